@@ -1,0 +1,89 @@
+/// Why a source's watermark is no newer than it is. The names are part of the HTTP API.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    /// Nothing is held up.
+    None,
+    /// The reporting invalidator has seen no heartbeat row. Another replica may have.
+    AwaitingHeartbeat,
+    NoHeartbeat,
+    ConnectUnreachable,
+    OffsetBehind,
+    CdcUnreachable,
+    Backlog,
+    BusUnreachable,
+    BusBehind,
+    InvalidatorSilent,
+    ClockFault,
+    /// Reported by a later release.
+    Unknown,
+}
+
+impl Cause {
+    pub const ALL: [Cause; 12] = [
+        Cause::None,
+        Cause::AwaitingHeartbeat,
+        Cause::NoHeartbeat,
+        Cause::ConnectUnreachable,
+        Cause::OffsetBehind,
+        Cause::CdcUnreachable,
+        Cause::Backlog,
+        Cause::BusUnreachable,
+        Cause::BusBehind,
+        Cause::InvalidatorSilent,
+        Cause::ClockFault,
+        Cause::Unknown,
+    ];
+
+    pub fn name(self) -> &'static str {
+        self.words().0
+    }
+
+    /// What an operator should take from it.
+    pub fn advice(self) -> &'static str {
+        self.words().1
+    }
+
+    pub fn from_name(name: &str) -> Cause {
+        Cause::ALL.into_iter().find(|cause| cause.name() == name).unwrap_or(Cause::Unknown)
+    }
+
+    fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Cause::None => ("none", "the pipeline is moving, but max_lag must exceed its usual lag"),
+            Cause::AwaitingHeartbeat => (
+                "awaiting_heartbeat",
+                "no invalidator has seen a heartbeat row yet; if this lasts, check topic_prefix, heartbeat_table and the connector",
+            ),
+            Cause::NoHeartbeat => (
+                "no_heartbeat",
+                "heartbeat rows have stopped arriving; check the connector and its link to the database",
+            ),
+            Cause::ConnectUnreachable => (
+                "connect_unreachable",
+                "Kafka Connect's stored offset cannot be read; check that Connect is up and has the connector",
+            ),
+            Cause::OffsetBehind => (
+                "offset_behind",
+                "Kafka Connect's stored offset is behind the heartbeat row; check offset.flush.interval.ms and Connect's producer",
+            ),
+            Cause::CdcUnreachable => (
+                "cdc_unreachable",
+                "the invalidator cannot read the offsets of the CDC topics; check the brokers and the ACLs",
+            ),
+            Cause::Backlog => ("backlog", "the invalidators have not read every CDC partition up to the heartbeat row"),
+            Cause::BusUnreachable => (
+                "bus_unreachable",
+                "the bus cannot be read; check Kafka, and that an invalidator has created the topic",
+            ),
+            Cause::BusBehind => ("bus_behind", "this sidecar is behind on the bus; check its CPU and its clock"),
+            Cause::InvalidatorSilent => (
+                "invalidator_silent",
+                "no invalidator reports on this source; check that one runs with the same [[source]]",
+            ),
+            Cause::ClockFault => {
+                ("clock_fault", "a watermark lies in the future; synchronise the clocks of the database and this node")
+            }
+            Cause::Unknown => ("unknown", "see the invalidator's log"),
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! The one TOML file that every subcommand reads.
+
+mod fault;
+mod kafka;
+mod namespace;
+mod process;
+mod reader;
+mod rule;
+mod secret;
+mod source;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+pub use fault::{Fault, Faults};
+pub use kafka::{Kafka, Property};
+pub use namespace::{Mode, Namespace, Selector};
+pub use process::{Freshness, Invalidator, Sidecar};
+use reader::Document;
+pub use rule::{ColumnType, Rule, Target, TimeUnit};
+pub use secret::Secret;
+pub use source::{Connect, Proof, Source};
+
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub kafka: Kafka,
+    pub freshness: Freshness,
+    pub sidecar: Sidecar,
+    pub invalidator: Invalidator,
+    pub sources: Vec<Source>,
+    pub rules: Vec<Rule>,
+    /// Those of the file, then the built-in ones that it does not replace.
+    pub namespaces: Vec<Namespace>,
+}
+
+/// What the text of a configuration is read against.
+#[derive(Clone, Copy)]
+pub struct Surroundings<'a> {
+    /// Looks up an environment variable.
+    pub env: &'a dyn Fn(&str) -> Option<String>,
+    /// Says why the Kafka client would refuse a property, if it would.
+    pub check_property: &'a dyn Fn(&str, &str) -> Option<String>,
+}
+
+impl Surroundings<'static> {
+    pub const EMPTY: Self = Surroundings { env: &|_| None, check_property: &|_, _| None };
+}
+
+impl Config {
+    pub fn load(path: &Path, surroundings: Surroundings<'_>) -> Result<Config, Faults> {
+        let text = std::fs::read(path)
+            .map_err(|error| {
+                Fault::new(None, format!("cannot be read: {error}"), "give --config the path of a TOML file")
+            })
+            .and_then(|bytes| decode_text(&bytes));
+        text.map_err(Faults::from)
+            .and_then(|text| Config::parse(&text, surroundings))
+            .map_err(|faults| faults.in_file(path))
+    }
+
+    /// Reports every fault, not just the first.
+    pub fn parse(text: &str, surroundings: Surroundings<'_>) -> Result<Config, Faults> {
+        let document = Document::new(text, surroundings);
+        let config = document.read(read);
+        document.finish(config)
+    }
+}
+
+fn read(root: &mut reader::Table<'_>) -> Config {
+    let kafka = root.section("kafka", kafka::read);
+    let freshness = root.section("freshness", process::read_freshness);
+    let sidecar = root.section("sidecar", process::read_sidecar);
+    let invalidator = root.section("invalidator", |table| process::read_invalidator(table, &kafka));
+    let sources = root.list("source", source::read);
+    let rules = root.list("rule", |table, _| rule::read(table, &sources));
+    let mut namespaces = root.list("namespace", |table, earlier| namespace::read(table, earlier, &sidecar));
+    namespace::add_built_in(&mut namespaces);
+    Config { kafka, freshness, sidecar, invalidator, sources, rules, namespaces }
+}
+
+/// UTF-8, or whatever a byte-order mark announces.
+fn decode_text(bytes: &[u8]) -> Result<String, Fault> {
+    let (text, encoding, damaged) = encoding_rs::UTF_8.decode(bytes);
+    match text.find(|c| c == '\0' || (damaged && c == char::REPLACEMENT_CHARACTER)) {
+        None => Ok(text.into_owned()),
+        Some(at) => Err(Fault::new(
+            Some(fault::line_of(&text, at)),
+            format!("this is not {} text", encoding.name()),
+            "save the file as UTF-8",
+        )),
+    }
+}

@@ -1,0 +1,151 @@
+use std::str::FromStr;
+
+use super::{Source, reader::Table, source::read_table_name};
+use crate::template::Template;
+
+/// Maps the rows of a table to the keys or prefixes that they invalidate.
+#[derive(Debug, Clone)]
+pub struct Rule {
+    /// An index into `Config::sources`.
+    pub source: usize,
+    pub table: String,
+    pub target: Target,
+    pub template: Template,
+    pub version: Option<String>,
+    /// Whether updates and deletes carry every column of the old row.
+    pub full_old_row: bool,
+    /// Columns whose old value may be taken from the new row.
+    pub unchanging: Vec<String>,
+    /// For records that carry no schema.
+    pub types: Vec<(String, ColumnType)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Target {
+    Key,
+    Prefix,
+}
+
+/// What a column's encoded value stands for, where that is not what it looks like.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ColumnType {
+    /// Printed as it is encoded.
+    Plain,
+    /// Also as 0 and 1.
+    Boolean,
+    Uuid,
+    Bytes,
+    Decimal {
+        scale: i32,
+    },
+    /// Days since 1970.
+    Date,
+    /// Since midnight.
+    Time(TimeUnit),
+    /// Since 1970, or ISO 8601 text with an offset.
+    Timestamp(TimeUnit),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TimeUnit {
+    Millis,
+    Micros,
+    Nanos,
+}
+
+const TYPE_NAMES: [(&str, ColumnType); 13] = [
+    ("text", ColumnType::Plain),
+    ("integer", ColumnType::Plain),
+    ("boolean", ColumnType::Boolean),
+    ("uuid", ColumnType::Uuid),
+    ("bytes", ColumnType::Bytes),
+    ("date", ColumnType::Date),
+    ("time_ms", ColumnType::Time(TimeUnit::Millis)),
+    ("time_us", ColumnType::Time(TimeUnit::Micros)),
+    ("time_ns", ColumnType::Time(TimeUnit::Nanos)),
+    ("timestamp_ms", ColumnType::Timestamp(TimeUnit::Millis)),
+    ("timestamp_us", ColumnType::Timestamp(TimeUnit::Micros)),
+    ("timestamp_ns", ColumnType::Timestamp(TimeUnit::Nanos)),
+    ("timestamptz", ColumnType::Timestamp(TimeUnit::Micros)),
+];
+
+impl FromStr for ColumnType {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        if let Some(digits) = text.strip_prefix("decimal(").and_then(|rest| rest.strip_suffix(')')) {
+            // As in SQL: `decimal(20)` has a scale of zero.
+            let (precision, scale) = digits.split_once(',').unwrap_or((digits, "0"));
+            precision.trim().parse::<u16>().map_err(drop)?;
+            return scale.trim().parse().map(|scale| ColumnType::Decimal { scale }).map_err(drop);
+        }
+        TYPE_NAMES.iter().find(|(name, _)| *name == text).map(|(_, kind)| *kind).ok_or(())
+    }
+}
+
+pub(super) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
+    let source = read_source(table, sources);
+    let name = read_table_name(table, "table", "public.branch");
+    let expected = "text with {column} in it; {{ and }} stand for braces";
+    let key =
+        table.parsed("key", expected, |text| if text.is_empty() { Err("it is empty".into()) } else { text.parse() });
+    let prefix = table.parsed("prefix", expected, str::parse);
+    match (table.has("key"), table.has("prefix")) {
+        (true, true) => table.fault("prefix", "stands beside `key`", "keep one of them, or write two rules"),
+        (false, false) => {
+            table.fault("key", "is missing", "add key = \"ref:{repo_id}/{name}\" or prefix = \"ref:{repo_id}/\"")
+        }
+        _ => {}
+    }
+    let target = if table.has("key") { Target::Key } else { Target::Prefix };
+    let version = table.name("version");
+    if version.is_some() && !table.has("key") && table.has("prefix") {
+        table.fault("version", "has no meaning for a prefix", "remove it");
+    }
+    Rule {
+        source,
+        table: name,
+        target,
+        template: key.or(prefix).unwrap_or_default(),
+        version,
+        full_old_row: table.choice("old_row", &[("full", true), ("key", false)]).unwrap_or(false),
+        unchanging: table.names("unchanging"),
+        types: read_types(table),
+    }
+}
+
+fn read_source(table: &mut Table<'_>, sources: &[Source]) -> usize {
+    let name = table.name("source");
+    let found = match &name {
+        Some(name) => sources.iter().position(|source| source.name == *name),
+        None => (sources.len() == 1).then_some(0),
+    };
+    if found.is_none() {
+        let names: Vec<_> = sources.iter().map(|source| format!("{:?}", source.name)).collect();
+        let cure = if names.is_empty() {
+            "add a [[source]]".to_owned()
+        } else {
+            format!("write source = {}", names.join(" or "))
+        };
+        table.fault("source", if name.is_some() { "names no [[source]]" } else { "is missing" }, cure);
+    }
+    found.unwrap_or(0)
+}
+
+fn read_types(table: &mut Table<'_>) -> Vec<(String, ColumnType)> {
+    let Some(value) = table.value("types") else { return Vec::new() };
+    let Some(entries) = value.get_ref().as_table() else {
+        table.fault("types", "must be a table", "write types = { amount = \"decimal(12,2)\" }");
+        return Vec::new();
+    };
+    let types = entries.iter().filter_map(|(column, value)| {
+        let kind = value.get_ref().as_str().and_then(|text| text.parse().ok());
+        if kind.is_none() {
+            let names = TYPE_NAMES.map(|(name, _)| name).join(", ");
+            let problem = format!("the type of `{}` is not known", column.get_ref());
+            table.fault_at(value, problem, format!("write one of {names} or decimal(PRECISION,SCALE)"));
+        }
+        Some((column.get_ref().to_string(), kind?))
+    });
+    types.collect()
+}

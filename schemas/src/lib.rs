@@ -1,0 +1,19 @@
+//! What crosses a process boundary: bus records and the configuration.
+
+mod cause;
+pub mod config;
+mod position;
+mod record;
+pub mod template;
+mod wire;
+
+pub use cause::Cause;
+pub use position::{BusId, InvalidPosition, Position};
+pub use record::{Invalidation, PublisherId, Record, Report, Version, Watermark};
+pub use wire::{FORMAT, UnreadableRecord};
+
+/// The longest key that a sidecar stores.
+pub const MAX_KEY_BYTES: usize = 1024;
+
+/// The source of the watermark that an invalidator publishes when it has no source configured.
+pub const BUS_SOURCE: &str = "bus";

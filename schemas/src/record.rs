@@ -1,0 +1,51 @@
+use crate::{BusId, Cause};
+
+/// A row's version. It must rise with every write of the row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Version(pub i64);
+
+/// Every change committed before this time, on the database's clock, is already on the bus.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Watermark {
+    pub unix_ms: i64,
+}
+
+/// Names one process for as long as it runs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct PublisherId(pub u64);
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Invalidation {
+    Changed { key: Vec<u8>, version: Option<Version> },
+    Deleted { key: Vec<u8> },
+    Prefix { prefix: Vec<u8> },
+}
+
+impl Invalidation {
+    /// The key or the prefix.
+    pub fn target(&self) -> &[u8] {
+        match self {
+            Invalidation::Changed { key, .. } | Invalidation::Deleted { key } => key,
+            Invalidation::Prefix { prefix } => prefix,
+        }
+    }
+}
+
+/// How far the proof for one source has come, and what holds it up.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Report {
+    pub source: String,
+    pub watermark: Option<Watermark>,
+    pub cause: Cause,
+}
+
+/// One record of the bus. `bus-record.v1.avsc` describes the fields.
+#[derive(Debug, Clone, PartialEq, Eq, Default)]
+pub struct Record {
+    pub publisher: PublisherId,
+    pub bus: BusId,
+    pub published_ms: i64,
+    pub jitter_ms: u32,
+    pub invalidations: Vec<Invalidation>,
+    pub reports: Vec<Report>,
+}
