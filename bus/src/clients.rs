@@ -1,0 +1,139 @@
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use anyhow::{Result, anyhow};
+use fenceline_schemas::config::Kafka;
+use rdkafka::{
+    ClientConfig, ClientContext,
+    config::FromClientConfigAndContext,
+    consumer::ConsumerContext,
+    error::{KafkaError, RDKafkaErrorCode},
+};
+
+const FAILURE_LOG_INTERVAL_MS: i64 = 10_000;
+
+/// Makes Kafka clients from `[kafka]`. It holds revealed secrets, so it has no `Debug`.
+#[derive(Clone)]
+pub struct Clients {
+    brokers: String,
+    bus: String,
+    properties: Vec<(String, String)>,
+}
+
+impl Clients {
+    /// Fails at once on settings that no client would accept. It contacts no broker.
+    pub fn new(kafka: &Kafka) -> Result<Clients> {
+        let properties = kafka.properties.iter().map(|property| {
+            let value = property.value.reveal().map_err(|why| anyhow!("Kafka property `{}`: {why}", property.name))?;
+            Ok((property.name.clone(), value))
+        });
+        let properties = properties.collect::<Result<_>>()?;
+        let clients = Clients { brokers: kafka.brokers.clone(), bus: kafka.bus.clone(), properties };
+        let offline = [("bootstrap.servers", ""), ("log_level", "0")];
+        clients.create::<rdkafka::consumer::BaseConsumer<Silent>, _>(Silent, &[], &offline)?;
+        Ok(clients)
+    }
+
+    /// The name of the bus topic.
+    pub fn bus(&self) -> &str {
+        &self.bus
+    }
+
+    /// The user's properties override `defaults`, and `fixed` overrides those.
+    pub fn create<T, C>(&self, context: C, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> Result<T>
+    where
+        T: FromClientConfigAndContext<C>,
+        C: ClientContext,
+    {
+        let shared = [
+            ("bootstrap.servers", self.brokers.as_str()),
+            ("client.id", "fenceline"),
+            // An outage counts against the bound until the first reconnection after it.
+            ("reconnect.backoff.max.ms", "1000"),
+            ("socket.keepalive.enable", "true"),
+            ("socket.nagle.disable", "true"),
+            ("allow.auto.create.topics", "false"),
+            ("enable.metrics.push", "false"),
+        ];
+        let own = self.properties.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let mut config = ClientConfig::new();
+        // `Logging` filters, so that the `debug` property works.
+        config.set_log_level(rdkafka::config::RDKafkaLogLevel::Debug);
+        for (name, value) in shared.into_iter().chain(defaults.iter().copied()).chain(own).chain(fixed.iter().copied())
+        {
+            config.set(name, value);
+        }
+        config
+            .create_with_context(context)
+            .map_err(|error| anyhow!("cannot set up a Kafka client: {}; mend [kafka] properties", without_value(error)))
+    }
+}
+
+/// Says why librdkafka would refuse a property, if it would.
+pub fn check_property(name: &str, value: &str) -> Option<String> {
+    ClientConfig::new().set(name, value).create_native_config().err().map(without_value)
+}
+
+/// The library's own message for a refused property ends with its value, which may be a secret.
+fn without_value(error: KafkaError) -> String {
+    match error {
+        KafkaError::ClientConfig(_, why, _, _) => why,
+        other => other.to_string(),
+    }
+}
+
+/// Passes librdkafka's messages to the log.
+#[derive(Clone, Copy)]
+pub struct Logging;
+
+impl ClientContext for Logging {
+    fn log(&self, level: rdkafka::config::RDKafkaLogLevel, facility: &str, message: &str) {
+        use rdkafka::config::RDKafkaLogLevel::{Debug, Info, Notice};
+        // CONFWARN names each property that is meant for another kind of client.
+        if matches!(level, Debug | Info | Notice)
+            || facility == "CONFWARN"
+            || (facility == "FAIL" && !failure_is_news())
+        {
+            tracing::debug!(target: "librdkafka", facility, "{message}");
+        } else {
+            tracing::warn!(target: "librdkafka", facility, "{message}");
+        }
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        // Each failed connection has a log line already.
+        if error.rdkafka_error_code() == Some(RDKafkaErrorCode::Fatal) {
+            tracing::error!(target: "librdkafka", %error, "{reason}");
+        } else {
+            tracing::debug!(target: "librdkafka", %error, "{reason}");
+        }
+    }
+}
+
+impl ConsumerContext for Logging {}
+
+/// While a broker is down, each client fails to connect many times a second.
+fn failure_is_news() -> bool {
+    static LAST_PERIOD: AtomicI64 = AtomicI64::new(0);
+    let period = crate::unix_ms() / FAILURE_LOG_INTERVAL_MS;
+    LAST_PERIOD.swap(period, Ordering::Relaxed) != period
+}
+
+struct Silent;
+
+impl ClientContext for Silent {
+    fn log(&self, _: rdkafka::config::RDKafkaLogLevel, _: &str, _: &str) {}
+}
+
+impl ConsumerContext for Silent {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn refused_property_is_named_without_its_value() {
+        let why = check_property("sasl.pasword", "hunter2").unwrap();
+        assert!(why.contains("sasl.pasword") && !why.contains("hunter2"), "{why}");
+        assert_eq!(check_property("sasl.password", "hunter2"), None);
+    }
+}

@@ -1,0 +1,117 @@
+use std::{collections::BTreeMap, fmt, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use rdkafka::{
+    Offset, TopicPartitionList,
+    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    consumer::{BaseConsumer, Consumer, ConsumerContext},
+    error::RDKafkaErrorCode,
+};
+
+use crate::{Clients, Logging, Topic, describe::describe};
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Partition {
+    pub topic: String,
+    pub index: i32,
+}
+
+impl fmt::Display for Partition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}[{}]", self.topic, self.index)
+    }
+}
+
+/// Questions to the brokers, asked through a consumer. Each waits two seconds at most, and answers
+/// for every partition or fails.
+pub struct Cluster<'a, C: ConsumerContext>(pub &'a BaseConsumer<C>);
+
+impl<C: ConsumerContext> Cluster<'_, C> {
+    /// Those of `names` that exist.
+    pub fn describe(&self, names: &[String]) -> Result<BTreeMap<String, Topic>> {
+        describe(self.0.client(), names, TIMEOUT)
+    }
+
+    pub fn describe_one(&self, name: &str) -> Result<Option<Topic>> {
+        Ok(self.describe(&[name.to_owned()])?.remove(name))
+    }
+
+    pub fn first_offsets(&self, partitions: &[Partition]) -> Result<Vec<i64>> {
+        self.edges(partitions, Offset::Beginning)
+    }
+
+    /// High watermarks, provided that the consumer reads uncommitted records.
+    pub fn end_offsets(&self, partitions: &[Partition]) -> Result<Vec<i64>> {
+        self.edges(partitions, Offset::End)
+    }
+
+    /// The first record of that time or later, if there is one.
+    pub fn offset_at(&self, partition: &Partition, unix_ms: i64) -> Result<Option<i64>> {
+        let partitions = std::slice::from_ref(partition);
+        let found = self.0.offsets_for_times(list(partitions, Offset::Offset(unix_ms))?, TIMEOUT)?;
+        Ok(read(&found, partitions)?.remove(0).map(|(offset, _)| offset))
+    }
+
+    /// The offsets that the consumer's group has committed, with their metadata.
+    pub fn committed(&self, partitions: &[Partition]) -> Result<Vec<Option<(i64, String)>>> {
+        if partitions.is_empty() {
+            return Ok(Vec::new());
+        }
+        let found = self.0.committed_offsets(list(partitions, Offset::Invalid)?, TIMEOUT);
+        read(&found.context("cannot read the group's committed offsets")?, partitions)
+    }
+
+    fn edges(&self, partitions: &[Partition], edge: Offset) -> Result<Vec<i64>> {
+        if partitions.is_empty() {
+            return Ok(Vec::new());
+        }
+        let found = self.0.offsets_for_times(list(partitions, edge)?, TIMEOUT).context("cannot list offsets")?;
+        let offsets = read(&found, partitions)?.into_iter().zip(partitions);
+        offsets.map(|(found, partition)| Ok(found.with_context(|| format!("{partition} gave no offset"))?.0)).collect()
+    }
+}
+
+fn list(partitions: &[Partition], offset: Offset) -> Result<TopicPartitionList> {
+    let mut list = TopicPartitionList::new();
+    for partition in partitions {
+        list.add_partition_offset(&partition.topic, partition.index, offset)?;
+    }
+    Ok(list)
+}
+
+fn read(list: &TopicPartitionList, partitions: &[Partition]) -> Result<Vec<Option<(i64, String)>>> {
+    let read_one = |partition: &Partition| {
+        let element = list.find_partition(&partition.topic, partition.index).context("it is not in the answer")?;
+        element.error()?;
+        anyhow::Ok(match element.offset() {
+            Offset::Offset(offset) => Some((offset, element.metadata().to_owned())),
+            _ => None,
+        })
+    };
+    partitions
+        .iter()
+        .map(|partition| read_one(partition).with_context(|| format!("no offset for {partition}")))
+        .collect()
+}
+
+impl Clients {
+    /// Creates the bus topic with the broker's default replication, unless it exists.
+    pub fn create_bus(&self) -> Result<()> {
+        let admin: AdminClient<Logging> = self.create(Logging, &[], &[])?;
+        let topic = NewTopic::new(self.bus(), 1, TopicReplication::Fixed(-1))
+            .set("cleanup.policy", "delete")
+            .set("message.timestamp.type", "LogAppendTime")
+            .set("retention.ms", "3600000")
+            .set("segment.ms", "600000")
+            .set("unclean.leader.election.enable", "false");
+        let options = AdminOptions::new().request_timeout(Some(TIMEOUT * 3));
+        match futures_executor::block_on(admin.create_topics([&topic], &options))?.pop() {
+            Some(Err((name, code))) if code != RDKafkaErrorCode::TopicAlreadyExists => {
+                bail!("cannot create the bus topic {name}: {code}; allow that, or create it with one partition")
+            }
+            _ => Ok(()),
+        }
+    }
+}

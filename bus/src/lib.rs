@@ -1,0 +1,25 @@
+//! Publishing to and tailing the bus, and the Kafka client set-up that every process shares.
+
+mod clients;
+mod cluster;
+mod describe;
+mod publisher;
+mod stop;
+mod tail;
+mod workers;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+pub use clients::{Clients, Logging, check_property};
+pub use cluster::{Cluster, Partition};
+pub use describe::{Topic, TopicId};
+pub use publisher::{MAX_BATCH_BYTES, Publisher, batch_cost, new_publisher_id};
+pub use stop::Stop;
+pub use tail::{Event, Tail};
+pub use workers::{Workers, close_within};
+
+/// The wall clock, which watermarks are compared with.
+#[expect(clippy::disallowed_methods, reason = "the one reading of the wall clock")]
+pub fn unix_ms() -> i64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64)
+}

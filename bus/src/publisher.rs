@@ -1,0 +1,53 @@
+use anyhow::{Context, Result, anyhow};
+use fenceline_schemas::{Invalidation, Position, PublisherId, Record};
+use rdkafka::producer::{FutureProducer, FutureRecord};
+
+use crate::{Clients, Logging, unix_ms};
+
+/// A batch is closed once its `batch_cost` passes this, well under Kafka's default limit of 1 MiB.
+pub const MAX_BATCH_BYTES: usize = 256 << 10;
+
+/// At least what an invalidation adds to a record.
+pub fn batch_cost(invalidation: &Invalidation) -> usize {
+    invalidation.target().len() + 16
+}
+
+pub fn new_publisher_id() -> Result<PublisherId> {
+    getrandom::u64().map(PublisherId).map_err(|error| anyhow!("the system gives no random numbers: {error}"))
+}
+
+/// Writes records to the bus, one at a time.
+///
+/// The producer is not idempotent: a repeated invalidation is harmless, and an idempotent producer
+/// fails for good when its topic is created anew.
+pub struct Publisher {
+    producer: FutureProducer<Logging>,
+    topic: String,
+    id: PublisherId,
+}
+
+impl Publisher {
+    pub fn new(clients: &Clients, id: PublisherId) -> Result<Publisher> {
+        let defaults = [
+            ("compression.type", "lz4"),
+            ("linger.ms", "0"),
+            ("message.timeout.ms", "3000"),
+            ("request.timeout.ms", "2500"),
+            ("topic.metadata.propagation.max.ms", "2000"),
+        ];
+        let producer = clients.create(Logging, &defaults, &[("acks", "all"), ("enable.idempotence", "false")])?;
+        Ok(Publisher { producer, topic: clients.bus().to_owned(), id })
+    }
+
+    /// Stamps the record and returns once every in-sync replica has it. After an error it may still arrive.
+    pub fn publish(&self, record: &mut Record) -> Result<Position> {
+        record.publisher = self.id;
+        record.published_ms = unix_ms();
+        let payload = record.encode();
+        let message = FutureRecord::<(), _>::to(&self.topic).partition(0).payload(&payload);
+        let delivery = self.producer.send_result(message).map_err(|(error, _)| error)?;
+        let delivery =
+            futures_executor::block_on(delivery).context("the producer has closed")?.map_err(|(error, _)| error)?;
+        Ok(Position { bus: record.bus, offset: u64::try_from(delivery.offset + 1)? })
+    }
+}

@@ -1,0 +1,164 @@
+//! Reads the whole bus, in order, and says so whenever that order is broken.
+//!
+//! Between a `Started` and the next `Gap`, records have consecutive positions, and reports are passed
+//! on only if their publisher saw the same incarnation of the topic as this reader. The second check is
+//! what notices a re-created topic that has already grown past the old offset.
+#![expect(clippy::disallowed_methods, reason = "an I/O loop")]
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use fenceline_schemas::{BusId, Position, Record, UnreadableRecord};
+use rdkafka::{
+    Message, Offset, TopicPartitionList,
+    consumer::{BaseConsumer, Consumer},
+    error::{KafkaError, RDKafkaErrorCode},
+};
+
+use crate::{Clients, Cluster, Logging, Partition};
+
+/// Invalidators report every second, so after this long the broker is asked whether it is there.
+const SILENCE: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_millis(250);
+
+#[derive(Debug)]
+pub enum Event {
+    /// Reading begins here. Unless `complete`, recent records before this place were missed.
+    Started {
+        position: Position,
+        complete: bool,
+    },
+    Record {
+        position: Position,
+        record: Result<Record, UnreadableRecord>,
+    },
+    /// Records were lost. A `Started` follows once the bus can be read again.
+    Gap {
+        why: &'static str,
+    },
+    /// The outcome of a look at the broker.
+    Reachable(Result<()>),
+}
+
+pub struct Tail {
+    consumer: BaseConsumer<Logging>,
+    partition: Partition,
+    /// Where the first start looks back to. Later ones begin at the end.
+    since_unix_ms: Option<i64>,
+    position: Option<Position>,
+    probe_at: Instant,
+}
+
+impl Tail {
+    pub fn new(clients: &Clients, since_unix_ms: i64) -> Result<Tail> {
+        let defaults = [
+            ("queued.max.messages.kbytes", "1024"),
+            ("fetch.max.bytes", "1048576"),
+            ("fetch.queue.backoff.ms", "1"),
+            ("fetch.error.backoff.ms", "100"),
+            ("socket.timeout.ms", "10000"),
+        ];
+        let fixed = [
+            // librdkafka assigns partitions only to a consumer that names a group. It is never joined.
+            ("group.id", &*format!("{}.sidecar", clients.bus())),
+            ("enable.auto.commit", "false"),
+            ("auto.offset.reset", "error"),
+            ("isolation.level", "read_uncommitted"),
+        ];
+        Ok(Tail {
+            consumer: clients.create(Logging, &defaults, &fixed)?,
+            partition: Partition { topic: clients.bus().to_owned(), index: 0 },
+            since_unix_ms: Some(since_unix_ms),
+            position: None,
+            probe_at: Instant::now(),
+        })
+    }
+
+    /// Waits up to `timeout` for a record, or a few seconds for a broker that does not answer.
+    pub fn poll(&mut self, timeout: Duration) -> Option<Event> {
+        let Some(last) = self.position else { return self.poll_start(timeout) };
+        let polled = self.consumer.poll(timeout).map(|result| {
+            result.map(|message| (message.offset(), Record::decode(message.payload().unwrap_or_default())))
+        });
+        match polled {
+            Some(Ok((offset, _))) if u64::try_from(offset) != Ok(last.offset) => Some(self.gap("offsets are missing")),
+            Some(Ok((_, record))) => Some(self.accept(Position { offset: last.offset + 1, ..last }, record)),
+            Some(Err(KafkaError::MessageConsumption(
+                RDKafkaErrorCode::AutoOffsetReset
+                | RDKafkaErrorCode::OffsetOutOfRange
+                | RDKafkaErrorCode::LogTruncation,
+            ))) => Some(self.gap("the next offset is no longer in the topic")),
+            Some(Err(_)) | None if Instant::now() >= self.probe_at => {
+                let event = self.probe(last.bus);
+                self.probe_at = Instant::now() + SILENCE / 2;
+                Some(event)
+            }
+            Some(Err(_)) | None => None,
+        }
+    }
+
+    fn accept(&mut self, position: Position, mut record: Result<Record, UnreadableRecord>) -> Event {
+        if let Ok(record) = &mut record
+            && record.bus != position.bus
+        {
+            match self.probe(position.bus) {
+                Event::Reachable(Ok(())) => record.reports.clear(),
+                gap @ Event::Gap { .. } => return gap,
+                _ => return self.gap("a record names another incarnation of the topic"),
+            }
+        }
+        self.position = Some(position);
+        self.probe_at = Instant::now() + SILENCE;
+        Event::Record { position, record }
+    }
+
+    fn probe(&mut self, bus: BusId) -> Event {
+        match Cluster(&self.consumer).describe_one(&self.partition.topic) {
+            Ok(Some(topic)) if BusId::from(topic.id) == bus => Event::Reachable(Ok(())),
+            Ok(_) => self.gap("the topic was deleted"),
+            Err(error) => Event::Reachable(Err(error)),
+        }
+    }
+
+    fn gap(&mut self, why: &'static str) -> Event {
+        self.position = None;
+        self.probe_at = Instant::now();
+        if let Err(error) = self.consumer.unassign() {
+            tracing::debug!(%error, "cannot unassign the bus; the next start replaces the assignment");
+        }
+        Event::Gap { why }
+    }
+
+    fn poll_start(&mut self, timeout: Duration) -> Option<Event> {
+        if Instant::now() < self.probe_at {
+            // Nothing is assigned. This serves the client's log and error events.
+            self.consumer.poll(timeout.min(RETRY));
+            return None;
+        }
+        let started = self.start();
+        self.probe_at = Instant::now() + if started.is_ok() { SILENCE } else { RETRY };
+        Some(started.unwrap_or_else(|error| Event::Reachable(Err(error))))
+    }
+
+    fn start(&mut self) -> Result<Event> {
+        let cluster = Cluster(&self.consumer);
+        let name = &self.partition.topic;
+        let topic = cluster.describe_one(name)?;
+        let topic = topic.with_context(|| format!("the topic {name} does not exist; an invalidator creates it"))?;
+        let partitions = std::slice::from_ref(&self.partition);
+        let end = cluster.end_offsets(partitions)?[0];
+        let (start, complete) = match self.since_unix_ms {
+            Some(since) => {
+                let start = cluster.offset_at(&self.partition, since)?.unwrap_or(end);
+                (start, start == 0 || start > cluster.first_offsets(partitions)?[0])
+            }
+            None => (end, false),
+        };
+        let mut assignment = TopicPartitionList::new();
+        assignment.add_partition_offset(name, 0, Offset::Offset(start))?;
+        self.consumer.assign(&assignment)?;
+        let position = Position { bus: topic.id.into(), offset: u64::try_from(start)? };
+        (self.position, self.since_unix_ms) = (Some(position), None);
+        Ok(Event::Started { position, complete })
+    }
+}
