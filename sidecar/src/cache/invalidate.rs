@@ -1,0 +1,73 @@
+use std::time::Duration;
+
+use fenceline_schemas::{Invalidation, Position, Record};
+
+use super::{Cache, Clocks, Ledger, Moment};
+
+/// Misses and fills get their turn at the ledger after this many invalidations.
+const CHUNK: usize = 256;
+
+impl Cache {
+    /// Applies the next record of the bus.
+    pub fn apply(&self, position: Position, record: &Record, clocks: Clocks) {
+        // Our own invalidations took effect when they were made, and a write must survive its echo.
+        if record.publisher != self.publisher {
+            let delay = Duration::from_millis(record.jitter_ms.into()).mul_f64(self.slot);
+            for chunk in record.invalidations.chunks(CHUNK) {
+                let ledger = &mut *self.ledger.lock();
+                for invalidation in chunk {
+                    self.invalidate(ledger, invalidation, delay, clocks.now);
+                }
+            }
+        }
+        *self.position.lock() = Some(position);
+        for report in &record.reports {
+            let delay_ms = u64::try_from(clocks.unix_ms.saturating_sub(record.published_ms)).unwrap_or(0);
+            let evictions_due = self.ledger.lock().evictions_due;
+            self.gate.hear(report, Duration::from_millis(delay_ms), evictions_due, clocks);
+        }
+    }
+
+    /// An explicit invalidation: it evicts at once, and fences every lease issued so far.
+    pub fn invalidate_now(&self, invalidation: &Invalidation, now: Moment) {
+        self.invalidate(&mut self.ledger.lock(), invalidation, Duration::ZERO, now);
+    }
+
+    /// Drops every entry and voids every lease, because invalidations may have been missed.
+    pub fn forget_everything(&self, now: Moment) {
+        self.invalidate_now(&Invalidation::Prefix { prefix: Vec::new() }, now);
+    }
+
+    pub fn set_position(&self, position: Option<Position>) {
+        *self.position.lock() = position;
+    }
+
+    fn invalidate(&self, ledger: &mut Ledger, invalidation: &Invalidation, delay: Duration, now: Moment) {
+        let at = ledger.next_moment(now);
+        let due = now + delay;
+        ledger.evictions_due = ledger.evictions_due.max(due);
+        let (key, version) = match invalidation {
+            Invalidation::Prefix { prefix } => return self.prefixes.insert(prefix, at, due),
+            Invalidation::Deleted { key } => (key, None),
+            Invalidation::Changed { key, version } => (key, *version),
+        };
+        let horizon = at.back(self.memory);
+        ledger.tombstones.update(self.hash(key), horizon, |mut fence| match version {
+            None => fence.with_break(at),
+            Some(version) => {
+                // The highest version holds only if it is recent and no prefix has come since.
+                if fence.last <= horizon || self.prefixes.cover(key, fence.last, now).last > fence.last {
+                    fence.floor = None;
+                }
+                fence.with_version(at, version)
+            }
+        });
+        self.store.update(key, |entry| {
+            if version.is_none() || entry.version < version {
+                entry.fenced = true;
+                entry.expires = entry.expires.min(due);
+            }
+            entry.expires > now
+        });
+    }
+}

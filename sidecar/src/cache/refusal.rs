@@ -1,0 +1,61 @@
+/// Why a fill was not stored. The names are part of the HTTP API and of the metrics.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Refusal {
+    Invalidated,
+    OldVersion,
+    Unsettled,
+    ExpiredLease,
+    ForeignLease,
+    ForgedLease,
+    Strong,
+    Full,
+}
+
+impl Refusal {
+    pub const ALL: [Refusal; 8] = [
+        Refusal::Invalidated,
+        Refusal::OldVersion,
+        Refusal::Unsettled,
+        Refusal::ExpiredLease,
+        Refusal::ForeignLease,
+        Refusal::ForgedLease,
+        Refusal::Strong,
+        Refusal::Full,
+    ];
+
+    pub fn name(self) -> &'static str {
+        self.words().0
+    }
+
+    pub fn advice(self) -> &'static str {
+        self.words().1
+    }
+
+    fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Refusal::Invalidated => (
+                "invalidated",
+                "the key may have changed since this value was read; miss again and fill with the new Fenceline-Lease",
+            ),
+            Refusal::OldVersion => ("old_version", "a higher version of this row is known; read the row again"),
+            Refusal::Unsettled => (
+                "unsettled",
+                "the lease dates from just after an invalidation, and `settle` has passed since; miss again for a new one",
+            ),
+            Refusal::ExpiredLease => {
+                ("expired_lease", "the lease is older than fill_window or the TTL; miss again for a new one")
+            }
+            Refusal::ForeignLease => (
+                "foreign_lease",
+                "the lease is from another sidecar, or from before this one restarted; miss again for a new one",
+            ),
+            Refusal::ForgedLease => {
+                ("forged_lease", "this is not a lease for this key; pass the miss's Fenceline-Lease unchanged")
+            }
+            Refusal::Strong => {
+                ("strong", "keys of a strong namespace are never held in a pod; read them from the database")
+            }
+            Refusal::Full => ("full", "no memory could be freed for this value; raise sidecar.memory"),
+        }
+    }
+}

@@ -1,0 +1,47 @@
+use super::*;
+
+#[test]
+fn store_keeps_to_its_budget_and_keeps_what_is_read() {
+    let mut rig = Rig::new(LONG_TTL);
+    rig.cache(KEY, "hot", None);
+    for n in 0..5000 {
+        rig.pass(1);
+        rig.cache(&format!("ref:{n}"), &"x".repeat(n % 4000), None);
+        assert!(matches!(rig.read(KEY), Read::Hit(_)));
+        assert!(rig.cache.sizes().bytes <= 1 << 20);
+    }
+    assert!(rig.cache.sizes().bytes > 700 << 10);
+    rig.invalidate(prefix(""));
+    rig.cache.sweep(rig.now());
+    assert_eq!((rig.cache.sizes().entries, rig.cache.sizes().bytes), (0, 0));
+}
+
+#[test]
+fn value_larger_than_the_store_is_refused() {
+    let rig = Rig::with_shares("", |shares| shares.store = 1000);
+    assert_eq!(rig.fill(KEY, &"x".repeat(1000), None, Some(1)), Err(Refusal::Full));
+}
+
+#[test]
+fn evicted_tombstone_still_fences() {
+    let mut rig = Rig::with_shares("", |shares| shares.tombstones = 1024);
+    let lease = rig.lease(KEY);
+    rig.invalidate(changed(KEY, Some(2)));
+    (0..1000).for_each(|n| _ = rig.invalidate(changed(&format!("ref:{n}"), Some(1))));
+    assert_eq!(rig.fill(KEY, "v1", Some(lease), Some(1)), Err(Refusal::Invalidated));
+    assert_eq!(rig.fill(KEY, "v1", None, Some(1)), Err(Refusal::Invalidated));
+    assert_eq!(rig.fill(KEY, "v2", Some(rig.lease(KEY)), Some(2)), Ok(()));
+}
+
+#[test]
+fn full_prefix_table_widens_and_spares_other_namespaces() {
+    let mut rig = Rig::with_shares("", |shares| shares.prefixes = 4096);
+    let keys: Vec<_> = (0..500).map(|n| format!("ref:{n}/main")).collect();
+    keys.iter().chain([&"cold:1".to_owned()]).for_each(|key| rig.cache(key, "old", None));
+    for n in 0..500 {
+        rig.invalidate(prefix(&format!("ref:{n}/")));
+        assert!(rig.cache.sizes().prefixes <= 32);
+    }
+    assert!(keys.iter().all(|key| rig.held(key).is_none()));
+    assert!(rig.held("cold:1").is_some());
+}

@@ -1,0 +1,23 @@
+use crate::cache::{Clocks, Moment};
+
+pub struct Clock {
+    monotonic: quanta::Clock,
+    start: quanta::Instant,
+}
+
+#[expect(clippy::disallowed_methods, reason = "the sidecar's one clock")]
+impl Clock {
+    pub fn new() -> Clock {
+        let monotonic = quanta::Clock::new();
+        Clock { start: monotonic.now(), monotonic }
+    }
+
+    pub fn now(&self) -> Moment {
+        Moment::START + self.monotonic.now().saturating_duration_since(self.start)
+    }
+
+    pub fn both(&self) -> Clocks {
+        let now = self.now();
+        Clocks { now, unix_ms: fenceline_bus::unix_ms() }
+    }
+}

@@ -1,0 +1,84 @@
+//! The background threads that feed the core: the bus, and the sweep.
+
+use std::time::Duration;
+
+use fenceline_bus::{Event, Tail};
+
+use crate::{
+    service::Service,
+    status::{self, State},
+};
+
+const POLL: Duration = Duration::from_millis(250);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
+
+pub fn tail(service: &Service, mut tail: Tail) {
+    let gate = &service.cache.gate;
+    let mut states = vec![State::Stale; gate.names().len()];
+    let mut outage_logged = false;
+    while !service.stop.is_requested() {
+        let now = service.clock.now();
+        let timeout = gate.advance(now).map_or(POLL, |next| next.since(now).clamp(Duration::from_millis(1), POLL));
+        log_changes(service, &mut states);
+        let Some(event) = tail.poll(timeout) else { continue };
+        let reachable = !matches!(event, Event::Reachable(Err(_)));
+        gate.set_bus_reachable(reachable);
+        if let (Event::Reachable(Err(error)), false) = (&event, outage_logged) {
+            tracing::warn!(error = format!("{error:#}"), "cannot read the bus");
+        }
+        outage_logged = !reachable;
+        apply(service, event);
+    }
+}
+
+fn apply(service: &Service, event: Event) {
+    let Service { cache, metrics, clock, .. } = service;
+    match event {
+        Event::Record { position, record: Ok(record) } => {
+            metrics.bus_records.inc();
+            metrics.bus_invalidations.inc_by(record.invalidations.len() as u64);
+            cache.apply(position, &record, clock.both());
+        }
+        Event::Record { position, record: Err(error) } => {
+            tracing::error!(%position, %error, "dropping everything: a record of the bus is unreadable");
+            metrics.unreadable_records.inc();
+            cache.forget_everything(clock.now());
+            cache.set_position(Some(position));
+        }
+        Event::Gap { why } => {
+            tracing::warn!(why, "dropping everything: there is a gap in the bus");
+            metrics.gaps.inc();
+            cache.set_position(None);
+            cache.forget_everything(clock.now());
+        }
+        Event::Started { position, complete } => {
+            tracing::info!(%position, "reading the bus");
+            if !complete {
+                cache.forget_everything(clock.now());
+            }
+            cache.set_position(Some(position));
+        }
+        Event::Reachable(_) => {}
+    }
+    service.advanced.notify_waiters();
+}
+
+fn log_changes(service: &Service, states: &mut [State]) {
+    for (index, known) in states.iter_mut().enumerate() {
+        let status::Source { name, state, lag_ms, cause, advice } = status::source(service, index);
+        if std::mem::replace(known, state) == state {
+            continue;
+        }
+        match state {
+            State::Fresh => tracing::info!(source = name, lag_ms, "fresh"),
+            State::Lagging => tracing::warn!(source = name, lag_ms, cause, advice, "lag is past warn_lag"),
+            State::Stale => tracing::error!(source = name, lag_ms, cause, advice, "answering STALE"),
+        }
+    }
+}
+
+pub fn sweep(service: &Service) {
+    while service.stop.pause(SWEEP_INTERVAL) {
+        service.cache.sweep(service.clock.now());
+    }
+}

@@ -1,0 +1,67 @@
+use std::{
+    fs::{self, File, Permissions, TryLockError},
+    io::ErrorKind,
+    os::unix::{
+        fs::{FileTypeExt, PermissionsExt},
+        net::UnixStream,
+    },
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail};
+use tokio::net::UnixListener;
+
+const CURE: &str = "stop it, or give this sidecar another `sidecar.socket_dir`";
+
+/// The socket directory, locked for this process. Its sockets are removed when it is dropped.
+pub struct SocketDir {
+    sockets: Vec<PathBuf>,
+    /// Two sidecars that start together could otherwise each take the other's socket for a left-over.
+    _lock: File,
+}
+
+impl SocketDir {
+    pub fn lock(dir: &Path) -> Result<SocketDir> {
+        let lock = fs::create_dir_all(dir).and_then(|()| File::open(dir));
+        let lock = lock.with_context(|| {
+            format!("cannot create {}; set `sidecar.socket_dir` to a writable directory", dir.display())
+        })?;
+        match lock.try_lock() {
+            Ok(()) => Ok(SocketDir { sockets: Vec::new(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => bail!("another sidecar is serving in {}; {CURE}", dir.display()),
+            Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", dir.display())),
+        }
+    }
+
+    /// Replaces a socket that nothing listens on. Any user may connect: the directory decides who gets that far.
+    pub fn listen(&mut self, path: &Path) -> Result<UnixListener> {
+        let shown = path.display();
+        if let Ok(found) = fs::symlink_metadata(path) {
+            if !found.file_type().is_socket() {
+                bail!("{shown} exists and is not a socket; move it away, or change `sidecar.socket_dir`");
+            }
+            match UnixStream::connect(path) {
+                Ok(_) => bail!("another process is serving on {shown}; {CURE}"),
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path),
+                Err(error) => Err(error),
+            }
+            .with_context(|| format!("cannot replace {shown}; remove it"))?;
+        }
+        let listener = UnixListener::bind(path).with_context(|| {
+            format!("cannot listen on {shown}; `sidecar.socket_dir` must be writable and under 98 bytes long")
+        })?;
+        self.sockets.push(path.to_owned());
+        fs::set_permissions(path, Permissions::from_mode(0o666))
+            .with_context(|| format!("cannot open {shown} to other users"))?;
+        Ok(listener)
+    }
+}
+
+impl Drop for SocketDir {
+    fn drop(&mut self) {
+        for path in &self.sockets {
+            // The next start replaces one that stays.
+            let _ = fs::remove_file(path);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! The sidecar's state as `/v1/status`, the metrics and the log show it.
+
+use fenceline_schemas::Cause;
+use serde::Serialize;
+
+use crate::service::Service;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Fresh,
+    /// Past `warn_lag`, and still serving.
+    Lagging,
+    Stale,
+}
+
+#[derive(Serialize)]
+pub struct Source<'a> {
+    pub name: &'a str,
+    pub state: State,
+    pub lag_ms: Option<u64>,
+    pub cause: &'static str,
+    pub advice: Option<&'static str>,
+}
+
+#[derive(Serialize)]
+pub struct Status<'a> {
+    /// That of the worst source.
+    state: State,
+    max_lag_ms: u64,
+    sources: Vec<Source<'a>>,
+    position: Option<String>,
+    entries: usize,
+    store_bytes: usize,
+    max_store_bytes: usize,
+    prefixes: usize,
+    queued_invalidations: usize,
+    jitter_slot: f64,
+}
+
+pub fn source(service: &Service, index: usize) -> Source<'_> {
+    let gate = &service.cache.gate;
+    let lag = gate.lag(index, service.clock.now());
+    let state = match lag.lag {
+        Some(lag) if lag < service.freshness.warn_lag => State::Fresh,
+        Some(lag) if lag < service.freshness.max_lag => State::Lagging,
+        _ => State::Stale,
+    };
+    Source {
+        name: &gate.names()[index],
+        state,
+        lag_ms: lag.lag.map(|lag| lag.as_millis() as u64),
+        cause: lag.cause.name(),
+        advice: (state != State::Fresh || lag.cause != Cause::None).then(|| lag.cause.advice()),
+    }
+}
+
+pub fn status(service: &Service) -> Status<'_> {
+    let sources: Vec<_> = (0..service.cache.gate.names().len()).map(|index| source(service, index)).collect();
+    let sizes = service.cache.sizes();
+    Status {
+        state: sources.iter().map(|source| source.state).max().unwrap_or(State::Stale),
+        max_lag_ms: service.freshness.max_lag.as_millis() as u64,
+        sources,
+        position: service.cache.position().map(|position| position.to_string()),
+        entries: sizes.entries,
+        store_bytes: sizes.bytes,
+        max_store_bytes: sizes.max_bytes,
+        prefixes: sizes.prefixes,
+        queued_invalidations: service.outbox.len(),
+        jitter_slot: service.cache.slot(),
+    }
+}
+
+/// Gauges are set when they are scraped, so they are right even if every other thread is stuck.
+pub fn render_metrics(service: &Service) -> Vec<u8> {
+    let (status, metrics) = (status(service), &service.metrics);
+    for source in &status.sources {
+        metrics.lag.with_label_values(&[source.name]).set(source.lag_ms.map_or(f64::INFINITY, |ms| ms as f64 / 1000.0));
+        metrics.stale.with_label_values(&[source.name]).set((source.state == State::Stale).into());
+        for cause in Cause::ALL.map(Cause::name) {
+            metrics.cause.with_label_values(&[source.name, cause]).set((source.cause == cause).into());
+        }
+    }
+    metrics.entries.set(status.entries as i64);
+    metrics.store_bytes.set(status.store_bytes as i64);
+    metrics.outbox.set(status.queued_invalidations as i64);
+    metrics.registry.render()
+}
