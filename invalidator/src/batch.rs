@@ -1,0 +1,80 @@
+use std::collections::HashSet;
+
+use anyhow::Result;
+use fenceline_bus::{MAX_BATCH_BYTES, batch_cost};
+use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Record};
+
+use crate::{
+    plan::SourcePlan,
+    shared::Shared,
+    widening::{Outcome, Widening},
+};
+
+/// Invalidations that the bus has not acknowledged. No offset may be committed while there are any.
+pub struct Batch<'a> {
+    shared: &'a Shared,
+    record: Record,
+    bytes: usize,
+    /// The prefixes since the last key. Repeating one of them would add nothing.
+    trailing: HashSet<Vec<u8>>,
+}
+
+impl<'a> Batch<'a> {
+    pub fn new(shared: &'a Shared) -> Batch<'a> {
+        Batch { shared, record: Record::default(), bytes: 0, trailing: HashSet::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.record.invalidations.is_empty()
+    }
+
+    /// Takes the outcomes, and publishes whenever the batch is full.
+    pub fn add(&mut self, plan: &SourcePlan, outcomes: &mut Vec<Outcome>) -> Result<()> {
+        for Outcome { invalidation, widened } in outcomes.drain(..) {
+            if let Some((cause, detail)) = widened {
+                self.note_widening(plan, &invalidation, cause, &detail);
+            }
+            let is_new = match &invalidation {
+                // No sidecar can hold such a key.
+                _ if invalidation.target().len() > MAX_KEY_BYTES => false,
+                Invalidation::Prefix { prefix } => self.trailing.insert(prefix.clone()),
+                _ => {
+                    self.trailing.clear();
+                    true
+                }
+            };
+            if is_new {
+                self.bytes += batch_cost(&invalidation);
+                self.record.invalidations.push(invalidation);
+            }
+            if self.bytes >= MAX_BATCH_BYTES {
+                self.publish()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails only at shutdown.
+    pub fn publish(&mut self) -> Result<()> {
+        if !self.is_empty() {
+            self.shared.publish_surely(&mut self.record)?;
+            self.record.invalidations.clear();
+            self.trailing.clear();
+            self.bytes = 0;
+        }
+        Ok(())
+    }
+
+    fn note_widening(&self, plan: &SourcePlan, invalidation: &Invalidation, cause: Widening, detail: &str) {
+        let counter = self.shared.metrics.sources[plan.index].widenings(cause);
+        counter.inc();
+        let (source, count) = (&plan.source.name, counter.get());
+        // These two can come with every record, and a prefix cut at a column may hold row data.
+        if !matches!(cause, Widening::UnknownColumn | Widening::Undecodable) {
+            let prefix = String::from_utf8_lossy(invalidation.target());
+            tracing::info!(source, cause = cause.name(), detail, %prefix, "widening");
+        } else if count.is_power_of_two() {
+            tracing::warn!(source, cause = cause.name(), detail, count, "widening");
+        }
+    }
+}

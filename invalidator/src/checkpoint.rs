@@ -1,0 +1,89 @@
+//! What is committed beside each offset, and where a partition resumes.
+//!
+//! A committed offset says: every record of this topic before it has reached the bus, as itself or
+//! under a widening.
+
+use fenceline_bus::TopicId;
+use serde::{Deserialize, Serialize};
+
+use crate::{heartbeat::Heartbeat, widening::Widening};
+
+const FORMAT: u32 = 1;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Checkpoint {
+    pub offset: i64,
+    /// Offsets of an earlier topic of the same name mean nothing.
+    pub topic: TopicId,
+    /// The last one before `offset`, so that another replica can tell whether the next follows on.
+    pub heartbeat: Option<Heartbeat>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Metadata {
+    format: u32,
+    topic_id: u64,
+    heartbeat: Option<Heartbeat>,
+}
+
+impl Checkpoint {
+    /// Nothing for an offset that another program committed, such as a tool that reset the group.
+    pub fn from_commit(offset: i64, metadata: &str) -> Option<Checkpoint> {
+        let metadata = serde_json::from_str::<Metadata>(metadata).ok().filter(|metadata| metadata.format == FORMAT)?;
+        Some(Checkpoint { offset, topic: TopicId(metadata.topic_id), heartbeat: metadata.heartbeat })
+    }
+
+    pub fn metadata(&self) -> String {
+        let metadata = Metadata { format: FORMAT, topic_id: self.topic.0, heartbeat: self.heartbeat.clone() };
+        serde_json::to_string(&metadata).expect("the metadata has string keys")
+    }
+
+    /// Where to resume in a partition that holds `first..end`. With a cause, records were skipped, and
+    /// the widening must reach the bus before the checkpoint is committed. It covers all up to `end`.
+    pub fn resume(
+        committed: Option<Checkpoint>,
+        topic: TopicId,
+        first: i64,
+        end: i64,
+    ) -> (Checkpoint, Option<Widening>) {
+        let cause = match committed {
+            None => Widening::NoCommittedOffset,
+            Some(checkpoint) if checkpoint.topic != topic => Widening::TopicRecreated,
+            Some(checkpoint) if !(first..=end).contains(&checkpoint.offset) => Widening::LostOffsets,
+            Some(checkpoint) => return (checkpoint, None),
+        };
+        (Checkpoint { offset: end, topic, heartbeat: None }, Some(cause))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::decode::LogPosition;
+
+    #[test]
+    fn golden_metadata_of_format_1_opens_whole_and_is_what_we_write() {
+        let golden = include_str!("../golden/checkpoint.v1.json").trim_end();
+        let heartbeat = Heartbeat {
+            committed_ms: 1_797_729_049_539,
+            position: Some(LogPosition(0, 26_973_504)),
+            run: Some("r".into()),
+        };
+        let checkpoint = Checkpoint { offset: 9, topic: TopicId(u64::MAX), heartbeat: Some(heartbeat) };
+        assert_eq!(Checkpoint::from_commit(9, golden), Some(checkpoint.clone()));
+        assert_eq!(checkpoint.metadata(), golden);
+        assert_eq!(Checkpoint::from_commit(9, ""), None);
+    }
+
+    #[test]
+    fn partition_resumes_only_where_nothing_was_skipped() {
+        let at = |offset, topic| Checkpoint { offset, topic: TopicId(topic), heartbeat: None };
+        let resume = |committed| Checkpoint::resume(committed, TopicId(1), 10, 20);
+        assert_eq!(resume(Some(at(10, 1))), (at(10, 1), None));
+        assert_eq!(resume(Some(at(20, 1))), (at(20, 1), None));
+        assert_eq!(resume(None), (at(20, 1), Some(Widening::NoCommittedOffset)));
+        assert_eq!(resume(Some(at(9, 1))), (at(20, 1), Some(Widening::LostOffsets)));
+        assert_eq!(resume(Some(at(21, 1))), (at(20, 1), Some(Widening::LostOffsets)));
+        assert_eq!(resume(Some(at(15, 2))), (at(20, 1), Some(Widening::TopicRecreated)));
+    }
+}

@@ -1,0 +1,66 @@
+use fenceline_telemetry::Registry;
+use prometheus::{GaugeVec, Histogram, IntCounter, IntGauge};
+
+use crate::widening::Widening;
+
+pub struct SourceMetrics {
+    pub records: IntCounter,
+    pub undecodable: IntCounter,
+    pub heartbeats: IntCounter,
+    widenings: [IntCounter; Widening::ALL.len()],
+}
+
+impl SourceMetrics {
+    pub fn widenings(&self, cause: Widening) -> &IntCounter {
+        &self.widenings[cause as usize]
+    }
+}
+
+pub struct Metrics {
+    pub registry: Registry,
+    /// By `SourcePlan::index`.
+    pub sources: Vec<SourceMetrics>,
+    pub invalidations: IntCounter,
+    pub publish_seconds: Histogram,
+    pub publish_errors: IntCounter,
+    pub partitions: IntGauge,
+    pub watermark: GaugeVec,
+    pub cause: GaugeVec,
+}
+
+impl Metrics {
+    pub fn new<'a>(sources: impl Iterator<Item = &'a str>) -> Metrics {
+        let registry = Registry::new("invalidator");
+        let records = registry.counters("records_total", "CDC records read.", &["source"]);
+        let undecodable =
+            registry.counters("undecodable_records_total", "CDC records that could not be read.", &["source"]);
+        let heartbeats = registry.counters("heartbeats_total", "Heartbeat rows read.", &["source"]);
+        let widenings =
+            registry.counters("widenings_total", "Prefixes that stood in for unknown keys.", &["source", "cause"]);
+        let sources = sources.map(|source| SourceMetrics {
+            records: records.with_label_values(&[source]),
+            undecodable: undecodable.with_label_values(&[source]),
+            heartbeats: heartbeats.with_label_values(&[source]),
+            widenings: Widening::ALL.map(|cause| widenings.with_label_values(&[source, cause.name()])),
+        });
+        let buckets = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0];
+        Metrics {
+            sources: sources.collect(),
+            invalidations: registry.counter("invalidations_total", "Invalidations that the bus acknowledged."),
+            publish_seconds: registry.histogram(
+                "publish_seconds",
+                "Time for the bus to acknowledge a record.",
+                &buckets,
+            ),
+            publish_errors: registry.counter("publish_errors_total", "Attempts to publish that failed."),
+            partitions: registry.gauge("assigned_partitions", "CDC partitions that this replica reads."),
+            watermark: registry.gauges(
+                "watermark_timestamp_seconds",
+                "This replica's watermark; 0 if it has none.",
+                &["source"],
+            ),
+            cause: registry.gauges("lag_cause", "1 for what holds the source's watermark up.", &["source", "cause"]),
+            registry,
+        }
+    }
+}

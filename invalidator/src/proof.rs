@@ -1,0 +1,213 @@
+//! The watermark proof for one source.
+//!
+//! 1. `saw`: a heartbeat row committed at T came through the database's log.
+//! 2. `confirm`: Connect's stored offset has reached it, so Kafka has every earlier change. The row
+//!    alone does not show that, because it can overtake a change that is stuck on its way to another partition.
+//! 3. `aim`: the end offsets, listed *after* that, therefore lie past every earlier change.
+//! 4. `advance`: the group has committed those offsets, so the changes are on the bus, and T is proved.
+//!
+//! Each step takes only what the step before it returned. Several heartbeats are under way at once,
+//! and proving one proves all before it.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use fenceline_bus::{Partition, TopicId};
+use fenceline_schemas::{Cause, Watermark};
+
+use crate::{checkpoint::Checkpoint, decode::LogPosition, heartbeat::Heartbeat};
+
+/// Past this the oldest is dropped, which only delays the watermark.
+const MAX_UNCONFIRMED: usize = 4096;
+/// Past this a new target replaces the newest.
+const MAX_TARGETS: usize = 64;
+/// A step that has waited this long is named as the cause of the lag.
+const PATIENCE_MS: i64 = 2500;
+
+/// What step 2 has to go on.
+#[derive(Debug, Clone, Copy)]
+pub enum Stored {
+    At(LogPosition),
+    /// `proof = "heartbeat"`.
+    Assumed,
+}
+
+/// A heartbeat that has passed step 2.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Confirmed(Watermark);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct End {
+    pub topic: TopicId,
+    pub offset: i64,
+}
+
+struct Target {
+    watermark: Watermark,
+    ends: BTreeMap<Partition, End>,
+    since_ms: i64,
+}
+
+#[derive(Default)]
+pub struct Proof {
+    /// Each with the time at which it was seen.
+    unconfirmed: VecDeque<(Heartbeat, i64)>,
+    targets: VecDeque<Target>,
+    newest_ms: Option<i64>,
+    clock_fault: bool,
+    /// What the last look at Connect or Kafka ran into.
+    pub trouble: Option<Cause>,
+    watermark: Option<Watermark>,
+}
+
+impl Proof {
+    /// After a break the stored offset may have jumped, so it says nothing of earlier heartbeats.
+    pub fn saw(&mut self, beat: Heartbeat, after_break: bool, now_ms: i64, max_skew_ms: i64) {
+        if after_break {
+            self.unconfirmed.clear();
+        }
+        self.newest_ms = Some(beat.committed_ms);
+        self.clock_fault = beat.committed_ms > now_ms + max_skew_ms;
+        if !self.clock_fault {
+            if self.unconfirmed.len() == MAX_UNCONFIRMED {
+                self.unconfirmed.pop_front();
+            }
+            self.unconfirmed.push_back((beat, now_ms));
+        }
+    }
+
+    pub fn awaits_offset(&self) -> bool {
+        !self.unconfirmed.is_empty()
+    }
+
+    pub fn confirm(&mut self, stored: Stored) -> Option<Confirmed> {
+        let reached = self.unconfirmed.iter().rposition(|(beat, _)| match stored {
+            Stored::At(stored) => beat.position.is_some_and(|position| position <= stored),
+            Stored::Assumed => true,
+        })?;
+        let (beat, _) = self.unconfirmed.drain(..=reached).next_back()?;
+        Some(Confirmed(Watermark { unix_ms: beat.committed_ms }))
+    }
+
+    pub fn aim(&mut self, Confirmed(watermark): Confirmed, ends: BTreeMap<Partition, End>, now_ms: i64) {
+        self.targets.truncate(MAX_TARGETS - 1);
+        self.targets.push_back(Target { watermark, ends, since_ms: now_ms });
+    }
+
+    /// The partitions whose committed offsets step 4 needs.
+    pub fn awaited_partitions(&self) -> Vec<Partition> {
+        self.targets.back().map(|target| target.ends.keys().cloned().collect()).unwrap_or_default()
+    }
+
+    /// Returns whether the watermark moved. Even an empty partition needs its checkpoint: it may be
+    /// empty because unread records were deleted, and the checkpoint shows that they were covered.
+    pub fn advance(&mut self, committed: &BTreeMap<Partition, Checkpoint>) -> bool {
+        let is_read = |(partition, end): (&Partition, &End)| {
+            committed
+                .get(partition)
+                .is_some_and(|checkpoint| checkpoint.topic == end.topic && checkpoint.offset >= end.offset)
+        };
+        let Some(reached) = self.targets.iter().rposition(|target| target.ends.iter().all(is_read)) else {
+            return false;
+        };
+        self.watermark = self.targets.drain(..=reached).next_back().map(|target| target.watermark);
+        true
+    }
+
+    pub fn watermark(&self) -> Option<Watermark> {
+        self.watermark
+    }
+
+    pub fn cause(&self, now_ms: i64) -> Cause {
+        let overdue = |since_ms: i64| now_ms.saturating_sub(since_ms) > PATIENCE_MS;
+        match (self.newest_ms, self.trouble) {
+            (None, _) => Cause::AwaitingHeartbeat,
+            _ if self.clock_fault => Cause::ClockFault,
+            (_, Some(trouble)) => trouble,
+            _ if self.targets.front().is_some_and(|target| overdue(target.since_ms)) => Cause::Backlog,
+            _ if self.unconfirmed.front().is_some_and(|&(_, seen_ms)| overdue(seen_ms)) => Cause::OffsetBehind,
+            (Some(newest_ms), _) if overdue(newest_ms) => Cause::NoHeartbeat,
+            _ => Cause::None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn see(proof: &mut Proof, committed_ms: i64, lsn: Option<u64>) {
+        let beat = Heartbeat { committed_ms, position: lsn.map(|lsn| LogPosition(0, lsn)), run: None };
+        proof.saw(beat, false, committed_ms, 0);
+    }
+
+    fn stored(lsn: u64) -> Stored {
+        Stored::At(LogPosition(0, lsn))
+    }
+
+    fn by_partition<T>(offsets: &[i64], make: impl Fn(i64) -> T) -> BTreeMap<Partition, T> {
+        (0..).zip(offsets).map(|(index, &offset)| (Partition { topic: "t".into(), index }, make(offset))).collect()
+    }
+
+    fn aim(proof: &mut Proof, at_ms: i64, offsets: &[i64]) {
+        see(proof, at_ms, None);
+        let confirmed = proof.confirm(Stored::Assumed).unwrap();
+        proof.aim(confirmed, by_partition(offsets, |offset| End { topic: TopicId(1), offset }), at_ms);
+    }
+
+    fn commits(topic: u64, offsets: &[i64]) -> BTreeMap<Partition, Checkpoint> {
+        by_partition(offsets, |offset| Checkpoint { offset, topic: TopicId(topic), heartbeat: None })
+    }
+
+    #[test]
+    fn heartbeat_waits_for_the_stored_offset() {
+        let mut proof = Proof::default();
+        for (at_ms, lsn) in [(1000, None), (2000, Some(20)), (3000, Some(30)), (4000, Some(40))] {
+            see(&mut proof, at_ms, lsn);
+        }
+        assert_eq!(proof.confirm(stored(19)), None);
+        assert_eq!(proof.cause(4000), Cause::OffsetBehind);
+        assert_eq!(proof.confirm(stored(39)), Some(Confirmed(Watermark { unix_ms: 3000 })));
+        assert_eq!(proof.confirm(stored(39)), None);
+        assert_eq!(proof.confirm(stored(40)), Some(Confirmed(Watermark { unix_ms: 4000 })));
+    }
+
+    #[test]
+    fn watermark_waits_for_every_partition_even_an_empty_one() {
+        let mut proof = Proof::default();
+        aim(&mut proof, 1000, &[5, 7, 0]);
+        for behind in [commits(1, &[5, 6, 0]), commits(1, &[5, 7]), commits(2, &[9, 9, 9])] {
+            assert!(!proof.advance(&behind));
+        }
+        assert_eq!((proof.watermark(), proof.cause(4000)), (None, Cause::Backlog));
+        assert!(proof.advance(&commits(1, &[5, 7, 0])));
+        assert_eq!(proof.watermark(), Some(Watermark { unix_ms: 1000 }));
+    }
+
+    #[test]
+    fn watermark_follows_a_steady_backlog() {
+        let mut proof = Proof::default();
+        for second in 1..=5 {
+            aim(&mut proof, second * 1000, &[second * 100]);
+        }
+        assert!(proof.advance(&commits(1, &[350])));
+        assert_eq!(proof.watermark(), Some(Watermark { unix_ms: 3000 }));
+    }
+
+    #[test]
+    fn heartbeat_from_before_a_break_or_from_the_future_proves_nothing() {
+        let mut proof = Proof::default();
+        see(&mut proof, 1000, Some(10));
+        proof.saw(Heartbeat { committed_ms: 9000, position: Some(LogPosition(0, 90)), run: None }, true, 2000, 250);
+        assert_eq!(proof.confirm(stored(100)), None);
+        assert_eq!(proof.cause(2000), Cause::ClockFault);
+    }
+
+    #[test]
+    fn silence_is_named() {
+        let mut proof = Proof::default();
+        assert_eq!(proof.cause(0), Cause::AwaitingHeartbeat);
+        aim(&mut proof, 1000, &[]);
+        proof.advance(&BTreeMap::new());
+        assert_eq!((proof.cause(2000), proof.cause(4000)), (Cause::None, Cause::NoHeartbeat));
+    }
+}

@@ -1,0 +1,62 @@
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Result;
+use fenceline_bus::Workers;
+use fenceline_schemas::{Cause, config::Config};
+use fenceline_telemetry::Admin;
+
+use crate::{consumer, keeper, prover, shared::Shared};
+
+const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
+
+/// An invalidator that holds its admin port. Binding needs no broker.
+pub struct Invalidator {
+    shared: Arc<Shared>,
+    admin: Admin,
+}
+
+impl Invalidator {
+    pub async fn bind(config: &Config) -> Result<Invalidator> {
+        let shared = Arc::new(Shared::new(config)?);
+        let admin = Admin::bind(config.invalidator.admin, "invalidator.admin").await?;
+        tracing::info!(admin = %admin.address()?, group = config.invalidator.group, "invalidator listening");
+        Ok(Invalidator { shared, admin })
+    }
+
+    /// Works until `shutdown`, then publishes and commits what it has read, and leaves the group.
+    pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<()> {
+        let Invalidator { shared, admin } = self;
+        let mut workers = Workers::new(shared.clone());
+        workers.spawn("keeper", keeper::run)?;
+        if !shared.plans.is_empty() {
+            workers.spawn("consumer", consumer::run)?;
+        }
+        for plan in shared.plans.clone() {
+            workers.spawn("prover", move |shared| prover::run(shared, &plan))?;
+        }
+        let stop = shared.stop.clone();
+        tokio::select! {
+            () = admin.serve(move || render_metrics(&shared)) => {}
+            () = shutdown => {}
+        }
+        stop.request();
+        tokio::task::spawn_blocking(|| workers.join_within(SHUTDOWN_DEADLINE)).await?;
+        tracing::info!("invalidator stopped");
+        Ok(())
+    }
+}
+
+fn render_metrics(shared: &Shared) -> Vec<u8> {
+    let metrics = &shared.metrics;
+    for report in keeper::reports(shared) {
+        let seconds = report.watermark.map_or(0.0, |watermark| watermark.unix_ms as f64 / 1000.0);
+        metrics.watermark.with_label_values(&[&report.source]).set(seconds);
+        for cause in Cause::ALL {
+            metrics
+                .cause
+                .with_label_values(&[report.source.as_str(), cause.name()])
+                .set((report.cause == cause).into());
+        }
+    }
+    metrics.registry.render()
+}
