@@ -1,0 +1,100 @@
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use fenceline_schemas::config::{Config, Surroundings};
+
+#[derive(Parser)]
+#[command(version, about)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Serve cached reads on a unix socket
+    Sidecar(Serve),
+    /// Turn Debezium changes into invalidations, and prove the watermark
+    Invalidator(Serve),
+    /// Show the whole story on an embedded broker; needs no service
+    Demo {
+        /// Keep running afterwards, with curl lines to paste
+        #[arg(long)]
+        stay: bool,
+    },
+    /// Show a sidecar's lag and its cause; exits with 1 if it answers STALE
+    Status {
+        #[command(flatten)]
+        sidecar: Sidecar,
+        /// Print the JSON of /v1/status
+        #[arg(long)]
+        json: bool,
+    },
+    /// Invalidate in every pod, through a sidecar; exits with 1 if that is only queued
+    Flush {
+        #[command(flatten)]
+        sidecar: Sidecar,
+        #[command(flatten)]
+        what: Flush,
+    },
+    /// Print the invalidations that the rules give for a file of Kafka records
+    Explain {
+        /// The configuration with the sources and rules
+        #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
+        config: PathBuf,
+        /// Records as JSON Lines [default: standard input]
+        events: Option<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// The configuration; without one, the defaults and FENCELINE_* variables apply
+    #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
+    pub config: Option<PathBuf>,
+    /// The form of the log on standard error; FENCELINE_LOG sets its level
+    #[arg(long, env = "FENCELINE_LOG_FORMAT", default_value = "auto")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    /// Text on a terminal, JSON elsewhere
+    Auto,
+    Json,
+    Text,
+}
+
+#[derive(Args)]
+pub struct Sidecar {
+    /// The configuration that names the sidecar's socket_dir
+    #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
+    pub config: Option<PathBuf>,
+    /// The sidecar's http.sock, in place of --config
+    #[arg(long, value_name = "PATH")]
+    pub socket: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[group(id = "what", required = true, multiple = false)]
+pub struct Flush {
+    /// Every key that begins with this
+    #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub prefix: Option<String>,
+    /// One key
+    #[arg(long)]
+    pub key: Option<String>,
+    /// Everything, immutable keys too
+    #[arg(long)]
+    pub all: bool,
+}
+
+pub fn load(path: Option<&Path>) -> Result<Config> {
+    let surroundings =
+        Surroundings { env: &|name| std::env::var(name).ok(), check_property: &fenceline_bus::check_property };
+    Ok(match path {
+        Some(path) => Config::load(path, surroundings)?,
+        None => Config::parse("", surroundings)?,
+    })
+}

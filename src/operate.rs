@@ -1,0 +1,76 @@
+//! `fenceline status` and `fenceline flush`, which talk to a running sidecar.
+
+use std::{
+    io::{Write, stdout},
+    process::ExitCode,
+};
+
+use anyhow::{Result, anyhow, bail};
+use fenceline_sidecar::client::Client;
+use serde_json::Value;
+
+use crate::cli::{self, Flush, Sidecar};
+
+fn connect(sidecar: &Sidecar) -> Result<Client> {
+    let socket = match &sidecar.socket {
+        Some(socket) => socket.clone(),
+        None => cli::load(sidecar.config.as_deref())?.sidecar.http_socket(),
+    };
+    Client::connect(&socket)
+        .map_err(|error| anyhow!("{error:#}; start one, or name its socket with --socket or --config"))
+}
+
+pub fn status(sidecar: &Sidecar, json: bool) -> Result<ExitCode> {
+    let status = connect(sidecar)?.status()?;
+    if json { writeln!(stdout(), "{status}") } else { describe(&status, stdout()) }?;
+    Ok(ExitCode::from(u8::from(status["state"] == "stale")))
+}
+
+fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
+    let text = |value: &Value| value.as_str().unwrap_or("none").to_owned();
+    let seconds = |ms: &Value| ms.as_f64().map_or("unknown".to_owned(), |ms| format!("{:.1} s", ms / 1000.0));
+    let mib = |bytes: &Value| bytes.as_f64().unwrap_or_default() / f64::from(1 << 20);
+    writeln!(out, "state     {} (max_lag {})", text(&status["state"]), seconds(&status["max_lag_ms"]))?;
+    for source in status["sources"].as_array().into_iter().flatten() {
+        writeln!(
+            out,
+            "source    {}: {}, lag {}",
+            text(&source["name"]),
+            text(&source["state"]),
+            seconds(&source["lag_ms"])
+        )?;
+        if let Some(advice) = source["advice"].as_str() {
+            writeln!(out, "          cause {}: {advice}", text(&source["cause"]))?;
+        }
+    }
+    writeln!(out, "position  {}", text(&status["position"]))?;
+    writeln!(
+        out,
+        "entries   {} in {:.1} of {:.1} MiB",
+        status["entries"],
+        mib(&status["store_bytes"]),
+        mib(&status["max_store_bytes"])
+    )?;
+    writeln!(out, "queued    {} invalidations", status["queued_invalidations"])
+}
+
+pub fn flush(sidecar: &Sidecar, what: &Flush) -> Result<ExitCode> {
+    let mut client = connect(sidecar)?;
+    let response = match &what.key {
+        Some(key) => client.delete(key)?,
+        None => client.delete_prefix(what.prefix.as_deref().unwrap_or_default())?,
+    };
+    match (response.status, response.header("Fenceline-Position")) {
+        (204, Some(position)) => {
+            writeln!(stdout(), "flushed here, and on the bus for every other pod at position {position}")?
+        }
+        (202, _) => {
+            eprintln!("flushed in this pod only: the bus is away, and the sidecar will publish it when that is back");
+            return Ok(ExitCode::FAILURE);
+        }
+        (status, _) => {
+            bail!("the sidecar answered {status}: {}", response.json()["message"].as_str().unwrap_or_default())
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
