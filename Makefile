@@ -1,0 +1,35 @@
+INSTALL := integration-tests/stack/install.sh
+
+.PHONY: demo test test-quick lint up bench
+
+# The whole story on an embedded broker.
+demo:
+	@$(INSTALL) build
+	cargo run --locked -- demo
+
+# Every test. They mostly wait, so more run at once than there may be cores.
+test:
+	@$(INSTALL) stack
+	cargo test --locked --workspace -- --test-threads 4
+
+# The tests that need no server.
+test-quick:
+	@$(INSTALL) build
+	cargo test --locked --workspace --lib --test embedded
+
+lint:
+	@$(INSTALL) lint
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	shellcheck .ci/run $(INSTALL)
+
+# The example of compose/ as plain processes, until Ctrl-C.
+up:
+	@$(INSTALL) stack
+	cargo build --locked --workspace --bins --examples
+	$(or $(CARGO_TARGET_DIR),target)/debug/examples/up $(or $(CARGO_TARGET_DIR),target)/debug/fenceline
+
+# All benchmarks, or one with BENCH=name.
+bench:
+	@$(INSTALL) stack
+	cargo bench --locked --bench '$(or $(BENCH),*)'

@@ -1,0 +1,140 @@
+//! From a commit in PostgreSQL until the old value is gone from every sidecar, at 1,000 writes a second.
+//!
+//! Every write is a transaction of its own on a table with a rule. One in twenty is a probe: its key
+//! is cached in every sidecar, and they are polled in turn until each misses. The peer is a bare
+//! consumer of the CDC topic in the same run, which no cache fed by Debezium can beat.
+#![expect(clippy::disallowed_methods, reason = "a benchmark")]
+
+use std::{
+    sync::mpsc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use fenceline_bus::Logging;
+use fenceline_integration_tests::{PATIENCE, Pod, Ports, Scene, Settings, Stack};
+use rdkafka::{
+    Message, Offset, TopicPartitionList,
+    consumer::{BaseConsumer, Consumer},
+};
+
+const WRITES_PER_S: u32 = 1000;
+const WARM_UP_WRITES: u32 = 15_000;
+const PROBES: u32 = 1000;
+const WRITES_PER_PROBE: u32 = 20;
+const BACKGROUND_ROWS: u32 = 10_000;
+const TARGET_P99_MS: f64 = 100.0;
+
+fn main() {
+    let stack = Stack::start("bench", Ports::any());
+    println!("Commit to gone from every sidecar, {WRITES_PER_S} writes/s, {PROBES} probes, 50 ms jitter included\n");
+    println!("{:<34} {:>8} {:>8} {:>8} {:>8}", "ms", "p50", "p90", "p99", "max");
+    for sidecars in [2, 16] {
+        run(&stack, sidecars);
+    }
+}
+
+fn run(stack: &Stack, sidecars: usize) {
+    let name = format!("bench{sidecars}");
+    let mut scene = Scene::new(stack, env!("CARGO_BIN_EXE_fenceline"), &name, Settings::default());
+    let rows = PROBES + BACKGROUND_ROWS;
+    scene.sql(&format!("insert into branch (id, repo_id, name, commit_id) select n, 1, 'b' || n, 'old' from generate_series(0, {rows}) n"));
+    let _invalidator = scene.deployment.invalidator();
+    let mut pods: Vec<_> = (0..sidecars).map(|_| scene.deployment.pod()).collect();
+    let keys: Vec<_> = (0..PROBES).map(|probe| format!("ref:1/b{probe}")).collect();
+    for pod in &mut pods {
+        pod.catch_up();
+        pod.cache_all(&keys, "old");
+    }
+    // With the latest slot first, the others have nearly always evicted by the time that they are asked.
+    pods.sort_by_cached_key(|pod| std::cmp::Reverse((slot(pod) * 1e6) as u64));
+    let latest_slot_ms = slot(&pods[0]) * 50.0;
+    let consumer = bare_consumer(&scene);
+
+    let (announce, announced) = mpsc::channel();
+    let (committed, rate, gone, consumed) = thread::scope(|scope| {
+        let gone = scope.spawn(|| {
+            announced.into_iter().map(|probe: usize| until_gone(&mut pods, &keys[probe])).collect::<Vec<_>>()
+        });
+        let consumed = scope.spawn(|| consume_probes(&consumer));
+        let (committed, rate) = write(&mut scene.database, announce);
+        (committed, rate, gone.join().unwrap(), consumed.join().unwrap())
+    });
+
+    let peer = print_row("bare consumer of the CDC topic", &committed, &consumed);
+    let ours = print_row(&format!("gone from {sidecars} sidecars"), &committed, &gone);
+    let verdict = if ours <= TARGET_P99_MS { "met" } else { "MISSED" };
+    println!(
+        "  {rate:.0} writes/s; latest slot {latest_slot_ms:.0} ms; p99 is {:.1}x the peer's; target of {TARGET_P99_MS} ms {verdict}\n",
+        ours / peer
+    );
+}
+
+fn slot(pod: &Pod) -> f64 {
+    fenceline_sidecar::client::Client::connect(&pod.socket).unwrap().status().unwrap()["jitter_slot"].as_f64().unwrap()
+}
+
+/// When each probe was sent to the database, and the rate that was reached.
+fn write(database: &mut postgres::Client, announce: mpsc::Sender<usize>) -> (Vec<Instant>, f64) {
+    let update = database.prepare("update branch set commit_id = 'new', version = version + 1 where id = $1").unwrap();
+    let (start, writes) = (Instant::now(), WARM_UP_WRITES + PROBES * WRITES_PER_PROBE);
+    let mut committed = Vec::new();
+    for n in 0..writes {
+        thread::sleep((start + Duration::from_secs(1) * n / WRITES_PER_S).saturating_duration_since(Instant::now()));
+        if n >= WARM_UP_WRITES && n % WRITES_PER_PROBE == 0 {
+            let probe = committed.len();
+            committed.push(Instant::now());
+            database.execute(&update, &[&(probe as i64)]).unwrap();
+            announce.send(probe).unwrap();
+        } else {
+            database.execute(&update, &[&i64::from(PROBES + n % BACKGROUND_ROWS)]).unwrap();
+        }
+    }
+    (committed, f64::from(writes) / start.elapsed().as_secs_f64())
+}
+
+fn until_gone(pods: &mut [Pod], key: &str) -> Instant {
+    let start = Instant::now();
+    for pod in pods {
+        while pod.get(key).status != 404 {
+            assert!(start.elapsed() < PATIENCE, "{key} is still served");
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+    Instant::now()
+}
+
+fn bare_consumer(scene: &Scene) -> BaseConsumer<Logging> {
+    let consumer: BaseConsumer<Logging> =
+        scene.topics.clients.create(Logging, &[], &[("group.id", "peer"), ("enable.auto.commit", "false")]).unwrap();
+    let (topic, mut assignment) = (scene.topic("branch"), TopicPartitionList::new());
+    for (partition, end) in (0..).zip(scene.topics.end_offsets(&topic)) {
+        assignment.add_partition_offset(&topic, partition, Offset::Offset(end)).unwrap();
+    }
+    consumer.assign(&assignment).unwrap();
+    consumer
+}
+
+fn consume_probes(consumer: &BaseConsumer<Logging>) -> Vec<Instant> {
+    let mut seen = vec![None; PROBES as usize];
+    let mut missing = seen.len();
+    while missing > 0 {
+        let record = consumer.poll(PATIENCE).expect("changes keep coming").unwrap();
+        let key: serde_json::Value = serde_json::from_slice(record.key().unwrap()).unwrap();
+        if let Some(slot @ None) = seen.get_mut(key["id"].as_u64().unwrap() as usize) {
+            *slot = Some(Instant::now());
+            missing -= 1;
+        }
+    }
+    seen.into_iter().flatten().collect()
+}
+
+/// Returns the p99.
+fn print_row(label: &str, from: &[Instant], to: &[Instant]) -> f64 {
+    let mut times: Vec<_> =
+        from.iter().zip(to).map(|(from, to)| to.duration_since(*from).as_secs_f64() * 1000.0).collect();
+    times.sort_by(f64::total_cmp);
+    let [p50, p90, p99, max] = [50, 90, 99, 100].map(|percent| times[(times.len() * percent).div_ceil(100) - 1]);
+    println!("{label:<34} {p50:>8.1} {p90:>8.1} {p99:>8.1} {max:>8.1}");
+    p99
+}

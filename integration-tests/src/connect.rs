@@ -1,0 +1,77 @@
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Result, ensure};
+use serde_json::Value;
+
+use crate::{Process, Signal, eventually, kafka::java, repository};
+
+/// One distributed Kafka Connect worker.
+pub struct Connect {
+    pub url: String,
+    properties: PathBuf,
+    log: PathBuf,
+    server: Option<Process>,
+}
+
+impl Connect {
+    pub(crate) fn launch(data: &Path, logs: &Path, port: u16, brokers: &str) -> Connect {
+        let (url, properties) = (format!("http://127.0.0.1:{port}"), data.join("connect.properties"));
+        let text = format!(
+            "{}\nbootstrap.servers={brokers}\nlisteners={url}\nrest.advertised.host.name=127.0.0.1\nplugin.path={}\n",
+            crate::read("compose/connect-worker.properties"),
+            repository(".stack/jars/plugins").display()
+        );
+        fs::write(&properties, text).expect("the data folder is writable");
+        let mut connect = Connect { url, properties, log: logs.join("connect.log"), server: None };
+        connect.start();
+        connect
+    }
+
+    pub fn start(&mut self) {
+        let mut connect = java("org.apache.kafka.connect.cli.ConnectDistributed");
+        connect.arg(&self.properties);
+        let mut server = Process::start(connect, &self.log);
+        server.until("Connect answers", || self.request("GET", "/health", &Value::Null));
+        self.server = Some(server);
+    }
+
+    pub fn kill(&mut self) {
+        self.server.take().expect("Connect runs").stop(Signal::KILL);
+    }
+
+    /// Registers compose/connector.json for a database of the stack. All its names become `name`.
+    pub fn add_postgres(&self, name: &str, port: u16, overrides: &[(&str, &str)]) {
+        let mut config: Value = serde_json::from_str(&crate::read("compose/connector.json")).expect("it is JSON");
+        let port = port.to_string();
+        let own = [
+            ("database.hostname", "127.0.0.1"),
+            ("database.port", &port),
+            ("database.dbname", name),
+            ("slot.name", name),
+            ("topic.prefix", name),
+        ];
+        for (key, value) in own.iter().chain(overrides) {
+            config[key] = (*value).into();
+        }
+        eventually("the connector is registered", || {
+            self.request("PUT", &format!("/connectors/{name}/config"), &config)
+        });
+    }
+
+    /// `action` is `stop` or `resume`.
+    pub fn control(&self, name: &str, action: &str) {
+        eventually("Connect obeys", || self.request("PUT", &format!("/connectors/{name}/{action}"), &Value::Null));
+    }
+
+    pub fn request(&self, method: &str, path: &str, body: &Value) -> Result<Value> {
+        let request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        let mut response = crate::http().run(request.header("Content-Type", "application/json").body(body)?)?;
+        let text = response.body_mut().read_to_string()?;
+        ensure!(response.status().is_success(), "{method} {path}: {} {text}", response.status());
+        Ok(serde_json::from_str(&text).unwrap_or_default())
+    }
+}

@@ -1,0 +1,182 @@
+//! Processes of the `fenceline` binary.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use fenceline_sidecar::client::{Client, Response};
+use tempfile::TempDir;
+
+use crate::{Process, eventually, free_port};
+
+/// One configuration, and the processes started from it.
+pub struct Deployment {
+    binary: PathBuf,
+    pub config: PathBuf,
+    dir: TempDir,
+    logs: PathBuf,
+    started: AtomicUsize,
+}
+
+impl Deployment {
+    pub fn new(binary: &str, config: &str, logs: Option<PathBuf>) -> Deployment {
+        let dir = tempfile::Builder::new().prefix("fenceline-").tempdir().expect("there is a temporary folder");
+        let logs = logs.unwrap_or_else(|| dir.path().to_owned());
+        fs::create_dir_all(&logs).expect("the logs can be written");
+        let path = dir.path().join("fenceline.toml");
+        fs::write(&path, config).expect("the folder is writable");
+        Deployment { binary: binary.into(), config: path, dir, logs, started: AtomicUsize::new(0) }
+    }
+
+    pub fn command(&self, subcommand: &str) -> Command {
+        let mut command = Process::command(&self.binary);
+        command.arg(subcommand).arg("--config").arg(&self.config);
+        command
+    }
+
+    pub fn invalidator(&self) -> Node {
+        self.start("invalidator", self.command("invalidator"))
+    }
+
+    pub fn pod(&self) -> Pod {
+        self.pod_in(&self.dir.path().join(format!("pod-{}", self.started.load(Relaxed))))
+    }
+
+    pub fn pod_in(&self, socket_dir: &Path) -> Pod {
+        let mut command = self.command("sidecar");
+        command.env("FENCELINE_SIDECAR_SOCKET_DIR", socket_dir);
+        let node = self.start("sidecar", command);
+        let socket = socket_dir.join("http.sock");
+        Pod { client: Client::connect(&socket).expect("a healthy sidecar listens"), socket, node }
+    }
+
+    pub fn start(&self, role: &str, mut command: Command) -> Node {
+        let admin = format!("127.0.0.1:{}", free_port());
+        command.env(format!("FENCELINE_{}_ADMIN", role.to_uppercase()), &admin);
+        let log = self.logs.join(format!("{role}-{}.log", self.started.fetch_add(1, Relaxed)));
+        let mut process = Process::start(command, &log);
+        process.until("fenceline is healthy", || admin_get(&admin, "/healthz"));
+        Node { process, admin }
+    }
+}
+
+pub struct Node {
+    pub process: Process,
+    pub admin: String,
+}
+
+fn admin_get(admin: &str, path: &str) -> anyhow::Result<String> {
+    let mut response = crate::http().get(format!("http://{admin}{path}")).call()?;
+    anyhow::ensure!(response.status() == 200, "{path} answered {}", response.status());
+    Ok(response.body_mut().read_to_string()?)
+}
+
+impl Node {
+    pub fn metrics(&self) -> String {
+        admin_get(&self.admin, "/metrics").expect("the admin port answers")
+    }
+
+    /// The sum of the series of `name` whose labels hold `label`. There must be one.
+    #[track_caller]
+    pub fn metric(&self, name: &str, label: &str) -> f64 {
+        let text = self.metrics();
+        let series = text.lines().filter(|line| {
+            line.strip_prefix(name).is_some_and(|rest| rest.starts_with([' ', '{']) && rest.contains(label))
+        });
+        let values = series.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok());
+        values.reduce(|a, b| a + b).unwrap_or_else(|| panic!("no series {name} with {label} in:\n{text}"))
+    }
+
+    pub fn widenings(&self, cause: &str) -> f64 {
+        self.metric("fenceline_invalidator_widenings_total", cause)
+    }
+}
+
+pub struct Pod {
+    pub client: Client,
+    pub socket: PathBuf,
+    pub node: Node,
+}
+
+impl Pod {
+    pub fn get(&mut self, key: &str) -> Response {
+        self.client.get(key, &[]).expect("the sidecar answers")
+    }
+
+    pub fn put(&mut self, key: &str, value: &str, headers: &[(&str, &str)]) -> Response {
+        self.client.put(key, value.as_bytes(), headers).expect("the sidecar answers")
+    }
+
+    pub fn status(&mut self) -> serde_json::Value {
+        self.client.status().expect("the sidecar answers")
+    }
+
+    #[track_caller]
+    pub fn until_status(&mut self, key: &str, status: u16) -> Response {
+        eventually(&format!("{key} answers {status}"), || {
+            let response = self.get(key);
+            if response.status == status { Ok(response) } else { Err((response.status, response.text())) }
+        })
+    }
+
+    /// Waits for a miss.
+    #[track_caller]
+    pub fn lease(&mut self, key: &str) -> String {
+        self.until_status(key, 404).header("Fenceline-Lease").expect("a miss has a lease").to_owned()
+    }
+
+    /// Waits until every change committed before this call has been applied here.
+    #[track_caller]
+    pub fn catch_up(&mut self) {
+        let start = std::time::Instant::now();
+        eventually("the watermark passes the present", || {
+            let waited_ms = start.elapsed().as_millis() as u64;
+            let status = self.status();
+            let sources = status["sources"].as_array().expect("there are sources");
+            let passed =
+                sources.iter().all(|source| source["lag_ms"].as_u64().is_some_and(|lag_ms| lag_ms < waited_ms));
+            if passed { Ok(()) } else { Err(status) }
+        });
+    }
+
+    /// Leaves `value` cached for its whole TTL, which takes a key that has settled.
+    #[track_caller]
+    pub fn cache(&mut self, key: &str, value: &str) {
+        self.cache_all(&[key], value);
+    }
+
+    #[track_caller]
+    pub fn cache_all(&mut self, keys: &[impl AsRef<str>], value: &str) {
+        eventually("the keys stay cached", || {
+            let mut all_hit = true;
+            for key in keys.iter().map(AsRef::as_ref) {
+                let response = self.get(key);
+                all_hit &= response.status == 200 && response.text() == value;
+                if let Some(lease) = response.header("Fenceline-Lease") {
+                    self.put(key, value, &[("Fenceline-Lease", lease)]);
+                }
+                // One that lives only until `settle` has passed does not count.
+                all_hit &= response
+                    .header("Fenceline-TTL")
+                    .and_then(|ttl| ttl.strip_suffix("ms")?.parse::<u64>().ok())
+                    .is_none_or(|ms| ms > 5000);
+            }
+            if all_hit { Ok(()) } else { Err(self.status()) }
+        });
+    }
+
+    #[track_caller]
+    pub fn assert_hit(&mut self, key: &str, value: &str) {
+        let response = self.get(key);
+        assert_eq!((response.status, response.text().as_str()), (200, value), "GET {key}");
+    }
+
+    #[track_caller]
+    pub fn assert_miss(&mut self, key: &str) {
+        let response = self.get(key);
+        assert_eq!(response.status, 404, "GET {key}: {}", response.text());
+    }
+}

@@ -1,0 +1,181 @@
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+    time::Duration,
+};
+
+use fenceline_bus::{Clients, Cluster, Logging, Partition};
+use fenceline_schemas::config::Kafka;
+use futures_executor::block_on;
+use rdkafka::{
+    admin::{AdminClient, AdminOptions, AlterConfig, NewPartitions, NewTopic, ResourceSpecifier, TopicReplication},
+    consumer::BaseConsumer,
+    producer::{FutureProducer, FutureRecord},
+};
+
+use crate::{Process, Signal, eventually, repository};
+
+const CLUSTER_ID: &str = "fenceline-test-cluster";
+
+pub(crate) fn java(main_class: &str) -> Command {
+    let jars = repository(".stack/jars/kafka");
+    assert!(jars.exists(), "Kafka's jars are missing; run `integration-tests/stack/install.sh stack`");
+    let mut java = Process::command("java");
+    // The quick compiler alone, and one collector thread: the whole stack may have two cores.
+    java.args([
+        "-Xms256m",
+        "-Xmx1g",
+        "-XX:TieredStopAtLevel=1",
+        "-XX:+UseSerialGC",
+        "-Dorg.slf4j.simpleLogger.showDateTime=true",
+    ]);
+    java.arg("-cp").arg(jars.join("*")).arg(main_class);
+    java
+}
+
+/// Broker 1 is also the controller.
+pub struct Broker {
+    pub address: String,
+    properties: PathBuf,
+    log: PathBuf,
+    server: Option<Process>,
+}
+
+impl Broker {
+    pub(crate) fn launch(data: &Path, logs: &Path, id: u32, port: u16, controller_port: u16) -> Broker {
+        let address = format!("127.0.0.1:{port}");
+        let (roles, controller) = if id == 1 {
+            ("broker,controller", format!(",CONTROLLER://127.0.0.1:{controller_port}"))
+        } else {
+            ("broker", String::new())
+        };
+        let properties = data.join(format!("kafka-{id}.properties"));
+        let text = format!(
+            "node.id={id}
+             process.roles={roles}
+             listeners=PLAINTEXT://{address}{controller}
+             controller.listener.names=CONTROLLER
+             controller.quorum.voters=1@127.0.0.1:{controller_port}
+             log.dirs={}/kafka-{id}
+             offsets.topic.replication.factor=1
+             offsets.topic.num.partitions=1
+             transaction.state.log.replication.factor=1
+             transaction.state.log.min.isr=1
+             transaction.state.log.num.partitions=1
+             group.initial.rebalance.delay.ms=0
+             log.cleaner.dedupe.buffer.size=8388608\n",
+            data.display()
+        );
+        fs::write(&properties, text).expect("the data folder is writable");
+        let mut broker = Broker { address, properties, log: logs.join(format!("kafka-{id}.log")), server: None };
+        let mut format = java("kafka.tools.StorageTool");
+        format.args(["format", "--cluster-id", CLUSTER_ID, "--config"]).arg(&broker.properties);
+        Process::run(format, &broker.log);
+        broker.start();
+        broker
+    }
+
+    pub fn start(&mut self) {
+        let mut kafka = java("kafka.Kafka");
+        kafka.arg(&self.properties);
+        let mut server = Process::start(kafka, &self.log);
+        server.until("Kafka listens", || std::net::TcpStream::connect(&self.address));
+        let topics = Topics::new(&self.address);
+        server.until("Kafka answers", || topics.cluster().describe_one("any"));
+        self.server = Some(server);
+    }
+
+    pub fn stop(&mut self) {
+        self.server.take().expect("the broker runs").stop(Signal::TERM);
+    }
+}
+
+/// What tests do to topics.
+pub struct Topics {
+    pub clients: Clients,
+    admin: AdminClient<Logging>,
+    consumer: BaseConsumer<Logging>,
+    producer: FutureProducer<Logging>,
+}
+
+impl Topics {
+    pub fn new(brokers: &str) -> Topics {
+        let clients = Clients::new(&Kafka { brokers: brokers.to_owned(), bus: String::new(), properties: Vec::new() })
+            .expect("the settings are valid");
+        Topics {
+            admin: clients.create(Logging, &[], &[]).expect("a client can be made"),
+            consumer: clients
+                .create(Logging, &[], &[("isolation.level", "read_uncommitted")])
+                .expect("a client can be made"),
+            producer: clients.create(Logging, &[("linger.ms", "0")], &[]).expect("a client can be made"),
+            clients,
+        }
+    }
+
+    pub fn cluster(&self) -> Cluster<'_, Logging> {
+        Cluster(&self.consumer)
+    }
+
+    pub fn create(&self, name: &str, partitions: i32) {
+        self.create_as(&NewTopic::new(name, partitions, TopicReplication::Fixed(1)));
+    }
+
+    pub fn create_as(&self, topic: &NewTopic<'_>) {
+        eventually("the topic is created", || {
+            block_on(self.admin.create_topics([topic], &options())).expect("Kafka answers").remove(0)
+        });
+        self.end_offsets(topic.name);
+    }
+
+    pub fn delete(&self, name: &str) {
+        block_on(self.admin.delete_topics(&[name], &options()))
+            .expect("Kafka answers")
+            .remove(0)
+            .expect("the topic exists");
+    }
+
+    pub fn grow(&self, name: &str, partitions: usize) {
+        let grown = block_on(self.admin.create_partitions(&[NewPartitions::new(name, partitions)], &options()));
+        grown.expect("Kafka answers").remove(0).expect("the topic has fewer");
+    }
+
+    /// Replaces the topic's settings by this one.
+    pub fn configure(&self, name: &str, key: &str, value: &str) {
+        let altered = block_on(
+            self.admin.alter_configs(&[AlterConfig::new(ResourceSpecifier::Topic(name)).set(key, value)], &options()),
+        );
+        altered.expect("Kafka answers").remove(0).expect("the setting is valid");
+    }
+
+    /// Removes every record, as retention would.
+    pub fn expire(&self, name: &str) {
+        let mut offsets = rdkafka::TopicPartitionList::new();
+        for (index, end) in (0..).zip(self.end_offsets(name)) {
+            offsets.add_partition_offset(name, index, rdkafka::Offset::Offset(end)).expect("the offset is valid");
+        }
+        block_on(self.admin.delete_records(&offsets, &options())).expect("Kafka answers");
+    }
+
+    /// Waits until the topic exists.
+    pub fn end_offsets(&self, name: &str) -> Vec<i64> {
+        eventually("the topic has offsets", || {
+            let topic = self.cluster().describe_one(name)?.ok_or_else(|| anyhow::anyhow!("{name} does not exist"))?;
+            let partitions: Vec<_> =
+                (0..topic.partitions).map(|index| Partition { topic: name.to_owned(), index }).collect();
+            self.cluster().end_offsets(&partitions)
+        })
+    }
+
+    pub fn produce(&self, topic: &str, partition: i32, key: &str, value: &[u8]) {
+        eventually("the record is written", || {
+            let delivery =
+                self.producer.send_result(FutureRecord::to(topic).partition(partition).key(key).payload(value));
+            block_on(delivery.map_err(|(error, _)| error)?).expect("the producer lives").map_err(|(error, _)| error)
+        });
+    }
+}
+
+fn options() -> AdminOptions {
+    AdminOptions::new().operation_timeout(Some(Duration::from_secs(20)))
+}

@@ -1,0 +1,39 @@
+//! Starts PostgreSQL, Kafka, Connect with Debezium and `fenceline` itself as plain processes on
+//! loopback, for the tests, the benchmarks and `make up`. A failure here is a panic.
+#![expect(clippy::disallowed_methods, reason = "tests wait on real time")]
+
+mod connect;
+mod fenceline;
+mod kafka;
+mod postgres;
+mod process;
+mod scene;
+mod stack;
+mod wait;
+
+use std::path::{Path, PathBuf};
+
+pub use connect::Connect;
+pub use fenceline::{Deployment, Node, Pod};
+pub use kafka::{Broker, Topics};
+pub use process::{Process, free_port, signal};
+pub use rustix::process::Signal;
+pub use scene::{Scene, Settings};
+pub use stack::{Ports, Stack};
+pub use wait::{PATIENCE, eventually, throughout};
+
+pub use self::postgres::Postgres;
+
+/// A file of the repository.
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the crate is in the workspace").join(path)
+}
+
+fn read(path: &str) -> String {
+    std::fs::read_to_string(repository(path)).unwrap_or_else(|error| panic!("cannot read {path}: {error}"))
+}
+
+fn http() -> ureq::Agent {
+    let timeout = Some(std::time::Duration::from_secs(20));
+    ureq::Agent::config_builder().timeout_global(timeout).http_status_as_error(false).proxy(None).build().into()
+}

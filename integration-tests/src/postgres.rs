@@ -1,0 +1,62 @@
+use std::path::{Path, PathBuf};
+
+use postgres::{Client, NoTls};
+
+use crate::Process;
+
+pub struct Postgres {
+    pub port: u16,
+    _server: Process,
+}
+
+impl Postgres {
+    pub(crate) fn start(data: &Path, logs: &Path, port: u16) -> Postgres {
+        let (data, log) = (data.join("postgres"), logs.join("postgres.log"));
+        let tool = |name: &str| Process::unprivileged_command("postgres", binaries().join(name));
+        let mut initdb = tool("initdb");
+        initdb
+            .args(["--auth=trust", "--username=postgres", "--encoding=UTF8", "--no-locale", "--no-sync", "-D"])
+            .arg(&data);
+        Process::run(initdb, &log);
+
+        let mut postgres = tool("postgres");
+        postgres.arg("-D").arg(&data).args(["-h", "127.0.0.1", "-k", "", "-p", &port.to_string()]);
+        for setting in [
+            "wal_level=logical",
+            "max_replication_slots=64",
+            "max_wal_senders=64",
+            "fsync=off",
+            // A session that sets synchronous_commit=on waits for this standby, which never comes.
+            "synchronous_standby_names=absent",
+            "synchronous_commit=local",
+        ] {
+            postgres.args(["-c", setting]);
+        }
+        let mut server = Process::start(postgres, &log);
+        server.until("PostgreSQL answers", || connect(port, "postgres"));
+        Postgres { port, _server: server }
+    }
+
+    pub fn connect(&self, database: &str) -> Client {
+        connect(self.port, database).expect("PostgreSQL answers")
+    }
+
+    /// Creates a database with the example schema.
+    pub fn create_database(&self, name: &str) -> Client {
+        self.connect("postgres").batch_execute(&format!("create database {name}")).expect("the database is new");
+        let mut client = self.connect(name);
+        client.batch_execute(&crate::read("compose/schema.sql")).expect("the schema is valid");
+        client
+    }
+}
+
+fn connect(port: u16, database: &str) -> Result<Client, postgres::Error> {
+    postgres::Config::new().host("127.0.0.1").port(port).user("postgres").dbname(database).connect(NoTls)
+}
+
+/// Debian keeps them off the PATH.
+fn binaries() -> PathBuf {
+    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let newest = versions.map(|version| version.path().join("bin")).filter(|bin| bin.join("initdb").exists()).max();
+    newest.expect("PostgreSQL is installed; `make test` does that")
+}

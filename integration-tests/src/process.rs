@@ -1,0 +1,128 @@
+use std::{
+    ffi::OsStr,
+    fs::{self, File},
+    net::{Ipv4Addr, TcpListener},
+    os::unix::process::CommandExt,
+    path::{Path, PathBuf},
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::{
+        LazyLock,
+        atomic::{AtomicU32, Ordering::Relaxed},
+        mpsc,
+    },
+    thread,
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::eventually;
+
+type Launch = (Command, mpsc::Sender<std::io::Result<Child>>);
+
+/// The kernel ends a child when the *thread* that started it ends, so one lasting thread starts them all.
+static LAUNCHER: LazyLock<mpsc::Sender<Launch>> = LazyLock::new(|| {
+    let (sender, launches) = mpsc::channel::<Launch>();
+    thread::spawn(move || launches.into_iter().for_each(|(mut command, reply)| drop(reply.send(command.spawn()))));
+    sender
+});
+
+/// A child that ends when it is dropped, or with this process however that ends.
+pub struct Process {
+    child: Child,
+    log: PathBuf,
+    last_signal: Signal,
+}
+
+impl Process {
+    pub fn command(program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new("setpriv");
+        command.args(["--pdeathsig", "KILL", "--"]).arg(program);
+        command
+    }
+
+    /// For a server that refuses to run as root, and that needs SIGQUIT to take its children along.
+    pub(crate) fn unprivileged_command(user: &str, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new("setpriv");
+        if rustix::process::geteuid().is_root() {
+            command.args(["--reuid", user, "--regid", user, "--init-groups"]);
+        }
+        command.args(["--pdeathsig", "QUIT", "--"]).arg(program).current_dir("/");
+        command
+    }
+
+    /// Appends the child's output to `log`.
+    pub fn start(mut command: Command, log: &Path) -> Process {
+        let file = File::options().create(true).append(true).open(log).expect("the log can be opened");
+        command.stdin(Stdio::null()).stdout(file.try_clone().expect("a file can be shared")).stderr(file);
+        // Ctrl-C is for this process, which then stops its children in order.
+        command.process_group(0);
+        let last_signal = if command.get_args().any(|arg| arg == "QUIT") { Signal::QUIT } else { Signal::KILL };
+        let (reply, started) = mpsc::channel();
+        LAUNCHER.send((command, reply)).expect("the launcher runs");
+        let child = started.recv().expect("the launcher answers").expect("setpriv runs; `make test` installs it");
+        Process { child, log: log.to_owned(), last_signal }
+    }
+
+    pub(crate) fn run(command: Command, log: &Path) {
+        let mut process = Process::start(command, log);
+        assert!(process.wait().success(), "a set-up step failed:\n{}", process.log());
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn signal(&mut self, sent: Signal) {
+        if self.exited().is_none() {
+            signal(self.id(), sent);
+        }
+    }
+
+    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        self.wait()
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        eventually("the process exits", || self.exited().ok_or("it runs"))
+    }
+
+    fn exited(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().expect("the child is ours")
+    }
+
+    /// Polls `ready`, and fails at once if the process exits first.
+    #[track_caller]
+    pub fn until<T, E: std::fmt::Debug>(&mut self, what: &str, mut ready: impl FnMut() -> Result<T, E>) -> T {
+        eventually(what, || {
+            assert!(self.exited().is_none(), "the process exited before {what}:\n{}", self.log());
+            ready()
+        })
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.signal(self.last_signal);
+        let _ = self.child.wait();
+    }
+}
+
+/// For a process that we started, or a child of one.
+pub fn signal(pid: u32, signal: Signal) {
+    kill_process(Pid::from_raw(pid as i32).expect("a pid is positive"), signal).expect("the process is ours");
+}
+
+/// From below the range of outgoing connections, so that it stays free while its server restarts.
+pub fn free_port() -> u16 {
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(std::process::id().wrapping_mul(257)));
+    let candidates = std::iter::repeat_with(|| 20_000 + (NEXT.fetch_add(1, Relaxed) % 12_000) as u16);
+    candidates
+        .take(12_000)
+        .find(|&port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
+        .expect("a port is free")
+}

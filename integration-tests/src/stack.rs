@@ -1,0 +1,79 @@
+use std::{
+    fs::{self, Permissions},
+    os::unix::{fs::PermissionsExt, process::CommandExt},
+    path::PathBuf,
+    process::{Child, Command, Stdio},
+    sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    thread,
+};
+
+use crate::{Broker, Connect, Postgres, free_port, repository};
+
+#[derive(Clone, Copy)]
+pub struct Ports {
+    pub postgres: u16,
+    pub kafka: u16,
+    pub controller: u16,
+    pub connect: u16,
+}
+
+impl Ports {
+    pub fn any() -> Ports {
+        Ports { postgres: free_port(), kafka: free_port(), controller: free_port(), connect: free_port() }
+    }
+}
+
+pub struct Stack {
+    pub connect: Connect,
+    pub kafka: Broker,
+    pub postgres: Postgres,
+    pub logs: PathBuf,
+    data: PathBuf,
+    ports: Ports,
+    /// Removes `data` once its input closes, which happens however this process ends.
+    _sweeper: Child,
+}
+
+/// A stack that does not start fails every test at once.
+static SHARED: LazyLock<RwLock<Stack>> = LazyLock::new(|| RwLock::new(Stack::start("test", Ports::any())));
+
+impl Stack {
+    /// Logs go to `.stack/logs/<name>`, and stay until the next start.
+    pub fn start(name: &str, ports: Ports) -> Stack {
+        let logs = repository(".stack/logs").join(name);
+        let _ = fs::remove_dir_all(&logs);
+        fs::create_dir_all(&logs).expect("the checkout is writable");
+        let data =
+            tempfile::Builder::new().prefix("fenceline-stack-").tempdir().expect("there is a temporary folder").keep();
+        // Under root, the servers that run as their own users make their folders in it.
+        if rustix::process::geteuid().is_root() {
+            fs::set_permissions(&data, Permissions::from_mode(0o1777)).expect("the folder is ours");
+        }
+        let mut sweeper = Command::new("sh");
+        sweeper.args(["-c", r#"cat; sleep 2; rm -rf "$0""#]).arg(&data).process_group(0);
+        let sweeper =
+            sweeper.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("sh runs");
+
+        let (postgres, kafka) = thread::scope(|scope| {
+            let postgres = scope.spawn(|| Postgres::start(&data, &logs, ports.postgres));
+            let kafka = Broker::launch(&data, &logs, 1, ports.kafka, ports.controller);
+            (postgres.join().expect("PostgreSQL starts"), kafka)
+        });
+        let connect = Connect::launch(&data, &logs, ports.connect, &kafka.address);
+        Stack { connect, kafka, postgres, logs, data, ports, _sweeper: sweeper }
+    }
+
+    /// The tests' stack, for one that leaves its servers alone.
+    pub fn shared() -> RwLockReadGuard<'static, Stack> {
+        SHARED.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The tests' stack, for one that stops a server. No other test runs meanwhile.
+    pub fn exclusive() -> RwLockWriteGuard<'static, Stack> {
+        SHARED.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn add_broker(&self, id: u32) -> Broker {
+        Broker::launch(&self.data, &self.logs, id, free_port(), self.ports.controller)
+    }
+}

@@ -1,0 +1,31 @@
+use std::{
+    fmt::Debug,
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+/// Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+const STEP: Duration = Duration::from_millis(20);
+
+/// Polls until `attempt` succeeds, and panics with its last error if it never does.
+#[track_caller]
+pub fn eventually<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T, E>) -> T {
+    let start = Instant::now();
+    loop {
+        match attempt() {
+            Ok(value) => return value,
+            Err(error) => assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}: {error:?}"),
+        }
+        sleep(STEP);
+    }
+}
+
+/// Runs `check`, which asserts, again and again for `time`.
+pub fn throughout(time: Duration, mut check: impl FnMut()) {
+    let start = Instant::now();
+    while start.elapsed() < time {
+        check();
+        sleep(STEP);
+    }
+}

@@ -1,0 +1,92 @@
+use std::time::Duration;
+
+use fenceline_integration_tests::{Pod, Scene, Settings, Stack, eventually, throughout};
+use serde_json::Value::Null;
+
+use super::*;
+
+#[test]
+fn idle_database_and_never_written_tables_stay_fresh() {
+    let stack = Stack::shared();
+    let mut scene =
+        Scene::new(&stack, BINARY, "idle", Settings { config: SHORT_LAG, tables: &[], ..Settings::default() });
+    let (invalidator, [mut pod]) = scene.start();
+    pod.cache_all(&[MAIN, "repo:1"], "old");
+    throughout(Duration::from_secs(18), || [MAIN, "repo:1"].into_iter().for_each(|key| pod.assert_hit(key, "old")));
+    assert_eq!(scene.topics.cluster().describe_one(&scene.topic("branch")).unwrap(), None);
+
+    // The first write creates the topic, which must be found without a restart.
+    scene.sql(INSERT_MAIN);
+    pod.catch_up();
+    pod.assert_miss(MAIN);
+    pod.assert_hit("repo:1", "old");
+    assert_eq!(invalidator.widenings("no_committed_offset"), 1.0);
+}
+
+#[test]
+fn row_announced_while_its_commit_waits_for_a_standby_is_not_left_stale() {
+    let stack = Stack::shared();
+    let mut scene = scene(&stack, "standby", "[[namespace]]\nprefix = \"tag:\"\nttl = \"1h\"\nsettle = \"3s\"");
+    let (_invalidator, [mut pod]) = scene.start();
+    scene.sql("insert into tag (repo_id, name, commit_id) values (1, 'v1', 'old')");
+    pod.catch_up();
+    pod.cache("tag:1/v1", "old");
+
+    let mut writer = stack.postgres.connect("standby");
+    let cancel = writer.cancel_token();
+    let commit = std::thread::spawn(move || {
+        writer.batch_execute("set synchronous_commit = on; update tag set commit_id = 'new'")
+    });
+    let lease = pod.lease("tag:1/v1");
+    let mut read = || scene.database.query_one("select commit_id from tag", &[]).unwrap().get::<_, String>(0);
+    assert_eq!(read(), "old", "the invalidation must come before the commit is visible");
+    assert_eq!(pod.put("tag:1/v1", "old", &[("Fenceline-Lease", &lease)]).status, 204);
+
+    // Giving up on the standby makes the commit visible, and writes nothing more to the log.
+    cancel.cancel_query(postgres::NoTls).unwrap();
+    commit.join().unwrap().unwrap();
+    assert_eq!(read(), "new");
+    throughout(Duration::from_secs(3), || assert_ne!(pod.status()["state"], "stale"));
+    pod.assert_miss("tag:1/v1");
+}
+
+/// Skips an update by replacing the slot. `meanwhile` runs before the connector resumes.
+fn replace_slot(name: &str, config: &str, max_gap: &str, cause: &str, meanwhile: impl FnOnce(&mut Pod)) {
+    let stack = Stack::shared();
+    let proof = format!("connect_url = \"{}\"\nmax_heartbeat_gap = \"{max_gap}\"", stack.connect.url);
+    let mut scene = Scene::new(&stack, BINARY, name, Settings { config, proof: Some(&proof), ..Settings::default() });
+    let (invalidator, [mut pod]) = scene.start();
+    scene.sql(INSERT_MAIN);
+    pod.catch_up();
+    pod.cache(MAIN, "old");
+    let announced = scene.topics.end_offsets(&scene.topic("branch"));
+
+    stack.connect.control(name, "stop");
+    eventually("the slot is free", || scene.wal_sender().map_or(Ok(()), Err));
+    scene.sql(UPDATE_MAIN);
+    scene.sql(&format!("select pg_drop_replication_slot('{name}')"));
+    scene.sql(&format!("select pg_create_logical_replication_slot('{name}', 'pgoutput')"));
+    meanwhile(&mut pod);
+    // Debezium refuses a slot that is ahead of its stored offset, until an operator resets that.
+    eventually("the offsets are reset", || {
+        stack.connect.request("DELETE", &format!("/connectors/{name}/offsets"), &Null)
+    });
+    stack.connect.control(name, "resume");
+
+    pod.catch_up();
+    pod.assert_miss(MAIN);
+    assert_eq!(scene.topics.end_offsets(&scene.topic("branch")), announced, "the update was to be skipped");
+    assert_eq!(invalidator.widenings(cause), 3.0, "one for the prefix of each rule");
+}
+
+#[test]
+fn slot_replaced_during_an_outage_leaves_no_old_value() {
+    replace_slot("slot_replaced", "[freshness]\nmax_lag = \"12s\"", "10s", "heartbeat_gap", |pod| {
+        drop(pod.until_status(MAIN, 503))
+    });
+}
+
+#[test]
+fn slot_replaced_within_the_heartbeat_gap_leaves_no_old_value() {
+    replace_slot("slot_replaced_quickly", "", "1h", "connector_restarted", |_| {});
+}

@@ -1,0 +1,129 @@
+use std::time::{Duration, Instant};
+
+use fenceline_integration_tests::{Pod, Scene, Signal, Stack, eventually, signal, throughout};
+
+use super::*;
+
+const BLOB: &str = "obj:e69de29bb2d1d6434b8b29ae775ad8c2e48c5391";
+const UNTOUCHED: &str = "ref:1/untouched";
+
+fn warm(scene: &mut Scene, pod: &mut Pod) {
+    scene.sql(INSERT_MAIN);
+    pod.catch_up();
+    pod.cache_all(&[MAIN, UNTOUCHED, BLOB], "old");
+}
+
+/// With the pipeline broken: changes the row, and sees STALE no later than `max_lag` after that.
+fn assert_fails_closed(scene: &mut Scene, pod: &mut Pod, max_lag: Duration, reason: &str) {
+    scene.sql(UPDATE_MAIN);
+    let committed = Instant::now();
+    eventually("reads are refused", || {
+        let asked_after = committed.elapsed();
+        let response = pod.get(MAIN);
+        pod.assert_hit(BLOB, "old");
+        assert!(response.status == 503 || asked_after < max_lag, "{} after {asked_after:?}", response.status);
+        assert_ne!(response.status, 404, "the change came through, so the pipeline is not broken");
+        if response.status == 503 { Ok(()) } else { Err(response.status) }
+    });
+    let stale = pod.get(UNTOUCHED);
+    assert_eq!((stale.json()["code"].as_str(), stale.json()["reason"].as_str()), (Some("STALE"), Some(reason)));
+    assert!(stale.json()["lag_ms"].as_u64().unwrap() >= max_lag.as_millis() as u64);
+    assert_eq!((stale.header("Retry-After"), stale.header("Fenceline-Origin")), (Some("1"), Some("go")));
+    assert_eq!(pod.node.metric("fenceline_sidecar_stale", ""), 1.0);
+}
+
+/// Runs `mend`, and reads all the while: nothing but STALE, and then a miss.
+fn assert_recovers(pod: &mut Pod, mend: impl FnOnce() + Send) {
+    std::thread::scope(|scope| {
+        scope.spawn(mend);
+        eventually("the pod recovers", || {
+            pod.assert_hit(BLOB, "old");
+            let response = pod.get(MAIN);
+            assert_ne!(response.status, 200, "the old value was served");
+            if response.status == 404 { Ok(()) } else { Err(response.text()) }
+        });
+    });
+    pod.catch_up();
+    pod.cache(MAIN, "new");
+}
+
+#[test]
+fn killed_connect_gives_stale_within_the_default_30_seconds() {
+    let stack = &mut *Stack::exclusive();
+    let mut scene = scene(stack, "connect_killed", "");
+    let (_invalidator, [mut pod]) = scene.start();
+    warm(&mut scene, &mut pod);
+    stack.connect.kill();
+    assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(30), "connect_unreachable");
+    assert_recovers(&mut pod, || stack.connect.start());
+}
+
+#[test]
+fn frozen_wal_sender_gives_stale_while_debezium_beats_on() {
+    let stack = Stack::shared();
+    let mut scene = scene(&stack, "wal_frozen", SHORT_LAG);
+    let (_invalidator, [mut pod]) = scene.start();
+    warm(&mut scene, &mut pod);
+    let sender = scene.wal_sender().unwrap();
+    signal(sender, Signal::STOP);
+    assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(8), "no_heartbeat");
+
+    let own_beats = || scene.topics.end_offsets("__debezium-heartbeat.wal_frozen")[0];
+    let before = own_beats();
+    eventually("Debezium's own heartbeats go on", || if own_beats() >= before + 2 { Ok(()) } else { Err(before) });
+    assert_eq!(pod.get(MAIN).status, 503);
+    assert_recovers(&mut pod, || signal(sender, Signal::CONT));
+}
+
+#[test]
+fn stopped_kafka_gives_stale_and_queues_explicit_invalidations() {
+    let stack = &mut *Stack::exclusive();
+    let mut scene = scene(stack, "kafka_stopped", SHORT_LAG);
+    let (_invalidator, [mut pod, mut other]) = scene.start();
+    warm(&mut scene, &mut pod);
+    other.cache("obj:leaked", "secret");
+    stack.kafka.stop();
+    assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(8), "bus_unreachable");
+
+    assert_eq!(pod.client.delete("obj:leaked").unwrap().status, 202);
+    other.assert_hit("obj:leaked", "secret");
+    assert_recovers(&mut pod, || stack.kafka.start());
+    other.until_status("obj:leaked", 404);
+}
+
+#[test]
+fn killed_invalidators_give_stale_and_recovery_keeps_what_did_not_change() {
+    let stack = Stack::shared();
+    let mut scene = scene(&stack, "invalidators_killed", SHORT_LAG);
+    let second = scene.deployment.invalidator();
+    let (first, [mut pod]) = scene.start();
+    warm(&mut scene, &mut pod);
+    drop((first, second));
+    assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(8), "invalidator_silent");
+    let mut restarted = None;
+    assert_recovers(&mut pod, || restarted = Some(scene.deployment.invalidator()));
+    pod.assert_hit(UNTOUCHED, "old");
+}
+
+#[test]
+fn paused_sidecar_serves_no_old_value_on_its_first_read() {
+    let stack = Stack::shared();
+    let mut scene = scene(&stack, "sidecar_paused", SHORT_LAG);
+    let (_invalidator, [mut pod, mut awake]) = scene.start();
+    warm(&mut scene, &mut pod);
+    pod.node.process.signal(Signal::STOP);
+    scene.sql(UPDATE_MAIN);
+    throughout(Duration::from_millis(8500), || assert_ne!(awake.status()["state"], "stale"));
+
+    // The request is already waiting in the socket when the sidecar wakes.
+    let pid = pod.node.process.id();
+    let first = std::thread::scope(|scope| {
+        let read = scope.spawn(|| pod.get(MAIN));
+        throughout(Duration::from_millis(200), || assert!(!read.is_finished()));
+        signal(pid, Signal::CONT);
+        read.join().unwrap()
+    });
+    assert!([503, 404].contains(&first.status), "{} {}", first.status, first.text());
+    assert_recovers(&mut pod, || {});
+    pod.assert_hit(UNTOUCHED, "old");
+}
