@@ -43,8 +43,26 @@ pub enum Command {
         /// The configuration with the sources and rules
         #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
         config: PathBuf,
-        /// Records as JSON Lines [default: standard input]
+        /// Records as JSON Lines, the output of `kcat -J`, or bare event values [default: standard input]
         events: Option<PathBuf>,
+        /// The table of bare event values, if they do not name it
+        #[arg(long, value_name = "SCHEMA.TABLE")]
+        table: Option<String>,
+        /// A JSON object from ids to Avro schemas, in place of the registry
+        #[arg(long, value_name = "FILE")]
+        schemas: Option<PathBuf>,
+    },
+    /// Look at Kafka, Connect and the database before going live; exits with 1 if a check fails
+    Check {
+        /// The configuration with the sources and rules
+        #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
+        config: PathBuf,
+        /// postgres://... or mysql://..., for a source with no database_url
+        #[arg(long, value_name = "URL", env = "FENCELINE_DATABASE_URL", hide_env_values = true)]
+        database: Option<String>,
+        /// Print the findings as JSON
+        #[arg(long)]
+        json: bool,
     },
 }
 

@@ -32,6 +32,8 @@ pub fn invalidator(args: &Serve) -> Result<()> {
 pub fn prepare(format: LogFormat, default_level: &str) -> Result<Runtime> {
     let level = std::env::var("FENCELINE_LOG").unwrap_or_else(|_| default_level.to_owned());
     let filter = EnvFilter::try_new(level).context("FENCELINE_LOG is not valid; write error, warn, info or debug")?;
+    // At its finest level the HTTP client dumps what it sends, credentials included.
+    let filter = filter.add_directive("ureq=off".parse()?);
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(stderr).with_ansi(stderr().is_terminal());
     if format == LogFormat::Text || (format == LogFormat::Auto && stderr().is_terminal()) {
         log.init();

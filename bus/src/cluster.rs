@@ -3,7 +3,7 @@ use std::{collections::BTreeMap, fmt, time::Duration};
 use anyhow::{Context, Result, bail};
 use rdkafka::{
     Offset, TopicPartitionList,
-    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication},
     consumer::{BaseConsumer, Consumer, ConsumerContext},
     error::RDKafkaErrorCode,
 };
@@ -32,6 +32,12 @@ impl<C: ConsumerContext> Cluster<'_, C> {
     /// Those of `names` that exist.
     pub fn describe(&self, names: &[String]) -> Result<BTreeMap<String, Topic>> {
         describe(self.0.client(), names, TIMEOUT)
+    }
+
+    /// Every topic that this client may see.
+    pub fn topic_names(&self) -> Result<Vec<String>> {
+        let metadata = self.0.fetch_metadata(None, TIMEOUT).context("no broker answered")?;
+        Ok(metadata.topics().iter().map(|topic| topic.name().to_owned()).collect())
     }
 
     pub fn describe_one(&self, name: &str) -> Result<Option<Topic>> {
@@ -97,6 +103,16 @@ fn read(list: &TopicPartitionList, partitions: &[Partition]) -> Result<Vec<Optio
 }
 
 impl Clients {
+    /// A topic's settings, with the broker's defaults filled in.
+    pub fn topic_settings(&self, name: &str) -> Result<BTreeMap<String, String>> {
+        let admin: AdminClient<Logging> = self.create(Logging, &[], &[])?;
+        let options = AdminOptions::new().request_timeout(Some(TIMEOUT * 3));
+        let described =
+            futures_executor::block_on(admin.describe_configs([&ResourceSpecifier::Topic(name)], &options))?;
+        let entries = described.into_iter().next().context("the answer is empty")??.entries;
+        Ok(entries.into_iter().filter_map(|entry| Some((entry.name, entry.value?))).collect())
+    }
+
     /// Creates the bus topic with the broker's default replication, unless it exists.
     pub fn create_bus(&self) -> Result<()> {
         let admin: AdminClient<Logging> = self.create(Logging, &[], &[])?;

@@ -17,6 +17,8 @@ use rdkafka::{
     types::{RDKafkaAdminOp, RDKafkaRespErr},
 };
 
+use crate::Partition;
+
 /// Half of Kafka's topic id, folded onto the other. Brokers before 2.8 give zero.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TopicId(pub u64);
@@ -31,6 +33,12 @@ impl From<TopicId> for BusId {
 pub struct Topic {
     pub id: TopicId,
     pub partitions: i32,
+}
+
+impl Topic {
+    pub fn partitions(self, name: &str) -> impl Iterator<Item = Partition> {
+        (0..self.partitions).map(move |index| Partition { topic: name.to_owned(), index })
+    }
 }
 
 /// Calls a librdkafka destructor when dropped.

@@ -17,15 +17,16 @@ pub struct Connect {
 }
 
 impl Connect {
-    pub(crate) fn launch(data: &Path, logs: &Path, port: u16, brokers: &str) -> Connect {
-        let (url, properties) = (format!("http://127.0.0.1:{port}"), data.join("connect.properties"));
+    /// `extra` is added to the worker's properties.
+    pub(crate) fn launch(data: &Path, logs: &Path, port: u16, brokers: &str, extra: &str) -> Connect {
+        let (url, properties) = (format!("http://127.0.0.1:{port}"), data.join(format!("connect-{port}.properties")));
         let text = format!(
-            "{}\nbootstrap.servers={brokers}\nlisteners={url}\nrest.advertised.host.name=127.0.0.1\nplugin.path={}\n",
+            "{}\nbootstrap.servers={brokers}\nlisteners={url}\nrest.advertised.host.name=127.0.0.1\nplugin.path={}\n{extra}\n",
             crate::read("compose/connect-worker.properties"),
             repository(".stack/jars/plugins").display()
         );
         fs::write(&properties, text).expect("the data folder is writable");
-        let mut connect = Connect { url, properties, log: logs.join("connect.log"), server: None };
+        let mut connect = Connect { url, properties, log: logs.join(format!("connect-{port}.log")), server: None };
         connect.start();
         connect
     }
@@ -44,16 +45,15 @@ impl Connect {
 
     /// Registers compose/connector.json for a database of the stack. All its names become `name`.
     pub fn add_postgres(&self, name: &str, port: u16, overrides: &[(&str, &str)]) {
-        let mut config: Value = serde_json::from_str(&crate::read("compose/connector.json")).expect("it is JSON");
         let port = port.to_string();
-        let own = [
-            ("database.hostname", "127.0.0.1"),
-            ("database.port", &port),
-            ("database.dbname", name),
-            ("slot.name", name),
-            ("topic.prefix", name),
-        ];
-        for (key, value) in own.iter().chain(overrides) {
+        let own = [("database.port", &*port), ("database.dbname", name), ("slot.name", name)];
+        self.add(name, "compose/connector.json", &[&own, overrides].concat());
+    }
+
+    /// Registers the settings in a file of the repository.
+    pub fn add(&self, name: &str, file: &str, overrides: &[(&str, &str)]) {
+        let mut config: Value = serde_json::from_str(&crate::read(file)).expect("it is JSON");
+        for (key, value) in [("database.hostname", "127.0.0.1"), ("topic.prefix", name)].iter().chain(overrides) {
             config[key] = (*value).into();
         }
         eventually("the connector is registered", || {

@@ -37,6 +37,14 @@ impl Deployment {
         command
     }
 
+    /// An invalidator and pods that have caught up.
+    pub fn start_all<const PODS: usize>(&self) -> (Node, [Pod; PODS]) {
+        let invalidator = self.invalidator();
+        let mut pods = [(); PODS].map(|()| self.pod());
+        std::thread::scope(|scope| pods.iter_mut().for_each(|pod| drop(scope.spawn(|| pod.catch_up()))));
+        (invalidator, pods)
+    }
+
     pub fn invalidator(&self) -> Node {
         self.start("invalidator", self.command("invalidator"))
     }
@@ -91,7 +99,7 @@ impl Node {
     }
 
     pub fn widenings(&self, cause: &str) -> f64 {
-        self.metric("fenceline_invalidator_widenings_total", cause)
+        self.metric("fenceline_invalidator_widenings_total", &format!("cause=\"{cause}"))
     }
 }
 

@@ -5,17 +5,19 @@ use std::{
     time::Duration,
 };
 
-use fenceline_bus::{Clients, Cluster, Logging, Partition};
+use fenceline_bus::{Clients, Cluster, Logging};
 use fenceline_schemas::config::Kafka;
 use futures_executor::block_on;
 use rdkafka::{
     admin::{AdminClient, AdminOptions, AlterConfig, NewPartitions, NewTopic, ResourceSpecifier, TopicReplication},
     consumer::BaseConsumer,
-    producer::{FutureProducer, FutureRecord},
+    producer::{BaseProducer, BaseRecord, DefaultProducerContext, FutureProducer, FutureRecord, Producer},
 };
 
-use crate::{Process, Signal, eventually, repository};
+use crate::{Process, Signal, eventually, free_port, repository};
 
+/// Of the user `fenceline`, for PLAIN and for SCRAM.
+pub const SASL_PASSWORD: &str = "correct-horse";
 const CLUSTER_ID: &str = "fenceline-test-cluster";
 
 pub(crate) fn java(main_class: &str) -> Command {
@@ -37,6 +39,9 @@ pub(crate) fn java(main_class: &str) -> Command {
 /// Broker 1 is also the controller.
 pub struct Broker {
     pub address: String,
+    /// TLS with SASL, under this self-signed certificate.
+    pub secure_address: String,
+    pub certificate: PathBuf,
     properties: PathBuf,
     log: PathBuf,
     server: Option<Process>,
@@ -50,11 +55,19 @@ impl Broker {
         } else {
             ("broker", String::new())
         };
+        let secure_address = format!("127.0.0.1:{}", free_port());
+        let (certificate, keystore) = self_signed(data, logs, id);
         let properties = data.join(format!("kafka-{id}.properties"));
         let text = format!(
             "node.id={id}
              process.roles={roles}
-             listeners=PLAINTEXT://{address}{controller}
+             listeners=PLAINTEXT://{address},SASL_SSL://{secure_address}{controller}
+             ssl.keystore.type=PEM
+             ssl.keystore.location={}
+             sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-512
+             listener.name.sasl_ssl.plain.sasl.jaas.config={security}.plain.PlainLoginModule required user_fenceline=\"{SASL_PASSWORD}\";
+             listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config={security}.scram.ScramLoginModule required;
+             listener.security.protocol.map=PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT
              controller.listener.names=CONTROLLER
              controller.quorum.voters=1@127.0.0.1:{controller_port}
              log.dirs={}/kafka-{id}
@@ -65,12 +78,22 @@ impl Broker {
              transaction.state.log.num.partitions=1
              group.initial.rebalance.delay.ms=0
              log.cleaner.dedupe.buffer.size=8388608\n",
-            data.display()
+            keystore.display(),
+            data.display(),
+            security = "org.apache.kafka.common.security"
         );
         fs::write(&properties, text).expect("the data folder is writable");
-        let mut broker = Broker { address, properties, log: logs.join(format!("kafka-{id}.log")), server: None };
+        let mut broker = Broker {
+            address,
+            secure_address,
+            certificate,
+            properties,
+            log: logs.join(format!("kafka-{id}.log")),
+            server: None,
+        };
         let mut format = java("kafka.tools.StorageTool");
         format.args(["format", "--cluster-id", CLUSTER_ID, "--config"]).arg(&broker.properties);
+        format.args(["--add-scram", &format!("SCRAM-SHA-512=[name=fenceline,password={SASL_PASSWORD}]")]);
         Process::run(format, &broker.log);
         broker.start();
         broker
@@ -91,6 +114,28 @@ impl Broker {
     }
 }
 
+/// The certificate, and a file with its key and itself.
+fn self_signed(data: &Path, logs: &Path, id: u32) -> (PathBuf, PathBuf) {
+    let (certificate, keystore) = (data.join(format!("kafka-{id}.crt")), data.join(format!("kafka-{id}.pem")));
+    let mut openssl = Process::command("openssl");
+    openssl.args([
+        "req",
+        "-x509",
+        "-newkey",
+        "rsa:2048",
+        "-nodes",
+        "-subj",
+        "/CN=kafka",
+        "-addext",
+        "subjectAltName=IP:127.0.0.1",
+    ]);
+    openssl.arg("-out").arg(&certificate).arg("-keyout").arg(&keystore);
+    Process::run(openssl, &logs.join("openssl.log"));
+    let both = [&keystore, &certificate].map(|path| fs::read(path).expect("openssl wrote it")).concat();
+    fs::write(&keystore, both).expect("the data folder is writable");
+    (certificate, keystore)
+}
+
 /// What tests do to topics.
 pub struct Topics {
     pub clients: Clients,
@@ -108,7 +153,9 @@ impl Topics {
             consumer: clients
                 .create(Logging, &[], &[("isolation.level", "read_uncommitted")])
                 .expect("a client can be made"),
-            producer: clients.create(Logging, &[("linger.ms", "0")], &[]).expect("a client can be made"),
+            producer: clients
+                .create(Logging, &[("linger.ms", "0"), ("topic.metadata.refresh.interval.ms", "500")], &[])
+                .expect("a client can be made"),
             clients,
         }
     }
@@ -161,10 +208,23 @@ impl Topics {
     pub fn end_offsets(&self, name: &str) -> Vec<i64> {
         eventually("the topic has offsets", || {
             let topic = self.cluster().describe_one(name)?.ok_or_else(|| anyhow::anyhow!("{name} does not exist"))?;
-            let partitions: Vec<_> =
-                (0..topic.partitions).map(|index| Partition { topic: name.to_owned(), index }).collect();
+            let partitions: Vec<_> = topic.partitions(name).collect();
             self.cluster().end_offsets(&partitions)
         })
+    }
+
+    /// Writes many records of a key and a value, and waits until Kafka has them all.
+    pub fn produce_all<K: AsRef<[u8]>, V: AsRef<[u8]>>(&self, topic: &str, records: impl Iterator<Item = (K, V)>) {
+        let producer: BaseProducer = self
+            .clients
+            .create(DefaultProducerContext, &[("linger.ms", "20"), ("enable.idempotence", "true")], &[])
+            .expect("a client can be made");
+        for (key, value) in records {
+            while producer.send(BaseRecord::to(topic).key(key.as_ref()).payload(value.as_ref())).is_err() {
+                producer.poll(Duration::from_millis(10));
+            }
+        }
+        producer.flush(crate::PATIENCE).expect("Kafka takes the records");
     }
 
     pub fn produce(&self, topic: &str, partition: i32, key: &str, value: &[u8]) {

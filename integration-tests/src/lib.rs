@@ -5,21 +5,27 @@
 mod connect;
 mod fenceline;
 mod kafka;
+mod mariadb;
 mod postgres;
 mod process;
+mod registry;
 mod scene;
 mod stack;
+mod synthetic;
 mod wait;
 
 use std::path::{Path, PathBuf};
 
 pub use connect::Connect;
 pub use fenceline::{Deployment, Node, Pod};
-pub use kafka::{Broker, Topics};
+pub use kafka::{Broker, SASL_PASSWORD, Topics};
+pub use mariadb::MariaDb;
 pub use process::{Process, free_port, signal};
+pub use registry::SchemaRegistry;
 pub use rustix::process::Signal;
 pub use scene::{Scene, Settings};
 pub use stack::{Ports, Stack};
+pub use synthetic::Synthetic;
 pub use wait::{PATIENCE, eventually, throughout};
 
 pub use self::postgres::Postgres;

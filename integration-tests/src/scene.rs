@@ -1,4 +1,4 @@
-use std::{thread, time::Duration};
+use std::time::Duration;
 
 use fenceline_bus::{Clients, Event, Tail, unix_ms};
 use fenceline_schemas::{
@@ -6,7 +6,7 @@ use fenceline_schemas::{
     config::{Config, Surroundings},
 };
 
-use crate::{Deployment, Node, Pod, Stack, Topics, eventually};
+use crate::{Connect, Deployment, Node, Pod, Stack, Topics, eventually};
 
 #[derive(Clone, Copy)]
 pub struct Settings<'a> {
@@ -18,11 +18,13 @@ pub struct Settings<'a> {
     pub connector: &'a [(&'a str, &'a str)],
     /// Topics made beforehand. One that appears later widens, which could hide a missed change.
     pub tables: &'a [&'a str],
+    /// In place of the stack's own.
+    pub connect: Option<&'a Connect>,
 }
 
 impl Default for Settings<'_> {
     fn default() -> Self {
-        Settings { config: "", proof: None, connector: &[], tables: &["branch", "tag"] }
+        Settings { config: "", proof: None, connector: &[], tables: &["branch", "tag"], connect: None }
     }
 }
 
@@ -42,10 +44,11 @@ impl Scene {
         for table in settings.tables {
             topics.create(&format!("{name}.public.{table}"), 3);
         }
-        stack.connect.add_postgres(name, stack.postgres.port, settings.connector);
+        let connect = settings.connect.unwrap_or(&stack.connect);
+        connect.add_postgres(name, stack.postgres.port, settings.connector);
         topics.end_offsets(&format!("{name}.public.heartbeat"));
 
-        let connect_line = format!("connect_url = \"{}\"", stack.connect.url);
+        let connect_line = format!("connect_url = \"{}\"", connect.url);
         let config = crate::read("compose/fenceline.toml")
             .replace("127.0.0.1:9092\"", &format!("{}\"\nbus = \"{name}.bus\"", stack.kafka.address))
             .replace("connect_url = \"http://127.0.0.1:8083\"", settings.proof.unwrap_or(&connect_line))
@@ -56,15 +59,11 @@ impl Scene {
             settings.config
         );
         let deployment = Deployment::new(binary, &config, Some(stack.logs.join(name)));
-        Scene { name: name.to_owned(), database, topics, deployment, connect_url: stack.connect.url.clone() }
+        Scene { name: name.to_owned(), database, topics, deployment, connect_url: connect.url.clone() }
     }
 
-    /// An invalidator and pods that have caught up.
     pub fn start<const PODS: usize>(&self) -> (Node, [Pod; PODS]) {
-        let invalidator = self.deployment.invalidator();
-        let mut pods = [(); PODS].map(|()| self.deployment.pod());
-        thread::scope(|scope| pods.iter_mut().for_each(|pod| drop(scope.spawn(|| pod.catch_up()))));
-        (invalidator, pods)
+        self.deployment.start_all()
     }
 
     #[track_caller]

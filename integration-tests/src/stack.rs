@@ -7,7 +7,7 @@ use std::{
     thread,
 };
 
-use crate::{Broker, Connect, Postgres, free_port, repository};
+use crate::{Broker, Connect, MariaDb, Postgres, free_port, repository};
 
 #[derive(Clone, Copy)]
 pub struct Ports {
@@ -59,7 +59,7 @@ impl Stack {
             let kafka = Broker::launch(&data, &logs, 1, ports.kafka, ports.controller);
             (postgres.join().expect("PostgreSQL starts"), kafka)
         });
-        let connect = Connect::launch(&data, &logs, ports.connect, &kafka.address);
+        let connect = Connect::launch(&data, &logs, ports.connect, &kafka.address, "");
         Stack { connect, kafka, postgres, logs, data, ports, _sweeper: sweeper }
     }
 
@@ -71,6 +71,23 @@ impl Stack {
     /// The tests' stack, for one that stops a server. No other test runs meanwhile.
     pub fn exclusive() -> RwLockWriteGuard<'static, Stack> {
         SHARED.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn add_mariadb(&self) -> MariaDb {
+        MariaDb::start(&self.data, &self.logs)
+    }
+
+    /// A Connect cluster of its own, whose topics begin with `name`.
+    pub fn add_connect(&self, name: &str, properties: &str) -> Connect {
+        let topics =
+            ["config", "offset", "status"].map(|kind| format!("{kind}.storage.topic={name}-{kind}s\n")).concat();
+        Connect::launch(
+            &self.data,
+            &self.logs,
+            free_port(),
+            &self.kafka.address,
+            &format!("group.id={name}\n{topics}{properties}"),
+        )
     }
 
     pub fn add_broker(&self, id: u32) -> Broker {

@@ -59,6 +59,9 @@ case ${1:-} in
     ;;
   stack)
     need postgresql compgen -G '/usr/lib/postgresql/*/bin/initdb'
+    need mariadb-server command -v mariadb-install-db
+    need openssl command -v openssl
+    need zip command -v zip
     need default-jre-headless has_java
     need maven command -v mvn
     need util-linux command -v setpriv
@@ -74,6 +77,12 @@ if [ "$1" = stack ] && ! cmp -s "$here/pom.xml" "$jars/pom.xml"; then
   echo "Resolving Kafka, Connect and Debezium"
   rm -rf "$jars"
   resolve kafka kafka
-  resolve postgres plugins/postgres
+  for plugin in postgres mariadb apicurio; do
+    resolve $plugin plugins/$plugin
+  done
+  # Connect finds plugins by such manifests, and Apicurio's converter has none.
+  mkdir -p "$jars/META-INF/services"
+  echo io.apicurio.registry.utils.converter.AvroConverter >"$jars/META-INF/services/org.apache.kafka.connect.storage.Converter"
+  (cd "$jars" && zip --quiet --move --recurse-paths plugins/apicurio/manifest.jar META-INF)
   cp "$here/pom.xml" "$jars/pom.xml"
 fi

@@ -61,5 +61,25 @@
         </dependency>
       </dependencies>
     </profile>
+    <profile>
+      <id>mariadb</id>
+      <dependencies>
+        <dependency>
+          <groupId>io.debezium</groupId>
+          <artifactId>debezium-connector-mariadb</artifactId>
+          <version>${debezium.version}</version>
+        </dependency>
+      </dependencies>
+    </profile>
+    <profile>
+      <id>apicurio</id>
+      <dependencies>
+        <dependency>
+          <groupId>io.apicurio</groupId>
+          <artifactId>apicurio-registry-utils-converter</artifactId>
+          <version>2.6.13.Final</version>
+        </dependency>
+      </dependencies>
+    </profile>
   </profiles>
 </project>

@@ -9,26 +9,25 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
-use fenceline_bus::{Cluster, Partition, TopicId, close_within, unix_ms};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use fenceline_bus::{Cluster, Partition, close_within};
 use foldhash::HashMap;
 use rdkafka::{
-    Message as _, Offset, TopicPartitionList,
+    Message, Offset, TopicPartitionList,
     consumer::{BaseConsumer, CommitMode, Consumer},
     error::{KafkaError, RDKafkaErrorCode},
-    message::{BorrowedMessage, Headers},
+    message::BorrowedMessage,
 };
 
 use crate::{
     batch::Batch,
     checkpoint::Checkpoint,
-    decode::Message,
     group::{Member, Rebalance},
-    heartbeat::Heartbeat,
     proof::Proof,
-    shared::{Catalog, Shared},
-    stream::{Seen, Stream},
-    widening::{Outcome, Widening},
+    reader::{Reader, Sink},
+    registry::Registry,
+    shared::{Catalog, Outage, Shared},
+    widening::Widening,
 };
 
 const IDLE_POLL: Duration = Duration::from_millis(100);
@@ -37,6 +36,8 @@ const COMMIT_INTERVAL: Duration = Duration::from_millis(100);
 const RECOMMIT_INTERVAL: Duration = Duration::from_secs(1);
 /// Records read between two looks at the clock, the catalog and the stop signal.
 const BURST: usize = 8192;
+const SCHEMA_PATIENCE: Duration = Duration::from_millis(250);
+const SCHEMA_RETRY: Duration = Duration::from_millis(500);
 const LEAVE_DEADLINE: Duration = Duration::from_secs(2);
 
 pub fn run(shared: &Shared) {
@@ -55,19 +56,14 @@ pub fn run(shared: &Shared) {
     }
 }
 
-struct Reader {
-    stream: Stream,
-    topic: TopicId,
-    next_offset: i64,
-}
-
 struct Session<'a> {
     shared: &'a Shared,
     consumer: &'a BaseConsumer<Member>,
     catalog: Option<Arc<Catalog>>,
     readers: HashMap<String, HashMap<i32, Reader>>,
-    batch: Batch<'a>,
-    outcomes: Vec<Outcome>,
+    sink: Sink<'a>,
+    registry_outage: Outage,
+    retried_at: Instant,
     published_at: Instant,
     committed_at: Instant,
     moved: bool,
@@ -75,14 +71,16 @@ struct Session<'a> {
 
 impl<'a> Session<'a> {
     fn new(shared: &'a Shared, consumer: &'a BaseConsumer<Member>) -> Session<'a> {
-        let (readers, batch, now) = (HashMap::default(), Batch::new(shared), Instant::now());
+        let registries = shared.registries.iter().map(|api| Registry::new(api.clone(), SCHEMA_PATIENCE)).collect();
+        let now = Instant::now();
         Session {
             shared,
             consumer,
             catalog: None,
-            readers,
-            batch,
-            outcomes: Vec::new(),
+            readers: HashMap::default(),
+            sink: Sink { shared, registries, batch: Batch::new(shared), outcomes: Vec::new() },
+            registry_outage: Outage::new("partitions are held for want of a schema"),
+            retried_at: now,
             published_at: now,
             committed_at: now,
             moved: false,
@@ -94,11 +92,15 @@ impl<'a> Session<'a> {
         while !self.shared.stop.is_requested() {
             self.follow_catalog()?;
             let due_in = linger.saturating_sub(self.published_at.elapsed());
-            self.read_burst(if self.batch.is_empty() {
+            self.read_burst(if self.sink.batch.is_empty() {
                 IDLE_POLL
             } else {
                 Duration::from_millis(due_in.as_millis() as u64 + 1)
             })?;
+            if self.retried_at.elapsed() >= SCHEMA_RETRY {
+                self.retried_at = Instant::now();
+                self.retry_held()?;
+            }
             match self.consumer.context().take_rebalance() {
                 Some(Rebalance::Assign(partitions)) => self.assign(&partitions)?,
                 Some(Rebalance::Revoke) => {
@@ -108,11 +110,11 @@ impl<'a> Session<'a> {
                 }
                 None => {}
             }
-            if !self.batch.is_empty() && self.published_at.elapsed() >= linger {
+            if !self.sink.batch.is_empty() && self.published_at.elapsed() >= linger {
                 self.published_at = Instant::now();
-                self.batch.publish()?;
+                self.sink.batch.publish()?;
             }
-            if self.batch.is_empty()
+            if self.sink.batch.is_empty()
                 && self.committed_at.elapsed() >= if self.moved { COMMIT_INTERVAL } else { RECOMMIT_INTERVAL }
             {
                 self.commit()?;
@@ -152,32 +154,28 @@ impl<'a> Session<'a> {
     fn read(&mut self, record: &BorrowedMessage<'_>) -> Result<()> {
         let reader = self.readers.get_mut(record.topic()).and_then(|readers| readers.get_mut(&record.partition()));
         let reader = reader.context("a record came from a partition that is not assigned")?;
-        let headers =
-            |name: &str| record.headers()?.iter().find(|header| header.key == name)?.value.map(<[u8]>::to_vec);
-        let seen = reader
-            .stream
-            .take(Message { key: record.key(), value: record.payload(), headers: &headers }, &mut self.outcomes);
-        let plan = &reader.stream.plan;
-        self.batch.add(plan, &mut self.outcomes)?;
-        reader.next_offset = record.offset() + 1;
         self.moved = true;
+        if !reader.held.is_empty() || reader.read(record, &mut self.sink)?.is_some() {
+            reader.held.push_back(record.detach());
+            self.consumer.pause(&only(record.topic(), record.partition()))?;
+        }
+        Ok(())
+    }
 
-        let metrics = &self.shared.metrics.sources[plan.index];
-        metrics.records.inc();
-        match seen {
-            Seen::Change => {}
-            Seen::Heartbeat { beat, after_break } => {
-                metrics.heartbeats.inc();
-                saw(self.shared, plan.index, beat, after_break);
-            }
-            Seen::Undecodable(why) => {
-                metrics.undecodable.inc();
-                if metrics.undecodable.get().is_power_of_two() {
-                    let (topic, partition, offset) = (record.topic(), record.partition(), record.offset());
-                    tracing::warn!(topic, partition, offset, %why, "a record is undecodable");
+    fn retry_held(&mut self) -> Result<()> {
+        let mut waiting = Ok(());
+        for reader in self.readers.values_mut().flat_map(HashMap::values_mut) {
+            while let Some(record) = reader.held.pop_front() {
+                if let Some(why) = reader.read(&record, &mut self.sink)? {
+                    reader.held.push_front(record);
+                    waiting = Err(anyhow!(why));
+                    break;
+                } else if reader.held.is_empty() {
+                    self.consumer.resume(&only(record.topic(), record.partition()))?;
                 }
             }
         }
+        self.registry_outage.note(&waiting);
         Ok(())
     }
 
@@ -209,13 +207,9 @@ impl<'a> Session<'a> {
     }
 
     fn widen_assigned(&mut self, cause: Widening, detail: &str) -> Result<()> {
-        for (topic, readers) in &self.readers {
-            if let Some(reader) = readers.values().next() {
-                reader.stream.plan.widen_topic(topic, cause, detail, &mut self.outcomes);
-                self.batch.add(&reader.stream.plan, &mut self.outcomes)?;
-            }
-        }
-        Ok(())
+        let mut one_of_each =
+            self.readers.iter().filter_map(|(topic, readers)| Some((topic, readers.values().next()?)));
+        one_of_each.try_for_each(|(topic, reader)| reader.widen(topic, cause, detail, &mut self.sink))
     }
 
     fn assign(&mut self, partitions: &[Partition]) -> Result<()> {
@@ -231,26 +225,18 @@ impl<'a> Session<'a> {
         for ((partition, committed), (first, end)) in partitions.iter().zip(committed).zip(edges) {
             let name = &partition.topic;
             let topic = topics.get(name).with_context(|| format!("the topic {name} was deleted"))?.id;
-            let plan = self
-                .shared
-                .plans
-                .iter()
-                .find(|plan| plan.reads(name))
-                .context("the group assigned a topic that no rule uses")?;
             let committed = committed.and_then(|(offset, metadata)| Checkpoint::from_commit(offset, &metadata));
-            let (Checkpoint { offset, heartbeat, .. }, skipped) = Checkpoint::resume(committed, topic, first, end);
+            let (checkpoint, skipped) = Checkpoint::resume(committed, topic, first, end);
+            assignment.add_partition_offset(name, partition.index, Offset::Offset(checkpoint.offset))?;
+            let reader = Reader::new(self.shared, name, checkpoint);
             if let Some(cause) = skipped {
-                plan.widen_topic(name, cause, &format!("{partition} starts at offset {offset}"), &mut self.outcomes);
-                self.batch.add(plan, &mut self.outcomes)?;
+                reader.widen(name, cause, &format!("{partition} starts at offset {end}"), &mut self.sink)?;
             }
-            if let Some(beat) = heartbeat.clone() {
-                saw(self.shared, plan.index, beat, false);
-            }
-            assignment.add_partition_offset(name, partition.index, Offset::Offset(offset))?;
-            let reader = Reader { stream: Stream::new(plan.clone(), name, heartbeat), topic, next_offset: offset };
             self.readers.entry(name.clone()).or_default().insert(partition.index, reader);
         }
         self.consumer.assign(&assignment)?;
+        // A partition that was held stays paused across a rebalance.
+        self.consumer.resume(&assignment)?;
         self.shared.metrics.partitions.set(partitions.len() as i64);
         tracing::info!(partitions = partitions.len(), "assigned");
         self.commit()
@@ -267,18 +253,16 @@ impl<'a> Session<'a> {
 
     /// Publishes all that has been read, then commits it.
     fn commit(&mut self) -> Result<()> {
-        self.batch.publish()?;
+        self.sink.batch.publish()?;
         (self.committed_at, self.moved) = (Instant::now(), false);
-        // Unlike the last record's offset, the consumer's position moves past transaction markers.
         let positions = self.consumer.position()?;
         let mut commits = TopicPartitionList::new();
         for (topic, readers) in &self.readers {
             for (&index, reader) in readers {
                 let position = positions.find_partition(topic, index).and_then(|element| element.offset().to_raw());
-                let offset = reader.next_offset.max(position.unwrap_or(0));
-                let checkpoint = Checkpoint { offset, topic: reader.topic, heartbeat: reader.stream.heartbeat.clone() };
+                let checkpoint = reader.checkpoint(position);
                 let mut element = commits.add_partition(topic, index);
-                element.set_offset(Offset::Offset(offset))?;
+                element.set_offset(Offset::Offset(checkpoint.offset))?;
                 element.set_metadata(checkpoint.metadata());
             }
         }
@@ -289,7 +273,8 @@ impl<'a> Session<'a> {
     }
 }
 
-fn saw(shared: &Shared, source: usize, beat: Heartbeat, after_break: bool) {
-    let max_skew_ms = shared.config.freshness.max_clock_skew.as_millis() as i64;
-    shared.proofs[source].lock().saw(beat, after_break, unix_ms(), max_skew_ms);
+fn only(topic: &str, partition: i32) -> TopicPartitionList {
+    let mut list = TopicPartitionList::new();
+    list.add_partition(topic, partition);
+    list
 }

@@ -27,9 +27,10 @@ impl Heartbeat {
         if !matches!(change.op, Op::Create | Op::Update) || origin.is_snapshot() {
             return Ok(None);
         }
+        let committed_ms = origin.committed_ms().filter(|_| !change.op_is_guessed);
         let run = (message.headers)(RUN_HEADER);
         Ok(Some(Heartbeat {
-            committed_ms: origin.committed_ms().ok_or("the heartbeat row has no `source.ts_ms`")?,
+            committed_ms: committed_ms.ok_or("the heartbeat row lacks `op` or `source.ts_ms`; if it is unwrapped, put them in the transform's add.fields")?,
             position: origin.position(),
             run: run.map(|run| String::from_utf8_lossy(&run[..run.len().min(MAX_RUN_BYTES)]).into_owned()),
         }))

@@ -50,7 +50,7 @@ fn refresh(shared: &Shared, bus_is_new: &mut bool) -> Result<()> {
     let bus = BusId::from(bus.context("the new bus topic is not visible yet")?.id);
     let mut topics = BTreeMap::new();
     for plan in &shared.plans {
-        topics.append(&mut shared.topics(plan)?);
+        topics.append(&mut plan.topics(&shared.cluster())?);
     }
     let (catalog, mut known) = (Catalog { bus, topics }, shared.catalog.lock());
     *bus_is_new |= known.as_ref().is_some_and(|known| known.bus != bus);

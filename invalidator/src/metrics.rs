@@ -7,6 +7,8 @@ pub struct SourceMetrics {
     pub records: IntCounter,
     pub undecodable: IntCounter,
     pub heartbeats: IntCounter,
+    pub other_tables: IntCounter,
+    pub registry_waits: IntCounter,
     widenings: [IntCounter; Widening::ALL.len()],
 }
 
@@ -37,10 +39,22 @@ impl Metrics {
         let heartbeats = registry.counters("heartbeats_total", "Heartbeat rows read.", &["source"]);
         let widenings =
             registry.counters("widenings_total", "Prefixes that stood in for unknown keys.", &["source", "cause"]);
+        let other_tables = registry.counters(
+            "other_table_records_total",
+            "Records of a routed topic that no rule is for.",
+            &["source"],
+        );
+        let registry_waits = registry.counters(
+            "registry_waits_total",
+            "Times a record had to wait for the schema registry.",
+            &["source"],
+        );
         let sources = sources.map(|source| SourceMetrics {
             records: records.with_label_values(&[source]),
             undecodable: undecodable.with_label_values(&[source]),
             heartbeats: heartbeats.with_label_values(&[source]),
+            other_tables: other_tables.with_label_values(&[source]),
+            registry_waits: registry_waits.with_label_values(&[source]),
             widenings: Widening::ALL.map(|cause| widenings.with_label_values(&[source, cause.name()])),
         });
         let buckets = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0];

@@ -1,47 +1,53 @@
 //! Which topics are read, and what each is for.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
+use anyhow::Result;
+use fenceline_bus::{Cluster, Logging, Topic};
 use fenceline_schemas::config::{Config, Rule, Source};
+use wildmatch::WildMatch;
 
 use crate::widening::{Outcome, Widening, widen};
 
 pub struct SourcePlan {
     pub index: usize,
     pub source: Source,
-    pub heartbeat_topic: String,
-    /// Each with its topic.
-    rules: Vec<(String, Arc<Rule>)>,
+    /// Each with the pattern of its topics.
+    rules: Vec<(WildMatch, Arc<Rule>)>,
 }
 
 impl SourcePlan {
     pub fn all(config: &Config) -> Vec<Arc<SourcePlan>> {
         let plans = config.sources.iter().enumerate().map(|(index, source)| {
             let rules = config.rules.iter().filter(|rule| rule.source == index);
-            Arc::new(SourcePlan {
-                index,
-                source: source.clone(),
-                heartbeat_topic: source.topic_of(&source.heartbeat_table),
-                rules: rules.map(|rule| (source.topic_of(&rule.table), Arc::new(rule.clone()))).collect(),
-            })
+            let rules = rules.map(|rule| (WildMatch::new(&rule.topic), Arc::new(rule.clone()))).collect();
+            Arc::new(SourcePlan { index, source: source.clone(), rules })
         });
         plans.collect()
     }
 
-    pub fn topics(&self) -> Vec<String> {
-        let mut topics: Vec<_> =
-            self.rules.iter().map(|(topic, _)| topic).chain([&self.heartbeat_topic]).cloned().collect();
-        topics.sort_unstable();
-        topics.dedup();
-        topics
+    /// Lists afresh the topics that the rules and the heartbeat use. Only a pattern makes it ask for all names.
+    pub fn topics(&self, cluster: &Cluster<'_, Logging>) -> Result<BTreeMap<String, Topic>> {
+        let wanted = self.rules().map(|rule| &rule.topic).chain([&self.source.heartbeat_topic]).cloned();
+        let (patterns, mut names): (Vec<_>, Vec<_>) = wanted.partition(|topic| topic.contains('*'));
+        if !patterns.is_empty() {
+            names.extend(cluster.topic_names()?.into_iter().filter(|name| self.reads(name)));
+        }
+        names.sort_unstable();
+        names.dedup();
+        cluster.describe(&names)
     }
 
     pub fn reads(&self, topic: &str) -> bool {
-        topic == self.heartbeat_topic || self.rules_of(topic).next().is_some()
+        topic == self.source.heartbeat_topic || self.rules_of(topic).next().is_some()
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = &Arc<Rule>> {
+        self.rules.iter().map(|(_, rule)| rule)
     }
 
     pub fn rules_of<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = &'a Arc<Rule>> {
-        self.rules.iter().filter(move |(own, _)| own == topic).map(|(_, rule)| rule)
+        self.rules.iter().filter(move |(pattern, _)| pattern.matches(topic)).map(|(_, rule)| rule)
     }
 
     /// Covers everything that the topic's records could have invalidated.
@@ -50,6 +56,6 @@ impl SourcePlan {
     }
 
     pub fn widen_source(&self, cause: Widening, detail: &str, out: &mut Vec<Outcome>) {
-        widen(self.rules.iter().map(|(_, rule)| rule.template.widest_prefix()), cause, detail, out);
+        widen(self.rules().map(|rule| rule.template.widest_prefix()), cause, detail, out);
     }
 }

@@ -4,15 +4,15 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::Result;
-use fenceline_bus::{Partition, Topic, unix_ms};
-use fenceline_schemas::{Cause, config::Proof};
+use fenceline_bus::{Topic, unix_ms};
+use fenceline_schemas::Cause;
 
 use crate::{
     batch::Batch,
     checkpoint::Checkpoint,
-    connect::ConnectApi,
+    offsets::StoredOffsets,
     plan::SourcePlan,
-    proof::{Confirmed, End, Stored},
+    proof::{Confirmed, End},
     shared::{Outage, Shared},
     widening::Widening,
 };
@@ -24,17 +24,12 @@ const DIAGNOSIS_ROUNDS: u64 = 5;
 struct Prover<'a> {
     shared: &'a Shared,
     plan: &'a SourcePlan,
-    connect: Option<ConnectApi>,
     /// As of the last listing.
     topics: BTreeMap<String, Topic>,
 }
 
-pub fn run(shared: &Shared, plan: &SourcePlan) {
-    let connect = match &plan.source.proof {
-        Proof::Connect(connect) => Some(ConnectApi::new(connect)),
-        Proof::Heartbeat => None,
-    };
-    let mut prover = Prover { shared, plan, connect, topics: BTreeMap::new() };
+pub fn run(shared: &Shared, plan: &SourcePlan, mut offsets: StoredOffsets) {
+    let mut prover = Prover { shared, plan, topics: BTreeMap::new() };
     let proof = &shared.proofs[plan.index];
     let (mut connect_outage, mut kafka_outage) =
         (Outage::new("cannot read Connect's stored offset"), Outage::new("cannot read the CDC offsets"));
@@ -47,7 +42,7 @@ pub fn run(shared: &Shared, plan: &SourcePlan) {
         let diagnose = matches!(cause, Cause::NoHeartbeat | Cause::ConnectUnreachable) && round % DIAGNOSIS_ROUNDS == 0;
         let mut confirmed = None;
         if awaits_offset || diagnose {
-            let stored = prover.stored();
+            let stored = offsets.read();
             connect_outage.note(&stored);
             connect_failed = stored.is_err();
             confirmed = stored.ok().flatten().and_then(|stored| proof.lock().confirm(stored));
@@ -60,17 +55,10 @@ pub fn run(shared: &Shared, plan: &SourcePlan) {
 }
 
 impl Prover<'_> {
-    fn stored(&self) -> Result<Option<Stored>> {
-        let Some(connect) = &self.connect else { return Ok(Some(Stored::Assumed)) };
-        Ok(connect.stored_position(&self.plan.source.topic_prefix)?.map(Stored::At))
-    }
-
     fn aim(&mut self, confirmed: Confirmed) -> Result<()> {
-        let topics = self.shared.topics(self.plan)?;
+        let topics = self.plan.topics(&self.shared.cluster())?;
         self.cover_deleted(&topics)?;
-        let partitions = topics
-            .iter()
-            .flat_map(|(name, topic)| (0..topic.partitions).map(|index| Partition { topic: name.clone(), index }));
+        let partitions = topics.iter().flat_map(|(name, topic)| topic.partitions(name));
         let partitions: Vec<_> = partitions.collect();
         let offsets = self.shared.cluster().end_offsets(&partitions)?;
         let ends = partitions.into_iter().zip(offsets).map(|(partition, offset)| {

@@ -5,34 +5,40 @@ use fenceline_bus::Workers;
 use fenceline_schemas::{Cause, config::Config};
 use fenceline_telemetry::Admin;
 
-use crate::{consumer, keeper, prover, shared::Shared};
+use crate::{consumer, keeper, offsets::StoredOffsets, prover, shared::Shared};
 
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
 
 /// An invalidator that holds its admin port. Binding needs no broker.
 pub struct Invalidator {
     shared: Arc<Shared>,
+    /// By `SourcePlan::index`.
+    offsets: Vec<StoredOffsets>,
     admin: Admin,
 }
 
 impl Invalidator {
     pub async fn bind(config: &Config) -> Result<Invalidator> {
         let shared = Arc::new(Shared::new(config)?);
+        let offsets =
+            config.sources.iter().map(|source| StoredOffsets::new(source, &shared.clients)).collect::<Result<_>>()?;
         let admin = Admin::bind(config.invalidator.admin, "invalidator.admin").await?;
         tracing::info!(admin = %admin.address()?, group = config.invalidator.group, "invalidator listening");
-        Ok(Invalidator { shared, admin })
+        Ok(Invalidator { shared, offsets, admin })
     }
 
     /// Works until `shutdown`, then publishes and commits what it has read, and leaves the group.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let Invalidator { shared, admin } = self;
+        let Invalidator { shared, offsets, admin } = self;
         let mut workers = Workers::new(shared.clone());
         workers.spawn("keeper", keeper::run)?;
-        if !shared.plans.is_empty() {
+        if shared.plans.is_empty() {
+            tracing::warn!("there is no [[source]]: the watermark proves only that the bus is alive");
+        } else {
             workers.spawn("consumer", consumer::run)?;
         }
-        for plan in shared.plans.clone() {
-            workers.spawn("prover", move |shared| prover::run(shared, &plan))?;
+        for (plan, offsets) in shared.plans.clone().into_iter().zip(offsets) {
+            workers.spawn("prover", move |shared| prover::run(shared, &plan, offsets))?;
         }
         let stop = shared.stop.clone();
         tokio::select! {

@@ -3,12 +3,18 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Cluster, Logging, Publisher, Stop, Topic, new_publisher_id};
+use fenceline_bus::{Clients, Cluster, Logging, Publisher, Stop, Topic, new_publisher_id, unix_ms};
 use fenceline_schemas::{BusId, Record, config::Config};
 use parking_lot::{Condvar, Mutex};
 use rdkafka::consumer::BaseConsumer;
 
-use crate::{metrics::Metrics, plan::SourcePlan, proof::Proof};
+use crate::{
+    heartbeat::Heartbeat,
+    metrics::Metrics,
+    plan::SourcePlan,
+    proof::Proof,
+    registry::{Api, Registry},
+};
 
 const PUBLISH_RETRY: Duration = Duration::from_millis(100);
 
@@ -23,8 +29,9 @@ pub struct Shared {
     pub config: Config,
     pub clients: Clients,
     pub plans: Vec<Arc<SourcePlan>>,
-    /// By `SourcePlan::index`.
+    /// This and the next are by `SourcePlan::index`.
     pub proofs: Vec<Mutex<Proof>>,
+    pub registries: Vec<Option<Api>>,
     /// Replaced only when it differs. Absent until the bus has been found.
     pub catalog: Mutex<Option<Arc<Catalog>>>,
     /// Set when a watermark has moved, so that it is reported at once.
@@ -42,6 +49,7 @@ impl Shared {
         Ok(Shared {
             plans: SourcePlan::all(config),
             proofs: config.sources.iter().map(|_| Mutex::default()).collect(),
+            registries: config.sources.iter().map(Registry::api).collect::<Result<_>>()?,
             catalog: Mutex::default(),
             proved: Default::default(),
             metrics: Metrics::new(config.sources.iter().map(|source| source.name.as_str())),
@@ -57,9 +65,9 @@ impl Shared {
         Cluster(&self.inspector)
     }
 
-    /// Lists afresh the topics that a source's rules and heartbeat use.
-    pub fn topics(&self, plan: &SourcePlan) -> Result<BTreeMap<String, Topic>> {
-        self.cluster().describe(&plan.topics())
+    pub fn saw(&self, plan: &SourcePlan, beat: Heartbeat, after_break: bool) {
+        let max_skew_ms = self.config.freshness.max_clock_skew.as_millis() as i64;
+        self.proofs[plan.index].lock().saw(beat, after_break, unix_ms(), max_skew_ms);
     }
 
     pub fn publish(&self, record: &mut Record) -> Result<()> {

@@ -1,17 +1,29 @@
-//! Key templates: `ref:{repo_id}/{name}`. `{{` and `}}` stand for braces.
+//! Key templates: `ref:{repo_id}/{name}`, or `count:{sha256({repo_id}:{lower({name})})}`.
+//! `{{` and `}}` stand for braces.
 
 use std::{fmt, str::FromStr};
+
+const MAX_DEPTH: usize = 8;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Function {
+    Lower,
+    /// In lower-case hex.
+    Sha256,
+}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Part {
     Text(String),
     Column(String),
+    Call(Function, Vec<Part>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct Template {
     source: String,
     parts: Vec<Part>,
+    columns: Vec<String>,
 }
 
 impl Template {
@@ -28,10 +40,7 @@ impl Template {
     }
 
     pub fn columns(&self) -> impl Iterator<Item = &str> {
-        self.parts.iter().filter_map(|part| match part {
-            Part::Column(name) => Some(name.as_str()),
-            Part::Text(_) => None,
-        })
+        self.columns.iter().map(String::as_str)
     }
 }
 
@@ -45,34 +54,66 @@ impl FromStr for Template {
     type Err = String;
 
     fn from_str(source: &str) -> Result<Self, String> {
-        let mut parts = Vec::new();
-        let mut rest = source;
-        while let Some(next) = rest.chars().next() {
-            if rest.starts_with("{{") || rest.starts_with("}}") {
-                push_text(&mut parts, next);
-                rest = &rest[2..];
-            } else if next == '{' {
-                let (name, after) = rest[1..].split_once('}').ok_or("a `{` is never closed")?;
-                if name.trim().is_empty() || name.contains('{') {
-                    return Err(format!("`{{{name}}}` names no column"));
-                }
-                parts.push(Part::Column(name.trim().to_owned()));
-                rest = after;
-            } else if next == '}' {
-                return Err("a `}` closes nothing".to_owned());
-            } else {
-                push_text(&mut parts, next);
-                rest = &rest[next.len_utf8()..];
-            }
-        }
-        Ok(Template { source: source.to_owned(), parts })
+        let mut parser = Parser { rest: source, columns: Vec::new() };
+        Ok(Template { source: source.to_owned(), parts: parser.parts(0)?, columns: parser.columns })
     }
 }
 
-fn push_text(parts: &mut Vec<Part>, next: char) {
-    match parts.last_mut() {
-        Some(Part::Text(text)) => text.push(next),
-        _ => parts.push(Part::Text(next.into())),
+struct Parser<'a> {
+    rest: &'a str,
+    columns: Vec<String>,
+}
+
+impl Parser<'_> {
+    fn eat(&mut self, text: &str) -> bool {
+        self.rest.strip_prefix(text).map(|rest| self.rest = rest).is_some()
+    }
+
+    /// Up to the end, or inside a call up to its `)}`.
+    fn parts(&mut self, depth: usize) -> Result<Vec<Part>, String> {
+        let mut parts = Vec::new();
+        while depth == 0 || !self.eat(")}") {
+            let Some(next) = self.rest.chars().next() else {
+                return if depth == 0 { Ok(parts) } else { Err("a function is never closed with `)}`".to_owned()) };
+            };
+            if !self.eat("{{") && !self.eat("}}") {
+                if self.eat("{") {
+                    parts.push(self.column_or_call(depth)?);
+                    continue;
+                } else if next == '}' {
+                    return Err("a `}` closes nothing".to_owned());
+                }
+                self.rest = &self.rest[next.len_utf8()..];
+            }
+            match parts.last_mut() {
+                Some(Part::Text(text)) => text.push(next),
+                _ => parts.push(Part::Text(next.into())),
+            }
+        }
+        Ok(parts)
+    }
+
+    fn column_or_call(&mut self, depth: usize) -> Result<Part, String> {
+        const CALLS: &str = "the functions are written {lower({name})} and {sha256({id}:{name})}";
+        for (opening, function) in [("lower(", Function::Lower), ("sha256(", Function::Sha256)] {
+            if depth < MAX_DEPTH && self.eat(opening) {
+                let known = self.columns.len();
+                let parts = self.parts(depth + 1)?;
+                let holds_column = self.columns.len() > known;
+                return if holds_column {
+                    Ok(Part::Call(function, parts))
+                } else {
+                    Err(format!("`{opening})` holds no column; {CALLS}"))
+                };
+            }
+        }
+        let (name, rest) = self.rest.split_once('}').ok_or("a `{` is never closed")?;
+        if name.trim().is_empty() || name.contains(['{', '(', '|', ':']) {
+            return Err(format!("`{{{name}}}` names no column; {CALLS}"));
+        }
+        self.rest = rest;
+        self.columns.push(name.trim().to_owned());
+        Ok(Part::Column(name.trim().to_owned()))
     }
 }
 
@@ -90,8 +131,27 @@ mod tests {
     }
 
     #[test]
-    fn unbalanced_braces_are_refused() {
-        for bad in ["ref:{id", "ref:id}", "ref:{}", "ref:{a{b}"] {
+    fn calls_nest_and_may_hold_parentheses() {
+        let (text, column) = (|text: &str| Part::Text(text.into()), |name: &str| Part::Column(name.into()));
+        let inner = vec![column("id"), text("(x):"), Part::Call(Function::Lower, vec![column("name")])];
+        let template: Template = "c:{sha256({id}(x):{lower({name})})})".parse().unwrap();
+        assert_eq!(template.parts(), [text("c:"), Part::Call(Function::Sha256, inner), text(")")]);
+    }
+
+    #[test]
+    fn malformed_template_is_refused() {
+        let deep = format!("{}{{a}}{}", "{lower(".repeat(9), ")}".repeat(9));
+        for bad in [
+            "ref:{id",
+            "ref:id}",
+            "ref:{}",
+            "ref:{a{b}",
+            "{lower(name)}",
+            "{name|lower}",
+            "{md5({a})}",
+            "{lower({a}",
+            &deep,
+        ] {
             assert!(bad.parse::<Template>().is_err(), "{bad}");
         }
     }

@@ -3,12 +3,18 @@
 
 mod bus;
 mod changes;
+mod check;
 mod database;
+mod formats;
 mod jitter;
+mod mariadb;
 mod outages;
+mod security;
+mod topics;
 mod watermark;
 
-use fenceline_integration_tests::{Scene, Settings, Stack};
+use fenceline_integration_tests::{Deployment, Pod, Scene, Settings, Stack};
+use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const SHORT_LAG: &str = "[freshness]\nmax_lag = \"8s\"";
@@ -20,3 +26,32 @@ fn scene(stack: &Stack, name: &str, config: &str) -> Scene {
 const INSERT_MAIN: &str = "insert into branch (repo_id, name, commit_id) values (1, 'main', 'old')";
 const UPDATE_MAIN: &str = "update branch set commit_id = 'new', version = version + 1 where name = 'main'";
 const MAIN: &str = "ref:1/main";
+
+/// Runs `write`, and sees the key go and its neighbour stay, which rules out a widening.
+#[track_caller]
+fn assert_exact(pod: &mut Pod, key: &str, write: impl FnOnce()) {
+    pod.cache_all(&[key, "ref:9/bystander"], "old");
+    write();
+    pod.catch_up();
+    pod.assert_miss(key);
+    pod.assert_hit("ref:9/bystander", "old");
+}
+
+/// What `fenceline check` fails or warns of, as `status: check: fix: detail`.
+fn complaints(deployment: &Deployment, database: Option<&str>) -> Vec<String> {
+    let output = deployment
+        .command("check")
+        .arg("--json")
+        .envs(database.map(|url| ("FENCELINE_DATABASE_URL", url)))
+        .output()
+        .unwrap();
+    let report: Value = serde_json::from_slice(&output.stdout)
+        .unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)));
+    let findings = report["findings"].as_array().unwrap();
+    let failed = findings.iter().any(|finding| finding["status"] == "fail");
+    assert_eq!((output.status.code(), report["ok"].as_bool()), (Some(failed.into()), Some(!failed)));
+    let complaints = findings.iter().filter(|finding| finding["status"] == "fail" || finding["status"] == "warn");
+    complaints
+        .map(|finding| ["status", "check", "fix", "detail"].map(|field| finding[field].as_str().unwrap()).join(": "))
+        .collect()
+}

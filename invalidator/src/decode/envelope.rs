@@ -1,4 +1,9 @@
-use super::{Origin, Row, Undecodable};
+use fenceline_schemas::config::Format;
+
+use super::{
+    Cell, Headers, Origin, Row, Undecodable, json, mongo,
+    origin::{Layout, header_text},
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Op {
@@ -13,37 +18,112 @@ pub enum Op {
 }
 
 /// One change of one row.
-#[derive(Debug)]
 pub struct Change<'a> {
     pub op: Op,
     pub key: Option<Row<'a>>,
     pub before: Option<Row<'a>>,
     pub after: Option<Row<'a>>,
+    /// An unwrapped row that does not say what happened to it is taken for an update.
+    pub op_is_guessed: bool,
+    layout: Layout,
+    /// Empty for an unwrapped row, which is its own envelope.
     envelope: Row<'a>,
+    headers: Headers<'a>,
 }
 
 impl<'a> Change<'a> {
-    pub(super) fn from_rows(key: Option<Row<'a>>, value: Option<Row<'a>>) -> Result<Change<'a>, Undecodable> {
-        let Some(envelope) = value else {
-            return Ok(Change { op: Op::NullValue, key, before: None, after: None, envelope: Row::default() });
+    pub(super) fn from_rows(
+        key: Option<Row<'a>>,
+        value: Option<Row<'a>>,
+        headers: Headers<'a>,
+        format: Format,
+    ) -> Result<Change<'a>, Undecodable> {
+        let (layout, envelope) = (Layout::Unwrapped, Row::default());
+        let mut change = Change {
+            op: Op::NullValue,
+            key,
+            before: None,
+            after: None,
+            op_is_guessed: false,
+            layout,
+            envelope,
+            headers,
         };
-        let op = op(envelope.text("op").ok_or("the record is not a Debezium change: it has no `op`")?)?;
-        Ok(Change { op, key, before: envelope.nested("before")?, after: envelope.nested("after")?, envelope })
+        let Some(value) = value else { return Ok(change) };
+        let has = |name| value.get(name).is_some();
+        match format {
+            Format::Unwrapped => change.read_unwrapped(value)?,
+            _ if has("op") && (has("after") || has("before") || has("source")) => change.read_envelope(value)?,
+            _ if has("specversion") && has("data") => change.read_cloud_event(value)?,
+            Format::Auto => change.read_unwrapped(value)?,
+            Format::Envelope => return Err("the record is not a Debezium change: it has no `op`".into()),
+        }
+        Ok(change)
+    }
+
+    fn read_envelope(&mut self, envelope: Row<'a>) -> Result<(), Undecodable> {
+        self.op = op(envelope.text("op"))?;
+        (self.layout, self.envelope) = (Layout::Envelope, envelope);
+        self.read_rows(None)
+    }
+
+    fn read_cloud_event(&mut self, event: Row<'a>) -> Result<(), Undecodable> {
+        self.op = op(event.text("iodebeziumop"))
+            .map_err(|_| "the CloudEvent has no `iodebeziumop`; keep the converter's extension attributes")?;
+        let data = event.nested("data")?.map(json::unwrap_schema).transpose()?.flatten().unwrap_or_default();
+        (self.layout, self.envelope) = (Layout::CloudEvent, event);
+        self.read_rows(Some(&data))
+    }
+
+    fn read_rows(&mut self, data: Option<&Row<'a>>) -> Result<(), Undecodable> {
+        let data = data.unwrap_or(&self.envelope);
+        // A table's row is an object, so text or no row at all is the hint to look.
+        let has_row = |name| matches!(data.get(name), Some(Cell::Object(_) | Cell::Record(..)));
+        if !has_row("after") && !has_row("before") && self.origin().is_mongodb() {
+            let document = |name| data.text(name).map(mongo::document).transpose();
+            (self.before, self.after) = (document("before")?, document("after")?);
+            self.key = self.key.as_ref().and_then(mongo::key);
+        } else {
+            (self.before, self.after) = (data.nested("before")?, data.nested("after")?);
+        }
+        Ok(())
+    }
+
+    fn read_unwrapped(&mut self, row: Row<'a>) -> Result<(), Undecodable> {
+        let deleted = matches!(row.get("__deleted"), Some(Cell::Bool(true))) || row.text("__deleted") == Some("true");
+        match row.text("__op").or_else(|| header_text(self.headers, "__op")) {
+            _ if deleted => self.op = Op::Delete,
+            None => (self.op, self.op_is_guessed) = (Op::Update, true),
+            code => self.op = op(code)?,
+        }
+        *(if self.op == Op::Delete { &mut self.before } else { &mut self.after }) = Some(row);
+        Ok(())
+    }
+
+    /// The unwrap transform drops the old row of an update, whatever the database sent.
+    pub fn is_unwrapped(&self) -> bool {
+        self.layout == Layout::Unwrapped
     }
 
     /// Read only on demand, since most changes never need it.
     pub fn origin(&self) -> Origin<'a> {
-        Origin(self.envelope.nested("source").ok().flatten().unwrap_or_default())
+        let row = match self.layout {
+            Layout::Envelope => self.envelope.nested("source").ok().flatten(),
+            Layout::CloudEvent => Some(self.envelope.clone()),
+            Layout::Unwrapped => self.after.clone().or_else(|| self.before.clone()),
+        };
+        Origin { row: row.unwrap_or_default(), layout: self.layout, headers: self.headers }
     }
 }
 
-fn op(code: &str) -> Result<Op, Undecodable> {
+fn op(code: Option<&str>) -> Result<Op, Undecodable> {
     match code {
-        "c" => Ok(Op::Create),
-        "u" => Ok(Op::Update),
-        "d" => Ok(Op::Delete),
-        "t" => Ok(Op::Truncate),
-        "r" => Ok(Op::Read),
-        _ => Err("the change has an unknown `op`".into()),
+        Some("c") => Ok(Op::Create),
+        Some("u") => Ok(Op::Update),
+        Some("d") => Ok(Op::Delete),
+        Some("t") => Ok(Op::Truncate),
+        Some("r") => Ok(Op::Read),
+        _ => Err("the change has an unknown `op`; if that is a column of an unwrapped row, set format = \"unwrapped\""
+            .into()),
     }
 }

@@ -26,18 +26,18 @@ impl Reader {
             && let Some(payload) = bytes.strip_prefix(head.as_slice()).and_then(|rest| rest.strip_suffix(b"}"))
             && let Ok(cells) = utf8(payload).and_then(cells)
         {
-            return Ok(Some(Row { cells, shape: shape.clone() }));
+            return Ok(Some(Row { cells, shape: shape.clone(), named_by_shape: false }));
         }
         let text = utf8(bytes)?;
         if text.trim() == "null" {
             return Ok(None);
         }
-        let outer = Row { cells: cells(text)?, shape: None };
+        let outer = Row { cells: cells(text)?, ..Row::default() };
         if let (Some(Cell::Object(payload)), true) = (outer.get("payload"), has_schema(&outer)) {
             let shape = schema_of(&outer)?;
             let head = payload.as_ptr().addr() - bytes.as_ptr().addr();
             // With the payload first, the head would not hold the schema.
-            self.known = (outer.cells[0].0 == "schema").then(|| (bytes[..head].to_vec(), shape.clone()));
+            self.known = (outer.cells[0].0 != "payload").then(|| (bytes[..head].to_vec(), shape.clone()));
             return Ok(outer.nested("payload")?.map(|row| Row { shape, ..row }));
         }
         unwrap_schema(outer)
@@ -46,7 +46,8 @@ impl Reader {
 
 fn has_schema(row: &Row<'_>) -> bool {
     let is_object = |name| matches!(row.get(name), Some(Cell::Object(_) | Cell::Null));
-    row.cells.len() == 2 && is_object("schema") && is_object("payload")
+    // Apicurio's JSON converter gives only the id of the schema.
+    row.cells.len() == 2 && (is_object("schema") || row.get("schemaId").is_some()) && is_object("payload")
 }
 
 fn schema_of(row: &Row<'_>) -> Result<Option<Rc<Shape>>, Undecodable> {
@@ -79,10 +80,6 @@ pub fn cells(text: &str) -> Result<Cells<'_>, Undecodable> {
     let cells = from.deserialize_map(CellsVisitor).map_err(not_json)?;
     from.end().map_err(not_json)?;
     Ok(cells)
-}
-
-pub fn owned_cells(text: &str) -> Result<Cells<'static>, Undecodable> {
-    Ok(cells(text)?.into_iter().map(|(name, cell)| (name.into_owned().into(), cell.into_owned())).collect())
 }
 
 /// From the text of one valid JSON value.

@@ -1,18 +1,31 @@
 //! From the bytes of a Kafka record to a `Change`, whatever the encoding.
+//!
+//! `framing` tells JSON from Avro, `json` and `avro` each give a `Row`, and `envelope` finds the
+//! change in that: Debezium's envelope, a CloudEvent, or an unwrapped row.
 
+mod avro;
+mod avro_schema;
 mod envelope;
+mod framing;
 mod json;
+mod mongo;
 mod origin;
 mod row;
 mod shape;
 
+use std::rc::Rc;
+
+pub use avro_schema::WriterSchema;
 pub use envelope::{Change, Op};
-pub use origin::{LogPosition, Origin};
+use fenceline_schemas::config::Format;
+pub use framing::SchemaId;
+use framing::{Framing, Side};
+pub use origin::{LogPosition, Origin, TableName};
 pub use row::{Cell, Row};
 pub use shape::Field;
 
 /// Looks up a header. Kafka's client parses them only when asked.
-pub type Headers<'a> = &'a dyn Fn(&str) -> Option<Vec<u8>>;
+pub type Headers<'a> = &'a dyn Fn(&str) -> Option<&'a [u8]>;
 
 #[derive(Clone, Copy)]
 pub struct Message<'a> {
@@ -32,18 +45,70 @@ impl From<&str> for Undecodable {
     }
 }
 
-/// Decodes the records of one partition, and remembers their schemas.
-#[derive(Default)]
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    /// It will never be readable: widen, and go on.
+    #[error(transparent)]
+    Undecodable(#[from] Undecodable),
+    /// Its schema cannot be had just now: hold the partition, and try again.
+    #[error("{0}")]
+    NotYet(String),
+}
+
+/// Where writer schemas come from.
+pub trait Schemas {
+    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, Failure>;
+}
+
+/// Decodes the records of one partition, and remembers what their encoding was.
 pub struct Decoder {
-    keys: json::Reader,
-    values: json::Reader,
+    format: Format,
+    keys: Reader,
+    values: Reader,
 }
 
 impl Decoder {
-    pub fn decode<'a>(&mut self, message: Message<'a>) -> Result<Change<'a>, Undecodable> {
-        // Without its key a change knows fewer columns, and widens if a rule needs one of them.
-        let key = message.key.and_then(|bytes| self.keys.read(bytes).ok().flatten());
-        let value = message.value.map(|bytes| self.values.read(bytes)).transpose()?.flatten();
-        Change::from_rows(key, value)
+    pub fn new(format: Format) -> Decoder {
+        let reader = |side| Reader { side, json: json::Reader::default() };
+        Decoder { format, keys: reader(Side::Key), values: reader(Side::Value) }
+    }
+
+    pub fn decode<'a>(&mut self, message: Message<'a>, schemas: &mut dyn Schemas) -> Result<Change<'a>, Failure> {
+        let key = match self.keys.read(message.key, message.headers, schemas) {
+            // Without its key a change knows fewer columns, and widens if a rule needs one of them.
+            Err(Failure::Undecodable(_)) => None,
+            key => key?,
+        };
+        let value = self.values.read(message.value, message.headers, schemas)?;
+        Ok(Change::from_rows(key, value, message.headers, self.format)?)
+    }
+}
+
+struct Reader {
+    side: Side,
+    json: json::Reader,
+}
+
+impl Reader {
+    fn read<'a>(
+        &mut self,
+        bytes: Option<&'a [u8]>,
+        headers: Headers<'_>,
+        schemas: &mut dyn Schemas,
+    ) -> Result<Option<Row<'a>>, Failure> {
+        let Some(bytes) = bytes else { return Ok(None) };
+        // Nearly always JSON, and headers are dear to look at. But Avro with its id in a header can begin with any byte.
+        if bytes.first() == Some(&b'{')
+            && let Ok(row) = self.json.read(bytes)
+        {
+            return Ok(row);
+        }
+        Ok(match Framing::of(bytes, headers, self.side)? {
+            Framing::Json => self.json.read(bytes)?,
+            Framing::Registered(id, body) => match &*schemas.get(id)? {
+                WriterSchema::Avro(root) => avro::read(root, body)?,
+                WriterSchema::Json => self.json.read(body)?,
+            },
+        })
     }
 }

@@ -73,7 +73,7 @@ pub fn column_type(encoding: &str, logical: Option<&str>, scale: Option<i32>) ->
         ("time.NanoTimestamp", _) => ColumnType::Timestamp(TimeUnit::Nanos),
         ("time.MicroDuration" | "time.NanoDuration" | "data.Bits", _) => return None,
         (_, "bytes") => ColumnType::Bytes,
-        (_, "string" | "boolean" | "int8" | "int16" | "int32" | "int64" | "int" | "long") => ColumnType::Plain,
+        (_, "string" | "boolean" | "int8" | "int16" | "int32" | "int64") => ColumnType::Plain,
         _ => return None,
     })
 }

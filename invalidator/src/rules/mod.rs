@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use fenceline_schemas::{
     Invalidation, Version,
-    config::{Rule, Target},
+    config::{Rule, Target, Write},
 };
 pub use render::Placeholder;
 use render::{Rendered, Renderer};
@@ -20,7 +20,7 @@ use crate::{
 
 /// A rule, and what one partition has shown about it.
 pub struct ActiveRule {
-    rule: Arc<Rule>,
+    pub rule: Arc<Rule>,
     /// The last update came without its old row, so those of deletes are made up.
     full_row_disproved: bool,
 }
@@ -33,6 +33,9 @@ impl ActiveRule {
     /// For a change of a single row.
     pub fn apply(&mut self, change: &Change<'_>, placeholder: &Placeholder, out: &mut Vec<Outcome>) {
         let before = self.trusted_old_row(change);
+        if !self.applies_to(change) {
+            return;
+        }
         let renderer = Renderer { rule: &self.rule, placeholder };
         let in_key = |name: &str| change.key.as_ref().filter(|key| key.get(name).is_some());
         let after = change.after.as_ref();
@@ -60,12 +63,22 @@ impl ActiveRule {
         }
     }
 
+    fn applies_to(&self, change: &Change<'_>) -> bool {
+        let on = |write| self.rule.on.contains(&write);
+        match change.op {
+            Op::Create => on(Write::Insert),
+            Op::Update => on(Write::Update) || (change.op_is_guessed && on(Write::Insert)),
+            Op::Delete | Op::NullValue => on(Write::Delete),
+            Op::Read | Op::Truncate => true,
+        }
+    }
+
     fn trusted_old_row<'c, 'a>(&mut self, change: &'c Change<'a>) -> Option<&'c Row<'a>> {
         let before = change
             .before
             .as_ref()
             .filter(|row| self.rule.full_old_row && !self.looks_made_up(row, change.key.as_ref()));
-        if change.op == Op::Update {
+        if change.op == Op::Update && !change.is_unwrapped() {
             self.full_row_disproved = before.is_none();
         }
         before.filter(|_| !self.full_row_disproved)
@@ -82,7 +95,8 @@ impl ActiveRule {
             }
             (any, all_null) = (true, all_null && *cell == Cell::Null);
         }
-        any && (!all_null || before.cells.iter().all(|(name, cell)| cell.is_blank() || !beside_key(name)))
+        any && (!all_null
+            || before.iter().all(|(name, cell)| cell.is_blank() || !beside_key(name) || name.starts_with("__")))
     }
 
     fn why_unknown(&self) -> &'static str {

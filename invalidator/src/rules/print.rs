@@ -22,9 +22,11 @@ pub fn print(cell: &Cell<'_>, kind: ColumnType, out: &mut Vec<u8>) -> Option<()>
         }
         (ColumnType::Plain | ColumnType::Boolean, Cell::Bool(flag)) => write!(out, "{flag}"),
         (ColumnType::Boolean, Cell::Int(number @ (0 | 1))) => write!(out, "{}", *number == 1),
-        (ColumnType::Plain | ColumnType::Decimal { .. }, Cell::Object(text)) => {
-            write!(out, "{}", variable_decimal(text)?)
+        (ColumnType::Plain | ColumnType::Decimal { .. }, Cell::Object(_) | Cell::Record(..)) => {
+            write!(out, "{}", variable_decimal(cell)?)
         }
+        (ColumnType::Bytes, Cell::Bytes(bytes)) => hex(bytes, out),
+        (ColumnType::Decimal { scale }, Cell::Bytes(bytes)) => write!(out, "{}", decimal(bytes, scale)?),
         (ColumnType::Uuid, Cell::Text(text)) => write!(out, "{}", text.to_ascii_lowercase()),
         (ColumnType::Bytes, Cell::Text(text)) => hex(&STANDARD.decode(text.as_bytes()).ok()?, out),
         (ColumnType::Decimal { scale }, Cell::Int(number)) => write!(out, "{}", rescale(&number.to_string(), scale)?),
@@ -75,15 +77,13 @@ fn is_digits(text: &str) -> bool {
 }
 
 /// Debezium's form for a `numeric` with no declared scale.
-fn variable_decimal(text: &str) -> Option<String> {
-    #[derive(serde::Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct Variable {
-        scale: i32,
-        value: String,
+fn variable_decimal(cell: &Cell<'_>) -> Option<String> {
+    let row = cell.row()?.ok().filter(|row| row.cells.len() == 2)?;
+    let scale = row.int("scale")?.try_into().ok()?;
+    match row.get("value")? {
+        Cell::Bytes(bytes) => decimal(bytes, scale),
+        other => decimal(&STANDARD.decode(other.text()?).ok()?, scale),
     }
-    let Variable { scale, value } = serde_json::from_str(text).ok()?;
-    decimal(&STANDARD.decode(value).ok()?, scale)
 }
 
 /// From the unscaled value in big-endian two's complement.

@@ -4,24 +4,34 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use fenceline_schemas::{
     Version,
     config::{ColumnType, Rule},
-    template::Part,
+    template::{Function, Part},
 };
+use sha2::{Digest, Sha256};
 
 use super::print::{hex, print};
 use crate::decode::{Cell, Field, Row};
 
 /// What Debezium writes for a large value that PostgreSQL did not send, in each form that it can take.
-pub struct Placeholder([String; 3]);
+pub struct Placeholder([Vec<u8>; 4]);
 
 impl Placeholder {
-    pub fn new(setting: &str) -> Placeholder {
+    pub fn new(bytes: &[u8]) -> Placeholder {
         let mut as_hex = Vec::new();
-        hex(setting.as_bytes(), &mut as_hex).expect("a vector takes any length");
-        Placeholder([setting.to_owned(), STANDARD.encode(setting), String::from_utf8_lossy(&as_hex).into_owned()])
+        hex(bytes, &mut as_hex).expect("a vector takes any length");
+        Placeholder([
+            bytes.into(),
+            String::from_utf8_lossy(bytes).as_bytes().into(),
+            STANDARD.encode(bytes).into(),
+            as_hex,
+        ])
     }
 
     fn matches(&self, cell: &Cell<'_>) -> bool {
-        cell.text().is_some_and(|text| self.0.iter().any(|form| form == text))
+        match cell {
+            Cell::Text(text) => self.0.iter().any(|form| form == text.as_bytes()),
+            Cell::Bytes(bytes) => self.0[0] == **bytes,
+            _ => false,
+        }
     }
 }
 
@@ -50,23 +60,38 @@ impl Renderer<'_> {
         let mut unknown = None;
         let mut may_be_null = false;
         for part in self.rule.template.parts() {
-            match part {
-                Part::Text(literal) => text.extend_from_slice(literal.as_bytes()),
-                Part::Column(name) => {
-                    let known = text.len();
-                    match lookup(name).and_then(|row| self.column(row, name, &mut text)) {
-                        Ok(Printed::Value) => {}
-                        Ok(Printed::ValueOrNull) => may_be_null = true,
-                        Ok(Printed::Null) => return Rendered::None,
-                        Err(why) => unknown = unknown.or_else(|| Some((known, format!("`{name}` {why}")))),
-                    }
-                }
+            let known = text.len();
+            match self.part(part, lookup, &mut text) {
+                Ok(Printed::Value) => {}
+                Ok(Printed::ValueOrNull) => may_be_null = true,
+                Ok(Printed::Null) => return Rendered::None,
+                Err(why) => unknown = unknown.or(Some((known, why))),
             }
         }
         match unknown {
             Some((known, why)) => Rendered::Widened(text[..known].to_vec(), why),
             None if may_be_null => Rendered::KeyOrNone(text),
             None => Rendered::Key(text),
+        }
+    }
+
+    fn part(&self, part: &Part, lookup: Lookup<'_, '_>, out: &mut Vec<u8>) -> Result<Printed, String> {
+        match part {
+            Part::Text(literal) => {
+                out.extend_from_slice(literal.as_bytes());
+                Ok(Printed::Value)
+            }
+            Part::Column(name) => {
+                lookup(name).and_then(|row| self.column(row, name, out)).map_err(|why| format!("`{name}` {why}"))
+            }
+            Part::Call(function, parts) => {
+                let mut argument = Vec::new();
+                let printed = parts.iter().try_fold(Printed::Value, |worst, part| {
+                    self.part(part, lookup, &mut argument).map(|printed| worst.max(printed))
+                })?;
+                call(*function, &argument, out)?;
+                Ok(printed)
+            }
         }
     }
 
@@ -110,6 +135,22 @@ impl Renderer<'_> {
     }
 }
 
+fn call(function: Function, argument: &[u8], out: &mut Vec<u8>) -> Result<(), &'static str> {
+    match function {
+        Function::Sha256 => hex(&Sha256::digest(argument), out).expect("a vector takes any length"),
+        Function::Lower => {
+            let text = String::from_utf8_lossy(argument);
+            // Go maps these one to one, while Python, Java and Rust look at their context or expand them.
+            if text.contains(['İ', 'Σ']) {
+                return Err("`lower` met a letter that languages lower in different ways");
+            }
+            out.extend_from_slice(text.to_lowercase().as_bytes());
+        }
+    }
+    Ok(())
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Printed {
     Value,
     ValueOrNull,

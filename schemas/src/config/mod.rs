@@ -1,5 +1,6 @@
 //! The one TOML file that every subcommand reads.
 
+mod endpoint;
 mod fault;
 mod kafka;
 mod namespace;
@@ -13,14 +14,15 @@ mod tests;
 
 use std::path::Path;
 
+pub use endpoint::{Auth, Endpoint};
 pub use fault::{Fault, Faults};
 pub use kafka::{Kafka, Property};
 pub use namespace::{Mode, Namespace, Selector};
 pub use process::{Freshness, Invalidator, Sidecar};
 use reader::Document;
-pub use rule::{ColumnType, Rule, Target, TimeUnit};
+pub use rule::{ColumnType, Rule, Target, TimeUnit, Write};
 pub use secret::Secret;
-pub use source::{Connect, Proof, Source};
+pub use source::{Format, Proof, SchemaIds, Source, parse_placeholder};
 
 #[derive(Debug, Clone)]
 pub struct Config {
@@ -83,6 +85,10 @@ fn read(root: &mut reader::Table<'_>) -> Config {
 fn decode_text(bytes: &[u8]) -> Result<String, Fault> {
     let (text, encoding, damaged) = encoding_rs::UTF_8.decode(bytes);
     match text.find(|c| c == '\0' || (damaged && c == char::REPLACEMENT_CHARACTER)) {
+        // As a failed export leaves it. With no source, nothing would be fenced.
+        None if text.trim().is_empty() => {
+            Err(Fault::new(None, "the file is empty", "fill it in, or leave out --config for the defaults"))
+        }
         None => Ok(text.into_owned()),
         Some(at) => Err(Fault::new(
             Some(fault::line_of(&text, at)),

@@ -10,7 +10,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::{Fault, Faults, Surroundings, fault::line_of};
+use super::{Fault, Faults, Secret, Surroundings, fault::line_of};
 
 /// No duration is longer, so sums of a few of them fit in 64 bits of nanoseconds.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 86_400);
@@ -212,15 +212,14 @@ impl<'a> Table<'a> {
         self.name(key).unwrap_or_default()
     }
 
-    pub fn names(&mut self, key: &'static str) -> Vec<String> {
-        let Some(value) = self.value(key) else { return Vec::new() };
-        let names = value.get_ref().as_array().and_then(|items| {
-            items.iter().map(|item| item.get_ref().as_str().map(str::to_owned)).collect::<Option<Vec<_>>>()
-        });
-        names.unwrap_or_else(|| {
+    pub fn names(&mut self, key: &'static str) -> Option<Vec<String>> {
+        let items = self.value(key)?.get_ref().as_array();
+        let names =
+            items.and_then(|items| items.iter().map(|item| item.get_ref().as_str().map(str::to_owned)).collect());
+        if names.is_none() {
             self.fault(key, "must be a list of strings", format!("write {key} = [\"a\", \"b\"]"));
-            Vec::new()
-        })
+        }
+        names
     }
 
     pub fn choice<T: Copy>(&mut self, key: &'static str, choices: &[(&str, T)]) -> Option<T> {
@@ -229,6 +228,14 @@ impl<'a> Table<'a> {
             let choice = choices.iter().find(|(name, _)| *name == text);
             choice.map(|(_, value)| *value).ok_or_else(|| format!("{text:?} is not one of its values"))
         })
+    }
+
+    pub fn secret(&mut self, key: &'static str) -> Option<Secret> {
+        let secret = Secret::from_toml(self.value(key)?.get_ref());
+        if secret.is_none() {
+            self.fault(key, "has a value of the wrong kind", Secret::FORMS);
+        }
+        secret
     }
 
     pub fn duration(&mut self, key: &'static str) -> Option<Duration> {

@@ -8,7 +8,13 @@ use crate::template::Template;
 pub struct Rule {
     /// An index into `Config::sources`.
     pub source: usize,
+    /// `*` stands for any run of characters, here and in `topic`.
     pub table: String,
+    pub topic: String,
+    /// The topic was named, and may carry other tables too.
+    pub routed: bool,
+    /// The writes that it applies to.
+    pub on: Vec<Write>,
     pub target: Target,
     pub template: Template,
     pub version: Option<String>,
@@ -18,6 +24,13 @@ pub struct Rule {
     pub unchanging: Vec<String>,
     /// For records that carry no schema.
     pub types: Vec<(String, ColumnType)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Write {
+    Insert,
+    Update,
+    Delete,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -102,16 +115,34 @@ pub(super) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
     if version.is_some() && !table.has("key") && table.has("prefix") {
         table.fault("version", "has no meaning for a prefix", "remove it");
     }
+    let topic = table.parsed("topic", "the topic's name, in which `*` stands for any run of characters", |text| {
+        let legal =
+            !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-*".contains(&byte));
+        legal.then(|| text.to_owned()).ok_or_else(|| format!("{text:?} cannot name a topic"))
+    });
     Rule {
         source,
+        routed: topic.is_some(),
+        topic: topic.or_else(|| sources.get(source).map(|source| source.topic_of(&name))).unwrap_or_default(),
+        on: read_writes(table),
         table: name,
         target,
         template: key.or(prefix).unwrap_or_default(),
         version,
         full_old_row: table.choice("old_row", &[("full", true), ("key", false)]).unwrap_or(false),
-        unchanging: table.names("unchanging"),
+        unchanging: table.names("unchanging").unwrap_or_default(),
         types: read_types(table),
     }
+}
+
+fn read_writes(table: &mut Table<'_>) -> Vec<Write> {
+    let all = [("insert", Write::Insert), ("update", Write::Update), ("delete", Write::Delete)];
+    let Some(names) = table.names("on") else { return all.map(|(_, write)| write).into() };
+    let writes: Vec<_> = names.iter().filter_map(|name| Some(all.iter().find(|(own, _)| own == name)?.1)).collect();
+    if writes.is_empty() || writes.len() < names.len() {
+        table.fault("on", "is not valid", "list some of \"insert\", \"update\" and \"delete\"");
+    }
+    writes
 }
 
 fn read_source(table: &mut Table<'_>, sources: &[Source]) -> usize {

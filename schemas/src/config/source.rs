@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use super::{kafka::read_topic, reader::Table};
+use super::{Endpoint, Secret, endpoint, kafka::read_topic, reader::Table};
 use crate::BUS_SOURCE;
 
 /// One Debezium connector.
@@ -9,30 +9,54 @@ pub struct Source {
     pub name: String,
     pub topic_prefix: String,
     pub heartbeat_table: String,
+    pub heartbeat_topic: String,
     pub max_heartbeat_gap: Duration,
     pub proof: Proof,
+    pub connector: String,
+    pub connect: Option<Endpoint>,
+    pub format: Format,
+    pub schema_registry: Option<Endpoint>,
+    /// What an id in front of a record counts. Absent for the registry's default.
+    pub schema_ids: Option<SchemaIds>,
+    /// What the connector writes for a large value that it was not sent.
+    pub placeholder: Vec<u8>,
+    /// Used by `fenceline check` alone.
+    pub database_url: Option<Secret>,
 }
 
 /// How it is shown that no change is still on its way to Kafka when a heartbeat row has arrived.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Proof {
-    Connect(Connect),
+    Rest(Endpoint),
+    OffsetsTopic(String),
     /// It is not shown.
     Heartbeat,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Connect {
-    pub url: String,
-    pub connector: String,
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Auto,
+    Envelope,
+    Unwrapped,
+}
+
+/// Apicurio numbers schemas in two ways.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum SchemaIds {
+    Content,
+    Global,
 }
 
 impl Source {
-    /// The topic that Debezium gives a table by default.
+    /// The topic that Debezium gives a table by default. A `*` stays a wildcard.
     pub fn topic_of(&self, table: &str) -> String {
-        let legal = |c: char| if c.is_ascii_alphanumeric() || "._-".contains(c) { c } else { '_' };
-        format!("{}.{table}", self.topic_prefix).chars().map(legal).collect()
+        default_topic(&self.topic_prefix, table)
     }
+}
+
+fn default_topic(topic_prefix: &str, table: &str) -> String {
+    let legal = |c: char| if c.is_ascii_alphanumeric() || "._-*".contains(c) { c } else { '_' };
+    format!("{topic_prefix}.{table}").chars().map(legal).collect()
 }
 
 pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
@@ -46,13 +70,33 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
         table.fault("topic_prefix", "is missing", "add it with the value of the connector's topic.prefix");
     }
     let topic_prefix = read_topic(table, "topic_prefix").unwrap_or_default();
-    if !topic_prefix.is_empty() && earlier.iter().any(|source| source.topic_prefix == topic_prefix) {
-        table.fault("topic_prefix", format!("repeats {topic_prefix:?}"), "describe each connector once");
+    let heartbeat_table = read_table_name(table, "heartbeat_table", "public.heartbeat");
+    if heartbeat_table.contains('*') {
+        table.fault("heartbeat_table", "holds a wildcard", "name one table");
     }
+    let heartbeat_topic =
+        read_topic(table, "heartbeat_topic").unwrap_or_else(|| default_topic(&topic_prefix, &heartbeat_table));
+    if !topic_prefix.is_empty() && earlier.iter().any(|source| source.heartbeat_topic == heartbeat_topic) {
+        table.fault(
+            "heartbeat_table",
+            "has the topic of an earlier source's heartbeat",
+            "give each connector a heartbeat topic of its own",
+        );
+    }
+    let connect = endpoint::read(table, "connect_url", "connect_auth", "http://localhost:8083");
+    let formats = [("auto", Format::Auto), ("envelope", Format::Envelope), ("unwrapped", Format::Unwrapped)];
     Source {
-        heartbeat_table: read_table_name(table, "heartbeat_table", "public.heartbeat"),
         max_heartbeat_gap: table.positive_duration("max_heartbeat_gap").unwrap_or(Duration::from_secs(10)),
-        proof: read_proof(table, &name),
+        proof: read_proof(table, connect.as_ref()),
+        connector: table.name("connector").unwrap_or_else(|| name.clone()),
+        format: table.choice("format", &formats).unwrap_or(Format::Auto),
+        schema_registry: endpoint::read(table, "schema_registry", "schema_registry_auth", "http://localhost:8081"),
+        schema_ids: table.choice("schema_ids", &[("content", SchemaIds::Content), ("global", SchemaIds::Global)]),
+        placeholder: read_placeholder(table).unwrap_or_else(|| "__debezium_unavailable_value".into()),
+        database_url: table.secret("database_url"),
+        connect,
+        heartbeat_table,
+        heartbeat_topic,
         topic_prefix,
         name,
     }
@@ -67,21 +111,25 @@ pub(super) fn read_table_name(table: &mut Table<'_>, key: &'static str, example:
             "lacks its schema or database",
             format!("write it as in its topic's name, such as \"public.{name}\""),
         );
+    } else if name.contains(['\\', '[', '(', '|', '?', '"', '`']) {
+        table.fault(
+            key,
+            "looks like a regular expression or a quoted name",
+            "write the plain name; `*` stands for any run of characters",
+        );
     }
     name
 }
 
-fn read_proof(table: &mut Table<'_>, name: &str) -> Proof {
+fn read_proof(table: &mut Table<'_>, connect: Option<&Endpoint>) -> Proof {
     let heartbeat_only = table.choice("proof", &[("offsets", false), ("heartbeat", true)]);
-    let url = read_url(table, "connect_url", "http://localhost:8083");
-    let connector = table.name("connector").unwrap_or_else(|| name.to_owned());
-    match (heartbeat_only, url) {
-        (Some(true), _) => Proof::Heartbeat,
-        (_, Some(url)) => Proof::Connect(Connect { url, connector }),
-        (chosen, None) => {
-            if !table.has("connect_url") && (chosen.is_some() || !table.has("proof")) {
-                let cure =
-                    "add connect_url = \"http://connect:8083\", or accept a weaker bound with proof = \"heartbeat\"";
+    match (heartbeat_only, read_topic(table, "offsets_topic"), connect) {
+        (Some(true), ..) => Proof::Heartbeat,
+        (_, Some(topic), _) => Proof::OffsetsTopic(topic),
+        (_, None, Some(connect)) => Proof::Rest(connect.clone()),
+        (chosen, None, None) => {
+            if !table.has("connect_url") && !table.has("offsets_topic") && (chosen.is_some() || !table.has("proof")) {
+                let cure = "add connect_url = \"http://connect:8083\" or offsets_topic, or accept a weaker bound with proof = \"heartbeat\"";
                 table.fault("connect_url", "is missing, so Kafka Connect's stored offset cannot be read", cure);
             }
             Proof::Heartbeat
@@ -89,15 +137,17 @@ fn read_proof(table: &mut Table<'_>, name: &str) -> Proof {
     }
 }
 
-fn read_url(table: &mut Table<'_>, key: &'static str, example: &str) -> Option<String> {
-    table.parsed(key, &format!("a URL such as \"{example}\""), |text| {
-        let rest = text.strip_prefix("http://").or_else(|| text.strip_prefix("https://"));
-        match rest.ok_or("it does not begin with http:// or https://")? {
-            rest if rest.contains('@') => Err("it holds credentials, which would reach the logs".to_owned()),
-            rest if rest.is_empty() || rest.contains(char::is_whitespace) => {
-                Err("it names no host, or holds a space".to_owned())
-            }
-            _ => Ok(text.trim_end_matches('/').to_owned()),
-        }
-    })
+fn read_placeholder(table: &mut Table<'_>) -> Option<Vec<u8>> {
+    table.parsed("unavailable_value_placeholder", "the connector's unavailable.value.placeholder", parse_placeholder)
+}
+
+/// As Debezium reads the setting: text, or `hex:` and its bytes.
+pub fn parse_placeholder(text: &str) -> Result<Vec<u8>, String> {
+    let Some(hex) = text.strip_prefix("hex:") else { return Ok(text.into()) };
+    let byte = |at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok();
+    (0..hex.len())
+        .step_by(2)
+        .map(byte)
+        .collect::<Option<_>>()
+        .ok_or_else(|| "`hex:` needs pairs of hex digits".to_owned())
 }

@@ -19,7 +19,7 @@ fn assert_faults(text: &str, expected: &[(usize, &str)]) {
 }
 
 #[test]
-fn empty_file_gives_the_documented_defaults() {
+fn no_settings_give_the_documented_defaults() {
     let config = Config::parse("", Surroundings::EMPTY).unwrap();
     assert_eq!(config.freshness.max_lag, Duration::from_secs(30));
     assert_eq!(config.freshness.warn_lag, Duration::from_secs(10));
@@ -112,6 +112,7 @@ fn namespace_keeps_the_built_in_settings_that_it_does_not_name() {
 fn byte_order_marks_are_honoured_and_legacy_encodings_refused() {
     let text = "[[namespace]]\r\nprefix = \"größe:\"\r\n";
     let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert!(decode_text(b"\n").is_err());
     assert_eq!(decode_text(&utf16).unwrap(), text);
     assert_eq!(decode_text(format!("\u{feff}{text}").as_bytes()).unwrap(), text);
     assert_eq!(decode_text(b"[[namespace]]\nprefix = \"gr\xf6\xdfe:\"").unwrap_err().line, Some(2));

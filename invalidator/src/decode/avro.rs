@@ -1,0 +1,118 @@
+//! Reads an Avro datum into a `Row`. A nested record is stepped over, and read only if it is asked for.
+
+use super::{
+    Cell, Row, Undecodable,
+    avro_schema::{Node, RecordType},
+};
+
+const MISMATCH: &str = "the record does not match the Avro schema of its id; check `schema_registry` and `schema_ids`";
+
+pub fn read<'a>(root: &Node, bytes: &'a [u8]) -> Result<Option<Row<'a>>, Undecodable> {
+    let mut input = Input(bytes);
+    let root = match root {
+        Node::Union(branches) => input.pick(branches).ok_or(MISMATCH)?,
+        other => other,
+    };
+    match root {
+        Node::Null if input.0.is_empty() => Ok(None),
+        Node::Record(record) => row(record, input.0).map(Some),
+        _ => Err("the record's Avro schema is not a record".into()),
+    }
+}
+
+/// The bytes must hold the record and nothing more, which is how a wrong schema shows.
+pub fn row<'a>(record: &RecordType, bytes: &'a [u8]) -> Result<Row<'a>, Undecodable> {
+    let mut input = Input(bytes);
+    let mut cells = Vec::with_capacity(record.fields.len());
+    for node in &record.fields {
+        cells.push(("".into(), input.cell(node).ok_or(MISMATCH)?));
+    }
+    if input.0.is_empty() {
+        Ok(Row { cells, shape: Some(record.shape.clone()), named_by_shape: true })
+    } else {
+        Err(MISMATCH.into())
+    }
+}
+
+struct Input<'a>(&'a [u8]);
+
+impl<'a> Input<'a> {
+    fn take(&mut self, length: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..length)
+    }
+
+    fn long(&mut self) -> Option<i64> {
+        let mut zigzag = 0_u64;
+        for shift in (0..64).step_by(7) {
+            let byte = *self.0.split_off_first()?;
+            zigzag |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some((zigzag >> 1).cast_signed() ^ -(zigzag & 1).cast_signed());
+            }
+        }
+        None
+    }
+
+    fn sized(&mut self) -> Option<&'a [u8]> {
+        let length = self.long()?.try_into().ok()?;
+        self.take(length)
+    }
+
+    fn pick<'n, T>(&mut self, choices: &'n [T]) -> Option<&'n T> {
+        choices.get(usize::try_from(self.long()?).ok()?)
+    }
+
+    fn cell(&mut self, node: &Node) -> Option<Cell<'a>> {
+        let start = self.0;
+        Some(match node {
+            Node::Null => Cell::Null,
+            Node::Boolean => Cell::Bool(*self.0.split_off_first().filter(|&&byte| byte < 2)? == 1),
+            Node::Integer => Cell::Int(self.long()?),
+            Node::Bytes => Cell::Bytes(self.sized()?.into()),
+            Node::Fixed(size) => Cell::Bytes(self.take(*size)?.into()),
+            Node::String => Cell::Text(std::str::from_utf8(self.sized()?).ok()?.into()),
+            Node::Enum(symbols) => Cell::Text(self.pick(symbols)?.clone().into()),
+            Node::Union(branches) => return self.pick(branches).and_then(|branch| self.cell(branch)),
+            Node::Record(record) => {
+                self.skip(node).map(|()| Cell::Record(start[..start.len() - self.0.len()].into(), record.clone()))?
+            }
+            Node::Float(_) | Node::Blocks { .. } => self.skip(node).map(|()| Cell::Other)?,
+        })
+    }
+
+    fn skip(&mut self, node: &Node) -> Option<()> {
+        match node {
+            Node::Null => Some(()),
+            Node::Boolean => self.take(1).map(drop),
+            Node::Integer | Node::Enum(_) => self.long().map(drop),
+            Node::Float(size) | Node::Fixed(size) => self.take(*size).map(drop),
+            Node::Bytes | Node::String => self.sized().map(drop),
+            Node::Union(branches) => self.pick(branches).and_then(|branch| self.skip(branch)),
+            Node::Record(record) => record.fields.iter().try_for_each(|field| self.skip(field)),
+            Node::Blocks { keyed, item } => self.skip_blocks(*keyed, item),
+        }
+    }
+
+    fn skip_blocks(&mut self, keyed: bool, item: &Node) -> Option<()> {
+        loop {
+            match self.long()? {
+                0 => return Some(()),
+                // Such a block gives its size.
+                ..0 => _ = self.sized()?,
+                count => {
+                    for _ in 0..count {
+                        let left = self.0.len();
+                        if keyed {
+                            self.sized()?;
+                        }
+                        self.skip(item)?;
+                        // Items that take no bytes could be counted for ever.
+                        if self.0.len() == left {
+                            break;
+                        }
+                    }
+                }
+            }
+        }
+    }
+}

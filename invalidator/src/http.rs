@@ -1,0 +1,68 @@
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use fenceline_schemas::config::{Auth, Endpoint, Secret};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
+use ureq::{
+    Agent,
+    tls::{RootCerts, TlsConfig, TlsProvider},
+};
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+
+/// A client of one HTTP service. It holds revealed secrets, so it has no `Debug`.
+#[derive(Clone)]
+pub struct Http {
+    agent: Agent,
+    pub url: String,
+    authorization: Option<String>,
+}
+
+impl Http {
+    pub fn new(endpoint: &Endpoint) -> Result<Http> {
+        let reveal =
+            |secret: &Secret| secret.reveal().map_err(|why| anyhow!("the credentials for {}: {why}", endpoint.url));
+        let authorization = match &endpoint.auth {
+            Some(Auth::Basic { user, password }) => {
+                Some(format!("Basic {}", STANDARD.encode(format!("{}:{}", reveal(user)?, reveal(password)?))))
+            }
+            Some(Auth::Bearer { token }) => Some(format!("Bearer {}", reveal(token)?)),
+            None => None,
+        };
+        let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(RootCerts::PlatformVerifier).build();
+        let config = Agent::config_builder()
+            .timeout_global(Some(TIMEOUT))
+            .http_status_as_error(false)
+            .proxy(None)
+            .tls_config(tls);
+        Ok(Http { agent: config.build().into(), url: endpoint.url.clone(), authorization })
+    }
+
+    /// Nothing for a 404.
+    pub fn text(&self, segments: &[&str]) -> Result<Option<String>> {
+        let url = segments
+            .iter()
+            .fold(self.url.clone(), |url, segment| format!("{url}/{}", utf8_percent_encode(segment, ESCAPED)));
+        let request = self
+            .authorization
+            .iter()
+            .fold(self.agent.get(&url), |request, value| request.header("Authorization", value));
+        let mut response = request.call().with_context(|| format!("GET {url}"))?;
+        match response.status().as_u16() {
+            200 => Ok(Some(response.body_mut().read_to_string().with_context(|| format!("GET {url}"))?)),
+            404 => Ok(None),
+            status @ (401 | 403) => bail!("GET {url} answered {status}; check the source's credentials"),
+            status => bail!("GET {url} answered {status}"),
+        }
+    }
+
+    pub fn json(&self, segments: &[&str]) -> Result<Option<Value>> {
+        let parse = |text: String| {
+            serde_json::from_str(&text).with_context(|| format!("{} does not answer with JSON", self.url))
+        };
+        self.text(segments)?.map(parse).transpose()
+    }
+}

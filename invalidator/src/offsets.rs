@@ -1,0 +1,186 @@
+//! Kafka Connect's stored offset for one connector, from its REST API or from its offsets topic.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use fenceline_bus::{Clients, Cluster, Logging, close_within};
+use fenceline_schemas::config::{Proof, Source};
+use rdkafka::{
+    Message, Offset, TopicPartitionList,
+    consumer::{BaseConsumer, Consumer},
+    error::KafkaError,
+};
+use serde_json::Value;
+
+use crate::{decode::LogPosition, http::Http, proof::Stored};
+
+pub struct StoredOffsets {
+    connector: String,
+    topic_prefix: String,
+    from: From,
+}
+
+enum From {
+    Rest(Http),
+    Topic { clients: Clients, name: String, follower: Option<Follower> },
+    Nowhere,
+}
+
+impl StoredOffsets {
+    pub fn new(source: &Source, clients: &Clients) -> Result<StoredOffsets> {
+        let from = match &source.proof {
+            Proof::Rest(endpoint) => From::Rest(Http::new(endpoint)?),
+            Proof::OffsetsTopic(name) => From::Topic { clients: clients.clone(), name: name.clone(), follower: None },
+            Proof::Heartbeat => From::Nowhere,
+        };
+        Ok(StoredOffsets { connector: source.connector.clone(), topic_prefix: source.topic_prefix.clone(), from })
+    }
+
+    /// Nothing until the connector has stored an offset from streaming.
+    pub fn read(&mut self) -> Result<Option<Stored>> {
+        let entries = match &mut self.from {
+            From::Nowhere => return Ok(Some(Stored::Assumed)),
+            From::Rest(http) => {
+                let body = http.json(&["connectors", &self.connector, "offsets"])?;
+                let body = body.with_context(|| {
+                    format!(
+                        "{} has no offsets for {:?}; check `connector`, and before Connect 3.5 use `offsets_topic`",
+                        http.url, self.connector
+                    )
+                })?;
+                let entries = body["offsets"].as_array().context("Connect's answer has no `offsets`")?;
+                entries.iter().map(|entry| (entry["partition"].clone(), entry["offset"].clone())).collect()
+            }
+            From::Topic { clients, name, follower } => {
+                let mut current = follower.take().map_or_else(|| Follower::start(clients, name), Ok)?;
+                match current.catch_up(&self.connector) {
+                    Ok(()) => follower.insert(current).entries(),
+                    Err(error) => {
+                        close_within(Duration::from_secs(1), || drop(current));
+                        return Err(error.context(format!("cannot read the topic {name}")));
+                    }
+                }
+            }
+        };
+        Ok(position(&entries, &self.topic_prefix)?.map(Stored::At))
+    }
+}
+
+/// Another connector's offset would prove nothing, and its log could well be further on.
+fn position(entries: &[(Value, Value)], topic_prefix: &str) -> Result<Option<LogPosition>> {
+    let is_own = |partition: &Value| partition["server"] == topic_prefix || partition["server_id"] == topic_prefix;
+    let own: Vec<_> = entries.iter().filter(|(partition, _)| is_own(partition)).collect();
+    match own.as_slice() {
+        [] if entries.is_empty() => Ok(None),
+        [] => bail!("the connector has no offset for {topic_prefix:?}; `topic_prefix` must equal its topic.prefix"),
+        [(_, offset)] => Ok(LogPosition::of_stored_offset(offset)),
+        _ => bail!(
+            "the connector reads several logs, and one heartbeat cannot vouch for them; run a connector for each database"
+        ),
+    }
+}
+
+/// Reads the whole offsets topic, and keeps one connector's latest entries.
+struct Follower {
+    consumer: BaseConsumer<Logging>,
+    /// The partitions whose end has not been seen yet. An offset from long ago may be of another log.
+    unread: Vec<i32>,
+    /// By the text of their source partition.
+    entries: BTreeMap<String, (Value, Value)>,
+}
+
+impl Follower {
+    fn start(clients: &Clients, name: &str) -> Result<Follower> {
+        let fixed = [
+            ("group.id", &*format!("{}.offsets", clients.bus())),
+            ("enable.auto.commit", "false"),
+            ("auto.offset.reset", "error"),
+            ("enable.partition.eof", "true"),
+            // With exactly-once Connect, an offset counts only once its transaction has been committed.
+            ("isolation.level", "read_committed"),
+        ];
+        let consumer: BaseConsumer<Logging> = clients.create(
+            Logging,
+            &[("queued.max.messages.kbytes", "4096"), ("fetch.queue.backoff.ms", "10")],
+            &fixed,
+        )?;
+        let topic = Cluster(&consumer).describe_one(name)?;
+        let topic = topic.with_context(|| {
+            format!("the topic {name} does not exist; `offsets_topic` must be the worker's offset.storage.topic")
+        })?;
+        let mut assignment = TopicPartitionList::new();
+        assignment.add_partition_range(name, 0, topic.partitions - 1);
+        assignment.set_all_offsets(Offset::Beginning)?;
+        consumer.assign(&assignment)?;
+        Ok(Follower { consumer, unread: (0..topic.partitions).collect(), entries: BTreeMap::new() })
+    }
+
+    fn catch_up(&mut self, connector: &str) -> Result<()> {
+        let patience = |unread: &[i32]| if unread.is_empty() { Duration::ZERO } else { Duration::from_secs(1) };
+        while let Some(polled) = self.consumer.poll(patience(&self.unread)) {
+            match polled {
+                Ok(record) => {
+                    let key = parse(record.key());
+                    match parse(record.payload()) {
+                        _ if key[0] != connector => None,
+                        Value::Null => self.entries.remove(&key[1].to_string()),
+                        offset => self.entries.insert(key[1].to_string(), (key[1].clone(), offset)),
+                    };
+                }
+                Err(KafkaError::PartitionEOF(partition)) => self.unread.retain(|&unread| unread != partition),
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn entries(&self) -> Vec<(Value, Value)> {
+        self.entries.values().filter(|_| self.unread.is_empty()).cloned().collect()
+    }
+}
+
+/// Old workers wrap each side in a schema envelope.
+fn parse(bytes: Option<&[u8]>) -> Value {
+    let mut value: Value = bytes.and_then(|bytes| serde_json::from_slice(bytes).ok()).unwrap_or_default();
+    if value.get("schema").is_some() { value["payload"].take() } else { value }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn of(offset: Value) -> Option<LogPosition> {
+        position(&[(json!({"server": "vcs"}), offset)], "vcs").unwrap()
+    }
+
+    #[test]
+    fn stored_position_is_in_commit_order_for_each_database() {
+        assert_eq!(
+            of(json!({"lsn_proc": 26973560, "lsn_commit": 26973504, "lsn": 26973560})),
+            Some(LogPosition(0, 26973504))
+        );
+        assert!(
+            of(json!({"file": "mysql-bin.1000000", "pos": 4})) > of(json!({"file": "mysql-bin.999999", "pos": 900}))
+        );
+        assert_eq!(of(json!({"commit_lsn": "00000027:00000758:0005"})), Some(LogPosition(0x27, 0x758_0005)));
+        assert_eq!(of(json!({"sec": 1739321992, "ord": 28})), Some(LogPosition(1739321992, 28)));
+    }
+
+    #[test]
+    fn offset_of_a_running_snapshot_or_of_another_server_proves_nothing() {
+        assert_eq!(of(json!({"lsn": 26973560})), None);
+        assert_eq!(of(json!({"file": "b.000003", "pos": 157, "snapshot": true})), None);
+        assert_eq!(
+            of(json!({"file": "b.000003", "pos": 157, "snapshot": "INITIAL", "snapshot_completed": false})),
+            None
+        );
+        let entry = |partition| (partition, json!({"lsn_commit": 1}));
+        assert!(position(&[entry(json!({"server": "other"}))], "vcs").is_err());
+        assert!(
+            position(&["a", "b"].map(|database| entry(json!({"server": "vcs", "database": database}))), "vcs").is_err()
+        );
+        assert_eq!(position(&[], "vcs").unwrap(), None);
+    }
+}

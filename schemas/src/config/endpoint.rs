@@ -1,0 +1,51 @@
+//! HTTP services that the invalidator reads from: Kafka Connect and the schema registry.
+
+use super::{Secret, reader::Table};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Endpoint {
+    /// Without a closing slash.
+    pub url: String,
+    pub auth: Option<Auth>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Auth {
+    Basic { user: Secret, password: Secret },
+    Bearer { token: Secret },
+}
+
+pub(super) fn read(
+    table: &mut Table<'_>,
+    url_key: &'static str,
+    auth_key: &'static str,
+    example: &str,
+) -> Option<Endpoint> {
+    let url =
+        table.parsed(url_key, &format!("a URL such as \"{example}\", with any credentials in `{auth_key}`"), |text| {
+            let rest = text.strip_prefix("http://").or_else(|| text.strip_prefix("https://"));
+            match rest.ok_or("it does not begin with http:// or https://")? {
+                rest if rest.contains('@') => Err("it holds credentials, which would reach the logs".to_owned()),
+                rest if rest.is_empty() || rest.contains([' ', ',']) => {
+                    Err("it must name one host, with no space".to_owned())
+                }
+                _ => Ok(text.trim_end_matches('/').to_owned()),
+            }
+        });
+    let auth = read_auth(table, auth_key);
+    Some(Endpoint { url: url?, auth })
+}
+
+fn read_auth(table: &mut Table<'_>, key: &'static str) -> Option<Auth> {
+    let value = table.value(key)?.get_ref();
+    let secret = |name: &str| Secret::from_toml(value.get(name)?.get_ref());
+    match (value.as_table().map(|entries| entries.len()), secret("user"), secret("password"), secret("token")) {
+        (Some(2), Some(user), Some(password), _) => Some(Auth::Basic { user, password }),
+        (Some(1), _, _, Some(token)) => Some(Auth::Bearer { token }),
+        _ => {
+            let cure = "write { user = \"name\", password = { file = \"/path\" } } or { token = { env = \"NAME\" } }";
+            table.fault(key, "is not valid", cure);
+            None
+        }
+    }
+}
