@@ -23,6 +23,7 @@ use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const EVENTS: usize = 1_000_000;
+const ROUNDS: usize = 3;
 const INVALIDATIONS: usize = 5_000_000;
 
 fn main() {
@@ -37,7 +38,7 @@ fn main() {
         registry.insert(id.parse().unwrap(), &schema.as_str().map_or_else(|| schema.to_string(), str::to_owned));
     }
     println!(
-        "{EVENTS} events, per core\n\n{:<20} {:>6} {:>14} {:>14} {:>7}",
+        "{EVENTS} events, per core, best of {ROUNDS}\n\n{:<20} {:>6} {:>14} {:>14} {:>7}",
         "", "bytes", "invalidator/s", "bare/s", "ratio"
     );
     for format in ["json", "json-schema", "avro"] {
@@ -65,18 +66,17 @@ fn captured_update(format: &str) -> [Vec<u8>; 2] {
 
 fn invalidator(stack: &Stack, registry: &SchemaRegistry, format: &str) {
     let name = format.replace('-', "_");
-    let mut source = Synthetic::new(
-        stack,
-        BINARY,
-        &name,
-        &format!("schema_registry = '{}'\nmax_heartbeat_gap = '1h'", registry.url),
-        "",
-    );
-    source.beat(Duration::ZERO);
-    let (mut first, [_pod]) = source.deployment.start_all();
-    first.process.stop(Signal::TERM);
-    source.stop_beating();
-    drop(_pod);
+    let source = Synthetic::new(stack, BINARY, &name, &format!("schema_registry = '{}'", registry.url), "");
+    // Each round reads the topic under a group of its own, which must have its starting point first.
+    let start = |round: usize| {
+        let mut command = source.deployment.command("invalidator");
+        command.env("FENCELINE_INVALIDATOR_GROUP", format!("{name}-{round}"));
+        source.deployment.start("invalidator", command)
+    };
+    for mut node in (0..ROUNDS).map(start) {
+        eventually("it is assigned", || node.process.log().find("assigned").ok_or(()));
+        node.process.stop(Signal::TERM);
+    }
 
     let [key, value] = captured_update(format);
     let places: Vec<_> = (0..value.len()).filter(|&at| value[at..].starts_with(b"main")).collect();
@@ -88,18 +88,21 @@ fn invalidator(stack: &Stack, registry: &SchemaRegistry, format: &str) {
     });
     source.topics.produce_all(&source.branch_topic, records);
 
-    let mut peer = Process::command(env::current_exe().unwrap());
-    peer.args(["discard", &stack.kafka.address, &source.branch_topic]);
-    let peer = Process::start(peer, &stack.logs.join(format!("{name}-peer.log")));
-    eventually("the peer is done", || peer.log().find("done").ok_or(()));
-    let bare = EVENTS as f64 / peer.cpu_time().as_secs_f64();
-    drop(peer);
+    let (mut ours, mut bare) = (0.0_f64, 0.0_f64);
+    for round in 0..ROUNDS {
+        let mut peer = Process::command(env::current_exe().unwrap());
+        peer.args(["discard", &stack.kafka.address, &source.branch_topic]);
+        let peer = Process::start(peer, &stack.logs.join(format!("{name}-peer-{round}.log")));
+        eventually("the peer is done", || peer.log().find("done").ok_or(()));
+        bare = bare.max(EVENTS as f64 / peer.cpu_time().as_secs_f64());
+        drop(peer);
 
-    let node = source.deployment.invalidator();
-    let ours = EVENTS as f64 / cpu_until(&node, "fenceline_invalidator_invalidations_total", EVENTS).as_secs_f64();
-    assert_eq!(node.widenings(""), 0.0, "every event must give its exact key");
+        let node = start(round);
+        ours = ours
+            .max(EVENTS as f64 / cpu_until(&node, "fenceline_invalidator_invalidations_total", EVENTS).as_secs_f64());
+        assert_eq!(node.widenings(""), 0.0, "every event must give its exact key");
+    }
     println!("{format:<20} {:>6} {ours:>14.0} {bare:>14.0} {:>7.2}", value.len(), ours / bare);
-    drop(node);
     source.topics.delete(&source.branch_topic);
 }
 

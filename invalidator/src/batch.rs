@@ -1,8 +1,7 @@
-use std::collections::HashSet;
-
 use anyhow::Result;
 use fenceline_bus::{MAX_BATCH_BYTES, batch_cost};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Record};
+use foldhash::HashSet;
 
 use crate::{
     plan::SourcePlan,
@@ -21,7 +20,7 @@ pub struct Batch<'a> {
 
 impl<'a> Batch<'a> {
     pub fn new(shared: &'a Shared) -> Batch<'a> {
-        Batch { shared, record: Record::default(), bytes: 0, trailing: HashSet::new() }
+        Batch { shared, record: Record::default(), bytes: 0, trailing: HashSet::default() }
     }
 
     pub fn is_empty(&self) -> bool {

@@ -1,14 +1,8 @@
 //! Kafka Connect's JSON, with and without schemas.
 
-use std::{borrow::Cow, fmt, rc::Rc};
+use std::{borrow::Cow, rc::Rc};
 
-use serde::{
-    Deserialize, Deserializer,
-    de::{MapAccess, Visitor},
-};
-use serde_json::value::RawValue;
-
-use super::{Cell, Row, Undecodable, shape::Shape};
+use super::{Cell, Row, Undecodable, members, shape::Shape};
 
 type Cells<'a> = Vec<(Cow<'a, str>, Cell<'a>)>;
 
@@ -52,7 +46,9 @@ fn has_schema(row: &Row<'_>) -> bool {
 
 fn schema_of(row: &Row<'_>) -> Result<Option<Rc<Shape>>, Undecodable> {
     match row.get("schema") {
-        Some(Cell::Object(text)) => Ok(Shape::from_connect(&serde_json::from_str(text).map_err(not_json)?)),
+        Some(Cell::Object(text)) => {
+            Ok(Shape::from_connect(&serde_json::from_str(text).map_err(|_| "the record's schema is not JSON")?))
+        }
         _ => Ok(None),
     }
 }
@@ -70,49 +66,34 @@ fn utf8(bytes: &[u8]) -> Result<&str, Undecodable> {
     std::str::from_utf8(bytes).map_err(|_| "the record is not UTF-8 text".into())
 }
 
-/// The library's own message can quote the input.
-fn not_json(error: serde_json::Error) -> Undecodable {
-    Undecodable(format!("the record is not a JSON object (at byte {})", error.column()))
-}
-
 pub fn cells(text: &str) -> Result<Cells<'_>, Undecodable> {
-    let mut from = serde_json::Deserializer::from_str(text);
-    let cells = from.deserialize_map(CellsVisitor).map_err(not_json)?;
-    from.end().map_err(not_json)?;
-    Ok(cells)
+    let mut cells = Vec::with_capacity(8);
+    let split = members::split(text, |name, value| {
+        cells.push((string(name)?, cell(value)?));
+        Some(())
+    });
+    split.map(|()| cells).ok_or_else(|| "the record is not a JSON object".into())
 }
 
-/// From the text of one valid JSON value.
-pub fn cell(raw: &str) -> Result<Cell<'_>, serde_json::Error> {
-    Ok(match raw.as_bytes().first() {
-        Some(b'"') if memchr::memchr(b'\\', raw.as_bytes()).is_none() => Cell::Text(raw[1..raw.len() - 1].into()),
-        Some(b'"') => Cell::Text(serde_json::from_str::<String>(raw)?.into()),
-        Some(b'{') => Cell::Object(raw.into()),
-        Some(b'n') => Cell::Null,
-        Some(b't') => Cell::Bool(true),
-        Some(b'f') => Cell::Bool(false),
-        Some(b'[') | None => Cell::Other,
-        Some(_) => raw.parse().map_or(Cell::Number(raw.into()), Cell::Int),
+#[inline]
+fn string(raw: &str) -> Option<Cow<'_, str>> {
+    let inner = raw.strip_prefix('"')?.strip_suffix('"')?;
+    // No early exit, so that the compiler can use vectors.
+    let is_plain = !inner.bytes().fold(false, |special, byte| special | (byte == b'\\') | (byte == b'"'));
+    if is_plain { Some(inner.into()) } else { serde_json::from_str::<String>(raw).ok().map(Cow::Owned) }
+}
+
+/// From the text of one JSON value.
+#[inline]
+pub fn cell(raw: &str) -> Option<Cell<'_>> {
+    Some(match raw.as_bytes() {
+        [b'"', ..] => Cell::Text(string(raw)?),
+        [b'{', .., b'}'] => Cell::Object(raw.into()),
+        [b'[', .., b']'] => Cell::Other,
+        b"null" => Cell::Null,
+        b"true" => Cell::Bool(true),
+        b"false" => Cell::Bool(false),
+        [b'-' | b'0'..=b'9', ..] => raw.parse().map_or(Cell::Number(raw.into()), Cell::Int),
+        _ => return None,
     })
-}
-
-struct CellsVisitor;
-
-#[derive(Deserialize)]
-struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
-
-impl<'a> Visitor<'a> for CellsVisitor {
-    type Value = Cells<'a>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Cells<'a>, M::Error> {
-        let mut cells = Vec::with_capacity(12);
-        while let Some((Name(name), raw)) = map.next_entry::<Name<'a>, &'a RawValue>()? {
-            cells.push((name, cell(raw.get()).map_err(serde::de::Error::custom)?));
-        }
-        Ok(cells)
-    }
 }

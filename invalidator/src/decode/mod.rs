@@ -8,6 +8,7 @@ mod avro_schema;
 mod envelope;
 mod framing;
 mod json;
+mod members;
 mod mongo;
 mod origin;
 mod row;
@@ -69,7 +70,7 @@ pub struct Decoder {
 
 impl Decoder {
     pub fn new(format: Format) -> Decoder {
-        let reader = |side| Reader { side, json: json::Reader::default() };
+        let reader = |side| Reader { side, json: json::Reader::default(), framed: None };
         Decoder { format, keys: reader(Side::Key), values: reader(Side::Value) }
     }
 
@@ -87,6 +88,8 @@ impl Decoder {
 struct Reader {
     side: Side,
     json: json::Reader,
+    /// The bytes in front of the last record that had its id there, and what they stood for.
+    framed: Option<(Vec<u8>, Rc<WriterSchema>)>,
 }
 
 impl Reader {
@@ -103,12 +106,20 @@ impl Reader {
         {
             return Ok(row);
         }
-        Ok(match Framing::of(bytes, headers, self.side)? {
-            Framing::Json => self.json.read(bytes)?,
-            Framing::Registered(id, body) => match &*schemas.get(id)? {
-                WriterSchema::Avro(root) => avro::read(root, body)?,
-                WriterSchema::Json => self.json.read(body)?,
-            },
+        if let Some((frame, schema)) = &self.framed
+            && let (Some(body), WriterSchema::Avro(root)) = (bytes.strip_prefix(frame.as_slice()), &**schema)
+            && let Ok(row) = avro::read(root, body)
+        {
+            return Ok(row);
+        }
+        let Framing::Registered(id, body) = Framing::of(bytes, headers, self.side)? else {
+            return Ok(self.json.read(bytes)?);
+        };
+        let schema = schemas.get(id)?;
+        self.framed = (body.len() < bytes.len()).then(|| (bytes[..bytes.len() - body.len()].to_vec(), schema.clone()));
+        Ok(match &*schema {
+            WriterSchema::Avro(root) => avro::read(root, body)?,
+            WriterSchema::Json => self.json.read(body)?,
         })
     }
 }

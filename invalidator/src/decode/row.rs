@@ -4,7 +4,7 @@ use super::{
     Undecodable, avro,
     avro_schema::RecordType,
     json,
-    shape::{Field, Shape},
+    shape::{Field, Shape, same},
 };
 
 /// A value as it was encoded. What it stands for may depend on its column's type.
@@ -88,7 +88,12 @@ pub struct Row<'a> {
 
 impl<'a> Row<'a> {
     pub fn get(&self, name: &str) -> Option<&Cell<'a>> {
-        self.iter().find(|(own, _)| *own == name).map(|(_, cell)| cell)
+        match &self.shape {
+            Some(shape) if self.named_by_shape => {
+                Some(&self.cells[shape.fields.iter().position(|field| same(&field.name, name))?].1)
+            }
+            _ => self.cells.iter().find(|(own, _)| same(own, name)).map(|(_, cell)| cell),
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Cell<'a>)> {

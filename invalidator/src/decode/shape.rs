@@ -24,7 +24,7 @@ pub struct Field {
 
 impl Shape {
     pub fn field(&self, name: &str) -> Option<&Field> {
-        self.fields.iter().find(|field| field.name == name)
+        self.fields.iter().find(|field| same(&field.name, name))
     }
 
     /// From a struct's schema as Kafka Connect's JSON converter writes it.
@@ -43,6 +43,12 @@ impl Shape {
     }
 }
 
+/// Names are short, and most differ in length or at once, so this beats a call of `memcmp`.
+#[inline]
+pub fn same(a: &str, b: &str) -> bool {
+    a.len() == b.len() && a.bytes().zip(b.bytes()).all(|(a, b)| a == b)
+}
+
 pub fn scale(parameters: &Value) -> Option<i32> {
     let scale = &parameters["scale"];
     scale.as_str().map_or_else(|| scale.as_i64()?.try_into().ok(), |text| text.parse().ok())
@@ -50,7 +56,7 @@ pub fn scale(parameters: &Value) -> Option<i32> {
 
 pub fn default_cell(default: &Value) -> Option<Cell<'static>> {
     let text = (!default.is_null()).then(|| default.to_string())?;
-    super::json::cell(&text).ok().map(Cell::into_owned)
+    super::json::cell(&text).map(Cell::into_owned)
 }
 
 /// From Connect's name for the encoding, and the logical type's name if there is one.

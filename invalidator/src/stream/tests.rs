@@ -402,7 +402,8 @@ fn avro_schema_may_gain_columns_of_any_type() {
         partition.schemas.0 = schema;
         assert_eq!(partition.bytes(None, Some(&record)), AVRO_KEY);
         partition.schemas.0 = avro_insert(None).0;
-        assert_eq!(partition.bytes(None, Some(&record)), "ref:*undecodable", "under the schema before");
+        let mislabelled = [&[0, 0, 0, 0, 1], &body[..]].concat();
+        assert_eq!(partition.bytes(None, Some(&mislabelled)), "ref:*undecodable", "under the schema before");
     }
 }
 
