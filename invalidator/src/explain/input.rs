@@ -125,7 +125,7 @@ fn drain(pending: &mut String, first_line: &mut usize, each: &mut impl FnMut(usi
         done = offset;
         line
     };
-    while let Some(value) = values.next() {
+    for value in values.by_ref() {
         match value {
             Ok(value) => {
                 for item in serde_json::from_str::<Vec<&RawValue>>(value.get()).unwrap_or_else(|_| vec![value]) {
