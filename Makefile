@@ -22,6 +22,8 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	shellcheck .ci/run $(INSTALL)
+	.stack/venv/bin/ruff check --no-cache integration-tests
+	cd integration-tests/tests/clients/go && test -z "$$(gofmt -l .)" && go vet ./...
 
 # The example of compose/ as plain processes, until Ctrl-C.
 up:
@@ -31,5 +33,5 @@ up:
 
 # All benchmarks, or one with BENCH=name.
 bench:
-	@$(INSTALL) stack
+	@$(INSTALL) bench
 	cargo bench --locked --bench '$(or $(BENCH),*)'

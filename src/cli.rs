@@ -31,6 +31,14 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Show a sidecar's most-read keys, live
+    Top {
+        #[command(flatten)]
+        sidecar: Sidecar,
+        /// Print one table and exit, as it does when the output is no terminal
+        #[arg(long)]
+        once: bool,
+    },
     /// Invalidate in every pod, through a sidecar; exits with 1 if that is only queued
     Flush {
         #[command(flatten)]

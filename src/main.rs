@@ -32,6 +32,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Invalidator(args) => serve::invalidator(&args)?,
         Command::Demo { stay } => demo::run(stay)?,
         Command::Status { sidecar, json } => return operate::status(&sidecar, json),
+        Command::Top { sidecar, once } => operate::top(&sidecar, once)?,
         Command::Flush { sidecar, what } => return operate::flush(&sidecar, &what),
         Command::Explain { config, events, table, schemas } => {
             inspect::explain(&config, events.as_deref(), table, schemas.as_deref())?

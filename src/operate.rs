@@ -1,8 +1,9 @@
-//! `fenceline status` and `fenceline flush`, which talk to a running sidecar.
+//! `fenceline status`, `top` and `flush`, which talk to a running sidecar.
 
 use std::{
-    io::{Write, stdout},
+    io::{IsTerminal, Write, stdout},
     process::ExitCode,
+    time::Duration,
 };
 
 use anyhow::{Result, anyhow, bail};
@@ -52,6 +53,28 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
         mib(&status["max_store_bytes"])
     )?;
     writeln!(out, "queued    {} invalidations", status["queued_invalidations"])
+}
+
+pub fn top(sidecar: &Sidecar, once: bool) -> Result<()> {
+    let (mut client, live) = (connect(sidecar)?, !once && stdout().is_terminal());
+    loop {
+        // Home and clear, then the whole screen in one write, so that it does not flicker.
+        let mut screen = Vec::from(if live { "\x1b[H\x1b[2J" } else { "" });
+        describe(&client.status()?, &mut screen)?;
+        writeln!(screen, "\n{:>9}  {:<6}  KEY", "READS/S", "PINNED")?;
+        for hot in client.request("GET", "/v1/hot", &[], b"")?.json()["keys"].as_array().into_iter().flatten() {
+            // A key may hold control characters.
+            let key: String = hot["key"].as_str().unwrap_or_default().escape_debug().take(100).collect();
+            let (rate, pinned) =
+                (hot["reads_per_s"].as_u64().unwrap_or_default(), if hot["pinned"] == true { "yes" } else { "" });
+            writeln!(screen, "{rate:>9}  {pinned:<6}  {key}")?;
+        }
+        stdout().write_all(&screen)?;
+        if !live {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_secs(1));
+    }
 }
 
 pub fn flush(sidecar: &Sidecar, what: &Flush) -> Result<ExitCode> {

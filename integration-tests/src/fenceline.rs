@@ -10,7 +10,7 @@ use std::{
 use fenceline_sidecar::client::{Client, Response};
 use tempfile::TempDir;
 
-use crate::{Process, eventually, free_port};
+use crate::{Process, Redis, eventually, free_port};
 
 /// One configuration, and the processes started from it.
 pub struct Deployment {
@@ -110,6 +110,14 @@ pub struct Pod {
 }
 
 impl Pod {
+    pub fn resp_socket(&self) -> PathBuf {
+        self.socket.with_file_name("resp.sock")
+    }
+
+    pub fn redis(&self) -> Redis {
+        Redis::connect(&self.resp_socket()).expect("the sidecar listens")
+    }
+
     pub fn get(&mut self, key: &str) -> Response {
         self.client.get(key, &[]).expect("the sidecar answers")
     }

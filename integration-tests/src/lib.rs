@@ -3,12 +3,16 @@
 #![expect(clippy::disallowed_methods, reason = "tests wait on real time")]
 
 mod connect;
+mod embedded;
 mod fenceline;
 mod kafka;
+mod load;
 mod mariadb;
+mod peers;
 mod postgres;
 mod process;
 mod registry;
+mod resp;
 mod scene;
 mod stack;
 mod synthetic;
@@ -17,11 +21,15 @@ mod wait;
 use std::path::{Path, PathBuf};
 
 pub use connect::Connect;
+pub use embedded::Fleet;
 pub use fenceline::{Deployment, Node, Pod};
 pub use kafka::{Broker, SASL_PASSWORD, Topics};
+pub use load::{Zipf, fill_memcached, fill_resp};
 pub use mariadb::MariaDb;
-pub use process::{Process, free_port, signal};
+pub use peers::Peer;
+pub use process::{Process, free_port, pin, signal};
 pub use registry::SchemaRegistry;
+pub use resp::{Redis, Reply};
 pub use rustix::process::Signal;
 pub use scene::{Scene, Settings};
 pub use stack::{Ports, Stack};

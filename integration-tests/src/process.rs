@@ -90,6 +90,11 @@ impl Process {
         kib.expect("the kernel reports it") << 10
     }
 
+    /// Confines all its threads to one core.
+    pub fn pin(&self, core: usize) {
+        pin(self.id(), core);
+    }
+
     pub fn signal(&mut self, sent: Signal) {
         if self.exited().is_none() {
             signal(self.id(), sent);
@@ -128,6 +133,11 @@ impl Drop for Process {
         self.signal(self.last_signal);
         let _ = self.child.wait();
     }
+}
+
+pub fn pin(pid: u32, core: usize) {
+    let pinned = Command::new("taskset").args(["-a", "-p", "-c", &core.to_string(), &pid.to_string()]).output();
+    assert!(pinned.is_ok_and(|output| output.status.success()), "cannot pin to core {core}; benchmarks need two");
 }
 
 /// For a process that we started, or a child of one.

@@ -81,5 +81,21 @@
         </dependency>
       </dependencies>
     </profile>
+    <profile>
+      <id>jedis</id>
+      <dependencies>
+        <dependency>
+          <groupId>redis.clients</groupId>
+          <artifactId>jedis</artifactId>
+          <version>7.5.3</version>
+        </dependency>
+        <dependency>
+          <groupId>com.kohlschutter.junixsocket</groupId>
+          <artifactId>junixsocket-core</artifactId>
+          <version>2.10.1</version>
+          <type>pom</type>
+        </dependency>
+      </dependencies>
+    </profile>
   </profiles>
 </project>

@@ -1,4 +1,4 @@
-//! The background threads that feed the core: the bus, and the sweep.
+//! The thread that feeds the bus to the core.
 
 use std::time::Duration;
 
@@ -10,7 +10,6 @@ use crate::{
 };
 
 const POLL: Duration = Duration::from_millis(250);
-const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 pub fn tail(service: &Service, mut tail: Tail) {
     let gate = &service.cache.gate;
@@ -19,6 +18,7 @@ pub fn tail(service: &Service, mut tail: Tail) {
     while !service.stop.is_requested() {
         let now = service.clock.now();
         let timeout = gate.advance(now).map_or(POLL, |next| next.since(now).clamp(Duration::from_millis(1), POLL));
+        service.advanced.notify_waiters();
         log_changes(service, &mut states);
         let Some(event) = tail.poll(timeout) else { continue };
         let reachable = !matches!(event, Event::Reachable(Err(_)));
@@ -60,7 +60,6 @@ fn apply(service: &Service, event: Event) {
         }
         Event::Reachable(_) => {}
     }
-    service.advanced.notify_waiters();
 }
 
 fn log_changes(service: &Service, states: &mut [State]) {
@@ -74,11 +73,5 @@ fn log_changes(service: &Service, states: &mut [State]) {
             State::Lagging => tracing::warn!(source = name, lag_ms, cause, advice, "lag is past warn_lag"),
             State::Stale => tracing::error!(source = name, lag_ms, cause, advice, "answering STALE"),
         }
-    }
-}
-
-pub fn sweep(service: &Service) {
-    while service.stop.pause(SWEEP_INTERVAL) {
-        service.cache.sweep(service.clock.now());
     }
 }

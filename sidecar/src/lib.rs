@@ -5,11 +5,17 @@ pub mod client;
 mod clock;
 mod http;
 mod ingest;
+mod memory;
 mod metrics;
 mod outbox;
+mod resp;
 mod run;
+mod server;
 mod service;
 mod socket;
 mod status;
+mod upkeep;
 
+#[doc(hidden)]
+pub use cache::replay;
 pub use run::Sidecar;

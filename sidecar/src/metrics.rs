@@ -10,6 +10,7 @@ pub struct TableMetrics {
     pub prefix_overflows: IntCounter,
     pub miss_overflows: IntCounter,
     pub outbox_overflows: IntCounter,
+    pub tracking_overflows: IntCounter,
 }
 
 impl TableMetrics {
@@ -20,6 +21,7 @@ impl TableMetrics {
             tombstone_overflows: overflows.with_label_values(&["tombstones"]),
             prefix_overflows: overflows.with_label_values(&["prefixes"]),
             miss_overflows: overflows.with_label_values(&["misses"]),
+            tracking_overflows: overflows.with_label_values(&["tracking"]),
             outbox_overflows: overflows.with_label_values(&["outbox"]),
         }
     }
@@ -40,7 +42,20 @@ impl NamespaceMetrics {
     }
 }
 
+/// Why the sidecar closed a connection.
+pub struct Disconnects {
+    pub too_many: IntCounter,
+    pub stalled: IntCounter,
+    pub buffers: IntCounter,
+}
+
 pub struct Metrics {
+    pub disconnects: Disconnects,
+    pub evictions: IntCounter,
+    pub refreshes: IntCounter,
+    pub connections: IntGauge,
+    pub memory_pressure: IntGauge,
+    pub pinned_keys: IntGauge,
     pub registry: Registry,
     /// By `Namespace::index`.
     pub namespaces: Vec<NamespaceMetrics>,
@@ -61,7 +76,7 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn new(registry: Registry, namespaces: &Namespaces) -> Metrics {
+    pub fn new(registry: Registry, namespaces: &Namespaces, evictions: IntCounter) -> Metrics {
         let reads = registry.counters("reads_total", "Reads by outcome.", &["namespace", "outcome"]);
         let fills = registry.counters("fills_total", "Fills by outcome.", &["namespace", "outcome"]);
         let invalidations =
@@ -79,7 +94,16 @@ impl Metrics {
                 refused_fills: Refusal::ALL.map(|refusal| fill(refusal.name())),
             }
         });
+        let disconnects = registry.counters("disconnects_total", "Connections that the sidecar closed.", &["cause"]);
+        let [too_many, stalled, buffers] =
+            ["too_many", "stalled", "buffers"].map(|cause| disconnects.with_label_values(&[cause]));
         Metrics {
+            disconnects: Disconnects { too_many, stalled, buffers },
+            evictions,
+            refreshes: registry.counter("refreshes_total", "Hits that came with a lease."),
+            connections: registry.gauge("connections", "Open connections on both sockets."),
+            memory_pressure: registry.gauge("memory_pressure", "1 while fills are refused and TTLs are halved."),
+            pinned_keys: registry.gauge("hot_keys", "Keys that are pinned for their rate of reads."),
             namespaces: namespaces.collect(),
             coalesced: registry.counter("coalesced_reads_total", "Reads that waited and then hit."),
             shed: registry.counter("shed_reads_total", "STALE answers past the origin budget."),

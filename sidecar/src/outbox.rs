@@ -13,6 +13,7 @@ use crate::{cache::Namespaces, service::Service};
 
 /// Past this the queue is replaced by the prefixes of its namespaces. It always fits one record.
 const MAX_QUEUED_BYTES: usize = 2 * MAX_BATCH_BYTES;
+const LINGER: Duration = Duration::from_millis(2);
 const RETRY: Duration = Duration::from_millis(200);
 
 /// Counts what has been queued.
@@ -104,6 +105,8 @@ pub fn run(service: &Service, clients: &Clients) {
         match publish(service, clients, &mut publisher, &mut record) {
             Ok(position) => {
                 outbox.progress.send_replace(Progress { published: Some((ticket, position)), bus_away: false });
+                // Every record costs each sidecar a fetch, so a stream of writes goes in batches.
+                service.stop.pause(LINGER);
             }
             Err(error) => {
                 if outbox.progress.send_if_modified(|progress| !std::mem::replace(&mut progress.bus_away, true)) {

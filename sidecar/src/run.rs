@@ -1,13 +1,26 @@
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::Result;
 use fenceline_bus::{Clients, Tail, Workers, unix_ms};
 use fenceline_schemas::config::Config;
 use fenceline_telemetry::Admin;
-use tokio::net::UnixListener;
+use tokio::{net::UnixListener, task::JoinSet, time};
 
-use crate::{http, ingest, outbox, service::Service, socket::SocketDir, status};
+use crate::{
+    http::Http,
+    ingest, memory, outbox,
+    resp::{self, Resp},
+    server,
+    service::Service,
+    socket::SocketDir,
+    status,
+    upkeep::Upkeep,
+};
 
+const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(4);
 
 /// A sidecar that holds its sockets. Binding needs no broker.
@@ -15,37 +28,50 @@ pub struct Sidecar {
     service: Arc<Service>,
     clients: Clients,
     tail: Tail,
+    upkeep: Upkeep,
     dir: SocketDir,
     http: UnixListener,
+    resp: UnixListener,
     admin: Admin,
 }
 
 impl Sidecar {
     pub async fn bind(config: &Config) -> Result<Sidecar> {
+        memory::keep_large_blocks_mapped();
         let clients = Clients::new(&config.kafka)?;
         let service = Arc::new(Service::new(config)?);
         let mut dir = SocketDir::lock(&config.sidecar.socket_dir)?;
         let admin = Admin::bind(config.sidecar.admin, "sidecar.admin").await?;
         let tail = Tail::new(&clients, unix_ms() - service.cache.memory().as_millis() as i64)?;
-        let socket = config.sidecar.http_socket();
-        let http = dir.listen(&socket)?;
-        tracing::info!(socket = %socket.display(), admin = %admin.address()?, "sidecar listening");
-        Ok(Sidecar { service, clients, tail, dir, http, admin })
+        let upkeep = Upkeep::new(&service)?;
+        let (resp, http) = (dir.listen(&config.sidecar.resp_socket())?, dir.listen(&config.sidecar.http_socket())?);
+        tracing::info!(socket_dir = %config.sidecar.socket_dir.display(), admin = %admin.address()?, "sidecar listening");
+        Ok(Sidecar { service, clients, tail, upkeep, dir, http, resp, admin })
     }
 
     /// Serves until `shutdown`, then finishes the requests under way and publishes what is queued.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let Sidecar { service, clients, tail, dir, http, admin } = self;
+        let Sidecar { service, clients, tail, upkeep, dir, http, resp, admin } = self;
         let mut workers = Workers::new(service.clone());
         workers.spawn("tail", move |service| ingest::tail(service, tail))?;
         workers.spawn("outbox", move |service| outbox::run(service, &clients))?;
-        workers.spawn("sweep", ingest::sweep)?;
-        let scraped = service.clone();
+        workers.spawn("upkeep", move |service| upkeep.run(service))?;
+        let (scraped, mut http_clients, mut resp_clients) = (service.clone(), JoinSet::new(), JoinSet::new());
         tokio::select! {
             () = admin.serve(move || status::render_metrics(&scraped)) => {}
-            () = http::serve(http, service.clone(), shutdown) => {}
+            () = server::serve::<Http>(&http, &service, &mut http_clients) => {}
+            () = server::serve::<Resp>(&resp, &service, &mut resp_clients) => {}
+            () = resp::watch_clock(&service) => {}
+            () = shutdown => {}
         }
-        drop(dir);
+        drop((http, resp, dir));
+        let drained = async {
+            while service.owed_replies.load(Relaxed) > 0 {
+                time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let _ = time::timeout(DRAIN_DEADLINE, drained).await;
+        tokio::join!(http_clients.shutdown(), resp_clients.shutdown());
         service.outbox.close();
         service.stop.request();
         tokio::task::spawn_blocking(|| workers.join_within(SHUTDOWN_DEADLINE)).await?;

@@ -33,6 +33,9 @@ pub struct Status<'a> {
     entries: usize,
     store_bytes: usize,
     max_store_bytes: usize,
+    memory_pressure: bool,
+    window_share: f64,
+    connections: usize,
     prefixes: usize,
     queued_invalidations: usize,
     jitter_slot: f64,
@@ -66,6 +69,9 @@ pub fn status(service: &Service) -> Status<'_> {
         entries: sizes.entries,
         store_bytes: sizes.bytes,
         max_store_bytes: sizes.max_bytes,
+        memory_pressure: sizes.under_pressure,
+        window_share: sizes.window_share,
+        connections: service.connections(),
         prefixes: sizes.prefixes,
         queued_invalidations: service.outbox.len(),
         jitter_slot: service.cache.slot(),
@@ -82,6 +88,9 @@ pub fn render_metrics(service: &Service) -> Vec<u8> {
             metrics.cause.with_label_values(&[source.name, cause]).set((source.cause == cause).into());
         }
     }
+    metrics.connections.set(status.connections as i64);
+    metrics.memory_pressure.set(status.memory_pressure.into());
+    metrics.pinned_keys.set(service.cache.hot_keys().iter().filter(|hot| hot.pinned).count() as i64);
     metrics.entries.set(status.entries as i64);
     metrics.store_bytes.set(status.store_bytes as i64);
     metrics.outbox.set(status.queued_invalidations as i64);

@@ -1,6 +1,5 @@
 use std::thread;
 
-use fenceline_integration_tests::eventually;
 use fenceline_sidecar::client::Client;
 
 use super::*;
@@ -98,8 +97,10 @@ fn bad_requests_are_refused_with_their_cure_and_change_nothing() {
         (bare("DELETE", "/v1/keys/"), 400, "empty"),
         (bare("POST", &path), 405, "GET, PUT, DELETE"),
         (bare("DELETE", "/v1/prefixes"), 404, "NO_ROUTE"),
-        ("*1\r\n$4\r\nPING\r\n".to_owned(), 400, ""),
-        (put(&format!("Padding: {}", "x".repeat(40_000))), 431, ""),
+        ("*1\r\n$4\r\nPING\r\n".to_owned(), 400, "resp.sock"),
+        (put(&format!("Padding: {}", "x".repeat(40_000))), 431, "16384"),
+        (put("Content-Length: 3"), 400, "one Content-Length"),
+        (put("Fenceline-Absent: true"), 400, "needs its lease"),
     ] {
         let response = Client::connect(&fleet.a.socket).unwrap().send(request.as_bytes()).unwrap();
         assert!(
@@ -124,4 +125,48 @@ fn body_that_breaks_off_is_not_stored() {
         if fleet.a.node.metric("fenceline_sidecar_bad_requests_total", "") > 0.0 { Ok(()) } else { Err(()) }
     });
     fleet.a.assert_miss("obj:1");
+}
+
+#[test]
+fn chunks_pipelining_and_100_continue_work_and_a_refused_body_is_stepped_over() {
+    let fleet = fleet("");
+    let mut client = Client::connect(&fleet.a.socket).unwrap();
+    let mut send =
+        |request: &str| client.send(request.as_bytes()).map(|response| (response.status, response.text())).unwrap();
+    assert_eq!(send("PUT /v1/keys/a HTTP/1.1\r\nTransfer-Encoding: chunked\r\nExpect: 100-continue\r\n\r\n").0, 100);
+    assert_eq!(send("2\r\nab\r\n1;x=y\r\nc\r\n0\r\n\r\n").0, 204);
+    let smuggled = "DELETE /v1/keys/a HTTP/1.1\r\n\r\n".repeat(10_000);
+    let get = "GET /v1/keys/a HTTP/1.1\r\n\r\n";
+    assert_eq!(
+        send(&format!("PUT /v1/keys/a HTTP/1.1\r\nContent-Length: {}\r\n\r\n{smuggled}{get}{get}", smuggled.len())).0,
+        413
+    );
+    assert_eq!(
+        [send(""), send(""), send("GET /v1/keys/a HTTP/1.0\r\n\r\n")],
+        [(); 3].map(|()| (200, "abc".to_owned()))
+    );
+    assert!(client.send(get.as_bytes()).is_err(), "HTTP/1.0 closes");
+}
+
+#[test]
+fn absent_row_and_expired_entry_are_marked() {
+    let mut fleet = fleet("[[namespace]]\nprefix = 'ref:'\nstale_while_revalidate = true\nearly_refresh = 0");
+    let lease = fleet.a.lease(KEY);
+    assert_eq!(
+        fleet
+            .a
+            .put(KEY, "", &[("Fenceline-Lease", &lease), ("Fenceline-Absent", "true"), ("Fenceline-TTL", "2s")])
+            .status,
+        204
+    );
+    let absent = fleet.a.get(KEY);
+    assert_eq!((absent.status, absent.json()["code"].as_str()), (410, Some("ABSENT")));
+    let expired = eventually("it expires", || {
+        Some(fleet.a.get(KEY)).filter(|answer| answer.header("Fenceline-Expired").is_some()).ok_or(())
+    });
+    assert_eq!(
+        fleet.a.put(KEY, "now there", &[("Fenceline-Lease", expired.header("Fenceline-Lease").unwrap())]).status,
+        204
+    );
+    fleet.a.assert_hit(KEY, "now there");
 }

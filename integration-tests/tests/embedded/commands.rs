@@ -65,3 +65,14 @@ fn configuration_faults_come_together_with_file_and_line_and_no_secret() {
     }
     assert!(!errors.contains("hunter2"));
 }
+
+#[test]
+fn top_shows_the_hot_key_as_pinned() {
+    let mut fleet = fleet("[sidecar]\nhot_rate = 100");
+    fleet.a.cache("ref:1/\x1b[2J", "v");
+    let top = eventually("the key is pinned", || {
+        (0..300).for_each(|_| drop(fleet.a.get("ref:1/\x1b[2J")));
+        Some(on(&fleet.a, &["top"]).1).filter(|top| top.contains("yes")).ok_or(())
+    });
+    assert!(top.contains("READS/S") && top.contains(r"yes     ref:1/\u{1b}[2J"), "{top}");
+}

@@ -4,34 +4,19 @@ mod api;
 mod commands;
 mod explain;
 mod lifecycle;
+mod limits;
+mod resp;
+mod tracking;
 
 use std::process::{Command, Output};
 
-use fenceline_integration_tests::{Deployment, Node, Pod, free_port};
-use rdkafka::{mocking::MockCluster, producer::DefaultProducerContext};
+use fenceline_integration_tests::{Deployment, Fleet, Pod, Redis, Reply, eventually, free_port};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const KEY: &str = "ref:1/main";
 
-/// Two fresh pods, and an invalidator with no source.
-struct Fleet {
-    a: Pod,
-    b: Pod,
-    invalidator: Node,
-    _deployment: Deployment,
-    _broker: MockCluster<'static, DefaultProducerContext>,
-}
-
 fn fleet(config: &str) -> Fleet {
-    let broker = MockCluster::new(1).unwrap();
-    broker.create_topic("fenceline.bus", 1, 1).unwrap();
-    let kafka =
-        format!("[kafka]\nbrokers = \"{}\"\nproperties = {{ fetch.wait.max.ms = 10 }}", broker.bootstrap_servers());
-    let deployment = Deployment::new(BINARY, &format!("{kafka}\n{config}"), None);
-    let (invalidator, mut a, mut b) = (deployment.invalidator(), deployment.pod(), deployment.pod());
-    a.catch_up();
-    b.catch_up();
-    Fleet { a, b, invalidator, _deployment: deployment, _broker: broker }
+    Fleet::new(BINARY, config)
 }
 
 /// Nothing listens where its broker should be.

@@ -17,7 +17,7 @@ use std::path::Path;
 pub use endpoint::{Auth, Endpoint};
 pub use fault::{Fault, Faults};
 pub use kafka::{Kafka, Property};
-pub use namespace::{Mode, Namespace, Selector};
+pub use namespace::{Compression, Mode, Namespace, Policy, Selector};
 pub use process::{Freshness, Invalidator, Sidecar};
 use reader::Document;
 pub use rule::{ColumnType, Rule, Target, TimeUnit, Write};

@@ -2,6 +2,8 @@ use std::time::Duration;
 
 use super::{Sidecar, reader::Table};
 
+/// With the built-in ones, their index fits a byte.
+const MAX_NAMESPACES: usize = 240;
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
 const DEFAULT_SETTLE: Duration = Duration::from_secs(1);
 const DEFAULT_MAX_VALUE_BYTES: usize = 64 << 10;
@@ -14,6 +16,30 @@ pub struct Namespace {
     pub ttl: Option<Duration>,
     pub settle: Duration,
     pub max_value_bytes: usize,
+    pub policy: Policy,
+    pub quota_bytes: Option<usize>,
+    pub compression: Compression,
+    /// XFetch's β. Zero turns early refresh off.
+    pub early_refresh: f64,
+    pub stale_while_revalidate: bool,
+}
+
+/// What goes first when room is needed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Policy {
+    TinyLfu,
+    Lru,
+    Lfu,
+    /// Nothing.
+    Pinned,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Compression {
+    #[default]
+    None,
+    Lz4,
+    Zstd,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -47,6 +73,11 @@ fn built_in() -> [Namespace; 6] {
         ttl,
         settle: DEFAULT_SETTLE,
         max_value_bytes,
+        policy: Policy::TinyLfu,
+        quota_bytes: None,
+        compression: if mode == Mode::Immutable { Compression::Lz4 } else { Compression::None },
+        early_refresh: 1.0,
+        stale_while_revalidate: false,
     };
     [
         namespace("", Mode::Fenced, Some(DEFAULT_TTL), DEFAULT_MAX_VALUE_BYTES),
@@ -74,10 +105,28 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
     let mode = table.choice("mode", &modes).unwrap_or(base.mode);
     let default_ttl = (mode != Mode::Immutable).then(|| base.ttl.unwrap_or(DEFAULT_TTL));
     let max_value_bytes = table.bytes("max_value");
-    if max_value_bytes.is_some_and(|bytes| bytes > sidecar.memory_bytes / 8) {
-        table.fault("max_value", "is more than an eighth of sidecar.memory", "lower it, or raise sidecar.memory");
+    if max_value_bytes.is_some_and(|bytes| bytes > sidecar.largest_value_bytes()) {
+        table.fault("max_value", "is more than a sixteenth of sidecar.memory", "lower it, or raise sidecar.memory");
     }
+    if earlier.len() == MAX_NAMESPACES {
+        table.fault(
+            "prefix",
+            format!("begins one namespace more than the {MAX_NAMESPACES} that are allowed"),
+            "merge some with a `pattern`",
+        );
+    }
+    let policies =
+        [("tinylfu", Policy::TinyLfu), ("lru", Policy::Lru), ("lfu", Policy::Lfu), ("pinned", Policy::Pinned)];
+    let compressions = [("none", Compression::None), ("lz4", Compression::Lz4), ("zstd", Compression::Zstd)];
+    let early_refresh = table.parsed("early_refresh", "a number from 0 (off) to 100, such as 1.0", |text| {
+        text.parse().ok().filter(|beta| (0.0..=100.0).contains(beta)).ok_or_else(|| format!("{text:?} is out of range"))
+    });
     Namespace {
+        policy: table.choice("policy", &policies).unwrap_or(base.policy),
+        quota_bytes: table.bytes("quota"),
+        compression: table.choice("compression", &compressions).unwrap_or(base.compression),
+        early_refresh: early_refresh.unwrap_or(base.early_refresh),
+        stale_while_revalidate: table.flag("stale_while_revalidate").unwrap_or(false),
         selector,
         mode,
         ttl: table.positive_duration("ttl").or(default_ttl),

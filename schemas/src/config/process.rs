@@ -26,11 +26,22 @@ pub struct Sidecar {
     pub memory_bytes: usize,
     pub fill_wait: Duration,
     pub origin_budget_per_s: u32,
+    pub max_connections: u32,
+    pub hot_reads_per_s: u32,
 }
 
 impl Sidecar {
     pub fn http_socket(&self) -> PathBuf {
         self.socket_dir.join("http.sock")
+    }
+
+    pub fn resp_socket(&self) -> PathBuf {
+        self.socket_dir.join("resp.sock")
+    }
+
+    /// No value may be larger, since one request must fit the connections' buffers.
+    pub fn largest_value_bytes(&self) -> usize {
+        self.memory_bytes / 16
     }
 }
 
@@ -72,15 +83,14 @@ pub(super) fn read_sidecar(table: &mut Table<'_>) -> Sidecar {
         }
         bytes >= MIN_MEMORY_BYTES
     });
-    let origin_budget = table.parsed("origin_budget", "a number of reads a second, such as 1000", |text| {
-        text.parse().map_err(|_| format!("{text:?} is not a whole number"))
-    });
     Sidecar {
         socket_dir: table.name("socket_dir").unwrap_or_else(|| "/run/fenceline".to_owned()).into(),
         admin: read_admin(table, 9470),
         memory_bytes: memory_bytes.unwrap_or(256 << 20),
         fill_wait: table.duration("fill_wait").unwrap_or(Duration::from_millis(50)),
-        origin_budget_per_s: origin_budget.unwrap_or(1000),
+        origin_budget_per_s: table.count("origin_budget").unwrap_or(1000),
+        max_connections: table.count("max_connections").unwrap_or(1024),
+        hot_reads_per_s: table.count("hot_rate").unwrap_or(1000),
     }
 }
 

@@ -230,6 +230,16 @@ impl<'a> Table<'a> {
         })
     }
 
+    pub fn flag(&mut self, key: &'static str) -> Option<bool> {
+        self.parsed(key, "true or false", |text| text.parse().map_err(|_| format!("{text:?} is neither")))
+    }
+
+    pub fn count(&mut self, key: &'static str) -> Option<u32> {
+        self.parsed(key, "a whole number, such as 1000", |text| {
+            text.parse().map_err(|_| format!("{text:?} is not one"))
+        })
+    }
+
     pub fn secret(&mut self, key: &'static str) -> Option<Secret> {
         let secret = Secret::from_toml(self.value(key)?.get_ref());
         if secret.is_none() {
@@ -266,11 +276,12 @@ impl<'a> Table<'a> {
     }
 }
 
-/// A string, an integer or a boolean, as text.
+/// A string, a number or a boolean, as text.
 pub(super) fn scalar(value: &DeValue<'_>) -> Option<String> {
     match value {
         DeValue::String(text) => Some(text.to_string()),
         DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix()).ok().map(|n| n.to_string()),
+        DeValue::Float(number) => Some(number.as_str().to_owned()),
         DeValue::Boolean(flag) => Some(flag.to_string()),
         _ => None,
     }

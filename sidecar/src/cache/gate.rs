@@ -77,6 +77,15 @@ impl Gate {
         }
     }
 
+    pub fn max_lag(&self) -> Duration {
+        self.max_lag
+    }
+
+    /// When each source's namespaces stop being served, unless a watermark comes.
+    pub fn deadlines(&self) -> impl Iterator<Item = Moment> {
+        self.proved.iter().map(|proved| proved.get() + self.max_lag)
+    }
+
     pub fn names(&self) -> &[String] {
         &self.names
     }

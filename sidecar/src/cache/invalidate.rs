@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use fenceline_schemas::{Invalidation, Position, Record};
 
-use super::{Cache, Clocks, Ledger, Moment};
+use super::{Cache, Clocks, Ledger, Moment, store::Flags};
 
 /// Misses and fills get their turn at the ledger after this many invalidations.
 const CHUNK: usize = 256;
@@ -47,12 +47,19 @@ impl Cache {
         let due = now + delay;
         ledger.evictions_due = ledger.evictions_due.max(due);
         let (key, version) = match invalidation {
-            Invalidation::Prefix { prefix } => return self.prefixes.insert(prefix, at, due),
+            Invalidation::Prefix { prefix } => {
+                // Under one lock, because a sweep that sees the prefix must not be skipped: it forgets it.
+                let mut shelf = self.shelf.lock();
+                self.prefixes.insert(prefix, at, due);
+                shelf.next_expiry = Moment::NEVER;
+                drop(shelf);
+                return self.tracking.changed_prefix(prefix);
+            }
             Invalidation::Deleted { key } => (key, None),
             Invalidation::Changed { key, version } => (key, *version),
         };
-        let horizon = at.back(self.memory);
-        ledger.tombstones.update(self.hash(key), horizon, |mut fence| match version {
+        let (hash, horizon) = (self.hash(key), at.back(self.memory));
+        ledger.tombstones.update(hash, horizon, |mut fence| match version {
             None => fence.with_break(at),
             Some(version) => {
                 // The highest version holds only if it is recent and no prefix has come since.
@@ -62,12 +69,18 @@ impl Cache {
                 fence.with_version(at, version)
             }
         });
-        self.store.update(key, |entry| {
-            if version.is_none() || entry.version < version {
-                entry.fenced = true;
-                entry.expires = entry.expires.min(due);
+        let shelf = &mut *self.shelf.lock();
+        if let Some(id) =
+            shelf.store.find(key, hash).filter(|&id| version.is_none() || shelf.store.contents(id).0 < version)
+        {
+            let entry = shelf.store.entry_mut(id);
+            entry.flags |= Flags::FENCED;
+            entry.expires = entry.expires.min(due);
+            shelf.next_expiry = shelf.next_expiry.min(due);
+            if entry.expires <= now {
+                shelf.store.remove(id);
             }
-            entry.expires > now
-        });
+        }
+        self.tracking.changed(key);
     }
 }

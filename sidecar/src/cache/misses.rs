@@ -21,6 +21,15 @@ struct Unanswered {
     misses: Vec<(Moment, u32)>,
     /// The miss whose fill others may wait for.
     leader: Moment,
+    /// The last lease that went out with a hit. Its holder may ignore it, so it is no miss.
+    refresh: Moment,
+}
+
+#[derive(Default)]
+pub struct Answered {
+    pub oldest_miss: Option<Moment>,
+    /// A lease that went out with a hit is still good.
+    pub refreshing: bool,
 }
 
 pub struct Misses {
@@ -67,11 +76,16 @@ impl Misses {
         self.put(hash, key, at);
     }
 
-    /// Takes the miss of `lease` off the count, and returns the oldest that was unanswered. Without a
+    pub fn add_refresh(&mut self, hash: u64, at: Moment) {
+        let key = self.take(hash, at).unwrap_or_default();
+        self.put(hash, Unanswered { refresh: at, ..key }, at);
+    }
+
+    /// Takes the miss of `lease` off the count, and says how things stood before. Without a
     /// lease the newest goes, so that the doubt about an old one stays until all are answered.
-    pub fn answer(&mut self, hash: u64, lease: Option<Moment>, now: Moment) -> Option<Moment> {
-        let mut key = self.take(hash, now)?;
-        let oldest = key.misses.first().map(|&(at, _)| at);
+    pub fn answer(&mut self, hash: u64, lease: Option<Moment>, now: Moment) -> Answered {
+        let Some(mut key) = self.take(hash, now) else { return Answered::default() };
+        let oldest_miss = key.misses.first().map(|&(at, _)| at);
         let answers = |&(at, count): &(Moment, u32)| lease.is_none_or(|lease| at == lease || (at < lease && count > 1));
         if let Some(index) = key.misses.iter().rposition(answers) {
             key.misses[index].1 -= 1;
@@ -80,10 +94,11 @@ impl Misses {
         if lease.is_none_or(|lease| lease == key.leader) {
             key.leader = Moment::NEVER;
         }
-        if !key.misses.is_empty() {
+        let refreshing = key.refresh + self.window > now;
+        if !key.misses.is_empty() || refreshing {
             self.put(hash, key, now);
         }
-        oldest
+        Answered { oldest_miss, refreshing }
     }
 
     fn take(&mut self, hash: u64, now: Moment) -> Option<Unanswered> {

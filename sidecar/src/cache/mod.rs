@@ -10,12 +10,14 @@
 //! 3. A watermark counts only once every eviction ahead of it is due.
 //! 4. Every table is bounded, and forgets only toward "invalidated".
 //!
-//! A hit takes no lock but its bucket's. Locks nest as ledger, bucket, prefixes.
+//! A hit takes only the shelf's lock. Locks nest as ledger, shelf, then prefixes or tracking.
 
 mod budget;
+mod codec;
 mod fence;
 mod fill;
 mod gate;
+mod hot;
 mod invalidate;
 mod lease;
 mod misses;
@@ -24,27 +26,32 @@ mod namespaces;
 mod prefixes;
 mod read;
 mod refusal;
+pub mod replay;
 mod store;
 #[cfg(test)]
 mod tests;
 mod tombstones;
+mod tracking;
+mod upkeep;
 
-use std::{hash::BuildHasher, time::Duration};
+use std::time::Duration;
 
+pub use codec::Value;
 use fenceline_schemas::{BUS_SOURCE, Position, PublisherId, config::Config};
-pub use fill::{Fill, NotStored};
+pub use fill::{Content, Fill, NotStored};
 pub use gate::{Clocks, Lag};
 pub use lease::Lease;
 pub use moment::Moment;
 pub use namespaces::{Namespace, Namespaces};
 use parking_lot::Mutex;
-pub use read::{Conditions, Hit, Read, Stale};
+use prometheus::IntCounter;
+pub use read::{Answer, Conditions, Hit, Wait};
 pub use refusal::Refusal;
+use store::{Flags, KeyHasher};
+pub use tracking::{ClientId, Tracking};
+pub use upkeep::Memory;
 
 use crate::metrics::TableMetrics;
-
-/// The binary, its threads, Kafka's buffers and the connections.
-const PROCESS_RESERVE_BYTES: usize = 32 << 20;
 
 /// All the randomness that the core uses.
 #[derive(Debug, Clone, Copy)]
@@ -54,28 +61,32 @@ pub struct Seed {
     pub random: u64,
 }
 
-/// How `sidecar.memory` is shared out, in bytes.
+/// The most that each table may take, in bytes.
 #[derive(Debug, Clone, Copy)]
 pub struct Shares {
     pub tombstones: usize,
     pub prefixes: usize,
     pub misses: usize,
+    pub tracking: usize,
+    /// Until `Cache::fit` says how much there really is.
     pub store: usize,
 }
 
 impl Shares {
     pub fn of(memory_bytes: usize) -> Shares {
-        let (tombstones, prefixes, misses) = (memory_bytes / 24, memory_bytes / 64, memory_bytes / 32);
-        let store = memory_bytes - PROCESS_RESERVE_BYTES - tombstones - prefixes - misses;
-        Shares { tombstones, prefixes, misses, store }
+        let part = |parts| memory_bytes / parts;
+        Shares { tombstones: part(24), prefixes: part(64), misses: part(32), tracking: part(64), store: part(4) }
     }
 }
 
-pub struct Sizes {
-    pub entries: usize,
-    pub bytes: usize,
-    pub max_bytes: usize,
-    pub prefixes: usize,
+/// The entries, and what is consulted along with them.
+struct Shelf {
+    store: store::Store,
+    hot: hot::HotKeys,
+    random: fastrand::Rng,
+    /// No entry can be swept before this.
+    next_expiry: Moment,
+    under_pressure: bool,
 }
 
 struct Ledger {
@@ -98,19 +109,24 @@ impl Ledger {
 pub struct Cache {
     pub namespaces: Namespaces,
     pub gate: gate::Gate,
-    store: store::Store,
+    pub tracking: Tracking,
+    shelf: Mutex<Shelf>,
+    /// One sweep at a time, or the second could forget a prefix that the first has yet to apply.
+    sweeping: Mutex<()>,
+    evictions: IntCounter,
     prefixes: prefixes::Prefixes,
     ledger: Mutex<Ledger>,
     /// How far the bus has been applied. Absent while it is not being read.
     position: Mutex<Option<Position>>,
     issuer: lease::Issuer,
-    hasher: foldhash::quality::FixedState,
+    hasher: KeyHasher,
     publisher: PublisherId,
     /// This sidecar's place in every jitter window, from 0 to 1.
     slot: f64,
     /// How long an invalidation can matter to a fill in any namespace.
     memory: Duration,
     fill_wait: Duration,
+    warn_lag: Duration,
 }
 
 impl Cache {
@@ -121,14 +137,28 @@ impl Cache {
         }
         let mut random = fastrand::Rng::with_seed(seed.random);
         let fill_window = config.freshness.fill_window;
+        let namespaces = Namespaces::new(config);
+        let hasher = KeyHasher(foldhash::quality::FixedState::with_seed(random.u64(..)));
+        let terms = namespaces.all().iter().map(|namespace| namespace.terms);
+        let shelf = Shelf {
+            store: store::Store::new(terms, hasher.clone(), shares.store),
+            hot: hot::HotKeys::new(config.sidecar.hot_reads_per_s),
+            random: fastrand::Rng::with_seed(seed.random),
+            next_expiry: Moment::FOREVER,
+            under_pressure: false,
+        };
         Cache {
-            namespaces: Namespaces::new(config),
+            namespaces,
+            tracking: Tracking::new(shares.tracking, metrics.tracking_overflows),
+            shelf: Mutex::new(shelf),
+            sweeping: Mutex::new(()),
+            evictions: metrics.evictions,
+            warn_lag: config.freshness.warn_lag,
             gate: gate::Gate::new(sources, &config.freshness),
-            store: store::Store::new(shares.store, metrics.evictions),
             prefixes: prefixes::Prefixes::new(shares.prefixes, metrics.prefix_overflows),
             position: Mutex::new(None),
             issuer: lease::Issuer::new(seed.publisher.0, seed.secret),
-            hasher: foldhash::quality::FixedState::with_seed(random.u64(..)),
+            hasher,
             publisher: seed.publisher,
             slot: random.f64(),
             memory: fill_window + config.namespaces.iter().map(|namespace| namespace.settle).max().unwrap_or_default(),
@@ -145,8 +175,7 @@ impl Cache {
     }
 
     pub fn hash(&self, key: &[u8]) -> u64 {
-        // Zero marks an empty place among the tombstones.
-        self.hasher.hash_one(key).max(1)
+        self.hasher.hash(key)
     }
 
     pub fn position(&self) -> Option<Position> {
@@ -161,29 +190,19 @@ impl Cache {
         self.slot
     }
 
-    pub fn sizes(&self) -> Sizes {
-        Sizes {
-            entries: self.store.len(),
-            bytes: self.store.bytes(),
-            max_bytes: self.store.max_bytes(),
-            prefixes: self.prefixes.len(),
-        }
-    }
-
-    /// Frees what has expired or been evicted. Reads are right without it.
-    pub fn sweep(&self, now: Moment) {
-        self.store.retain(|key, entry| self.life(key, entry, now) != Life::Gone);
-        self.prefixes.forget_before(now.back(self.memory));
-    }
-
     fn life(&self, key: &[u8], entry: &store::Entry, now: Moment) -> Life {
         let cover = self.prefixes.cover(key, entry.stored, now);
-        if now >= entry.expires || cover.evicted > entry.stored {
-            Life::Gone
-        } else if entry.fenced || cover.last > entry.stored {
-            Life::Fenced
-        } else {
-            Life::Current
+        let fenced = entry.flags.contains(Flags::FENCED) || cover.last > entry.stored;
+        let lingers = || {
+            self.namespaces.all()[usize::from(entry.namespace)].stale_while_revalidate
+                && entry.flags.contains(Flags::RENEWABLE)
+                && now < entry.expires + entry.expires.since(entry.stored)
+        };
+        match (fenced, now < entry.expires) {
+            (false, true) => Life::Current,
+            (true, true) if cover.evicted < entry.stored => Life::Fenced,
+            (false, false) if lingers() => Life::Revalidating,
+            _ => Life::Gone,
         }
     }
 
@@ -197,5 +216,7 @@ enum Life {
     Current,
     /// Invalidated, and waiting for the jitter slot.
     Fenced,
+    /// Past its TTL but never invalidated, in a namespace that serves it while it is loaded again.
+    Revalidating,
     Gone,
 }

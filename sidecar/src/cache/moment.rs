@@ -6,6 +6,8 @@ use std::{
 
 /// A time on this process's monotonic clock, in nanoseconds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
+// Four-byte alignment saves as much padding in every entry.
+#[repr(C, packed(4))]
 pub struct Moment(pub u64);
 
 impl Moment {

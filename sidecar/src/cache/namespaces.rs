@@ -1,9 +1,9 @@
 use std::{cmp::Reverse, time::Duration};
 
-use fenceline_schemas::config::{self, Config, Mode, Selector};
+use fenceline_schemas::config::{self, Compression, Config, Mode, Selector};
 use wildmatch::WildMatch;
 
-use super::fence::Windows;
+use super::{fence::Windows, store::Terms};
 
 pub struct Namespace {
     pub index: usize,
@@ -13,6 +13,10 @@ pub struct Namespace {
     pub ttl: Option<Duration>,
     pub windows: Windows,
     pub max_value_bytes: usize,
+    pub terms: Terms,
+    pub compression: Compression,
+    pub early_refresh: f64,
+    pub stale_while_revalidate: bool,
     /// The sources that gate it. Never empty.
     pub sources: Vec<usize>,
     pub fixed_start: String,
@@ -41,6 +45,10 @@ impl Namespaces {
                 ttl: namespace.ttl,
                 windows: Windows { fill: config.freshness.fill_window, settle: namespace.settle },
                 max_value_bytes: namespace.max_value_bytes,
+                terms: (namespace.policy, namespace.quota_bytes),
+                compression: namespace.compression,
+                early_refresh: namespace.early_refresh,
+                stale_while_revalidate: namespace.stale_while_revalidate,
                 sources: gating_sources(config, namespace, &ordered[..index]),
                 fixed_start: namespace.selector.fixed_start().to_owned(),
                 pattern,
@@ -51,7 +59,9 @@ impl Namespaces {
 
     pub fn of(&self, key: &[u8]) -> &Namespace {
         let found = self.0.iter().find(|namespace| {
-            key.starts_with(namespace.fixed_start.as_bytes())
+            // Most differ at once, and then this beats a call of `memcmp`.
+            key.len() >= namespace.fixed_start.len()
+                && namespace.fixed_start.bytes().zip(key).all(|(own, &byte)| own == byte)
                 && namespace.pattern.as_ref().is_none_or(|pattern| pattern.matches(&String::from_utf8_lossy(key)))
         });
         found.expect("the empty prefix is built in")

@@ -103,12 +103,16 @@ impl Prefixes {
         cover
     }
 
-    /// Forgets prefixes that were due before `swept`. The caller has removed the entries that they
-    /// cover, and no fill from before them can still come.
-    pub fn forget_before(&self, swept: Moment) {
-        let mut table = self.table.write();
-        if table.marks.values().any(|mark| mark.due < swept) {
-            table.rebuild(usize::MAX, |mark| mark.due >= swept);
+    pub fn latest(&self) -> Moment {
+        self.latest.get()
+    }
+
+    /// The caller has removed the entries that prefixes up to `applied` cover, and no fill from before
+    /// `horizon` can still come.
+    pub fn forget(&self, applied: Moment, horizon: Moment) {
+        let (mut table, matters) = (self.table.write(), |mark: &Mark| mark.at > applied || mark.due >= horizon);
+        if !table.marks.values().all(matters) {
+            table.rebuild(usize::MAX, matters);
         }
     }
 

@@ -9,10 +9,11 @@ pub enum Refusal {
     ForgedLease,
     Strong,
     Full,
+    TooLarge,
 }
 
 impl Refusal {
-    pub const ALL: [Refusal; 8] = [
+    pub const ALL: [Refusal; 9] = [
         Refusal::Invalidated,
         Refusal::OldVersion,
         Refusal::Unsettled,
@@ -21,10 +22,21 @@ impl Refusal {
         Refusal::ForgedLease,
         Refusal::Strong,
         Refusal::Full,
+        Refusal::TooLarge,
     ];
 
     pub fn name(self) -> &'static str {
         self.words().0
+    }
+
+    /// The error's code in both protocols.
+    pub fn code(self) -> &'static str {
+        match self {
+            Refusal::ForgedLease => "INVALID",
+            Refusal::Full => "FULL",
+            Refusal::TooLarge => "TOO_LARGE",
+            _ => "FENCED",
+        }
     }
 
     pub fn advice(self) -> &'static str {
@@ -55,7 +67,12 @@ impl Refusal {
             Refusal::Strong => {
                 ("strong", "keys of a strong namespace are never held in a pod; read them from the database")
             }
-            Refusal::Full => ("full", "no memory could be freed for this value; raise sidecar.memory"),
+            Refusal::TooLarge => {
+                ("too_large", "the key is over 1 KiB, or the value is over its namespace's `max_value`")
+            }
+            Refusal::Full => {
+                ("full", "no memory could be freed for this value; raise sidecar.memory or the namespace's quota")
+            }
         }
     }
 }

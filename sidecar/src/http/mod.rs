@@ -1,69 +1,138 @@
-//! The HTTP API on `http.sock`: parse, execute, encode.
+//! The HTTP API on `http.sock`: `frame` and `request` parse, this module executes, `reply` encodes.
 
+mod frame;
 mod reply;
 mod request;
-mod routes;
 
-use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use hyper::{server::conn::http1, service::service_fn};
-use hyper_util::rt::TokioIo;
-use tokio::{
-    net::{UnixListener, UnixStream},
-    sync::{Semaphore, watch},
-    time,
+use fenceline_schemas::Invalidation;
+use frame::{Body, Head};
+use reply::Reply;
+use request::{BadRequest, Command};
+
+use crate::{
+    cache::{Answer, Content, Fill, NotStored},
+    server::{Later, Protocol, Step},
+    service::Service,
+    status,
 };
 
-use crate::service::Service;
+/// No request but a PUT has a use for a body.
+const MAX_IGNORED_BODY_BYTES: usize = 16 << 10;
 
-/// Further connections wait in the kernel's backlog.
-const MAX_CONNECTIONS: u32 = 1024;
-const MAX_HEAD_BYTES: usize = 16 << 10;
-const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
-
-pub async fn serve(listener: UnixListener, service: Arc<Service>, shutdown: impl Future<Output = ()>) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
-    let draining = watch::Sender::new(());
-    let accept = async {
-        while let Ok(place) = places.clone().acquire_owned().await {
-            match listener.accept().await {
-                Ok((stream, _)) => {
-                    let connection = connection(stream, service.clone(), draining.subscribe());
-                    tokio::spawn(async move {
-                        connection.await;
-                        drop(place);
-                    });
-                }
-                Err(error) => {
-                    tracing::warn!(%error, "cannot accept a connection");
-                    time::sleep(Duration::from_millis(100)).await;
-                }
-            }
-        }
-    };
-    tokio::select! {
-        () = accept => {}
-        () = shutdown => {}
-    }
-    drop(listener);
-    draining.send_replace(());
-    let _ = time::timeout(DRAIN_DEADLINE, places.acquire_many(MAX_CONNECTIONS)).await;
+pub struct Http {
+    service: Arc<Service>,
+    /// The request under way has had its `100 Continue`.
+    continued: bool,
+    closing: bool,
 }
 
-async fn connection(stream: UnixStream, service: Arc<Service>, mut draining: watch::Receiver<()>) {
-    let answer = service_fn(|request| async { Ok::<_, Infallible>(routes::answer(&service, request).await) });
-    let mut builder = http1::Builder::new();
-    builder.max_buf_size(MAX_HEAD_BYTES).title_case_headers(true).auto_date_header(false).half_close(true);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), answer));
-    let result = tokio::select! {
-        result = connection.as_mut() => result,
-        _ = draining.changed() => {
-            connection.as_mut().graceful_shutdown();
-            connection.await
+impl Protocol for Http {
+    const BUSY: &[u8] = b"HTTP/1.1 429 Too Many Requests\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 74\r\n\r\n\
+        {\"code\":\"BUSY\",\"message\":\"too many connections; raise `max_connections`\"}\n";
+
+    fn new(service: Arc<Service>) -> Http {
+        Http { service, continued: false, closing: false }
+    }
+
+    fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step {
+        let mut headers = frame::no_headers();
+        let head = match frame::head(input, &mut headers) {
+            Ok(Some(head)) => head,
+            Ok(None) => return Step::Need(0),
+            Err(bad) => return self.refuse(bad, None, out),
+        };
+        let command = match request::parse(&head) {
+            Ok(command) => command,
+            Err(bad) => return self.refuse(bad, Some(&head), out),
+        };
+        let max_bytes = match &command {
+            Command::Put(key, _) => self.service.cache.namespaces.of(key).max_value_bytes,
+            _ => MAX_IGNORED_BODY_BYTES,
+        };
+        match frame::body(&head, input, max_bytes, self.service.max_request_bytes) {
+            Ok(Body::Whole(body, length)) => {
+                (self.continued, self.closing) = (false, head.closes);
+                match self.execute(command, &body, Reply::new(out, &head)) {
+                    Some(later) => Step::Later(length, later),
+                    None => Step::Done(length),
+                }
+            }
+            Ok(Body::Need(length)) => {
+                if head.expects_continue && !std::mem::replace(&mut self.continued, true) {
+                    out.extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
+                }
+                Step::Need(length)
+            }
+            Err(bad) => self.refuse(bad, Some(&head), out),
         }
-    };
-    if let Err(error) = result {
-        service.metrics.bad_requests.inc_by(u64::from(error.is_parse()));
-        tracing::debug!(%error, "a connection failed");
+    }
+
+    fn is_closing(&self) -> bool {
+        self.closing
+    }
+}
+
+impl Http {
+    /// The connection goes on only if it is certain where the next request starts.
+    fn refuse(&mut self, bad: BadRequest, head: Option<&Head<'_>>, out: &mut Vec<u8>) -> Step {
+        self.service.metrics.bad_requests.inc();
+        let length = head
+            .filter(|head| !head.closes && !head.expects_continue && !head.chunked)
+            .map(|head| head.length.saturating_add(head.content_length));
+        self.closing = length.is_none();
+        Reply { out, closes: self.closing, omits_body: head.is_some_and(|head| head.method == "HEAD") }
+            .bad_request(bad);
+        Step::Done(length.unwrap_or(0))
+    }
+
+    fn execute(&self, command: Command<'_>, body: &[u8], reply: Reply<'_>) -> Option<Later> {
+        let (service, closes) = (&self.service, reply.closes);
+        let invalidate = |invalidation| -> Option<Later> {
+            let service = service.clone();
+            let ticket = service.invalidate(invalidation);
+            Some(Box::pin(async move {
+                let position = service.published(ticket).await;
+                Reply::collect(closes, |reply| reply.invalidated(position))
+            }))
+        };
+        match command {
+            Command::Get(key, conditions) => match service.read(&key, conditions, true) {
+                Ok(answer) => answer_read(service, answer, reply),
+                Err(patience) => {
+                    let (service, key) = (service.clone(), key.into_owned());
+                    return Some(Box::pin(async move {
+                        let encode =
+                            |answer: Answer<'_>| Reply::collect(closes, |reply| answer_read(&service, answer, reply));
+                        service.await_read(&key, conditions, patience, encode).await
+                    }));
+                }
+            },
+            Command::Put(_, Fill { content: Content::Absent, .. }) if !body.is_empty() => {
+                reply.bad_request(BadRequest::Malformed("Fenceline-Absent takes no body".to_owned()));
+            }
+            Command::Put(key, fill) => {
+                let content = if fill.content == Content::Absent { Content::Absent } else { Content::Value(body) };
+                match service.fill(&key, Fill { content, ..fill }, true) {
+                    Ok(()) => reply.stored(),
+                    Err(NotStored::Refused(refusal)) => reply.refused(refusal),
+                    Err(NotStored::Stale(lag)) => reply.stale(service, lag, None),
+                }
+            }
+            Command::DeleteKey(key) => return invalidate(Invalidation::Deleted { key: key.into() }),
+            Command::DeletePrefix(prefix) => return invalidate(Invalidation::Prefix { prefix: prefix.into() }),
+            Command::Status => reply.json("200 OK", &[], &status::status(service)),
+            Command::Hot => reply.json("200 OK", &[], &serde_json::json!({"keys": service.cache.hot_keys()})),
+        }
+        None
+    }
+}
+
+fn answer_read(service: &Service, answer: Answer<'_>, reply: Reply<'_>) {
+    match answer {
+        Answer::Hit(hit) => reply.hit(&hit),
+        Answer::Miss(lease) => reply.miss(lease),
+        Answer::Stale(stale) => reply.stale(service, stale.lag, Some(stale.go)),
     }
 }

@@ -1,111 +1,168 @@
-use bytes::Bytes;
 use fenceline_schemas::Position;
-use http_body_util::Full;
-use hyper::{
-    Response, StatusCode,
-    header::{ALLOW, CONTENT_TYPE, HeaderValue, RETRY_AFTER},
-};
 use serde::Serialize;
 use serde_json::json;
 
-use super::request::BadRequest;
+use super::{frame::Head, request::BadRequest};
 use crate::{
     cache::{Hit, Lag, Lease, Refusal},
     service::Service,
 };
 
-pub type Reply = Response<Full<Bytes>>;
+const JSON: &str = "application/json";
 
-pub fn empty(status: StatusCode) -> Reply {
-    let mut reply = Reply::default();
-    *reply.status_mut() = status;
-    reply
+/// Writes one response.
+pub struct Reply<'a> {
+    pub out: &'a mut Vec<u8>,
+    pub closes: bool,
+    /// It answers a HEAD request.
+    pub omits_body: bool,
 }
 
-pub fn json(status: StatusCode, body: &impl Serialize) -> Reply {
-    let mut text = serde_json::to_vec(body).expect("the body has string keys");
-    text.push(b'\n');
-    let mut reply = empty(status).map(|_| text.into());
-    reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    reply
-}
-
-fn with_token(mut reply: Reply, name: &'static str, token: impl ToString) -> Reply {
-    reply.headers_mut().insert(name, HeaderValue::try_from(token.to_string()).expect("a token is printable"));
-    reply
-}
-
-pub fn hit(hit: Hit) -> Reply {
-    let mut reply = Reply::new(hit.value.into());
-    let headers = reply.headers_mut();
-    headers.insert("fenceline-staleness-ms", (hit.staleness.as_nanos().div_ceil(1_000_000) as u64).into());
-    if let Some(version) = hit.version {
-        headers.insert("fenceline-version", version.0.into());
+impl<'a> Reply<'a> {
+    pub fn new(out: &'a mut Vec<u8>, head: &Head<'_>) -> Reply<'a> {
+        Reply { out, closes: head.closes, omits_body: false }
     }
-    match hit.ttl {
-        Some(ttl) => with_token(reply, "fenceline-ttl", format_args!("{}ms", ttl.as_millis())),
-        None => reply,
+
+    pub fn collect(closes: bool, write: impl FnOnce(Reply<'_>)) -> Vec<u8> {
+        let mut out = Vec::new();
+        write(Reply { out: &mut out, closes, omits_body: false });
+        out
     }
-}
 
-pub fn miss(lease: Lease) -> Reply {
-    let body =
-        json!({"code": "MISS", "message": "read the value from its source, then PUT it with this Fenceline-Lease"});
-    with_token(json(StatusCode::NOT_FOUND, &body), "fenceline-lease", lease)
-}
-
-/// `go` is given for a read.
-pub fn stale(service: &Service, lag: Lag, go: Option<bool>) -> Reply {
-    let body = json!({
-        "code": "STALE",
-        "message": format!("freshness cannot be proved: {}", lag.cause.advice()),
-        "reason": lag.cause.name(),
-        "source": service.cache.gate.names()[lag.source],
-        "lag_ms": lag.lag.map(|lag| lag.as_millis() as u64),
-        "max_lag_ms": service.freshness.max_lag.as_millis() as u64,
-    });
-    let mut reply = json(StatusCode::SERVICE_UNAVAILABLE, &body);
-    reply.headers_mut().insert(RETRY_AFTER, 1.into());
-    match go {
-        Some(go) => with_token(reply, "fenceline-origin", if go { "go" } else { "shed" }),
-        None => reply,
+    #[inline]
+    fn write<const N: usize>(&mut self, parts: [&str; N]) {
+        parts.iter().for_each(|part| self.out.extend_from_slice(part.as_bytes()));
     }
-}
 
-pub fn refused(refusal: Refusal) -> Reply {
-    let (status, code) = match refusal {
-        Refusal::ForgedLease => (StatusCode::UNPROCESSABLE_ENTITY, "INVALID"),
-        Refusal::Full => (StatusCode::INSUFFICIENT_STORAGE, "FULL"),
-        _ => (StatusCode::CONFLICT, "FENCED"),
-    };
-    json(status, &json!({"code": code, "message": refusal.advice(), "reason": refusal.name()}))
-}
-
-pub fn invalidated(position: Option<Position>) -> Reply {
-    match position {
-        Some(position) => with_token(empty(StatusCode::NO_CONTENT), "fenceline-position", position),
-        None => json(
-            StatusCode::ACCEPTED,
-            &json!({"code": "QUEUED", "message": "applied in this pod, and queued until the bus is back"}),
-        ),
+    #[inline]
+    fn start(&mut self, status: &str) {
+        self.write(["HTTP/1.1 ", status]);
+        if self.closes {
+            self.header("Connection", "close");
+        }
     }
-}
 
-pub fn bad_request(bad: BadRequest) -> Reply {
-    let error = |status, code: &str, message: &str| json(status, &json!({"code": code, "message": message}));
-    match bad {
-        BadRequest::Malformed(message) => error(StatusCode::BAD_REQUEST, "INVALID", &message),
-        BadRequest::ForgedLease => refused(Refusal::ForgedLease),
-        BadRequest::TooLarge(status, message) => error(status, "TOO_LARGE", &message),
-        BadRequest::NoSuchRoute => error(
-            StatusCode::NOT_FOUND,
-            "NO_ROUTE",
-            "the routes are /v1/keys/{key}, /v1/prefixes/{prefix} and /v1/status",
-        ),
-        BadRequest::WrongMethod(allowed) => {
-            let mut reply = error(StatusCode::METHOD_NOT_ALLOWED, "INVALID", &format!("this route takes {allowed}"));
-            reply.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
-            reply
+    #[inline]
+    fn header(&mut self, name: &str, value: &str) {
+        self.write(["\r\n", name, ": ", value]);
+    }
+
+    #[inline]
+    fn number(&mut self, name: &str, value: impl itoa::Integer) {
+        self.header(name, itoa::Buffer::new().format(value));
+    }
+
+    fn end_with_json(mut self, body: &[u8]) {
+        self.header("Content-Type", JSON);
+        self.number("Content-Length", body.len() + 1);
+        self.write(["\r\n\r\n"]);
+        if !self.omits_body {
+            self.out.extend_from_slice(body);
+            self.out.push(b'\n');
+        }
+    }
+
+    pub fn json(mut self, status: &str, headers: &[(&str, &str)], body: &impl Serialize) {
+        self.start(status);
+        headers.iter().for_each(|(name, value)| self.header(name, value));
+        self.end_with_json(&serde_json::to_vec(body).expect("the body has string keys"));
+    }
+
+    pub fn hit(mut self, hit: &Hit<'_>) {
+        let (version, value) = hit.contents();
+        self.start(if hit.is_absent() { "410 Gone" } else { "200 OK" });
+        self.number("Fenceline-Staleness-Ms", hit.staleness_ms());
+        if let Some(version) = version {
+            self.number("Fenceline-Version", version.0);
+        }
+        if let Some(ttl) = hit.ttl() {
+            self.number("Fenceline-TTL", ttl.as_millis() as u64);
+            self.write(["ms"]);
+        }
+        if hit.is_expired() {
+            self.header("Fenceline-Expired", "true");
+        }
+        if let Some(lease) = hit.refresh {
+            self.header("Fenceline-Lease", &lease.to_string());
+        }
+        if hit.is_absent() {
+            return self.end_with_json(br#"{"code":"ABSENT","message":"there is no such row"}"#);
+        }
+        self.number("Content-Length", value.len());
+        self.write(["\r\n\r\n"]);
+        value.write_to(self.out);
+    }
+
+    pub fn miss(mut self, lease: Lease) {
+        self.start("404 Not Found");
+        self.header("Fenceline-Lease", &lease.to_string());
+        self.end_with_json(
+            br#"{"code":"MISS","message":"read the value from its source, then PUT it with this Fenceline-Lease"}"#,
+        );
+    }
+
+    /// `go` is given for a read.
+    pub fn stale(self, service: &Service, lag: Lag, go: Option<bool>) {
+        let body = json!({
+            "code": "STALE",
+            "message": format!("freshness cannot be proved: {}", lag.cause.advice()),
+            "reason": lag.cause.name(),
+            "source": service.cache.gate.names()[lag.source],
+            "lag_ms": lag.lag.map(|lag| lag.as_millis() as u64),
+            "max_lag_ms": service.freshness.max_lag.as_millis() as u64,
+        });
+        let headers = [("Retry-After", "1"), ("Fenceline-Origin", if go == Some(true) { "go" } else { "shed" })];
+        self.json("503 Service Unavailable", &headers[..1 + usize::from(go.is_some())], &body);
+    }
+
+    pub fn stored(mut self) {
+        self.start("204 No Content");
+        self.write(["\r\n\r\n"]);
+    }
+
+    pub fn refused(self, refusal: Refusal) {
+        let status = match refusal {
+            Refusal::ForgedLease => "422 Unprocessable Content",
+            Refusal::Full => "507 Insufficient Storage",
+            Refusal::TooLarge => "413 Content Too Large",
+            _ => "409 Conflict",
+        };
+        self.json(status, &[], &json!({"code": refusal.code(), "message": refusal.advice(), "reason": refusal.name()}));
+    }
+
+    pub fn invalidated(mut self, position: Option<Position>) {
+        let Some(position) = position else {
+            return self.json(
+                "202 Accepted",
+                &[],
+                &json!({"code": "QUEUED", "message": "applied in this pod, and queued until the bus is back"}),
+            );
+        };
+        self.start("204 No Content");
+        self.header("Fenceline-Position", &position.to_string());
+        self.write(["\r\n\r\n"]);
+    }
+
+    pub fn bad_request(self, bad: BadRequest) {
+        let body = |code: &str, message: &str| json!({"code": code, "message": message});
+        match bad {
+            BadRequest::Malformed(message) => self.json("400 Bad Request", &[], &body("INVALID", &message)),
+            BadRequest::ForgedLease => self.refused(Refusal::ForgedLease),
+            BadRequest::TooLarge(status, message) => self.json(status, &[], &body("TOO_LARGE", &message)),
+            BadRequest::NoSuchRoute => {
+                self.json(
+                    "404 Not Found",
+                    &[],
+                    &body("NO_ROUTE", "the routes are /v1/keys/{key}, /v1/prefixes/{prefix}, /v1/status and /v1/hot"),
+                );
+            }
+            BadRequest::WrongMethod(allowed) => {
+                self.json(
+                    "405 Method Not Allowed",
+                    &[("Allow", allowed)],
+                    &body("INVALID", &format!("this route takes {allowed}")),
+                );
+            }
         }
     }
 }

@@ -2,19 +2,12 @@
 
 use std::{borrow::Cow, str::FromStr, time::Duration};
 
-use bytes::Bytes;
 use fenceline_schemas::{MAX_KEY_BYTES, Position, Version};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
-use hyper::{
-    HeaderMap, Method, StatusCode,
-    body::{Body, Incoming},
-    http::request::Parts,
-};
+use httparse::Header;
 use percent_encoding::percent_decode_str;
 
-use crate::cache::{Conditions, Fill, Refusal};
-
-const BODY_DEADLINE: Duration = Duration::from_secs(10);
+use super::frame::Head;
+use crate::cache::{Conditions, Content, Fill, Refusal};
 
 pub enum Command<'a> {
     Get(Cow<'a, [u8]>, Conditions),
@@ -23,79 +16,93 @@ pub enum Command<'a> {
     DeleteKey(Cow<'a, [u8]>),
     DeletePrefix(Cow<'a, [u8]>),
     Status,
+    Hot,
 }
 
 #[derive(Debug)]
 pub enum BadRequest {
     Malformed(String),
     ForgedLease,
-    TooLarge(StatusCode, String),
+    /// With its status.
+    TooLarge(&'static str, String),
     NoSuchRoute,
     /// With the methods that the route has.
     WrongMethod(&'static str),
 }
 
-pub fn parse(head: &Parts) -> Result<Command<'_>, BadRequest> {
-    let (path, headers) = (head.uri.path(), &head.headers);
-    if path == "/v1/status" {
-        return if head.method == Method::GET { Ok(Command::Status) } else { Err(BadRequest::WrongMethod("GET")) };
-    }
-    // Dropping the query would silently give two keys one entry.
-    if head.uri.query().is_some() {
-        return Err(BadRequest::Malformed("the API takes no query; write a `?` in a key as %3F".to_owned()));
-    }
-    if let Some(prefix) = path.strip_prefix("/v1/prefixes/") {
-        return match head.method {
-            Method::DELETE => only(headers, &[]).and(decode(prefix)).map(Command::DeletePrefix),
-            _ => Err(BadRequest::WrongMethod("DELETE")),
+type Headers<'a> = &'a [Header<'a>];
+
+pub fn parse<'a>(head: &Head<'a>) -> Result<Command<'a>, BadRequest> {
+    let (method, headers) = (head.method, head.headers);
+    // A client that takes the socket for a proxy sends the whole URL.
+    let path =
+        head.target.strip_prefix("http://").and_then(|rest| Some(&rest[rest.find('/')?..])).unwrap_or(head.target);
+    if let Some(key) = path.strip_prefix("/v1/keys/") {
+        let key = decode(key)?;
+        return match method {
+            _ if key.is_empty() => Err(BadRequest::Malformed("the key is empty; put it after /v1/keys/".to_owned())),
+            "GET" => conditions(headers).map(|conditions| Command::Get(key, conditions)),
+            "PUT" => fill(headers).map(|fill| Command::Put(key, fill)),
+            "DELETE" => only(headers, &[]).map(|()| Command::DeleteKey(key)),
+            _ => Err(BadRequest::WrongMethod("GET, PUT, DELETE")),
         };
     }
-    let key = decode(path.strip_prefix("/v1/keys/").ok_or(BadRequest::NoSuchRoute)?)?;
-    if key.is_empty() {
-        return Err(BadRequest::Malformed("the key is empty; put it after /v1/keys/".to_owned()));
-    }
-    match head.method {
-        Method::GET => conditions(headers).map(|conditions| Command::Get(key, conditions)),
-        Method::PUT => fill(headers).map(|fill| Command::Put(key, fill)),
-        Method::DELETE => only(headers, &[]).map(|()| Command::DeleteKey(key)),
-        _ => Err(BadRequest::WrongMethod("GET, PUT, DELETE")),
+    match (method, path.strip_prefix("/v1/prefixes/"), path) {
+        ("DELETE", Some(prefix), _) => only(headers, &[]).and(decode(prefix)).map(Command::DeletePrefix),
+        (_, Some(_), _) => Err(BadRequest::WrongMethod("DELETE")),
+        ("GET", _, "/v1/status") => Ok(Command::Status),
+        ("GET", _, "/v1/hot") => Ok(Command::Hot),
+        (_, _, "/v1/status" | "/v1/hot") => Err(BadRequest::WrongMethod("GET")),
+        _ => Err(BadRequest::NoSuchRoute),
     }
 }
 
 fn decode(text: &str) -> Result<Cow<'_, [u8]>, BadRequest> {
     let is_escape = |rest: &str| rest.get(..2).is_some_and(|hex| hex.bytes().all(|byte| byte.is_ascii_hexdigit()));
-    if !text.split('%').skip(1).all(is_escape) {
+    let key: Cow<'_, [u8]> = if !text.bytes().any(|byte| matches!(byte, b'%' | b'?' | b'#')) {
+        text.as_bytes().into()
+    } else if text.contains(['?', '#']) {
+        // Dropping the query would silently give two keys one entry.
+        return Err(BadRequest::Malformed(
+            "the API takes no query; write a `?` in a key as %3F, and a `#` as %23".to_owned(),
+        ));
+    } else if text.split('%').skip(1).all(is_escape) {
+        percent_decode_str(text).into()
+    } else {
         return Err(BadRequest::Malformed(
             "a `%` is not followed by two hex digits; write `%` itself as %25".to_owned(),
         ));
-    }
-    let key: Cow<'_, [u8]> = percent_decode_str(text).into();
+    };
     if key.len() > MAX_KEY_BYTES {
         let message = format!("the key has {} bytes and the limit is {MAX_KEY_BYTES}; hash its long part", key.len());
-        return Err(BadRequest::TooLarge(StatusCode::URI_TOO_LONG, message));
+        return Err(BadRequest::TooLarge("414 URI Too Long", message));
     }
     Ok(key)
 }
 
-fn conditions(headers: &HeaderMap) -> Result<Conditions, BadRequest> {
+fn conditions(headers: Headers<'_>) -> Result<Conditions, BadRequest> {
     only(headers, &["Fenceline-Min-Version", "Fenceline-After"])?;
     Ok(Conditions {
         min_version: version(headers, "Fenceline-Min-Version")?,
         after: header(headers, "Fenceline-After", "a Fenceline-Position, unchanged", |text| {
             Position::from_str(text).ok()
         })?,
+        tracked: false,
+        native: true,
     })
 }
 
-fn fill(headers: &HeaderMap) -> Result<Fill<'static>, BadRequest> {
-    only(headers, &["Fenceline-Lease", "Fenceline-Version", "Fenceline-TTL"])?;
+fn fill(headers: Headers<'_>) -> Result<Fill<'static>, BadRequest> {
+    only(headers, &["Fenceline-Lease", "Fenceline-Version", "Fenceline-TTL", "Fenceline-Absent"])?;
     let lease = header(headers, "Fenceline-Lease", "a lease", |text| Some(text.parse()))?;
-    Ok(Fill {
-        value: &[],
+    let absent = header(headers, "Fenceline-Absent", "true or false", |text| text.parse().ok())? == Some(true);
+    let fill = Fill {
+        content: if absent { Content::Absent } else { Content::Value(&[]) },
         lease: lease.transpose().map_err(|_: Refusal| BadRequest::ForgedLease)?,
         version: version(headers, "Fenceline-Version")?,
         ttl: header(headers, "Fenceline-TTL", "whole seconds, or a time such as 500ms, 30s or 5m, above zero", ttl)?,
-    })
+    };
+    fill.check().map(|()| fill).map_err(|why| BadRequest::Malformed(why.to_owned()))
 }
 
 fn ttl(text: &str) -> Option<Duration> {
@@ -110,49 +117,31 @@ fn ttl(text: &str) -> Option<Duration> {
         .map(|number| Duration::from_millis(number.saturating_mul(unit_ms)))
 }
 
-fn version(headers: &HeaderMap, name: &str) -> Result<Option<Version>, BadRequest> {
+fn version(headers: Headers<'_>, name: &str) -> Result<Option<Version>, BadRequest> {
     header(headers, name, "a signed 64-bit integer", |text| text.parse().ok().map(Version))
 }
 
 fn header<T>(
-    headers: &HeaderMap,
+    headers: Headers<'_>,
     name: &str,
     expected: &str,
     parse: impl Fn(&str) -> Option<T>,
 ) -> Result<Option<T>, BadRequest> {
-    let mut values = headers.get_all(name).iter();
-    let Some(value) = values.next() else { return Ok(None) };
-    let parsed = value.to_str().ok().and_then(parse).filter(|_| values.next().is_none());
+    let mut found = headers.iter().filter(|header| header.name.eq_ignore_ascii_case(name));
+    let Some(header) = found.next() else { return Ok(None) };
+    let parsed = str::from_utf8(header.value).ok().and_then(parse).filter(|_| found.next().is_none());
     parsed.map(Some).ok_or_else(|| BadRequest::Malformed(format!("{name} must be given once, as {expected}")))
 }
 
 /// A misspelt lease or condition would otherwise turn a safe request into an unsafe one.
-fn only(headers: &HeaderMap, known: &[&str]) -> Result<(), BadRequest> {
+fn only(headers: Headers<'_>, known: &[&str]) -> Result<(), BadRequest> {
+    let is_ours = |name: &str| name.get(..10).is_some_and(|start| start.eq_ignore_ascii_case("fenceline-"));
     let is_known = |name: &str| known.iter().any(|known| known.eq_ignore_ascii_case(name));
-    match headers.keys().map(|name| name.as_str()).find(|name| name.starts_with("fenceline-") && !is_known(name)) {
+    match headers.iter().map(|header| header.name).find(|name| is_ours(name) && !is_known(name)) {
         None => Ok(()),
         Some(name) if known.is_empty() => Err(BadRequest::Malformed(format!("{name} has no meaning here; remove it"))),
         Some(name) => {
             Err(BadRequest::Malformed(format!("{name} has no meaning here; this request takes {}", known.join(", "))))
-        }
-    }
-}
-
-pub async fn value(body: Incoming, max_bytes: usize) -> Result<Bytes, BadRequest> {
-    let too_large = || {
-        let message = format!(
-            "the value is over this namespace's limit of {max_bytes} bytes; raise its `max_value` or do not cache it"
-        );
-        BadRequest::TooLarge(StatusCode::PAYLOAD_TOO_LARGE, message)
-    };
-    if body.size_hint().lower() > max_bytes as u64 {
-        return Err(too_large());
-    }
-    match tokio::time::timeout(BODY_DEADLINE, Limited::new(body, max_bytes).collect()).await {
-        Ok(Ok(collected)) => Ok(collected.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-        Ok(Err(_)) | Err(_) => {
-            Err(BadRequest::Malformed("the body broke off or took over 10 s; send all of it".to_owned()))
         }
     }
 }

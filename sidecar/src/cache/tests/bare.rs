@@ -1,7 +1,7 @@
 use super::*;
 
 fn bare(rig: &Rig, key: &str, value: &str) -> (bool, bool) {
-    let filled = rig.offer(key, Fill { value: value.as_bytes(), ..Fill::default() });
+    let filled = rig.offer(key, of(value));
     (filled.outcome.is_ok(), filled.is_write)
 }
 

@@ -89,9 +89,7 @@ fn ttl_counts_from_the_lease_is_capped_and_only_ever_shortened() {
     let leases: Vec<_> = keys.iter().map(|key| rig.lease(key)).collect();
     rig.pass(10_000);
     for (key, lease) in keys.iter().zip(leases) {
-        rig.offer(key, Fill { value: b"x", lease: Some(lease), version: None, ttl: Some(Duration::MAX) })
-            .outcome
-            .unwrap();
+        rig.offer(key, Fill { lease: Some(lease), ttl: Some(Duration::MAX), ..of("x") }).outcome.unwrap();
     }
     let mut held_after = |ms| {
         rig.pass(ms);
@@ -126,7 +124,7 @@ fn fence_is_immediate_and_only_the_eviction_waits_for_the_slot() {
         rig.cache(KEY, "old", None);
         let after = Some(rig.invalidate(invalidation.clone()));
         assert_eq!(rig.fill(KEY, "old", Some(lease), None), Err(Refusal::Invalidated));
-        assert!(matches!(rig.read_if(KEY, Conditions { after, min_version: None }, 0), Read::Miss(_)));
+        assert!(matches!(rig.read_if(KEY, Conditions { after, ..Conditions::default() }, 0), Read::Miss(_)));
         rig.pass(slot_ms - 1);
         assert!(matches!(rig.read(KEY), Read::Hit(_)));
         rig.pass(2);
@@ -154,8 +152,8 @@ fn read_waits_and_then_misses_rather_than_answer_with_less() {
     rig.cache(KEY, "v1", Some(1));
     let next = Position { bus: BusId(1), offset: rig.offset + 1 };
     let (after, at_least) = (
-        |position| Conditions { after: Some(position), min_version: None },
-        |version| Conditions { after: None, min_version: Some(Version(version)) },
+        |position| Conditions { after: Some(position), ..Conditions::default() },
+        |version| Conditions { min_version: Some(Version(version)), ..Conditions::default() },
     );
     for conditions in [after(next), after(Position { bus: BusId(2), offset: 0 }), at_least(2)] {
         assert!(matches!(rig.read_if(KEY, conditions, 5), Read::Wait(_)));

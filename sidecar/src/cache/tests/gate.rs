@@ -11,12 +11,9 @@ fn cause(rig: &Rig, key: &str) -> Option<Cause> {
 fn sidecar_is_stale_before_its_first_watermark_except_for_immutable_keys() {
     let rig = Rig::cold("", |_| {});
     assert_eq!(cause(&rig, KEY), Some(Cause::InvalidatorSilent));
-    assert!(matches!(
-        rig.offer(KEY, Fill { version: Some(Version(1)), ..Fill::default() }).outcome,
-        Err(NotStored::Stale(_))
-    ));
+    assert!(matches!(rig.offer(KEY, Fill { version: Some(Version(1)), ..of("x") }).outcome, Err(NotStored::Stale(_))));
     rig.cache("obj:1", "blob", None);
-    assert!(matches!(rig.read("obj:1"), Read::Hit(Hit { ttl: None, .. })));
+    assert!(matches!(rig.read("obj:1"), Read::Hit(Got { ttl: None, .. })));
 }
 
 #[test]
@@ -54,7 +51,10 @@ fn watermark_counts_only_when_the_evictions_before_it_are_due() {
     assert!(matches!(rig.read(KEY), Read::Miss(_)));
     // A reader that took the time before the watermark counted, and was then paused.
     let namespace = rig.cache.namespaces.of(KEY.as_bytes());
-    assert!(matches!(rig.cache.read(KEY.as_bytes(), namespace, Conditions::default(), before, before), Read::Miss(_)));
+    assert!(matches!(
+        owned(rig.cache.read(KEY.as_bytes(), namespace, Conditions::default(), before, before)),
+        Read::Miss(_)
+    ));
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn stale_source_gates_only_the_namespaces_that_it_can_feed() {
 #[test]
 fn stale_readers_past_the_budget_are_told_to_shed() {
     let mut rig = Rig::cold("[sidecar]\norigin_budget = 10", |_| {});
-    let go = |rig: &Rig| (0..50).filter(|_| matches!(rig.read(KEY), Read::Stale(Stale { go: true, .. }))).count();
+    let go = |rig: &Rig| (0..50).filter(|_| matches!(rig.read(KEY), Read::Stale(read::Stale { go: true, .. }))).count();
     assert_eq!(go(&rig), 10);
     rig.pass(500);
     assert_eq!(go(&rig), 5);

@@ -45,3 +45,40 @@ fn full_prefix_table_widens_and_spares_other_namespaces() {
     assert!(keys.iter().all(|key| rig.held(key).is_none()));
     assert!(rig.held("cold:1").is_some());
 }
+
+#[test]
+fn entries_give_way_to_the_rest_of_the_process_from_85_percent() {
+    let rig = Rig::new("");
+    (0..500).for_each(|n| rig.cache(&format!("ref:{n}"), &"x".repeat(1000), None));
+    let held = rig.cache.sizes().bytes;
+    rig.cache.fit(Memory { bound: 10_000_000, resident: held + 8_300_000, reserve: 0 });
+    assert!((190_000..=200_000).contains(&rig.cache.sizes().bytes));
+    assert!(!rig.cache.sizes().under_pressure);
+    rig.cache(KEY, "room is made", None);
+}
+
+#[test]
+fn at_95_percent_fills_are_refused_and_lives_are_halved() {
+    let mut rig = Rig::new("[[namespace]]\nprefix = 'ref:'\npolicy = 'pinned'");
+    rig.cache(KEY, "pinned", None);
+    let fit = |rig: &Rig, resident| rig.cache.fit(Memory { bound: 10_000_000, resident, reserve: 0 });
+    fit(&rig, 9_500_000);
+    assert_eq!(rig.fill("cold:1", "x", None, Some(1)), Err(Refusal::Full));
+    for (wait_ms, is_held) in [(13_000, true), (2100, false)] {
+        rig.pass(wait_ms);
+        rig.cache.sweep(rig.now());
+        assert_eq!(rig.held(KEY).is_some(), is_held);
+    }
+    fit(&rig, 5_000_000);
+    assert_eq!(rig.fill("cold:1", "x", None, Some(1)), Ok(()));
+}
+
+#[test]
+fn prefix_that_arrives_late_is_not_forgotten_before_it_is_swept() {
+    let rig = Rig::new(LONG_TTL);
+    rig.cache(KEY, "old", None);
+    let applied = rig.cache.prefixes.latest();
+    rig.cache.invalidate_now(&prefix("ref:"), rig.now());
+    rig.cache.prefixes.forget(applied, Moment::FOREVER);
+    assert_eq!(rig.held(KEY), None);
+}

@@ -1,8 +1,10 @@
 mod bare;
+mod engine;
 mod fences;
 mod gate;
 mod limits;
 mod model;
+mod tracking;
 
 use std::time::Duration;
 
@@ -17,6 +19,51 @@ use super::*;
 const KEY: &str = "ref:1/main";
 const START_MS: i64 = 1_800_000_000_000;
 const LONG_TTL: &str = "[[namespace]]\nprefix = \"ref:\"\nttl = \"1h\"\n";
+
+/// An answer that does not hold the store's lock.
+#[derive(Debug, PartialEq)]
+enum Read {
+    Hit(Got),
+    Miss(Lease),
+    Stale(read::Stale),
+    Wait(Moment),
+}
+
+#[derive(Debug, PartialEq)]
+struct Got {
+    value: Vec<u8>,
+    staleness: Duration,
+    ttl: Option<Duration>,
+    refresh: Option<Lease>,
+    absent: bool,
+    expired: bool,
+}
+
+fn plain(hit: &Hit<'_>) -> Vec<u8> {
+    let mut value = Vec::new();
+    hit.contents().1.write_to(&mut value);
+    value
+}
+
+fn owned(answer: Result<Answer<'_>, Wait>) -> Read {
+    match answer {
+        Ok(Answer::Hit(hit)) => Read::Hit(Got {
+            value: plain(&hit),
+            staleness: hit.staleness,
+            ttl: hit.ttl(),
+            refresh: hit.refresh,
+            absent: hit.is_absent(),
+            expired: hit.is_expired(),
+        }),
+        Ok(Answer::Miss(lease)) => Read::Miss(lease),
+        Ok(Answer::Stale(stale)) => Read::Stale(stale),
+        Err(Wait(until)) => Read::Wait(until),
+    }
+}
+
+fn of(value: &str) -> Fill<'_> {
+    Fill::bare(Content::Value(value.as_bytes()))
+}
 
 /// A cache with a clock that moves only when told, and a pipeline that keeps up unless stopped.
 struct Rig {
@@ -42,7 +89,8 @@ impl Rig {
     /// Before any watermark.
     fn cold(config: &str, change: impl FnOnce(&mut Shares)) -> Rig {
         let config = Config::parse(config, Surroundings::EMPTY).unwrap();
-        let mut shares = Shares { tombstones: 16 << 10, prefixes: 1 << 20, misses: 1 << 20, store: 1 << 20 };
+        let mut shares =
+            Shares { tombstones: 16 << 10, prefixes: 1 << 20, misses: 1 << 20, tracking: 1 << 20, store: 1 << 20 };
         change(&mut shares);
         let seed = Seed { publisher: PublisherId(7), secret: [7; 16], random: 7 };
         let cache = Cache::new(&config, shares, seed, TableMetrics::new(&Registry::new("test")));
@@ -88,7 +136,13 @@ impl Rig {
 
     fn read_if(&self, key: &str, conditions: Conditions, patience_ms: u64) -> Read {
         let patience = self.now() + Duration::from_millis(patience_ms);
-        self.cache.read(key.as_bytes(), self.cache.namespaces.of(key.as_bytes()), conditions, patience, self.now())
+        owned(self.cache.read(
+            key.as_bytes(),
+            self.cache.namespaces.of(key.as_bytes()),
+            conditions,
+            patience,
+            self.now(),
+        ))
     }
 
     fn read(&self, key: &str) -> Read {
@@ -97,10 +151,11 @@ impl Rig {
 
     /// Unlike a read, it leaves no miss behind.
     fn held(&self, key: &str) -> Option<String> {
-        let live = |entry: &store::Entry| {
-            (self.cache.life(key.as_bytes(), entry, self.now()) != Life::Gone).then(|| entry.value.clone())
-        };
-        self.cache.store.read(key.as_bytes(), live).flatten().map(|value| String::from_utf8(value.into()).unwrap())
+        let (key, store) = (key.as_bytes(), &self.cache.shelf.lock().store);
+        let id = store
+            .find(key, self.cache.hash(key))
+            .filter(|&id| self.cache.life(key, store.entry(id), self.now()) != Life::Gone)?;
+        Some(String::from_utf8_lossy(store.contents(id).1).into_owned())
     }
 
     #[track_caller]
@@ -117,7 +172,7 @@ impl Rig {
 
     #[track_caller]
     fn fill(&self, key: &str, value: &str, lease: Option<Lease>, version: Option<i64>) -> Result<(), Refusal> {
-        let filled = self.offer(key, Fill { value: value.as_bytes(), lease, version: version.map(Version), ttl: None });
+        let filled = self.offer(key, Fill { lease, version: version.map(Version), ..of(value) });
         filled.outcome.map_err(|why| match why {
             NotStored::Refused(refusal) => refusal,
             NotStored::Stale(lag) => panic!("the gate is closed: {lag:?}"),

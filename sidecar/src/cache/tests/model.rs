@@ -144,9 +144,11 @@ fn run(history: &[Step], rule: Rule, few_tombstones: bool, tally: &mut Tally) ->
             Step::Noise => (0..4).for_each(|n| _ = rig.invalidate(changed(&format!("ref:noise{n}"), Some(1)))),
             Step::Read { key, leased, versioned } => {
                 // No entry meets this, so there is a lease even while the key is cached.
-                let Read::Miss(lease) =
-                    rig.read_if(&name(key), Conditions { min_version: Some(Version(i64::MAX)), after: None }, 0)
-                else {
+                let Read::Miss(lease) = rig.read_if(
+                    &name(key),
+                    Conditions { min_version: Some(Version(i64::MAX)), ..Conditions::default() },
+                    0,
+                ) else {
                     unreachable!()
                 };
                 let version = rows[key].filter(|_| versioned);

@@ -1,0 +1,93 @@
+//! The store's hit ratio beside LRU, moka and quick_cache, with room for 2% and 10% of the distinct keys.
+//!
+//! `FENCELINE_TRACES` may name a folder of traces, each a text file with one key a line. Made-up
+//! traces are always run.
+
+use std::{
+    collections::{HashMap, HashSet},
+    num::NonZero,
+};
+
+use fenceline_integration_tests::Zipf;
+
+const REQUESTS: u64 = 300_000;
+const KEYS: u64 = 30_000;
+
+fn main() {
+    let recorded = std::env::var_os("FENCELINE_TRACES").map(|folder| {
+        let mut paths: Vec<_> = std::fs::read_dir(folder).unwrap().map(|file| file.unwrap().path()).collect();
+        paths.sort();
+        paths.iter().map(|path| (path.file_stem().unwrap().display().to_string(), read(path))).collect()
+    });
+    recorded.into_iter().chain([made_up()]).for_each(table);
+}
+
+fn read(path: &std::path::Path) -> Vec<u64> {
+    let (text, mut numbers) = (std::fs::read_to_string(path).expect("a trace is plain text"), HashMap::new());
+    let number = |key| {
+        let next = numbers.len() as u64;
+        *numbers.entry(key).or_insert(next)
+    };
+    text.lines().map(number).collect()
+}
+
+fn made_up() -> Vec<(String, Vec<u64>)> {
+    let mut zipf = Zipf::new(KEYS as usize, 0.9);
+    let mut trace = |name: &str, key: fn(u64, u64) -> u64| {
+        (name.to_owned(), (0..REQUESTS).map(|n| key(n, zipf.sample() as u64)).collect())
+    };
+    vec![
+        trace("zipf", |_, rank| rank),
+        trace("zipf, new phases", |n, rank| rank + n / 50_000 * KEYS),
+        trace("zipf and scans", |n, rank| if n % 20_000 < 6000 { KEYS + n % 60_000 } else { rank }),
+        trace("zipf and a loop", |n, rank| if n % 2 == 0 { KEYS + n / 2 % 3000 } else { rank }),
+        trace("newest first", |n, rank| KEYS + n / 10 - rank),
+    ]
+}
+
+fn table(traces: Vec<(String, Vec<u64>)>) {
+    println!(
+        "\n{:<18} {:>8} {:>10} {:>7} {:>7} {:>12} {:>9}",
+        "trace", "entries", "Fenceline", "LRU", "moka", "quick_cache", "vs best"
+    );
+    let mut rows = Vec::new();
+    for (name, trace) in &traces {
+        let distinct = trace.iter().collect::<HashSet<_>>().len();
+        for entries in [distinct / 50, distinct / 10] {
+            let hits = [fenceline_sidecar::replay::hits, lru, moka, quick_cache].map(|cache| cache(trace, entries));
+            let [ours, lru, moka, quick] = hits.map(|hits| 100.0 * hits as f64 / trace.len() as f64);
+            println!(
+                "{name:<18} {entries:>8} {ours:>10.1} {lru:>7.1} {moka:>7.1} {quick:>12.1} {:>+9.1}",
+                ours - lru.max(moka).max(quick)
+            );
+            rows.push([ours, lru, moka, quick]);
+        }
+    }
+    let [ours, lru, moka, quick] =
+        [0, 1, 2, 3].map(|column| rows.iter().map(|row| row[column]).sum::<f64>() / rows.len() as f64);
+    println!("{:<27} {ours:>10.1} {lru:>7.1} {moka:>7.1} {quick:>12.1}", "average");
+}
+
+fn lru(trace: &[u64], entries: usize) -> usize {
+    let mut cache = lru::LruCache::new(NonZero::new(entries).unwrap());
+    trace.iter().filter(|&&key| cache.put(key, ()).is_some()).count()
+}
+
+fn moka(trace: &[u64], entries: usize) -> usize {
+    let cache = moka::sync::Cache::new(entries as u64);
+    let hit = |&&key: &&u64| {
+        let hit = cache.get(&key).is_some();
+        if !hit {
+            cache.insert(key, ());
+            // Or it would hold more than its capacity between two clean-ups.
+            cache.run_pending_tasks();
+        }
+        hit
+    };
+    trace.iter().filter(hit).count()
+}
+
+fn quick_cache(trace: &[u64], entries: usize) -> usize {
+    let mut cache = quick_cache::unsync::Cache::new(entries);
+    trace.iter().filter(|&&key| cache.get(&key).is_some() || (cache.insert(key, ()), false).1).count()
+}

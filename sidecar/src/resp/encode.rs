@@ -1,0 +1,88 @@
+//! Replies in RESP2 or RESP3.
+
+use crate::cache::Value;
+
+pub struct Out<'a> {
+    pub bytes: &'a mut Vec<u8>,
+    pub resp3: bool,
+}
+
+impl Out<'_> {
+    #[inline]
+    fn line(&mut self, kind: u8, text: &str) {
+        self.bytes.push(kind);
+        self.bytes.extend_from_slice(text.as_bytes());
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    #[inline]
+    fn length(&mut self, kind: u8, length: usize) {
+        self.line(kind, itoa::Buffer::new().format(length));
+    }
+
+    pub fn simple(&mut self, text: &str) {
+        self.line(b'+', text);
+    }
+
+    pub fn ok(&mut self) {
+        self.simple("OK");
+    }
+
+    /// `text` begins with the error's code. It may quote what the client sent.
+    pub fn error(&mut self, text: &str) {
+        self.line(b'-', &text.replace(['\r', '\n'], " "));
+    }
+
+    pub fn integer(&mut self, number: i64) {
+        self.line(b':', itoa::Buffer::new().format(number));
+    }
+
+    pub fn nil(&mut self) {
+        self.bytes.extend_from_slice(if self.resp3 { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        self.length(b'$', bytes.as_ref().len());
+        self.bytes.extend_from_slice(bytes.as_ref());
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    pub fn value(&mut self, value: Value<'_>) {
+        self.length(b'$', value.len());
+        value.write_to(self.bytes);
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    pub fn optional<T>(&mut self, item: Option<T>, write: impl FnOnce(&mut Self, T)) {
+        match item {
+            Some(item) => write(self, item),
+            None => self.nil(),
+        }
+    }
+
+    pub fn array(&mut self, items: usize) {
+        self.length(b'*', items);
+    }
+
+    pub fn bulks<T: AsRef<[u8]>>(&mut self, items: &[T]) {
+        self.array(items.len());
+        items.iter().for_each(|item| self.bulk(item));
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        if self.resp3 { self.length(b'%', pairs) } else { self.array(2 * pairs) }
+    }
+
+    /// Writes a map's key, so that its value can follow.
+    pub fn field(&mut self, name: &str) -> &mut Self {
+        self.bulk(name);
+        self
+    }
+
+    /// With no keys, everything is invalid.
+    pub fn invalidation<T: AsRef<[u8]>>(&mut self, keys: Option<&[T]>) {
+        self.length(b'>', 2);
+        self.bulk("invalidate");
+        self.optional(keys, Out::bulks);
+    }
+}

@@ -1,0 +1,44 @@
+//! Redis's patterns, on bytes: `*`, `?`, `[a-z]`, `[^a]`, and `\` to escape.
+
+pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
+    // Only the last `*` ever needs to take more, so this is never exponential.
+    let mut retry: Option<(&[u8], &[u8])> = None;
+    loop {
+        if let [b'*', rest @ ..] = pattern {
+            (pattern, retry) = (rest, Some((rest, text)));
+        } else if pattern.is_empty() && text.is_empty() {
+            return true;
+        } else if let Some(rest) = text.first().and_then(|&byte| match_one(pattern, byte)) {
+            (pattern, text) = (rest, &text[1..]);
+        } else if let Some((after_star, [_, later @ ..])) = retry {
+            (pattern, text, retry) = (after_star, later, Some((after_star, later)));
+        } else {
+            return false;
+        }
+    }
+}
+
+/// The rest of the pattern, if its first item matches the byte.
+fn match_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
+    match pattern {
+        [] => None,
+        [b'?', rest @ ..] => Some(rest),
+        [b'[', b'^', class @ ..] => Some(match_class(class, byte)).filter(|(found, _)| !found).map(|(_, rest)| rest),
+        [b'[', class @ ..] => Some(match_class(class, byte)).filter(|(found, _)| *found).map(|(_, rest)| rest),
+        [b'\\', own, rest @ ..] | [own, rest @ ..] => (*own == byte).then_some(rest),
+    }
+}
+
+fn match_class(mut class: &[u8], byte: u8) -> (bool, &[u8]) {
+    let mut found = false;
+    loop {
+        let (from, to, rest) = match class {
+            [] => return (found, class),
+            [b']', rest @ ..] => return (found, rest),
+            [b'\\', own, rest @ ..] => (own, own, rest),
+            [from, b'-', to, rest @ ..] => (from.min(to), from.max(to), rest),
+            [own, rest @ ..] => (own, own, rest),
+        };
+        (found, class) = (found || (from..=to).contains(&&byte), rest);
+    }
+}

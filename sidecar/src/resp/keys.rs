@@ -1,0 +1,135 @@
+//! Commands on keys as such.
+
+use std::time::Duration;
+
+use fenceline_schemas::Invalidation;
+
+use super::{
+    Resp,
+    command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, is, key, lower, parsed},
+    encode::Out,
+    glob,
+};
+use crate::cache::{Hit, Lag};
+
+/// One SCAN looks at no more places, whatever its COUNT.
+const MAX_SCAN_COUNT: i64 = 4096;
+const MAX_PATTERN_BYTES: usize = 256;
+
+impl Resp {
+    pub(super) fn peek(&self, key: &[u8]) -> Result<Option<Hit<'_>>, Lag> {
+        let cache = &self.service.cache;
+        cache.peek(key, cache.namespaces.of(key), self.now)
+    }
+
+    /// A read that counts as no miss. `look` gets the entry, and whether the client may keep the answer.
+    fn inspect<T>(&self, key: &[u8], look: impl FnOnce(Option<&Hit<'_>>) -> T) -> Result<T, Error> {
+        let tracked = self.track(key);
+        let hit = self.peek(key).map_err(|lag| self.stale(lag, None))?;
+        hit.iter().for_each(|hit| self.track_expiry(key, tracked, hit));
+        Ok(look(hit.as_ref()))
+    }
+
+    pub(super) fn exists(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let found = arguments.iter().map(|&name| self.inspect(key(name), |hit| i64::from(hit.is_some())));
+        out.integer(found.sum::<Result<_, _>>()?);
+        DONE
+    }
+
+    pub(super) fn kind(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        out.simple(self.inspect(key(arguments[0]), |hit| if hit.is_some() { "string" } else { "none" })?);
+        DONE
+    }
+
+    pub(super) fn ttl<const UNIT_MS: u128>(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let key = key(arguments[0]);
+        let left = self.inspect(key, |hit| hit.map(|hit| self.keepable(key, hit)))?;
+        // A deadline is never rounded up.
+        let rounding = if self.tracker.is_some() { 0 } else { UNIT_MS / 2 };
+        out.integer(left.map_or(-2, |left| left.map_or(-1, |left| ((left.as_millis() + rounding) / UNIT_MS) as i64)));
+        DONE
+    }
+
+    /// Works behind a closed gate too, where it finds nothing.
+    fn delete(&self, key: &[u8]) -> bool {
+        let existed = matches!(self.peek(key), Ok(Some(_)));
+        self.service.invalidate(Invalidation::Deleted { key: key.to_vec() });
+        existed
+    }
+
+    pub(super) fn del(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        out.integer(arguments.iter().filter(|&&name| self.delete(key(name))).count() as i64);
+        DONE
+    }
+
+    pub(super) fn expire<const UNIT_MS: i64>(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let key = key(arguments[0]);
+        let ms = integer(arguments[1])?.saturating_mul(UNIT_MS);
+        let ttl = Duration::from_millis(ms.max(0).cast_unsigned());
+        let current = self.peek(key).ok().flatten().map(|hit| hit.ttl());
+        let mut applies = true;
+        for &word in &arguments[2..] {
+            applies &= match lower(word).as_str() {
+                "nx" => current == Some(None),
+                "xx" => current.flatten().is_some(),
+                "gt" => current.flatten().is_some_and(|current| ttl > current),
+                "lt" => current.flatten().is_none_or(|current| ttl < current),
+                other => return Err(format!("ERR Unsupported option {other}").into()),
+            };
+        }
+        let done = applies
+            && if ttl.is_zero() {
+                self.delete(key)
+            } else {
+                self.service.cache.expire_at(key, self.now + ttl, self.now)
+            };
+        out.integer(done.into());
+        DONE
+    }
+
+    pub(super) fn scan(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let cursor: u64 = parsed(arguments[0]).ok_or("ERR invalid cursor")?;
+        let (options, []) = arguments[1..].as_chunks::<2>() else { return Err(SYNTAX.into()) };
+        let (mut pattern, mut count, mut wants_strings) = (&b"*"[..], 10, true);
+        for &[word, value] in options {
+            match lower(word).as_str() {
+                "match" => {
+                    pattern = value
+                        .filter(|pattern| pattern.len() <= MAX_PATTERN_BYTES)
+                        .ok_or("ERR the pattern is over 256 bytes")?
+                }
+                "count" => count = Some(integer(value)?).filter(|&count| count > 0).ok_or(SYNTAX)?,
+                "type" => wants_strings = is(value, "string"),
+                _ => return Err(SYNTAX.into()),
+            }
+        }
+        let mut keys = Vec::new();
+        let (cursor, count) = (cursor.try_into().unwrap_or(u32::MAX), count.min(MAX_SCAN_COUNT) as u32);
+        let next = self.service.cache.scan(cursor, count, self.now, |key| keys.push(key.to_vec()));
+        keys.retain(|key| wants_strings && glob::matches(pattern, key));
+        out.array(2);
+        out.bulk(next.to_string());
+        out.bulks(&keys);
+        DONE
+    }
+
+    pub(super) fn dbsize(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        out.integer(self.service.cache.sizes().entries as i64);
+        DONE
+    }
+
+    /// In every pod, as it would empty a Redis that they share.
+    pub(super) fn flushdb(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let is_async = match arguments {
+            [] => false,
+            &[word] if is(word, "sync") || is(word, "async") => is(word, "async"),
+            _ => return Err(SYNTAX.into()),
+        };
+        self.service.invalidate(Invalidation::Prefix { prefix: Vec::new() });
+        if !is_async {
+            self.service.cache.sweep(self.service.clock.now());
+        }
+        out.ok();
+        DONE
+    }
+}

@@ -1,0 +1,151 @@
+//! GET and SET in their forms. A stock client's SET is a bare fill.
+
+use std::time::Duration;
+
+use fenceline_schemas::Invalidation;
+
+use super::{
+    Resp,
+    command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, key, lower, wrong_arity},
+    encode::Out,
+    parse::Argument,
+};
+use crate::cache::{Answer, Conditions, Content, Fill};
+
+#[derive(Default, PartialEq, Eq, Clone, Copy)]
+enum Only {
+    #[default]
+    Always,
+    IfAbsent,
+    IfPresent,
+}
+
+#[derive(Default)]
+struct Options {
+    only: Only,
+    ttl: Option<Duration>,
+    keeps_ttl: bool,
+    returns_old: bool,
+}
+
+pub fn content(argument: Argument<'_>) -> Content<'_> {
+    argument.map_or(Content::Oversized, Content::Value)
+}
+
+/// `count` units of `unit_ms`, which must be a time to come.
+pub fn time_to_live(count: Argument<'_>, unit_ms: i64, command: &str) -> Result<Duration, Error> {
+    let ms = integer(count)?.checked_mul(unit_ms).filter(|&ms| ms > 0);
+    ms.map(|ms| Duration::from_millis(ms.cast_unsigned()))
+        .ok_or_else(|| format!("ERR invalid expire time in '{command}' command").into())
+}
+
+fn options(arguments: Arguments<'_>) -> Result<Options, Error> {
+    let (mut options, mut time, mut words) = (Options::default(), None, arguments.iter().copied());
+    while let Some(word) = words.next().map(lower) {
+        match word.as_str() {
+            "nx" if options.only != Only::IfPresent => options.only = Only::IfAbsent,
+            "xx" if options.only != Only::IfAbsent => options.only = Only::IfPresent,
+            "get" => options.returns_old = true,
+            "keepttl" if time.is_none() => options.keeps_ttl = true,
+            "ex" | "px" | "exat" | "pxat"
+                if !options.keeps_ttl && time.as_ref().is_none_or(|(earlier, _)| *earlier == word) =>
+            {
+                time = Some((word, words.next().ok_or(SYNTAX)?));
+            }
+            _ => return Err(SYNTAX.into()),
+        }
+    }
+    if let Some((word, count)) = time {
+        let given = time_to_live(count, if word.starts_with('e') { 1000 } else { 1 }, "set")?;
+        let since_1970 = || Duration::from_millis(fenceline_bus::unix_ms().cast_unsigned());
+        options.ttl = Some(if word.ends_with("at") { given.saturating_sub(since_1970()) } else { given });
+    }
+    Ok(options)
+}
+
+impl Resp {
+    pub(super) fn get(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let key = key(arguments[0]);
+        let tracked = self.track(key);
+        match self.service.read_now(key, Conditions { tracked, ..Conditions::default() }, self.now) {
+            Answer::Hit(hit) => {
+                out.value(hit.contents().1);
+                self.track_expiry(key, tracked, &hit);
+            }
+            Answer::Miss(_) => out.nil(),
+            Answer::Stale(stale) => return Err(self.stale(stale.lag, Some(stale.go))),
+        }
+        DONE
+    }
+
+    pub(super) fn mget(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        out.array(arguments.len());
+        for key in arguments.chunks(1) {
+            self.get(key, out)?;
+            self.check_reply_size(out)?;
+        }
+        DONE
+    }
+
+    pub(super) fn set(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let options = options(&arguments[2..])?;
+        match self.store(key(arguments[0]), arguments[1], &options, out)? {
+            _ if options.returns_old => {}
+            true => out.ok(),
+            false => out.nil(),
+        }
+        DONE
+    }
+
+    pub(super) fn setex<const UNIT_MS: i64>(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let ttl = time_to_live(arguments[1], UNIT_MS, if UNIT_MS == 1 { "psetex" } else { "setex" })?;
+        self.store(key(arguments[0]), arguments[2], &Options { ttl: Some(ttl), ..Options::default() }, out)?;
+        out.ok();
+        DONE
+    }
+
+    pub(super) fn setnx(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let stored =
+            self.store(key(arguments[0]), arguments[1], &Options { only: Only::IfAbsent, ..Options::default() }, out)?;
+        out.integer(stored.into());
+        DONE
+    }
+
+    pub(super) fn mset(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let (pairs, []) = arguments.as_chunks::<2>() else { return Err(wrong_arity("mset")) };
+        for &[name, value] in pairs {
+            self.store(key(name), value, &Options::default(), out)?;
+        }
+        out.ok();
+        DONE
+    }
+
+    /// Returns whether to answer OK. A fill that is refused counts as stored and evicted at once,
+    /// because applications turn errors of SET into failed requests. Only NX tells the truth, since locks rest on it.
+    fn store(&self, key: &[u8], value: Argument<'_>, options: &Options, out: &mut Out<'_>) -> Result<bool, Error> {
+        let (mut ttl, mut exists, mut stale) = (options.ttl, false, None);
+        if options.only != Only::Always || options.keeps_ttl || options.returns_old {
+            let old = self.peek(key).unwrap_or_else(|lag| stale.replace(lag).and(None));
+            if options.returns_old {
+                out.optional(old.as_ref(), |out, old| out.value(old.contents().1));
+            }
+            ttl = ttl.or(old.as_ref().filter(|_| options.keeps_ttl).and_then(|old| old.ttl()));
+            exists = old.is_some();
+        }
+        let fill = Fill { ttl, ..Fill::bare(content(value)) };
+        let answer = match options.only {
+            // It says nothing against what other pods hold.
+            Only::IfAbsent => !exists && self.service.fill(key, fill, false).is_ok(),
+            // Other pods may have the key, and their value is now old.
+            Only::IfPresent if !exists && stale.is_none() => {
+                self.service.invalidate_others(Invalidation::Changed { key: key.to_vec(), version: None });
+                false
+            }
+            Only::IfPresent | Only::Always => {
+                let _ = self.service.fill(key, fill, true);
+                true
+            }
+        };
+        stale.filter(|_| options.returns_old).map_or(Ok(answer), |lag| Err(self.stale(lag, None)))
+    }
+}

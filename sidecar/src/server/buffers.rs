@@ -1,0 +1,82 @@
+//! Connections' memory. An idle connection has none: it borrows buffers while it is served. One
+//! that has to wait with bytes in hand declares them, and when those add up to too much, the
+//! connection that holds the most is closed.
+
+use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+pub const BUFFER_BYTES: usize = 128 << 10;
+const SPARE_BUFFERS: usize = 2;
+
+thread_local! {
+    static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Gives an empty buffer its room.
+pub fn borrow(buffer: &mut Vec<u8>) {
+    if buffer.capacity() == 0 {
+        *buffer = SPARE.with_borrow_mut(Vec::pop).unwrap_or_else(|| Vec::with_capacity(BUFFER_BYTES));
+    }
+}
+
+/// Takes the room away from a buffer that needs only `needed` bytes of it.
+pub fn release(buffer: &mut Vec<u8>, needed: usize) {
+    if needed.max(buffer.len()) < buffer.capacity() / 2 {
+        let mut spare = std::mem::replace(buffer, buffer.clone());
+        spare.clear();
+        if (BUFFER_BYTES..=2 * BUFFER_BYTES).contains(&spare.capacity()) {
+            SPARE.with_borrow_mut(|pool| pool.extend((pool.len() < SPARE_BUFFERS).then_some(spare)));
+        }
+    }
+}
+
+#[derive(Default)]
+struct Ledger {
+    /// By size, then by a serial number.
+    holders: BTreeMap<(usize, u64), Arc<Notify>>,
+    bytes: usize,
+    serial: u64,
+}
+
+pub struct Holdings {
+    ledger: Mutex<Ledger>,
+    max_bytes: usize,
+}
+
+struct Holding<'a>(&'a Holdings, (usize, u64));
+
+impl Drop for Holding<'_> {
+    fn drop(&mut self) {
+        let mut ledger = self.0.ledger.lock();
+        if ledger.holders.remove(&self.1).is_some() {
+            ledger.bytes -= self.1.0;
+        }
+    }
+}
+
+impl Holdings {
+    pub fn new(max_bytes: usize) -> Holdings {
+        Holdings { ledger: Mutex::default(), max_bytes }
+    }
+
+    /// Holds `bytes` for as long as the future lives. It completes if the connection must close.
+    pub async fn hold(&self, bytes: usize) {
+        let evicted = Arc::new(Notify::new());
+        let _holding = {
+            let mut ledger = self.ledger.lock();
+            (ledger.serial, ledger.bytes) = (ledger.serial + 1, ledger.bytes + bytes);
+            let name = (bytes, ledger.serial);
+            ledger.holders.insert(name, evicted.clone());
+            while ledger.bytes > self.max_bytes
+                && let Some(((bytes, _), largest)) = ledger.holders.pop_last()
+            {
+                ledger.bytes -= bytes;
+                largest.notify_one();
+            }
+            Holding(self, name)
+        };
+        evicted.notified().await;
+    }
+}
