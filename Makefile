@@ -1,4 +1,5 @@
 INSTALL := integration-tests/stack/install.sh
+export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 
 .PHONY: demo test test-quick lint up bench
 
@@ -9,7 +10,7 @@ demo:
 
 # Every test. They mostly wait, so more run at once than there may be cores.
 test:
-	@$(INSTALL) stack
+	@$(INSTALL) test
 	cargo test --locked --workspace -- --test-threads 4
 
 # The tests that need no server.
@@ -22,7 +23,7 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	shellcheck .ci/run $(INSTALL)
-	.stack/venv/bin/ruff check --no-cache integration-tests
+	ruff check --no-cache integration-tests
 	cd integration-tests/tests/clients/go && test -z "$$(gofmt -l .)" && go vet ./...
 
 # The example of compose/ as plain processes, until Ctrl-C.

@@ -75,16 +75,18 @@ fn lru(trace: &[u64], entries: usize) -> usize {
 
 fn moka(trace: &[u64], entries: usize) -> usize {
     let cache = moka::sync::Cache::new(entries as u64);
-    let hit = |&&key: &&u64| {
+    let hit = |&(number, &key): &(usize, &u64)| {
         let hit = cache.get(&key).is_some();
         if !hit {
             cache.insert(key, ());
-            // Or it would hold more than its capacity between two clean-ups.
+        }
+        // Left to itself it would hold hundreds of entries over its capacity between two clean-ups.
+        if number % 16 == 0 {
             cache.run_pending_tasks();
         }
         hit
     };
-    trace.iter().filter(hit).count()
+    trace.iter().enumerate().filter(hit).count()
 }
 
 fn quick_cache(trace: &[u64], entries: usize) -> usize {

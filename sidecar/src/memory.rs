@@ -22,13 +22,13 @@ impl Resident {
     }
 }
 
-/// Left alone, glibc raises the size from which it maps blocks separately, up to 32 MiB. The store's
-/// arrays would then live in the heap, where shrinking one frees nothing and growing one copies it.
+/// Left alone, glibc raises the size from which it maps blocks separately, up to 32 MiB. Buffers and
+/// old tables would then be freed into the heap, and stay resident.
 pub fn keep_large_blocks_mapped() {
     #[cfg(target_env = "gnu")]
     #[expect(unsafe_code)]
     // SAFETY: `mallopt` only sets parameters, under the allocator's own lock.
     unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 64 << 10);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
     }
 }

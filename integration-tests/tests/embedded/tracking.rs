@@ -47,6 +47,10 @@ fn closing_gate_pushes_a_flush_and_pttl_never_reaches_past_it() {
     fleet.invalidator.process.stop(Signal::KILL);
     assert_eq!(next_push(&mut client), ">invalidate nil");
     assert!(client.ask(&format!("GET {KEY}")).starts_with("-STALE"));
+
+    assert_eq!(client.ask(&format!("SET {KEY} rival NX")), "nil");
+    let _restarted = fleet.deployment.invalidator();
+    assert_eq!(fleet.a.until_status(KEY, 200).text(), "old");
 }
 
 #[test]

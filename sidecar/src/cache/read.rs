@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use fenceline_schemas::{Position, Version, config::Mode};
 use parking_lot::MutexGuard;
+use smallvec::SmallVec;
 
 use super::{
     Cache, Lag, Lease, Life, Moment, Namespace, Shelf, Value, hot,
@@ -154,6 +155,12 @@ impl Cache {
         Ok(Answer::Miss(self.issuer.issue(key, at)))
     }
 
+    /// A hint that these keys are about to be read.
+    pub fn warm(&self, keys: &[&[u8]]) {
+        let hashes: SmallVec<[u64; 16]> = keys.iter().map(|key| self.hash(key)).collect();
+        self.shelf.lock().store.warm(&hashes);
+    }
+
     /// Looks without leaving a trace: no miss is counted and the policy is not told. It heeds the fence.
     pub fn peek(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Result<Option<Hit<'_>>, Lag> {
         let (staleness, now) = self.pass_gate(namespace, now)?;
@@ -178,7 +185,7 @@ impl Cache {
         if counts && shelf.random.u32(..hot::SAMPLE) == 0 {
             shelf.hot.count(key, hash);
         }
-        let Some(id) = shelf.store.find(key, hash) else { return Found::Nothing };
+        let Some(id) = shelf.store.find_to_read(key, hash) else { return Found::Nothing };
         let entry = shelf.store.entry(id);
         let is_strict = conditions.tracked || conditions.asks_for_more();
         match self.life(key, entry, now) {

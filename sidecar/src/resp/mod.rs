@@ -30,6 +30,8 @@ use crate::{
 
 /// What a queued argument costs beyond its bytes.
 const QUEUED_OVERHEAD_BYTES: usize = 48;
+/// Keys of a pipeline or an MGET are prefetched this many at a time.
+const LOOK_AHEAD: usize = 16;
 
 #[derive(Default)]
 struct Transaction {
@@ -48,6 +50,8 @@ pub struct Resp {
     in_exec: bool,
     tracker: Option<tracking::Tracker>,
     closing: bool,
+    /// So many of the next commands have been looked ahead at.
+    warmed: usize,
     /// When the command under way began.
     now: Moment,
 }
@@ -67,13 +71,24 @@ impl Protocol for Resp {
             in_exec: false,
             tracker: None,
             closing: false,
+            warmed: 0,
             now: Moment::NEVER,
         }
     }
 
     fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step {
-        let mut whole = SmallVec::<[_; 8]>::new();
         let out = &mut Out { bytes: out, resp3: self.resp3 };
+        if let Some((key, length)) = parse::plain_get(input)
+            .filter(|_| self.transaction.is_none() && self.tracker.is_none() && self.parser.is_idle())
+        {
+            self.look_ahead(input, length);
+            self.now = self.service.clock.now();
+            if let Err(Error(text)) = self.get(&[Some(key)], out) {
+                out.error(&text);
+            }
+            return Step::Done(length);
+        }
+        let mut whole = SmallVec::<[_; 8]>::new();
         match self.parser.parse(input, |argument| whole.push(argument)) {
             Parsed::Command(length) if whole.is_empty() => Step::Done(length),
             Parsed::Command(length) => match self.dispatch(&whole, out) {
@@ -109,6 +124,21 @@ impl Protocol for Resp {
 }
 
 impl Resp {
+    /// The first `length` bytes of the input are a plain GET.
+    #[inline]
+    fn look_ahead(&mut self, mut input: &[u8], length: usize) {
+        if self.warmed == 0 && length < input.len() {
+            let gets =
+                std::iter::from_fn(|| parse::plain_get(input).map(|(key, length)| (key, input = &input[length..]).0));
+            let keys: SmallVec<[_; LOOK_AHEAD]> = gets.take(LOOK_AHEAD).collect();
+            if keys.len() > 1 {
+                self.service.cache.warm(&keys);
+            }
+            self.warmed = keys.len();
+        }
+        self.warmed = self.warmed.saturating_sub(1);
+    }
+
     fn dispatch(&mut self, whole: Arguments<'_>, out: &mut Out<'_>) -> Option<Later> {
         let found = command::find(whole);
         let is_queued = |found: &Result<&Command, _>| {

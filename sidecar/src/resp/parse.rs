@@ -44,6 +44,11 @@ impl Parser {
         Parser { max_argument_bytes, max_command_bytes, cut_through: 0 }
     }
 
+    /// Nothing has been cut out of the command under way.
+    pub fn is_idle(&self) -> bool {
+        self.cut_through == 0
+    }
+
     pub fn parse<'a>(&mut self, input: &'a [u8], each: impl FnMut(Argument<'a>)) -> Parsed {
         let parsed = if input.first() == Some(&b'*') {
             self.array(input, each).unwrap_or_else(|other| other)
@@ -84,6 +89,17 @@ impl Parser {
         }
         Ok(Parsed::Command(at))
     }
+}
+
+/// The key and the length of a plain GET, which is what pipelines are mostly made of.
+#[inline]
+pub fn plain_get(input: &[u8]) -> Option<(&[u8], usize)> {
+    const UPPER: &[u8; 14] = b"*2\r\n$3\r\nGET\r\n$";
+    const LOWER: &[u8; 14] = b"*2\r\n$3\r\nget\r\n$";
+    input.first_chunk().filter(|&start| start == UPPER || start == LOWER)?;
+    let (length, start) = number(input, UPPER.len()).ok()?;
+    let key = input.get(start..start + length + 2)?.strip_suffix(b"\r\n")?;
+    Some((key, start + length + 2))
 }
 
 /// Words on a line, as typed into `nc`.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use fenceline_schemas::Invalidation;
 
 use super::{
-    Resp,
+    LOOK_AHEAD, Resp,
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, key, lower, wrong_arity},
     encode::Out,
     parse::Argument,
@@ -80,9 +80,12 @@ impl Resp {
 
     pub(super) fn mget(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
         out.array(arguments.len());
-        for key in arguments.chunks(1) {
-            self.get(key, out)?;
-            self.check_reply_size(out)?;
+        for group in arguments.chunks(LOOK_AHEAD) {
+            self.service.cache.warm(&group.iter().copied().map(key).collect::<Vec<_>>());
+            for key in group.chunks(1) {
+                self.get(key, out)?;
+                self.check_reply_size(out)?;
+            }
         }
         DONE
     }
@@ -134,8 +137,8 @@ impl Resp {
         }
         let fill = Fill { ttl, ..Fill::bare(content(value)) };
         let answer = match options.only {
-            // It says nothing against what other pods hold.
-            Only::IfAbsent => !exists && self.service.fill(key, fill, false).is_ok(),
+            // It says nothing against what other pods hold, nor against an entry behind a closed gate.
+            Only::IfAbsent => !exists && stale.is_none() && self.service.fill(key, fill, false).is_ok(),
             // Other pods may have the key, and their value is now old.
             Only::IfPresent if !exists && stale.is_none() => {
                 self.service.invalidate_others(Invalidation::Changed { key: key.to_vec(), version: None });

@@ -4,7 +4,7 @@
 //! would otherwise wake us each time the client reads a reply.
 
 use std::{
-    future::pending,
+    future::{pending, poll_fn},
     io,
     os::unix::net::UnixStream,
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -95,7 +95,7 @@ impl<P: Protocol> Connection<P> {
                 && self.protocol.held_bytes() == 0
                 && self.protocol.pushes().is_none()
             {
-                let mut ready = self.socket.readable().await?;
+                let mut ready = poll_fn(|context| self.socket.poll_read_ready(context)).await?;
                 if receive(ready.get_inner(), &mut self.input, &mut self.skip, &mut self.ended)? {
                     ready.clear_ready();
                 }

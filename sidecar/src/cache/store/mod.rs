@@ -4,6 +4,7 @@
 //! `scc` map because that resizes a few buckets at a time, where a plain table would stop every
 //! read for as long as it takes to move a million entries.
 
+mod mapped;
 mod node;
 mod pool;
 mod records;
@@ -15,13 +16,17 @@ use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher};
 
 use fenceline_schemas::{Version, config::Policy};
 use foldhash::quality::FixedState;
+use mapped::{Mapped, prefetch};
 pub use node::{Entry, Flags, Id, LoadTime};
 use node::{NONE, Node, Region};
 use pool::Pool;
 use records::Records;
+use smallvec::SmallVec;
 
 /// An eviction passes over at most this many hot keys, so that it ends even if all are hot.
 const MAX_SPARED: usize = 64;
+/// Past these the processor streams a value in by itself.
+const PREFETCH_LINES: usize = 18;
 
 /// The one hash of a key. It is never zero, which marks an empty place in some tables.
 #[derive(Clone)]
@@ -57,8 +62,7 @@ struct Indexed {
 
 struct Probe<'a> {
     hash: u32,
-    key: &'a [u8],
-    store: &'a Store,
+    matches: &'a dyn Fn(Id) -> bool,
 }
 
 impl Hash for Indexed {
@@ -75,7 +79,7 @@ impl Hash for Probe<'_> {
 
 impl scc::Equivalent<Indexed> for Probe<'_> {
     fn equivalent(&self, indexed: &Indexed) -> bool {
-        self.hash == indexed.hash && self.store.key(indexed.id) == self.key
+        self.hash == indexed.hash && (self.matches)(indexed.id)
     }
 }
 
@@ -99,7 +103,7 @@ impl Hasher for Widen {
 
 pub struct Store {
     index: scc::HashMap<Indexed, (), BuildHasherDefault<Widen>>,
-    nodes: Vec<Node>,
+    nodes: Mapped<Node, { 2 << 20 }>,
     /// Free nodes are chained through `next`.
     free: Id,
     records: Records,
@@ -107,6 +111,8 @@ pub struct Store {
     pools: Vec<Pool>,
     pool_of: Vec<usize>,
     hasher: KeyHasher,
+    /// Where `warm` last found these hashes. Only a hint, since the entries may have gone.
+    warmed: SmallVec<[(u64, Id); 16]>,
     entries: usize,
     bytes: usize,
     /// Past this, entries are evicted.
@@ -132,11 +138,12 @@ impl Store {
         Store {
             pool_of: pool_of.collect(),
             index: scc::HashMap::default(),
-            nodes: Vec::new(),
+            nodes: Mapped::default(),
             free: NONE,
             records: Records::default(),
             pools,
             hasher,
+            warmed: SmallVec::new(),
             entries: 0,
             bytes: 0,
             soft_limit: limit,
@@ -145,7 +152,42 @@ impl Store {
     }
 
     pub fn find(&self, key: &[u8], hash: u64) -> Option<Id> {
-        self.index.read_sync(&Probe { hash: hash as u32, key, store: self }, |indexed, ()| indexed.id)
+        self.probe(hash, &|id| self.key(id) == key)
+    }
+
+    /// Like `find`, but the value and the list neighbours are already on their way while the key is compared.
+    pub fn find_to_read(&self, key: &[u8], hash: u64) -> Option<Id> {
+        if let Some(&(_, id)) = self.warmed.iter().find(|&&(warmed, _)| warmed == hash)
+            && self.holds(id)
+            && self.key(id) == key
+        {
+            return Some(id);
+        }
+        self.probe(hash, &|id| {
+            self.prefetch_for_read(id);
+            self.key(id) == key
+        })
+    }
+
+    /// Gets ready for reads of these keys. Their cache misses overlap here, where each read would wait for its own.
+    pub fn warm(&mut self, hashes: &[u64]) {
+        let found = hashes.iter().filter_map(|&hash| Some((hash, self.probe(hash, &|_| true)?)));
+        self.warmed = found.inspect(|&(_, id)| prefetch(&self.nodes[id as usize])).collect();
+        self.warmed.iter().for_each(|&(_, id)| self.prefetch_for_read(id));
+    }
+
+    #[inline]
+    fn probe(&self, hash: u64, matches: &dyn Fn(Id) -> bool) -> Option<Id> {
+        self.index.read_sync(&Probe { hash: hash as u32, matches }, |indexed, ()| indexed.id)
+    }
+
+    fn prefetch_for_read(&self, id: Id) {
+        let node = &self.nodes[id as usize];
+        self.records.get(node.record_length(), node.slot).iter().step_by(64).take(PREFETCH_LINES).for_each(prefetch);
+        [node.previous, node.next]
+            .iter()
+            .filter_map(|&neighbour| self.nodes.get(neighbour as usize))
+            .for_each(|neighbour| prefetch(&neighbour.next));
     }
 
     pub fn entry(&self, id: Id) -> &Entry {
@@ -205,7 +247,7 @@ impl Store {
         node.slot = self.records.add(id, &[new.key, version.as_ref().map_or(&[], |bytes| bytes), new.value]);
         match self.nodes.get_mut(id as usize) {
             Some(free) => self.free = std::mem::replace(free, node).next,
-            None => self.nodes.push(node),
+            None => self.nodes.extend_from_slice(&[node]),
         }
         self.pools[pool].add(&mut self.nodes, id);
         assert!(self.index.insert_sync(Indexed { hash: hash as u32, id }, ()).is_ok(), "a free id is not in the index");
@@ -225,7 +267,8 @@ impl Store {
             self.nodes[moved as usize].slot = slot;
         }
         if self.entries == 0 {
-            (self.nodes, self.free) = (Vec::new(), NONE);
+            self.nodes.truncate(0);
+            self.free = NONE;
         }
     }
 

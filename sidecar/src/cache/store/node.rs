@@ -71,10 +71,10 @@ pub enum Region {
     Protected,
 }
 
-#[derive(Default)]
+#[derive(Default, Clone, Copy)]
 pub struct Node {
     pub entry: Entry,
-    previous: Id,
+    pub previous: Id,
     pub next: Id,
     pub slot: u32,
     pub value_length: u32,

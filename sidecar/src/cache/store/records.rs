@@ -4,12 +4,14 @@
 //! memory goes back to the system. A general allocator could not promise that: a few small survivors
 //! would keep its pages from serving larger values, and the process would outgrow its bound.
 
+use super::mapped::Mapped;
+
 const OWNER_BYTES: usize = 4;
-/// A class grows by a thirty-second of itself within these limits, and shrinks at twice that.
-const MIN_STEP_BYTES: usize = 4 << 10;
-const MAX_STEP_BYTES: usize = 256 << 10;
+/// A class of this size wastes an eighth at most on its last huge page.
+type Class = Mapped<u8, { 16 << 20 }>;
 
 /// The class and the size of its records. Sizes are 8 bytes apart at first, and then 3% at most.
+#[inline]
 fn class_of(length: usize) -> (usize, usize) {
     let length = length + OWNER_BYTES;
     let shift = (length - 1).max(256).ilog2() as usize - 5;
@@ -21,15 +23,12 @@ pub fn size_for(length: usize) -> usize {
     class_of(length).1
 }
 
-fn step(class: &[u8]) -> usize {
-    (class.len() / 32).clamp(MIN_STEP_BYTES, MAX_STEP_BYTES)
-}
-
 /// A record is named by its length and its slot.
 #[derive(Default)]
-pub struct Records(Vec<Vec<u8>>);
+pub struct Records(Vec<Class>);
 
 impl Records {
+    #[inline]
     pub fn get(&self, length: usize, slot: u32) -> &[u8] {
         let (class, size) = class_of(length);
         &self.0[class][slot as usize * size + OWNER_BYTES..][..length]
@@ -38,16 +37,16 @@ impl Records {
     pub fn add(&mut self, owner: u32, parts: &[&[u8]]) -> u32 {
         let (class, size) = class_of(parts.iter().map(|part| part.len()).sum());
         if self.0.len() <= class {
-            self.0.resize_with(class + 1, Vec::new);
+            self.0.resize_with(class + 1, Class::default);
         }
         let class = &mut self.0[class];
         let start = class.len();
-        if class.capacity() - start < size {
-            class.reserve_exact(size.max(step(class)));
-        }
         class.extend_from_slice(&owner.to_ne_bytes());
         parts.iter().for_each(|part| class.extend_from_slice(part));
-        class.resize(start + size, 0);
+        while class.len() < start + size {
+            let padding = [0; 256];
+            class.extend_from_slice(&padding[..padding.len().min(start + size - class.len())]);
+        }
         (start / size) as u32
     }
 
@@ -61,14 +60,11 @@ impl Records {
             u32::from_ne_bytes(*class[hole..].first_chunk().expect("a record begins with its owner"))
         });
         class.truncate(last);
-        if class.capacity() - last > 2 * step(class) || last == 0 {
-            class.shrink_to(if last == 0 { 0 } else { last + step(class) });
-        }
         moved
     }
 
     #[cfg(test)]
-    pub fn capacity(&self) -> usize {
-        self.0.iter().map(Vec::capacity).sum()
+    pub fn touched_bytes(&self) -> usize {
+        self.0.iter().map(Class::touched_bytes).sum()
     }
 }

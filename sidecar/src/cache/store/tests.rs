@@ -40,7 +40,9 @@ impl Rig {
     }
 
     fn find(&self, key: &str) -> Option<Id> {
-        self.0.find(key.as_bytes(), self.0.hasher.hash(key.as_bytes()))
+        let (key, hash) = (key.as_bytes(), self.0.hasher.hash(key.as_bytes()));
+        assert_eq!(self.0.find_to_read(key, hash), self.0.find(key, hash));
+        self.0.find(key, hash)
     }
 
     /// Reads, and fills on a miss. Returns whether it hit.
@@ -74,6 +76,9 @@ proptest! {
             for evicted in rig.1.evicted.take() {
                 prop_assert!(model.remove(std::str::from_utf8(&evicted).unwrap()).is_some());
             }
+            if number % 50 == 0 {
+                rig.0.warm(&(0..16).map(|key| rig.0.hasher.hash(format!("k{key}").as_bytes())).collect::<Vec<_>>());
+            }
             prop_assert_eq!(rig.0.len(), model.len());
             prop_assert!(rig.0.bytes() <= 30_000 && rig.0.pools.iter().all(|pool| pool.bytes() <= pool.quota_bytes));
             prop_assert_eq!(rig.0.bytes(), rig.0.pools.iter().map(Pool::bytes).sum::<usize>());
@@ -92,7 +97,7 @@ fn memory_of_small_entries_is_given_back_for_large_ones() {
         (0..30_000).step_by(100).for_each(|survivor| _ = rig.request(0, &format!("small{survivor}"), 100));
         rig.request(0, &format!("large{n}"), 50_000);
     }
-    assert!(rig.0.records.capacity() < (4 << 20) + (512 << 10), "{}", rig.0.records.capacity());
+    assert!(rig.0.records.touched_bytes() < (4 << 20) + (512 << 10), "{}", rig.0.records.touched_bytes());
 }
 
 #[test]
@@ -113,7 +118,9 @@ fn large_value_does_not_displace_many_small_ones_that_are_read_as_often() {
     for _ in 0..20 {
         for n in 0..600 {
             rig.request(0, &format!("small{n}"), 100);
-            rig.request(0, &format!("large{}", n / 10 * usize::from(n % 10 == 0)), 20_000);
+            if n % 10 == 0 {
+                rig.request(0, &format!("large{n}"), 20_000);
+            }
         }
     }
     assert!(rig.held("small", 600) > 500, "{}", rig.held("small", 600));
