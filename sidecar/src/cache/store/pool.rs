@@ -18,14 +18,14 @@ use super::{
 };
 
 const FIRST_WINDOW_SHARE: f64 = 0.05;
-const MIN_WINDOW_SHARE: f64 = 0.03;
+const MIN_WINDOW_SHARE: f64 = 0.01;
 const MAX_WINDOW_SHARE: f64 = 0.99;
-const PROTECTED_SHARE: f64 = 0.8;
-const ENTRIES_PER_GHOST: usize = 10;
+const PROTECTED_SHARE: f64 = 0.75;
+const ENTRIES_PER_GHOST: usize = 20;
 /// A ghost's hit moves the border by this many entries.
-const STEP_ENTRIES: f64 = 3.0;
+const STEP_ENTRIES: f64 = 6.0;
 /// Reads within the window are mostly one burst, so they are not counted. They add this, once.
-const REREAD_BONUS: usize = 4;
+const REREAD_BONUS: usize = 8;
 /// LFU evicts the rarest of this many of the oldest entries.
 const LFU_SAMPLE: usize = 16;
 
@@ -101,8 +101,11 @@ impl Pool {
     pub fn add(&mut self, nodes: &mut [Node], id: Id) {
         self.entries += 1;
         self.place(nodes, id, Region::Window);
-        // While there is room, or where the window has shrunk, its oldest move on without a contest.
+        // While there is room, or where the window has shrunk, its oldest move on without a contest. A
+        // large one may not once memory has been short, since its room came from evicting many others.
+        let largest = if self.history.is_some() { 2 * self.bytes() / self.entries } else { usize::MAX };
         while let Some(oldest) = self.window.oldest().filter(|&oldest| oldest != id)
+            && nodes[oldest as usize].cost() <= largest
             && self.window.bytes - nodes[oldest as usize].cost() >= self.share(self.window_share)
         {
             self.place(nodes, oldest, Region::Probation);

@@ -1,7 +1,7 @@
 //! What a pool remembers of keys that it may not hold.
 
 /// Counters are halved after this many counted uses for each entry.
-const SAMPLE_PER_ENTRY: usize = 20;
+const SAMPLE_PER_ENTRY: usize = 16;
 
 /// How often keys were used lately: a count-min sketch of 4-bit counters, with a key's four in one cache line.
 pub struct Frequencies {

@@ -113,17 +113,16 @@ fn frequent_keys_survive_a_scan_except_under_lru() {
 }
 
 #[test]
-fn large_value_does_not_displace_many_small_ones_that_are_read_as_often() {
-    let mut rig = Rig::new(&[SHARED], 200_000);
-    for _ in 0..20 {
-        for n in 0..600 {
-            rig.request(0, &format!("small{n}"), 100);
-            if n % 10 == 0 {
-                rig.request(0, &format!("large{n}"), 20_000);
-            }
-        }
+fn large_values_do_not_displace_small_ones_that_are_read_as_often() {
+    let (mut rig, mut random) = (Rig::new(&[SHARED], 1_000_000), fastrand::Rng::with_seed(1));
+    for _ in 0..80_000 {
+        match random.usize(..4000) {
+            n @ ..3000 => rig.request(0, &format!("small{n}"), 100),
+            n => rig.request(0, &format!("large{n}"), 4000),
+        };
     }
-    assert!(rig.held("small", 600) > 500, "{}", rig.held("small", 600));
+    // A contest on frequency alone keeps about 2,100.
+    assert!(rig.held("small", 3000) > 2600, "{} with {}", rig.held("small", 3000), rig.0.window_share());
 }
 
 #[test]
@@ -152,4 +151,12 @@ fn pinned_and_hot_entries_stay_and_a_full_pinned_namespace_refuses() {
     (0..2000).for_each(|n| _ = rig.request(0, &format!("scan{n}"), 100));
     assert!((40..60).contains(&stored));
     assert_eq!((rig.held("pin", 100), rig.held("hot", 1)), (stored, 1));
+}
+
+#[test]
+fn large_value_that_is_read_often_stays_among_small_ones_that_are_not() {
+    let mut rig = Rig::new(&[SHARED], 200_000);
+    let hits = (0..20_000)
+        .filter(|n| (rig.request(0, &format!("once{n}"), 100), n % 20 == 0 && rig.request(0, "large", 20_000)).1);
+    assert!(hits.count() > 950);
 }
