@@ -24,6 +24,9 @@ fn invalidation_from_another_pod_and_expiry_are_pushed_unasked() {
     fleet.b.client.delete(KEY).unwrap();
     assert_eq!(next_push(&mut client), format!(">invalidate [{KEY}]"));
     assert_eq!(client.ask(&format!("GET {KEY}")), "nil");
+    // With no entry, neither an expiry nor a sweep can stand in for the push.
+    fleet.b.client.delete(KEY).unwrap();
+    assert_eq!(next_push(&mut client), format!(">invalidate [{KEY}]"));
 }
 
 #[test]

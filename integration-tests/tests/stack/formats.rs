@@ -62,10 +62,10 @@ fn registry_outage_holds_only_its_own_source_and_an_unknown_id_widens() {
 
     registry.set_down(true);
     let avro = |id: u8, name: &str| [&[0, 0, 0, 0, id, 2, name.len() as u8 * 2], name.as_bytes(), b"\x02c"].concat();
-    for name in ["main", "dev"] {
-        source.topics.produce(&source.branch_topic, 0, "{}", &avro(1, name));
-    }
+    // Alone in its partition, so that nothing unread holds the watermark in its place.
+    source.topics.produce(&source.branch_topic, 0, "{}", &avro(1, "main"));
     assert_eq!(pod.until_status(MAIN, 503).json()["source"], "held");
+    source.topics.produce(&source.branch_topic, 0, "{}", &avro(1, "dev"));
     other.write(0, "a");
     pod.until_status("job:a", 404);
     pod.assert_hit("job:b", "old");

@@ -101,8 +101,8 @@ fn expired_entry_is_served_flagged_with_one_lease_up_to_twice_its_ttl() {
 #[test]
 fn expired_entry_is_not_served_if_invalidated_or_unsettled_or_while_the_watermark_lags() {
     let doubts: [fn(&mut Rig); 4] = [
-        |rig| _ = rig.invalidate(changed(KEY, None)),
-        |rig| _ = rig.invalidate(prefix("ref:")),
+        |rig| _ = (rig.pass(8000), rig.invalidate(changed(KEY, None))),
+        |rig| _ = (rig.pass(8000), rig.invalidate(prefix("ref:"))),
         |rig| rig.pipeline_runs = false,
         |rig| {
             rig.pass(8900);
@@ -112,7 +112,7 @@ fn expired_entry_is_not_served_if_invalidated_or_unsettled_or_while_the_watermar
     ];
     for (number, doubt) in doubts.iter().enumerate() {
         let mut rig = Rig::new(SWR);
-        rig.jitter_ms = if number < 2 { 60_000 } else { 0 };
+        rig.jitter_ms = if number < 2 { 100 } else { 0 };
         rig.cache(KEY, "v", None);
         doubt(&mut rig);
         rig.pass(10_050 - rig.elapsed_ms);
