@@ -30,6 +30,7 @@ fn main() {
     let [a, b] = pods.each_ref().map(|pod| pod.socket.display());
     println!(
         "Up until Ctrl-C, with logs in {logs}. Try:\n\n  \
+         curl -i --unix-socket {a} http://pod/v1/keys/ref:1/main\n  \
          curl -i --unix-socket {a} -X PUT -d a11ce00 http://pod/v1/keys/ref:1/main\n  \
          curl -i --unix-socket {a} http://pod/v1/keys/ref:1/main\n  \
          psql -h 127.0.0.1 -p {port} -U postgres vcs -c \"insert into branch (repo_id, name, commit_id) values (1, 'main', 'b0bb1e5')\"\n  \

@@ -135,10 +135,11 @@ fn keep_running(database: &Database, sockets: &[PathBuf; 2], stop: &Stop) -> Res
     writeln!(
         stdout(),
         "\nStill running until Ctrl-C. A push moves main every {PUSH_INTERVAL:?}. Try:\n\n  \
-         curl -i {a}/keys/{KEY}\n  \
-         curl -i -X PUT -d cafe123 {b}/keys/ref:1/dev\n  \
-         curl -i {b}/keys/ref:1/dev\n  \
-         curl -i -X DELETE {a}/keys/ref:1/dev\n  \
+         curl -i {b}/keys/ref:1/dev                     # a miss\n  \
+         curl -i -X PUT -d cafe123 {b}/keys/ref:1/dev   # its fill\n  \
+         curl -i {b}/keys/ref:1/dev                     # a hit\n  \
+         curl -i -X DELETE {a}/keys/ref:1/dev           # from the other pod\n  \
+         curl -i {b}/keys/ref:1/dev                     # a miss again\n  \
          curl {b}/status"
     )?;
     for push in (1_u32..).take_while(|_| stop.pause(PUSH_INTERVAL)) {
