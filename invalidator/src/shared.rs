@@ -72,7 +72,7 @@ impl Shared {
 
     pub fn publish(&self, record: &mut Record) -> Result<()> {
         record.bus = self.catalog.lock().as_ref().map(|catalog| catalog.bus).unwrap_or_default();
-        record.jitter_ms = u32::try_from(self.config.freshness.jitter.as_millis()).unwrap_or(u32::MAX);
+        record.jitter_ms = self.config.freshness.jitter_ms();
         let timer = self.metrics.publish_seconds.start_timer();
         let published = self.publisher.publish(record);
         if published.is_ok() {

@@ -100,8 +100,7 @@ pub fn run(service: &Service, clients: &Clients) {
     // Made on first use, since many pods never invalidate.
     let mut publisher = None;
     while let Some((invalidations, ticket)) = outbox.take() {
-        let jitter_ms = u32::try_from(service.freshness.jitter.as_millis()).unwrap_or(u32::MAX);
-        let mut record = Record { jitter_ms, invalidations, ..Record::default() };
+        let mut record = Record { jitter_ms: service.freshness.jitter_ms(), invalidations, ..Record::default() };
         match publish(service, clients, &mut publisher, &mut record) {
             Ok(position) => {
                 outbox.progress.send_replace(Progress { published: Some((ticket, position)), bus_away: false });

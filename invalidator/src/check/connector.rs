@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use fenceline_schemas::config::{ColumnType, Freshness, Source, parse_placeholder};
+use fenceline_schemas::config::{ColumnType, DEFAULT_PLACEHOLDER, Freshness, Source, parse_placeholder};
 use serde_json::Value;
 
 use super::{Report, Status};
@@ -106,10 +106,8 @@ impl Connector {
             "set poll.interval.ms=5; every invalidation waits up to this long",
         );
 
-        let placeholder = self.get(
-            "unavailable.value.placeholder",
-            self.get("toasted.value.placeholder", "__debezium_unavailable_value"),
-        );
+        let placeholder =
+            self.get("unavailable.value.placeholder", self.get("toasted.value.placeholder", DEFAULT_PLACEHOLDER));
         if parse_placeholder(placeholder).as_ref() != Ok(&source.placeholder) {
             report.fail(
                 "placeholder",

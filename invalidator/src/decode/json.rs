@@ -97,3 +97,8 @@ pub fn cell(raw: &str) -> Option<Cell<'_>> {
         _ => return None,
     })
 }
+
+/// A string's contents, or the JSON of any other value.
+pub fn text_of(value: &serde_json::Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+}

@@ -21,6 +21,7 @@ pub use envelope::{Change, Op};
 use fenceline_schemas::config::Format;
 pub use framing::SchemaId;
 use framing::{Framing, Side};
+pub use json::text_of;
 pub use origin::{LogPosition, Origin, TableName};
 pub use row::{Cell, Row};
 pub use shape::Field;

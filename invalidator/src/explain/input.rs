@@ -7,6 +7,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::{Value, value::RawValue};
 
+use crate::decode::text_of;
+
 /// A JSON object whose values are left as they were written, so that no digit is lost.
 type Object<'a> = std::collections::HashMap<String, &'a RawValue>;
 
@@ -71,7 +73,7 @@ fn record(line: usize, object: &Object<'_>) -> Result<Sample> {
             anyhow::Ok(text.map(|text| serde_json::from_str(text).unwrap_or_else(|_| text.to_owned()).into_bytes()))
         }
     };
-    let bytes = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned).into_bytes();
+    let bytes = |value: &Value| text_of(value).into_bytes();
     let headers = match get("headers").map_or(Ok(Value::Null), serde_json::from_str)? {
         Value::Object(headers) => headers.iter().map(|(name, value)| (name.clone(), bytes(value))).collect(),
         // kcat lists names and values in turn.

@@ -4,7 +4,10 @@ use anyhow::{Context, Result, ensure};
 use fenceline_schemas::config::SchemaIds;
 use serde_json::Value;
 
-use crate::{decode::SchemaId, http::Http};
+use crate::{
+    decode::{SchemaId, text_of},
+    http::Http,
+};
 
 const MAX_REFERENCES: usize = 64;
 
@@ -51,7 +54,7 @@ impl Api {
         let Some(body) = self.http.json(path)? else { return Ok(false) };
         for reference in counted(&body["references"], followed)? {
             if !self.confluent(
-                &["subjects", &text(&reference["subject"]), "versions", &text(&reference["version"])],
+                &["subjects", &text_of(&reference["subject"]), "versions", &text_of(&reference["version"])],
                 fetched,
                 followed,
             )? {
@@ -68,7 +71,7 @@ impl Api {
         let Some(schema) = self.http.text(&[path, suffix].concat())? else { return Ok(false) };
         let references = self.http.json(&[path, &["references"]].concat())?.unwrap_or_default();
         for reference in counted(&references, followed)? {
-            let (artifact, version) = (text(&reference["artifactId"]), text(&reference["version"]));
+            let (artifact, version) = (text_of(&reference["artifactId"]), text_of(&reference["version"]));
             let group = reference["groupId"].as_str().unwrap_or("default");
             if !self.apicurio(&["groups", group, "artifacts", &artifact, "versions", &version], fetched, followed)? {
                 return Ok(false);
@@ -77,10 +80,6 @@ impl Api {
         fetched.texts.push(schema);
         Ok(true)
     }
-}
-
-fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
 
 /// Counts references, so that a cycle of them ends.

@@ -18,7 +18,7 @@ use fenceline_schemas::config::Source;
 use foldhash::HashMap;
 
 use crate::{
-    decode::{Failure, SchemaId, Schemas, Undecodable, WriterSchema},
+    decode::{Failure, SchemaId, Schemas, Undecodable, WriterSchema, text_of},
     http::Http,
 };
 
@@ -109,9 +109,7 @@ pub struct SchemaFile(HashMap<u64, Result<Rc<WriterSchema>, Undecodable>>);
 impl SchemaFile {
     pub fn parse(text: &str) -> Result<SchemaFile> {
         let schemas: HashMap<u64, serde_json::Value> = serde_json::from_str(text)?;
-        let compile = |schema: serde_json::Value| {
-            WriterSchema::from_avro(&[schema.as_str().map_or_else(|| schema.to_string(), str::to_owned)])
-        };
+        let compile = |schema: serde_json::Value| WriterSchema::from_avro(&[text_of(&schema)]);
         Ok(SchemaFile(schemas.into_iter().map(|(id, schema)| (id, compile(schema).map(Rc::new))).collect()))
     }
 }

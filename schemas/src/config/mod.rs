@@ -22,7 +22,7 @@ pub use process::{Freshness, Invalidator, Sidecar};
 use reader::Document;
 pub use rule::{ColumnType, Rule, Target, TimeUnit, Write};
 pub use secret::Secret;
-pub use source::{Format, Proof, SchemaIds, Source, parse_placeholder};
+pub use source::{DEFAULT_PLACEHOLDER, Format, Proof, SchemaIds, Source, parse_placeholder};
 
 #[derive(Debug, Clone)]
 pub struct Config {

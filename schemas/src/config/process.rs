@@ -19,6 +19,13 @@ pub struct Freshness {
     pub max_clock_skew: Duration,
 }
 
+impl Freshness {
+    /// The jitter window as a bus record carries it.
+    pub fn jitter_ms(&self) -> u32 {
+        u32::try_from(self.jitter.as_millis()).unwrap_or(u32::MAX)
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct Sidecar {
     pub socket_dir: PathBuf,

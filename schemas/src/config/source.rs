@@ -3,6 +3,9 @@ use std::time::Duration;
 use super::{Endpoint, Secret, endpoint, kafka::read_topic, reader::Table};
 use crate::BUS_SOURCE;
 
+/// Debezium's default `unavailable.value.placeholder`.
+pub const DEFAULT_PLACEHOLDER: &str = "__debezium_unavailable_value";
+
 /// One Debezium connector.
 #[derive(Debug, Clone)]
 pub struct Source {
@@ -92,7 +95,7 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
         format: table.choice("format", &formats).unwrap_or(Format::Auto),
         schema_registry: endpoint::read(table, "schema_registry", "schema_registry_auth", "http://localhost:8081"),
         schema_ids: table.choice("schema_ids", &[("content", SchemaIds::Content), ("global", SchemaIds::Global)]),
-        placeholder: read_placeholder(table).unwrap_or_else(|| "__debezium_unavailable_value".into()),
+        placeholder: read_placeholder(table).unwrap_or_else(|| DEFAULT_PLACEHOLDER.into()),
         database_url: table.secret("database_url"),
         connect,
         heartbeat_table,

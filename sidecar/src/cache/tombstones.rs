@@ -6,7 +6,7 @@
 
 use prometheus::IntCounter;
 
-use super::{Moment, fence::Fence};
+use super::{Moment, fence::Fence, store::spread};
 
 const WAYS: usize = 4;
 
@@ -51,14 +51,10 @@ impl Tombstones {
     }
 
     fn set_of(&self, hash: u64) -> usize {
-        spread(hash as u32, self.sets.len())
+        spread(hash << 32, self.sets.len())
     }
 
     fn class_of(&self, hash: u64) -> usize {
-        spread((hash >> 32) as u32, self.history.len())
+        spread(hash, self.history.len())
     }
-}
-
-fn spread(hash: u32, length: usize) -> usize {
-    ((u64::from(hash) * length as u64) >> 32) as usize
 }

@@ -21,6 +21,7 @@ pub use node::{Entry, Flags, Id, LoadTime};
 use node::{NONE, Node, Region};
 use pool::Pool;
 use records::Records;
+pub use sketch::spread;
 use smallvec::SmallVec;
 
 /// An eviction passes over at most this many hot keys, so that it ends even if all are hot.

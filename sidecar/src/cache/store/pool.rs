@@ -181,14 +181,15 @@ impl Pool {
             history.lost_by_window.add(hash_of(&nodes[candidate as usize]));
             return Some(candidate);
         }
-        history.lost_by_main.add(hash_of(&nodes[incumbent? as usize]));
+        let incumbent = incumbent?;
+        history.lost_by_main.add(hash_of(&nodes[incumbent as usize]));
         // A large candidate must beat every entry that it displaces.
-        if let Some(candidate) = candidate.filter(|&candidate| {
-            nodes[candidate as usize].cost() < 2 * nodes[incumbent.unwrap_or(candidate) as usize].cost()
-        }) {
+        if let Some(candidate) =
+            candidate.filter(|&candidate| nodes[candidate as usize].cost() < 2 * nodes[incumbent as usize].cost())
+        {
             self.place(nodes, candidate, Region::Probation);
         }
-        incumbent
+        Some(incumbent)
     }
 
     /// Gives an entry that must not go the safest place.

@@ -76,6 +76,6 @@ impl Ghosts {
 }
 
 /// From the top half of the hash.
-fn spread(hash: u64, length: usize) -> usize {
+pub fn spread(hash: u64, length: usize) -> usize {
     (((hash >> 32) * length as u64) >> 32) as usize
 }
