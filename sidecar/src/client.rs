@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b':').remove(b'/').remove(b'-').remove(b'_');
@@ -81,7 +81,9 @@ impl Client {
     pub fn send(&mut self, request: &[u8]) -> Result<Response> {
         // A sidecar answers an oversized request and closes before it has all been written.
         let written = self.0.get_mut().write_all(request);
-        self.receive().map_err(|error| written.err().map_or(error, Into::into)).context("the sidecar did not answer")
+        // As text, because a command takes a broken pipe for the end of its own output, and exits with 0.
+        let unsent = written.err().map(|error| anyhow!("{error}"));
+        self.receive().map_err(|error| unsent.unwrap_or(error)).context("the sidecar did not answer")
     }
 
     fn receive(&mut self) -> Result<Response> {
@@ -106,4 +108,18 @@ impl Client {
 
 fn path(route: &str, key: &str) -> String {
     format!("/v1/{route}/{}", percent_encode(key.as_bytes(), ESCAPED))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sidecar_that_hangs_up_is_not_taken_for_a_closed_standard_output() {
+        let (stream, _) = UnixStream::pair().unwrap();
+        let error = Client(BufReader::new(stream)).delete("ref:1/main").unwrap_err();
+        let kind = error.downcast_ref::<std::io::Error>().map(std::io::Error::kind);
+        assert_ne!(kind, Some(std::io::ErrorKind::BrokenPipe));
+        assert!(format!("{error:#}").starts_with("the sidecar did not answer: Broken pipe"), "{error:#}");
+    }
 }
