@@ -1,4 +1,5 @@
 INSTALL := integration-tests/stack/install.sh
+GO_MODULES := clients/go examples/forge integration-tests/tests/clients/go
 export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 
 .PHONY: demo test test-quick lint up bench
@@ -24,7 +25,7 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	shellcheck .ci/run $(INSTALL)
 	ruff check --no-cache integration-tests
-	cd integration-tests/tests/clients/go && test -z "$$(gofmt -l .)" && go vet ./...
+	for module in $(GO_MODULES); do (cd $$module && test -z "$$(gofmt -l .)" && go vet ./...) || exit 1; done
 
 # The example of compose/ as plain processes, until Ctrl-C.
 up:

@@ -2,7 +2,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use fenceline_schemas::config::{Config, Surroundings};
+use fenceline_schemas::{
+    config::{Config, Surroundings},
+    template::Template,
+};
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -46,6 +49,8 @@ pub enum Command {
         #[command(flatten)]
         what: Flush,
     },
+    /// As Git's reference-transaction hook, invalidate the keys of the refs that moved; always exits with 0
+    GitHook(GitHook),
     /// Print the invalidations that the rules give for a file of Kafka records
     Explain {
         /// The configuration with the sources and rules
@@ -114,6 +119,23 @@ pub struct Flush {
     /// Everything, immutable keys too
     #[arg(long)]
     pub all: bool,
+}
+
+#[derive(Args)]
+pub struct GitHook {
+    #[command(flatten)]
+    pub sidecar: Sidecar,
+    /// A key of each ref, with {repository}, {ref} (refs/heads/main) and {name} (main); may be repeated
+    #[arg(long, value_name = "TEMPLATE", default_value = "ref:{repository}/{name}")]
+    pub key: Vec<Template>,
+    /// The repository's name in keys [default: its path under the root]
+    #[arg(long, value_name = "NAME")]
+    pub repository: Option<String>,
+    /// The folder of all repositories [default: `root` in [git]]
+    #[arg(long, value_name = "PATH")]
+    pub root: Option<PathBuf>,
+    /// The transaction's state, as Git passes it
+    pub state: String,
 }
 
 pub fn load(path: Option<&Path>) -> Result<Config> {

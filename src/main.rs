@@ -1,5 +1,6 @@
 mod cli;
 mod demo;
+mod git_hook;
 mod inspect;
 mod operate;
 mod serve;
@@ -11,7 +12,15 @@ use clap::Parser;
 use cli::{Cli, Command};
 
 fn main() -> ExitCode {
-    match run(Cli::parse().command) {
+    let cli = match Cli::try_parse() {
+        // A hook that exits with anything else would abort the push.
+        Err(error) if error.use_stderr() && std::env::args_os().nth(1).is_some_and(|name| name == "git-hook") => {
+            git_hook::warn(&error.to_string());
+            return ExitCode::SUCCESS;
+        }
+        parsed => parsed.unwrap_or_else(|error| error.exit()),
+    };
+    match run(cli.command) {
         Ok(code) => code,
         // The reader has had enough, as `head` does.
         Err(error)
@@ -34,6 +43,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Status { sidecar, json } => return operate::status(&sidecar, json),
         Command::Top { sidecar, once } => operate::top(&sidecar, once)?,
         Command::Flush { sidecar, what } => return operate::flush(&sidecar, &what),
+        Command::GitHook(args) => git_hook::run(args),
         Command::Explain { config, events, table, schemas } => {
             inspect::explain(&config, events.as_deref(), table, schemas.as_deref())?
         }

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use crate::cli::{self, Flush, Sidecar};
 
-fn connect(sidecar: &Sidecar) -> Result<Client> {
+pub fn connect(sidecar: &Sidecar) -> Result<Client> {
     let socket = match &sidecar.socket {
         Some(socket) => socket.clone(),
         None => cli::load(sidecar.config.as_deref())?.sidecar.http_socket(),
@@ -43,6 +43,12 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
         if let Some(advice) = source["advice"].as_str() {
             writeln!(out, "          cause {}: {advice}", text(&source["cause"]))?;
         }
+    }
+    if status["replaying"] == true {
+        writeln!(out, "snapshot  restored, and not served until the bus has been replayed")?;
+    }
+    if let Some(level) = status["brownout"].as_str().filter(|&level| level != "off") {
+        writeln!(out, "brownout  shedding {}", level.replace('_', "-"))?;
     }
     writeln!(out, "position  {}", text(&status["position"]))?;
     writeln!(

@@ -5,6 +5,7 @@ use std::io::{IsTerminal, stderr};
 use anyhow::{Context, Result};
 use fenceline_invalidator::Invalidator;
 use fenceline_sidecar::Sidecar;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime::{Builder, Runtime},
     signal::unix::{SignalKind, signal},
@@ -15,10 +16,17 @@ use crate::cli::{self, LogFormat, Serve};
 
 pub fn sidecar(args: &Serve) -> Result<()> {
     let config = cli::load(args.config.as_deref())?;
-    prepare(args.log_format, "info")?.block_on(async {
+    // The usual soft limit is 1,024 files, which the default `max_connections` alone would use up.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let runtime = prepare(args.log_format, "info")?;
+    let served = runtime.block_on(async {
         let shutdown = shutdown()?;
         Sidecar::bind(&config).await?.run(shutdown).await
-    })
+    });
+    // A load that hangs has no reader left.
+    runtime.shutdown_background();
+    served
 }
 
 pub fn invalidator(args: &Serve) -> Result<()> {
@@ -52,6 +60,8 @@ pub fn prepare(format: LogFormat, default_level: &str) -> Result<Runtime> {
 /// Listens from this call on, and completes on SIGTERM or SIGINT.
 pub fn shutdown() -> Result<impl Future<Output = ()>> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    // Handled, a limit on file sizes fails the one write, where it would otherwise end the process.
+    drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

@@ -27,6 +27,8 @@ pub enum Event {
     Started {
         position: Position,
         complete: bool,
+        /// Where the bus ended at that time.
+        end: Position,
     },
     Record {
         position: Position,
@@ -45,6 +47,8 @@ pub struct Tail {
     partition: Partition,
     /// Where the first start looks back to. Later ones begin at the end.
     since_unix_ms: Option<i64>,
+    /// Where the first start begins instead, if the bus still reaches back to it.
+    resume: Option<Position>,
     position: Option<Position>,
     probe_at: Instant,
 }
@@ -69,9 +73,15 @@ impl Tail {
             consumer: clients.create(Logging, &defaults, &fixed)?,
             partition: Partition { topic: clients.bus().to_owned(), index: 0 },
             since_unix_ms: Some(since_unix_ms),
+            resume: None,
             position: None,
             probe_at: Instant::now(),
         })
+    }
+
+    /// The first start is then `complete` only if it is at this position.
+    pub fn resume_at(&mut self, position: Position) {
+        self.resume = Some(position);
     }
 
     /// Waits up to `timeout` for a record, or a few seconds for a broker that does not answer.
@@ -147,18 +157,24 @@ impl Tail {
         let topic = topic.with_context(|| format!("the topic {name} does not exist; an invalidator creates it"))?;
         let partitions = std::slice::from_ref(&self.partition);
         let end = cluster.end_offsets(partitions)?[0];
+        let bus = BusId::from(topic.id);
         let (start, complete) = match self.since_unix_ms {
             Some(since) => {
+                let resume = self.resume.filter(|resume| resume.bus == bus).map(|resume| resume.offset.cast_signed());
                 let start = cluster.offset_at(&self.partition, since)?.unwrap_or(end);
-                (start, start == 0 || start > cluster.first_offsets(partitions)?[0])
+                let first = cluster.first_offsets(partitions)?[0];
+                match resume.filter(|offset| (first..=end).contains(offset)) {
+                    Some(offset) => (offset, true),
+                    None => (start, self.resume.is_none() && (start == 0 || start > first)),
+                }
             }
             None => (end, false),
         };
         let mut assignment = TopicPartitionList::new();
         assignment.add_partition_offset(name, 0, Offset::Offset(start))?;
         self.consumer.assign(&assignment)?;
-        let position = Position { bus: topic.id.into(), offset: u64::try_from(start)? };
+        let position = Position { bus, offset: u64::try_from(start)? };
         (self.position, self.since_unix_ms) = (Some(position), None);
-        Ok(Event::Started { position, complete })
+        Ok(Event::Started { position, complete, end: Position { bus, offset: u64::try_from(end)? } })
     }
 }

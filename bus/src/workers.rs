@@ -40,6 +40,6 @@ pub fn close_within(deadline: Duration, close: impl FnOnce() + Send + 'static) {
         drop(done);
     });
     if finished.recv_timeout(deadline) == Err(mpsc::RecvTimeoutError::Timeout) {
-        tracing::warn!("Kafka did not answer in time; leaving without it");
+        tracing::warn!("Kafka or the disk did not answer in time; leaving without it");
     }
 }

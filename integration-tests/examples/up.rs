@@ -5,7 +5,7 @@ use std::{
     process::exit,
 };
 
-use fenceline_integration_tests::{Deployment, Ports, Stack, repository};
+use fenceline_integration_tests::{Deployment, Forge, Ports, Repository, Stack, repository};
 
 const PORTS: Ports = Ports { postgres: 15432, kafka: 9092, controller: 9093, connect: 8083 };
 
@@ -19,23 +19,26 @@ fn main() {
     }
     println!("Starting PostgreSQL, Kafka and Connect...");
     let stack = Stack::start("up", PORTS);
-    stack.postgres.create_database("vcs");
+    let git_root = tempfile::tempdir().expect("there is a temporary folder");
+    let widgets = Repository::init(&git_root.path().join("acme/widgets.git"), "--bare");
+    let [first, second] = ["Hello\n", "Hello again\n"].map(|text| widgets.commit(&[("README", text.as_bytes())]));
+    let insert = "insert into branch (repo_id, name, commit_id) values (1, 'main', $1)";
+    stack.postgres.create_database("vcs").execute(insert, &[&first]).expect("the schema has the table");
     stack.connect.add_postgres("vcs", PORTS.postgres, &[]);
     let config = std::fs::read_to_string(repository("compose/fenceline.toml")).expect("the example is there");
     let deployment = Deployment::new(&binary, &config, Some(stack.logs.clone()));
     let invalidator = deployment.invalidator();
-    let mut pods = [deployment.pod(), deployment.pod()];
-    pods.iter_mut().for_each(|pod| pod.catch_up());
+    let mut replicas = [(); 2].map(|()| Forge::start(&deployment, &stack.postgres.url("vcs"), git_root.path()));
+    replicas.iter_mut().for_each(|replica| replica.pod.catch_up());
 
-    let [a, b] = pods.each_ref().map(|pod| pod.socket.display());
+    let [(a, socket), (b, _)] = replicas.each_ref().map(|replica| (&replica.url, replica.pod.socket.display()));
     println!(
-        "Up until Ctrl-C, with logs in {logs}. Try:\n\n  \
-         curl -i --unix-socket {a} http://pod/v1/keys/ref:1/main\n  \
-         curl -i --unix-socket {a} -X PUT -d a11ce00 http://pod/v1/keys/ref:1/main\n  \
-         curl -i --unix-socket {a} http://pod/v1/keys/ref:1/main\n  \
-         psql -h 127.0.0.1 -p {port} -U postgres vcs -c \"insert into branch (repo_id, name, commit_id) values (1, 'main', 'b0bb1e5')\"\n  \
-         curl -i --unix-socket {a} http://pod/v1/keys/ref:1/main\n  \
-         {binary} status --socket {b}\n  \
+        "Two replicas of examples/forge are up until Ctrl-C, with logs in {logs}. Try:\n\n  \
+         curl {a}/repos/1/files/README {b}/repos/1/files/README\n  \
+         curl -i --unix-socket {socket} http://pod/v1/keys/ref:1/main\n  \
+         psql -h 127.0.0.1 -p {port} -U postgres vcs -c \"update branch set commit_id = '{second}', version = version + 1\"\n  \
+         curl {a}/repos/1/files/README {b}/repos/1/files/README\n  \
+         {binary} status --socket {socket}\n  \
          curl http://{admin}/metrics",
         logs = stack.logs.display(),
         port = PORTS.postgres,

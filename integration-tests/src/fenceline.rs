@@ -17,7 +17,7 @@ pub struct Deployment {
     binary: PathBuf,
     pub config: PathBuf,
     dir: TempDir,
-    logs: PathBuf,
+    pub(crate) logs: PathBuf,
     started: AtomicUsize,
 }
 
@@ -50,12 +50,20 @@ impl Deployment {
     }
 
     pub fn pod(&self) -> Pod {
-        self.pod_in(&self.dir.path().join(format!("pod-{}", self.started.load(Relaxed))))
+        self.pod_with(&[])
+    }
+
+    pub fn pod_with(&self, env: &[(&str, &str)]) -> Pod {
+        self.launch_pod(&self.dir.path().join(format!("pod-{}", self.started.load(Relaxed))), env)
     }
 
     pub fn pod_in(&self, socket_dir: &Path) -> Pod {
+        self.launch_pod(socket_dir, &[])
+    }
+
+    fn launch_pod(&self, socket_dir: &Path, env: &[(&str, &str)]) -> Pod {
         let mut command = self.command("sidecar");
-        command.env("FENCELINE_SIDECAR_SOCKET_DIR", socket_dir);
+        command.env("FENCELINE_SIDECAR_SOCKET_DIR", socket_dir).envs(env.iter().copied());
         let node = self.start("sidecar", command);
         let socket = socket_dir.join("http.sock");
         Pod { client: Client::connect(&socket).expect("a healthy sidecar listens"), socket, node }

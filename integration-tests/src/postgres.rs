@@ -41,6 +41,10 @@ impl Postgres {
         connect(self.port, database).expect("PostgreSQL answers")
     }
 
+    pub fn url(&self, database: &str) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/{database}", self.port)
+    }
+
     /// Creates a database with the example schema.
     pub fn create_database(&self, name: &str) -> Client {
         self.connect("postgres").batch_execute(&format!("create database {name}")).expect("the database is new");

@@ -14,7 +14,7 @@ use std::{
     time::Duration,
 };
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 
 use crate::eventually;
 
@@ -99,6 +99,24 @@ impl Process {
         if self.exited().is_none() {
             signal(self.id(), sent);
         }
+    }
+
+    /// Returns once all its threads have stopped.
+    pub fn pause(&mut self) {
+        self.signal(Signal::STOP);
+        let is_stopped = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
+        };
+        eventually("the process stops", || {
+            let mut threads = fs::read_dir(format!("/proc/{}/task", self.id())).expect("the process runs").flatten();
+            threads.all(is_stopped).then_some(()).ok_or("a thread runs")
+        });
+    }
+
+    /// Its writes past this size fail, as they would on a full disk.
+    pub fn limit_file_size(&self, bytes: u64) {
+        let limit = Rlimit { current: Some(bytes), maximum: Some(bytes) };
+        prlimit(Pid::from_raw(self.id() as i32), Resource::Fsize, limit).expect("the process is ours");
     }
 
     pub fn stop(&mut self, signal: Signal) -> ExitStatus {

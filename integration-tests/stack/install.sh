@@ -3,8 +3,8 @@
 #
 #   install.sh build   to compile fenceline
 #   install.sh lint    and the linters
-#   install.sh stack   and the native stack: Debian's packages, and jars in .stack/jars
-#   install.sh test    and the stock Redis clients, with Python's packages in .stack/venv
+#   install.sh stack   and the native stack: Debian's packages, jars in .stack/jars, and Go if it is missing
+#   install.sh test    and the stock Redis clients
 #   install.sh bench   the stack, and the peers and load tools of the benchmarks
 set -euo pipefail
 
@@ -63,12 +63,13 @@ if [[ $goal =~ lint ]]; then
   need rustfmt-web cargo fmt --version
   need shellcheck command -v shellcheck
 fi
-if [[ $goal =~ lint|test ]]; then
+if [[ $goal != build ]]; then
   need python3-venv python3 -c 'import ensurepip'
 fi
 if [[ $goal =~ stack|test|bench ]]; then
   need postgresql compgen -G '/usr/lib/postgresql/*/bin/initdb'
   need default-jdk-headless has_java
+  need git command -v git
   need maven command -v mvn
   need openssl command -v openssl
   need util-linux command -v setpriv
@@ -76,6 +77,7 @@ if [[ $goal =~ stack|test|bench ]]; then
 fi
 if [[ $goal =~ test ]]; then
   need mariadb-server command -v mariadb-install-db
+  need ruby-redis ruby -e 'require "redis"'
 fi
 if [[ $goal =~ test|bench ]]; then
   need redis-server command -v redis-server
@@ -87,7 +89,7 @@ if [[ $goal =~ bench ]]; then
 fi
 install_missing
 
-if [[ $goal =~ lint|test ]]; then
+if [[ $goal != build ]]; then
   pip=("$venv/bin/pip" install --quiet --disable-pip-version-check)
   if ! cmp -s "$here/requirements.txt" "$venv/requirements.txt"; then
     python3 -m venv --clear "$venv"

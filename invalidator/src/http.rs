@@ -1,8 +1,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use base64::{Engine, engine::general_purpose::STANDARD};
-use fenceline_schemas::config::{Auth, Endpoint, Secret};
+use fenceline_schemas::config::{Auth, Endpoint};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use ureq::{
@@ -23,15 +22,8 @@ pub struct Http {
 
 impl Http {
     pub fn new(endpoint: &Endpoint) -> Result<Http> {
-        let reveal =
-            |secret: &Secret| secret.reveal().map_err(|why| anyhow!("the credentials for {}: {why}", endpoint.url));
-        let authorization = match &endpoint.auth {
-            Some(Auth::Basic { user, password }) => {
-                Some(format!("Basic {}", STANDARD.encode(format!("{}:{}", reveal(user)?, reveal(password)?))))
-            }
-            Some(Auth::Bearer { token }) => Some(format!("Bearer {}", reveal(token)?)),
-            None => None,
-        };
+        let authorization = endpoint.auth.as_ref().map(Auth::reveal).transpose();
+        let authorization = authorization.map_err(|why| anyhow!("the credentials for {}: {why}", endpoint.url))?;
         let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(RootCerts::PlatformVerifier).build();
         let config = Agent::config_builder()
             .timeout_global(Some(TIMEOUT))

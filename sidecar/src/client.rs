@@ -55,11 +55,11 @@ impl Client {
         self.request("PUT", &path("keys", key), headers, value)
     }
 
-    pub fn delete(&mut self, key: &str) -> Result<Response> {
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<Response> {
         self.request("DELETE", &path("keys", key), &[], b"")
     }
 
-    pub fn delete_prefix(&mut self, prefix: &str) -> Result<Response> {
+    pub fn delete_prefix(&mut self, prefix: impl AsRef<[u8]>) -> Result<Response> {
         self.request("DELETE", &path("prefixes", prefix), &[], b"")
     }
 
@@ -106,8 +106,8 @@ impl Client {
     }
 }
 
-fn path(route: &str, key: &str) -> String {
-    format!("/v1/{route}/{}", percent_encode(key.as_bytes(), ESCAPED))
+fn path(route: &str, key: impl AsRef<[u8]>) -> String {
+    format!("/v1/{route}/{}", percent_encode(key.as_ref(), ESCAPED))
 }
 
 #[cfg(test)]

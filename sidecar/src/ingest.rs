@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use fenceline_bus::{Event, Tail};
+use fenceline_schemas::Position;
 
 use crate::{
     service::Service,
@@ -14,10 +15,12 @@ const POLL: Duration = Duration::from_millis(250);
 pub fn tail(service: &Service, mut tail: Tail) {
     let gate = &service.cache.gate;
     let mut states = vec![State::Stale; gate.names().len()];
-    let mut outage_logged = false;
+    let (mut outage_logged, mut replay_to) = (false, None);
     while !service.stop.is_requested() {
         let now = service.clock.now();
-        let timeout = gate.advance(now).map_or(POLL, |next| next.since(now).clamp(Duration::from_millis(1), POLL));
+        // An old watermark would open the gate on a cache that is still withheld.
+        let next = if service.cache.is_replaying() { None } else { gate.advance(now) };
+        let timeout = next.map_or(POLL, |next| next.since(now).clamp(Duration::from_millis(1), POLL));
         service.advanced.notify_waiters();
         log_changes(service, &mut states);
         let Some(event) = tail.poll(timeout) else { continue };
@@ -27,8 +30,18 @@ pub fn tail(service: &Service, mut tail: Tail) {
             tracing::warn!(error = format!("{error:#}"), "cannot read the bus");
         }
         outage_logged = !reachable;
+        if let Event::Started { position, complete, end } = event {
+            replay_to = Some(if complete { end } else { position });
+        }
         apply(service, event);
+        if service.cache.is_replaying() && has_reached(service, replay_to) {
+            service.cache.end_replay();
+        }
     }
+}
+
+fn has_reached(service: &Service, target: Option<Position>) -> bool {
+    service.cache.position().zip(target).is_some_and(|(position, target)| position.has_reached(target))
 }
 
 fn apply(service: &Service, event: Event) {
@@ -51,8 +64,8 @@ fn apply(service: &Service, event: Event) {
             cache.set_position(None);
             cache.forget_everything(clock.now());
         }
-        Event::Started { position, complete } => {
-            tracing::info!(%position, "reading the bus");
+        Event::Started { position, complete, .. } => {
+            tracing::info!(%position, complete, "reading the bus");
             if !complete {
                 cache.forget_everything(clock.now());
             }

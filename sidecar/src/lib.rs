@@ -1,17 +1,23 @@
 //! The per-pod cache. `cache` is the core and does no I/O; the rest connects it to sockets and the bus.
 
+mod audit;
 mod cache;
+mod checks;
 pub mod client;
 mod clock;
+mod glob;
 mod http;
 mod ingest;
+mod load;
 mod memory;
 mod metrics;
 mod outbox;
+mod reading;
 mod resp;
 mod run;
 mod server;
 mod service;
+mod snapshot;
 mod socket;
 mod status;
 mod upkeep;

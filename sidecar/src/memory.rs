@@ -4,22 +4,34 @@ use std::{fs::File, os::unix::fs::FileExt};
 
 use anyhow::{Context, Result};
 
-pub struct Resident(File);
+/// What the program and its libraries may grow by after the start.
+const CODE_GROWTH_BYTES: usize = 8 << 20;
+
+pub struct Resident {
+    statm: File,
+    /// Mapped files count up to this. The rest is Git's packs, which are the page cache's to drop.
+    max_file_bytes: usize,
+}
 
 impl Resident {
     pub fn open() -> Result<Resident> {
-        let resident =
-            Resident(File::open("/proc/self/statm").context("cannot read this process's memory use; mount /proc")?);
-        resident.bytes().context("/proc/self/statm is not as Linux writes it")?;
-        Ok(resident)
+        let statm = File::open("/proc/self/statm").context("cannot read this process's memory use; mount /proc")?;
+        let (_, files) = read(&statm).context("/proc/self/statm is not as Linux writes it")?;
+        Ok(Resident { statm, max_file_bytes: files + CODE_GROWTH_BYTES })
     }
 
     pub fn bytes(&self) -> Option<usize> {
-        let mut text = [0; 128];
-        let length = self.0.read_at(&mut text, 0).ok()?;
-        let pages: usize = str::from_utf8(&text[..length]).ok()?.split(' ').nth(1)?.parse().ok()?;
-        Some(pages * rustix::param::page_size())
+        read(&self.statm).map(|(all, files)| all.saturating_sub(files.saturating_sub(self.max_file_bytes)))
     }
+}
+
+/// The resident bytes, and how many of them are mapped files.
+fn read(statm: &File) -> Option<(usize, usize)> {
+    let mut text = [0; 128];
+    let length = statm.read_at(&mut text, 0).ok()?;
+    let mut fields = str::from_utf8(&text[..length]).ok()?.split(' ').skip(1);
+    let mut bytes = || Some(fields.next()?.parse::<usize>().ok()? * rustix::param::page_size());
+    Some((bytes()?, bytes()?))
 }
 
 /// Left alone, glibc raises the size from which it maps blocks separately, up to 32 MiB. Buffers and

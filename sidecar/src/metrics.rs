@@ -1,7 +1,9 @@
 use fenceline_telemetry::Registry;
-use prometheus::{GaugeVec, IntCounter, IntGauge};
+use prometheus::{GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge};
 
-use crate::cache::{Namespaces, Refusal};
+use crate::cache::{Namespace, Namespaces, Refusal, Shed};
+
+const LOAD_SECONDS: [f64; 10] = [0.0002, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0];
 
 /// What the core's tables count.
 pub struct TableMetrics {
@@ -60,7 +62,16 @@ pub struct Metrics {
     /// By `Namespace::index`.
     pub namespaces: Vec<NamespaceMetrics>,
     pub coalesced: IntCounter,
-    pub shed: IntCounter,
+    /// By `Shed`.
+    pub shed: [IntCounter; Shed::ALL.len()],
+    pub brownout: IntGauge,
+    loads: IntCounterVec,
+    pub origin_seconds: Histogram,
+    pub git_seconds: Histogram,
+    pub breaker_open: GaugeVec,
+    pub snapshots: IntCounterVec,
+    pub restored_entries: IntGauge,
+    pub lost_audit_lines: IntCounter,
     pub bad_requests: IntCounter,
     pub bus_records: IntCounter,
     pub bus_invalidations: IntCounter,
@@ -97,7 +108,18 @@ impl Metrics {
         let disconnects = registry.counters("disconnects_total", "Connections that the sidecar closed.", &["cause"]);
         let [too_many, stalled, buffers] =
             ["too_many", "stalled", "buffers"].map(|cause| disconnects.with_label_values(&[cause]));
+        let shed = registry.counters("shed_reads_total", "Reads that may not go on to the origin.", &["cause"]);
+        let snapshots = registry.counters("snapshots_total", "Snapshots by outcome.", &["outcome"]);
+        ["written", "failed"].iter().for_each(|outcome| drop(snapshots.with_label_values(&[outcome])));
         Metrics {
+            snapshots,
+            brownout: registry.gauge("brownout", "1 while namespaces that are not critical are shed; 2 while all are."),
+            loads: registry.counters("loads_total", "The sidecar's own loads by outcome.", &["namespace", "outcome"]),
+            origin_seconds: registry.histogram("origin_seconds", "Fetches from HTTP origins.", &LOAD_SECONDS),
+            git_seconds: registry.histogram("git_seconds", "Reads from repositories.", &LOAD_SECONDS),
+            breaker_open: registry.gauges("origin_breaker_open", "1 while the origin is only probed.", &["namespace"]),
+            restored_entries: registry.gauge("restored_entries", "Entries taken from the snapshot at the start."),
+            lost_audit_lines: registry.counter("lost_audit_lines_total", "Lines that the audit log lacks."),
             disconnects: Disconnects { too_many, stalled, buffers },
             evictions,
             refreshes: registry.counter("refreshes_total", "Hits that came with a lease."),
@@ -105,8 +127,8 @@ impl Metrics {
             memory_pressure: registry.gauge("memory_pressure", "1 while fills are refused and TTLs are halved."),
             pinned_keys: registry.gauge("hot_keys", "Keys that are pinned for their rate of reads."),
             namespaces: namespaces.collect(),
-            coalesced: registry.counter("coalesced_reads_total", "Reads that waited and then hit."),
-            shed: registry.counter("shed_reads_total", "STALE answers past the origin budget."),
+            coalesced: registry.counter("coalesced_reads_total", "Reads that waited for another's load."),
+            shed: Shed::ALL.map(|cause| shed.with_label_values(&[cause.name()])),
             bad_requests: registry.counter("bad_requests_total", "Requests refused as malformed or too large."),
             bus_records: registry.counter("bus_records_total", "Records read from the bus."),
             bus_invalidations: invalidations.with_label_values(&["bus"]),
@@ -121,5 +143,14 @@ impl Metrics {
             outbox: registry.gauge("outbox_invalidations", "Explicit invalidations waiting for the bus."),
             registry,
         }
+    }
+
+    pub fn count_load(&self, namespace: &Namespace, outcome: &str) {
+        self.loads.with_label_values(&[&namespace.label, outcome]).inc();
+    }
+
+    /// The sum of a count over the namespaces.
+    pub fn total(&self, count: impl Fn(&NamespaceMetrics) -> &IntCounter) -> u64 {
+        self.namespaces.iter().map(|metrics| count(metrics).get()).sum()
     }
 }

@@ -5,7 +5,7 @@ use std::{
 
 use anyhow::Result;
 use fenceline_bus::{Clients, Tail, Workers, unix_ms};
-use fenceline_schemas::config::Config;
+use fenceline_schemas::config::{self, Config};
 use fenceline_telemetry::Admin;
 use tokio::{net::UnixListener, task::JoinSet, time};
 
@@ -15,6 +15,7 @@ use crate::{
     resp::{self, Resp},
     server,
     service::Service,
+    snapshot,
     socket::SocketDir,
     status,
     upkeep::Upkeep,
@@ -22,6 +23,8 @@ use crate::{
 
 const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(4);
+/// With the others, within the 30 s that Kubernetes gives a pod by default.
+const SNAPSHOT_DEADLINE: Duration = Duration::from_secs(20);
 
 /// A sidecar that holds its sockets. Binding needs no broker.
 pub struct Sidecar {
@@ -29,6 +32,7 @@ pub struct Sidecar {
     clients: Clients,
     tail: Tail,
     upkeep: Upkeep,
+    snapshots: Option<config::Snapshot>,
     dir: SocketDir,
     http: UnixListener,
     resp: UnixListener,
@@ -42,20 +46,30 @@ impl Sidecar {
         let service = Arc::new(Service::new(config)?);
         let mut dir = SocketDir::lock(&config.sidecar.socket_dir)?;
         let admin = Admin::bind(config.sidecar.admin, "sidecar.admin").await?;
-        let tail = Tail::new(&clients, unix_ms() - service.cache.memory().as_millis() as i64)?;
+        let mut tail = Tail::new(&clients, unix_ms() - service.cache.memory().as_millis() as i64)?;
         let upkeep = Upkeep::new(&service)?;
+        if let Some(position) = config.snapshot.as_ref().and_then(|settings| snapshot::restore(&service, settings)) {
+            tail.resume_at(position);
+        }
         let (resp, http) = (dir.listen(&config.sidecar.resp_socket())?, dir.listen(&config.sidecar.http_socket())?);
         tracing::info!(socket_dir = %config.sidecar.socket_dir.display(), admin = %admin.address()?, "sidecar listening");
-        Ok(Sidecar { service, clients, tail, upkeep, dir, http, resp, admin })
+        Ok(Sidecar { service, clients, tail, upkeep, snapshots: config.snapshot.clone(), dir, http, resp, admin })
     }
 
     /// Serves until `shutdown`, then finishes the requests under way and publishes what is queued.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let Sidecar { service, clients, tail, upkeep, dir, http, resp, admin } = self;
+        let Sidecar { service, clients, tail, upkeep, snapshots, dir, http, resp, admin } = self;
         let mut workers = Workers::new(service.clone());
         workers.spawn("tail", move |service| ingest::tail(service, tail))?;
         workers.spawn("outbox", move |service| outbox::run(service, &clients))?;
         workers.spawn("upkeep", move |service| upkeep.run(service))?;
+        if service.audit.is_some() {
+            workers.spawn("audit", |service| service.audit.iter().for_each(|audit| audit.run(&service.stop)))?;
+        }
+        let mut snapshotter = Workers::new(service.clone());
+        if let Some(settings) = snapshots {
+            snapshotter.spawn("snapshot", move |service| snapshot::run(service, &settings))?;
+        }
         let (scraped, mut http_clients, mut resp_clients) = (service.clone(), JoinSet::new(), JoinSet::new());
         tokio::select! {
             () = admin.serve(move || status::render_metrics(&scraped)) => {}
@@ -74,7 +88,11 @@ impl Sidecar {
         tokio::join!(http_clients.shutdown(), resp_clients.shutdown());
         service.outbox.close();
         service.stop.request();
-        tokio::task::spawn_blocking(|| workers.join_within(SHUTDOWN_DEADLINE)).await?;
+        let joined = || {
+            workers.join_within(SHUTDOWN_DEADLINE);
+            snapshotter.join_within(SNAPSHOT_DEADLINE);
+        };
+        tokio::task::spawn_blocking(joined).await?;
         tracing::info!("sidecar stopped");
         Ok(())
     }

@@ -1,7 +1,6 @@
 //! What a protocol can ask of the sidecar: the core, with a clock, waiting, the outbox and metrics around it.
 
 use std::{
-    pin::pin,
     sync::{
         Arc,
         atomic::{AtomicU64, AtomicUsize},
@@ -17,22 +16,24 @@ use fenceline_schemas::{
 };
 use fenceline_telemetry::Registry;
 use parking_lot::Mutex;
+use serde_json::json;
 use tokio::{
     sync::{Notify, Semaphore},
     time,
 };
 
 use crate::{
-    cache::{Answer, Cache, Conditions, Fill, Moment, NotStored, Seed, Shares, Wait},
+    audit::Audit,
+    cache::{Cache, Content, Fill, Filled, Namespace, NotStored, Refusal, Seed, Shares},
+    checks::Checks,
     clock::Clock,
+    load::Loader,
     metrics::{Metrics, TableMetrics},
     outbox::{Outbox, Ticket},
     resp::SlowLog,
-    server::Holdings,
+    server::{Caller, Holdings},
 };
 
-/// How long a read waits for the version or the position that it asks for.
-const CONDITION_WAIT: Duration = Duration::from_millis(5);
 /// How long an explicit invalidation waits for the bus before it is reported as queued.
 const PUBLISH_WAIT: Duration = Duration::from_secs(1);
 /// Keys share these by hash. A reader that is woken for another key looks again and goes back to waiting.
@@ -45,6 +46,9 @@ pub struct Service {
     pub clock: Clock,
     pub metrics: Metrics,
     pub outbox: Outbox,
+    pub loader: Loader,
+    pub checks: Checks,
+    pub audit: Option<Audit>,
     pub freshness: Freshness,
     pub settings: config::Sidecar,
     pub publisher: PublisherId,
@@ -72,8 +76,16 @@ impl Service {
         let (outbox, evictions) = (Outbox::new(tables.outbox_overflows.clone()), tables.evictions.clone());
         let cache = Cache::new(config, Shares::of(config.sidecar.memory_bytes), seed, tables);
         let max_request_bytes = config.sidecar.largest_value_bytes() + REQUEST_OVERHEAD_BYTES;
+        let metrics = Metrics::new(registry, &cache.namespaces, evictions);
         Ok(Service {
-            metrics: Metrics::new(registry, &cache.namespaces, evictions),
+            loader: Loader::new(config, &cache.namespaces)?,
+            checks: Checks::new(&cache.namespaces)?,
+            audit: config
+                .audit
+                .as_ref()
+                .map(|audit| Audit::new(audit, metrics.lost_audit_lines.clone()))
+                .transpose()?,
+            metrics,
             cache,
             clock: Clock::new(),
             outbox,
@@ -96,94 +108,60 @@ impl Service {
         self.settings.max_connections as usize - self.places.available_permits()
     }
 
-    /// A read that never waits.
-    pub fn read_now(&self, key: &[u8], conditions: Conditions, now: Moment) -> Answer<'_> {
-        self.attempt(key, conditions, Moment::NEVER, now).expect("a read with no patience does not wait")
-    }
-
-    /// Without an answer it returns the reader's patience, for `await_read`.
-    pub fn read(&self, key: &[u8], conditions: Conditions, may_wait: bool) -> Result<Answer<'_>, Moment> {
-        let now = self.clock.now();
-        let wait = if conditions.asks_for_more() { CONDITION_WAIT } else { self.settings.fill_wait };
-        let patience = if may_wait { now + wait } else { Moment::NEVER };
-        self.attempt(key, conditions, patience, now).map_err(|_| patience)
-    }
-
-    pub async fn await_read<T>(
-        &self,
-        key: &[u8],
-        conditions: Conditions,
-        patience: Moment,
-        encode: impl Fn(Answer<'_>) -> T,
-    ) -> T {
-        loop {
-            // Both are listening from here on, so a signal between the look and the wait is not lost.
-            let (filled, advanced) = (pin!(self.fill_signal(key).notified()), pin!(self.advanced.notified()));
-            let now = self.clock.now();
-            let encoded = self.attempt(key, conditions, patience, now).map(|answer| {
-                self.metrics.coalesced.inc_by(u64::from(matches!(answer, Answer::Hit(_))));
-                encode(answer)
-            });
-            let until = match encoded {
-                Ok(encoded) => return encoded,
-                Err(Wait(until)) => until,
-            };
-            tokio::select! {
-                () = filled => {}
-                () = advanced, if conditions.after.is_some() => {}
-                () = time::sleep(until.since(now)) => {}
-            }
-        }
-    }
-
-    #[inline]
-    fn attempt(&self, key: &[u8], conditions: Conditions, patience: Moment, now: Moment) -> Result<Answer<'_>, Wait> {
+    /// A client's fill. With `may_write`, a bare one that follows no miss invalidates the other pods.
+    pub fn fill(&self, key: &[u8], mut fill: Fill<'_>, may_write: bool, caller: Caller) -> Result<(), NotStored> {
         let namespace = self.cache.namespaces.of(key);
-        let answer = self.cache.read(key, namespace, conditions, patience, now)?;
-        let metrics = &self.metrics.namespaces[namespace.index];
-        match &answer {
-            Answer::Hit(hit) => {
-                metrics.hits.inc();
-                if hit.refresh.is_some() {
-                    self.metrics.refreshes.inc();
-                }
-            }
-            Answer::Miss(_) => metrics.misses.inc(),
-            Answer::Stale(stale) => {
-                metrics.stale_reads.inc();
-                self.metrics.shed.inc_by(u64::from(!stale.go));
-            }
+        let bytes = if let Content::Value(value) = fill.content { Some(value.len()) } else { None };
+        let checked = match fill.content {
+            // It would vouch for the repository's having the object.
+            _ if namespace.is_in_git(key) => Err(Refusal::ReadThrough),
+            Content::Value(value) => self.checks.check(key, namespace, value),
+            Content::Absent | Content::Refused(_) => Ok(()),
+        };
+        fill.content = checked.map_or_else(Content::Refused, |()| fill.content);
+        let filled = self.store(key, namespace, fill);
+        if filled.is_write && may_write {
+            self.invalidate_others(Invalidation::Changed { key: key.to_vec(), version: None }, caller);
         }
-        Ok(answer)
+        if let Some(audit) = self.audit.as_ref().filter(|audit| audit.settings.fills) {
+            let outcome = filled.outcome.map_or_else(NotStored::name, |()| "stored");
+            let details = json!({"outcome": outcome, "bytes": bytes, "version": fill.version.map(|version| version.0)});
+            audit.record(caller, "fill", ("key", &key[..key.len().min(MAX_KEY_BYTES)]), details);
+        }
+        filled.outcome
     }
 
-    /// With `may_write`, a bare fill that follows no miss invalidates the other pods.
-    pub fn fill(&self, key: &[u8], fill: Fill<'_>, may_write: bool) -> Result<(), NotStored> {
-        let namespace = self.cache.namespaces.of(key);
+    /// A fill that has been checked.
+    pub fn store(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> Filled {
         let filled = self.cache.fill(key, namespace, fill, self.clock.now());
         self.fill_signal(key).notify_waiters();
-        if filled.is_write && may_write {
-            self.invalidate_others(Invalidation::Changed { key: key.to_vec(), version: None });
-        }
         let metrics = &self.metrics.namespaces[namespace.index];
         match filled.outcome {
             Ok(()) => metrics.stored_fills.inc(),
             Err(NotStored::Stale(_)) => metrics.stale_fills.inc(),
             Err(NotStored::Refused(refusal)) => metrics.refused_fills(refusal).inc(),
         }
-        filled.outcome
+        filled
     }
 
     /// Applies it here, and queues it for the bus.
-    pub fn invalidate(&self, invalidation: Invalidation) -> Ticket {
+    pub fn invalidate(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
         self.cache.invalidate_now(&invalidation, self.clock.now());
-        self.invalidate_others(invalidation)
+        self.invalidate_others(invalidation, caller)
     }
 
-    pub fn invalidate_others(&self, invalidation: Invalidation) -> Ticket {
+    pub fn invalidate_others(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
         if invalidation.target().len() > MAX_KEY_BYTES {
             // No pod can hold such a key.
             return Ticket::default();
+        }
+        if let Some(audit) = &self.audit {
+            let (action, field) = match invalidation {
+                Invalidation::Prefix { .. } => ("flush", "prefix"),
+                Invalidation::Deleted { .. } => ("invalidate", "key"),
+                Invalidation::Changed { .. } => ("write", "key"),
+            };
+            audit.record(caller, action, (field, invalidation.target()), json!({}));
         }
         self.metrics.explicit_invalidations.inc();
         self.outbox.push(invalidation, &self.cache.namespaces)
@@ -194,7 +172,7 @@ impl Service {
         time::timeout(PUBLISH_WAIT, self.outbox.published(ticket)).await.ok().flatten()
     }
 
-    fn fill_signal(&self, key: &[u8]) -> &Notify {
+    pub fn fill_signal(&self, key: &[u8]) -> &Notify {
         &self.filled[self.cache.hash(key) as usize % FILL_SIGNALS]
     }
 }

@@ -3,7 +3,7 @@
 use fenceline_schemas::Cause;
 use serde::Serialize;
 
-use crate::service::Service;
+use crate::{cache::Level, service::Service};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -34,6 +34,9 @@ pub struct Status<'a> {
     store_bytes: usize,
     max_store_bytes: usize,
     memory_pressure: bool,
+    brownout: Level,
+    /// A snapshot's entries are waiting for the bus.
+    replaying: bool,
     window_share: f64,
     connections: usize,
     prefixes: usize,
@@ -70,6 +73,8 @@ pub fn status(service: &Service) -> Status<'_> {
         store_bytes: sizes.bytes,
         max_store_bytes: sizes.max_bytes,
         memory_pressure: sizes.under_pressure,
+        brownout: service.cache.brownout(),
+        replaying: service.cache.is_replaying(),
         window_share: sizes.window_share,
         connections: service.connections(),
         prefixes: sizes.prefixes,
@@ -88,6 +93,12 @@ pub fn render_metrics(service: &Service) -> Vec<u8> {
             metrics.cause.with_label_values(&[source.name, cause]).set((source.cause == cause).into());
         }
     }
+    for namespace in service.cache.namespaces.all() {
+        if let Some(is_open) = service.loader.is_breaker_open(namespace) {
+            metrics.breaker_open.with_label_values(&[&namespace.label]).set(is_open.into());
+        }
+    }
+    metrics.brownout.set(status.brownout as i64);
     metrics.connections.set(status.connections as i64);
     metrics.memory_pressure.set(status.memory_pressure.into());
     metrics.pinned_keys.set(service.cache.hot_keys().iter().filter(|hot| hot.pinned).count() as i64);

@@ -35,7 +35,11 @@ impl Upkeep {
             self.memory.resident = self.resident.bytes().unwrap_or(self.memory.resident);
             service.cache.fit(self.memory);
             if tick % TICKS_PER_S == 0 {
-                service.cache.decay_hot_keys();
+                let Service { cache, metrics, .. } = service;
+                cache.decay_hot_keys();
+                let misses = metrics.total(|counts| &counts.misses) + metrics.total(|counts| &counts.stale_reads);
+                cache.judge_brownout(metrics.total(|counts| &counts.hits), misses);
+                service.loader.tidy(service.clock.now());
             }
             if tick % SWEEP_TICKS == 0 {
                 service.cache.sweep(service.clock.now());

@@ -1,6 +1,7 @@
 //! Stock Redis clients against a sidecar, and a sidecar against a real Redis.
 
 mod differential;
+mod own;
 
 use std::process::Command;
 
@@ -10,7 +11,11 @@ const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 
 /// Each program gets the sockets of two pods, checks its client, and prints `passed`.
 fn run(command: &mut Command) {
-    let fleet = Fleet::new(BINARY, "");
+    run_with("", command);
+}
+
+fn run_with(config: &str, command: &mut Command) {
+    let fleet = Fleet::new(BINARY, config);
     let output = command
         .arg(fleet.a.resp_socket())
         .arg(fleet.b.resp_socket())

@@ -31,7 +31,7 @@ fn reader_in_another_pod_sees_an_explicit_invalidation_by_its_position() {
     fleet.b.cache_all(&keys, "old");
     for (n, key) in keys.iter().enumerate() {
         let deleted =
-            if n % 2 == 0 { fleet.a.client.delete(key) } else { fleet.a.client.delete_prefix(&format!("ref:{n}/")) }
+            if n % 2 == 0 { fleet.a.client.delete(key) } else { fleet.a.client.delete_prefix(format!("ref:{n}/")) }
                 .unwrap();
         assert_eq!(deleted.status, 204);
         let after = [("Fenceline-After", deleted.header("Fenceline-Position").unwrap())];
@@ -119,12 +119,12 @@ fn bad_requests_are_refused_with_their_cure_and_change_nothing() {
 fn body_that_breaks_off_is_not_stored() {
     let mut fleet = fleet("");
     let mut stream = std::os::unix::net::UnixStream::connect(&fleet.a.socket).unwrap();
-    std::io::Write::write_all(&mut stream, b"PUT /v1/keys/obj:1 HTTP/1.1\r\nContent-Length: 10\r\n\r\nhalf").unwrap();
+    std::io::Write::write_all(&mut stream, b"PUT /v1/keys/idx:1 HTTP/1.1\r\nContent-Length: 10\r\n\r\nhalf").unwrap();
     drop(stream);
     eventually("it is refused", || {
         if fleet.a.node.metric("fenceline_sidecar_bad_requests_total", "") > 0.0 { Ok(()) } else { Err(()) }
     });
-    fleet.a.assert_miss("obj:1");
+    fleet.a.assert_miss("idx:1");
 }
 
 #[test]

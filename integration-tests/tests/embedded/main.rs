@@ -3,8 +3,11 @@
 mod api;
 mod commands;
 mod explain;
+mod git;
 mod lifecycle;
 mod limits;
+mod origins;
+mod poisoning;
 mod resp;
 mod tracking;
 
@@ -21,7 +24,11 @@ fn fleet(config: &str) -> Fleet {
 
 /// Nothing listens where its broker should be.
 fn without_kafka() -> Deployment {
-    Deployment::new(BINARY, &format!("[kafka]\nbrokers = \"127.0.0.1:{}\"", free_port()), None)
+    without_kafka_but("")
+}
+
+fn without_kafka_but(config: &str) -> Deployment {
+    Deployment::new(BINARY, &format!("[kafka]\nbrokers = \"127.0.0.1:{}\"\n{config}", free_port()), None)
 }
 
 /// The exit code, standard output and standard error.

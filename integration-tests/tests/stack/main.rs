@@ -5,11 +5,14 @@ mod bus;
 mod changes;
 mod check;
 mod database;
+mod forge;
 mod formats;
+mod gitea;
 mod jitter;
 mod mariadb;
 mod outages;
 mod security;
+mod snapshots;
 mod topics;
 mod watermark;
 

@@ -4,13 +4,13 @@ use fenceline_integration_tests::{Pod, Scene, Signal, Stack, eventually, signal,
 
 use super::*;
 
-const BLOB: &str = "obj:e69de29bb2d1d6434b8b29ae775ad8c2e48c5391";
+const PACK_INDEX: &str = "idx:e69de29bb2d1d6434b8b29ae775ad8c2e48c5391";
 const UNTOUCHED: &str = "ref:1/untouched";
 
 fn warm(scene: &mut Scene, pod: &mut Pod) {
     scene.sql(INSERT_MAIN);
     pod.catch_up();
-    pod.cache_all(&[MAIN, UNTOUCHED, BLOB], "old");
+    pod.cache_all(&[MAIN, UNTOUCHED, PACK_INDEX], "old");
 }
 
 /// With the pipeline broken: changes the row, and sees STALE no later than `max_lag` after that.
@@ -20,7 +20,7 @@ fn assert_fails_closed(scene: &mut Scene, pod: &mut Pod, max_lag: Duration, reas
     eventually("reads are refused", || {
         let asked_after = committed.elapsed();
         let response = pod.get(MAIN);
-        pod.assert_hit(BLOB, "old");
+        pod.assert_hit(PACK_INDEX, "old");
         assert!(response.status == 503 || asked_after < max_lag, "{} after {asked_after:?}", response.status);
         assert_ne!(response.status, 404, "the change came through, so the pipeline is not broken");
         if response.status == 503 { Ok(()) } else { Err(response.status) }
@@ -37,7 +37,7 @@ fn assert_recovers(pod: &mut Pod, mend: impl FnOnce() + Send) {
     std::thread::scope(|scope| {
         scope.spawn(mend);
         eventually("the pod recovers", || {
-            pod.assert_hit(BLOB, "old");
+            pod.assert_hit(PACK_INDEX, "old");
             let response = pod.get(MAIN);
             assert_ne!(response.status, 200, "the old value was served");
             if response.status == 404 { Ok(()) } else { Err(response.text()) }
@@ -81,14 +81,14 @@ fn stopped_kafka_gives_stale_and_queues_explicit_invalidations() {
     let mut scene = scene(stack, "kafka_stopped", SHORT_LAG);
     let (_invalidator, [mut pod, mut other]) = scene.start();
     warm(&mut scene, &mut pod);
-    other.cache("obj:leaked", "secret");
+    other.cache("idx:leaked", "secret");
     stack.kafka.stop();
     assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(8), "bus_unreachable");
 
-    assert_eq!(pod.client.delete("obj:leaked").unwrap().status, 202);
-    other.assert_hit("obj:leaked", "secret");
+    assert_eq!(pod.client.delete("idx:leaked").unwrap().status, 202);
+    other.assert_hit("idx:leaked", "secret");
     assert_recovers(&mut pod, || stack.kafka.start());
-    other.until_status("obj:leaked", 404);
+    other.until_status("idx:leaked", 404);
 }
 
 #[test]

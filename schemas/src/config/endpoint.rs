@@ -1,5 +1,7 @@
 //! HTTP services that the invalidator reads from: Kafka Connect and the schema registry.
 
+use base64::{Engine, engine::general_purpose::STANDARD};
+
 use super::{Secret, reader::Table};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -13,6 +15,18 @@ pub struct Endpoint {
 pub enum Auth {
     Basic { user: Secret, password: Secret },
     Bearer { token: Secret },
+}
+
+impl Auth {
+    /// The value of the `Authorization` header.
+    pub fn reveal(&self) -> Result<String, String> {
+        Ok(match self {
+            Auth::Basic { user, password } => {
+                format!("Basic {}", STANDARD.encode(format!("{}:{}", user.reveal()?, password.reveal()?)))
+            }
+            Auth::Bearer { token } => format!("Bearer {}", token.reveal()?),
+        })
+    }
 }
 
 pub(super) fn read(
@@ -36,7 +50,7 @@ pub(super) fn read(
     Some(Endpoint { url: url?, auth })
 }
 
-fn read_auth(table: &mut Table<'_>, key: &'static str) -> Option<Auth> {
+pub(super) fn read_auth(table: &mut Table<'_>, key: &'static str) -> Option<Auth> {
     let value = table.value(key)?.get_ref();
     let secret = |name: &str| Secret::from_toml(value.get(name)?.get_ref());
     match (value.as_table().map(|entries| entries.len()), secret("user"), secret("password"), secret("token")) {

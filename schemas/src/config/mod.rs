@@ -1,9 +1,11 @@
 //! The one TOML file that every subcommand reads.
 
 mod endpoint;
+mod extras;
 mod fault;
 mod kafka;
 mod namespace;
+mod origin;
 mod process;
 mod reader;
 mod rule;
@@ -15,9 +17,11 @@ mod tests;
 use std::path::Path;
 
 pub use endpoint::{Auth, Endpoint};
+pub use extras::{Audit, Brownout, Git, Snapshot};
 pub use fault::{Fault, Faults};
 pub use kafka::{Kafka, Property};
 pub use namespace::{Compression, Mode, Namespace, Policy, Selector};
+pub use origin::{Checks, Origin, UrlPart};
 pub use process::{Freshness, Invalidator, Sidecar};
 use reader::Document;
 pub use rule::{ColumnType, Rule, Target, TimeUnit, Write};
@@ -30,6 +34,10 @@ pub struct Config {
     pub freshness: Freshness,
     pub sidecar: Sidecar,
     pub invalidator: Invalidator,
+    pub brownout: Brownout,
+    pub git: Option<Git>,
+    pub snapshot: Option<Snapshot>,
+    pub audit: Option<Audit>,
     pub sources: Vec<Source>,
     pub rules: Vec<Rule>,
     /// Those of the file, then the built-in ones that it does not replace.
@@ -51,12 +59,8 @@ impl Surroundings<'static> {
 
 impl Config {
     pub fn load(path: &Path, surroundings: Surroundings<'_>) -> Result<Config, Faults> {
-        let text = std::fs::read(path)
-            .map_err(|error| {
-                Fault::new(None, format!("cannot be read: {error}"), "give --config the path of a TOML file")
-            })
-            .and_then(|bytes| decode_text(&bytes));
-        text.map_err(Faults::from)
+        read_text(path)
+            .map_err(Faults::from)
             .and_then(|text| Config::parse(&text, surroundings))
             .map_err(|faults| faults.in_file(path))
     }
@@ -74,11 +78,22 @@ fn read(root: &mut reader::Table<'_>) -> Config {
     let freshness = root.section("freshness", process::read_freshness);
     let sidecar = root.section("sidecar", process::read_sidecar);
     let invalidator = root.section("invalidator", |table| process::read_invalidator(table, &kafka));
+    let brownout = root.section("brownout", extras::read_brownout);
+    let git = root.section("git", |table| extras::read_git(table, &freshness));
+    let snapshot = root.section("snapshot", extras::read_snapshot);
+    let audit = root.section("audit", extras::read_audit);
     let sources = root.list("source", source::read);
     let rules = root.list("rule", |table, _| rule::read(table, &sources));
     let mut namespaces = root.list("namespace", |table, earlier| namespace::read(table, earlier, &sidecar));
-    namespace::add_built_in(&mut namespaces);
-    Config { kafka, freshness, sidecar, invalidator, sources, rules, namespaces }
+    namespace::add_built_in(&mut namespaces, &sidecar);
+    Config { kafka, freshness, sidecar, invalidator, brownout, git, snapshot, audit, sources, rules, namespaces }
+}
+
+/// A file that a person wrote: the configuration, or one that it names.
+pub fn read_text(path: &Path) -> Result<String, Fault> {
+    let unreadable =
+        |error| Fault::new(None, format!("cannot be read: {error}"), "give --config the path of a TOML file");
+    decode_text(&std::fs::read(path).map_err(unreadable)?)
 }
 
 /// UTF-8, or whatever a byte-order mark announces.

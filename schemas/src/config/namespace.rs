@@ -1,10 +1,12 @@
 use std::time::Duration;
 
-use super::{Sidecar, reader::Table};
+use super::{Checks, Origin, Sidecar, origin, reader::Table};
 
 /// With the built-in ones, their index fits a byte.
 const MAX_NAMESPACES: usize = 240;
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
+/// Nothing invalidates "no such object" when the object is pushed.
+const IMMUTABLE_ABSENT_TTL: Duration = Duration::from_secs(1);
 const DEFAULT_SETTLE: Duration = Duration::from_secs(1);
 const DEFAULT_MAX_VALUE_BYTES: usize = 64 << 10;
 
@@ -22,6 +24,14 @@ pub struct Namespace {
     /// XFetch's β. Zero turns early refresh off.
     pub early_refresh: f64,
     pub stale_while_revalidate: bool,
+    /// The ceiling for "no such row", where it is lower than `ttl`.
+    pub absent_ttl: Option<Duration>,
+    /// Behind a closed gate it goes on, with entries whose lease is younger than `max_lag`.
+    pub bounded_when_stale: bool,
+    /// A brownout sheds the others first.
+    pub critical: bool,
+    pub origin: Option<Origin>,
+    pub checks: Checks,
 }
 
 /// What goes first when room is needed.
@@ -45,7 +55,7 @@ pub enum Compression {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Selector {
     Prefix(String),
-    /// `*` stands for any run of characters, and `?` for one.
+    /// As in Redis: `*`, `?`, `[0-9]`, and `\` to escape.
     Pattern(String),
 }
 
@@ -54,7 +64,7 @@ impl Selector {
     pub fn fixed_start(&self) -> &str {
         match self {
             Selector::Prefix(prefix) => prefix,
-            Selector::Pattern(pattern) => pattern.split(['*', '?']).next().unwrap_or_default(),
+            Selector::Pattern(pattern) => pattern.split(['*', '?', '[', '\\']).next().unwrap_or_default(),
         }
     }
 }
@@ -66,31 +76,36 @@ pub enum Mode {
     Strong,
 }
 
-fn built_in() -> [Namespace; 6] {
-    let namespace = |prefix: &str, mode, ttl, max_value_bytes| Namespace {
+fn built_in(sidecar: &Sidecar) -> [Namespace; 6] {
+    let namespace = |prefix: &str, mode, ttl, max_value_bytes: usize| Namespace {
         selector: Selector::Prefix(prefix.to_owned()),
         mode,
         ttl,
         settle: DEFAULT_SETTLE,
-        max_value_bytes,
+        max_value_bytes: max_value_bytes.min(sidecar.largest_value_bytes()),
         policy: Policy::TinyLfu,
         quota_bytes: None,
         compression: if mode == Mode::Immutable { Compression::Lz4 } else { Compression::None },
         early_refresh: 1.0,
         stale_while_revalidate: false,
+        absent_ttl: (mode == Mode::Immutable).then_some(IMMUTABLE_ABSENT_TTL),
+        bounded_when_stale: false,
+        critical: prefix != "cold:",
+        origin: None,
+        checks: Checks::default(),
     };
     [
         namespace("", Mode::Fenced, Some(DEFAULT_TTL), DEFAULT_MAX_VALUE_BYTES),
         namespace("ref:", Mode::Fenced, Some(DEFAULT_TTL), DEFAULT_MAX_VALUE_BYTES),
         namespace("cold:", Mode::Fenced, Some(Duration::from_secs(300)), DEFAULT_MAX_VALUE_BYTES),
-        namespace("obj:", Mode::Immutable, None, DEFAULT_MAX_VALUE_BYTES),
-        namespace("idx:", Mode::Immutable, None, DEFAULT_MAX_VALUE_BYTES),
+        namespace("obj:", Mode::Immutable, None, 1 << 20),
+        namespace("idx:", Mode::Immutable, None, 16 << 20),
         namespace("strong:", Mode::Strong, Some(DEFAULT_TTL), DEFAULT_MAX_VALUE_BYTES),
     ]
 }
 
-pub(super) fn add_built_in(namespaces: &mut Vec<Namespace>) {
-    for namespace in built_in() {
+pub(super) fn add_built_in(namespaces: &mut Vec<Namespace>, sidecar: &Sidecar) {
+    for namespace in built_in(sidecar) {
         if namespaces.iter().all(|own| own.selector != namespace.selector) {
             namespaces.push(namespace);
         }
@@ -99,7 +114,7 @@ pub(super) fn add_built_in(namespaces: &mut Vec<Namespace>) {
 
 pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidecar) -> Namespace {
     let selector = read_selector(table, earlier);
-    let [fallback, others @ ..] = built_in();
+    let [fallback, others @ ..] = built_in(sidecar);
     let base = others.into_iter().find(|base| base.selector == selector).unwrap_or(fallback);
     let modes = [("fenced", Mode::Fenced), ("immutable", Mode::Immutable), ("strong", Mode::Strong)];
     let mode = table.choice("mode", &modes).unwrap_or(base.mode);
@@ -121,7 +136,21 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
     let early_refresh = table.parsed("early_refresh", "a number from 0 (off) to 100, such as 1.0", |text| {
         text.parse().ok().filter(|beta| (0.0..=100.0).contains(beta)).ok_or_else(|| format!("{text:?} is out of range"))
     });
+    let max_value_bytes = max_value_bytes.unwrap_or(base.max_value_bytes);
+    let checks = origin::read_checks(table);
+    if checks.min_bytes > max_value_bytes {
+        table.fault("min_value", "is above max_value, so nothing could be stored", "lower it");
+    }
+    let bounded_when_stale = table.choice("when_stale", &[("fail", false), ("bounded", true)]).unwrap_or(false);
+    if bounded_when_stale && mode != Mode::Fenced {
+        table.fault("when_stale", "has a meaning only in a fenced namespace", "remove it");
+    }
     Namespace {
+        absent_ttl: table.positive_duration("absent_ttl").or((mode == Mode::Immutable).then_some(IMMUTABLE_ABSENT_TTL)),
+        bounded_when_stale,
+        critical: table.flag("critical").unwrap_or(base.critical),
+        origin: origin::read(table),
+        checks,
         policy: table.choice("policy", &policies).unwrap_or(base.policy),
         quota_bytes: table.bytes("quota"),
         compression: table.choice("compression", &compressions).unwrap_or(base.compression),
@@ -131,7 +160,7 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
         mode,
         ttl: table.positive_duration("ttl").or(default_ttl),
         settle: table.duration("settle").unwrap_or(base.settle),
-        max_value_bytes: max_value_bytes.unwrap_or(base.max_value_bytes),
+        max_value_bytes,
     }
 }
 

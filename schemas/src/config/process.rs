@@ -33,6 +33,7 @@ pub struct Sidecar {
     pub memory_bytes: usize,
     pub fill_wait: Duration,
     pub origin_budget_per_s: u32,
+    pub key_budget_per_s: u32,
     pub max_connections: u32,
     pub hot_reads_per_s: u32,
 }
@@ -91,11 +92,12 @@ pub(super) fn read_sidecar(table: &mut Table<'_>) -> Sidecar {
         bytes >= MIN_MEMORY_BYTES
     });
     Sidecar {
-        socket_dir: table.name("socket_dir").unwrap_or_else(|| "/run/fenceline".to_owned()).into(),
+        socket_dir: table.path_to("socket_dir").unwrap_or_else(|| "/run/fenceline".into()),
         admin: read_admin(table, 9470),
         memory_bytes: memory_bytes.unwrap_or(256 << 20),
         fill_wait: table.duration("fill_wait").unwrap_or(Duration::from_millis(50)),
         origin_budget_per_s: table.count("origin_budget").unwrap_or(1000),
+        key_budget_per_s: table.count("key_budget").unwrap_or(100),
         max_connections: table.count("max_connections").unwrap_or(1024),
         hot_reads_per_s: table.count("hot_rate").unwrap_or(1000),
     }

@@ -3,7 +3,7 @@
 //! A getter that meets a bad value notes the fault and returns `None`, so reading goes on with the
 //! default. Whatever key no getter asked for is reported as unknown.
 
-use std::{cell::RefCell, time::Duration};
+use std::{cell::RefCell, ops::RangeInclusive, path::PathBuf, time::Duration};
 
 use toml::{
     Spanned,
@@ -116,6 +116,10 @@ impl<'a> Table<'a> {
 
     pub fn has(&self, key: &str) -> bool {
         self.peek(key).is_some()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_none_or(DeTable::is_empty)
     }
 
     pub fn value(&mut self, key: &'static str) -> Option<&'a Value<'a>> {
@@ -238,6 +242,16 @@ impl<'a> Table<'a> {
         self.parsed(key, "a whole number, such as 1000", |text| {
             text.parse().map_err(|_| format!("{text:?} is not one"))
         })
+    }
+
+    pub fn count_within(&mut self, key: &'static str, range: RangeInclusive<u32>) -> Option<u32> {
+        self.parsed(key, &format!("a whole number from {} to {}", range.start(), range.end()), |text| {
+            text.parse().ok().filter(|count| range.contains(count)).ok_or_else(|| format!("{text:?} is not one"))
+        })
+    }
+
+    pub fn path_to(&mut self, key: &'static str) -> Option<PathBuf> {
+        self.name(key).map(PathBuf::from)
     }
 
     pub fn secret(&mut self, key: &'static str) -> Option<Secret> {

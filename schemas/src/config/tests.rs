@@ -67,6 +67,23 @@ prefix = "ref:*"
 }
 
 #[test]
+fn origin_that_a_key_could_redirect_and_settings_that_would_do_nothing_are_faults() {
+    for (settings, fault) in [
+        ("origin = 'http://{key}.internal/x'", "host must be fixed"),
+        ("origin = 'http://api{path}'", "no path"),
+        ("origin = 'http://user:pass@api/{key}'", "`origin_auth`"),
+        ("origin = 'http://api/{id}'", "unknown placeholder"),
+        ("origin = 'http://api/branches'", "no placeholder"),
+        ("origin_timeout = '1s'", "without `origin`"),
+        ("value_pattern = 'a)|(b'", "unopened group"),
+        ("min_value = '1MiB'", "above max_value"),
+    ] {
+        assert_faults(&format!("[[namespace]]\nprefix = 'ref:'\n{settings}"), &[(3, fault)]);
+    }
+    assert_faults("[snapshot]\ninterval = '1m'", &[(1, "`snapshot.dir` is missing")]);
+}
+
+#[test]
 fn syntax_error_does_not_hide_the_faults_after_it() {
     assert_faults("[freshness]\nmax_lag = 30s\njiter = \"1ms\"\n", &[(2, "not valid TOML"), (3, "`jitter`")]);
 }

@@ -37,7 +37,17 @@ pub struct Value<'a> {
     pub(super) compression: Compression,
 }
 
-impl Value<'_> {
+impl<'a> Value<'a> {
+    pub fn plain(bytes: &'a [u8]) -> Value<'a> {
+        Value { bytes, compression: Compression::None }
+    }
+
+    pub fn to_vec(self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.write_to(&mut out);
+        out
+    }
+
     pub fn len(self) -> usize {
         match self.bytes.first_chunk().filter(|_| self.compression != Compression::None) {
             Some(&length) => u32::from_ne_bytes(length) as usize,

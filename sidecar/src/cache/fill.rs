@@ -16,8 +16,8 @@ pub enum Content<'a> {
     Value(&'a [u8]),
     /// There is no such row.
     Absent,
-    /// It was too large even to be received.
-    Oversized,
+    /// It was too large even to be received, or failed its namespace's checks.
+    Refused(Refusal),
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -50,6 +50,15 @@ pub enum NotStored {
     Stale(Lag),
 }
 
+impl NotStored {
+    pub fn name(self) -> &'static str {
+        match self {
+            NotStored::Refused(refusal) => refusal.name(),
+            NotStored::Stale(_) => "stale",
+        }
+    }
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct Filled {
     pub outcome: Result<(), NotStored>,
@@ -80,24 +89,28 @@ impl Cache {
             Err(refusal) => return Filled { outcome: Err(NotStored::Refused(refusal)), is_write: false },
         };
         let packed = match fill.content {
+            _ if key.len() > MAX_KEY_BYTES => Err(Refusal::TooLarge),
             Content::Value(value) if value.len() <= namespace.max_value_bytes => {
-                Some(codec::pack(value, namespace.compression))
+                Ok(codec::pack(value, namespace.compression))
             }
-            Content::Absent => Some(Default::default()),
-            Content::Value(_) | Content::Oversized => None,
+            Content::Absent => Ok(Default::default()),
+            Content::Value(_) => Err(Refusal::TooLarge),
+            Content::Refused(refusal) => Err(refusal),
         };
         let hash = self.hash(key);
         let ledger = &mut *self.ledger.lock();
         let now = ledger.next_moment(now);
         let answered = ledger.misses.answer(hash, lease, now);
+        if let Some(lease) = lease.filter(|_| !namespace.is_in_git(key)) {
+            ledger.budget.brownout.note_load(now.since(lease));
+        }
         let kind = match answered.oldest_miss {
             _ if lease.is_some() || fill.version.is_some() => Kind::Proved { lease },
             Some(oldest_miss) => Kind::Bare { oldest_miss },
             None => Kind::Write,
         };
         let outcome = self.pass_gate(namespace, now).map_err(NotStored::Stale).and_then(|_| {
-            let (value, compression) =
-                packed.filter(|_| key.len() <= MAX_KEY_BYTES).ok_or(NotStored::Refused(Refusal::TooLarge))?;
+            let (value, compression) = packed.map_err(NotStored::Refused)?;
             let entry = self.admit(ledger, key, namespace, kind, &fill, now).map_err(NotStored::Refused)?;
             let new = NewEntry { key, version: fill.version, value: &value, entry: Entry { compression, ..entry } };
             self.insert(new, hash, now).map_err(NotStored::Refused)
@@ -127,8 +140,8 @@ impl Cache {
         now: Moment,
     ) -> Result<Entry, Refusal> {
         let Admission { read_at, limit } = self.judge(ledger, key, namespace, kind, fill.version, now)?;
-        let ceiling = namespace.ttl.unwrap_or(Duration::MAX);
-        let ttl = [fill.ttl, namespace.ttl].into_iter().flatten().min();
+        let (ceiling, mut flags) = namespace.ceiling(key, fill.content == Content::Absent);
+        let ttl = [fill.ttl, ceiling].into_iter().flatten().min();
         let ttl = ttl.map_or(Duration::MAX, |ttl| ttl.mul_f64(1.0 - TTL_JITTER * ledger.random.f64()));
         let end = |ttl: Duration| match kind {
             // A miss that is never answered must not keep the key out of the cache.
@@ -139,13 +152,12 @@ impl Cache {
         if expires <= now && matches!(kind, Kind::Proved { .. }) {
             return Err(Refusal::ExpiredLease);
         }
-        let mut flags = Flags::empty();
-        flags.set(Flags::ABSENT, fill.content == Content::Absent);
-        flags.set(Flags::RENEWABLE, limit == Moment::FOREVER);
+        flags.set(Flags::RENEWABLE, limit == Moment::FOREVER && !namespace.is_in_git(key));
+        flags.set(Flags::UNDATED, kind == Kind::Proved { lease: None });
         Ok(Entry {
             stored: now,
             expires,
-            spare_ms: spare_ms(expires, end(ceiling).min(limit)),
+            spare_ms: spare_ms(expires, end(ceiling.unwrap_or(Duration::MAX)).min(limit)),
             flags,
             load_time: LoadTime::of(now.since(read_at)),
             namespace: namespace.index as u8,
@@ -184,7 +196,7 @@ impl Cache {
         }
     }
 
-    fn insert(&self, new: NewEntry<'_>, hash: u64, now: Moment) -> Result<(), Refusal> {
+    pub(super) fn insert(&self, new: NewEntry<'_>, hash: u64, now: Moment) -> Result<(), Refusal> {
         let shelf = &mut *self.shelf.lock();
         if let Some(old) = new.version.and_then(|_| shelf.store.find(new.key, hash))
             && shelf.store.contents(old).0 > new.version

@@ -12,7 +12,9 @@ impl Cache {
     pub fn apply(&self, position: Position, record: &Record, clocks: Clocks) {
         // Our own invalidations took effect when they were made, and a write must survive its echo.
         if record.publisher != self.publisher {
-            let delay = Duration::from_millis(record.jitter_ms.into()).mul_f64(self.slot);
+            // What is replayed is long past its window.
+            let slot = if self.is_replaying() { 0.0 } else { self.slot };
+            let delay = Duration::from_millis(record.jitter_ms.into()).mul_f64(slot);
             for chunk in record.invalidations.chunks(CHUNK) {
                 let ledger = &mut *self.ledger.lock();
                 for invalidation in chunk {

@@ -13,6 +13,13 @@ pub struct Lease {
     mac: u64,
 }
 
+impl Lease {
+    /// To be trusted only for a lease that never left the process.
+    pub fn at(self) -> Moment {
+        self.at
+    }
+}
+
 pub struct Issuer {
     id: u64,
     secret: [u8; 16],

@@ -12,14 +12,17 @@
 //!
 //! A hit takes only the shelf's lock. Locks nest as ledger, shelf, then prefixes or tracking.
 
+mod brownout;
 mod budget;
 mod codec;
 mod fence;
 mod fill;
 mod gate;
+mod hit;
 mod hot;
 mod invalidate;
 mod lease;
+mod loads;
 mod misses;
 mod moment;
 mod namespaces;
@@ -27,6 +30,7 @@ mod prefixes;
 mod read;
 mod refusal;
 pub mod replay;
+mod saved;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -36,17 +40,21 @@ mod upkeep;
 
 use std::time::Duration;
 
+pub use brownout::Level;
+pub use budget::Shed;
 pub use codec::Value;
 use fenceline_schemas::{BUS_SOURCE, Position, PublisherId, config::Config};
-pub use fill::{Content, Fill, NotStored};
+pub use fill::{Content, Fill, Filled, NotStored};
 pub use gate::{Clocks, Lag};
+pub use hit::{Found, Hit};
 pub use lease::Lease;
 pub use moment::Moment;
 pub use namespaces::{Namespace, Namespaces};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
-pub use read::{Answer, Conditions, Hit, Wait};
+pub use read::{Answer, Conditions, Miss, Stale, Wait};
 pub use refusal::Refusal;
+pub use saved::Saved;
 use store::{Flags, KeyHasher};
 pub use tracking::{ClientId, Tracking};
 pub use upkeep::Memory;
@@ -118,6 +126,8 @@ pub struct Cache {
     ledger: Mutex<Ledger>,
     /// How far the bus has been applied. Absent while it is not being read.
     position: Mutex<Option<Position>>,
+    /// Entries stored up to this moment are from a snapshot, and wait for the replay.
+    withheld: moment::AtomicMoment,
     issuer: lease::Issuer,
     hasher: KeyHasher,
     publisher: PublisherId,
@@ -157,6 +167,7 @@ impl Cache {
             gate: gate::Gate::new(sources, &config.freshness),
             prefixes: prefixes::Prefixes::new(shares.prefixes, metrics.prefix_overflows),
             position: Mutex::new(None),
+            withheld: Default::default(),
             issuer: lease::Issuer::new(seed.publisher.0, seed.secret),
             hasher,
             publisher: seed.publisher,
@@ -167,7 +178,7 @@ impl Cache {
                 last: Moment::NEVER,
                 tombstones: tombstones::Tombstones::new(shares.tombstones, metrics.tombstone_overflows),
                 misses: misses::Misses::new(shares.misses, fill_window, metrics.miss_overflows),
-                budget: budget::Budget::new(config.sidecar.origin_budget_per_s),
+                budget: budget::Budget::new(config),
                 evictions_due: Moment::NEVER,
                 random,
             }),
@@ -201,6 +212,7 @@ impl Cache {
         match (fenced, now < entry.expires) {
             (false, true) => Life::Current,
             (true, true) if cover.evicted < entry.stored => Life::Fenced,
+            (false, false) if entry.flags.contains(Flags::RECHECKED) => Life::Unchecked,
             (false, false) if lingers() => Life::Revalidating,
             _ => Life::Gone,
         }
@@ -218,5 +230,7 @@ enum Life {
     Fenced,
     /// Past its TTL but never invalidated, in a namespace that serves it while it is loaded again.
     Revalidating,
+    /// A Git object that is kept, but not served until its repository has been seen to have it again.
+    Unchecked,
     Gone,
 }

@@ -1,9 +1,12 @@
 use std::{cmp::Reverse, time::Duration};
 
 use fenceline_schemas::config::{self, Compression, Config, Mode, Selector};
-use wildmatch::WildMatch;
 
-use super::{fence::Windows, store::Terms};
+use super::{
+    fence::Windows,
+    store::{Flags, Terms},
+};
+use crate::glob;
 
 pub struct Namespace {
     pub index: usize,
@@ -20,7 +23,35 @@ pub struct Namespace {
     /// The sources that gate it. Never empty.
     pub sources: Vec<usize>,
     pub fixed_start: String,
-    pattern: Option<WildMatch>,
+    pattern: Option<String>,
+    absent_ttl: Option<Duration>,
+    pub bounded_when_stale: bool,
+    pub critical: bool,
+    pub origin: Option<config::Origin>,
+    pub checks: config::Checks,
+    /// Given if there is a Git root.
+    git_recheck: Option<Duration>,
+}
+
+impl Namespace {
+    /// Whether the sidecar answers a miss itself.
+    pub fn reads_through(&self, key: &[u8]) -> bool {
+        self.origin.is_some() || self.is_in_git(key)
+    }
+
+    /// Whether the key names a repository under the Git root.
+    pub fn is_in_git(&self, key: &[u8]) -> bool {
+        self.git_recheck.is_some() && (key.starts_with(b"obj:") || key.starts_with(b"idx:")) && key.contains(&b'/')
+    }
+
+    /// The longest that an entry may be served after it was read, and the flags that say why.
+    pub(super) fn ceiling(&self, key: &[u8], is_absent: bool) -> (Option<Duration>, Flags) {
+        let recheck = self.git_recheck.filter(|_| self.is_in_git(key));
+        let mut flags = Flags::empty();
+        flags.set(Flags::ABSENT, is_absent);
+        flags.set(Flags::RECHECKED, recheck.is_some() && self.ttl.is_none() && !is_absent);
+        ([self.ttl, self.absent_ttl.filter(|_| is_absent), recheck].into_iter().flatten().min(), flags)
+    }
 }
 
 /// Patterns in the order of the file, then prefixes from the longest to the empty one.
@@ -36,7 +67,7 @@ impl Namespaces {
         let namespaces = ordered.iter().enumerate().map(|(index, namespace)| {
             let (label, pattern) = match &namespace.selector {
                 Selector::Prefix(prefix) => (format!("{prefix}*"), None),
-                Selector::Pattern(pattern) => (pattern.clone(), Some(WildMatch::new(pattern))),
+                Selector::Pattern(pattern) => (pattern.clone(), Some(pattern.clone())),
             };
             Namespace {
                 index,
@@ -52,6 +83,12 @@ impl Namespaces {
                 sources: gating_sources(config, namespace, &ordered[..index]),
                 fixed_start: namespace.selector.fixed_start().to_owned(),
                 pattern,
+                absent_ttl: namespace.absent_ttl,
+                bounded_when_stale: namespace.bounded_when_stale,
+                critical: namespace.critical,
+                origin: namespace.origin.clone(),
+                checks: namespace.checks.clone(),
+                git_recheck: config.git.as_ref().filter(|_| namespace.mode == Mode::Immutable).map(|git| git.recheck),
             }
         });
         Namespaces(namespaces.collect())
@@ -62,7 +99,7 @@ impl Namespaces {
             // Most differ at once, and then this beats a call of `memcmp`.
             key.len() >= namespace.fixed_start.len()
                 && namespace.fixed_start.bytes().zip(key).all(|(own, &byte)| own == byte)
-                && namespace.pattern.as_ref().is_none_or(|pattern| pattern.matches(&String::from_utf8_lossy(key)))
+                && namespace.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern.as_bytes(), key))
         });
         found.expect("the empty prefix is built in")
     }

@@ -1,13 +1,9 @@
 use std::time::Duration;
 
 use fenceline_schemas::{Position, Version, config::Mode};
-use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
-use super::{
-    Cache, Lag, Lease, Life, Moment, Namespace, Shelf, Value, hot,
-    store::{Entry, Flags, Id},
-};
+use super::{Cache, Hit, Lag, Lease, Ledger, Life, Moment, Namespace, Shed, hot, store::Flags};
 
 /// With this many load times left, XFetch's chance is below one in a million.
 const EARLY_REFRESH_REACH: f64 = 14.0;
@@ -29,62 +25,24 @@ impl Conditions {
     }
 }
 
-/// It holds the store's lock, so that the value can be copied straight into a reply.
-pub struct Hit<'a> {
-    shelf: MutexGuard<'a, Shelf>,
-    id: Id,
-    now: Moment,
-    /// The proved upper bound. Zero for an immutable key.
-    pub staleness: Duration,
-    /// This reader, and no other, should load the value again.
-    pub refresh: Option<Lease>,
-}
-
-impl Hit<'_> {
-    fn entry(&self) -> &Entry {
-        self.shelf.store.entry(self.id)
-    }
-
-    pub fn contents(&self) -> (Option<Version>, Value<'_>) {
-        let (version, bytes) = self.shelf.store.contents(self.id);
-        (version, Value { bytes, compression: self.entry().compression })
-    }
-
-    /// It says that there is no such row.
-    pub fn is_absent(&self) -> bool {
-        self.entry().flags.contains(Flags::ABSENT)
-    }
-
-    /// Rounded up, so that it stays a bound.
-    pub fn staleness_ms(&self) -> u64 {
-        self.staleness.as_secs() * 1000 + u64::from(self.staleness.subsec_nanos().div_ceil(1_000_000))
-    }
-
-    pub fn expires(&self) -> Moment {
-        self.entry().expires
-    }
-
-    /// It is served while it is revalidated.
-    pub fn is_expired(&self) -> bool {
-        self.now >= self.expires()
-    }
-
-    /// Nothing if it never expires.
-    pub fn ttl(&self) -> Option<Duration> {
-        (self.expires() != Moment::FOREVER).then(|| self.expires().since(self.now))
-    }
+#[derive(Debug, PartialEq, Eq)]
+pub struct Miss {
+    pub lease: Lease,
+    /// Whether this reader may go to the database.
+    pub go: Result<(), Shed>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Stale {
     pub lag: Lag,
-    /// Whether this reader is within the budget for going to the database.
-    pub go: bool,
+    pub go: Result<(), Shed>,
 }
 
 pub enum Answer<'a> {
     Hit(Hit<'a>),
-    Miss(Lease),
+    Miss(Miss),
+    /// A miss that the sidecar must answer from an origin.
+    Load,
     Stale(Stale),
 }
 
@@ -92,7 +50,7 @@ pub enum Answer<'a> {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Wait(pub Moment);
 
-enum Found<'a> {
+enum Looked<'a> {
     Hit(Hit<'a>),
     TooOld,
     Nothing,
@@ -121,38 +79,48 @@ impl Cache {
         let hash = self.hash(key);
         let (staleness, now) = match self.pass_gate(namespace, now) {
             Ok(passed) => passed,
-            Err(lag) => return Ok(self.refuse_stale(hash, lag, now)),
+            Err(lag) => return Ok(self.refuse_stale(hash, namespace, lag, now)),
         };
+        // Where the sidecar loads, it deals with absent rows and refreshes on behalf of any reader.
+        let conditions = Conditions { native: conditions.native || namespace.origin.is_some(), ..conditions };
         let lookup = Lookup { key, hash, namespace, conditions, staleness, now };
         let behind = conditions.after.is_some_and(|after| !self.position().is_some_and(|own| own.has_reached(after)));
-        let look = |counts: bool| if behind { Found::TooOld } else { self.look(&lookup, counts) };
+        let look = |counts: bool| if behind { Looked::TooOld } else { self.look(&lookup, counts) };
         let refreshes = match look(true) {
-            Found::Hit(mut hit) => match conditions.native && Cache::claim_refresh(&mut hit, namespace) {
+            Looked::Hit(mut hit) => match conditions.native && Cache::claim_refresh(&mut hit, namespace) {
                 true => true,
                 false => return Ok(Answer::Hit(hit)),
             },
-            Found::TooOld if now < patience => return Err(Wait(patience)),
-            Found::TooOld | Found::Nothing => false,
+            Looked::TooOld if now < patience => return Err(Wait(patience)),
+            Looked::TooOld | Looked::Nothing => false,
         };
 
         let mut ledger = self.ledger.lock();
         // A fill or an invalidation may have come in ahead of the lock.
-        if let Found::Hit(mut hit) = look(false) {
-            if refreshes {
-                let at = ledger.next_moment(now);
-                ledger.misses.add_refresh(hash, at);
-                hit.refresh = Some(self.issuer.issue(key, at));
+        if let Looked::Hit(mut hit) = look(false) {
+            if refreshes && ledger.budget.take(hash, namespace.critical, now).is_ok() {
+                hit.refresh = Some(self.lease_without_miss(&mut ledger, key, hash, now));
             }
             return Ok(Answer::Hit(hit));
+        }
+        if namespace.reads_through(key) {
+            return Ok(Answer::Load);
         }
         let leader = ledger.misses.leader(hash);
         let worth_waiting = now < leader + self.fill_wait && leader > self.fence(&ledger, key, hash, now).last;
         if worth_waiting && now < patience {
             return Err(Wait(patience.min(leader + self.fill_wait)));
         }
+        let (at, go) = (ledger.next_moment(now), ledger.budget.take(hash, namespace.critical, now));
+        ledger.misses.add(hash, at, !worth_waiting && go.is_ok() && namespace.mode != Mode::Strong);
+        Ok(Answer::Miss(Miss { lease: self.issuer.issue(key, at), go }))
+    }
+
+    /// A bare fill that comes meanwhile is a write, and fences this lease.
+    pub(super) fn lease_without_miss(&self, ledger: &mut Ledger, key: &[u8], hash: u64, now: Moment) -> Lease {
         let at = ledger.next_moment(now);
-        ledger.misses.add(hash, at, !worth_waiting && namespace.mode != Mode::Strong);
-        Ok(Answer::Miss(self.issuer.issue(key, at)))
+        ledger.misses.add_refresh(hash, at);
+        self.issuer.issue(key, at)
     }
 
     /// A hint that these keys are about to be read.
@@ -166,55 +134,71 @@ impl Cache {
         let (staleness, now) = self.pass_gate(namespace, now)?;
         let conditions = Conditions { tracked: true, ..Conditions::default() };
         Ok(match self.look(&Lookup { key, hash: self.hash(key), namespace, conditions, staleness, now }, false) {
-            Found::Hit(hit) => Some(hit),
-            Found::TooOld | Found::Nothing => None,
+            Looked::Hit(hit) => Some(hit),
+            Looked::TooOld | Looked::Nothing => None,
         })
     }
 
+    /// A staleness of `max_lag` says that the gate is closed, and each entry must go by its lease.
     pub(super) fn pass_gate(&self, namespace: &Namespace, now: Moment) -> Result<(Duration, Moment), Lag> {
         match namespace.mode {
-            Mode::Fenced => self.gate.check(&namespace.sources, now).map_err(|source| self.gate.lag(source, now)),
+            Mode::Fenced => match self.gate.check(&namespace.sources, now) {
+                Ok(passed) => Ok(passed),
+                Err(_) if namespace.bounded_when_stale => Ok((self.gate.max_lag(), now)),
+                Err(source) => Err(self.gate.lag(source, now)),
+            },
             // An immutable value cannot be stale, and a strong one is never held.
             Mode::Immutable | Mode::Strong => Ok((Duration::ZERO, now)),
         }
     }
 
-    fn look(&self, lookup: &Lookup<'_>, counts: bool) -> Found<'_> {
-        let &Lookup { key, hash, conditions, staleness, now, .. } = lookup;
+    fn look(&self, lookup: &Lookup<'_>, counts: bool) -> Looked<'_> {
+        let &Lookup { key, hash, conditions, mut staleness, now, .. } = lookup;
+        // Before the entry, which a replay may be about to remove.
+        let withheld = self.withheld.get();
         let mut shelf = self.shelf.lock();
         if counts && shelf.random.u32(..hot::SAMPLE) == 0 {
             shelf.hot.count(key, hash);
         }
-        let Some(id) = shelf.store.find_to_read(key, hash) else { return Found::Nothing };
+        let Some(id) = shelf.store.find_to_read(key, hash) else { return Looked::Nothing };
         let entry = shelf.store.entry(id);
         let is_strict = conditions.tracked || conditions.asks_for_more();
         match self.life(key, entry, now) {
             Life::Current => {}
             Life::Fenced if !is_strict => {}
             Life::Revalidating if conditions.native && !conditions.tracked && staleness < self.warn_lag => {}
-            Life::Fenced | Life::Revalidating => return Found::Nothing,
+            Life::Fenced | Life::Revalidating | Life::Unchecked => return Looked::Nothing,
             Life::Gone => {
                 self.discard(&mut shelf, id);
-                return Found::Nothing;
+                return Looked::Nothing;
             }
         }
         debug_assert_eq!(usize::from(entry.namespace), lookup.namespace.index);
-        if entry.flags.contains(Flags::ABSENT) && !conditions.native {
-            return Found::Nothing;
+        if entry.stored <= withheld || (entry.flags.contains(Flags::ABSENT) && !conditions.native) {
+            return Looked::Nothing;
+        }
+        let mut expires = entry.expires;
+        if staleness >= self.gate.max_lag() {
+            // Its reader saw every commit from `settle` before the lease.
+            let proved = entry.read_at().back(lookup.namespace.windows.settle);
+            (staleness, expires) = (now.since(proved), expires.min(proved + self.gate.max_lag()));
+            if now >= expires || entry.flags.contains(Flags::UNDATED) {
+                return Looked::Nothing;
+            }
         }
         if conditions.min_version.is_some() && shelf.store.contents(id).0 < conditions.min_version {
-            return Found::TooOld;
+            return Looked::TooOld;
         }
         if counts {
             shelf.store.touch(id, hash);
         }
-        Found::Hit(Hit { shelf, id, now, staleness, refresh: None })
+        Looked::Hit(Hit { shelf, id, now, staleness, expires, refresh: None })
     }
 
     /// XFetch: the nearer the expiry and the slower the load, the likelier a reader is chosen. One more is
     /// chosen once the entry has expired.
     fn claim_refresh(hit: &mut Hit<'_>, namespace: &Namespace) -> bool {
-        let (entry, left) = (*hit.entry(), hit.expires().since(hit.now));
+        let (entry, left) = (*hit.entry(), hit.expires.since(hit.now));
         let claim = if left.is_zero() { Flags::LEASED_LATE } else { Flags::LEASED_EARLY };
         let is_near = left.as_secs_f64()
             <= entry.load_time.ceiling().as_secs_f64() * namespace.early_refresh * EARLY_REFRESH_REACH;
@@ -230,10 +214,10 @@ impl Cache {
     }
 
     /// The reader goes to the database as after a miss, so its bare fill must not be taken for a write.
-    fn refuse_stale(&self, hash: u64, lag: Lag, now: Moment) -> Answer<'_> {
+    fn refuse_stale(&self, hash: u64, namespace: &Namespace, lag: Lag, now: Moment) -> Answer<'_> {
         let mut ledger = self.ledger.lock();
         let at = ledger.next_moment(now);
         ledger.misses.add(hash, at, false);
-        Answer::Stale(Stale { lag, go: ledger.budget.take(now) })
+        Answer::Stale(Stale { lag, go: ledger.budget.take(hash, namespace.critical, now) })
     }
 }

@@ -10,10 +10,15 @@ pub enum Refusal {
     Strong,
     Full,
     TooLarge,
+    TooSmall,
+    WrongHash,
+    WrongPattern,
+    WrongSchema,
+    ReadThrough,
 }
 
 impl Refusal {
-    pub const ALL: [Refusal; 9] = [
+    pub const ALL: [Refusal; 14] = [
         Refusal::Invalidated,
         Refusal::OldVersion,
         Refusal::Unsettled,
@@ -23,6 +28,11 @@ impl Refusal {
         Refusal::Strong,
         Refusal::Full,
         Refusal::TooLarge,
+        Refusal::TooSmall,
+        Refusal::WrongHash,
+        Refusal::WrongPattern,
+        Refusal::WrongSchema,
+        Refusal::ReadThrough,
     ];
 
     pub fn name(self) -> &'static str {
@@ -32,7 +42,12 @@ impl Refusal {
     /// The error's code in both protocols.
     pub fn code(self) -> &'static str {
         match self {
-            Refusal::ForgedLease => "INVALID",
+            Refusal::ForgedLease
+            | Refusal::TooSmall
+            | Refusal::WrongHash
+            | Refusal::WrongPattern
+            | Refusal::WrongSchema
+            | Refusal::ReadThrough => "INVALID",
             Refusal::Full => "FULL",
             Refusal::TooLarge => "TOO_LARGE",
             _ => "FENCED",
@@ -70,6 +85,16 @@ impl Refusal {
             Refusal::TooLarge => {
                 ("too_large", "the key is over 1 KiB, or the value is over its namespace's `max_value`")
             }
+            Refusal::TooSmall => ("too_small", "the value is under its namespace's `min_value`"),
+            Refusal::WrongHash => (
+                "wrong_hash",
+                "the key does not end in the value's hash in lower-case hex; send the object as `<type> <size>\\0<content>`",
+            ),
+            Refusal::WrongPattern => ("wrong_pattern", "the value does not match its namespace's `value_pattern`"),
+            Refusal::WrongSchema => {
+                ("wrong_schema", "the value is not JSON that its namespace's `value_schema` allows")
+            }
+            Refusal::ReadThrough => ("read_through", "the sidecar reads this key from its repository; just GET it"),
             Refusal::Full => {
                 ("full", "no memory could be freed for this value; raise sidecar.memory or the namespace's quota")
             }

@@ -90,7 +90,7 @@ impl Cache {
         let life = self.life(shelf.store.key(id), entry, now);
         if life == Life::Gone || (shelf.under_pressure && now.since(entry.stored) > entry.expires.since(now)) {
             self.discard(shelf, id);
-        } else {
+        } else if life != Life::Unchecked {
             shelf.next_expiry = shelf.next_expiry.min(if life == Life::Current { entry.expires } else { now });
         }
     }

@@ -12,8 +12,9 @@ use reply::Reply;
 use request::{BadRequest, Command};
 
 use crate::{
-    cache::{Answer, Content, Fill, NotStored},
-    server::{Later, Protocol, Step},
+    cache::{Content, Fill, NotStored},
+    reading::{Outcome, Waits},
+    server::{Caller, Later, Piece, Protocol, Step, Then},
     service::Service,
     status,
 };
@@ -23,17 +24,19 @@ const MAX_IGNORED_BODY_BYTES: usize = 16 << 10;
 
 pub struct Http {
     service: Arc<Service>,
+    caller: Caller,
     /// The request under way has had its `100 Continue`.
     continued: bool,
     closing: bool,
 }
 
 impl Protocol for Http {
+    const NAME: &str = "http";
     const BUSY: &[u8] = b"HTTP/1.1 429 Too Many Requests\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 74\r\n\r\n\
         {\"code\":\"BUSY\",\"message\":\"too many connections; raise `max_connections`\"}\n";
 
-    fn new(service: Arc<Service>) -> Http {
-        Http { service, continued: false, closing: false }
+    fn new(service: Arc<Service>, caller: Caller) -> Http {
+        Http { service, caller, continued: false, closing: false }
     }
 
     fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step {
@@ -91,30 +94,33 @@ impl Http {
         let (service, closes) = (&self.service, reply.closes);
         let invalidate = |invalidation| -> Option<Later> {
             let service = service.clone();
-            let ticket = service.invalidate(invalidation);
+            let ticket = service.invalidate(invalidation, self.caller);
             Some(Box::pin(async move {
                 let position = service.published(ticket).await;
-                Reply::collect(closes, |reply| reply.invalidated(position))
+                Reply::collect(closes, |reply| reply.invalidated(position)).0.into()
             }))
         };
         match command {
-            Command::Get(key, conditions) => match service.read(&key, conditions, true) {
-                Ok(answer) => answer_read(service, answer, reply),
-                Err(patience) => {
-                    let (service, key) = (service.clone(), key.into_owned());
-                    return Some(Box::pin(async move {
-                        let encode =
-                            |answer: Answer<'_>| Reply::collect(closes, |reply| answer_read(&service, answer, reply));
-                        service.await_read(&key, conditions, patience, encode).await
-                    }));
-                }
-            },
+            Command::Get(key, conditions) => {
+                let encode = |outcome: Outcome<'_>| answer_read(service, outcome, reply);
+                let pending = match service.read(&key, conditions, Waits::ForFill, service.clock.now(), encode) {
+                    Ok(rest) => return rest,
+                    Err(pending) => pending,
+                };
+                let (service, key) = (service.clone(), key.into_owned());
+                return Some(Box::pin(async move {
+                    let encode =
+                        |outcome: Outcome<'_>| Reply::collect(closes, |reply| answer_read(&service, outcome, reply));
+                    let (bytes, rest) = service.finish(&key, conditions, pending, encode).await;
+                    Piece { bytes, then: rest.map_or(Then::End, Then::More) }
+                }));
+            }
             Command::Put(_, Fill { content: Content::Absent, .. }) if !body.is_empty() => {
                 reply.bad_request(BadRequest::Malformed("Fenceline-Absent takes no body".to_owned()));
             }
             Command::Put(key, fill) => {
                 let content = if fill.content == Content::Absent { Content::Absent } else { Content::Value(body) };
-                match service.fill(&key, Fill { content, ..fill }, true) {
+                match service.fill(&key, Fill { content, ..fill }, true, self.caller) {
                     Ok(()) => reply.stored(),
                     Err(NotStored::Refused(refusal)) => reply.refused(refusal),
                     Err(NotStored::Stale(lag)) => reply.stale(service, lag, None),
@@ -129,10 +135,15 @@ impl Http {
     }
 }
 
-fn answer_read(service: &Service, answer: Answer<'_>, reply: Reply<'_>) {
-    match answer {
-        Answer::Hit(hit) => reply.hit(&hit),
-        Answer::Miss(lease) => reply.miss(lease),
-        Answer::Stale(stale) => reply.stale(service, stale.lag, Some(stale.go)),
+/// Returns the rest of the reply, if there is more.
+#[inline]
+fn answer_read(service: &Service, outcome: Outcome<'_>, reply: Reply<'_>) -> Option<Later> {
+    match outcome {
+        Outcome::Found(found) => reply.found(&found),
+        Outcome::Stream(stream) => return Some(reply.stream(stream)),
+        Outcome::Miss(miss) => reply.miss(&miss),
+        Outcome::Stale(stale) => reply.stale(service, stale.lag, Some(stale.go.is_ok())),
+        Outcome::Failed(failure) => reply.failed(failure),
     }
+    None
 }

@@ -4,7 +4,9 @@ use serde_json::json;
 
 use super::{frame::Head, request::BadRequest};
 use crate::{
-    cache::{Hit, Lag, Lease, Refusal},
+    cache::{Found, Lag, Miss, Refusal},
+    load::{Failure, Reason, Stream},
+    server::Later,
     service::Service,
 };
 
@@ -23,10 +25,10 @@ impl<'a> Reply<'a> {
         Reply { out, closes: head.closes, omits_body: false }
     }
 
-    pub fn collect(closes: bool, write: impl FnOnce(Reply<'_>)) -> Vec<u8> {
+    pub fn collect<T>(closes: bool, write: impl FnOnce(Reply<'_>) -> T) -> (Vec<u8>, T) {
         let mut out = Vec::new();
-        write(Reply { out: &mut out, closes, omits_body: false });
-        out
+        let rest = write(Reply { out: &mut out, closes, omits_body: false });
+        (out, rest)
     }
 
     #[inline]
@@ -68,11 +70,10 @@ impl<'a> Reply<'a> {
         self.end_with_json(&serde_json::to_vec(body).expect("the body has string keys"));
     }
 
-    pub fn hit(mut self, hit: &Hit<'_>) {
-        let (version, value) = hit.contents();
-        self.start(if hit.is_absent() { "410 Gone" } else { "200 OK" });
+    pub fn found(mut self, hit: &Found<'_>) {
+        self.start(if hit.value.is_none() { "410 Gone" } else { "200 OK" });
         self.number("Fenceline-Staleness-Ms", hit.staleness_ms());
-        if let Some(version) = version {
+        if let Some(version) = hit.version {
             self.number("Fenceline-Version", version.0);
         }
         if let Some(ttl) = hit.ttl() {
@@ -85,17 +86,38 @@ impl<'a> Reply<'a> {
         if let Some(lease) = hit.refresh {
             self.header("Fenceline-Lease", &lease.to_string());
         }
-        if hit.is_absent() {
-            return self.end_with_json(br#"{"code":"ABSENT","message":"there is no such row"}"#);
-        }
+        let Some(value) = hit.value else {
+            return self.end_with_json(br#"{"code":"ABSENT","message":"there is no such row or object"}"#);
+        };
         self.number("Content-Length", value.len());
         self.write(["\r\n\r\n"]);
         value.write_to(self.out);
     }
 
-    pub fn miss(mut self, lease: Lease) {
+    pub fn stream(mut self, stream: Stream) -> Later {
+        self.start("200 OK");
+        self.number("Fenceline-Staleness-Ms", 0);
+        self.number("Content-Length", stream.length);
+        self.write(["\r\n\r\n"]);
+        stream.then(Vec::new())
+    }
+
+    pub fn failed(self, Failure { reason, message }: &Failure) {
+        let (status, headers): (_, &[_]) = match reason {
+            Reason::BadKey => ("400 Bad Request", &[]),
+            Reason::Shed(_) | Reason::Busy | Reason::BreakerOpen => {
+                ("503 Service Unavailable", &[("Retry-After", "1")])
+            }
+            Reason::Timeout => ("504 Gateway Timeout", &[]),
+            _ => ("502 Bad Gateway", &[]),
+        };
+        self.json(status, headers, &json!({"code": reason.code(), "message": message, "reason": reason.name()}));
+    }
+
+    pub fn miss(mut self, miss: &Miss) {
         self.start("404 Not Found");
-        self.header("Fenceline-Lease", &lease.to_string());
+        self.header("Fenceline-Lease", &miss.lease.to_string());
+        self.header("Fenceline-Origin", if miss.go.is_ok() { "go" } else { "shed" });
         self.end_with_json(
             br#"{"code":"MISS","message":"read the value from its source, then PUT it with this Fenceline-Lease"}"#,
         );
@@ -121,10 +143,10 @@ impl<'a> Reply<'a> {
     }
 
     pub fn refused(self, refusal: Refusal) {
-        let status = match refusal {
-            Refusal::ForgedLease => "422 Unprocessable Content",
-            Refusal::Full => "507 Insufficient Storage",
-            Refusal::TooLarge => "413 Content Too Large",
+        let status = match refusal.code() {
+            "INVALID" => "422 Unprocessable Content",
+            "FULL" => "507 Insufficient Storage",
+            "TOO_LARGE" => "413 Content Too Large",
             _ => "409 Conflict",
         };
         self.json(status, &[], &json!({"code": refusal.code(), "message": refusal.advice(), "reason": refusal.name()}));

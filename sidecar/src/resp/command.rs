@@ -3,7 +3,6 @@
 use std::{borrow::Cow, str::FromStr};
 
 use super::{Resp, encode::Out, parse::Argument};
-use crate::server::Later;
 
 /// An error reply, beginning with its code.
 pub struct Error(pub Cow<'static, str>);
@@ -23,9 +22,9 @@ impl From<String> for Error {
 pub const SYNTAX: &str = "ERR syntax error";
 pub const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
 
-/// A reply that was written, one that comes later, or an error in place of all that was written.
-pub type Outcome = Result<Option<Later>, Error>;
-pub const DONE: Outcome = Ok(None);
+/// An error takes the place of all that was written.
+pub type Outcome = Result<(), Error>;
+pub const DONE: Outcome = Ok(());
 
 /// The arguments after the command's name.
 pub type Arguments<'a> = &'a [Argument<'a>];
@@ -63,11 +62,12 @@ const fn writes(
 }
 
 /// The most used come first.
-pub static COMMANDS: [Command; 35] = [
+pub static COMMANDS: [Command; 36] = [
     reads("get", 2, ONE_KEY, Resp::get),
     writes("set", -3, ONE_KEY, Resp::set),
     reads("fl.get", -2, ONE_KEY, Resp::fl_get),
     writes("fl.set", -3, ONE_KEY, Resp::fl_set),
+    reads("fl.peek", 2, ONE_KEY, Resp::fl_peek),
     writes("fl.del", 2, ONE_KEY, Resp::fl_del),
     reads("mget", -2, ALL_KEYS, Resp::mget),
     writes("del", -2, ALL_KEYS, Resp::del),

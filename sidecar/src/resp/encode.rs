@@ -1,13 +1,66 @@
 //! Replies in RESP2 or RESP3.
 
-use crate::cache::Value;
+use std::collections::VecDeque;
+
+use crate::{
+    cache::Value,
+    load::Stream,
+    server::{Later, Piece, Then, in_order},
+};
 
 pub struct Out<'a> {
     pub bytes: &'a mut Vec<u8>,
     pub resp3: bool,
+    /// Parts that come later, each with its place in `bytes`.
+    deferred: Vec<(usize, Later)>,
 }
 
-impl Out<'_> {
+impl<'a> Out<'a> {
+    #[inline]
+    pub fn new(bytes: &'a mut Vec<u8>, resp3: bool) -> Out<'a> {
+        Out { bytes, resp3, deferred: Vec::new() }
+    }
+
+    pub fn collect(resp3: bool, write: impl FnOnce(&mut Out<'_>)) -> Piece {
+        let mut bytes = Vec::new();
+        let mut out = Out::new(&mut bytes, resp3);
+        write(&mut out);
+        let then = out.finish().map_or(Then::End, Then::More);
+        Piece { bytes, then }
+    }
+
+    pub fn later(&mut self, part: Later) {
+        self.deferred.push((self.bytes.len(), part));
+    }
+
+    pub fn deferred(&self) -> usize {
+        self.deferred.len()
+    }
+
+    /// Takes back all from there on: so many bytes, and so many deferred parts.
+    pub fn rewind(&mut self, (bytes, deferred): (usize, usize)) {
+        self.bytes.truncate(bytes);
+        self.deferred.truncate(deferred);
+    }
+
+    /// Leaves in `bytes` what can be sent now, and returns the rest.
+    #[inline]
+    pub fn finish(self) -> Option<Later> {
+        if self.deferred.is_empty() {
+            return None;
+        }
+        let mut parts = VecDeque::new();
+        for (at, part) in self.deferred.into_iter().rev() {
+            parts.push_front((part, self.bytes.split_off(at)));
+        }
+        Some(in_order(parts))
+    }
+
+    pub fn stream(&mut self, stream: Stream) {
+        self.length(b'$', stream.length as usize);
+        self.later(stream.then(b"\r\n".into()));
+    }
+
     #[inline]
     fn line(&mut self, kind: u8, text: &str) {
         self.bytes.push(kind);

@@ -6,10 +6,9 @@ use super::{
     Resp,
     command::{self, Arguments, COMMANDS, Command, DONE, Outcome, integer, lower},
     encode::Out,
-    glob,
     session::REDIS_VERSION,
 };
-use crate::status;
+use crate::{glob, status};
 
 const SLOW: Duration = Duration::from_millis(10);
 const SLOW_LOG_LENGTH: usize = 128;
@@ -143,11 +142,8 @@ impl Resp {
 
     pub(super) fn info(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
         let (service, sizes) = (&self.service, self.service.cache.sizes());
-        let (hits, misses) = service
-            .metrics
-            .namespaces
-            .iter()
-            .fold((0, 0), |(hits, misses), counts| (hits + counts.hits.get(), misses + counts.misses.get()));
+        let (hits, misses) =
+            (service.metrics.total(|counts| &counts.hits), service.metrics.total(|counts| &counts.misses));
         let sources = (0..service.cache.gate.names().len()).map(|index| {
             let source = status::source(service, index);
             format!(

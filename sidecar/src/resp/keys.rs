@@ -8,9 +8,11 @@ use super::{
     Resp,
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, is, key, lower, parsed},
     encode::Out,
+};
+use crate::{
+    cache::{Found, Hit, Lag},
     glob,
 };
-use crate::cache::{Hit, Lag};
 
 /// One SCAN looks at no more places, whatever its COUNT.
 const MAX_SCAN_COUNT: i64 = 4096;
@@ -23,11 +25,12 @@ impl Resp {
     }
 
     /// A read that counts as no miss. `look` gets the entry, and whether the client may keep the answer.
-    fn inspect<T>(&self, key: &[u8], look: impl FnOnce(Option<&Hit<'_>>) -> T) -> Result<T, Error> {
+    pub(super) fn inspect<T>(&self, key: &[u8], look: impl FnOnce(Option<&Found<'_>>) -> T) -> Result<T, Error> {
         let tracked = self.track(key);
         let hit = self.peek(key).map_err(|lag| self.stale(lag, None))?;
-        hit.iter().for_each(|hit| self.track_expiry(key, tracked, hit));
-        Ok(look(hit.as_ref()))
+        let found = hit.as_ref().map(Hit::found);
+        found.iter().for_each(|found| self.track_expiry(key, tracked, found));
+        Ok(look(found.as_ref()))
     }
 
     pub(super) fn exists(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
@@ -53,7 +56,7 @@ impl Resp {
     /// Works behind a closed gate too, where it finds nothing.
     fn delete(&self, key: &[u8]) -> bool {
         let existed = matches!(self.peek(key), Ok(Some(_)));
-        self.service.invalidate(Invalidation::Deleted { key: key.to_vec() });
+        self.service.invalidate(Invalidation::Deleted { key: key.to_vec() }, self.caller);
         existed
     }
 
@@ -66,7 +69,7 @@ impl Resp {
         let key = key(arguments[0]);
         let ms = integer(arguments[1])?.saturating_mul(UNIT_MS);
         let ttl = Duration::from_millis(ms.max(0).cast_unsigned());
-        let current = self.peek(key).ok().flatten().map(|hit| hit.ttl());
+        let current = self.peek(key).ok().flatten().map(|hit| hit.found().ttl());
         let mut applies = true;
         for &word in &arguments[2..] {
             applies &= match lower(word).as_str() {
@@ -125,7 +128,7 @@ impl Resp {
             &[word] if is(word, "sync") || is(word, "async") => is(word, "async"),
             _ => return Err(SYNTAX.into()),
         };
-        self.service.invalidate(Invalidation::Prefix { prefix: Vec::new() });
+        self.service.invalidate(Invalidation::Prefix { prefix: Vec::new() }, self.caller);
         if !is_async {
             self.service.cache.sweep(self.service.clock.now());
         }

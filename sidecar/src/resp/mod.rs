@@ -3,11 +3,11 @@
 
 mod command;
 mod encode;
-mod glob;
 mod introspect;
 mod keys;
 mod native;
 mod parse;
+mod read;
 mod session;
 mod strings;
 mod tracking;
@@ -24,7 +24,7 @@ pub use tracking::watch_clock;
 
 use crate::{
     cache::{ClientId, Lag, Moment},
-    server::{Later, Protocol, Step},
+    server::{Caller, Protocol, Step},
     service::Service,
 };
 
@@ -42,6 +42,7 @@ struct Transaction {
 
 pub struct Resp {
     service: Arc<Service>,
+    caller: Caller,
     parser: Parser,
     id: ClientId,
     name: Option<String>,
@@ -57,14 +58,16 @@ pub struct Resp {
 }
 
 impl Protocol for Resp {
+    const NAME: &str = "resp";
     const BUSY: &[u8] = b"-ERR max number of clients reached; raise `max_connections`\r\n";
 
-    fn new(service: Arc<Service>) -> Resp {
+    fn new(service: Arc<Service>, caller: Caller) -> Resp {
         let largest_value = service.cache.namespaces.all().iter().map(|namespace| namespace.max_value_bytes).max();
         Resp {
             parser: Parser::new(largest_value.unwrap_or(0).max(64 << 10), service.max_request_bytes),
             id: service.clients.fetch_add(1, Relaxed) + 1,
             service,
+            caller,
             name: None,
             resp3: false,
             transaction: None,
@@ -77,24 +80,26 @@ impl Protocol for Resp {
     }
 
     fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step {
-        let out = &mut Out { bytes: out, resp3: self.resp3 };
+        let mut out = Out::new(out, self.resp3);
+        let answered =
+            |length, out: Out<'_>| out.finish().map_or(Step::Done(length), |later| Step::Later(length, later));
         if let Some((key, length)) = parse::plain_get(input)
             .filter(|_| self.transaction.is_none() && self.tracker.is_none() && self.parser.is_idle())
         {
             self.look_ahead(input, length);
             self.now = self.service.clock.now();
-            if let Err(Error(text)) = self.get(&[Some(key)], out) {
+            if let Err(Error(text)) = self.get(&[Some(key)], &mut out) {
                 out.error(&text);
             }
-            return Step::Done(length);
+            return answered(length, out);
         }
         let mut whole = SmallVec::<[_; 8]>::new();
         match self.parser.parse(input, |argument| whole.push(argument)) {
             Parsed::Command(length) if whole.is_empty() => Step::Done(length),
-            Parsed::Command(length) => match self.dispatch(&whole, out) {
-                Some(later) => Step::Later(length, later),
-                None => Step::Done(length),
-            },
+            Parsed::Command(length) => {
+                self.dispatch(&whole, &mut out);
+                answered(length, out)
+            }
             Parsed::Need(length) => Step::Need(length),
             Parsed::Cut { at, length } => Step::Cut { at, length },
             Parsed::Broken(why) => {
@@ -115,7 +120,7 @@ impl Protocol for Resp {
     }
 
     fn push(&mut self, out: &mut Vec<u8>) {
-        self.push_notices(&mut Out { bytes: out, resp3: true });
+        self.push_notices(&mut Out::new(out, true));
     }
 
     fn held_bytes(&self) -> usize {
@@ -139,7 +144,7 @@ impl Resp {
         self.warmed = self.warmed.saturating_sub(1);
     }
 
-    fn dispatch(&mut self, whole: Arguments<'_>, out: &mut Out<'_>) -> Option<Later> {
+    fn dispatch(&mut self, whole: Arguments<'_>, out: &mut Out<'_>) {
         let found = command::find(whole);
         let is_queued = |found: &Result<&Command, _>| {
             !matches!(found, Ok(Command { name: "exec" | "discard" | "multi" | "quit", .. }))
@@ -153,35 +158,28 @@ impl Resp {
                     Ok(()) => out.simple("QUEUED"),
                     Err(Error(text)) => out.error(&text),
                 }
-                None
             }
             (_, Ok(command)) => {
-                let later = self.run(command, &whole[1..], out);
+                self.run(command, &whole[1..], out);
                 // CLIENT CACHING holds for the next command, or for the next transaction.
                 if let Some(tracker) =
                     self.tracker.as_mut().filter(|_| self.transaction.is_none() && command.name != "client")
                 {
                     tracker.opted = false;
                 }
-                later
             }
-            (_, Err(Error(text))) => {
-                out.error(&text);
-                None
-            }
+            (_, Err(Error(text))) => out.error(&text),
         }
     }
 
-    fn run(&mut self, command: &Command, arguments: Arguments<'_>, out: &mut Out<'_>) -> Option<Later> {
-        let (start, began) = (out.bytes.len(), self.service.clock.now());
+    fn run(&mut self, command: &Command, arguments: Arguments<'_>, out: &mut Out<'_>) {
+        let (start, began) = ((out.bytes.len(), out.deferred()), self.service.clock.now());
         self.now = began;
-        let later = (command.run)(self, arguments, out).unwrap_or_else(|Error(text)| {
-            out.bytes.truncate(start);
+        if let Err(Error(text)) = (command.run)(self, arguments, out) {
+            out.rewind(start);
             out.error(&text);
-            None
-        });
+        }
         self.note_if_slow(command, arguments, self.service.clock.now().since(began));
-        later
     }
 
     /// Keeps one reply within the size of a request.
@@ -224,10 +222,7 @@ impl Resp {
         for (command, arguments) in transaction.commands {
             match self.check_reply_size(out) {
                 Err(Error(text)) if !command.writes => out.error(&text),
-                _ => assert!(
-                    self.run(command, &arguments.iter().map(Option::as_deref).collect::<Vec<_>>(), out).is_none(),
-                    "nothing waits in a transaction"
-                ),
+                _ => self.run(command, &arguments.iter().map(Option::as_deref).collect::<Vec<_>>(), out),
             }
         }
         self.in_exec = false;

@@ -1,4 +1,4 @@
-//! FL.GET, FL.SET and FL.DEL, which show leases, versions, positions and the real outcome.
+//! FL.GET, FL.PEEK, FL.SET and FL.DEL, which show leases, versions, positions and the real outcome.
 
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Version};
 
@@ -7,11 +7,13 @@ use super::{
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, lower, parsed},
     encode::Out,
     parse::Argument,
+    read::failed,
     stale,
     strings::{content, time_to_live},
 };
 use crate::{
-    cache::{Answer, Conditions, Content, Fill, NotStored, Refusal},
+    cache::{Conditions, Content, Fill, NotStored, Refusal},
+    reading,
     service::Service,
 };
 
@@ -23,22 +25,37 @@ fn checked_key(argument: Argument<'_>) -> Result<&[u8], Error> {
     argument.filter(|key| key.len() <= MAX_KEY_BYTES).ok_or_else(|| refused(Refusal::TooLarge))
 }
 
-/// Always the same seven fields, in this order.
-fn write_answer(service: &Service, answer: &Answer<'_>, out: &mut Out<'_>) {
-    let (hit, lease) = match answer {
-        Answer::Hit(hit) => (Some(hit), hit.refresh),
-        Answer::Miss(lease) => (None, Some(*lease)),
-        Answer::Stale(refusal) => return out.error(&stale(service, refusal.lag, Some(refusal.go)).0),
+/// Always the same eight fields, in this order.
+fn write_answer(service: &Service, outcome: reading::Outcome<'_>, out: &mut Out<'_>) -> Outcome {
+    let (found, stream, miss) = match outcome {
+        reading::Outcome::Found(found) => (Some(found), None, None),
+        reading::Outcome::Stream(stream) => (None, Some(stream), None),
+        reading::Outcome::Miss(miss) => (None, None, Some(miss)),
+        reading::Outcome::Stale(refusal) => return Err(stale(service, refusal.lag, Some(refusal.go.is_ok()))),
+        reading::Outcome::Failed(failure) => return Err(failed(failure)),
     };
-    let contents = hit.filter(|hit| !hit.is_absent()).map(|hit| hit.contents());
-    out.map(7);
-    out.field("status").bulk(hit.map_or("miss", |hit| if hit.is_absent() { "absent" } else { "hit" }));
-    out.field("value").optional(contents, |out, (_, value)| out.value(value));
-    out.field("version").optional(contents.and_then(|(version, _)| version), |out, version| out.integer(version.0));
+    let is_absent = found.is_some_and(|found| found.value.is_none());
+    let staleness_ms = miss.is_none().then(|| found.map_or(0, |found| found.staleness_ms() as i64));
+    let lease = miss.as_ref().map(|miss| miss.lease).or(found.and_then(|found| found.refresh));
+    out.map(8);
+    out.field("status").bulk(if miss.is_some() {
+        "miss"
+    } else if is_absent {
+        "absent"
+    } else {
+        "hit"
+    });
+    match stream {
+        Some(stream) => out.field("value").stream(stream),
+        None => out.field("value").optional(found.and_then(|found| found.value), Out::value),
+    }
+    out.field("version").optional(found.and_then(|found| found.version), |out, version| out.integer(version.0));
     out.field("lease").optional(lease, |out, lease| out.bulk(lease.to_string()));
-    out.field("staleness_ms").optional(hit, |out, hit| out.integer(hit.staleness_ms() as i64));
-    out.field("ttl_ms").optional(hit.and_then(|hit| hit.ttl()), |out, ttl| out.integer(ttl.as_millis() as i64));
-    out.field("expired").integer(hit.is_some_and(|hit| hit.is_expired()).into());
+    out.field("staleness_ms").optional(staleness_ms, Out::integer);
+    out.field("ttl_ms").optional(found.and_then(|found| found.ttl()), |out, ttl| out.integer(ttl.as_millis() as i64));
+    out.field("expired").integer(found.is_some_and(|found| found.is_expired()).into());
+    out.field("origin").optional(miss, |out, miss| out.bulk(if miss.go.is_ok() { "go" } else { "shed" }));
+    DONE
 }
 
 impl Resp {
@@ -55,27 +72,19 @@ impl Resp {
                 _ => return Err(SYNTAX.into()),
             }
         }
-        conditions.tracked = self.track(key);
-        // While it waited, the notice of the fill would use up the tracking before the value was read.
-        let patience = match self.service.read(key, conditions, !self.in_exec && !conditions.tracked) {
-            Ok(answer) => {
-                write_answer(&self.service, &answer, out);
-                if let Answer::Hit(hit) = answer {
-                    self.track_expiry(key, conditions.tracked, &hit);
-                }
-                return DONE;
-            }
-            Err(patience) => patience,
-        };
-        let (service, key, resp3) = (self.service.clone(), key.to_vec(), self.resp3);
-        Ok(Some(Box::pin(async move {
-            let encode = |answer: Answer<'_>| {
-                let mut bytes = Vec::new();
-                write_answer(&service, &answer, &mut Out { bytes: &mut bytes, resp3 });
-                bytes
-            };
-            service.await_read(&key, conditions, patience, encode).await
-        })))
+        self.read(key, conditions, reading::Waits::ForFill, out, write_answer)
+    }
+
+    /// For a client's own cache: it never waits, loads or hands out a lease, and its TTL is that of PTTL.
+    pub(super) fn fl_peek(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        let key = checked_key(arguments[0])?;
+        self.inspect(key, |found| {
+            out.map(3);
+            out.field("status").bulk(if found.is_some() { "hit" } else { "miss" });
+            out.field("value").optional(found.and_then(|found| found.value), Out::value);
+            let ttl = found.and_then(|found| self.keepable(key, found));
+            out.field("ttl_ms").optional(ttl, |out, ttl| out.integer(ttl.as_millis() as i64));
+        })
     }
 
     pub(super) fn fl_set(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
@@ -93,7 +102,7 @@ impl Resp {
             }
         }
         fill.check().map_err(|why| format!("INVALID {why}"))?;
-        self.service.fill(key, fill, true).map_err(|why| match why {
+        self.service.fill(key, fill, true, self.caller).map_err(|why| match why {
             NotStored::Refused(refusal) => refused(refusal),
             NotStored::Stale(lag) => self.stale(lag, None),
         })?;
@@ -103,16 +112,17 @@ impl Resp {
 
     /// Answers with the position, or nil if the invalidation is only queued.
     pub(super) fn fl_del(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let ticket = self.service.invalidate(Invalidation::Deleted { key: checked_key(arguments[0])?.to_vec() });
+        let ticket =
+            self.service.invalidate(Invalidation::Deleted { key: checked_key(arguments[0])?.to_vec() }, self.caller);
         if self.in_exec {
             out.nil();
             return DONE;
         }
         let (service, resp3) = (self.service.clone(), self.resp3);
-        Ok(Some(Box::pin(async move {
-            let (position, mut bytes) = (service.published(ticket).await, Vec::new());
-            Out { bytes: &mut bytes, resp3 }.optional(position, |out, position| out.bulk(position.to_string()));
-            bytes
-        })))
+        out.later(Box::pin(async move {
+            let position = service.published(ticket).await;
+            Out::collect(resp3, |out| out.optional(position, |out, position| out.bulk(position.to_string())))
+        }));
+        DONE
     }
 }

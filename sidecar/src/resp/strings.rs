@@ -9,8 +9,14 @@ use super::{
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, key, lower, wrong_arity},
     encode::Out,
     parse::Argument,
+    read::failed,
+    stale,
 };
-use crate::cache::{Answer, Conditions, Content, Fill};
+use crate::{
+    cache::{Conditions, Content, Fill, Refusal},
+    reading,
+    service::Service,
+};
 
 #[derive(Default, PartialEq, Eq, Clone, Copy)]
 enum Only {
@@ -29,7 +35,7 @@ struct Options {
 }
 
 pub fn content(argument: Argument<'_>) -> Content<'_> {
-    argument.map_or(Content::Oversized, Content::Value)
+    argument.map_or(Content::Refused(Refusal::TooLarge), Content::Value)
 }
 
 /// `count` units of `unit_ms`, which must be a time to come.
@@ -63,19 +69,22 @@ fn options(arguments: Arguments<'_>) -> Result<Options, Error> {
     Ok(options)
 }
 
+/// A stock client cannot be told to stay away from the database, so a miss is nil even past the budget.
+#[inline]
+fn write_value(service: &Service, outcome: reading::Outcome<'_>, out: &mut Out<'_>) -> Outcome {
+    match outcome {
+        reading::Outcome::Found(found) => out.optional(found.value, Out::value),
+        reading::Outcome::Stream(stream) => out.stream(stream),
+        reading::Outcome::Miss(_) => out.nil(),
+        reading::Outcome::Stale(refusal) => return Err(stale(service, refusal.lag, Some(refusal.go.is_ok()))),
+        reading::Outcome::Failed(failure) => return Err(failed(failure)),
+    }
+    DONE
+}
+
 impl Resp {
     pub(super) fn get(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let key = key(arguments[0]);
-        let tracked = self.track(key);
-        match self.service.read_now(key, Conditions { tracked, ..Conditions::default() }, self.now) {
-            Answer::Hit(hit) => {
-                out.value(hit.contents().1);
-                self.track_expiry(key, tracked, &hit);
-            }
-            Answer::Miss(_) => out.nil(),
-            Answer::Stale(stale) => return Err(self.stale(stale.lag, Some(stale.go))),
-        }
-        DONE
+        self.read(key(arguments[0]), Conditions::default(), reading::Waits::ForRoom, out, write_value)
     }
 
     pub(super) fn mget(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
@@ -129,23 +138,24 @@ impl Resp {
         let (mut ttl, mut exists, mut stale) = (options.ttl, false, None);
         if options.only != Only::Always || options.keeps_ttl || options.returns_old {
             let old = self.peek(key).unwrap_or_else(|lag| stale.replace(lag).and(None));
+            let old = old.as_ref().map(|hit| hit.found());
             if options.returns_old {
-                out.optional(old.as_ref(), |out, old| out.value(old.contents().1));
+                out.optional(old.and_then(|old| old.value), Out::value);
             }
-            ttl = ttl.or(old.as_ref().filter(|_| options.keeps_ttl).and_then(|old| old.ttl()));
+            ttl = ttl.or(old.filter(|_| options.keeps_ttl).and_then(|old| old.ttl()));
             exists = old.is_some();
         }
         let fill = Fill { ttl, ..Fill::bare(content(value)) };
         let answer = match options.only {
             // It says nothing against what other pods hold, nor against an entry behind a closed gate.
-            Only::IfAbsent => !exists && stale.is_none() && self.service.fill(key, fill, false).is_ok(),
+            Only::IfAbsent => !exists && stale.is_none() && self.service.fill(key, fill, false, self.caller).is_ok(),
             // Other pods may have the key, and their value is now old.
             Only::IfPresent if !exists && stale.is_none() => {
-                self.service.invalidate_others(Invalidation::Changed { key: key.to_vec(), version: None });
+                self.service.invalidate_others(Invalidation::Changed { key: key.to_vec(), version: None }, self.caller);
                 false
             }
             Only::IfPresent | Only::Always => {
-                let _ = self.service.fill(key, fill, true);
+                let _ = self.service.fill(key, fill, true, self.caller);
                 true
             }
         };

@@ -10,7 +10,7 @@ use super::{
     encode::Out,
 };
 use crate::{
-    cache::{Hit, Moment},
+    cache::{Found, Moment},
     service::Service,
 };
 
@@ -144,14 +144,14 @@ impl Resp {
         tracked
     }
 
-    pub(super) fn track_expiry(&self, key: &[u8], tracked: bool, hit: &Hit<'_>) {
+    pub(super) fn track_expiry(&self, key: &[u8], tracked: bool, hit: &Found<'_>) {
         if tracked {
-            self.service.cache.tracking.note_expiry(key, hit.expires());
+            self.service.cache.tracking.note_expiry(key, hit.expires);
         }
     }
 
     /// The entry's TTL. A paused sidecar pushes nothing, so for a tracking client it ends with the gate's deadline.
-    pub(super) fn keepable(&self, key: &[u8], hit: &Hit<'_>) -> Option<Duration> {
+    pub(super) fn keepable(&self, key: &[u8], hit: &Found<'_>) -> Option<Duration> {
         let cache = &self.service.cache;
         let deadline = self.tracker.as_ref().and_then(|_| cache.keepable(cache.namespaces.of(key).mode, hit.staleness));
         [hit.ttl(), deadline].into_iter().flatten().min()

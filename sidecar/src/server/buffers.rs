@@ -61,6 +61,12 @@ impl Holdings {
         Holdings { ledger: Mutex::default(), max_bytes }
     }
 
+    /// Whether so many more would leave half for everyone else, or would be the only large holding.
+    pub fn has_room(&self, bytes: usize) -> bool {
+        let held = self.ledger.lock().bytes;
+        held + bytes <= self.max_bytes / 2 || held <= BUFFER_BYTES
+    }
+
     /// Holds `bytes` for as long as the future lives. It completes if the connection must close.
     pub async fn hold(&self, bytes: usize) {
         let evicted = Arc::new(Notify::new());

@@ -24,7 +24,7 @@ use tokio::{
 };
 
 use super::{
-    Protocol, Step,
+    Caller, Later, Piece, Protocol, Step, Then,
     buffers::{self, BUFFER_BYTES},
 };
 use crate::service::Service;
@@ -59,9 +59,9 @@ struct Connection<P> {
     output: Vec<u8>,
 }
 
-pub async fn run<P: Protocol>(stream: UnixStream, service: Arc<Service>) {
+pub async fn run<P: Protocol>(stream: UnixStream, service: Arc<Service>, caller: Caller) {
     let Ok(socket) = watch(stream, Interest::READABLE) else { return };
-    let protocol = P::new(service.clone());
+    let protocol = P::new(service.clone(), caller);
     let mut connection = Connection {
         socket,
         protocol,
@@ -153,11 +153,19 @@ impl<P: Protocol> Connection<P> {
         }
     }
 
-    async fn await_reply(&mut self, reply: super::Later) -> Result<(), Closed> {
+    async fn await_reply(&mut self, mut reply: Later) -> Result<(), Closed> {
         self.flush().await?;
         let _busy = Busy::new(self.service.clone());
-        self.output = self.holding(reply).await?;
-        self.flush().await
+        loop {
+            let Piece { bytes, then } = self.holding(reply).await?;
+            self.output = bytes;
+            self.flush().await?;
+            match then {
+                Then::End => return Ok(()),
+                Then::More(rest) => reply = rest,
+                Then::Close => return Err(Closed),
+            }
+        }
     }
 
     fn cut(&mut self, at: usize, length: usize) {

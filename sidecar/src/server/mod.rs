@@ -2,16 +2,25 @@
 
 mod buffers;
 mod connection;
+mod later;
 
-use std::{pin::Pin, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 pub use buffers::Holdings;
+pub use later::{Later, Piece, Then, in_order};
 use tokio::{net::UnixListener, sync::Notify, task::JoinSet, time};
 
 use crate::service::Service;
 
-/// A reply that has to wait for something.
-pub type Later = Pin<Box<dyn Future<Output = Vec<u8>> + Send>>;
+/// The process at the other end, as the kernel gives it.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub protocol: &'static str,
+    /// Absent if it is in another PID namespace, as another container usually is.
+    pub pid: Option<i32>,
+    pub uid: u32,
+    pub gid: u32,
+}
 
 /// What a protocol made of the start of its input.
 pub enum Step {
@@ -28,10 +37,11 @@ pub enum Step {
 }
 
 pub trait Protocol: Send + 'static {
+    const NAME: &str;
     /// What a client is told when there are too many connections.
     const BUSY: &[u8];
 
-    fn new(service: Arc<Service>) -> Self;
+    fn new(service: Arc<Service>, caller: Caller) -> Self;
 
     fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step;
 
@@ -54,17 +64,21 @@ pub trait Protocol: Send + 'static {
 /// Accepts for ever. Dropping `connections` closes them.
 pub async fn serve<P: Protocol>(listener: &UnixListener, service: &Arc<Service>, connections: &mut JoinSet<()>) {
     loop {
-        let accepted = listener.accept().await.and_then(|(stream, _)| stream.into_std());
+        let accepted = listener.accept().await.and_then(|(stream, _)| {
+            let peer = stream.peer_cred()?;
+            let (pid, uid, gid) = (peer.pid().filter(|&pid| pid > 0), peer.uid(), peer.gid());
+            Ok((stream.into_std()?, Caller { protocol: P::NAME, pid, uid, gid }))
+        });
         while connections.try_join_next().is_some() {}
         match (accepted, service.places.clone().try_acquire_owned()) {
-            (Ok(stream), Ok(place)) => {
+            (Ok((stream, caller)), Ok(place)) => {
                 let service = service.clone();
                 connections.spawn(async move {
-                    connection::run::<P>(stream, service).await;
+                    connection::run::<P>(stream, service, caller).await;
                     drop(place);
                 });
             }
-            (Ok(mut stream), Err(_)) => {
+            (Ok((mut stream, _)), Err(_)) => {
                 service.metrics.disconnects.too_many.inc();
                 // The socket's buffer is empty, so this does not block.
                 let _ = std::io::Write::write(&mut stream, P::BUSY);

@@ -25,6 +25,10 @@ bitflags::bitflags! {
         const RENEWABLE = 1 << 2;
         const LEASED_EARLY = 1 << 3;
         const LEASED_LATE = 1 << 4;
+        /// No lease says when it was read.
+        const UNDATED = 1 << 5;
+        /// It is from a Git repository. Its expiry ends only the knowledge that the repository has it.
+        const RECHECKED = 1 << 6;
     }
 }
 
@@ -39,6 +43,16 @@ pub struct Entry {
     pub load_time: LoadTime,
     pub namespace: u8,
     pub compression: Compression,
+}
+
+impl Entry {
+    /// No later than its lease, if it had one.
+    pub fn read_at(&self) -> Moment {
+        match self.load_time.0 {
+            u8::MAX => Moment::NEVER,
+            eighths => self.stored.back(Duration::from_secs_f64(LoadTime(eighths + 1).seconds())),
+        }
+    }
 }
 
 /// How long a value took to load, in eighths of a doubling from 1 µs. Zero is unknown.

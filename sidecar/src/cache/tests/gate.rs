@@ -106,7 +106,8 @@ fn stale_source_gates_only_the_namespaces_that_it_can_feed() {
 #[test]
 fn stale_readers_past_the_budget_are_told_to_shed() {
     let mut rig = Rig::cold("[sidecar]\norigin_budget = 10", |_| {});
-    let go = |rig: &Rig| (0..50).filter(|_| matches!(rig.read(KEY), Read::Stale(read::Stale { go: true, .. }))).count();
+    let go =
+        |rig: &Rig| (0..50).filter(|_| matches!(rig.read(KEY), Read::Stale(read::Stale { go: Ok(()), .. }))).count();
     assert_eq!(go(&rig), 10);
     rig.pass(500);
     assert_eq!(go(&rig), 5);

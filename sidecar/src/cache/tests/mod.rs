@@ -4,6 +4,8 @@ mod fences;
 mod gate;
 mod limits;
 mod model;
+mod origins;
+mod saved;
 mod tracking;
 
 use std::time::Duration;
@@ -25,7 +27,8 @@ const LONG_TTL: &str = "[[namespace]]\nprefix = \"ref:\"\nttl = \"1h\"\n";
 enum Read {
     Hit(Got),
     Miss(Lease),
-    Stale(read::Stale),
+    Load,
+    Stale(Stale),
     Wait(Moment),
 }
 
@@ -40,9 +43,7 @@ struct Got {
 }
 
 fn plain(hit: &Hit<'_>) -> Vec<u8> {
-    let mut value = Vec::new();
-    hit.contents().1.write_to(&mut value);
-    value
+    hit.found().value.map(Value::to_vec).unwrap_or_default()
 }
 
 fn owned(answer: Result<Answer<'_>, Wait>) -> Read {
@@ -50,12 +51,13 @@ fn owned(answer: Result<Answer<'_>, Wait>) -> Read {
         Ok(Answer::Hit(hit)) => Read::Hit(Got {
             value: plain(&hit),
             staleness: hit.staleness,
-            ttl: hit.ttl(),
+            ttl: hit.found().ttl(),
             refresh: hit.refresh,
-            absent: hit.is_absent(),
-            expired: hit.is_expired(),
+            absent: hit.found().value.is_none(),
+            expired: hit.found().is_expired(),
         }),
-        Ok(Answer::Miss(lease)) => Read::Miss(lease),
+        Ok(Answer::Miss(miss)) => Read::Miss(miss.lease),
+        Ok(Answer::Load) => Read::Load,
         Ok(Answer::Stale(stale)) => Read::Stale(stale),
         Err(Wait(until)) => Read::Wait(until),
     }

@@ -1,0 +1,220 @@
+package fenceline
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+)
+
+type vectorStep struct {
+	Get, Invalidate, Outcome string
+	Sidecar                  [][2]any
+	Loader                   *struct {
+		Value, Error *string
+		Version      *int64
+	}
+}
+
+var vectors struct {
+	Reads []struct {
+		Name        string
+		Missing     bool
+		FallThrough int `json:"fall_through_per_s"`
+		Steps       []vectorStep
+	}
+	Hot []struct {
+		Name  string
+		Steps [][4]any
+	}
+}
+
+func TestMain(m *testing.M) {
+	text, err := os.ReadFile("../vectors.json")
+	if err = errors.Join(err, json.Unmarshal(text, &vectors)); err != nil || len(vectors.Reads) == 0 || len(vectors.Hot) == 0 {
+		panic(err)
+	}
+	os.Exit(m.Run())
+}
+
+// A sidecar that follows a script. A reply that is no string closes the connection.
+type script struct {
+	sync.Mutex
+	replies, heard []any
+}
+
+func (s *script) serve(listener net.Listener) {
+	for c, err := listener.Accept(); err == nil; c, err = listener.Accept() {
+		go s.follow(c)
+	}
+}
+
+func (s *script) follow(c net.Conn) {
+	defer c.Close()
+	reader := bufio.NewReader(c)
+	for request, err := receive(reader); err == nil; request, err = receive(reader) {
+		reply, ok := s.reply(request.([]any)).(string)
+		if !ok {
+			return
+		}
+		fmt.Fprint(c, reply)
+	}
+}
+
+func (s *script) reply(words []any) (reply any) {
+	for i, word := range words {
+		words[i] = string(word.([]byte))
+	}
+	if words[0] == "HELLO" {
+		return "%0\r\n"
+	}
+	s.Lock()
+	defer s.Unlock()
+	s.heard = append(s.heard, words)
+	if len(s.replies) > 0 {
+		reply, s.replies = s.replies[0], s.replies[1:]
+	}
+	return reply
+}
+
+func call(client *Client, step vectorStep) (outcome string, loaded bool) {
+	var err error
+	if step.Invalidate != "" {
+		outcome, err = client.Invalidate(context.Background(), step.Invalidate)
+		outcome = "position " + cmp.Or(outcome, "none")
+	} else {
+		var value []byte
+		value, err = client.GetOrLoad(context.Background(), step.Get, func(context.Context) (Row, error) {
+			switch loaded = true; {
+			case step.Loader == nil || step.Loader.Value == nil && step.Loader.Error == nil:
+				return Row{}, ErrAbsent
+			case step.Loader.Error != nil:
+				return Row{}, errors.New("load error " + *step.Loader.Error)
+			}
+			return Row{[]byte(*step.Loader.Value), step.Loader.Version}, nil
+		})
+		outcome = "value " + string(value)
+	}
+	if refusal, ok := err.(RefusedError); ok {
+		return "refused " + string(refusal), loaded
+	} else if err != nil {
+		return cmp.Or(map[error]string{ErrAbsent: "absent", ErrShed: "shed", ErrUnreachable: "unreachable"}[err], err.Error()), loaded
+	}
+	return outcome, loaded
+}
+
+func TestReadsFollowTheSharedVectors(t *testing.T) {
+	for _, vector := range vectors.Reads {
+		socket, sidecar := filepath.Join(t.TempDir(), "resp.sock"), &script{}
+		if !vector.Missing {
+			listener, err := net.Listen("unix", socket)
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer listener.Close()
+			go sidecar.serve(listener)
+		}
+		client := New(Options{Socket: socket, HotEntries: -1, FallThroughPerSecond: cmp.Or(vector.FallThrough, -1)})
+		defer client.Close()
+		for _, step := range vector.Steps {
+			var expected []any
+			sidecar.Lock()
+			for _, exchange := range step.Sidecar {
+				expected, sidecar.replies = append(expected, exchange[0]), append(sidecar.replies, exchange[1])
+			}
+			sidecar.Unlock()
+			outcome, loaded := call(client, step)
+			sidecar.Lock()
+			if outcome != step.Outcome || loaded != (step.Loader != nil) || !reflect.DeepEqual(sidecar.heard, expected) {
+				t.Errorf("%s: got %q, loaded %v, sent %q", vector.Name, outcome, loaded, sidecar.heard)
+			}
+			sidecar.heard = nil
+			sidecar.Unlock()
+		}
+	}
+}
+
+func TestHotCacheFollowsTheSharedVectors(t *testing.T) {
+	for _, vector := range vectors.Hot {
+		cache, unanswered := newHot(2), make(chan asked, 9)
+		for _, step := range vector.Steps {
+			ms, _ := step[2].(float64)
+			text, at := step[1].(string), time.Duration(ms)*time.Millisecond
+			switch step[0] {
+			case "ask":
+				unanswered <- cache.ask(text, at)
+			case "receive":
+				received, _ := receive(bufio.NewReader(strings.NewReader(text)))
+				if notice, ok := received.(push); ok {
+					cache.notice(notice)
+				} else {
+					cache.answer(<-unanswered, received)
+				}
+			case "forget":
+				cache.forget(text)
+			default:
+				if value, ok := cache.get(text, at); ok != (step[3] != nil) || ok && string(value) != step[3] {
+					t.Errorf("%s: %v gave %q, %v", vector.Name, step, value, ok)
+				}
+			}
+		}
+	}
+}
+
+func TestLoadThatItsCallerLeftIsTakenOverAndALateReaderJoinsNone(t *testing.T) {
+	client := New(Options{Socket: filepath.Join(t.TempDir(), "none")})
+	defer client.Close()
+	ctx, leave := context.WithCancel(context.Background())
+	arrived, joined := now(), (*flight)(nil)
+	_, err := client.GetOrLoad(ctx, "k", func(ctx context.Context) (Row, error) {
+		joined = client.flights.find("k", arrived)
+		if client.flights.find("k", now()+maxHeadStart) != nil {
+			t.Error("a late reader could join")
+		}
+		leave()
+		return Row{}, ctx.Err()
+	})
+	if _, other := joined.wait(context.Background()); err != context.Canceled || other != errAbandoned {
+		t.Errorf("its caller got %v, and the other %v", err, other)
+	}
+}
+
+func TestReaderThatComesDuringALoadWaitsForItAndDoesNotLoad(t *testing.T) {
+	client, arrived := New(Options{Socket: filepath.Join(t.TempDir(), "none")}), now()
+	defer client.Close()
+	left, leave := context.WithCancel(context.Background())
+	leave()
+	var joined *flight
+	_, _ = client.GetOrLoad(context.Background(), "k", func(context.Context) (Row, error) {
+		joined = client.flights.find("k", arrived)
+		if _, err := client.flights.leadOrJoin(left, "k", arrived, func() ([]byte, error) { return nil, nil }); err != context.Canceled {
+			t.Error("it loaded")
+		}
+		return Row{Value: []byte("a")}, nil
+	})
+	if value, err := joined.wait(context.Background()); string(value) != "a" {
+		t.Errorf("it got %q, %v", value, err)
+	}
+}
+
+func TestLimiterAllowsASecondsWorthAtOnceAndThenItsRate(t *testing.T) {
+	limiter, taken := limiter{perSecond: 10}, 0
+	for ms := range 2001 {
+		if limiter.take(time.Duration(ms) * time.Millisecond) {
+			taken++
+		}
+	}
+	if taken != 30 {
+		t.Errorf("it allowed %d in two seconds", taken)
+	}
+}

@@ -1,0 +1,3 @@
+module fenceline.io/client
+
+go 1.22

@@ -1,0 +1,115 @@
+package fenceline
+
+import (
+	"bufio"
+	"errors"
+	"io"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// A push, with its kind first.
+type push []any
+
+var errProtocol = errors.New("fenceline: the reply is not RESP3")
+
+type connection struct {
+	net.Conn
+	reader *bufio.Reader
+}
+
+// It speaks RESP3, and has had each greeting answered.
+func dial(options Options, greetings ...[]string) (*connection, error) {
+	socket, err := net.DialTimeout("unix", options.Socket, options.Timeout)
+	if err != nil {
+		return nil, err
+	}
+	c := &connection{socket, bufio.NewReader(socket)}
+	for _, words := range append([][]string{{"HELLO", "3"}}, greetings...) {
+		reply, err := c.call(options.Timeout, words)
+		if refusal, ok := reply.(RefusedError); ok {
+			err = refusal
+		}
+		if err != nil {
+			c.Close()
+			return nil, err
+		}
+	}
+	return c, nil
+}
+
+func (c *connection) call(timeout time.Duration, words []string) (any, error) {
+	if err := c.SetDeadline(time.Now().Add(timeout)); err != nil {
+		return nil, err
+	}
+	if err := c.send(words...); err != nil {
+		return nil, err
+	}
+	return receive(c.reader)
+}
+
+func (c *connection) send(words ...string) error {
+	line := func(request []byte, kind byte, number int) []byte {
+		return append(strconv.AppendInt(append(request, kind), int64(number), 10), "\r\n"...)
+	}
+	request := line(nil, '*', len(words))
+	for _, word := range words {
+		request = append(append(line(request, '$', len(word)), word...), "\r\n"...)
+	}
+	_, err := c.Write(request)
+	return err
+}
+
+// It returns nil, []byte, int64, RefusedError, []any, map[string]any or push.
+func receive(reader *bufio.Reader) (any, error) {
+	line, err := reader.ReadString('\n')
+	if err != nil {
+		return nil, err
+	}
+	kind, text := line[0], strings.TrimSuffix(line[1:], "\r\n")
+	number, err := strconv.ParseInt(text, 10, 64)
+	switch {
+	case kind == '_':
+		return nil, nil
+	case kind == '+':
+		return []byte(text), nil
+	case kind == '-':
+		return RefusedError(text), nil
+	case err == nil && kind == ':':
+		return number, nil
+	case err != nil || number < 0 || number > 1<<40:
+		return nil, errProtocol
+	case kind == '$':
+		bytes := make([]byte, number+2)
+		_, err := io.ReadFull(reader, bytes)
+		return bytes[:number:number], err
+	case kind == '*':
+		return receiveAll(reader, number)
+	case kind == '>':
+		items, err := receiveAll(reader, number)
+		return push(items), err
+	case kind == '%':
+		items, err := receiveAll(reader, 2*number)
+		fields := map[string]any{}
+		for ; len(items) > 0; items = items[2:] {
+			name, _ := items[0].([]byte)
+			fields[string(name)] = items[1]
+		}
+		return fields, err
+	}
+	return nil, errProtocol
+}
+
+func receiveAll(reader *bufio.Reader, count int64) ([]any, error) {
+	items := make([]any, 0, min(count, 16))
+	for range count {
+		item, err := receive(reader)
+		if err != nil {
+			return nil, err
+		}
+		items = append(items, item)
+	}
+	return items, nil
+}

@@ -1,0 +1,69 @@
+//! Connections for requests, and the knowledge that the sidecar is away.
+
+use std::{
+    io::{self, ErrorKind},
+    time::{Duration, Instant},
+};
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::{Options, connection::Connection};
+
+/// While the sidecar is away one request at a time looks for it, no more often than this.
+const RETRY: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+struct State {
+    idle: Vec<Connection>,
+    in_use: usize,
+    away_until: Option<Instant>,
+}
+
+pub struct Pool {
+    options: Options,
+    state: Mutex<State>,
+    returned: Condvar,
+}
+
+impl Pool {
+    pub fn new(options: Options) -> Pool {
+        Pool { options, state: Mutex::default(), returned: Condvar::new() }
+    }
+
+    /// Nothing if the sidecar did not answer.
+    pub fn call(&self, words: &[&[u8]]) -> Option<redis::Value> {
+        let mut state = self.state.lock();
+        self.returned.wait_while(&mut state, |state| {
+            state.away_until.is_none() && state.in_use >= self.options.connections.max(1)
+        });
+        if state.away_until.is_some_and(|until| state.in_use > 0 || Instant::now() < until) {
+            return None;
+        }
+        state.in_use += 1;
+        let idle = state.idle.pop();
+        drop(state);
+
+        let called = self.call_on(idle, words);
+        let mut state = self.state.lock();
+        state.in_use -= 1;
+        let Ok((connection, reply)) = called else {
+            (state.idle, state.away_until) = (Vec::new(), Some(Instant::now() + RETRY));
+            self.returned.notify_all();
+            return None;
+        };
+        state.idle.push(connection);
+        state.away_until = None;
+        self.returned.notify_one();
+        Some(reply)
+    }
+
+    fn call_on(&self, idle: Option<Connection>, words: &[&[u8]]) -> io::Result<(Connection, redis::Value)> {
+        let call = |mut connection: Connection| connection.call(words).map(|reply| (connection, reply));
+        match idle.map(call) {
+            Some(Ok(answered)) => Ok(answered),
+            Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => Err(error),
+            // An idle connection may be from before a restart. Every command here can be sent twice.
+            Some(Err(_)) | None => call(Connection::open(&self.options, None)?),
+        }
+    }
+}

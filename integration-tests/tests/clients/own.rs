@@ -1,0 +1,120 @@
+//! The project's own clients against real sidecars, and the manual's lines for stock ones.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use fenceline_client::{Client, Error, Options, Row};
+use fenceline_integration_tests::{Pod, Signal, eventually};
+
+use super::*;
+
+const KEY: &str = "ref:1/main";
+
+fn read(client: &Client, loaded: &str) -> Result<String, Error> {
+    let value = client.get_or_load(KEY, || Ok(Some(Row::new(loaded))))?;
+    Ok(String::from_utf8_lossy(&value.unwrap()).into_owned())
+}
+
+fn until_hot(client: &Client, value: &str) {
+    eventually("the key is held in the process", || {
+        let before = client.stats().hot_hits;
+        (0..20).for_each(|_| assert_eq!(read(client, value).unwrap(), value));
+        (client.stats().hot_hits > before).then_some(()).ok_or(client.stats())
+    });
+}
+
+fn client(pod: &Pod) -> Client {
+    Client::new(Options::at(pod.resp_socket()))
+}
+
+#[test]
+fn rust_client_holds_a_hot_key_until_it_is_told_and_reads_its_own_write() {
+    let fleet = Fleet::new(BINARY, "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nsettle = '0s'");
+    let (a, b) = (client(&fleet.a), client(&fleet.b));
+    until_hot(&a, "old");
+    assert!(b.invalidate(KEY).unwrap().is_some());
+    eventually("the notice comes", || (a.stats().notices > 0).then_some(()).ok_or("none"));
+    until_hot(&a, "new");
+    a.invalidate(KEY).unwrap();
+    assert_eq!(read(&a, "own").unwrap(), "own");
+}
+
+#[test]
+fn rust_client_stops_serving_what_a_paused_sidecar_gave_and_falls_through_under_its_own_limit() {
+    let mut fleet = Fleet::new(BINARY, "[[namespace]]\nprefix = 'ref:'\nttl = '1h'");
+    let mut options = Options::at(fleet.a.resp_socket());
+    (options.timeout, options.fall_through_per_s) = (std::time::Duration::from_secs(2), 1);
+    let client = Client::new(options);
+    until_hot(&client, "old");
+    fleet.a.node.process.pause();
+    eventually("the loader is called", || read(&client, "new").ok().filter(|value| value == "new").ok_or("old"));
+    assert!((0..3).any(|_| matches!(read(&client, "new"), Err(Error::Shed))));
+    fleet.a.node.process.signal(Signal::CONT);
+    eventually("the sidecar is used again", || {
+        read(&client, "new").ok().filter(|value| value == "old").ok_or("not yet")
+    });
+}
+
+#[test]
+fn rust_client_loads_once_for_many_threads() {
+    let fleet = Fleet::new(BINARY, "[sidecar]\nfill_wait = '1m'");
+    let (client, loads, started) = (client(&fleet.a), AtomicUsize::new(0), AtomicUsize::new(0));
+    let load = || {
+        eventually("all have started", || (started.load(Relaxed) == 200).then_some(()).ok_or("not all"));
+        Ok(Some(Row::new([loads.fetch_add(1, Relaxed) as u8])))
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..200 {
+            scope.spawn(|| {
+                started.fetch_add(1, Relaxed);
+                assert_eq!(client.get_or_load(KEY, load).unwrap().as_deref(), Some(&[0][..]));
+            });
+        }
+    });
+    assert_eq!(loads.load(Relaxed), 1);
+}
+
+#[test]
+fn go_client_passes_its_own_tests_and_works_with_real_sidecars() {
+    let output = Command::new("go")
+        .args(["test", "-count=1", "-race", "."])
+        .current_dir(repository("clients/go"))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{output:?}");
+    run_with("[sidecar]\nfill_wait = '1m'", Command::new("go").args(["run", "./own"]).current_dir(here("go")));
+}
+
+fn snippet(language: &str, socket: &std::path::Path) -> String {
+    let manual = std::fs::read_to_string(repository("docs/clients.md")).unwrap();
+    let code = manual.split(&format!("```{language}\n")).nth(1).unwrap().split("```").next().unwrap();
+    code.replace("/run/fenceline/resp.sock", socket.to_str().unwrap())
+}
+
+#[test]
+fn manuals_python_and_ruby_lines_fill_hit_and_heed_the_budget() {
+    let mut fleet = Fleet::new(BINARY, "[freshness]\nmax_lag = '4s'");
+    let shedding = fleet.deployment.pod_with(&[("FENCELINE_SIDECAR_ORIGIN_BUDGET", "0")]);
+    let outcomes = |pod: &Pod, loaded: &str| {
+        let python = format!("print(get_or_load('ref:python', lambda: b'{loaded}').decode())");
+        let ruby = format!("puts get_or_load('ref:ruby') {{ '{loaded}' }}");
+        [(repository(".stack/venv/bin/python"), "-c", "python", python), ("ruby".into(), "-e", "ruby", ruby)].map(
+            |(program, flag, language, call)| {
+                let output = Command::new(program)
+                    .args([flag, &(snippet(language, &pod.resp_socket()) + &call)])
+                    .output()
+                    .unwrap();
+                let errors = String::from_utf8_lossy(&output.stderr);
+                if errors.contains("Overloaded") {
+                    "shed".to_owned()
+                } else {
+                    format!("{}{errors}", String::from_utf8_lossy(&output.stdout).trim())
+                }
+            },
+        )
+    };
+    assert_eq!([outcomes(&fleet.a, "first"), outcomes(&fleet.a, "second")], [["first"; 2]; 2]);
+    assert_eq!(outcomes(&shedding, "first"), ["shed"; 2]);
+    fleet.invalidator.process.stop(Signal::KILL);
+    fleet.a.until_status(KEY, 503);
+    assert_eq!([outcomes(&fleet.a, "third"), outcomes(&shedding, "third")], [["third"; 2], ["shed"; 2]]);
+}

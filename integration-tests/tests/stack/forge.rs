@@ -1,0 +1,47 @@
+use fenceline_integration_tests::{Forge, Repository, Signal, eventually};
+
+use super::*;
+
+const FILE: &str = "/repos/1/files/docs/README";
+
+#[test]
+fn every_replica_of_the_example_sees_an_update_and_outlives_its_sidecar() {
+    let (stack, root) = (Stack::shared(), tempfile::tempdir().unwrap());
+    let mut scene = scene(&stack, "forge", "");
+    let repository = Repository::init(&root.path().join("acme/widgets.git"), "--bare");
+    let first = repository.commit(&[("docs/README", b"first")]);
+    scene.sql(&format!("insert into branch (repo_id, name, commit_id) values (1, 'main', '{first}')"));
+    let _invalidator = scene.deployment.invalidator();
+    let mut replicas = [(); 3].map(|()| Forge::start(&scene.deployment, &stack.postgres.url("forge"), root.path()));
+    let until = |replica: &Forge, path: &str, status: u16, body: &str| {
+        eventually(path, || {
+            Some(replica.get(path)).filter(|got| got.0 == status && got.1.starts_with(body)).ok_or(body)
+        });
+    };
+    for replica in &mut replicas {
+        replica.pod.catch_up();
+        // Held for an hour, so that only an invalidation can end them.
+        eventually("the branch and its absent twin are cached", || {
+            assert_eq!((replica.get(FILE), replica.get("/repos/1/branches/a/b").0), ((200, "first".to_owned()), 404));
+            let mut redis = replica.pod.redis();
+            let ttls = [MAIN, "ref:1/a/b"].map(|key| redis.call(&["FL.GET", key]).field("ttl_ms").parse().unwrap_or(0));
+            ttls.iter().all(|&ms| ms > 1_000_000).then_some(()).ok_or(ttls)
+        });
+    }
+
+    let second = repository.commit(&[("docs/README", b"second")]);
+    scene.sql(&format!("update branch set commit_id = '{second}', version = 2"));
+    scene.sql(&format!("insert into branch (repo_id, name, commit_id) values (1, 'a/b', '{first}')"));
+    for replica in &replicas {
+        until(replica, "/repos/1/branches/main", 200, &second);
+        until(replica, FILE, 200, "second");
+        until(replica, &format!("{FILE}?branch=a/b"), 200, "first");
+        until(replica, "/repos/1/files/docs", 404, "");
+        assert_eq!(replica.pod.node.metric("fenceline_sidecar_loads_total", "found"), 8.0);
+    }
+
+    replicas[0].pod.node.process.stop(Signal::KILL);
+    let third = repository.commit(&[("docs/README", b"third")]);
+    scene.sql(&format!("update branch set commit_id = '{third}', version = 3"));
+    replicas.iter().for_each(|replica| until(replica, FILE, 200, "third"));
+}

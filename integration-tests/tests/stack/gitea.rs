@@ -1,0 +1,62 @@
+//! The preset, on the columns of Gitea's tables that it uses and with the keys that Gitea makes.
+
+use fenceline_integration_tests::repository;
+
+use super::*;
+
+const SCHEMA: &str = "
+    drop table branch, tag, repository;
+    create table repository (id bigint primary key, default_branch text, updated_unix bigint);
+    create table branch (id bigserial primary key, repo_id bigint, name text, commit_id text, is_deleted boolean);
+    create table release (id bigserial primary key, repo_id bigint, tag_name text, sha1 text);
+    alter table branch replica identity full;
+    alter table release replica identity full;
+    insert into repository values (1, 'main'), (12, 'main');
+    insert into branch (repo_id, name) values (1, 'main'), (1, 'topic'), (12, 'main');
+    insert into release (repo_id, tag_name) values (1, 'v1');";
+
+/// `printf 1:main | sha256sum`
+const STATUS: &str = "commit_status:1a0fd15cddc5e0274ae77764ce0c4ee1f507c1747902d04a442ab8471d407cb5";
+const KEYS: [&str; 9] = [
+    "commits-count-1-ref-main",
+    "commits-count-1-ref-topic",
+    "commits-count-1-ref-v1",
+    "commits-count-1-commit-a11ce00",
+    "1-main",
+    "1-topic",
+    STATUS,
+    "12-main",
+    "last_commit:00",
+];
+
+#[test]
+fn each_write_invalidates_the_keys_that_it_changes_and_no_other_repositorys() {
+    let stack = Stack::shared();
+    let tables = &["branch", "release", "repository"];
+    let mut scene = Scene::new(&stack, BINARY, "gitea", Settings { tables, ..Settings::default() });
+    scene.sql(SCHEMA);
+    let preset = std::fs::read_to_string(repository("presets/gitea.toml"))
+        .unwrap()
+        .replace("http://localhost:8083", &stack.connect.url);
+    let config = format!("[kafka]\nbrokers = '{}'\nbus = 'gitea.bus'\n{preset}", stack.kafka.address);
+    let deployment = Deployment::new(BINARY, &config, Some(stack.logs.join("gitea")));
+    let (_invalidator, [mut pod]) = deployment.start_all();
+    let [main_count, topic_count, tag_count, commit_count, main, topic, ..] = KEYS;
+    for (write, gone) in [
+        (
+            "update branch set commit_id = 'new' where repo_id = 1 and name = 'main'",
+            &[main_count, main, topic, STATUS][..],
+        ),
+        ("update repository set default_branch = 'topic' where id = 1", &[main, topic]),
+        ("update branch set is_deleted = true where name = 'topic'", &[topic_count, main, topic]),
+        ("update release set sha1 = 'moved'", &[tag_count]),
+        ("delete from repository where id = 1", &[main_count, topic_count, tag_count, commit_count, main, topic]),
+    ] {
+        pod.client.delete(STATUS).unwrap();
+        pod.cache_all(&KEYS, "old");
+        scene.sql(write);
+        pod.catch_up();
+        assert_eq!(KEYS.into_iter().filter(|key| pod.get(key).status != 200).collect::<Vec<_>>(), gone, "{write}");
+    }
+    assert_eq!(complaints(&deployment, None), [""; 0]);
+}

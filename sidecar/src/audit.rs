@@ -1,0 +1,109 @@
+//! Who flushed, invalidated or filled what, as JSON Lines. It never holds a value.
+//!
+//! A thread does the writing, so a slow disk delays no request. What it cannot keep up with is counted,
+//! and the log says so.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    path::Path,
+    time::{Duration, UNIX_EPOCH},
+};
+
+use anyhow::{Context, Result};
+use fenceline_bus::{Stop, unix_ms};
+use fenceline_schemas::config;
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use serde_json::{Value, json};
+
+use crate::server::Caller;
+
+const MAX_QUEUED_BYTES: usize = 2 << 20;
+const WRITE_INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+struct Queue {
+    text: String,
+    lines: u64,
+}
+
+pub struct Audit {
+    pub settings: config::Audit,
+    queue: Mutex<Queue>,
+    lost: IntCounter,
+}
+
+impl Audit {
+    /// Fails at once if the log cannot be written.
+    pub fn new(settings: &config::Audit, lost: IntCounter) -> Result<Audit> {
+        let audit = Audit { settings: settings.clone(), queue: Mutex::default(), lost };
+        let cure =
+            || format!("cannot write {}; give `audit.path` a file in a writable folder", settings.path.display());
+        audit.append(&mut None, "").with_context(cure)?;
+        Ok(audit)
+    }
+
+    /// `details` is an object whose fields join the line.
+    pub fn record(&self, caller: Caller, action: &str, (field, target): (&str, &[u8]), details: Value) {
+        let Caller { protocol, pid, uid, gid } = caller;
+        let mut line =
+            json!({"time": time(), "action": action, "protocol": protocol, "pid": pid, "uid": uid, "gid": gid});
+        match str::from_utf8(target) {
+            Ok(text) => line[field] = text.into(),
+            Err(_) => line[format!("{field}_escaped")] = target.escape_ascii().to_string().into(),
+        }
+        details.as_object().into_iter().flatten().for_each(|(name, value)| line[name] = value.clone());
+        let mut queue = self.queue.lock();
+        if queue.text.len() < MAX_QUEUED_BYTES {
+            queue.text += &format!("{line}\n");
+            queue.lines += 1;
+        } else {
+            self.lost.inc();
+        }
+    }
+
+    pub fn run(&self, stop: &Stop) {
+        let (mut file, mut told, mut failing, mut goes_on) = (None, 0, false, true);
+        while goes_on {
+            goes_on = stop.pause(WRITE_INTERVAL);
+            let (Queue { mut text, lines }, lost) = (std::mem::take(&mut *self.queue.lock()), self.lost.get());
+            if lost > told {
+                // A write that failed may have left half a line.
+                let start = if failing { "\n" } else { "" };
+                text.insert_str(
+                    0,
+                    &format!("{start}{}\n", json!({"time": time(), "action": "lost", "lines": lost - told})),
+                );
+            }
+            match if text.is_empty() { Ok(()) } else { self.append(&mut file, &text) } {
+                Ok(()) => (told, failing) = (lost, false),
+                Err(error) => {
+                    self.lost.inc_by(lines);
+                    if !std::mem::replace(&mut failing, true) {
+                        tracing::error!(%error, "cannot write the audit log");
+                    }
+                }
+            }
+        }
+    }
+
+    /// It opens the path again once the file has been rotated away.
+    fn append(&self, file: &mut Option<File>, text: &str) -> io::Result<()> {
+        let path = &self.settings.path;
+        if path == Path::new("-") {
+            return io::stdout().write_all(text.as_bytes());
+        }
+        let inode = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| metadata.ino());
+        let open = match file.take().filter(|file| inode(file.metadata()) == inode(fs::metadata(path))) {
+            Some(open) => open,
+            None => File::options().create(true).append(true).mode(0o600).open(path)?,
+        };
+        file.insert(open).write_all(text.as_bytes())
+    }
+}
+
+fn time() -> String {
+    humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(unix_ms().cast_unsigned())).to_string()
+}

@@ -1,0 +1,71 @@
+use super::*;
+
+fn save(rig: &Rig) -> Vec<Saved> {
+    let (saved, next) = rig.cache.save(0, rig.now());
+    assert_eq!(next, None);
+    saved
+}
+
+/// On the same clock, so that times carry over as they are.
+fn restart(old: &Rig, config: &str) -> Rig {
+    let mut rig = Rig::new(config);
+    rig.pass(old.elapsed_ms);
+    rig.cache.begin_replay(rig.now());
+    save(old).iter().for_each(|saved| _ = rig.cache.restore(saved, rig.now()));
+    rig
+}
+
+#[test]
+fn entry_that_is_fenced_but_not_yet_evicted_is_left_out() {
+    let mut rig = Rig::new("");
+    for key in ["ref:1/a", "ref:2/a", "ref:3/a"] {
+        rig.cache(key, "old", None);
+    }
+    rig.jitter_ms = 10_000;
+    rig.invalidate(changed("ref:1/a", None));
+    rig.invalidate(prefix("ref:2/"));
+    assert!(rig.held("ref:1/a").is_some() && rig.held("ref:2/a").is_some());
+    assert_eq!(save(&rig).iter().map(|saved| &saved.key[..]).collect::<Vec<_>>(), [b"ref:3/a"]);
+}
+
+#[test]
+fn restored_entry_waits_for_the_replay_which_evicts_with_no_jitter() {
+    let old = Rig::new("");
+    for key in [KEY, "ref:2/main", "idx:1"] {
+        old.cache(key, "old", None);
+    }
+    let mut rig = restart(&old, "");
+    for key in ["ref:2/main", "idx:1"] {
+        rig.lease(key);
+    }
+    rig.jitter_ms = 10_000;
+    rig.invalidate(changed(KEY, None));
+    rig.cache.end_replay();
+    assert_eq!([KEY, "ref:2/main", "idx:1"].map(|key| matches!(rig.read(key), Read::Hit(_))), [false, true, true]);
+}
+
+#[test]
+fn version_alone_fills_nothing_after_a_restart_since_the_tombstones_are_gone() {
+    let mut old = Rig::new("");
+    old.invalidate(deleted(KEY));
+    assert_eq!(restart(&old, "").fill(KEY, "deleted row", None, Some(2)), Err(Refusal::Invalidated));
+}
+
+#[test]
+fn restored_entry_keeps_to_its_namespaces_present_terms() {
+    let mut old = Rig::new(LONG_TTL);
+    for key in ["ref:ttl/", "ref:size/", "ref:strong/", "ref:kept", "obj:r/1"] {
+        old.cache(key, "old", None);
+    }
+    old.pass(40_000);
+    let rig = restart(
+        &old,
+        &format!(
+            "{LONG_TTL}[[namespace]]\nprefix = 'ref:ttl/'\n[[namespace]]\nprefix = 'ref:size/'\nttl = '1h'\nmax_value = 2\n\
+             [[namespace]]\nprefix = 'ref:strong/'\nmode = 'strong'\nttl = '1h'\n[git]\nroot = '/'"
+        ),
+    );
+    rig.cache.end_replay();
+    assert_eq!(save(&rig).iter().map(|saved| &saved.key[..]).collect::<Vec<_>>(), [&b"ref:kept"[..], b"obj:r/1"]);
+    assert_eq!((rig.read("obj:r/1"), rig.cache.unchecked(b"obj:r/1", rig.now())), (Read::Load, Some(b"old".into())));
+}

@@ -1,0 +1,83 @@
+//! A repository's open packs, and the search for an object in them and among its loose objects.
+
+use std::{fs::File, io, path::Path, sync::Arc};
+
+use gix_hash::{Kind, ObjectId};
+use gix_pack::Bundle;
+
+use super::{
+    Object,
+    layout::{Layout, Root, existing},
+};
+
+pub struct Packs {
+    root: Root,
+    pub layout: Layout,
+    hash: Kind,
+    bundles: Vec<Arc<Bundle>>,
+    /// Why a pack was left out.
+    trouble: Option<String>,
+}
+
+impl Packs {
+    pub fn open(root: Root, layout: Layout, scratch_bytes: usize) -> io::Result<Packs> {
+        let config = String::from_utf8_lossy(&root.read(&layout.git_dir.join("config"))?).to_lowercase();
+        let is_sha256 =
+            config.lines().any(|line| line.replace([' ', '\t', '"'], "").starts_with("objectformat=sha256"));
+        let hash = if is_sha256 { Kind::Sha256 } else { Kind::Sha1 };
+        let (mut bundles, mut trouble) = (Vec::new(), None);
+        for (index, _) in &layout.indexes {
+            match open_bundle(&root, index, hash, scratch_bytes) {
+                Ok(bundle) => bundles.extend(bundle.map(Arc::new)),
+                Err(error) => trouble = Some(format!("a pack cannot be read: {error}")),
+            }
+        }
+        Ok(Packs { root, layout, hash, bundles, trouble })
+    }
+
+    /// Every pack that was listed is open.
+    pub fn is_whole(&self) -> bool {
+        self.bundles.len() == self.layout.indexes.len()
+    }
+
+    pub fn trouble(&self) -> Option<String> {
+        self.trouble.clone().or_else(|| self.layout.trouble.clone())
+    }
+
+    pub fn find(&self, id: ObjectId) -> io::Result<Option<Object>> {
+        if id.kind() != self.hash {
+            return Ok(None);
+        }
+        if let Some((bundle, place)) = self.bundles.iter().find_map(|bundle| Some((bundle, bundle.index.lookup(id)?))) {
+            return Object::packed(id, bundle.clone(), bundle.index.pack_offset_at_index(place)).map(Some);
+        }
+        let hex = id.to_string();
+        let loose = self.open_first(&format!("{}/{}", &hex[..2], &hex[2..]))?;
+        loose.map(|file| Object::loose(id, file)).transpose()
+    }
+
+    pub fn find_index(&self, id: ObjectId) -> io::Result<Option<Object>> {
+        self.open_first(&format!("pack/pack-{id}.idx"))?.map(Object::index).transpose()
+    }
+
+    fn open_first(&self, name: &str) -> io::Result<Option<File>> {
+        let open = |dir: &Path| match self.root.resolve_file(&dir.join(name))? {
+            Some(path) => existing(File::open(path)),
+            None => Ok(None),
+        };
+        self.layout.object_dirs.iter().find_map(|dir| open(dir).transpose()).transpose()
+    }
+}
+
+/// Nothing if either half is gone, as it is while a repack removes them.
+fn open_bundle(root: &Root, index: &Path, hash: Kind, scratch_bytes: usize) -> io::Result<Option<Bundle>> {
+    let (Some(index), Some(pack)) = (root.resolve_file(index)?, root.resolve_file(&index.with_extension("pack"))?)
+    else {
+        return Ok(None);
+    };
+    match (gix_pack::index::File::at(&index, hash), gix_pack::data::File::at(&pack, hash)) {
+        (Ok(index), Ok(pack)) => Ok(Some(Bundle { index, pack: pack.with_alloc_limit_bytes(Some(scratch_bytes)) })),
+        _ if !index.exists() || !pack.exists() => Ok(None),
+        (Err(error), _) | (_, Err(error)) => Err(io::Error::other(error)),
+    }
+}

@@ -1,0 +1,216 @@
+//! A read from start to finish: the core's answer, and the waiting and loading that it may call for.
+
+use std::{pin::pin, sync::Arc, time::Duration};
+
+use tokio::time;
+
+use crate::{
+    cache::{Answer, Conditions, Found, Lease, Miss, Moment, Namespace, Shed, Stale, Value, Wait},
+    load::{self, Failure, Flight, Loaded, Stream},
+    service::Service,
+};
+
+/// How long a read waits for the version or the position that it asks for.
+const CONDITION_WAIT: Duration = Duration::from_millis(5);
+/// A reply of this size may not fit the socket. It waits up to `ROOM_WAIT` for others like it to drain,
+/// since connections are closed once their buffers add up to too much.
+const LARGE_REPLY_BYTES: usize = 128 << 10;
+const ROOM_WAIT: Duration = Duration::from_secs(2);
+const ROOM_POLL: Duration = Duration::from_millis(1);
+
+pub enum Outcome<'a> {
+    Found(Found<'a>),
+    /// Too large to cache.
+    Stream(Stream),
+    Miss(Miss),
+    Stale(Stale),
+    Failed(&'a Failure),
+}
+
+/// What a read may wait for, beyond a load. Each includes those before it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Waits {
+    Never,
+    ForRoom,
+    ForFill,
+}
+
+/// A read that has to wait. `Service::finish` takes it up.
+pub struct Pending {
+    began: Moment,
+    /// Until when it waits for another's fill, a version or a position.
+    patience: Moment,
+    room_until: Moment,
+    flight: Option<Flight>,
+}
+
+impl Pending {
+    /// A read that has not been tried yet, and will not wait for another's fill.
+    pub fn untried(now: Moment) -> Pending {
+        Pending { began: now, patience: Moment::NEVER, room_until: now + ROOM_WAIT, flight: None }
+    }
+}
+
+impl Service {
+    #[inline]
+    pub fn read<T>(
+        self: &Arc<Self>,
+        key: &[u8],
+        conditions: Conditions,
+        waits: Waits,
+        now: Moment,
+        encode: impl FnOnce(Outcome<'_>) -> T,
+    ) -> Result<T, Pending> {
+        let mut pending = Pending::untried(now);
+        if waits == Waits::Never {
+            pending.room_until = Moment::NEVER;
+        } else if waits == Waits::ForFill {
+            pending.patience = now + if conditions.asks_for_more() { CONDITION_WAIT } else { self.settings.fill_wait };
+        }
+        self.attempt(key, conditions, &mut pending, now, encode).map_err(|_| pending)
+    }
+
+    pub async fn finish<T>(
+        self: &Arc<Self>,
+        key: &[u8],
+        conditions: Conditions,
+        mut pending: Pending,
+        encode: impl Fn(Outcome<'_>) -> T,
+    ) -> T {
+        loop {
+            if let Some(flight) = pending.flight.take() {
+                let (lease, loaded) = (flight.lease, flight.loaded().await);
+                // The reader may have pushed the object since that flight looked for it.
+                let looked_too_early = matches!(*loaded, Loaded::Value { value: None, .. })
+                    && lease.at() < pending.began
+                    && self.cache.namespaces.of(key).is_in_git(key);
+                if !looked_too_early {
+                    return self.deliver(key, conditions, lease, &loaded, encode).await;
+                }
+            }
+            // Both are listening from here on, so a signal between the look and the wait is not lost.
+            let (filled, advanced) = (pin!(self.fill_signal(key).notified()), pin!(self.advanced.notified()));
+            let (now, has_waited) = (self.clock.now(), pending.patience != Moment::NEVER);
+            let encoded = self.attempt(key, conditions, &mut pending, now, |outcome| {
+                self.metrics.coalesced.inc_by(u64::from(has_waited && matches!(outcome, Outcome::Found(_))));
+                encode(outcome)
+            });
+            match encoded {
+                Ok(encoded) => return encoded,
+                Err(_) if pending.flight.is_some() => {}
+                Err(Wait(until)) => tokio::select! {
+                    () = filled => {}
+                    () = advanced, if conditions.after.is_some() => {}
+                    () = time::sleep(until.since(now)) => {}
+                },
+            }
+        }
+    }
+
+    #[inline]
+    fn attempt<T>(
+        self: &Arc<Self>,
+        key: &[u8],
+        conditions: Conditions,
+        pending: &mut Pending,
+        now: Moment,
+        encode: impl FnOnce(Outcome<'_>) -> T,
+    ) -> Result<T, Wait> {
+        let namespace = self.cache.namespaces.of(key);
+        let metrics = &self.metrics.namespaces[namespace.index];
+        match self.cache.read(key, namespace, conditions, pending.patience, now)? {
+            Answer::Hit(hit) => {
+                let mut found = hit.found();
+                if found.refresh.is_some() {
+                    self.refresh(key, namespace, &mut found);
+                }
+                if self.lacks_room(found.value.map_or(0, Value::len), pending.room_until, now) {
+                    return Err(Wait(now + ROOM_POLL));
+                }
+                metrics.hits.inc();
+                Ok(encode(Outcome::Found(found)))
+            }
+            Answer::Miss(miss) => {
+                metrics.misses.inc();
+                self.count_shed(miss.go);
+                Ok(encode(Outcome::Miss(miss)))
+            }
+            Answer::Stale(stale) => {
+                metrics.stale_reads.inc();
+                self.count_shed(stale.go);
+                Ok(encode(Outcome::Stale(stale)))
+            }
+            Answer::Load => {
+                metrics.misses.inc();
+                match load::join_or_start(self, key, namespace, conditions, now) {
+                    Ok(flight) => {
+                        pending.flight = Some(flight);
+                        Err(Wait(now))
+                    }
+                    Err(failure) => Ok(encode(Outcome::Failed(&failure))),
+                }
+            }
+        }
+    }
+
+    #[cold]
+    fn refresh(self: &Arc<Self>, key: &[u8], namespace: &Namespace, found: &mut Found<'_>) {
+        self.metrics.refreshes.inc();
+        if let Some(lease) = found.refresh.take_if(|_| namespace.origin.is_some()) {
+            load::refresh(self, key, namespace, lease);
+        }
+    }
+
+    pub fn count_shed(&self, go: Result<(), Shed>) {
+        if let Err(shed) = go {
+            self.metrics.shed[shed as usize].inc();
+        }
+    }
+
+    #[inline]
+    fn lacks_room(&self, bytes: usize, until: Moment, now: Moment) -> bool {
+        bytes > LARGE_REPLY_BYTES && now < until && !self.holdings.has_room(bytes)
+    }
+
+    /// A reader that was waiting gets what was loaded even if that could not be stored, as it would have
+    /// from the origin itself.
+    async fn deliver<T>(
+        self: &Arc<Self>,
+        key: &[u8],
+        conditions: Conditions,
+        lease: Lease,
+        loaded: &Loaded,
+        encode: impl Fn(Outcome<'_>) -> T,
+    ) -> T {
+        let (value, version) = match loaded {
+            Loaded::Value { value, version } => (value.as_deref(), *version),
+            Loaded::Failed(failure) => return encode(Outcome::Failed(failure)),
+            Loaded::Large(object) => {
+                return match self.loader.stream(object.clone()).await {
+                    Ok(stream) => encode(Outcome::Stream(stream)),
+                    Err(failure) => encode(Outcome::Failed(&failure)),
+                };
+            }
+        };
+        let until = self.clock.now() + ROOM_WAIT;
+        while self.lacks_room(value.map_or(0, <[u8]>::len), until, self.clock.now()) {
+            time::sleep(ROOM_POLL).await;
+        }
+        let (namespace, now) = (self.cache.namespaces.of(key), self.clock.now());
+        if value.is_some() && version < conditions.min_version {
+            return encode(Outcome::Miss(Miss { lease, go: Ok(()) }));
+        }
+        let Some(staleness) = self.cache.staleness_of_load(key, namespace, lease, now) else {
+            return encode(Outcome::Failed(&Failure::timeout("the value took longer than max_lag to arrive")));
+        };
+        let expires = self.cache.expiry_of_load(key, lease, now);
+        encode(Outcome::Found(Found {
+            value: value.map(Value::plain),
+            version,
+            staleness,
+            expires,
+            now,
+            refresh: None,
+        }))
+    }
+}

@@ -1,0 +1,106 @@
+//! `fenceline git-hook`: Git's `reference-transaction` hook. Whatever goes wrong, the push goes on.
+
+use std::{
+    collections::BTreeSet,
+    io::{Read, stdin},
+    os::unix::ffi::OsStrExt,
+    path::PathBuf,
+    sync::mpsc,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use fenceline_schemas::{
+    Invalidation, MAX_KEY_BYTES,
+    template::{Part, Template},
+};
+
+use crate::{
+    cli::{self, GitHook},
+    operate,
+};
+
+const DEADLINE: Duration = Duration::from_secs(3);
+/// Each key waits for the bus, so more than these are invalidated by their common prefix.
+const MAX_KEYS: usize = 32;
+
+pub fn run(args: GitHook) {
+    let mut updates = Vec::new();
+    let read = stdin().read_to_end(&mut updates);
+    // Before that the refs have not moved, and a reader could fill their old values again.
+    if args.state != "committed" {
+        return;
+    }
+    let (done, outcome) = mpsc::channel();
+    std::thread::spawn(move || done.send(read.map_err(Into::into).and_then(|_| invalidate(&args, &updates))));
+    let outcome = outcome.recv_timeout(DEADLINE).unwrap_or_else(|_| Err(anyhow!("the sidecar did not answer in time")));
+    outcome.unwrap_or_else(|error| warn(&format!("{error:#}")));
+}
+
+pub fn warn(why: &str) {
+    // Not `eprintln!`, which panics if the pusher has gone.
+    let line = format!("fenceline: cached refs may be old until their TTL ends: {}\n", why.trim_end());
+    let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
+}
+
+fn invalidate(args: &GitHook, updates: &[u8]) -> Result<()> {
+    let refs: BTreeSet<_> = updates
+        .split(|&byte| byte == b'\n')
+        .filter_map(|line| line.trim_ascii().splitn(3, |&byte| byte == b' ').nth(2))
+        .collect();
+    let repository = repository(args)?;
+    let mut client = operate::connect(&args.sidecar)?;
+    let mut all_published = true;
+    for template in &args.key {
+        for invalidation in invalidations(template, &repository, &refs)? {
+            let response = match invalidation {
+                Invalidation::Prefix { prefix } => client.delete_prefix(prefix)?,
+                other => client.delete(other.target())?,
+            };
+            ensure!(matches!(response.status, 202 | 204), "the sidecar answered {}", response.text());
+            all_published &= response.status == 204;
+        }
+    }
+    ensure!(all_published, "the bus is away, so other pods are told only once it is back");
+    Ok(())
+}
+
+fn repository(args: &GitHook) -> Result<Vec<u8>> {
+    if let Some(name) = &args.repository {
+        return Ok(name.clone().into_bytes());
+    }
+    let configured = || Ok::<_, anyhow::Error>(cli::load(args.sidecar.config.as_deref())?.git.map(|git| git.root));
+    let root = args.root.clone().map_or_else(configured, |root| Ok(Some(root)))?;
+    let root = root.context("the repository has no name; give --repository, --root, or a --config with `git.root`")?;
+    // Git runs a hook in the repository, or at the top of its work tree.
+    let dir = std::env::var_os("GIT_DIR").map_or(PathBuf::from("."), PathBuf::from).canonicalize()?;
+    let dir = if dir.ends_with(".git") { dir.parent().unwrap_or(&dir) } else { &dir };
+    let path =
+        dir.strip_prefix(root.canonicalize()?).context("the repository is not under the root; give --repository")?;
+    Ok(path.as_os_str().as_bytes().to_vec())
+}
+
+fn invalidations(template: &Template, repository: &[u8], refs: &BTreeSet<&[u8]>) -> Result<Vec<Invalidation>> {
+    // With no ref it stops where the ref would begin.
+    let render = |full: Option<&[u8]>| {
+        let mut key = Vec::new();
+        for part in template.parts() {
+            key.extend(match (part, full) {
+                (Part::Text(text), _) => text.as_bytes(),
+                (Part::Column(name), _) if name == "repository" => repository,
+                (Part::Column(name), Some(full)) if name == "ref" => full,
+                (Part::Column(name), Some(full)) if name == "name" => {
+                    full.strip_prefix(b"refs/heads/").or(full.strip_prefix(b"refs/tags/")).unwrap_or(full)
+                }
+                (Part::Column(name), None) if name == "ref" || name == "name" => break,
+                _ => bail!("--key {template} may hold only {{repository}}, {{ref}} and {{name}}"),
+            });
+        }
+        Ok(key)
+    };
+    let keys = refs.iter().map(|&full| render(Some(full))).collect::<Result<BTreeSet<_>>>()?;
+    if keys.len() > MAX_KEYS {
+        return Ok(vec![Invalidation::Prefix { prefix: render(None)? }]);
+    }
+    Ok(keys.into_iter().filter(|key| key.len() <= MAX_KEY_BYTES).map(|key| Invalidation::Deleted { key }).collect())
+}
