@@ -50,6 +50,17 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
     if let Some(level) = status["brownout"].as_str().filter(|&level| level != "off") {
         writeln!(out, "brownout  shedding {}", level.replace('_', "-"))?;
     }
+    if let Some(nodes) = status["shared_tier"].as_object() {
+        let left_out: Vec<_> =
+            nodes.iter().filter(|(_, is_up)| **is_up == false).map(|(name, _)| format!(", not {name}")).collect();
+        writeln!(
+            out,
+            "tier      {} of {} nodes in use{}",
+            nodes.len() - left_out.len(),
+            nodes.len(),
+            left_out.concat()
+        )?;
+    }
     writeln!(out, "position  {}", text(&status["position"]))?;
     writeln!(
         out,

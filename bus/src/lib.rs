@@ -13,7 +13,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 pub use clients::{Clients, Logging, check_property};
 pub use cluster::{Cluster, Partition};
 pub use describe::{Topic, TopicId};
-pub use publisher::{MAX_BATCH_BYTES, Publisher, batch_cost, new_publisher_id};
+pub use publisher::{MAX_BATCH_BYTES, Publisher, batch_cost, is_relayed, new_publisher_id};
 pub use stop::Stop;
 pub use tail::{Event, Tail};
 pub use workers::{Workers, close_within};

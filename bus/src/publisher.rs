@@ -1,11 +1,22 @@
 use anyhow::{Context, Result, anyhow};
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record};
-use rdkafka::producer::{FutureProducer, FutureRecord};
+use rdkafka::{
+    Message,
+    message::{Header, Headers, OwnedHeaders},
+    producer::{FutureProducer, FutureRecord},
+};
 
 use crate::{Clients, Logging, unix_ms};
 
 /// A batch is closed once its `batch_cost` passes this, well under Kafka's default limit of 1 MiB.
 pub const MAX_BATCH_BYTES: usize = 256 << 10;
+
+/// A Kafka header with no value, on records that came from another bus.
+const RELAYED: &str = "fenceline.relayed";
+
+pub fn is_relayed(message: &impl Message) -> bool {
+    message.headers().is_some_and(|headers| headers.iter().any(|header| header.key == RELAYED))
+}
 
 /// At least what an invalidation adds to a record.
 pub fn batch_cost(invalidation: &Invalidation) -> usize {
@@ -40,11 +51,12 @@ impl Publisher {
     }
 
     /// Stamps the record and returns once every in-sync replica has it. After an error it may still arrive.
-    pub fn publish(&self, record: &mut Record) -> Result<Position> {
+    pub fn publish(&self, record: &mut Record, relayed: bool) -> Result<Position> {
         record.publisher = self.id;
         record.published_ms = unix_ms();
         let payload = record.encode();
-        let message = FutureRecord::<(), _>::to(&self.topic).partition(0).payload(&payload);
+        let mut message = FutureRecord::<(), _>::to(&self.topic).partition(0).payload(&payload);
+        message.headers = relayed.then(|| OwnedHeaders::new().insert(Header { key: RELAYED, value: Some("") }));
         let delivery = self.producer.send_result(message).map_err(|(error, _)| error)?;
         let delivery =
             futures_executor::block_on(delivery).context("the producer has closed")?.map_err(|(error, _)| error)?;

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fenceline_integration_tests::{Fleet, Redis, Repository, Zipf};
+use fenceline_integration_tests::{Fleet, Redis, Repository, Zipf, percentile};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const MEMORY_MIB: usize = 256;
@@ -48,10 +48,9 @@ fn main() {
 
     let first: Vec<_> = ids.iter().rev().take(5000).collect();
     for (name, server) in [("Fenceline", &mut ours), ("git", &mut git)] {
-        let mut times: Vec<_> = first.iter().map(|id| server.read(&[id], 1)).collect();
-        times.sort();
-        let ms = |percent: usize| times[times.len() * percent / 100].as_secs_f64() * 1e3;
-        println!("first read, {name:<10} p50 {:.2} ms, p99 {:.2} ms", ms(50), ms(99));
+        let mut times: Vec<_> = first.iter().map(|id| server.read(&[id], 1).as_secs_f64() * 1e3).collect();
+        let [p50, p99] = [0.5, 0.99].map(|share| percentile(&mut times, share));
+        println!("first read, {name:<10} p50 {p50:.2} ms, p99 {p99:.2} ms");
     }
 
     let mut zipf = Zipf::new(ids.len(), 1.0);

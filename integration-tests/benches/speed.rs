@@ -213,12 +213,10 @@ fn mixed() {
                 let invalidations = (0..INVALIDATIONS_PER_S / 100)
                     .map(|_| Invalidation::Changed { key: key(fastrand::usize(..KEYS)).into(), version: None });
                 publisher
-                    .publish(&mut Record {
-                        bus,
-                        jitter_ms: 50,
-                        invalidations: invalidations.collect(),
-                        ..Record::default()
-                    })
+                    .publish(
+                        &mut Record { bus, jitter_ms: 50, invalidations: invalidations.collect(), ..Record::default() },
+                        false,
+                    )
                     .unwrap();
             }
         });

@@ -148,7 +148,10 @@ fn sidecar(stack: &Stack) {
         let invalidations = (start..start + 5000)
             .map(|n| Invalidation::Changed { key: key(n).into(), version: Some(Version(n as i64)) });
         publisher
-            .publish(&mut Record { bus, jitter_ms: 50, invalidations: invalidations.collect(), ..Record::default() })
+            .publish(
+                &mut Record { bus, jitter_ms: 50, invalidations: invalidations.collect(), ..Record::default() },
+                false,
+            )
             .unwrap();
     }
     let before = pod.node.process.cpu_time();

@@ -14,14 +14,18 @@ use rdkafka::{
     producer::{BaseProducer, BaseRecord, DefaultProducerContext, FutureProducer, FutureRecord, Producer},
 };
 
-use crate::{Process, Signal, eventually, free_port, repository};
+use crate::{Process, Proxy, Signal, eventually, free_port, repository};
 
 /// Of the user `fenceline`, for PLAIN and for SCRAM.
 pub const SASL_PASSWORD: &str = "correct-horse";
 const CLUSTER_ID: &str = "fenceline-test-cluster";
 
 pub(crate) fn java(main_class: &str) -> Command {
-    let jars = repository(".stack/jars/kafka");
+    java_from("kafka", main_class)
+}
+
+pub(crate) fn java_from(folder: &str, main_class: &str) -> Command {
+    let jars = repository(".stack/jars").join(folder);
     assert!(jars.exists(), "Kafka's jars are missing; run `integration-tests/stack/install.sh stack`");
     let mut java = Process::command("java");
     // The quick compiler alone, and one collector thread: the whole stack may have two cores.
@@ -42,6 +46,8 @@ pub struct Broker {
     /// TLS with SASL, under this self-signed certificate.
     pub secure_address: String,
     pub certificate: PathBuf,
+    /// A way in that can be cut.
+    pub link: Proxy,
     properties: PathBuf,
     log: PathBuf,
     server: Option<Process>,
@@ -56,18 +62,21 @@ impl Broker {
             ("broker", String::new())
         };
         let secure_address = format!("127.0.0.1:{}", free_port());
+        let linked_port = free_port();
+        let link = Proxy::to(linked_port);
         let (certificate, keystore) = self_signed(data, logs, id);
         let properties = data.join(format!("kafka-{id}.properties"));
         let text = format!(
             "node.id={id}
              process.roles={roles}
-             listeners=PLAINTEXT://{address},SASL_SSL://{secure_address}{controller}
+             listeners=PLAINTEXT://{address},SASL_SSL://{secure_address},LINK://127.0.0.1:{linked_port}{controller}
+             advertised.listeners=PLAINTEXT://{address},SASL_SSL://{secure_address},LINK://127.0.0.1:{link_port}
              ssl.keystore.type=PEM
              ssl.keystore.location={}
              sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-512
              listener.name.sasl_ssl.plain.sasl.jaas.config={security}.plain.PlainLoginModule required user_fenceline=\"{SASL_PASSWORD}\";
              listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config={security}.scram.ScramLoginModule required;
-             listener.security.protocol.map=PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT
+             listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINK:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT
              controller.listener.names=CONTROLLER
              controller.quorum.voters=1@127.0.0.1:{controller_port}
              log.dirs={}/kafka-{id}
@@ -80,6 +89,7 @@ impl Broker {
              log.cleaner.dedupe.buffer.size=8388608\n",
             keystore.display(),
             data.display(),
+            link_port = link.port,
             security = "org.apache.kafka.common.security"
         );
         fs::write(&properties, text).expect("the data folder is writable");
@@ -87,6 +97,7 @@ impl Broker {
             address,
             secure_address,
             certificate,
+            link,
             properties,
             log: logs.join(format!("kafka-{id}.log")),
             server: None,
@@ -107,6 +118,21 @@ impl Broker {
         let topics = Topics::new(&self.address);
         server.until("Kafka answers", || topics.cluster().describe_one("any"));
         self.server = Some(server);
+    }
+
+    pub fn process(&self) -> &Process {
+        self.server.as_ref().expect("the broker runs")
+    }
+
+    /// What the topic's first partition takes on disk, which is what a consumer is sent.
+    pub fn log_bytes(&self, topic: &str) -> u64 {
+        let files = fs::read_dir(self.properties.with_extension("").join(format!("{topic}-0")))
+            .expect("the topic is here")
+            .flatten();
+        files
+            .filter(|file| file.path().extension().is_some_and(|kind| kind == "log"))
+            .filter_map(|file| Some(file.metadata().ok()?.len()))
+            .sum()
     }
 
     pub fn stop(&mut self) {

@@ -29,6 +29,11 @@ impl Zipf {
     }
 }
 
+pub fn percentile(samples: &mut [f64], share: f64) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[((samples.len() as f64 * share) as usize).min(samples.len() - 1)]
+}
+
 /// Stores `count` incompressible values for an hour, in Redis or in a sidecar.
 pub fn fill_resp(socket: &Path, count: usize, key: impl Fn(usize) -> String, value_bytes: usize) {
     let value: Vec<_> = (0..value_bytes).map(|_| fastrand::u8(..)).collect();
@@ -38,6 +43,17 @@ pub fn fill_resp(socket: &Path, count: usize, key: impl Fn(usize) -> String, val
     Redis::connect(socket)
         .expect("the server listens")
         .pipeline(commands, |reply| assert_eq!(reply, Reply::Simple("OK".into())));
+}
+
+/// Misses each key and fills it, as a stock client does, so that it goes to the shared tier.
+pub fn fill_leased(socket: &Path, keys: impl Iterator<Item = String>, value: &str) {
+    let mut redis = Redis::connect(socket).expect("the sidecar listens");
+    for keys in keys.collect::<Vec<_>>().chunks(100) {
+        redis.call(&[&["MGET".to_owned()], keys].concat());
+        redis.pipeline(keys.iter().map(|key| ["SET", key, value]), |reply| {
+            assert_eq!(reply, Reply::Simple("OK".into()))
+        });
+    }
 }
 
 pub fn fill_memcached(socket: &Path, count: usize, key: impl Fn(usize) -> String, value_bytes: usize) {

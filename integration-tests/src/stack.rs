@@ -7,7 +7,7 @@ use std::{
     thread,
 };
 
-use crate::{Broker, Connect, MariaDb, Postgres, free_port, repository};
+use crate::{Broker, Connect, MariaDb, Postgres, Process, free_port, repository};
 
 #[derive(Clone, Copy)]
 pub struct Ports {
@@ -88,6 +88,34 @@ impl Stack {
             &self.kafka.address,
             &format!("group.id={name}\n{topics}{properties}"),
         )
+    }
+
+    /// Another Kafka cluster, of one broker.
+    pub fn add_cluster(&self, name: &str) -> Broker {
+        let [data, logs] = [&self.data, &self.logs].map(|dir| dir.join(name));
+        [&data, &logs].iter().for_each(|dir| fs::create_dir_all(dir).expect("the folder is writable"));
+        Broker::launch(&data, &logs, 1, free_port(), free_port())
+    }
+
+    /// MirrorMaker 2, which copies a topic of that cluster to `<alias>.<topic>` in ours.
+    pub fn mirror(&self, alias: &str, from: &Broker, topic: &str) -> Process {
+        let topics =
+            ["", "config.storage.", "offset.storage.", "status.storage.", "offset-syncs.topic.", "checkpoints.topic."];
+        let properties = format!(
+            "clusters={alias},here\n{alias}.bootstrap.servers={}\nhere.bootstrap.servers={}\n{alias}->here.enabled=true\ntopics={topic}\n\
+             emit.heartbeats.enabled=false\nemit.checkpoints.enabled=false\noffset.storage.partitions=1\nstatus.storage.partitions=1\n\
+             plugin.discovery=service_load\nscheduled.rebalance.max.delay.ms=0\n{}",
+            from.address,
+            self.kafka.address,
+            topics.map(|topic| format!("{topic}replication.factor=1\n")).concat()
+        );
+        let (path, mut command) = (
+            self.data.join(format!("{alias}.mirror")),
+            crate::kafka::java_from("mirror", "org.apache.kafka.connect.mirror.MirrorMaker"),
+        );
+        fs::write(&path, properties).expect("the folder is writable");
+        command.arg(path);
+        Process::start(command, &self.logs.join(format!("{alias}-mirror.log")))
     }
 
     pub fn add_broker(&self, id: u32) -> Broker {

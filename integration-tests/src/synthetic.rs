@@ -3,7 +3,7 @@ use std::{sync::Arc, thread, time::Duration};
 use fenceline_bus::{Stop, unix_ms};
 use serde_json::json;
 
-use crate::{Deployment, Stack, Topics};
+use crate::{Broker, Deployment, Stack, Topics};
 
 /// A source with no database: its changes and heartbeats are written straight to Kafka.
 /// Its one rule maps `public.branch` to `ref:{repo_id}/{name}`.
@@ -18,7 +18,11 @@ pub struct Synthetic {
 impl Synthetic {
     /// `source` is added to the `[[source]]`, and `config` to the file.
     pub fn new(stack: &Stack, binary: &str, name: &str, source: &str, config: &str) -> Synthetic {
-        let topics = Arc::new(Topics::new(&stack.kafka.address));
+        Synthetic::on(&stack.kafka, stack, binary, name, source, config)
+    }
+
+    pub fn on(kafka: &Broker, stack: &Stack, binary: &str, name: &str, source: &str, config: &str) -> Synthetic {
+        let topics = Arc::new(Topics::new(&kafka.address));
         let [branch_topic, heartbeat_topic] = ["branch", "heartbeat"].map(|table| format!("{name}.public.{table}"));
         topics.create(&branch_topic, 1);
         topics.create(&heartbeat_topic, 1);
@@ -27,7 +31,7 @@ impl Synthetic {
              [[source]]\nname = '{name}'\ntopic_prefix = '{name}'\nheartbeat_table = 'public.heartbeat'\nproof = 'heartbeat'\n{source}\n
              [[rule]]\nsource = '{name}'\ntable = 'public.branch'\nkey = 'ref:{{repo_id}}/{{name}}'\nversion = 'version'\nold_row = 'full'\n
              [[namespace]]\nprefix = 'ref:'\nttl = '1h'\n{config}",
-            stack.kafka.address
+            kafka.address
         );
         let deployment = Deployment::new(binary, &config, Some(stack.logs.join(name)));
         Synthetic { topics, deployment, branch_topic, heartbeat_topic, beating: None }

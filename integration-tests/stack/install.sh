@@ -104,6 +104,7 @@ if [[ $goal =~ stack|test|bench ]] && ! cmp -s "$here/pom.xml" "$jars/pom.xml"; 
   echo "Resolving Kafka, Connect and Debezium"
   rm -rf "$jars"
   resolve kafka kafka
+  resolve mirror mirror
   resolve jedis jedis
   for plugin in postgres mariadb apicurio; do
     resolve $plugin plugins/$plugin

@@ -10,6 +10,7 @@
 
   <properties>
     <kafka.version>4.4.0</kafka.version>
+    <mirror.version>4.3.1</mirror.version>
     <debezium.version>3.7.1.Final</debezium.version>
   </properties>
 
@@ -43,6 +44,26 @@
           <groupId>org.apache.kafka</groupId>
           <artifactId>connect-runtime</artifactId>
           <version>${kafka.version}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.slf4j</groupId>
+          <artifactId>slf4j-simple</artifactId>
+          <version>1.7.36</version>
+        </dependency>
+      </dependencies>
+    </profile>
+    <profile>
+      <id>mirror</id>
+      <dependencies>
+        <dependency>
+          <groupId>org.apache.kafka</groupId>
+          <artifactId>connect-mirror</artifactId>
+          <version>${mirror.version}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.apache.kafka</groupId>
+          <artifactId>connect-runtime</artifactId>
+          <version>${mirror.version}</version>
         </dependency>
         <dependency>
           <groupId>org.slf4j</groupId>

@@ -56,7 +56,7 @@ impl<'a> Batch<'a> {
     /// Fails only at shutdown.
     pub fn publish(&mut self) -> Result<()> {
         if !self.is_empty() {
-            self.shared.publish_surely(&mut self.record)?;
+            self.shared.publish_surely(&mut self.record, false)?;
             self.record.invalidations.clear();
             self.trailing.clear();
             self.bytes = 0;

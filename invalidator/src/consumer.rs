@@ -42,7 +42,7 @@ const LEAVE_DEADLINE: Duration = Duration::from_secs(2);
 
 pub fn run(shared: &Shared) {
     while shared.stop.pause(IDLE_POLL) {
-        let ended = Member::join(shared).and_then(|consumer| {
+        let ended = Member::join(&shared.clients, &shared.config.invalidator.group).and_then(|consumer| {
             let mut session = Session::new(shared, &consumer);
             let ended = session.run();
             session.release();

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
-use fenceline_bus::{Logging, Partition};
+use fenceline_bus::{Clients, Logging, Partition};
 use parking_lot::Mutex;
 use rdkafka::{
     ClientContext, TopicPartitionList,
@@ -13,7 +13,7 @@ use rdkafka::{
     types::RDKafkaRespErr,
 };
 
-use crate::shared::{Shared, group_settings};
+use crate::shared::group_settings;
 
 pub enum Rebalance {
     /// Must be answered with `assign`.
@@ -30,7 +30,7 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn join(shared: &Shared) -> Result<BaseConsumer<Member>> {
+    pub fn join(clients: &Clients, group: &str) -> Result<BaseConsumer<Member>> {
         let defaults = [
             // A dead replica's partitions go unread for this long. Brokers allow no less by default.
             ("session.timeout.ms", "6000"),
@@ -43,8 +43,8 @@ impl Member {
             ("fetch.queue.backoff.ms", "1"),
             ("fetch.error.backoff.ms", "100"),
         ];
-        let fixed = [&group_settings(&shared.config)[..], &[("partition.assignment.strategy", "roundrobin")]].concat();
-        shared.clients.create(Member::default(), &defaults, &fixed)
+        let fixed = [&group_settings(group)[..], &[("partition.assignment.strategy", "roundrobin")]].concat();
+        clients.create(Member::default(), &defaults, &fixed)
     }
 
     pub fn take_rebalance(&self) -> Option<Rebalance> {

@@ -29,7 +29,7 @@ pub fn run(shared: &Shared) {
             listing.note(&refresh(shared, &mut bus_is_new));
             refresh_at = Instant::now() + INTERVAL;
         }
-        if shared.catalog.lock().is_some() {
+        if shared.bus().is_some() {
             reporting.note(&report(shared, &mut bus_is_new));
         }
         let mut proved = shared.proved.0.lock();
@@ -68,24 +68,24 @@ fn report(shared: &Shared, bus_is_new: &mut bool) -> Result<()> {
             plan.widen_source(Widening::NewBus, "the bus topic is new", &mut outcomes);
         }
         let invalidations = outcomes.into_iter().map(|outcome| outcome.invalidation).collect();
-        shared.publish(&mut Record { invalidations, ..Record::default() })?;
+        shared.publish(&mut Record { invalidations, ..Record::default() }, false)?;
         shared.metrics.sources.iter().for_each(|source| source.widenings(Widening::NewBus).inc());
         *bus_is_new = false;
     }
-    shared.publish(&mut Record { reports: reports(shared), ..Record::default() })
+    shared.publish(&mut Record { reports: reports(shared), ..Record::default() }, false)
 }
 
 pub fn reports(shared: &Shared) -> Vec<Report> {
     let now_ms = unix_ms();
-    if shared.plans.is_empty() {
+    if shared.config.sources.is_empty() {
         return vec![Report {
             source: BUS_SOURCE.to_owned(),
             watermark: Some(Watermark { unix_ms: now_ms }),
             cause: Cause::None,
         }];
     }
-    let reports = shared.plans.iter().zip(&shared.proofs).map(|(plan, proof)| {
-        let proof = proof.lock();
+    let reports = shared.plans.iter().map(|plan| {
+        let proof = shared.proofs[plan.index].lock();
         Report { source: plan.source.name.clone(), watermark: proof.watermark(), cause: proof.cause(now_ms) }
     });
     reports.collect()

@@ -19,6 +19,7 @@ mod proof;
 mod prover;
 mod reader;
 mod registry;
+mod relay;
 mod rules;
 mod run;
 mod shared;

@@ -26,6 +26,11 @@ impl SourcePlan {
         plans.collect()
     }
 
+    /// Those whose topics are read here.
+    pub fn own(config: &Config) -> Vec<Arc<SourcePlan>> {
+        SourcePlan::all(config).into_iter().filter(|plan| plan.source.relay.is_none()).collect()
+    }
+
     /// Lists afresh the topics that the rules and the heartbeat use. Only a pattern makes it ask for all names.
     pub fn topics(&self, cluster: &Cluster<'_, Logging>) -> Result<BTreeMap<String, Topic>> {
         let wanted = self.rules().map(|rule| &rule.topic).chain([&self.source.heartbeat_topic]).cloned();

@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use anyhow::Result;
 use fenceline_bus::{Clients, Cluster, Logging, Publisher, Stop, Topic, new_publisher_id, unix_ms};
 use fenceline_schemas::{BusId, Record, config::Config};
+use fenceline_tier::{Tier, Unlinker};
 use parking_lot::{Condvar, Mutex};
 use rdkafka::consumer::BaseConsumer;
 
@@ -17,6 +18,8 @@ use crate::{
 };
 
 const PUBLISH_RETRY: Duration = Duration::from_millis(100);
+/// Of unlinks that wait for nodes of the shared tier.
+const MAX_UNLINK_BYTES: usize = 32 << 20;
 
 /// The topics as the keeper last saw them.
 #[derive(Debug, PartialEq, Eq)]
@@ -40,21 +43,25 @@ pub struct Shared {
     pub stop: Stop,
     /// Asks about topics and the group's offsets. It never joins the group.
     pub inspector: BaseConsumer<Logging>,
+    pub tier: Option<(Arc<Tier>, Arc<Unlinker>)>,
     publisher: Publisher,
 }
 
 impl Shared {
     pub fn new(config: &Config) -> Result<Shared> {
         let clients = Clients::new(&config.kafka)?;
+        let metrics = Metrics::new(config.sources.iter().map(|source| source.name.as_str()));
         Ok(Shared {
-            plans: SourcePlan::all(config),
+            tier: Tier::start(config, &metrics.registry)?
+                .map(|tier| (tier.clone(), Unlinker::new(tier, config, MAX_UNLINK_BYTES))),
+            plans: SourcePlan::own(config),
             proofs: config.sources.iter().map(|_| Mutex::default()).collect(),
             registries: config.sources.iter().map(Registry::api).collect::<Result<_>>()?,
             catalog: Mutex::default(),
             proved: Default::default(),
-            metrics: Metrics::new(config.sources.iter().map(|source| source.name.as_str())),
+            metrics,
             stop: Stop::default(),
-            inspector: clients.create(Logging, &[], &group_settings(config))?,
+            inspector: clients.create(Logging, &[], &group_settings(&config.invalidator.group))?,
             publisher: Publisher::new(&clients, new_publisher_id()?)?,
             config: config.clone(),
             clients,
@@ -70,12 +77,17 @@ impl Shared {
         self.proofs[plan.index].lock().saw(beat, after_break, unix_ms(), max_skew_ms);
     }
 
-    pub fn publish(&self, record: &mut Record) -> Result<()> {
-        record.bus = self.catalog.lock().as_ref().map(|catalog| catalog.bus).unwrap_or_default();
+    pub fn bus(&self) -> Option<BusId> {
+        self.catalog.lock().as_ref().map(|catalog| catalog.bus)
+    }
+
+    pub fn publish(&self, record: &mut Record, relayed: bool) -> Result<()> {
+        record.bus = self.bus().unwrap_or_default();
         record.jitter_ms = self.config.freshness.jitter_ms();
         let timer = self.metrics.publish_seconds.start_timer();
-        let published = self.publisher.publish(record);
-        if published.is_ok() {
+        let published = self.publisher.publish(record, relayed);
+        if let Ok(position) = published {
+            self.tier.iter().for_each(|(_, unlinker)| unlinker.add(&record.invalidations, position, true));
             self.metrics.invalidations.inc_by(record.invalidations.len() as u64);
         } else {
             timer.stop_and_discard();
@@ -85,10 +97,10 @@ impl Shared {
     }
 
     /// Tries until the bus has the record. It gives up only at shutdown.
-    pub fn publish_surely(&self, record: &mut Record) -> Result<()> {
+    pub fn publish_surely(&self, record: &mut Record, relayed: bool) -> Result<()> {
         let mut outage = Outage::new("cannot publish to the bus");
         loop {
-            let published = self.publish(record);
+            let published = self.publish(record, relayed);
             outage.note(&published);
             if published.is_ok() || !self.stop.pause(PUBLISH_RETRY) {
                 return published;
@@ -99,9 +111,9 @@ impl Shared {
 
 /// Uncommitted records are read too. An aborted Kafka transaction still tells of a real commit in the
 /// database, and this way end offsets are high watermarks, not last stable offsets.
-pub fn group_settings(config: &Config) -> [(&str, &str); 4] {
+pub fn group_settings(group: &str) -> [(&str, &str); 4] {
     [
-        ("group.id", &config.invalidator.group),
+        ("group.id", group),
         ("enable.auto.commit", "false"),
         ("auto.offset.reset", "error"),
         ("isolation.level", "read_uncommitted"),

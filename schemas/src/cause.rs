@@ -14,12 +14,13 @@ pub enum Cause {
     BusBehind,
     InvalidatorSilent,
     ClockFault,
+    RelaySilent,
     /// Reported by a later release.
     Unknown,
 }
 
 impl Cause {
-    pub const ALL: [Cause; 12] = [
+    pub const ALL: [Cause; 13] = [
         Cause::None,
         Cause::AwaitingHeartbeat,
         Cause::NoHeartbeat,
@@ -31,6 +32,7 @@ impl Cause {
         Cause::BusBehind,
         Cause::InvalidatorSilent,
         Cause::ClockFault,
+        Cause::RelaySilent,
         Cause::Unknown,
     ];
 
@@ -83,6 +85,10 @@ impl Cause {
             Cause::ClockFault => {
                 ("clock_fault", "a watermark lies in the future; synchronise the clocks of the database and this node")
             }
+            Cause::RelaySilent => (
+                "relay_silent",
+                "nothing arrives from the other region's bus; check the link to it, its mirror and its invalidators",
+            ),
             Cause::Unknown => ("unknown", "see the invalidator's log"),
         }
     }

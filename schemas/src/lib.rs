@@ -1,9 +1,11 @@
-//! What crosses a process boundary: bus records and the configuration.
+//! What crosses a process boundary: bus records, entries of the shared tier and the configuration.
 
 mod cause;
 pub mod config;
+pub mod glob;
 mod position;
 mod record;
+pub mod stamp;
 pub mod template;
 mod wire;
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use fenceline_schemas::config::{Mode, read_text};
+use fenceline_schemas::config::read_text;
 
 use crate::{
     cache::{Namespace, Namespaces, Refusal},
@@ -31,7 +31,7 @@ impl Checks {
             Err(Refusal::TooLarge)
         } else if value.len() < namespace.checks.min_bytes {
             Err(Refusal::TooSmall)
-        } else if namespace.mode == Mode::Immutable && key.starts_with(b"obj:") && !is_named_by(key, value) {
+        } else if namespace.is_named_by_hash(key) && !is_named_by(key, value) {
             Err(Refusal::WrongHash)
         } else if namespace.checks.pattern.as_ref().is_some_and(|pattern| !pattern.is_match(value)) {
             Err(Refusal::WrongPattern)

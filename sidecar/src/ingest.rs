@@ -56,12 +56,11 @@ fn apply(service: &Service, event: Event) {
             tracing::error!(%position, %error, "dropping everything: a record of the bus is unreadable");
             metrics.unreadable_records.inc();
             cache.forget_everything(clock.now());
-            cache.set_position(Some(position));
+            cache.set_position(Some(position), clock.now());
         }
         Event::Gap { why } => {
             tracing::warn!(why, "dropping everything: there is a gap in the bus");
             metrics.gaps.inc();
-            cache.set_position(None);
             cache.forget_everything(clock.now());
         }
         Event::Started { position, complete, .. } => {
@@ -69,7 +68,7 @@ fn apply(service: &Service, event: Event) {
             if !complete {
                 cache.forget_everything(clock.now());
             }
-            cache.set_position(Some(position));
+            cache.set_position(Some(position), clock.now());
         }
         Event::Reachable(_) => {}
     }

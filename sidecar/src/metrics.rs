@@ -29,6 +29,7 @@ impl TableMetrics {
     }
 }
 
+#[derive(Clone)]
 pub struct NamespaceMetrics {
     pub hits: IntCounter,
     pub misses: IntCounter,

@@ -18,7 +18,7 @@ const RETRY: Duration = Duration::from_millis(200);
 
 /// Counts what has been queued.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
-pub struct Ticket(u64);
+pub struct Ticket(pub u64);
 
 #[derive(Default)]
 struct Queue {
@@ -103,6 +103,8 @@ pub fn run(service: &Service, clients: &Clients) {
         let mut record = Record { jitter_ms: service.freshness.jitter_ms(), invalidations, ..Record::default() };
         match publish(service, clients, &mut publisher, &mut record) {
             Ok(position) => {
+                service.cache.published(ticket.0, position);
+                service.shared.iter().for_each(|shared| shared.unlinker.add(&record.invalidations, position, false));
                 outbox.progress.send_replace(Progress { published: Some((ticket, position)), bus_away: false });
                 // Every record costs each sidecar a fetch, so a stream of writes goes in batches.
                 service.stop.pause(LINGER);
@@ -139,7 +141,7 @@ fn publish(
         Some(publisher) => publisher,
         None => publisher.insert(Publisher::new(clients, service.publisher)?),
     };
-    publisher.publish(record)
+    publisher.publish(record, false)
 }
 
 #[cfg(test)]

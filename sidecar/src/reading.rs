@@ -8,6 +8,7 @@ use crate::{
     cache::{Answer, Conditions, Found, Lease, Miss, Moment, Namespace, Shed, Stale, Value, Wait},
     load::{self, Failure, Flight, Loaded, Stream},
     service::Service,
+    shared::Lookup,
 };
 
 /// How long a read waits for the version or the position that it asks for.
@@ -27,7 +28,7 @@ pub enum Outcome<'a> {
     Failed(&'a Failure),
 }
 
-/// What a read may wait for, beyond a load. Each includes those before it.
+/// What a read may wait for, beyond a load. All but the first may wait for the shared tier too.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Waits {
     Never,
@@ -40,14 +41,22 @@ pub struct Pending {
     began: Moment,
     /// Until when it waits for another's fill, a version or a position.
     patience: Moment,
-    room_until: Moment,
-    flight: Option<Flight>,
+    waits: Waits,
+    asked_tier: bool,
+    errand: Option<Errand>,
+}
+
+/// What a read awaits before it goes on.
+enum Errand {
+    Flight(Flight),
+    Lookup(Lookup),
+    Strong,
 }
 
 impl Pending {
     /// A read that has not been tried yet, and will not wait for another's fill.
     pub fn untried(now: Moment) -> Pending {
-        Pending { began: now, patience: Moment::NEVER, room_until: now + ROOM_WAIT, flight: None }
+        Pending { began: now, patience: Moment::NEVER, waits: Waits::ForRoom, asked_tier: false, errand: None }
     }
 }
 
@@ -61,13 +70,17 @@ impl Service {
         now: Moment,
         encode: impl FnOnce(Outcome<'_>) -> T,
     ) -> Result<T, Pending> {
-        let mut pending = Pending::untried(now);
-        if waits == Waits::Never {
-            pending.room_until = Moment::NEVER;
-        } else if waits == Waits::ForFill {
-            pending.patience = now + if conditions.asks_for_more() { CONDITION_WAIT } else { self.settings.fill_wait };
-        }
+        let mut pending = Pending { waits, asked_tier: waits == Waits::Never, ..Pending::untried(now) };
+        pending.patience = self.patience(waits, conditions, now);
         self.attempt(key, conditions, &mut pending, now, encode).map_err(|_| pending)
+    }
+
+    #[inline]
+    fn patience(&self, waits: Waits, conditions: Conditions, now: Moment) -> Moment {
+        match waits {
+            Waits::ForFill => now + if conditions.asks_for_more() { CONDITION_WAIT } else { self.settings.fill_wait },
+            Waits::ForRoom | Waits::Never => Moment::NEVER,
+        }
     }
 
     pub async fn finish<T>(
@@ -78,26 +91,43 @@ impl Service {
         encode: impl Fn(Outcome<'_>) -> T,
     ) -> T {
         loop {
-            if let Some(flight) = pending.flight.take() {
-                let (lease, loaded) = (flight.lease, flight.loaded().await);
-                // The reader may have pushed the object since that flight looked for it.
-                let looked_too_early = matches!(*loaded, Loaded::Value { value: None, .. })
-                    && lease.at() < pending.began
-                    && self.cache.namespaces.of(key).is_in_git(key);
-                if !looked_too_early {
-                    return self.deliver(key, conditions, lease, &loaded, encode).await;
+            match pending.errand.take() {
+                Some(Errand::Flight(flight)) => {
+                    let (lease, loaded) = (flight.lease, flight.loaded().await);
+                    // The reader may have pushed the object since that flight looked for it.
+                    let looked_too_early = matches!(*loaded, Loaded::Value { value: None, .. })
+                        && lease.at() < pending.began
+                        && self.cache.namespaces.of(key).is_in_git(key);
+                    if !looked_too_early {
+                        return self.deliver(key, conditions, lease, &loaded, encode).await;
+                    }
                 }
+                Some(Errand::Lookup(lookup)) => {
+                    lookup.ended().await;
+                    // The first of those who waited together gets the lease, and the others wait for its fill.
+                    pending.patience = self.patience(pending.waits, conditions, self.clock.now());
+                }
+                Some(Errand::Strong) => {
+                    let shared = self.shared.as_ref().expect("only a tier is asked");
+                    if let Some(encoded) =
+                        shared.read_strong(self, key, conditions, |found| encode(Outcome::Found(found))).await
+                    {
+                        self.metrics.namespaces[self.cache.namespaces.of(key).index].hits.inc();
+                        return encoded;
+                    }
+                }
+                None => {}
             }
             // Both are listening from here on, so a signal between the look and the wait is not lost.
             let (filled, advanced) = (pin!(self.fill_signal(key).notified()), pin!(self.advanced.notified()));
-            let (now, has_waited) = (self.clock.now(), pending.patience != Moment::NEVER);
+            let (now, has_waited) = (self.clock.now(), pending.waits == Waits::ForFill);
             let encoded = self.attempt(key, conditions, &mut pending, now, |outcome| {
                 self.metrics.coalesced.inc_by(u64::from(has_waited && matches!(outcome, Outcome::Found(_))));
                 encode(outcome)
             });
             match encoded {
                 Ok(encoded) => return encoded,
-                Err(_) if pending.flight.is_some() => {}
+                Err(Wait(until)) if until <= now => {}
                 Err(Wait(until)) => tokio::select! {
                     () = filled => {}
                     () = advanced, if conditions.after.is_some() => {}
@@ -118,13 +148,16 @@ impl Service {
     ) -> Result<T, Wait> {
         let namespace = self.cache.namespaces.of(key);
         let metrics = &self.metrics.namespaces[namespace.index];
+        let conditions = Conditions { skips_tier: pending.asked_tier, ..conditions };
         match self.cache.read(key, namespace, conditions, pending.patience, now)? {
             Answer::Hit(hit) => {
                 let mut found = hit.found();
                 if found.refresh.is_some() {
                     self.refresh(key, namespace, &mut found);
                 }
-                if self.lacks_room(found.value.map_or(0, Value::len), pending.room_until, now) {
+                if pending.waits != Waits::Never
+                    && self.lacks_room(found.value.map_or(0, Value::len), pending.began, now)
+                {
                     return Err(Wait(now + ROOM_POLL));
                 }
                 metrics.hits.inc();
@@ -140,11 +173,23 @@ impl Service {
                 self.count_shed(stale.go);
                 Ok(encode(Outcome::Stale(stale)))
             }
+            Answer::AskTier => {
+                let claims = pending.waits == Waits::ForFill || namespace.origin.is_some();
+                pending.asked_tier = true;
+                pending.errand = match &self.shared {
+                    _ if namespace.is_strong_here() => Some(Errand::Strong),
+                    Some(shared) if !self.loader.is_loading(key) => {
+                        shared.look_up(self, key, claims).map(Errand::Lookup)
+                    }
+                    _ => None,
+                };
+                Err(Wait(now))
+            }
             Answer::Load => {
                 metrics.misses.inc();
                 match load::join_or_start(self, key, namespace, conditions, now) {
                     Ok(flight) => {
-                        pending.flight = Some(flight);
+                        pending.errand = Some(Errand::Flight(flight));
                         Err(Wait(now))
                     }
                     Err(failure) => Ok(encode(Outcome::Failed(&failure))),
@@ -168,8 +213,8 @@ impl Service {
     }
 
     #[inline]
-    fn lacks_room(&self, bytes: usize, until: Moment, now: Moment) -> bool {
-        bytes > LARGE_REPLY_BYTES && now < until && !self.holdings.has_room(bytes)
+    fn lacks_room(&self, bytes: usize, began: Moment, now: Moment) -> bool {
+        bytes > LARGE_REPLY_BYTES && now < began + ROOM_WAIT && !self.holdings.has_room(bytes)
     }
 
     /// A reader that was waiting gets what was loaded even if that could not be stored, as it would have
@@ -192,8 +237,8 @@ impl Service {
                 };
             }
         };
-        let until = self.clock.now() + ROOM_WAIT;
-        while self.lacks_room(value.map_or(0, <[u8]>::len), until, self.clock.now()) {
+        let began = self.clock.now();
+        while self.lacks_room(value.map_or(0, <[u8]>::len), began, self.clock.now()) {
             time::sleep(ROOM_POLL).await;
         }
         let (namespace, now) = (self.cache.namespaces.of(key), self.clock.now());

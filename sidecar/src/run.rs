@@ -11,7 +11,7 @@ use tokio::{net::UnixListener, task::JoinSet, time};
 
 use crate::{
     http::Http,
-    ingest, memory, outbox,
+    ingest, load, memory, outbox,
     resp::{self, Resp},
     server,
     service::Service,
@@ -63,6 +63,9 @@ impl Sidecar {
         workers.spawn("tail", move |service| ingest::tail(service, tail))?;
         workers.spawn("outbox", move |service| outbox::run(service, &clients))?;
         workers.spawn("upkeep", move |service| upkeep.run(service))?;
+        if service.loader.has_git() {
+            workers.spawn("recheck", load::recheck::run)?;
+        }
         if service.audit.is_some() {
             workers.spawn("audit", |service| service.audit.iter().for_each(|audit| audit.run(&service.stop)))?;
         }
@@ -93,6 +96,9 @@ impl Sidecar {
             snapshotter.join_within(SNAPSHOT_DEADLINE);
         };
         tokio::task::spawn_blocking(joined).await?;
+        if let Some(shared) = &service.shared {
+            shared.unlinker.finish().await;
+        }
         tracing::info!("sidecar stopped");
         Ok(())
     }

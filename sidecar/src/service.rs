@@ -32,6 +32,7 @@ use crate::{
     outbox::{Outbox, Ticket},
     resp::SlowLog,
     server::{Caller, Holdings},
+    shared::Shared,
 };
 
 /// How long an explicit invalidation waits for the bus before it is reported as queued.
@@ -47,6 +48,7 @@ pub struct Service {
     pub metrics: Metrics,
     pub outbox: Outbox,
     pub loader: Loader,
+    pub shared: Option<Shared>,
     pub checks: Checks,
     pub audit: Option<Audit>,
     pub freshness: Freshness,
@@ -79,6 +81,7 @@ impl Service {
         let metrics = Metrics::new(registry, &cache.namespaces, evictions);
         Ok(Service {
             loader: Loader::new(config, &cache.namespaces)?,
+            shared: Shared::new(config, &metrics.registry)?,
             checks: Checks::new(&cache.namespaces)?,
             audit: config
                 .audit
@@ -111,30 +114,45 @@ impl Service {
     /// A client's fill. With `may_write`, a bare one that follows no miss invalidates the other pods.
     pub fn fill(&self, key: &[u8], mut fill: Fill<'_>, may_write: bool, caller: Caller) -> Result<(), NotStored> {
         let namespace = self.cache.namespaces.of(key);
-        let bytes = if let Content::Value(value) = fill.content { Some(value.len()) } else { None };
-        let checked = match fill.content {
-            // It would vouch for the repository's having the object.
-            _ if namespace.is_in_git(key) => Err(Refusal::ReadThrough),
-            Content::Value(value) => self.checks.check(key, namespace, value),
-            Content::Absent | Content::Refused(_) => Ok(()),
-        };
-        fill.content = checked.map_or_else(Content::Refused, |()| fill.content);
+        fill.content = self.checked(key, namespace, fill.content);
         let filled = self.store(key, namespace, fill);
         if filled.is_write && may_write {
             self.invalidate_others(Invalidation::Changed { key: key.to_vec(), version: None }, caller);
         }
+        self.audit_fill(key, &fill, filled.outcome.map_or_else(NotStored::name, |()| "stored"), caller);
+        filled.outcome
+    }
+
+    pub fn checked<'a>(&self, key: &[u8], namespace: &Namespace, content: Content<'a>) -> Content<'a> {
+        match content {
+            // It would vouch for the repository's having the object.
+            _ if namespace.is_in_git(key) => Content::Refused(Refusal::ReadThrough),
+            Content::Value(value) => {
+                self.checks.check(key, namespace, value).map_or_else(Content::Refused, |()| content)
+            }
+            Content::Absent | Content::Refused(_) => content,
+        }
+    }
+
+    pub fn audit_fill(&self, key: &[u8], fill: &Fill<'_>, outcome: &str, caller: Caller) {
         if let Some(audit) = self.audit.as_ref().filter(|audit| audit.settings.fills) {
-            let outcome = filled.outcome.map_or_else(NotStored::name, |()| "stored");
+            let bytes = if let Content::Value(value) = fill.content { Some(value.len()) } else { None };
             let details = json!({"outcome": outcome, "bytes": bytes, "version": fill.version.map(|version| version.0)});
             audit.record(caller, "fill", ("key", &key[..key.len().min(MAX_KEY_BYTES)]), details);
         }
-        filled.outcome
     }
 
     /// A fill that has been checked.
     pub fn store(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> Filled {
         let filled = self.cache.fill(key, namespace, fill, self.clock.now());
         self.fill_signal(key).notify_waiters();
+        if let Some(shared) = self
+            .shared
+            .as_ref()
+            .filter(|_| namespace.is_in_tier(key) && (filled.dated.is_some() || fill.lease.is_some()))
+        {
+            shared.offer(key, filled.dated.map(|dated| (&fill, dated)), self.clock.both());
+        }
         let metrics = &self.metrics.namespaces[namespace.index];
         match filled.outcome {
             Ok(()) => metrics.stored_fills.inc(),
@@ -164,7 +182,9 @@ impl Service {
             audit.record(caller, action, (field, invalidation.target()), json!({}));
         }
         self.metrics.explicit_invalidations.inc();
-        self.outbox.push(invalidation, &self.cache.namespaces)
+        let ticket = self.outbox.push(invalidation.clone(), &self.cache.namespaces);
+        self.cache.expect_echo(&invalidation, ticket.0);
+        ticket
     }
 
     /// Without a position it is still queued.

@@ -1,5 +1,7 @@
 //! The sidecar's state as `/v1/status`, the metrics and the log show it.
 
+use std::collections::BTreeMap;
+
 use fenceline_schemas::Cause;
 use serde::Serialize;
 
@@ -37,6 +39,8 @@ pub struct Status<'a> {
     brownout: Level,
     /// A snapshot's entries are waiting for the bus.
     replaying: bool,
+    /// Each known node, with whether it is in use.
+    shared_tier: Option<BTreeMap<String, bool>>,
     window_share: f64,
     connections: usize,
     prefixes: usize,
@@ -75,6 +79,7 @@ pub fn status(service: &Service) -> Status<'_> {
         memory_pressure: sizes.under_pressure,
         brownout: service.cache.brownout(),
         replaying: service.cache.is_replaying(),
+        shared_tier: service.shared.as_ref().map(|shared| shared.tier.survey().into_iter().collect()),
         window_share: sizes.window_share,
         connections: service.connections(),
         prefixes: sizes.prefixes,

@@ -1,6 +1,7 @@
 //! Stock Redis clients against a sidecar, and a sidecar against a real Redis.
 
 mod differential;
+mod drop_in;
 mod own;
 
 use std::process::Command;

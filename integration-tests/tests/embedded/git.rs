@@ -182,6 +182,25 @@ fn object_shows_as_soon_as_it_is_written_and_goes_once_it_is_pruned() {
 }
 
 #[test]
+fn one_recheck_renews_the_repositorys_other_objects_but_none_that_it_has_lost() {
+    let (root, mut pod, _deployment) = serve("recheck = '4s'");
+    let repository = Repository::init(&root.path().join("r"), "--bare");
+    repository.grow(3, 1, 1);
+    let (objects, lost) = (repository.objects(), format!("obj:r/{}", repository.blob(b"hello\n")));
+    pod.assert_hit(&lost, HELLO.1);
+    assert_all_served(&mut pod, "r", &objects);
+    repository.git("gc --quiet --prune=now");
+    let (mut redis, key) = (pod.redis(), |place: usize| format!("obj:r/{}", objects[place].0));
+    eventually("all are due", || {
+        let was_due = redis.ask(&format!("EXISTS {} {} {lost}", key(0), key(1))) == "0";
+        was_due.then_some(()).ok_or("not due yet")
+    });
+    pod.get(&key(0));
+    eventually("it is renewed", || (redis.ask(&format!("EXISTS {}", key(1))) == "1").then_some(()).ok_or("not yet"));
+    assert_refused(&mut pod, &lost, 410, "ABSENT");
+}
+
+#[test]
 fn no_read_fails_while_the_repository_is_repacked_again_and_again() {
     let (root, pod, _deployment) = serve("recheck = '1ms'");
     let repository = Repository::init(&root.path().join("r"), "--bare");

@@ -104,7 +104,7 @@ fn other_commands_name_their_alternative_and_tools_get_their_answers() {
         &mut fleet.a.redis(),
         &[
             ("KEYS *", "use SCAN"),
-            ("INCR n", "to a Redis server"),
+            ("INCR n", "and a shared tier"),
             ("WATCH k", "use FL.GET and FL.SET"),
             ("SELECT 1", "keep keys apart by a prefix"),
             ("CONFIG SET save 1", "configuration file"),

@@ -11,8 +11,10 @@ mod gitea;
 mod jitter;
 mod mariadb;
 mod outages;
+mod regions;
 mod security;
 mod snapshots;
+mod tier;
 mod topics;
 mod watermark;
 

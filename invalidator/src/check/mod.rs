@@ -27,11 +27,18 @@ pub fn check(config: &Config, database_url: Option<&Secret>) -> Result<Report> {
     report.pass("configuration", format!("{} sources and {} rules", config.sources.len(), config.rules.len()));
     let clients = Clients::new(&config.kafka)?;
     // It never joins the group and never commits.
-    let consumer: BaseConsumer<Logging> =
-        clients.create(Logging, &[], &[&group_settings(config)[..], &[("enable.partition.eof", "true")]].concat())?;
+    let consumer: BaseConsumer<Logging> = clients.create(
+        Logging,
+        &[],
+        &[&group_settings(&config.invalidator.group)[..], &[("enable.partition.eof", "true")]].concat(),
+    )?;
     let kafka_answers = topics::check_bus(&mut report, config, &clients, &Cluster(&consumer));
     for plan in SourcePlan::all(config) {
         report.source = Some(plan.source.name.clone());
+        if let Some(relay) = &plan.source.relay {
+            topics::check_relay(&mut report, &Clients::new(relay)?)?;
+            continue;
+        }
         let connector = Connector::fetch(&mut report, &plan.source);
         if let Some(connector) = &connector {
             connector.check(&mut report, &plan, &config.freshness);

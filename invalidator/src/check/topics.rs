@@ -54,3 +54,22 @@ fn judge_settings(report: &mut Report, config: &Config, settings: &BTreeMap<Stri
     require("max.message.bytes", "1048588", &at_least(3 * MAX_BATCH_BYTES as i64));
     require("unclean.leader.election.enable", "false", &|value| value == "false");
 }
+
+pub fn check_relay(report: &mut Report, clients: &Clients) -> anyhow::Result<()> {
+    let (name, consumer) = (clients.bus(), clients.create(Logging, &[], &[])?);
+    match Cluster::<Logging>(&consumer).describe_one(name) {
+        Ok(Some(topic)) => {
+            let detail = format!("{name} has {} partition(s)", topic.partitions);
+            report.require(topic.partitions == 1, "relay", detail, "relay a topic with one partition");
+        }
+        Ok(None) => report.fail(
+            "relay",
+            format!("{name} does not exist"),
+            "mend `relay_bus`; MirrorMaker puts its cluster's alias in front",
+        ),
+        Err(error) => {
+            report.fail("relay", format!("{error:#}"), "mend `relay_brokers`, or TLS and SASL in `relay_properties`")
+        }
+    }
+    Ok(())
+}

@@ -3,6 +3,8 @@ use super::{
     reader::{Table, Value},
 };
 
+const DEFAULT_BUS: &str = "fenceline.bus";
+
 /// Properties on which the proof rests, with their aliases.
 const FIXED_PROPERTIES: [&str; 13] = [
     "acks",
@@ -36,16 +38,32 @@ pub struct Property {
 
 pub(super) fn read(table: &mut Table<'_>) -> Kafka {
     let brokers = table.name("brokers").unwrap_or_else(|| "localhost:9092".to_owned());
-    let bus = read_topic(table, "bus").unwrap_or_else(|| "fenceline.bus".to_owned());
+    let bus = read_topic(table, "bus").unwrap_or_else(|| DEFAULT_BUS.to_owned());
+    Kafka { brokers, bus, properties: properties(table, "properties") }
+}
+
+/// The other bus of a relayed source.
+pub(super) fn read_relay(table: &mut Table<'_>) -> Option<Kafka> {
+    let (brokers, bus) = (table.name("relay_brokers"), read_topic(table, "relay_bus"));
+    let properties = properties(table, "relay_properties");
+    if !table.has("relay_brokers") && (table.has("relay_bus") || table.has("relay_properties")) {
+        table.fault(
+            "relay_brokers",
+            "is missing",
+            "add the brokers that have that bus, even if they are those of [kafka]",
+        );
+    }
+    Some(Kafka { brokers: brokers?, bus: bus.unwrap_or_else(|| DEFAULT_BUS.to_owned()), properties })
+}
+
+fn properties(table: &mut Table<'_>, key: &'static str) -> Vec<Property> {
     let mut properties = Vec::new();
-    match table.value("properties") {
+    match table.value(key) {
         Some(value) if value.get_ref().is_table() => read_properties(table, "", value, &mut properties),
-        Some(_) => {
-            table.fault("properties", "must be a table", "write properties = { \"security.protocol\" = \"ssl\" }")
-        }
+        Some(_) => table.fault(key, "must be a table", format!("write {key} = {{ \"security.protocol\" = \"ssl\" }}")),
         None => {}
     }
-    Kafka { brokers, bus, properties }
+    properties
 }
 
 pub(super) fn read_topic(table: &mut Table<'_>, key: &'static str) -> Option<String> {

@@ -13,8 +13,12 @@ mod secret;
 mod source;
 #[cfg(test)]
 mod tests;
+mod tier;
 
-use std::path::Path;
+use std::{
+    cmp::Reverse,
+    path::{Path, PathBuf},
+};
 
 pub use endpoint::{Auth, Endpoint};
 pub use extras::{Audit, Brownout, Git, Snapshot};
@@ -27,9 +31,12 @@ use reader::Document;
 pub use rule::{ColumnType, Rule, Target, TimeUnit, Write};
 pub use secret::Secret;
 pub use source::{DEFAULT_PLACEHOLDER, Format, Proof, SchemaIds, Source, parse_placeholder};
+pub use tier::{NodeUrl, SharedTier, Topology};
 
 #[derive(Debug, Clone)]
 pub struct Config {
+    /// The file that it was read from.
+    pub path: Option<PathBuf>,
     pub kafka: Kafka,
     pub freshness: Freshness,
     pub sidecar: Sidecar,
@@ -38,6 +45,7 @@ pub struct Config {
     pub git: Option<Git>,
     pub snapshot: Option<Snapshot>,
     pub audit: Option<Audit>,
+    pub shared_tier: Option<SharedTier>,
     pub sources: Vec<Source>,
     pub rules: Vec<Rule>,
     /// Those of the file, then the built-in ones that it does not replace.
@@ -62,7 +70,18 @@ impl Config {
         read_text(path)
             .map_err(Faults::from)
             .and_then(|text| Config::parse(&text, surroundings))
+            .map(|config| Config { path: Some(path.to_owned()), ..config })
             .map_err(|faults| faults.in_file(path))
+    }
+
+    /// Patterns in the order of the file, then prefixes from the longest to the empty one. The first that matches decides.
+    pub fn ordered_namespaces(&self) -> Vec<&Namespace> {
+        let mut ordered: Vec<_> = self.namespaces.iter().collect();
+        ordered.sort_by_key(|namespace| match &namespace.selector {
+            Selector::Pattern(_) => None,
+            Selector::Prefix(prefix) => Some(Reverse(prefix.len())),
+        });
+        ordered
     }
 
     /// Reports every fault, not just the first.
@@ -82,11 +101,26 @@ fn read(root: &mut reader::Table<'_>) -> Config {
     let git = root.section("git", |table| extras::read_git(table, &freshness));
     let snapshot = root.section("snapshot", extras::read_snapshot);
     let audit = root.section("audit", extras::read_audit);
+    let shared_tier = root.section("shared_tier", |table| tier::read(table, &kafka));
     let sources = root.list("source", source::read);
     let rules = root.list("rule", |table, _| rule::read(table, &sources));
     let mut namespaces = root.list("namespace", |table, earlier| namespace::read(table, earlier, &sidecar));
-    namespace::add_built_in(&mut namespaces, &sidecar);
-    Config { kafka, freshness, sidecar, invalidator, brownout, git, snapshot, audit, sources, rules, namespaces }
+    namespace::add_built_in(&mut namespaces, &sidecar, git.is_some());
+    Config {
+        path: None,
+        shared_tier,
+        kafka,
+        freshness,
+        sidecar,
+        invalidator,
+        brownout,
+        git,
+        snapshot,
+        audit,
+        sources,
+        rules,
+        namespaces,
+    }
 }
 
 /// A file that a person wrote: the configuration, or one that it names.

@@ -14,7 +14,7 @@ const DEFAULT_MAX_VALUE_BYTES: usize = 64 << 10;
 pub struct Namespace {
     pub selector: Selector,
     pub mode: Mode,
-    /// The ceiling. Only an immutable namespace can be without one.
+    /// The ceiling. Only an immutable or a shared namespace can be without one.
     pub ttl: Option<Duration>,
     pub settle: Duration,
     pub max_value_bytes: usize,
@@ -60,6 +60,13 @@ pub enum Selector {
 }
 
 impl Selector {
+    pub fn matches(&self, key: &[u8]) -> bool {
+        match self {
+            Selector::Prefix(prefix) => key.starts_with(prefix.as_bytes()),
+            Selector::Pattern(pattern) => crate::glob::matches(pattern.as_bytes(), key),
+        }
+    }
+
     /// What every key that it selects begins with.
     pub fn fixed_start(&self) -> &str {
         match self {
@@ -74,6 +81,7 @@ pub enum Mode {
     Fenced,
     Immutable,
     Strong,
+    Shared,
 }
 
 fn built_in(sidecar: &Sidecar) -> [Namespace; 6] {
@@ -104,8 +112,11 @@ fn built_in(sidecar: &Sidecar) -> [Namespace; 6] {
     ]
 }
 
-pub(super) fn add_built_in(namespaces: &mut Vec<Namespace>, sidecar: &Sidecar) {
-    for namespace in built_in(sidecar) {
+/// In front of an application's own Redis, only the namespaces that were asked for take keys over.
+pub(super) fn add_built_in(namespaces: &mut Vec<Namespace>, sidecar: &Sidecar, has_git: bool) {
+    let drops_in =
+        namespaces.iter().any(|own| own.mode == Mode::Shared && own.selector == Selector::Prefix(String::new()));
+    for namespace in built_in(sidecar).into_iter().filter(|own| !drops_in || (has_git && own.mode == Mode::Immutable)) {
         if namespaces.iter().all(|own| own.selector != namespace.selector) {
             namespaces.push(namespace);
         }
@@ -116,9 +127,10 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
     let selector = read_selector(table, earlier);
     let [fallback, others @ ..] = built_in(sidecar);
     let base = others.into_iter().find(|base| base.selector == selector).unwrap_or(fallback);
-    let modes = [("fenced", Mode::Fenced), ("immutable", Mode::Immutable), ("strong", Mode::Strong)];
+    let modes =
+        [("fenced", Mode::Fenced), ("immutable", Mode::Immutable), ("strong", Mode::Strong), ("shared", Mode::Shared)];
     let mode = table.choice("mode", &modes).unwrap_or(base.mode);
-    let default_ttl = (mode != Mode::Immutable).then(|| base.ttl.unwrap_or(DEFAULT_TTL));
+    let default_ttl = matches!(mode, Mode::Fenced | Mode::Strong).then(|| base.ttl.unwrap_or(DEFAULT_TTL));
     let max_value_bytes = table.bytes("max_value");
     if max_value_bytes.is_some_and(|bytes| bytes > sidecar.largest_value_bytes()) {
         table.fault("max_value", "is more than a sixteenth of sidecar.memory", "lower it, or raise sidecar.memory");
@@ -144,6 +156,15 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
     let bounded_when_stale = table.choice("when_stale", &[("fail", false), ("bounded", true)]).unwrap_or(false);
     if bounded_when_stale && mode != Mode::Fenced {
         table.fault("when_stale", "has a meaning only in a fenced namespace", "remove it");
+    }
+    let for_entries = ["origin", "min_value", "max_value", "value_pattern", "value_schema", "policy", "quota"];
+    let unused = match mode {
+        Mode::Shared => &for_entries[..],
+        Mode::Strong => &for_entries[..1],
+        Mode::Fenced | Mode::Immutable => &[],
+    };
+    for key in unused.iter().filter(|key| table.has(key)) {
+        table.fault(key, "has no meaning in a namespace of this `mode`", "remove it");
     }
     Namespace {
         absent_ttl: table.positive_duration("absent_ttl").or((mode == Mode::Immutable).then_some(IMMUTABLE_ABSENT_TTL)),

@@ -1,15 +1,21 @@
 use std::time::Duration;
 
-use super::{Endpoint, Secret, endpoint, kafka::read_topic, reader::Table};
+use super::{
+    Endpoint, Kafka, Secret, endpoint,
+    kafka::{read_relay, read_topic},
+    reader::Table,
+};
 use crate::BUS_SOURCE;
 
 /// Debezium's default `unavailable.value.placeholder`.
 pub const DEFAULT_PLACEHOLDER: &str = "__debezium_unavailable_value";
 
-/// One Debezium connector.
+/// One Debezium connector, here or in another region.
 #[derive(Debug, Clone)]
 pub struct Source {
     pub name: String,
+    /// The bus from which it is relayed. With one, the other settings are that region's business.
+    pub relay: Option<Kafka>,
     pub topic_prefix: String,
     pub heartbeat_table: String,
     pub heartbeat_topic: String,
@@ -69,17 +75,25 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
     } else if !name.is_empty() && earlier.iter().any(|source| source.name == name) {
         table.fault("name", format!("repeats {name:?}"), "give each source a name of its own");
     }
-    if !table.has("topic_prefix") {
+    let relay = read_relay(table);
+    let is_ours = !table.has("relay_brokers");
+    if is_ours && !table.has("topic_prefix") {
         table.fault("topic_prefix", "is missing", "add it with the value of the connector's topic.prefix");
     }
     let topic_prefix = read_topic(table, "topic_prefix").unwrap_or_default();
-    let heartbeat_table = read_table_name(table, "heartbeat_table", "public.heartbeat");
+    let heartbeat_table = match is_ours {
+        true => read_table_name(table, "heartbeat_table", "public.heartbeat"),
+        false => table.name("heartbeat_table").unwrap_or_default(),
+    };
     if heartbeat_table.contains('*') {
         table.fault("heartbeat_table", "holds a wildcard", "name one table");
     }
     let heartbeat_topic =
         read_topic(table, "heartbeat_topic").unwrap_or_else(|| default_topic(&topic_prefix, &heartbeat_table));
-    if !topic_prefix.is_empty() && earlier.iter().any(|source| source.heartbeat_topic == heartbeat_topic) {
+    if is_ours
+        && !topic_prefix.is_empty()
+        && earlier.iter().any(|source| source.relay.is_none() && source.heartbeat_topic == heartbeat_topic)
+    {
         table.fault(
             "heartbeat_table",
             "has the topic of an earlier source's heartbeat",
@@ -97,6 +111,7 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
         schema_ids: table.choice("schema_ids", &[("content", SchemaIds::Content), ("global", SchemaIds::Global)]),
         placeholder: read_placeholder(table).unwrap_or_else(|| DEFAULT_PLACEHOLDER.into()),
         database_url: table.secret("database_url"),
+        relay,
         connect,
         heartbeat_table,
         heartbeat_topic,
@@ -131,7 +146,9 @@ fn read_proof(table: &mut Table<'_>, connect: Option<&Endpoint>) -> Proof {
         (_, Some(topic), _) => Proof::OffsetsTopic(topic),
         (_, None, Some(connect)) => Proof::Rest(connect.clone()),
         (chosen, None, None) => {
-            if !table.has("connect_url") && !table.has("offsets_topic") && (chosen.is_some() || !table.has("proof")) {
+            if !["connect_url", "offsets_topic", "relay_brokers"].iter().any(|key| table.has(key))
+                && (chosen.is_some() || !table.has("proof"))
+            {
                 let cure = "add connect_url = \"http://connect:8083\" or offsets_topic, or accept a weaker bound with proof = \"heartbeat\"";
                 table.fault("connect_url", "is missing, so Kafka Connect's stored offset cannot be read", cure);
             }

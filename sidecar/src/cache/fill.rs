@@ -3,7 +3,7 @@ use std::time::Duration;
 use fenceline_schemas::{MAX_KEY_BYTES, Version, config::Mode};
 
 use super::{
-    Cache, Lag, Lease, Ledger, Life, Moment, Namespace, Refusal, codec,
+    Cache, Dated, Lag, Lease, Ledger, Life, Moment, Namespace, Refusal, codec,
     fence::{judge, judge_bare},
     store::{Entry, Flags, LoadTime, NewEntry},
 };
@@ -64,6 +64,8 @@ pub struct Filled {
     pub outcome: Result<(), NotStored>,
     /// A bare fill that follows no miss. Stored or not, the caller must invalidate the other pods.
     pub is_write: bool,
+    /// Given if it may go to the shared tier.
+    pub dated: Option<Dated>,
 }
 
 /// What a fill is taken to be.
@@ -86,7 +88,7 @@ impl Cache {
     pub fn fill(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>, now: Moment) -> Filled {
         let lease = match fill.lease.map(|lease| self.issuer.verify(key, lease)).transpose() {
             Ok(lease) => lease,
-            Err(refusal) => return Filled { outcome: Err(NotStored::Refused(refusal)), is_write: false },
+            Err(refusal) => return Filled { outcome: Err(NotStored::Refused(refusal)), is_write: false, dated: None },
         };
         let packed = match fill.content {
             _ if key.len() > MAX_KEY_BYTES => Err(Refusal::TooLarge),
@@ -109,9 +111,15 @@ impl Cache {
             Some(oldest_miss) => Kind::Bare { oldest_miss },
             None => Kind::Write,
         };
+        let mut dated = None;
         let outcome = self.pass_gate(namespace, now).map_err(NotStored::Stale).and_then(|_| {
             let (value, compression) = packed.map_err(NotStored::Refused)?;
-            let entry = self.admit(ledger, key, namespace, kind, &fill, now).map_err(NotStored::Refused)?;
+            let (entry, read_at) = self.admit(ledger, key, namespace, kind, &fill, now).map_err(NotStored::Refused)?;
+            // A write's own invalidation would refute its stamp, and a version alone proves nothing to another pod.
+            let history =
+                ledger.history.as_ref().filter(|_| !matches!(kind, Kind::Write | Kind::Proved { lease: None }));
+            let position = history.and_then(|history| history.position_at(read_at));
+            dated = position.map(|position| Dated { position, read_at, expires: entry.expires });
             let new = NewEntry { key, version: fill.version, value: &value, entry: Entry { compression, ..entry } };
             self.insert(new, hash, now).map_err(NotStored::Refused)
         });
@@ -127,7 +135,7 @@ impl Cache {
             ledger.tombstones.update(hash, now.back(self.memory), |fence| fence.with_break(now));
         }
         self.tracking.changed(key);
-        Filled { outcome, is_write: is_write && key.len() <= MAX_KEY_BYTES }
+        Filled { outcome, is_write: is_write && key.len() <= MAX_KEY_BYTES, dated: dated.filter(|_| outcome.is_ok()) }
     }
 
     fn admit(
@@ -138,7 +146,7 @@ impl Cache {
         kind: Kind,
         fill: &Fill<'_>,
         now: Moment,
-    ) -> Result<Entry, Refusal> {
+    ) -> Result<(Entry, Moment), Refusal> {
         let Admission { read_at, limit } = self.judge(ledger, key, namespace, kind, fill.version, now)?;
         let (ceiling, mut flags) = namespace.ceiling(key, fill.content == Content::Absent);
         let ttl = [fill.ttl, ceiling].into_iter().flatten().min();
@@ -154,7 +162,7 @@ impl Cache {
         }
         flags.set(Flags::RENEWABLE, limit == Moment::FOREVER && !namespace.is_in_git(key));
         flags.set(Flags::UNDATED, kind == Kind::Proved { lease: None });
-        Ok(Entry {
+        let entry = Entry {
             stored: now,
             expires,
             spare_ms: spare_ms(expires, end(ceiling.unwrap_or(Duration::MAX)).min(limit)),
@@ -162,7 +170,8 @@ impl Cache {
             load_time: LoadTime::of(now.since(read_at)),
             namespace: namespace.index as u8,
             compression: Default::default(),
-        })
+        };
+        Ok((entry, read_at))
     }
 
     fn judge(

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use fenceline_schemas::{Invalidation, Position, Record};
 
-use super::{Cache, Clocks, Ledger, Moment, store::Flags};
+use super::{Cache, Clocks, Ledger, Moment, history::History, store::Flags};
 
 /// Misses and fills get their turn at the ledger after this many invalidations.
 const CHUNK: usize = 256;
@@ -11,18 +11,22 @@ impl Cache {
     /// Applies the next record of the bus.
     pub fn apply(&self, position: Position, record: &Record, clocks: Clocks) {
         // Our own invalidations took effect when they were made, and a write must survive its echo.
-        if record.publisher != self.publisher {
-            // What is replayed is long past its window.
-            let slot = if self.is_replaying() { 0.0 } else { self.slot };
-            let delay = Duration::from_millis(record.jitter_ms.into()).mul_f64(slot);
-            for chunk in record.invalidations.chunks(CHUNK) {
-                let ledger = &mut *self.ledger.lock();
-                for invalidation in chunk {
+        let is_echo = record.publisher == self.publisher;
+        // What is replayed is long past its window.
+        let slot = if self.is_replaying() { 0.0 } else { self.slot };
+        let delay = Duration::from_millis(record.jitter_ms.into()).mul_f64(slot);
+        for chunk in record.invalidations.chunks(CHUNK) {
+            let ledger = &mut *self.ledger.lock();
+            for invalidation in chunk {
+                if let Some(history) = &mut ledger.history {
+                    history.note(invalidation, self.hash(invalidation.target()), position);
+                }
+                if !is_echo {
                     self.invalidate(ledger, invalidation, delay, clocks.now);
                 }
             }
         }
-        *self.position.lock() = Some(position);
+        self.move_to(Some(position), clocks.now, |history, at| history.reach(position, at, at.back(self.memory)));
         for report in &record.reports {
             let delay_ms = u64::try_from(clocks.unix_ms.saturating_sub(record.published_ms)).unwrap_or(0);
             let evictions_due = self.ledger.lock().evictions_due;
@@ -37,11 +41,22 @@ impl Cache {
 
     /// Drops every entry and voids every lease, because invalidations may have been missed.
     pub fn forget_everything(&self, now: Moment) {
+        self.set_position(None, now);
         self.invalidate_now(&Invalidation::Prefix { prefix: Vec::new() }, now);
     }
 
-    pub fn set_position(&self, position: Option<Position>) {
+    /// Reading begins here, or has broken off.
+    pub fn set_position(&self, position: Option<Position>, now: Moment) {
+        self.move_to(position, now, |history, at| history.restart(position, at));
+    }
+
+    fn move_to(&self, position: Option<Position>, now: Moment, tell: impl FnOnce(&mut History, Moment)) {
+        let ledger = &mut *self.ledger.lock();
         *self.position.lock() = position;
+        let at = ledger.next_moment(now);
+        if let Some(history) = &mut ledger.history {
+            tell(history, at);
+        }
     }
 
     fn invalidate(&self, ledger: &mut Ledger, invalidation: &Invalidation, delay: Duration, now: Moment) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fenceline_schemas::config::Mode;
 
-use super::{Cache, Lease, Level, Life, Moment, Namespace, Shed, Value};
+use super::{Cache, Lease, Level, Life, Moment, Namespace, Shed};
 
 impl Cache {
     /// A lease for the sidecar's own use. Git is a local disk, so it is outside the budget.
@@ -40,14 +40,6 @@ impl Cache {
         let entry = store.find(key, self.hash(key)).map(|id| store.entry(id));
         let stored = entry.filter(|entry| entry.stored > lease.at() && self.life(key, entry, now) == Life::Current);
         stored.map_or(now + Duration::from_nanos(1), |entry| entry.expires)
-    }
-
-    /// A Git object that is held, and that its repository is no longer known to have.
-    pub fn unchecked(&self, key: &[u8], now: Moment) -> Option<Vec<u8>> {
-        let store = &self.shelf.lock().store;
-        let id =
-            store.find(key, self.hash(key)).filter(|&id| self.life(key, store.entry(id), now) == Life::Unchecked)?;
-        Some(Value { bytes: store.contents(id).1, compression: store.entry(id).compression }.to_vec())
     }
 
     /// For a load that ends in no fill.

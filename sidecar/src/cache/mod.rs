@@ -18,6 +18,7 @@ mod codec;
 mod fence;
 mod fill;
 mod gate;
+mod history;
 mod hit;
 mod hot;
 mod invalidate;
@@ -28,9 +29,11 @@ mod moment;
 mod namespaces;
 mod prefixes;
 mod read;
+mod recheck;
 mod refusal;
 pub mod replay;
 mod saved;
+mod stamps;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -55,6 +58,7 @@ use prometheus::IntCounter;
 pub use read::{Answer, Conditions, Miss, Stale, Wait};
 pub use refusal::Refusal;
 pub use saved::Saved;
+pub use stamps::{Dated, Rejected};
 use store::{Flags, KeyHasher};
 pub use tracking::{ClientId, Tracking};
 pub use upkeep::Memory;
@@ -76,6 +80,8 @@ pub struct Shares {
     pub prefixes: usize,
     pub misses: usize,
     pub tracking: usize,
+    /// Only with a shared tier.
+    pub history: usize,
     /// Until `Cache::fit` says how much there really is.
     pub store: usize,
 }
@@ -83,7 +89,14 @@ pub struct Shares {
 impl Shares {
     pub fn of(memory_bytes: usize) -> Shares {
         let part = |parts| memory_bytes / parts;
-        Shares { tombstones: part(24), prefixes: part(64), misses: part(32), tracking: part(64), store: part(4) }
+        Shares {
+            tombstones: part(24),
+            prefixes: part(64),
+            misses: part(32),
+            tracking: part(64),
+            history: part(32),
+            store: part(4),
+        }
     }
 }
 
@@ -102,6 +115,7 @@ struct Ledger {
     tombstones: tombstones::Tombstones,
     misses: misses::Misses,
     budget: budget::Budget,
+    history: Option<history::History>,
     /// When the last eviction so far is due.
     evictions_due: Moment,
     random: fastrand::Rng,
@@ -137,6 +151,7 @@ pub struct Cache {
     memory: Duration,
     fill_wait: Duration,
     warn_lag: Duration,
+    max_clock_skew: Duration,
 }
 
 impl Cache {
@@ -164,8 +179,9 @@ impl Cache {
             sweeping: Mutex::new(()),
             evictions: metrics.evictions,
             warn_lag: config.freshness.warn_lag,
+            max_clock_skew: config.freshness.max_clock_skew,
             gate: gate::Gate::new(sources, &config.freshness),
-            prefixes: prefixes::Prefixes::new(shares.prefixes, metrics.prefix_overflows),
+            prefixes: prefixes::Prefixes::new(shares.prefixes, metrics.prefix_overflows.clone()),
             position: Mutex::new(None),
             withheld: Default::default(),
             issuer: lease::Issuer::new(seed.publisher.0, seed.secret),
@@ -179,6 +195,10 @@ impl Cache {
                 tombstones: tombstones::Tombstones::new(shares.tombstones, metrics.tombstone_overflows),
                 misses: misses::Misses::new(shares.misses, fill_window, metrics.miss_overflows),
                 budget: budget::Budget::new(config),
+                history: config
+                    .shared_tier
+                    .as_ref()
+                    .map(|_| history::History::new(shares.history, metrics.prefix_overflows)),
                 evictions_due: Moment::NEVER,
                 random,
             }),

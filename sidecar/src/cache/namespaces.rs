@@ -1,12 +1,14 @@
-use std::{cmp::Reverse, time::Duration};
+use std::time::Duration;
 
-use fenceline_schemas::config::{self, Compression, Config, Mode, Selector};
+use fenceline_schemas::{
+    config::{self, Compression, Config, Mode, Selector},
+    glob,
+};
 
 use super::{
     fence::Windows,
     store::{Flags, Terms},
 };
-use crate::glob;
 
 pub struct Namespace {
     pub index: usize,
@@ -31,12 +33,27 @@ pub struct Namespace {
     pub checks: config::Checks,
     /// Given if there is a Git root.
     git_recheck: Option<Duration>,
+    /// Its entries may be in the shared tier.
+    has_tier: bool,
 }
 
 impl Namespace {
     /// Whether the sidecar answers a miss itself.
     pub fn reads_through(&self, key: &[u8]) -> bool {
         self.origin.is_some() || self.is_in_git(key)
+    }
+
+    /// A Git object of a repository is not shared, since a stamp says nothing of what the repository has.
+    pub fn is_in_tier(&self, key: &[u8]) -> bool {
+        self.has_tier && !self.is_in_git(key) && key.len() <= fenceline_schemas::MAX_KEY_BYTES
+    }
+
+    pub fn is_strong_here(&self) -> bool {
+        self.has_tier && self.mode == Mode::Strong
+    }
+
+    pub fn is_named_by_hash(&self, key: &[u8]) -> bool {
+        self.mode == Mode::Immutable && key.starts_with(b"obj:")
     }
 
     /// Whether the key names a repository under the Git root.
@@ -54,22 +71,23 @@ impl Namespace {
     }
 }
 
-/// Patterns in the order of the file, then prefixes from the longest to the empty one.
+/// In the order in which they are tried.
 pub struct Namespaces(Vec<Namespace>);
 
 impl Namespaces {
     pub fn new(config: &Config) -> Namespaces {
-        let mut ordered: Vec<_> = config.namespaces.iter().collect();
-        ordered.sort_by_key(|namespace| match &namespace.selector {
-            Selector::Pattern(_) => None,
-            Selector::Prefix(prefix) => Some(Reverse(prefix.len())),
-        });
+        let ordered = config.ordered_namespaces();
         let namespaces = ordered.iter().enumerate().map(|(index, namespace)| {
             let (label, pattern) = match &namespace.selector {
                 Selector::Prefix(prefix) => (format!("{prefix}*"), None),
                 Selector::Pattern(pattern) => (pattern.clone(), Some(pattern.clone())),
             };
+            let sources = gating_sources(config, namespace, &ordered[..index]);
+            // Another region's writes reach its own tier, not ours.
+            let is_abroad =
+                sources.iter().any(|&source| config.sources.get(source).is_some_and(|source| source.relay.is_some()));
             Namespace {
+                has_tier: config.shared_tier.is_some() && !(namespace.mode == Mode::Strong && is_abroad),
                 index,
                 label,
                 mode: namespace.mode,
@@ -80,7 +98,7 @@ impl Namespaces {
                 compression: namespace.compression,
                 early_refresh: namespace.early_refresh,
                 stale_while_revalidate: namespace.stale_while_revalidate,
-                sources: gating_sources(config, namespace, &ordered[..index]),
+                sources,
                 fixed_start: namespace.selector.fixed_start().to_owned(),
                 pattern,
                 absent_ttl: namespace.absent_ttl,

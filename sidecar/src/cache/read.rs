@@ -17,6 +17,8 @@ pub struct Conditions {
     pub tracked: bool,
     /// It understands an absent row, a hit that comes with a lease, and one that is past its TTL.
     pub native: bool,
+    /// It has asked the shared tier, or cannot wait for it.
+    pub skips_tier: bool,
 }
 
 impl Conditions {
@@ -43,6 +45,8 @@ pub enum Answer<'a> {
     Miss(Miss),
     /// A miss that the sidecar must answer from an origin.
     Load,
+    /// A miss that should ask the shared tier first, and then read again.
+    AskTier,
     Stale(Stale),
 }
 
@@ -103,13 +107,17 @@ impl Cache {
             }
             return Ok(Answer::Hit(hit));
         }
+        let asks_tier = !conditions.skips_tier && !behind && namespace.is_in_tier(key);
         if namespace.reads_through(key) {
-            return Ok(Answer::Load);
+            return Ok(if asks_tier { Answer::AskTier } else { Answer::Load });
         }
         let leader = ledger.misses.leader(hash);
         let worth_waiting = now < leader + self.fill_wait && leader > self.fence(&ledger, key, hash, now).last;
         if worth_waiting && now < patience {
             return Err(Wait(patience.min(leader + self.fill_wait)));
+        }
+        if asks_tier && !worth_waiting {
+            return Ok(Answer::AskTier);
         }
         let (at, go) = (ledger.next_moment(now), ledger.budget.take(hash, namespace.critical, now));
         ledger.misses.add(hash, at, !worth_waiting && go.is_ok() && namespace.mode != Mode::Strong);
@@ -147,8 +155,8 @@ impl Cache {
                 Err(_) if namespace.bounded_when_stale => Ok((self.gate.max_lag(), now)),
                 Err(source) => Err(self.gate.lag(source, now)),
             },
-            // An immutable value cannot be stale, and a strong one is never held.
-            Mode::Immutable | Mode::Strong => Ok((Duration::ZERO, now)),
+            // An immutable value cannot be stale, and the others are never held.
+            Mode::Immutable | Mode::Strong | Mode::Shared => Ok((Duration::ZERO, now)),
         }
     }
 

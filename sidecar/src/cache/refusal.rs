@@ -15,10 +15,12 @@ pub enum Refusal {
     WrongPattern,
     WrongSchema,
     ReadThrough,
+    NeedsVersion,
+    Unacknowledged,
 }
 
 impl Refusal {
-    pub const ALL: [Refusal; 14] = [
+    pub const ALL: [Refusal; 16] = [
         Refusal::Invalidated,
         Refusal::OldVersion,
         Refusal::Unsettled,
@@ -33,6 +35,8 @@ impl Refusal {
         Refusal::WrongPattern,
         Refusal::WrongSchema,
         Refusal::ReadThrough,
+        Refusal::NeedsVersion,
+        Refusal::Unacknowledged,
     ];
 
     pub fn name(self) -> &'static str {
@@ -47,7 +51,9 @@ impl Refusal {
             | Refusal::WrongHash
             | Refusal::WrongPattern
             | Refusal::WrongSchema
-            | Refusal::ReadThrough => "INVALID",
+            | Refusal::ReadThrough
+            | Refusal::NeedsVersion => "INVALID",
+            Refusal::Unacknowledged => "UNAVAILABLE",
             Refusal::Full => "FULL",
             Refusal::TooLarge => "TOO_LARGE",
             _ => "FENCED",
@@ -79,9 +85,10 @@ impl Refusal {
             Refusal::ForgedLease => {
                 ("forged_lease", "this is not a lease for this key; pass the miss's Fenceline-Lease unchanged")
             }
-            Refusal::Strong => {
-                ("strong", "keys of a strong namespace are never held in a pod; read them from the database")
-            }
+            Refusal::Strong => (
+                "strong",
+                "a strong key is cached only in the shared tier of its source's own region; read it from the database",
+            ),
             Refusal::TooLarge => {
                 ("too_large", "the key is over 1 KiB, or the value is over its namespace's `max_value`")
             }
@@ -95,6 +102,13 @@ impl Refusal {
                 ("wrong_schema", "the value is not JSON that its namespace's `value_schema` allows")
             }
             Refusal::ReadThrough => ("read_through", "the sidecar reads this key from its repository; just GET it"),
+            Refusal::NeedsVersion => {
+                ("needs_version", "a strong key needs its row's version: Fenceline-Version, or FL.SET with VERSION")
+            }
+            Refusal::Unacknowledged => (
+                "unacknowledged",
+                "two copies in the shared tier did not acknowledge this, so readers may get it or the value before; try again",
+            ),
             Refusal::Full => {
                 ("full", "no memory could be freed for this value; raise sidecar.memory or the namespace's quota")
             }

@@ -1,8 +1,12 @@
-//! Replays a trace against the store's policy, for the hit-ratio benchmark.
+//! Replays traces against the store's policy and the history, for the benchmarks.
 
-use fenceline_schemas::config::Policy;
+use fenceline_schemas::{BusId, Invalidation, Position, config::Policy};
 
-use super::store::{Entry, Evictor, KeyHasher, NewEntry, Store};
+use super::{
+    Moment, Shares,
+    history::History,
+    store::{Entry, Evictor, KeyHasher, NewEntry, Store},
+};
 
 struct Unwatched;
 
@@ -30,4 +34,15 @@ pub fn hits(trace: &[u64], entries: usize) -> usize {
         }
     }
     hits
+}
+
+/// The share of good stamps that a sidecar of this `memory` refuses, once so many other keys have been invalidated.
+pub fn false_misses(memory_bytes: usize, keys: usize) -> f64 {
+    const TRIES: usize = 100_000;
+    let (at, mut random) = (|offset| Position { bus: BusId(1), offset }, fastrand::Rng::with_seed(1));
+    let mut history =
+        History::new(Shares::of(memory_bytes).history, prometheus::IntCounter::new("a", "a").expect("it is a name"));
+    history.restart(Some(at(0)), Moment::START);
+    (0..keys).for_each(|_| history.note(&Invalidation::Deleted { key: Vec::new() }, random.u64(..), at(1)));
+    (0..TRIES).filter(|_| !history.vouches_for(b"", random.u64(..), at(0))).count() as f64 / TRIES as f64
 }

@@ -75,7 +75,10 @@ impl Cache {
         let expires = saved.expires.min(saved.read_at + ceiling.unwrap_or(Duration::MAX));
         flags.set(Flags::RENEWABLE, saved.renewable && !flags.contains(Flags::RECHECKED));
         let fits = key.len() <= MAX_KEY_BYTES && value.len() <= namespace.max_value_bytes;
-        if !fits || namespace.mode == Mode::Strong || (expires <= now && !flags.contains(Flags::RECHECKED)) {
+        if !fits
+            || matches!(namespace.mode, Mode::Strong | Mode::Shared)
+            || (expires <= now && !flags.contains(Flags::RECHECKED))
+        {
             return false;
         }
         let (value, compression) = codec::pack(value, namespace.compression);

@@ -6,7 +6,7 @@ mod request;
 
 use std::sync::Arc;
 
-use fenceline_schemas::Invalidation;
+use fenceline_schemas::{Invalidation, config::Mode};
 use frame::{Body, Head};
 use reply::Reply;
 use request::{BadRequest, Command};
@@ -94,13 +94,26 @@ impl Http {
         let (service, closes) = (&self.service, reply.closes);
         let invalidate = |invalidation| -> Option<Later> {
             let service = service.clone();
+            let end = if let Invalidation::Deleted { key } = &invalidation { service.end_strong(key) } else { None };
             let ticket = service.invalidate(invalidation, self.caller);
             Some(Box::pin(async move {
+                if let Some(end) = end
+                    && let Err(refusal) = end.await
+                {
+                    return Reply::collect(closes, |reply| reply.refused(refusal)).0.into();
+                }
                 let position = service.published(ticket).await;
                 Reply::collect(closes, |reply| reply.invalidated(position)).0.into()
             }))
         };
         match command {
+            Command::Get(key, _) | Command::Put(key, _) | Command::DeleteKey(key)
+                if service.cache.namespaces.of(&key).mode == Mode::Shared =>
+            {
+                reply.bad_request(BadRequest::Malformed(
+                    "this key is in a `shared` namespace; use Redis's commands on resp.sock".to_owned(),
+                ));
+            }
             Command::Get(key, conditions) => {
                 let encode = |outcome: Outcome<'_>| answer_read(service, outcome, reply);
                 let pending = match service.read(&key, conditions, Waits::ForFill, service.clock.now(), encode) {
@@ -120,6 +133,17 @@ impl Http {
             }
             Command::Put(key, fill) => {
                 let content = if fill.content == Content::Absent { Content::Absent } else { Content::Value(body) };
+                if let Some(shared) = service.strong_tier(&key) {
+                    let written = service.write_strong(shared, &key, Fill { content, ..fill }, self.caller);
+                    return Some(Box::pin(async move {
+                        let written = written.await;
+                        Reply::collect(closes, |reply| {
+                            if let Err(refusal) = written { reply.refused(refusal) } else { reply.stored() }
+                        })
+                        .0
+                        .into()
+                    }));
+                }
                 match service.fill(&key, Fill { content, ..fill }, true, self.caller) {
                     Ok(()) => reply.stored(),
                     Err(NotStored::Refused(refusal)) => reply.refused(refusal),

@@ -145,6 +145,7 @@ impl<'a> Reply<'a> {
     pub fn refused(self, refusal: Refusal) {
         let status = match refusal.code() {
             "INVALID" => "422 Unprocessable Content",
+            "UNAVAILABLE" => "503 Service Unavailable",
             "FULL" => "507 Insufficient Storage",
             "TOO_LARGE" => "413 Content Too Large",
             _ => "409 Conflict",

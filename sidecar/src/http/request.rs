@@ -89,6 +89,7 @@ fn conditions(headers: Headers<'_>) -> Result<Conditions, BadRequest> {
         })?,
         tracked: false,
         native: true,
+        skips_tier: false,
     })
 }
 

@@ -3,7 +3,6 @@
 //! A reader joins a flight only if its lease is younger than the key's last invalidation. So a read that
 //! begins after an invalidation never gets what was loaded before it.
 
-mod breaker;
 mod failure;
 mod git;
 mod origin;
@@ -13,11 +12,10 @@ mod url;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-pub use breaker::Breaker;
 pub use failure::{Failure, Reason};
 use fenceline_schemas::{Version, config::Config};
 use foldhash::HashMap;
-pub use git::is_named_by;
+pub use git::{is_named_by, recheck};
 use parking_lot::Mutex;
 pub use stream::Stream;
 use tokio::{
@@ -82,6 +80,14 @@ impl Loader {
         let turn = timeout(GIT_WAIT, self.streams.clone().acquire_owned()).await.ok().and_then(Result::ok);
         let turn = turn.ok_or_else(|| Failure::busy("too many large objects are being sent"))?;
         Stream::start(object.length(), move |out| object.write_to(out).inspect(|()| drop(turn))).await
+    }
+
+    pub fn is_loading(&self, key: &[u8]) -> bool {
+        self.flights.lock().contains_key(key)
+    }
+
+    pub fn has_git(&self) -> bool {
+        self.git.is_some()
     }
 
     pub fn tidy(&self, now: Moment) {
@@ -149,7 +155,14 @@ fn start(service: &Arc<Service>, key: &[u8], lease: Lease, errand: Errand) -> Fl
     service.loader.flights.lock().insert(key.into(), flight.clone());
     let (service, key) = (service.clone(), Arc::<[u8]>::from(key));
     tokio::spawn(async move {
-        let loaded = fly(&service, &key, lease, errand).await.unwrap_or_else(Loaded::Failed);
+        let shared = service.shared.as_ref().filter(|_| matches!(errand, Errand::Fetch(_)));
+        let loaded = tokio::select! {
+            loaded = fly(&service, &key, lease, errand) => loaded.unwrap_or_else(Loaded::Failed),
+            Some(never) = async { Some(shared?.keep_claim(&key).await) } => match never {},
+        };
+        if let (Loaded::Failed(_), Some(shared)) = (&loaded, shared) {
+            shared.offer(&key, None, service.clock.both());
+        }
         let outcome = match &loaded {
             Loaded::Value { value: Some(_), .. } => "found",
             Loaded::Value { value: None, .. } => "absent",

@@ -7,6 +7,7 @@ use fenceline_schemas::{
     MAX_KEY_BYTES, Version,
     config::{self, Auth},
 };
+use fenceline_tier::Breaker;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use ureq::{
@@ -15,7 +16,7 @@ use ureq::{
     tls::{RootCerts, TlsConfig, TlsProvider},
 };
 
-use super::{Breaker, Failure, Loaded, Reason, url};
+use super::{Failure, Loaded, Reason, url};
 use crate::{
     cache::{Moment, Namespace, Refusal},
     clock::Clock,
@@ -70,7 +71,11 @@ impl Origin {
         }
         let url = url::render(&self.settings, key, &key[self.prefix_bytes..])?;
         let open = || format!("{} keeps failing, so it is asked only once a second", self.settings.server);
-        self.breaker.lock().allows(now).then_some(url).ok_or_else(|| Failure::new(Reason::BreakerOpen, open()))
+        self.breaker
+            .lock()
+            .allows(now.since(Moment::START))
+            .then_some(url)
+            .ok_or_else(|| Failure::new(Reason::BreakerOpen, open()))
     }
 
     pub fn fetch(&self, url: &str, clock: &Clock) -> Result<Loaded, Failure> {
@@ -82,7 +87,7 @@ impl Origin {
         let answered_well = response.as_ref().is_ok_and(|response| !is_overloaded(response));
         let loaded = response.and_then(|response| self.receive(response));
         let broke_off = matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. }));
-        self.breaker.lock().record(answered_well && !broke_off, clock.now());
+        self.breaker.lock().record(answered_well && !broke_off, clock.now().since(Moment::START));
         loaded
     }
 

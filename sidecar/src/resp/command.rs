@@ -62,7 +62,7 @@ const fn writes(
 }
 
 /// The most used come first.
-pub static COMMANDS: [Command; 36] = [
+pub static COMMANDS: [Command; 37] = [
     reads("get", 2, ONE_KEY, Resp::get),
     writes("set", -3, ONE_KEY, Resp::set),
     reads("fl.get", -2, ONE_KEY, Resp::fl_get),
@@ -88,6 +88,7 @@ pub static COMMANDS: [Command; 36] = [
     reads("multi", 1, NO_KEYS, Resp::multi),
     reads("exec", 1, NO_KEYS, Resp::exec),
     reads("discard", 1, NO_KEYS, Resp::discard),
+    reads("unwatch", 1, NO_KEYS, Resp::unwatch),
     reads("ping", -1, NO_KEYS, Resp::ping),
     reads("echo", 2, NO_KEYS, Resp::ping),
     reads("hello", -1, NO_KEYS, Resp::hello),
@@ -132,11 +133,14 @@ fn unknown(name: &str) -> Error {
         "expireat" | "pexpireat" | "persist" | "expiretime" | "pexpiretime" => {
             "use EXPIRE or TTL; the namespace caps every TTL"
         }
-        "watch" | "unwatch" => "use FL.GET and FL.SET, whose lease refuses a fill after a change",
+        "watch" => {
+            "use FL.GET and FL.SET, whose lease refuses a fill after a change, or a `shared` namespace with a shared tier"
+        }
         "subscribe" | "psubscribe" | "publish" => {
             "for invalidations use HELLO 3 and CLIENT TRACKING, and for messages a Redis server"
         }
-        _ => "this cache holds strings in one pod, so send counters, collections, locks and scripts to a Redis server",
+        _ if super::forward::is_known(name) => "it needs keys in a namespace with mode = \"shared\", and a shared tier",
+        _ => "send it to a Redis server directly",
     };
     format!("ERR unknown command '{name}': {alternative}").into()
 }

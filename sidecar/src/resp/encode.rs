@@ -62,14 +62,14 @@ impl<'a> Out<'a> {
     }
 
     #[inline]
-    fn line(&mut self, kind: u8, text: &str) {
+    pub fn line(&mut self, kind: u8, text: &str) {
         self.bytes.push(kind);
         self.bytes.extend_from_slice(text.as_bytes());
         self.bytes.extend_from_slice(b"\r\n");
     }
 
     #[inline]
-    fn length(&mut self, kind: u8, length: usize) {
+    pub fn length(&mut self, kind: u8, length: usize) {
         self.line(kind, itoa::Buffer::new().format(length));
     }
 

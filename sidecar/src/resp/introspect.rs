@@ -2,13 +2,15 @@
 
 use std::{collections::VecDeque, fmt::Write, time::Duration};
 
+use fenceline_schemas::glob;
+
 use super::{
     Resp,
     command::{self, Arguments, COMMANDS, Command, DONE, Outcome, integer, lower},
     encode::Out,
     session::REDIS_VERSION,
 };
-use crate::{glob, status};
+use crate::status;
 
 const SLOW: Duration = Duration::from_millis(10);
 const SLOW_LOG_LENGTH: usize = 128;

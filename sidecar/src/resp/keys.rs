@@ -1,22 +1,35 @@
 //! Commands on keys as such.
 
-use std::time::Duration;
+use std::{pin::Pin, time::Duration};
 
-use fenceline_schemas::Invalidation;
+use fenceline_schemas::{Invalidation, glob};
 
 use super::{
     Resp,
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, is, key, lower, parsed},
     encode::Out,
+    native::refused,
 };
 use crate::{
-    cache::{Found, Hit, Lag},
-    glob,
+    cache::{Found, Hit, Lag, Refusal},
+    server::Piece,
 };
 
 /// One SCAN looks at no more places, whatever its COUNT.
 const MAX_SCAN_COUNT: i64 = 4096;
 const MAX_PATTERN_BYTES: usize = 256;
+
+/// The write or the deletion of a strong key in the shared tier.
+pub type End = Pin<Box<dyn Future<Output = Result<(), Refusal>> + Send>>;
+
+/// The reply, unless one of those fails.
+pub async fn after_ends(ends: Vec<End>, resp3: bool, write: impl FnOnce(&mut Out<'_>)) -> Piece {
+    let mut ended = Ok(());
+    for end in ends {
+        ended = ended.and(end.await);
+    }
+    Out::collect(resp3, |out| if let Err(refusal) = ended { out.error(&refused(refusal).0) } else { write(out) })
+}
 
 impl Resp {
     pub(super) fn peek(&self, key: &[u8]) -> Result<Option<Hit<'_>>, Lag> {
@@ -33,9 +46,12 @@ impl Resp {
         Ok(look(found.as_ref()))
     }
 
+    pub(super) fn count_existing(&self, names: Arguments<'_>) -> Result<i64, Error> {
+        names.iter().map(|&name| self.inspect(key(name), |hit| i64::from(hit.is_some()))).sum()
+    }
+
     pub(super) fn exists(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let found = arguments.iter().map(|&name| self.inspect(key(name), |hit| i64::from(hit.is_some())));
-        out.integer(found.sum::<Result<_, _>>()?);
+        out.integer(self.count_existing(arguments)?);
         DONE
     }
 
@@ -60,8 +76,20 @@ impl Resp {
         existed
     }
 
+    pub(super) fn ends(&self, names: Arguments<'_>) -> Vec<End> {
+        names.iter().filter_map(|&name| self.service.end_strong(key(name))).map(|end| Box::pin(end) as End).collect()
+    }
+
+    /// How many there were in this pod.
+    pub(super) fn delete_all(&self, names: Arguments<'_>) -> (i64, Vec<End>) {
+        (names.iter().filter(|&&name| self.delete(key(name))).count() as i64, self.ends(names))
+    }
+
     pub(super) fn del(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        out.integer(arguments.iter().filter(|&&name| self.delete(key(name))).count() as i64);
+        match self.delete_all(arguments) {
+            (count, ends) if ends.is_empty() => out.integer(count),
+            (count, ends) => out.later(Box::pin(after_ends(ends, self.resp3, move |out| out.integer(count)))),
+        }
         DONE
     }
 

@@ -3,6 +3,7 @@
 
 mod command;
 mod encode;
+mod forward;
 mod introspect;
 mod keys;
 mod native;
@@ -11,16 +12,20 @@ mod read;
 mod session;
 mod strings;
 mod tracking;
+mod transaction;
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use command::{Arguments, Command, DONE, Error, Outcome};
+use command::{Arguments, Command, Error};
 use encode::Out;
+use fenceline_schemas::config::Mode;
+use forward::Place;
 pub use introspect::SlowLog;
 use parse::{Parsed, Parser};
 use smallvec::SmallVec;
 use tokio::sync::Notify;
 pub use tracking::watch_clock;
+use transaction::Transaction;
 
 use crate::{
     cache::{ClientId, Lag, Moment},
@@ -28,17 +33,8 @@ use crate::{
     service::Service,
 };
 
-/// What a queued argument costs beyond its bytes.
-const QUEUED_OVERHEAD_BYTES: usize = 48;
 /// Keys of a pipeline or an MGET are prefetched this many at a time.
 const LOOK_AHEAD: usize = 16;
-
-#[derive(Default)]
-struct Transaction {
-    commands: Vec<(&'static Command, Vec<Option<Vec<u8>>>)>,
-    bytes: usize,
-    failed: bool,
-}
 
 pub struct Resp {
     service: Arc<Service>,
@@ -49,6 +45,11 @@ pub struct Resp {
     resp3: bool,
     transaction: Option<Transaction>,
     in_exec: bool,
+    /// There is a `shared` namespace.
+    shares: bool,
+    watch: Option<forward::Watch>,
+    /// The command under way is a blocking one.
+    blocks: bool,
     tracker: Option<tracking::Tracker>,
     closing: bool,
     /// So many of the next commands have been looked ahead at.
@@ -62,8 +63,17 @@ impl Protocol for Resp {
     const BUSY: &[u8] = b"-ERR max number of clients reached; raise `max_connections`\r\n";
 
     fn new(service: Arc<Service>, caller: Caller) -> Resp {
-        let largest_value = service.cache.namespaces.all().iter().map(|namespace| namespace.max_value_bytes).max();
+        let namespaces = service.cache.namespaces.all();
+        let shares = namespaces.iter().any(|namespace| namespace.mode == Mode::Shared);
+        let largest_value = namespaces
+            .iter()
+            .map(|namespace| namespace.max_value_bytes)
+            .chain(shares.then(|| service.settings.largest_value_bytes()))
+            .max();
         Resp {
+            shares,
+            watch: None,
+            blocks: false,
             parser: Parser::new(largest_value.unwrap_or(0).max(64 << 10), service.max_request_bytes),
             id: service.clients.fetch_add(1, Relaxed) + 1,
             service,
@@ -81,11 +91,12 @@ impl Protocol for Resp {
 
     fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step {
         let mut out = Out::new(out, self.resp3);
+        self.blocks = false;
         let answered =
             |length, out: Out<'_>| out.finish().map_or(Step::Done(length), |later| Step::Later(length, later));
-        if let Some((key, length)) = parse::plain_get(input)
-            .filter(|_| self.transaction.is_none() && self.tracker.is_none() && self.parser.is_idle())
-        {
+        if let Some((key, length)) = parse::plain_get(input).filter(|(key, _)| {
+            self.transaction.is_none() && self.tracker.is_none() && self.parser.is_idle() && !self.is_shared(key)
+        }) {
             self.look_ahead(input, length);
             self.now = self.service.clock.now();
             if let Err(Error(text)) = self.get(&[Some(key)], &mut out) {
@@ -97,8 +108,8 @@ impl Protocol for Resp {
         match self.parser.parse(input, |argument| whole.push(argument)) {
             Parsed::Command(length) if whole.is_empty() => Step::Done(length),
             Parsed::Command(length) => {
-                self.dispatch(&whole, &mut out);
-                answered(length, out)
+                let taken_along = self.dispatch(&whole, &input[length..], &mut out);
+                answered(length + taken_along, out)
             }
             Parsed::Need(length) => Step::Need(length),
             Parsed::Cut { at, length } => Step::Cut { at, length },
@@ -113,6 +124,10 @@ impl Protocol for Resp {
 
     fn is_closing(&self) -> bool {
         self.closing
+    }
+
+    fn blocks(&self) -> bool {
+        self.blocks
     }
 
     fn pushes(&self) -> Option<&Arc<Notify>> {
@@ -144,32 +159,36 @@ impl Resp {
         self.warmed = self.warmed.saturating_sub(1);
     }
 
-    fn dispatch(&mut self, whole: Arguments<'_>, out: &mut Out<'_>) {
-        let found = command::find(whole);
-        let is_queued = |found: &Result<&Command, _>| {
-            !matches!(found, Ok(Command { name: "exec" | "discard" | "multi" | "quit", .. }))
-        };
-        match (&mut self.transaction, found) {
-            (Some(transaction), found) if is_queued(&found) => {
-                let queued =
-                    found.and_then(|command| transaction.add(command, &whole[1..], self.service.max_request_bytes));
-                transaction.failed |= queued.is_err();
-                match queued {
-                    Ok(()) => out.simple("QUEUED"),
-                    Err(Error(text)) => out.error(&text),
-                }
-            }
-            (_, Ok(command)) => {
-                self.run(command, &whole[1..], out);
-                // CLIENT CACHING holds for the next command, or for the next transaction.
-                if let Some(tracker) =
-                    self.tracker.as_mut().filter(|_| self.transaction.is_none() && command.name != "client")
-                {
-                    tracker.opted = false;
-                }
-            }
-            (_, Err(Error(text))) => out.error(&text),
+    /// Returns how much of the `rest` of a pipeline has been dealt with too.
+    fn dispatch(&mut self, whole: Arguments<'_>, rest: &[u8], out: &mut Out<'_>) -> usize {
+        let place = self.place(whole);
+        let found = matches!(place, Place::Here).then(|| command::find(whole));
+        if self.transaction.is_some()
+            && !matches!(found, Some(Ok(Command { name: "exec" | "discard" | "multi" | "quit", .. })))
+        {
+            self.queue(whole, place, out);
+            return 0;
         }
+        let (start, mut taken_along) = ((out.bytes.len(), out.deferred()), 0);
+        let outcome = match (place, found) {
+            (Place::Tier(spec), _) => self.forward(spec, whole, rest, out).map(|taken| taken_along = taken),
+            (Place::Both(spec), _) => {
+                self.now = self.service.clock.now();
+                self.forward_part(spec, whole, out)
+            }
+            (Place::Here, found) => found.expect("it was looked up").map(|command| self.run(command, &whole[1..], out)),
+        };
+        if let Err(Error(text)) = outcome {
+            out.rewind(start);
+            out.error(&text);
+        }
+        // CLIENT CACHING holds for the next command, or for the next transaction.
+        if let Some(tracker) =
+            self.tracker.as_mut().filter(|_| self.transaction.is_none() && !command::is(whole[0], "client"))
+        {
+            tracker.opted = false;
+        }
+        taken_along
     }
 
     fn run(&mut self, command: &Command, arguments: Arguments<'_>, out: &mut Out<'_>) {
@@ -194,52 +213,6 @@ impl Resp {
     /// `go` is given for a read that may go on to the database.
     fn stale(&self, lag: Lag, go: Option<bool>) -> Error {
         stale(&self.service, lag, go)
-    }
-
-    fn multi(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        if self.transaction.is_some() {
-            return Err("ERR MULTI calls can not be nested".into());
-        }
-        self.transaction = Some(Transaction::default());
-        out.ok();
-        DONE
-    }
-
-    fn discard(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        self.transaction.take().ok_or("ERR DISCARD without MULTI")?;
-        out.ok();
-        DONE
-    }
-
-    /// No other client runs meanwhile, since all share one thread. Invalidations from the bus may.
-    fn exec(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let transaction = self.transaction.take().ok_or("ERR EXEC without MULTI")?;
-        if transaction.failed {
-            return Err("EXECABORT Transaction discarded because of previous errors.".into());
-        }
-        out.array(transaction.commands.len());
-        self.in_exec = true;
-        for (command, arguments) in transaction.commands {
-            match self.check_reply_size(out) {
-                Err(Error(text)) if !command.writes => out.error(&text),
-                _ => self.run(command, &arguments.iter().map(Option::as_deref).collect::<Vec<_>>(), out),
-            }
-        }
-        self.in_exec = false;
-        DONE
-    }
-}
-
-impl Transaction {
-    fn add(&mut self, command: &'static Command, arguments: Arguments<'_>, max_bytes: usize) -> Result<(), Error> {
-        let bytes: usize =
-            arguments.iter().map(|argument| argument.unwrap_or_default().len() + QUEUED_OVERHEAD_BYTES).sum();
-        if self.bytes + bytes + QUEUED_OVERHEAD_BYTES > max_bytes {
-            return Err("ERR the transaction is larger than a sixteenth of `memory`; split it".into());
-        }
-        self.bytes += bytes + QUEUED_OVERHEAD_BYTES;
-        self.commands.push((command, arguments.iter().map(|argument| argument.map(Vec::from)).collect()));
-        Ok(())
     }
 }
 

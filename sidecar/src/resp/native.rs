@@ -6,6 +6,7 @@ use super::{
     Resp,
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, lower, parsed},
     encode::Out,
+    keys::after_ends,
     parse::Argument,
     read::failed,
     stale,
@@ -17,12 +18,8 @@ use crate::{
     service::Service,
 };
 
-fn refused(refusal: Refusal) -> Error {
+pub fn refused(refusal: Refusal) -> Error {
     format!("{} reason={} {}", refusal.code(), refusal.name(), refusal.advice()).into()
-}
-
-fn checked_key(argument: Argument<'_>) -> Result<&[u8], Error> {
-    argument.filter(|key| key.len() <= MAX_KEY_BYTES).ok_or_else(|| refused(Refusal::TooLarge))
 }
 
 /// Always the same eight fields, in this order.
@@ -59,8 +56,17 @@ fn write_answer(service: &Service, outcome: reading::Outcome<'_>, out: &mut Out<
 }
 
 impl Resp {
+    fn native_key<'a>(&self, argument: Argument<'a>) -> Result<&'a [u8], Error> {
+        match argument.filter(|key| key.len() <= MAX_KEY_BYTES) {
+            Some(key) if self.is_shared(key) => {
+                Err("INVALID this key is in a `shared` namespace; use Redis's own commands".into())
+            }
+            key => key.ok_or_else(|| refused(Refusal::TooLarge)),
+        }
+    }
+
     pub(super) fn fl_get(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let key = checked_key(arguments[0])?;
+        let key = self.native_key(arguments[0])?;
         let (options, []) = arguments[1..].as_chunks::<2>() else { return Err(SYNTAX.into()) };
         let mut conditions = Conditions { native: true, ..Conditions::default() };
         for &[word, value] in options {
@@ -77,7 +83,7 @@ impl Resp {
 
     /// For a client's own cache: it never waits, loads or hands out a lease, and its TTL is that of PTTL.
     pub(super) fn fl_peek(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let key = checked_key(arguments[0])?;
+        let key = self.native_key(arguments[0])?;
         self.inspect(key, |found| {
             out.map(3);
             out.field("status").bulk(if found.is_some() { "hit" } else { "miss" });
@@ -88,7 +94,7 @@ impl Resp {
     }
 
     pub(super) fn fl_set(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let key = checked_key(arguments[0])?;
+        let key = self.native_key(arguments[0])?;
         let (mut fill, mut words) = (Fill::bare(content(arguments[1])), arguments[2..].iter().copied());
         while let Some(word) = words.next().map(lower) {
             let mut value = || words.next().ok_or(SYNTAX);
@@ -102,6 +108,11 @@ impl Resp {
             }
         }
         fill.check().map_err(|why| format!("INVALID {why}"))?;
+        if let Some(shared) = self.service.strong_tier(key) {
+            let written = Box::pin(self.service.write_strong(shared, key, fill, self.caller));
+            out.later(Box::pin(after_ends(vec![written], self.resp3, |out| out.ok())));
+            return DONE;
+        }
         self.service.fill(key, fill, true, self.caller).map_err(|why| match why {
             NotStored::Refused(refusal) => refused(refusal),
             NotStored::Stale(lag) => self.stale(lag, None),
@@ -112,16 +123,13 @@ impl Resp {
 
     /// Answers with the position, or nil if the invalidation is only queued.
     pub(super) fn fl_del(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let ticket =
-            self.service.invalidate(Invalidation::Deleted { key: checked_key(arguments[0])?.to_vec() }, self.caller);
-        if self.in_exec {
-            out.nil();
-            return DONE;
-        }
-        let (service, resp3) = (self.service.clone(), self.resp3);
+        let ticket = self
+            .service
+            .invalidate(Invalidation::Deleted { key: self.native_key(arguments[0])?.to_vec() }, self.caller);
+        let (service, resp3, ends, in_exec) = (self.service.clone(), self.resp3, self.ends(arguments), self.in_exec);
         out.later(Box::pin(async move {
-            let position = service.published(ticket).await;
-            Out::collect(resp3, |out| out.optional(position, |out, position| out.bulk(position.to_string())))
+            let position = if in_exec { None } else { service.published(ticket).await };
+            after_ends(ends, resp3, |out| out.optional(position, |out, position| out.bulk(position.to_string()))).await
         }));
         DONE
     }

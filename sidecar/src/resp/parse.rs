@@ -18,6 +18,7 @@ pub enum Parsed {
     Broken(&'static str),
 }
 
+#[derive(Clone)]
 pub struct Parser {
     max_argument_bytes: usize,
     max_command_bytes: usize,

@@ -14,12 +14,19 @@ use crate::{
 
 /// One command starts no more loads ahead of their turn, since each holds its value until then.
 const MAX_LOADS_AHEAD: usize = 16;
+/// Those in the shared tier hold nothing while they wait.
+const MAX_LOOKUPS_AHEAD: usize = 128;
 
 pub fn failed(Failure { reason, message }: &Failure) -> Error {
     format!("{} reason={} {message}", reason.code(), reason.name()).into()
 }
 
 impl Resp {
+    /// In a transaction, what is held here must be read in its turn.
+    fn may_run_ahead(&self, key: &[u8], deferred: usize) -> bool {
+        !self.service.cache.namespaces.of(key).reads_through(key) && (self.in_exec || deferred < MAX_LOOKUPS_AHEAD)
+    }
+
     #[inline]
     pub(super) fn read(
         &self,
@@ -31,7 +38,7 @@ impl Resp {
     ) -> Outcome {
         let conditions = Conditions { tracked: self.track(key), ..conditions };
         let waits = if self.in_exec { Waits::Never } else { waits };
-        let tried = if out.deferred() < MAX_LOADS_AHEAD || !self.service.cache.namespaces.of(key).reads_through(key) {
+        let tried = if out.deferred() < MAX_LOADS_AHEAD || self.may_run_ahead(key, out.deferred()) {
             self.service.read(key, conditions, waits, self.now, |outcome| {
                 if let reading::Outcome::Found(found) = &outcome {
                     self.track_expiry(key, conditions.tracked, found);

@@ -8,6 +8,7 @@ use super::{
     LOOK_AHEAD, Resp,
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, key, lower, wrong_arity},
     encode::Out,
+    native::refused,
     parse::Argument,
     read::failed,
     stale,
@@ -135,6 +136,9 @@ impl Resp {
     /// Returns whether to answer OK. A fill that is refused counts as stored and evicted at once,
     /// because applications turn errors of SET into failed requests. Only NX tells the truth, since locks rest on it.
     fn store(&self, key: &[u8], value: Argument<'_>, options: &Options, out: &mut Out<'_>) -> Result<bool, Error> {
+        if self.service.strong_tier(key).is_some() {
+            return Err(refused(Refusal::NeedsVersion));
+        }
         let (mut ttl, mut exists, mut stale) = (options.ttl, false, None);
         if options.only != Only::Always || options.keeps_ttl || options.returns_old {
             let old = self.peek(key).unwrap_or_else(|lag| stale.replace(lag).and(None));

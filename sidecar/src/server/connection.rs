@@ -156,6 +156,13 @@ impl<P: Protocol> Connection<P> {
     async fn await_reply(&mut self, mut reply: Later) -> Result<(), Closed> {
         self.flush().await?;
         let _busy = Busy::new(self.service.clone());
+        if self.protocol.blocks() {
+            let left = Piece { bytes: Vec::new(), then: Then::Close };
+            let socket = watch(self.socket.get_ref().try_clone()?, Interest::READABLE)?;
+            reply = Box::pin(async move {
+                tokio::select! { piece = reply => piece, _ = hangup(&socket) => left }
+            });
+        }
         loop {
             let Piece { bytes, then } = self.holding(reply).await?;
             self.output = bytes;
@@ -247,6 +254,12 @@ impl<P: Protocol> Connection<P> {
             () = sleep(STALL), if stalls => return Err(count(&disconnects.stalled)),
         }
         Ok(())
+    }
+}
+
+async fn hangup(socket: &AsyncFd<UnixStream>) {
+    while let Some(mut ready) = socket.readable().await.ok().filter(|ready| !ready.ready().is_read_closed()) {
+        ready.clear_ready();
     }
 }
 

@@ -48,6 +48,11 @@ pub trait Protocol: Send + 'static {
     /// The last reply has been made.
     fn is_closing(&self) -> bool;
 
+    /// The reply under way may wait for ever, so it is given up if the client leaves.
+    fn blocks(&self) -> bool {
+        false
+    }
+
     /// Signalled when `push` has something.
     fn pushes(&self) -> Option<&Arc<Notify>> {
         None

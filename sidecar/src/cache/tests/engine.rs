@@ -1,6 +1,7 @@
 use super::*;
 
-const NATIVE: Conditions = Conditions { min_version: None, after: None, tracked: false, native: true };
+const NATIVE: Conditions =
+    Conditions { min_version: None, after: None, tracked: false, native: true, skips_tier: false };
 const SWR: &str = "[[namespace]]\nprefix = 'ref:'\nttl = '10s'\nstale_while_revalidate = true\nearly_refresh = 0";
 
 fn hit(rig: &Rig) -> Option<Got> {

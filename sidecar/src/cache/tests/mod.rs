@@ -6,6 +6,7 @@ mod limits;
 mod model;
 mod origins;
 mod saved;
+mod stamps;
 mod tracking;
 
 use std::time::Duration;
@@ -57,7 +58,7 @@ fn owned(answer: Result<Answer<'_>, Wait>) -> Read {
             expired: hit.found().is_expired(),
         }),
         Ok(Answer::Miss(miss)) => Read::Miss(miss.lease),
-        Ok(Answer::Load) => Read::Load,
+        Ok(Answer::Load | Answer::AskTier) => Read::Load,
         Ok(Answer::Stale(stale)) => Read::Stale(stale),
         Err(Wait(until)) => Read::Wait(until),
     }
@@ -91,8 +92,14 @@ impl Rig {
     /// Before any watermark.
     fn cold(config: &str, change: impl FnOnce(&mut Shares)) -> Rig {
         let config = Config::parse(config, Surroundings::EMPTY).unwrap();
-        let mut shares =
-            Shares { tombstones: 16 << 10, prefixes: 1 << 20, misses: 1 << 20, tracking: 1 << 20, store: 1 << 20 };
+        let mut shares = Shares {
+            tombstones: 16 << 10,
+            prefixes: 1 << 20,
+            misses: 1 << 20,
+            tracking: 1 << 20,
+            history: 16 << 10,
+            store: 1 << 20,
+        };
         change(&mut shares);
         let seed = Seed { publisher: PublisherId(7), secret: [7; 16], random: 7 };
         let cache = Cache::new(&config, shares, seed, TableMetrics::new(&Registry::new("test")));

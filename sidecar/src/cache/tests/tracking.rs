@@ -2,7 +2,8 @@ use std::sync::Arc;
 
 use super::*;
 
-const TRACKED: Conditions = Conditions { min_version: None, after: None, tracked: true, native: false };
+const TRACKED: Conditions =
+    Conditions { min_version: None, after: None, tracked: true, native: false, skips_tier: false };
 
 fn joined(rig: Rig, broadcast: &[&str]) -> Rig {
     rig.cache.tracking.join(1, broadcast.iter().map(|prefix| prefix.as_bytes().into()).collect(), Arc::default());

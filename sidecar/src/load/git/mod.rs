@@ -9,12 +9,18 @@ mod layout;
 mod name;
 mod object;
 mod packs;
+pub mod recheck;
 
-use std::{io, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, ensure};
 use fenceline_schemas::config;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use layout::{Layout, Root};
 pub use name::{Name, is_named_by};
 pub use object::Object;
@@ -35,6 +41,9 @@ pub struct Git {
     pub threads: Semaphore,
     /// The most that one read may take for the bases of its deltas.
     scratch_bytes: usize,
+    recheck: Duration,
+    /// Repositories whose held objects should be looked up again.
+    due: Mutex<HashSet<PathBuf>>,
     /// By repository, with their last use.
     open: Mutex<HashMap<PathBuf, (Moment, Arc<Packs>)>>,
 }
@@ -48,6 +57,8 @@ impl Git {
             root: Root(root),
             threads: Semaphore::new(settings.threads as usize),
             scratch_bytes: scratch_bytes / settings.threads as usize,
+            recheck: settings.recheck,
+            due: Mutex::default(),
             open: Mutex::default(),
         })
     }
@@ -58,7 +69,10 @@ impl Git {
             let value = match (object, held) {
                 (None, _) => None,
                 (Some(object), _) if object.length() > max_bytes as u64 => return Ok(Loaded::Large(Arc::new(object))),
-                (Some(_), Some(held)) => Some(held),
+                (Some(_), Some(held)) => {
+                    self.note_recheck(name);
+                    Some(held)
+                }
                 (Some(object), None) => Some(object.to_vec()?),
             };
             Ok(Loaded::Value { value, version: None })
@@ -70,8 +84,8 @@ impl Git {
         let mut listed = Layout::list(&self.root, &name.repository)?;
         for _ in 0..MAX_SEARCHES {
             let Some(layout) = listed else { return Ok(None) };
-            let packs = self.packs(name, layout, now)?;
-            let found = if name.is_index { packs.find_index(name.id) } else { packs.find(name.id) }?;
+            let packs = self.packs(&name.repository, layout, now)?;
+            let found = packs.find(name)?;
             if found.is_some() {
                 return Ok(found);
             }
@@ -84,14 +98,14 @@ impl Git {
         Err(io::Error::other("its packs keep changing; try again"))
     }
 
-    fn packs(&self, name: &Name, layout: Layout, now: Moment) -> io::Result<Arc<Packs>> {
-        let known = self.open.lock().get(&name.repository).map(|(_, packs)| packs.clone());
+    fn packs(&self, repository: &Path, layout: Layout, now: Moment) -> io::Result<Arc<Packs>> {
+        let known = self.open.lock().get(repository).map(|(_, packs)| packs.clone());
         let packs = match known.filter(|packs| packs.layout == layout && packs.is_whole()) {
             Some(packs) => packs,
             None => Arc::new(Packs::open(self.root.clone(), layout, self.scratch_bytes)?),
         };
         let mut open = self.open.lock();
-        open.insert(name.repository.clone(), (now, packs.clone()));
+        open.insert(repository.to_owned(), (now, packs.clone()));
         if open.len() > MAX_OPEN_REPOSITORIES {
             let oldest = open.values().map(|&(used, _)| used).min();
             open.retain(|_, &mut (used, _)| Some(used) != oldest);

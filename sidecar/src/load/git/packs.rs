@@ -2,11 +2,11 @@
 
 use std::{fs::File, io, path::Path, sync::Arc};
 
-use gix_hash::{Kind, ObjectId};
+use gix_hash::Kind;
 use gix_pack::Bundle;
 
 use super::{
-    Object,
+    Name, Object,
     layout::{Layout, Root, existing},
 };
 
@@ -44,8 +44,17 @@ impl Packs {
         self.trouble.clone().or_else(|| self.layout.trouble.clone())
     }
 
-    pub fn find(&self, id: ObjectId) -> io::Result<Option<Object>> {
-        if id.kind() != self.hash {
+    /// Quicker than `find` for a packed object.
+    pub fn has(&self, name: &Name) -> bool {
+        let is_packed =
+            || name.id.kind() == self.hash && self.bundles.iter().any(|bundle| bundle.index.lookup(name.id).is_some());
+        (!name.is_index && is_packed()) || matches!(self.find(name), Ok(Some(_)))
+    }
+
+    pub fn find(&self, &Name { id, is_index, .. }: &Name) -> io::Result<Option<Object>> {
+        if is_index {
+            return self.open_first(&format!("pack/pack-{id}.idx"))?.map(Object::index).transpose();
+        } else if id.kind() != self.hash {
             return Ok(None);
         }
         if let Some((bundle, place)) = self.bundles.iter().find_map(|bundle| Some((bundle, bundle.index.lookup(id)?))) {
@@ -54,10 +63,6 @@ impl Packs {
         let hex = id.to_string();
         let loose = self.open_first(&format!("{}/{}", &hex[..2], &hex[2..]))?;
         loose.map(|file| Object::loose(id, file)).transpose()
-    }
-
-    pub fn find_index(&self, id: ObjectId) -> io::Result<Option<Object>> {
-        self.open_first(&format!("pack/pack-{id}.idx"))?.map(Object::index).transpose()
     }
 
     fn open_first(&self, name: &str) -> io::Result<Option<File>> {

@@ -1,15 +1,14 @@
 use std::time::Duration;
 
-use crate::cache::Moment;
-
 const FAILURES_TO_OPEN: u32 = 5;
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Opens after some failures in a row. It then lets one probe a second through, until one succeeds.
+/// Times count from any fixed start.
 #[derive(Default)]
 pub struct Breaker {
     failures: u32,
-    next_probe: Moment,
+    next_probe: Duration,
 }
 
 impl Breaker {
@@ -17,17 +16,25 @@ impl Breaker {
         self.failures >= FAILURES_TO_OPEN
     }
 
-    pub fn allows(&mut self, now: Moment) -> bool {
-        let probes = self.is_open() && now >= self.next_probe;
-        if probes {
-            self.next_probe = now + PROBE_INTERVAL;
-        }
-        probes || !self.is_open()
+    pub fn would_allow(&self, now: Duration) -> bool {
+        !self.is_open() || now >= self.next_probe
     }
 
-    pub fn record(&mut self, succeeded: bool, now: Moment) {
+    pub fn allows(&mut self, now: Duration) -> bool {
+        let allows = self.would_allow(now);
+        if allows {
+            self.next_probe = now + PROBE_INTERVAL;
+        }
+        allows
+    }
+
+    pub fn record(&mut self, succeeded: bool, now: Duration) {
         self.failures = if succeeded { 0 } else { self.failures.saturating_add(1) };
         self.next_probe = now + PROBE_INTERVAL;
+    }
+
+    pub fn trip(&mut self, now: Duration) {
+        (self.failures, self.next_probe) = (FAILURES_TO_OPEN, now + PROBE_INTERVAL);
     }
 }
 
@@ -37,7 +44,7 @@ mod tests {
 
     #[test]
     fn five_failures_in_a_row_open_it_and_a_probe_that_succeeds_closes_it() {
-        let (mut breaker, at) = (Breaker::default(), |ms| Moment::START + Duration::from_millis(ms));
+        let (mut breaker, at) = (Breaker::default(), Duration::from_millis);
         for outcome in [false, false, false, false, true, false, false, false, false] {
             breaker.record(outcome, at(0));
         }

@@ -18,6 +18,11 @@ pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
     }
 }
 
+/// A pattern that matches only this text.
+pub fn escape(text: &[u8]) -> Vec<u8> {
+    text.iter().flat_map(|&byte| b"*?[\\".contains(&byte).then_some(b'\\').into_iter().chain([byte])).collect()
+}
+
 /// The rest of the pattern, if its first item matches the byte.
 fn match_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
     match pattern {

@@ -1,0 +1,79 @@
+//! The unit costs of docs/capacity.md: what an invalidation costs the bus, its broker and a sidecar, and how
+//! often the history refuses a good stamp.
+
+use std::time::Duration;
+
+use fenceline_bus::{Clients, Publisher, new_publisher_id};
+use fenceline_integration_tests::{Deployment, Pod, Ports, Stack, Topics, eventually, free_port};
+use fenceline_schemas::{
+    Invalidation, Position, Record, Version,
+    config::{Config, Surroundings},
+};
+
+const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
+const PODS: usize = 4;
+
+fn main() {
+    println!("good stamps refused, in percent\n{:>18} {:>9} {:>9}", "keys invalidated", "256 MiB", "1 GiB");
+    for keys in [100_000, 300_000, 600_000, 1_000_000, 3_000_000, 15_000_000] {
+        let [small, large] = [256, 1024].map(|mib| 100.0 * fenceline_sidecar::replay::false_misses(mib << 20, keys));
+        println!("{keys:>18} {small:>9.2} {large:>9.2}");
+    }
+
+    let stack = Stack::start("bench", Ports::any());
+    let text = format!(
+        "[kafka]\nbrokers = '{}'\n[shared_tier]\nnodes = ['redis://127.0.0.1:{}']",
+        stack.kafka.address,
+        free_port()
+    );
+    let deployment = Deployment::new(BINARY, &text, None);
+    let (_invalidator, mut pods) = deployment.start_all::<PODS>();
+    let clients = Clients::new(&Config::parse(&text, Surroundings::EMPTY).unwrap().kafka).unwrap();
+    let publisher = Publisher::new(&clients, new_publisher_id().unwrap()).unwrap();
+    let position = |pod: &mut Pod| pod.status()["position"].as_str().unwrap().parse::<Position>().unwrap();
+    let bus = position(&mut pods[0]).bus;
+    println!(
+        "at 100 records a second\n{:>10} {:>12} {:>22} {:>22}",
+        "writes/s", "bytes each", "sidecar, % of a core", "broker, % of a core"
+    );
+    let cost = |pod: &Pod| {
+        (stack.kafka.log_bytes("fenceline.bus"), pod.node.process.cpu_time(), stack.kafka.process().cpu_time())
+    };
+    // The first round warms the broker up.
+    for batch in [1, 1, 10, 100, 1000, 5000] {
+        let before = cost(&pods[0]);
+        #[expect(clippy::disallowed_methods, reason = "a benchmark")]
+        let seconds = {
+            let start = std::time::Instant::now();
+            for record in 1..=1000 {
+                let invalidation = |_| Invalidation::Changed {
+                    key: format!("ref:{}/feature/{:08x}", fastrand::u32(..10_000_000), fastrand::u32(..)).into(),
+                    version: Some(Version(fastrand::i64(..100_000))),
+                };
+                let mut batch = Record {
+                    bus,
+                    jitter_ms: 50,
+                    invalidations: (0..batch).map(invalidation).collect(),
+                    ..Record::default()
+                };
+                publisher.publish(&mut batch, false).unwrap();
+                std::thread::sleep((Duration::from_millis(10) * record).saturating_sub(start.elapsed()));
+            }
+            start.elapsed().as_secs_f64()
+        };
+        let end = Topics::new(&stack.kafka.address).end_offsets("fenceline.bus")[0] as u64;
+        eventually("the pods have it all", || {
+            pods.iter_mut().all(|pod| position(pod).offset >= end).then_some(()).ok_or("")
+        });
+        let after = cost(&pods[0]);
+        // Of the ten seconds that it should have taken.
+        let percent = |time: Duration| 10.0 * time.as_secs_f64();
+        let bytes = (after.0 - before.0) as f64 / (1000 * batch) as f64;
+        println!(
+            "{:>10} {bytes:>12.1} {:>22.1} {:>22.1}   (took {seconds:.1} s)",
+            100 * batch,
+            percent(after.1 - before.1),
+            percent(after.2 - before.2)
+        );
+    }
+}

@@ -1,0 +1,109 @@
+//! Two regions, each with its own Kafka cluster and its own database, that relay each other's bus.
+
+use std::time::Duration;
+
+use fenceline_integration_tests::{Broker, RedisTier, Region, Signal, eventually, throughout};
+
+use super::*;
+
+const MAX_LAG: &str = "[freshness]\nmax_lag = '8s'\n";
+
+fn until_gone(writer: &Region, reader: &mut Pod, name: &str) {
+    let (key, bystander) = (writer.key(name), writer.key("bystander"));
+    reader.cache_all(&[&key, &bystander], "old");
+    writer.write(name);
+    reader.until_status(&key, 404);
+    reader.assert_hit(&bystander, "old");
+}
+
+/// What was written meanwhile is not served once the link is back, and what was not is.
+fn assert_cut_stales_only(remote: &Region, own: &Region, pod: &mut Pod, mut cut: impl FnMut(bool)) {
+    pod.cache_all(&[remote.key("meanwhile"), remote.key("kept"), own.key("kept")], "old");
+    cut(true);
+    eventually("the link is missed", || {
+        Some(pod.until_status(&remote.key("kept"), 503).json())
+            .filter(|body| body["reason"] == "relay_silent")
+            .ok_or("")
+    });
+    remote.write("meanwhile");
+    throughout(Duration::from_secs(1), || pod.assert_hit(&own.key("kept"), "old"));
+    cut(false);
+    eventually("the link is back", || {
+        let status = pod.get(&remote.key("meanwhile")).status;
+        assert_ne!(status, 200);
+        (status == 404).then_some(()).ok_or(status)
+    });
+}
+
+#[test]
+fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_that_source_only() {
+    let (stack, tier) = (Stack::shared(), RedisTier::plain(3));
+    let second = stack.add_cluster("direct");
+    let relay =
+        |from: &Broker, bus: &str| format!("relay_brokers = '127.0.0.1:{}'\nrelay_bus = '{bus}.bus'", from.link.port);
+    let strong = format!(
+        "{MAX_LAG}{}timeout = '5s'\n[[namespace]]\nprefix = 'eu:strong'\nmode = 'strong'\nsettle = '30s'",
+        tier.config
+    );
+    let eu = Region::new(&second, &stack, BINARY, "eu", ("us", &relay(&stack.kafka, "us")), &strong);
+    let us = Region::new(&stack.kafka, &stack, BINARY, "us", ("eu", &relay(&second, "eu")), &strong);
+    let (eu_invalidator, mut us_invalidators) =
+        (eu.deployment().invalidator(), [(); 2].map(|()| us.deployment().invalidator()));
+    let [mut eu_pod, mut us_pod] = [&eu, &us].map(|region| region.deployment().pod());
+    [&mut eu_pod, &mut us_pod].into_iter().for_each(Pod::catch_up);
+    until_gone(&eu, &mut us_pod, "main");
+    until_gone(&us, &mut eu_pod, "main");
+    assert!(complaints(us.deployment(), None).iter().all(|complaint| !complaint.contains("relay")));
+
+    let published = || eu_invalidator.metric("fenceline_invalidator_invalidations_total", "");
+    let before = published();
+    eu_pod.cache("us:explicit", "old");
+    us_pod.client.delete("us:explicit").unwrap();
+    eu_pod.until_status("us:explicit", 404);
+    (0..3).for_each(|_| [&mut eu_pod, &mut us_pod].into_iter().for_each(Pod::catch_up));
+    assert_eq!(published() - before, 1.0);
+
+    let write = |pod: &mut Pod| pod.put("eu:strong", "value", &[("Fenceline-Version", "1")]).status;
+    assert_eq!([write(&mut eu_pod), write(&mut us_pod)], [204, 409]);
+    assert_eq!([eu_pod.get("eu:strong").status, us_pod.get("eu:strong").status], [200, 404]);
+
+    assert_cut_stales_only(&eu, &us, &mut us_pod, |is_cut| second.link.cut(is_cut));
+    us_pod.assert_hit(&eu.key("kept"), "old");
+
+    // Retention passes the relay while it is away.
+    [&mut eu_pod, &mut us_pod].into_iter().for_each(|pod| pod.cache(&eu.key("lost"), "old"));
+    us_invalidators.iter_mut().for_each(|invalidator| _ = invalidator.process.stop(Signal::TERM));
+    eu.write("lost");
+    eu_pod.until_status(&eu.key("lost"), 404);
+    eu.source.topics.expire("eu.bus");
+    let _invalidator = us.deployment().invalidator();
+    us_pod.catch_up();
+    us_pod.assert_miss(&eu.key("lost"));
+}
+
+#[test]
+fn copy_by_mirrormaker_is_relayed_and_records_that_it_lost_widen() {
+    let stack = Stack::shared();
+    let second = stack.add_cluster("mirrored");
+    let nowhere = format!("relay_brokers = '{}'\nrelay_bus = 'none'", second.address);
+    let far = Region::new(&second, &stack, BINARY, "far", ("near", &nowhere), MAX_LAG);
+    let copy = format!("relay_brokers = '{}'\nrelay_bus = 'far.far.bus'", stack.kafka.address);
+    let near = Region::new(&stack.kafka, &stack, BINARY, "near", ("far", &copy), MAX_LAG);
+    let _invalidators = [&far, &near].map(|region| region.deployment().invalidator());
+    far.source.topics.end_offsets("far.bus");
+    let mut mirror = stack.mirror("far", &second, "far.bus");
+    let mut pod = near.deployment().pod();
+    pod.catch_up();
+    until_gone(&far, &mut pod, "main");
+
+    assert_cut_stales_only(&far, &near, &mut pod, |is_cut| {
+        if is_cut {
+            mirror.stop(Signal::TERM);
+        } else {
+            // It resumes at the first record that is left, and says nothing of those before.
+            throughout(Duration::from_secs(3), || {});
+            far.source.topics.expire("far.bus");
+            mirror = stack.mirror("far", &second, "far.bus");
+        }
+    });
+}

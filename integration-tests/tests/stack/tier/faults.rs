@@ -1,0 +1,222 @@
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use fenceline_integration_tests::Redis;
+use fenceline_sidecar::client::Client;
+
+use super::*;
+
+const KEYS: usize = 100;
+/// A pod then holds about a tenth of the keys, so most reads go to the tier.
+const SMALL: &str = "quota = 1200";
+
+/// Each key's value in the database, and the least that any pod may still serve.
+struct Rows {
+    values: Vec<AtomicU64>,
+    floor: AtomicU64,
+    reads: AtomicU64,
+}
+
+impl Rows {
+    /// Runs `faults` while a reader on each pod checks every answer. Its argument changes every row.
+    fn under_load(site: &Site, pods: &mut [Pod], faults: impl FnOnce(&mut dyn FnMut(), &dyn Fn())) {
+        let rows = Rows { values: (0..KEYS).map(|_| AtomicU64::new(0)).collect(), floor: 0.into(), reads: 0.into() };
+        let (done, sockets) = (AtomicBool::new(false), pods.iter().map(|pod| pod.socket.clone()).collect::<Vec<_>>());
+        std::thread::scope(|scope| {
+            let (rows, done) = (&rows, &done);
+            let readers: Vec<_> = sockets
+                .iter()
+                .map(|socket| scope.spawn(move || rows.read(Client::connect(socket).unwrap(), done)))
+                .collect();
+            let go_on = || {
+                let target = rows.reads.load(SeqCst) + 10 * KEYS as u64;
+                eventually("the readers go on", || {
+                    (rows.reads.load(SeqCst) >= target || readers.iter().any(|reader| reader.is_finished()))
+                        .then_some(())
+                        .ok_or("")
+                });
+            };
+            let mut change_all = || {
+                rows.values.iter().for_each(|value| _ = value.fetch_add(1, SeqCst));
+                site.change(&(0..KEYS).map(|n| n.to_string()).collect::<Vec<_>>(), pods);
+                rows.floor.fetch_add(1, SeqCst);
+            };
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| faults(&mut change_all, &go_on)));
+            done.store(true, SeqCst);
+            outcome.unwrap();
+        });
+        assert!(pods.iter().all(|pod| tier_reads(pod, "hit") > KEYS as f64));
+    }
+
+    fn read(&self, mut client: Client, done: &AtomicBool) {
+        for _ in (0..1_000_000).take_while(|_| !done.load(SeqCst)) {
+            let (n, floor) = (fastrand::usize(..KEYS), self.floor.load(SeqCst));
+            let (key, response) = (format!("ref:1/{n}"), client.get(&format!("ref:1/{n}"), &[]).unwrap());
+            match (response.status, response.header("Fenceline-Lease")) {
+                (200, _) => assert!(response.text().parse::<u64>().unwrap() >= floor, "a stale hit on {key}"),
+                (404, Some(lease)) => {
+                    let value = self.values[n].load(SeqCst).to_string();
+                    client.put(&key, value.as_bytes(), &[("Fenceline-Lease", lease)]).unwrap();
+                }
+                _ => panic!("{key}: {}", response.text()),
+            }
+            self.reads.fetch_add(1, SeqCst);
+            std::thread::sleep(Duration::from_micros(500));
+        }
+    }
+}
+
+/// The old entry is still in Redis, and neither a warm pod nor a new one believes it.
+fn kill_primary_whose_replicas_missed_the_unlink(name: &str, mut tier: RedisTier) {
+    let stack = Stack::shared();
+    let site = Site::new(
+        &stack,
+        name,
+        &format!("{}timeout = '1s'", tier.config),
+        SMALL,
+        "[[namespace]]\nprefix = 's:'\nmode = 'shared'",
+    );
+    let (mut pods, entry) = ([site.pod(), site.pod()], site.entry(MAIN));
+    let mut other = site.pod();
+    other.cache(MAIN, "old");
+    let (primary, replicas) = if tier.nodes.len() == 6 { (tier.primary_of(&entry), 3..6) } else { (0, 1..3) };
+    let replicas: Vec<_> = replicas.filter(|replica| tier.nodes.len() < 6 || *replica == primary + 3).collect();
+    until_held(&tier.nodes, &entry, 1 + replicas.len());
+    Rows::under_load(&site, &mut pods, |change_all, go_on| {
+        go_on();
+        replicas.iter().for_each(|&replica| tier.nodes[replica].process.pause());
+        tier.nodes[primary].ask("CLIENT KILL TYPE replica");
+        site.source.write(0, "main");
+        change_all();
+        until_held(&tier.nodes[primary..=primary], &entry, 0);
+        tier.nodes[primary].process.stop(Signal::KILL);
+        replicas.iter().for_each(|&replica| tier.nodes[replica].process.signal(Signal::CONT));
+        let promoted = eventually("a replica takes over", || {
+            replicas.iter().find(|&&replica| tier.nodes[replica].is_primary()).ok_or("")
+        });
+        assert_eq!(tier.nodes[*promoted].keys(&entry).len(), 1);
+        go_on();
+    });
+    for pod in [&mut other, &mut site.pod()] {
+        eventually("the old entry is found and refused", || {
+            pod.assert_miss(MAIN);
+            (tier_reads(pod, "invalidated") + tier_reads(pod, "unproved") > 0.0).then_some(()).ok_or("not found yet")
+        });
+    }
+    let incr = format!("INCR s:{{:{MAIN}}}");
+    eventually("commands follow the failover", || {
+        Some(other.redis().ask(&incr)).filter(|reply| !reply.starts_with('-')).ok_or("")
+    });
+}
+
+#[test]
+fn cluster_failover_to_a_replica_that_missed_the_unlink_gives_no_stale_hit() {
+    kill_primary_whose_replicas_missed_the_unlink("cluster_failover", RedisTier::cluster());
+}
+
+#[test]
+fn sentinel_failover_to_a_replica_that_missed_the_unlink_gives_no_stale_hit() {
+    kill_primary_whose_replicas_missed_the_unlink("sentinel_failover", RedisTier::sentinel());
+}
+
+#[test]
+fn restored_old_dump_gives_no_stale_hit() {
+    let (stack, mut tier) = (Stack::shared(), RedisTier::plain(3));
+    let site = Site::new(&stack, "dump", &tier.config, SMALL, "");
+    let mut pods = [site.pod(), site.pod()];
+    let mut other = site.pod();
+    other.cache(MAIN, "old");
+    until_held(&tier.nodes, &site.entry(MAIN), 2);
+    Rows::under_load(&site, &mut pods, |change_all, go_on| {
+        go_on();
+        tier.nodes.iter().for_each(|node| assert_eq!(node.ask("SAVE"), "OK"));
+        site.source.write(0, "main");
+        change_all();
+        until_held(&tier.nodes, &site.entry(MAIN), 0);
+        go_on();
+        tier.nodes.iter_mut().for_each(RedisNode::restart);
+        until_held(&tier.nodes, &site.entry(MAIN), 2);
+        go_on();
+    });
+    other.assert_miss(MAIN);
+    site.pod().assert_miss(MAIN);
+    assert!(tier_reads(&other, "invalidated") > 0.0);
+}
+
+#[test]
+fn resharding_under_load_gives_no_stale_hit_and_loses_no_shared_write() {
+    let (stack, tier) = (Stack::shared(), RedisTier::cluster());
+    let site = Site::new(&stack, "reshard", &tier.config, SMALL, "[[namespace]]\nprefix = 's:'\nmode = 'shared'");
+    let mut pods = [site.pod(), site.pod()];
+    let mut redis = Redis::connect(&pods[0].resp_socket()).unwrap();
+    Rows::under_load(&site, &mut pods, |change_all, go_on| {
+        go_on();
+        std::thread::scope(|scope| {
+            let moving = scope.spawn(|| tier.reshard(2500));
+            for round in (1..10_000).take_while(|_| !moving.is_finished()) {
+                redis.pipeline((0..KEYS).map(|n| ["INCR".to_owned(), format!("s:{n}")]), |reply| {
+                    assert_eq!(reply.text(), round.to_string())
+                });
+                if round % 10 == 1 {
+                    change_all();
+                }
+            }
+        });
+        go_on();
+    });
+    assert!(tier.nodes[0].ask("INFO errorstats").contains("errorstat_MOVED"));
+}
+
+#[test]
+fn key_whose_slot_is_half_moved_is_followed_by_ask() {
+    let (stack, tier) = (Stack::shared(), RedisTier::cluster());
+    let site = Site::new(
+        &stack,
+        "ask",
+        &format!("{}{PATIENT}replica_reads = false", tier.config),
+        "",
+        "[[namespace]]\nprefix = 's:'\nmode = 'shared'",
+    );
+    let (mut pods, entry) = ([site.pod(), site.pod()], site.entry(MAIN));
+    let from = tier.primary_of(&entry);
+    let (from, to, slot) =
+        (&tier.nodes[from], &tier.nodes[(from + 1) % 3], tier.nodes[0].ask(&format!("CLUSTER KEYSLOT {entry}")));
+    to.ask(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", from.ask("CLUSTER MYID")));
+    from.ask(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", to.ask("CLUSTER MYID")));
+    pods[0].cache(MAIN, "value");
+    until_held(std::slice::from_ref(to), &entry, 1);
+    pods[1].assert_hit(MAIN, "value");
+    let (mut redis, key) = (pods[0].redis(), format!("s:{{:{MAIN}}}"));
+    let replies = [&format!("INCR {key}"), "MULTI", &format!("INCR {key}"), &format!("INCR {key}"), "EXEC"]
+        .map(|command| redis.ask(command));
+    assert_eq!(replies, ["1", "OK", "QUEUED", "QUEUED", "[2 3]"]);
+    site.change(&["main"], &mut pods);
+    until_held(std::slice::from_ref(to), &entry, 0);
+}
+
+#[test]
+fn with_the_tier_frozen_or_down_pods_serve_their_own_and_the_origin_stays_within_budget() {
+    let (stack, mut tier, origin) = (Stack::shared(), RedisTier::plain(2), Origin::start("value"));
+    let reference = format!("origin = '{}/{{path}}'", origin.url);
+    let site = Site::new(&stack, "frozen", &tier.config, &reference, "[sidecar]\norigin_budget = 20");
+    let mut pods = [site.pod()];
+    pods[0].assert_hit(MAIN, "value");
+    let (start, mut fresh) = (std::time::Instant::now(), 0..);
+    for signal in [Signal::STOP, Signal::KILL] {
+        tier.nodes.iter_mut().for_each(|node| node.process.signal(signal));
+        let statuses: Vec<_> =
+            (0..2000).map(|_| pods[0].get(&format!("ref:2/{}", fresh.next().unwrap())).status).collect();
+        assert!(statuses.iter().all(|status| [200, 503].contains(status)) && statuses.contains(&503));
+        pods[0].assert_hit(MAIN, "value");
+        assert!(pods[0].status()["shared_tier"].as_object().unwrap().values().all(|is_up| is_up == false));
+        // The bus goes on too.
+        site.change(&["other"], &mut pods);
+    }
+    let allowed = 1.0 + 20.0 * (start.elapsed().as_secs_f64() + 1.0);
+    println!("the origin saw {} of an allowed {allowed:.0}, for 4,000 misses", origin.requests());
+    assert!((21.0..=allowed).contains(&(origin.requests() as f64)));
+    tier.nodes.iter_mut().for_each(RedisNode::restart);
+    eventually("the tier is used again", || {
+        pods[0].get(&format!("ref:2/{}", fresh.next().unwrap()));
+        tier.nodes.iter().all(|node| node.ask("DBSIZE") != "0").then_some(()).ok_or("not yet")
+    });
+}

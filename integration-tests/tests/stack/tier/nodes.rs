@@ -1,0 +1,117 @@
+use std::{fs, process::Command};
+
+use fenceline_integration_tests::{Proxy, fill_leased, node_urls};
+
+use super::*;
+
+#[test]
+fn fifteenth_node_joins_without_a_restart_takes_a_fifteenth_of_the_keys_and_starts_warm() {
+    const KEYS: usize = 120_000;
+    let (stack, tier) = (Stack::exclusive(), RedisTier::plain(15));
+    let urls = |count: usize| node_urls(tier.nodes[..count].iter().map(|node| node.port));
+    let site = Site::new(&stack, "ring", &format!("[shared_tier]\nnodes = {}\n{PATIENT}copies = 1", urls(14)), "", "");
+    let [filler, mut reader, second_reader] = [(); 3].map(|()| site.pod());
+    let sizes = || tier.nodes.iter().map(|node| node.ask("DBSIZE").parse::<usize>().unwrap()).collect::<Vec<_>>();
+    fill_leased(&filler.resp_socket(), (0..KEYS).map(|n| format!("ref:{n}/main")), "value");
+    eventually("all are shared", || (sizes().iter().sum::<usize>() == KEYS).then_some(()).ok_or_else(sizes));
+
+    let config = &site.source.deployment.config;
+    let text = fs::read_to_string(config).unwrap();
+    fs::write(config, text.replace("nodes =", "nodez =")).unwrap();
+    eventually("the bad file is passed over", || {
+        reader.node.process.log().contains("keeping the shared tier's nodes").then_some(()).ok_or("")
+    });
+    fs::write(config, text.replace(&urls(14), &urls(15))).unwrap();
+    eventually("the list is reloaded", || {
+        (reader.status()["shared_tier"].as_object().unwrap().len() == 15).then_some(()).ok_or("")
+    });
+    let read_all = |pod: &Pod| {
+        let mut redis = pod.redis();
+        for keys in (0..KEYS).map(|n| format!("ref:{n}/main")).collect::<Vec<_>>().chunks(100) {
+            assert_eq!(redis.ask(&format!("MGET {}", keys.join(" "))), format!("[{}]", ["value"; 100].join(" ")));
+        }
+    };
+    read_all(&reader);
+    let moved = reader.node.metric("fenceline_sidecar_tier_handoffs_total", "");
+    eventually("the moved keys are at the new node", || (sizes()[14] as f64 == moved).then_some(()).ok_or_else(sizes));
+    read_all(&second_reader);
+    let load = |node: &RedisNode| {
+        second_reader.node.metric("fenceline_sidecar_tier_requests_total", &format!(":{}\"", node.port))
+    };
+    let worst = tier.nodes.iter().map(|node| (load(node) * 15.0 / KEYS as f64 - 1.0).abs()).fold(0.0, f64::max);
+    println!(
+        "{:.2}% of the keys moved; the worst node is {:.1}% from even",
+        100.0 * moved / KEYS as f64,
+        100.0 * worst
+    );
+    assert!((moved * 15.0 / KEYS as f64 - 1.0).abs() < 0.05 && worst < 0.05);
+}
+
+#[test]
+fn read_is_hedged_past_a_node_that_does_not_answer_and_prefers_its_own_zone() {
+    let (stack, tier) = (Stack::shared(), RedisTier::plain(2));
+    let link = Proxy::to(tier.nodes[0].port);
+    let settings = format!(
+        "[shared_tier]\nnodes = {}\ntimeout = '60s'\nzones = {{ a = ['*:{}'], b = ['*:{}'] }}",
+        node_urls([link.port, tier.nodes[1].port]),
+        link.port,
+        tier.nodes[1].port
+    );
+    let site = Site::new(&stack, "hedge", &settings, "", "");
+    let keys: Vec<_> = (0..40).map(|n| format!("ref:1/{n}")).collect();
+    let mut filler = site.pod();
+    filler.cache_all(&keys, "value");
+    keys.iter().for_each(|key| until_held(&tier.nodes, &site.entry(key), 2));
+    let in_zone = |zone, hedge| {
+        let mut pod = site
+            .source
+            .deployment
+            .pod_with(&[("FENCELINE_SHARED_TIER_ZONE", zone), ("FENCELINE_SHARED_TIER_HEDGE", hedge)]);
+        pod.catch_up();
+        keys.iter().for_each(|key| pod.assert_hit(key, "value"));
+        pod
+    };
+    // A client gives up after ten seconds.
+    link.delay(1, Duration::from_secs(30));
+    assert_eq!(in_zone("a", "true").node.metric("fenceline_sidecar_tier_hedges_total", ""), 40.0);
+    assert_eq!(
+        in_zone("b", "false").node.metric("fenceline_sidecar_tier_requests_total", &format!(":{}\"", link.port)),
+        0.0
+    );
+}
+
+#[test]
+fn tls_with_a_client_certificate_and_a_password_works_and_a_wrong_one_is_named() {
+    let (stack, dir) = (Stack::shared(), tempfile::tempdir().unwrap());
+    let path = |name: &str| dir.path().join(name).display().to_string();
+    for name in ["own", "other"] {
+        let arguments = format!(
+            "req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -addext subjectAltName=IP:127.0.0.1 -out {0}.crt -keyout {0}.key",
+            path(name)
+        );
+        assert!(Command::new("openssl").args(arguments.split(' ')).output().unwrap().status.success());
+    }
+    let own = path("own");
+    let node = RedisNode::start(&format!(
+        "port 0\ntls-port $PORT\ntls-cert-file {own}.crt\ntls-key-file {own}.key\ntls-ca-cert-file {own}.crt\nuser cache on >hunter2 ~* +@all"
+    ));
+    fs::write(path("password"), "hunter2\n").unwrap();
+    let settings = format!(
+        "[shared_tier]\nnodes = ['rediss://127.0.0.1:{}/2']\n{PATIENT}username = 'cache'\npassword = {{ file = '{}' }}\nca_file = '{own}.crt'\ncert_file = '{own}.crt'\nkey_file = '{own}.key'",
+        node.port,
+        path("password")
+    );
+    let site = Site::new(&stack, "tls", &settings, "", "[[namespace]]\nprefix = 's:'\nmode = 'shared'");
+    let mut pod = site.pod();
+    pod.cache(MAIN, "value");
+    node.until("INFO keyspace", "db2:keys=1,");
+    site.pod().assert_hit(MAIN, "value");
+    let untrusting = site.source.deployment.pod_with(&[("FENCELINE_SHARED_TIER_CA_FILE", &path("other.crt"))]);
+    assert!(untrusting.redis().ask("INCR s:1").contains("certificate verify failed"));
+    fs::write(path("password"), "hunter3").unwrap();
+    let reply = site.pod().redis().ask("INCR s:1");
+    assert!(
+        reply.contains("nothing was done") && reply.to_lowercase().contains("password") && !reply.contains("hunter"),
+        "{reply}"
+    );
+}

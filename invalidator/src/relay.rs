@@ -1,0 +1,274 @@
+//! Relays another region's or cell's bus onto ours: its invalidations, and the watermarks of the sources named.
+//!
+//! One replica at a time reads it, in order, and commits only what our bus has acknowledged. So a relayed
+//! watermark says here what it said there. A relayed record is marked and is never relayed again, so there
+//! are no loops.
+#![expect(clippy::disallowed_methods, reason = "an I/O loop")]
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use fenceline_bus::{Clients, Cluster, MAX_BATCH_BYTES, Partition, batch_cost, close_within, is_relayed, unix_ms};
+use fenceline_schemas::{BusId, Cause, Invalidation, Record, Report, config::Config};
+use rdkafka::{
+    Message, Offset, TopicPartitionList,
+    consumer::{BaseConsumer, CommitMode, Consumer},
+    error::{KafkaError, RDKafkaErrorCode},
+    message::BorrowedMessage,
+};
+
+use crate::{
+    checkpoint::Checkpoint,
+    group::{Member, Rebalance},
+    heartbeat::Heartbeat,
+    plan::SourcePlan,
+    shared::{Outage, Shared},
+    widening::Widening,
+};
+
+const POLL: Duration = Duration::from_millis(100);
+/// The other side reports every second.
+const SILENCE: Duration = Duration::from_secs(2);
+const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
+/// A mirror that is this far behind may have lost records to retention, and its copy would not show that.
+const MAX_MIRROR_LAG_MS: i64 = 300_000;
+const MAX_MIRROR_GAP: Duration = Duration::from_secs(10);
+
+/// One other bus, and the sources that come from it.
+pub struct Relay {
+    clients: Clients,
+    plans: Vec<std::sync::Arc<SourcePlan>>,
+}
+
+impl Relay {
+    pub fn all(config: &Config) -> Result<Vec<Relay>> {
+        let mut relays: Vec<Relay> = Vec::new();
+        for plan in SourcePlan::all(config) {
+            let Some(kafka) = &plan.source.relay else { continue };
+            let is_same = |other: &&mut Relay| {
+                other.plans[0]
+                    .source
+                    .relay
+                    .as_ref()
+                    .is_some_and(|own| own.brokers == kafka.brokers && own.bus == kafka.bus)
+            };
+            match relays.iter_mut().find(is_same) {
+                Some(relay) => relay.plans.push(plan),
+                None => relays.push(Relay { clients: Clients::new(kafka)?, plans: vec![plan] }),
+            }
+        }
+        Ok(relays)
+    }
+
+    pub fn run(&self, shared: &Shared) {
+        let mut outage = Outage::new("cannot relay");
+        while shared.stop.pause(POLL) {
+            let Some(bus) = shared.bus() else { continue };
+            // Two regions that relay one bus must never share offsets, whatever their settings.
+            let group =
+                format!("{}.relay.{:016x}.{}", shared.config.invalidator.group, bus.0, self.plans[0].source.name);
+            let ended = Member::join(&self.clients, &group).and_then(|consumer| {
+                let now = Instant::now();
+                let mut session = Session {
+                    relay: self,
+                    shared,
+                    consumer: &consumer,
+                    bus,
+                    at: None,
+                    record: Record::default(),
+                    heard_at: now,
+                    committed_at: now,
+                };
+                let ended = session.run(&mut outage);
+                Member::leave(&consumer);
+                close_within(SILENCE, || drop(consumer));
+                ended
+            });
+            outage.note(&ended);
+        }
+    }
+}
+
+struct Session<'a> {
+    relay: &'a Relay,
+    shared: &'a Shared,
+    consumer: &'a BaseConsumer<Member>,
+    /// Ours.
+    bus: BusId,
+    /// Absent while another replica relays. Its heartbeat is the last record.
+    at: Option<Checkpoint>,
+    /// What our bus has not acknowledged.
+    record: Record,
+    heard_at: Instant,
+    committed_at: Instant,
+}
+
+impl Session<'_> {
+    fn run(&mut self, outage: &mut Outage) -> Result<()> {
+        self.consumer.subscribe(&[self.relay.clients.bus()])?;
+        while !self.shared.stop.is_requested() {
+            ensure!(self.shared.bus() == Some(self.bus), "our bus is a new one");
+            self.read_burst()?;
+            self.publish()?;
+            match self.consumer.context().take_rebalance() {
+                Some(Rebalance::Assign(partitions)) => self.assign(&partitions)?,
+                Some(Rebalance::Revoke) => {
+                    self.at = None;
+                    self.consumer.unassign()?;
+                }
+                None => {}
+            }
+            if self.committed_at.elapsed() >= COMMIT_INTERVAL {
+                self.commit()?;
+            }
+            if self.heard_at.elapsed() >= SILENCE {
+                self.explain_silence(outage)?;
+            }
+        }
+        self.commit()
+    }
+
+    fn read_burst(&mut self) -> Result<()> {
+        let (mut timeout, mut bytes) = (POLL, 0);
+        while bytes < MAX_BATCH_BYTES {
+            match self.consumer.poll(std::mem::take(&mut timeout)) {
+                None => break,
+                Some(Ok(message)) => bytes += self.read(&message)?,
+                Some(Err(
+                    error @ KafkaError::MessageConsumption(
+                        RDKafkaErrorCode::AutoOffsetReset
+                        | RDKafkaErrorCode::OffsetOutOfRange
+                        | RDKafkaErrorCode::LogTruncation,
+                    ),
+                )) => {
+                    // The offset may be in range again by the next session, and hold other records.
+                    self.at.iter_mut().for_each(|at| at.heartbeat = None);
+                    self.publish().and_then(|()| self.commit())?;
+                    bail!("{error}")
+                }
+                Some(Err(KafkaError::MessageConsumption(
+                    RDKafkaErrorCode::BadCompression | RDKafkaErrorCode::BadMessage | RDKafkaErrorCode::NotImplemented,
+                ))) => self.widen(Widening::Undecodable, "a batch of records cannot be unpacked"),
+                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => bail!("{error}"),
+                Some(Err(_)) => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns what it has added to our record.
+    fn read(&mut self, message: &BorrowedMessage<'_>) -> Result<usize> {
+        let at = self.at.as_mut().context("a record came before its partition was assigned")?;
+        (at.offset, self.heard_at) = (message.offset() + 1, Instant::now());
+        if is_relayed(message) {
+            return Ok(1);
+        }
+        let Ok(record) = Record::decode(message.payload().unwrap_or_default()) else {
+            self.widen(Widening::Undecodable, "a record of the other bus is unreadable");
+            return Ok(1);
+        };
+        let is_mirrored = record.bus != BusId::from(at.topic);
+        let beat = Heartbeat {
+            committed_ms: record.published_ms,
+            position: None,
+            run: Some(format!("{:016x}", record.bus.0)),
+        };
+        let found_break =
+            beat.break_since(at.heartbeat.as_ref(), if is_mirrored { MAX_MIRROR_GAP } else { Duration::MAX });
+        at.heartbeat = Some(beat);
+        if is_mirrored && unix_ms().saturating_sub(record.published_ms) > MAX_MIRROR_LAG_MS {
+            self.widen(Widening::LostOffsets, "the mirror is over five minutes behind");
+        } else if let Some((cause, _)) = found_break {
+            self.widen(
+                if cause == Widening::ConnectorRestarted { Widening::NewBus } else { cause },
+                "records of the other bus may be missing",
+            );
+        }
+        for plan in &self.relay.plans {
+            self.shared.metrics.sources[plan.index].records.inc();
+        }
+        let is_ours = |report: &Report| self.relay.plans.iter().any(|plan| plan.source.name == report.source);
+        self.record.reports.extend(record.reports.into_iter().filter(is_ours));
+        let bytes = record.invalidations.iter().map(batch_cost).sum::<usize>() + 64;
+        self.record.invalidations.extend(record.invalidations);
+        Ok(bytes)
+    }
+
+    /// With no rule here, a source could have invalidated anything.
+    fn widen(&mut self, cause: Widening, detail: &str) {
+        for plan in &self.relay.plans {
+            let mut outcomes = Vec::new();
+            plan.widen_source(cause, detail, &mut outcomes);
+            let everything = outcomes.is_empty().then(|| Invalidation::Prefix { prefix: Vec::new() });
+            for prefix in outcomes.into_iter().map(|outcome| outcome.invalidation).chain(everything) {
+                if !self.record.invalidations.contains(&prefix) {
+                    tracing::info!(source = plan.source.name, cause = cause.name(), detail, "widening");
+                    self.shared.metrics.sources[plan.index].widenings(cause).inc();
+                    self.record.invalidations.push(prefix);
+                }
+            }
+        }
+    }
+
+    fn publish(&mut self) -> Result<()> {
+        if self.record != Record::default() {
+            self.shared.publish_surely(&mut std::mem::take(&mut self.record), true)?;
+        }
+        Ok(())
+    }
+
+    fn assign(&mut self, partitions: &[Partition]) -> Result<()> {
+        let (cluster, mut assignment) = (Cluster(self.consumer), TopicPartitionList::new());
+        self.at = None;
+        if let Some(partition) = partitions.iter().find(|partition| partition.index == 0) {
+            let (name, only) = (&partition.topic, std::slice::from_ref(partition));
+            let topic = cluster.describe_one(name)?.with_context(|| format!("the topic {name} was deleted"))?;
+            ensure!(
+                topic.partitions(name).count() == 1,
+                "{name} has several partitions, so it has no order; give it one"
+            );
+            let committed = cluster
+                .committed(only)?
+                .remove(0)
+                .and_then(|(offset, metadata)| Checkpoint::from_commit(offset, &metadata));
+            // After a skip it has no heartbeat, so its first record widens before any watermark.
+            let (at, _) =
+                Checkpoint::resume(committed, topic.id, cluster.first_offsets(only)?[0], cluster.end_offsets(only)?[0]);
+            assignment.add_partition_offset(name, 0, Offset::Offset(at.offset))?;
+            self.at = Some(at);
+        }
+        Ok(self.consumer.assign(&assignment)?)
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.committed_at = Instant::now();
+        let Some(at) = &self.at else { return Ok(()) };
+        let mut commits = TopicPartitionList::new();
+        let mut element = commits.add_partition(self.relay.clients.bus(), 0);
+        element.set_offset(Offset::Offset(at.offset))?;
+        element.set_metadata(at.metadata());
+        Ok(self.consumer.commit(&commits, CommitMode::Async)?)
+    }
+
+    /// A replica that can see the topic and is not the one to read it says nothing.
+    fn explain_silence(&mut self, outage: &mut Outage) -> Result<()> {
+        let name = self.relay.clients.bus();
+        let topic = Cluster(self.consumer)
+            .describe_one(name)
+            .and_then(|topic| topic.with_context(|| format!("the topic {name} does not exist")));
+        outage.note(&topic);
+        if let (Ok(topic), Some(at)) = (&topic, &self.at) {
+            ensure!(topic.id == at.topic, "the topic {name} was deleted");
+        }
+        if topic.is_err() || self.at.is_some() {
+            let report = |plan: &std::sync::Arc<SourcePlan>| Report {
+                source: plan.source.name.clone(),
+                watermark: None,
+                cause: Cause::RelaySilent,
+            };
+            self.record.reports.extend(self.relay.plans.iter().map(report));
+        }
+        self.heard_at = Instant::now() - SILENCE * 3 / 4;
+        self.publish()
+    }
+}

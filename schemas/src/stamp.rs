@@ -1,0 +1,126 @@
+//! An entry of the shared tier.
+//!
+//! ```text
+//! "1"  bus: 16 hex digits  offset: 20 digits  version + 2^63: 20 digits  expires_ms:i64  read_ms:i64  flags:u8  value
+//! ```
+//!
+//! The first fields are text of a fixed width, so that a script in Redis can compare them exactly, where
+//! its numbers would round. The others are little-endian.
+
+use std::ops::Range;
+
+use crate::{BusId, Position, Version};
+
+const FORMAT: u8 = b'1';
+const HEADER_BYTES: usize = 74;
+const HAS_VALUE: u8 = 1;
+const HAS_VERSION: u8 = 1 << 1;
+const LZ4: u8 = 1 << 2;
+const MIN_COMPRESSED_BYTES: usize = 1024;
+
+/// Where these lie in the bytes.
+pub const BUS: Range<usize> = 1..17;
+pub const OFFSET: Range<usize> = 17..37;
+pub const VERSION: Range<usize> = 37..57;
+pub const EXPIRES: Range<usize> = 57..65;
+
+/// What a filler says of its value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Stamp {
+    /// How far the filler had applied the bus when it gave out the lease.
+    pub position: Position,
+    /// The lease's time on the filler's wall clock.
+    pub read_ms: i64,
+    pub expires_ms: i64,
+    pub version: Option<Version>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Stamped {
+    pub stamp: Stamp,
+    /// Absent if there is no such row.
+    pub value: Option<Vec<u8>>,
+}
+
+/// As it stands in `BUS` and `OFFSET`.
+pub fn position_text(position: Position) -> String {
+    format!("{:016x}{:020}", position.bus.0, position.offset)
+}
+
+impl Stamp {
+    pub fn encode(&self, value: Option<&[u8]>) -> Vec<u8> {
+        let plain = value.unwrap_or_default();
+        let packed = (plain.len() > MIN_COMPRESSED_BYTES).then(|| lz4_flex::block::compress_prepend_size(plain));
+        let packed = packed.filter(|packed| packed.len() < plain.len() - plain.len() / 8);
+        let flags = (HAS_VALUE * u8::from(value.is_some()))
+            | (HAS_VERSION * u8::from(self.version.is_some()))
+            | (LZ4 * u8::from(packed.is_some()));
+        let version = self.version.map_or(0, |version| version.0.cast_unsigned() ^ (1 << 63));
+        let text = format!("{}{}{version:020}", char::from(FORMAT), position_text(self.position));
+        let times = [self.expires_ms, self.read_ms].map(i64::to_le_bytes);
+        [text.as_bytes(), times.as_flattened(), &[flags], packed.as_deref().unwrap_or(plain)].concat()
+    }
+}
+
+impl Stamped {
+    /// Nothing for another format, for damage, or for a value over `max_bytes`.
+    pub fn decode(bytes: &[u8], max_bytes: usize) -> Option<Stamped> {
+        let (header, body) = bytes.split_first_chunk::<HEADER_BYTES>().filter(|(header, _)| header[0] == FORMAT)?;
+        let number = |place: Range<usize>, radix| u64::from_str_radix(str::from_utf8(&header[place]).ok()?, radix).ok();
+        let (&[expires_ms, read_ms], &[flags]) = header[EXPIRES.start..].as_chunks::<8>() else { return None };
+        let version = Version((number(VERSION, 10)? ^ (1 << 63)).cast_signed());
+        let stamp = Stamp {
+            position: Position { bus: BusId(number(BUS, 16)?), offset: number(OFFSET, 10)? },
+            read_ms: i64::from_le_bytes(read_ms),
+            expires_ms: i64::from_le_bytes(expires_ms),
+            version: (flags & HAS_VERSION != 0).then_some(version),
+        };
+        let value = if flags & LZ4 == 0 {
+            Some(body).filter(|body| body.len() <= max_bytes)?.to_vec()
+        } else {
+            let (size, packed) =
+                lz4_flex::block::uncompressed_size(body).ok().filter(|&(size, _)| size <= max_bytes)?;
+            lz4_flex::block::decompress(packed, size).ok().filter(|value| value.len() == size)?
+        };
+        Some(Stamped { stamp, value: (flags & HAS_VALUE != 0).then_some(value) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const GOLDEN: &[u8] = include_bytes!("../golden/tier-entry.v1.bin");
+    const STAMP: Stamp = Stamp {
+        position: Position { bus: BusId(0x0123_4567_89ab_cdef), offset: 77 },
+        read_ms: 1_800_000_000_000,
+        expires_ms: 1_800_000_030_000,
+        version: Some(Version(-7)),
+    };
+
+    #[test]
+    fn golden_entry_of_format_1_opens_whole() {
+        assert_eq!(Stamped::decode(GOLDEN, 2100), Some(Stamped { stamp: STAMP, value: Some(b"a11ce00".repeat(300)) }));
+        assert_eq!(Stamped::decode(GOLDEN, 2099), None);
+        assert!((0..GOLDEN.len()).all(|length| Stamped::decode(&GOLDEN[..length], 2100).is_none()));
+    }
+
+    proptest! {
+        #[test]
+        fn entry_survives_its_bytes_and_its_versions_sort_as_text(a: Option<i64>, b: i64, value: Option<Vec<u8>>) {
+            let [one, other] = [a, Some(b)].map(|version| Stamp { version: version.map(Version), ..STAMP });
+            let bytes = one.encode(value.as_deref());
+            prop_assert_eq!(bytes[VERSION].cmp(&other.encode(None)[VERSION]), a.unwrap_or(i64::MIN).cmp(&b));
+            prop_assert_eq!(Stamped::decode(&bytes, 1000), Some(Stamped { stamp: one, value }));
+        }
+
+        #[test]
+        fn damaged_entry_never_gives_more_than_the_limit(at in 0..GOLDEN.len(), byte: u8) {
+            let mut bytes = GOLDEN.to_vec();
+            bytes[at] = byte;
+            prop_assert!(Stamped::decode(&bytes, 2100).and_then(|entry| entry.value).is_none_or(|value| value.len() <= 2100));
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! Stamps between two pods on one bus and one clock.
+
+use fenceline_schemas::stamp::{Stamp, Stamped};
+
+use super::*;
+
+const TIER: &str = "[shared_tier]\nnodes = ['redis://redis']\n[[namespace]]\nprefix = 'ref:'\nttl = '1h'\n";
+
+fn pods() -> [Rig; 2] {
+    [(); 2].map(|()| Rig::with_shares(TIER, |shares| shares.history = 128))
+}
+
+impl Rig {
+    fn clocks(&self) -> Clocks {
+        Clocks { now: self.now(), unix_ms: self.unix_ms() }
+    }
+
+    fn own_lease(&self, key: &str) -> Lease {
+        let Read::Miss(lease) = self.read_if(key, Conditions { skips_tier: true, ..Conditions::default() }, 0) else {
+            panic!("no miss")
+        };
+        lease
+    }
+
+    fn share(&self, key: &str, fill: Fill<'_>) -> Option<Stamped> {
+        let dated = self.offer(key, fill).dated?;
+        Some(Stamped { stamp: dated.stamp(&fill, self.clocks()), value: Some(b"value".into()) })
+    }
+
+    fn stamped(&self, key: &str) -> Stamped {
+        self.share(key, Fill { lease: Some(self.own_lease(key)), ..of("value") }).unwrap()
+    }
+
+    fn adopt(&self, key: &str, entry: &Stamped) -> Result<(), Rejected> {
+        self.cache.adopt(key.as_bytes(), self.cache.namespaces.of(key.as_bytes()), entry, self.clocks())
+    }
+}
+
+#[test]
+fn stamp_is_believed_until_its_key_or_a_prefix_of_it_is_invalidated_however_long_ago_that_was() {
+    for invalidation in [changed(KEY, Some(1)), deleted(KEY), prefix("ref:1/")] {
+        let [filler, mut reader] = pods();
+        let entry = filler.stamped(KEY);
+        reader.invalidate(changed("ref:2/main", None));
+        assert_eq!((reader.adopt(KEY, &entry), reader.held(KEY).as_deref()), (Ok(()), Some("value")));
+        reader.invalidate(invalidation);
+        reader.pass(600_000);
+        reader.cache.sweep(reader.now());
+        assert_eq!(reader.adopt(KEY, &entry), Err(Rejected::Invalidated));
+    }
+}
+
+#[test]
+fn version_never_validates_a_stamp_whose_lease_is_older_than_the_invalidation() {
+    let [mut filler, mut reader] = pods();
+    let lease = filler.own_lease(KEY);
+    [&mut filler, &mut reader].into_iter().for_each(|pod| _ = pod.invalidate(changed(KEY, Some(2))));
+    let versioned = Fill { version: Some(Version(2)), ..of("value") };
+    assert_eq!(
+        reader.adopt(KEY, &filler.share(KEY, Fill { lease: Some(lease), ..versioned }).unwrap()),
+        Err(Rejected::Invalidated)
+    );
+    assert_eq!((filler.share(KEY, versioned), filler.share("ref:2/write", of("value"))), (None, None));
+}
+
+#[test]
+fn fill_right_after_an_invalidation_is_believed_only_for_settle() {
+    let [mut filler, mut reader] = pods();
+    [&mut filler, &mut reader].into_iter().for_each(|pod| _ = pod.invalidate(changed(KEY, None)));
+    let entry = filler.stamped(KEY);
+    assert_eq!(reader.adopt(KEY, &entry), Ok(()));
+    reader.pass(1000);
+    assert_eq!((reader.held(KEY), reader.adopt(KEY, &entry)), (None, Err(Rejected::Expired)));
+}
+
+#[test]
+fn stamp_from_before_the_history_from_another_bus_or_from_the_future_is_a_miss() {
+    let [filler, mut reader] = pods();
+    let entry = filler.stamped(KEY);
+    let with = |stamp| Stamped { stamp, ..entry.clone() };
+    let elsewhere = Position { bus: BusId(2), offset: 99 };
+    assert_eq!(reader.adopt(KEY, &with(Stamp { position: elsewhere, ..entry.stamp })), Err(Rejected::Unproved));
+    assert_eq!(reader.adopt(KEY, &with(Stamp { read_ms: START_MS + 251, ..entry.stamp })), Err(Rejected::Invalid));
+    reader.cache.forget_everything(reader.now());
+    assert_eq!(reader.adopt(KEY, &entry), Err(Rejected::Unproved));
+    reader.pass(1);
+    assert_eq!(reader.adopt(KEY, &entry), Err(Rejected::Unproved));
+}
+
+#[test]
+fn full_history_forgets_only_toward_a_miss() {
+    let [filler, mut reader] = pods();
+    let entries: Vec<_> = (0..20).map(|n| format!("ref:{n}")).map(|key| (filler.stamped(&key), key)).collect();
+    for (_, key) in &entries[..19] {
+        reader.invalidate(deleted(key));
+        assert_eq!(reader.adopt(&entries[19].1, &entries[19].0).is_ok(), reader.offset <= 8);
+    }
+    assert!(entries.iter().all(|(entry, key)| reader.adopt(key, entry).is_err()));
+}
+
+#[test]
+fn own_invalidation_fences_every_stamp_until_its_echo_and_the_earlier_ones_after_it() {
+    let [mut filler, mut reader] = pods();
+    reader.cache.expect_echo(&deleted(KEY), 1);
+    [&mut filler, &mut reader].into_iter().for_each(|pod| pod.pass(2000));
+    let before_the_echo = filler.stamped(KEY);
+    assert_eq!(reader.adopt(KEY, &before_the_echo), Err(Rejected::Invalidated));
+    filler.invalidate(deleted(KEY));
+    let position =
+        reader.apply(Record { publisher: PublisherId(7), invalidations: vec![deleted(KEY)], ..Record::default() });
+    reader.cache.published(1, position);
+    assert_eq!(
+        (reader.adopt(KEY, &before_the_echo), reader.adopt(KEY, &filler.stamped(KEY))),
+        (Err(Rejected::Invalidated), Ok(()))
+    );
+}
+
+#[test]
+fn readers_own_ceiling_counts_from_the_fillers_lease() {
+    let (filler, mut reader) = (Rig::new(TIER), Rig::new(&TIER.replace("1h", "30s")));
+    let entry = filler.stamped(KEY);
+    reader.pass(29_000);
+    assert_eq!(reader.adopt(KEY, &entry), Ok(()));
+    reader.pass(750);
+    assert_eq!(reader.held(KEY), None);
+}
+
+#[test]
+fn strong_entry_is_served_only_behind_an_open_gate_and_until_it_is_invalidated() {
+    let [writer, mut reader] = pods();
+    let (key, fill) = (b"strong:1", Fill { version: Some(Version(1)), ..of("value") });
+    let dated = writer.cache.admit_strong(key, writer.cache.namespaces.of(key), &fill, writer.now()).unwrap();
+    let entry = Stamped { stamp: dated.stamp(&fill, writer.clocks()), value: Some(b"value".into()) };
+    let serve = |pod: &Rig| pod.cache.serve_strong(key, pod.cache.namespaces.of(key), &entry, pod.clocks()).map(drop);
+    assert_eq!(serve(&reader), Ok(()));
+    reader.invalidate(changed("strong:1", Some(2)));
+    assert_eq!(serve(&reader), Err(Rejected::Invalidated));
+    let mut cut_off = Rig::cold(TIER, |_| {});
+    cut_off.apply(Record::default());
+    assert_eq!(serve(&cut_off), Err(Rejected::Unproved));
+}

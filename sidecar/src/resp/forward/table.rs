@@ -1,0 +1,106 @@
+//! The commands that `shared` keys take, and where their keys are.
+
+use std::sync::LazyLock;
+
+use foldhash::HashMap;
+
+use super::super::{
+    command::{Arguments, parsed},
+    parse::Argument,
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Keys {
+    /// So many, right after the name.
+    First(usize),
+    All,
+    AllButLast,
+    AfterFirst,
+    EveryOther,
+    /// Their number stands at this place. Those before it are keys too if `leading`.
+    Counted {
+        at: usize,
+        leading: bool,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    Reads,
+    Writes,
+    /// It may wait for ever.
+    Blocks,
+}
+
+#[derive(Clone, Copy)]
+pub struct Spec {
+    pub name: &'static str,
+    keys: Keys,
+    pub effect: Effect,
+}
+
+const GROUPS: [(Keys, Effect, &str); 17] = [
+    (
+        Keys::First(1),
+        Effect::Reads,
+        "get strlen getrange substr getbit bitcount bitpos type ttl pttl expiretime pexpiretime dump lindex llen lpos lrange scard \
+         sismember smismember smembers srandmember sscan hexists hget hgetall hkeys hlen hmget hrandfield hscan hstrlen hvals httl \
+         hpttl zcard zcount zlexcount zmscore zrandmember zrange zrangebylex zrangebyscore zrank zrevrange zrevrangebylex \
+         zrevrangebyscore zrevrank zscan zscore",
+    ),
+    (
+        Keys::First(1),
+        Effect::Writes,
+        "set setex psetex setnx setrange setbit bitfield append getset getdel getex incr incrby incrbyfloat decr decrby expire pexpire \
+         expireat pexpireat persist restore linsert lpop lpush lpushx lrem lset ltrim rpop rpush rpushx sadd spop srem hdel hincrby \
+         hincrbyfloat hmset hset hsetnx hexpire hpexpire hpersist zadd zincrby zpopmax zpopmin zrem zremrangebylex zremrangebyrank \
+         zremrangebyscore pfadd",
+    ),
+    (Keys::First(2), Effect::Reads, "lcs"),
+    (Keys::First(2), Effect::Writes, "rename renamenx copy lmove rpoplpush smove zrangestore"),
+    (Keys::First(2), Effect::Blocks, "blmove brpoplpush"),
+    (Keys::All, Effect::Reads, "mget exists touch watch sdiff sinter sunion pfcount"),
+    (Keys::All, Effect::Writes, "del unlink sdiffstore sinterstore sunionstore pfmerge"),
+    (Keys::AllButLast, Effect::Blocks, "blpop brpop bzpopmax bzpopmin"),
+    (Keys::AfterFirst, Effect::Writes, "bitop"),
+    (Keys::EveryOther, Effect::Writes, "mset msetnx"),
+    (Keys::Counted { at: 0, leading: false }, Effect::Reads, "sintercard zdiff zinter zintercard zunion"),
+    (Keys::Counted { at: 0, leading: false }, Effect::Writes, "lmpop zmpop"),
+    (Keys::Counted { at: 1, leading: false }, Effect::Reads, "eval_ro evalsha_ro fcall_ro"),
+    (Keys::Counted { at: 1, leading: false }, Effect::Writes, "eval evalsha fcall"),
+    (Keys::Counted { at: 1, leading: false }, Effect::Blocks, "blmpop bzmpop"),
+    (Keys::Counted { at: 1, leading: true }, Effect::Writes, "zdiffstore zinterstore zunionstore"),
+    (Keys::First(0), Effect::Reads, "time publish script scan keys"),
+];
+
+static SPECS: LazyLock<HashMap<&'static [u8], Spec>> = LazyLock::new(|| {
+    let specs =
+        GROUPS.iter().flat_map(|&(keys, effect, names)| names.split(' ').map(move |name| Spec { name, keys, effect }));
+    specs.map(|spec| (spec.name.as_bytes(), spec)).collect()
+});
+
+pub fn find(name: Argument<'_>) -> Option<Spec> {
+    let (name, mut lower) = (name?, [0; 20]);
+    let lower = lower.get_mut(..name.len())?;
+    lower.copy_from_slice(name);
+    lower.make_ascii_lowercase();
+    SPECS.get(&*lower).copied()
+}
+
+impl Spec {
+    /// With too few arguments it gives those that are there, and Redis names the fault.
+    pub fn keys<'a>(self, arguments: Arguments<'a>) -> impl Iterator<Item = &'a [u8]> {
+        let (leading, from, count, step) = match self.keys {
+            Keys::First(count) => (0, 0, count, 1),
+            Keys::All => (0, 0, usize::MAX, 1),
+            Keys::AllButLast => (0, 0, arguments.len().saturating_sub(1), 1),
+            Keys::AfterFirst => (0, 1, usize::MAX, 1),
+            Keys::EveryOther => (0, 0, usize::MAX, 2),
+            Keys::Counted { at, leading } => {
+                (usize::from(leading), at + 1, arguments.get(at).and_then(|&count| parsed(count)).unwrap_or(0), 1)
+            }
+        };
+        let keys = arguments.iter().take(leading).chain(arguments.iter().skip(from).take(count).step_by(step));
+        keys.map(|&key| super::super::command::key(key))
+    }
+}

@@ -1,0 +1,128 @@
+//! Connections: TCP, TLS and authentication.
+
+use std::{fs, path::Path, sync::Arc};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use fenceline_schemas::config::{NodeUrl, Secret, SharedTier, Topology};
+use native_tls::{Certificate, Identity};
+use prometheus::IntGauge;
+use redis::{AsyncConnectionConfig, Cmd, ProtocolVersion, RedisConnectionInfo, Value, aio::MultiplexedConnection};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    task::AbortHandle,
+};
+use tokio_native_tls::TlsConnector;
+
+use crate::Lane;
+
+/// It holds revealed secrets, so it has no `Debug`.
+pub struct Dialer {
+    tls: Option<TlsConnector>,
+    data: RedisConnectionInfo,
+    sentinel: RedisConnectionInfo,
+    is_cluster: bool,
+}
+
+struct Driver(AbortHandle, IntGauge);
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.0.abort();
+        self.1.dec();
+    }
+}
+
+/// A pipelined connection, which closes with its last clone.
+#[derive(Clone)]
+pub struct Link {
+    connection: MultiplexedConnection,
+    driver: Arc<Driver>,
+}
+
+impl Link {
+    pub(crate) fn is_open(&self) -> bool {
+        !self.driver.0.is_finished()
+    }
+
+    /// The commands are written with no others between them. An error of Redis's is a reply like any other.
+    pub(crate) async fn send(&mut self, commands: &[Cmd]) -> redis::RedisResult<Vec<Value>> {
+        let mut pipeline = redis::pipe();
+        commands.iter().for_each(|command| _ = pipeline.add_command(command.clone()));
+        self.connection.send_packed_commands(&pipeline, 0, commands.len()).await
+    }
+}
+
+impl Dialer {
+    pub fn new(settings: &SharedTier) -> Result<Dialer> {
+        let reveal = |secret: &Secret| secret.reveal().map_err(|why| anyhow!("the shared tier's credentials: {why}"));
+        let login = |username: &Option<Secret>, password: &Option<Secret>| {
+            let mut info = RedisConnectionInfo::default().set_skip_set_lib_name();
+            if let Some(username) = username {
+                info = info.set_username(reveal(username)?);
+            }
+            password.iter().try_fold(info, |info, password| anyhow::Ok(info.set_password(reveal(password)?)))
+        };
+        let (urls, sentinel_password) = match &settings.topology {
+            Topology::Nodes(urls) | Topology::Cluster(urls) => (urls, &None),
+            Topology::Sentinel { sentinels, password, .. } => (sentinels, password),
+        };
+        Ok(Dialer {
+            // The system's certificates take megabytes, so they are read only if they are needed.
+            tls: urls.iter().any(|url| url.tls).then(|| tls(settings)).transpose()?,
+            data: login(&settings.username, &settings.password)?,
+            sentinel: login(&None, sentinel_password)?,
+            is_cluster: matches!(settings.topology, Topology::Cluster(_)),
+        })
+    }
+
+    pub async fn dial(&self, url: &NodeUrl, lane: Lane, open: &IntGauge) -> Result<Link> {
+        let info = match lane {
+            Lane::Sentinel => self.sentinel.clone(),
+            _ => self.data.clone().set_db(url.database.into()),
+        };
+        let info = if lane.is_resp3() { info.set_protocol(ProtocolVersion::RESP3) } else { info };
+        let stream = TcpStream::connect((url.host.as_str(), url.port)).await?;
+        stream.set_nodelay(true)?;
+        let mut link = if url.tls {
+            let tls = self.tls.as_ref().context("the first node with TLS needs a restart")?;
+            greet(&info, tls.connect(&url.host, stream).await?, open).await?
+        } else {
+            greet(&info, stream, open).await?
+        };
+        // Only here, so that a primary which has been demoted redirects everything else.
+        if lane == Lane::Reads && self.is_cluster {
+            link.send(&[redis::cmd("READONLY")]).await?;
+        }
+        Ok(link)
+    }
+}
+
+async fn greet(
+    info: &RedisConnectionInfo,
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    open: &IntGauge,
+) -> Result<Link> {
+    let config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
+    let (connection, driver) = MultiplexedConnection::new_with_config(info, stream, config).await?;
+    open.inc();
+    Ok(Link { connection, driver: Arc::new(Driver(tokio::spawn(driver).abort_handle(), open.clone())) })
+}
+
+fn tls(settings: &SharedTier) -> Result<TlsConnector> {
+    let read = |path: &Path| {
+        fs::read(path).with_context(|| format!("cannot read {}, which [shared_tier] names", path.display()))
+    };
+    let mut builder = native_tls::TlsConnector::builder();
+    if let Some(path) = &settings.ca_file {
+        let authorities = Certificate::stack_from_pem(&read(path)?).unwrap_or_default();
+        ensure!(!authorities.is_empty(), "{} holds no certificate; give `ca_file` one in PEM", path.display());
+        builder.disable_built_in_roots(true);
+        authorities.into_iter().for_each(|authority| _ = builder.add_root_certificate(authority));
+    }
+    if let Some((certificate, key)) = &settings.identity {
+        let identity = Identity::from_pkcs8(&read(certificate)?, &read(key)?);
+        builder.identity(identity.context("`cert_file` and `key_file` must be PEM, and the key PKCS #8")?);
+    }
+    Ok(builder.build()?.into())
+}

@@ -1,0 +1,98 @@
+//! Stamped entries, and the lock that leaves each fill to one pod.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::future::join_all;
+use redis::{Cmd, Value, cmd};
+
+use crate::{Error, Lane, Tier, hedge::bytes_of};
+
+pub struct Claim {
+    /// No other pod is filling the key.
+    pub is_ours: bool,
+    /// As it was just after the lock was tried.
+    pub entry: Option<Vec<u8>>,
+}
+
+pub(crate) fn ms(time: Duration) -> u64 {
+    (time.as_millis() as u64).clamp(1, 1 << 40)
+}
+
+impl Tier {
+    /// The braces put an entry and its lock in one slot, and the colon keeps them from being empty.
+    pub(crate) fn name_start(&self) -> Vec<u8> {
+        [self.settings().prefix.as_bytes(), b"{:"].concat()
+    }
+
+    pub fn entry_name(&self, key: &[u8]) -> Vec<u8> {
+        [&self.name_start(), key, b"}"].concat()
+    }
+
+    fn lock_name(&self, key: &[u8]) -> Vec<u8> {
+        [&self.entry_name(key), &b":lock"[..]].concat()
+    }
+
+    /// A miss soon after a change of plain nodes tries the former owner, and moves what it finds there.
+    pub async fn get(self: &Arc<Self>, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        let name = self.entry_name(key);
+        let (found, asked) = self.read_hedged(&name).await?;
+        let former = self.topology().former_holders(&name, self.settings().copies, Instant::now());
+        let has_moved = found.is_none() && !former.iter().any(|node| Arc::ptr_eq(node, &asked));
+        let Some(former) = former.into_iter().find(|node| has_moved && node.is_worth_asking()) else {
+            return Ok(found);
+        };
+        let commands = [cmd("GET").arg(&name).clone(), cmd("PTTL").arg(&name).clone()];
+        let replies = former.send(Lane::Reads, &commands, self.settings().timeout).await.map(|(replies, _)| replies);
+        let Ok([Value::BulkString(entry), Value::Int(left_ms @ 1..)]) = replies.as_deref() else { return Ok(None) };
+        self.context.metrics.handoffs.inc();
+        let (tier, set) = (self.clone(), cmd("SET").arg(&name).arg(entry).arg("PX").arg(left_ms).arg("NX").clone());
+        tokio::spawn(async move { tier.write(&name, &[set]).await });
+        Ok(Some(entry.clone()))
+    }
+
+    /// The lock expires by itself, so a filler that has died holds no one up for long.
+    pub async fn claim(&self, key: &[u8]) -> Result<Claim, Error> {
+        let (name, settings) = (self.entry_name(key), self.settings());
+        let lock = cmd("SET").arg(self.lock_name(key)).arg(1).arg("NX").arg("PX").arg(ms(settings.fill_lock)).clone();
+        let commands = [lock, cmd("GET").arg(&name).clone()];
+        let topology = self.topology();
+        // Among plain nodes the next stands in for one that is down.
+        let stand_in =
+            topology.holders(&name, settings.copies).into_iter().find(|node| topology.is_plain() && node.is_well());
+        let delivery = match stand_in {
+            Some(node) => self.send_to(node, Lane::Writes, &commands, settings.timeout).await,
+            None => self.send_whole(topology.route(&name), Lane::Writes, &commands, settings.timeout).await,
+        };
+        let mut replies = delivery?.replies;
+        let entry = bytes_of(replies.remove(1))?;
+        let is_ours = replies[0] == Value::Okay;
+        bytes_of(replies.remove(0)).map(|_| Claim { is_ours, entry })
+    }
+
+    pub async fn keep_claim(&self, key: &[u8]) {
+        let renew = cmd("PEXPIRE").arg(self.lock_name(key)).arg(ms(self.settings().fill_lock)).clone();
+        self.write(&self.entry_name(key), &[renew]).await;
+    }
+
+    /// Ends the claim, with the entry and its life if there is one to share. Returns whether a node took it.
+    pub async fn end_claim(&self, key: &[u8], entry: Option<(Vec<u8>, Duration)>) -> bool {
+        let name = self.entry_name(key);
+        let set = entry.map(|(entry, life)| cmd("SET").arg(&name).arg(entry).arg("PX").arg(ms(life)).clone());
+        let commands: Vec<_> = set.into_iter().chain([cmd("DEL").arg(self.lock_name(key)).clone()]).collect();
+        self.write(&name, &commands).await
+    }
+
+    async fn write(&self, name: &[u8], commands: &[Cmd]) -> bool {
+        let (topology, settings) = (self.topology(), self.settings());
+        let outcomes = if topology.is_plain() {
+            let nodes = topology.holders(name, settings.copies).into_iter();
+            join_all(nodes.map(|node| self.send_to(node, Lane::Writes, commands, settings.timeout))).await
+        } else {
+            vec![self.send_whole(topology.route(name), Lane::Writes, commands, settings.timeout).await]
+        };
+        outcomes.iter().flatten().any(|delivery| !matches!(delivery.replies[0], Value::ServerError(_)))
+    }
+}

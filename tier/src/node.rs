@@ -1,0 +1,216 @@
+//! One Redis server: its connections, and whether it is worth asking.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use fenceline_schemas::{config::NodeUrl, glob};
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use redis::{Cmd, Value};
+use tokio::time::timeout;
+
+use crate::{Context, Error, Link, health::Health};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_SPARE_LINKS: usize = 8;
+/// With these a node says that it cannot serve anything.
+const OUT_OF_SERVICE: [&str; 6] = ["LOADING", "CLUSTERDOWN", "MASTERDOWN", "BUSY", "NOAUTH", "NOPERM"];
+
+/// Each has connections of its own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    /// Of entries. This and the next are behind the breaker, since a miss can stand in for them.
+    Reads,
+    Writes,
+    Commands {
+        resp3: bool,
+    },
+    /// A connection that no one else uses meanwhile, for what blocks it or leaves state on it.
+    Alone {
+        resp3: bool,
+    },
+    Sentinel,
+}
+
+impl Lane {
+    pub(crate) fn is_resp3(self) -> bool {
+        matches!(self, Lane::Commands { resp3: true } | Lane::Alone { resp3: true })
+    }
+
+    fn is_optional(self) -> bool {
+        matches!(self, Lane::Reads | Lane::Writes)
+    }
+}
+
+type Slot = Arc<tokio::sync::Mutex<Option<Link>>>;
+
+pub struct Node {
+    pub url: NodeUrl,
+    pub name: String,
+    /// It is in this pod's zone.
+    pub is_near: bool,
+    context: Arc<Context>,
+    lanes: [Vec<Slot>; 4],
+    turn: AtomicUsize,
+    /// By whether they speak RESP3.
+    spare: [Mutex<Vec<Link>>; 2],
+    health: Mutex<Health>,
+    answered: IntCounter,
+    failed: IntCounter,
+}
+
+impl Node {
+    pub fn new(url: NodeUrl, context: Arc<Context>) -> Node {
+        let name = url.to_string();
+        let [answered, failed] =
+            ["answered", "failed"].map(|outcome| context.metrics.requests.with_label_values(&[&name, outcome]));
+        let matches =
+            |pattern: &String| [&name, &url.host].iter().any(|text| glob::matches(pattern.as_bytes(), text.as_bytes()));
+        Node {
+            is_near: context.settings.near.iter().any(matches),
+            lanes: [(); 4].map(|()| (0..context.settings.connections).map(|_| Slot::default()).collect()),
+            turn: AtomicUsize::new(0),
+            spare: Default::default(),
+            health: Mutex::default(),
+            url,
+            name,
+            context,
+            answered,
+            failed,
+        }
+    }
+
+    pub fn is_well(&self) -> bool {
+        !self.health.lock().breaker.is_open()
+    }
+
+    /// It is well, or due for a probe.
+    pub fn is_worth_asking(&self) -> bool {
+        self.health.lock().breaker.would_allow(self.context.started.elapsed())
+    }
+
+    pub fn p95(&self) -> Duration {
+        self.health.lock().p95()
+    }
+
+    /// Returns the connection too, which for `Lane::Alone` may then go to `spare`.
+    pub async fn send(
+        self: &Arc<Self>,
+        lane: Lane,
+        commands: &[Cmd],
+        patience: Duration,
+    ) -> Result<(Vec<Value>, Link), Error> {
+        let began = Instant::now();
+        if lane.is_optional() && !self.health.lock().breaker.allows(began - self.context.started) {
+            return Err(Error::Unsent(format!("{}: its breaker is open", self.name)));
+        }
+        let slot = self.slot(lane);
+        let sent = async {
+            let link = timeout(patience.min(CONNECT_TIMEOUT), self.link(lane, slot.as_ref())).await;
+            let link = link.unwrap_or_else(|_| Err("no connection in time".to_owned()));
+            let mut link = link.map_err(|why| Error::Unsent(format!("{}: {why}", self.name)))?;
+            let connected = Instant::now();
+            let replies = self.send_on(&mut link, commands, patience.saturating_sub(connected - began)).await;
+            if let (Err(_), Some(Ok(mut slot))) = (&replies, slot.as_ref().map(|slot| slot.try_lock())) {
+                // What is queued on it would otherwise pile up while the node is frozen.
+                *slot = None;
+            }
+            Ok((replies?, link, connected.elapsed()))
+        };
+        let sent = sent.await;
+        self.record(lane, sent.as_ref().map(|(replies, _, took)| (&replies[..], *took)));
+        sent.map(|(replies, link, _)| (replies, link))
+    }
+
+    pub async fn send_on(&self, link: &mut Link, commands: &[Cmd], patience: Duration) -> Result<Vec<Value>, Error> {
+        match timeout(patience, link.send(commands)).await {
+            Ok(replies) => replies.map_err(|error| Error::Lost(format!("{}: {error}", self.name))),
+            Err(_) => Err(Error::Lost(format!("{}: no answer in time", self.name))),
+        }
+    }
+
+    fn record(&self, lane: Lane, sent: Result<(&[Value], Duration), &Error>) {
+        let refusal = |reply: &Value| match reply {
+            Value::ServerError(error) if OUT_OF_SERVICE.contains(&error.code()) => {
+                Some(format!("{}: {error}", self.name))
+            }
+            _ => None,
+        };
+        let (trouble, took) = match sent {
+            Ok((replies, took)) => (replies.iter().find_map(refusal), took),
+            Err(error) => (Some(error.to_string()), Duration::ZERO),
+        };
+        if trouble.is_some() { &self.failed } else { &self.answered }.inc();
+        let (mut health, now) = (self.health.lock(), self.context.started.elapsed());
+        let was_open = health.breaker.is_open();
+        if lane.is_optional() || trouble.is_some() || was_open {
+            health.record(trouble.is_none(), took, now);
+        } else {
+            health.breaker.record(true, now);
+        }
+        if lane == Lane::Reads && trouble.is_none() {
+            health.record_read(took, now);
+        }
+        match (was_open, health.breaker.is_open()) {
+            (false, true) => tracing::warn!(
+                node = self.name,
+                why = trouble.as_deref().unwrap_or("it is slow"),
+                "leaving a node of the shared tier out"
+            ),
+            (true, false) => tracing::info!(node = self.name, "a node of the shared tier is back"),
+            _ => {}
+        }
+    }
+
+    fn slot(&self, lane: Lane) -> Option<Slot> {
+        let slots = &self.lanes[match lane {
+            Lane::Reads => 0,
+            Lane::Writes | Lane::Sentinel => 1,
+            Lane::Commands { resp3 } => 2 + usize::from(resp3),
+            Lane::Alone { .. } => return None,
+        }];
+        Some(slots[self.turn.fetch_add(1, Relaxed) % slots.len()].clone())
+    }
+
+    async fn link(self: &Arc<Self>, lane: Lane, slot: Option<&Slot>) -> Result<Link, String> {
+        let ready = match slot {
+            Some(slot) => slot.try_lock().ok().and_then(|link| link.clone()).filter(Link::is_open),
+            None => std::iter::from_fn(|| self.spare[usize::from(lane.is_resp3())].lock().pop()).find(Link::is_open),
+        };
+        if let Some(link) = ready {
+            return Ok(link);
+        }
+        // As a task, so that a handshake which outlasts one reader's patience is there for the next.
+        let (node, slot) = (self.clone(), slot.cloned().unwrap_or_default());
+        let connected = tokio::spawn(timeout(CONNECT_TIMEOUT, async move {
+            let mut slot = slot.lock().await;
+            if let Some(link) = slot.clone().filter(Link::is_open) {
+                return Ok(link);
+            }
+            let link = node.context.dialer.dial(&node.url, lane, &node.context.metrics.connections).await;
+            Ok(slot.insert(link.map_err(|error| format!("{error:#}"))?).clone())
+        }));
+        connected.await.ok().and_then(Result::ok).unwrap_or_else(|| Err("no connection in time".to_owned()))
+    }
+
+    /// Takes back a connection of `Lane::Alone` that has no state left on it.
+    pub fn spare(&self, lane: Lane, link: Link) {
+        let mut spare = self.spare[usize::from(lane.is_resp3())].lock();
+        if matches!(lane, Lane::Alone { .. }) && spare.len() < MAX_SPARE_LINKS {
+            spare.push(link);
+        }
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        for outcome in ["answered", "failed"] {
+            let _ = self.context.metrics.requests.remove_label_values(&[&self.name, outcome]);
+        }
+    }
+}
