@@ -1,8 +1,8 @@
 INSTALL := integration-tests/stack/install.sh
-GO_MODULES := clients/go examples/forge integration-tests/tests/clients/go
+GO_MODULES := clients/go examples/forge integration-tests/tests/clients/go integration-tests/tests/deploy/go
 export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 
-.PHONY: demo test test-quick lint up bench
+.PHONY: demo test test-quick lint up bench dist
 
 # The whole story on an embedded broker.
 demo:
@@ -12,7 +12,7 @@ demo:
 # Every test. They mostly wait, so more run at once than there may be cores.
 test:
 	@$(INSTALL) test
-	cargo test --locked --workspace -- --test-threads 4
+	cargo test --locked --workspace $(if $(filter containers,$(FENCELINE_TEST_BACKEND)),--features containers) -- --test-threads 4
 
 # The tests that need no server.
 test-quick:
@@ -22,8 +22,8 @@ test-quick:
 lint:
 	@$(INSTALL) lint
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
-	shellcheck .ci/run $(INSTALL)
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	shellcheck .ci/run $(INSTALL) scripts/*.sh
 	ruff check --no-cache integration-tests
 	for module in $(GO_MODULES); do (cd $$module && test -z "$$(gofmt -l .)" && go vet ./...) || exit 1; done
 
@@ -37,3 +37,9 @@ up:
 bench:
 	@$(INSTALL) bench
 	cargo bench --locked --bench '$(or $(BENCH),*)'
+
+# The release archive, in dist/.
+dist:
+	@$(INSTALL) build
+	cargo build --locked --release
+	@scripts/dist.sh $(or $(CARGO_TARGET_DIR),target)/release/fenceline dist

@@ -7,6 +7,8 @@ use fenceline_schemas::{
     template::Template,
 };
 
+use crate::inject;
+
 #[derive(Parser)]
 #[command(version, about)]
 pub struct Cli {
@@ -20,6 +22,17 @@ pub enum Command {
     Sidecar(Serve),
     /// Turn Debezium changes into invalidations, and prove the watermark
     Invalidator(Serve),
+    /// Add the sidecar to labelled pods, as a mutating admission webhook
+    Injector(inject::Serve),
+    /// Add the sidecar to the labelled pod templates in a file of manifests, and print the result
+    Inject {
+        #[command(flatten)]
+        sidecars: inject::Sidecars,
+        /// YAML or JSON, or - for standard input
+        file: PathBuf,
+    },
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
     /// Show the whole story on an embedded broker; needs no service
     Demo {
         /// Keep running afterwards, with curl lines to paste

@@ -1,14 +1,18 @@
 mod cli;
 mod demo;
 mod git_hook;
+mod inject;
 mod inspect;
 mod operate;
 mod serve;
 
-use std::{io, process::ExitCode};
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use cli::{Cli, Command};
 
 fn main() -> ExitCode {
@@ -39,6 +43,14 @@ fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Sidecar(args) => serve::sidecar(&args)?,
         Command::Invalidator(args) => serve::invalidator(&args)?,
+        Command::Injector(args) => inject::serve(args)?,
+        Command::Inject { sidecars, file } => inject::file(sidecars, &file)?,
+        Command::Completions { shell } => {
+            // The library panics if it cannot write.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "fenceline", &mut script);
+            io::stdout().write_all(&script)?;
+        }
         Command::Demo { stay } => demo::run(stay)?,
         Command::Status { sidecar, json } => return operate::status(&sidecar, json),
         Command::Top { sidecar, once } => operate::top(&sidecar, once)?,

@@ -41,7 +41,7 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
             seconds(&source["lag_ms"])
         )?;
         if let Some(advice) = source["advice"].as_str() {
-            writeln!(out, "          cause {}: {advice}", text(&source["cause"]))?;
+            writeln!(out, "          stage {}, cause {}: {advice}", text(&source["stage"]), text(&source["cause"]))?;
         }
     }
     if status["replaying"] == true {
@@ -60,6 +60,9 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
             nodes.len(),
             left_out.concat()
         )?;
+    }
+    for key in status["unannounced_keys"].as_array().into_iter().flatten() {
+        writeln!(out, "no rule?  {} changed with no invalidation", text(key).escape_debug())?;
     }
     writeln!(out, "position  {}", text(&status["position"]))?;
     writeln!(

@@ -6,14 +6,14 @@ use std::{
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
-use crate::{Process, Signal, eventually, kafka::java, repository};
+use crate::{Signal, eventually, kafka::java, repository, server::Server};
 
 /// One distributed Kafka Connect worker.
 pub struct Connect {
     pub url: String,
     properties: PathBuf,
     log: PathBuf,
-    server: Option<Process>,
+    server: Option<Server>,
 }
 
 impl Connect {
@@ -34,13 +34,20 @@ impl Connect {
     pub fn start(&mut self) {
         let mut connect = java("org.apache.kafka.connect.cli.ConnectDistributed");
         connect.arg(&self.properties);
-        let mut server = Process::start(connect, &self.log);
+        let mut server = Server::java(connect, &self.log);
         server.until("Connect answers", || self.request("GET", "/health", &Value::Null));
         self.server = Some(server);
     }
 
     pub fn kill(&mut self) {
         self.server.take().expect("Connect runs").stop(Signal::KILL);
+    }
+
+    pub fn restart_with(&mut self, property: &str) {
+        self.server.take().expect("Connect runs").stop(Signal::TERM);
+        let text = fs::read_to_string(&self.properties).expect("it was written");
+        fs::write(&self.properties, format!("{text}{property}\n")).expect("the data folder is writable");
+        self.start();
     }
 
     /// Registers compose/connector.json for a database of the stack. All its names become `name`.
@@ -61,7 +68,7 @@ impl Connect {
         });
     }
 
-    /// `action` is `stop` or `resume`.
+    /// `action` is `pause`, `stop` or `resume`.
     pub fn control(&self, name: &str, action: &str) {
         eventually("Connect obeys", || self.request("PUT", &format!("/connectors/{name}/{action}"), &Value::Null));
     }

@@ -14,9 +14,9 @@ use rdkafka::{
     producer::{BaseProducer, BaseRecord, DefaultProducerContext, FutureProducer, FutureRecord, Producer},
 };
 
-use crate::{Process, Proxy, Signal, eventually, free_port, repository};
+use crate::{Process, Proxy, Signal, eventually, free_port, repository, server::Server};
 
-/// Of the user `fenceline`, for PLAIN and for SCRAM.
+/// Of the user `fenceline`, for PLAIN and for SCRAM, and of `sidecar` and `invalidator`, who begin with no rights.
 pub const SASL_PASSWORD: &str = "correct-horse";
 const CLUSTER_ID: &str = "fenceline-test-cluster";
 
@@ -50,7 +50,7 @@ pub struct Broker {
     pub link: Proxy,
     properties: PathBuf,
     log: PathBuf,
-    server: Option<Process>,
+    server: Option<Server>,
 }
 
 impl Broker {
@@ -74,7 +74,9 @@ impl Broker {
              ssl.keystore.type=PEM
              ssl.keystore.location={}
              sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-512
-             listener.name.sasl_ssl.plain.sasl.jaas.config={security}.plain.PlainLoginModule required user_fenceline=\"{SASL_PASSWORD}\";
+             listener.name.sasl_ssl.plain.sasl.jaas.config={security}.plain.PlainLoginModule required {users};
+             authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+             super.users=User:ANONYMOUS;User:fenceline
              listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config={security}.scram.ScramLoginModule required;
              listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINK:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT
              controller.listener.names=CONTROLLER
@@ -90,6 +92,9 @@ impl Broker {
             keystore.display(),
             data.display(),
             link_port = link.port,
+            users = ["fenceline", "sidecar", "invalidator"]
+                .map(|user| format!("user_{user}=\"{SASL_PASSWORD}\""))
+                .join(" "),
             security = "org.apache.kafka.common.security"
         );
         fs::write(&properties, text).expect("the data folder is writable");
@@ -113,7 +118,7 @@ impl Broker {
     pub fn start(&mut self) {
         let mut kafka = java("kafka.Kafka");
         kafka.arg(&self.properties);
-        let mut server = Process::start(kafka, &self.log);
+        let mut server = Server::java(kafka, &self.log);
         server.until("Kafka listens", || std::net::TcpStream::connect(&self.address));
         let topics = Topics::new(&self.address);
         server.until("Kafka answers", || topics.cluster().describe_one("any"));
@@ -121,7 +126,7 @@ impl Broker {
     }
 
     pub fn process(&self) -> &Process {
-        self.server.as_ref().expect("the broker runs")
+        self.server.as_ref().expect("the broker runs").process()
     }
 
     /// What the topic's first partition takes on disk, which is what a consumer is sent.

@@ -2,26 +2,22 @@ use std::path::{Path, PathBuf};
 
 use postgres::{Client, NoTls};
 
-use crate::Process;
+use crate::{
+    Process,
+    server::{Server, in_containers},
+};
 
 pub struct Postgres {
     pub port: u16,
-    _server: Process,
+    _server: Server,
 }
 
 impl Postgres {
     pub(crate) fn start(data: &Path, logs: &Path, port: u16) -> Postgres {
         let (data, log) = (data.join("postgres"), logs.join("postgres.log"));
-        let tool = |name: &str| Process::unprivileged_command("postgres", binaries().join(name));
-        let mut initdb = tool("initdb");
-        initdb
-            .args(["--auth=trust", "--username=postgres", "--encoding=UTF8", "--no-locale", "--no-sync", "-D"])
-            .arg(&data);
-        Process::run(initdb, &log);
-
-        let mut postgres = tool("postgres");
-        postgres.arg("-D").arg(&data).args(["-h", "127.0.0.1", "-k", "", "-p", &port.to_string()]);
-        for setting in [
+        let settings = [
+            "listen_addresses=127.0.0.1",
+            &format!("port={port}"),
             "wal_level=logical",
             "max_replication_slots=64",
             "max_wal_senders=64",
@@ -29,10 +25,20 @@ impl Postgres {
             // A session that sets synchronous_commit=on waits for this standby, which never comes.
             "synchronous_standby_names=absent",
             "synchronous_commit=local",
-        ] {
-            postgres.args(["-c", setting]);
-        }
-        let mut server = Process::start(postgres, &log);
+        ];
+        let arguments = settings.iter().flat_map(|setting| ["-c", setting]).map(str::to_owned);
+        let mut server = if in_containers() {
+            Server::container(("postgres", "15"), arguments.collect(), &log)
+        } else {
+            let tool = |name: &str| Process::unprivileged_command("postgres", binaries().join(name));
+            let (mut initdb, mut postgres) = (tool("initdb"), tool("postgres"));
+            initdb
+                .args(["--auth=trust", "--username=postgres", "--encoding=UTF8", "--no-locale", "--no-sync", "-D"])
+                .arg(&data);
+            Process::run(initdb, &log);
+            postgres.arg("-D").arg(&data).args(["-k", ""]).args(arguments);
+            Server::Native(Process::start(postgres, &log))
+        };
         server.until("PostgreSQL answers", || connect(port, "postgres"));
         Postgres { port, _server: server }
     }

@@ -30,7 +30,7 @@ static LAUNCHER: LazyLock<mpsc::Sender<Launch>> = LazyLock::new(|| {
 /// A child that ends when it is dropped, or with this process however that ends.
 pub struct Process {
     child: Child,
-    log: PathBuf,
+    pub log: PathBuf,
     last_signal: Signal,
 }
 
@@ -38,6 +38,18 @@ impl Process {
     pub fn command(program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("setpriv");
         command.args(["--pdeathsig", "KILL", "--"]).arg(program);
+        command
+    }
+
+    /// Only root can take another UID. Anyone else gets it in a user namespace.
+    pub fn command_as(uid: u32, program: impl AsRef<OsStr>) -> Command {
+        let (mut command, uid) = (Command::new("setpriv"), uid.to_string());
+        if rustix::process::geteuid().is_root() {
+            command.args(["--reuid", &uid, "--regid", &uid, "--clear-groups", "--pdeathsig", "KILL", "--"]);
+        } else {
+            command.args(["--pdeathsig", "KILL", "--", "unshare", "--map-user", &uid]);
+        }
+        command.arg(program).current_dir("/");
         command
     }
 

@@ -77,6 +77,10 @@ impl Scene {
 
     /// The backend that streams the log to the connector, if one does.
     pub fn wal_sender(&mut self) -> Option<u32> {
+        assert!(
+            !crate::server::in_containers(),
+            "a container's PIDs are not ours; this needs FENCELINE_TEST_BACKEND=native"
+        );
         let slot =
             self.database.query_opt("select active_pid from pg_replication_slots where slot_name = $1", &[&self.name]);
         slot.expect("the query runs")?.get::<_, Option<i32>>(0).map(i32::cast_unsigned)

@@ -4,13 +4,14 @@
 #   install.sh build   to compile fenceline
 #   install.sh lint    and the linters
 #   install.sh stack   and the native stack: Debian's packages, jars in .stack/jars, and Go if it is missing
-#   install.sh test    and the stock Redis clients
+#   install.sh test    the stock Redis clients, Prometheus, Chromium, and Helm in .stack/bin
 #   install.sh bench   the stack, and the peers and load tools of the benchmarks
 set -euo pipefail
 
 here=$(cd "$(dirname "$0")" && pwd)
 jars=$here/../../.stack/jars
 venv=$here/../../.stack/venv
+bin=$here/../../.stack/bin
 missing=()
 
 # need PACKAGE COMMAND...: notes the Debian package unless the command succeeds.
@@ -76,6 +77,10 @@ if [[ $goal =~ stack|test|bench ]]; then
   need zip command -v zip
 fi
 if [[ $goal =~ test ]]; then
+  need chromium command -v chromium
+  need curl command -v curl
+  need fonts-dejavu-core test -d /usr/share/fonts/truetype/dejavu
+  need prometheus command -v promtool
   need mariadb-server command -v mariadb-install-db
   need ruby-redis ruby -e 'require "redis"'
 fi
@@ -114,4 +119,9 @@ if [[ $goal =~ stack|test|bench ]] && ! cmp -s "$here/pom.xml" "$jars/pom.xml"; 
   echo io.apicurio.registry.utils.converter.AvroConverter >"$jars/META-INF/services/org.apache.kafka.connect.storage.Converter"
   (cd "$jars" && zip --quiet --move --recurse-paths plugins/apicurio/manifest.jar META-INF)
   cp "$here/pom.xml" "$jars/pom.xml"
+fi
+
+if [[ $goal =~ test ]]; then
+  mkdir -p "$bin"
+  PATH=$PATH:$venv/bin go build -C "$here/../tests/deploy/go" -o "$bin" ./podsecurity helm.sh/helm/v4/cmd/helm
 fi

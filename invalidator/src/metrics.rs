@@ -28,6 +28,7 @@ pub struct Metrics {
     pub partitions: IntGauge,
     pub watermark: GaugeVec,
     pub cause: GaugeVec,
+    pub stage_lag: GaugeVec,
 }
 
 impl Metrics {
@@ -73,7 +74,16 @@ impl Metrics {
                 "This replica's watermark; 0 if it has none.",
                 &["source"],
             ),
-            cause: registry.gauges("lag_cause", "1 for what holds the source's watermark up.", &["source", "cause"]),
+            cause: registry.gauges(
+                "lag_cause",
+                "1 for what holds the source's watermark up.",
+                &["source", "stage", "cause"],
+            ),
+            stage_lag: registry.gauges(
+                "stage_lag_seconds",
+                "How long the stage has held a heartbeat up.",
+                &["source", "stage"],
+            ),
             registry,
         }
     }

@@ -12,7 +12,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use fenceline_bus::{Partition, TopicId};
-use fenceline_schemas::{Cause, Watermark};
+use fenceline_schemas::{Cause, Stage, Watermark};
 
 use crate::{checkpoint::Checkpoint, decode::LogPosition, heartbeat::Heartbeat};
 
@@ -115,6 +115,16 @@ impl Proof {
 
     pub fn watermark(&self) -> Option<Watermark> {
         self.watermark
+    }
+
+    /// All zero in a replica that does not read the heartbeats.
+    pub fn stage_lags_ms(&self, now_ms: i64) -> [(Stage, i64); 3] {
+        let age = |since_ms: Option<i64>| since_ms.map_or(0, |since_ms| now_ms.saturating_sub(since_ms).max(0));
+        [
+            (Stage::DatabaseToKafka, age(self.newest_ms)),
+            (Stage::ConnectOffset, age(self.unconfirmed.front().map(|&(_, seen_ms)| seen_ms))),
+            (Stage::InvalidatorBacklog, age(self.targets.front().map(|target| target.since_ms))),
+        ]
     }
 
     pub fn cause(&self, now_ms: i64) -> Cause {

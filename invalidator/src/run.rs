@@ -1,7 +1,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use fenceline_bus::Workers;
+use fenceline_bus::{Workers, unix_ms};
 use fenceline_schemas::{Cause, config::Config};
 use fenceline_telemetry::Admin;
 
@@ -44,6 +44,7 @@ impl Invalidator {
         for (plan, offsets) in shared.plans.clone().into_iter().zip(offsets) {
             workers.spawn("prover", move |shared| prover::run(shared, &plan, offsets))?;
         }
+        shared.tier.iter().for_each(|(tier, _)| tier.watch_replication(&shared.metrics.registry));
         let (stop, tier) = (shared.stop.clone(), shared.tier.clone());
         tokio::select! {
             () = admin.serve(move || render_metrics(&shared)) => {}
@@ -67,8 +68,13 @@ fn render_metrics(shared: &Shared) -> Vec<u8> {
         for cause in Cause::ALL {
             metrics
                 .cause
-                .with_label_values(&[report.source.as_str(), cause.name()])
+                .with_label_values(&[report.source.as_str(), cause.stage_name(), cause.name()])
                 .set((report.cause == cause).into());
+        }
+    }
+    for plan in &shared.plans {
+        for (stage, ms) in shared.proofs[plan.index].lock().stage_lags_ms(unix_ms()) {
+            metrics.stage_lag.with_label_values(&[plan.source.name.as_str(), stage.name()]).set(ms as f64 / 1000.0);
         }
     }
     shared.tier.iter().for_each(|(tier, _)| drop(tier.survey()));

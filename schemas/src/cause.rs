@@ -1,3 +1,25 @@
+/// A part of the pipeline, in the order in which a change passes them. The names are metric labels.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    DatabaseToKafka,
+    ConnectOffset,
+    InvalidatorBacklog,
+    BusToSidecar,
+}
+
+impl Stage {
+    pub const ALL: [Stage; 4] =
+        [Stage::DatabaseToKafka, Stage::ConnectOffset, Stage::InvalidatorBacklog, Stage::BusToSidecar];
+
+    pub fn name(self) -> &'static str {
+        ["database_to_kafka", "connect_offset", "invalidator_backlog", "bus_to_sidecar"][self as usize]
+    }
+
+    pub fn title(self) -> &'static str {
+        ["Database to Kafka", "Connect's offset", "Invalidator", "Bus to sidecar"][self as usize]
+    }
+}
+
 /// Why a source's watermark is no newer than it is. The names are part of the HTTP API.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Cause {
@@ -43,6 +65,20 @@ impl Cause {
     /// What an operator should take from it.
     pub fn advice(self) -> &'static str {
         self.words().1
+    }
+
+    pub fn stage(self) -> Option<Stage> {
+        match self {
+            Cause::AwaitingHeartbeat | Cause::NoHeartbeat => Some(Stage::DatabaseToKafka),
+            Cause::ConnectUnreachable | Cause::OffsetBehind => Some(Stage::ConnectOffset),
+            Cause::CdcUnreachable | Cause::Backlog | Cause::InvalidatorSilent => Some(Stage::InvalidatorBacklog),
+            Cause::BusUnreachable | Cause::BusBehind | Cause::RelaySilent => Some(Stage::BusToSidecar),
+            Cause::None | Cause::ClockFault | Cause::Unknown => None,
+        }
+    }
+
+    pub fn stage_name(self) -> &'static str {
+        self.stage().map_or("none", Stage::name)
     }
 
     pub fn from_name(name: &str) -> Cause {

@@ -9,7 +9,7 @@ pub mod stamp;
 pub mod template;
 mod wire;
 
-pub use cause::Cause;
+pub use cause::{Cause, Stage};
 pub use position::{BusId, InvalidPosition, Position};
 pub use record::{Invalidation, PublisherId, Record, Report, Version, Watermark};
 pub use wire::{FORMAT, UnreadableRecord};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fenceline_bus::{Event, Tail};
+use fenceline_bus::{Event, Tail, unix_ms};
 use fenceline_schemas::Position;
 
 use crate::{
@@ -15,7 +15,7 @@ const POLL: Duration = Duration::from_millis(250);
 pub fn tail(service: &Service, mut tail: Tail) {
     let gate = &service.cache.gate;
     let mut states = vec![State::Stale; gate.names().len()];
-    let (mut outage_logged, mut replay_to) = (false, None);
+    let (mut outage_logged, mut replay_to, mut last_published_ms) = (false, None, unix_ms());
     while !service.stop.is_requested() {
         let now = service.clock.now();
         // An old watermark would open the gate on a cache that is still withheld.
@@ -30,6 +30,16 @@ pub fn tail(service: &Service, mut tail: Tail) {
             tracing::warn!(error = format!("{error:#}"), "cannot read the bus");
         }
         outage_logged = !reachable;
+        if let Event::Record { record: Ok(record), .. } = &event {
+            last_published_ms = record.published_ms;
+        }
+        // A bus that is only silent is not this stage's fault.
+        let is_timed = !reachable || matches!(event, Event::Record { .. });
+        service.metrics.bus_lag.set(if is_timed {
+            unix_ms().saturating_sub(last_published_ms).max(0) as f64 / 1000.0
+        } else {
+            0.0
+        });
         if let Event::Started { position, complete, end } = event {
             replay_to = Some(if complete { end } else { position });
         }
@@ -76,14 +86,14 @@ fn apply(service: &Service, event: Event) {
 
 fn log_changes(service: &Service, states: &mut [State]) {
     for (index, known) in states.iter_mut().enumerate() {
-        let status::Source { name, state, lag_ms, cause, advice } = status::source(service, index);
+        let status::Source { name, state, lag_ms, stage, cause, advice } = status::source(service, index);
         if std::mem::replace(known, state) == state {
             continue;
         }
         match state {
             State::Fresh => tracing::info!(source = name, lag_ms, "fresh"),
-            State::Lagging => tracing::warn!(source = name, lag_ms, cause, advice, "lag is past warn_lag"),
-            State::Stale => tracing::error!(source = name, lag_ms, cause, advice, "answering STALE"),
+            State::Lagging => tracing::warn!(source = name, lag_ms, stage, cause, advice, "lag is past warn_lag"),
+            State::Stale => tracing::error!(source = name, lag_ms, stage, cause, advice, "answering STALE"),
         }
     }
 }

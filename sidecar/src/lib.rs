@@ -1,5 +1,6 @@
 //! The per-pod cache. `cache` is the core and does no I/O; the rest connects it to sockets and the bus.
 
+mod admin;
 mod audit;
 mod cache;
 mod checks;
@@ -11,6 +12,7 @@ mod load;
 mod memory;
 mod metrics;
 mod outbox;
+mod page;
 mod reading;
 mod resp;
 mod run;

@@ -1,8 +1,10 @@
+use fenceline_schemas::Stage;
 use fenceline_telemetry::Registry;
-use prometheus::{GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge};
+use prometheus::{Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge};
 
 use crate::cache::{Namespace, Namespaces, Refusal, Shed};
 
+const REQUEST_SECONDS: [f64; 10] = [0.00001, 0.000025, 0.0001, 0.00025, 0.001, 0.005, 0.025, 0.1, 0.25, 1.0];
 const LOAD_SECONDS: [f64; 10] = [0.0002, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0];
 
 /// What the core's tables count.
@@ -36,6 +38,7 @@ pub struct NamespaceMetrics {
     pub stale_reads: IntCounter,
     pub stored_fills: IntCounter,
     pub stale_fills: IntCounter,
+    pub unannounced_changes: IntCounter,
     refused_fills: [IntCounter; Refusal::ALL.len()],
 }
 
@@ -80,7 +83,12 @@ pub struct Metrics {
     pub gaps: IntCounter,
     pub unreadable_records: IntCounter,
     pub lag: GaugeVec,
+    pub lagging: GaugeVec,
     pub stale: GaugeVec,
+    pub bus_lag: Gauge,
+    pub request_seconds: Histogram,
+    pub origin_reads: IntCounter,
+    pub max_store_bytes: IntGauge,
     pub cause: GaugeVec,
     pub entries: IntGauge,
     pub store_bytes: IntGauge,
@@ -89,8 +97,13 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new(registry: Registry, namespaces: &Namespaces, evictions: IntCounter) -> Metrics {
-        let reads = registry.counters("reads_total", "Reads by outcome.", &["namespace", "outcome"]);
-        let fills = registry.counters("fills_total", "Fills by outcome.", &["namespace", "outcome"]);
+        let reads = registry.counters("reads_total", "Reads by outcome.", &["cache_namespace", "outcome"]);
+        let fills = registry.counters("fills_total", "Fills by outcome.", &["cache_namespace", "outcome"]);
+        let unannounced = registry.counters(
+            "unannounced_changes_total",
+            "Values that changed with no invalidation.",
+            &["cache_namespace"],
+        );
         let invalidations =
             registry.counters("invalidations_total", "Invalidations by where they came from.", &["from"]);
         let resets = registry.counters("resets_total", "Times everything was dropped.", &["cause"]);
@@ -103,6 +116,7 @@ impl Metrics {
                 stale_reads: read("stale"),
                 stored_fills: fill("stored"),
                 stale_fills: fill("stale"),
+                unannounced_changes: unannounced.with_label_values(&[&namespace.label]),
                 refused_fills: Refusal::ALL.map(|refusal| fill(refusal.name())),
             }
         });
@@ -115,10 +129,18 @@ impl Metrics {
         Metrics {
             snapshots,
             brownout: registry.gauge("brownout", "1 while namespaces that are not critical are shed; 2 while all are."),
-            loads: registry.counters("loads_total", "The sidecar's own loads by outcome.", &["namespace", "outcome"]),
+            loads: registry.counters(
+                "loads_total",
+                "The sidecar's own loads by outcome.",
+                &["cache_namespace", "outcome"],
+            ),
             origin_seconds: registry.histogram("origin_seconds", "Fetches from HTTP origins.", &LOAD_SECONDS),
             git_seconds: registry.histogram("git_seconds", "Reads from repositories.", &LOAD_SECONDS),
-            breaker_open: registry.gauges("origin_breaker_open", "1 while the origin is only probed.", &["namespace"]),
+            breaker_open: registry.gauges(
+                "origin_breaker_open",
+                "1 while the origin is only probed.",
+                &["cache_namespace"],
+            ),
             restored_entries: registry.gauge("restored_entries", "Entries taken from the snapshot at the start."),
             lost_audit_lines: registry.counter("lost_audit_lines_total", "Lines that the audit log lacks."),
             disconnects: Disconnects { too_many, stalled, buffers },
@@ -137,8 +159,23 @@ impl Metrics {
             gaps: resets.with_label_values(&["gap"]),
             unreadable_records: resets.with_label_values(&["unreadable_record"]),
             lag: registry.gauges("lag_seconds", "The proved bound on staleness; +Inf with no watermark.", &["source"]),
+            lagging: registry.gauges("lagging", "1 while the lag is past warn_lag.", &["source"]),
+            bus_lag: registry
+                .gauges("stage_lag_seconds", "How long the stage holds a change up.", &["stage"])
+                .with_label_values(&[Stage::BusToSidecar.name()]),
+            request_seconds: registry.histogram(
+                "request_seconds",
+                "From arrival to reply, for a sample of requests.",
+                &REQUEST_SECONDS,
+            ),
+            origin_reads: registry.counter("origin_reads_total", "Readers and loads that the budget let through."),
+            max_store_bytes: registry.gauge("max_store_bytes", "What `memory` leaves for entries."),
             stale: registry.gauges("stale", "1 while the source's namespaces answer STALE.", &["source"]),
-            cause: registry.gauges("lag_cause", "1 for what holds the source's watermark up.", &["source", "cause"]),
+            cause: registry.gauges(
+                "lag_cause",
+                "1 for what holds the source's watermark up.",
+                &["source", "stage", "cause"],
+            ),
             entries: registry.gauge("entries", "Entries held, counting those not yet swept."),
             store_bytes: registry.gauge("store_bytes", "Memory accounted to entries."),
             outbox: registry.gauge("outbox_invalidations", "Explicit invalidations waiting for the bus."),

@@ -165,12 +165,12 @@ impl Service {
             }
             Answer::Miss(miss) => {
                 metrics.misses.inc();
-                self.count_shed(miss.go);
+                self.count_budget(miss.go);
                 Ok(encode(Outcome::Miss(miss)))
             }
             Answer::Stale(stale) => {
                 metrics.stale_reads.inc();
-                self.count_shed(stale.go);
+                self.count_budget(stale.go);
                 Ok(encode(Outcome::Stale(stale)))
             }
             Answer::AskTier => {
@@ -206,10 +206,8 @@ impl Service {
         }
     }
 
-    pub fn count_shed(&self, go: Result<(), Shed>) {
-        if let Err(shed) = go {
-            self.metrics.shed[shed as usize].inc();
-        }
+    pub fn count_budget(&self, go: Result<(), Shed>) {
+        go.map_or_else(|shed| &self.metrics.shed[shed as usize], |()| &self.metrics.origin_reads).inc();
     }
 
     #[inline]

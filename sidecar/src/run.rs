@@ -10,6 +10,7 @@ use fenceline_telemetry::Admin;
 use tokio::{net::UnixListener, task::JoinSet, time};
 
 use crate::{
+    admin::AdminPages,
     http::Http,
     ingest, load, memory, outbox,
     resp::{self, Resp},
@@ -17,7 +18,6 @@ use crate::{
     service::Service,
     snapshot,
     socket::SocketDir,
-    status,
     upkeep::Upkeep,
 };
 
@@ -73,9 +73,9 @@ impl Sidecar {
         if let Some(settings) = snapshots {
             snapshotter.spawn("snapshot", move |service| snapshot::run(service, &settings))?;
         }
-        let (scraped, mut http_clients, mut resp_clients) = (service.clone(), JoinSet::new(), JoinSet::new());
+        let (mut http_clients, mut resp_clients) = (JoinSet::new(), JoinSet::new());
         tokio::select! {
-            () = admin.serve(move || status::render_metrics(&scraped)) => {}
+            () = admin.serve(AdminPages(service.clone())) => {}
             () = server::serve::<Http>(&http, &service, &mut http_clients) => {}
             () = server::serve::<Resp>(&resp, &service, &mut resp_clients) => {}
             () = resp::watch_clock(&service) => {}

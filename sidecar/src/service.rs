@@ -30,6 +30,7 @@ use crate::{
     load::Loader,
     metrics::{Metrics, TableMetrics},
     outbox::{Outbox, Ticket},
+    page,
     resp::SlowLog,
     server::{Caller, Holdings},
     shared::Shared,
@@ -66,6 +67,9 @@ pub struct Service {
     /// How many RESP clients there have been.
     pub clients: AtomicU64,
     pub slow_log: Mutex<SlowLog>,
+    pub history: page::History,
+    /// The last few keys that changed with no invalidation.
+    pub unannounced: Mutex<Vec<String>>,
 }
 
 impl Service {
@@ -79,6 +83,11 @@ impl Service {
         let cache = Cache::new(config, Shares::of(config.sidecar.memory_bytes), seed, tables);
         let max_request_bytes = config.sidecar.largest_value_bytes() + REQUEST_OVERHEAD_BYTES;
         let metrics = Metrics::new(registry, &cache.namespaces, evictions);
+        metrics.registry.gauge("memory_bound_bytes", "The setting `memory`.").set(config.sidecar.memory_bytes as i64);
+        metrics
+            .registry
+            .gauge("origin_budget_reads", "The setting `origin_budget`.")
+            .set(config.sidecar.origin_budget_per_s.into());
         Ok(Service {
             loader: Loader::new(config, &cache.namespaces)?,
             shared: Shared::new(config, &metrics.registry)?,
@@ -104,6 +113,8 @@ impl Service {
             owed_replies: AtomicUsize::new(0),
             clients: AtomicU64::new(0),
             slow_log: Mutex::default(),
+            history: page::History::default(),
+            unannounced: Mutex::default(),
         })
     }
 

@@ -21,6 +21,7 @@ pub struct Source<'a> {
     pub name: &'a str,
     pub state: State,
     pub lag_ms: Option<u64>,
+    pub stage: &'static str,
     pub cause: &'static str,
     pub advice: Option<&'static str>,
 }
@@ -28,24 +29,25 @@ pub struct Source<'a> {
 #[derive(Serialize)]
 pub struct Status<'a> {
     /// That of the worst source.
-    state: State,
-    max_lag_ms: u64,
-    sources: Vec<Source<'a>>,
-    position: Option<String>,
-    entries: usize,
-    store_bytes: usize,
-    max_store_bytes: usize,
-    memory_pressure: bool,
-    brownout: Level,
+    pub state: State,
+    pub max_lag_ms: u64,
+    pub sources: Vec<Source<'a>>,
+    pub position: Option<String>,
+    pub entries: usize,
+    pub store_bytes: usize,
+    pub max_store_bytes: usize,
+    pub memory_pressure: bool,
+    pub brownout: Level,
     /// A snapshot's entries are waiting for the bus.
-    replaying: bool,
+    pub replaying: bool,
     /// Each known node, with whether it is in use.
-    shared_tier: Option<BTreeMap<String, bool>>,
-    window_share: f64,
-    connections: usize,
-    prefixes: usize,
-    queued_invalidations: usize,
-    jitter_slot: f64,
+    pub shared_tier: Option<BTreeMap<String, bool>>,
+    pub window_share: f64,
+    pub connections: usize,
+    pub prefixes: usize,
+    pub queued_invalidations: usize,
+    pub jitter_slot: f64,
+    pub unannounced_keys: Vec<String>,
 }
 
 pub fn source(service: &Service, index: usize) -> Source<'_> {
@@ -60,6 +62,7 @@ pub fn source(service: &Service, index: usize) -> Source<'_> {
         name: &gate.names()[index],
         state,
         lag_ms: lag.lag.map(|lag| lag.as_millis() as u64),
+        stage: lag.cause.stage_name(),
         cause: lag.cause.name(),
         advice: (state != State::Fresh || lag.cause != Cause::None).then(|| lag.cause.advice()),
     }
@@ -85,30 +88,6 @@ pub fn status(service: &Service) -> Status<'_> {
         prefixes: sizes.prefixes,
         queued_invalidations: service.outbox.len(),
         jitter_slot: service.cache.slot(),
+        unannounced_keys: service.unannounced.lock().clone(),
     }
-}
-
-/// Gauges are set when they are scraped, so they are right even if every other thread is stuck.
-pub fn render_metrics(service: &Service) -> Vec<u8> {
-    let (status, metrics) = (status(service), &service.metrics);
-    for source in &status.sources {
-        metrics.lag.with_label_values(&[source.name]).set(source.lag_ms.map_or(f64::INFINITY, |ms| ms as f64 / 1000.0));
-        metrics.stale.with_label_values(&[source.name]).set((source.state == State::Stale).into());
-        for cause in Cause::ALL.map(Cause::name) {
-            metrics.cause.with_label_values(&[source.name, cause]).set((source.cause == cause).into());
-        }
-    }
-    for namespace in service.cache.namespaces.all() {
-        if let Some(is_open) = service.loader.is_breaker_open(namespace) {
-            metrics.breaker_open.with_label_values(&[&namespace.label]).set(is_open.into());
-        }
-    }
-    metrics.brownout.set(status.brownout as i64);
-    metrics.connections.set(status.connections as i64);
-    metrics.memory_pressure.set(status.memory_pressure.into());
-    metrics.pinned_keys.set(service.cache.hot_keys().iter().filter(|hot| hot.pinned).count() as i64);
-    metrics.entries.set(status.entries as i64);
-    metrics.store_bytes.set(status.store_bytes as i64);
-    metrics.outbox.set(status.queued_invalidations as i64);
-    metrics.registry.render()
 }

@@ -9,6 +9,7 @@ use crate::{cache::Memory, memory::Resident, service::Service};
 const TICK: Duration = Duration::from_millis(200);
 const TICKS_PER_S: u64 = 5;
 const SWEEP_TICKS: u64 = 2 * TICKS_PER_S;
+const UNANNOUNCED_SAMPLES: usize = 8;
 /// For Kafka's connections and buffers, which do not exist yet at the start.
 const KAFKA_RESERVE_BYTES: usize = 6 << 20;
 
@@ -37,6 +38,8 @@ impl Upkeep {
             if tick % TICKS_PER_S == 0 {
                 let Service { cache, metrics, .. } = service;
                 cache.decay_hot_keys();
+                service.history.sample(service);
+                count_unannounced(service);
                 let misses = metrics.total(|counts| &counts.misses) + metrics.total(|counts| &counts.stale_reads);
                 cache.judge_brownout(metrics.total(|counts| &counts.hits), misses);
                 service.loader.tidy(service.clock.now());
@@ -45,5 +48,15 @@ impl Upkeep {
                 service.cache.sweep(service.clock.now());
             }
         }
+    }
+}
+
+fn count_unannounced(service: &Service) {
+    for key in service.cache.unannounced_changes(service.clock.now()) {
+        service.metrics.namespaces[service.cache.namespaces.of(&key).index].unannounced_changes.inc();
+        let (key, mut samples) = (String::from_utf8_lossy(&key).into_owned(), service.unannounced.lock());
+        samples.retain(|sample| *sample != key);
+        samples.insert(0, key);
+        samples.truncate(UNANNOUNCED_SAMPLES);
     }
 }

@@ -1,4 +1,10 @@
-use std::{convert::Infallible, future::ready, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    future::ready,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -10,33 +16,62 @@ use tokio::{net::TcpListener, sync::Semaphore, time};
 /// Further connections wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 32;
 const CONNECTION_LIFE: Duration = Duration::from_secs(10);
+const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// `/metrics` and `/healthz`. It shows no keys and no values, and changes nothing.
+/// What a process shows on its admin port. A function that renders the metrics will do.
+pub trait Pages: Send + Sync + 'static {
+    fn metrics(&self) -> Vec<u8>;
+
+    /// Never tied to freshness, or one broken pipeline would take every pod out of service at once.
+    fn health(&self) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// In HTML.
+    fn status(&self) -> Option<String> {
+        None
+    }
+}
+
+impl<F: Fn() -> Vec<u8> + Send + Sync + 'static> Pages for F {
+    fn metrics(&self) -> Vec<u8> {
+        self()
+    }
+}
+
+/// `setting` names what to change if the address is taken. `[::]` works on a host with no IPv6 too.
+pub async fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener> {
+    let listener = match TcpListener::bind(address).await {
+        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await
+        }
+        listener => listener,
+    };
+    listener.with_context(|| format!("cannot listen on {address}; free that port or change `{setting}`"))
+}
+
+/// It shows no keys and no values, and changes nothing.
 pub struct Admin(TcpListener);
 
 impl Admin {
-    /// `setting` names the key to change if the address is taken.
     pub async fn bind(address: SocketAddr, setting: &str) -> Result<Admin> {
-        let listener = TcpListener::bind(address).await;
-        Ok(Admin(
-            listener.with_context(|| format!("cannot listen on {address}; free that port or change `{setting}`"))?,
-        ))
+        listen(address, setting).await.map(Admin)
     }
 
     pub fn address(&self) -> Result<SocketAddr> {
         Ok(self.0.local_addr()?)
     }
 
-    pub async fn serve(self, metrics: impl Fn() -> Vec<u8> + Send + Sync + 'static) {
-        let metrics = Arc::new(metrics);
+    pub async fn serve(self, pages: impl Pages) {
+        let pages = Arc::new(pages);
         let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         while let Ok(place) = places.clone().acquire_owned().await {
             let Ok((stream, _)) = self.0.accept().await else {
                 time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let metrics = metrics.clone();
-            let service = service_fn(move |request| ready(Ok::<_, Infallible>(answer(&request, &*metrics))));
+            let pages = pages.clone();
+            let service = service_fn(move |request| ready(Ok::<_, Infallible>(answer(&request, &*pages))));
             tokio::spawn(async move {
                 let connection =
                     http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
@@ -47,13 +82,18 @@ impl Admin {
     }
 }
 
-fn answer<B>(request: &Request<B>, metrics: &dyn Fn() -> Vec<u8>) -> Response<Full<Bytes>> {
-    let (status, body) = match (request.method(), request.uri().path()) {
-        (&Method::GET | &Method::HEAD, "/metrics") => (StatusCode::OK, metrics().into()),
-        // Not tied to freshness, or one broken pipeline would take every pod out of service at once.
-        (&Method::GET | &Method::HEAD, "/healthz") => (StatusCode::OK, "ok\n".into()),
-        _ => (StatusCode::NOT_FOUND, "this port has GET /metrics and GET /healthz\n".into()),
+fn answer<B>(request: &Request<B>, pages: &dyn Pages) -> Response<Full<Bytes>> {
+    let found = match request.uri().path() {
+        _ if ![Method::GET, Method::HEAD].contains(request.method()) => None,
+        "/metrics" => Some((StatusCode::OK, TEXT, pages.metrics().into())),
+        "/healthz" => Some(match pages.health() {
+            Ok(()) => (StatusCode::OK, TEXT, "ok\n".into()),
+            Err(why) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{why}\n").into()),
+        }),
+        "/" => pages.status().map(|html| (StatusCode::OK, "text/html; charset=utf-8", html.into())),
+        _ => None,
     };
-    let response = Response::builder().status(status).header(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8");
-    response.body(Full::new(body)).expect("the header is valid")
+    let (status, kind, body) =
+        found.unwrap_or((StatusCode::NOT_FOUND, TEXT, "this port has GET /metrics and GET /healthz\n".into()));
+    Response::builder().status(status).header(CONTENT_TYPE, kind).body(Full::new(body)).expect("the header is valid")
 }

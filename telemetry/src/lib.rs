@@ -1,7 +1,7 @@
-//! The admin port and the metric registration that the sidecar and the invalidator share.
+//! The admin port and the metric registration that all roles share.
 
 mod admin;
 mod registry;
 
-pub use admin::Admin;
+pub use admin::{Admin, Pages, listen};
 pub use registry::Registry;

@@ -13,6 +13,7 @@ mod health;
 mod hedge;
 mod metrics;
 mod node;
+mod replication;
 mod strong;
 mod topology;
 mod unlink;

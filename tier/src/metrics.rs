@@ -17,8 +17,12 @@ impl Metrics {
     pub fn new(registry: &Registry) -> Metrics {
         let buckets = [0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1];
         Metrics {
-            requests: registry.counters("tier_requests_total", "Round trips to the shared tier.", &["node", "outcome"]),
-            up: registry.gauges("tier_node_up", "0 while the node's breaker is open.", &["node"]),
+            requests: registry.counters(
+                "tier_requests_total",
+                "Round trips to the shared tier.",
+                &["redis_node", "outcome"],
+            ),
+            up: registry.gauges("tier_node_up", "0 while the node's breaker is open.", &["redis_node"]),
             usable: registry.gauge("tier_usable_nodes", "Known nodes whose breaker is closed."),
             connections: registry.gauge("tier_connections", "Open connections to the shared tier."),
             read_seconds: registry.histogram(

@@ -28,7 +28,7 @@ fn client(pod: &Pod) -> Client {
 
 #[test]
 fn rust_client_holds_a_hot_key_until_it_is_told_and_reads_its_own_write() {
-    let fleet = Fleet::new(BINARY, "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nsettle = '0s'");
+    let fleet = Fleet::new(BINARY, "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nverify_one_in = 0\nsettle = '0s'");
     let (a, b) = (client(&fleet.a), client(&fleet.b));
     until_hot(&a, "old");
     assert!(b.invalidate(KEY).unwrap().is_some());
@@ -40,7 +40,7 @@ fn rust_client_holds_a_hot_key_until_it_is_told_and_reads_its_own_write() {
 
 #[test]
 fn rust_client_stops_serving_what_a_paused_sidecar_gave_and_falls_through_under_its_own_limit() {
-    let mut fleet = Fleet::new(BINARY, "[[namespace]]\nprefix = 'ref:'\nttl = '1h'");
+    let mut fleet = Fleet::new(BINARY, "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nverify_one_in = 0");
     let mut options = Options::at(fleet.a.resp_socket());
     (options.timeout, options.fall_through_per_s) = (std::time::Duration::from_secs(2), 1);
     let client = Client::new(options);

@@ -17,7 +17,7 @@ fn miss_fill_hit_carry_the_documented_headers() {
     assert!(hit.header("Fenceline-TTL").unwrap().trim_end_matches("ms").parse::<u64>().unwrap() <= 20_000);
     assert_eq!(fleet.a.client.get(key, &[("Fenceline-Min-Version", "-2")]).unwrap().json()["code"], "MISS");
     assert_eq!(fleet.b.put(key, "x", &headers).json()["reason"], "foreign_lease");
-    assert_eq!(fleet.a.node.metric("fenceline_sidecar_reads_total", "namespace=\"ref:*\",outcome=\"hit\""), 1.0);
+    assert_eq!(fleet.a.node.metric("fenceline_sidecar_reads_total", "cache_namespace=\"ref:*\",outcome=\"hit\""), 1.0);
     assert!(!fleet.a.node.metrics().contains("größe"));
     assert!(fleet.invalidator.metric("fenceline_invalidator_watermark_timestamp_seconds", "") > 1e9);
 }

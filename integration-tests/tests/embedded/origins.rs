@@ -6,7 +6,10 @@ use fenceline_sidecar::client::Client;
 use super::*;
 
 fn namespace(origin: &Origin, prefix: &str, settings: &str) -> String {
-    format!("[[namespace]]\nprefix = '{prefix}'\norigin = '{}/branches/{{path}}'\n{settings}\n", origin.url)
+    format!(
+        "[[namespace]]\nprefix = '{prefix}'\norigin = '{}/branches/{{path}}'\nverify_one_in = 0\n{settings}\n",
+        origin.url
+    )
 }
 
 fn fleet_on(origin: &Origin, settings: &str) -> Fleet {

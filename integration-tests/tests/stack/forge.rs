@@ -45,3 +45,34 @@ fn every_replica_of_the_example_sees_an_update_and_outlives_its_sidecar() {
     scene.sql(&format!("update branch set commit_id = '{third}', version = 3"));
     replicas.iter().for_each(|replica| until(replica, FILE, 200, "third"));
 }
+
+#[test]
+fn removing_a_rule_makes_the_detector_fire_and_with_all_rules_it_stays_at_zero() {
+    let (stack, root) = (Stack::shared(), tempfile::tempdir().unwrap());
+    let mut scene = scene(&stack, "detector", "");
+    let whole = std::fs::read_to_string(&scene.deployment.config)
+        .unwrap()
+        .replace("ttl = \"1h\"", "ttl = '1h'\nverify_one_in = 5");
+    let sections = whole.split("[[rule]]").filter(|section| !section.contains("public.branch"));
+    let lacking = sections.collect::<Vec<_>>().join("[[rule]]").replace("detector.bus", "lacking.bus");
+    let cells = [("whole", whole.clone()), ("lacking", lacking)].map(|(name, config)| {
+        let deployment = Deployment::new(BINARY, &config, Some(stack.logs.join(name)));
+        (deployment.invalidator(), Forge::start(&deployment, &stack.postgres.url("detector"), root.path()), deployment)
+    });
+    let [(_a, mut whole, _b), (_c, mut lacking, _d)] = cells;
+    scene.sql("insert into branch (repo_id, name, commit_id) select 1, n, 'old' from generate_series(0, 9) n");
+    [&mut whole, &mut lacking].into_iter().for_each(|forge| forge.pod.catch_up());
+    let count = |forge: &Forge, name: &str| forge.pod.node.metric(&format!("fenceline_sidecar_{name}_total"), "");
+    eventually("both have sampled, and one has found changes", || {
+        (0..10).for_each(|n| {
+            [&whole, &lacking].iter().for_each(|forge| drop(forge.get(&format!("/repos/1/branches/{n}"))))
+        });
+        scene.sql("update branch set commit_id = random(), version = version + 1 where random() < 0.004");
+        let counts = (count(&lacking, "unannounced_changes"), count(&whole, "refreshes"));
+        if counts.0 >= 5.0 && counts.1 >= 30.0 { Ok(()) } else { Err(counts) }
+    });
+    assert_eq!(count(&whole, "unannounced_changes"), 0.0);
+    let status =
+        fenceline_integration_tests::run(&format!("{BINARY} status --socket {}", lacking.pod.socket.display()), "");
+    assert!(status.contains("no rule?  ref:1/"), "{status}");
+}

@@ -10,6 +10,7 @@ mod formats;
 mod gitea;
 mod jitter;
 mod mariadb;
+mod on_call;
 mod outages;
 mod regions;
 mod security;

@@ -1,4 +1,4 @@
-use fenceline_integration_tests::{SASL_PASSWORD, eventually};
+use fenceline_integration_tests::{SASL_PASSWORD, eventually, repository, run};
 
 use super::*;
 
@@ -38,4 +38,50 @@ fn wrong_password_is_named_and_never_logged() {
     assert!(!invalidator.process.log().contains("wrong-horse"));
     let found = complaints(&deployment, None);
     assert!(found.len() == 1 && found[0].starts_with("fail: kafka") && !found[0].contains("wrong-horse"), "{found:?}");
+}
+
+#[test]
+fn documented_acls_are_enough() {
+    let stack = Stack::shared();
+    let mut scene = scene(&stack, "acls", "");
+    let properties = format!(
+        "[kafka.properties]\nsecurity.protocol = 'sasl_ssl'\nssl.ca.location = {:?}\nsasl.mechanism = 'PLAIN'\n\
+         sasl.username = {{ env = 'ROLE' }}\nsasl.password = '{SASL_PASSWORD}'",
+        stack.kafka.certificate
+    );
+    let config = std::fs::read_to_string(&scene.deployment.config)
+        .unwrap()
+        .replace(&stack.kafka.address, &stack.kafka.secure_address);
+    let deployment = Deployment::new(BINARY, &(config + &properties), Some(stack.logs.join("acls")));
+    let mut command = deployment.command("invalidator");
+    command.env("ROLE", "invalidator");
+    let invalidator = deployment.start("invalidator", command);
+    eventually("it is refused", || invalidator.process.log().find("uthorization failed").ok_or(()));
+
+    let docs = std::fs::read_to_string(repository("docs/kubernetes.md")).unwrap();
+    let rows = docs
+        .split_once("## Kafka ACLs")
+        .unwrap()
+        .1
+        .lines()
+        .filter(|line| line.starts_with("| sidecar") || line.starts_with("| invalidator"));
+    let grants = rows.flat_map(|row| {
+        let cells: Vec<_> = row.split('|').map(str::trim).collect();
+        let resource = cells[2].replace(['`', '*'], "").replace("fenceline", "acls").replace("vcs", "acls");
+        cells[3].split(", ").map(|operation| format!(" '{} {resource} {operation}'", cells[1])).collect::<Vec<_>>()
+    });
+    run(
+        &format!(
+            "java -cp '.stack/jars/kafka/*' integration-tests/tests/stack/Acls.java {}{}",
+            stack.kafka.address,
+            grants.collect::<String>()
+        ),
+        "",
+    );
+    let mut pod = deployment.pod_with(&[("ROLE", "sidecar")]);
+    scene.sql(INSERT_MAIN);
+    pod.catch_up();
+    assert_exact(&mut pod, MAIN, || scene.sql(UPDATE_MAIN));
+    assert_eq!(pod.client.delete(MAIN).unwrap().status, 204);
+    assert!(!pod.node.process.log().contains("uthorization failed"), "{}", pod.node.process.log());
 }

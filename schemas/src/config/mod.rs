@@ -26,7 +26,7 @@ pub use fault::{Fault, Faults};
 pub use kafka::{Kafka, Property};
 pub use namespace::{Compression, Mode, Namespace, Policy, Selector};
 pub use origin::{Checks, Origin, UrlPart};
-pub use process::{Freshness, Invalidator, Sidecar};
+pub use process::{Freshness, Invalidator, MIN_MEMORY_BYTES, Sidecar};
 use reader::Document;
 pub use rule::{ColumnType, Rule, Target, TimeUnit, Write};
 pub use secret::Secret;

@@ -23,6 +23,8 @@ pub struct Namespace {
     pub compression: Compression,
     /// XFetch's β. Zero turns early refresh off.
     pub early_refresh: f64,
+    /// One hit in so many is loaded again, to find missing rules. Zero turns the detector off.
+    pub verify_one_in: u32,
     pub stale_while_revalidate: bool,
     /// The ceiling for "no such row", where it is lower than `ttl`.
     pub absent_ttl: Option<Duration>,
@@ -95,6 +97,7 @@ fn built_in(sidecar: &Sidecar) -> [Namespace; 6] {
         quota_bytes: None,
         compression: if mode == Mode::Immutable { Compression::Lz4 } else { Compression::None },
         early_refresh: 1.0,
+        verify_one_in: 1000,
         stale_while_revalidate: false,
         absent_ttl: (mode == Mode::Immutable).then_some(IMMUTABLE_ABSENT_TTL),
         bounded_when_stale: false,
@@ -176,6 +179,7 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
         quota_bytes: table.bytes("quota"),
         compression: table.choice("compression", &compressions).unwrap_or(base.compression),
         early_refresh: early_refresh.unwrap_or(base.early_refresh),
+        verify_one_in: table.count("verify_one_in").unwrap_or(base.verify_one_in),
         stale_while_revalidate: table.flag("stale_while_revalidate").unwrap_or(false),
         selector,
         mode,

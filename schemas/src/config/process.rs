@@ -8,7 +8,7 @@ use std::{
 
 use super::{Kafka, reader::Table};
 
-const MIN_MEMORY_BYTES: usize = 48 << 20;
+pub const MIN_MEMORY_BYTES: usize = 48 << 20;
 
 #[derive(Debug, Clone)]
 pub struct Freshness {

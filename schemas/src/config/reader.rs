@@ -115,7 +115,7 @@ impl<'a> Table<'a> {
     }
 
     pub fn has(&self, key: &str) -> bool {
-        self.peek(key).is_some()
+        self.peek(key).is_some() || self.overridden(key).is_some()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -217,7 +217,11 @@ impl<'a> Table<'a> {
     }
 
     pub fn names(&mut self, key: &'static str) -> Option<Vec<String>> {
-        let items = self.value(key)?.get_ref().as_array();
+        let value = self.value(key);
+        if let Some((_, text)) = self.overridden(key) {
+            return Some(text.split(',').map(|name| name.trim().to_owned()).collect());
+        }
+        let items = value?.get_ref().as_array();
         let names =
             items.and_then(|items| items.iter().map(|item| item.get_ref().as_str().map(str::to_owned)).collect());
         if names.is_none() {

@@ -124,7 +124,8 @@ fn read_sentinel(table: &mut Table<'_>) -> Option<Topology> {
 
 /// A pod whose zone is not listed has no node near it, which is no fault.
 fn read_near(table: &mut Table<'_>) -> Vec<String> {
-    let zone = table.name("zone");
+    // Kubernetes gives an empty variable for a label that the pod lacks.
+    let zone = table.parsed("zone", "a name in quotes", |text| Ok(text.to_owned()));
     let Some(zones) = table.value("zones") else { return Vec::new() };
     let lists: Option<Vec<(&str, Vec<String>)>> = zones.get_ref().as_table().and_then(|zones| {
         let lists = zones.iter().map(|(name, list)| {

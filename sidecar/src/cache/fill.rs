@@ -120,6 +120,9 @@ impl Cache {
                 ledger.history.as_ref().filter(|_| !matches!(kind, Kind::Write | Kind::Proved { lease: None }));
             let position = history.and_then(|history| history.position_at(read_at));
             dated = position.map(|position| Dated { position, read_at, expires: entry.expires });
+            if !matches!(kind, Kind::Write | Kind::Proved { lease: None }) {
+                self.note_refill(key, namespace, &value, read_at, now);
+            }
             let new = NewEntry { key, version: fill.version, value: &value, entry: Entry { compression, ..entry } };
             self.insert(new, hash, now).map_err(NotStored::Refused)
         });

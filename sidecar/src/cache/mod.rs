@@ -15,6 +15,7 @@
 mod brownout;
 mod budget;
 mod codec;
+mod detector;
 mod fence;
 mod fill;
 mod gate;
@@ -104,6 +105,7 @@ impl Shares {
 struct Shelf {
     store: store::Store,
     hot: hot::HotKeys,
+    detector: detector::Detector,
     random: fastrand::Rng,
     /// No entry can be swept before this.
     next_expiry: Moment,
@@ -169,6 +171,7 @@ impl Cache {
             store: store::Store::new(terms, hasher.clone(), shares.store),
             hot: hot::HotKeys::new(config.sidecar.hot_reads_per_s),
             random: fastrand::Rng::with_seed(seed.random),
+            detector: Default::default(),
             next_expiry: Moment::FOREVER,
             under_pressure: false,
         };

@@ -21,6 +21,7 @@ pub struct Namespace {
     pub terms: Terms,
     pub compression: Compression,
     pub early_refresh: f64,
+    pub verify_one_in: u32,
     pub stale_while_revalidate: bool,
     /// The sources that gate it. Never empty.
     pub sources: Vec<usize>,
@@ -97,6 +98,7 @@ impl Namespaces {
                 terms: (namespace.policy, namespace.quota_bytes),
                 compression: namespace.compression,
                 early_refresh: namespace.early_refresh,
+                verify_one_in: namespace.verify_one_in,
                 stale_while_revalidate: namespace.stale_while_revalidate,
                 sources,
                 fixed_start: namespace.selector.fixed_start().to_owned(),

@@ -91,7 +91,9 @@ impl Cache {
         let behind = conditions.after.is_some_and(|after| !self.position().is_some_and(|own| own.has_reached(after)));
         let look = |counts: bool| if behind { Looked::TooOld } else { self.look(&lookup, counts) };
         let refreshes = match look(true) {
-            Looked::Hit(mut hit) => match conditions.native && Cache::claim_refresh(&mut hit, namespace) {
+            Looked::Hit(mut hit) => match conditions.native
+                && (Cache::claim_refresh(&mut hit, namespace) || Cache::samples(&mut hit, namespace))
+            {
                 true => true,
                 false => return Ok(Answer::Hit(hit)),
             },
@@ -177,6 +179,7 @@ impl Cache {
             Life::Revalidating if conditions.native && !conditions.tracked && staleness < self.warn_lag => {}
             Life::Fenced | Life::Revalidating | Life::Unchecked => return Looked::Nothing,
             Life::Gone => {
+                self.note_expiry(&mut shelf, id, hash, lookup.namespace, now);
                 self.discard(&mut shelf, id);
                 return Looked::Nothing;
             }

@@ -136,7 +136,10 @@ pub fn join_or_start(
     }
     let errand = Errand::of(&service.loader, key, namespace, now)
         .inspect_err(|failure| service.metrics.count_load(namespace, failure.reason.name()))?;
-    let lease = service.cache.begin_load(key, namespace, now).inspect_err(|&shed| service.count_shed(Err(shed)));
+    let lease = service.cache.begin_load(key, namespace, now);
+    if !namespace.is_in_git(key) {
+        service.count_budget(lease.map(drop));
+    }
     Ok(start(service, key, lease.map_err(Failure::shed)?, errand))
 }
 

@@ -27,13 +27,14 @@ use super::{
     Caller, Later, Piece, Protocol, Step, Then,
     buffers::{self, BUFFER_BYTES},
 };
-use crate::service::Service;
+use crate::{cache::Moment, service::Service};
 
 /// A client that neither finishes its request nor reads its replies for this long is disconnected.
 const STALL: Duration = Duration::from_secs(10);
 /// Replies are sent, and other clients get a turn, once there are this many.
 const FLUSH_BYTES: usize = BUFFER_BYTES / 2;
 const MIN_READ_BYTES: usize = 16 << 10;
+const TIMED_ONE_IN: u8 = 32;
 
 /// The connection is over.
 struct Closed;
@@ -57,6 +58,7 @@ struct Connection<P> {
     skip: usize,
     ended: bool,
     output: Vec<u8>,
+    timed_from: Option<Moment>,
 }
 
 pub async fn run<P: Protocol>(stream: UnixStream, service: Arc<Service>, caller: Caller) {
@@ -72,6 +74,7 @@ pub async fn run<P: Protocol>(stream: UnixStream, service: Arc<Service>, caller:
         skip: 0,
         ended: false,
         output: Vec::new(),
+        timed_from: None,
     };
     let Err(Closed) = connection.serve().await;
 }
@@ -104,7 +107,12 @@ impl<P: Protocol> Connection<P> {
                 Box::pin(self.wait(None)).await?;
             }
             let was_full = self.input.len() == self.input.capacity();
+            self.timed_from =
+                (fastrand::u8(..TIMED_ONE_IN) == 0 && self.start < self.input.len()).then(|| self.service.clock.now());
             self.answer().await?;
+            if let Some(began) = self.timed_from {
+                self.service.metrics.request_seconds.observe(self.service.clock.now().since(began).as_secs_f64());
+            }
             if self.ended {
                 self.service.metrics.bad_requests.inc_by(u64::from(!self.input.is_empty()));
                 return Err(Closed);
@@ -157,6 +165,7 @@ impl<P: Protocol> Connection<P> {
         self.flush().await?;
         let _busy = Busy::new(self.service.clone());
         if self.protocol.blocks() {
+            self.timed_from = None;
             let left = Piece { bytes: Vec::new(), then: Then::Close };
             let socket = watch(self.socket.get_ref().try_clone()?, Interest::READABLE)?;
             reply = Box::pin(async move {

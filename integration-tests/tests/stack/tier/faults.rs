@@ -196,7 +196,7 @@ fn key_whose_slot_is_half_moved_is_followed_by_ask() {
 #[test]
 fn with_the_tier_frozen_or_down_pods_serve_their_own_and_the_origin_stays_within_budget() {
     let (stack, mut tier, origin) = (Stack::shared(), RedisTier::plain(2), Origin::start("value"));
-    let reference = format!("origin = '{}/{{path}}'", origin.url);
+    let reference = format!("verify_one_in = 0\norigin = '{}/{{path}}'", origin.url);
     let site = Site::new(&stack, "frozen", &tier.config, &reference, "[sidecar]\norigin_budget = 20");
     let mut pods = [site.pod()];
     pods[0].assert_hit(MAIN, "value");

@@ -13,7 +13,7 @@ fn sixteen(site: &Site) -> Vec<Pod> {
 #[test]
 fn sixteen_sidecars_that_miss_one_key_make_one_request_and_the_hottest_key_spares_redis() {
     let (stack, tier, origin) = (Stack::exclusive(), RedisTier::cluster(), Origin::start("old"));
-    let reference = format!("origin = '{}/{{path}}'\norigin_timeout = '20s'", origin.url);
+    let reference = format!("verify_one_in = 0\norigin = '{}/{{path}}'\norigin_timeout = '20s'", origin.url);
     let site = Site::new(
         &stack,
         "sixteen",

@@ -59,11 +59,12 @@ fn refreshes(rig: &mut Rig) -> Vec<(Duration, Lease)> {
 
 #[test]
 fn one_reader_gets_a_lease_with_its_hit_shortly_before_the_expiry() {
-    let mut rig = Rig::new("");
+    let unsampled = "[[namespace]]\nprefix = 'ref:'\nverify_one_in = 0";
+    let mut rig = Rig::new(unsampled);
     let early = refreshes(&mut rig);
     assert!(matches!(early[..], [(left, _)] if left < Duration::from_secs(3)), "{early:?}");
     assert_eq!(rig.fill(KEY, "again", Some(early[0].1), None), Ok(()));
-    assert_eq!(refreshes(&mut Rig::new("[[namespace]]\nprefix = 'ref:'\nearly_refresh = 0")), []);
+    assert_eq!(refreshes(&mut Rig::new(&format!("{unsampled}\nearly_refresh = 0"))), []);
 }
 
 #[test]

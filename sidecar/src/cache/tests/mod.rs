@@ -1,4 +1,5 @@
 mod bare;
+mod detector;
 mod engine;
 mod fences;
 mod gate;

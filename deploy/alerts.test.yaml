@@ -1,0 +1,190 @@
+# promtool test rules alerts.test.yaml
+rule_files: [alerts.yaml]
+evaluation_interval: 1m
+tests:
+  - name: FencelineLagHigh
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_lag_cause{pod="a",source="vcs",stage="connect_offset",cause="offset_behind"}', values: 1x20}
+      - {series: 'fenceline_sidecar_lagging{pod="a",source="vcs"}', values: 0x9 1x10}
+    alert_rule_test:
+      - {alertname: FencelineLagHigh, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineLagHigh", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineFailingClosed
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_stale{pod="a",source="vcs"}', values: 1x20}
+      - {series: 'fenceline_sidecar_stale{pod="b",source="vcs"}', values: 0x9 1x10}
+      - {series: 'fenceline_sidecar_stale{pod="c",source="vcs"}', values: 0x9 1x10}
+    alert_rule_test:
+      - {alertname: FencelineFailingClosed, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineFailingClosed", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineSomePodsStale
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_stale{pod="a",source="vcs"}', values: 0 1 1 0x6 1x10}
+      - {series: 'fenceline_sidecar_stale{pod="b",source="vcs"}', values: 0x20}
+      - {series: 'fenceline_sidecar_stale{pod="c",source="vcs"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: FencelineSomePodsStale, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineSomePodsStale", alertstate="firing"})
+        eval_time: 17m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineInvalidatorAbsent
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_stale{pod="a",source="vcs"}', values: 0x20}
+      - {series: 'fenceline_invalidator_assigned_partitions{pod="i"}', values: 3x9 stale}
+    alert_rule_test:
+      - {alertname: FencelineInvalidatorAbsent, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineInvalidatorAbsent", alertstate="firing"})
+        eval_time: 13m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineErrorBudgetBurnsFast
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_reads_total{outcome="hit"}', values: 0+1000x130}
+      - {series: 'fenceline_sidecar_reads_total{outcome="stale"}', values: 0+5x60 400+100x69}
+    alert_rule_test:
+      - {alertname: FencelineErrorBudgetBurnsFast, eval_time: 60m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineErrorBudgetBurnsFast", alertstate="firing"})
+        eval_time: 80m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineErrorBudgetBurnsSlowly
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_reads_total{outcome="hit"}', values: 0+1000x200}
+      - {series: 'fenceline_sidecar_reads_total{outcome="stale"}', values: 0+1x60 72+12x139}
+    alert_rule_test:
+      - {alertname: FencelineErrorBudgetBurnsSlowly, eval_time: 60m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineErrorBudgetBurnsSlowly", alertstate="firing"})
+        eval_time: 190m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineWideningStorm
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_invalidator_widenings_total{source="vcs",cause="unknown_column"}', values: 0 3x9 60+60x15}
+    alert_rule_test:
+      - {alertname: FencelineWideningStorm, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineWideningStorm", alertstate="firing"})
+        eval_time: 22m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineUndecodableRecords
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_invalidator_undecodable_records_total{source="vcs"}', values: 0x9 1x10}
+    alert_rule_test:
+      - {alertname: FencelineUndecodableRecords, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineUndecodableRecords", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineClockFault
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_lag_cause{source="vcs",cause="clock_fault"}', values: 0x9 1x10}
+      - {series: 'fenceline_sidecar_lag_cause{source="vcs",cause="none"}', values: 1x9 0x10}
+    alert_rule_test:
+      - {alertname: FencelineClockFault, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineClockFault", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineMissingRule
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_unannounced_changes_total{cache_namespace="ref:*"}', values: 0x9 1x10}
+    alert_rule_test:
+      - {alertname: FencelineMissingRule, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineMissingRule", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineHitRatioLow
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_reads_total{cache_namespace="ref:*",outcome="hit"}', values: 0+6000x70}
+      - {series: 'fenceline_sidecar_reads_total{cache_namespace="ref:*",outcome="miss"}', values: 0+60x30 7800+6000x39}
+      - {series: 'fenceline_sidecar_reads_total{cache_namespace="rare:*",outcome="hit"}', values: 0x70}
+      - {series: 'fenceline_sidecar_reads_total{cache_namespace="rare:*",outcome="miss"}', values: 0+5x70}
+    alert_rule_test:
+      - {alertname: FencelineHitRatioLow, eval_time: 30m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineHitRatioLow", alertstate="firing"})
+        eval_time: 60m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineLatencyHigh
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_request_seconds_bucket{le="0.001"}', values: 0+100x20 2000x20}
+      - {series: 'fenceline_sidecar_request_seconds_bucket{le="0.1"}', values: 0+100x41}
+      - {series: 'fenceline_sidecar_request_seconds_bucket{le="+Inf"}', values: 0+100x41}
+    alert_rule_test:
+      - {alertname: FencelineLatencyHigh, eval_time: 20m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineLatencyHigh", alertstate="firing"})
+        eval_time: 38m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineEvictionRateHigh
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_evictions_total{pod="a"}', values: 0+100x20 3000+1000x30}
+      - {series: 'fenceline_sidecar_entries{pod="a"}', values: 1000x51}
+    alert_rule_test:
+      - {alertname: FencelineEvictionRateHigh, eval_time: 20m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineEvictionRateHigh", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineMemoryPressure
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_memory_pressure{pod="a"}', values: 0 1 1 0x6 1x10}
+    alert_rule_test:
+      - {alertname: FencelineMemoryPressure, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineMemoryPressure", alertstate="firing"})
+        eval_time: 17m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineBrownout
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_brownout{pod="a"}', values: 0x9 2x10}
+    alert_rule_test:
+      - {alertname: FencelineBrownout, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineBrownout", alertstate="firing"})
+        eval_time: 13m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineSharedTierDown
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_tier_node_up{pod="a",redis_node="r:6379"}', values: 1x9 0x10}
+      - {series: 'fenceline_sidecar_tier_usable_nodes{pod="a"}', values: 2x9 1x10}
+    alert_rule_test:
+      - {alertname: FencelineSharedTierDown, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineSharedTierDown", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineCertificateExpiring
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_injector_certificate_expiry_timestamp_seconds', values: 1210200x20}
+    alert_rule_test:
+      - {alertname: FencelineCertificateExpiring, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineCertificateExpiring", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: "{}", value: 1}]

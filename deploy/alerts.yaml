@@ -1,0 +1,132 @@
+groups:
+  - name: fenceline
+    rules:
+      - alert: FencelineLagHigh
+        expr: |
+          count by (source, stage) (
+            fenceline_sidecar_lag_cause == 1 and ignoring (stage, cause) fenceline_sidecar_lagging == 1
+          )
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "Lag of {{ $labels.source }} is past warn_lag in {{ $value }} pods, at the stage {{ $labels.stage }}."
+          runbook_url: runbooks/lag.md
+      - alert: FencelineFailingClosed
+        expr: avg(max without (source) (fenceline_sidecar_stale)) >= 0.5
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the sidecars answer STALE."
+          runbook_url: runbooks/lag.md
+      - alert: FencelineSomePodsStale
+        expr: avg(max without (source) (fenceline_sidecar_stale)) > 0 < 0.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the sidecars answer STALE, and the others do not."
+          runbook_url: runbooks/bus-to-sidecar.md
+      - alert: FencelineInvalidatorAbsent
+        expr: count(fenceline_sidecar_stale) unless count(fenceline_invalidator_assigned_partitions)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Sidecars run, and no invalidator is scraped."
+          runbook_url: runbooks/invalidator.md
+      - alert: FencelineErrorBudgetBurnsFast
+        expr: |
+          sum(rate(fenceline_sidecar_reads_total{outcome="stale"}[1h])) / sum(rate(fenceline_sidecar_reads_total[1h])) > 14.4 * 0.001
+          and
+          sum(rate(fenceline_sidecar_reads_total{outcome="stale"}[5m])) / sum(rate(fenceline_sidecar_reads_total[5m])) > 14.4 * 0.001
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "At this share of STALE reads, the 99.9% budget of 30 days lasts about two days."
+          runbook_url: runbooks/error-budget.md
+      - alert: FencelineErrorBudgetBurnsSlowly
+        expr: |
+          sum(rate(fenceline_sidecar_reads_total{outcome="stale"}[6h])) / sum(rate(fenceline_sidecar_reads_total[6h])) > 6 * 0.001
+          and
+          sum(rate(fenceline_sidecar_reads_total{outcome="stale"}[30m])) / sum(rate(fenceline_sidecar_reads_total[30m])) > 6 * 0.001
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "At this share of STALE reads, the 99.9% budget of 30 days lasts five days."
+          runbook_url: runbooks/error-budget.md
+      - alert: FencelineWideningStorm
+        expr: sum by (source, cause) (rate(fenceline_invalidator_widenings_total[5m])) > 0.2
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.source }} drops whole prefixes {{ $value | humanize }} times a second, for {{ $labels.cause }}."
+          runbook_url: runbooks/widenings.md
+      - alert: FencelineUndecodableRecords
+        expr: sum by (source) (increase(fenceline_invalidator_undecodable_records_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Records of {{ $labels.source }} cannot be read."
+          runbook_url: runbooks/widenings.md
+      - alert: FencelineClockFault
+        expr: count by (source) (fenceline_sidecar_lag_cause{cause="clock_fault"} == 1)
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Watermarks of {{ $labels.source }} lie in the future of {{ $value }} pods."
+          runbook_url: runbooks/clocks.md
+      - alert: FencelineMissingRule
+        expr: sum by (cache_namespace) (increase(fenceline_sidecar_unannounced_changes_total[30m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Values in {{ $labels.cache_namespace }} change with no invalidation."
+          runbook_url: runbooks/missing-rule.md
+      - alert: FencelineHitRatioLow
+        expr: |
+          sum by (cache_namespace) (rate(fenceline_sidecar_reads_total{outcome="hit"}[10m]))
+          / (sum by (cache_namespace) (rate(fenceline_sidecar_reads_total{outcome!="stale"}[10m])) > 10) < 0.8
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the reads of {{ $labels.cache_namespace }} hit."
+          runbook_url: runbooks/hit-ratio.md
+      - alert: FencelineLatencyHigh
+        expr: histogram_quantile(0.9, sum by (le) (rate(fenceline_sidecar_request_seconds_bucket[5m]))) > 0.005
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A tenth of the requests take over {{ $value | humanizeDuration }}."
+          runbook_url: runbooks/latency.md
+      - alert: FencelineEvictionRateHigh
+        expr: avg(rate(fenceline_sidecar_evictions_total[5m]) * 60 / (fenceline_sidecar_entries > 0)) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The sidecars evict {{ $value | humanizePercentage }} of their entries every minute."
+          runbook_url: runbooks/memory.md
+      - alert: FencelineMemoryPressure
+        expr: count(fenceline_sidecar_memory_pressure == 1)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} sidecars refuse fills for want of memory."
+          runbook_url: runbooks/memory.md
+      - alert: FencelineBrownout
+        expr: count(fenceline_sidecar_brownout > 0)
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} sidecars shed reads to spare the origin."
+          runbook_url: runbooks/brownout.md
+      - alert: FencelineSharedTierDown
+        expr: |
+          avg by (redis_node) (fenceline_sidecar_tier_node_up) < 0.5
+          or count(fenceline_sidecar_tier_usable_nodes == 0) > count(fenceline_sidecar_tier_usable_nodes) / 2
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Most sidecars cannot use the shared tier {{ $labels.redis_node }}."
+          runbook_url: runbooks/shared-tier.md
+      - alert: FencelineCertificateExpiring
+        expr: min(fenceline_injector_certificate_expiry_timestamp_seconds) - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The injector's certificate ends in {{ $value | humanizeDuration }}."
+          runbook_url: runbooks/certificate.md

@@ -1,0 +1,43 @@
+{{- $role := list . "invalidator" }}
+{{- $secret := include "fenceline.secret" $role }}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "fenceline.metadata" $role | nindent 2 }}
+spec:
+  replicas: {{ .Values.invalidator.replicas }}
+  selector:
+    matchLabels:
+      {{- include "fenceline.selector" $role | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "fenceline.labels" $role | nindent 8 }}
+      annotations:
+        checksum/config: {{ list .Values.config .Values.secrets.invalidator | toJson | sha256sum | quote }}
+    spec:
+      {{- include "fenceline.podSpec" $role | nindent 6 }}
+      containers:
+        - {{- include "fenceline.container" $role | nindent 10 }}
+          command: [fenceline, invalidator]
+          env:
+            - {name: FENCELINE_CONFIG, value: /etc/fenceline/config/fenceline.toml}
+            - {name: FENCELINE_INVALIDATOR_ADMIN, value: "[::]:9471"}
+          ports:
+            - {name: fenceline-admin, containerPort: 9471}
+          volumeMounts:
+            - {name: config, mountPath: /etc/fenceline/config, readOnly: true}
+            {{- if $secret }}
+            - {name: secrets, mountPath: /etc/fenceline/secrets, readOnly: true}
+            {{- end }}
+      volumes:
+        - name: config
+          configMap:
+            name: {{ include "fenceline.name" . }}
+        {{- if $secret }}
+        - name: secrets
+          secret:
+            secretName: {{ $secret | quote }}
+        {{- end }}
+---
+{{ include "fenceline.budget" $role }}

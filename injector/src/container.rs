@@ -1,0 +1,106 @@
+//! The sidecar's container and its volumes.
+
+use std::path::{Component, Path};
+
+use serde_json::{Value, json};
+
+use crate::{
+    Settings,
+    annotations::{Wishes, fault},
+};
+
+pub const NAME: &str = "fenceline";
+pub const SOCKET_VOLUME: &str = "fenceline-socket";
+pub const SOCKET_DIR: &str = "/run/fenceline";
+const CONFIG_DIR: &str = "/etc/fenceline/config";
+const SECRETS_DIR: &str = "/etc/fenceline/secrets";
+const STATE_DIR: &str = "/var/lib/fenceline";
+const SCRATCH_DIR: &str = "/var/tmp/fenceline";
+/// That of the image.
+const UID: u32 = 65532;
+
+/// `git_mount` is how the application mounts the Git volume, if it does.
+pub fn sidecar(
+    settings: &Settings,
+    wishes: &Wishes<'_>,
+    spec: &Value,
+    git_mount: Option<&Value>,
+) -> Result<(Value, Vec<Value>), String> {
+    // Kubernetes would expand `$(NAME)` in it.
+    let variable = |name: &str, text: &str| json!({"name": name, "value": text.replace('$', "$$")});
+    let mut env = vec![
+        variable("FENCELINE_CONFIG", &format!("{CONFIG_DIR}/fenceline.toml")),
+        variable("FENCELINE_SIDECAR_SOCKET_DIR", SOCKET_DIR),
+        variable("FENCELINE_SIDECAR_ADMIN", &format!("[::]:{}", wishes.admin_port)),
+        json!({"name": "FENCELINE_SIDECAR_MEMORY", "valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}}}),
+        json!({"name": "FENCELINE_SHARED_TIER_ZONE", "valueFrom": {"fieldRef": {"fieldPath": "metadata.labels['topology.kubernetes.io/zone']"}}}),
+    ];
+    let (mut volumes, mut mounts) = (Vec::new(), Vec::new());
+    let mut own_volume = |name: &str, path: &str, kind: &str, source: Value| {
+        mounts.push(json!({"name": name, "mountPath": path, "readOnly": kind != "emptyDir"}));
+        volumes.push(json!({"name": name, kind: source}));
+    };
+    own_volume(SOCKET_VOLUME, SOCKET_DIR, "emptyDir", json!({}));
+    own_volume("fenceline-config", CONFIG_DIR, "configMap", json!({"name": settings.config_map}));
+    if let Some(secret) = &settings.secret {
+        own_volume("fenceline-secrets", SECRETS_DIR, "secret", json!({"secretName": secret}));
+    }
+    if let Some(volume) = wishes.git_volume {
+        own_volume("fenceline-scratch", SCRATCH_DIR, "emptyDir", json!({}));
+        // At the application's own path, since alternates name absolute ones.
+        let path = git_mount.and_then(|mount| mount["mountPath"].as_str()).unwrap_or("/srv/git");
+        let root = wishes.git_root.unwrap_or(path);
+        if !Path::new(root).starts_with(path)
+            || Path::new(root).components().any(|part| part == Component::ParentDir)
+            || root.contains('\0')
+        {
+            return Err(fault("git-root", root, &format!("give a path under {path}, where the volume is mounted")));
+        } else if git_mount.is_some_and(|mount| mount["subPathExpr"].is_string()) {
+            return Err(fault(
+                "git-volume",
+                volume,
+                "it is mounted with subPathExpr, whose variables the sidecar lacks; use subPath",
+            ));
+        }
+        let mut mount = json!({"name": volume, "mountPath": path, "readOnly": true});
+        if let Some(sub_path) = git_mount.and_then(|mount| mount.get("subPath")) {
+            mount["subPath"] = sub_path.clone();
+        }
+        mounts.push(mount);
+        env.extend([variable("FENCELINE_GIT_ROOT", root), variable("TMPDIR", SCRATCH_DIR)]);
+    }
+    if let Some(volume) = wishes.snapshot_volume {
+        mounts.push(json!({"name": volume, "mountPath": STATE_DIR}));
+        env.push(variable("FENCELINE_SNAPSHOT_DIR", &format!("{STATE_DIR}/fenceline")));
+    }
+
+    // A number, since the kubelet has not always found the named ports of init containers.
+    let probe = |period: u32, failures: u32| json!({"httpGet": {"path": "/healthz", "port": wishes.admin_port}, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures});
+    let memory = &wishes.memory.as_ref().unwrap_or(&settings.memory).0;
+    let mut container = json!({
+        "name": NAME,
+        "image": settings.image,
+        "command": ["fenceline", "sidecar"],
+        "env": env,
+        "ports": [{"name": "fenceline-admin", "containerPort": wishes.admin_port}],
+        "resources": {"requests": {"cpu": "50m", "memory": memory}, "limits": {"memory": memory}},
+        "volumeMounts": mounts,
+        "startupProbe": probe(1, 120),
+        "livenessProbe": probe(10, 3),
+        "securityContext": {
+            "runAsNonRoot": true,
+            "allowPrivilegeEscalation": false,
+            "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"]},
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+    });
+    if !settings.ordinary {
+        container["restartPolicy"] = "Always".into();
+    }
+    // It would inherit that, and the kubelet would refuse to start it.
+    if spec["securityContext"]["runAsUser"] == 0 {
+        container["securityContext"]["runAsUser"] = UID.into();
+    }
+    Ok((container, volumes))
+}

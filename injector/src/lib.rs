@@ -1,0 +1,30 @@
+//! Adds the sidecar to pods. `patch` decides what to add, as plain JSON so that no unknown field is lost;
+//! `review` wraps that for the API server, and `manifests` for files.
+
+mod annotations;
+mod certificate;
+mod container;
+mod manifests;
+mod patch;
+mod review;
+mod server;
+
+pub use annotations::Memory;
+pub use manifests::{Injected, inject};
+pub use server::{Injector, Webhook};
+
+/// The pod's label that asks for a sidecar, with the value `"true"`.
+const LABEL: &str = "fenceline.io/inject";
+
+/// What every sidecar gets.
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub image: String,
+    /// In the pod's namespace, with the key `fenceline.toml`.
+    pub config_map: String,
+    /// In the pod's namespace.
+    pub secret: Option<String>,
+    pub memory: Memory,
+    /// An ordinary container, for clusters before Kubernetes 1.29.
+    pub ordinary: bool,
+}

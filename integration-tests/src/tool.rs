@@ -1,0 +1,34 @@
+//! Programs that run to their end.
+
+use std::{
+    io::Write,
+    process::{Command, Stdio},
+};
+
+use crate::repository;
+
+/// Runs `sh -c` in the repository, with the tools that `make test` installs first on the PATH. The error
+/// has all that it printed.
+pub fn shell(script: &str, input: &str) -> Result<String, String> {
+    let [tools, python] = [".stack/bin", ".stack/venv/bin"].map(repository);
+    let path = format!("{}:{}:{}", tools.display(), python.display(), std::env::var("PATH").unwrap_or_default());
+    let mut command = Command::new("sh");
+    command.args(["-c", script]).current_dir(repository("")).env("PATH", path).env("no_proxy", "*");
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().expect("sh runs");
+    let mut stdin = child.stdin.take().expect("it is piped");
+    let output = std::thread::scope(|scope| {
+        scope.spawn(move || stdin.write_all(input.as_bytes()));
+        child.wait_with_output().expect("the child is ours")
+    });
+    let [printed, errors] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    if output.status.success() { Ok(printed) } else { Err(printed + &errors) }
+}
+
+#[track_caller]
+pub fn run(script: &str, input: &str) -> String {
+    match shell(script, input) {
+        Ok(printed) => printed,
+        Err(printed) => panic!("{script} failed:\n{printed}"),
+    }
+}

@@ -1,0 +1,156 @@
+//! A real Prometheus on the live stack, and the runbooks followed as they are written.
+
+use std::{collections::BTreeSet, fs, os::unix::fs::PermissionsExt};
+
+use fenceline_integration_tests::{Node, Prometheus, RedisTier, SchemaRegistry, eventually, repository, shell};
+
+use super::*;
+
+/// Stands in for the two things that the runbooks ask of kubectl.
+const KUBECTL: &str = r#"#!/bin/sh
+case "$*" in
+*" exec "*) while [ "$1" != -- ]; do shift; done; shift; exec "$@" ;;
+*" logs "*component=invalidator*) tail -n 30 "$INVALIDATOR_LOG" ;;
+*" logs "*) tail -n 30 "$SIDECAR_LOG" ;;
+*) exit 2 ;;
+esac
+"#;
+
+fn read(path: &str) -> String {
+    fs::read_to_string(repository(path)).unwrap()
+}
+
+/// Someone at a terminal.
+struct Operator {
+    variables: String,
+    _tools: tempfile::TempDir,
+}
+
+impl Operator {
+    fn new(variables: &str, invalidator: &Node, pod: &Pod) -> Operator {
+        let tools = tempfile::tempdir().unwrap();
+        fs::write(tools.path().join("kubectl"), KUBECTL).unwrap();
+        fs::set_permissions(tools.path().join("kubectl"), fs::Permissions::from_mode(0o755)).unwrap();
+        std::os::unix::fs::symlink(BINARY, tools.path().join("fenceline")).unwrap();
+        let [tools_dir, socket_dir, invalidator_log, sidecar_log] =
+            [tools.path(), pod.socket.parent().unwrap(), &invalidator.process.log, &pod.node.process.log]
+                .map(|path| path.display());
+        let variables = format!(
+            "exec 2>&1; export PATH={tools_dir}:$PATH FENCELINE_SIDECAR_SOCKET_DIR={socket_dir} INVALIDATOR_LOG={invalidator_log} \
+             SIDECAR_LOG={sidecar_log} {variables}"
+        );
+        Operator { variables, _tools: tools }
+    }
+
+    /// What the first commands under that heading print.
+    fn follow(&self, runbook: &str, heading: &str) -> String {
+        let text = read(&format!("runbooks/{runbook}"));
+        let commands = text.split_once(heading).unwrap().1.split("```").nth(1).unwrap().strip_prefix("sh").unwrap();
+        shell(&format!("{}\n{commands}", self.variables), "").unwrap_or_else(|printed| printed)
+    }
+
+    /// From lag.md to the stage's page, whose commands must show a sign that the page explains.
+    #[track_caller]
+    fn diagnose(&self, stage: &str, sign: &str) {
+        let printed = eventually(&format!("lag.md leads to {stage}"), || {
+            let printed = self.follow("lag.md", "## Diagnosis");
+            let seconds = |line: &str| line.split("=> ").nth(1)?.split(' ').next()?.parse::<f64>().ok();
+            let lags = printed.lines().filter_map(|line| Some((seconds(line)?, line)));
+            let worst = lags.max_by(|a, b| a.0.total_cmp(&b.0)).map_or("", |(_, line)| line);
+            let agrees = printed.contains("state     stale")
+                && printed.contains(&format!("stage {stage},"))
+                && worst.contains(stage);
+            if agrees { Ok(printed) } else { Err(printed) }
+        });
+        let lag = read("runbooks/lag.md");
+        let row = lag.lines().find(|line| line.starts_with(&format!("| `{stage}`"))).unwrap();
+        let page = row.split(['(', ')']).nth(1).unwrap();
+        let found = self.follow(page, "## Diagnosis");
+        println!("{printed}{page}:\n{found}");
+        assert!(found.contains(sign) && read(&format!("runbooks/{page}")).contains(&format!("`{sign}`")), "{found}");
+    }
+}
+
+fn assert_dashboards_have_data(prometheus: &Prometheus, pod: &mut Pod, mut write: impl FnMut()) {
+    let dashboards = ["lag", "cache"]
+        .map(|name| serde_json::from_str::<Value>(&read(&format!("deploy/dashboards/{name}.json"))).unwrap());
+    let panels = dashboards.iter().flat_map(|dashboard| dashboard["panels"].as_array().unwrap());
+    let queries =
+        panels.flat_map(|panel| panel["targets"].as_array().unwrap()).map(|target| target["expr"].as_str().unwrap());
+    let mut empty: Vec<_> = queries.map(|query| query.replace("$__rate_interval", "10s")).collect();
+    println!("{} queries", empty.len());
+    eventually("every query has data", || {
+        write();
+        (0..20).for_each(|_| pod.cache(&format!("ref:2/{}", fastrand::u32(..)), "value"));
+        empty.retain(|query| !prometheus.query(query).iter().any(|(_, value)| value.is_finite()));
+        if empty.is_empty() { Ok(()) } else { Err(empty.clone()) }
+    });
+
+    // The injector's metric is tested with the injector.
+    let runbooks =
+        fs::read_dir(repository("runbooks")).unwrap().map(|file| fs::read_to_string(file.unwrap().path()).unwrap());
+    let texts = runbooks.collect::<String>() + &read("deploy/alerts.yaml");
+    let words = texts.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    for name in
+        words.filter(|word| word.starts_with("fenceline_sidecar_") || word.starts_with("fenceline_invalidator_"))
+    {
+        assert!(!prometheus.query(name).is_empty(), "there is no metric {name}");
+    }
+}
+
+#[test]
+fn dashboards_have_data_the_right_alert_fires_and_the_runbooks_find_each_broken_stage() {
+    let (stack, tier, registry) = (Stack::shared(), RedisTier::sentinel(), SchemaRegistry::start(None));
+    let mut connect = stack.add_connect("on-call", "");
+    let config = format!("{SHORT_LAG}\n{}", tier.config);
+    let proof = format!("connect_url = '{}'\nschema_registry = '{}'", connect.url, registry.url);
+    let settings = Settings { config: &config, proof: Some(&proof), connect: Some(&connect), ..Settings::default() };
+    let mut scene = Scene::new(&stack, BINARY, "on_call", settings);
+    let (invalidator, [other]) = scene.start();
+    let mut pod =
+        scene.deployment.pod_with(&[("FENCELINE_KAFKA_BROKERS", &format!("127.0.0.1:{}", stack.kafka.link.port))]);
+    let prometheus = Prometheus::start(&[&invalidator.admin, &pod.node.admin, &other.node.admin]);
+    let variables = format!(
+        "PROMETHEUS={} CONNECT={} CONNECTOR=on_call DATABASE={}",
+        prometheus.url,
+        connect.url,
+        stack.postgres.url("on_call")
+    );
+    let operator = Operator::new(&variables, &invalidator, &pod);
+    let firing = || {
+        let alerts = prometheus.query("ALERTS{alertstate='firing'}").into_iter();
+        alerts
+            .map(|(labels, _)| format!("{} {}", labels["alertname"], labels["stage"]).replace('"', ""))
+            .collect::<BTreeSet<_>>()
+    };
+    scene.sql(INSERT_MAIN);
+    pod.catch_up();
+    assert_dashboards_have_data(&prometheus, &mut pod, || scene.sql(UPDATE_MAIN));
+    assert_eq!(firing(), BTreeSet::new());
+
+    connect.control("on_call", "pause");
+    operator.diagnose("database_to_kafka", "PAUSED");
+    operator.follow("database-to-kafka.md", "## Mitigation");
+    pod.catch_up();
+
+    stack.kafka.link.cut(true);
+    operator.diagnose("bus_to_sidecar", "cannot read the bus");
+    stack.kafka.link.cut(false);
+    pod.catch_up();
+
+    connect.kill();
+    let expected = BTreeSet::from(["FencelineFailingClosed null", "FencelineLagHigh connect_offset"].map(String::from));
+    eventually("the alerts fire", || if firing() == expected { Ok(()) } else { Err(firing()) });
+    connect.start();
+    pod.catch_up();
+    eventually("the alerts end", || if firing().is_empty() { Ok(()) } else { Err(firing()) });
+
+    registry.set_down(true);
+    scene.topics.produce(&scene.topic("branch"), 0, "{}", b"\0\0\0\0\x07row");
+    operator.diagnose("invalidator_backlog", "held for want of a schema");
+    registry.set_down(false);
+    pod.catch_up();
+
+    connect.restart_with("offset.flush.interval.ms=3600000");
+    operator.diagnose("connect_offset", "standing");
+}
