@@ -1,8 +1,9 @@
 INSTALL := integration-tests/stack/install.sh
 GO_MODULES := clients/go examples/forge integration-tests/tests/clients/go integration-tests/tests/deploy/go
+TARGET := $(or $(CARGO_TARGET_DIR),target)
 export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 
-.PHONY: demo test test-quick lint up bench dist
+.PHONY: demo test test-quick lint up bench dist simulate chaos soak fuzz
 
 # The whole story on an embedded broker.
 demo:
@@ -24,14 +25,15 @@ lint:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	shellcheck .ci/run $(INSTALL) scripts/*.sh
-	ruff check --no-cache integration-tests
+	ruff check --no-cache integration-tests simulation
+	mypy --strict --cache-dir /dev/null simulation
 	for module in $(GO_MODULES); do (cd $$module && test -z "$$(gofmt -l .)" && go vet ./...) || exit 1; done
 
 # The example of compose/ as plain processes, until Ctrl-C.
 up:
 	@$(INSTALL) stack
 	cargo build --locked --workspace --bins --examples
-	$(or $(CARGO_TARGET_DIR),target)/debug/examples/up $(or $(CARGO_TARGET_DIR),target)/debug/fenceline
+	$(TARGET)/debug/examples/up $(TARGET)/debug/fenceline
 
 # All benchmarks, or one with BENCH=name.
 bench:
@@ -42,4 +44,21 @@ bench:
 dist:
 	@$(INSTALL) build
 	cargo build --locked --release
-	@scripts/dist.sh $(or $(CARGO_TARGET_DIR),target)/release/fenceline dist
+	@scripts/dist.sh $(TARGET)/release/fenceline dist
+
+# The long simulation, and then the bugs that it must catch.
+simulate:
+	@$(INSTALL) build
+	cargo run --locked --release --package fenceline-simulation
+	python3 simulation/plant.py
+
+# The fault campaign, and twenty minutes of load.
+chaos soak:
+	@$(INSTALL) bench
+	cargo build --locked --release --workspace --bins --examples
+	$(TARGET)/release/examples/$@ $(TARGET)/release/fenceline
+
+# Five minutes for each target.
+fuzz:
+	@$(INSTALL) build
+	scripts/fuzz.sh 300

@@ -6,7 +6,7 @@ use std::{
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
-use crate::{Signal, eventually, kafka::java, repository, server::Server};
+use crate::{Process, Signal, eventually, kafka::java, repository, server::Server};
 
 /// One distributed Kafka Connect worker.
 pub struct Connect {
@@ -37,6 +37,10 @@ impl Connect {
         let mut server = Server::java(connect, &self.log);
         server.until("Connect answers", || self.request("GET", "/health", &Value::Null));
         self.server = Some(server);
+    }
+
+    pub fn process(&self) -> &Process {
+        self.server.as_ref().expect("Connect runs").process()
     }
 
     pub fn kill(&mut self) {

@@ -54,14 +54,14 @@ impl Deployment {
     }
 
     pub fn pod_with(&self, env: &[(&str, &str)]) -> Pod {
-        self.launch_pod(&self.dir.path().join(format!("pod-{}", self.started.load(Relaxed))), env)
+        self.pod_in_with(&self.dir.path().join(format!("pod-{}", self.started.load(Relaxed))), env)
     }
 
     pub fn pod_in(&self, socket_dir: &Path) -> Pod {
-        self.launch_pod(socket_dir, &[])
+        self.pod_in_with(socket_dir, &[])
     }
 
-    fn launch_pod(&self, socket_dir: &Path, env: &[(&str, &str)]) -> Pod {
+    pub fn pod_in_with(&self, socket_dir: &Path, env: &[(&str, &str)]) -> Pod {
         let mut command = self.command("sidecar");
         command.env("FENCELINE_SIDECAR_SOCKET_DIR", socket_dir).envs(env.iter().copied());
         let node = self.start("sidecar", command);

@@ -46,8 +46,8 @@ pub struct Broker {
     /// TLS with SASL, under this self-signed certificate.
     pub secure_address: String,
     pub certificate: PathBuf,
-    /// A way in that can be cut.
-    pub link: Proxy,
+    /// Ways in that can be cut. A client that comes by one goes to every broker by the same.
+    pub links: [Proxy; 3],
     properties: PathBuf,
     log: PathBuf,
     server: Option<Server>,
@@ -62,15 +62,18 @@ impl Broker {
             ("broker", String::new())
         };
         let secure_address = format!("127.0.0.1:{}", free_port());
-        let linked_port = free_port();
-        let link = Proxy::to(linked_port);
+        let linked_ports = [(); 3].map(|()| free_port());
+        let links = linked_ports.map(Proxy::to);
+        let listeners =
+            |ports: [u16; 3]| [0, 1, 2].map(|index| format!("LINK{index}://127.0.0.1:{}", ports[index])).join(",");
+        let (linked, advertised) = (listeners(linked_ports), listeners(links.each_ref().map(|link| link.port)));
         let (certificate, keystore) = self_signed(data, logs, id);
         let properties = data.join(format!("kafka-{id}.properties"));
         let text = format!(
             "node.id={id}
              process.roles={roles}
-             listeners=PLAINTEXT://{address},SASL_SSL://{secure_address},LINK://127.0.0.1:{linked_port}{controller}
-             advertised.listeners=PLAINTEXT://{address},SASL_SSL://{secure_address},LINK://127.0.0.1:{link_port}
+             listeners=PLAINTEXT://{address},SASL_SSL://{secure_address},{linked}{controller}
+             advertised.listeners=PLAINTEXT://{address},SASL_SSL://{secure_address},{advertised}
              ssl.keystore.type=PEM
              ssl.keystore.location={}
              sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-512
@@ -78,7 +81,7 @@ impl Broker {
              authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
              super.users=User:ANONYMOUS;User:fenceline
              listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config={security}.scram.ScramLoginModule required;
-             listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINK:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT
+             listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINK0:PLAINTEXT,LINK1:PLAINTEXT,LINK2:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT
              controller.listener.names=CONTROLLER
              controller.quorum.voters=1@127.0.0.1:{controller_port}
              log.dirs={}/kafka-{id}
@@ -91,7 +94,6 @@ impl Broker {
              log.cleaner.dedupe.buffer.size=8388608\n",
             keystore.display(),
             data.display(),
-            link_port = link.port,
             users = ["fenceline", "sidecar", "invalidator"]
                 .map(|user| format!("user_{user}=\"{SASL_PASSWORD}\""))
                 .join(" "),
@@ -102,7 +104,7 @@ impl Broker {
             address,
             secure_address,
             certificate,
-            link,
+            links,
             properties,
             log: logs.join(format!("kafka-{id}.log")),
             server: None,
@@ -141,7 +143,11 @@ impl Broker {
     }
 
     pub fn stop(&mut self) {
-        self.server.take().expect("the broker runs").stop(Signal::TERM);
+        self.end(Signal::TERM);
+    }
+
+    pub fn end(&mut self, signal: Signal) {
+        self.server.take().expect("the broker runs").stop(signal);
     }
 }
 

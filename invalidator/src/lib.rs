@@ -27,3 +27,16 @@ mod stream;
 mod widening;
 
 pub use run::Invalidator;
+
+/// What the simulation and the fuzzers drive. It is no API.
+#[doc(hidden)]
+pub mod cores {
+    pub use crate::{
+        checkpoint::Checkpoint,
+        decode::{Failure, LogPosition, Message, SchemaId, Schemas, Undecodable, WriterSchema},
+        plan::SourcePlan,
+        proof::{Confirmed, End, Proof, Stored},
+        stream::{Seen, Stream},
+        widening::Outcome,
+    };
+}

@@ -3,6 +3,8 @@
 //! 1. `saw`: a heartbeat row committed at T came through the database's log.
 //! 2. `confirm`: Connect's stored offset has reached it, so Kafka has every earlier change. The row
 //!    alone does not show that, because it can overtake a change that is stuck on its way to another partition.
+//!    And a heartbeat at or past that offset has followed with no break, or the offset might have jumped
+//!    over lost changes, as it does on a new replication slot.
 //! 3. `aim`: the end offsets, listed *after* that, therefore lie past every earlier change.
 //! 4. `advance`: the group has committed those offsets, so the changes are on the bus, and T is proved.
 //!
@@ -51,6 +53,9 @@ struct Target {
 pub struct Proof {
     /// Each with the time at which it was seen.
     unconfirmed: VecDeque<(Heartbeat, i64)>,
+    /// Each with the stored offset that reached it, which a heartbeat has yet to pass.
+    reached: VecDeque<(Watermark, Option<LogPosition>)>,
+    newest_position: Option<LogPosition>,
     targets: VecDeque<Target>,
     newest_ms: Option<i64>,
     clock_fault: bool,
@@ -64,7 +69,9 @@ impl Proof {
     pub fn saw(&mut self, beat: Heartbeat, after_break: bool, now_ms: i64, max_skew_ms: i64) {
         if after_break {
             self.unconfirmed.clear();
+            self.reached.clear();
         }
+        self.newest_position = beat.position;
         self.newest_ms = Some(beat.committed_ms);
         self.clock_fault = beat.committed_ms > now_ms + max_skew_ms;
         if !self.clock_fault {
@@ -80,12 +87,16 @@ impl Proof {
     }
 
     pub fn confirm(&mut self, stored: Stored) -> Option<Confirmed> {
-        let reached = self.unconfirmed.iter().rposition(|(beat, _)| match stored {
-            Stored::At(stored) => beat.position.is_some_and(|position| position <= stored),
-            Stored::Assumed => true,
-        })?;
-        let (beat, _) = self.unconfirmed.drain(..=reached).next_back()?;
-        Some(Confirmed(Watermark { unix_ms: beat.committed_ms }))
+        let offset = if let Stored::At(offset) = stored { Some(offset) } else { None };
+        let is_reached =
+            |(beat, _): &(Heartbeat, i64)| offset.is_none() || (beat.position.is_some() && beat.position <= offset);
+        let last = self.unconfirmed.iter().rposition(is_reached);
+        if let Some((beat, _)) = last.and_then(|last| self.unconfirmed.drain(..=last).next_back()) {
+            self.reached.truncate(MAX_TARGETS - 1);
+            self.reached.push_back((Watermark { unix_ms: beat.committed_ms }, offset));
+        }
+        let passed = self.reached.iter().rposition(|&(_, offset)| offset <= self.newest_position)?;
+        self.reached.drain(..=passed).next_back().map(|(watermark, _)| Confirmed(watermark))
     }
 
     pub fn aim(&mut self, Confirmed(watermark): Confirmed, ends: BTreeMap<Partition, End>, now_ms: i64) {
@@ -179,6 +190,22 @@ mod tests {
         assert_eq!(proof.confirm(stored(39)), Some(Confirmed(Watermark { unix_ms: 3000 })));
         assert_eq!(proof.confirm(stored(39)), None);
         assert_eq!(proof.confirm(stored(40)), Some(Confirmed(Watermark { unix_ms: 4000 })));
+    }
+
+    #[test]
+    fn stored_offset_counts_only_once_a_heartbeat_has_passed_it_with_no_break() {
+        for (after_break, expected) in [(false, Some(Confirmed(Watermark { unix_ms: 1000 }))), (true, None)] {
+            let mut proof = Proof::default();
+            see(&mut proof, 1000, Some(10));
+            assert_eq!(proof.confirm(stored(50)), None);
+            proof.saw(
+                Heartbeat { committed_ms: 2000, position: Some(LogPosition(0, 60)), run: None },
+                after_break,
+                2000,
+                0,
+            );
+            assert_eq!(proof.confirm(stored(50)), expected);
+        }
     }
 
     #[test]

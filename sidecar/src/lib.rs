@@ -6,6 +6,8 @@ mod cache;
 mod checks;
 pub mod client;
 mod clock;
+#[doc(hidden)]
+pub mod cores;
 mod http;
 mod ingest;
 mod load;

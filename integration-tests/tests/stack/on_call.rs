@@ -108,7 +108,7 @@ fn dashboards_have_data_the_right_alert_fires_and_the_runbooks_find_each_broken_
     let mut scene = Scene::new(&stack, BINARY, "on_call", settings);
     let (invalidator, [other]) = scene.start();
     let mut pod =
-        scene.deployment.pod_with(&[("FENCELINE_KAFKA_BROKERS", &format!("127.0.0.1:{}", stack.kafka.link.port))]);
+        scene.deployment.pod_with(&[("FENCELINE_KAFKA_BROKERS", &format!("127.0.0.1:{}", stack.kafka.links[0].port))]);
     let prometheus = Prometheus::start(&[&invalidator.admin, &pod.node.admin, &other.node.admin]);
     let variables = format!(
         "PROMETHEUS={} CONNECT={} CONNECTOR=on_call DATABASE={}",
@@ -133,9 +133,9 @@ fn dashboards_have_data_the_right_alert_fires_and_the_runbooks_find_each_broken_
     operator.follow("database-to-kafka.md", "## Mitigation");
     pod.catch_up();
 
-    stack.kafka.link.cut(true);
+    stack.kafka.links[0].cut(true);
     operator.diagnose("bus_to_sidecar", "cannot read the bus");
-    stack.kafka.link.cut(false);
+    stack.kafka.links[0].cut(false);
     pod.catch_up();
 
     connect.kill();

@@ -39,8 +39,9 @@ fn assert_cut_stales_only(remote: &Region, own: &Region, pod: &mut Pod, mut cut:
 fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_that_source_only() {
     let (stack, tier) = (Stack::shared(), RedisTier::plain(3));
     let second = stack.add_cluster("direct");
-    let relay =
-        |from: &Broker, bus: &str| format!("relay_brokers = '127.0.0.1:{}'\nrelay_bus = '{bus}.bus'", from.link.port);
+    let relay = |from: &Broker, bus: &str| {
+        format!("relay_brokers = '127.0.0.1:{}'\nrelay_bus = '{bus}.bus'", from.links[0].port)
+    };
     let strong = format!(
         "{MAX_LAG}{}timeout = '5s'\n[[namespace]]\nprefix = 'eu:strong'\nmode = 'strong'\nsettle = '30s'",
         tier.config
@@ -67,7 +68,7 @@ fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_
     assert_eq!([write(&mut eu_pod), write(&mut us_pod)], [204, 409]);
     assert_eq!([eu_pod.get("eu:strong").status, us_pod.get("eu:strong").status], [200, 404]);
 
-    assert_cut_stales_only(&eu, &us, &mut us_pod, |is_cut| second.link.cut(is_cut));
+    assert_cut_stales_only(&eu, &us, &mut us_pod, |is_cut| second.links[0].cut(is_cut));
     us_pod.assert_hit(&eu.key("kept"), "old");
 
     // Retention passes the relay while it is away.

@@ -1,6 +1,6 @@
 //! Warm restarts. `cache::saved` says why a restored entry is safe; this module deals with the file.
 
-mod format;
+pub mod format;
 
 use std::{
     fs::{self, DirBuilder, File},

@@ -1,0 +1,119 @@
+//! Each function gives any bytes to one parser and to what uses its result, and panics if a promise is broken.
+
+pub mod seeds;
+
+use std::{collections::HashMap, rc::Rc, sync::LazyLock};
+
+use fenceline_invalidator::cores::{
+    Failure, Message, SchemaId, Schemas, Seen, SourcePlan, Stream, Undecodable, WriterSchema,
+};
+use fenceline_schemas::{
+    BusId, Position, Record,
+    config::{Config, Surroundings},
+    stamp::Stamped,
+    template::Template,
+};
+use fenceline_sidecar::cores::{Clocks, Moment, Offline, Reader};
+
+const MAX_VALUE_BYTES: usize = 64 << 10;
+const SNAPSHOT_START: &[u8] = b"fenceline snapshot\n\x01\0\0\0";
+const CLOCKS: Clocks = Clocks { now: Moment::START, unix_ms: 1_800_000_000_000 };
+
+fn config(text: &str) -> Config {
+    Config::parse(text, Surroundings::EMPTY).expect("it is valid")
+}
+
+/// Its gate is closed, so only `ref:` and the immutable keys take fills.
+static SIDECAR: LazyLock<Offline> = LazyLock::new(|| {
+    let text = "[sidecar]\nmemory = '48MiB'\n[[namespace]]\nprefix = 'ref:'\nwhen_stale = 'bounded'";
+    Offline::new(&config(text)).expect("it needs no server")
+});
+
+/// The first byte says how the rest arrives.
+fn pieces(input: &[u8]) -> (&[u8], usize) {
+    input.split_first().map_or((input, 1), |(&size, rest)| (rest, usize::from(size).pow(2).max(1 + rest.len() / 256)))
+}
+
+pub fn resp(input: &[u8]) {
+    let (bytes, at_a_time) = pieces(input);
+    let replies = SIDECAR.resp(bytes, at_a_time);
+    assert!(replies.is_empty() || (b"+-:$*%_=".contains(&replies[0]) && replies.ends_with(b"\r\n")));
+}
+
+pub fn http(input: &[u8]) {
+    let (bytes, at_a_time) = pieces(input);
+    let replies = SIDECAR.http(bytes, at_a_time);
+    assert!(replies.is_empty() || replies.starts_with(b"HTTP/1.1 "));
+}
+
+struct Captured;
+
+impl Schemas for Captured {
+    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, Failure> {
+        thread_local!(static SCHEMAS: HashMap<u64, Rc<WriterSchema>> = {
+            let all: HashMap<u64, serde_json::Value> = serde_json::from_str(include_str!("../../integration-tests/captures/avro-schemas.json")).expect("it is JSON");
+            all.into_iter().map(|(id, schema)| (id, Rc::new(WriterSchema::from_avro(&[schema.to_string()]).expect("it is Avro")))).collect()
+        });
+        SCHEMAS.with(|schemas| schemas.get(&id.number).cloned()).ok_or_else(|| Undecodable::from("unknown").into())
+    }
+}
+
+/// The length of the key, the key, and the value.
+pub fn event(input: &[u8]) {
+    static CONFIG: LazyLock<Config> = LazyLock::new(|| {
+        config(
+            "[[source]]\nname = 'db'\ntopic_prefix = 'db'\nheartbeat_table = 'public.beat'\nproof = 'heartbeat'
+             [[rule]]\ntable = 'public.branch'\nkey = 'ref:{repo_id}/{sha256({lower({name})})}'\nversion = 'version'
+             [[rule]]\ntable = 'public.branch'\nprefix = 'list:{id}:'\nold_row = 'full'",
+        )
+    });
+    let Some((key, value)) = input.split_first().and_then(|(&length, rest)| rest.split_at_checked(length.into()))
+    else {
+        return;
+    };
+    let [key, value] = [key, value].map(|bytes| Some(bytes).filter(|bytes| !bytes.is_empty()));
+    let (message, plan, mut outcomes) =
+        (Message { key, value, headers: &|_| None }, SourcePlan::all(&CONFIG).remove(0), Vec::new());
+    let seen = Stream::new(plan.clone(), "db.public.branch", None).take(message, &mut Captured, &mut outcomes);
+    let covers = |prefix: &[u8]| outcomes.iter().any(|outcome| outcome.invalidation.target() == prefix);
+    assert!(!matches!(seen, Seen::Undecodable(_)) || (covers(b"ref:") && covers(b"list:")));
+    assert!(
+        outcomes.iter().all(|outcome| [&b"ref:"[..], b"list:"]
+            .iter()
+            .any(|start| outcome.invalidation.target().starts_with(start)))
+    );
+    Stream::new(plan, "db.public.beat", None).take(message, &mut Captured, &mut outcomes);
+}
+
+/// As a template, and as a whole configuration.
+pub fn template(input: &[u8]) {
+    let Ok(text) = str::from_utf8(input) else { return };
+    if let Ok(template) = text.parse::<Template>() {
+        assert!(template.columns().all(|column| text.contains(column)) && template.widest_prefix().len() <= text.len());
+    }
+    if let Err(faults) = Config::parse(text, Surroundings::EMPTY) {
+        assert!(!faults.to_string().is_empty());
+    }
+}
+
+/// As a record of the bus, and as an entry of the shared tier.
+pub fn bus_record(input: &[u8]) {
+    if let Ok(record) = Record::decode(input) {
+        assert_eq!(Record::decode(&record.encode()).ok().as_ref(), Some(&record));
+        SIDECAR.cache().apply(Position { bus: BusId(1), offset: 1 }, &record, CLOCKS);
+    }
+    if let Some(entry) = Stamped::decode(input, MAX_VALUE_BYTES) {
+        assert_eq!(Stamped::decode(&entry.stamp.encode(entry.value.as_deref()), MAX_VALUE_BYTES), Some(entry));
+    }
+}
+
+/// As a file, and as what a well-formed frame holds.
+pub fn snapshot(input: &[u8]) {
+    let framed = [SNAPSHOT_START, &zstd::encode_all(input, -5).expect("it is in memory")].concat();
+    for reader in [input, &framed].into_iter().filter_map(|file| Reader::new(file).ok()) {
+        let _ = reader.read(CLOCKS.now, MAX_VALUE_BYTES, |saved| {
+            assert!(saved.value.as_ref().is_none_or(|value| value.len() <= MAX_VALUE_BYTES));
+            SIDECAR.cache().restore(&saved, CLOCKS.now);
+        });
+    }
+}

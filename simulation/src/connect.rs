@@ -1,0 +1,68 @@
+//! Debezium on Connect: each partition's records go their own way, and the stored offset follows the slowest.
+
+use std::collections::VecDeque;
+
+use fastrand::Rng;
+
+use crate::{
+    HEARTBEAT, Ms,
+    database::Database,
+    kafka::{Kafka, PLACES, Sent},
+};
+
+#[derive(Default)]
+pub struct Connect {
+    /// So much of the log has been read.
+    read: usize,
+    unsent: [VecDeque<usize>; PLACES],
+    /// So much has been sent, as far as this run knows.
+    acknowledged: usize,
+    pub stored: usize,
+    run: u8,
+    pub down_until: Ms,
+    pub frozen_until: Ms,
+    pub stuck_until: [Ms; PLACES],
+    pub damages_next: bool,
+}
+
+impl Connect {
+    pub fn tick(&mut self, database: &mut Database, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
+        if now < self.down_until {
+            return;
+        }
+        if now % HEARTBEAT == 0 {
+            database.beat(now);
+        }
+        while now >= self.frozen_until && self.read < database.log.len() {
+            self.unsent[database.log[self.read].place.0].push_back(self.read);
+            self.read += 1;
+        }
+        for (place, unsent) in self.unsent.iter_mut().enumerate() {
+            while now >= self.stuck_until[place] && !unsent.is_empty() && random.u8(..4) > 0 {
+                let index = unsent.pop_front().expect("it is not empty");
+                kafka.topics[place].records.push(Sent {
+                    index,
+                    run: self.run,
+                    is_damaged: std::mem::take(&mut self.damages_next),
+                });
+                self.acknowledged = self.acknowledged.max(index + 1);
+            }
+        }
+        if now % HEARTBEAT == 0 || random.u8(..30) == 0 {
+            self.stored =
+                self.unsent.iter().filter_map(|unsent| unsent.front().copied()).fold(self.acknowledged, usize::min);
+        }
+    }
+
+    /// It sends again all since its stored offset.
+    pub fn crash(&mut self, until: Ms) {
+        (self.read, self.acknowledged, self.unsent) = (self.stored, self.stored, Default::default());
+        (self.run, self.down_until) = (self.run + 1, until);
+    }
+
+    /// What it had not sent is never sent.
+    pub fn lose_slot(&mut self, database: &Database, until: Ms) {
+        self.crash(until);
+        self.read = database.log.len();
+    }
+}

@@ -1,0 +1,130 @@
+//! Rows, their log, and the history that reads are checked against.
+
+use fastrand::Rng;
+
+use crate::{EPOCH_MS, Ms, kafka::Place};
+
+const NAMES: usize = 12;
+/// With a version column, without one, and with no rule at all: the application invalidates those.
+const PREFIXES: [&str; 3] = ["ref", "tag", "note"];
+pub const KEYS: usize = NAMES * PREFIXES.len();
+
+/// A key's place among all.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Key(pub usize);
+
+impl Key {
+    pub fn name(self) -> Vec<u8> {
+        format!("{}:{}", PREFIXES[self.table()], self.0 % NAMES).into_bytes()
+    }
+
+    fn table(self) -> usize {
+        self.0 / NAMES
+    }
+
+    pub fn has_version(self) -> bool {
+        self.table() == 0
+    }
+
+    pub fn has_rule(self) -> bool {
+        self.table() < 2
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Row {
+    id: usize,
+    pub version: i64,
+}
+
+/// What a key was from some time on. Its place in the key's history is its value.
+#[derive(Debug, Clone, Copy)]
+pub struct State {
+    pub row: Option<Row>,
+    pub committed: Ms,
+    /// From when other pods must reckon with it: its commit, or with no rule, the publication of its invalidation.
+    pub binding: Ms,
+}
+
+/// An entry of the log, as Debezium will send it.
+pub struct Change {
+    pub place: Place,
+    pub key: String,
+    pub value: String,
+}
+
+pub struct Database {
+    pub log: Vec<Change>,
+    pub history: Vec<Vec<State>>,
+    /// Of its clock.
+    pub skew: Ms,
+    rows_made: usize,
+}
+
+impl Database {
+    pub fn new() -> Database {
+        let first = State { row: None, committed: Ms::MIN, binding: Ms::MIN };
+        Database { log: Vec::new(), history: vec![vec![first]; KEYS], skew: 0, rows_made: 0 }
+    }
+
+    fn append(&mut self, place: Place, id: usize, op: char, [before, after]: [String; 2], now: Ms) {
+        let (ts_ms, last_commit) = (EPOCH_MS + now + self.skew, self.log.len());
+        let source = format!(r#"{{"ts_ms":{ts_ms},"sequence":"[\"{last_commit}\",null]"}}"#);
+        let value = format!(r#"{{"op":"{op}","before":{before},"after":{after},"source":{source}}}"#);
+        self.log.push(Change { place, key: format!(r#"{{"id":{id}}}"#), value });
+    }
+
+    pub fn beat(&mut self, now: Ms) {
+        self.append(Place::HEARTBEAT, 1, 'u', ["null", r#"{"id":1}"#].map(String::from), now);
+    }
+
+    /// A row that is made again has another id, so often another partition, and its version starts over.
+    pub fn write(&mut self, key: Key, random: &mut Rng, now: Ms) {
+        let before = self.history[key.0].last().and_then(|state| state.row);
+        self.rows_made += 1;
+        let (op, after) = match before {
+            None => ('c', Some(Row { id: self.rows_made, version: 1 })),
+            Some(_) if random.u8(..5) == 0 => ('d', None),
+            Some(row) => ('u', Some(Row { version: row.version + 1, ..row })),
+        };
+        self.history[key.0].push(State {
+            row: after,
+            committed: now,
+            binding: if key.has_rule() { now } else { Ms::MAX },
+        });
+        if key.has_rule() {
+            let id = before.or(after).map_or(0, |row| row.id);
+            let json = |Row { id, version }| format!(r#"{{"id":{id},"name":"{}","version":{version}}}"#, key.0 % NAMES);
+            self.append(
+                Place::of_row(key.table(), id),
+                id,
+                op,
+                [before, after].map(|row| row.map_or("null".to_owned(), json)),
+                now,
+            );
+        }
+    }
+
+    pub fn truncate(&mut self, table: usize, now: Ms) {
+        for history in &mut self.history[table * NAMES..][..NAMES] {
+            history.push(State { row: None, committed: now, binding: now });
+        }
+        self.append(Place::of_row(table, 0), 0, 't', ["null", "null"].map(String::from), now);
+    }
+
+    /// What a reader sees that has every commit up to that time.
+    pub fn read(&self, key: Key, as_of: Ms) -> (usize, Option<Row>) {
+        let value = self.history[key.0].partition_point(|state| state.committed <= as_of) - 1;
+        (value, self.history[key.0][value].row)
+    }
+
+    /// When this value stopped being right.
+    pub fn replaced(&self, key: Key, value: usize) -> Ms {
+        self.history[key.0][value + 1..].iter().map(|state| state.binding).min().unwrap_or(Ms::MAX)
+    }
+
+    /// The last state in which the row was absent.
+    pub fn last_absence(&self, key: Key) -> usize {
+        self.history[key.0].iter().rposition(|state| state.row.is_none()).expect("the first state is one")
+    }
+}

@@ -1,0 +1,49 @@
+//! What goes wrong. Each stays within the guarantee's stated assumptions.
+
+use crate::{
+    MAX_LAG, MAX_SKEW, Ms,
+    kafka::PLACES,
+    pod::Pod,
+    world::{PODS, REPLICAS, World},
+};
+
+pub const LONGEST: Ms = 2 * MAX_LAG;
+
+/// A fault's name, and how to begin it so that it lasts until a given time.
+type Fault = (&'static str, fn(&mut World, Ms));
+
+pub const FAULTS: [Fault; 19] = [
+    ("fault: stuck producer", |world, until| world.connect.stuck_until[world.random.usize(..PLACES)] = until),
+    ("fault: frozen log", |world, until| world.connect.frozen_until = until),
+    ("fault: Connect crashes", |world, until| world.connect.crash(until)),
+    ("fault: lost slot", |world, until| world.connect.lose_slot(&world.database, world.now + (until - world.now) / 8)),
+    ("fault: damaged record", |world, _| world.connect.damages_next = true),
+    ("fault: truncate", |world, _| world.database.truncate(world.random.usize(..2), world.now)),
+    ("fault: lost CDC retention", |world, _| world.kafka.topics[world.random.usize(..PLACES)].expire()),
+    ("fault: lost bus retention", |world, _| world.kafka.bus.expire()),
+    ("fault: bus away", |world, until| world.kafka.bus_away_until = until),
+    ("fault: rebalance", |world, _| world.generation += 1),
+    ("fault: invalidator crashes", |world, until| world.replicas[world.random.usize(..REPLICAS)].crash(until)),
+    ("fault: invalidator pauses", |world, until| world.replicas[world.random.usize(..REPLICAS)].away_until = until),
+    ("fault: invalidator is held up", |world, until| {
+        let replica = &mut world.replicas[world.random.usize(..REPLICAS)];
+        *if world.random.bool() {
+            &mut replica.held_until[world.random.usize(..PLACES)]
+        } else {
+            &mut replica.unacknowledged_until
+        } = until;
+    }),
+    ("fault: sidecar restarts", |world, _| {
+        let pod = &mut world.pods[world.random.usize(..PODS)];
+        let snapshot = pod.snapshot.take().filter(|_| world.random.u8(..4) > 0);
+        *pod = Pod::start(&world.config, world.shares, snapshot, &mut world.random, world.now);
+    }),
+    ("fault: sidecar pauses", |world, until| world.pods[world.random.usize(..PODS)].paused_until = until),
+    ("fault: sidecar is cut off", |world, until| world.pods[world.random.usize(..PODS)].cut_off_until = until),
+    ("fault: sidecar cannot publish", |world, until| world.pods[world.random.usize(..PODS)].mute_until = until),
+    ("fault: database clock steps", |world, _| {
+        let earliest = if world.random.bool() { 0 } else { -MAX_LAG / 2 };
+        world.database.skew = world.random.i64(earliest..=MAX_SKEW / 2);
+    }),
+    ("fault: Redis rolls back", |world, _| std::mem::swap(&mut world.readers.tier, &mut world.readers.backup)),
+];

@@ -1,0 +1,88 @@
+//! The CDC topics, the group's offsets and the bus. Nothing that was acknowledged is lost but to retention.
+
+use std::collections::BTreeMap;
+
+use fenceline_bus::{Partition, TopicId};
+use fenceline_invalidator::cores::Checkpoint;
+use fenceline_schemas::{BusId, Position, Record};
+
+use crate::{EPOCH_MS, Ms};
+
+pub const TOPIC_ID: TopicId = TopicId(1);
+pub const BUS_ID: BusId = BusId(1);
+const PARTITIONS_OF_A_TABLE: usize = 3;
+pub const PLACES: usize = 2 * PARTITIONS_OF_A_TABLE + 1;
+
+/// A partition's place among those of all topics.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place(pub usize);
+
+impl Place {
+    pub const HEARTBEAT: Place = Place(PLACES - 1);
+
+    pub fn all() -> impl Iterator<Item = Place> {
+        (0..PLACES).map(Place)
+    }
+
+    pub fn of_row(table: usize, id: usize) -> Place {
+        Place(table * PARTITIONS_OF_A_TABLE + id % PARTITIONS_OF_A_TABLE)
+    }
+
+    pub fn topic(self) -> &'static str {
+        ["db.public.branch", "db.public.tag", "db.public.heartbeat"][self.0 / PARTITIONS_OF_A_TABLE]
+    }
+
+    pub fn partition(self) -> Partition {
+        Partition { topic: self.topic().to_owned(), index: (self.0 % PARTITIONS_OF_A_TABLE) as i32 }
+    }
+}
+
+/// A change in a topic.
+#[derive(Clone, Copy)]
+pub struct Sent {
+    /// Its place in the database's log.
+    pub index: usize,
+    /// Of the connector's task.
+    pub run: u8,
+    pub is_damaged: bool,
+}
+
+pub struct Log<T> {
+    pub records: Vec<T>,
+    /// Retention has taken those before it.
+    pub first: usize,
+}
+
+impl<T> Default for Log<T> {
+    fn default() -> Self {
+        Log { records: Vec::new(), first: 0 }
+    }
+}
+
+impl<T> Log<T> {
+    pub fn expire(&mut self) {
+        self.first = self.records.len();
+    }
+}
+
+#[derive(Default)]
+pub struct Kafka {
+    pub topics: [Log<Sent>; PLACES],
+    pub committed: BTreeMap<Partition, Checkpoint>,
+    pub bus: Log<Record>,
+    /// It takes no writes until then.
+    pub bus_away_until: Ms,
+}
+
+pub fn position(offset: usize) -> Position {
+    Position { bus: BUS_ID, offset: offset as u64 }
+}
+
+impl Kafka {
+    pub fn publish(&mut self, record: Record, now: Ms) -> Option<Position> {
+        (now >= self.bus_away_until).then(|| {
+            self.bus.records.push(Record { bus: BUS_ID, published_ms: EPOCH_MS + now, ..record });
+            position(self.bus.records.len())
+        })
+    }
+}

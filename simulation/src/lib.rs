@@ -1,0 +1,38 @@
+//! Runs the real rules, proof, fences, gate, stamps and snapshots against models of all that is around them, and
+//! checks every read against the database's history. A seed decides everything.
+//!
+//! The loops that do I/O in the product are modelled here, in `replica` and `pod`. The fault campaign tests the real ones.
+
+mod connect;
+mod database;
+mod faults;
+mod kafka;
+mod pod;
+mod readers;
+mod replica;
+mod world;
+
+use std::collections::BTreeMap;
+
+pub use world::run;
+
+/// True time, in milliseconds from the start of a run.
+type Ms = i64;
+
+const TICK: Ms = 20;
+const EPOCH_MS: i64 = 1_800_000_000_000;
+const MAX_LAG: Ms = 4000;
+const FILL_WINDOW: Ms = 3000;
+const SETTLE: Ms = 200;
+const MAX_SKEW: Ms = 250;
+const HEARTBEAT: Ms = 500;
+
+/// How often each thing happened.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Counts(pub BTreeMap<&'static str, u64>);
+
+impl Counts {
+    pub fn add(&mut self, what: &'static str, count: u64) {
+        *self.0.entry(what).or_default() += count;
+    }
+}

@@ -1,0 +1,162 @@
+//! A sidecar: the real cache, in a model of its tail, its outbox and its snapshots.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use fenceline_schemas::{Invalidation, Position, PublisherId, Record, config::Config};
+use fenceline_sidecar::cores::{Cache, Clocks, Header, Moment, Reader, Seed, Shares, TableMetrics, Writer};
+use fenceline_telemetry::Registry;
+
+use crate::{
+    EPOCH_MS, MAX_SKEW, Ms,
+    database::{Database, KEYS, Key},
+    kafka::{Kafka, position},
+};
+
+pub struct Pod {
+    pub cache: Cache,
+    publisher: PublisherId,
+    started: Ms,
+    /// Of its wall clock.
+    skew: Ms,
+    /// Absent until it reads the bus.
+    next: Option<usize>,
+    is_new: bool,
+    resume: Option<Position>,
+    replay_to: usize,
+    /// Each with the value that was written.
+    outbox: Vec<(Key, usize)>,
+    invalidated: u64,
+    /// By key: the last value that this pod has invalidated for.
+    pub own_writes: [usize; KEYS],
+    /// The position of a snapshot whose entries are still to be taken.
+    saving: Option<Position>,
+    pub snapshot: Option<Vec<u8>>,
+    pub paused_until: Ms,
+    pub cut_off_until: Ms,
+    pub mute_until: Ms,
+}
+
+impl Pod {
+    pub fn start(config: &Config, shares: Shares, snapshot: Option<Vec<u8>>, random: &mut Rng, now: Ms) -> Pod {
+        let seed = Seed {
+            publisher: PublisherId(random.u64(1..)),
+            secret: random.u128(..).to_le_bytes(),
+            random: random.u64(..),
+        };
+        let mut pod = Pod {
+            cache: Cache::new(config, shares, seed, TableMetrics::new(&Registry::new("sidecar"))),
+            publisher: seed.publisher,
+            started: now,
+            skew: random.i64(-MAX_SKEW / 2..=MAX_SKEW / 2),
+            next: None,
+            is_new: true,
+            resume: None,
+            replay_to: 0,
+            outbox: Vec::new(),
+            invalidated: 0,
+            own_writes: [0; KEYS],
+            saving: None,
+            snapshot: None,
+            paused_until: 0,
+            cut_off_until: 0,
+            mute_until: 0,
+        };
+        if let Some(file) = &snapshot {
+            let (reader, clocks) = (Reader::new(&file[..]).expect("it was written whole"), pod.clocks(now));
+            let age = Duration::from_millis((clocks.unix_ms - reader.header.taken_unix_ms + MAX_SKEW) as u64);
+            pod.resume = Some(reader.header.position);
+            pod.cache.begin_replay(clocks.now);
+            reader
+                .read(clocks.now.back(age), 1024, |saved| _ = pod.cache.restore(&saved, clocks.now))
+                .expect("it was written whole");
+        }
+        Pod { snapshot, ..pod }
+    }
+
+    pub fn clocks(&self, now: Ms) -> Clocks {
+        Clocks {
+            now: Moment::START + Duration::from_millis((now - self.started) as u64),
+            unix_ms: EPOCH_MS + now + self.skew,
+        }
+    }
+
+    pub fn tail(&mut self, kafka: &Kafka, random: &mut Rng, now: Ms) {
+        let (bus, clocks) = (&kafka.bus, self.clocks(now));
+        while now >= self.cut_off_until && random.u8(..8) > 0 {
+            match self.next {
+                None => self.begin_reading(kafka, clocks),
+                Some(next) if next < bus.first => {
+                    self.cache.forget_everything(clocks.now);
+                    self.next = None;
+                }
+                Some(next) if next < bus.records.len() => {
+                    self.cache.apply(position(next + 1), &bus.records[next], clocks);
+                    self.next = Some(next + 1);
+                }
+                Some(_) => break,
+            }
+            if self.next.is_some_and(|next| next >= self.replay_to) {
+                self.cache.end_replay();
+            }
+        }
+        if !self.cache.is_replaying() {
+            self.cache.gate.advance(clocks.now);
+        }
+    }
+
+    fn begin_reading(&mut self, Kafka { bus, .. }: &Kafka, clocks: Clocks) {
+        let (end, since_ms) = (bus.records.len(), clocks.unix_ms - self.cache.memory().as_millis() as i64);
+        let recent = bus.records.partition_point(|record| record.published_ms < since_ms).max(bus.first);
+        let (start, complete) = match self.resume.map(|resume| resume.offset as usize) {
+            _ if !std::mem::take(&mut self.is_new) => (end, false),
+            Some(offset) if offset >= bus.first => (offset, true),
+            resume => (recent, resume.is_none() && (recent == 0 || recent > bus.first)),
+        };
+        if !complete {
+            self.cache.forget_everything(clocks.now);
+        }
+        self.cache.set_position(Some(position(start)), clocks.now);
+        (self.next, self.replay_to) = (Some(start), if complete { end } else { start });
+    }
+
+    pub fn invalidate(&mut self, key: Key, value: usize, now: Ms) {
+        let invalidation = Invalidation::Deleted { key: key.name() };
+        self.cache.invalidate_now(&invalidation, self.clocks(now).now);
+        self.invalidated += 1;
+        self.cache.expect_echo(&invalidation, self.invalidated);
+        self.outbox.push((key, value));
+        self.own_writes[key.0] = value;
+    }
+
+    pub fn publish(&mut self, database: &mut Database, kafka: &mut Kafka, jitter_ms: u32, now: Ms) {
+        if self.outbox.is_empty() || self.next.is_none() || now < self.cut_off_until.max(self.mute_until) {
+            return;
+        }
+        let invalidations = self.outbox.iter().map(|(key, _)| Invalidation::Deleted { key: key.name() }).collect();
+        if let Some(position) =
+            kafka.publish(Record { publisher: self.publisher, invalidations, jitter_ms, ..Record::default() }, now)
+        {
+            self.cache.published(self.invalidated, position);
+            self.outbox.drain(..).for_each(|(key, value)| database.history[key.0][value].binding = now);
+        }
+    }
+
+    /// Takes the position, or the entries some time after it.
+    pub fn save(&mut self, now: Ms) {
+        let Some(position) = self.saving.take() else {
+            self.saving = self.cache.position();
+            return;
+        };
+        let clocks = self.clocks(now);
+        let mut writer = Writer::new(Vec::new(), Header { position, taken_unix_ms: clocks.unix_ms }, clocks.now)
+            .expect("it is in memory");
+        let mut cursor = Some(0);
+        while let Some(from) = cursor {
+            let (entries, next) = self.cache.save(from, clocks.now);
+            entries.iter().for_each(|saved| writer.add(saved).expect("it is in memory"));
+            cursor = next;
+        }
+        self.snapshot = writer.finish().ok();
+    }
+}

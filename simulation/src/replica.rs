@@ -1,0 +1,143 @@
+//! An invalidator: the real streams and proof, in a model of its consumer, prover and keeper.
+
+use std::{collections::BTreeMap, rc::Rc, sync::Arc};
+
+use fastrand::Rng;
+use fenceline_invalidator::cores::{
+    Checkpoint, Confirmed, End, Failure, LogPosition, Message, Outcome, Proof, SchemaId, Schemas, Seen, SourcePlan,
+    Stored, Stream, Undecodable, WriterSchema,
+};
+use fenceline_schemas::{Record, Report};
+
+use crate::{
+    EPOCH_MS, MAX_SKEW, Ms,
+    connect::Connect,
+    database::Database,
+    kafka::{Kafka, PLACES, Place, TOPIC_ID},
+};
+
+struct NoRegistry;
+
+impl Schemas for NoRegistry {
+    fn get(&mut self, _: SchemaId) -> Result<Rc<WriterSchema>, Failure> {
+        Err(Undecodable::from("there is no registry").into())
+    }
+}
+
+pub struct Replica {
+    plan: Arc<SourcePlan>,
+    /// Each with its next offset.
+    readers: BTreeMap<Place, (Stream, usize)>,
+    /// The group's generation in which it was given those.
+    pub generation: u32,
+    batch: Vec<Outcome>,
+    proof: Proof,
+    confirmed: Option<Confirmed>,
+    jitter_ms: u32,
+    pub away_until: Ms,
+    pub held_until: [Ms; PLACES],
+    /// Its consumer cannot publish, while its reports still get through.
+    pub unacknowledged_until: Ms,
+}
+
+impl Replica {
+    pub fn new(plan: Arc<SourcePlan>, jitter_ms: u32, away_until: Ms) -> Replica {
+        Replica {
+            plan,
+            readers: BTreeMap::new(),
+            generation: 0,
+            batch: Vec::new(),
+            proof: Proof::default(),
+            confirmed: None,
+            jitter_ms,
+            away_until,
+            held_until: [0; PLACES],
+            unacknowledged_until: 0,
+        }
+    }
+
+    pub fn crash(&mut self, until: Ms) {
+        *self = Replica::new(self.plan.clone(), self.jitter_ms, until);
+    }
+
+    /// The prover is another thread, so a heartbeat that it has confirmed outlives this.
+    pub fn assign(&mut self, places: impl Iterator<Item = Place>, generation: u32, kafka: &Kafka, now: Ms) {
+        (self.readers, self.proof, self.generation) = (BTreeMap::new(), Proof::default(), generation);
+        for place in places {
+            let (log, committed) = (&kafka.topics[place.0], kafka.committed.get(&place.partition()).cloned());
+            let (checkpoint, skipped) =
+                Checkpoint::resume(committed, TOPIC_ID, log.first as i64, log.records.len() as i64);
+            skipped.into_iter().for_each(|cause| self.plan.widen_topic(place.topic(), cause, "", &mut self.batch));
+            checkpoint.heartbeat.iter().for_each(|beat| self.proof.saw(beat.clone(), false, EPOCH_MS + now, MAX_SKEW));
+            self.readers.insert(
+                place,
+                (Stream::new(self.plan.clone(), place.topic(), checkpoint.heartbeat), checkpoint.offset as usize),
+            );
+        }
+    }
+
+    pub fn consume(&mut self, database: &Database, kafka: &Kafka, random: &mut Rng, now: Ms) {
+        for (place, (stream, next)) in self.readers.iter_mut().filter(|(place, _)| now >= self.held_until[place.0]) {
+            let log = &kafka.topics[place.0];
+            if *next < log.first {
+                // It has to join the group anew.
+                self.generation = 0;
+                return;
+            }
+            while *next < log.records.len() && random.u8(..8) > 0 {
+                let sent = log.records[*next];
+                let (change, run) = (&database.log[sent.index], [b'a' + sent.run % 26, b'a' + sent.run / 26]);
+                let value = &change.value.as_bytes()[..change.value.len() - 9 * usize::from(sent.is_damaged)];
+                let headers = |name: &str| (name == "__debezium.context.runId").then_some(&run[..]);
+                let message = Message { key: Some(change.key.as_bytes()), value: Some(value), headers: &headers };
+                if let Seen::Heartbeat { beat, after_break } = stream.take(message, &mut NoRegistry, &mut self.batch) {
+                    self.proof.saw(beat, after_break, EPOCH_MS + now, MAX_SKEW);
+                }
+                *next += 1;
+            }
+        }
+    }
+
+    /// The broker refuses the commit of a member that it has dropped, but not its records.
+    pub fn publish_and_commit(&mut self, generation: u32, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
+        if !self.batch.is_empty() && now >= self.unacknowledged_until {
+            let invalidations = self.batch.iter().map(|outcome| outcome.invalidation.clone()).collect();
+            let published =
+                kafka.publish(Record { invalidations, jitter_ms: self.jitter_ms, ..Record::default() }, now);
+            // An acknowledgement can be lost, and then the batch goes twice.
+            if published.is_some() && random.u8(..20) > 0 {
+                self.batch.clear();
+            }
+        }
+        if self.batch.is_empty() && self.generation == generation && random.u8(..5) == 0 {
+            for (place, (stream, next)) in &self.readers {
+                let checkpoint =
+                    Checkpoint { offset: *next as i64, topic: TOPIC_ID, heartbeat: stream.heartbeat.clone() };
+                kafka.committed.insert(place.partition(), checkpoint);
+            }
+        }
+    }
+
+    /// One step of the prover and the keeper, so that anything can come between two.
+    pub fn prove(&mut self, connect: &Connect, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
+        let mut is_news = random.u8(..50) == 0;
+        if let Some(confirmed) = self.confirmed.take() {
+            let ends = Place::all().map(|place| {
+                (place.partition(), End { topic: TOPIC_ID, offset: kafka.topics[place.0].records.len() as i64 })
+            });
+            self.proof.aim(confirmed, ends.collect(), EPOCH_MS + now);
+        } else if random.bool() {
+            is_news |= self.proof.advance(&kafka.committed);
+        } else if self.proof.awaits_offset() && now >= connect.down_until {
+            self.confirmed = self.proof.confirm(Stored::At(LogPosition(0, connect.stored as u64)));
+        }
+        if is_news {
+            let report = Report {
+                source: "db".to_owned(),
+                watermark: self.proof.watermark(),
+                cause: self.proof.cause(EPOCH_MS + now),
+            };
+            kafka.publish(Record { reports: vec![report], ..Record::default() }, now);
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! One run: a minute of faults, and then a calm in which everything must recover.
+
+use fastrand::Rng;
+use fenceline_invalidator::cores::SourcePlan;
+use fenceline_schemas::config::{Config, Surroundings};
+use fenceline_sidecar::cores::Shares;
+
+use crate::{
+    Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, SETTLE, TICK,
+    connect::Connect,
+    database::{Database, KEYS, Key},
+    faults::{self, FAULTS},
+    kafka::{Kafka, Place},
+    pod::Pod,
+    readers::Readers,
+    replica::Replica,
+};
+
+pub const PODS: usize = 3;
+pub const REPLICAS: usize = 2;
+const FAULTS_END: Ms = 60_000;
+const RECOVERED: Ms = FAULTS_END + faults::LONGEST + 6000;
+const END: Ms = RECOVERED + 3000;
+const SESSION_TIMEOUT: Ms = 1000;
+
+pub struct World {
+    pub now: Ms,
+    pub random: Rng,
+    pub config: Config,
+    pub shares: Shares,
+    pub database: Database,
+    pub connect: Connect,
+    pub kafka: Kafka,
+    pub replicas: [Replica; REPLICAS],
+    pub generation: u32,
+    /// The group's members, and when each was last heard from.
+    members: Vec<usize>,
+    heard: [Ms; REPLICAS],
+    pub pods: [Pod; PODS],
+    pub readers: Readers,
+    counts: Counts,
+}
+
+fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+fn config(random: &mut Rng) -> Config {
+    // A TTL longer than the run hides nothing.
+    let namespaces = ["ref:", "tag:", "note:"].map(|prefix| {
+        format!("[[namespace]]\nprefix = '{prefix}'\nttl = '1d'\nsettle = '{SETTLE}ms'\nverify_one_in = 10\n")
+    });
+    let text = format!(
+        "[freshness]\nmax_lag = '{MAX_LAG}ms'\nfill_window = '{FILL_WINDOW}ms'\nmax_clock_skew = '{MAX_SKEW}ms'\njitter = '{}ms'
+         [[source]]\nname = 'db'\ntopic_prefix = 'db'\nheartbeat_table = 'public.heartbeat'\nconnect_url = 'http://connect'
+         [[rule]]\ntable = 'public.branch'\nkey = 'ref:{{name}}'\nversion = 'version'\nold_row = 'full'
+         [[rule]]\ntable = 'public.tag'\nkey = 'tag:{{name}}'\nold_row = 'full'\n{}{}",
+        pick(random, &[0, 50, 1000]),
+        namespaces.concat(),
+        pick(random, &["", "[shared_tier]\nnodes = ['redis://tier']"]),
+    );
+    Config::parse(&text, Surroundings::EMPTY).expect("it is valid")
+}
+
+/// The error is the first violation.
+pub fn run(seed: u64) -> Result<Counts, String> {
+    let mut world = World::new(Rng::with_seed(seed));
+    // Each run has only some kinds of fault, so that those meet often and no other hides them.
+    let faults: Vec<_> = FAULTS.iter().filter(|_| world.random.u8(..3) == 0).collect();
+    let (ticks_per_fault, ticks_per_write) =
+        (pick(&mut world.random, &[30, 100, 300]), pick(&mut world.random, &[1, 5, 25]));
+    while world.now < END {
+        if world.now < FAULTS_END && !faults.is_empty() && world.random.u32(..ticks_per_fault) == 0 {
+            let ((name, begin), longest) =
+                (pick(&mut world.random, &faults), pick(&mut world.random, &[500, MAX_LAG, faults::LONGEST]));
+            let until = world.now + world.random.i64(0..longest);
+            begin(&mut world, until);
+            world.counts.add(name, 1);
+        } else if world.now == FAULTS_END {
+            world.database.skew = 0;
+        }
+        if world.random.u32(..ticks_per_write) == 0 {
+            world.write();
+        }
+        world.run_pipeline();
+        let names = || faults.iter().map(|(name, _)| *name).collect::<Vec<_>>();
+        world.run_pods().map_err(|why| format!("seed {seed}, at {} ms: {why}\n{:?}", world.now, names()))?;
+        world.now += TICK;
+    }
+    Ok(world.counts)
+}
+
+impl World {
+    fn new(mut random: Rng) -> World {
+        let config = config(&mut random);
+        // The smaller size of each table is always full.
+        let [tombstones, prefixes, misses, history] = [(); 4].map(|()| pick(&mut random, &[256, 16 << 10]));
+        let shares = Shares { tombstones, prefixes, misses, history, tracking: 1024, store: 1 << 20 };
+        World {
+            now: 0,
+            database: Database::new(),
+            connect: Connect::default(),
+            kafka: Kafka::default(),
+            replicas: [(); REPLICAS]
+                .map(|()| Replica::new(SourcePlan::all(&config).remove(0), config.freshness.jitter_ms(), 0)),
+            generation: 1,
+            members: Vec::new(),
+            heard: [0; REPLICAS],
+            pods: [(); PODS].map(|()| Pod::start(&config, shares, None, &mut random, 0)),
+            readers: Readers::new(pick(&mut random, &[3, 20])),
+            counts: Counts::default(),
+            random,
+            config,
+            shares,
+        }
+    }
+
+    fn write(&mut self) {
+        let (key, pod) = (Key(self.random.usize(..KEYS)), &mut self.pods[self.random.usize(..PODS)]);
+        if self.now >= pod.paused_until {
+            self.database.write(key, &mut self.random, self.now);
+            self.counts.add("writes", 1);
+            if !key.has_rule() {
+                pod.invalidate(key, self.database.history[key.0].len() - 1, self.now);
+            }
+        }
+    }
+
+    fn run_pipeline(&mut self) {
+        let World { now, random, database, connect, kafka, .. } = self;
+        connect.tick(database, kafka, random, *now);
+        let members: Vec<_> = (0..REPLICAS).filter(|&index| *now - self.heard[index] < SESSION_TIMEOUT).collect();
+        if members != self.members {
+            (self.members, self.generation) = (members, self.generation + 1);
+        }
+        for (index, replica) in self.replicas.iter_mut().enumerate().filter(|(_, replica)| *now >= replica.away_until) {
+            self.heard[index] = *now;
+            // It goes on with its old partitions for a while before it learns of a rebalance.
+            if replica.generation != self.generation && random.u8(..5) == 0 {
+                let is_own = |place: &Place| {
+                    self.members.get((place.0 + self.generation as usize) % self.members.len().max(1)) == Some(&index)
+                };
+                replica.assign(Place::all().filter(is_own), self.generation, kafka, *now);
+            }
+            replica.consume(database, kafka, random, *now);
+            replica.publish_and_commit(self.generation, kafka, random, *now);
+            replica.prove(connect, kafka, random, *now);
+        }
+    }
+
+    fn run_pods(&mut self) -> Result<(), String> {
+        let World { now, random, database, kafka, pods, readers, counts, .. } = self;
+        readers.go_on(pods, database, counts, random, *now);
+        for index in 0..PODS {
+            if *now < pods[index].paused_until {
+                continue;
+            }
+            // Before the tail, so that a pod which wakes up answers first.
+            for _ in 0..random.u8(..4) {
+                let outcome =
+                    readers.read(pods, index, database, random, *now).map_err(|why| format!("pod {index}: {why}"))?;
+                if *now >= RECOVERED && outcome == "stale answers" {
+                    return Err(format!("pod {index} has not recovered"));
+                }
+                [outcome, "reads"].into_iter().for_each(|what| counts.add(what, 1));
+            }
+            let pod = &mut pods[index];
+            pod.tail(kafka, random, *now);
+            pod.publish(database, kafka, self.config.freshness.jitter_ms(), *now);
+            match random.u8(..200) {
+                0..2 => pod.save(*now),
+                2..4 => pod.cache.sweep(pod.clocks(*now).now),
+                4..8 => {
+                    let accused = pod.cache.unannounced_changes(pod.clocks(*now).now);
+                    if let Some(key) = accused.iter().find(|key| !key.starts_with(b"note:")) {
+                        return Err(format!("pod {index} says that {} has no rule", String::from_utf8_lossy(key)));
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
