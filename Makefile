@@ -1,9 +1,12 @@
 INSTALL := integration-tests/stack/install.sh
 GO_MODULES := clients/go examples/forge integration-tests/tests/clients/go integration-tests/tests/deploy/go
 TARGET := $(or $(CARGO_TARGET_DIR),target)
+CARGO_TEST := cargo test --locked --workspace $(if $(filter containers,$(FENCELINE_TEST_BACKEND)),--features containers)
 export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
+# Helm and the stock clients take minutes less to compile unoptimised.
+test test-build lint: export GOFLAGS += '-gcflags=all=-N -l -dwarf=false'
 
-.PHONY: demo test test-quick lint up bench dist simulate chaos soak fuzz
+.PHONY: demo test test-build test-quick lint up bench dist simulate chaos soak fuzz
 
 # The whole story on an embedded broker.
 demo:
@@ -11,9 +14,12 @@ demo:
 	cargo run --locked -- demo
 
 # Every test. They mostly wait, so more run at once than there may be cores.
-test:
-	@$(INSTALL) test
-	cargo test --locked --workspace $(if $(filter containers,$(FENCELINE_TEST_BACKEND)),--features containers) -- --test-threads 4
+test: test-build
+	$(CARGO_TEST) -- --test-threads 4
+
+test-build:
+	@$(INSTALL) build
+	@$(INSTALL) test & $(CARGO_TEST) --no-run; built=$$?; wait $$! && exit $$built
 
 # The tests that need no server.
 test-quick:

@@ -1,4 +1,5 @@
 //! Each function gives any bytes to one parser and to what uses its result, and panics if a promise is broken.
+//! It returns whether the parser took them.
 
 pub mod seeds;
 
@@ -34,16 +35,18 @@ fn pieces(input: &[u8]) -> (&[u8], usize) {
     input.split_first().map_or((input, 1), |(&size, rest)| (rest, usize::from(size).pow(2).max(1 + rest.len() / 256)))
 }
 
-pub fn resp(input: &[u8]) {
+pub fn resp(input: &[u8]) -> bool {
     let (bytes, at_a_time) = pieces(input);
     let replies = SIDECAR.resp(bytes, at_a_time);
     assert!(replies.is_empty() || (b"+-:$*%_=".contains(&replies[0]) && replies.ends_with(b"\r\n")));
+    !replies.starts_with(b"-")
 }
 
-pub fn http(input: &[u8]) {
+pub fn http(input: &[u8]) -> bool {
     let (bytes, at_a_time) = pieces(input);
     let replies = SIDECAR.http(bytes, at_a_time);
     assert!(replies.is_empty() || replies.starts_with(b"HTTP/1.1 "));
+    !replies.starts_with(b"HTTP/1.1 4") || replies.starts_with(b"HTTP/1.1 404")
 }
 
 struct Captured;
@@ -59,7 +62,7 @@ impl Schemas for Captured {
 }
 
 /// The length of the key, the key, and the value.
-pub fn event(input: &[u8]) {
+pub fn event(input: &[u8]) -> bool {
     static CONFIG: LazyLock<Config> = LazyLock::new(|| {
         config(
             "[[source]]\nname = 'db'\ntopic_prefix = 'db'\nheartbeat_table = 'public.beat'\nproof = 'heartbeat'
@@ -69,7 +72,7 @@ pub fn event(input: &[u8]) {
     });
     let Some((key, value)) = input.split_first().and_then(|(&length, rest)| rest.split_at_checked(length.into()))
     else {
-        return;
+        return false;
     };
     let [key, value] = [key, value].map(|bytes| Some(bytes).filter(|bytes| !bytes.is_empty()));
     let (message, plan, mut outcomes) =
@@ -77,43 +80,52 @@ pub fn event(input: &[u8]) {
     let seen = Stream::new(plan.clone(), "db.public.branch", None).take(message, &mut Captured, &mut outcomes);
     let covers = |prefix: &[u8]| outcomes.iter().any(|outcome| outcome.invalidation.target() == prefix);
     assert!(!matches!(seen, Seen::Undecodable(_)) || (covers(b"ref:") && covers(b"list:")));
+    let is_taken = !covers(b"ref:");
     assert!(
         outcomes.iter().all(|outcome| [&b"ref:"[..], b"list:"]
             .iter()
             .any(|start| outcome.invalidation.target().starts_with(start)))
     );
     Stream::new(plan, "db.public.beat", None).take(message, &mut Captured, &mut outcomes);
+    is_taken
 }
 
 /// As a template, and as a whole configuration.
-pub fn template(input: &[u8]) {
-    let Ok(text) = str::from_utf8(input) else { return };
-    if let Ok(template) = text.parse::<Template>() {
+pub fn template(input: &[u8]) -> bool {
+    let Ok(text) = str::from_utf8(input) else { return false };
+    let (template, config) = (text.parse::<Template>(), Config::parse(text, Surroundings::EMPTY));
+    if let Ok(template) = &template {
         assert!(template.columns().all(|column| text.contains(column)) && template.widest_prefix().len() <= text.len());
     }
-    if let Err(faults) = Config::parse(text, Surroundings::EMPTY) {
+    if let Err(faults) = &config {
         assert!(!faults.to_string().is_empty());
     }
+    template.is_ok() || config.is_ok()
 }
 
 /// As a record of the bus, and as an entry of the shared tier.
-pub fn bus_record(input: &[u8]) {
-    if let Ok(record) = Record::decode(input) {
-        assert_eq!(Record::decode(&record.encode()).ok().as_ref(), Some(&record));
-        SIDECAR.cache().apply(Position { bus: BusId(1), offset: 1 }, &record, CLOCKS);
+pub fn bus_record(input: &[u8]) -> bool {
+    let (record, entry) = (Record::decode(input), Stamped::decode(input, MAX_VALUE_BYTES));
+    if let Ok(record) = &record {
+        assert_eq!(Record::decode(&record.encode()).ok().as_ref(), Some(record));
+        SIDECAR.cache().apply(Position { bus: BusId(1), offset: 1 }, record, CLOCKS);
     }
-    if let Some(entry) = Stamped::decode(input, MAX_VALUE_BYTES) {
-        assert_eq!(Stamped::decode(&entry.stamp.encode(entry.value.as_deref()), MAX_VALUE_BYTES), Some(entry));
+    if let Some(stamped) = &entry {
+        assert_eq!(Stamped::decode(&stamped.stamp.encode(stamped.value.as_deref()), MAX_VALUE_BYTES), entry);
     }
+    record.is_ok() || entry.is_some()
 }
 
 /// As a file, and as what a well-formed frame holds.
-pub fn snapshot(input: &[u8]) {
+pub fn snapshot(input: &[u8]) -> bool {
     let framed = [SNAPSHOT_START, &zstd::encode_all(input, -5).expect("it is in memory")].concat();
+    let mut is_taken = false;
     for reader in [input, &framed].into_iter().filter_map(|file| Reader::new(file).ok()) {
-        let _ = reader.read(CLOCKS.now, MAX_VALUE_BYTES, |saved| {
+        let read = reader.read(CLOCKS.now, MAX_VALUE_BYTES, |saved| {
             assert!(saved.value.as_ref().is_none_or(|value| value.len() <= MAX_VALUE_BYTES));
             SIDECAR.cache().restore(&saved, CLOCKS.now);
         });
+        is_taken |= read.is_ok();
     }
+    is_taken
 }

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 pub struct Target {
     pub name: &'static str,
-    pub run: fn(&[u8]),
+    pub run: fn(&[u8]) -> bool,
     pub seeds: Vec<Vec<u8>>,
 }
 

@@ -7,6 +7,7 @@ const EDGES: [&[u8]; 7] =
 fn no_mutation_of_a_good_input_breaks_a_parser() {
     let mut random = fastrand::Rng::with_seed(std::env::var("FENCELINE_SEED").map_or(1, |seed| seed.parse().unwrap()));
     for target in fenceline_fuzz::seeds::targets() {
+        assert!(target.seeds.iter().any(|seed| (target.run)(seed)), "{} takes none of its seeds", target.name);
         for seed in target.seeds.iter().cycle().take(3000) {
             let mut input = seed.clone();
             for _ in 0..random.u8(..4) {

@@ -12,7 +12,7 @@ use std::{
 };
 
 use fenceline_bus::Logging;
-use fenceline_integration_tests::{PATIENCE, Pod, Ports, Scene, Settings, Stack};
+use fenceline_integration_tests::{PATIENCE, Pod, Ports, Scene, Settings, Stack, percentile};
 use rdkafka::{
     Message, Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},
@@ -133,8 +133,7 @@ fn consume_probes(consumer: &BaseConsumer<Logging>) -> Vec<Instant> {
 fn print_row(label: &str, from: &[Instant], to: &[Instant]) -> f64 {
     let mut times: Vec<_> =
         from.iter().zip(to).map(|(from, to)| to.duration_since(*from).as_secs_f64() * 1000.0).collect();
-    times.sort_by(f64::total_cmp);
-    let [p50, p90, p99, max] = [50, 90, 99, 100].map(|percent| times[(times.len() * percent).div_ceil(100) - 1]);
+    let [p50, p90, p99, max] = [0.5, 0.9, 0.99, 1.0].map(|share| percentile(&mut times, share));
     println!("{label:<34} {p50:>8.1} {p90:>8.1} {p99:>8.1} {max:>8.1}");
     p99
 }

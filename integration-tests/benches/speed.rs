@@ -14,7 +14,9 @@ use std::{
 };
 
 use fenceline_bus::{Clients, Publisher};
-use fenceline_integration_tests::{Fleet, Peer, Process, Redis, Reply, Zipf, fill_memcached, fill_resp, pin};
+use fenceline_integration_tests::{
+    Fleet, Peer, Process, Redis, Reply, Zipf, fill_memcached, fill_resp, percentile, pin,
+};
 use fenceline_schemas::{
     Invalidation, Position, PublisherId, Record,
     config::{Config, Surroundings},
@@ -115,8 +117,7 @@ fn run(command: &mut Command) -> String {
 }
 
 fn percentiles(mut times_ms: Vec<f64>) -> [f64; 3] {
-    times_ms.sort_by(f64::total_cmp);
-    [0.5, 0.99, 0.999].map(|share| times_ms[(times_ms.len() as f64 * share) as usize])
+    [0.5, 0.99, 0.999].map(|share| percentile(&mut times_ms, share))
 }
 
 fn redis_benchmark(socket: &Path, requests: usize, keys: usize, depth: usize) -> Observed {

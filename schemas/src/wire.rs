@@ -12,8 +12,11 @@ pub const FORMAT: i32 = 1;
 
 static SCHEMA: LazyLock<Schema> =
     LazyLock::new(|| Schema::parse_str(include_str!("../bus-record.v1.avsc")).expect("the bundled schema is valid"));
-static READER: LazyLock<GenericDatumReader<'static>> =
-    LazyLock::new(|| GenericDatumReader::builder(&SCHEMA).build().expect("the bundled schema resolves"));
+static READER: LazyLock<GenericDatumReader<'static>> = LazyLock::new(|| {
+    // The reader sets aside whatever length a record claims, by default up to 512 MiB. No record comes near this.
+    apache_avro::util::max_allocation_bytes(4 << 20);
+    GenericDatumReader::builder(&SCHEMA).build().expect("the bundled schema resolves")
+});
 static WRITER: LazyLock<GenericDatumWriter<'static>> =
     LazyLock::new(|| GenericDatumWriter::builder(&SCHEMA).build().expect("the bundled schema resolves"));
 

@@ -128,7 +128,7 @@ fn check(found: &Found<'_>, key: Key, pod: &Pod, database: &Database, now: Ms) -
     );
     let (age, claimed) = (now.saturating_sub(database.replaced(key, value)), found.staleness_ms() as Ms);
     let name = || String::from_utf8_lossy(&key.name()).into_owned();
-    if age > claimed.max(DOUBT).min(MAX_LAG) {
+    if age > claimed.clamp(DOUBT, MAX_LAG) {
         Err(format!("{} has value {value}, replaced {age} ms ago, and claims {claimed} ms", name()))
     } else if value < pod.own_writes[key.0] {
         Err(format!("{} has value {value} in the pod that invalidated it", name()))

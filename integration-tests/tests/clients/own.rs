@@ -33,6 +33,9 @@ fn rust_client_holds_a_hot_key_until_it_is_told_and_reads_its_own_write() {
     until_hot(&a, "old");
     assert!(b.invalidate(KEY).unwrap().is_some());
     eventually("the notice comes", || (a.stats().notices > 0).then_some(()).ok_or("none"));
+    eventually("the pod has reached its jitter slot", || {
+        Some(read(&a, "new").unwrap()).filter(|value| value == "new").ok_or("old")
+    });
     until_hot(&a, "new");
     a.invalidate(KEY).unwrap();
     assert_eq!(read(&a, "own").unwrap(), "own");

@@ -1,5 +1,4 @@
 //! Injection, the chart, the alerts and the packaging, as far as they can be tried with no cluster and no Docker.
-#![expect(clippy::disallowed_methods, reason = "tests wait on real time")]
 
 mod alerts;
 mod chart;

@@ -111,12 +111,13 @@ pub fn body<'a>(
     // The chunks are only measured until the last has come, so that a long body is copied once.
     let (mut chunks, mut total, mut at) = (Vec::new(), 0_usize, head.length);
     loop {
-        let (used, size) =
-            match httparse::parse_chunk_size(&input[at..]).map_err(|_| malformed("a chunk has no size"))? {
-                Status::Complete((used, size)) => (used, usize::try_from(size).unwrap_or(usize::MAX)),
-                Status::Partial if input.len() > max_request_bytes => return Err(too_large()),
-                Status::Partial => return Ok(Body::Need(0)),
-            };
+        let (used, size) = match httparse::parse_chunk_size(&input[at..])
+            .map_err(|_| malformed("a chunk has no size"))?
+        {
+            Status::Complete((used, size)) => (used, usize::try_from(size).unwrap_or(usize::MAX)),
+            Status::Partial if input.len() - at > MAX_HEAD_BYTES => return Err(malformed("a chunk's size never ends")),
+            Status::Partial => return Ok(Body::Need(0)),
+        };
         total = total.saturating_add(size);
         if total > max_bytes || at > max_request_bytes || chunks.len() > MAX_CHUNKS {
             return Err(too_large());
