@@ -6,7 +6,7 @@ cd "$(dirname "$0")/.."
 seconds=$1
 shift
 [ $# -gt 0 ] || mapfile -t all < <(basename -s .rs fuzz/targets/*.rs)
-export PATH=$PATH:$PWD/.stack/bin CARGO_PROFILE_RELEASE_LTO=off
+export PATH=$PATH:$PWD/.stack/bin CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_OPT_LEVEL=1 CARGO_PROFILE_RELEASE_DEBUG=false
 command -v cargo-fuzz >/dev/null || cargo install --quiet --locked --debug --root .stack cargo-fuzz
 cargo run --quiet --locked --package fenceline-fuzz --example corpus -- fuzz/corpus
 

@@ -14,6 +14,9 @@ pub const CONNECT: usize = 0;
 pub const INVALIDATORS: usize = 1;
 pub const SIDECARS: usize = 2;
 
+/// A reader that waited out each of its own slow fills would read little, and race with no one.
+const SHORT_WAITS: &str = "[sidecar]\nfill_wait = '1ms'";
+
 pub struct Rig {
     pub pods: Vec<Pod>,
     pub invalidators: Vec<Node>,
@@ -33,10 +36,10 @@ impl Rig {
         stack.connect.kill();
         let (more_brokers, topics, redis) =
             ([2, 3].map(|id| stack.add_broker(id)), Topics::new(&stack.kafka.address), RedisNode::start(""));
-        // Broker 2 alone has the second partition of each table.
+        // Broker 2 leads a partition of the branches, and alone has the tags.
         for (name, replicas) in [
-            ("vcs.public.branch", &[&[1, 2, 3][..], &[2], &[3, 1, 2]][..]),
-            ("vcs.public.tag", &[&[1, 3, 2], &[2], &[3, 2, 1]]),
+            ("vcs.public.branch", &[&[1, 2, 3][..], &[2, 3, 1], &[3, 1, 2]][..]),
+            ("vcs.public.tag", &[&[2], &[2]]),
             ("vcs.public.heartbeat", &[&[1, 3, 2]]),
             ("fenceline.bus", &[&[3, 1, 2]]),
         ] {
@@ -64,7 +67,7 @@ impl Rig {
         connect.add_postgres("vcs", to_database.port, &[("retriable.restart.connector.wait.ms", "1000")]);
         let config = fs::read_to_string(repository("compose/fenceline.toml")).expect("the example is there");
         let config = format!(
-            "{}\n[freshness]\nmax_lag = '{max_lag_s}s'\n[shared_tier]\nnodes = ['redis://127.0.0.1:{}']\n{}",
+            "{}\n{SHORT_WAITS}\n[freshness]\nmax_lag = '{max_lag_s}s'\n[shared_tier]\nfill_lock = '5ms'\nnodes = ['redis://127.0.0.1:{}']\n{}",
             config.replace("127.0.0.1:9092", &through(INVALIDATORS)).replace(":8083", &format!(":{}", to_connect.port)),
             to_redis.port,
             ["ref:", "tag:"].map(|prefix| format!("[[namespace]]\nprefix = '{prefix}'\nttl = '1h'\n")).concat()

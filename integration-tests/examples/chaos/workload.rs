@@ -18,7 +18,7 @@ pub const KEYS: u32 = 600;
 pub const WRITERS: u32 = 2;
 const WRITE_INTERVAL: Duration = Duration::from_millis(20);
 const READ_INTERVAL: Duration = Duration::from_millis(5);
-const BATCH: usize = 48;
+const BATCH: usize = 192;
 /// One fill in so many comes up to half a second late, as after a pause of its process.
 const SLOW_ONE_IN: u32 = 50;
 
@@ -146,7 +146,7 @@ pub fn read(socket: &Path, protocol: Protocol, url: &str, mut recorder: Recorder
     while stop.pause(READ_INTERVAL) {
         let (keys, at_ms) = (
             Vec::from_iter(
-                (0..if protocol == Protocol::Http { BATCH / 4 } else { BATCH }).map(|_| fastrand::u32(..KEYS)),
+                (0..if protocol == Protocol::Http { BATCH / 8 } else { BATCH }).map(|_| fastrand::u32(..KEYS)),
             ),
             now_ms(),
         );

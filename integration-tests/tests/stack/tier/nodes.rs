@@ -81,7 +81,7 @@ fn read_is_hedged_past_a_node_that_does_not_answer_and_prefers_its_own_zone() {
 }
 
 #[test]
-fn tls_with_a_client_certificate_and_a_password_works_and_a_wrong_one_is_named() {
+fn tls_with_a_client_certificate_a_password_and_the_documented_rights_works_and_a_wrong_one_is_named() {
     let (stack, dir) = (Stack::shared(), tempfile::tempdir().unwrap());
     let path = |name: &str| dir.path().join(name).display().to_string();
     for name in ["own", "other"] {
@@ -91,9 +91,11 @@ fn tls_with_a_client_certificate_and_a_password_works_and_a_wrong_one_is_named()
         );
         assert!(Command::new("openssl").args(arguments.split(' ')).output().unwrap().status.success());
     }
-    let own = path("own");
+    let (own, manual) = (path("own"), include_str!("../../../../docs/shared-tier.md"));
+    let commands = manual.split_once("Give the Redis user").unwrap().1.split_once(".\n").unwrap().0.split('`');
+    let rights: String = commands.skip(1).step_by(2).map(|name| format!(" +{}", name.replace(' ', "|"))).collect();
     let node = RedisNode::start(&format!(
-        "port 0\ntls-port $PORT\ntls-cert-file {own}.crt\ntls-key-file {own}.key\ntls-ca-cert-file {own}.crt\nuser cache on >hunter2 ~* +@all"
+        "port 0\ntls-port $PORT\ntls-cert-file {own}.crt\ntls-key-file {own}.key\ntls-ca-cert-file {own}.crt\nuser cache on >hunter2 ~*{rights}"
     ));
     fs::write(path("password"), "hunter2\n").unwrap();
     let settings = format!(
