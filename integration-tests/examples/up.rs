@@ -39,10 +39,14 @@ fn main() {
          psql -h 127.0.0.1 -p {port} -U postgres vcs -c \"update branch set commit_id = '{second}', version = version + 1\"\n  \
          curl {a}/repos/1/files/README {b}/repos/1/files/README\n  \
          {binary} status --socket {socket}\n  \
-         curl http://{admin}/metrics",
+         curl http://{admin}/metrics\n\n\
+         A sidecar's status page is at http://{page}/. Pause the connector, and watch it go stale:\n\n  \
+         curl -X PUT http://127.0.0.1:{connect}/connectors/vcs/pause    # and then /resume",
         logs = stack.logs.display(),
         port = PORTS.postgres,
         admin = invalidator.admin,
+        page = replicas[0].pod.node.admin,
+        connect = PORTS.connect,
     );
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime can be made");
     runtime.block_on(tokio::signal::ctrl_c()).expect("signals can be awaited");
