@@ -15,7 +15,7 @@ SEEDS = 3000
 
 def copy_source() -> None:
     shutil.rmtree(COPY, ignore_errors=True)
-    shutil.copytree(ROOT, COPY, ignore=shutil.ignore_patterns(".*", "target", "dist"), copy_function=shutil.copy)
+    shutil.copytree(ROOT, COPY, ignore=shutil.ignore_patterns(".*", "target", "dist", "corpus"), copy_function=shutil.copy)
     # Under another version the copy shares the dependencies' builds, and can never be taken for the real crates.
     manifest = COPY / "Cargo.toml"
     text = manifest.read_text()
@@ -25,9 +25,11 @@ def copy_source() -> None:
 
 
 def simulate() -> str:
-    command = ["cargo", "run", "--quiet", "--offline", "--package", "fenceline-simulation", "--", f"--seeds={SEEDS}"]
-    environment = {**os.environ, "CARGO_TARGET_DIR": str(TARGET)}
-    run = subprocess.run(command, cwd=COPY, env=environment, capture_output=True, text=True, check=False)
+    # With a test among the targets, the dependencies are those that `make test` has built.
+    build = ["cargo", "build", "--quiet", "--workspace", "--bin=fenceline-simulation", "--test=quick"]
+    subprocess.run([*build, f"--target-dir={TARGET}"], cwd=COPY, check=True, capture_output=True)
+    command = [str(TARGET / "debug/fenceline-simulation"), f"--seeds={SEEDS}"]
+    run = subprocess.run(command, capture_output=True, text=True, check=False)
     if not run.stdout:
         sys.exit(run.stderr)
     return run.stdout
