@@ -22,13 +22,16 @@ fn main() {
     let git_root = tempfile::tempdir().expect("there is a temporary folder");
     let widgets = Repository::init(&git_root.path().join("acme/widgets.git"), "--bare");
     let [first, second] = ["Hello\n", "Hello again\n"].map(|text| widgets.commit(&[("README", text.as_bytes())]));
-    let insert = "insert into branch (repo_id, name, commit_id) values (1, 'main', $1)";
-    stack.postgres.create_database("vcs").execute(insert, &[&first]).expect("the schema has the table");
+    let mut database = stack.postgres.create_database("vcs");
     stack.connect.add_postgres("vcs", PORTS.postgres, &[]);
     let config = std::fs::read_to_string(repository("compose/fenceline.toml")).expect("the example is there");
     let deployment = Deployment::new(&binary, &config, Some(stack.logs.clone()));
     let invalidator = deployment.invalidator();
     let mut replicas = [(); 2].map(|()| Forge::start(&deployment, &stack.postgres.url("vcs"), git_root.path()));
+    // A table's first captured write creates its topic, which is slow. It is made here, so that the user's is not.
+    replicas[0].pod.catch_up();
+    let insert = "insert into branch (repo_id, name, commit_id) values (1, 'main', $1)";
+    database.execute(insert, &[&first]).expect("the schema has the table");
     replicas.iter_mut().for_each(|replica| replica.pod.catch_up());
 
     let [(a, socket), (b, _)] = replicas.each_ref().map(|replica| (&replica.url, replica.pod.socket.display()));
