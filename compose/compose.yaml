@@ -78,7 +78,9 @@ services:
   invalidator:
     <<: *fenceline
     command: [invalidator]
-    environment: *environment
+    environment:
+      <<: *environment
+      DATABASE_URL: postgres://postgres:postgres@postgres/vcs
     # So that connect_url is 127.0.0.1, as in the native stack.
     network_mode: service:connect
     volumes: ["./fenceline.toml:/etc/fenceline.toml:ro"]

@@ -11,7 +11,7 @@ create table repository (
 create table branch (
     id        bigint auto_increment primary key,
     repo_id   bigint       not null,
-    name      varchar(255) not null,
+    name      varchar(255) not null collate utf8mb4_bin, -- `Main` and `main` are two branches
     commit_id varchar(64)  not null,
     version   bigint       not null default 1,
     unique (repo_id, name),

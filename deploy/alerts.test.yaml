@@ -90,6 +90,36 @@ tests:
       - expr: count(ALERTS{alertname="FencelineUndecodableRecords", alertstate="firing"})
         eval_time: 12m
         exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineRuleBlind
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_invalidator_rule_state{source="vcs",table="public.tag",rule="tag:",state="blind"}', values: 0x9 1x20}
+    alert_rule_test:
+      - {alertname: FencelineRuleBlind, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineRuleBlind", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineRuleUnverified
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_invalidator_rule_state{source="vcs",table="public.tag",rule="tag:",state="unverified"}', values: 0x9 1x20}
+    alert_rule_test:
+      - {alertname: FencelineRuleUnverified, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineRuleUnverified", alertstate="firing"})
+        eval_time: 26m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineProfileLost
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_invalidator_profile_lost{source="vcs",part="database"}', values: 0x9 1x20}
+    alert_rule_test:
+      - {alertname: FencelineProfileLost, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineProfileLost", alertstate="firing"})
+        eval_time: 13m
+        exp_samples: [{labels: "{}", value: 1}]
   - name: FencelineClockFault
     interval: 1m
     input_series:

@@ -53,7 +53,7 @@ groups:
           summary: "At this share of STALE reads, the 99.9% budget of 30 days lasts five days."
           runbook_url: runbooks/error-budget.md
       - alert: FencelineWideningStorm
-        expr: sum by (source, cause) (rate(fenceline_invalidator_widenings_total[5m])) > 0.2
+        expr: sum by (source, cause) (rate(fenceline_invalidator_widenings_total{cause!="blind"}[5m])) > 0.2
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -65,6 +65,27 @@ groups:
         annotations:
           summary: "Records of {{ $labels.source }} cannot be read."
           runbook_url: runbooks/widenings.md
+      - alert: FencelineRuleBlind
+        expr: max by (source, table, rule) (fenceline_invalidator_rule_state{state="blind"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Writes of {{ $labels.table }} do not arrive, so {{ $labels.rule }} hardly ever hits. `fenceline status` gives the cause and the cure."
+          runbook_url: runbooks/rule-states.md
+      - alert: FencelineRuleUnverified
+        expr: count by (source) (max by (source, table, rule) (fenceline_invalidator_rule_state{state="unverified"}) == 1)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} rules of {{ $labels.source }} are taken on trust. `fenceline status` gives the cause and the cure."
+          runbook_url: runbooks/rule-states.md
+      - alert: FencelineProfileLost
+        expr: max by (source, part) (fenceline_invalidator_profile_lost) == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.part }} of {{ $labels.source }} cannot be read, so a change there goes unseen."
+          runbook_url: runbooks/rule-states.md
       - alert: FencelineClockFault
         expr: count by (source) (fenceline_sidecar_lag_cause{cause="clock_fault"} == 1)
         for: 30s

@@ -65,31 +65,43 @@ pub enum Command {
     /// As Git's reference-transaction hook, invalidate the keys of the refs that moved; always exits with 0
     GitHook(GitHook),
     /// Print the invalidations that the rules give for a file of Kafka records
-    Explain {
-        /// The configuration with the sources and rules
-        #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
-        config: PathBuf,
-        /// Records as JSON Lines, the output of `kcat -J`, or bare event values [default: standard input]
-        events: Option<PathBuf>,
-        /// The table of bare event values, if they do not name it
-        #[arg(long, value_name = "SCHEMA.TABLE")]
-        table: Option<String>,
-        /// A JSON object from ids to Avro schemas, in place of the registry
-        #[arg(long, value_name = "FILE")]
-        schemas: Option<PathBuf>,
-    },
-    /// Look at Kafka, Connect and the database before going live; exits with 1 if a check fails
-    Check {
-        /// The configuration with the sources and rules
-        #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
-        config: PathBuf,
-        /// postgres://... or mysql://..., for a source with no database_url
-        #[arg(long, value_name = "URL", env = "FENCELINE_DATABASE_URL", hide_env_values = true)]
-        database: Option<String>,
-        /// Print the findings as JSON
-        #[arg(long)]
-        json: bool,
-    },
+    Explain(Explain),
+    /// Look at Kafka, Connect and the database, and give each rule's state; exits with 1 if a check fails
+    Check(Check),
+}
+
+#[derive(Args)]
+pub struct Explain {
+    /// The configuration with the sources and rules
+    #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
+    pub config: PathBuf,
+    /// Records as JSON Lines, the output of `kcat -J`, or bare event values [default: standard input]
+    pub events: Option<PathBuf>,
+    /// The table of bare event values, if they do not name it
+    #[arg(long, value_name = "SCHEMA.TABLE")]
+    pub table: Option<String>,
+    /// A JSON object from ids to Avro schemas, in place of the registry
+    #[arg(long, value_name = "FILE")]
+    pub schemas: Option<PathBuf>,
+    /// A file from `check --save-profile`, to decode as the running invalidator does
+    #[arg(long, value_name = "FILE")]
+    pub profile: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Check {
+    /// The configuration with the sources and rules
+    #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
+    pub config: PathBuf,
+    /// postgres://... or mysql://..., for a source with no database_url
+    #[arg(long, value_name = "URL", env = "FENCELINE_DATABASE_URL", hide_env_values = true)]
+    pub database: Option<String>,
+    /// Print the findings as JSON
+    #[arg(long)]
+    pub json: bool,
+    /// Write what was read of the connector, the topics and the catalog, for `explain --profile`
+    #[arg(long, value_name = "FILE")]
+    pub save_profile: Option<PathBuf>,
 }
 
 #[derive(Args)]

@@ -56,10 +56,8 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Top { sidecar, once } => operate::top(&sidecar, once)?,
         Command::Flush { sidecar, what } => return operate::flush(&sidecar, &what),
         Command::GitHook(args) => git_hook::run(args),
-        Command::Explain { config, events, table, schemas } => {
-            inspect::explain(&config, events.as_deref(), table, schemas.as_deref())?
-        }
-        Command::Check { config, database, json } => return inspect::check(&config, database, json),
+        Command::Explain(args) => inspect::explain(args)?,
+        Command::Check(args) => return inspect::check(args),
     }
     Ok(ExitCode::SUCCESS)
 }

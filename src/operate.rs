@@ -43,6 +43,10 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
         if let Some(advice) = source["advice"].as_str() {
             writeln!(out, "          stage {}, cause {}: {advice}", text(&source["stage"]), text(&source["cause"]))?;
         }
+        let mut reports = status["rules"].as_array().into_iter().flatten();
+        reports
+            .find(|report| report["source"] == source["name"])
+            .map_or(Ok(()), |report| describe_rules(report, &mut out))?;
     }
     if status["replaying"] == true {
         writeln!(out, "snapshot  restored, and not served until the bus has been replayed")?;
@@ -73,6 +77,31 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
         mib(&status["max_store_bytes"])
     )?;
     writeln!(out, "queued    {} invalidations", status["queued_invalidations"])
+}
+
+fn describe_rules(report: &Value, mut out: impl Write) -> std::io::Result<()> {
+    // They came over the bus, and may hold control characters.
+    let text = |value: &Value| value.as_str().unwrap_or_default().replace(char::is_control, " ");
+    writeln!(
+        out,
+        "rules     {} verified, {} unverified, {} blind",
+        report["verified"], report["unverified"], report["blind"]
+    )?;
+    let rules = report["rules"].as_array().map_or(&[][..], Vec::as_slice);
+    for alike in rules.chunk_by(|a, b| a["cause"] == b["cause"]) {
+        for rule in alike {
+            writeln!(out, "          {}: {} of {}", text(&rule["state"]), text(&rule["rule"]), text(&rule["table"]))?;
+        }
+        if alike[0]["cause"].is_string() {
+            writeln!(
+                out,
+                "            cause: {}\n            cure:  {}",
+                text(&alike[0]["cause"]),
+                text(&alike[0]["cure"])
+            )?;
+        }
+    }
+    Ok(())
 }
 
 pub fn top(sidecar: &Sidecar, once: bool) -> Result<()> {

@@ -1,16 +1,14 @@
 use std::{collections::BTreeMap, fmt, time::Duration};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow};
 use rdkafka::{
     Offset, TopicPartitionList,
-    admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication},
     consumer::{BaseConsumer, Consumer, ConsumerContext},
-    error::RDKafkaErrorCode,
 };
 
-use crate::{Clients, Logging, Topic, describe::describe};
+use crate::{Described, Topic, describe::describe};
 
-const TIMEOUT: Duration = Duration::from_secs(2);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Partition {
@@ -31,7 +29,16 @@ pub struct Cluster<'a, C: ConsumerContext>(pub &'a BaseConsumer<C>);
 impl<C: ConsumerContext> Cluster<'_, C> {
     /// Those of `names` that exist.
     pub fn describe(&self, names: &[String]) -> Result<BTreeMap<String, Topic>> {
+        all_described(self.describe_each(names)?)
+    }
+
+    /// The same, but one topic that is refused does not fail the others.
+    pub fn describe_each(&self, names: &[String]) -> Result<Described> {
         describe(self.0.client(), names, TIMEOUT)
+    }
+
+    pub fn brokers(&self, any_topic: &str) -> Result<usize> {
+        Ok(self.0.fetch_metadata(Some(any_topic), TIMEOUT).context("no broker answered")?.brokers().len())
     }
 
     /// Every topic that this client may see.
@@ -79,6 +86,14 @@ impl<C: ConsumerContext> Cluster<'_, C> {
     }
 }
 
+pub fn all_described(topics: Described) -> Result<BTreeMap<String, Topic>> {
+    let described = topics.into_iter().map(|(name, topic)| {
+        let topic = topic.map_err(|code| anyhow!("cannot describe the topic {name}: {code}"))?;
+        Ok((name, topic))
+    });
+    described.collect()
+}
+
 fn list(partitions: &[Partition], offset: Offset) -> Result<TopicPartitionList> {
     let mut list = TopicPartitionList::new();
     for partition in partitions {
@@ -100,34 +115,4 @@ fn read(list: &TopicPartitionList, partitions: &[Partition]) -> Result<Vec<Optio
         .iter()
         .map(|partition| read_one(partition).with_context(|| format!("no offset for {partition}")))
         .collect()
-}
-
-impl Clients {
-    /// A topic's settings, with the broker's defaults filled in.
-    pub fn topic_settings(&self, name: &str) -> Result<BTreeMap<String, String>> {
-        let admin: AdminClient<Logging> = self.create(Logging, &[], &[])?;
-        let options = AdminOptions::new().request_timeout(Some(TIMEOUT * 3));
-        let described =
-            futures_executor::block_on(admin.describe_configs([&ResourceSpecifier::Topic(name)], &options))?;
-        let entries = described.into_iter().next().context("the answer is empty")??.entries;
-        Ok(entries.into_iter().filter_map(|entry| Some((entry.name, entry.value?))).collect())
-    }
-
-    /// Creates the bus topic with the broker's default replication, unless it exists.
-    pub fn create_bus(&self) -> Result<()> {
-        let admin: AdminClient<Logging> = self.create(Logging, &[], &[])?;
-        let topic = NewTopic::new(self.bus(), 1, TopicReplication::Fixed(-1))
-            .set("cleanup.policy", "delete")
-            .set("message.timestamp.type", "LogAppendTime")
-            .set("retention.ms", "3600000")
-            .set("segment.ms", "600000")
-            .set("unclean.leader.election.enable", "false");
-        let options = AdminOptions::new().request_timeout(Some(TIMEOUT * 3));
-        match futures_executor::block_on(admin.create_topics([&topic], &options))?.pop() {
-            Some(Err((name, code))) if code != RDKafkaErrorCode::TopicAlreadyExists => {
-                bail!("cannot create the bus topic {name}: {code}; allow that, or create it with one partition")
-            }
-            _ => Ok(()),
-        }
-    }
 }

@@ -33,7 +33,15 @@ impl From<TopicId> for BusId {
 pub struct Topic {
     pub id: TopicId,
     pub partitions: i32,
+    /// This and the next are the fewest that any partition has.
+    pub replicas: usize,
+    pub in_sync: usize,
+    /// Asking for the offsets of a partition with no leader only ends in a timeout.
+    pub has_leaders: bool,
 }
+
+/// Each topic that exists, or why the broker would not describe it.
+pub type Described = BTreeMap<String, Result<Topic, RDKafkaErrorCode>>;
 
 impl Topic {
     pub fn partitions(self, name: &str) -> impl Iterator<Item = Partition> {
@@ -53,12 +61,8 @@ impl<T> Drop for Owned<T> {
     }
 }
 
-/// Asks a broker, never a cache. A topic that does not exist is left out; any other error fails the call.
-pub(crate) fn describe<C: ClientContext>(
-    client: &Client<C>,
-    names: &[String],
-    timeout: Duration,
-) -> Result<BTreeMap<String, Topic>> {
+/// Asks a broker, never a cache. A topic that does not exist is left out.
+pub(crate) fn describe<C: ClientContext>(client: &Client<C>, names: &[String], timeout: Duration) -> Result<Described> {
     let mut topics = BTreeMap::new();
     if names.is_empty() {
         return Ok(topics);
@@ -99,13 +103,26 @@ pub(crate) fn describe<C: ClientContext>(
             match code {
                 RDKafkaErrorCode::NoError => {}
                 RDKafkaErrorCode::UnknownTopicOrPartition => continue,
-                code => bail!("cannot describe the topic {name}: {code}"),
+                code => {
+                    topics.insert(name, Err(code));
+                    continue;
+                }
             }
             let id = c::rd_kafka_TopicDescription_topic_id(topic);
             let id = c::rd_kafka_Uuid_most_significant_bits(id) ^ c::rd_kafka_Uuid_least_significant_bits(id);
             let mut partitions = 0;
-            c::rd_kafka_TopicDescription_partitions(topic, &mut partitions);
-            topics.insert(name, Topic { id: TopicId(id.cast_unsigned()), partitions: partitions as i32 });
+            let infos = c::rd_kafka_TopicDescription_partitions(topic, &mut partitions);
+            let (mut replicas, mut in_sync, mut has_leaders) = (usize::MAX, usize::MAX, true);
+            for info in (0..partitions).map(|index| *infos.add(index)) {
+                let (leader, mut count) = (c::rd_kafka_TopicPartitionInfo_leader(info), 0);
+                has_leaders &= !leader.is_null() && c::rd_kafka_Node_id(leader) >= 0;
+                c::rd_kafka_TopicPartitionInfo_replicas(info, &mut count);
+                replicas = replicas.min(count);
+                c::rd_kafka_TopicPartitionInfo_isr(info, &mut count);
+                in_sync = in_sync.min(count);
+            }
+            let (id, partitions) = (TopicId(id.cast_unsigned()), partitions as i32);
+            topics.insert(name, Ok(Topic { id, partitions, replicas, in_sync, has_leaders }));
         }
     }
     Ok(topics)

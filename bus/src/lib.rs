@@ -1,5 +1,6 @@
 //! Publishing to and tailing the bus, and the Kafka client set-up that every process shares.
 
+mod admin;
 mod clients;
 mod cluster;
 mod describe;
@@ -10,10 +11,11 @@ mod workers;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+pub use admin::{Admin, TopicSettings};
 pub use clients::{Clients, Logging, check_property};
-pub use cluster::{Cluster, Partition};
-pub use describe::{Topic, TopicId};
-pub use publisher::{MAX_BATCH_BYTES, Publisher, batch_cost, is_relayed, new_publisher_id};
+pub use cluster::{Cluster, Partition, all_described};
+pub use describe::{Described, Topic, TopicId};
+pub use publisher::{MAX_BATCH_BYTES, Publisher, batch_cost, is_relayed, new_publisher_id, read_record};
 pub use stop::Stop;
 pub use tail::{Event, Tail};
 pub use workers::{Workers, close_within};

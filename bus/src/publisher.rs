@@ -1,5 +1,5 @@
 use anyhow::{Context, Result, anyhow};
-use fenceline_schemas::{Invalidation, Position, PublisherId, Record};
+use fenceline_schemas::{Invalidation, Position, PublisherId, Record, RuleReport, UnreadableRecord};
 use rdkafka::{
     Message,
     message::{Header, Headers, OwnedHeaders},
@@ -13,6 +13,15 @@ pub const MAX_BATCH_BYTES: usize = 256 << 10;
 
 /// A Kafka header with no value, on records that came from another bus.
 const RELAYED: &str = "fenceline.relayed";
+
+/// A Kafka header with `Record::rules`.
+const RULES: &str = "fenceline.rules";
+
+pub fn read_record(message: &impl Message) -> Result<Record, UnreadableRecord> {
+    let rules = message.headers().and_then(|headers| headers.iter().find(|header| header.key == RULES)?.value);
+    let rules = rules.map(RuleReport::decode_all).unwrap_or_default();
+    Ok(Record { rules, ..Record::decode(message.payload().unwrap_or_default())? })
+}
 
 pub fn is_relayed(message: &impl Message) -> bool {
     message.headers().is_some_and(|headers| headers.iter().any(|header| header.key == RELAYED))
@@ -56,7 +65,11 @@ impl Publisher {
         record.published_ms = unix_ms();
         let payload = record.encode();
         let mut message = FutureRecord::<(), _>::to(&self.topic).partition(0).payload(&payload);
-        message.headers = relayed.then(|| OwnedHeaders::new().insert(Header { key: RELAYED, value: Some("") }));
+        let rules = (!record.rules.is_empty()).then(|| (RULES, RuleReport::encode_all(&record.rules)));
+        for (key, value) in relayed.then(|| (RELAYED, Vec::new())).into_iter().chain(rules) {
+            let headers = message.headers.take().unwrap_or_else(OwnedHeaders::new);
+            message.headers = Some(headers.insert(Header { key, value: Some(&value) }));
+        }
         let delivery = self.producer.send_result(message).map_err(|(error, _)| error)?;
         let delivery =
             futures_executor::block_on(delivery).context("the producer has closed")?.map_err(|(error, _)| error)?;

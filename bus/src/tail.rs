@@ -15,7 +15,7 @@ use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode},
 };
 
-use crate::{Clients, Cluster, Logging, Partition};
+use crate::{Clients, Cluster, Logging, Partition, read_record};
 
 /// Invalidators report every second, so after this long the broker is asked whether it is there.
 const SILENCE: Duration = Duration::from_secs(2);
@@ -87,9 +87,8 @@ impl Tail {
     /// Waits up to `timeout` for a record, or a few seconds for a broker that does not answer.
     pub fn poll(&mut self, timeout: Duration) -> Option<Event> {
         let Some(last) = self.position else { return self.poll_start(timeout) };
-        let polled = self.consumer.poll(timeout).map(|result| {
-            result.map(|message| (message.offset(), Record::decode(message.payload().unwrap_or_default())))
-        });
+        let polled =
+            self.consumer.poll(timeout).map(|result| result.map(|message| (message.offset(), read_record(&message))));
         match polled {
             Some(Ok((offset, _))) if u64::try_from(offset) != Ok(last.offset) => Some(self.gap("offsets are missing")),
             Some(Ok((_, record))) => Some(self.accept(Position { offset: last.offset + 1, ..last }, record)),

@@ -5,7 +5,7 @@ use std::{
     process::exit,
 };
 
-use fenceline_integration_tests::{Deployment, Forge, Ports, Repository, Stack, repository};
+use fenceline_integration_tests::{Deployment, Forge, Ports, Repository, Stack, example_config};
 
 const PORTS: Ports = Ports { postgres: 15432, kafka: 9092, controller: 9093, connect: 8083 };
 
@@ -24,7 +24,7 @@ fn main() {
     let [first, second] = ["Hello\n", "Hello again\n"].map(|text| widgets.commit(&[("README", text.as_bytes())]));
     let mut database = stack.postgres.create_database("vcs");
     stack.connect.add_postgres("vcs", PORTS.postgres, &[]);
-    let config = std::fs::read_to_string(repository("compose/fenceline.toml")).expect("the example is there");
+    let config = example_config(Some(&stack.postgres.url("vcs")));
     let deployment = Deployment::new(&binary, &config, Some(stack.logs.clone()));
     let invalidator = deployment.invalidator();
     let mut replicas = [(); 2].map(|()| Forge::start(&deployment, &stack.postgres.url("vcs"), git_root.path()));

@@ -72,6 +72,18 @@ impl Connect {
         });
     }
 
+    /// Changes some settings, and removes those with no value. The task then starts anew.
+    pub fn edit(&self, name: &str, changes: &[(&str, Option<&str>)]) {
+        let path = format!("/connectors/{name}/config");
+        let mut config = eventually("Connect gives the settings", || self.request("GET", &path, &Value::Null));
+        let settings = config.as_object_mut().expect("they are an object");
+        for &(key, value) in changes {
+            settings.remove(key);
+            settings.extend(value.map(|value| (key.to_owned(), value.into())));
+        }
+        eventually("the connector is changed", || self.request("PUT", &path, &config));
+    }
+
     /// `action` is `pause`, `stop` or `resume`.
     pub fn control(&self, name: &str, action: &str) {
         eventually("Connect obeys", || self.request("PUT", &format!("/connectors/{name}/{action}"), &Value::Null));

@@ -5,8 +5,14 @@ use std::{
     path::{Path, PathBuf},
     process::Command,
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Duration,
 };
 
+use fenceline_bus::{Clients, Event, Tail, unix_ms};
+use fenceline_schemas::{
+    Invalidation,
+    config::{Config, Surroundings},
+};
 use fenceline_sidecar::client::{Client, Response};
 use tempfile::TempDir;
 
@@ -43,6 +49,26 @@ impl Deployment {
         let mut pods = [(); PODS].map(|()| self.pod());
         std::thread::scope(|scope| pods.iter_mut().for_each(|pod| drop(scope.spawn(|| pod.catch_up()))));
         (invalidator, pods)
+    }
+
+    /// Follows the bus from now on. Each call of the result gives the invalidations that have come since the last.
+    pub fn watch_bus(&self) -> impl FnMut() -> Vec<Invalidation> + use<> {
+        let config = Config::load(&self.config, Surroundings::EMPTY).expect("the configuration is valid");
+        let mut tail = Tail::new(&Clients::new(&config.kafka).expect("the settings are valid"), unix_ms())
+            .expect("a client can be made");
+        eventually("the bus is read", || match tail.poll(Duration::from_millis(100)) {
+            Some(Event::Started { .. }) => Ok(()),
+            other => Err(other),
+        });
+        move || {
+            let events = std::iter::from_fn(|| tail.poll(Duration::from_millis(200)));
+            let records = events.filter_map(|event| match event {
+                Event::Record { record, .. } => Some(record.expect("the record is readable")),
+                Event::Gap { why } => panic!("the bus has a gap: {why}"),
+                _ => None,
+            });
+            records.flat_map(|record| record.invalidations).collect()
+        }
     }
 
     pub fn invalidator(&self) -> Node {
@@ -104,6 +130,21 @@ impl Node {
         });
         let values = series.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok());
         values.reduce(|a, b| a + b).unwrap_or_else(|| panic!("no series {name} with {label} in:\n{text}"))
+    }
+
+    /// Of the rule with this template.
+    pub fn rule_state(&self, rule: &str) -> Option<String> {
+        let text = self.metrics();
+        let is_set = |line: &&str| line.starts_with("fenceline_invalidator_rule_state") && line.ends_with(" 1");
+        let line = text.lines().filter(is_set).find(|line| line.contains(&format!("rule={rule:?}")))?;
+        Some(line.split("state=\"").nth(1)?.split('"').next()?.to_owned())
+    }
+
+    #[track_caller]
+    pub fn until_rule_is(&self, rule: &str, state: &str) {
+        eventually(&format!("{rule} is {state}"), || {
+            Some(self.rule_state(rule)).filter(|own| own.as_deref() == Some(state)).ok_or_else(|| self.process.log())
+        });
     }
 
     pub fn widenings(&self, cause: &str) -> f64 {

@@ -5,12 +5,13 @@ use std::{
     time::Duration,
 };
 
-use fenceline_bus::{Clients, Cluster, Logging};
+use fenceline_bus::{Admin, Clients, Cluster, Logging};
 use fenceline_schemas::config::Kafka;
 use futures_executor::block_on;
 use rdkafka::{
+    Message,
     admin::{AdminClient, AdminOptions, AlterConfig, NewPartitions, NewTopic, ResourceSpecifier, TopicReplication},
-    consumer::BaseConsumer,
+    consumer::{BaseConsumer, Consumer},
     producer::{BaseProducer, BaseRecord, DefaultProducerContext, FutureProducer, FutureRecord, Producer},
 };
 
@@ -91,6 +92,7 @@ impl Broker {
              transaction.state.log.min.isr=1
              transaction.state.log.num.partitions=1
              group.initial.rebalance.delay.ms=0
+             log.cleaner.backoff.ms=500
              log.cleaner.dedupe.buffer.size=8388608\n",
             keystore.display(),
             data.display(),
@@ -232,6 +234,12 @@ impl Topics {
         altered.expect("Kafka answers").remove(0).expect("the setting is valid");
     }
 
+    pub fn setting(&self, name: &str, key: &str) -> String {
+        let admin = Admin::new(&self.clients).expect("a client can be made");
+        let mut settings = admin.topic_settings(&[name]).expect("Kafka answers").remove(0);
+        settings.remove(key).expect("the topic has that setting")
+    }
+
     /// Removes every record, as retention would.
     pub fn expire(&self, name: &str) {
         let mut offsets = rdkafka::TopicPartitionList::new();
@@ -262,6 +270,33 @@ impl Topics {
             }
         }
         producer.flush(crate::PATIENCE).expect("Kafka takes the records");
+    }
+
+    /// Each list of keys and values goes to the first partition in a transaction of its own.
+    pub fn produce_in_transactions(&self, topic: &str, transactions: impl Iterator<Item = Vec<(String, Vec<u8>)>>) {
+        let producer: BaseProducer = self
+            .clients
+            .create(DefaultProducerContext, &[("transactional.id", topic)], &[])
+            .expect("a client can be made");
+        producer.init_transactions(crate::PATIENCE).expect("Kafka has a coordinator");
+        for records in transactions {
+            producer.begin_transaction().expect("none is open");
+            for (key, value) in &records {
+                producer.send(BaseRecord::to(topic).partition(0).key(key).payload(value)).expect("the queue has room");
+            }
+            producer.commit_transaction(crate::PATIENCE).expect("Kafka takes the records");
+        }
+    }
+
+    /// The offsets of the records that the first partition still has.
+    pub fn record_offsets(&self, name: &str) -> Vec<i64> {
+        let settings = [("group.id", "reader"), ("enable.partition.eof", "true"), ("enable.auto.commit", "false")];
+        let consumer: BaseConsumer<Logging> =
+            self.clients.create(Logging, &[], &settings).expect("a client can be made");
+        let mut assignment = rdkafka::TopicPartitionList::new();
+        assignment.add_partition_offset(name, 0, rdkafka::Offset::Beginning).expect("the offset is valid");
+        consumer.assign(&assignment).expect("the partition is valid");
+        std::iter::from_fn(|| consumer.poll(crate::PATIENCE)?.ok().map(|record| record.offset())).collect()
     }
 
     pub fn produce(&self, topic: &str, partition: i32, key: &str, value: &[u8]) {

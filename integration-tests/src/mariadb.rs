@@ -6,7 +6,7 @@ use crate::{Process, free_port};
 
 pub struct MariaDb {
     pub port: u16,
-    _server: Process,
+    pub server: Process,
 }
 
 impl MariaDb {
@@ -37,14 +37,23 @@ impl MariaDb {
         ]);
         let mut server = Process::start(mariadb, &log);
         server.until("MariaDB answers", || Conn::new(options(port, "mysql")));
-        MariaDb { port, _server: server }
+        MariaDb { port, server }
+    }
+
+    pub fn url(&self, database: &str) -> String {
+        format!("mysql://root@127.0.0.1:{}/{database}", self.port)
+    }
+
+    pub fn create_empty_database(&self, name: &str) -> Conn {
+        let mut connection = Conn::new(options(self.port, "mysql")).expect("MariaDB answers");
+        connection.query_drop(format!("create database {name}; use {name}")).expect("the database is new");
+        connection
     }
 
     /// Creates a database with the example schema.
     pub fn create_database(&self, name: &str) -> Conn {
-        let mut connection = Conn::new(options(self.port, "mysql")).expect("MariaDB answers");
-        let schema = crate::read("compose/schema-mariadb.sql");
-        connection.query_drop(format!("create database {name}; use {name}; {schema}")).expect("the schema is valid");
+        let mut connection = self.create_empty_database(name);
+        connection.query_drop(crate::read("compose/schema-mariadb.sql")).expect("the schema is valid");
         connection
     }
 }

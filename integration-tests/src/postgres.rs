@@ -7,6 +7,7 @@ use crate::{
     server::{Server, in_containers},
 };
 
+/// Only a user called `guarded` needs a password.
 pub struct Postgres {
     pub port: u16,
     _server: Server,
@@ -36,6 +37,9 @@ impl Postgres {
                 .args(["--auth=trust", "--username=postgres", "--encoding=UTF8", "--no-locale", "--no-sync", "-D"])
                 .arg(&data);
             Process::run(initdb, &log);
+            let (rules, guarded) = (data.join("pg_hba.conf"), "host all guarded 127.0.0.1/32 scram-sha-256\n");
+            let trusting = std::fs::read_to_string(&rules).expect("initdb wrote it");
+            std::fs::write(rules, guarded.to_owned() + &trusting).expect("the data folder is writable");
             postgres.arg("-D").arg(&data).args(["-k", ""]).args(arguments);
             Server::Native(Process::start(postgres, &log))
         };
@@ -51,10 +55,14 @@ impl Postgres {
         format!("postgres://postgres@127.0.0.1:{}/{database}", self.port)
     }
 
+    pub fn create_empty_database(&self, name: &str) -> Client {
+        self.connect("postgres").batch_execute(&format!("create database {name}")).expect("the database is new");
+        self.connect(name)
+    }
+
     /// Creates a database with the example schema.
     pub fn create_database(&self, name: &str) -> Client {
-        self.connect("postgres").batch_execute(&format!("create database {name}")).expect("the database is new");
-        let mut client = self.connect(name);
+        let mut client = self.create_empty_database(name);
         client.batch_execute(&crate::read("compose/schema.sql")).expect("the schema is valid");
         client
     }

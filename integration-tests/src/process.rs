@@ -87,11 +87,7 @@ impl Process {
 
     /// The processor time that all its threads have used.
     pub fn cpu_time(&self) -> Duration {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.id())).expect("the process runs").flatten();
-        let nanos = |thread: fs::DirEntry| {
-            fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok()
-        };
-        Duration::from_nanos(threads.filter_map(nanos).sum())
+        cpu_time(self.id())
     }
 
     /// `VmRSS` for its resident memory, or `VmHWM` for the most that it has been.
@@ -163,6 +159,14 @@ impl Drop for Process {
         self.signal(self.last_signal);
         let _ = self.child.wait();
     }
+}
+
+pub fn cpu_time(pid: u32) -> Duration {
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).expect("the process runs").flatten();
+    let nanos = |thread: fs::DirEntry| {
+        fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok()
+    };
+    Duration::from_nanos(threads.filter_map(nanos).sum())
 }
 
 pub fn pin(pid: u32, core: usize) {

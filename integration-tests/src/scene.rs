@@ -1,12 +1,4 @@
-use std::time::Duration;
-
-use fenceline_bus::{Clients, Event, Tail, unix_ms};
-use fenceline_schemas::{
-    Invalidation,
-    config::{Config, Surroundings},
-};
-
-use crate::{Connect, Deployment, Node, Pod, Stack, Topics, eventually};
+use crate::{Connect, Deployment, Node, Pod, Stack, Topics};
 
 #[derive(Clone, Copy)]
 pub struct Settings<'a> {
@@ -14,6 +6,8 @@ pub struct Settings<'a> {
     pub config: &'a str,
     /// Replaces its `connect_url` line.
     pub proof: Option<&'a str>,
+    /// Whether the invalidator has a `database_url`.
+    pub reads_catalog: bool,
     /// Overrides of the example connector.
     pub connector: &'a [(&'a str, &'a str)],
     /// Topics made beforehand. One that appears later widens, which could hide a missed change.
@@ -24,8 +18,21 @@ pub struct Settings<'a> {
 
 impl Default for Settings<'_> {
     fn default() -> Self {
-        Settings { config: "", proof: None, connector: &[], tables: &["branch", "tag"], connect: None }
+        Settings {
+            config: "",
+            proof: None,
+            reads_catalog: true,
+            connector: &[],
+            tables: &["branch", "tag"],
+            connect: None,
+        }
     }
+}
+
+/// compose/fenceline.toml, for this database or for none.
+pub fn example_config(database_url: Option<&str>) -> String {
+    let line = database_url.map(|url| format!("database_url = '{url}'")).unwrap_or_default();
+    crate::read("compose/fenceline.toml").replace("database_url = { env = \"DATABASE_URL\" }", &line)
 }
 
 /// The example in compose/, with a database, a connector, topics and a bus of its own, all called `name`.
@@ -49,7 +56,7 @@ impl Scene {
         topics.end_offsets(&format!("{name}.public.heartbeat"));
 
         let connect_line = format!("connect_url = \"{}\"", connect.url);
-        let config = crate::read("compose/fenceline.toml")
+        let config = example_config(settings.reads_catalog.then(|| stack.postgres.url(name)).as_deref())
             .replace("127.0.0.1:9092\"", &format!("{}\"\nbus = \"{name}.bus\"", stack.kafka.address))
             .replace("connect_url = \"http://127.0.0.1:8083\"", settings.proof.unwrap_or(&connect_line))
             .replace("\"vcs\"", &format!("\"{name}\""));
@@ -84,26 +91,6 @@ impl Scene {
         let slot =
             self.database.query_opt("select active_pid from pg_replication_slots where slot_name = $1", &[&self.name]);
         slot.expect("the query runs")?.get::<_, Option<i32>>(0).map(i32::cast_unsigned)
-    }
-
-    /// Follows the bus from now on. Each call of the result gives the invalidations that have come since the last.
-    pub fn watch_bus(&self) -> impl FnMut() -> Vec<Invalidation> + use<> {
-        let config = Config::load(&self.deployment.config, Surroundings::EMPTY).expect("the configuration is valid");
-        let mut tail = Tail::new(&Clients::new(&config.kafka).expect("the settings are valid"), unix_ms())
-            .expect("a client can be made");
-        eventually("the bus is read", || match tail.poll(Duration::from_millis(100)) {
-            Some(Event::Started { .. }) => Ok(()),
-            other => Err(other),
-        });
-        move || {
-            let events = std::iter::from_fn(|| tail.poll(Duration::from_millis(200)));
-            let records = events.filter_map(|event| match event {
-                Event::Record { record, .. } => Some(record.expect("the record is readable")),
-                Event::Gap { why } => panic!("the bus has a gap: {why}"),
-                _ => None,
-            });
-            records.flat_map(|record| record.invalidations).collect()
-        }
     }
 }
 

@@ -81,10 +81,10 @@ if [[ $goal =~ test ]]; then
   need curl command -v curl
   need fonts-dejavu-core test -d /usr/share/fonts/truetype/dejavu
   need prometheus command -v promtool
-  need mariadb-server command -v mariadb-install-db
   need ruby-redis ruby -e 'require "redis"'
 fi
 if [[ $goal =~ test|bench ]]; then
+  need mariadb-server command -v mariadb-install-db
   need redis-server command -v redis-server
 fi
 if [[ $goal =~ bench ]]; then

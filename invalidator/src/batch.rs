@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use anyhow::Result;
 use fenceline_bus::{MAX_BATCH_BYTES, batch_cost};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Record};
@@ -16,46 +18,63 @@ pub struct Batch<'a> {
     bytes: usize,
     /// The prefixes since the last key. Repeating one of them would add nothing.
     trailing: HashSet<Vec<u8>>,
+    /// Widenings in many parts. They go last, and so only once however many records caused them.
+    split: Vec<Arc<[Invalidation]>>,
 }
 
 impl<'a> Batch<'a> {
     pub fn new(shared: &'a Shared) -> Batch<'a> {
-        Batch { shared, record: Record::default(), bytes: 0, trailing: HashSet::default() }
+        Batch { shared, record: Record::default(), bytes: 0, trailing: HashSet::default(), split: Vec::new() }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.record.invalidations.is_empty()
+        self.record.invalidations.is_empty() && self.split.is_empty()
     }
 
     /// Takes the outcomes, and publishes whenever the batch is full.
     pub fn add(&mut self, plan: &SourcePlan, outcomes: &mut Vec<Outcome>) -> Result<()> {
-        for Outcome { invalidation, widened } in outcomes.drain(..) {
+        for Outcome { invalidation, widened, parts } in outcomes.drain(..) {
             if let Some((cause, detail)) = widened {
                 self.note_widening(plan, &invalidation, cause, &detail);
             }
-            let is_new = match &invalidation {
-                // No sidecar can hold such a key.
-                _ if invalidation.target().len() > MAX_KEY_BYTES => false,
-                Invalidation::Prefix { prefix } => self.trailing.insert(prefix.clone()),
-                _ => {
-                    self.trailing.clear();
-                    true
-                }
-            };
-            if is_new {
-                self.bytes += batch_cost(&invalidation);
-                self.record.invalidations.push(invalidation);
-            }
-            if self.bytes >= MAX_BATCH_BYTES {
-                self.publish()?;
+            match parts {
+                None => self.push(invalidation)?,
+                Some(parts) if self.split.iter().any(|known| Arc::ptr_eq(known, &parts)) => {}
+                Some(parts) => self.split.push(parts),
             }
         }
         Ok(())
     }
 
+    #[inline]
+    fn push(&mut self, invalidation: Invalidation) -> Result<()> {
+        let is_new = match &invalidation {
+            // No sidecar can hold such a key.
+            _ if invalidation.target().len() > MAX_KEY_BYTES => false,
+            Invalidation::Prefix { prefix } => self.trailing.insert(prefix.clone()),
+            _ => {
+                self.trailing.clear();
+                true
+            }
+        };
+        if is_new {
+            self.bytes += batch_cost(&invalidation);
+            self.record.invalidations.push(invalidation);
+        }
+        if self.bytes >= MAX_BATCH_BYTES { self.send() } else { Ok(()) }
+    }
+
     /// Fails only at shutdown.
     pub fn publish(&mut self) -> Result<()> {
-        if !self.is_empty() {
+        while let Some(parts) = self.split.last().cloned() {
+            parts.iter().try_for_each(|part| self.push(part.clone()))?;
+            self.split.pop();
+        }
+        self.send()
+    }
+
+    fn send(&mut self) -> Result<()> {
+        if !self.record.invalidations.is_empty() {
             self.shared.publish_surely(&mut self.record, false)?;
             self.record.invalidations.clear();
             self.trailing.clear();
@@ -68,8 +87,9 @@ impl<'a> Batch<'a> {
         let counter = self.shared.metrics.sources[plan.index].widenings(cause);
         counter.inc();
         let (source, count) = (&plan.source.name, counter.get());
-        // These two can come with every record, and a prefix cut at a column may hold row data.
-        if !matches!(cause, Widening::UnknownColumn | Widening::Undecodable) {
+        // These can come with every record or every second, and a prefix cut at a column may hold row data.
+        use Widening::{Blind, Compacted, ReplicasDiffer, Undecodable, UnknownColumn};
+        if !matches!(cause, UnknownColumn | Undecodable | Compacted | ReplicasDiffer | Blind) {
             let prefix = String::from_utf8_lossy(invalidation.target());
             tracing::info!(source, cause = cause.name(), detail, %prefix, "widening");
         } else if count.is_power_of_two() {

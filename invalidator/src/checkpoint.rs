@@ -17,6 +17,9 @@ pub struct Checkpoint {
     pub topic: TopicId,
     /// The last one before `offset`, so that another replica can tell whether the next follows on.
     pub heartbeat: Option<Heartbeat>,
+    /// Of the rules and the profile that the records were read under; see `SourcePlan::marks`. Whoever commits
+    /// a mark in place of another has first widened that mark's rules.
+    pub marks: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -24,17 +27,30 @@ struct Metadata {
     format: u32,
     topic_id: u64,
     heartbeat: Option<Heartbeat>,
+    /// A release that does not know it ignores it, and leaves it out when it commits.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    marks: Vec<String>,
 }
 
 impl Checkpoint {
     /// Nothing for an offset that another program committed, such as a tool that reset the group.
     pub fn from_commit(offset: i64, metadata: &str) -> Option<Checkpoint> {
         let metadata = serde_json::from_str::<Metadata>(metadata).ok().filter(|metadata| metadata.format == FORMAT)?;
-        Some(Checkpoint { offset, topic: TopicId(metadata.topic_id), heartbeat: metadata.heartbeat })
+        Some(Checkpoint {
+            offset,
+            topic: TopicId(metadata.topic_id),
+            heartbeat: metadata.heartbeat,
+            marks: metadata.marks,
+        })
     }
 
     pub fn metadata(&self) -> String {
-        let metadata = Metadata { format: FORMAT, topic_id: self.topic.0, heartbeat: self.heartbeat.clone() };
+        let metadata = Metadata {
+            format: FORMAT,
+            topic_id: self.topic.0,
+            heartbeat: self.heartbeat.clone(),
+            marks: self.marks.clone(),
+        };
         serde_json::to_string(&metadata).expect("the metadata has string keys")
     }
 
@@ -52,7 +68,7 @@ impl Checkpoint {
             Some(checkpoint) if !(first..=end).contains(&checkpoint.offset) => Widening::LostOffsets,
             Some(checkpoint) => return (checkpoint, None),
         };
-        (Checkpoint { offset: end, topic, heartbeat: None }, Some(cause))
+        (Checkpoint { offset: end, topic, heartbeat: None, marks: Vec::new() }, Some(cause))
     }
 }
 
@@ -69,15 +85,20 @@ mod tests {
             position: Some(LogPosition(0, 26_973_504)),
             run: Some("r".into()),
         };
-        let checkpoint = Checkpoint { offset: 9, topic: TopicId(u64::MAX), heartbeat: Some(heartbeat) };
+        let checkpoint =
+            Checkpoint { offset: 9, topic: TopicId(u64::MAX), heartbeat: Some(heartbeat), marks: Vec::new() };
         assert_eq!(Checkpoint::from_commit(9, golden), Some(checkpoint.clone()));
         assert_eq!(checkpoint.metadata(), golden);
         assert_eq!(Checkpoint::from_commit(9, ""), None);
+
+        let golden = include_str!("../golden/checkpoint.v1.marks.json").trim_end();
+        let marked = Checkpoint { marks: vec!["0123456789ab".into()], ..checkpoint };
+        assert_eq!((Checkpoint::from_commit(9, golden), marked.metadata()), (Some(marked), golden.to_owned()));
     }
 
     #[test]
     fn partition_resumes_only_where_nothing_was_skipped() {
-        let at = |offset, topic| Checkpoint { offset, topic: TopicId(topic), heartbeat: None };
+        let at = |offset, topic| Checkpoint { offset, topic: TopicId(topic), heartbeat: None, marks: Vec::new() };
         let resume = |committed| Checkpoint::resume(committed, TopicId(1), 10, 20);
         assert_eq!(resume(Some(at(10, 1))), (at(10, 1), None));
         assert_eq!(resume(Some(at(20, 1))), (at(20, 1), None));

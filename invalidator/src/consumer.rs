@@ -2,15 +2,17 @@
 //!
 //! Whatever goes wrong ends the session. The next one joins the group anew and decides from each
 //! checkpoint whether anything was skipped, so there is one path for start-up and for recovery.
+//! But a partition that cannot be started only waits, since it must not cost another source its own.
 #![expect(clippy::disallowed_methods, reason = "an I/O loop")]
 
 use std::{
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use fenceline_bus::{Cluster, Partition, close_within};
+use fenceline_bus::{Cluster, Partition, Topic, close_within};
 use foldhash::HashMap;
 use rdkafka::{
     Message, Offset, TopicPartitionList,
@@ -23,18 +25,23 @@ use crate::{
     batch::Batch,
     checkpoint::Checkpoint,
     group::{Member, Rebalance},
+    outage::Outage,
+    plan::SourcePlan,
     proof::Proof,
     reader::{Reader, Sink},
     registry::Registry,
-    shared::{Catalog, Outage, Shared},
+    shared::Shared,
     widening::Widening,
 };
 
 const IDLE_POLL: Duration = Duration::from_millis(100);
 const COMMIT_INTERVAL: Duration = Duration::from_millis(100);
-/// Commits are not acknowledged to us, so they are repeated even when nothing has moved.
+/// Commits are not acknowledged to us, so this often they are compared with what the prover has found committed.
 const RECOMMIT_INTERVAL: Duration = Duration::from_secs(1);
-/// Records read between two looks at the clock, the catalog and the stop signal.
+/// Asking about a partition whose broker is gone holds this thread for seconds, so that is tried seldom.
+const START_RETRY: Duration = Duration::from_secs(1);
+const SLOW_START_RETRY: Duration = Duration::from_secs(5);
+/// Records read between two looks at the clock, the topics and the stop signal.
 const BURST: usize = 8192;
 const SCHEMA_PATIENCE: Duration = Duration::from_millis(250);
 const SCHEMA_RETRY: Duration = Duration::from_millis(500);
@@ -59,14 +66,22 @@ pub fn run(shared: &Shared) {
 struct Session<'a> {
     shared: &'a Shared,
     consumer: &'a BaseConsumer<Member>,
-    catalog: Option<Arc<Catalog>>,
+    /// This and the next are by the order of `Shared::sources`.
+    topics: Vec<Arc<BTreeMap<String, Topic>>>,
+    plans: Vec<Option<Arc<SourcePlan>>>,
+    subscribed: Vec<String>,
+    /// Assigned, and not yet started.
+    waiting: Vec<Partition>,
+    start_at: Instant,
+    start_outage: Outage,
+    read_outage: Outage,
     readers: HashMap<String, HashMap<i32, Reader>>,
     sink: Sink<'a>,
     registry_outage: Outage,
     retried_at: Instant,
     published_at: Instant,
     committed_at: Instant,
-    moved: bool,
+    recommitted_at: Instant,
 }
 
 impl<'a> Session<'a> {
@@ -76,21 +91,28 @@ impl<'a> Session<'a> {
         Session {
             shared,
             consumer,
-            catalog: None,
+            topics: shared.sources.iter().map(|_| Arc::default()).collect(),
+            plans: shared.sources.iter().map(|_| None).collect(),
+            subscribed: Vec::new(),
+            waiting: Vec::new(),
+            start_at: now,
+            start_outage: Outage::new("some partitions cannot be started"),
+            read_outage: Outage::new("the consumer reports an error"),
             readers: HashMap::default(),
             sink: Sink { shared, registries, batch: Batch::new(shared), outcomes: Vec::new() },
             registry_outage: Outage::new("partitions are held for want of a schema"),
             retried_at: now,
             published_at: now,
             committed_at: now,
-            moved: false,
+            recommitted_at: now,
         }
     }
 
     fn run(&mut self) -> Result<()> {
         let linger = self.shared.config.invalidator.linger;
         while !self.shared.stop.is_requested() {
-            self.follow_catalog()?;
+            self.follow_topics()?;
+            self.follow_plans()?;
             let due_in = linger.saturating_sub(self.published_at.elapsed());
             self.read_burst(if self.sink.batch.is_empty() {
                 IDLE_POLL
@@ -102,11 +124,19 @@ impl<'a> Session<'a> {
                 self.retry_held()?;
             }
             match self.consumer.context().take_rebalance() {
-                Some(Rebalance::Assign(partitions)) => self.assign(&partitions)?,
+                Some(Rebalance::Assign(partitions)) => {
+                    self.release();
+                    self.waiting = partitions;
+                    self.start_waiting()?;
+                    self.assign()?;
+                }
                 Some(Rebalance::Revoke) => {
                     self.commit()?;
                     self.release();
                     self.consumer.unassign()?;
+                }
+                None if !self.waiting.is_empty() && Instant::now() >= self.start_at && self.start_waiting()? => {
+                    self.assign()?
                 }
                 None => {}
             }
@@ -114,28 +144,44 @@ impl<'a> Session<'a> {
                 self.published_at = Instant::now();
                 self.sink.batch.publish()?;
             }
-            if self.sink.batch.is_empty()
-                && self.committed_at.elapsed() >= if self.moved { COMMIT_INTERVAL } else { RECOMMIT_INTERVAL }
-            {
+            if self.sink.batch.is_empty() && self.committed_at.elapsed() >= COMMIT_INTERVAL {
                 self.commit()?;
             }
         }
         self.commit()
     }
 
-    fn follow_catalog(&mut self) -> Result<()> {
-        let Some(catalog) = self.shared.catalog.lock().clone() else { return Ok(()) };
-        if self.catalog.as_ref().is_some_and(|known| Arc::ptr_eq(known, &catalog)) {
+    fn follow_topics(&mut self) -> Result<()> {
+        let listed: Vec<_> = self.shared.sources.iter().map(|source| source.topics.lock().clone()).collect();
+        if listed.iter().zip(&self.topics).all(|(listed, known)| Arc::ptr_eq(listed, known)) {
             return Ok(());
         }
+        let topics: BTreeMap<_, _> = listed.iter().flat_map(|topics| topics.iter()).collect();
         for (name, readers) in &self.readers {
             // librdkafka would go on at the old offset, and only log the new id.
-            let is_same = |reader: &Reader| catalog.topics.get(name).is_some_and(|topic| topic.id == reader.topic);
+            let is_same = |reader: &Reader| topics.get(name).is_some_and(|topic| topic.id == reader.topic);
             ensure!(readers.values().all(is_same), "the topic {name} was deleted");
         }
-        let known = self.catalog.replace(catalog.clone());
-        if !catalog.topics.is_empty() && known.is_none_or(|known| !known.topics.keys().eq(catalog.topics.keys())) {
-            self.consumer.subscribe(&catalog.topics.keys().map(String::as_str).collect::<Vec<_>>())?;
+        if !topics.is_empty() && !topics.keys().copied().eq(&self.subscribed) {
+            self.subscribed = topics.into_keys().cloned().collect();
+            self.consumer.subscribe(&self.subscribed.iter().map(String::as_str).collect::<Vec<_>>())?;
+        }
+        self.topics = listed;
+        Ok(())
+    }
+
+    /// Records that were read since the change were decoded as if there were none. The widening covers them too.
+    fn follow_plans(&mut self) -> Result<()> {
+        for (source, known) in self.shared.sources.iter().zip(&mut self.plans) {
+            let is_new = |plan: &Arc<SourcePlan>| known.as_ref().is_none_or(|known| !Arc::ptr_eq(known, plan));
+            let Some(plan) = source.plan.lock().clone().filter(is_new) else { continue };
+            let readers = self.readers.values_mut().flat_map(HashMap::values_mut);
+            let is_read_here = readers.map(|reader| reader.replan(&plan)).fold(false, |any, is_read| any | is_read);
+            if let Some(earlier) = known.replace(plan.clone()).filter(|_| is_read_here) {
+                plan.widen_since(&earlier, &mut self.sink.outcomes);
+                self.sink.batch.add(&plan, &mut self.sink.outcomes)?;
+            }
+            self.start_at = Instant::now();
         }
         Ok(())
     }
@@ -154,7 +200,6 @@ impl<'a> Session<'a> {
     fn read(&mut self, record: &BorrowedMessage<'_>) -> Result<()> {
         let reader = self.readers.get_mut(record.topic()).and_then(|readers| readers.get_mut(&record.partition()));
         let reader = reader.context("a record came from a partition that is not assigned")?;
-        self.moved = true;
         if !reader.held.is_empty() || reader.read(record, &mut self.sink)?.is_some() {
             reader.held.push_back(record.detach());
             self.consumer.pause(&only(record.topic(), record.partition()))?;
@@ -200,77 +245,150 @@ impl<'a> Session<'a> {
                 RDKafkaErrorCode::BrokerTransportFailure | RDKafkaErrorCode::AllBrokersDown,
             ) => Ok(()),
             _ => {
-                tracing::warn!(%error, "the consumer reports an error, and goes on");
+                self.read_outage.note::<()>(&Err(error.into()));
                 Ok(())
             }
         }
     }
 
     fn widen_assigned(&mut self, cause: Widening, detail: &str) -> Result<()> {
-        let mut one_of_each =
-            self.readers.iter().filter_map(|(topic, readers)| Some((topic, readers.values().next()?)));
-        one_of_each.try_for_each(|(topic, reader)| reader.widen(topic, cause, detail, &mut self.sink))
+        let mut one_of_each = self.readers.values().filter_map(|readers| readers.values().next());
+        one_of_each.try_for_each(|reader| reader.widen(cause, detail, &mut self.sink))
     }
 
-    fn assign(&mut self, partitions: &[Partition]) -> Result<()> {
-        self.release();
-        let cluster = Cluster(self.consumer);
-        let mut names: Vec<_> = partitions.iter().map(|partition| partition.topic.clone()).collect();
-        names.sort_unstable();
-        names.dedup();
-        let topics = cluster.describe(&names)?;
-        let committed = cluster.committed(partitions)?;
-        let edges = cluster.first_offsets(partitions)?.into_iter().zip(cluster.end_offsets(partitions)?);
-        let mut assignment = TopicPartitionList::new();
-        for ((partition, committed), (first, end)) in partitions.iter().zip(committed).zip(edges) {
-            let name = &partition.topic;
-            let topic = topics.get(name).with_context(|| format!("the topic {name} was deleted"))?.id;
-            let committed = committed.and_then(|(offset, metadata)| Checkpoint::from_commit(offset, &metadata));
-            let (checkpoint, skipped) = Checkpoint::resume(committed, topic, first, end);
-            assignment.add_partition_offset(name, partition.index, Offset::Offset(checkpoint.offset))?;
-            let reader = Reader::new(self.shared, name, checkpoint);
-            if let Some(cause) = skipped {
-                reader.widen(name, cause, &format!("{partition} starts at offset {end}"), &mut self.sink)?;
+    /// Makes readers for the waiting partitions that can have one, a source at a time. Returns whether any could.
+    fn start_waiting(&mut self) -> Result<bool> {
+        let (started_at, waited, mut outcome) = (Instant::now(), self.waiting.len(), Ok(()));
+        for source in &self.shared.sources {
+            let own = self.waiting.iter().filter(|partition| source.base.reads(&partition.topic));
+            let own: Vec<_> = own.filter(|partition| self.plans_of(&partition.topic).is_some()).cloned().collect();
+            let starts = look_up(&Cluster(self.consumer), own, &mut outcome).unwrap_or_else(|error| {
+                outcome = Err(error);
+                Vec::new()
+            });
+            for (partition, checkpoint, skipped) in starts {
+                let plans = self.plans_of(&partition.topic).expect("it was picked for having them");
+                let reader = Reader::start(&plans, &partition.topic, checkpoint, skipped, &mut self.sink)?;
+                self.waiting.retain(|waiting| *waiting != partition);
+                self.readers.entry(partition.topic).or_default().insert(partition.index, reader);
             }
-            self.readers.entry(name.clone()).or_default().insert(partition.index, reader);
+        }
+        self.start_outage.note(&outcome);
+        self.start_at =
+            Instant::now() + if started_at.elapsed() < START_RETRY { START_RETRY } else { SLOW_START_RETRY };
+        Ok(self.waiting.len() < waited)
+    }
+
+    /// Those of the sources that read the topic, once each has one.
+    fn plans_of(&self, topic: &str) -> Option<Vec<Arc<SourcePlan>>> {
+        let readers = self.shared.sources.iter().zip(&self.plans).filter(|(source, _)| source.base.reads(topic));
+        readers.map(|(_, plan)| plan.clone()).collect()
+    }
+
+    /// Has the consumer fetch for every reader, from where that is.
+    fn assign(&mut self) -> Result<()> {
+        let mut assignment = TopicPartitionList::new();
+        for (topic, readers) in &self.readers {
+            for (&index, reader) in readers {
+                let offset = reader.held.back().map_or(reader.next_offset, |last| last.offset() + 1);
+                assignment.add_partition_offset(topic, index, Offset::Offset(offset))?;
+            }
         }
         self.consumer.assign(&assignment)?;
-        // A partition that was held stays paused across a rebalance.
+        // A partition that was held stays paused across a rebalance. One that still is pauses again with its next record.
         self.consumer.resume(&assignment)?;
-        self.shared.metrics.partitions.set(partitions.len() as i64);
-        tracing::info!(partitions = partitions.len(), "assigned");
-        self.commit()
+        self.shared.metrics.partitions.set(assignment.count() as i64);
+        if assignment.count() > 0 || self.waiting.is_empty() {
+            tracing::info!(partitions = assignment.count(), waiting = self.waiting.len(), "assigned");
+        }
+        self.send_commits()
     }
 
     /// Forgets the assignment. Whoever reads a source's heartbeats next will prove its watermark.
     fn release(&mut self) {
         self.readers.clear();
+        self.waiting.clear();
         self.shared.metrics.partitions.set(0);
-        for proof in &self.shared.proofs {
-            *proof.lock() = Proof::default();
+        for source in &self.shared.sources {
+            *source.proof.lock() = Proof::default();
         }
     }
 
-    /// Publishes all that has been read, then commits it.
+    /// Moves past transactions' markers, publishes all that has been read, then commits it.
     fn commit(&mut self) -> Result<()> {
+        for element in self.consumer.position()?.elements() {
+            let reader =
+                self.readers.get_mut(element.topic()).and_then(|readers| readers.get_mut(&element.partition()));
+            if let (Some(reader), Offset::Offset(position)) = (reader, element.offset()) {
+                reader.follow(position, &mut self.sink)?;
+            }
+        }
+        self.send_commits()
+    }
+
+    /// Only for the partitions that have moved, or whose last commit seems lost.
+    fn send_commits(&mut self) -> Result<()> {
         self.sink.batch.publish()?;
-        (self.committed_at, self.moved) = (Instant::now(), false);
-        let positions = self.consumer.position()?;
+        self.committed_at = Instant::now();
+        let is_checked = self.recommitted_at.elapsed() >= RECOMMIT_INTERVAL;
+        if is_checked {
+            self.recommitted_at = self.committed_at;
+        }
         let mut commits = TopicPartitionList::new();
-        for (topic, readers) in &self.readers {
+        for (topic, readers) in &mut self.readers {
             for (&index, reader) in readers {
-                let position = positions.find_partition(topic, index).and_then(|element| element.offset().to_raw());
-                let checkpoint = reader.checkpoint(position);
-                let mut element = commits.add_partition(topic, index);
-                element.set_offset(Offset::Offset(checkpoint.offset))?;
-                element.set_metadata(checkpoint.metadata());
+                let checkpoint = reader.checkpoint();
+                let is_found = || {
+                    let partition = Partition { topic: topic.clone(), index };
+                    self.shared
+                        .sources
+                        .iter()
+                        .any(|source| source.committed.lock().get(&partition) == Some(&checkpoint))
+                };
+                if reader.sent.as_ref() != Some(&checkpoint) || (is_checked && !is_found()) {
+                    let mut element = commits.add_partition(topic, index);
+                    element.set_offset(Offset::Offset(checkpoint.offset))?;
+                    element.set_metadata(checkpoint.metadata());
+                    reader.sent = Some(checkpoint);
+                }
             }
         }
         if commits.count() > 0 {
+            self.shared.metrics.commits.inc_by(commits.count() as u64);
             self.consumer.commit(&commits, CommitMode::Async)?;
         }
         Ok(())
     }
+}
+
+/// Where each partition resumes, and the cause if records were skipped. Those of a topic that is gone, refused or without
+/// a leader are left out, and `outcome` says so.
+fn look_up(
+    cluster: &Cluster<'_, Member>,
+    mut partitions: Vec<Partition>,
+    outcome: &mut Result<()>,
+) -> Result<Vec<(Partition, Checkpoint, Option<Widening>)>> {
+    let mut names: Vec<_> = partitions.iter().map(|partition| partition.topic.clone()).collect();
+    names.sort_unstable();
+    names.dedup();
+    let (described, mut topics) = (cluster.describe_each(&names)?, BTreeMap::new());
+    for name in names {
+        match described.get(&name) {
+            Some(Ok(topic)) if topic.has_leaders => drop(topics.insert(name, topic.id)),
+            Some(Ok(_)) => *outcome = Err(anyhow!("a partition of {name} has no leader; bring its broker back")),
+            Some(Err(code)) => *outcome = Err(anyhow!("cannot describe the topic {name}: {code}; allow Read on it")),
+            None => *outcome = Err(anyhow!("the topic {name} was deleted")),
+        }
+    }
+    partitions.retain(|partition| topics.contains_key(&partition.topic));
+    let committed = cluster.committed(&partitions)?;
+    let edges = cluster.first_offsets(&partitions)?.into_iter().zip(cluster.end_offsets(&partitions)?);
+    let starts = partitions.into_iter().zip(committed).zip(edges).map(|((partition, committed), (first, end))| {
+        let committed = committed.and_then(|(offset, metadata)| Checkpoint::from_commit(offset, &metadata));
+        let (checkpoint, skipped) = Checkpoint::resume(committed, topics[&partition.topic], first, end);
+        (partition, checkpoint, skipped)
+    });
+    Ok(starts.collect())
 }
 
 fn only(topic: &str, partition: i32) -> TopicPartitionList {

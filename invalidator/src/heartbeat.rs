@@ -36,6 +36,28 @@ impl Heartbeat {
         }))
     }
 
+    /// Where each heartbeat is a new row, they are spread over the topic's partitions, and the one before this may be in
+    /// another. The `witness` has been accepted in some partition, so every break up to it has been widened.
+    pub fn break_among(
+        &self,
+        previous: Option<&Heartbeat>,
+        witness: Option<&Heartbeat>,
+        max_gap: Duration,
+    ) -> Option<(Widening, String)> {
+        let is_ahead = |witness: &&Heartbeat| previous.is_none_or(|previous| witness.is_after(previous));
+        let follows = |witness: &Heartbeat| {
+            (witness.is_after(self) && witness.run == self.run) || self.break_since(Some(witness), max_gap).is_none()
+        };
+        let is_in_order = previous.is_none_or(|previous| self.is_after(previous));
+        let is_vouched_for = is_in_order && witness.filter(is_ahead).is_some_and(follows);
+        self.break_since(previous, max_gap).filter(|_| !is_vouched_for)
+    }
+
+    /// MariaDB's log has whole seconds, so times may tie.
+    pub fn is_after(&self, other: &Heartbeat) -> bool {
+        self != other && self.committed_ms >= other.committed_ms && self.position >= other.position
+    }
+
     /// A connector that resumes on a new replication slot skips changes, and its heartbeats would vouch for them.
     pub fn break_since(&self, previous: Option<&Heartbeat>, max_gap: Duration) -> Option<(Widening, String)> {
         let Some(previous) = previous else {
@@ -76,5 +98,24 @@ mod tests {
         assert_eq!(judge(beat(51_000, Some(99), "a")), Some(Widening::PositionWentBack));
         assert_eq!(judge(beat(51_000, Some(101), "b")), Some(Widening::ConnectorRestarted));
         assert_eq!(previous.break_since(None, Duration::MAX).unwrap().0, Widening::FirstHeartbeat);
+    }
+
+    #[test]
+    fn heartbeats_of_another_partition_fill_a_gap_and_hide_no_break() {
+        let beat = |second: i64, lsn, run: &str| Heartbeat {
+            committed_ms: second * 1000,
+            position: Some(LogPosition(0, lsn)),
+            run: Some(run.to_owned()),
+        };
+        let judge = |next: Heartbeat, witness: Heartbeat| {
+            next.break_among(Some(&beat(50, 100, "a")), Some(&witness), Duration::from_secs(10)).map(|(cause, _)| cause)
+        };
+        assert_eq!(judge(beat(80, 130, "a"), beat(79, 129, "a")), None);
+        assert_eq!(judge(beat(80, 130, "a"), beat(99, 149, "a")), None);
+        assert_eq!(judge(beat(52, 102, "b"), beat(51, 101, "b")), None);
+        assert_eq!(judge(beat(80, 130, "a"), beat(60, 110, "a")), Some(Widening::HeartbeatGap));
+        assert_eq!(judge(beat(80, 130, "b"), beat(79, 129, "a")), Some(Widening::HeartbeatGap));
+        assert_eq!(judge(beat(51, 90, "a"), beat(52, 102, "a")), Some(Widening::PositionWentBack));
+        assert_eq!(judge(beat(51, 101, "b"), beat(50, 100, "a")), Some(Widening::ConnectorRestarted));
     }
 }

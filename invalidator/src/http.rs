@@ -9,8 +9,15 @@ use ureq::{
     tls::{RootCerts, TlsConfig, TlsProvider},
 };
 
-const TIMEOUT: Duration = Duration::from_secs(3);
+pub const TIMEOUT: Duration = Duration::from_secs(3);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+
+#[derive(Debug, thiserror::Error)]
+#[error("GET {url} answered {status}; check the source's credentials")]
+pub struct Refused {
+    url: String,
+    status: u16,
+}
 
 /// A client of one HTTP service. It holds revealed secrets, so it has no `Debug`.
 #[derive(Clone)]
@@ -21,12 +28,12 @@ pub struct Http {
 }
 
 impl Http {
-    pub fn new(endpoint: &Endpoint) -> Result<Http> {
+    pub fn new(endpoint: &Endpoint, timeout: Duration) -> Result<Http> {
         let authorization = endpoint.auth.as_ref().map(Auth::reveal).transpose();
         let authorization = authorization.map_err(|why| anyhow!("the credentials for {}: {why}", endpoint.url))?;
         let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(RootCerts::PlatformVerifier).build();
         let config = Agent::config_builder()
-            .timeout_global(Some(TIMEOUT))
+            .timeout_global(Some(timeout))
             .http_status_as_error(false)
             .proxy(None)
             .tls_config(tls);
@@ -46,7 +53,7 @@ impl Http {
         match response.status().as_u16() {
             200 => Ok(Some(response.body_mut().read_to_string().with_context(|| format!("GET {url}"))?)),
             404 => Ok(None),
-            status @ (401 | 403) => bail!("GET {url} answered {status}; check the source's credentials"),
+            status @ (401 | 403) => Err(Refused { url, status }.into()),
             status => bail!("GET {url} answered {status}"),
         }
     }

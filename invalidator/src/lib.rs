@@ -1,8 +1,9 @@
 //! Turns Debezium changes into invalidations, and proves the watermark.
 //!
-//! `decode`, `rules`, `stream`, `heartbeat`, `checkpoint` and `proof` are the core and do no I/O.
+//! `decode`, `rules`, `stream`, `heartbeat`, `checkpoint`, `profile`, `judge` and `proof` are the core and do no I/O.
 
 mod batch;
+mod beater;
 pub mod check;
 mod checkpoint;
 mod consumer;
@@ -11,10 +12,15 @@ pub mod explain;
 mod group;
 mod heartbeat;
 mod http;
+mod judge;
 mod keeper;
 mod metrics;
+mod offset_watch;
 mod offsets;
+mod outage;
 mod plan;
+mod probe;
+mod profile;
 mod proof;
 mod prover;
 mod reader;

@@ -1,7 +1,8 @@
+use fenceline_schemas::RuleState;
 use fenceline_telemetry::Registry;
 use prometheus::{GaugeVec, Histogram, IntCounter, IntGauge};
 
-use crate::widening::Widening;
+use crate::{plan::SourcePlan, widening::Widening};
 
 pub struct SourceMetrics {
     pub records: IntCounter,
@@ -26,9 +27,12 @@ pub struct Metrics {
     pub publish_seconds: Histogram,
     pub publish_errors: IntCounter,
     pub partitions: IntGauge,
+    pub commits: IntCounter,
     pub watermark: GaugeVec,
     pub cause: GaugeVec,
     pub stage_lag: GaugeVec,
+    pub profile_lost: GaugeVec,
+    rule_state: GaugeVec,
 }
 
 impl Metrics {
@@ -69,6 +73,7 @@ impl Metrics {
             ),
             publish_errors: registry.counter("publish_errors_total", "Attempts to publish that failed."),
             partitions: registry.gauge("assigned_partitions", "CDC partitions that this replica reads."),
+            commits: registry.counter("commits_total", "Checkpoints sent to the consumer group."),
             watermark: registry.gauges(
                 "watermark_timestamp_seconds",
                 "This replica's watermark; 0 if it has none.",
@@ -84,7 +89,27 @@ impl Metrics {
                 "How long the stage has held a heartbeat up.",
                 &["source", "stage"],
             ),
+            profile_lost: registry.gauges(
+                "profile_lost",
+                "1 while that part of the source's profile cannot be read.",
+                &["source", "part"],
+            ),
+            rule_state: registry.gauges(
+                "rule_state",
+                "1 for the state that the rule is in.",
+                &["source", "table", "rule", "state"],
+            ),
             registry,
+        }
+    }
+
+    /// Of two rules with one table and one template, the worse shows.
+    pub fn show_rules(&self, plan: &SourcePlan) {
+        let mut rules: Vec<_> = plan.rules.iter().map(|planned| &planned.status).collect();
+        rules.sort_by_key(|rule| rule.state);
+        for (rule, state) in rules.into_iter().flat_map(|rule| RuleState::ALL.map(|state| (rule, state))) {
+            let labels = [plan.source.name.as_str(), &rule.table, &rule.rule, state.name()];
+            self.rule_state.with_label_values(&labels).set((rule.state == state).into());
         }
     }
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use fenceline_bus::{Clients, Cluster, Logging, close_within};
-use fenceline_schemas::config::{Proof, Source};
+use fenceline_schemas::config::{Freshness, Proof, Source};
 use rdkafka::{
     Message, Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},
@@ -12,35 +12,44 @@ use rdkafka::{
 };
 use serde_json::Value;
 
-use crate::{decode::LogPosition, http::Http, proof::Stored};
+use crate::{
+    decode::LogPosition,
+    http::{Http, TIMEOUT},
+    proof::Stored,
+};
 
 pub struct StoredOffsets {
     connector: String,
     topic_prefix: String,
-    from: From,
-}
-
-enum From {
-    Rest(Http),
-    Topic { clients: Clients, name: String, follower: Option<Follower> },
-    Nowhere,
+    clients: Clients,
+    proof: Proof,
+    rest: Option<Http>,
+    follower: Option<Follower>,
 }
 
 impl StoredOffsets {
-    pub fn new(source: &Source, clients: &Clients) -> Result<StoredOffsets> {
-        let from = match &source.proof {
-            Proof::Rest(endpoint) => From::Rest(Http::new(endpoint)?),
-            Proof::OffsetsTopic(name) => From::Topic { clients: clients.clone(), name: name.clone(), follower: None },
-            Proof::Heartbeat => From::Nowhere,
+    pub fn new(source: &Source, clients: &Clients, freshness: &Freshness) -> Result<StoredOffsets> {
+        // A worker may replay its whole offsets topic for each request. An answer is of use for as long as a watermark is.
+        let rest = match &source.proof {
+            Proof::Rest(endpoint) => Some(Http::new(endpoint, (freshness.max_lag / 2).max(TIMEOUT))?),
+            _ => None,
         };
-        Ok(StoredOffsets { connector: source.connector.clone(), topic_prefix: source.topic_prefix.clone(), from })
+        Ok(StoredOffsets {
+            connector: source.connector.clone(),
+            topic_prefix: source.topic_prefix.clone(),
+            clients: clients.clone(),
+            proof: source.proof.clone(),
+            rest,
+            follower: None,
+        })
     }
 
     /// Nothing until the connector has stored an offset from streaming.
     pub fn read(&mut self) -> Result<Option<Stored>> {
-        let entries = match &mut self.from {
-            From::Nowhere => return Ok(Some(Stored::Assumed)),
-            From::Rest(http) => {
+        let entries: Vec<_> = match (&self.rest, &self.proof) {
+            (_, Proof::OffsetsTopic(name)) => return self.read_topic(&name.clone()),
+            (None, _) => return Ok(Some(Stored::Assumed)),
+            (Some(http), _) => {
                 let body = http.json(&["connectors", &self.connector, "offsets"])?;
                 let body = body.with_context(|| {
                     format!(
@@ -51,18 +60,28 @@ impl StoredOffsets {
                 let entries = body["offsets"].as_array().context("Connect's answer has no `offsets`")?;
                 entries.iter().map(|entry| (entry["partition"].clone(), entry["offset"].clone())).collect()
             }
-            From::Topic { clients, name, follower } => {
-                let mut current = follower.take().map_or_else(|| Follower::start(clients, name), Ok)?;
-                match current.catch_up(&self.connector) {
-                    Ok(()) => follower.insert(current).entries(),
-                    Err(error) => {
-                        close_within(Duration::from_secs(1), || drop(current));
-                        return Err(error.context(format!("cannot read the topic {name}")));
-                    }
-                }
-            }
         };
         Ok(position(&entries, &self.topic_prefix)?.map(Stored::At))
+    }
+
+    pub fn asks_connect(&self) -> bool {
+        self.rest.is_some()
+    }
+
+    /// Follows the topic from its start, and then only what is added to it.
+    pub fn read_topic(&mut self, name: &str) -> Result<Option<Stored>> {
+        let mut follower = match self.follower.take() {
+            Some(follower) if follower.topic == name => follower,
+            other => {
+                other.into_iter().for_each(Follower::close);
+                Follower::start(&self.clients, name)?
+            }
+        };
+        if let Err(error) = follower.catch_up(&self.connector) {
+            follower.close();
+            return Err(error.context(format!("cannot read the topic {name}")));
+        }
+        Ok(position(&self.follower.insert(follower).entries(), &self.topic_prefix)?.map(Stored::At))
     }
 }
 
@@ -82,6 +101,7 @@ fn position(entries: &[(Value, Value)], topic_prefix: &str) -> Result<Option<Log
 
 /// Reads the whole offsets topic, and keeps one connector's latest entries.
 struct Follower {
+    topic: String,
     consumer: BaseConsumer<Logging>,
     /// The partitions whose end has not been seen yet. An offset from long ago may be of another log.
     unread: Vec<i32>,
@@ -112,7 +132,12 @@ impl Follower {
         assignment.add_partition_range(name, 0, topic.partitions - 1);
         assignment.set_all_offsets(Offset::Beginning)?;
         consumer.assign(&assignment)?;
-        Ok(Follower { consumer, unread: (0..topic.partitions).collect(), entries: BTreeMap::new() })
+        Ok(Follower {
+            topic: name.to_owned(),
+            consumer,
+            unread: (0..topic.partitions).collect(),
+            entries: BTreeMap::new(),
+        })
     }
 
     fn catch_up(&mut self, connector: &str) -> Result<()> {
@@ -134,6 +159,10 @@ impl Follower {
         Ok(())
     }
 
+    fn close(self) {
+        close_within(Duration::from_secs(1), || drop(self));
+    }
+
     fn entries(&self) -> Vec<(Value, Value)> {
         self.entries.values().filter(|_| self.unread.is_empty()).cloned().collect()
     }
@@ -147,6 +176,7 @@ fn parse(bytes: Option<&[u8]>) -> Value {
 
 #[cfg(test)]
 mod tests {
+    use base64::{Engine, engine::general_purpose::STANDARD};
     use serde_json::json;
 
     use super::*;
@@ -166,6 +196,16 @@ mod tests {
         );
         assert_eq!(of(json!({"commit_lsn": "00000027:00000758:0005"})), Some(LogPosition(0x27, 0x758_0005)));
         assert_eq!(of(json!({"sec": 1739321992, "ord": 28})), Some(LogPosition(1739321992, 28)));
+    }
+
+    #[test]
+    fn idle_mongodb_connector_is_placed_by_its_resume_token() {
+        let data = "826AB288CF000000022B042C0100296E5A1004";
+        let document = [&[55, 0, 0, 0, 2][..], b"_data\0", &[39, 0, 0, 0], data.as_bytes(), &[0, 0]].concat();
+        for token in [data.to_owned(), STANDARD.encode(document)] {
+            assert_eq!(of(json!({"sec": -1, "ord": -1, "resume_token": token})), Some(LogPosition(1_790_085_327, 1)));
+        }
+        assert_eq!(of(json!({"sec": -1, "ord": -1, "resume_token": "bm90IGEgdG9rZW4="})), None);
     }
 
     #[test]

@@ -8,6 +8,9 @@
 //! 3. `aim`: the end offsets, listed *after* that, therefore lie past every earlier change.
 //! 4. `advance`: the group has committed those offsets, so the changes are on the bus, and T is proved.
 //!
+//! That shows that the pipe is drained. `prover` then holds the watermark back until the profile has shown
+//! what entered it.
+//!
 //! Each step takes only what the step before it returned. Several heartbeats are under way at once,
 //! and proving one proves all before it.
 
@@ -59,8 +62,9 @@ pub struct Proof {
     targets: VecDeque<Target>,
     newest_ms: Option<i64>,
     clock_fault: bool,
-    /// What the last look at Connect or Kafka ran into.
+    /// What the last look at Kafka or the profile ran into.
     pub trouble: Option<Cause>,
+    pub connect_failed: bool,
     watermark: Option<Watermark>,
 }
 
@@ -70,6 +74,9 @@ impl Proof {
         if after_break {
             self.unconfirmed.clear();
             self.reached.clear();
+        } else if beat.position.is_some() && beat.position < self.newest_position {
+            // It comes from another partition than the newest, which proves more.
+            return;
         }
         self.newest_position = beat.position;
         self.newest_ms = Some(beat.committed_ms);
@@ -82,11 +89,22 @@ impl Proof {
         }
     }
 
+    /// Another replica has read a heartbeat of this time, so they have not stopped.
+    pub fn heard_of(&mut self, committed_ms: i64) {
+        self.newest_ms = self.newest_ms.map(|newest_ms| newest_ms.max(committed_ms));
+    }
+
     pub fn awaits_offset(&self) -> bool {
         !self.unconfirmed.is_empty()
     }
 
+    /// Both halves of step 2.
     pub fn confirm(&mut self, stored: Stored) -> Option<Confirmed> {
+        self.reach(stored);
+        self.passed()
+    }
+
+    pub fn reach(&mut self, stored: Stored) {
         let offset = if let Stored::At(offset) = stored { Some(offset) } else { None };
         let is_reached =
             |(beat, _): &(Heartbeat, i64)| offset.is_none() || (beat.position.is_some() && beat.position <= offset);
@@ -95,6 +113,9 @@ impl Proof {
             self.reached.truncate(MAX_TARGETS - 1);
             self.reached.push_back((Watermark { unix_ms: beat.committed_ms }, offset));
         }
+    }
+
+    pub fn passed(&mut self) -> Option<Confirmed> {
         let passed = self.reached.iter().rposition(|&(_, offset)| offset <= self.newest_position)?;
         self.reached.drain(..=passed).next_back().map(|(watermark, _)| Confirmed(watermark))
     }
@@ -104,9 +125,9 @@ impl Proof {
         self.targets.push_back(Target { watermark, ends, since_ms: now_ms });
     }
 
-    /// The partitions whose committed offsets step 4 needs.
-    pub fn awaited_partitions(&self) -> Vec<Partition> {
-        self.targets.back().map(|target| target.ends.keys().cloned().collect()).unwrap_or_default()
+    /// Whether step 4 has anything to do.
+    pub fn awaits_commits(&self) -> bool {
+        !self.targets.is_empty()
     }
 
     /// Returns whether the watermark moved. Even an empty partition needs its checkpoint: it may be
@@ -143,6 +164,7 @@ impl Proof {
         match (self.newest_ms, self.trouble) {
             (None, _) => Cause::AwaitingHeartbeat,
             _ if self.clock_fault => Cause::ClockFault,
+            (_, Some(Cause::ProfileUnreadable) | None) if self.connect_failed => Cause::ConnectUnreachable,
             (_, Some(trouble)) => trouble,
             _ if self.targets.front().is_some_and(|target| overdue(target.since_ms)) => Cause::Backlog,
             _ if self.unconfirmed.front().is_some_and(|&(_, seen_ms)| overdue(seen_ms)) => Cause::OffsetBehind,
@@ -176,7 +198,7 @@ mod tests {
     }
 
     fn commits(topic: u64, offsets: &[i64]) -> BTreeMap<Partition, Checkpoint> {
-        by_partition(offsets, |offset| Checkpoint { offset, topic: TopicId(topic), heartbeat: None })
+        by_partition(offsets, |offset| Checkpoint { offset, topic: TopicId(topic), heartbeat: None, marks: Vec::new() })
     }
 
     #[test]

@@ -8,7 +8,9 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use fenceline_bus::{Clients, Cluster, MAX_BATCH_BYTES, Partition, batch_cost, close_within, is_relayed, unix_ms};
+use fenceline_bus::{
+    Clients, Cluster, MAX_BATCH_BYTES, Partition, batch_cost, close_within, is_relayed, read_record, unix_ms,
+};
 use fenceline_schemas::{BusId, Cause, Invalidation, Record, Report, config::Config};
 use rdkafka::{
     Message, Offset, TopicPartitionList,
@@ -21,9 +23,10 @@ use crate::{
     checkpoint::Checkpoint,
     group::{Member, Rebalance},
     heartbeat::Heartbeat,
+    outage::Outage,
     plan::SourcePlan,
-    shared::{Outage, Shared},
-    widening::Widening,
+    shared::Shared,
+    widening::{Outcome, Widening},
 };
 
 const POLL: Duration = Duration::from_millis(100);
@@ -76,6 +79,7 @@ impl Relay {
                     bus,
                     at: None,
                     record: Record::default(),
+                    widened: Vec::new(),
                     heard_at: now,
                     committed_at: now,
                 };
@@ -99,6 +103,8 @@ struct Session<'a> {
     at: Option<Checkpoint>,
     /// What our bus has not acknowledged.
     record: Record,
+    /// The widenings in it.
+    widened: Vec<Vec<Invalidation>>,
     heard_at: Instant,
     committed_at: Instant,
 }
@@ -163,7 +169,7 @@ impl Session<'_> {
         if is_relayed(message) {
             return Ok(1);
         }
-        let Ok(record) = Record::decode(message.payload().unwrap_or_default()) else {
+        let Ok(record) = read_record(message) else {
             self.widen(Widening::Undecodable, "a record of the other bus is unreadable");
             return Ok(1);
         };
@@ -187,8 +193,12 @@ impl Session<'_> {
         for plan in &self.relay.plans {
             self.shared.metrics.sources[plan.index].records.inc();
         }
-        let is_ours = |report: &Report| self.relay.plans.iter().any(|plan| plan.source.name == report.source);
-        self.record.reports.extend(record.reports.into_iter().filter(is_ours));
+        let is_ours = |source: &str| self.relay.plans.iter().any(|plan| plan.source.name == source);
+        self.record.reports.extend(record.reports.into_iter().filter(|report| is_ours(&report.source)));
+        for report in record.rules.into_iter().filter(|report| is_ours(&report.source)) {
+            self.record.rules.retain(|earlier| earlier.source != report.source);
+            self.record.rules.push(report);
+        }
         let bytes = record.invalidations.iter().map(batch_cost).sum::<usize>() + 64;
         self.record.invalidations.extend(record.invalidations);
         Ok(bytes)
@@ -199,18 +209,20 @@ impl Session<'_> {
         for plan in &self.relay.plans {
             let mut outcomes = Vec::new();
             plan.widen_source(cause, detail, &mut outcomes);
-            let everything = outcomes.is_empty().then(|| Invalidation::Prefix { prefix: Vec::new() });
-            for prefix in outcomes.into_iter().map(|outcome| outcome.invalidation).chain(everything) {
-                if !self.record.invalidations.contains(&prefix) {
+            let everything = plan.rules.is_empty().then(|| Invalidation::Prefix { prefix: Vec::new() });
+            for parts in outcomes.iter().map(Outcome::published).chain(everything.as_ref().map(std::slice::from_ref)) {
+                if !self.widened.iter().any(|known| known == parts) {
                     tracing::info!(source = plan.source.name, cause = cause.name(), detail, "widening");
                     self.shared.metrics.sources[plan.index].widenings(cause).inc();
-                    self.record.invalidations.push(prefix);
+                    self.record.invalidations.extend_from_slice(parts);
+                    self.widened.push(parts.to_vec());
                 }
             }
         }
     }
 
     fn publish(&mut self) -> Result<()> {
+        self.widened.clear();
         if self.record != Record::default() {
             self.shared.publish_surely(&mut std::mem::take(&mut self.record), true)?;
         }

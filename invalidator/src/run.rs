@@ -1,18 +1,18 @@
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, thread, time::Duration};
 
 use anyhow::Result;
 use fenceline_bus::{Workers, unix_ms};
 use fenceline_schemas::{Cause, config::Config};
 use fenceline_telemetry::Admin;
 
-use crate::{consumer, keeper, offsets::StoredOffsets, prover, relay::Relay, shared::Shared};
+use crate::{beater, consumer, keeper, offset_watch, offsets::StoredOffsets, prover, relay::Relay, shared::Shared};
 
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
 
 /// An invalidator that holds its admin port. Binding needs no broker.
 pub struct Invalidator {
     shared: Arc<Shared>,
-    /// One for each of `Shared::plans`.
+    /// One for each of `Shared::sources`.
     offsets: Vec<StoredOffsets>,
     relays: Vec<Relay>,
     admin: Admin,
@@ -21,8 +21,11 @@ pub struct Invalidator {
 impl Invalidator {
     pub async fn bind(config: &Config) -> Result<Invalidator> {
         let shared = Arc::new(Shared::new(config)?);
-        let offsets =
-            shared.plans.iter().map(|plan| StoredOffsets::new(&plan.source, &shared.clients)).collect::<Result<_>>()?;
+        let offsets = shared
+            .sources
+            .iter()
+            .map(|source| StoredOffsets::new(&source.base.source, &shared.clients, &config.freshness));
+        let offsets = offsets.collect::<Result<_>>()?;
         let admin = Admin::bind(config.invalidator.admin, "invalidator.admin").await?;
         tracing::info!(admin = %admin.address()?, group = config.invalidator.group, "invalidator listening");
         Ok(Invalidator { shared, offsets, relays: Relay::all(config)?, admin })
@@ -35,14 +38,26 @@ impl Invalidator {
         workers.spawn("keeper", keeper::run)?;
         if shared.config.sources.is_empty() {
             tracing::warn!("there is no [[source]]: the watermark proves only that the bus is alive");
-        } else if !shared.plans.is_empty() {
+        } else if !shared.sources.is_empty() {
             workers.spawn("consumer", consumer::run)?;
         }
         for relay in relays {
             workers.spawn("relay", move |shared| relay.run(shared))?;
         }
-        for (plan, offsets) in shared.plans.clone().into_iter().zip(offsets) {
-            workers.spawn("prover", move |shared| prover::run(shared, &plan, offsets))?;
+        for ((index, source), offsets) in shared.sources.iter().enumerate().zip(offsets) {
+            source.profiler.start(&source.base, &shared.clients, &shared.config.freshness, &shared.stop)?;
+            workers.spawn("prover", move |shared| prover::run(shared, &shared.sources[index]))?;
+            // These two hold nothing that must be published, and may hang on a server that does, so nobody waits for them.
+            let own = shared.clone();
+            thread::Builder::new()
+                .name("offsets".to_owned())
+                .spawn(move || offset_watch::run(&own, &own.sources[index], offsets))?;
+            let (source, stop) = (source.base.source.clone(), shared.stop.clone());
+            if let Some(url) = source.database_url.filter(|_| source.write_heartbeat) {
+                thread::Builder::new()
+                    .name("beater".to_owned())
+                    .spawn(move || beater::run(&url, &source.heartbeat_table, &stop))?;
+            }
         }
         shared.tier.iter().for_each(|(tier, _)| tier.watch_replication(&shared.metrics.registry));
         let (stop, tier) = (shared.stop.clone(), shared.tier.clone());
@@ -72,9 +87,12 @@ fn render_metrics(shared: &Shared) -> Vec<u8> {
                 .set((report.cause == cause).into());
         }
     }
-    for plan in &shared.plans {
-        for (stage, ms) in shared.proofs[plan.index].lock().stage_lags_ms(unix_ms()) {
-            metrics.stage_lag.with_label_values(&[plan.source.name.as_str(), stage.name()]).set(ms as f64 / 1000.0);
+    for source in &shared.sources {
+        for (stage, ms) in source.proof.lock().stage_lags_ms(unix_ms()) {
+            metrics
+                .stage_lag
+                .with_label_values(&[source.base.source.name.as_str(), stage.name()])
+                .set(ms as f64 / 1000.0);
         }
     }
     shared.tier.iter().for_each(|(tier, _)| drop(tier.survey()));

@@ -3,16 +3,19 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Cluster, Logging, Publisher, Stop, Topic, new_publisher_id, unix_ms};
-use fenceline_schemas::{BusId, Record, config::Config};
+use fenceline_bus::{Clients, Cluster, Logging, Partition, Publisher, Stop, Topic, new_publisher_id, unix_ms};
+use fenceline_schemas::{BusId, Record, Watermark, config::Config};
 use fenceline_tier::{Tier, Unlinker};
 use parking_lot::{Condvar, Mutex};
 use rdkafka::consumer::BaseConsumer;
 
 use crate::{
+    checkpoint::Checkpoint,
     heartbeat::Heartbeat,
     metrics::Metrics,
+    outage::Outage,
     plan::SourcePlan,
+    probe::Profiler,
     proof::Proof,
     registry::{Api, Registry},
 };
@@ -21,22 +24,76 @@ const PUBLISH_RETRY: Duration = Duration::from_millis(100);
 /// Of unlinks that wait for nodes of the shared tier.
 const MAX_UNLINK_BYTES: usize = 32 << 20;
 
-/// The topics as the keeper last saw them.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Catalog {
-    pub bus: BusId,
-    pub topics: BTreeMap<String, Topic>,
+/// Of a source whose topics are read here.
+pub struct SourceState {
+    /// Its plan with no profile.
+    pub base: Arc<SourcePlan>,
+    /// Under the present profile. Absent until that has been read or given up.
+    pub plan: Mutex<Option<Arc<SourcePlan>>>,
+    pub profiler: Arc<Profiler>,
+    /// As the keeper last saw them. Replaced only when they differ.
+    pub topics: Mutex<Arc<BTreeMap<String, Topic>>>,
+    /// The connector's own, if it has one.
+    pub offsets_topic: Mutex<Option<String>>,
+    pub proof: Mutex<Proof>,
+    /// The last that this replica has proved, and for which it has published the widenings.
+    pub watermark: Mutex<Option<Watermark>>,
+    /// The newest heartbeat that any replica is known to have accepted.
+    pub witness: Mutex<Option<Heartbeat>>,
+    /// As the prover last saw them.
+    pub committed: Mutex<BTreeMap<Partition, Checkpoint>>,
+}
+
+impl SourceState {
+    fn new(base: Arc<SourcePlan>, config: &Config) -> SourceState {
+        SourceState {
+            profiler: Profiler::new(&base, &config.freshness),
+            base,
+            plan: Mutex::default(),
+            topics: Mutex::default(),
+            offsets_topic: Mutex::default(),
+            proof: Mutex::default(),
+            watermark: Mutex::default(),
+            witness: Mutex::default(),
+            committed: Mutex::default(),
+        }
+    }
+
+    /// The plan for a widening that cannot wait for the profile.
+    pub fn any_plan(&self) -> Arc<SourcePlan> {
+        self.plan.lock().clone().unwrap_or_else(|| self.base.clone())
+    }
+
+    fn witness(&self, beat: &Heartbeat, after_break: bool) {
+        let witness = &mut *self.witness.lock();
+        if after_break || witness.as_ref().is_none_or(|known| known != beat && !known.is_after(beat)) {
+            *witness = Some(beat.clone());
+            self.profiler.beat(beat.committed_ms);
+        }
+    }
+
+    /// The heartbeats in them tell of those that other replicas read.
+    pub fn note_committed(&self, checkpoints: BTreeMap<Partition, Checkpoint>) {
+        let committed = &mut *self.committed.lock();
+        let news = checkpoints.iter().filter(|(partition, own)| {
+            partition.topic == self.base.source.heartbeat_topic && committed.get(partition) != Some(own)
+        });
+        if let Some(beat) = news.filter_map(|(_, own)| own.heartbeat.as_ref()).max_by_key(|beat| beat.committed_ms) {
+            self.witness(beat, false);
+            self.proof.lock().heard_of(beat.committed_ms);
+        }
+        *committed = checkpoints;
+    }
 }
 
 pub struct Shared {
     pub config: Config,
     pub clients: Clients,
-    pub plans: Vec<Arc<SourcePlan>>,
-    /// This and the next are by `SourcePlan::index`.
-    pub proofs: Vec<Mutex<Proof>>,
+    pub sources: Vec<SourceState>,
+    /// By `SourcePlan::index`.
     pub registries: Vec<Option<Api>>,
-    /// Replaced only when it differs. Absent until the bus has been found.
-    pub catalog: Mutex<Option<Arc<Catalog>>>,
+    /// Absent until the keeper has found it.
+    pub bus: Mutex<Option<BusId>>,
     /// Set when a watermark has moved, so that it is reported at once.
     pub proved: (Mutex<bool>, Condvar),
     pub metrics: Metrics,
@@ -54,10 +111,9 @@ impl Shared {
         Ok(Shared {
             tier: Tier::start(config, &metrics.registry)?
                 .map(|tier| (tier.clone(), Unlinker::new(tier, config, MAX_UNLINK_BYTES))),
-            plans: SourcePlan::own(config),
-            proofs: config.sources.iter().map(|_| Mutex::default()).collect(),
+            sources: SourcePlan::own(config).into_iter().map(|plan| SourceState::new(plan, config)).collect(),
             registries: config.sources.iter().map(Registry::api).collect::<Result<_>>()?,
-            catalog: Mutex::default(),
+            bus: Mutex::default(),
             proved: Default::default(),
             metrics,
             stop: Stop::default(),
@@ -72,13 +128,23 @@ impl Shared {
         Cluster(&self.inspector)
     }
 
+    pub fn source(&self, plan: &SourcePlan) -> &SourceState {
+        self.sources
+            .iter()
+            .find(|source| source.base.index == plan.index)
+            .expect("the plan is of a source that is read here")
+    }
+
+    /// This replica has read a heartbeat, or has taken over the checkpoint that holds it.
     pub fn saw(&self, plan: &SourcePlan, beat: Heartbeat, after_break: bool) {
-        let max_skew_ms = self.config.freshness.max_clock_skew.as_millis() as i64;
-        self.proofs[plan.index].lock().saw(beat, after_break, unix_ms(), max_skew_ms);
+        let (source, max_skew_ms) = (self.source(plan), self.config.freshness.max_clock_skew.as_millis() as i64);
+        source.witness(&beat, after_break);
+        source.proof.lock().saw(beat, after_break, unix_ms(), max_skew_ms);
+        source.profiler.nudge();
     }
 
     pub fn bus(&self) -> Option<BusId> {
-        self.catalog.lock().as_ref().map(|catalog| catalog.bus)
+        *self.bus.lock()
     }
 
     pub fn publish(&self, record: &mut Record, relayed: bool) -> Result<()> {
@@ -118,26 +184,4 @@ pub fn group_settings(group: &str) -> [(&str, &str); 4] {
         ("auto.offset.reset", "error"),
         ("isolation.level", "read_uncommitted"),
     ]
-}
-
-/// Logs a failure once however often it repeats, and then its end.
-pub struct Outage {
-    what: &'static str,
-    last: Option<String>,
-}
-
-impl Outage {
-    pub fn new(what: &'static str) -> Outage {
-        Outage { what, last: None }
-    }
-
-    pub fn note<T>(&mut self, result: &Result<T>) {
-        let error = result.as_ref().err().map(|error| format!("{error:#}"));
-        match (&self.last, &error) {
-            (Some(_), None) => tracing::info!(was = self.what, "recovered"),
-            (last, Some(error)) if last.as_ref() != Some(error) => tracing::warn!(error, "{}; retrying", self.what),
-            _ => {}
-        }
-        self.last = error;
-    }
 }

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use fenceline_schemas::Invalidation;
 
 /// Why a prefix stands in for keys that could not be named. The names are metric labels.
@@ -16,10 +18,16 @@ pub enum Widening {
     PositionWentBack,
     ConnectorRestarted,
     NewBus,
+    Compacted,
+    /// A rule is new or changed, or the profile says something else of its tables than before.
+    ProfileChanged,
+    /// Another replica reads some of the rule's records under other rules or another profile.
+    ReplicasDiffer,
+    Blind,
 }
 
 impl Widening {
-    pub const ALL: [Widening; 13] = [
+    pub const ALL: [Widening; 17] = [
         Widening::UnknownColumn,
         Widening::Truncate,
         Widening::Undecodable,
@@ -33,6 +41,10 @@ impl Widening {
         Widening::PositionWentBack,
         Widening::ConnectorRestarted,
         Widening::NewBus,
+        Widening::Compacted,
+        Widening::ProfileChanged,
+        Widening::ReplicasDiffer,
+        Widening::Blind,
     ];
 
     pub fn name(self) -> &'static str {
@@ -50,6 +62,10 @@ impl Widening {
             Widening::PositionWentBack => "position_went_back",
             Widening::ConnectorRestarted => "connector_restarted",
             Widening::NewBus => "new_bus",
+            Widening::Compacted => "compacted",
+            Widening::ProfileChanged => "profile_changed",
+            Widening::ReplicasDiffer => "replicas_differ",
+            Widening::Blind => "blind",
         }
     }
 }
@@ -60,22 +76,17 @@ impl Widening {
 pub struct Outcome {
     pub invalidation: Invalidation,
     pub widened: Option<(Widening, String)>,
+    /// What is published in place of a prefix that would reach a namespace which the rule cannot feed.
+    pub parts: Option<Arc<[Invalidation]>>,
 }
 
 impl Outcome {
     pub fn exact(invalidation: Invalidation) -> Outcome {
-        Outcome { invalidation, widened: None }
+        Outcome { invalidation, widened: None, parts: None }
     }
 
-    pub fn widened(prefix: impl Into<Vec<u8>>, cause: Widening, detail: impl Into<String>) -> Outcome {
-        Outcome { invalidation: Invalidation::Prefix { prefix: prefix.into() }, widened: Some((cause, detail.into())) }
+    /// What goes on the bus.
+    pub fn published(&self) -> &[Invalidation] {
+        self.parts.as_deref().unwrap_or(std::slice::from_ref(&self.invalidation))
     }
-}
-
-/// One outcome for each prefix that no other of them covers.
-pub fn widen<'a>(prefixes: impl IntoIterator<Item = &'a str>, cause: Widening, detail: &str, out: &mut Vec<Outcome>) {
-    let mut prefixes: Vec<_> = prefixes.into_iter().collect();
-    prefixes.sort_unstable();
-    prefixes.dedup_by(|later, earlier| later.starts_with(*earlier));
-    out.extend(prefixes.into_iter().map(|prefix| Outcome::widened(prefix, cause, detail)));
 }

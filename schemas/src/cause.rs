@@ -37,12 +37,13 @@ pub enum Cause {
     InvalidatorSilent,
     ClockFault,
     RelaySilent,
+    ProfileUnreadable,
     /// Reported by a later release.
     Unknown,
 }
 
 impl Cause {
-    pub const ALL: [Cause; 13] = [
+    pub const ALL: [Cause; 14] = [
         Cause::None,
         Cause::AwaitingHeartbeat,
         Cause::NoHeartbeat,
@@ -55,6 +56,7 @@ impl Cause {
         Cause::InvalidatorSilent,
         Cause::ClockFault,
         Cause::RelaySilent,
+        Cause::ProfileUnreadable,
         Cause::Unknown,
     ];
 
@@ -71,7 +73,9 @@ impl Cause {
         match self {
             Cause::AwaitingHeartbeat | Cause::NoHeartbeat => Some(Stage::DatabaseToKafka),
             Cause::ConnectUnreachable | Cause::OffsetBehind => Some(Stage::ConnectOffset),
-            Cause::CdcUnreachable | Cause::Backlog | Cause::InvalidatorSilent => Some(Stage::InvalidatorBacklog),
+            Cause::CdcUnreachable | Cause::Backlog | Cause::InvalidatorSilent | Cause::ProfileUnreadable => {
+                Some(Stage::InvalidatorBacklog)
+            }
             Cause::BusUnreachable | Cause::BusBehind | Cause::RelaySilent => Some(Stage::BusToSidecar),
             Cause::None | Cause::ClockFault | Cause::Unknown => None,
         }
@@ -124,6 +128,10 @@ impl Cause {
             Cause::RelaySilent => (
                 "relay_silent",
                 "nothing arrives from the other region's bus; check the link to it, its mirror and its invalidators",
+            ),
+            Cause::ProfileUnreadable => (
+                "profile_unreadable",
+                "the invalidator cannot read the connector's settings, the topics' or the database's catalog; its log says which",
             ),
             Cause::Unknown => ("unknown", "see the invalidator's log"),
         }

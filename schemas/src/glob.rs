@@ -23,6 +23,22 @@ pub fn escape(text: &[u8]) -> Vec<u8> {
     text.iter().flat_map(|&byte| b"*?[\\".contains(&byte).then_some(b'\\').into_iter().chain([byte])).collect()
 }
 
+/// Each item of the pattern: the bytes that it matches, or nothing for a `*`.
+pub fn items(mut pattern: &[u8]) -> Vec<Option<Vec<u8>>> {
+    let mut items = Vec::new();
+    while let Some((&first, rest)) = pattern.split_first() {
+        if first == b'*' {
+            items.push(None);
+            pattern = rest;
+        } else {
+            let bytes: Vec<_> = (0..=u8::MAX).filter(|&byte| match_one(pattern, byte).is_some()).collect();
+            pattern = bytes.first().and_then(|&byte| match_one(pattern, byte)).unwrap_or_default();
+            items.push(Some(bytes));
+        }
+    }
+    items
+}
+
 /// The rest of the pattern, if its first item matches the byte.
 fn match_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
     match pattern {

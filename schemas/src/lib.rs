@@ -5,6 +5,7 @@ pub mod config;
 pub mod glob;
 mod position;
 mod record;
+mod rule_state;
 pub mod stamp;
 pub mod template;
 mod wire;
@@ -12,6 +13,7 @@ mod wire;
 pub use cause::{Cause, Stage};
 pub use position::{BusId, InvalidPosition, Position};
 pub use record::{Invalidation, PublisherId, Record, Report, Version, Watermark};
+pub use rule_state::{RuleReport, RuleState, RuleStatus};
 pub use wire::{FORMAT, UnreadableRecord};
 
 /// The longest key that a sidecar stores.

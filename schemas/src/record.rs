@@ -1,4 +1,4 @@
-use crate::{BusId, Cause};
+use crate::{BusId, Cause, RuleReport};
 
 /// A row's version. It must rise with every write of the row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -48,4 +48,6 @@ pub struct Record {
     pub jitter_ms: u32,
     pub invalidations: Vec<Invalidation>,
     pub reports: Vec<Report>,
+    /// Not in the Avro form: they travel in a Kafka header, which a reader is free to ignore.
+    pub rules: Vec<RuleReport>,
 }

@@ -127,6 +127,7 @@ impl Record {
             jitter_ms: u32::try_from(wire.jitter_ms).unwrap_or(0),
             invalidations: invalidations.collect(),
             reports: reports.collect(),
+            rules: Vec::new(),
         })
     }
 }
@@ -159,6 +160,7 @@ mod tests {
                 },
                 Report { source: "ci".into(), watermark: None, cause: Cause::Backlog },
             ],
+            rules: Vec::new(),
         }
     }
 

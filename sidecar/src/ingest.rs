@@ -61,6 +61,9 @@ fn apply(service: &Service, event: Event) {
             metrics.bus_records.inc();
             metrics.bus_invalidations.inc_by(record.invalidations.len() as u64);
             cache.apply(position, &record, clock.both());
+            for report in record.rules.into_iter().filter(|report| cache.gate.names().contains(&report.source)) {
+                service.rules.hear(record.publisher, report, clock.now());
+            }
         }
         Event::Record { position, record: Err(error) } => {
             tracing::error!(%position, %error, "dropping everything: a record of the bus is unreadable");

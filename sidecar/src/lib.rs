@@ -17,6 +17,7 @@ mod outbox;
 mod page;
 mod reading;
 mod resp;
+mod rules;
 mod run;
 mod server;
 mod service;

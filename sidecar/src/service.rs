@@ -32,6 +32,7 @@ use crate::{
     outbox::{Outbox, Ticket},
     page,
     resp::SlowLog,
+    rules::RuleReports,
     server::{Caller, Holdings},
     shared::Shared,
 };
@@ -68,6 +69,7 @@ pub struct Service {
     pub clients: AtomicU64,
     pub slow_log: Mutex<SlowLog>,
     pub history: page::History,
+    pub rules: RuleReports,
     /// The last few keys that changed with no invalidation.
     pub unannounced: Mutex<Vec<String>>,
 }
@@ -114,6 +116,7 @@ impl Service {
             clients: AtomicU64::new(0),
             slow_log: Mutex::default(),
             history: page::History::default(),
+            rules: RuleReports::default(),
             unannounced: Mutex::default(),
         })
     }

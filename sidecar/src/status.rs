@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use fenceline_schemas::Cause;
+use fenceline_schemas::{Cause, RuleReport};
 use serde::Serialize;
 
 use crate::{cache::Level, service::Service};
@@ -32,6 +32,8 @@ pub struct Status<'a> {
     pub state: State,
     pub max_lag_ms: u64,
     pub sources: Vec<Source<'a>>,
+    /// Of each source on which an invalidator has lately reported.
+    pub rules: Vec<RuleReport>,
     pub position: Option<String>,
     pub entries: usize,
     pub store_bytes: usize,
@@ -75,6 +77,7 @@ pub fn status(service: &Service) -> Status<'_> {
         state: sources.iter().map(|source| source.state).max().unwrap_or(State::Stale),
         max_lag_ms: service.freshness.max_lag.as_millis() as u64,
         sources,
+        rules: service.rules.current(service.clock.now()),
         position: service.cache.position().map(|position| position.to_string()),
         entries: sizes.entries,
         store_bytes: sizes.bytes,

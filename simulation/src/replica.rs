@@ -101,7 +101,7 @@ impl Replica {
     /// The broker refuses the commit of a member that it has dropped, but not its records.
     pub fn publish_and_commit(&mut self, generation: u32, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
         if !self.batch.is_empty() && now >= self.unacknowledged_until {
-            let invalidations = self.batch.iter().map(|outcome| outcome.invalidation.clone()).collect();
+            let invalidations = self.batch.iter().flat_map(Outcome::published).cloned().collect();
             let published =
                 kafka.publish(Record { invalidations, jitter_ms: self.jitter_ms, ..Record::default() }, now);
             // An acknowledgement can be lost, and then the batch goes twice.
@@ -111,8 +111,12 @@ impl Replica {
         }
         if self.batch.is_empty() && self.generation == generation && random.u8(..5) == 0 {
             for (place, (stream, next)) in &self.readers {
-                let checkpoint =
-                    Checkpoint { offset: *next as i64, topic: TOPIC_ID, heartbeat: stream.heartbeat.clone() };
+                let checkpoint = Checkpoint {
+                    offset: *next as i64,
+                    topic: TOPIC_ID,
+                    heartbeat: stream.heartbeat.clone(),
+                    marks: Vec::new(),
+                };
                 kafka.committed.insert(place.partition(), checkpoint);
             }
         }

@@ -1,9 +1,9 @@
 //! Three brokers, Connect, two invalidators, four sidecars and Redis, joined by links that can be cut.
 
-use std::{fs, path::PathBuf};
+use std::path::PathBuf;
 
 use fenceline_integration_tests::{
-    Broker, Connect, Deployment, Node, Pod, Ports, Proxy, RedisNode, Stack, Topics, repository,
+    Broker, Connect, Deployment, Node, Pod, Ports, Proxy, RedisNode, Stack, Topics, example_config,
 };
 use rdkafka::admin::{NewTopic, TopicReplication};
 
@@ -65,7 +65,7 @@ impl Rig {
         let connect_port = connect.url.rsplit(':').next().and_then(|port| port.parse().ok()).expect("it has a port");
         let [to_redis, to_database, to_connect] = [redis.port, stack.postgres.port, connect_port].map(Proxy::to);
         connect.add_postgres("vcs", to_database.port, &[("retriable.restart.connector.wait.ms", "1000")]);
-        let config = fs::read_to_string(repository("compose/fenceline.toml")).expect("the example is there");
+        let config = example_config(Some(&format!("postgres://postgres@127.0.0.1:{}/vcs", to_database.port)));
         let config = format!(
             "{}\n{SHORT_WAITS}\n[freshness]\nmax_lag = '{max_lag_s}s'\n[shared_tier]\nfill_lock = '5ms'\nnodes = ['redis://127.0.0.1:{}']\n{}",
             config.replace("127.0.0.1:9092", &through(INVALIDATORS)).replace(":8083", &format!(":{}", to_connect.port)),

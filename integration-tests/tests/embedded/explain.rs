@@ -124,7 +124,29 @@ fn same_records_give_the_same_however_they_were_saved() {
     let lines = |form: &dyn Fn(&Value) -> String| branch().map(|record| form(record) + "\n").collect::<String>();
     let kcat = |record: &Value| json!({"topic": record["topic"], "partition": 0, "headers": ["a", "b"], "key": record["key"], "payload": record["value"]});
     let utf16 = |text: &str| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
-    let forms: [Vec<u8>; 6] = [
+    let separated =
+        |separator: &str| lines(&|record| format!("{}{separator}{}", text(&record["key"]), text(&record["value"])));
+    let boundary = r#"{"id":"571:5"}	{"status":"END","id":"571:5","event_count":1,"data_collections":[],"ts_ms":1}"#;
+    // As Avro's console consumer wraps whatever may be null.
+    let avro = |record: &Value| {
+        let mut value: Value = serde_json::from_str(&text(&record["value"])).unwrap();
+        for side in value
+            .as_object_mut()
+            .into_iter()
+            .flatten()
+            .filter(|(_, row)| row.get("name").is_some() && row.get("db").is_none())
+        {
+            side.1["name"] = json!({"string": side.1["name"]});
+            *side.1 = json!({"pg_json.public.branch.Value": side.1});
+        }
+        value.to_string()
+    };
+    let forms: [Vec<u8>; 11] = [
+        separated(" | ").into(),
+        (separated("-") + "Processed a total of 12 messages\n").into(),
+        separated("").into(),
+        format!("{boundary}\n{}{boundary}", separated("\t")).into(),
+        lines(&avro).into(),
         lines(&|record| kcat(record).to_string()).into(),
         lines(&|record| text(&record["value"])).into(),
         lines(&|record| format!("{}\t{}", text(&record["key"]), text(&record["value"]))).into(),
@@ -156,4 +178,13 @@ fn bad_input_is_named_by_its_line() {
             output(Deployment::new(BINARY, &rules("pg_json"), None).command("explain").arg(file.path()));
         assert!(code == 2 && errors.contains(fragment), "{errors}");
     }
+}
+
+#[test]
+fn dump_with_no_record_says_so() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "Processed a total of 0 messages\n").unwrap();
+    let (code, lines, errors) =
+        output(Deployment::new(BINARY, &rules("pg_json"), None).command("explain").arg(file.path()));
+    assert_eq!((code, lines.as_str(), errors.trim()), (0, "", "note: the input holds no record"));
 }

@@ -46,19 +46,14 @@ fn each_fault_of_a_careless_set_up_is_found_and_its_sql_mends_it() {
         &[
             "fail: bus: kafka-topics.sh --delete",
             "fail: bus: kafka-configs.sh --alter --topic careless.bus --add-config retention.ms=3600000",
-            "fail: skipped: set skipped.operations=none",
-            "fail: capture: ALTER PUBLICATION dbz_publication SET (publish = 'insert, update, delete, truncate');",
             "fail: errors.tolerance: set errors.tolerance=none",
             "warn: poll_interval: set poll.interval.ms=5",
             "fail: old_row: ALTER TABLE public.tag REPLICA IDENTITY FULL;",
-            "warn: old_row: ALTER TABLE public.price REPLICA IDENTITY FULL; Then set old_row",
+            "warn: old_row: ALTER TABLE public.price REPLICA IDENTITY FULL;",
             "fail: columns: its columns are amount, day, at",
-            "fail: types: add amount = \"decimal(12,2)\"",
-            "fail: types: add day = \"date\"",
             "fail: version: remove `version`: times tie and run backwards, and leases",
             "fail: table: mend the rule's `table`: public.brnach",
             "fail: topic: ",
-            "warn: topic: ",
         ],
     );
     let statement =

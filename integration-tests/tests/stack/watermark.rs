@@ -97,7 +97,7 @@ fn killing_one_of_two_invalidators_mid_stream_loses_nothing() {
     ));
     pod.catch_up();
 
-    let mut bus = scene.watch_bus();
+    let mut bus = scene.deployment.watch_bus();
     let mut version = 1;
     let mut write = |time| {
         throughout(time, || {

@@ -1,30 +1,32 @@
-//! `fenceline check`: looks at Kafka, Connect and the database for whatever would make the pipeline
-//! miss a change or never become fresh. It only reads.
-//!
-//! `connector` and `tables` judge; the other modules gather.
+//! `fenceline check`: reads the profile once, as the invalidator does all the time, and prints how that is judged. It
+//! adds what only a look at the running pipeline shows, such as the heartbeat's age. It only reads.
 
-mod connector;
-mod mysql;
-mod postgres;
+mod bus;
+mod example;
 mod report;
 mod stream;
-mod tables;
-mod topics;
 
-use anyhow::{Result, anyhow, bail};
-use connector::Connector;
+use std::sync::Arc;
+
+use anyhow::Result;
 use fenceline_bus::{Clients, Cluster, Logging};
-use fenceline_schemas::config::{Config, Secret};
+use fenceline_schemas::config::{Config, Freshness, Secret, Source};
 use rdkafka::consumer::BaseConsumer;
-pub use report::{Finding, Report, Status};
-use tables::Database;
+pub use report::{CheckedRule, Report};
 
-use crate::{plan::SourcePlan, shared::group_settings};
+pub use crate::judge::{Finding, Status};
+use crate::{
+    judge::{Findings, Judged, Tables, judge},
+    plan::SourcePlan,
+    probe::{Before, ConnectProbe, DatabaseProbe, Probe, TopicsProbe},
+    profile::{Part, Profile},
+    shared::group_settings,
+};
 
 /// `database_url` stands in for that of a source which has none.
 pub fn check(config: &Config, database_url: Option<&Secret>) -> Result<Report> {
-    let mut report = Report::default();
-    report.pass("configuration", format!("{} sources and {} rules", config.sources.len(), config.rules.len()));
+    let (mut report, mut findings) = (Report::default(), Findings::default());
+    findings.pass("configuration", format!("{} sources and {} rules", config.sources.len(), config.rules.len()));
     let clients = Clients::new(&config.kafka)?;
     // It never joins the group and never commits.
     let consumer: BaseConsumer<Logging> = clients.create(
@@ -32,47 +34,95 @@ pub fn check(config: &Config, database_url: Option<&Secret>) -> Result<Report> {
         &[],
         &[&group_settings(&config.invalidator.group)[..], &[("enable.partition.eof", "true")]].concat(),
     )?;
-    let kafka_answers = topics::check_bus(&mut report, config, &clients, &Cluster(&consumer));
+    let kafka_answers = bus::check_bus(&mut findings, config, &clients, &Cluster(&consumer));
+    report.add(None, findings);
     for plan in SourcePlan::all(config) {
-        report.source = Some(plan.source.name.clone());
+        let mut findings = Findings::default();
         if let Some(relay) = &plan.source.relay {
-            topics::check_relay(&mut report, &Clients::new(relay)?)?;
-            continue;
+            bus::check_relay(&mut findings, &Clients::new(relay)?)?;
+        } else {
+            let kafka = kafka_answers.then_some((&clients, &consumer));
+            check_source(&mut report, &mut findings, &plan, kafka, database_url, &config.freshness)?;
         }
-        let connector = Connector::fetch(&mut report, &plan.source);
-        if let Some(connector) = &connector {
-            connector.check(&mut report, &plan, &config.freshness);
-        }
-        let database = inspect(&mut report, plan.source.database_url.as_ref().or(database_url), connector.as_ref());
-        let mut schemaless = connector.as_ref().and_then(Connector::is_schemaless);
-        if kafka_answers {
-            let mut sampler = stream::Sampler::new(&consumer, &plan)?;
-            schemaless = sampler.check_heartbeat(&mut report, &clients, &config.freshness).or(schemaless);
-            sampler.check_rules(&mut report, database.as_ref());
-        }
-        tables::check_versions(&mut report, &plan, database.as_ref());
-        if let Some(database) = &database {
-            database.check(&mut report, &plan, &config.freshness, connector.as_ref(), schemaless == Some(true));
-        }
+        report.add(Some(&plan.source.name), findings);
     }
     Ok(report)
 }
 
-fn inspect(report: &mut Report, url: Option<&Secret>, connector: Option<&Connector>) -> Option<Database> {
-    let Some(url) = url else {
-        report.skip(
-            "database",
-            "not looked at",
-            "give --database URL or `database_url` to check replica identity, columns and types",
-        );
-        return None;
+fn check_source(
+    report: &mut Report,
+    findings: &mut Findings,
+    base: &Arc<SourcePlan>,
+    kafka: Option<(&Clients, &BaseConsumer<Logging>)>,
+    spare_url: Option<&Secret>,
+    freshness: &Freshness,
+) -> Result<()> {
+    let source = &base.source;
+    let mut sampler = kafka.map(|(_, consumer)| stream::Sampler::new(consumer, base)).transpose()?;
+    let heartbeat_ms = sampler
+        .as_mut()
+        .zip(kafka)
+        .and_then(|(sampler, (clients, _))| sampler.check_heartbeat(findings, clients, freshness));
+    let mut before = Before { heartbeat_ms, ..Before::default() };
+
+    let mut connect = ConnectProbe::new(source);
+    let url = source.database_url.as_ref().or(spare_url);
+    let mut database = url.map(|url| DatabaseProbe::new(base.clone(), url.clone(), freshness));
+    let mut profile = Profile {
+        connector: look(connect.as_mut(), &before),
+        database: look(database.as_mut(), &before),
+        ..Profile::default()
     };
-    let database = url.reveal().map_err(|why| anyhow!(why)).and_then(|url| match url.split_once("://") {
-        Some(("postgres" | "postgresql", _)) => postgres::inspect(report, &url, connector),
-        Some(("mysql" | "mariadb", rest)) => mysql::inspect(report, &format!("mysql://{rest}")),
-        _ => bail!("the URL begins with neither postgres:// nor mysql://"),
-    });
-    let fix =
-        "give the URL of the database that the connector reads, as postgres://user:password@host/name or mysql://...";
-    database.map_err(|error| report.fail("database", format!("cannot be read: {error:#}"), fix)).ok()
+    before.expected_topics = judge(base, &profile, freshness).expected_topics.into();
+    profile.topics =
+        look(kafka.map(|(clients, _)| TopicsProbe::new(base.clone(), clients)).transpose()?.as_mut(), &before);
+    let Judged { plan, findings: judged, .. } = judge(base, &profile, freshness);
+    findings.0.extend(judged.0);
+
+    if let Some(connect) = connect.as_mut().filter(|_| profile.connector.lost.is_none()) {
+        check_tasks(findings, connect, source);
+    }
+    if let Some(ahead_ms) = database.as_ref().and_then(|database| database.ahead_ms) {
+        let in_step = ahead_ms <= freshness.max_clock_skew.as_millis() as i64
+            && -ahead_ms < freshness.warn_lag.as_millis() as i64;
+        let detail = format!("the database's clock is {ahead_ms} ms ahead of this one");
+        findings.require(in_step, "clock", detail, "synchronise the clocks with NTP, or raise max_clock_skew");
+    }
+    if source.database_url.is_none() && spare_url.is_some() {
+        let detail = "the states below hold only for an invalidator that reads the catalog too";
+        findings.skip("database", detail, "put the same URL into the source's `database_url`");
+    }
+    let tables = profile.database.known.as_ref().map(Tables::new);
+    for planned in &plan.rules {
+        let table = tables.as_ref().and_then(|tables| tables.first_of(planned));
+        let streamed =
+            sampler.as_mut().and_then(|sampler| sampler.check_rule(findings, &plan, planned, table.is_some()));
+        let stored = || example::of_a_stored_row(database.as_mut()?.session()?, table?, planned);
+        report.rules.push(CheckedRule {
+            source: source.name.clone(),
+            status: planned.status.clone(),
+            example: streamed.or_else(stored),
+        });
+    }
+    report.profiles.insert(source.name.clone(), profile);
+    Ok(())
+}
+
+fn look<P: Probe<Found: Clone>>(probe: Option<&mut P>, before: &Before) -> Part<P::Found> {
+    probe.map(|probe| probe.look(before).map(|look| Arc::unwrap_or_clone(look.found)).into()).unwrap_or_default()
+}
+
+fn check_tasks(findings: &mut Findings, connect: &mut ConnectProbe, source: &Source) {
+    let status = match connect.get("status") {
+        Ok(status) => status,
+        Err(trouble) => return findings.trouble(Status::Fail, "connector", &trouble),
+    };
+    let (name, tasks) = (&source.connector, status["tasks"].as_array().into_iter().flatten());
+    let parts = [&status["connector"]].into_iter().chain(tasks);
+    let states: Vec<_> = parts.map(|part| part["state"].as_str().unwrap_or("UNKNOWN")).collect();
+    let fix = format!(
+        "read GET /connectors/{name}/status, then resume it or POST /connectors/{name}/restart?includeTasks=true"
+    );
+    let runs = states.len() > 1 && states.iter().all(|&state| state == "RUNNING");
+    findings.require(runs, "connector", format!("{name} and its tasks are {}", states.join(", ")), fix);
 }

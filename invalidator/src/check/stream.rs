@@ -16,25 +16,24 @@ use rdkafka::{
     message::OwnedMessage,
 };
 
-use super::{
-    Report,
-    tables::{Database, TIME_AS_VERSION},
-};
+use super::example;
 use crate::{
     decode::{Change, Decoder, Failure, Message},
     heartbeat::Heartbeat,
+    judge::{Findings, TIME_AS_VERSION},
     offsets::StoredOffsets,
     plan::SourcePlan,
     proof::Stored,
     reader::header,
     registry::Registry,
+    rules::Planned,
 };
 
 const SAMPLES_PER_PARTITION: i64 = 6;
 const OFFSET_WATCH: Duration = Duration::from_secs(8);
 const HEARTBEAT_FIX: &str = "write the row every second, and capture its table. PostgreSQL: heartbeat.interval.ms=1000 and \
     heartbeat.action.query=insert into heartbeat values (1, now()) on conflict (id) do update set at = excluded.at. \
-    MySQL: create event heartbeat on schedule every 1 second do replace into heartbeat values (1, now(6))";
+    MySQL, or either: write_heartbeat = true in the source";
 
 pub struct Sampler<'a> {
     consumer: &'a BaseConsumer<Logging>,
@@ -49,7 +48,12 @@ impl<'a> Sampler<'a> {
             consumer,
             plan,
             registry: Registry::patient(&plan.source)?,
-            topics: plan.topics(&Cluster(consumer))?,
+            // The profile tells of those that are refused.
+            topics: plan
+                .topics(&Cluster(consumer))?
+                .into_iter()
+                .filter_map(|(name, topic)| Some((name, topic.ok()?)))
+                .collect(),
         })
     }
 
@@ -83,13 +87,13 @@ impl<'a> Sampler<'a> {
     /// Decodes the topic's newest records, and reports what keeps it from that.
     fn each_change(
         &mut self,
-        report: &mut Report,
+        findings: &mut Findings,
         topic: &str,
         mut each: impl FnMut(&Change<'_>, Message<'_>) -> Result<(), Failure>,
     ) {
-        let records = self
-            .newest(topic)
-            .map_err(|error| report.fail("topic", format!("{topic}: {error:#}"), "allow Read and Describe on it"));
+        let records = self.newest(topic).map_err(|error| {
+            _ = findings.fail("topic", format!("{topic}: {error:#}"), "allow Read and Describe on it")
+        });
         for record in records.unwrap_or_default() {
             let headers = |name: &str| header(&record, name);
             let message = Message { key: record.key(), value: record.payload(), headers: &headers };
@@ -97,130 +101,140 @@ impl<'a> Sampler<'a> {
                 .decode(message, &mut self.registry)
                 .and_then(|change| each(&change, message));
             if let Err(why) = decoded {
-                return report.fail(
-                    "format",
-                    format!("{topic}: {why}"),
-                    "mend the source's `schema_registry` or `format`, or the connector's converters",
-                );
+                let fix = "mend the source's `schema_registry` or `format`, or the connector's converters";
+                findings.fail("format", format!("{topic}: {why}"), fix);
+                return;
             }
         }
     }
 
-    /// Returns whether the records come without schemas, if there were any.
-    pub fn check_heartbeat(&mut self, report: &mut Report, clients: &Clients, freshness: &Freshness) -> Option<bool> {
+    /// Returns the time of the newest heartbeat.
+    pub fn check_heartbeat(
+        &mut self,
+        findings: &mut Findings,
+        clients: &Clients,
+        freshness: &Freshness,
+    ) -> Option<i64> {
         let source = &self.plan.source;
-        let (mut beats, mut schemaless) = (Vec::new(), None);
-        self.each_change(report, &source.heartbeat_topic, |change, message| {
-            schemaless = change.after.as_ref().map(|row| row.shape.is_none()).or(schemaless);
+        let mut beats = Vec::new();
+        self.each_change(findings, &source.heartbeat_topic, |change, message| {
             beats.extend(Heartbeat::of(change, message)?);
             Ok(())
         });
         let Some(last) = beats.last() else {
-            report.fail(
-                "heartbeat",
-                format!("{} has no streamed heartbeat row", source.heartbeat_topic),
-                HEARTBEAT_FIX,
-            );
-            return schemaless;
+            let detail = format!("{} has no streamed heartbeat row", source.heartbeat_topic);
+            match source.write_heartbeat {
+                true => findings.warn("heartbeat", detail, "start an invalidator, which writes it, and check again"),
+                false => findings.fail("heartbeat", detail, HEARTBEAT_FIX),
+            };
+            return None;
         };
         let age_ms = unix_ms() - last.committed_ms;
         let gap_ms = beats.iter().rev().nth(1).map_or(0, |before| last.committed_ms - before.committed_ms);
         let limit_ms = source.max_heartbeat_gap.min(freshness.max_lag / 2).as_millis() as i64;
         let detail = format!("the newest row is {age_ms} ms old, and came {gap_ms} ms after the one before");
-        report.require(age_ms.max(gap_ms) < limit_ms, "heartbeat", detail, HEARTBEAT_FIX);
+        findings.require(age_ms.max(gap_ms) < limit_ms, "heartbeat", detail, HEARTBEAT_FIX);
         if -age_ms > freshness.max_clock_skew.as_millis() as i64 {
-            report.fail(
+            findings.fail(
                 "clock",
                 format!("a heartbeat row lies {} ms in the future", -age_ms),
                 "synchronise the clocks with NTP, or raise max_clock_skew",
             );
         }
         if source.proof == Proof::Heartbeat {
-            report.warn(
+            findings.warn(
                 "stored_offset",
                 "proof = \"heartbeat\" cannot see a change that is stuck in Connect",
                 "set `connect_url` or `offsets_topic`, and remove `proof`",
             );
         } else if beats.iter().all(|beat| beat.position.is_none()) {
             let fix = "run Debezium 1.5 or later; if rows are unwrapped, add source.sequence (PostgreSQL) or source.file,source.pos (MySQL) to add.fields";
-            report.fail("stored_offset", "the heartbeat rows have no log position", fix);
+            findings.fail("stored_offset", "the heartbeat rows have no log position", fix);
         } else if age_ms < limit_ms {
-            self.watch_stored_offset(report, clients);
+            self.watch_stored_offset(findings, clients, freshness);
         }
-        schemaless
+        Some(last.committed_ms)
     }
 
     /// Connect does not tell its worker's settings, so the flush interval is measured.
-    fn watch_stored_offset(&self, report: &mut Report, clients: &Clients) {
+    fn watch_stored_offset(&self, findings: &mut Findings, clients: &Clients, freshness: &Freshness) {
         let watch = || -> Result<usize> {
             let (mut offsets, mut seen, start) =
-                (StoredOffsets::new(&self.plan.source, clients)?, Vec::new(), Instant::now());
+                (StoredOffsets::new(&self.plan.source, clients, freshness)?, Vec::new(), Instant::now());
             while seen.len() < 3 && start.elapsed() < OFFSET_WATCH {
                 if let Some(Stored::At(position)) = offsets.read()?
                     && !seen.contains(&position)
                 {
                     seen.push(position);
                 }
-                std::thread::sleep(Duration::from_millis(100));
+                std::thread::sleep(Duration::from_millis(250));
             }
             Ok(seen.len().saturating_sub(1))
         };
         match watch() {
             Ok(moves) => {
                 let detail = format!("it moved {moves} times within {OFFSET_WATCH:?}");
-                report.require(
+                findings.require(
                     moves >= 2,
                     "stored_offset",
                     detail,
                     "set offset.flush.interval.ms=1000 on the Connect workers",
                 );
             }
-            Err(error) => report.fail(
-                "stored_offset",
-                format!("{error:#}"),
-                "mend `connect_url` or `offsets_topic`, and `connector`",
-            ),
+            Err(error) => {
+                findings.fail(
+                    "stored_offset",
+                    format!("{error:#}"),
+                    "mend `connect_url` or `offsets_topic`, and `connector`",
+                );
+            }
         }
     }
 
-    pub fn check_rules(&mut self, report: &mut Report, database: Option<&Database>) {
-        let plan = self.plan;
-        for rule in plan.rules() {
-            let is_own = |name: &&String| plan.rules_of(name).any(|own| std::sync::Arc::ptr_eq(own, rule));
-            let topics: Vec<_> = self.topics.keys().filter(is_own).cloned().collect();
-            let fix = "mend the rule's `table` or `topic`, and the connector's table.include.list; one write to the table creates its topic";
-            match (topics.len(), database.is_some_and(|database| database.tables_of(rule).next().is_some())) {
-                (0, true) => report.warn(
-                    "topic",
-                    format!("{} does not exist, which is right only if {} was never written", rule.topic, rule.table),
-                    fix,
-                ),
-                (0, false) => report.fail("topic", format!("{} does not exist", rule.topic), fix),
-                _ => report.pass("topic", format!("{} exists", rule.topic)),
+    /// Returns the key of its newest row. `is_described` if the catalog has its table.
+    pub fn check_rule(
+        &mut self,
+        findings: &mut Findings,
+        plan: &SourcePlan,
+        planned: &Planned,
+        is_described: bool,
+    ) -> Option<String> {
+        let rule = &planned.rule;
+        let topics: Vec<_> = self.topics.keys().filter(|name| planned.reads(name)).cloned().collect();
+        let fix = "mend the rule's `table` or `topic`, and the connector's table.include.list; one write to the table creates its topic";
+        match (topics.len(), is_described) {
+            (0, true) => {
+                findings.pass("topic", format!("{} does not exist until {} is written", rule.topic, rule.table))
             }
-            for topic in topics.iter().take(3) {
-                let mut found = Report::default();
-                self.each_change(report, topic, |change, _| {
-                    if !rule.routed || change.origin().table().is_none_or(|table| table.may_match(&rule.table)) {
-                        judge_sample(&mut found, rule, change);
-                    }
-                    Ok(())
-                });
-                for finding in found.findings {
-                    report.add(finding.status, finding.check, finding.detail, finding.fix.unwrap_or_default());
-                }
-            }
+            (0, false) => _ = findings.fail("topic", format!("{} does not exist", rule.topic), fix),
+            _ => findings.pass("topic", format!("{} exists", rule.topic)),
         }
+        let mut key = None;
+        for topic in topics.iter().take(3) {
+            let mut newest = Findings::default();
+            self.each_change(findings, topic, |change, _| {
+                let is_shared = rule.routed || *topic == plan.source.heartbeat_topic;
+                let table = change.origin().table().filter(|_| is_shared);
+                if table.is_none_or(|table| planned.names(&table) || planned.may_stand_for(&table, change)) {
+                    key = example::of_a_change(change, planned).or(key.take());
+                    judge_sample(&mut newest, rule, change);
+                }
+                Ok(())
+            });
+            // The catalog knows the table as it is now.
+            findings.0.extend(newest.0.into_iter().filter(|_| !is_described));
+        }
+        key
     }
 }
 
 /// The newest row decides, since a column may have been added or a setting mended.
-fn judge_sample(report: &mut Report, rule: &Rule, change: &Change<'_>) {
+fn judge_sample(findings: &mut Findings, rule: &Rule, change: &Change<'_>) {
     let Some(row) = &change.after else { return };
-    report.findings.clear();
+    findings.0.clear();
     let table = &rule.table;
     for column in rule.template.columns().chain(rule.version.as_deref()).filter(|column| row.get(column).is_none()) {
-        report.fail(
+        findings.fail(
             "columns",
             format!("records of {table} have no `{column}`"),
             "mend the rule, or the connector's column.include.list or column.exclude.list",
@@ -228,13 +242,13 @@ fn judge_sample(report: &mut Report, rule: &Rule, change: &Change<'_>) {
     }
     let version_kind = rule.version.as_deref().and_then(|column| row.field(column)?.kind);
     if matches!(version_kind, Some(ColumnType::Timestamp(_) | ColumnType::Date | ColumnType::Time(_))) {
-        report.fail("version", format!("the version of {table} is a time"), TIME_AS_VERSION);
+        findings.fail("version", format!("the version of {table} is a time"), TIME_AS_VERSION);
     }
     if rule.full_old_row && change.op == crate::decode::Op::Update && change.before.is_none() {
         let fix = match change.is_unwrapped() {
             true => "the unwrap transform drops it; remove the transform, or name the key's columns in `unchanging` if they never change".to_owned(),
             false => format!("ALTER TABLE {table} REPLICA IDENTITY FULL;"),
         };
-        report.warn("old_row", format!("the last update of {table} came without its old row"), fix);
+        findings.warn("old_row", format!("the last update of {table} came without its old row"), fix);
     }
 }

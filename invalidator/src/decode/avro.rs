@@ -76,6 +76,7 @@ impl<'a> Input<'a> {
             Node::Record(record) => {
                 self.skip(node).map(|()| Cell::Record(start[..start.len() - self.0.len()].into(), record.clone()))?
             }
+            Node::Float(8) => Cell::Double(f64::from_le_bytes(self.take(8)?.try_into().ok()?)),
             Node::Float(_) | Node::Blocks { .. } => self.skip(node).map(|()| Cell::Other)?,
         })
     }

@@ -1,7 +1,7 @@
 use fenceline_schemas::config::Format;
 
 use super::{
-    Cell, Headers, Origin, Row, Undecodable, json, mongo,
+    Cell, Dialect, Headers, Origin, Row, Undecodable, json, mongo,
     origin::{Layout, header_text},
 };
 
@@ -15,6 +15,8 @@ pub enum Op {
     Read,
     /// A record with a key and no value.
     NullValue,
+    /// Debezium's note that a transaction begins or ends, which tells of no row.
+    Boundary,
 }
 
 /// One change of one row.
@@ -51,7 +53,10 @@ impl<'a> Change<'a> {
         };
         let Some(value) = value else { return Ok(change) };
         let has = |name| value.get(name).is_some();
+        let is_boundary =
+            || matches!(value.text("status"), Some("BEGIN" | "END")) && has("event_count") && has("data_collections");
         match format {
+            _ if !has("op") && is_boundary() => change.op = Op::Boundary,
             Format::Unwrapped => change.read_unwrapped(value)?,
             _ if has("op") && (has("after") || has("before") || has("source")) => change.read_envelope(value)?,
             _ if has("specversion") && has("data") => change.read_cloud_event(value)?,
@@ -79,7 +84,7 @@ impl<'a> Change<'a> {
         let data = data.unwrap_or(&self.envelope);
         // A table's row is an object, so text or no row at all is the hint to look.
         let has_row = |name| matches!(data.get(name), Some(Cell::Object(_) | Cell::Record(..)));
-        if !has_row("after") && !has_row("before") && self.origin().is_mongodb() {
+        if !has_row("after") && !has_row("before") && self.origin().dialect() == Dialect::MongoDb {
             let document = |name| data.text(name).map(mongo::document).transpose();
             (self.before, self.after) = (document("before")?, document("after")?);
             self.key = self.key.as_ref().and_then(mongo::key);
@@ -103,6 +108,11 @@ impl<'a> Change<'a> {
     /// The unwrap transform drops the old row of an update, whatever the database sent.
     pub fn is_unwrapped(&self) -> bool {
         self.layout == Layout::Unwrapped
+    }
+
+    /// Debezium sends an update of the record's key as a delete and an insert, and marks both.
+    pub fn is_half_of_an_update(&self) -> bool {
+        ["__debezium.newkey", "__debezium.oldkey"].iter().any(|name| (self.headers)(name).is_some())
     }
 
     /// Read only on demand, since most changes never need it.

@@ -22,9 +22,9 @@ use fenceline_schemas::config::Format;
 pub use framing::SchemaId;
 use framing::{Framing, Side};
 pub use json::text_of;
-pub use origin::{LogPosition, Origin, TableName};
+pub use origin::{Dialect, LogPosition, Origin, TableName};
 pub use row::{Cell, Row};
-pub use shape::Field;
+pub use shape::{Field, same};
 
 /// Looks up a header. Kafka's client parses them only when asked.
 pub type Headers<'a> = &'a dyn Fn(&str) -> Option<&'a [u8]>;

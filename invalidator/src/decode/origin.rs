@@ -1,5 +1,8 @@
 //! Debezium's `source` block, and the log positions that it shares with Connect's stored offset.
 
+use std::collections::BTreeSet;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use wildmatch::WildMatch;
@@ -25,7 +28,23 @@ impl LogPosition {
             .or_else(|| binlog(offset["file"].as_str()?, offset["pos"].as_u64()?))
             .or_else(|| sql_server(offset["commit_lsn"].as_str()?))
             .or_else(mongodb)
+            .or_else(|| resume_token(offset["resume_token"].as_str()?))
     }
+}
+
+/// An idle MongoDB connector stores -1 for `sec` and `ord`, and only its token says where it is. That is hex, alone or
+/// as the `_data` of a BSON document in base64: the byte 0x82, then the two numbers.
+///
+/// The token of an idle stream may share its time with an event that is still to come, so it stands for the place before.
+fn resume_token(token: &str) -> Option<LogPosition> {
+    const DATA: &[u8] = b"\x02_data\0";
+    let document = STANDARD.decode(token).unwrap_or_default();
+    let in_document = document.windows(DATA.len()).position(|field| field == DATA);
+    // A BSON string has four bytes of length in front.
+    let hex = in_document.map_or(Some(token.as_bytes()), |at| document.get(at + DATA.len() + 4..))?;
+    let hex = std::str::from_utf8(hex.strip_prefix(b"82")?.get(..16)?).ok()?;
+    let before = u64::from_str_radix(hex, 16).ok()?.checked_sub(1)?;
+    Some(LogPosition(before >> 32, before & u64::from(u32::MAX)))
 }
 
 /// By the file's number, since `mysql-bin.1000000` sorts before `mysql-bin.999999` as text.
@@ -36,6 +55,15 @@ fn binlog(file: &str, position: u64) -> Option<LogPosition> {
 fn sql_server(lsn: &str) -> Option<LogPosition> {
     let (file, rest) = lsn.split_once(':')?;
     Some(LogPosition(u64::from_str_radix(file, 16).ok()?, u64::from_str_radix(&rest.replace(':', ""), 16).ok()?))
+}
+
+/// The databases whose connectors have habits that a record does not otherwise show.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    MySql,
+    SqlServer,
+    MongoDb,
+    Other,
 }
 
 /// Where the fields of `source` are kept.
@@ -61,6 +89,18 @@ impl TableName {
             qualified: qualified.into_iter().collect(),
             table: name.rsplit('.').next().unwrap_or(name).to_owned(),
         }
+    }
+
+    pub fn is_among(&self, names: &BTreeSet<String>) -> bool {
+        match self.qualified.is_empty() {
+            true => names.iter().any(|name| name.strip_suffix(&self.table).is_some_and(|schema| schema.ends_with('.'))),
+            false => self.qualified.iter().any(|name| names.contains(name)),
+        }
+    }
+
+    /// Whether it could be a shard or a partition of that table, as `orders_1` and `tenant.orders` of `public.orders`.
+    pub fn may_be_part_of(&self, whole: &str) -> bool {
+        self.table.starts_with(whole.rsplit('.').next().unwrap_or(whole))
     }
 
     pub fn may_match(&self, pattern: &str) -> bool {
@@ -120,8 +160,13 @@ impl<'a> Origin<'a> {
         self.text("name")
     }
 
-    pub fn is_mongodb(&self) -> bool {
-        self.text("connector").as_deref() == Some("mongodb")
+    pub fn dialect(&self) -> Dialect {
+        match self.text("connector").as_deref() {
+            Some("mysql" | "mariadb") => Dialect::MySql,
+            Some("sqlserver") => Dialect::SqlServer,
+            Some("mongodb") => Dialect::MongoDb,
+            _ => Dialect::Other,
+        }
     }
 
     pub fn table(&self) -> Option<TableName> {

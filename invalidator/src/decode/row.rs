@@ -15,6 +15,8 @@ pub enum Cell<'a> {
     Int(i64),
     /// The text of any other JSON number, so that no digit is lost.
     Number(Cow<'a, str>),
+    /// Avro's.
+    Double(f64),
     Text(Cow<'a, str>),
     /// A JSON object, parsed only if it is needed.
     Object(Cow<'a, str>),
@@ -67,6 +69,7 @@ impl<'a> Cell<'a> {
             Cell::Null => Cell::Null,
             Cell::Bool(flag) => Cell::Bool(flag),
             Cell::Int(number) => Cell::Int(number),
+            Cell::Double(number) => Cell::Double(number),
             Cell::Number(text) => Cell::Number(text.into_owned().into()),
             Cell::Text(text) => Cell::Text(text.into_owned().into()),
             Cell::Object(text) => Cell::Object(text.into_owned().into()),

@@ -1,12 +1,16 @@
 //! Reads Kafka records from the files that people have: our JSON Lines, `kcat -J`, a console
 //! consumer's keys and values, or bare values, on one line or many.
 
-use std::io::{BufRead, BufReader, Read};
+use std::{
+    borrow::Cow,
+    io::{BufRead, BufReader, Read},
+};
 
 use anyhow::{Context, Result, anyhow, bail};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::{Value, value::RawValue};
 
+use super::avro_json;
 use crate::decode::text_of;
 
 /// A JSON object whose values are left as they were written, so that no digit is lost.
@@ -27,6 +31,7 @@ pub fn read(input: impl Read, mut each: impl FnMut(Sample) -> Result<()>) -> Res
     // A bare object that is no change is a key if a change or a null follows, and else an unwrapped row.
     let mut undecided: Option<Sample> = None;
     for_each_value(input, |line, text| {
+        let text = &*avro_json::plain(text);
         let bare = Sample { line, value: Some(text.into()), ..Sample::default() };
         let Some(object) = serde_json::from_str::<Option<Object<'_>>>(text)
             .map_err(|_| anyhow!("line {line} is not a JSON object; {FORMS}"))?
@@ -59,6 +64,7 @@ fn is_change(object: &Object<'_>) -> bool {
         || has("specversion")
         || has("__op")
         || has("__deleted")
+        || has("data_collections")
         || payload().is_some_and(|payload| is_change(&payload))
 }
 
@@ -97,12 +103,17 @@ fn for_each_value(input: impl Read, mut each: impl FnMut(usize, &str) -> Result<
         if pending.is_empty() {
             let start = line.trim_start();
             in_comment |= start.starts_with("/*");
-            if in_comment || start.starts_with(['#', '%']) || start.starts_with("//") {
+            if in_comment
+                || start.starts_with(['#', '%'])
+                || start.starts_with("//")
+                || start.starts_with("Processed a total of")
+            {
                 in_comment &= !line.contains("*/");
                 continue;
             }
             first_line = number;
         }
+        let line = &*if pending.is_empty() { without_separator(line) } else { line.into() };
         let continues = !pending.is_empty() && line.starts_with([' ', '\t']);
         pending.push_str(line);
         pending.push('\n');
@@ -116,6 +127,23 @@ fn for_each_value(input: impl Read, mut each: impl FnMut(usize, &str) -> Result<
         bail!("the JSON that starts on line {first_line} is cut off; mend or remove it");
     }
     Ok(())
+}
+
+/// A console consumer puts its `key.separator`, which may be any text, between a key and a value.
+fn without_separator(line: &str) -> Cow<'_, str> {
+    let mut values = serde_json::Deserializer::from_str(line).into_iter::<&RawValue>();
+    let key_end = if line.starts_with("null") {
+        Some(4)
+    } else {
+        values.next().and_then(Result::ok).map(|_| values.byte_offset())
+    };
+    let split = key_end.filter(|_| line.starts_with(['{', 'n'])).and_then(|key_end| {
+        let (key, rest) = line.split_at(key_end);
+        let value =
+            rest.find('{').map(|start| &rest[start..]).or(rest.trim_end().ends_with("null").then_some("null"))?;
+        Some(format!("{key} {value}"))
+    });
+    split.map_or(line.into(), Cow::Owned)
 }
 
 /// Leaves in `pending` only the start of an unfinished value.

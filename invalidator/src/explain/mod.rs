@@ -1,5 +1,6 @@
 //! `fenceline explain`: the invalidator's core, run on a file of records.
 
+mod avro_json;
 mod input;
 
 use std::{
@@ -9,13 +10,15 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use fenceline_schemas::{Invalidation, config::Config};
+use fenceline_schemas::{Invalidation, RuleState, RuleStatus, config::Config};
 use input::Sample;
 use serde::Serialize;
 
 use crate::{
-    decode::{Decoder, Message, Schemas, TableName},
+    decode::{Decoder, Message, Op, Schemas, TableName},
+    judge::judge,
     plan::SourcePlan,
+    profile,
     registry::{Registry, SchemaFile},
     stream::{Seen, Stream},
     widening::Outcome,
@@ -27,6 +30,8 @@ pub struct Options {
     pub table: Option<String>,
     /// A JSON object from ids to Avro schemas, in place of the registry.
     pub schemas: Option<String>,
+    /// The text of a file from `check --save-profile`.
+    pub profile: Option<String>,
 }
 
 /// What was left out, for a note beside the results.
@@ -35,6 +40,8 @@ pub struct Summary {
     pub records: usize,
     /// Topics and tables that no rule is for, with their counts of records.
     pub without_rule: BTreeMap<String, usize>,
+    /// Those that the profile shows to be blind.
+    pub blind: Vec<RuleStatus>,
 }
 
 #[derive(Serialize, Default)]
@@ -75,21 +82,36 @@ pub fn explain(config: &Config, options: &Options, input: impl Read, mut output:
             None => Box::new(Registry::patient(source)?),
         })
     });
+    let plans = plans(config, options.profile.as_deref())?;
+    let statuses = plans.iter().flat_map(|plan| &plan.rules).map(|planned| &planned.status);
+    let blind = statuses.filter(|status| status.state == RuleState::Blind).cloned().collect();
     let mut explainer = Explainer {
-        plans: SourcePlan::all(config),
+        plans,
         schemas: schemas.collect::<Result<_>>()?,
         streams: HashMap::new(),
         given_table: options.table.as_deref().map(TableName::parse),
         last_table: None,
-        summary: Summary::default(),
+        summary: Summary { blind, ..Summary::default() },
     };
     input::read(input, |sample| {
-        for outcome in explainer.take(&sample)? {
-            writeln!(output, "{}", serde_json::to_string(&line(outcome, explainer.summary.records))?)?;
+        let outcomes = explainer.take(&sample)?;
+        for line in outcomes.iter().flat_map(|outcome| lines(outcome, explainer.summary.records)) {
+            writeln!(output, "{}", serde_json::to_string(&line)?)?;
         }
         Ok(())
     })?;
     Ok(explainer.summary)
+}
+
+fn plans(config: &Config, saved: Option<&str>) -> Result<Vec<Arc<SourcePlan>>> {
+    let Some(saved) = saved else { return Ok(SourcePlan::all(config)) };
+    let profiles = profile::open(saved).context("--profile cannot be used")?;
+    let plans = SourcePlan::all(config).into_iter().map(|plan| match profiles.get(&plan.source.name) {
+        Some(profile) => Ok(judge(&plan, profile, &config.freshness).plan),
+        None if plan.source.relay.is_some() => Ok(plan),
+        None => bail!("--profile has no source {:?}; save it again with this configuration", plan.source.name),
+    });
+    plans.collect()
 }
 
 impl Explainer {
@@ -128,9 +150,12 @@ impl Explainer {
     fn route_bare(&mut self, message: Message<'_>) -> Result<(String, Vec<(usize, String)>)> {
         let plan = self.plans.first().context("the configuration has no [[source]]")?;
         let change = Decoder::new(plan.source.format).decode(message, &mut *self.schemas[0]).ok();
-        let origin = change.map(|change| change.origin());
+        if change.as_ref().is_some_and(|change| change.op == Op::Boundary) {
+            return Ok(("beginnings and ends of transactions".to_owned(), Vec::new()));
+        }
+        let origin = change.as_ref().map(|change| change.origin());
         let named = origin.as_ref().and_then(|origin| origin.table());
-        let mut tables = self.plans.iter().flat_map(|plan| plan.rules()).map(|rule| &rule.table);
+        let mut tables = self.plans.iter().flat_map(|plan| &plan.rules).map(|planned| &planned.rule.table);
         let only_table =
             tables.next().filter(|first| tables.all(|table| table == *first)).map(|table| TableName::parse(table));
         self.last_table = named.clone().or(self.last_table.take());
@@ -146,30 +171,47 @@ impl Explainer {
         let of_server = self.plans.iter().find(|plan| Some(&plan.source.topic_prefix) == server.as_ref());
         let plans = of_server.map_or(&self.plans[..], std::slice::from_ref);
         let mut routes = Vec::new();
-        for (plan, rule) in plans.iter().flat_map(|plan| plan.rules().map(move |rule| (plan, rule))) {
+        for (plan, rule) in plans.iter().flat_map(|plan| plan.rules.iter().map(move |rule| (plan, rule))) {
             // A pattern matches itself, so it serves as the name of its topics.
             let is_covered = |(source, topic): &(usize, String)| {
                 *source == plan.index && plan.rules_of(topic).any(|own| Arc::ptr_eq(own, rule))
             };
-            if table.may_match(&rule.table) && !routes.iter().any(is_covered) {
-                routes.push((plan.index, rule.topic.clone()));
+            let is_part = |change| {
+                rule.rule.routed && table.may_be_part_of(&rule.rule.table) && rule.may_stand_for(&table, change)
+            };
+            if (rule.names(&table) || change.as_ref().is_some_and(is_part)) && !routes.iter().any(is_covered) {
+                routes.push((plan.index, rule.rule.topic.clone()));
             }
         }
         Ok((format!("table {table}"), routes))
     }
 }
 
-fn line(Outcome { invalidation, widened }: Outcome, record: usize) -> Line<'static> {
-    let target = Some(String::from_utf8_lossy(invalidation.target()).into_owned());
-    match invalidation {
-        Invalidation::Changed { version, .. } => {
-            Line { key: target, version: version.map(|version| version.0), record, ..Line::default() }
+/// A widening in many parts gets one line, which says so.
+fn lines(outcome: &Outcome, record: usize) -> Vec<Line<'static>> {
+    const MAX_PARTS: usize = 32;
+    let (reason, cause) = match &outcome.widened {
+        Some((cause, detail)) => (detail.clone(), Some(cause.name())),
+        None => ("the rule names a prefix".to_owned(), None),
+    };
+    let (parts, reason) = match outcome.published() {
+        parts if parts.len() <= MAX_PARTS => (parts, reason),
+        _ => (
+            std::slice::from_ref(&outcome.invalidation),
+            format!("{reason}; the namespaces that the rule cannot feed are spared"),
+        ),
+    };
+    let lines = parts.iter().map(|invalidation| {
+        let target = Some(String::from_utf8_lossy(invalidation.target()).into_owned());
+        match invalidation {
+            Invalidation::Changed { version, .. } => {
+                Line { key: target, version: version.map(|version| version.0), record, ..Line::default() }
+            }
+            Invalidation::Deleted { .. } => Line { key: target, deleted: true, record, ..Line::default() },
+            Invalidation::Prefix { .. } => {
+                Line { prefix: target, reason: Some(reason.clone()), cause, record, ..Line::default() }
+            }
         }
-        Invalidation::Deleted { .. } => Line { key: target, deleted: true, record, ..Line::default() },
-        Invalidation::Prefix { .. } => {
-            let cause = widened.as_ref().map(|(cause, _)| cause.name());
-            let reason = widened.map_or_else(|| "the rule names a prefix".to_owned(), |(_, detail)| detail);
-            Line { prefix: target, reason: Some(reason), cause, record, ..Line::default() }
-        }
-    }
+    });
+    lines.collect()
 }

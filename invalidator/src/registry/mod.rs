@@ -19,7 +19,7 @@ use foldhash::HashMap;
 
 use crate::{
     decode::{Failure, SchemaId, Schemas, Undecodable, WriterSchema, text_of},
-    http::Http,
+    http::{Http, TIMEOUT},
 };
 
 /// Past this the cache is emptied.
@@ -44,7 +44,7 @@ impl Registry {
         source
             .schema_registry
             .as_ref()
-            .map(|endpoint| Ok(Api::new(Http::new(endpoint)?, source.schema_ids)))
+            .map(|endpoint| Ok(Api::new(Http::new(endpoint, TIMEOUT)?, source.schema_ids)))
             .transpose()
     }
 

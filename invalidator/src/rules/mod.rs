@@ -1,17 +1,24 @@
 //! Maps a change to invalidations. A rule is rendered for the old row and for the new, and a column
 //! that cannot be trusted is unknown, which widens the key to the text before it.
 
+mod decoding;
+mod planned;
 mod print;
+mod reach;
 mod render;
 
 use std::sync::Arc;
 
+pub use decoding::{Coding, ColumnForm, Decoding, Doubt, OldRow};
 use fenceline_schemas::{
     Invalidation, Version,
-    config::{Rule, Target, Write},
+    config::{Target, Write},
 };
+pub use planned::{Planned, widen};
+pub use reach::Spaces;
 pub use render::Placeholder;
 use render::{Rendered, Renderer};
+use serde_json::value::RawValue;
 
 use crate::{
     decode::{Cell, Change, Op, Row},
@@ -20,14 +27,14 @@ use crate::{
 
 /// A rule, and what one partition has shown about it.
 pub struct ActiveRule {
-    pub rule: Arc<Rule>,
+    pub planned: Arc<Planned>,
     /// The last update came without its old row, so those of deletes are made up.
     full_row_disproved: bool,
 }
 
 impl ActiveRule {
-    pub fn new(rule: Arc<Rule>) -> ActiveRule {
-        ActiveRule { rule, full_row_disproved: false }
+    pub fn new(planned: Arc<Planned>) -> ActiveRule {
+        ActiveRule { planned, full_row_disproved: false }
     }
 
     /// For a change of a single row.
@@ -36,18 +43,30 @@ impl ActiveRule {
         if !self.applies_to(change) {
             return;
         }
-        let renderer = Renderer { rule: &self.rule, placeholder };
-        let in_key = |name: &str| change.key.as_ref().filter(|key| key.get(name).is_some());
+        let dialect = || change.origin().dialect();
+        let mut renderer = Renderer::new(&self.planned.rule, &self.planned.decoding, placeholder, &dialect);
+        let start = out.len();
+        self.apply_one_spelling(change, before, &renderer, out);
+        while renderer.choose_next() {
+            let mut others = Vec::new();
+            self.apply_one_spelling(change, before, &renderer, &mut others);
+            others.retain(|other| !out[start..].iter().any(|known| known == other || covers(known, other)));
+            out.append(&mut others);
+        }
+    }
+
+    fn apply_one_spelling<'a>(
+        &self,
+        change: &Change<'a>,
+        before: Option<&Row<'a>>,
+        renderer: &Renderer<'_>,
+        out: &mut Vec<Outcome>,
+    ) {
         let after = change.after.as_ref();
-        let old = matches!(change.op, Op::Update | Op::Delete | Op::NullValue).then(|| {
-            renderer.render(&|name| {
-                // An update keeps its key: Debezium turns a change of key into a delete and an insert.
-                let unchanged = after.filter(|_| self.rule.unchanging.iter().any(|column| column == name));
-                before.or(in_key(name)).or(unchanged).ok_or(self.why_unknown())
-            })
-        });
+        let old = matches!(change.op, Op::Update | Op::Delete | Op::NullValue)
+            .then(|| renderer.render(&|name| self.old_value(change, before, name)));
         let new = matches!(change.op, Op::Create | Op::Update | Op::Read).then(|| {
-            renderer.render(&|name| after.or(in_key(name)).ok_or("is unknown, because the change has no new row"))
+            renderer.render(&|name| in_row(after, name).or_else(|| in_key(change, name)).ok_or("is not in the record"))
         });
 
         let rose = |version: &Version| before.and_then(|row| renderer.version(row)).is_none_or(|old| old < *version);
@@ -63,13 +82,55 @@ impl ActiveRule {
         }
     }
 
+    /// `before` is the old row if that is whole.
+    fn old_value<'c, 'a>(
+        &self,
+        change: &'c Change<'a>,
+        before: Option<&'c Row<'a>>,
+        name: &str,
+    ) -> Result<Place<'c, 'a>, &'static str> {
+        let Planned { rule, decoding, .. } = &*self.planned;
+        let after = change.after.as_ref();
+        // An update keeps its key: Debezium turns a change of key into a delete and an insert. But it sees a
+        // change only in the columns whose old values the database has logged.
+        let logged = || match &decoding.old_row {
+            OldRow::AsDeclared | OldRow::Full => in_key(change, name),
+            OldRow::Identity(columns) if columns.iter().any(|column| column == name) => match change.op {
+                Op::Update if change.before.is_none() && !change.is_unwrapped() => in_row(after, name),
+                _ => in_row(change.before.as_ref(), name),
+            }
+            .or_else(|| in_key(change, name)),
+            OldRow::Identity(_) | OldRow::ForeignKey => None,
+        };
+        let unchanged = || in_row(after, name).filter(|_| rule.unchanging.iter().any(|column| column == name));
+        in_row(before, name).or_else(logged).or_else(unchanged).ok_or_else(|| match &decoding.old_row {
+            _ if before.is_some() => "is not in the record",
+            OldRow::Identity(_) => "has no known old value: it is not in the table's replica identity",
+            _ if self.has_full_old_row() => {
+                "has no known old value: whole old rows were expected, as with old_row = \"full\", but the stream does not carry them"
+            }
+            OldRow::ForeignKey => "has no known old value: message.key.columns is set, and the replica identity is not known",
+            _ => "has no known old value: it is not in the record's key, and the rule has neither old_row = \"full\" nor `unchanging`",
+        })
+    }
+
+    fn has_full_old_row(&self) -> bool {
+        match self.planned.decoding.old_row {
+            OldRow::AsDeclared | OldRow::ForeignKey => self.planned.rule.full_old_row,
+            OldRow::Full => true,
+            OldRow::Identity(_) => false,
+        }
+    }
+
     fn applies_to(&self, change: &Change<'_>) -> bool {
-        let on = |write| self.rule.on.contains(&write);
+        let on = |write| self.planned.rule.on.contains(&write);
+        let as_update = || on(Write::Update) && change.is_half_of_an_update();
         match change.op {
-            Op::Create => on(Write::Insert),
+            Op::Create => on(Write::Insert) || as_update(),
             Op::Update => on(Write::Update) || (change.op_is_guessed && on(Write::Insert)),
-            Op::Delete | Op::NullValue => on(Write::Delete),
+            Op::Delete | Op::NullValue => on(Write::Delete) || as_update(),
             Op::Read | Op::Truncate => true,
+            Op::Boundary => false,
         }
     }
 
@@ -77,7 +138,7 @@ impl ActiveRule {
         let before = change
             .before
             .as_ref()
-            .filter(|row| self.rule.full_old_row && !self.looks_made_up(row, change.key.as_ref()));
+            .filter(|row| self.has_full_old_row() && !self.looks_made_up(row, change.key.as_ref()));
         if change.op == Op::Update && !change.is_unwrapped() {
             self.full_row_disproved = before.is_none();
         }
@@ -89,7 +150,9 @@ impl ActiveRule {
     fn looks_made_up(&self, before: &Row<'_>, key: Option<&Row<'_>>) -> bool {
         let beside_key = |name: &str| key.is_none_or(|key| key.get(name).is_none());
         let (mut any, mut all_null) = (false, true);
-        for cell in self.rule.template.columns().filter(|name| beside_key(name)).filter_map(|name| before.get(name)) {
+        for cell in
+            self.planned.rule.template.columns().filter(|name| beside_key(name)).filter_map(|name| before.get(name))
+        {
             if !cell.is_blank() {
                 return false;
             }
@@ -99,24 +162,35 @@ impl ActiveRule {
             || before.iter().all(|(name, cell)| cell.is_blank() || !beside_key(name) || name.starts_with("__")))
     }
 
-    fn why_unknown(&self) -> &'static str {
-        if self.rule.full_old_row {
-            "has no known old value: the rule says old_row = \"full\", but the stream does not carry whole old rows"
-        } else {
-            "has no known old value: it is not in the record's key, and the rule has neither old_row = \"full\" nor `unchanging`"
-        }
-    }
-
     fn outcome(&self, rendered: Rendered, of_key: impl FnOnce(Vec<u8>) -> Invalidation) -> Option<Outcome> {
         match rendered {
             Rendered::None => None,
-            Rendered::Widened(prefix, why) => Some(Outcome::widened(prefix, Widening::UnknownColumn, why)),
-            Rendered::Key(text) | Rendered::KeyOrNone(text) => Some(Outcome::exact(match self.rule.target {
+            Rendered::Widened(prefix, why) => Some(self.planned.widened(prefix, Widening::UnknownColumn, why)),
+            Rendered::Key(text) | Rendered::KeyOrNone(text) => Some(Outcome::exact(match self.planned.rule.target {
                 Target::Key => of_key(text),
                 Target::Prefix => Invalidation::Prefix { prefix: text },
             })),
         }
     }
+}
+
+/// A row, and the name that a column has there if that is not its own.
+type Place<'c, 'a> = (&'c Row<'a>, Option<&'static str>);
+
+fn in_row<'c, 'a>(row: Option<&'c Row<'a>>, name: &str) -> Option<Place<'c, 'a>> {
+    row.filter(|row| row.get(name).is_some()).map(|row| (row, None))
+}
+
+/// The key of an unwrapped MongoDB document calls its `_id` `id`.
+fn in_key<'c, 'a>(change: &'c Change<'a>, name: &str) -> Option<Place<'c, 'a>> {
+    let key = change.key.as_ref()?;
+    let is_document = || {
+        let row = change.after.as_ref().or(change.before.as_ref());
+        // The tombstone of an enveloped document has the same key, but with JSON in its text.
+        let is_json = key.text("id").is_some_and(|id| row.is_none() && serde_json::from_str::<&RawValue>(id).is_ok());
+        name == "_id" && change.is_unwrapped() && key.cells.len() == 1 && !is_json && in_row(row, "id").is_none()
+    };
+    in_row(Some(key), name).or_else(|| key.get("id").filter(|_| is_document()).map(|_| (key, Some("id"))))
 }
 
 fn covers(wider: &Outcome, other: &Outcome) -> bool {

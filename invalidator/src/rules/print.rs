@@ -1,63 +1,120 @@
 //! Prints a cell as an application would.
 
-use std::io::Write;
+use std::{borrow::Cow, io::Write};
 
-use base64::{Engine, engine::general_purpose::STANDARD};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, URL_SAFE},
+};
 use fenceline_schemas::config::{ColumnType, TimeUnit};
 use jiff::{SignedDuration, Timestamp, civil};
 use num_bigint::BigInt;
 
+use super::Coding;
 use crate::decode::Cell;
 
 /// No key is longer, and printing a huge number takes quadratic time.
 const MAX_DIGITS: usize = 1024;
+/// A double tells all decimals of this many digits apart.
+const DOUBLE_DIGITS: i32 = 15;
+const EPOCH: civil::DateTime = civil::date(1970, 1, 1).at(0, 0, 0, 0);
+/// What PostgreSQL's driver makes of its two ends of time, in whatever unit.
+const INFINITIES: [(i64, &str); 2] =
+    [(9_223_372_036_825_200_000, "infinity"), (-9_223_372_036_832_400_000, "-infinity")];
 
 /// Appends to `out`, or returns nothing if the cell cannot be of that type.
-pub fn print(cell: &Cell<'_>, kind: ColumnType, out: &mut Vec<u8>) -> Option<()> {
+pub fn print(cell: &Cell<'_>, kind: ColumnType, coding: Coding, out: &mut Vec<u8>) -> Option<()> {
+    use ColumnType::{Boolean, Bytes, Date, Decimal, Integer, Plain, Time, Unsigned, Uuid};
     match (kind, cell) {
-        (ColumnType::Plain, Cell::Text(text)) => out.write_all(text.as_bytes()),
-        (ColumnType::Plain, Cell::Int(number)) => out.write_all(itoa::Buffer::new().format(*number).as_bytes()),
-        (ColumnType::Plain, Cell::Number(text)) if is_digits(text.trim_start_matches('-')) => {
+        (Plain | Integer, Cell::Text(text)) => out.write_all(text.as_bytes()),
+        (Plain | Integer, Cell::Int(number)) => out.write_all(itoa::Buffer::new().format(*number).as_bytes()),
+        (Unsigned, Cell::Int(number)) => write!(out, "{}", number.cast_unsigned()),
+        (Plain | Integer | Unsigned, Cell::Number(text)) if is_digits(text.trim_start_matches('-')) => {
             out.write_all(text.as_bytes())
         }
-        (ColumnType::Plain | ColumnType::Boolean, Cell::Bool(flag)) => write!(out, "{flag}"),
-        (ColumnType::Boolean, Cell::Int(number @ (0 | 1))) => write!(out, "{}", *number == 1),
-        (ColumnType::Plain | ColumnType::Decimal { .. }, Cell::Object(_) | Cell::Record(..)) => {
+        (Plain | Integer | Boolean, Cell::Bool(flag)) => write!(out, "{flag}"),
+        (Boolean, Cell::Int(number @ (0 | 1))) => write!(out, "{}", *number == 1),
+        (Plain | Integer | Decimal { .. }, Cell::Object(_) | Cell::Record(..)) => {
             write!(out, "{}", variable_decimal(cell)?)
         }
-        (ColumnType::Bytes, Cell::Bytes(bytes)) => hex(bytes, out),
-        (ColumnType::Decimal { scale }, Cell::Bytes(bytes)) => write!(out, "{}", decimal(bytes, scale)?),
-        (ColumnType::Uuid, Cell::Text(text)) => write!(out, "{}", text.to_ascii_lowercase()),
-        (ColumnType::Bytes, Cell::Text(text)) => hex(&STANDARD.decode(text.as_bytes()).ok()?, out),
-        (ColumnType::Decimal { scale }, Cell::Int(number)) => write!(out, "{}", rescale(&number.to_string(), scale)?),
-        (ColumnType::Decimal { scale }, Cell::Number(text)) => write!(out, "{}", rescale(text, scale)?),
-        (ColumnType::Decimal { scale }, Cell::Text(text)) => match STANDARD.decode(text.as_bytes()) {
-            Ok(bytes) => write!(out, "{}", decimal(&bytes, scale)?),
-            Err(_) => write!(out, "{}", rescale(text, scale)?),
+        (Bytes, _) => hex(&bytes(cell, coding)?, out),
+        (Uuid, _) => match bytes(cell, coding).filter(|bytes| bytes.len() == 16) {
+            Some(bytes) => uuid(&bytes, out),
+            None => write!(out, "{}", cell.text()?.to_ascii_lowercase()),
         },
-        (ColumnType::Date, Cell::Int(days)) => {
-            write!(
-                out,
-                "{}",
-                civil::date(1970, 1, 1).checked_add(SignedDuration::from_secs(days.checked_mul(86_400)?)).ok()?
-            )
+        (Decimal { scale }, _) => write!(out, "{}", any_decimal(cell, scale, coding)?),
+        (Date, Cell::Int(days)) => {
+            write!(out, "{}", since_epoch(SignedDuration::from_secs(days.checked_mul(86_400)?))?.date())
         }
-        (ColumnType::Date, Cell::Text(text)) => {
-            write!(out, "{}", text.trim_end_matches('Z').parse::<civil::Date>().ok()?)
+        (Date, Cell::Text(text)) => {
+            write!(out, "{}", text.trim_end_matches('Z').parse().ok().filter(|date: &civil::Date| date.year() > 0)?)
         }
-        (ColumnType::Time(unit), Cell::Int(count)) => {
+        (Time(unit), Cell::Int(count)) => {
             write!(out, "{}", civil::Time::midnight().checked_add(span(*count, unit)).ok()?)
         }
-        (ColumnType::Time(_), Cell::Text(text)) => {
-            write!(out, "{}", text.trim_end_matches('Z').parse::<civil::Time>().ok()?)
-        }
-        (ColumnType::Timestamp(unit), Cell::Int(count)) => {
-            write!(out, "{}", Timestamp::from_duration(span(*count, unit)).ok()?)
-        }
-        (ColumnType::Timestamp(_), Cell::Text(text)) => write!(out, "{}", text.parse::<Timestamp>().ok()?),
+        (Time(_), Cell::Text(text)) => write!(out, "{}", text.trim_end_matches('Z').parse::<civil::Time>().ok()?),
+        (ColumnType::Timestamp(unit), _) => write!(out, "{}", timestamp(cell, unit)?),
         _ => return None,
     }
     .ok()
+}
+
+fn bytes<'c>(cell: &'c Cell<'_>, coding: Coding) -> Option<Cow<'c, [u8]>> {
+    match (cell, coding) {
+        (Cell::Bytes(bytes), _) => Some(Cow::Borrowed(bytes)),
+        (Cell::Text(text), Coding::Hex) => {
+            let pairs = (0..text.len()).step_by(2).map(|at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok());
+            pairs.collect::<Option<Vec<_>>>().map(Cow::Owned)
+        }
+        (Cell::Text(text), Coding::Base64) => {
+            STANDARD.decode(text.as_bytes()).or_else(|_| URL_SAFE.decode(text.as_bytes())).ok().map(Cow::Owned)
+        }
+        _ => None,
+    }
+}
+
+fn uuid(bytes: &[u8], out: &mut Vec<u8>) -> std::io::Result<()> {
+    let start = out.len();
+    hex(bytes, out)?;
+    [20, 16, 12, 8].into_iter().for_each(|at| out.insert(start + at, b'-'));
+    Ok(())
+}
+
+fn any_decimal(cell: &Cell<'_>, scale: i32, coding: Coding) -> Option<String> {
+    let of_double = |double: f64| {
+        let decimals = usize::try_from(scale).ok()?;
+        (double.abs() < 10_f64.powi(DOUBLE_DIGITS - scale)).then(|| format!("{double:.decimals$}"))
+    };
+    match (cell, coding) {
+        (Cell::Double(double), Coding::Double) => of_double(*double),
+        (Cell::Number(text), Coding::Double) => of_double(text.parse().ok()?),
+        (Cell::Int(number), _) => rescale(&number.to_string(), scale),
+        (Cell::Number(text), _) => rescale(text, scale),
+        _ => bytes(cell, coding).map_or_else(|| rescale(cell.text()?, scale), |bytes| decimal(&bytes, scale)),
+    }
+}
+
+/// Nothing before the year 1, which no two languages print alike.
+fn since_epoch(span: SignedDuration) -> Option<civil::DateTime> {
+    EPOCH.checked_add(span).ok().filter(|time| time.year() > 0)
+}
+
+fn timestamp(cell: &Cell<'_>, unit: TimeUnit) -> Option<String> {
+    if let Some((_, name)) =
+        INFINITIES.iter().find(|(count, name)| *cell == Cell::Int(*count) || cell.text() == Some(name))
+    {
+        return Some((*name).to_owned());
+    }
+    // The library's instants end a day before the calendar does, and 9999-12-31 is a common "never".
+    let time = match cell {
+        Cell::Int(count) => since_epoch(span(*count, unit)),
+        Cell::Text(text) => match text.strip_suffix('Z') {
+            Some(utc) => utc.parse().ok().filter(|time: &civil::DateTime| time.year() > 0),
+            None => since_epoch(text.parse::<Timestamp>().ok()?.as_duration()),
+        },
+        _ => None,
+    };
+    Some(format!("{}Z", time?))
 }
 
 pub fn hex(bytes: &[u8], out: &mut Vec<u8>) -> std::io::Result<()> {
@@ -80,10 +137,7 @@ fn is_digits(text: &str) -> bool {
 fn variable_decimal(cell: &Cell<'_>) -> Option<String> {
     let row = cell.row()?.ok().filter(|row| row.cells.len() == 2)?;
     let scale = row.int("scale")?.try_into().ok()?;
-    match row.get("value")? {
-        Cell::Bytes(bytes) => decimal(bytes, scale),
-        other => decimal(&STANDARD.decode(other.text()?).ok()?, scale),
-    }
+    decimal(&bytes(row.get("value")?, Coding::Base64)?, scale)
 }
 
 /// From the unscaled value in big-endian two's complement.
@@ -113,7 +167,7 @@ mod tests {
 
     fn printed(cell: Cell<'_>, kind: &str) -> Option<String> {
         let mut out = Vec::new();
-        print(&cell, kind.parse().unwrap(), &mut out).map(|()| String::from_utf8(out).unwrap())
+        print(&cell, kind.parse().unwrap(), Coding::Base64, &mut out).map(|()| String::from_utf8(out).unwrap())
     }
 
     #[test]
@@ -135,6 +189,13 @@ mod tests {
             (Cell::Object(r#"{"scale":2,"value":"ATo="}"#.into()), "text", "3.14"),
             (text("AP8Q"), "bytes", "00ff10"),
             (text("0A1B2C3D-0000-4000-8000-00000000ABCD"), "uuid", "0a1b2c3d-0000-4000-8000-00000000abcd"),
+            (text("-_8="), "bytes", "fbff"),
+            (text("ChssPQAAQACAAAAAAACrzQ=="), "uuid", "0a1b2c3d-0000-4000-8000-00000000abcd"),
+            (Cell::Int(-1), "unsigned", "18446744073709551615"),
+            (Cell::Int(253_402_300_799_999_999), "timestamp_us", "9999-12-31T23:59:59.999999Z"),
+            (text("9999-12-31T23:59:59.000000Z"), "timestamptz", "9999-12-31T23:59:59Z"),
+            (Cell::Int(9_223_372_036_825_200_000), "timestamp_us", "infinity"),
+            (text("-infinity"), "timestamptz", "-infinity"),
             (Cell::Int(20516), "date", "2026-03-04"),
             (Cell::Int(-1), "date", "1969-12-31"),
             (Cell::Int(18_367_000_089), "time_us", "05:06:07.000089"),
@@ -155,7 +216,7 @@ mod tests {
             (Cell::Number("1.505".into()), "decimal(12,2)"),
             (Cell::Number("1e999999999".into()), "decimal(12,2)"),
             (Cell::Text("not base64!".into()), "bytes"),
-            (Cell::Text("infinity".into()), "timestamptz"),
+            (Cell::Int(-800_000), "date"),
             (Cell::Int(i64::MAX), "date"),
             (Cell::Int(86_400_001), "time_ms"),
             (Cell::Other, "text"),

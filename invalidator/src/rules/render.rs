@@ -1,37 +1,50 @@
 //! Renders a rule's template for one side of a change: the old row or the new.
 
-use base64::{Engine, engine::general_purpose::STANDARD};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, URL_SAFE},
+};
 use fenceline_schemas::{
     Version,
-    config::{ColumnType, Rule},
+    config::{ColumnType, Rule, TimeUnit},
     template::{Function, Part},
 };
 use sha2::{Digest, Sha256};
 
-use super::print::{hex, print};
-use crate::decode::{Cell, Field, Row};
+use super::{
+    Coding, ColumnForm, Decoding, Doubt,
+    print::{hex, print},
+};
+use crate::decode::{Cell, Dialect, Field, Row};
+
+/// Past this many columns with two spellings, a key widens.
+const MAX_FORKS: u8 = 3;
+const STRIPPED: &str = "a decimal with no fixed scale arrives without its trailing zeros";
+const UNPRINTABLE: &str = "has a value that cannot be printed as its type";
 
 /// What Debezium writes for a large value that PostgreSQL did not send, in each form that it can take.
-pub struct Placeholder([Vec<u8>; 4]);
+pub struct Placeholder(Vec<Vec<u8>>);
 
 impl Placeholder {
-    pub fn new(bytes: &[u8]) -> Placeholder {
-        let mut as_hex = Vec::new();
-        hex(bytes, &mut as_hex).expect("a vector takes any length");
-        Placeholder([
-            bytes.into(),
-            String::from_utf8_lossy(bytes).as_bytes().into(),
-            STANDARD.encode(bytes).into(),
-            as_hex,
-        ])
+    pub fn new(each: &[Vec<u8>]) -> Placeholder {
+        let forms = each.iter().flat_map(|bytes| {
+            let mut as_hex = Vec::new();
+            hex(bytes, &mut as_hex).expect("a vector takes any length");
+            let as_text = String::from_utf8_lossy(bytes).as_bytes().into();
+            [bytes.clone(), as_text, STANDARD.encode(bytes).into(), URL_SAFE.encode(bytes).into(), as_hex]
+        });
+        let mut forms: Vec<_> = forms.collect();
+        forms.dedup();
+        Placeholder(forms)
     }
 
     fn matches(&self, cell: &Cell<'_>) -> bool {
-        match cell {
-            Cell::Text(text) => self.0.iter().any(|form| form == text.as_bytes()),
-            Cell::Bytes(bytes) => self.0[0] == **bytes,
-            _ => false,
-        }
+        let bytes = match cell {
+            Cell::Text(text) => text.as_bytes(),
+            Cell::Bytes(bytes) => bytes,
+            _ => return false,
+        };
+        self.0.iter().any(|form| form == bytes)
     }
 }
 
@@ -46,17 +59,49 @@ pub enum Rendered {
     Widened(Vec<u8>, String),
 }
 
-/// Finds the row that knows a column, or says why none does.
-pub type Lookup<'r, 'a> = &'r dyn Fn(&str) -> Result<&'r Row<'a>, &'static str>;
+/// Finds the row that knows a column and the name that it has there, or says why none does.
+pub type Lookup<'r, 'a> = &'r dyn Fn(&str) -> Result<(&'r Row<'a>, Option<&'static str>), &'static str>;
 
+/// Where a value may be spelt in two ways, such as a number that may have wrapped round, rendering *forks*. The
+/// caller renders once for each choice, and invalidates all the results.
 pub struct Renderer<'r> {
-    pub rule: &'r Rule,
-    pub placeholder: &'r Placeholder,
+    rule: &'r Rule,
+    decoding: &'r Decoding,
+    placeholder: &'r Placeholder,
+    dialect: &'r dyn Fn() -> Dialect,
+    /// A bit for each fork.
+    choice: u8,
+    forks: std::cell::Cell<u8>,
+    most_forks: std::cell::Cell<u8>,
 }
 
-impl Renderer<'_> {
+impl<'r> Renderer<'r> {
+    pub fn new(
+        rule: &'r Rule,
+        decoding: &'r Decoding,
+        placeholder: &'r Placeholder,
+        dialect: &'r dyn Fn() -> Dialect,
+    ) -> Renderer<'r> {
+        Renderer { rule, decoding, placeholder, dialect, choice: 0, forks: 0.into(), most_forks: 0.into() }
+    }
+
+    /// Moves to the next choice, if there is one.
+    pub fn choose_next(&mut self) -> bool {
+        self.choice += 1;
+        self.choice >> self.most_forks.get() == 0
+    }
+
+    /// Whether this choice takes the second spelling.
+    fn fork(&self) -> Result<bool, &'static str> {
+        let fork = Some(self.forks.get()).filter(|&fork| fork < MAX_FORKS).ok_or("can be spelt in too many ways")?;
+        self.forks.set(fork + 1);
+        self.most_forks.set(self.most_forks.get().max(fork + 1));
+        Ok(self.choice >> fork & 1 == 1)
+    }
+
     pub fn render(&self, lookup: Lookup<'_, '_>) -> Rendered {
         let mut text = Vec::with_capacity(64);
+        self.forks.set(0);
         let mut unknown = None;
         let mut may_be_null = false;
         for part in self.rule.template.parts() {
@@ -64,6 +109,7 @@ impl Renderer<'_> {
             match self.part(part, lookup, &mut text) {
                 Ok(Printed::Value) => {}
                 Ok(Printed::ValueOrNull) => may_be_null = true,
+                Ok(Printed::Start) => unknown = unknown.or(Some((text.len(), STRIPPED.to_owned()))),
                 Ok(Printed::Null) => return Rendered::None,
                 Err(why) => unknown = unknown.or(Some((known, why))),
             }
@@ -82,39 +128,139 @@ impl Renderer<'_> {
                 Ok(Printed::Value)
             }
             Part::Column(name) => {
-                lookup(name).and_then(|row| self.column(row, name, out)).map_err(|why| format!("`{name}` {why}"))
+                let printed = lookup(name).and_then(|(row, alias)| self.column(row, alias.unwrap_or(name), name, out));
+                printed.map_err(|why| format!("`{name}` {why}"))
             }
             Part::Call(function, parts) => {
                 let mut argument = Vec::new();
                 let printed = parts.iter().try_fold(Printed::Value, |worst, part| {
                     self.part(part, lookup, &mut argument).map(|printed| worst.max(printed))
                 })?;
+                if printed == Printed::Start {
+                    return Err(STRIPPED.to_owned());
+                }
                 call(*function, &argument, out)?;
                 Ok(printed)
             }
         }
     }
 
-    fn column(&self, row: &Row<'_>, name: &str, out: &mut Vec<u8>) -> Result<Printed, &'static str> {
-        let cell = row.get(name).ok_or("is not in the record")?;
-        if *cell == Cell::Null {
-            return Ok(Printed::Null);
-        }
-        if self.placeholder.matches(cell) {
+    fn column(&self, row: &Row<'_>, own: &str, name: &str, out: &mut Vec<u8>) -> Result<Printed, &'static str> {
+        let (cell, field) = (row.get(own).ok_or("is not in the record")?, row.field(own));
+        let form = self.decoding.column(name);
+        if let Some(ColumnForm { doubt: Doubt::All(why), .. }) = form {
+            return Err(why);
+        } else if self.placeholder.matches(cell) {
             return Err("holds the placeholder for an unchanged large value");
         }
-        let field = row.field(name);
-        let kind = self.kind(field, name);
-        kind.and_then(|kind| print(cell, kind, out)).ok_or("has a value that cannot be printed as its type")?;
-        Ok(if may_stand_for_null(field, cell) { Printed::ValueOrNull } else { Printed::Value })
+        let start = out.len();
+        let kind = match form {
+            _ if *cell == Cell::Null => form.map(|form| form.kind).or_else(|| self.kind(field, name)),
+            Some(form) if !self.decoding.is_unsure => Some(self.print_by(form, field, cell, out)?),
+            Some(form) if self.fork()? => self
+                .print_by(form, field, cell, out)
+                .or_else(|_| self.print_unaided(field, name, cell, out))
+                .map(Some)?,
+            _ => Some(self.print_unaided(field, name, cell, out)?),
+        };
+        self.suspect_zero_date(form, kind, &out[start..])?;
+        Ok(match cell {
+            Cell::Null if form.is_some_and(|form| !form.nullable) => {
+                return Err("is NULL, which its table does not allow");
+            }
+            Cell::Null => Printed::Null,
+            Cell::Object(_) | Cell::Record(..)
+                if self.rule.declared_type(name) != Some(ColumnType::Integer) && self.fork()? =>
+            {
+                out.push(if out[start..].contains(&b'.') { b'0' } else { b'.' });
+                Printed::Start
+            }
+            _ if may_stand_for_null(field, cell) => Printed::ValueOrNull,
+            _ => Printed::Value,
+        })
     }
 
-    /// The schema's word comes first. `types` can only say more exactly what a plain value is.
+    /// By what the profile says. Returns the type that it was printed as.
+    fn print_by(
+        &self,
+        form: &ColumnForm,
+        field: Option<&Field>,
+        cell: &Cell<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<ColumnType, &'static str> {
+        let mut kind = kind_by(form, field);
+        match (&form.doubt, cell) {
+            (Doubt::CutAt(length), Cell::Text(text)) if text.encode_utf16().count() >= *length => {
+                return Err("may be cut");
+            }
+            (Doubt::CutAt(length), Cell::Bytes(bytes)) if bytes.len() >= *length => return Err("may be cut"),
+            // A time past 2262 or before 1678 wraps round, and is then no whole microsecond.
+            (_, Cell::Int(nanos)) if kind == ColumnType::Timestamp(TimeUnit::Nanos) && nanos % 1000 != 0 => {
+                return Err(UNPRINTABLE);
+            }
+            (Doubt::MayBeUuid, _) if self.fork()? => kind = ColumnType::Uuid,
+            _ => {}
+        }
+        print(cell, kind, form.coding, out).map(|()| kind).ok_or(UNPRINTABLE)
+    }
+
+    /// By the record and the rule alone. Returns the type that it was printed as.
+    fn print_unaided(
+        &self,
+        field: Option<&Field>,
+        name: &str,
+        cell: &Cell<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<ColumnType, &'static str> {
+        let (mut kind, mut coding) = (self.kind(field, name).ok_or(UNPRINTABLE)?, Coding::Base64);
+        match (kind, cell) {
+            (ColumnType::Plain, Cell::Int(..0)) if (self.dialect)() == Dialect::MySql && self.fork()? => {
+                kind = ColumnType::Unsigned;
+            }
+            (ColumnType::Plain, Cell::Text(text))
+                if is_upper_case_uuid(text) && (self.dialect)() == Dialect::SqlServer && self.fork()? =>
+            {
+                kind = ColumnType::Uuid;
+            }
+            (ColumnType::Uuid, Cell::Text(text)) if text.len() == 32 && self.fork()? => coding = Coding::Hex,
+            _ => {}
+        }
+        print(cell, kind, coding, out).map(|()| kind).ok_or(UNPRINTABLE)
+    }
+
+    /// `printed` is empty for NULL.
+    fn suspect_zero_date(
+        &self,
+        form: Option<&ColumnForm>,
+        kind: Option<ColumnType>,
+        printed: &[u8],
+    ) -> Result<(), &'static str> {
+        if !matches!(kind, Some(ColumnType::Date | ColumnType::Timestamp(_))) {
+            return Ok(());
+        }
+        let is_blank = matches!(printed, b"" | b"1970-01-01" | b"1970-01-01T00:00:00Z");
+        let may_be_zero = match form.map(|form| &form.doubt) {
+            Some(Doubt::ZeroDate(day)) => {
+                is_blank || day.as_ref().is_some_and(|day| printed.starts_with(day.as_bytes()))
+            }
+            _ => is_blank && (self.dialect)() == Dialect::MySql,
+        };
+        if may_be_zero {
+            Err("may be MySQL's zero date, which arrives as NULL, the epoch or the default")
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The schema's word comes first. `types` can only say more exactly what a plain value or bytes are.
     fn kind(&self, field: Option<&Field>, name: &str) -> Option<ColumnType> {
-        let declared = self.rule.types.iter().find(|(column, _)| column == name).map(|&(_, kind)| kind);
+        use ColumnType::{Boolean, Bytes, Integer, Plain, Unsigned, Uuid};
+        let declared = self.rule.declared_type(name);
         match (field.map(|field| field.kind), declared) {
-            (None, declared) => declared.or(Some(ColumnType::Plain)),
-            (Some(Some(ColumnType::Plain)), Some(ColumnType::Uuid | ColumnType::Boolean)) => declared,
+            (None, declared) => declared.or(Some(Plain)),
+            (Some(Some(Plain)), Some(Uuid | Boolean | Integer | Unsigned)) | (Some(Some(Bytes)), Some(Uuid)) => {
+                declared
+            }
             (Some(kind), _) => kind,
         }
     }
@@ -122,17 +268,38 @@ impl Renderer<'_> {
     /// Only a whole number is a version. A time is not, since times tie and run backwards.
     pub fn version(&self, row: &Row<'_>) -> Option<Version> {
         let name = self.rule.version.as_deref()?;
-        let (field, cell) = (row.field(name), row.get(name)?);
-        match self.kind(field, name).filter(|_| !may_stand_for_null(field, cell))? {
-            ColumnType::Plain if matches!(cell, Cell::Int(_)) => cell.int().map(Version),
-            kind @ ColumnType::Decimal { scale: 0 } => {
+        let (field, cell, form) = (row.field(name), row.get(name)?, self.decoding.column(name));
+        if may_stand_for_null(field, cell) || form.is_some_and(|form| form.doubt != Doubt::None) {
+            return None;
+        }
+        let form = form.filter(|_| !self.decoding.is_unsure);
+        match form.map(|form| kind_by(form, field)).or_else(|| self.kind(field, name))? {
+            ColumnType::Plain | ColumnType::Integer if matches!(cell, Cell::Int(_)) => cell.int().map(Version),
+            kind @ (ColumnType::Decimal { scale: 0 } | ColumnType::Unsigned) => {
                 let mut text = Vec::new();
-                print(cell, kind, &mut text)?;
+                print(cell, kind, form.map(|form| form.coding).unwrap_or_default(), &mut text)?;
                 std::str::from_utf8(&text).ok()?.parse().ok().map(Version)
             }
             _ => None,
         }
     }
+}
+
+/// A record's own schema is of its own time, so it knows a unit or a scale better than the profile does.
+fn kind_by(form: &ColumnForm, field: Option<&Field>) -> ColumnType {
+    match field.and_then(|field| field.kind) {
+        None | Some(ColumnType::Plain) => form.kind,
+        Some(ColumnType::Bytes) if form.kind == ColumnType::Uuid => form.kind,
+        Some(kind) => kind,
+    }
+}
+
+fn is_upper_case_uuid(text: &str) -> bool {
+    let fits = |(at, byte): (usize, u8)| match at {
+        8 | 13 | 18 | 23 => byte == b'-',
+        _ => matches!(byte, b'0'..=b'9' | b'A'..=b'F'),
+    };
+    text.len() == 36 && text.bytes().enumerate().all(fits)
 }
 
 fn call(function: Function, argument: &[u8], out: &mut Vec<u8>) -> Result<(), &'static str> {
@@ -154,6 +321,8 @@ fn call(function: Function, argument: &[u8], out: &mut Vec<u8>) -> Result<(), &'
 enum Printed {
     Value,
     ValueOrNull,
+    /// The value begins so.
+    Start,
     Null,
 }
 

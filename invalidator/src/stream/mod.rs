@@ -9,8 +9,8 @@ use crate::{
     decode::{Change, Decoder, Failure, LogPosition, Message, Op, Schemas, TableName, Undecodable},
     heartbeat::Heartbeat,
     plan::SourcePlan,
-    rules::{ActiveRule, Placeholder},
-    widening::{Outcome, Widening, widen},
+    rules::{ActiveRule, Placeholder, Planned, widen},
+    widening::{Outcome, Widening},
 };
 
 /// What a record was, apart from its invalidations.
@@ -39,8 +39,10 @@ pub struct Stream {
     /// The snapshot that the previous record belonged to, and its table where the topic has several.
     snapshot: Option<(LogPosition, Option<TableName>)>,
     continuous: bool,
-    carries_heartbeats: bool,
+    pub carries_heartbeats: bool,
     pub heartbeat: Option<Heartbeat>,
+    /// The newest that any partition of the heartbeat's topic is known to have accepted.
+    pub witness: Option<Heartbeat>,
 }
 
 impl Stream {
@@ -50,14 +52,25 @@ impl Stream {
             topic: topic.to_owned(),
             decoder: Decoder::new(plan.source.format),
             rules: plan.rules_of(topic).cloned().map(ActiveRule::new).collect(),
-            placeholder: Placeholder::new(&plan.source.placeholder),
+            placeholder: Placeholder::new(&plan.placeholders),
             just_deleted: None,
             snapshot: None,
             continuous: true,
             carries_heartbeats: plan.source.heartbeat_topic == topic,
             heartbeat,
+            witness: None,
             plan,
         }
+    }
+
+    /// Goes on under another profile. The caller widens what has changed.
+    pub fn replan(&mut self, plan: Arc<SourcePlan>) {
+        let mut rules = plan.rules_of(&self.topic);
+        for active in &mut self.rules {
+            active.planned = rules.next().expect("a profile leaves the rules' topics alone").clone();
+        }
+        drop(rules);
+        (self.placeholder, self.plan) = (Placeholder::new(&plan.placeholders), plan);
     }
 
     /// For records that are samples: gaps between heartbeats mean nothing, and each row of a snapshot shows its widening.
@@ -84,12 +97,15 @@ impl Stream {
         message: Message<'_>,
         out: &mut Vec<Outcome>,
     ) -> Result<Seen, Undecodable> {
+        if change.op == Op::Boundary {
+            return Ok(Seen::Change);
+        }
         let key = message.key.unwrap_or_default();
         let just_deleted = std::mem::replace(&mut self.just_deleted, (change.op == Op::Delete).then(|| key.to_vec()));
         if change.op == Op::NullValue && just_deleted.as_deref() == Some(key) {
             return Ok(Seen::Change);
         }
-        let is_shared = self.carries_heartbeats || self.rules.iter().any(|active| active.rule.routed);
+        let is_shared = self.carries_heartbeats || self.rules.iter().any(|active| active.planned.rule.routed);
         let table = is_shared.then(|| change.origin().table()).flatten();
         let is_heartbeat = self.carries_heartbeats
             && table.as_ref().is_none_or(|table| table.may_match(&self.plan.source.heartbeat_table));
@@ -108,11 +124,14 @@ impl Stream {
         is_heartbeat: bool,
         out: &mut Vec<Outcome>,
     ) -> bool {
+        let is_named =
+            |planned: &Planned| !planned.rule.routed || table.as_ref().is_none_or(|table| planned.names(table));
+        let is_unclaimed = !is_heartbeat && !self.rules.iter().any(|active| is_named(&active.planned));
         let is_for_table = |active: &ActiveRule| {
-            !active.rule.routed || table.as_ref().is_none_or(|table| table.may_match(&active.rule.table))
+            is_named(&active.planned)
+                || (is_unclaimed && table.as_ref().is_some_and(|table| active.planned.may_stand_for(table, change)))
         };
-        let prefixes =
-            self.rules.iter().filter(|active| is_for_table(active)).map(|active| active.rule.template.widest_prefix());
+        let prefixes = self.rules.iter().filter(|active| is_for_table(active)).map(|active| &active.planned);
         let applied = self.rules.iter().any(is_for_table);
         let previous_snapshot = self.snapshot.take().filter(|_| self.continuous);
         let snapshot =
@@ -138,7 +157,8 @@ impl Stream {
 
     fn beat(&mut self, change: &Change<'_>, message: Message<'_>, out: &mut Vec<Outcome>) -> Result<Seen, Undecodable> {
         let Some(beat) = Heartbeat::of(change, message)? else { return Ok(Seen::Change) };
-        let found_break = beat.break_since(self.heartbeat.as_ref(), self.plan.source.max_heartbeat_gap);
+        let max_gap = self.plan.source.max_heartbeat_gap;
+        let found_break = beat.break_among(self.heartbeat.as_ref(), self.witness.as_ref(), max_gap);
         if let Some((cause, detail)) = &found_break {
             self.plan.widen_source(*cause, detail, out);
         }

@@ -59,7 +59,7 @@ impl Partition {
         let headers = |name: &str| self.headers.iter().find(|(own, _)| *own == name).map(|(_, value)| value.as_slice());
         let mut outcomes = Vec::new();
         self.last = self.stream.take(Message { key, value, headers: &headers }, &mut self.schemas, &mut outcomes);
-        let shown = outcomes.iter().map(|Outcome { invalidation, widened }| {
+        let shown = outcomes.iter().map(|Outcome { invalidation, widened, .. }| {
             let target = String::from_utf8_lossy(invalidation.target());
             match invalidation {
                 Invalidation::Changed { version: Some(version), .. } => format!("{target}@{}", version.0),
@@ -334,6 +334,61 @@ fn mongodb_documents_and_keys_are_read_as_rows() {
         assert_eq!(partition("key = 'd:{_id}'").json(json!({"id": id}), event("d", NULL)), "-d:67ab");
         assert_eq!(partition("key = 'd:{_id}'").json(json!({"id": id}), event("u", NULL)), "d:67ab");
     }
+}
+
+fn inserted(connector: &str, rule: &str, id: Value) -> String {
+    partition(rule).json(NULL, json!({"op": "c", "after": {"id": id}, "source": {"connector": connector}}))
+}
+
+#[test]
+fn value_with_two_spellings_gives_both_keys_where_no_catalog_decides() {
+    let (plain, upper) = ("key = 'k:{id}'", "0A1B2C3D-0000-4000-8000-00000000ABCD");
+    assert_eq!(inserted("mysql", plain, json!(-1)), "k:-1 k:18446744073709551615");
+    assert_eq!(inserted("postgresql", plain, json!(-1)), "k:-1");
+    assert_eq!(inserted("mysql", "key = 'k:{id}'\ntypes = { id = 'integer' }", json!(-1)), "k:-1");
+    assert_eq!(inserted("sqlserver", plain, json!(upper)), format!("k:{upper} k:{}", upper.to_lowercase()));
+    assert_eq!(inserted("postgresql", plain, json!(upper)), format!("k:{upper}"));
+    assert_eq!(inserted("postgresql", plain, json!({"scale": 1, "value": "Dw=="})), "k:1.5 k:1.50*unknown_column");
+    assert_eq!(inserted("mysql", "key = 'k:{id}{id}{id}/{id}'", json!(-1)).matches("/*unknown_column").count(), 8);
+}
+
+#[test]
+fn what_mysqls_zero_date_arrives_as_widens() {
+    let rule = "key = 'k:{id}'\ntypes = { id = 'date' }";
+    assert_eq!(
+        [NULL, json!(0), json!(1)].map(|id| inserted("mariadb", rule, id)),
+        ["k:*unknown_column", "k:*unknown_column", "k:1970-01-02"]
+    );
+    assert_eq!([NULL, json!(0)].map(|id| inserted("postgresql", rule, id)), ["", "k:1970-01-01"]);
+}
+
+#[test]
+fn rule_on_a_logical_name_takes_the_records_of_its_shards_where_no_catalog_decides() {
+    let insert = |topic: &str, table: &str, row: Value| {
+        let mut partition =
+            partition_of("", &format!("table = 'public.orders'\ntopic = '{topic}'\nkey = 'o:{{id}}'"), topic);
+        partition.json(NULL, json!({"op": "c", "after": row, "source": {"schema": "tenant", "table": table}}))
+    };
+    assert_eq!(insert("db.shop.orders", "shard_1", json!({"id": 1})), "o:1");
+    assert_eq!(insert("all", "orders_1", json!({"id": 1})), "o:1");
+    assert_eq!(insert("all", "orders_audit", json!({"at": 1})), "");
+    assert_eq!(insert("all", "users", json!({"id": 1})), "");
+}
+
+#[test]
+fn rule_for_updates_takes_both_halves_of_a_change_of_key() {
+    let mut partition = partition("key = 'k:{id}'\non = ['update']");
+    assert_eq!(partition.change("d", NULL, NULL), "");
+    partition.headers.push(("__debezium.newkey", r#"{"id":2}"#.into()));
+    assert_eq!(partition.change("d", NULL, NULL), "-k:1");
+}
+
+#[test]
+fn unwrapped_mongodb_document_is_known_by_its_key() {
+    let (mut partition, key) = (partition("key = 'd:{_id}'"), json!({"id": "67ab"}));
+    assert_eq!(partition.json(key.clone(), json!({"_id": "67ab", "name": "a"})), "d:67ab");
+    assert_eq!(partition.json(key, NULL), "-d:67ab");
+    assert_eq!(partition.json(json!({"id": r#"{"$oid": "67ab"}"#}), NULL), "d:*unknown_column");
 }
 
 /// An insert, encoded by another implementation. With `before` null, its first byte is zero.

@@ -30,7 +30,7 @@ pub use process::{Freshness, Invalidator, MIN_MEMORY_BYTES, Sidecar};
 use reader::Document;
 pub use rule::{ColumnType, Rule, Target, TimeUnit, Write};
 pub use secret::Secret;
-pub use source::{DEFAULT_PLACEHOLDER, Format, Proof, SchemaIds, Source, parse_placeholder};
+pub use source::{DEFAULT_PLACEHOLDER, Format, Proof, SchemaIds, Source, legal_in_topic, parse_placeholder};
 pub use tier::{NodeUrl, SharedTier, Topology};
 
 #[derive(Debug, Clone)]
@@ -138,6 +138,8 @@ fn decode_text(bytes: &[u8]) -> Result<String, Fault> {
         None if text.trim().is_empty() => {
             Err(Fault::new(None, "the file is empty", "fill it in, or leave out --config for the defaults"))
         }
+        // TOML allows a carriage return only before a line feed, so a lone one can only be a line's end.
+        None if !text.contains('\n') => Ok(text.replace('\r', "\n")),
         None => Ok(text.into_owned()),
         Some(at) => Err(Fault::new(
             Some(fault::line_of(&text, at)),

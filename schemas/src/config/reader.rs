@@ -10,7 +10,10 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::{Fault, Faults, Secret, Surroundings, fault::line_of};
+use super::{
+    Fault, Faults, Secret, Surroundings,
+    fault::{line_of, paste_fault},
+};
 
 /// No duration is longer, so sums of a few of them fit in 64 bits of nanoseconds.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 86_400);
@@ -35,6 +38,15 @@ impl<'a> Document<'a> {
         let value = Table::visit(self, "", Some(root.get_ref()), None, false, read);
         // A line that does not parse gets one fault: what was made of its remains would only mislead.
         let mut faults = self.faults.borrow_mut();
+        let lines = errors.iter().filter_map(|error| Some(line_of(self.text, error.span()?.start)));
+        let mut pasted: Vec<_> = lines.filter_map(|line| paste_fault(self.text, line)).collect();
+        if !pasted.is_empty() {
+            // Such a line may have hidden a header, and then nothing after it was read as it was meant.
+            pasted.sort_by_key(|fault| fault.line);
+            pasted.dedup();
+            *faults = pasted;
+            return value;
+        }
         for error in errors.iter().rev() {
             let line = error.span().map(|span| line_of(self.text, span.start));
             faults.retain(|fault| fault.line != line);

@@ -22,7 +22,7 @@ pub struct Rule {
     pub full_old_row: bool,
     /// Columns whose old value may be taken from the new row.
     pub unchanging: Vec<String>,
-    /// For records that carry no schema.
+    /// In place of what the profile says, or where there is none.
     pub types: Vec<(String, ColumnType)>,
 }
 
@@ -44,8 +44,12 @@ pub enum Target {
 pub enum ColumnType {
     /// Printed as it is encoded.
     Plain,
+    Integer,
+    /// Of 64 bits. Debezium wraps the upper half round to negative numbers.
+    Unsigned,
     /// Also as 0 and 1.
     Boolean,
+    /// As text, or as its 16 bytes.
     Uuid,
     Bytes,
     Decimal {
@@ -66,9 +70,10 @@ pub enum TimeUnit {
     Nanos,
 }
 
-const TYPE_NAMES: [(&str, ColumnType); 13] = [
+const TYPE_NAMES: [(&str, ColumnType); 14] = [
     ("text", ColumnType::Plain),
-    ("integer", ColumnType::Plain),
+    ("integer", ColumnType::Integer),
+    ("unsigned", ColumnType::Unsigned),
     ("boolean", ColumnType::Boolean),
     ("uuid", ColumnType::Uuid),
     ("bytes", ColumnType::Bytes),
@@ -81,6 +86,12 @@ const TYPE_NAMES: [(&str, ColumnType); 13] = [
     ("timestamp_ns", ColumnType::Timestamp(TimeUnit::Nanos)),
     ("timestamptz", ColumnType::Timestamp(TimeUnit::Micros)),
 ];
+
+impl Rule {
+    pub fn declared_type(&self, column: &str) -> Option<ColumnType> {
+        self.types.iter().find(|(name, _)| name == column).map(|&(_, kind)| kind)
+    }
+}
 
 impl FromStr for ColumnType {
     type Err = ();

@@ -29,8 +29,12 @@ pub struct Source {
     pub schema_ids: Option<SchemaIds>,
     /// What the connector writes for a large value that it was not sent.
     pub placeholder: Vec<u8>,
-    /// Used by `fenceline check` alone.
+    /// For the catalog, and for `write_heartbeat`.
     pub database_url: Option<Secret>,
+    /// The invalidators write the heartbeat row.
+    pub write_heartbeat: bool,
+    /// The watermark waits for a part of the profile that cannot be read, however long that takes.
+    pub holds_without_profile: bool,
 }
 
 /// How it is shown that no change is still on its way to Kafka when a heartbeat row has arrived.
@@ -64,8 +68,12 @@ impl Source {
 }
 
 fn default_topic(topic_prefix: &str, table: &str) -> String {
-    let legal = |c: char| if c.is_ascii_alphanumeric() || "._-*".contains(c) { c } else { '_' };
-    format!("{topic_prefix}.{table}").chars().map(legal).collect()
+    legal_in_topic(&format!("{topic_prefix}.{table}"))
+}
+
+/// As Debezium spells a name in a topic's. A `*` stays a wildcard.
+pub fn legal_in_topic(name: &str) -> String {
+    name.chars().map(|c| if c.is_ascii_alphanumeric() || "._-*".contains(c) { c } else { '_' }).collect()
 }
 
 pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
@@ -102,7 +110,13 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
     }
     let connect = endpoint::read(table, "connect_url", "connect_auth", "http://localhost:8083");
     let formats = [("auto", Format::Auto), ("envelope", Format::Envelope), ("unwrapped", Format::Unwrapped)];
+    let write_heartbeat = table.flag("write_heartbeat").unwrap_or(false);
+    if write_heartbeat && !table.has("database_url") {
+        table.fault("write_heartbeat", "needs `database_url`", "add the URL of the database that the connector reads");
+    }
     Source {
+        write_heartbeat,
+        holds_without_profile: table.choice("on_profile_loss", &[("widen", false), ("hold", true)]).unwrap_or(false),
         max_heartbeat_gap: table.positive_duration("max_heartbeat_gap").unwrap_or(Duration::from_secs(10)),
         proof: read_proof(table, connect.as_ref()),
         connector: table.name("connector").unwrap_or_else(|| name.clone()),

@@ -89,6 +89,16 @@ fn syntax_error_does_not_hide_the_faults_after_it() {
 }
 
 #[test]
+fn what_pasting_leaves_behind_is_named_and_nothing_else() {
+    let source = "[[source]]\nname = 'a'\ntopic_prefix = 'a'\nheartbeat_table = 'p.h'\nproof = 'heartbeat'\n";
+    assert_faults(&format!("```toml\n{source}```\n"), &[(1, "Markdown fence"), (7, "remove the line")]);
+    assert_faults(&source.replace("name = ", "name\u{a0}=\u{a0}"), &[(2, "no-break space (U+00A0)")]);
+    assert_faults(&source.replace("proof", "\u{200b}proof"), &[(5, "invisible character (U+200B)")]);
+    assert_faults(&source.replacen('\n', "\r", 1), &[(1, "LF or CRLF")]);
+    assert_eq!(decode_text(source.replace('\n', "\r").as_bytes()).unwrap(), source);
+}
+
+#[test]
 fn single_brackets_on_a_list_are_named() {
     assert_faults("[namespace]\nprefix = \"a:\"\n", &[(1, "[[namespace]]")]);
 }

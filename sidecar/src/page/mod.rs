@@ -4,7 +4,7 @@ mod chart;
 
 use std::{collections::VecDeque, fmt::Write};
 
-use fenceline_schemas::{Cause, Stage};
+use fenceline_schemas::{Cause, RuleReport, Stage};
 use parking_lot::Mutex;
 
 use crate::{
@@ -60,6 +60,12 @@ pub fn render(service: &Service) -> String {
         ("Connections", status.connections.to_string()),
         ("Brownout", if status.brownout == Level::Off { "off" } else { "shedding" }.to_owned()),
     ];
+    let rules = |count: fn(&RuleReport) -> usize| status.rules.iter().map(count).sum::<usize>();
+    facts.extend((!status.rules.is_empty()).then(|| {
+        let (verified, unverified, blind) =
+            (rules(|own| own.verified), rules(|own| own.unverified), rules(|own| own.blind));
+        ("Rules", format!("{verified} verified, {unverified} unverified, {blind} blind"))
+    }));
     facts.extend(status.shared_tier.as_ref().map(|nodes| {
         ("Shared tier", format!("{} of {} nodes", nodes.values().filter(|&&is_up| is_up).count(), nodes.len()))
     }));

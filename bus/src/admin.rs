@@ -1,0 +1,58 @@
+//! Topics' settings, and creating the bus.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail, ensure};
+use futures_executor::block_on;
+use rdkafka::{
+    admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication},
+    error::RDKafkaErrorCode,
+};
+
+use crate::{Clients, Logging, cluster::TIMEOUT};
+
+/// With the broker's defaults filled in. Empty for a topic whose settings the broker would not give.
+pub type TopicSettings = BTreeMap<String, String>;
+
+pub struct Admin(AdminClient<Logging>);
+
+impl Admin {
+    pub fn new(clients: &Clients) -> Result<Admin> {
+        clients.create(Logging, &[], &[]).map(Admin)
+    }
+
+    /// In the order of `names`.
+    pub fn topic_settings(&self, names: &[&str]) -> Result<Vec<TopicSettings>> {
+        if names.is_empty() {
+            return Ok(Vec::new());
+        }
+        let topics: Vec<_> = names.iter().map(|name| ResourceSpecifier::Topic(name)).collect();
+        let described = block_on(self.0.describe_configs(&topics, &options()))?;
+        ensure!(described.len() == names.len(), "the broker described {} of {} topics", described.len(), names.len());
+        let settings = described.into_iter().map(|topic| {
+            let entries = topic.map(|topic| topic.entries).unwrap_or_default();
+            entries.into_iter().filter_map(|entry| Some((entry.name, entry.value?))).collect()
+        });
+        Ok(settings.collect())
+    }
+
+    /// With the broker's default replication, unless it exists.
+    pub fn create_bus(&self, name: &str) -> Result<()> {
+        let topic = NewTopic::new(name, 1, TopicReplication::Fixed(-1))
+            .set("cleanup.policy", "delete")
+            .set("message.timestamp.type", "LogAppendTime")
+            .set("retention.ms", "3600000")
+            .set("segment.ms", "600000")
+            .set("unclean.leader.election.enable", "false");
+        match block_on(self.0.create_topics([&topic], &options()))?.pop() {
+            Some(Err((name, code))) if code != RDKafkaErrorCode::TopicAlreadyExists => {
+                bail!("cannot create the bus topic {name}: {code}; allow that, or create it with one partition")
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn options() -> AdminOptions {
+    AdminOptions::new().request_timeout(Some(TIMEOUT * 3))
+}

@@ -1,0 +1,127 @@
+use mysql::prelude::Queryable;
+use postgres::SimpleQueryMessage;
+
+use crate::{Connect, Deployment, MariaDb, Stack, Topics};
+
+/// What a `Setup` is made from. In each text, `$name` stands for its name.
+#[derive(Clone, Copy, Default)]
+pub struct Plan<'a> {
+    /// It runs after the heartbeat's table has been made, and before the connector starts.
+    pub schema: &'a str,
+    /// Overrides of the example connector.
+    pub connector: &'a [(&'a str, &'a str)],
+    /// Added to the `[[source]]`, whose `database_url` it may replace.
+    pub source: &'a str,
+    /// Rules and other sections.
+    pub config: &'a str,
+    /// Made beforehand, behind the topic prefix. One that appears later widens, which could hide a missed change.
+    pub topics: &'a [&'a str],
+    /// In place of PostgreSQL. The invalidator then writes the heartbeat.
+    pub mariadb: Option<&'a MariaDb>,
+    /// In place of the stack's own.
+    pub connect: Option<&'a Connect>,
+}
+
+enum Database {
+    Postgres(Box<postgres::Client>),
+    MariaDb(mysql::Conn),
+}
+
+/// Someone else's tables, connector and rules. No TTL hides a missed invalidation.
+pub struct Setup {
+    pub name: String,
+    pub topics: Topics,
+    pub deployment: Deployment,
+    database: Database,
+    connect_url: String,
+}
+
+impl Setup {
+    pub fn new(stack: &Stack, binary: &str, name: &str, plan: Plan<'_>) -> Setup {
+        let named = |text: &str| text.replace("$name", name);
+        let (database, url, heartbeat) = match plan.mariadb {
+            None => (
+                Database::Postgres(stack.postgres.create_empty_database(name).into()),
+                stack.postgres.url(name),
+                "'public.heartbeat'".to_owned(),
+            ),
+            Some(server) => (
+                Database::MariaDb(server.create_empty_database(name)),
+                server.url(name),
+                format!("'{name}.heartbeat'\nwrite_heartbeat = true"),
+            ),
+        };
+        let connect = plan.connect.unwrap_or(&stack.connect);
+        let defaults = [("database_url", &url), ("connect_url", &connect.url)]
+            .into_iter()
+            .filter(|(key, _)| !plan.source.contains(key));
+        let config = format!(
+            "[kafka]\nbrokers = '{}'\nbus = '{name}.bus'\n[[namespace]]\nprefix = ''\nttl = '1h'\n\
+             [[source]]\nname = '{name}'\ntopic_prefix = '{name}'\nheartbeat_table = {heartbeat}\n{}{}\n{}",
+            stack.kafka.address,
+            defaults.map(|(key, value)| format!("{key} = '{value}'\n")).collect::<String>(),
+            plan.source,
+            plan.config
+        );
+        let mut setup = Setup {
+            name: name.to_owned(),
+            topics: Topics::new(&stack.kafka.address),
+            deployment: Deployment::new(binary, &named(&config), Some(stack.logs.join(name))),
+            database,
+            connect_url: connect.url.clone(),
+        };
+        let time = if plan.mariadb.is_some() { "datetime(6)" } else { "timestamptz" };
+        setup.sql(&format!("create table heartbeat (id integer primary key, at {time} not null); {}", plan.schema));
+        plan.topics.iter().for_each(|topic| setup.topics.create(&named(&format!("{name}.{topic}")), 2));
+
+        let values: Vec<_> = plan.connector.iter().map(|(key, value)| (*key, named(value))).collect();
+        let overrides: Vec<_> = values.iter().map(|(key, value)| (*key, value.as_str())).collect();
+        let Some(server) = plan.mariadb else {
+            connect.add_postgres(name, stack.postgres.port, &overrides);
+            setup.topics.end_offsets(&format!("{name}.public.heartbeat"));
+            return setup;
+        };
+        let [port, id, history] =
+            [server.port.to_string(), fastrand::u32(10..1 << 30).to_string(), format!("{name}-history")];
+        let own = [
+            ("database.port", &*port),
+            ("database.server.id", &id),
+            ("database.include.list", name),
+            ("schema.history.internal.kafka.bootstrap.servers", &stack.kafka.address),
+            ("schema.history.internal.kafka.topic", &history),
+        ];
+        setup.topics.create(&format!("{name}.{name}.heartbeat"), 1);
+        connect.add(name, "compose/connector-mariadb.json", &[&own, &overrides[..]].concat());
+        setup
+    }
+
+    /// Runs the statements, and gives the first field of each row.
+    #[track_caller]
+    pub fn sql(&mut self, statements: &str) -> Vec<String> {
+        let statements = statements.replace("$name", &self.name);
+        match &mut self.database {
+            Database::Postgres(client) => {
+                let messages =
+                    client.simple_query(&statements).unwrap_or_else(|error| panic!("{statements}: {error:?}"));
+                let first = |message| {
+                    if let SimpleQueryMessage::Row(row) = message { row.get(0).map(str::to_owned) } else { None }
+                };
+                messages.into_iter().filter_map(first).collect()
+            }
+            Database::MariaDb(connection) => {
+                let (mut firsts, mut results) = (Vec::new(), connection.query_iter(&statements).expect("the SQL runs"));
+                while let Some(rows) = results.iter() {
+                    firsts.extend(rows.filter_map(|row| row.expect("the SQL runs").get::<Option<String>, _>(0)?));
+                }
+                firsts
+            }
+        }
+    }
+}
+
+impl Drop for Setup {
+    fn drop(&mut self) {
+        // Left running, it would only slow the tests that follow.
+        let _ = crate::http().delete(format!("{}/connectors/{}", self.connect_url, self.name)).call();
+    }
+}

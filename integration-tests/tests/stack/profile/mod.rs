@@ -1,0 +1,62 @@
+//! Other people's set-ups: what the invalidator reads of them, and what it then does.
+
+mod cases;
+mod changes;
+mod life;
+mod loss;
+mod mariadb;
+mod rolling;
+mod types;
+
+use fenceline_integration_tests::{Plan, Setup, eventually};
+
+use super::*;
+
+const TABLE: &str = "create table t (id int primary key, v int); insert into t values (7, 0), (8, 0);";
+const RULE: &str = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'\n";
+const PLAIN: Plan<'_> = Plan {
+    schema: TABLE,
+    connector: &[],
+    source: "",
+    config: RULE,
+    topics: &["public.t"],
+    mariadb: None,
+    connect: None,
+};
+
+/// `make sweep` asks for the long form of a test, and CI runs the short one.
+fn is_long() -> bool {
+    std::env::var_os("FENCELINE_SWEEP").is_some()
+}
+
+fn seeded() -> fastrand::Rng {
+    let seed = std::env::var("FENCELINE_SEED").map_or(1, |seed| seed.parse().unwrap());
+    println!("FENCELINE_SEED={seed}");
+    fastrand::Rng::with_seed(seed)
+}
+
+/// As a reader would, whether or not the value will stay.
+fn fill(pod: &mut Pod, key: &str) {
+    eventually("a fill is stored", || {
+        let miss = pod.get(key);
+        let stored =
+            miss.header("Fenceline-Lease").map(|lease| pod.put(key, "old", &[("Fenceline-Lease", lease)]).status);
+        if miss.status == 200 || stored == Some(204) { Ok(()) } else { Err((miss.status, stored)) }
+    });
+}
+
+/// The JSON of `fenceline check`.
+fn checked(deployment: &Deployment, options: &[&str]) -> Value {
+    let output = deployment.command("check").arg("--json").args(options).output().unwrap();
+    serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)))
+}
+
+/// Sees the key go and `k:8` stay.
+#[track_caller]
+fn assert_exact_in(setup: &mut Setup, pod: &mut Pod, key: &str, write: &str) {
+    pod.cache_all(&[key, "k:8"], "old");
+    setup.sql(write);
+    pod.catch_up();
+    pod.assert_miss(key);
+    pod.assert_hit("k:8", "old");
+}

@@ -1,0 +1,295 @@
+//! How the columns of a rule arrive: in what form, whether whole, and with which old values.
+
+use std::mem::discriminant;
+
+use fenceline_schemas::{
+    config::{ColumnType, Rule},
+    template::{Function, Part},
+};
+
+use super::{Findings, Pipe, capture::Arrival, tables::Family, types};
+use crate::{
+    profile::{
+        Connector,
+        catalog::{Column, Engine, Table, TableKind},
+    },
+    rules::{Coding, ColumnForm, Decoding, Doubt, OldRow},
+};
+
+pub const TIME_AS_VERSION: &str = "remove `version`: times tie and run backwards, and leases alone are enough";
+const MASKED: &str = "is masked by the connector";
+
+struct Judge<'a> {
+    findings: &'a mut Findings,
+    rule: &'a Rule,
+    family: Option<&'a Family<'a>>,
+    pipe: Option<&'a Pipe<'a>>,
+}
+
+pub fn judge(
+    findings: &mut Findings,
+    rule: &Rule,
+    family: Option<&Family<'_>>,
+    pipe: Option<&Pipe<'_>>,
+    arrival: &Arrival,
+) -> Decoding {
+    let is_described = |family: &&Family<'_>| {
+        !family.members.is_empty() && family.members.iter().all(|table| table.kind != TableKind::Hidden)
+    };
+    let mut judge = Judge { findings, rule, family: family.filter(is_described), pipe };
+    let mut names: Vec<_> = rule.template.columns().chain(rule.version.as_deref()).collect();
+    names.sort_unstable();
+    names.dedup();
+    let columns = names.iter().filter_map(|name| {
+        let forms: Vec<_> = arrival.tables.iter().filter_map(|table| judge.form(table, name)).collect();
+        forms.into_iter().reduce(merge)
+    });
+    let columns = columns.collect();
+    for table in &arrival.tables {
+        judge.check_presence(table);
+        judge.check_hidden_changes(table);
+    }
+    judge.check_version(arrival.tables.first());
+    Decoding {
+        columns,
+        is_unsure: arrival.is_altered || pipe.is_none_or(|pipe| pipe.has_custom_code().is_some()),
+        old_row: judge.old_row(arrival),
+        tables: judge.family.map(|_| arrival.tables.iter().map(Table::full_name).collect()),
+    }
+}
+
+/// For a column of several tables.
+fn merge(a: ColumnForm, b: ColumnForm) -> ColumnForm {
+    let is_plain = |form: &ColumnForm| matches!(form.kind, ColumnType::Plain | ColumnType::Integer);
+    let kind =
+        if a.kind == b.kind { Some(a.kind) } else { (is_plain(&a) && is_plain(&b)).then_some(ColumnType::Plain) };
+    match kind.filter(|_| (a.coding, &a.doubt) == (b.coding, &b.doubt)) {
+        Some(kind) => ColumnForm { kind, nullable: a.nullable || b.nullable, ..a },
+        None => ColumnForm { kind: ColumnType::Plain, doubt: Doubt::All("differs among the rule's tables"), ..a },
+    }
+}
+
+impl Judge<'_> {
+    fn natural_form(&self, family: &Family<'_>, column: &Column) -> ColumnForm {
+        types::form_of(family.catalog.engine, column, self.pipe.map_or(&Connector::default(), |pipe| pipe.connector))
+    }
+
+    fn is_published(&self, table: &Table, column: &str) -> bool {
+        let publication = || self.family?.catalog.publications.get(self.pipe?.connector.publication()?);
+        let listed = publication().and_then(|publication| publication.tables.get(&table.full_name())?.columns.as_ref());
+        listed.is_none_or(|listed| listed.iter().any(|own| own == column))
+    }
+
+    fn form(&mut self, table: &Table, name: &str) -> Option<ColumnForm> {
+        let (place, mask) =
+            (format!("{}.{name}", table.full_name()), self.pipe.and_then(|pipe| pipe.mask(table, name)));
+        let Some((family, column)) = self.family.zip(table.column(name)) else {
+            let (kind, coding) = (self.rule.declared_type(name).unwrap_or(ColumnType::Plain), Coding::default());
+            return mask.map(|_| ColumnForm {
+                name: name.to_owned(),
+                kind,
+                coding,
+                doubt: Doubt::All(MASKED),
+                nullable: true,
+            });
+        };
+        let mut form = self.natural_form(family, column);
+        match mask {
+            _ if !self.is_published(table, name) => form.doubt = Doubt::All("is not in the publication's column list"),
+            Some((_, Some(length))) if form.kind == ColumnType::Plain && form.doubt == Doubt::None => {
+                form.doubt = Doubt::CutAt(length);
+            }
+            Some(_) if matches!(form.kind, ColumnType::Plain | ColumnType::Bytes | ColumnType::Uuid) => {
+                form.doubt = Doubt::All(MASKED);
+            }
+            _ => {}
+        }
+        self.apply_declared(&place, column, &mut form);
+        if self.rule.template.columns().any(|own| own == name) {
+            self.advise(table, &place, column, &form);
+        }
+        Some(form)
+    }
+
+    fn apply_declared(&mut self, place: &str, column: &Column, form: &mut ColumnForm) {
+        use ColumnType::{Boolean, Bytes, Decimal, Integer, Plain, Unsigned, Uuid};
+        let Some(declared) = self.rule.declared_type(&column.name) else { return };
+        match (form.kind, declared) {
+            // The catalog knows a unit or a scale better, and these print alike.
+            (own, _) if discriminant(&own) == discriminant(&declared) => {}
+            (Integer | Unsigned | Boolean | Uuid, Plain)
+            | (Unsigned | Plain, Integer)
+            | (Decimal { scale: 0 }, Integer | Unsigned) => {}
+            (Bytes | Plain, Uuid) | (Integer, Boolean) => form.kind = declared,
+            _ => {
+                let detail = format!("{place} is {}, and the rule's `types` says otherwise", column.kind);
+                self.findings
+                    .warn("types", detail, format!("remove `{}` from the rule's types", column.name))
+                    .unverified();
+                form.kind = declared;
+            }
+        }
+        if form.doubt == Doubt::MayBeUuid {
+            form.doubt = Doubt::None;
+        }
+    }
+
+    fn advise(&mut self, table: &Table, place: &str, column: &Column, form: &ColumnForm) {
+        let is_in_key = table.primary_key.contains(&column.name);
+        if let Doubt::All(why) = form.doubt {
+            let fix = "make the key from other columns, or mend that setting";
+            self.findings.warn("types", format!("{place} {why}, so every change widens"), fix);
+        } else if let Some(setting) =
+            self.pipe.and_then(|pipe| pipe.excludes_column(table, &column.name)).filter(|_| !is_in_key)
+        {
+            let detail = format!("{setting} leaves out {place}, so every change widens");
+            self.findings.warn("columns", detail, format!("mend the connector's {setting}"));
+        } else if column.kind == "numeric"
+            && column.scale.is_none()
+            && form.kind != ColumnType::Plain
+            && self.rule.declared_type(&column.name) != Some(ColumnType::Integer)
+        {
+            let detail = format!(
+                "{place} has no fixed scale, and arrives without trailing zeros, so its changes widen a little"
+            );
+            let fix = format!(
+                "set decimal.handling.mode=string, or for whole numbers add {} = \"integer\" to the rule's types",
+                column.name
+            );
+            self.findings.warn("types", detail, fix);
+        }
+        if column.ignores_case && is_spelt_as_stored(self.rule.template.parts(), &column.name) {
+            let detail = format!("{place} ignores case, and its key is printed as the row stores it");
+            let fix = format!(
+                "unless the application always spells it so, write {{lower({{{}}})}} and lower it there too",
+                column.name
+            );
+            self.findings.warn("collation", detail, fix);
+        }
+    }
+
+    fn check_presence(&mut self, table: &Table) {
+        let (rule, name) = (self.rule, table.full_name());
+        if self.family.is_none() {
+            return;
+        }
+        let named =
+            rule.template.columns().chain(rule.version.as_deref()).chain(rule.unchanging.iter().map(String::as_str));
+        let missing: Vec<_> = named.filter(|column| table.column(column).is_none()).collect();
+        if missing.is_empty() {
+            return self.findings.pass("columns", format!("{name} has the columns of {}", rule.template));
+        }
+        let names: Vec<_> = table.columns.iter().map(|column| column.name.as_str()).collect();
+        let fix = format!("its columns are {}", names.join(", "));
+        self.findings.fail("columns", format!("{name} has no {}", missing.join(", ")), fix).unverified();
+    }
+
+    /// Debezium compares the old row with the new only after it has dropped, masked and converted their columns.
+    fn check_hidden_changes(&mut self, table: &Table) {
+        const FIX: &str = "set skip.messages.without.change=false";
+        let skips = |pipe: &&Pipe<'_>| pipe.connector.choice("skip.messages.without.change", "false") == "true";
+        let Some(pipe) = self.pipe.filter(skips) else { return };
+        let Some(family) = self.family else {
+            let detail =
+                "skip.messages.without.change drops a change of a column that the connector leaves out or masks";
+            return self.findings.warn("capture", detail, FIX).unverified();
+        };
+        let is_hidden = |column: &&Column| {
+            pipe.excludes_column(table, &column.name).is_some()
+                || pipe.mask(table, &column.name).is_some()
+                || !self.is_published(table, &column.name)
+                || types::is_lossy(column, &self.natural_form(family, column))
+        };
+        let compares = family.members.iter().any(|member| member.replica_identity.is_none());
+        if let Some(column) = table.columns.iter().find(is_hidden).filter(|_| compares) {
+            let detail =
+                format!("skip.messages.without.change drops a change of {}.{} alone", table.full_name(), column.name);
+            self.findings.fail("capture", detail, FIX).blind();
+        }
+    }
+
+    fn old_row(&mut self, arrival: &Arrival) -> OldRow {
+        let Some(family) = self.family else {
+            let has_own_keys = self.pipe.is_some_and(|pipe| pipe.connector.get("message.key.columns").is_some());
+            // The binlog has every old value.
+            return if has_own_keys && self.pipe.is_some_and(|pipe| pipe.connector.is_of(&["postgres"])) {
+                OldRow::ForeignKey
+            } else {
+                OldRow::AsDeclared
+            };
+        };
+        // A partition logs by its own identity, and is then sent by that of the table that it comes under.
+        let tables = family.members.iter().copied().chain(&arrival.tables);
+        let limits: Vec<_> = tables.filter_map(|table| Some((table, table.replica_identity.as_ref()?))).collect();
+        let Some(&(first, columns)) = limits.first() else {
+            self.findings.pass("old_row", format!("{} logs whole old rows", self.rule.table));
+            return OldRow::Full;
+        };
+        let columns: Vec<_> =
+            columns.iter().filter(|column| limits.iter().all(|(_, own)| own.contains(column))).cloned().collect();
+        let lacking = self.rule.template.columns().find(|name| !columns.iter().any(|own| own == name));
+        let table = limits
+            .iter()
+            .find(|(_, own)| lacking.is_some_and(|name| !own.iter().any(|own| own == name)))
+            .map_or(first, |limit| limit.0);
+        let (name, fix) =
+            (table.full_name(), format!("ALTER TABLE {} REPLICA IDENTITY FULL;", table.spelt(Engine::Postgres)));
+        let uses_publication = self.pipe.is_none_or(|pipe| pipe.connector.publication().is_some());
+        match lacking {
+            // PostgreSQL refuses such writes to a published table.
+            _ if !uses_publication && limits.iter().any(|(_, own)| own.is_empty()) => {
+                self.findings
+                    .fail("old_row", format!("{name} has no replica identity, so its deletes are dropped"), fix)
+                    .blind();
+            }
+            _ if self.rule.full_old_row => {
+                _ = self.findings.fail("old_row", format!("the rule says \"full\", but {name} logs only its key"), fix)
+            }
+            Some(column) => {
+                _ = self.findings.warn(
+                    "old_row",
+                    format!("the old `{column}` of {name} is unknown, so its writes widen"),
+                    fix,
+                )
+            }
+            None => self
+                .findings
+                .pass("old_row", format!("the replica identity of {name} is enough for {}", self.rule.template)),
+        }
+        OldRow::Identity(columns)
+    }
+
+    fn check_version(&mut self, table: Option<&Table>) {
+        let (rule, Some(name)) = (self.rule, self.rule.version.as_deref()) else { return };
+        let column = table.and_then(|table| table.column(name));
+        let kind = self.family.zip(column).map(|(family, column)| self.natural_form(family, column).kind);
+        let is_named_as_a_time = ["_at", "_on", "_unix", "time", "stamp", "updated", "modified"]
+            .iter()
+            .any(|end| name.to_lowercase().ends_with(end));
+        match kind.or(rule.declared_type(name)) {
+            Some(ColumnType::Date | ColumnType::Time(_) | ColumnType::Timestamp(_)) => {
+                self.findings.fail("version", format!("the version of {} is a time", rule.table), TIME_AS_VERSION);
+            }
+            _ if is_named_as_a_time => {
+                self.findings.warn(
+                    "version",
+                    format!("the version of {}, `{name}`, looks like a time", rule.table),
+                    TIME_AS_VERSION,
+                );
+            }
+            None | Some(ColumnType::Integer | ColumnType::Unsigned | ColumnType::Decimal { scale: 0 }) => {}
+            Some(_) => {
+                let detail = format!("the version of {} is no whole number, and is ignored", rule.table);
+                self.findings.warn("version", detail, "name an integer column, or remove `version`");
+            }
+        }
+    }
+}
+
+fn is_spelt_as_stored(parts: &[Part], column: &str) -> bool {
+    parts.iter().any(|part| match part {
+        Part::Column(name) => name == column,
+        Part::Call(Function::Sha256, parts) => is_spelt_as_stored(parts, column),
+        Part::Call(Function::Lower, _) | Part::Text(_) => false,
+    })
+}

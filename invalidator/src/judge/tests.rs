@@ -1,0 +1,171 @@
+//! Each test starts from a profile that was saved from a real, sound set-up, and breaks one thing.
+
+use fenceline_schemas::config::{Config, Surroundings};
+
+use super::*;
+use crate::profile::{
+    self, Part, Trouble,
+    catalog::{Column, TableKind},
+};
+
+const UNWRAP: (&str, &str) = ("transforms.x.type", "io.debezium.transforms.ExtractNewRecordState");
+const FILTER: (&str, &str) = ("transforms.x.type", "org.apache.kafka.connect.transforms.Filter");
+const BY_TOPIC: [(&str, &str); 2] = [
+    ("transforms.x.predicate", "p"),
+    ("predicates.p.type", "org.apache.kafka.connect.transforms.predicates.TopicNameMatches"),
+];
+
+fn judged(change: impl FnOnce(&mut Profile)) -> Judged {
+    let config = Config::parse(include_str!("../../../compose/fenceline.toml"), Surroundings::EMPTY).unwrap();
+    let mut profile = profile::open(include_str!("../../golden/profile.v1.json")).unwrap().remove("vcs").unwrap();
+    change(&mut profile);
+    judge(&SourcePlan::all(&config)[0], &profile, &config.freshness)
+}
+
+/// The first letter of the state of each rule: `branch`, `tag` and `repository`. Then the cure of the worst.
+fn states(change: impl FnOnce(&mut Profile)) -> String {
+    let plan = judged(change).plan;
+    let letters: String = plan.rules.iter().map(|planned| &planned.status.state.name()[..1]).collect();
+    format!("{letters} {}", plan.report().rules[0].cure.clone().unwrap_or_default())
+}
+
+fn set(profile: &mut Profile, settings: &[(&str, &str)]) {
+    let own = &mut profile.connector.known.as_mut().unwrap().settings;
+    own.extend(settings.iter().map(|&(key, value)| (key.to_owned(), value.to_owned())));
+    own.extend(own.contains_key("transforms.x.type").then(|| ("transforms".to_owned(), "x".to_owned())));
+}
+
+fn catalog(profile: &mut Profile) -> &mut Catalog {
+    profile.database.known.as_mut().unwrap()
+}
+
+fn tag(profile: &mut Profile) -> &mut Table {
+    catalog(profile).tables.get_mut("public.tag").unwrap()
+}
+
+#[track_caller]
+fn assert_starts(found: String, expected: &str) {
+    assert!(found.starts_with(expected), "{found:?} does not begin with {expected:?}");
+}
+
+#[test]
+fn example_is_verified_with_no_complaint() {
+    assert_eq!(states(|_| ()), "vvv ");
+    let Findings(findings) = judged(|_| ()).findings;
+    assert!(findings.iter().all(|finding| finding.status == Status::Pass), "{findings:#?}");
+}
+
+#[test]
+fn each_setting_of_the_connector_gives_its_state_and_its_cure() {
+    let router = [
+        ("transforms.x.type", "org.apache.kafka.connect.transforms.RegexRouter"),
+        ("transforms.x.regex", r"vcs\.public\.(tag)"),
+    ];
+    let cases: [(&[(&str, &str)], &str); 19] = [
+        (&[("skipped.operations", "t")], "vvv"),
+        (&[("skipped.operations", "d")], "bbb set skipped.operations=none"),
+        (&[("errors.tolerance", "all")], "uuu set errors.tolerance=none"),
+        (&[("event.processing.failure.handling.mode", "skip")], "uuu set event.processing"),
+        (&[("producer.override.acks", "1")], "uuu set producer.override.acks=all"),
+        (&[("topic.prefix", "git")], "uuu set topic_prefix = \"git\""),
+        (&[("database.dbname", "other")], "uuu make `database_url` end in /other"),
+        (&[("table.exclude.list", "PUBLIC.T.*")], "vbv mend the connector's table.exclude.list"),
+        (&[("schema.include.list", "other")], "bbb mend the connector's schema.include.list"),
+        (&[("table.include.list", "(?!x).*")], "uuu write it without look-around"),
+        (&[("table.include.list", "${file:/a:b}")], "uuu write the value itself"),
+        (&[("skip.messages.without.change", "true")], "vvv"),
+        (
+            &[("skip.messages.without.change", "true"), ("column.mask.with.0.chars", "public.tag.commit_id")],
+            "vbv set skip",
+        ),
+        (&[("converters", "own")], "uuu run a second connector"),
+        (&[("transforms.x.type", "com.example.Seal")], "uuu keep x from public.branch"),
+        (&[FILTER, BY_TOPIC[0], BY_TOPIC[1], ("predicates.p.pattern", ".*tag")], "vbv give x a predicate"),
+        (
+            &[("transforms.x.type", "com.example.Seal"), BY_TOPIC[0], BY_TOPIC[1], ("predicates.p.pattern", ".*tag")],
+            "vuv",
+        ),
+        (&[router[0], router[1], ("transforms.x.replacement", "all.$1s")], "vbv set topic = \"all.tags\""),
+        (&[UNWRAP, ("transforms.x.delete.tombstone.handling.mode", "drop")], "bbb set transforms.x.delete"),
+    ];
+    for (settings, expected) in cases {
+        assert_starts(states(|profile| set(profile, settings)), expected);
+    }
+}
+
+#[test]
+fn debeziums_version_decides_what_its_defaults_drop() {
+    let of = |version, settings: &[(&str, &str)], has_catalog: bool| {
+        let judged = judged(|profile| {
+            set(profile, settings);
+            profile.connector.known.as_mut().unwrap().version = version;
+            profile.database.known.take_if(|_| !has_catalog);
+        });
+        let complaints = judged.findings.0.into_iter().filter(|finding| finding.status >= Status::Warn);
+        complaints.map(|finding| format!("{:?} {}", finding.leaves, finding.fix.unwrap())).next().unwrap_or_default()
+    };
+    assert_eq!(of(Some((3, 2)), &[UNWRAP], true), "");
+    assert_starts(of(Some((3, 1)), &[UNWRAP], true), "Blind set transforms.x.delete");
+    assert_starts(of(None, &[UNWRAP], true), "Unverified set transforms.x.delete");
+    assert_eq!(of(Some((3, 1)), &[UNWRAP, ("transforms.x.delete.handling.mode", "rewrite")], true), "");
+    assert_starts(of(Some((3, 2)), &[UNWRAP], false), "Unverified remove x from transforms");
+    assert_starts(of(Some((1, 9)), &[], false), "Unverified set truncate.handling.mode=include");
+    assert_eq!(of(Some((1, 9)), &[("truncate.handling.mode", "include")], false), "");
+}
+
+#[test]
+fn each_fault_of_the_catalog_or_the_topics_gives_its_state_and_its_cure() {
+    let publication = |profile: &mut Profile, change: &dyn Fn(&mut profile::catalog::Publication)| {
+        change(catalog(profile).publications.get_mut("dbz_publication").unwrap());
+    };
+    assert_starts(states(|profile| tag(profile).kind = TableKind::View), "vbv write rules for the tables");
+    assert_starts(states(|profile| tag(profile).kind = TableKind::Unlogged), "vbv ALTER TABLE public.tag SET LOGGED;");
+    assert_starts(states(|profile| drop(catalog(profile).tables.remove("public.tag"))), "vbv mend the rule's `table`");
+    assert_starts(states(|profile| drop(catalog(profile).tables.remove("public.heartbeat"))), "uuu CREATE TABLE");
+    assert_starts(states(|profile| tag(profile).columns.retain(|own| own.name != "name")), "vuv its columns are");
+    assert_starts(
+        states(|profile| publication(profile, &|own| own.all_tables = false)),
+        "bbb ALTER PUBLICATION dbz_publication ADD",
+    );
+    assert_starts(
+        states(|profile| publication(profile, &|own| own.writes.truncate(2))),
+        "bbb ALTER PUBLICATION dbz_publication SET",
+    );
+    assert_starts(states(|profile| profile.topics.known.as_mut().unwrap().brokers = 3), "uuu raise it to 3");
+    assert_starts(states(|profile| profile.database = Part::default()), "uuu set `database_url`");
+}
+
+#[test]
+fn blind_rule_stays_blind_when_the_profile_is_lost_or_has_no_catalog() {
+    let excluded = |change: fn(&mut Profile)| {
+        states(|profile| {
+            set(profile, &[("table.exclude.list", "public.tag")]);
+            change(profile);
+        })
+    };
+    assert_starts(excluded(|profile| profile.connector.lost = Some(Trouble::passing("away", "wait"))), "ubu");
+    assert_starts(excluded(|profile| profile.database = Part::default()), "ubu");
+}
+
+#[test]
+fn digest_moves_only_for_the_rules_concerned_and_is_the_same_however_a_part_was_lost() {
+    let digests = |change: &dyn Fn(&mut Profile)| {
+        judged(change).plan.rules.iter().map(|planned| planned.digest).collect::<Vec<_>>()
+    };
+    let moved = |change: &dyn Fn(&mut Profile)| {
+        digests(change).iter().zip(digests(&|_| ())).map(|(now, then)| *now != then).collect::<Vec<_>>()
+    };
+    assert_eq!(moved(&|profile| tag(profile).identity = Some("new".into())), [false, true, false]);
+    assert_eq!(moved(&|profile| tag(profile).columns.push(Column::default())), [false, true, false]);
+    assert_eq!(moved(&|profile| set(profile, &[("decimal.handling.mode", "string")])), [true; 3]);
+    assert_eq!(
+        moved(&|profile| drop(profile.topics.known.as_mut().unwrap().topics.remove("vcs.public.branch"))),
+        [false; 3]
+    );
+    let lost = Some(Trouble::passing("away", "wait"));
+    assert_eq!(moved(&|profile| profile.database.lost = lost.clone()), [true; 3]);
+    assert_eq!(
+        digests(&|profile| (profile.database.lost, profile.connector.lost) = (lost.clone(), lost.clone())),
+        digests(&|profile| (profile.database, profile.connector) = Default::default())
+    );
+}

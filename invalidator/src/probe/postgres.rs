@@ -1,0 +1,262 @@
+//! PostgreSQL's catalog.
+//!
+//! Only the raw tables are read. `pg_get_expr`, `pg_partition_tree`, `pg_publication_tables` and `information_schema`
+//! open the tables that they describe, and so would wait behind a migration's lock.
+//!
+//! A row's `xmin` moves with every change to it, so it shows one that has been undone since. Vacuum, `ANALYZE` and
+//! building an index update `pg_class` in place, and leave it alone.
+
+use std::collections::BTreeMap;
+
+use super::{
+    Session,
+    database::{Reader, Wanted},
+    session::Row,
+};
+use crate::profile::{
+    Catalog, Trouble,
+    catalog::{Column, Engine, Publication, Published, Table, TableKind},
+};
+
+/// The users' own, whose ids begin here.
+const RELATIONS: &str = "c.oid >= 16384 and c.relkind in ('r', 'p', 'v', 'm', 'f') and c.relpersistence <> 't'";
+
+#[derive(Default)]
+pub struct Postgres {
+    /// A query that sums up all that the last catalog was made from, and its answer.
+    summary: Option<(String, String)>,
+}
+
+impl Reader for Postgres {
+    fn read(&mut self, session: &mut Session, wanted: Wanted<'_>) -> Result<Option<Catalog>, Trouble> {
+        let answer = |session: &mut Session, sql: &str| {
+            Ok::<_, Trouble>(session.rows(sql)?.iter().map(|row| row.text(0)).collect::<String>())
+        };
+        if let Some((sql, known)) = &self.summary
+            && answer(session, sql)? == *known
+        {
+            return Ok(None);
+        }
+        session.rows("commit; begin isolation level repeatable read read only")?;
+        let settings = "select current_database(), current_setting('wal_level'), current_setting('server_version_num')::int >= 150000";
+        let settings = session.rows(settings)?.remove(0);
+        let has_schemas = settings.flag(2);
+        let settings = [("database", settings.text(0)), ("wal_level", settings.text(1))]
+            .map(|(name, value)| (name.to_owned(), value));
+        let mut catalog = Catalog { engine: Engine::Postgres, settings: settings.into(), ..Catalog::default() };
+
+        let mut names = outline(session, &mut catalog)?;
+        let wanted = wanted(&catalog);
+        catalog.tables.retain(|name, _| wanted.contains(name));
+        names.retain(|_, name| wanted.contains(name));
+        let ids = format!("any('{{{}}}'::oid[])", names.keys().map(String::as_str).collect::<Vec<_>>().join(","));
+        let numbers = columns(session, &mut catalog, &names, &ids)?;
+        keys(session, &mut catalog, &names, &numbers, &ids)?;
+        catalog.publications = publications(session, &names, &numbers, has_schemas)?;
+
+        let sql = summary(&ids, has_schemas);
+        let known = answer(session, &format!("{sql}; commit"))?;
+        self.summary = Some((sql, known));
+        Ok(Some(catalog))
+    }
+}
+
+/// A change of a row raises the sum, and a removal lowers the count.
+fn summary(ids: &str, has_schemas: bool) -> String {
+    let relations = format!("pg_class c where {RELATIONS}");
+    let attributes = format!("pg_attribute where attrelid = {ids} and attnum > 0");
+    let indexes = "pg_index where indisprimary or indisreplident";
+    let all = [
+        &relations,
+        &attributes,
+        indexes,
+        "pg_inherits",
+        "pg_enum",
+        "pg_namespace",
+        "pg_publication",
+        "pg_publication_rel",
+    ];
+    let all = all.into_iter().chain(has_schemas.then_some("pg_publication_namespace"));
+    let sums: Vec<_> =
+        all.map(|rows| format!("(select concat(count(*), ':', sum(xmin::text::int8)) from {rows})")).collect();
+    format!("select concat_ws(' ', {})", sums.join(", "))
+}
+
+/// Tables' names by their ids.
+type Names = BTreeMap<String, String>;
+/// Columns' names by their table's id and their number.
+type Numbers = BTreeMap<(String, String), String>;
+
+fn outline(session: &mut Session, catalog: &mut Catalog) -> Result<Names, Trouble> {
+    let mut names = Names::new();
+    let sql = format!(
+        "select c.oid, n.nspname, c.relname, c.relkind, c.relpersistence, c.relreplident, concat_ws('/', c.oid, c.relfilenode, c.xmin, n.xmin)
+         from pg_class c join pg_namespace n on n.oid = c.relnamespace where {RELATIONS}"
+    );
+    for row in session.rows(&sql)? {
+        let kind = match (row.get(3), row.get(4)) {
+            (Some("p"), _) => TableKind::Partitioned,
+            (Some("r"), Some("u")) => TableKind::Unlogged,
+            (Some("r"), _) => TableKind::Stored,
+            _ => TableKind::View,
+        };
+        let table = Table {
+            schema: row.text(1),
+            name: row.text(2),
+            kind,
+            identity: Some(row.text(6)),
+            replica_identity: (row.get(5) != Some("f")).then(Vec::new),
+            ..Table::default()
+        };
+        names.insert(row.text(0), table.full_name());
+        catalog.tables.insert(table.full_name(), table);
+    }
+    for row in session.rows("select inhrelid, inhparent, xmin from pg_inherits order by inhrelid, inhseqno")? {
+        if let Some((table, parent)) = table_of(catalog, &names, &row).zip(names.get(&row.text(1))) {
+            table.parents.push(parent.clone());
+            add_identity(table, &row.text(2));
+        }
+    }
+    Ok(names)
+}
+
+/// The one whose id is the row's first field.
+fn table_of<'c>(catalog: &'c mut Catalog, names: &Names, row: &Row) -> Option<&'c mut Table> {
+    catalog.tables.get_mut(names.get(row.get(0)?)?)
+}
+
+fn add_identity(table: &mut Table, identity: &str) {
+    table.identity.get_or_insert_default().extend(["/", identity]);
+}
+
+fn columns(session: &mut Session, catalog: &mut Catalog, names: &Names, ids: &str) -> Result<Numbers, Trouble> {
+    // A renamed value of an enum changes rows with no record in the log.
+    let types = "select t.oid, t.typname, t.typtype, t.typbasetype, t.typtypmod, t.typcategory = 'A', t.typelem, e.identity
+        from pg_type t left join (select enumtypid, string_agg(xmin::text, ',' order by oid) identity from pg_enum group by 1) e on e.enumtypid = t.oid
+        where t.typtype <> 'c' and not exists (select from pg_type own where own.oid = t.typelem and own.typtype = 'c')";
+    let types: BTreeMap<_, _> = session.rows(types)?.into_iter().map(|row| (row.text(0), row)).collect();
+    let sql = format!(
+        "select a.attrelid, a.attnum, a.attname, a.atttypid, a.atttypmod, not a.attnotnull, a.attgenerated <> '', not l.collisdeterministic, a.xmin
+         from pg_attribute a left join pg_collation l on l.oid = a.attcollation
+         where a.attrelid = {ids} and a.attnum > 0 and not a.attisdropped order by 1, 2"
+    );
+    let mut numbers = Numbers::new();
+    for row in session.rows(&sql)? {
+        let mut column = Column {
+            name: row.text(2),
+            nullable: row.flag(5),
+            is_unlogged: row.flag(6),
+            ignores_case: row.flag(7),
+            identity: row.text(8),
+            ..Column::default()
+        };
+        describe_type(&mut column, &types, row.text(3), row.number(4).unwrap_or(-1));
+        numbers.insert((row.text(0), row.text(1)), column.name.clone());
+        table_of(catalog, names, &row).into_iter().for_each(|table| table.columns.push(column.clone()));
+    }
+    Ok(numbers)
+}
+
+/// Looks through domains to the type below, and through arrays for an enum's identity.
+fn describe_type(column: &mut Column, types: &BTreeMap<String, Row>, mut id: String, mut modifier: i32) {
+    let mut is_array = false;
+    column.kind = "record".to_owned();
+    while let Some(kind) = types.get(&id) {
+        if kind.get(2) == Some("d") {
+            (id, modifier) = (kind.text(3), modifier.max(kind.number(4).unwrap_or(-1)));
+        } else if kind.flag(5) {
+            (id, is_array) = (kind.text(6), true);
+        } else {
+            column.kind = if kind.get(2) == Some("e") { "enum".to_owned() } else { kind.text(1) };
+            column.identity.extend(kind.get(7).map(|values| format!("/{values}")));
+            break;
+        }
+    }
+    match column.kind.as_str() {
+        _ if is_array => column.kind = "array".to_owned(),
+        "citext" => column.ignores_case = true,
+        // The scale is eleven bits with a sign.
+        "numeric" if modifier >= 4 => {
+            (column.precision, column.scale) =
+                (Some((modifier - 4) >> 16), Some((((modifier - 4) & 0x7ff) ^ 1024) - 1024));
+        }
+        "time" | "timestamp" | "timestamptz" | "bit" => column.precision = (modifier >= 0).then_some(modifier),
+        _ => {}
+    }
+}
+
+fn named(numbers: &Numbers, table: &str, list: &str) -> Vec<String> {
+    list.split(' ').filter_map(|number| numbers.get(&(table.to_owned(), number.to_owned())).cloned()).collect()
+}
+
+fn keys(
+    session: &mut Session,
+    catalog: &mut Catalog,
+    names: &Names,
+    numbers: &Numbers,
+    ids: &str,
+) -> Result<(), Trouble> {
+    // The columns past `indnkeyatts` are only included, and a deferrable key is no replica identity.
+    let sql = format!(
+        "select i.indrelid, array_to_string((i.indkey::int2[])[0:i.indnkeyatts - 1], ' '), i.indisprimary,
+                i.indimmediate and case c.relreplident when 'd' then i.indisprimary when 'i' then i.indisreplident else false end,
+                case when c.relreplident = 'i' then i.xmin::text end
+         from pg_index i join pg_class c on c.oid = i.indrelid where i.indrelid = {ids} and (i.indisprimary or i.indisreplident) order by 3"
+    );
+    for row in session.rows(&sql)? {
+        let (Some(table), columns) = (table_of(catalog, names, &row), named(numbers, &row.text(0), &row.text(1)))
+        else {
+            continue;
+        };
+        if row.flag(2) {
+            table.primary_key = columns.clone();
+        }
+        if row.flag(3) {
+            table.replica_identity = Some(columns);
+            row.get(4).inspect(|identity| add_identity(table, identity));
+        }
+    }
+    Ok(())
+}
+
+/// Through `to_jsonb`, a column that came with a later version is simply absent.
+fn publications(
+    session: &mut Session,
+    names: &Names,
+    numbers: &Numbers,
+    has_schemas: bool,
+) -> Result<BTreeMap<String, Publication>, Trouble> {
+    let mut all = BTreeMap::new();
+    let sql = "select pubname, concat(oid, '/', xmin), puballtables, to_jsonb(p) ->> 'pubviaroot', pubinsert, pubupdate, pubdelete, pubtruncate from pg_publication p";
+    for row in session.rows(sql)? {
+        let writes = (4..).zip(["insert", "update", "delete", "truncate"]).filter(|&(index, _)| row.flag(index));
+        let writes = writes.map(|(_, write)| write.to_owned()).collect();
+        let publication = Publication {
+            identity: row.text(1),
+            all_tables: row.flag(2),
+            via_root: row.flag(3),
+            writes,
+            ..Publication::default()
+        };
+        all.insert(row.text(0), publication);
+    }
+    let limits =
+        if has_schemas { "r.prqual is not null, array_to_string(r.prattrs::int2[], ' ')" } else { "false, null" };
+    let sql = format!(
+        "select r.prrelid, p.pubname, r.xmin, {limits} from pg_publication_rel r join pg_publication p on p.oid = r.prpubid"
+    );
+    for row in session.rows(&sql)? {
+        if let Some((publication, name)) = all.get_mut(&row.text(1)).zip(names.get(&row.text(0))) {
+            let columns = row.get(4).map(|list| named(numbers, &row.text(0), list));
+            publication
+                .tables
+                .insert(name.clone(), Published { identity: row.text(2), has_row_filter: row.flag(3), columns });
+        }
+    }
+    let sql = "select p.pubname, n.nspname, s.xmin from pg_publication_namespace s
+        join pg_publication p on p.oid = s.pnpubid join pg_namespace n on n.oid = s.pnnspid";
+    for row in if has_schemas { session.rows(sql)? } else { Vec::new() } {
+        all.entry(row.text(0)).and_modify(|publication| drop(publication.schemas.insert(row.text(1), row.text(2))));
+    }
+    Ok(all)
+}

@@ -1,0 +1,66 @@
+//! The partitions, replicas and settings of a source's topics.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use fenceline_bus::{Admin, Clients, Cluster, Logging, Topic, TopicSettings};
+use rdkafka::consumer::BaseConsumer;
+
+use super::{Before, Look, Probe};
+use crate::{
+    plan::SourcePlan,
+    profile::{TopicFacts, Topics, Trouble},
+};
+
+pub struct TopicsProbe {
+    plan: Arc<SourcePlan>,
+    consumer: BaseConsumer<Logging>,
+    admin: Admin,
+}
+
+pub fn facts_of(topic: Topic, mut settings: TopicSettings) -> TopicFacts {
+    settings.retain(|name, _| TopicFacts::SETTINGS.contains(&name.as_str()));
+    TopicFacts { partitions: topic.partitions, replicas: topic.replicas, settings }
+}
+
+impl TopicsProbe {
+    pub fn new(plan: Arc<SourcePlan>, clients: &Clients) -> Result<TopicsProbe> {
+        Ok(TopicsProbe { plan, consumer: clients.create(Logging, &[], &[])?, admin: Admin::new(clients)? })
+    }
+
+    fn read(&self, expected: &[String]) -> Result<Topics> {
+        // Nothing is assigned to it. This serves its log and error events.
+        while self.consumer.poll(std::time::Duration::ZERO).is_some() {}
+        let cluster = Cluster(&self.consumer);
+        let mut described = self.plan.topics(&cluster)?;
+        // A list of all topics leaves out those that we may not see, so a pattern would miss them in silence.
+        let is_unlisted = |name: &&String| {
+            !described.contains_key(*name) && self.plan.rules_of(name).any(|own| own.rule.topic != **name)
+        };
+        let mut unlisted: Vec<_> = expected.iter().filter(is_unlisted).cloned().collect();
+        unlisted.sort_unstable();
+        unlisted.dedup();
+        described.append(&mut cluster.describe_each(&unlisted)?);
+
+        let names: Vec<_> = described.keys().map(String::as_str).collect();
+        let settings = self.admin.topic_settings(&names)?;
+        let topics = described.iter().zip(settings).map(|((name, topic), settings)| {
+            (name.clone(), topic.map(|topic| facts_of(topic, settings)).unwrap_or_default())
+        });
+        Ok(Topics { brokers: cluster.brokers(&self.plan.source.heartbeat_topic)?, topics: topics.collect() })
+    }
+}
+
+impl Probe for TopicsProbe {
+    type Found = Topics;
+
+    fn look(&mut self, before: &Before) -> Result<Look<Topics>, Trouble> {
+        let topics = self.read(&before.expected_topics).map_err(|error| {
+            Trouble::passing(
+                format!("the topics' settings cannot be read: {error:#}"),
+                "check the brokers, and allow DescribeConfigs on the topics",
+            )
+        })?;
+        Ok(Look { found: Arc::new(topics), covers_ms: before.heartbeat_ms })
+    }
+}

@@ -1,0 +1,160 @@
+//! The tables that a source's rules are about, as their database describes them.
+//!
+//! An `identity` is text that changes whenever its object is altered or replaced, even if the change is then undone.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Trouble;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Engine {
+    #[default]
+    Postgres,
+    /// MariaDB too.
+    MySql,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Catalog {
+    pub engine: Engine,
+    /// The server's settings that decide what its log holds, and PostgreSQL's `database`.
+    pub settings: BTreeMap<String, String>,
+    /// By `schema.table`.
+    pub tables: BTreeMap<String, Table>,
+    pub publications: BTreeMap<String, Publication>,
+    /// Why the catalog cannot be shown to be as new as the log.
+    pub doubt: Option<Trouble>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TableKind {
+    #[default]
+    Stored,
+    /// Its rows are all in its children.
+    Partitioned,
+    Unlogged,
+    /// Also a materialised view, or a foreign table.
+    View,
+    /// It exists, and this user may not see it.
+    Hidden,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Table {
+    pub schema: String,
+    pub name: String,
+    pub kind: TableKind,
+    /// Absent where the database does not tell.
+    pub identity: Option<String>,
+    /// What it is a partition of, or inherits from.
+    pub parents: Vec<String>,
+    pub columns: Vec<Column>,
+    pub primary_key: Vec<String>,
+    /// The columns whose old values the log carries. Absent for all of them.
+    pub replica_identity: Option<Vec<String>>,
+    /// Tables whose changes alter this one without reaching the log.
+    pub cascades_from: Vec<String>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    /// The type under any domain, as the database calls it, with no parameters: `int4`, `bigint unsigned`, `enum`.
+    pub kind: String,
+    /// A decimal's digits, a time's decimals, or the length of bytes or bits.
+    pub precision: Option<i32>,
+    pub scale: Option<i32>,
+    pub nullable: bool,
+    pub ignores_case: bool,
+    /// The log does not hold it.
+    pub is_unlogged: bool,
+    /// The day of its default, for a date or a time of MySQL.
+    pub default_day: Option<String>,
+    pub identity: String,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Publication {
+    pub identity: String,
+    /// Some of `insert`, `update`, `delete` and `truncate`.
+    pub writes: Vec<String>,
+    pub all_tables: bool,
+    pub via_root: bool,
+    /// Each with the identity of its membership.
+    pub schemas: BTreeMap<String, String>,
+    pub tables: BTreeMap<String, Published>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Published {
+    pub identity: String,
+    pub has_row_filter: bool,
+    /// Absent for all of them.
+    pub columns: Option<Vec<String>>,
+}
+
+impl Engine {
+    pub fn quote(self, name: &str) -> String {
+        match self {
+            Engine::Postgres => format!("\"{}\"", name.replace('"', "\"\"")),
+            Engine::MySql => format!("`{}`", name.replace('`', "``")),
+        }
+    }
+
+    /// For SQL that a person reads: in quotes only if its spelling needs them.
+    pub fn spell(self, name: &str) -> String {
+        let is_plain = name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
+        if is_plain && !name.starts_with(|c: char| c.is_ascii_digit()) { name.to_owned() } else { self.quote(name) }
+    }
+}
+
+impl Table {
+    pub fn full_name(&self) -> String {
+        format!("{}.{}", self.schema, self.name)
+    }
+
+    pub fn quoted(&self, engine: Engine) -> String {
+        format!("{}.{}", engine.quote(&self.schema), engine.quote(&self.name))
+    }
+
+    pub fn spelt(&self, engine: Engine) -> String {
+        format!("{}.{}", engine.spell(&self.schema), engine.spell(&self.name))
+    }
+
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+}
+
+impl Column {
+    pub fn is_timestamp(&self) -> bool {
+        matches!(self.kind.as_str(), "timestamp" | "timestamptz" | "datetime")
+    }
+}
+
+impl Catalog {
+    pub fn setting(&self, name: &str) -> Option<&str> {
+        self.settings.get(name).map(String::as_str)
+    }
+
+    /// The table, its parent, and so on up to the root.
+    pub fn ancestry<'a>(&'a self, table: &'a Table) -> impl Iterator<Item = &'a Table> {
+        // A saved profile could be made to go round in a circle.
+        std::iter::successors(Some(table), |table| self.tables.get(table.parents.first()?)).take(self.tables.len())
+    }
+}
+
+impl Publication {
+    pub fn holds(&self, table: &Table) -> bool {
+        self.holds_whole(table) || self.tables.contains_key(&table.full_name())
+    }
+
+    /// Then no row filter applies.
+    pub fn holds_whole(&self, table: &Table) -> bool {
+        self.all_tables || self.schemas.contains_key(&table.schema)
+    }
+}

@@ -1,0 +1,110 @@
+//! A rule together with what the profile says of it.
+
+use std::sync::{Arc, OnceLock};
+
+use fenceline_schemas::{
+    Invalidation, RuleState, RuleStatus,
+    config::{DEFAULT_PLACEHOLDER, Rule, legal_in_topic},
+};
+use wildmatch::WildMatch;
+
+use super::{
+    Decoding,
+    reach::{Reach, Scope, Spaces},
+    render::{Placeholder, Rendered, Renderer},
+};
+use crate::{
+    decode::{Change, Dialect, Row, TableName},
+    widening::{Outcome, Widening},
+};
+
+pub struct Planned {
+    pub rule: Rule,
+    pub decoding: Decoding,
+    pub status: RuleStatus,
+    /// Differs whenever the rule does, or anything that the profile says of its tables.
+    pub digest: [u8; 32],
+    /// Absent for one topic.
+    topics: Option<WildMatch>,
+    reach: Reach,
+    /// By `Scope`: what stands in for its widest prefix.
+    widest: [OnceLock<Option<Arc<[Invalidation]>>>; 2],
+}
+
+impl Planned {
+    pub fn new(rule: Rule, decoding: Decoding, status: RuleStatus, digest: [u8; 32], spaces: Arc<Spaces>) -> Planned {
+        let kind_of = |name: &str| {
+            let known = decoding.column(name).filter(|_| !decoding.is_unsure).map(|column| column.kind);
+            known.or(rule.declared_type(name))
+        };
+        let topics = rule.topic.contains('*').then(|| WildMatch::new(&rule.topic));
+        let reach = Reach::new(&rule, &kind_of, spaces);
+        Planned { rule, decoding, status, digest, topics, reach, widest: Default::default() }
+    }
+
+    /// With no profile.
+    pub fn trusted(rule: Rule, spaces: Arc<Spaces>) -> Planned {
+        let (table, template) = (rule.table.clone(), rule.template.to_string());
+        let status = RuleStatus { table, rule: template, state: RuleState::Unverified, cause: None, cure: None };
+        Planned::new(rule, Decoding::default(), status, [0; 32], spaces)
+    }
+
+    pub fn reads(&self, topic: &str) -> bool {
+        self.topics.as_ref().map_or_else(|| self.rule.topic == topic, |topics| topics.matches(topic))
+    }
+
+    /// Whether a record from this table is the rule's, on a topic that has other tables too.
+    pub fn names(&self, table: &TableName) -> bool {
+        table.may_match(&self.rule.table) || self.decoding.tables.as_ref().is_some_and(|tables| table.is_among(tables))
+    }
+
+    /// A router leaves the physical table's name in a record, and a rule may have the logical one. With no catalog to
+    /// tell which tables that stands for, their names must do.
+    pub fn may_stand_for(&self, table: &TableName, change: &Change<'_>) -> bool {
+        let own = legal_in_topic(self.rule.table.rsplit('.').next().unwrap_or_default());
+        let names_the_topic = self.rule.topic.rsplit('.').next() == Some(&own);
+        let row = change.after.as_ref().or(change.before.as_ref());
+        let has_columns = row.is_none_or(|row| self.rule.template.columns().all(|column| row.get(column).is_some()));
+        self.decoding.tables.is_none() && (names_the_topic || (table.may_be_part_of(&self.rule.table) && has_columns))
+    }
+
+    /// The first spelling of a row's key, or its known start and a `*`.
+    pub fn key_of(&self, row: &Row<'_>, decoding: &Decoding) -> Option<String> {
+        let placeholder = Placeholder::new(&[DEFAULT_PLACEHOLDER.into()]);
+        let renderer = Renderer::new(&self.rule, decoding, &placeholder, &|| Dialect::Other);
+        match renderer.render(&|_| Ok((row, None))) {
+            Rendered::Key(key) | Rendered::KeyOrNone(key) => Some(String::from_utf8_lossy(&key).into_owned()),
+            Rendered::Widened(start, _) => Some(format!("{}*", String::from_utf8_lossy(&start))),
+            Rendered::None => None,
+        }
+    }
+
+    pub fn widened(&self, prefix: Vec<u8>, cause: Widening, detail: String) -> Outcome {
+        let scope = if cause == Widening::Blind { Scope::Unbounded } else { Scope::Fed };
+        let narrow = || self.reach.narrow(&prefix, scope);
+        let is_widest = prefix == self.rule.template.widest_prefix().as_bytes();
+        let parts = if is_widest { self.widest[scope as usize].get_or_init(narrow).clone() } else { narrow() };
+        Outcome { invalidation: Invalidation::Prefix { prefix }, widened: Some((cause, detail)), parts }
+    }
+}
+
+/// Covers every key of the rules, with one outcome for each prefix that no other of them covers.
+pub fn widen<'a>(
+    rules: impl IntoIterator<Item = &'a Arc<Planned>>,
+    cause: Widening,
+    detail: &str,
+    out: &mut Vec<Outcome>,
+) {
+    let widest =
+        |planned: &Arc<Planned>| planned.widened(planned.rule.template.widest_prefix().into(), cause, detail.into());
+    let mut outcomes: Vec<_> =
+        rules.into_iter().map(widest).filter(|outcome| !outcome.published().is_empty()).collect();
+    outcomes.sort_by(|a, b| {
+        (a.invalidation.target(), a.parts.is_some()).cmp(&(b.invalidation.target(), b.parts.is_some()))
+    });
+    outcomes.dedup_by(|later, earlier| match earlier.parts {
+        None => later.invalidation.target().starts_with(earlier.invalidation.target()),
+        Some(_) => later == earlier,
+    });
+    out.append(&mut outcomes);
+}

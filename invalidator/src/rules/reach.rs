@@ -1,0 +1,321 @@
+//! Keeps a widening out of the namespaces that its rule cannot feed.
+//!
+//! `{repo_id}-` has no fixed start, and the empty prefix would empty the whole cache. But if `repo_id` is an
+//! integer, the prefixes `-` and `0` to `9` cover every key of the rule and nothing else. So a prefix is split, a
+//! byte at a time, until no part holds a namespace that must be spared. Only parts in which the rule has no key
+//! worth invalidating are left out.
+
+use std::sync::Arc;
+
+use fenceline_schemas::{
+    Invalidation,
+    config::{ColumnType, Config, Mode, Rule, Selector, Target},
+    glob,
+    template::{Function, Part},
+};
+
+/// Past this a prefix stays whole. A sidecar with the least `memory` has room for this many.
+const MAX_PARTS: usize = 4096;
+
+/// One byte out of a set, or any number of them.
+#[derive(Clone)]
+struct Step {
+    bytes: [u128; 2],
+    repeats: bool,
+}
+
+impl Step {
+    const ANY: Step = Step { bytes: [u128::MAX; 2], repeats: true };
+
+    fn one(of: &[u8]) -> Step {
+        let mut bytes = [0; 2];
+        of.iter().for_each(|&byte| bytes[usize::from(byte / 128)] |= 1 << (byte % 128));
+        Step { bytes, repeats: false }
+    }
+
+    fn many(of: &[u8]) -> Step {
+        Step { repeats: true, ..Step::one(of) }
+    }
+
+    fn takes(&self, byte: u8) -> bool {
+        self.bytes[usize::from(byte / 128)] >> (byte % 128) & 1 == 1
+    }
+}
+
+/// A set of keys. A place is an index into its steps, or their count for the end of a key.
+struct Shape(Vec<Step>);
+
+impl Shape {
+    /// `place`, and those that follow it with no byte between.
+    fn from(&self, place: usize) -> impl Iterator<Item = usize> + use<> {
+        place..=place + self.0[place..].iter().take_while(|step| step.repeats).count()
+    }
+
+    fn next(&self, places: &[usize], byte: u8) -> Vec<usize> {
+        let steps =
+            places.iter().filter_map(|&place| Some((place, self.0.get(place).filter(|step| step.takes(byte))?)));
+        let mut next: Vec<_> = steps.flat_map(|(place, step)| self.from(place + usize::from(!step.repeats))).collect();
+        next.sort_unstable();
+        next.dedup();
+        next
+    }
+
+    fn after(&self, prefix: &[u8]) -> Vec<usize> {
+        prefix.iter().fold(self.from(0).collect(), |places: Vec<_>, &byte| self.next(&places, byte))
+    }
+
+    fn takes_all_from(&self, places: &[usize]) -> bool {
+        self.0
+            .last()
+            .is_some_and(|last| last.repeats && last.bytes == Step::ANY.bytes && places.contains(&(self.0.len() - 1)))
+    }
+
+    fn shares_a_key_with(&self, other: &Shape) -> bool {
+        let (mut seen, mut open) = (foldhash::HashSet::default(), vec![(0, 0)]);
+        while let Some((own, others)) = open.pop() {
+            if !seen.insert((own, others)) {
+                continue;
+            }
+            let (a, b) = (self.0.get(own), other.0.get(others));
+            open.extend(a.filter(|a| a.repeats).map(|_| (own + 1, others)));
+            open.extend(b.filter(|b| b.repeats).map(|_| (own, others + 1)));
+            match (a, b) {
+                (None, None) => return true,
+                (Some(a), Some(b)) if a.bytes[0] & b.bytes[0] != 0 || a.bytes[1] & b.bytes[1] != 0 => {
+                    open.push((own + usize::from(!a.repeats), others + usize::from(!b.repeats)));
+                }
+                _ => {}
+            }
+        }
+        false
+    }
+}
+
+struct Space {
+    shape: Shape,
+    /// How many bytes of a key it fixes. A prefix no longer than this can be split round it.
+    head: usize,
+    fixed_start: String,
+    mode: Mode,
+    /// Its entries can outlive `max_lag`.
+    is_long_lived: bool,
+}
+
+/// The namespaces, in the order in which they are tried.
+pub struct Spaces(Vec<Space>);
+
+impl Spaces {
+    pub fn new(config: &Config) -> Arc<Spaces> {
+        let spaces = config.ordered_namespaces().into_iter().map(|namespace| {
+            let steps: Vec<_> = match &namespace.selector {
+                Selector::Prefix(prefix) => prefix.bytes().map(|byte| Step::one(&[byte])).chain([Step::ANY]).collect(),
+                Selector::Pattern(pattern) => {
+                    let items = glob::items(pattern.as_bytes()).into_iter();
+                    items.map(|item| item.map_or(Step::ANY, |bytes| Step::one(&bytes))).collect()
+                }
+            };
+            let lives = if namespace.stale_while_revalidate { 2 } else { 1 };
+            Space {
+                head: steps.iter().take_while(|step| !step.repeats).count(),
+                shape: Shape(steps),
+                fixed_start: namespace.selector.fixed_start().to_owned(),
+                mode: namespace.mode,
+                is_long_lived: namespace.ttl.is_none_or(|ttl| ttl * lives > config.freshness.max_lag),
+            }
+        });
+        Arc::new(Spaces(spaces.collect()))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    /// Every namespace that the rule can feed.
+    Fed,
+    /// Of those, the fenced ones that their TTL does not bound anyway.
+    Unbounded,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Claim {
+    Wanted,
+    Spared,
+    /// No prefix touches a `shared` key.
+    Either,
+}
+
+pub struct Reach {
+    shape: Shape,
+    spaces: Arc<Spaces>,
+    /// By namespace.
+    is_fed: Vec<bool>,
+    /// A prefix of this length is past the head of every namespace that it could be split round.
+    whole_from: usize,
+}
+
+impl Reach {
+    /// `kind_of` gives the types that columns are sure to have.
+    pub fn new(rule: &Rule, kind_of: &dyn Fn(&str) -> Option<ColumnType>, spaces: Arc<Spaces>) -> Reach {
+        let steps = rule.template.parts().iter().flat_map(|part| steps(part, kind_of));
+        let shape = Shape(steps.chain((rule.target == Target::Prefix).then_some(Step::ANY)).collect());
+        let start = rule.template.widest_prefix();
+        // No row changes an immutable value, so only a rule that names such a namespace means it.
+        let is_meant = |space: &Space| space.mode != Mode::Immutable || start.starts_with(&space.fixed_start);
+        let is_fed = spaces.0.iter().map(|space| is_meant(space) && shape.shares_a_key_with(&space.shape)).collect();
+        let below = spaces.0.iter().filter(|space| !space.shape.after(start.as_bytes()).is_empty());
+        Reach { whole_from: below.map(|space| space.head).max().unwrap_or(0), shape, spaces, is_fed }
+    }
+
+    /// What stands in for the prefix, unless it can stay as it is.
+    pub fn narrow(&self, prefix: &[u8], scope: Scope) -> Option<Arc<[Invalidation]>> {
+        if scope == Scope::Fed && prefix.len() >= self.whole_from {
+            return None;
+        }
+        let claims = self.spaces.0.iter().zip(&self.is_fed).map(|(space, &is_fed)| match space.mode {
+            Mode::Shared => Claim::Either,
+            _ if !is_fed => Claim::Spared,
+            _ if scope == Scope::Fed => Claim::Wanted,
+            Mode::Fenced | Mode::Strong if space.is_long_lived => Claim::Wanted,
+            _ => Claim::Spared,
+        });
+        let holders = self.spaces.0.iter().zip(claims).map(|(space, claim)| (space, claim, space.shape.after(prefix)));
+        let (holders, mut parts): (Vec<_>, _) = (holders.collect(), Vec::new());
+        self.split(&mut prefix.to_vec(), &self.shape.after(prefix), &holders, &mut parts);
+        let is_whole = matches!(&parts[..], [Invalidation::Prefix { prefix: only }] if only == prefix);
+        (!is_whole && parts.len() <= MAX_PARTS).then(|| parts.into())
+    }
+
+    fn split(&self, prefix: &mut Vec<u8>, places: &[usize], holders: &[Holder<'_>], parts: &mut Vec<Invalidation>) {
+        let last = holders.iter().position(|(space, _, places)| space.shape.takes_all_from(places));
+        let holders = holders[..last.map_or(holders.len(), |last| last + 1)].iter();
+        let holders: Vec<_> = holders.filter(|(.., places)| !places.is_empty()).collect();
+        let are_deeper = |wanted| {
+            holders.iter().filter(move |(_, claim, _)| *claim == wanted).map(|(space, ..)| space.head > prefix.len())
+        };
+        if parts.len() > MAX_PARTS || are_deeper(Claim::Wanted).next().is_none() {
+            return;
+        }
+        let helps = are_deeper(Claim::Spared).any(|is_deeper| is_deeper)
+            || (are_deeper(Claim::Spared).next().is_some() && are_deeper(Claim::Wanted).all(|is_deeper| is_deeper));
+        if !helps {
+            return parts.push(Invalidation::Prefix { prefix: prefix.clone() });
+        }
+        if places.contains(&self.shape.0.len()) && !prefix.is_empty() {
+            parts.push(Invalidation::Deleted { key: prefix.clone() });
+        }
+        for byte in 0..=u8::MAX {
+            let places = self.shape.next(places, byte);
+            if !places.is_empty() {
+                let next =
+                    holders.iter().map(|(space, claim, places)| (*space, *claim, space.shape.next(places, byte)));
+                prefix.push(byte);
+                self.split(prefix, &places, &next.collect::<Vec<_>>(), parts);
+                prefix.pop();
+            }
+        }
+    }
+}
+
+/// A namespace, and its places after the prefix so far.
+type Holder<'a> = (&'a Space, Claim, Vec<usize>);
+
+fn steps(part: &Part, kind_of: &dyn Fn(&str) -> Option<ColumnType>) -> Vec<Step> {
+    const HEX: &[u8] = b"0123456789abcdef";
+    match part {
+        Part::Text(text) => text.bytes().map(|byte| Step::one(&[byte])).collect(),
+        Part::Call(Function::Sha256, _) => vec![Step::one(HEX); 64],
+        Part::Call(Function::Lower, _) => vec![Step::ANY],
+        Part::Column(name) => match kind_of(name) {
+            Some(ColumnType::Integer | ColumnType::Unsigned) => {
+                vec![Step::one(b"-0123456789"), Step::many(b"0123456789")]
+            }
+            // PostgreSQL also has `NaN` and `Infinity`, and for times `infinity`.
+            Some(ColumnType::Decimal { .. }) => vec![Step::one(b"-0123456789NI"), Step::ANY],
+            Some(ColumnType::Date | ColumnType::Time(_) | ColumnType::Timestamp(_)) => {
+                vec![Step::one(b"-0123456789i"), Step::ANY]
+            }
+            Some(ColumnType::Uuid | ColumnType::Bytes) => vec![Step::many(b"-0123456789abcdef")],
+            Some(ColumnType::Boolean) => vec![Step::one(b"tf"), Step::many(b"aelrsu")],
+            Some(ColumnType::Plain) | None => vec![Step::ANY],
+        },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fenceline_schemas::config::Surroundings;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn config(rule: &str, namespaces: &str) -> Config {
+        let source = "[[source]]\nname = 'a'\ntopic_prefix = 'a'\nheartbeat_table = 'p.h'\nproof = 'heartbeat'";
+        Config::parse(&format!("{source}\n[[rule]]\ntable = 'p.t'\n{rule}\n{namespaces}"), Surroundings::EMPTY).unwrap()
+    }
+
+    /// Says of a key whether the rule's widest widening covers it.
+    fn widening(config: &Config, scope: Scope) -> impl Fn(&str) -> bool + use<> {
+        let rule = &config.rules[0];
+        let prefix = rule.template.widest_prefix().as_bytes();
+        let parts = Reach::new(rule, &|name| rule.declared_type(name), Spaces::new(config)).narrow(prefix, scope);
+        let parts = parts.unwrap_or_else(|| [Invalidation::Prefix { prefix: prefix.into() }].into());
+        move |key| {
+            parts.iter().any(|part| match part {
+                Invalidation::Prefix { prefix } => key.as_bytes().starts_with(prefix),
+                exact => exact.target() == key.as_bytes(),
+            })
+        }
+    }
+
+    #[test]
+    fn rule_with_no_fixed_start_spares_what_it_cannot_feed() {
+        let keys = ["12-main", "-1-main", "ref:1-a", "obj:1-a", "o-a", "ob"];
+        let integer = widening(&config("prefix = '{id}-'\ntypes = { id = 'integer' }", ""), Scope::Fed);
+        assert_eq!(keys.map(integer), [true, true, false, false, false, false]);
+        assert_eq!(keys.map(widening(&config("key = '{id}'", ""), Scope::Fed)), [true, true, true, false, true, true]);
+        assert!(widening(&config("prefix = 'obj:{id}/'", ""), Scope::Fed)("obj:1/a"));
+    }
+
+    #[test]
+    fn fenced_pattern_keeps_its_keys_inside_a_spared_prefix() {
+        let covers = widening(&config("key = '{name}:count'", "[[namespace]]\npattern = '*:count'"), Scope::Fed);
+        assert!(covers("obj:1:count"));
+    }
+
+    #[test]
+    fn blind_rule_is_widened_only_where_the_ttl_does_not_bound_it() {
+        let keys = ["ref:1/a", "ref:big/a", "ref:slow/a"];
+        let namespaces = "[[namespace]]\nprefix = 'ref:big/'\nttl = '1h'\n\
+            [[namespace]]\nprefix = 'ref:slow/'\nttl = '20s'\nstale_while_revalidate = true";
+        let covers = widening(&config("key = 'ref:{repo}/{name}'", namespaces), Scope::Unbounded);
+        assert_eq!(keys.map(covers), [false, true, true]);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(128))]
+        #[test]
+        fn every_fenced_key_of_a_rule_stays_covered(
+            texts in ["[a1:]{0,2}", "[a1:]{0,2}"],
+            is_integer: bool,
+            spaces in prop::collection::btree_map("[a1:*?]{1,3}", any::<(bool, bool)>(), 0..4),
+            values in prop::collection::vec(("[a1:]{0,3}", -20..200_i32), 50),
+        ) {
+            let types = if is_integer { "types = { v = 'integer' }" } else { "" };
+            let namespaces = spaces.iter().map(|(text, (is_immutable, is_long))| {
+                let selector = if text.contains(['*', '?']) { "pattern" } else { "prefix" };
+                let mode = if *is_immutable { "immutable" } else { "fenced" };
+                format!("[[namespace]]\n{selector} = '{text}'\nmode = '{mode}'\nttl = '{}s'\n", if *is_long { 99 } else { 9 })
+            });
+            let config = config(&format!("key = '{}{{v}}{}'\n{types}", texts[0], texts[1]), &namespaces.collect::<String>());
+            let (fed, unbounded) = (widening(&config, Scope::Fed), widening(&config, Scope::Unbounded));
+            for (text, number) in values {
+                let key = format!("{}{}{}", texts[0], if is_integer { number.to_string() } else { text }, texts[1]);
+                let ordered = config.ordered_namespaces();
+                let owner = ordered.iter().find(|namespace| namespace.selector.matches(key.as_bytes())).unwrap();
+                if owner.mode == Mode::Fenced && !key.is_empty() {
+                    prop_assert!(fed(&key), "{key}");
+                    prop_assert!(owner.ttl <= Some(config.freshness.max_lag) || unbounded(&key), "{key}");
+                }
+            }
+        }
+    }
+}
