@@ -39,6 +39,7 @@ fn apicurios_converter_is_read_with_each_place_of_its_id() {
         let (_invalidator, [mut pod]) = scene.start();
         assert_exact(&mut pod, MAIN, || scene.sql(INSERT_MAIN));
         scene.sql("alter table branch add column scores float[] default '{1.5}'");
+        pod.catch_up();
         assert_exact(&mut pod, MAIN, || scene.sql(UPDATE_MAIN));
     }
 }

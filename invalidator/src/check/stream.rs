@@ -31,6 +31,7 @@ use crate::{
 
 const SAMPLES_PER_PARTITION: i64 = 6;
 const OFFSET_WATCH: Duration = Duration::from_secs(8);
+const SECOND_HEARTBEAT: Duration = Duration::from_secs(3);
 const HEARTBEAT_FIX: &str = "write the row every second, and capture its table. PostgreSQL: heartbeat.interval.ms=1000 and \
     heartbeat.action.query=insert into heartbeat values (1, now()) on conflict (id) do update set at = excluded.at. \
     MySQL, or either: write_heartbeat = true in the source";
@@ -108,6 +109,15 @@ impl<'a> Sampler<'a> {
         }
     }
 
+    fn heartbeats(&mut self, findings: &mut Findings) -> Vec<Heartbeat> {
+        let mut beats = Vec::new();
+        self.each_change(findings, &self.plan.source.heartbeat_topic, |change, message| {
+            beats.extend(Heartbeat::of(change, message)?);
+            Ok(())
+        });
+        beats
+    }
+
     /// Returns the time of the newest heartbeat.
     pub fn check_heartbeat(
         &mut self,
@@ -116,11 +126,12 @@ impl<'a> Sampler<'a> {
         freshness: &Freshness,
     ) -> Option<i64> {
         let source = &self.plan.source;
-        let mut beats = Vec::new();
-        self.each_change(findings, &source.heartbeat_topic, |change, message| {
-            beats.extend(Heartbeat::of(change, message)?);
-            Ok(())
-        });
+        let mut beats = self.heartbeats(findings);
+        if matches!(beats[..], [Heartbeat { position: None, .. }]) {
+            // PostgreSQL's position is that of the commit before, so a connector's first row has none.
+            std::thread::sleep(SECOND_HEARTBEAT);
+            beats = self.heartbeats(findings);
+        }
         let Some(last) = beats.last() else {
             let detail = format!("{} has no streamed heartbeat row", source.heartbeat_topic);
             match source.write_heartbeat {

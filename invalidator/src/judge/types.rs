@@ -14,6 +14,7 @@ use crate::{
 pub const NO_AGREED_FORM: &str = "is of a type that has no one printed form";
 const NOT_READ: &str = "is of a type that Debezium leaves out, or sends as raw bytes";
 const CUT_TO_MILLIS: &str = "is cut to milliseconds by time.precision.mode=connect";
+const OTHER_MODE: &str = "is sent in a time.precision.mode that is not known here";
 const ROUNDED: &str = "is rounded by decimal.handling.mode=double";
 
 type Form = (ColumnType, Coding, Doubt);
@@ -124,6 +125,7 @@ fn time(kind: fn(TimeUnit) -> ColumnType, decimals: i32, is_always_fine: bool, c
         "connect" => plain(kind(TimeUnit::Millis)),
         "nanoseconds" => plain(kind(TimeUnit::Nanos)),
         "microseconds" | "isostring" => plain(kind(TimeUnit::Micros)),
+        mode if !mode.starts_with("adaptive") => unknown(OTHER_MODE),
         _ if decimals > 3 || is_always_fine => plain(kind(TimeUnit::Micros)),
         _ => plain(kind(TimeUnit::Millis)),
     }

@@ -37,7 +37,7 @@ impl Reader for Postgres {
         {
             return Ok(None);
         }
-        session.rows("commit; begin isolation level repeatable read read only")?;
+        session.rows("begin isolation level repeatable read read only")?;
         let settings = "select current_database(), current_setting('wal_level'), current_setting('server_version_num')::int >= 150000";
         let settings = session.rows(settings)?.remove(0);
         let has_schemas = settings.flag(2);

@@ -18,9 +18,11 @@ const MAX_DIGITS: usize = 1024;
 /// A double tells all decimals of this many digits apart.
 const DOUBLE_DIGITS: i32 = 15;
 const EPOCH: civil::DateTime = civil::date(1970, 1, 1).at(0, 0, 0, 0);
-/// What PostgreSQL's driver makes of its two ends of time, in whatever unit.
-const INFINITIES: [(i64, &str); 2] =
-    [(9_223_372_036_825_200_000, "infinity"), (-9_223_372_036_832_400_000, "-infinity")];
+/// PostgreSQL's two ends of time: as its driver counts them, as later versions of Debezium do, and as `isostring` has them.
+const INFINITIES: [([i64; 2], &str, &str); 2] = [
+    ([9_223_372_036_825_200_000, i64::MAX], "+292278994-08-16T23:00:00Z", "infinity"),
+    ([-9_223_372_036_832_400_000, i64::MIN], "-292275055-05-16T23:00:00Z", "-infinity"),
+];
 
 /// Appends to `out`, or returns nothing if the cell cannot be of that type.
 pub fn print(cell: &Cell<'_>, kind: ColumnType, coding: Coding, out: &mut Vec<u8>) -> Option<()> {
@@ -100,10 +102,10 @@ fn since_epoch(span: SignedDuration) -> Option<civil::DateTime> {
 }
 
 fn timestamp(cell: &Cell<'_>, unit: TimeUnit) -> Option<String> {
-    if let Some((_, name)) =
-        INFINITIES.iter().find(|(count, name)| *cell == Cell::Int(*count) || cell.text() == Some(name))
-    {
-        return Some((*name).to_owned());
+    for (counts, iso, name) in INFINITIES {
+        if counts.map(Cell::Int).contains(cell) || cell.text().is_some_and(|text| text == iso || text == name) {
+            return Some(name.to_owned());
+        }
     }
     // The library's instants end a day before the calendar does, and 9999-12-31 is a common "never".
     let time = match cell {
@@ -195,6 +197,8 @@ mod tests {
             (Cell::Int(253_402_300_799_999_999), "timestamp_us", "9999-12-31T23:59:59.999999Z"),
             (text("9999-12-31T23:59:59.000000Z"), "timestamptz", "9999-12-31T23:59:59Z"),
             (Cell::Int(9_223_372_036_825_200_000), "timestamp_us", "infinity"),
+            (Cell::Int(i64::MIN), "timestamp_us", "-infinity"),
+            (text("+292278994-08-16T23:00:00Z"), "timestamp_us", "infinity"),
             (text("-infinity"), "timestamptz", "-infinity"),
             (Cell::Int(20516), "date", "2026-03-04"),
             (Cell::Int(-1), "date", "1969-12-31"),

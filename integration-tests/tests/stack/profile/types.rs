@@ -195,10 +195,13 @@ fn sweep_connector(
     let (invalidator, [mut pod]) = setup.deployment.start_all();
     let mut published = setup.deployment.watch_bus();
 
+    // Debezium's task fails on a time that has too many nanoseconds for its integer.
+    let last_year = if modes.iter().any(|(_, mode)| *mode == "nanoseconds") { "2261-" } else { "9999-" };
     let mut digits =
         |value: &str| value.chars().map(|c| if c == '#' { random.char('1'..='9') } else { c }).collect::<String>();
     let keys = columns.iter().enumerate().map(|(index, (_, printed, values))| {
-        let rows: Vec<_> = values.iter().map(|value| format!("('{}', 0)", digits(value))).collect();
+        let rows: Vec<_> =
+            values.iter().map(|value| format!("('{}', 0)", digits(&value.replace("9999-", last_year)))).collect();
         let ids =
             setup.sql(&format!("insert into t{index} values {}; select {printed} from t{index}", rows.join(", ")));
         assert_eq!(ids.len(), values.len());
