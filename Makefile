@@ -1,12 +1,14 @@
 INSTALL := integration-tests/stack/install.sh
 GO_MODULES := clients/go examples/forge integration-tests/tests/clients/go integration-tests/tests/deploy/go
+# The commit of the last release.
+RELEASE := 9225dff
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 CARGO_TEST := cargo test --locked --workspace $(if $(filter containers,$(FENCELINE_TEST_BACKEND)),--features containers)
 export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 # Helm and the stock clients take minutes less to compile unoptimised.
-test test-build lint: export GOFLAGS += '-gcflags=all=-N -l -dwarf=false'
+test test-build lint compat sweep: export GOFLAGS += '-gcflags=all=-N -l -dwarf=false'
 
-.PHONY: demo test test-build test-quick lint up bench dist simulate chaos soak fuzz
+.PHONY: demo test test-build test-quick compat lint up bench dist sweep simulate chaos soak fuzz
 
 # The whole story on an embedded broker.
 demo:
@@ -25,6 +27,11 @@ test-build:
 test-quick:
 	@$(INSTALL) build
 	cargo test --locked --workspace --lib --test embedded
+
+# The last release, built from git history, beside today's code.
+compat: test-build
+	scripts/release.sh $(RELEASE)
+	FENCELINE_RELEASE=$(CURDIR)/.stack/releases/$(RELEASE) $(CARGO_TEST) --test compat -- --test-threads 3
 
 lint:
 	@$(INSTALL) lint
@@ -51,6 +58,10 @@ dist:
 	@$(INSTALL) build
 	cargo build --locked --release
 	@scripts/dist.sh $(TARGET)/release/fenceline dist
+
+# The long forms of the profile's tests: key types, changes under load, and five quiet minutes.
+sweep: test-build
+	FENCELINE_SWEEP=1 $(CARGO_TEST) --test stack -- --nocapture --test-threads 3 profile::types profile::changes profile::life
 
 # The long simulation, and then the bugs that it must catch.
 simulate:

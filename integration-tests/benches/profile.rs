@@ -1,0 +1,51 @@
+//! What it costs a database that an invalidator keeps the profile of 1,000 tables, each with a rule of its own.
+//!
+//! The peer is one core. For PostgreSQL the time is that of the invalidator's backend. MariaDB has one process, so the time
+//! is all of the server's, with the heartbeat's writes and the connector's stream in it.
+#![expect(clippy::disallowed_methods, reason = "a benchmark")]
+
+use std::time::{Duration, Instant};
+
+use fenceline_integration_tests::{MariaDb, Plan, Ports, Setup, Stack, cpu_time};
+
+const TABLES: usize = 1000;
+const WATCHED: Duration = Duration::from_secs(30);
+
+fn main() {
+    let stack = Stack::start("bench", Ports::any());
+    println!("{TABLES} tables of 10 columns, over {WATCHED:?}\n");
+    println!(
+        "{:<12} {:>20} {:>23} {:>24}",
+        "", "database, % of a core", "invalidator, % of a core", "ALTER to widening, ms"
+    );
+    run(&stack, None);
+    run(&stack, Some(&stack.add_mariadb()));
+}
+
+fn run(stack: &Stack, mariadb: Option<&MariaDb>) {
+    let (name, owner) = if mariadb.is_some() { ("mariadb", "$name") } else { ("postgres", "public") };
+    let columns: String = (1..10).map(|column| format!(", c{column} varchar(40)")).collect();
+    let schema: String =
+        (0..TABLES).map(|table| format!("create table t{table} (id bigint primary key{columns}); commit;")).collect();
+    let config: String =
+        (0..TABLES).map(|table| format!("[[rule]]\ntable = '{owner}.t{table}'\nkey = 't{table}:{{id}}'\n")).collect();
+    let plan = Plan { schema: &schema, config: &config, mariadb, ..Plan::default() };
+    let mut setup = Setup::new(stack, env!("CARGO_BIN_EXE_fenceline"), &format!("profile_{name}"), plan);
+    let (invalidator, [mut pod]) = setup.deployment.start_all();
+    pod.cache_all(&["t7:1", "t8:1"], "old");
+    assert_eq!(invalidator.metric("fenceline_invalidator_rule_state", "\"verified"), TABLES as f64);
+
+    let backend = "select pid from pg_stat_activity where application_name = 'fenceline'";
+    let server = mariadb.map_or_else(|| setup.sql(backend)[0].parse().unwrap(), |mariadb| mariadb.server.id());
+    let used = || [cpu_time(server), invalidator.process.cpu_time()];
+    let before = used();
+    std::thread::sleep(WATCHED);
+    let [database, own] =
+        [0, 1].map(|index| (used()[index] - before[index]).as_secs_f64() / WATCHED.as_secs_f64() * 100.0);
+
+    let altered = Instant::now();
+    setup.sql("alter table t7 add extra int");
+    pod.until_status("t7:1", 404);
+    println!("{name:<12} {database:>20.2} {own:>23.2} {:>24}", altered.elapsed().as_millis());
+    pod.assert_hit("t8:1", "old");
+}

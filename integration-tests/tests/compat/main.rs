@@ -1,0 +1,136 @@
+//! The last release beside today's code, on one bus and one Redis. `make compat` builds it from git history.
+
+use std::{fs, path::Path};
+
+use fenceline_integration_tests::{Deployment, Node, Plan, Pod, RedisTier, Setup, Signal, Stack, eventually};
+
+const TODAY: &str = env!("CARGO_BIN_EXE_fenceline");
+const SCHEMA: &str = "create table t (id int primary key, v int); insert into t values (7, 0), (8, 0)";
+const RULE: &str = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'\n";
+
+/// One configuration under both binaries.
+struct Mixed {
+    /// Its deployment is today's.
+    setup: Setup,
+    released: Deployment,
+}
+
+impl Mixed {
+    fn new(stack: &Stack, name: &str, config: &str) -> Mixed {
+        let binary = std::env::var("FENCELINE_RELEASE").expect("run `make compat`, which builds the release");
+        let config = &format!("{RULE}{config}");
+        let setup =
+            Setup::new(stack, TODAY, name, Plan { schema: SCHEMA, config, topics: &["public.t"], ..Plan::default() });
+        let text = fs::read_to_string(&setup.deployment.config).unwrap();
+        Mixed { setup, released: Deployment::new(&binary, &text, Some(stack.logs.join(format!("{name}_released")))) }
+    }
+
+    fn side(&self, is_today: bool) -> &Deployment {
+        if is_today { &self.setup.deployment } else { &self.released }
+    }
+
+    fn invalidator(&self, is_today: bool) -> Node {
+        let node = self.side(is_today).invalidator();
+        assert_eq!(node.metrics().contains("cause=\"replicas_differ\""), is_today, "the two binaries are mixed up");
+        node
+    }
+
+    fn pods(&self) -> [Pod; 2] {
+        let mut pods = [false, true].map(|is_today| self.side(is_today).pod());
+        pods.iter_mut().for_each(Pod::catch_up);
+        pods
+    }
+
+    /// Sees a row's key go from each pod, and its neighbour stay.
+    #[track_caller]
+    fn assert_exact(&mut self, pods: &mut [Pod]) {
+        pods.iter_mut().for_each(|pod| pod.cache_all(&["k:7", "k:8"], "old"));
+        self.setup.sql("update t set v = v + 1 where id = 7");
+        pods.iter_mut().for_each(Pod::catch_up);
+        for pod in pods {
+            pod.assert_miss("k:7");
+            pod.assert_hit("k:8", "old");
+        }
+    }
+}
+
+#[test]
+fn both_sidecars_follow_either_invalidator_and_share_entries_and_invalidations() {
+    let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
+    let config = format!("{}timeout = '5s'\n", tier.config);
+    for (name, is_today) in [("under_released", false), ("under_today", true)] {
+        let mut mixed = Mixed::new(&stack, name, &config);
+        let _invalidator = mixed.invalidator(is_today);
+        let mut pods = mixed.pods();
+        mixed.assert_exact(&mut pods);
+        for key in ["note:1", "note:2"] {
+            pods.reverse();
+            let [writer, reader] = &mut pods;
+            writer.cache(key, "shared");
+            eventually("the tier has it", || tier.nodes[0].keys(&format!("{name}.bus:{{:{key}}}")).pop().ok_or(()));
+            reader.assert_hit(key, "shared");
+            assert_eq!(writer.client.delete(key).unwrap().status, 204);
+            reader.until_status(key, 404);
+        }
+        for pod in &pods {
+            assert_eq!(pod.node.metric("fenceline_sidecar_resets_total", "unreadable_record"), 0.0);
+        }
+    }
+}
+
+#[test]
+fn invalidators_roll_forward_and_back_and_each_opens_the_checkpoints_of_the_other() {
+    let stack = Stack::shared();
+    let mut mixed = Mixed::new(&stack, "rolled", "");
+    let mut running = mixed.invalidator(false);
+    let mut pods = mixed.pods();
+    let assert_resumed = |node: &Node| {
+        for cause in ["no_committed_offset", "lost_offsets", "topic_recreated", "first_heartbeat"] {
+            assert_eq!(node.widenings(cause), 0.0, "{cause}");
+        }
+    };
+    for is_today in [true, false] {
+        mixed.assert_exact(&mut pods);
+        let next = mixed.invalidator(is_today);
+        eventually("both have partitions", || {
+            let shares = [&running, &next].map(|node| node.metric("fenceline_invalidator_assigned_partitions", ""));
+            if shares.contains(&0.0) { Err(shares) } else { Ok(()) }
+        });
+        for _ in 0..3 {
+            for pod in &mut pods {
+                let lease = pod.lease("k:7");
+                pod.put("k:7", "old", &[("Fenceline-Lease", &lease)]);
+            }
+            mixed.setup.sql("update t set v = v + 1 where id = 7");
+            pods.iter_mut().for_each(Pod::catch_up);
+            pods.iter_mut().for_each(|pod| pod.assert_miss("k:7"));
+        }
+        running.process.stop(Signal::TERM);
+        running = next;
+        pods.iter_mut().for_each(Pod::catch_up);
+        mixed.assert_exact(&mut pods);
+        assert_resumed(&running);
+    }
+    pods.iter_mut().for_each(|pod| assert_eq!(pod.node.metric("fenceline_sidecar_reads_total", "stale"), 0.0));
+}
+
+#[test]
+fn each_opens_the_snapshot_of_the_other_and_serves_all_of_it_but_what_changed() {
+    let (stack, dir) = (Stack::shared(), tempfile::tempdir().unwrap());
+    let mut mixed = Mixed::new(&stack, "saved", "");
+    let _invalidator = mixed.invalidator(true);
+    let warm_pod = |side: &Deployment, dir: &Path| side.pod_with(&[("FENCELINE_SNAPSHOT_DIR", dir.to_str().unwrap())]);
+    let kept: Vec<_> = (0..50).flat_map(|n| ["k:8", "idx:", "note:"].map(|start| format!("{start}{n}"))).collect();
+    let mut pod = warm_pod(mixed.side(false), dir.path());
+    pod.catch_up();
+    pod.cache_all(&kept, "old");
+    for is_today in [true, false] {
+        pod.cache("k:7", "old");
+        assert!(pod.node.process.stop(Signal::TERM).success());
+        mixed.setup.sql("update t set v = v + 1 where id = 7");
+        pod = warm_pod(mixed.side(is_today), dir.path());
+        pod.catch_up();
+        pod.assert_miss("k:7");
+        kept.iter().for_each(|key| pod.assert_hit(key, "old"));
+    }
+}
