@@ -21,7 +21,7 @@ def copy_source() -> None:
     text = manifest.read_text()
     version = tomllib.loads(text)["workspace"]["package"]["version"]
     text = text.replace(f'\nversion = "{version}"', f'\nversion = "{version}-planted"')
-    manifest.write_text(text + "\n[profile.dev.package.fenceline-sidecar]\nopt-level = 1\n")
+    manifest.write_text(text + "\n[profile.dev.package.fenceline-core]\nopt-level = 1\n")
 
 
 def simulate() -> str:

@@ -5,6 +5,7 @@ pub mod seeds;
 
 use std::{collections::HashMap, rc::Rc, sync::LazyLock};
 
+use fenceline_core::{Clocks, Moment, snapshot::Reader};
 use fenceline_invalidator::cores::{
     Failure, Message, SchemaId, Schemas, Seen, SourcePlan, Stream, Undecodable, WriterSchema,
 };
@@ -14,7 +15,7 @@ use fenceline_schemas::{
     stamp::Stamped,
     template::Template,
 };
-use fenceline_sidecar::cores::{Clocks, Moment, Offline, Reader};
+use fenceline_sidecar::Offline;
 
 const MAX_VALUE_BYTES: usize = 64 << 10;
 const SNAPSHOT_START: &[u8] = b"fenceline snapshot\n\x01\0\0\0";

@@ -63,7 +63,7 @@ fn event(line: &str) -> Option<Vec<u8>> {
 pub fn targets() -> [Target; 6] {
     let commands =
         COMMANDS.iter().flat_map(|line| [line.split(',').map(array).collect(), line.replace(',', "\n") + "\n"]);
-    let snapshot = include_bytes!("../../sidecar/golden/snapshot.v1.bin");
+    let snapshot = include_bytes!("../../core/golden/snapshot.v1.bin");
     let templates = [
         "ref:{repo_id}/{name}",
         "c:{sha256({id}:{lower({name})})}{{}}",

@@ -16,7 +16,7 @@ const PODS: usize = 4;
 fn main() {
     println!("good stamps refused, in percent\n{:>18} {:>9} {:>9}", "keys invalidated", "256 MiB", "1 GiB");
     for keys in [100_000, 300_000, 600_000, 1_000_000, 3_000_000, 15_000_000] {
-        let [small, large] = [256, 1024].map(|mib| 100.0 * fenceline_sidecar::replay::false_misses(mib << 20, keys));
+        let [small, large] = [256, 1024].map(|mib| 100.0 * fenceline_core::replay::false_misses(mib << 20, keys));
         println!("{keys:>18} {small:>9.2} {large:>9.2}");
     }
 

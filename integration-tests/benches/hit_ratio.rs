@@ -54,7 +54,7 @@ fn table(traces: Vec<(String, Vec<u64>)>) {
     for (name, trace) in &traces {
         let distinct = trace.iter().collect::<HashSet<_>>().len();
         for entries in [distinct / 50, distinct / 10] {
-            let hits = [fenceline_sidecar::replay::hits, lru, moka, quick_cache].map(|cache| cache(trace, entries));
+            let hits = [fenceline_core::replay::hits, lru, moka, quick_cache].map(|cache| cache(trace, entries));
             let [ours, lru, moka, quick] = hits.map(|hits| 100.0 * hits as f64 / trace.len() as f64);
             println!(
                 "{name:<18} {entries:>8} {ours:>10.1} {lru:>7.1} {moka:>7.1} {quick:>12.1} {:>+9.1}",

@@ -55,5 +55,5 @@ fn render_metrics(service: &Service) -> Vec<u8> {
     metrics.store_bytes.set(status.store_bytes as i64);
     metrics.max_store_bytes.set(status.max_store_bytes as i64);
     metrics.outbox.set(status.queued_invalidations as i64);
-    metrics.registry.render()
+    metrics.render()
 }

@@ -2,17 +2,15 @@
 
 mod admin;
 mod audit;
-mod cache;
 mod checks;
 pub mod client;
 mod clock;
-#[doc(hidden)]
-pub mod cores;
 mod http;
 mod ingest;
 mod load;
 mod memory;
 mod metrics;
+mod offline;
 mod outbox;
 mod page;
 mod reading;
@@ -22,11 +20,12 @@ mod run;
 mod server;
 mod service;
 mod shared;
-mod snapshot;
+mod snapshots;
 mod socket;
 mod status;
 mod upkeep;
 
+use fenceline_core as cache;
 #[doc(hidden)]
-pub use cache::replay;
+pub use offline::Offline;
 pub use run::Sidecar;

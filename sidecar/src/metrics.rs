@@ -2,34 +2,10 @@ use fenceline_schemas::Stage;
 use fenceline_telemetry::Registry;
 use prometheus::{Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge};
 
-use crate::cache::{Namespace, Namespaces, Refusal, Shed};
+use crate::cache::{Cache, Counter, Namespace, Refusal, Shed};
 
 const REQUEST_SECONDS: [f64; 10] = [0.00001, 0.000025, 0.0001, 0.00025, 0.001, 0.005, 0.025, 0.1, 0.25, 1.0];
 const LOAD_SECONDS: [f64; 10] = [0.0002, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0];
-
-/// What the core's tables count.
-pub struct TableMetrics {
-    pub evictions: IntCounter,
-    pub tombstone_overflows: IntCounter,
-    pub prefix_overflows: IntCounter,
-    pub miss_overflows: IntCounter,
-    pub outbox_overflows: IntCounter,
-    pub tracking_overflows: IntCounter,
-}
-
-impl TableMetrics {
-    pub fn new(registry: &Registry) -> TableMetrics {
-        let overflows = registry.counters("overflows_total", "Times a full table gave up precision.", &["table"]);
-        TableMetrics {
-            evictions: registry.counter("evictions_total", "Entries evicted to make room."),
-            tombstone_overflows: overflows.with_label_values(&["tombstones"]),
-            prefix_overflows: overflows.with_label_values(&["prefixes"]),
-            miss_overflows: overflows.with_label_values(&["misses"]),
-            tracking_overflows: overflows.with_label_values(&["tracking"]),
-            outbox_overflows: overflows.with_label_values(&["outbox"]),
-        }
-    }
-}
 
 #[derive(Clone)]
 pub struct NamespaceMetrics {
@@ -57,7 +33,9 @@ pub struct Disconnects {
 
 pub struct Metrics {
     pub disconnects: Disconnects,
-    pub evictions: IntCounter,
+    /// Each of the core's counters, with the metric that shows it.
+    of_core: [(Counter, IntCounter); 5],
+    pub outbox_overflows: IntCounter,
     pub refreshes: IntCounter,
     pub connections: IntGauge,
     pub memory_pressure: IntGauge,
@@ -96,7 +74,16 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn new(registry: Registry, namespaces: &Namespaces, evictions: IntCounter) -> Metrics {
+    pub fn new(Cache { namespaces, counts, .. }: &Cache) -> Metrics {
+        let registry = Registry::new("sidecar");
+        let overflows = registry.counters("overflows_total", "Times a full table gave up precision.", &["table"]);
+        let of_core = [
+            (&counts.evictions, registry.counter("evictions_total", "Entries evicted to make room.")),
+            (&counts.tombstone_overflows, overflows.with_label_values(&["tombstones"])),
+            (&counts.prefix_overflows, overflows.with_label_values(&["prefixes"])),
+            (&counts.miss_overflows, overflows.with_label_values(&["misses"])),
+            (&counts.tracking_overflows, overflows.with_label_values(&["tracking"])),
+        ];
         let reads = registry.counters("reads_total", "Reads by outcome.", &["cache_namespace", "outcome"]);
         let fills = registry.counters("fills_total", "Fills by outcome.", &["cache_namespace", "outcome"]);
         let unannounced = registry.counters(
@@ -144,7 +131,8 @@ impl Metrics {
             restored_entries: registry.gauge("restored_entries", "Entries taken from the snapshot at the start."),
             lost_audit_lines: registry.counter("lost_audit_lines_total", "Lines that the audit log lacks."),
             disconnects: Disconnects { too_many, stalled, buffers },
-            evictions,
+            of_core: of_core.map(|(count, metric)| (count.clone(), metric)),
+            outbox_overflows: overflows.with_label_values(&["outbox"]),
             refreshes: registry.counter("refreshes_total", "Hits that came with a lease."),
             connections: registry.gauge("connections", "Open connections on both sockets."),
             memory_pressure: registry.gauge("memory_pressure", "1 while fills are refused and TTLs are halved."),
@@ -181,6 +169,12 @@ impl Metrics {
             outbox: registry.gauge("outbox_invalidations", "Explicit invalidations waiting for the bus."),
             registry,
         }
+    }
+
+    /// For one thread at a time.
+    pub fn render(&self) -> Vec<u8> {
+        self.of_core.iter().for_each(|(count, metric)| metric.inc_by(count.get() - metric.get()));
+        self.registry.render()
     }
 
     pub fn count_load(&self, namespace: &Namespace, outcome: &str) {

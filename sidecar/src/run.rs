@@ -16,7 +16,7 @@ use crate::{
     resp::{self, Resp},
     server,
     service::Service,
-    snapshot,
+    snapshots,
     socket::SocketDir,
     upkeep::Upkeep,
 };
@@ -48,7 +48,7 @@ impl Sidecar {
         let admin = Admin::bind(config.sidecar.admin, "sidecar.admin").await?;
         let mut tail = Tail::new(&clients, unix_ms() - service.cache.memory().as_millis() as i64)?;
         let upkeep = Upkeep::new(&service)?;
-        if let Some(position) = config.snapshot.as_ref().and_then(|settings| snapshot::restore(&service, settings)) {
+        if let Some(position) = config.snapshot.as_ref().and_then(|settings| snapshots::restore(&service, settings)) {
             tail.resume_at(position);
         }
         let (resp, http) = (dir.listen(&config.sidecar.resp_socket())?, dir.listen(&config.sidecar.http_socket())?);
@@ -71,7 +71,7 @@ impl Sidecar {
         }
         let mut snapshotter = Workers::new(service.clone());
         if let Some(settings) = snapshots {
-            snapshotter.spawn("snapshot", move |service| snapshot::run(service, &settings))?;
+            snapshotter.spawn("snapshot", move |service| snapshots::run(service, &settings))?;
         }
         let (mut http_clients, mut resp_clients) = (JoinSet::new(), JoinSet::new());
         tokio::select! {

@@ -14,7 +14,6 @@ use fenceline_schemas::{
     Invalidation, MAX_KEY_BYTES, Position, PublisherId,
     config::{self, Config, Freshness},
 };
-use fenceline_telemetry::Registry;
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::{
@@ -28,7 +27,7 @@ use crate::{
     checks::Checks,
     clock::Clock,
     load::Loader,
-    metrics::{Metrics, TableMetrics},
+    metrics::Metrics,
     outbox::{Outbox, Ticket},
     page,
     resp::SlowLog,
@@ -79,12 +78,10 @@ impl Service {
         let mut secret = [0; 16];
         getrandom::fill(&mut secret).map_err(|error| anyhow!("the system gives no random numbers: {error}"))?;
         let seed = Seed { publisher: new_publisher_id()?, secret, random: fastrand::u64(..) };
-        let registry = Registry::new("sidecar");
-        let tables = TableMetrics::new(&registry);
-        let (outbox, evictions) = (Outbox::new(tables.outbox_overflows.clone()), tables.evictions.clone());
-        let cache = Cache::new(config, Shares::of(config.sidecar.memory_bytes), seed, tables);
+        let cache = Cache::new(config, Shares::of(config.sidecar.memory_bytes), seed);
         let max_request_bytes = config.sidecar.largest_value_bytes() + REQUEST_OVERHEAD_BYTES;
-        let metrics = Metrics::new(registry, &cache.namespaces, evictions);
+        let metrics = Metrics::new(&cache);
+        let outbox = Outbox::new(metrics.outbox_overflows.clone());
         metrics.registry.gauge("memory_bound_bytes", "The setting `memory`.").set(config.sidecar.memory_bytes as i64);
         metrics
             .registry

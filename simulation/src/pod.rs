@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use fenceline_core::{
+    Cache, Clocks, Moment, Seed, Shares,
+    snapshot::{Header, Reader, Writer},
+};
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record, config::Config};
-use fenceline_sidecar::cores::{Cache, Clocks, Header, Moment, Reader, Seed, Shares, TableMetrics, Writer};
-use fenceline_telemetry::Registry;
 
 use crate::{
     EPOCH_MS, MAX_SKEW, Ms,
@@ -45,7 +47,7 @@ impl Pod {
             random: random.u64(..),
         };
         let mut pod = Pod {
-            cache: Cache::new(config, shares, seed, TableMetrics::new(&Registry::new("sidecar"))),
+            cache: Cache::new(config, shares, seed),
             publisher: seed.publisher,
             started: now,
             skew: random.i64(-MAX_SKEW / 2..=MAX_SKEW / 2),

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
+use fenceline_core::{Answer, Conditions, Content, Fill, Found, Lease, Moment};
 use fenceline_schemas::{Version, stamp::Stamped};
-use fenceline_sidecar::cores::{Answer, Conditions, Content, Fill, Found, Lease, Moment};
 
 use crate::{
     Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, SETTLE, TICK,

@@ -1,9 +1,9 @@
 //! One run: a minute of faults, and then a calm in which everything must recover.
 
 use fastrand::Rng;
+use fenceline_core::Shares;
 use fenceline_invalidator::cores::SourcePlan;
 use fenceline_schemas::config::{Config, Surroundings};
-use fenceline_sidecar::cores::Shares;
 
 use crate::{
     Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, SETTLE, TICK,

@@ -173,7 +173,7 @@ impl Resp {
                 "Stats",
                 format!(
                     "keyspace_hits:{hits} keyspace_misses:{misses} evicted_keys:{}",
-                    service.metrics.evictions.get()
+                    service.cache.counts.evictions.get()
                 ),
             ),
             ("Replication", "role:master connected_slaves:0".to_owned()),

@@ -10,7 +10,7 @@ use super::{
     encode::Out,
 };
 use crate::{
-    cache::{Found, Moment},
+    cache::{Found, Moment, Wake},
     service::Service,
 };
 
@@ -94,8 +94,8 @@ impl Resp {
         if prefixes.len() > MAX_PREFIXES || prefixes.iter().any(|prefix| prefix.len() > 256) {
             return Err("ERR a client may have 64 prefixes of 256 bytes");
         }
-        let wake = self.tracker.take().map(|tracker| tracker.wake).unwrap_or_default();
-        self.service.cache.tracking.join(self.id, prefixes.clone(), wake.clone());
+        let wake: Arc<Notify> = self.tracker.take().map(|tracker| tracker.wake).unwrap_or_default();
+        self.service.cache.tracking.join(self.id, prefixes.clone(), waking(&wake));
         self.tracker = Some(Tracker { mode, prefixes, opted: false, wake });
         Ok(())
     }
@@ -167,9 +167,16 @@ impl Resp {
     }
 }
 
+fn waking(signal: &Arc<Notify>) -> Wake {
+    let signal = signal.clone();
+    Box::new(move || signal.notify_one())
+}
+
 /// Tells tracking clients of what time alone does: entries expire, and gates close.
 pub async fn watch_clock(service: &Service) {
     let (tracking, gate) = (&service.cache.tracking, &service.cache.gate);
+    let sooner = Arc::default();
+    tracking.on_sooner(waking(&sooner));
     let mut open: Vec<_> = gate.deadlines().map(|_| false).collect();
     loop {
         let (now, advanced) = (service.clock.now(), service.advanced.notified());
@@ -181,7 +188,7 @@ pub async fn watch_clock(service: &Service) {
             next = next.min(if now < deadline { deadline } else { Moment::FOREVER });
         }
         tokio::select! {
-            () = tracking.sooner.notified() => {}
+            () = sooner.notified() => {}
             () = advanced, if tracking.is_in_use() => {}
             () = sleep(next.since(now).min(Duration::from_secs(3600))) => {}
         }

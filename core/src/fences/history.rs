@@ -1,0 +1,149 @@
+//! Where on the bus each key was last invalidated, for judging the stamps of the shared tier.
+//!
+//! A set remembers its last few keys exactly, and of the rest only the newest offset. So a stamp is refused
+//! wrongly only if more keys of its set than that have been invalidated since, and is never accepted wrongly.
+
+use std::collections::VecDeque;
+
+use fenceline_schemas::{Invalidation, Position};
+
+use super::Prefixes;
+use crate::{counts::Counter, hash::spread, time::Moment};
+
+const WAYS: usize = 7;
+/// Own invalidations that share a place wait for each other's echo.
+const ECHO_PLACES: usize = 4096;
+const MAX_AWAITED_ECHOES: usize = 256;
+/// A lease from before so many records gives no stamp.
+const MAX_TIMELINE: usize = 32 << 10;
+
+/// Offsets count from the history's start.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Set {
+    forgotten: u32,
+    /// Part of a key's hash, and its offset.
+    keys: [(u32, u32); WAYS],
+}
+
+pub struct History {
+    /// Absent while the bus is not being read.
+    start: Option<Position>,
+    sets: Vec<Set>,
+    /// Its moments are offsets.
+    prefixes: Prefixes,
+    /// When each recent offset had been applied, oldest first.
+    timeline: VecDeque<(Moment, u64)>,
+    pub echoes: Echoes,
+}
+
+impl History {
+    pub fn new(bytes: usize, prefix_overflows: Counter) -> History {
+        History {
+            start: None,
+            sets: vec![Set::default(); (bytes / 8 * 7 / size_of::<Set>()).max(1)],
+            prefixes: Prefixes::new(bytes / 8, prefix_overflows),
+            timeline: VecDeque::new(),
+            echoes: Echoes { keys: vec![0; ECHO_PLACES], prefix: 0, echoed: 0, awaited: VecDeque::new() },
+        }
+    }
+
+    /// It knows nothing of what lies before `start`.
+    pub fn restart(&mut self, start: Option<Position>, at: Moment) {
+        self.sets.fill(Set::default());
+        self.prefixes.forget(Moment::FOREVER, Moment::FOREVER);
+        self.start = start;
+        self.timeline = start.map(|start| (at, start.offset)).into_iter().collect();
+    }
+
+    pub fn note(&mut self, invalidation: &Invalidation, hash: u64, position: Position) {
+        let Some(start) = self.start else { return };
+        if let Invalidation::Prefix { prefix } = invalidation {
+            return self.prefixes.insert(prefix, Moment(position.offset), Moment::NEVER);
+        }
+        let place = spread(hash, self.sets.len());
+        let (set, offset) = (&mut self.sets[place], u32::try_from(position.offset - start.offset).unwrap_or(u32::MAX));
+        let way = set.keys.iter_mut().min_by_key(|&&mut (key, at)| (key != hash as u32, at)).expect("a set has ways");
+        let (key, at) = std::mem::replace(way, (hash as u32, offset));
+        if key != hash as u32 {
+            set.forgotten = set.forgotten.max(at);
+        }
+    }
+
+    /// Everything up to this position has been noted.
+    pub fn reach(&mut self, position: Position, at: Moment, horizon: Moment) {
+        if self.start.is_none_or(|start| position.offset - start.offset >= u32::MAX.into()) {
+            return self.restart(Some(position), at);
+        }
+        self.timeline.push_back((at, position.offset));
+        while self.timeline.len() > MAX_TIMELINE || self.timeline.get(1).is_some_and(|&(at, _)| at < horizon) {
+            self.timeline.pop_front();
+        }
+        self.echoes.reach(position);
+    }
+
+    /// How far the bus had been applied before that moment.
+    pub fn position_at(&self, moment: Moment) -> Option<Position> {
+        let index = self.timeline.partition_point(|&(at, _)| at < moment).checked_sub(1)?;
+        Some(Position { offset: self.timeline[index].1, ..self.start? })
+    }
+
+    /// Whether the key has surely not been invalidated after this position.
+    pub fn vouches_for(&self, key: &[u8], hash: u64, stamp: Position) -> bool {
+        let set = &self.sets[spread(hash, self.sets.len())];
+        self.start.is_some_and(|start| {
+            let reach = if self.exact(hash).is_some() { 0 } else { set.forgotten };
+            stamp.has_reached(Position { offset: start.offset + u64::from(reach), ..start })
+        }) && !self.refutes(key, hash, stamp)
+    }
+
+    /// Whether an invalidation of the key after this position is known.
+    pub fn refutes(&self, key: &[u8], hash: u64, stamp: Position) -> bool {
+        let Some(start) = self.start else { return false };
+        let exact = self.exact(hash).map_or(0, |at| start.offset + u64::from(at));
+        let last = exact.max(self.prefixes.cover(key, Moment::NEVER, Moment::NEVER).last.0);
+        last > 0 && !stamp.has_reached(Position { offset: last, ..start })
+    }
+
+    fn exact(&self, hash: u64) -> Option<u32> {
+        let keys = &self.sets[spread(hash, self.sets.len())].keys;
+        keys.iter().find(|&&(key, at)| key == hash as u32 && at > 0).map(|&(_, at)| at)
+    }
+}
+
+/// This pod's own invalidations, which have no position until their echo has come. Each has a rising number.
+pub struct Echoes {
+    keys: Vec<u64>,
+    prefix: u64,
+    echoed: u64,
+    /// Numbers up to which all has been published, each with its position.
+    awaited: VecDeque<(u64, Position)>,
+}
+
+impl Echoes {
+    pub fn expect(&mut self, invalidation: &Invalidation, hash: u64, number: u64) {
+        *match invalidation {
+            Invalidation::Prefix { .. } => &mut self.prefix,
+            _ => &mut self.keys[spread(hash, ECHO_PLACES)],
+        } = number;
+    }
+
+    pub fn published(&mut self, number: u64, position: Position) {
+        self.awaited.truncate(MAX_AWAITED_ECHOES - 1);
+        self.awaited.push_back((number, position));
+    }
+
+    /// What went to a bus that is gone is older than this history.
+    pub fn reach(&mut self, position: Position) {
+        while let Some(&(number, at)) = self.awaited.front()
+            && (position.has_reached(at) || position.bus != at.bus)
+        {
+            self.echoed = number;
+            self.awaited.pop_front();
+        }
+    }
+
+    pub fn is_awaited(&self, hash: u64) -> bool {
+        self.prefix.max(self.keys[spread(hash, ECHO_PLACES)]) > self.echoed
+    }
+}

@@ -1,0 +1,68 @@
+use std::{fmt, hash::Hasher, str::FromStr};
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use siphasher::sip::SipHasher24;
+
+use crate::{refusal::Refusal, time::Moment};
+
+/// Shows that a reader missed a key at a certain place in this sidecar's order of invalidations.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Lease {
+    issuer: u64,
+    at: Moment,
+    mac: u64,
+}
+
+impl Lease {
+    /// To be trusted only for a lease that never left the process.
+    pub fn at(self) -> Moment {
+        self.at
+    }
+}
+
+pub struct Issuer {
+    id: u64,
+    secret: [u8; 16],
+}
+
+impl Issuer {
+    pub fn new(id: u64, secret: [u8; 16]) -> Issuer {
+        Issuer { id, secret }
+    }
+
+    pub fn issue(&self, key: &[u8], at: Moment) -> Lease {
+        let mut mac = SipHasher24::new_with_key(&self.secret);
+        mac.write_u64(at.0);
+        mac.write(key);
+        Lease { issuer: self.id, at, mac: mac.finish() }
+    }
+
+    /// When the lease was issued, if that was here and for this key.
+    pub fn verify(&self, key: &[u8], lease: Lease) -> Result<Moment, Refusal> {
+        if lease.issuer != self.id {
+            Err(Refusal::ForeignLease)
+        } else if lease.mac != self.issue(key, lease.at).mac {
+            Err(Refusal::ForgedLease)
+        } else {
+            Ok(lease.at)
+        }
+    }
+}
+
+impl fmt::Display for Lease {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let words = [self.issuer, self.at.0, self.mac].map(u64::to_be_bytes);
+        f.write_str(&URL_SAFE_NO_PAD.encode(words.as_flattened()))
+    }
+}
+
+impl FromStr for Lease {
+    type Err = Refusal;
+
+    fn from_str(text: &str) -> Result<Lease, Refusal> {
+        let bytes = URL_SAFE_NO_PAD.decode(text).map_err(|_| Refusal::ForgedLease)?;
+        let (&[issuer, at, mac], []) = bytes.as_chunks::<8>() else { return Err(Refusal::ForgedLease) };
+        let [issuer, at, mac] = [issuer, at, mac].map(u64::from_be_bytes);
+        Ok(Lease { issuer, at: Moment(at), mac })
+    }
+}

@@ -1,0 +1,124 @@
+//! Prefix invalidations. Adding one touches no entry: reads consult this table until a sweep has
+//! removed what the prefix covers. When the table is full its prefixes are cut shorter, so they cover more.
+
+use std::collections::BTreeSet;
+
+use foldhash::HashMap;
+use parking_lot::RwLock;
+
+use crate::{
+    counts::Counter,
+    time::{AtomicMoment, Moment},
+};
+
+/// What a prefix costs beyond its bytes, with the hash table at its emptiest.
+const OVERHEAD_BYTES: usize = 128;
+
+#[derive(Clone, Copy, Default)]
+struct Mark {
+    at: Moment,
+    /// When this sidecar's jitter slot for `at` comes.
+    due: Moment,
+    /// The invalidation before `at`. It counts as due, so that a new one never revives an entry.
+    earlier: Moment,
+}
+
+impl Mark {
+    fn merge(self, other: Mark) -> Mark {
+        let (old, new) = if self.at < other.at { (self, other) } else { (other, self) };
+        Mark { earlier: new.earlier.max(old.at), ..new }
+    }
+}
+
+/// What the prefixes of one key say.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Cover {
+    /// The key's last prefix invalidation.
+    pub last: Moment,
+    /// The last one whose eviction is due.
+    pub evicted: Moment,
+}
+
+#[derive(Default)]
+struct Table {
+    marks: HashMap<Box<[u8]>, Mark>,
+    lengths: BTreeSet<usize>,
+    bytes: usize,
+}
+
+impl Table {
+    fn insert(&mut self, prefix: &[u8], mark: Mark) {
+        if let Some(old) = self.marks.get_mut(prefix) {
+            *old = old.merge(mark);
+        } else {
+            self.marks.insert(prefix.into(), mark);
+            self.lengths.insert(prefix.len());
+            self.bytes += prefix.len() + OVERHEAD_BYTES;
+        }
+    }
+
+    fn rebuild(&mut self, longest: usize, keep: impl Fn(&Mark) -> bool) {
+        for (prefix, mark) in std::mem::take(self).marks.into_iter().filter(|(_, mark)| keep(mark)) {
+            self.insert(&prefix[..prefix.len().min(longest)], mark);
+        }
+    }
+}
+
+pub struct Prefixes {
+    table: RwLock<Table>,
+    /// No mark is later than this, so entries stored since need no look-up.
+    latest: AtomicMoment,
+    max_bytes: usize,
+    overflows: Counter,
+}
+
+impl Prefixes {
+    pub fn new(max_bytes: usize, overflows: Counter) -> Prefixes {
+        Prefixes { table: RwLock::default(), latest: AtomicMoment::default(), max_bytes, overflows }
+    }
+
+    pub fn insert(&self, prefix: &[u8], at: Moment, due: Moment) {
+        let mut table = self.table.write();
+        table.insert(prefix, Mark { at, due, earlier: Moment::NEVER });
+        self.latest.raise(at);
+        if table.bytes > self.max_bytes {
+            self.overflows.inc();
+            while let Some(&longest @ 1..) = table.lengths.last()
+                && table.bytes > self.max_bytes / 2
+            {
+                table.rebuild(longest - longest.div_ceil(8), |_| true);
+            }
+        }
+    }
+
+    /// May leave out invalidations from before `since`.
+    pub fn cover(&self, key: &[u8], since: Moment, now: Moment) -> Cover {
+        let mut cover = Cover::default();
+        if self.latest.get() < since {
+            return cover;
+        }
+        let table = self.table.read();
+        for mark in table.lengths.range(..=key.len()).filter_map(|&length| table.marks.get(&key[..length])) {
+            cover.last = cover.last.max(mark.at);
+            cover.evicted = cover.evicted.max(if now >= mark.due { mark.at } else { mark.earlier });
+        }
+        cover
+    }
+
+    pub fn latest(&self) -> Moment {
+        self.latest.get()
+    }
+
+    /// The caller has removed the entries that prefixes up to `applied` cover, and no fill from before
+    /// `horizon` can still come.
+    pub fn forget(&self, applied: Moment, horizon: Moment) {
+        let (mut table, matters) = (self.table.write(), |mark: &Mark| mark.at > applied || mark.due >= horizon);
+        if !table.marks.values().all(matters) {
+            table.rebuild(usize::MAX, matters);
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.read().marks.len()
+    }
+}

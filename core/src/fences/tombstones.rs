@@ -1,0 +1,59 @@
+//! Each key's recent invalidations, in a fixed amount of memory.
+//!
+//! A tombstone that loses its place is folded into the history, which keeps one moment for each class
+//! of key hashes and only ever raises it. So a key's fence is never older than its last invalidation.
+//! What the history cannot tell, it answers as a break.
+
+use super::Fence;
+use crate::{counts::Counter, hash::spread, time::Moment};
+
+const WAYS: usize = 4;
+
+#[derive(Clone, Copy, Default)]
+struct Tombstone {
+    /// Keys with one hash share a tombstone, which is at least as strict as either's own.
+    hash: u64,
+    fence: Fence,
+}
+
+pub struct Tombstones {
+    sets: Vec<[Tombstone; WAYS]>,
+    history: Vec<u64>,
+    evicted_early: Counter,
+}
+
+impl Tombstones {
+    pub fn new(bytes: usize, evicted_early: Counter) -> Tombstones {
+        let sets = (bytes / 2 / size_of::<[Tombstone; WAYS]>()).max(1);
+        let history = (bytes / 2 / size_of::<u64>()).max(1);
+        Tombstones { sets: vec![Default::default(); sets], history: vec![0; history], evicted_early }
+    }
+
+    pub fn fence(&self, hash: u64) -> Fence {
+        match self.sets[self.set_of(hash)].iter().find(|tombstone| tombstone.hash == hash) {
+            Some(tombstone) => tombstone.fence,
+            None => Fence::default().with_break(Moment(self.history[self.class_of(hash)])),
+        }
+    }
+
+    /// Replaces the key's fence by `change` of it. Evicting a tombstone from before `horizon` costs nothing.
+    pub fn update(&mut self, hash: u64, horizon: Moment, change: impl FnOnce(Fence) -> Fence) {
+        let fence = change(self.fence(hash));
+        let set = self.set_of(hash);
+        let place = self.sets[set].iter_mut().min_by_key(|tombstone| (tombstone.hash != hash, tombstone.fence.last));
+        let old = std::mem::replace(place.expect("a set has ways"), Tombstone { hash, fence });
+        if old.hash != hash && old.fence.last > horizon {
+            let class = self.class_of(old.hash);
+            self.history[class] = self.history[class].max(old.fence.last.0);
+            self.evicted_early.inc();
+        }
+    }
+
+    fn set_of(&self, hash: u64) -> usize {
+        spread(hash << 32, self.sets.len())
+    }
+
+    fn class_of(&self, hash: u64) -> usize {
+        spread(hash, self.history.len())
+    }
+}

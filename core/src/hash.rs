@@ -1,0 +1,24 @@
+use std::hash::BuildHasher;
+
+use foldhash::quality::FixedState;
+
+/// The one hash of a key. It is never zero, which marks an empty place in some tables.
+#[derive(Clone)]
+pub struct KeyHasher(FixedState);
+
+impl KeyHasher {
+    pub fn new(seed: u64) -> KeyHasher {
+        KeyHasher(FixedState::with_seed(seed))
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> u64 {
+        self.0.hash_one(key).max(1)
+    }
+}
+
+/// A place below `length`, from the top half of the hash.
+#[inline]
+pub fn spread(hash: u64, length: usize) -> usize {
+    (((hash >> 32) * length as u64) >> 32) as usize
+}

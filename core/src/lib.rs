@@ -1,0 +1,47 @@
+//! The sidecar's cache. Requests, bus records and the time go in, and answers come out. It does no I/O and reads no clock.
+//!
+//! # Invariants
+//!
+//! 1. Leases, fills and invalidations happen under one lock, and each takes a `Moment` of its own from the fences.
+//!    So one number gives both their order and their time, and a fill is either judged against an invalidation or
+//!    already stored when that invalidation looks for it.
+//! 2. An invalidation fences at once. It evicts by bringing the entry's expiry forward to this sidecar's jitter
+//!    slot, which every read compares with the clock: no queue or timer is involved.
+//! 3. A watermark counts only once every eviction ahead of it is due.
+//! 4. Every table is bounded, and forgets only toward "invalidated".
+//!
+//! # Parts
+//!
+//! | Folder | Its type | Knows |
+//! |---|---|---|
+//! | `fences` | `Fences` | When each key was last invalidated, and so whether a value that was read earlier may be kept |
+//! | `freshness` | `Gate` | How far each source is proved, and so whether anything may be served |
+//! | `store` | `Store` | The entries, how long each lives, and which goes when memory is short |
+//! | `admission` | `Admission` | Which readers may go to the database, and on what terms their fills come in |
+//! | `cache` | `Cache` | The order in which a read, a fill and an invalidation visit those four |
+
+mod admission;
+mod cache;
+mod counts;
+mod fences;
+mod freshness;
+mod hash;
+mod namespaces;
+mod refusal;
+#[doc(hidden)]
+pub mod replay;
+pub mod snapshot;
+mod store;
+mod time;
+mod tracking;
+
+pub use admission::{Content, Fill, Level, Shed};
+pub use cache::{Answer, Cache, Conditions, Dated, Filled, Miss, NotStored, Rejected, Seed, Shares, Stale, Wait};
+pub use counts::{Counter, Counts};
+pub use fences::Lease;
+pub use freshness::{Gate, Lag};
+pub use namespaces::{Namespace, Namespaces};
+pub use refusal::Refusal;
+pub use store::{Found, Hit, HotKey, Memory, Sizes, Value};
+pub use time::{Clocks, Moment};
+pub use tracking::{ClientId, Tracking, Wake};

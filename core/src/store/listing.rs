@@ -1,0 +1,55 @@
+//! Going through the entries a slice at a time, so that reads go on in between.
+
+use std::ops::Range;
+
+use super::{Flags, Id, Life, Store, Value};
+use crate::{snapshot::Saved, time::Moment};
+
+/// A slice of a snapshot ends after this many entries or bytes.
+const SAVED_ENTRIES: Id = 256;
+const SAVED_BYTES: usize = 128 << 10;
+
+impl Store {
+    /// Up to `count` ids from `cursor` on, and the cursor after them unless they are the last. The first cursor is zero.
+    pub(super) fn slice(&self, cursor: Id, count: Id) -> (Range<Id>, Option<Id>) {
+        let end = cursor.saturating_add(count).min(self.table.id_limit());
+        (cursor..end, (end < self.table.id_limit()).then_some(end))
+    }
+
+    /// Visits the keys that a reader would find.
+    pub fn scan(&self, cursor: Id, count: Id, now: Moment, mut visit: impl FnMut(&[u8])) -> Option<Id> {
+        let (ids, next) = self.slice(cursor, count);
+        for id in ids.filter(|&id| self.table.holds(id)) {
+            if self.life_of(id, now) == Life::Current && !self.table.entry(id).flags.contains(Flags::ABSENT) {
+                visit(self.table.key(id));
+            }
+        }
+        next
+    }
+
+    /// Copies entries for a snapshot. The result unpacks them, which needs no lock.
+    pub fn save(&self, cursor: Id, now: Moment) -> (impl Iterator<Item = Saved> + use<>, Option<Id>) {
+        let (mut copies, mut bytes, mut next) = (Vec::new(), 0, Some(cursor));
+        for _ in 0..SAVED_ENTRIES {
+            let Some(cursor) = next.filter(|_| bytes < SAVED_BYTES) else { break };
+            let mut ids;
+            (ids, next) = self.slice(cursor, 1);
+            let is_kept =
+                |&id: &Id| self.table.holds(id) && matches!(self.life_of(id, now), Life::Current | Life::Unchecked);
+            if let Some(id) = ids.find(is_kept) {
+                let (version, packed) = self.table.contents(id);
+                bytes += self.value(id).len();
+                copies.push((self.table.key(id).to_vec(), version, packed.to_vec(), *self.table.entry(id)));
+            }
+        }
+        let saved = copies.into_iter().map(|(key, version, packed, entry)| Saved {
+            key,
+            value: (!entry.flags.contains(Flags::ABSENT)).then(|| Value::unpacked(packed, entry.compression)),
+            version,
+            read_at: entry.read_at(),
+            expires: entry.expires,
+            renewable: entry.flags.contains(Flags::RENEWABLE),
+        });
+        (saved, next)
+    }
+}

@@ -1,0 +1,206 @@
+//! The entries, and how long each lives. `table` holds their bytes and picks which to evict, `hit` finds one for a
+//! reader, and `reclaim` frees what has ended or no longer fits.
+
+mod codec;
+mod hit;
+mod hot;
+mod listing;
+mod recheck;
+mod reclaim;
+pub mod table;
+
+use std::sync::Arc;
+
+pub use codec::{Value, pack};
+use fenceline_schemas::Version;
+pub use hit::{Found, Hit, Looked, Lookup};
+pub use hot::HotKey;
+use hot::HotKeys;
+pub use reclaim::{Memory, Sizes};
+pub use table::{Entry, Flags, Id, LoadTime, NewEntry};
+use table::{Evictor, Table};
+
+use crate::{
+    counts::Counter, fences::Prefixes, hash::KeyHasher, namespaces::Namespaces, refusal::Refusal, time::Moment,
+    tracking::Tracking,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Life {
+    Current,
+    /// Invalidated, and waiting for the jitter slot.
+    Fenced,
+    /// Past its TTL but never invalidated, in a namespace that serves it while it is loaded again.
+    Revalidating,
+    /// A Git object that is kept, but not served until its repository has been seen to have it again.
+    Unchecked,
+    Gone,
+}
+
+/// Whom an eviction asks and tells.
+pub struct Watchers {
+    hot: HotKeys,
+    tracking: Arc<Tracking>,
+    evictions: Counter,
+}
+
+impl Watchers {
+    pub fn new(hot_reads_per_s: u32, tracking: Arc<Tracking>, evictions: Counter) -> Watchers {
+        Watchers { hot: HotKeys::new(hot_reads_per_s), tracking, evictions }
+    }
+}
+
+impl Evictor for Watchers {
+    fn is_hot(&self, hash: u64) -> bool {
+        self.hot.is_pinned(hash)
+    }
+
+    fn evicted(&self, key: &[u8]) {
+        self.evictions.inc();
+        self.tracking.changed(key);
+    }
+}
+
+pub struct Store {
+    table: Table,
+    watchers: Watchers,
+    prefixes: Arc<Prefixes>,
+    /// By namespace: whether an entry is kept past its TTL while it is loaded again.
+    revalidates: Vec<bool>,
+    random: fastrand::Rng,
+    /// No entry can be swept before this.
+    next_expiry: Moment,
+    under_pressure: bool,
+}
+
+impl Store {
+    pub fn new(
+        namespaces: &Namespaces,
+        hasher: KeyHasher,
+        max_bytes: usize,
+        prefixes: Arc<Prefixes>,
+        watchers: Watchers,
+        random: fastrand::Rng,
+    ) -> Store {
+        let namespaces = namespaces.all().iter();
+        Store {
+            table: Table::new(namespaces.clone().map(|own| (own.policy, own.quota_bytes)), hasher, max_bytes),
+            revalidates: namespaces.map(|own| own.stale_while_revalidate).collect(),
+            watchers,
+            prefixes,
+            random,
+            next_expiry: Moment::FOREVER,
+            under_pressure: false,
+        }
+    }
+
+    #[inline]
+    fn life(&self, key: &[u8], entry: &Entry, now: Moment) -> Life {
+        let cover = self.prefixes.cover(key, entry.stored, now);
+        let fenced = entry.flags.contains(Flags::FENCED) || cover.last > entry.stored;
+        let lingers = || {
+            self.revalidates[usize::from(entry.namespace)]
+                && entry.flags.contains(Flags::RENEWABLE)
+                && now < entry.expires + entry.expires.since(entry.stored)
+        };
+        match (fenced, now < entry.expires) {
+            (false, true) => Life::Current,
+            (true, true) if cover.evicted < entry.stored => Life::Fenced,
+            (false, false) if entry.flags.contains(Flags::RECHECKED) => Life::Unchecked,
+            (false, false) if lingers() => Life::Revalidating,
+            _ => Life::Gone,
+        }
+    }
+
+    fn life_of(&self, id: Id, now: Moment) -> Life {
+        self.life(self.table.key(id), self.table.entry(id), now)
+    }
+
+    fn value(&self, id: Id) -> Value<'_> {
+        Value { bytes: self.table.contents(id).1, compression: self.table.entry(id).compression }
+    }
+
+    fn discard(&mut self, id: Id) {
+        self.watchers.tracking.changed(self.table.key(id));
+        self.table.remove(id);
+    }
+
+    /// The key's entry, if it has neither expired nor been invalidated.
+    pub fn current(&self, key: &[u8], hash: u64, now: Moment) -> Option<&Entry> {
+        let id = self.table.find(key, hash).filter(|&id| self.life_of(id, now) == Life::Current)?;
+        Some(self.table.entry(id))
+    }
+
+    /// Nothing if the key has no entry. Otherwise its bytes as they are stored, if only its TTL can end it.
+    pub fn undoubted(&self, key: &[u8], hash: u64, now: Moment) -> Option<Option<&[u8]>> {
+        let id = self.table.find(key, hash)?;
+        let entry = self.table.entry(id);
+        let is_sound = entry.flags & (Flags::RENEWABLE | Flags::FENCED) == Flags::RENEWABLE
+            && self.prefixes.cover(key, entry.stored, now).last <= entry.stored;
+        Some(is_sound.then(|| self.table.contents(id).1))
+    }
+
+    pub fn insert(&mut self, new: NewEntry<'_>, hash: u64, now: Moment) -> Result<(), Refusal> {
+        if let Some(old) = new.version.and_then(|_| self.table.find(new.key, hash))
+            && self.table.contents(old).0 > new.version
+            && self.life_of(old, now) == Life::Current
+        {
+            return Err(Refusal::OldVersion);
+        }
+        self.next_expiry = self.next_expiry.min(new.entry.expires);
+        let stored = !self.under_pressure && self.table.insert(new, hash, &self.watchers);
+        if stored { Ok(()) } else { Err(Refusal::Full) }
+    }
+
+    pub fn remove(&mut self, key: &[u8], hash: u64) {
+        self.table.find(key, hash).into_iter().for_each(|id| self.table.remove(id));
+    }
+
+    /// The entry ends at `due`, unless it has this version or a higher one.
+    pub fn end_key(&mut self, key: &[u8], hash: u64, version: Option<Version>, due: Moment, now: Moment) {
+        let is_older = |&id: &Id| version.is_none() || self.table.contents(id).0 < version;
+        let Some(id) = self.table.find(key, hash).filter(is_older) else { return };
+        let entry = self.table.entry_mut(id);
+        entry.flags |= Flags::FENCED;
+        entry.expires = entry.expires.min(due);
+        self.next_expiry = self.next_expiry.min(due);
+        if entry.expires <= now {
+            self.table.remove(id);
+        }
+    }
+
+    /// The prefix is added under the store's lock, because a sweep that sees it must not be skipped: it forgets it.
+    pub fn end_prefix(&mut self, prefix: &[u8], at: Moment, due: Moment) {
+        self.prefixes.insert(prefix, at, due);
+        self.next_expiry = Moment::NEVER;
+    }
+
+    /// Moves a current entry's expiry, but never past its ceiling. Returns whether there was one.
+    pub fn expire_at(&mut self, key: &[u8], hash: u64, expires: Moment, now: Moment) -> bool {
+        let Some(id) = self.table.find(key, hash).filter(|&id| self.life_of(id, now) == Life::Current) else {
+            return false;
+        };
+        let entry = self.table.entry_mut(id);
+        entry.set_expiry(expires, entry.latest_expiry());
+        // Its TTL is no longer known, so twice that is not either.
+        entry.flags -= Flags::RENEWABLE;
+        self.next_expiry = self.next_expiry.min(entry.expires);
+        self.watchers.tracking.changed(key);
+        true
+    }
+
+    /// Once a second.
+    pub fn decay_hot_keys(&mut self) {
+        self.watchers.hot.decay();
+    }
+
+    pub fn hot_keys(&self) -> Vec<HotKey> {
+        self.watchers.hot.list()
+    }
+
+    /// The key's bytes unless it is gone, whether or not it may be served.
+    #[cfg(test)]
+    pub fn held(&self, key: &[u8], hash: u64, now: Moment) -> Option<&[u8]> {
+        self.table.find(key, hash).filter(|&id| self.life_of(id, now) != Life::Gone).map(|id| self.table.contents(id).1)
+    }
+}

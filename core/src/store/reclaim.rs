@@ -1,0 +1,87 @@
+//! Frees what has ended, and keeps the entries within what `memory` leaves them. Both give up the lock after each
+//! slice, so that reads go on.
+
+use parking_lot::MutexGuard;
+
+use super::{Id, Life, Store};
+use crate::time::Moment;
+
+const SLICE: Id = 512;
+/// The percentages of `memory` from which entries are evicted, and from which fills are refused.
+const EVICT_PERCENT: usize = 85;
+const REFUSE_PERCENT: usize = 95;
+
+pub struct Sizes {
+    pub entries: usize,
+    pub bytes: usize,
+    pub max_bytes: usize,
+    pub prefixes: usize,
+    pub under_pressure: bool,
+    pub window_share: f64,
+}
+
+/// The process's memory, in bytes.
+#[derive(Debug, Clone, Copy)]
+pub struct Memory {
+    pub bound: usize,
+    pub resident: usize,
+    /// What is set aside for all but the entries, however little that takes just now.
+    pub reserve: usize,
+}
+
+impl Store {
+    /// Under pressure an entry's life is halved.
+    pub fn sweep(store: &mut MutexGuard<'_, Store>, now: Moment) {
+        if store.next_expiry > now && !store.under_pressure {
+            return;
+        }
+        store.next_expiry = Moment::FOREVER;
+        // Ids are stable, and an entry that is stored meanwhile is younger than `now`.
+        for id in 0..store.table.id_limit() {
+            if id % SLICE == 0 {
+                MutexGuard::bump(store);
+            }
+            if store.table.holds(id) {
+                store.sweep_one(id, now);
+            }
+        }
+    }
+
+    fn sweep_one(&mut self, id: Id, now: Moment) {
+        let (entry, life) = (self.table.entry(id), self.life_of(id, now));
+        if life == Life::Gone || (self.under_pressure && now.since(entry.stored) > entry.expires.since(now)) {
+            self.discard(id);
+        } else if life != Life::Unchecked {
+            self.next_expiry = self.next_expiry.min(if life == Life::Current { entry.expires } else { now });
+        }
+    }
+
+    pub fn fit(store: &mut MutexGuard<'_, Store>, memory: Memory) {
+        let others = memory.resident.saturating_sub(store.table.bytes()).max(memory.reserve);
+        let [soft, hard] = [EVICT_PERCENT, REFUSE_PERCENT].map(|percent| memory.bound / 100 * percent);
+        (store.table.soft_limit, store.table.hard_limit) = (soft.saturating_sub(others), hard.saturating_sub(others));
+        for count in 1.. {
+            let Store { table, watchers, .. } = &mut **store;
+            if table.bytes() <= table.soft_limit || !table.evict(0, watchers) {
+                break;
+            }
+            if count % 32 == 0 {
+                MutexGuard::bump(store);
+            }
+        }
+        // Pinned entries stop just short of the hard limit.
+        let is_full = store.table.bytes() > store.table.hard_limit.saturating_sub(memory.bound / 200);
+        store.under_pressure = memory.resident >= hard || is_full;
+    }
+
+    pub fn sizes(&self) -> Sizes {
+        Sizes {
+            entries: self.table.len(),
+            bytes: self.table.bytes(),
+            max_bytes: self.table.soft_limit,
+            prefixes: self.prefixes.len(),
+            under_pressure: self.under_pressure,
+            window_share: self.table.window_share(),
+        }
+    }
+}

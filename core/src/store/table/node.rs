@@ -1,0 +1,164 @@
+//! An entry's fixed part, and the lists that are threaded through those.
+
+use std::time::Duration;
+
+use fenceline_schemas::config::Compression;
+
+use super::records;
+use crate::{namespaces::Namespace, time::Moment};
+
+/// A node, its place in the index while that doubles, and its share of the sketch.
+const OVERHEAD_BYTES: usize = size_of::<Node>() + 38 + 9;
+
+/// An entry's number. It stays the same for as long as the entry lives.
+pub type Id = u32;
+pub const NONE: Id = Id::MAX;
+
+bitflags::bitflags! {
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Flags: u8 {
+        /// Invalidated, and alive only until this sidecar's jitter slot.
+        const FENCED = 1;
+        /// It stands for "no such row".
+        const ABSENT = 1 << 1;
+        /// Its TTL alone ends it, so it may be refreshed early or served while it is revalidated.
+        const RENEWABLE = 1 << 2;
+        const LEASED_EARLY = 1 << 3;
+        const LEASED_LATE = 1 << 4;
+        /// No lease says when it was read.
+        const UNDATED = 1 << 5;
+        /// It is from a Git repository. Its expiry ends only the knowledge that the repository has it.
+        const RECHECKED = 1 << 6;
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Entry {
+    /// Its place among the invalidations.
+    pub stored: Moment,
+    pub expires: Moment,
+    /// How much later `expires` may be moved.
+    pub spare_ms: u32,
+    pub flags: Flags,
+    pub load_time: LoadTime,
+    pub namespace: u8,
+    pub compression: Compression,
+}
+
+impl Entry {
+    /// It has expired, until `set_expiry` says otherwise.
+    pub fn new(key: &[u8], namespace: &Namespace, is_absent: bool, stored: Moment) -> Entry {
+        let mut flags = Flags::empty();
+        flags.set(Flags::ABSENT, is_absent);
+        flags.set(Flags::RECHECKED, namespace.is_in_git(key) && namespace.ttl.is_none() && !is_absent);
+        Entry { stored, flags, namespace: namespace.index as u8, ..Entry::default() }
+    }
+
+    /// `latest` is as far as it may ever be moved.
+    pub fn set_expiry(&mut self, expires: Moment, latest: Moment) {
+        self.expires = expires.min(latest);
+        self.spare_ms = u32::try_from(latest.since(self.expires).as_millis()).unwrap_or(u32::MAX);
+    }
+
+    pub fn latest_expiry(&self) -> Moment {
+        self.expires + Duration::from_millis(self.spare_ms.into())
+    }
+
+    /// No later than its lease, if it had one.
+    pub fn read_at(&self) -> Moment {
+        match self.load_time.0 {
+            u8::MAX => Moment::NEVER,
+            eighths => self.stored.back(Duration::from_secs_f64(LoadTime(eighths + 1).seconds())),
+        }
+    }
+}
+
+/// How long a value took to load, in eighths of a doubling from 1 µs. Zero is unknown.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct LoadTime(u8);
+
+impl LoadTime {
+    pub fn of(time: Duration) -> LoadTime {
+        LoadTime(((time.as_secs_f64() * 1e6).log2() * 8.0).round() as u8)
+    }
+
+    pub fn seconds(self) -> f64 {
+        if self.0 == 0 { 0.0 } else { (f64::from(self.0) / 8.0).exp2() / 1e6 }
+    }
+
+    /// At least `seconds`, and much cheaper.
+    pub fn ceiling(self) -> Duration {
+        Duration::from_micros(2 << (self.0 / 8))
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Region {
+    #[default]
+    Free,
+    Window,
+    /// In the window too, and read while there.
+    WindowReread,
+    Probation,
+    Protected,
+}
+
+#[derive(Default, Clone, Copy)]
+pub struct Node {
+    pub entry: Entry,
+    pub previous: Id,
+    pub next: Id,
+    pub slot: u32,
+    pub value_length: u32,
+    pub key_length: u16,
+    pub has_version: bool,
+    pub region: Region,
+}
+
+const _: () = assert!(size_of::<Node>() == 44);
+
+impl Node {
+    /// Its record holds the key, the version if there is one, and the value.
+    pub fn record_length(&self) -> usize {
+        usize::from(self.key_length) + 8 * usize::from(self.has_version) + self.value_length as usize
+    }
+
+    pub fn cost(&self) -> usize {
+        records::size_for(self.record_length()) + OVERHEAD_BYTES
+    }
+}
+
+/// From the least recently used to the most.
+pub struct List {
+    oldest: Id,
+    newest: Id,
+    pub bytes: usize,
+}
+
+impl Default for List {
+    fn default() -> List {
+        List { oldest: NONE, newest: NONE, bytes: 0 }
+    }
+}
+
+impl List {
+    pub fn oldest(&self) -> Option<Id> {
+        (self.oldest != NONE).then_some(self.oldest)
+    }
+
+    pub fn push(&mut self, nodes: &mut [Node], id: Id) {
+        let node = &mut nodes[id as usize];
+        (node.previous, node.next) = (self.newest, NONE);
+        self.bytes += node.cost();
+        *nodes.get_mut(self.newest as usize).map_or(&mut self.oldest, |newest| &mut newest.next) = id;
+        self.newest = id;
+    }
+
+    pub fn remove(&mut self, nodes: &mut [Node], id: Id) {
+        let node = &nodes[id as usize];
+        let (previous, next) = (node.previous, node.next);
+        self.bytes -= node.cost();
+        *nodes.get_mut(previous as usize).map_or(&mut self.oldest, |previous| &mut previous.next) = next;
+        *nodes.get_mut(next as usize).map_or(&mut self.newest, |next| &mut next.previous) = previous;
+    }
+}

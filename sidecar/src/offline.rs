@@ -1,0 +1,56 @@
+//! What the fuzzers drive. It is no API.
+
+use std::sync::Arc;
+
+use fenceline_schemas::config::Config;
+
+use crate::{
+    cache::Cache,
+    http::Http,
+    resp::Resp,
+    server::{Caller, Protocol, Step},
+    service::Service,
+};
+
+/// A sidecar with no sockets and no bus. A reply that would have to wait is dropped.
+pub struct Offline(Arc<Service>);
+
+impl Offline {
+    pub fn new(config: &Config) -> anyhow::Result<Offline> {
+        Ok(Offline(Arc::new(Service::new(config)?)))
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.0.cache
+    }
+
+    /// The replies of a connection on which the bytes arrive so many at a time.
+    pub fn resp(&self, bytes: &[u8], at_a_time: usize) -> Vec<u8> {
+        self.converse::<Resp>(bytes, at_a_time)
+    }
+
+    pub fn http(&self, bytes: &[u8], at_a_time: usize) -> Vec<u8> {
+        self.converse::<Http>(bytes, at_a_time)
+    }
+
+    fn converse<P: Protocol>(&self, mut bytes: &[u8], at_a_time: usize) -> Vec<u8> {
+        let mut protocol = P::new(self.0.clone(), Caller { protocol: P::NAME, pid: None, uid: 0, gid: 0 });
+        let (mut input, mut output) = (Vec::new(), Vec::new());
+        while !protocol.is_closing() && output.len() < self.0.max_request_bytes {
+            let (at, length) = match if input.is_empty() { Step::Need(0) } else { protocol.step(&input, &mut output) } {
+                Step::Done(length) | Step::Later(length, _) => (0, length),
+                Step::Cut { at, length } => (at, length),
+                Step::Need(_) if bytes.is_empty() => break,
+                Step::Need(length) => {
+                    assert!(length <= 2 * self.0.max_request_bytes, "a connection would set {length} bytes aside");
+                    input.extend(bytes.split_off(..at_a_time.min(bytes.len())).unwrap_or_default());
+                    continue;
+                }
+            };
+            let here = length.min(input.len() - at);
+            input.drain(at..at + here);
+            bytes = bytes.get(length - here..).unwrap_or_default();
+        }
+        output
+    }
+}
