@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 use serde_json::{Value, json};
 
-use crate::server::Caller;
+use crate::caller::Caller;
 
 const MAX_QUEUED_BYTES: usize = 2 << 20;
 const WRITE_INTERVAL: Duration = Duration::from_millis(50);

@@ -1,5 +1,6 @@
-use crate::cache::{Clocks, Moment};
+use fenceline_core::{Clocks, Moment};
 
+#[derive(Clone)]
 pub struct Clock {
     monotonic: quanta::Clock,
     start: quanta::Instant,

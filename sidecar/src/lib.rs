@@ -1,31 +1,35 @@
-//! The per-pod cache. `cache` is the core and does no I/O; the rest connects it to sockets and the bus.
+//! The per-pod cache: `fenceline-core` connected to sockets, origins, the shared tier and the bus.
+//!
+//! Imports go one way, from the top of this table down. `parts` makes each of them and hands it what it needs.
+//!
+//! | Layer | Modules |
+//! |---|---|
+//! | The process | `run`, `parts`, `housekeeping`, `snapshots` |
+//! | What clients speak | `protocols`, on a `server` that knows none of them; `status` |
+//! | What they ask for | `operations`: read, fill, invalidate |
+//! | Where values and invalidations come from | `loaders`, `tier`, `bus` |
+//! | Used by all | `memory`, `metrics`, `clock`, `audit` |
 
-mod admin;
 mod audit;
-mod checks;
+mod bus;
+mod caller;
 pub mod client;
 mod clock;
-mod http;
-mod ingest;
-mod load;
+mod housekeeping;
+mod loaders;
 mod memory;
 mod metrics;
 mod offline;
-mod outbox;
-mod page;
-mod reading;
-mod resp;
-mod rules;
+mod operations;
+mod parts;
+mod protocols;
 mod run;
 mod server;
-mod service;
-mod shared;
 mod snapshots;
-mod socket;
 mod status;
-mod upkeep;
+mod tier;
+mod validation;
 
-use fenceline_core as cache;
 #[doc(hidden)]
 pub use offline::Offline;
 pub use run::Sidecar;

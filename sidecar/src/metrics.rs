@@ -1,8 +1,7 @@
-use fenceline_schemas::Stage;
+use fenceline_core::{Cache, Counter, Namespace, Refusal, Shed};
+use fenceline_schemas::{Stage, config};
 use fenceline_telemetry::Registry;
 use prometheus::{Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge};
-
-use crate::cache::{Cache, Counter, Namespace, Refusal, Shed};
 
 const REQUEST_SECONDS: [f64; 10] = [0.00001, 0.000025, 0.0001, 0.00025, 0.001, 0.005, 0.025, 0.1, 0.25, 1.0];
 const LOAD_SECONDS: [f64; 10] = [0.0002, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0];
@@ -45,7 +44,7 @@ pub struct Metrics {
     pub namespaces: Vec<NamespaceMetrics>,
     pub coalesced: IntCounter,
     /// By `Shed`.
-    pub shed: [IntCounter; Shed::ALL.len()],
+    shed: [IntCounter; Shed::ALL.len()],
     pub brownout: IntGauge,
     loads: IntCounterVec,
     pub origin_seconds: Histogram,
@@ -65,7 +64,7 @@ pub struct Metrics {
     pub stale: GaugeVec,
     pub bus_lag: Gauge,
     pub request_seconds: Histogram,
-    pub origin_reads: IntCounter,
+    origin_reads: IntCounter,
     pub max_store_bytes: IntGauge,
     pub cause: GaugeVec,
     pub entries: IntGauge,
@@ -74,8 +73,10 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn new(Cache { namespaces, counts, .. }: &Cache) -> Metrics {
+    pub fn new(Cache { namespaces, counts, .. }: &Cache, settings: &config::Sidecar) -> Metrics {
         let registry = Registry::new("sidecar");
+        registry.gauge("memory_bound_bytes", "The setting `memory`.").set(settings.memory_bytes as i64);
+        registry.gauge("origin_budget_reads", "The setting `origin_budget`.").set(settings.origin_budget_per_s.into());
         let overflows = registry.counters("overflows_total", "Times a full table gave up precision.", &["table"]);
         let of_core = [
             (&counts.evictions, registry.counter("evictions_total", "Entries evicted to make room.")),
@@ -179,6 +180,10 @@ impl Metrics {
 
     pub fn count_load(&self, namespace: &Namespace, outcome: &str) {
         self.loads.with_label_values(&[&namespace.label, outcome]).inc();
+    }
+
+    pub fn count_budget(&self, go: Result<(), Shed>) {
+        go.map_or_else(|shed| &self.shed[shed as usize], |()| &self.origin_reads).inc();
     }
 
     /// The sum of a count over the namespaces.

@@ -2,47 +2,50 @@
 
 use std::sync::Arc;
 
+use fenceline_core::Cache;
 use fenceline_schemas::config::Config;
 
 use crate::{
-    cache::Cache,
-    http::Http,
-    resp::Resp,
-    server::{Caller, Protocol, Step},
-    service::Service,
+    caller::Caller,
+    parts::Parts,
+    protocols::{Http, Resp},
+    server::{Protocol, Step},
 };
 
 /// A sidecar with no sockets and no bus. A reply that would have to wait is dropped.
-pub struct Offline(Arc<Service>);
+pub struct Offline(Parts);
 
 impl Offline {
     pub fn new(config: &Config) -> anyhow::Result<Offline> {
-        Ok(Offline(Arc::new(Service::new(config)?)))
+        Ok(Offline(Parts::new(config)?))
     }
 
     pub fn cache(&self) -> &Cache {
-        &self.0.cache
+        &self.0.backend.cache
     }
 
     /// The replies of a connection on which the bytes arrive so many at a time.
     pub fn resp(&self, bytes: &[u8], at_a_time: usize) -> Vec<u8> {
-        self.converse::<Resp>(bytes, at_a_time)
+        self.converse::<Resp>(&self.0.resp, bytes, at_a_time)
     }
 
     pub fn http(&self, bytes: &[u8], at_a_time: usize) -> Vec<u8> {
-        self.converse::<Http>(bytes, at_a_time)
+        self.converse::<Http>(&self.0.backend, bytes, at_a_time)
     }
 
-    fn converse<P: Protocol>(&self, mut bytes: &[u8], at_a_time: usize) -> Vec<u8> {
-        let mut protocol = P::new(self.0.clone(), Caller { protocol: P::NAME, pid: None, uid: 0, gid: 0 });
+    fn converse<P: Protocol>(&self, commons: &Arc<P::Commons>, mut bytes: &[u8], at_a_time: usize) -> Vec<u8> {
+        let mut protocol = P::new(commons.clone(), Caller { protocol: P::NAME, pid: None, uid: 0, gid: 0 });
         let (mut input, mut output) = (Vec::new(), Vec::new());
-        while !protocol.is_closing() && output.len() < self.0.max_request_bytes {
+        while !protocol.is_closing() && output.len() < self.0.backend.max_request_bytes {
             let (at, length) = match if input.is_empty() { Step::Need(0) } else { protocol.step(&input, &mut output) } {
                 Step::Done(length) | Step::Later(length, _) => (0, length),
                 Step::Cut { at, length } => (at, length),
                 Step::Need(_) if bytes.is_empty() => break,
                 Step::Need(length) => {
-                    assert!(length <= 2 * self.0.max_request_bytes, "a connection would set {length} bytes aside");
+                    assert!(
+                        length <= 2 * self.0.backend.max_request_bytes,
+                        "a connection would set {length} bytes aside"
+                    );
                     input.extend(bytes.split_off(..at_a_time.min(bytes.len())).unwrap_or_default());
                     continue;
                 }

@@ -1,24 +1,19 @@
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Tail, Workers, unix_ms};
-use fenceline_schemas::config::{self, Config};
+use fenceline_bus::{Clients, Stop, Tail, Workers, unix_ms};
+use fenceline_schemas::config::Config;
 use fenceline_telemetry::Admin;
 use tokio::{net::UnixListener, task::JoinSet, time};
 
 use crate::{
-    admin::AdminPages,
-    http::Http,
-    ingest, load, memory, outbox,
-    resp::{self, Resp},
-    server,
-    service::Service,
-    snapshots,
-    socket::SocketDir,
-    upkeep::Upkeep,
+    housekeeping::Housekeeping,
+    memory,
+    parts::Parts,
+    protocols::{self, Http, Resp},
+    server::SocketDir,
+    snapshots::Snapshots,
+    status::AdminPages,
 };
 
 const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
@@ -28,11 +23,10 @@ const SNAPSHOT_DEADLINE: Duration = Duration::from_secs(20);
 
 /// A sidecar that holds its sockets. Binding needs no broker.
 pub struct Sidecar {
-    service: Arc<Service>,
+    parts: Parts,
     clients: Clients,
     tail: Tail,
-    upkeep: Upkeep,
-    snapshots: Option<config::Snapshot>,
+    housekeeping: Housekeeping,
     dir: SocketDir,
     http: UnixListener,
     resp: UnixListener,
@@ -43,61 +37,61 @@ impl Sidecar {
     pub async fn bind(config: &Config) -> Result<Sidecar> {
         memory::keep_large_blocks_mapped();
         let clients = Clients::new(&config.kafka)?;
-        let service = Arc::new(Service::new(config)?);
+        let parts = Parts::new(config)?;
         let mut dir = SocketDir::lock(&config.sidecar.socket_dir)?;
         let admin = Admin::bind(config.sidecar.admin, "sidecar.admin").await?;
-        let mut tail = Tail::new(&clients, unix_ms() - service.cache.memory().as_millis() as i64)?;
-        let upkeep = Upkeep::new(&service)?;
-        if let Some(position) = config.snapshot.as_ref().and_then(|settings| snapshots::restore(&service, settings)) {
+        let backend = &parts.backend;
+        let mut tail = Tail::new(&clients, unix_ms() - backend.cache.memory().as_millis() as i64)?;
+        let housekeeping = Housekeeping::new(backend.status.clone(), parts.loaders.clone())?;
+        if let Some(position) = parts.snapshots.as_ref().and_then(Snapshots::restore) {
             tail.resume_at(position);
         }
         let (resp, http) = (dir.listen(&config.sidecar.resp_socket())?, dir.listen(&config.sidecar.http_socket())?);
         tracing::info!(socket_dir = %config.sidecar.socket_dir.display(), admin = %admin.address()?, "sidecar listening");
-        Ok(Sidecar { service, clients, tail, upkeep, snapshots: config.snapshot.clone(), dir, http, resp, admin })
+        Ok(Sidecar { parts, clients, tail, housekeeping, dir, http, resp, admin })
     }
 
     /// Serves until `shutdown`, then finishes the requests under way and publishes what is queued.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let Sidecar { service, clients, tail, upkeep, snapshots, dir, http, resp, admin } = self;
-        let mut workers = Workers::new(service.clone());
-        workers.spawn("tail", move |service| ingest::tail(service, tail))?;
-        workers.spawn("outbox", move |service| outbox::run(service, &clients))?;
-        workers.spawn("upkeep", move |service| upkeep.run(service))?;
-        if service.loader.has_git() {
-            workers.spawn("recheck", load::recheck::run)?;
+        let Sidecar { parts, clients, tail, housekeeping, dir, http, resp, admin } = self;
+        let Parts { server, backend, resp: commons, ingest, sender, snapshots, loaders, audit } = parts;
+        let (outbox, unlinker, advanced) = (sender.outbox.clone(), sender.unlinker.clone(), ingest.advanced.clone());
+        let stop = Arc::new(Stop::default());
+        let mut workers = Workers::new(stop.clone());
+        workers.spawn("tail", move |stop| ingest.run(tail, stop))?;
+        workers.spawn("outbox", move |stop| sender.run(&clients, stop))?;
+        workers.spawn("housekeeping", move |stop| housekeeping.run(stop))?;
+        if let Some(git) = loaders.git.clone() {
+            let (cache, clock) = (backend.cache.clone(), backend.clock.clone());
+            workers.spawn("recheck", move |stop| git.run_rechecks(&cache, &clock, stop))?;
         }
-        if service.audit.is_some() {
-            workers.spawn("audit", |service| service.audit.iter().for_each(|audit| audit.run(&service.stop)))?;
+        if let Some(audit) = audit {
+            workers.spawn("audit", move |stop| audit.run(stop))?;
         }
-        let mut snapshotter = Workers::new(service.clone());
-        if let Some(settings) = snapshots {
-            snapshotter.spawn("snapshot", move |service| snapshots::run(service, &settings))?;
+        let mut snapshotter = Workers::new(stop.clone());
+        if let Some(snapshots) = snapshots {
+            snapshotter.spawn("snapshot", move |stop| snapshots.run(stop))?;
         }
         let (mut http_clients, mut resp_clients) = (JoinSet::new(), JoinSet::new());
         tokio::select! {
-            () = admin.serve(AdminPages(service.clone())) => {}
-            () = server::serve::<Http>(&http, &service, &mut http_clients) => {}
-            () = server::serve::<Resp>(&resp, &service, &mut resp_clients) => {}
-            () = resp::watch_clock(&service) => {}
+            () = admin.serve(AdminPages { status: backend.status.clone(), loaders }) => {}
+            () = server.serve::<Http>(&http, &backend, &mut http_clients) => {}
+            () = server.serve::<Resp>(&resp, &commons, &mut resp_clients) => {}
+            () = protocols::watch_clock(&backend.cache, &backend.clock, &advanced) => {}
             () = shutdown => {}
         }
         drop((http, resp, dir));
-        let drained = async {
-            while service.owed_replies.load(Relaxed) > 0 {
-                time::sleep(Duration::from_millis(5)).await;
-            }
-        };
-        let _ = time::timeout(DRAIN_DEADLINE, drained).await;
+        let _ = time::timeout(DRAIN_DEADLINE, server.drained()).await;
         tokio::join!(http_clients.shutdown(), resp_clients.shutdown());
-        service.outbox.close();
-        service.stop.request();
+        outbox.close();
+        stop.request();
         let joined = || {
             workers.join_within(SHUTDOWN_DEADLINE);
             snapshotter.join_within(SNAPSHOT_DEADLINE);
         };
         tokio::task::spawn_blocking(joined).await?;
-        if let Some(shared) = &service.shared {
-            shared.unlinker.finish().await;
+        if let Some(unlinker) = unlinker {
+            unlinker.finish().await;
         }
         tracing::info!("sidecar stopped");
         Ok(())

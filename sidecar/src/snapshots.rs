@@ -5,103 +5,120 @@ use std::{
     io::{self, ErrorKind},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::Path,
+    sync::Arc,
     time::Duration,
 };
 
-use fenceline_core::snapshot::{Header, Reader, Writer};
+use fenceline_bus::Stop;
+use fenceline_core::{
+    Cache,
+    snapshot::{Header, Reader, Writer},
+};
 use fenceline_schemas::{Position, config};
 
-use crate::service::Service;
+use crate::{clock::Clock, metrics::Metrics, validation::Validators};
 
 const FILE: &str = "cache.snapshot";
 const UNFINISHED: &str = "cache.snapshot.tmp";
 
-/// Fills the cache from the snapshot, if there is a good one, and says where the bus must be read from.
-pub fn restore(service: &Service, settings: &config::Snapshot) -> Option<Position> {
-    let path = settings.dir.join(FILE);
-    match read(service, &path) {
-        Ok((position, entries)) => {
-            tracing::info!(entries, %position, "restored a snapshot; it is served once the bus has been replayed");
-            service.metrics.restored_entries.set(entries);
-            return Some(position);
+pub struct Snapshots {
+    pub settings: config::Snapshot,
+    pub cache: Arc<Cache>,
+    pub clock: Clock,
+    pub validators: Arc<Validators>,
+    pub metrics: Arc<Metrics>,
+    pub max_clock_skew: Duration,
+    pub max_value_bytes: usize,
+}
+
+impl Snapshots {
+    /// Fills the cache from the snapshot, if there is a good one, and says where the bus must be read from.
+    pub fn restore(&self) -> Option<Position> {
+        let path = self.settings.dir.join(FILE);
+        match self.read(&path) {
+            Ok((position, entries)) => {
+                tracing::info!(entries, %position, "restored a snapshot; it is served once the bus has been replayed");
+                self.metrics.restored_entries.set(entries);
+                return Some(position);
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => tracing::info!("there is no snapshot yet"),
+            Err(error) => tracing::warn!(%error, path = %path.display(), "starting cold: the snapshot cannot be used"),
         }
-        Err(error) if error.kind() == ErrorKind::NotFound => tracing::info!("there is no snapshot yet"),
-        Err(error) => tracing::warn!(%error, path = %path.display(), "starting cold: the snapshot cannot be used"),
+        if self.cache.is_replaying() {
+            self.cache.forget_everything(self.clock.now());
+            self.cache.end_replay();
+        }
+        None
     }
-    if service.cache.is_replaying() {
-        service.cache.forget_everything(service.clock.now());
-        service.cache.end_replay();
-    }
-    None
-}
 
-fn read(service: &Service, path: &Path) -> io::Result<(Position, i64)> {
-    let Service { cache, clock, .. } = service;
-    if !fs::metadata(path)?.is_file() {
-        return Err(io::Error::other("it is not a file"));
+    fn read(&self, path: &Path) -> io::Result<(Position, i64)> {
+        let Snapshots { cache, clock, .. } = self;
+        if !fs::metadata(path)?.is_file() {
+            return Err(io::Error::other("it is not a file"));
+        }
+        let reader = Reader::new(File::open(path)?)?;
+        let (Header { position, taken_unix_ms }, clocks) = (reader.header, clock.both());
+        // The wall clock is all that spans a restart. It may have been another node's.
+        let skew_ms = self.max_clock_skew.as_millis() as i64;
+        let age_ms = u64::try_from(clocks.unix_ms.saturating_sub(taken_unix_ms).saturating_add(skew_ms));
+        let age_ms = age_ms.map_err(|_| io::Error::other("it was taken in the future; synchronise the clocks"))?;
+        cache.begin_replay(clocks.now);
+        let mut entries = 0;
+        reader.read(clocks.now.back(Duration::from_millis(age_ms)), self.max_value_bytes, |saved| {
+            let namespace = cache.namespaces.of(&saved.key);
+            let passes =
+                saved.value.as_ref().is_none_or(|value| self.validators.check(&saved.key, namespace, value).is_ok());
+            entries += i64::from(passes && cache.restore(&saved, clock.now()));
+        })?;
+        Ok((position, entries))
     }
-    let reader = Reader::new(File::open(path)?)?;
-    let (Header { position, taken_unix_ms }, clocks) = (reader.header, clock.both());
-    // The wall clock is all that spans a restart. It may have been another node's.
-    let skew_ms = service.freshness.max_clock_skew.as_millis() as i64;
-    let age_ms = u64::try_from(clocks.unix_ms.saturating_sub(taken_unix_ms).saturating_add(skew_ms));
-    let age_ms = age_ms.map_err(|_| io::Error::other("it was taken in the future; synchronise the clocks"))?;
-    cache.begin_replay(clocks.now);
-    let mut entries = 0;
-    reader.read(clocks.now.back(Duration::from_millis(age_ms)), service.settings.largest_value_bytes(), |saved| {
-        let namespace = cache.namespaces.of(&saved.key);
-        let passes =
-            saved.value.as_ref().is_none_or(|value| service.checks.check(&saved.key, namespace, value).is_ok());
-        entries += i64::from(passes && cache.restore(&saved, clock.now()));
-    })?;
-    Ok((position, entries))
-}
 
-/// Takes a snapshot at each interval, and a last one once the sidecar stops.
-pub fn run(service: &Service, settings: &config::Snapshot) {
-    let mut goes_on = true;
-    while goes_on {
-        goes_on = service.stop.pause(settings.interval);
-        // Without a position it could never be replayed, and the file before it still may be.
-        let Some(position) = service.cache.position() else { continue };
-        let outcome = match write(service, position, &settings.dir) {
-            Ok(entries) => {
-                tracing::info!(entries, %position, "took a snapshot");
-                "written"
-            }
-            Err(error) => {
-                tracing::warn!(%error, dir = %settings.dir.display(), "cannot take a snapshot; check `snapshot.dir`");
-                "failed"
-            }
-        };
-        service.metrics.snapshots.with_label_values(&[outcome]).inc();
+    /// Takes a snapshot at each interval, and a last one once the sidecar stops.
+    pub fn run(&self, stop: &Stop) {
+        let mut goes_on = true;
+        while goes_on {
+            goes_on = stop.pause(self.settings.interval);
+            // Without a position it could never be replayed, and the file before it still may be.
+            let Some(position) = self.cache.position() else { continue };
+            let outcome = match self.write(position, &self.settings.dir) {
+                Ok(entries) => {
+                    tracing::info!(entries, %position, "took a snapshot");
+                    "written"
+                }
+                Err(error) => {
+                    tracing::warn!(%error, dir = %self.settings.dir.display(), "cannot take a snapshot; check `snapshot.dir`");
+                    "failed"
+                }
+            };
+            self.metrics.snapshots.with_label_values(&[outcome]).inc();
+        }
     }
-}
 
-fn write(service: &Service, position: Position, dir: &Path) -> io::Result<usize> {
-    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-    let folder = File::open(dir)?;
-    folder.try_lock().map_err(|error| io::Error::other(format!("another sidecar is writing one: {error}")))?;
-    let unfinished = dir.join(UNFINISHED);
-    // One that was left over may have other permissions, or be a link.
-    let _ = fs::remove_file(&unfinished);
-    let file = File::options().write(true).create_new(true).mode(0o600).open(&unfinished)?;
-    let written = write_entries(service, position, file).and_then(|entries| {
-        fs::rename(&unfinished, dir.join(FILE))?;
-        folder.sync_all().map(|()| entries)
-    });
-    written.inspect_err(|_| drop(fs::remove_file(&unfinished)))
-}
-
-fn write_entries(service: &Service, position: Position, file: File) -> io::Result<usize> {
-    // The wall clock first, so that a pause between the two makes the entries older, never younger.
-    let (taken_unix_ms, taken) = (fenceline_bus::unix_ms(), service.clock.now());
-    let mut writer = Writer::new(file, Header { position, taken_unix_ms }, taken)?;
-    let (mut cursor, mut entries) = (Some(0), 0);
-    while let Some(from) = cursor {
-        let (slice, next) = service.cache.save(from, service.clock.now());
-        slice.iter().try_for_each(|saved| writer.add(saved))?;
-        (cursor, entries) = (next, entries + slice.len());
+    fn write(&self, position: Position, dir: &Path) -> io::Result<usize> {
+        DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+        let folder = File::open(dir)?;
+        folder.try_lock().map_err(|error| io::Error::other(format!("another sidecar is writing one: {error}")))?;
+        let unfinished = dir.join(UNFINISHED);
+        // One that was left over may have other permissions, or be a link.
+        let _ = fs::remove_file(&unfinished);
+        let file = File::options().write(true).create_new(true).mode(0o600).open(&unfinished)?;
+        let written = self.write_entries(position, file).and_then(|entries| {
+            fs::rename(&unfinished, dir.join(FILE))?;
+            folder.sync_all().map(|()| entries)
+        });
+        written.inspect_err(|_| drop(fs::remove_file(&unfinished)))
     }
-    writer.finish()?.sync_all().map(|()| entries)
+
+    fn write_entries(&self, position: Position, file: File) -> io::Result<usize> {
+        // The wall clock first, so that a pause between the two makes the entries older, never younger.
+        let (taken_unix_ms, taken) = (fenceline_bus::unix_ms(), self.clock.now());
+        let mut writer = Writer::new(file, Header { position, taken_unix_ms }, taken)?;
+        let (mut cursor, mut entries) = (Some(0), 0);
+        while let Some(from) = cursor {
+            let (slice, next) = self.cache.save(from, self.clock.now());
+            slice.iter().try_for_each(|saved| writer.add(saved))?;
+            (cursor, entries) = (next, entries + slice.len());
+        }
+        writer.finish()?.sync_all().map(|()| entries)
+    }
 }

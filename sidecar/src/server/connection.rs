@@ -11,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use fenceline_core::Moment;
 use prometheus::IntCounter;
 use rustix::{
     buffer::spare_capacity,
@@ -23,11 +24,8 @@ use tokio::{
     time::sleep,
 };
 
-use super::{
-    Caller, Later, Piece, Protocol, Step, Then,
-    buffers::{self, BUFFER_BYTES},
-};
-use crate::{cache::Moment, service::Service};
+use super::{Later, Piece, Protocol, Server, Step, Then};
+use crate::memory::buffers::{self, BUFFER_BYTES};
 
 /// A client that neither finishes its request nor reads its replies for this long is disconnected.
 const STALL: Duration = Duration::from_secs(10);
@@ -48,7 +46,7 @@ impl From<io::Error> for Closed {
 struct Connection<P> {
     socket: AsyncFd<UnixStream>,
     protocol: P,
-    service: Arc<Service>,
+    server: Arc<Server>,
     input: Vec<u8>,
     /// Where the next request starts in `input`.
     start: usize,
@@ -61,13 +59,12 @@ struct Connection<P> {
     timed_from: Option<Moment>,
 }
 
-pub async fn run<P: Protocol>(stream: UnixStream, service: Arc<Service>, caller: Caller) {
+pub async fn run<P: Protocol>(stream: UnixStream, protocol: P, server: Arc<Server>) {
     let Ok(socket) = watch(stream, Interest::READABLE) else { return };
-    let protocol = P::new(service.clone(), caller);
     let mut connection = Connection {
         socket,
         protocol,
-        service,
+        server,
         input: Vec::new(),
         start: 0,
         needed: 0,
@@ -108,13 +105,13 @@ impl<P: Protocol> Connection<P> {
             }
             let was_full = self.input.len() == self.input.capacity();
             self.timed_from =
-                (fastrand::u8(..TIMED_ONE_IN) == 0 && self.start < self.input.len()).then(|| self.service.clock.now());
+                (fastrand::u8(..TIMED_ONE_IN) == 0 && self.start < self.input.len()).then(|| self.server.clock.now());
             self.answer().await?;
             if let Some(began) = self.timed_from {
-                self.service.metrics.request_seconds.observe(self.service.clock.now().since(began).as_secs_f64());
+                self.server.metrics.request_seconds.observe(self.server.clock.now().since(began).as_secs_f64());
             }
             if self.ended {
-                self.service.metrics.bad_requests.inc_by(u64::from(!self.input.is_empty()));
+                self.server.metrics.bad_requests.inc_by(u64::from(!self.input.is_empty()));
                 return Err(Closed);
             }
             if was_full {
@@ -163,7 +160,7 @@ impl<P: Protocol> Connection<P> {
 
     async fn await_reply(&mut self, mut reply: Later) -> Result<(), Closed> {
         self.flush().await?;
-        let _busy = Busy::new(self.service.clone());
+        let _busy = Busy::new(self.server.clone());
         if self.protocol.blocks() {
             self.timed_from = None;
             let left = Piece { bytes: Vec::new(), then: Then::Close };
@@ -209,7 +206,7 @@ impl<P: Protocol> Connection<P> {
         self.tidy();
         tokio::select! {
             biased;
-            () = self.service.holdings.hold(self.held_bytes()) => Err(count(&self.service.metrics.disconnects.buffers)),
+            () = self.server.holdings.hold(self.held_bytes()) => Err(count(&self.server.metrics.disconnects.buffers)),
             done = work => Ok(done),
         }
     }
@@ -228,7 +225,7 @@ impl<P: Protocol> Connection<P> {
     }
 
     async fn flush_slowly(&mut self, mut sent: usize) -> Result<(), Closed> {
-        let _busy = Busy::new(self.service.clone());
+        let _busy = Busy::new(self.server.clone());
         let writer = watch(self.socket.get_ref().try_clone()?, Interest::WRITABLE)?;
         while sent < self.output.len() {
             self.wait(Some(&writer)).await?;
@@ -243,11 +240,11 @@ impl<P: Protocol> Connection<P> {
         self.tidy();
         let stalls = writer.is_some() || self.skip > 0 || !self.input.is_empty();
         let (held, pushes) = (self.held_bytes(), self.protocol.pushes().filter(|_| writer.is_none()).cloned());
-        let disconnects = &self.service.metrics.disconnects;
+        let disconnects = &self.server.metrics.disconnects;
         let writable = async { writer?.writable().await.ok().map(|mut ready| ready.clear_ready()) };
         tokio::select! {
             biased;
-            () = self.service.holdings.hold(held), if held > 0 => return Err(count(&disconnects.buffers)),
+            () = self.server.holdings.hold(held), if held > 0 => return Err(count(&disconnects.buffers)),
             Some(()) = writable => {}
             ready = self.socket.readable(), if !self.ended => {
                 let mut ready = ready?;
@@ -304,12 +301,12 @@ fn transmit(socket: &UnixStream, bytes: &[u8]) -> Result<usize, Closed> {
 }
 
 /// Marks a reply that is still owed, which a shutdown waits for.
-struct Busy(Arc<Service>);
+struct Busy(Arc<Server>);
 
 impl Busy {
-    fn new(service: Arc<Service>) -> Busy {
-        service.owed_replies.fetch_add(1, Relaxed);
-        Busy(service)
+    fn new(server: Arc<Server>) -> Busy {
+        server.owed_replies.fetch_add(1, Relaxed);
+        Busy(server)
     }
 }
 

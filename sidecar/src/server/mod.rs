@@ -1,26 +1,27 @@
 //! Serves a protocol on a unix socket. All connections share one thread.
 
-mod buffers;
 mod connection;
 mod later;
+mod socket;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
-pub use buffers::Holdings;
 pub use later::{Later, Piece, Then, in_order};
-use tokio::{net::UnixListener, sync::Notify, task::JoinSet, time};
+pub use socket::SocketDir;
+use tokio::{
+    net::UnixListener,
+    sync::{Notify, Semaphore},
+    task::JoinSet,
+    time,
+};
 
-use crate::service::Service;
-
-/// The process at the other end, as the kernel gives it.
-#[derive(Clone, Copy)]
-pub struct Caller {
-    pub protocol: &'static str,
-    /// Absent if it is in another PID namespace, as another container usually is.
-    pub pid: Option<i32>,
-    pub uid: u32,
-    pub gid: u32,
-}
+use crate::{caller::Caller, clock::Clock, memory::Holdings, metrics::Metrics};
 
 /// What a protocol made of the start of its input.
 pub enum Step {
@@ -37,11 +38,14 @@ pub enum Step {
 }
 
 pub trait Protocol: Send + 'static {
+    /// What its connections have in common.
+    type Commons: Send + Sync + 'static;
+
     const NAME: &str;
     /// What a client is told when there are too many connections.
     const BUSY: &[u8];
 
-    fn new(service: Arc<Service>, caller: Caller) -> Self;
+    fn new(commons: Arc<Self::Commons>, caller: Caller) -> Self;
 
     fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step;
 
@@ -66,31 +70,70 @@ pub trait Protocol: Send + 'static {
     }
 }
 
-/// Accepts for ever. Dropping `connections` closes them.
-pub async fn serve<P: Protocol>(listener: &UnixListener, service: &Arc<Service>, connections: &mut JoinSet<()>) {
-    loop {
-        let accepted = listener.accept().await.and_then(|(stream, _)| {
-            let peer = stream.peer_cred()?;
-            let (pid, uid, gid) = (peer.pid().filter(|&pid| pid > 0), peer.uid(), peer.gid());
-            Ok((stream.into_std()?, Caller { protocol: P::NAME, pid, uid, gid }))
-        });
-        while connections.try_join_next().is_some() {}
-        match (accepted, service.places.clone().try_acquire_owned()) {
-            (Ok((stream, caller)), Ok(place)) => {
-                let service = service.clone();
-                connections.spawn(async move {
-                    connection::run::<P>(stream, service, caller).await;
-                    drop(place);
-                });
-            }
-            (Ok((mut stream, _)), Err(_)) => {
-                service.metrics.disconnects.too_many.inc();
-                // The socket's buffer is empty, so this does not block.
-                let _ = std::io::Write::write(&mut stream, P::BUSY);
-            }
-            (Err(error), _) => {
-                tracing::warn!(%error, "cannot accept a connection");
-                time::sleep(Duration::from_millis(100)).await;
+pub struct Server {
+    /// One for each connection that may be open, on any socket.
+    places: Arc<Semaphore>,
+    max_connections: usize,
+    pub holdings: Arc<Holdings>,
+    owed_replies: AtomicUsize,
+    clock: Clock,
+    metrics: Arc<Metrics>,
+}
+
+impl Server {
+    pub fn new(max_connections: u32, max_buffer_bytes: usize, clock: &Clock, metrics: &Arc<Metrics>) -> Server {
+        Server {
+            places: Arc::new(Semaphore::new(max_connections as usize)),
+            max_connections: max_connections as usize,
+            holdings: Arc::new(Holdings::new(max_buffer_bytes)),
+            owed_replies: AtomicUsize::new(0),
+            clock: clock.clone(),
+            metrics: metrics.clone(),
+        }
+    }
+
+    pub fn connections(&self) -> usize {
+        self.max_connections - self.places.available_permits()
+    }
+
+    /// Waits until no reply is owed.
+    pub async fn drained(&self) {
+        while self.owed_replies.load(Relaxed) > 0 {
+            time::sleep(Duration::from_millis(5)).await;
+        }
+    }
+
+    /// Accepts for ever. Dropping `connections` closes them.
+    pub async fn serve<P: Protocol>(
+        self: &Arc<Self>,
+        listener: &UnixListener,
+        commons: &Arc<P::Commons>,
+        connections: &mut JoinSet<()>,
+    ) {
+        loop {
+            let accepted = listener.accept().await.and_then(|(stream, _)| {
+                let peer = stream.peer_cred()?;
+                let (pid, uid, gid) = (peer.pid().filter(|&pid| pid > 0), peer.uid(), peer.gid());
+                Ok((stream.into_std()?, Caller { protocol: P::NAME, pid, uid, gid }))
+            });
+            while connections.try_join_next().is_some() {}
+            match (accepted, self.places.clone().try_acquire_owned()) {
+                (Ok((stream, caller)), Ok(place)) => {
+                    let (server, commons) = (self.clone(), commons.clone());
+                    connections.spawn(async move {
+                        connection::run(stream, P::new(commons, caller), server).await;
+                        drop(place);
+                    });
+                }
+                (Ok((mut stream, _)), Err(_)) => {
+                    self.metrics.disconnects.too_many.inc();
+                    // The socket's buffer is empty, so this does not block.
+                    let _ = std::io::Write::write(&mut stream, P::BUSY);
+                }
+                (Err(error), _) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    time::sleep(Duration::from_millis(100)).await;
+                }
             }
         }
     }

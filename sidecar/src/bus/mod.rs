@@ -1,0 +1,11 @@
+//! The sidecar's two ends of the bus: `ingest` reads it into the core, and the `outbox` publishes to it.
+
+mod ingest;
+mod lag;
+mod outbox;
+mod rule_reports;
+
+pub use ingest::Ingest;
+pub use lag::{Source, State, sources};
+pub use outbox::{Outbox, Sender, Ticket};
+pub use rule_reports::RuleReports;

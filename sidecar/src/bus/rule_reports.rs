@@ -1,0 +1,31 @@
+//! What the invalidators say of their rules. It is only shown: no read depends on it.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use fenceline_core::Moment;
+use fenceline_schemas::{PublisherId, RuleReport};
+use parking_lot::Mutex;
+
+/// Each invalidator reports every second.
+const LIFE: Duration = Duration::from_secs(3);
+
+/// By source. While replicas differ, the worst report is kept.
+#[derive(Default)]
+pub struct RuleReports(Mutex<BTreeMap<String, (PublisherId, Moment, RuleReport)>>);
+
+impl RuleReports {
+    pub fn hear(&self, publisher: PublisherId, report: RuleReport, now: Moment) {
+        let mut reports = self.0.lock();
+        let is_worse = |own: &RuleReport| (own.blind, own.unverified) > (report.blind, report.unverified);
+        let stands = reports
+            .get(&report.source)
+            .is_some_and(|(other, at, own)| *other != publisher && *at + LIFE > now && is_worse(own));
+        if !stands {
+            reports.insert(report.source.clone(), (publisher, now, report));
+        }
+    }
+
+    pub fn current(&self, now: Moment) -> Vec<RuleReport> {
+        self.0.lock().values().filter(|(_, at, _)| *at + LIFE * 2 > now).map(|(.., report)| report.clone()).collect()
+    }
+}

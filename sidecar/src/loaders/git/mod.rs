@@ -1,0 +1,120 @@
+//! Reads objects and pack indexes from the repositories under a root.
+//!
+//! Every read lists the repository's packs afresh, so it answers for the repository as it is now. An
+//! object counts as absent only if that list was the same before and after the search, since a repack
+//! writes an object's new place before it removes the old one.
+
+mod delta;
+mod file;
+mod layout;
+mod name;
+mod object;
+mod packs;
+mod recheck;
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use fenceline_core::Moment;
+use fenceline_schemas::config;
+use foldhash::{HashMap, HashSet};
+use layout::{Layout, Root};
+pub use name::{Name, is_named_by};
+pub use object::Object;
+use packs::Packs;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use super::{Failure, Loaded, Reason};
+
+const MAX_OPEN_REPOSITORIES: usize = 64;
+/// An open pack keeps its disk space even when it has been deleted.
+const IDLE: Duration = Duration::from_secs(10);
+const MAX_SEARCHES: usize = 8;
+
+pub struct Git {
+    root: Root,
+    pub threads: Arc<Semaphore>,
+    /// The most that one read may take for the bases of its deltas.
+    scratch_bytes: usize,
+    recheck: Duration,
+    /// Repositories whose held objects should be looked up again.
+    due: Mutex<HashSet<PathBuf>>,
+    /// By repository, with their last use.
+    open: Mutex<HashMap<PathBuf, (Moment, Arc<Packs>)>>,
+}
+
+impl Git {
+    pub fn new(settings: &config::Git, scratch_bytes: usize) -> Result<Git> {
+        let cure = || format!("cannot use {} as `git.root`; mount the repositories there", settings.root.display());
+        let root = settings.root.canonicalize().with_context(cure)?;
+        ensure!(root.is_dir(), cure());
+        Ok(Git {
+            root: Root(root),
+            threads: Arc::new(Semaphore::new(settings.threads as usize)),
+            scratch_bytes: scratch_bytes / settings.threads as usize,
+            recheck: settings.recheck,
+            due: Mutex::default(),
+            open: Mutex::default(),
+        })
+    }
+
+    /// `held` is the value, if the cache has it already and needs only to know that the repository does.
+    pub fn read(&self, name: &Name, max_bytes: usize, held: Option<Vec<u8>>, now: Moment) -> Result<Loaded, Failure> {
+        let loaded = self.find(name, now).and_then(|object| {
+            let value = match (object, held) {
+                (None, _) => None,
+                (Some(object), _) if object.length() > max_bytes as u64 => return Ok(Loaded::Large(Arc::new(object))),
+                (Some(_), Some(held)) => {
+                    self.note_recheck(name);
+                    Some(held)
+                }
+                (Some(object), None) => Some(object.to_vec()?),
+            };
+            Ok(Loaded::Value { value, version: None })
+        });
+        loaded.map_err(|error| Failure::new(Reason::Repository, format!("{}: {error}", name.repository.display())))
+    }
+
+    fn find(&self, name: &Name, now: Moment) -> io::Result<Option<Object>> {
+        let mut listed = Layout::list(&self.root, &name.repository)?;
+        for _ in 0..MAX_SEARCHES {
+            let Some(layout) = listed else { return Ok(None) };
+            let packs = self.packs(&name.repository, layout, now)?;
+            let found = packs.find(name)?;
+            if found.is_some() {
+                return Ok(found);
+            }
+            listed = Layout::list(&self.root, &name.repository)?;
+            if listed.as_ref() == Some(&packs.layout) {
+                // What could not be read may have it.
+                return packs.trouble().map_or(Ok(None), |trouble| Err(io::Error::other(trouble)));
+            }
+        }
+        Err(io::Error::other("its packs keep changing; try again"))
+    }
+
+    fn packs(&self, repository: &Path, layout: Layout, now: Moment) -> io::Result<Arc<Packs>> {
+        let known = self.open.lock().get(repository).map(|(_, packs)| packs.clone());
+        let packs = match known.filter(|packs| packs.layout == layout && packs.is_whole()) {
+            Some(packs) => packs,
+            None => Arc::new(Packs::open(self.root.clone(), layout, self.scratch_bytes)?),
+        };
+        let mut open = self.open.lock();
+        open.insert(repository.to_owned(), (now, packs.clone()));
+        if open.len() > MAX_OPEN_REPOSITORIES {
+            let oldest = open.values().map(|&(used, _)| used).min();
+            open.retain(|_, &mut (used, _)| Some(used) != oldest);
+        }
+        Ok(packs)
+    }
+
+    pub fn close_idle(&self, now: Moment) {
+        self.open.lock().retain(|_, &mut (used, _)| now < used + IDLE);
+    }
+}

@@ -1,0 +1,47 @@
+//! Once one object of a repository has had to be looked up again, its others are looked up together. That
+//! takes one listing for all, where each reader would otherwise wait for its own.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use fenceline_bus::Stop;
+use fenceline_core::Cache;
+use foldhash::HashMap;
+
+use super::{Git, Layout, Name, Packs};
+use crate::clock::Clock;
+
+const TICK: Duration = Duration::from_millis(50);
+/// It rests this many times as long as it has worked.
+const REST: u32 = 10;
+
+impl Git {
+    pub fn run_rechecks(&self, cache: &Cache, clock: &Clock, stop: &Stop) {
+        let mut pause = TICK;
+        while stop.pause(pause) {
+            let (due, began) = (std::mem::take(&mut *self.due.lock()), clock.now());
+            let packs_of = |repository: PathBuf| {
+                let layout = Layout::list(&self.root, &repository).ok()??;
+                self.packs(&repository, layout, began).ok().map(|packs| (repository, packs))
+            };
+            let repositories: HashMap<PathBuf, Arc<Packs>> = due.into_iter().filter_map(packs_of).collect();
+            let mut cursor = (!repositories.is_empty()).then_some(0);
+            while let Some(from) = cursor {
+                let mut keys = Vec::new();
+                cursor = cache.due_for_recheck(from, began + self.recheck / 2, |key| keys.push(key.to_vec()));
+                let is_there = |key: &&Vec<u8>| {
+                    Name::parse(key)
+                        .is_ok_and(|name| repositories.get(&name.repository).is_some_and(|packs| packs.has(&name)))
+                };
+                keys.iter().filter(is_there).for_each(|key| cache.renew(key, began + self.recheck, clock.now()));
+            }
+            pause = TICK.max(REST * clock.now().since(began));
+        }
+    }
+
+    pub(super) fn note_recheck(&self, name: &Name) {
+        let mut due = self.due.lock();
+        if due.len() < super::MAX_OPEN_REPOSITORIES {
+            due.insert(name.repository.clone());
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! A namespace's HTTP origin.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Result, anyhow};
+use fenceline_core::{Moment, Namespace, Refusal};
+use fenceline_schemas::{
+    MAX_KEY_BYTES, Version,
+    config::{self, Auth},
+};
+use fenceline_tier::Breaker;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use ureq::{
+    Agent, Body,
+    http::Response,
+    tls::{RootCerts, TlsConfig, TlsProvider},
+};
+
+use super::{Failure, Loaded, Reason, url};
+use crate::clock::Clock;
+
+/// It holds revealed secrets, so it has no `Debug`.
+pub struct Origin {
+    settings: config::Origin,
+    agent: Agent,
+    authorization: Option<String>,
+    prefix_bytes: usize,
+    max_value_bytes: usize,
+    pub timeout: Duration,
+    pub connections: Arc<Semaphore>,
+    pub breaker: Mutex<Breaker>,
+}
+
+impl Origin {
+    pub fn of(namespace: &Namespace) -> Result<Option<Origin>> {
+        let Some(settings) = namespace.origin.clone() else { return Ok(None) };
+        let authorization = settings.auth.as_ref().map(Auth::reveal).transpose();
+        let connections = settings.connections as usize;
+        let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(RootCerts::PlatformVerifier).build();
+        let agent = Agent::config_builder()
+            .timeout_global(Some(settings.timeout))
+            .timeout_connect(Some(settings.connect_timeout))
+            .http_status_as_error(false)
+            .max_redirects(0)
+            .proxy(None)
+            .max_idle_connections(connections)
+            .max_idle_connections_per_host(connections)
+            .input_buffer_size(64 << 10)
+            .output_buffer_size(16 << 10)
+            .user_agent(concat!("fenceline/", env!("CARGO_PKG_VERSION")))
+            .tls_config(tls);
+        Ok(Some(Origin {
+            authorization: authorization.map_err(|why| anyhow!("the credentials for {}: {why}", settings.server))?,
+            agent: agent.build().into(),
+            prefix_bytes: namespace.fixed_start.len(),
+            max_value_bytes: namespace.max_value_bytes,
+            timeout: settings.timeout,
+            connections: Arc::new(Semaphore::new(connections)),
+            breaker: Mutex::default(),
+            settings,
+        }))
+    }
+
+    /// The key's URL, if it may be fetched now.
+    pub fn admit(&self, key: &[u8], now: Moment) -> Result<String, Failure> {
+        if key.len() > MAX_KEY_BYTES {
+            return Err(Failure::new(Reason::BadKey, "the key is over 1 KiB"));
+        }
+        let url = url::render(&self.settings, key, &key[self.prefix_bytes..])?;
+        let open = || format!("{} keeps failing, so it is asked only once a second", self.settings.server);
+        self.breaker
+            .lock()
+            .allows(now.since(Moment::START))
+            .then_some(url)
+            .ok_or_else(|| Failure::new(Reason::BreakerOpen, open()))
+    }
+
+    pub fn fetch(&self, url: &str, clock: &Clock) -> Result<Loaded, Failure> {
+        // A cache between here and the origin would answer from before the lease.
+        let request = self.agent.get(url).header("Cache-Control", "no-cache");
+        let request = self.authorization.iter().fold(request, |request, value| request.header("Authorization", value));
+        let response = request.call().map_err(|error| self.failure(error));
+        let is_overloaded = |response: &Response<Body>| response.status().is_server_error() || response.status() == 429;
+        let answered_well = response.as_ref().is_ok_and(|response| !is_overloaded(response));
+        let loaded = response.and_then(|response| self.receive(response));
+        let broke_off = matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. }));
+        self.breaker.lock().record(answered_well && !broke_off, clock.now().since(Moment::START));
+        loaded
+    }
+
+    fn receive(&self, mut response: Response<Body>) -> Result<Loaded, Failure> {
+        let (server, status) = (&self.settings.server, response.status().as_u16());
+        let mut body = || {
+            let body = response.body_mut().with_config().limit(self.max_value_bytes as u64 + 1);
+            body.read_to_vec().map_err(|error| self.failure(error))
+        };
+        match status {
+            200 => {
+                let value = Some(body()?);
+                Ok(Loaded::Value { value, version: self.version(&response)? })
+            }
+            404 | 410 => {
+                // Read only so that the connection can be used again.
+                let _ = body();
+                Ok(Loaded::Value { value: None, version: None })
+            }
+            300..=399 => Err(Failure::new(
+                Reason::Redirect,
+                format!("{server} answered {status}, and redirects are not followed; give `origin` the final URL"),
+            )),
+            401 | 403 => Err(Failure::new(Reason::Status, format!("{server} answered {status}; check `origin_auth`"))),
+            _ => Err(Failure::new(Reason::Status, format!("{server} answered {status}"))),
+        }
+    }
+
+    fn version(&self, response: &Response<Body>) -> Result<Option<Version>, Failure> {
+        let name = &self.settings.version_header;
+        let Some(header) = response.headers().get(name) else { return Ok(None) };
+        let number = header.to_str().ok().and_then(|text| text.trim_start_matches("W/").trim_matches('"').parse().ok());
+        let bad = || format!("the origin's {name} is not an integer; name another `origin_version_header`");
+        number.map(|number| Some(Version(number))).ok_or_else(|| Failure::new(Reason::BadValue, bad()))
+    }
+
+    fn failure(&self, error: ureq::Error) -> Failure {
+        let server = &self.settings.server;
+        match error {
+            ureq::Error::Timeout(_) => Failure::timeout(&format!("{server} did not answer within its timeouts")),
+            ureq::Error::BodyExceedsLimit(_) => Failure::invalid(Refusal::TooLarge),
+            other => Failure::new(Reason::Unreachable, format!("{server}: {other}")),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! A value that goes from a thread to a connection a chunk at a time.
+
+use std::io::{self, Write};
+
+use tokio::{sync::mpsc, task::spawn_blocking};
+
+use super::{Failure, Reason};
+
+const CHUNK_BYTES: usize = 64 << 10;
+
+pub enum Chunk {
+    More(Vec<u8>),
+    Last(Vec<u8>),
+    Failed(io::Error),
+}
+
+/// It holds the last bytes back until the writer has succeeded, so a reader never gets the whole of a bad value.
+struct Chunker {
+    chunks: mpsc::Sender<Chunk>,
+    held: Vec<u8>,
+}
+
+impl Write for Chunker {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.held.len() >= CHUNK_BYTES && !bytes.is_empty() {
+            let full = Chunk::More(std::mem::take(&mut self.held));
+            self.chunks.blocking_send(full).map_err(|_| io::ErrorKind::BrokenPipe)?;
+        }
+        let taken = bytes.len().min(CHUNK_BYTES);
+        self.held.extend_from_slice(&bytes[..taken]);
+        Ok(taken)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub struct Stream {
+    pub length: u64,
+    first: Option<Chunk>,
+    chunks: mpsc::Receiver<Chunk>,
+}
+
+impl Stream {
+    /// Waits for the first chunk, so that most failures can still be told as such.
+    pub async fn start(
+        length: u64,
+        write: impl FnOnce(&mut dyn Write) -> io::Result<()> + Send + 'static,
+    ) -> Result<Stream, Failure> {
+        let (sender, mut chunks) = mpsc::channel(1);
+        spawn_blocking(move || {
+            let mut chunker = Chunker { chunks: sender, held: Vec::new() };
+            let last = write(&mut chunker).map_or_else(Chunk::Failed, |()| Chunk::Last(chunker.held));
+            let _ = chunker.chunks.blocking_send(last);
+        });
+        match chunks.recv().await {
+            Some(Chunk::Failed(error)) => Err(Failure::new(Reason::Repository, error.to_string())),
+            first @ Some(_) => Ok(Stream { length, first, chunks }),
+            None => Err(Failure::busy("the sidecar is stopping")),
+        }
+    }
+
+    pub async fn next(&mut self) -> Chunk {
+        match self.first.take() {
+            Some(first) => first,
+            None => self.chunks.recv().await.unwrap_or_else(|| Chunk::Failed(io::ErrorKind::BrokenPipe.into())),
+        }
+    }
+}

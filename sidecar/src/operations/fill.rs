@@ -1,0 +1,115 @@
+//! A value on its way in: checked, judged by the core, and offered to the shared tier.
+
+use std::sync::Arc;
+
+use fenceline_core::{Cache, Content, Fill, Filled, Namespace, NotStored, Refusal};
+use fenceline_schemas::{Invalidation, MAX_KEY_BYTES};
+use serde_json::json;
+use tokio::sync::Notify;
+
+use super::Invalidations;
+use crate::{audit::Audit, caller::Caller, clock::Clock, metrics::Metrics, tier::Entries, validation::Validators};
+
+const SIGNALS: usize = 1024;
+
+/// Keys share these by hash. A reader that is woken for another key looks again and goes back to waiting.
+pub struct FillSignals(Vec<Notify>);
+
+impl Default for FillSignals {
+    fn default() -> FillSignals {
+        FillSignals((0..SIGNALS).map(|_| Notify::new()).collect())
+    }
+}
+
+impl FillSignals {
+    pub fn of(&self, hash: u64) -> &Notify {
+        &self.0[hash as usize % SIGNALS]
+    }
+}
+
+pub struct Fills {
+    pub cache: Arc<Cache>,
+    pub clock: Clock,
+    pub validators: Arc<Validators>,
+    pub invalidations: Arc<Invalidations>,
+    pub tier: Option<Arc<Entries>>,
+    pub signals: Arc<FillSignals>,
+    pub audit: Option<Arc<Audit>>,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Fills {
+    /// A client's fill. With `may_write`, a bare one that follows no miss invalidates the other pods.
+    pub fn fill(&self, key: &[u8], mut fill: Fill<'_>, may_write: bool, caller: Caller) -> Result<(), NotStored> {
+        let namespace = self.cache.namespaces.of(key);
+        fill.content = self.checked(key, namespace, fill.content);
+        let filled = self.store(key, namespace, fill);
+        if filled.is_write && may_write {
+            self.invalidations.in_other_pods(Invalidation::Changed { key: key.to_vec(), version: None }, caller);
+        }
+        self.audit(key, &fill, filled.outcome.map_or_else(NotStored::name, |()| "stored"), caller);
+        filled.outcome
+    }
+
+    /// Nothing unless the key is a strong one that this pod may write to the tier. The write is judged at once, and then
+    /// takes a round trip. It is `Ok` only once two copies have it.
+    pub fn write_strong(
+        &self,
+        key: &[u8],
+        fill: Fill<'_>,
+        caller: Caller,
+    ) -> Option<impl Future<Output = Result<(), Refusal>> + use<>> {
+        let namespace = self.cache.namespaces.of(key);
+        let (tier, clocks) = (self.tier.as_ref().filter(|_| namespace.is_strong_here())?, self.clock.both());
+        let admitted = match self.checked(key, namespace, fill.content) {
+            Content::Refused(refusal) => Err(refusal),
+            _ => self.cache.admit_strong(key, namespace, &fill, clocks.now),
+        };
+        self.audit(key, &fill, admitted.map_or_else(Refusal::name, |_| "sent"), caller);
+        let sent = admitted.map(|dated| tier.write_strong(key, namespace, &fill, dated, clocks));
+        let metrics = self.metrics.namespaces[namespace.index].clone();
+        Some(async move {
+            let written = async { sent?.await }.await;
+            written.map_or_else(|refusal| metrics.refused_fills(refusal), |()| &metrics.stored_fills).inc();
+            written
+        })
+    }
+
+    /// A fill that has been checked.
+    pub(super) fn store(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> Filled {
+        let filled = self.cache.fill(key, namespace, fill, self.clock.now());
+        self.signals.of(self.cache.hash(key)).notify_waiters();
+        if let Some(tier) = &self.tier
+            && namespace.is_in_tier(key)
+            && (filled.dated.is_some() || fill.lease.is_some())
+        {
+            tier.offer(key, filled.dated.map(|dated| (&fill, dated)));
+        }
+        let metrics = &self.metrics.namespaces[namespace.index];
+        match filled.outcome {
+            Ok(()) => metrics.stored_fills.inc(),
+            Err(NotStored::Stale(_)) => metrics.stale_fills.inc(),
+            Err(NotStored::Refused(refusal)) => metrics.refused_fills(refusal).inc(),
+        }
+        filled
+    }
+
+    fn checked<'a>(&self, key: &[u8], namespace: &Namespace, content: Content<'a>) -> Content<'a> {
+        match content {
+            // It would vouch for the repository's having the object.
+            _ if namespace.is_in_git(key) => Content::Refused(Refusal::ReadThrough),
+            Content::Value(value) => {
+                self.validators.check(key, namespace, value).map_or_else(Content::Refused, |()| content)
+            }
+            Content::Absent | Content::Refused(_) => content,
+        }
+    }
+
+    fn audit(&self, key: &[u8], fill: &Fill<'_>, outcome: &str, caller: Caller) {
+        if let Some(audit) = self.audit.as_ref().filter(|audit| audit.settings.fills) {
+            let bytes = if let Content::Value(value) = fill.content { Some(value.len()) } else { None };
+            let details = json!({"outcome": outcome, "bytes": bytes, "version": fill.version.map(|version| version.0)});
+            audit.record(caller, "fill", ("key", &key[..key.len().min(MAX_KEY_BYTES)]), details);
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Explicit invalidations: a client's DELETE, or its write of a new value.
+
+use std::{sync::Arc, time::Duration};
+
+use fenceline_core::{Cache, Refusal};
+use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Position};
+use prometheus::IntCounter;
+use serde_json::json;
+use tokio::time;
+
+use crate::{
+    audit::Audit,
+    bus::{Outbox, Ticket},
+    caller::Caller,
+    clock::Clock,
+    tier::Entries,
+};
+
+/// How long an explicit invalidation waits for the bus before it is reported as queued.
+const PUBLISH_WAIT: Duration = Duration::from_secs(1);
+
+pub struct Invalidations {
+    pub cache: Arc<Cache>,
+    pub clock: Clock,
+    pub outbox: Arc<Outbox>,
+    pub tier: Option<Arc<Entries>>,
+    pub audit: Option<Arc<Audit>>,
+    pub count: IntCounter,
+}
+
+impl Invalidations {
+    /// Applies it here, and queues it for the bus.
+    pub fn everywhere(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
+        self.cache.invalidate_now(&invalidation, self.clock.now());
+        self.in_other_pods(invalidation, caller)
+    }
+
+    pub fn in_other_pods(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
+        if invalidation.target().len() > MAX_KEY_BYTES {
+            // No pod can hold such a key.
+            return Ticket::default();
+        }
+        if let Some(audit) = &self.audit {
+            let (action, field) = match invalidation {
+                Invalidation::Prefix { .. } => ("flush", "prefix"),
+                Invalidation::Deleted { .. } => ("invalidate", "key"),
+                Invalidation::Changed { .. } => ("write", "key"),
+            };
+            audit.record(caller, action, (field, invalidation.target()), json!({}));
+        }
+        self.count.inc();
+        let ticket = self.outbox.push(invalidation.clone(), &self.cache.namespaces);
+        self.cache.expect_echo(&invalidation, ticket.0);
+        ticket
+    }
+
+    /// Without a position it is still queued.
+    pub async fn published(&self, ticket: Ticket) -> Option<Position> {
+        time::timeout(PUBLISH_WAIT, self.outbox.published(ticket)).await.ok().flatten()
+    }
+
+    /// For a strong key, beside its invalidation, which reaches the other pods only a little later.
+    pub fn end_strong(&self, key: &[u8]) -> Option<impl Future<Output = Result<(), Refusal>> + use<>> {
+        Some(self.tier.as_ref().filter(|_| self.cache.namespaces.of(key).is_strong_here())?.end_strong(key))
+    }
+}

@@ -1,0 +1,147 @@
+//! Makes the sidecar's parts, from the core up, and hands each what it needs. No part knows this file.
+
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use fenceline_bus::new_publisher_id;
+use fenceline_core::{Cache, Seed, Shares};
+use fenceline_schemas::config::Config;
+use tokio::sync::Notify;
+
+use crate::{
+    audit::Audit,
+    bus::{Ingest, Outbox, RuleReports, Sender},
+    clock::Clock,
+    loaders::Loaders,
+    metrics::Metrics,
+    operations::{FillSignals, Fills, Flights, Invalidations, Reads},
+    protocols::{Backend, Commons},
+    server::Server,
+    snapshots::Snapshots,
+    status::Reporter,
+    tier::Entries,
+    validation::Validators,
+};
+
+/// What a request may have beyond the largest value.
+const REQUEST_OVERHEAD_BYTES: usize = 256 << 10;
+
+/// Those that `run` starts or stops.
+pub struct Parts {
+    pub server: Arc<Server>,
+    pub backend: Arc<Backend>,
+    pub resp: Arc<Commons>,
+    pub ingest: Ingest,
+    pub sender: Sender,
+    pub snapshots: Option<Snapshots>,
+    pub loaders: Arc<Loaders>,
+    pub audit: Option<Arc<Audit>>,
+}
+
+impl Parts {
+    pub fn new(config: &Config) -> Result<Parts> {
+        let mut secret = [0; 16];
+        getrandom::fill(&mut secret).map_err(|error| anyhow!("the system gives no random numbers: {error}"))?;
+        let seed = Seed { publisher: new_publisher_id()?, secret, random: fastrand::u64(..) };
+        let cache = Arc::new(Cache::new(config, Shares::of(config.sidecar.memory_bytes), seed));
+        let (clock, metrics) = (Clock::new(), Arc::new(Metrics::new(&cache, &config.sidecar)));
+        let max_request_bytes = config.sidecar.largest_value_bytes() + REQUEST_OVERHEAD_BYTES;
+        let max_buffer_bytes = max_request_bytes + REQUEST_OVERHEAD_BYTES;
+        let server = Arc::new(Server::new(config.sidecar.max_connections, max_buffer_bytes, &clock, &metrics));
+
+        let loaders = Arc::new(Loaders::new(config, &cache.namespaces)?);
+        let validators = Arc::new(Validators::new(&cache.namespaces)?);
+        let tier = Entries::new(config, &cache, &clock, &validators, &metrics.registry)?.map(Arc::new);
+        let audit = config.audit.as_ref().map(|audit| Audit::new(audit, metrics.lost_audit_lines.clone()));
+        let audit = audit.transpose()?.map(Arc::new);
+        let outbox = Arc::new(Outbox::new(metrics.outbox_overflows.clone()));
+        let (advanced, signals, rules) = <(Arc<Notify>, Arc<FillSignals>, Arc<RuleReports>)>::default();
+
+        let invalidations = Arc::new(Invalidations {
+            cache: cache.clone(),
+            clock: clock.clone(),
+            outbox: outbox.clone(),
+            tier: tier.clone(),
+            audit: audit.clone(),
+            count: metrics.explicit_invalidations.clone(),
+        });
+        let fills = Arc::new(Fills {
+            cache: cache.clone(),
+            clock: clock.clone(),
+            validators: validators.clone(),
+            invalidations: invalidations.clone(),
+            tier: tier.clone(),
+            signals: signals.clone(),
+            audit: audit.clone(),
+            metrics: metrics.clone(),
+        });
+        let flights = Arc::new(Flights {
+            cache: cache.clone(),
+            clock: clock.clone(),
+            loaders: loaders.clone(),
+            validators: validators.clone(),
+            fills: fills.clone(),
+            tier: tier.clone(),
+            metrics: metrics.clone(),
+            under_way: Default::default(),
+        });
+        let reads = Arc::new(Reads {
+            cache: cache.clone(),
+            clock: clock.clone(),
+            flights,
+            tier: tier.clone(),
+            filled: signals,
+            advanced: advanced.clone(),
+            holdings: server.holdings.clone(),
+            metrics: metrics.clone(),
+            fill_wait: config.sidecar.fill_wait,
+        });
+        let redis = tier.as_ref().map(|entries| entries.tier.clone());
+        let status = Arc::new(Reporter {
+            cache: cache.clone(),
+            clock: clock.clone(),
+            metrics: metrics.clone(),
+            freshness: config.freshness.clone(),
+            settings: config.sidecar.clone(),
+            server: server.clone(),
+            outbox: outbox.clone(),
+            tier: redis.clone(),
+            rules: rules.clone(),
+            recent: Default::default(),
+        });
+        let backend = Arc::new(Backend {
+            reads,
+            fills,
+            invalidations,
+            status,
+            cache: cache.clone(),
+            clock: clock.clone(),
+            max_request_bytes,
+            bad_requests: metrics.bad_requests.clone(),
+        });
+        Ok(Parts {
+            resp: Arc::new(Commons::new(backend.clone(), redis)),
+            snapshots: config.snapshot.clone().map(|settings| Snapshots {
+                settings,
+                cache: cache.clone(),
+                clock: clock.clone(),
+                validators,
+                metrics: metrics.clone(),
+                max_clock_skew: config.freshness.max_clock_skew,
+                max_value_bytes: config.sidecar.largest_value_bytes(),
+            }),
+            sender: Sender {
+                outbox,
+                cache: cache.clone(),
+                unlinker: tier.map(|entries| entries.unlinker.clone()),
+                publisher: seed.publisher,
+                jitter_ms: config.freshness.jitter_ms(),
+            },
+            ingest: Ingest { cache, clock, metrics, freshness: config.freshness.clone(), rules, advanced },
+            server,
+            backend,
+            loaders,
+            audit,
+        })
+    }
+}

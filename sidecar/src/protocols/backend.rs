@@ -1,0 +1,23 @@
+use std::sync::Arc;
+
+use fenceline_core::Cache;
+use prometheus::IntCounter;
+
+use crate::{
+    clock::Clock,
+    operations::{Fills, Invalidations, Reads},
+    status::Reporter,
+};
+
+/// What a protocol can ask.
+pub struct Backend {
+    pub reads: Arc<Reads>,
+    pub fills: Arc<Fills>,
+    pub invalidations: Arc<Invalidations>,
+    pub status: Arc<Reporter>,
+    /// For what neither waits nor leaves the pod, such as a key's namespace or its TTL.
+    pub cache: Arc<Cache>,
+    pub clock: Clock,
+    pub max_request_bytes: usize,
+    pub bad_requests: IntCounter,
+}

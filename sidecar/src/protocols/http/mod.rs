@@ -1,0 +1,180 @@
+//! The HTTP API on `http.sock`: `frame` and `request` parse, this module executes, `reply` encodes.
+
+mod bad_request;
+mod frame;
+mod reply;
+mod request;
+
+use std::sync::Arc;
+
+use bad_request::BadRequest;
+use fenceline_core::{Content, Fill, NotStored};
+use fenceline_schemas::{Invalidation, config::Mode};
+use frame::{Body, Head};
+use reply::Reply;
+use request::Command;
+
+use super::Backend;
+use crate::{
+    caller::Caller,
+    operations::{Outcome, Read, Waits},
+    server::{Later, Piece, Protocol, Step, Then},
+};
+
+/// No request but a PUT has a use for a body.
+const MAX_IGNORED_BODY_BYTES: usize = 16 << 10;
+
+pub struct Http {
+    backend: Arc<Backend>,
+    caller: Caller,
+    /// The request under way has had its `100 Continue`.
+    continued: bool,
+    closing: bool,
+}
+
+impl Protocol for Http {
+    type Commons = Backend;
+
+    const NAME: &str = "http";
+    const BUSY: &[u8] = b"HTTP/1.1 429 Too Many Requests\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 74\r\n\r\n\
+        {\"code\":\"BUSY\",\"message\":\"too many connections; raise `max_connections`\"}\n";
+
+    fn new(backend: Arc<Backend>, caller: Caller) -> Http {
+        Http { backend, caller, continued: false, closing: false }
+    }
+
+    fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step {
+        let mut headers = frame::no_headers();
+        let head = match frame::head(input, &mut headers) {
+            Ok(Some(head)) => head,
+            Ok(None) => return Step::Need(0),
+            Err(bad) => return self.refuse(bad, None, out),
+        };
+        let command = match request::parse(&head) {
+            Ok(command) => command,
+            Err(bad) => return self.refuse(bad, Some(&head), out),
+        };
+        let max_bytes = match &command {
+            Command::Put(key, _) => self.backend.cache.namespaces.of(key).max_value_bytes,
+            _ => MAX_IGNORED_BODY_BYTES,
+        };
+        match frame::body(&head, input, max_bytes, self.backend.max_request_bytes) {
+            Ok(Body::Whole(body, length)) => {
+                (self.continued, self.closing) = (false, head.closes);
+                match self.execute(command, &body, Reply::new(out, &head)) {
+                    Some(later) => Step::Later(length, later),
+                    None => Step::Done(length),
+                }
+            }
+            Ok(Body::Need(length)) => {
+                if head.expects_continue && !std::mem::replace(&mut self.continued, true) {
+                    out.extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
+                }
+                Step::Need(length)
+            }
+            Err(bad) => self.refuse(bad, Some(&head), out),
+        }
+    }
+
+    fn is_closing(&self) -> bool {
+        self.closing
+    }
+}
+
+impl Http {
+    /// The connection goes on only if it is certain where the next request starts.
+    fn refuse(&mut self, bad: BadRequest, head: Option<&Head<'_>>, out: &mut Vec<u8>) -> Step {
+        self.backend.bad_requests.inc();
+        let length = head
+            .filter(|head| !head.closes && !head.expects_continue && !head.chunked)
+            .map(|head| head.length.saturating_add(head.content_length));
+        self.closing = length.is_none();
+        Reply { out, closes: self.closing, omits_body: head.is_some_and(|head| head.method == "HEAD") }
+            .bad_request(bad);
+        Step::Done(length.unwrap_or(0))
+    }
+
+    fn execute(&self, command: Command<'_>, body: &[u8], reply: Reply<'_>) -> Option<Later> {
+        let (backend, closes) = (&self.backend, reply.closes);
+        let invalidate = |invalidation| -> Option<Later> {
+            let backend = backend.clone();
+            let end = if let Invalidation::Deleted { key } = &invalidation {
+                backend.invalidations.end_strong(key)
+            } else {
+                None
+            };
+            let ticket = backend.invalidations.everywhere(invalidation, self.caller);
+            Some(Box::pin(async move {
+                if let Some(end) = end
+                    && let Err(refusal) = end.await
+                {
+                    return Reply::collect(closes, |reply| reply.refused(refusal)).0.into();
+                }
+                let position = backend.invalidations.published(ticket).await;
+                Reply::collect(closes, |reply| reply.invalidated(position)).0.into()
+            }))
+        };
+        match command {
+            Command::Get(key, _) | Command::Put(key, _) | Command::DeleteKey(key)
+                if backend.cache.namespaces.of(&key).mode == Mode::Shared =>
+            {
+                reply.bad_request(BadRequest::Malformed(
+                    "this key is in a `shared` namespace; use Redis's commands on resp.sock".to_owned(),
+                ));
+            }
+            Command::Get(key, conditions) => {
+                let read = Read { conditions, waits: Waits::ForFill, began: backend.clock.now() };
+                let pending = match backend.reads.read(&key, read, |outcome| answer_read(backend, outcome, reply)) {
+                    Ok(rest) => return rest,
+                    Err(pending) => pending,
+                };
+                let backend = backend.clone();
+                return Some(Box::pin(async move {
+                    let encode =
+                        |outcome: Outcome<'_>| Reply::collect(closes, |reply| answer_read(&backend, outcome, reply));
+                    let (bytes, rest) = pending.finish(encode).await;
+                    Piece { bytes, then: rest.map_or(Then::End, Then::More) }
+                }));
+            }
+            Command::Put(_, Fill { content: Content::Absent, .. }) if !body.is_empty() => {
+                reply.bad_request(BadRequest::Malformed("Fenceline-Absent takes no body".to_owned()));
+            }
+            Command::Put(key, fill) => {
+                let content = if fill.content == Content::Absent { Content::Absent } else { Content::Value(body) };
+                if let Some(written) = backend.fills.write_strong(&key, Fill { content, ..fill }, self.caller) {
+                    return Some(Box::pin(async move {
+                        let written = written.await;
+                        Reply::collect(closes, |reply| {
+                            if let Err(refusal) = written { reply.refused(refusal) } else { reply.stored() }
+                        })
+                        .0
+                        .into()
+                    }));
+                }
+                match backend.fills.fill(&key, Fill { content, ..fill }, true, self.caller) {
+                    Ok(()) => reply.stored(),
+                    Err(NotStored::Refused(refusal)) => reply.refused(refusal),
+                    Err(NotStored::Stale(lag)) => reply.stale(&backend.cache.gate, lag, None),
+                }
+            }
+            Command::DeleteKey(key) => return invalidate(Invalidation::Deleted { key: key.into() }),
+            Command::DeletePrefix(prefix) => return invalidate(Invalidation::Prefix { prefix: prefix.into() }),
+            Command::Status => reply.json("200 OK", &[], &backend.status.status()),
+            Command::Hot => reply.json("200 OK", &[], &serde_json::json!({"keys": backend.cache.hot_keys()})),
+        }
+        None
+    }
+}
+
+/// Returns the rest of the reply, if there is more.
+#[inline]
+fn answer_read(backend: &Backend, outcome: Outcome<'_>, reply: Reply<'_>) -> Option<Later> {
+    match outcome {
+        Outcome::Found(found) => reply.found(&found),
+        Outcome::Stream(stream) => return Some(reply.stream(stream)),
+        Outcome::Miss(miss) => reply.miss(&miss),
+        Outcome::Stale(stale) => reply.stale(&backend.cache.gate, stale.lag, Some(stale.go.is_ok())),
+        Outcome::Failed(failure) => reply.failed(failure),
+    }
+    None
+}

@@ -1,0 +1,137 @@
+//! From an HTTP request to what it asks for. Nothing here changes the cache.
+
+use std::{borrow::Cow, str::FromStr, time::Duration};
+
+use fenceline_core::{Conditions, Content, Fill, Refusal};
+use fenceline_schemas::{MAX_KEY_BYTES, Position, Version};
+use httparse::Header;
+use percent_encoding::percent_decode_str;
+
+use super::{BadRequest, frame::Head};
+
+pub enum Command<'a> {
+    Get(Cow<'a, [u8]>, Conditions),
+    /// The value is still to be read.
+    Put(Cow<'a, [u8]>, Fill<'static>),
+    DeleteKey(Cow<'a, [u8]>),
+    DeletePrefix(Cow<'a, [u8]>),
+    Status,
+    Hot,
+}
+
+type Headers<'a> = &'a [Header<'a>];
+
+pub fn parse<'a>(head: &Head<'a>) -> Result<Command<'a>, BadRequest> {
+    let (method, headers) = (head.method, head.headers);
+    // A client that takes the socket for a proxy sends the whole URL.
+    let path =
+        head.target.strip_prefix("http://").and_then(|rest| Some(&rest[rest.find('/')?..])).unwrap_or(head.target);
+    if let Some(key) = path.strip_prefix("/v1/keys/") {
+        let key = decode(key)?;
+        return match method {
+            _ if key.is_empty() => Err(BadRequest::Malformed("the key is empty; put it after /v1/keys/".to_owned())),
+            "GET" => conditions(headers).map(|conditions| Command::Get(key, conditions)),
+            "PUT" => fill(headers).map(|fill| Command::Put(key, fill)),
+            "DELETE" => only(headers, &[]).map(|()| Command::DeleteKey(key)),
+            _ => Err(BadRequest::WrongMethod("GET, PUT, DELETE")),
+        };
+    }
+    match (method, path.strip_prefix("/v1/prefixes/"), path) {
+        ("DELETE", Some(prefix), _) => only(headers, &[]).and(decode(prefix)).map(Command::DeletePrefix),
+        (_, Some(_), _) => Err(BadRequest::WrongMethod("DELETE")),
+        ("GET", _, "/v1/status") => Ok(Command::Status),
+        ("GET", _, "/v1/hot") => Ok(Command::Hot),
+        (_, _, "/v1/status" | "/v1/hot") => Err(BadRequest::WrongMethod("GET")),
+        _ => Err(BadRequest::NoSuchRoute),
+    }
+}
+
+fn decode(text: &str) -> Result<Cow<'_, [u8]>, BadRequest> {
+    let is_escape = |rest: &str| rest.get(..2).is_some_and(|hex| hex.bytes().all(|byte| byte.is_ascii_hexdigit()));
+    let key: Cow<'_, [u8]> = if !text.bytes().any(|byte| matches!(byte, b'%' | b'?' | b'#')) {
+        text.as_bytes().into()
+    } else if text.contains(['?', '#']) {
+        // Dropping the query would silently give two keys one entry.
+        return Err(BadRequest::Malformed(
+            "the API takes no query; write a `?` in a key as %3F, and a `#` as %23".to_owned(),
+        ));
+    } else if text.split('%').skip(1).all(is_escape) {
+        percent_decode_str(text).into()
+    } else {
+        return Err(BadRequest::Malformed(
+            "a `%` is not followed by two hex digits; write `%` itself as %25".to_owned(),
+        ));
+    };
+    if key.len() > MAX_KEY_BYTES {
+        let message = format!("the key has {} bytes and the limit is {MAX_KEY_BYTES}; hash its long part", key.len());
+        return Err(BadRequest::TooLarge("414 URI Too Long", message));
+    }
+    Ok(key)
+}
+
+fn conditions(headers: Headers<'_>) -> Result<Conditions, BadRequest> {
+    only(headers, &["Fenceline-Min-Version", "Fenceline-After"])?;
+    Ok(Conditions {
+        min_version: version(headers, "Fenceline-Min-Version")?,
+        after: header(headers, "Fenceline-After", "a Fenceline-Position, unchanged", |text| {
+            Position::from_str(text).ok()
+        })?,
+        tracked: false,
+        native: true,
+        skips_tier: false,
+    })
+}
+
+fn fill(headers: Headers<'_>) -> Result<Fill<'static>, BadRequest> {
+    only(headers, &["Fenceline-Lease", "Fenceline-Version", "Fenceline-TTL", "Fenceline-Absent"])?;
+    let lease = header(headers, "Fenceline-Lease", "a lease", |text| Some(text.parse()))?;
+    let absent = header(headers, "Fenceline-Absent", "true or false", |text| text.parse().ok())? == Some(true);
+    let fill = Fill {
+        content: if absent { Content::Absent } else { Content::Value(&[]) },
+        lease: lease.transpose().map_err(|_: Refusal| BadRequest::ForgedLease)?,
+        version: version(headers, "Fenceline-Version")?,
+        ttl: header(headers, "Fenceline-TTL", "whole seconds, or a time such as 500ms, 30s or 5m, above zero", ttl)?,
+    };
+    fill.check().map(|()| fill).map_err(|why| BadRequest::Malformed(why.to_owned()))
+}
+
+fn ttl(text: &str) -> Option<Duration> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let (_, unit_ms) = [("ms", 1), ("", 1000), ("s", 1000), ("m", 60_000), ("h", 3_600_000)]
+        .into_iter()
+        .find(|(name, _)| *name == unit)?;
+    number
+        .parse::<u64>()
+        .ok()
+        .filter(|&number| number > 0)
+        .map(|number| Duration::from_millis(number.saturating_mul(unit_ms)))
+}
+
+fn version(headers: Headers<'_>, name: &str) -> Result<Option<Version>, BadRequest> {
+    header(headers, name, "a signed 64-bit integer", |text| text.parse().ok().map(Version))
+}
+
+fn header<T>(
+    headers: Headers<'_>,
+    name: &str,
+    expected: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Option<T>, BadRequest> {
+    let mut found = headers.iter().filter(|header| header.name.eq_ignore_ascii_case(name));
+    let Some(header) = found.next() else { return Ok(None) };
+    let parsed = str::from_utf8(header.value).ok().and_then(parse).filter(|_| found.next().is_none());
+    parsed.map(Some).ok_or_else(|| BadRequest::Malformed(format!("{name} must be given once, as {expected}")))
+}
+
+/// A misspelt lease or condition would otherwise turn a safe request into an unsafe one.
+fn only(headers: Headers<'_>, known: &[&str]) -> Result<(), BadRequest> {
+    let is_ours = |name: &str| name.get(..10).is_some_and(|start| start.eq_ignore_ascii_case("fenceline-"));
+    let is_known = |name: &str| known.iter().any(|known| known.eq_ignore_ascii_case(name));
+    match headers.iter().map(|header| header.name).find(|name| is_ours(name) && !is_known(name)) {
+        None => Ok(()),
+        Some(name) if known.is_empty() => Err(BadRequest::Malformed(format!("{name} has no meaning here; remove it"))),
+        Some(name) => {
+            Err(BadRequest::Malformed(format!("{name} has no meaning here; this request takes {}", known.join(", "))))
+        }
+    }
+}

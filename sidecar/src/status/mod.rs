@@ -1,0 +1,126 @@
+//! The sidecar's state as `/v1/status`, the metrics and the log show it.
+
+mod admin;
+mod chart;
+mod page;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
+
+pub use admin::AdminPages;
+use fenceline_core::{Cache, Level};
+use fenceline_schemas::{
+    RuleReport,
+    config::{self, Freshness},
+};
+use fenceline_tier::Tier;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use crate::{
+    bus::{self, Outbox, RuleReports, Source, State},
+    clock::Clock,
+    metrics::Metrics,
+    server::Server,
+};
+
+const UNANNOUNCED_SAMPLES: usize = 8;
+
+#[derive(Serialize)]
+pub struct Status<'a> {
+    /// That of the worst source.
+    pub state: State,
+    pub max_lag_ms: u64,
+    pub sources: Vec<Source<'a>>,
+    /// Of each source on which an invalidator has lately reported.
+    pub rules: Vec<RuleReport>,
+    pub position: Option<String>,
+    pub entries: usize,
+    pub store_bytes: usize,
+    pub max_store_bytes: usize,
+    pub memory_pressure: bool,
+    pub brownout: Level,
+    /// A snapshot's entries are waiting for the bus.
+    pub replaying: bool,
+    /// Each known node, with whether it is in use.
+    pub shared_tier: Option<BTreeMap<String, bool>>,
+    pub window_share: f64,
+    pub connections: usize,
+    pub prefixes: usize,
+    pub queued_invalidations: usize,
+    pub jitter_slot: f64,
+    pub unannounced_keys: Vec<String>,
+}
+
+#[derive(Default)]
+pub struct Recent {
+    /// Each source's lag in ms, once a second and oldest first.
+    lags: Vec<VecDeque<Option<u64>>>,
+    /// The last few keys that changed with no invalidation.
+    unannounced: Vec<String>,
+}
+
+/// It only looks at the other parts.
+pub struct Reporter {
+    pub cache: Arc<Cache>,
+    pub clock: Clock,
+    pub metrics: Arc<Metrics>,
+    pub freshness: Freshness,
+    pub settings: config::Sidecar,
+    pub server: Arc<Server>,
+    pub outbox: Arc<Outbox>,
+    pub tier: Option<Arc<Tier>>,
+    pub rules: Arc<RuleReports>,
+    pub recent: Mutex<Recent>,
+}
+
+impl Reporter {
+    pub fn sources(&self) -> Vec<Source<'_>> {
+        bus::sources(&self.cache.gate, &self.freshness, self.clock.now())
+    }
+
+    /// Once a second.
+    pub fn sample(&self) {
+        let (sources, changed) = (self.sources(), self.cache.unannounced_changes(self.clock.now()));
+        let Recent { lags, unannounced } = &mut *self.recent.lock();
+        lags.resize_with(sources.len(), VecDeque::new);
+        for (lags, source) in lags.iter_mut().zip(sources) {
+            lags.push_back(source.lag_ms);
+            lags.drain(..lags.len().saturating_sub(chart::SECONDS));
+        }
+        for key in changed {
+            self.metrics.namespaces[self.cache.namespaces.of(&key).index].unannounced_changes.inc();
+            let key = String::from_utf8_lossy(&key).into_owned();
+            unannounced.retain(|sample| *sample != key);
+            unannounced.insert(0, key);
+            unannounced.truncate(UNANNOUNCED_SAMPLES);
+        }
+    }
+
+    pub fn status(&self) -> Status<'_> {
+        let sources = self.sources();
+        let sizes = self.cache.sizes();
+        Status {
+            state: sources.iter().map(|source| source.state).max().unwrap_or(State::Stale),
+            max_lag_ms: self.freshness.max_lag.as_millis() as u64,
+            sources,
+            rules: self.rules.current(self.clock.now()),
+            position: self.cache.position().map(|position| position.to_string()),
+            entries: sizes.entries,
+            store_bytes: sizes.bytes,
+            max_store_bytes: sizes.max_bytes,
+            memory_pressure: sizes.under_pressure,
+            brownout: self.cache.brownout(),
+            replaying: self.cache.is_replaying(),
+            shared_tier: self.tier.as_ref().map(|tier| tier.survey().into_iter().collect()),
+            window_share: sizes.window_share,
+            connections: self.server.connections(),
+            prefixes: sizes.prefixes,
+            queued_invalidations: self.outbox.len(),
+            jitter_slot: self.cache.slot(),
+            unannounced_keys: self.recent.lock().unannounced.clone(),
+        }
+    }
+}

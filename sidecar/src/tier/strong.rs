@@ -1,0 +1,49 @@
+//! `strong` keys live in the tier alone, so every pod reads a write as soon as it has been acknowledged.
+
+use std::time::Duration;
+
+use fenceline_core::{Clocks, Conditions, Dated, Fill, Found, Namespace, Refusal};
+
+use super::{Entries, encode};
+
+impl Entries {
+    pub fn write_strong(
+        &self,
+        key: &[u8],
+        namespace: &Namespace,
+        fill: &Fill<'_>,
+        dated: Dated,
+        clocks: Clocks,
+    ) -> impl Future<Output = Result<(), Refusal>> + use<> {
+        let (tier, key, (entry, life)) = (self.tier.clone(), key.to_vec(), encode(fill, dated, clocks));
+        // Redis keeps it for the whole TTL however soon it expires, since its version keeps lower ones out.
+        let life = life.max(namespace.ttl.unwrap_or(Duration::ZERO));
+        async move {
+            let stored = tier.write_strong(&key, &entry, life).await;
+            let stored = stored.inspect_err(|error| tracing::debug!(%error, "a strong write failed"));
+            stored.map_err(|_| Refusal::Unacknowledged)?.then_some(()).ok_or(Refusal::OldVersion)
+        }
+    }
+
+    pub fn end_strong(&self, key: &[u8]) -> impl Future<Output = Result<(), Refusal>> + use<> {
+        let (tier, key) = (self.tier.clone(), key.to_vec());
+        async move { tier.end_strong(&key).await.map_err(|_| Refusal::Unacknowledged) }
+    }
+
+    /// Nothing for a miss.
+    pub async fn read_strong<T>(
+        &self,
+        key: &[u8],
+        conditions: Conditions,
+        encode: impl FnOnce(Found<'_>) -> T,
+    ) -> Option<T> {
+        let namespace = self.cache.namespaces.of(key);
+        let read = self.tier.read_strong(key).await.map_err(|_| "failed").and_then(|bytes| bytes.ok_or("miss"));
+        let entry = read.and_then(|bytes| self.decode(key, namespace, &bytes).map_err(|rejected| rejected.name()));
+        let found = entry.as_ref().map_err(|why| *why).and_then(|entry| {
+            self.cache.serve_strong(key, namespace, entry, self.clock.both()).map_err(|rejected| rejected.name())
+        });
+        self.count_read(found.err().unwrap_or("hit"));
+        found.ok().filter(|found| found.version >= conditions.min_version).map(encode)
+    }
+}
