@@ -1,13 +1,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use fenceline_schemas::{
     config::{Config, Surroundings},
     template::Template,
 };
 
-use crate::inject;
+use crate::{inject, log_format::LogFormat};
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -112,14 +112,6 @@ pub struct Serve {
     /// The form of the log on standard error; FENCELINE_LOG sets its level
     #[arg(long, env = "FENCELINE_LOG_FORMAT", default_value = "auto")]
     pub log_format: LogFormat,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum LogFormat {
-    /// Text on a terminal, JSON elsewhere
-    Auto,
-    Json,
-    Text,
 }
 
 #[derive(Args)]

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, builder::NonEmptyStringValueParser};
 use fenceline_injector::{Injector, Memory, Settings, Webhook};
 
-use crate::{cli::LogFormat, serve};
+use crate::{log_format::LogFormat, serve};
 
 #[derive(Args)]
 pub struct Sidecars {

@@ -3,6 +3,7 @@ mod demo;
 mod git_hook;
 mod inject;
 mod inspect;
+mod log_format;
 mod operate;
 mod serve;
 

@@ -12,7 +12,10 @@ use tokio::{
 };
 use tracing_subscriber::EnvFilter;
 
-use crate::cli::{self, LogFormat, Serve};
+use crate::{
+    cli::{self, Serve},
+    log_format::LogFormat,
+};
 
 pub fn sidecar(args: &Serve) -> Result<()> {
     let config = cli::load(args.config.as_deref())?;

@@ -1,4 +1,4 @@
-use std::{collections::BTreeMap, fmt, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use rdkafka::{
@@ -6,21 +6,9 @@ use rdkafka::{
     consumer::{BaseConsumer, Consumer, ConsumerContext},
 };
 
-use crate::{Described, Topic, describe::describe};
+use crate::{Described, Partition, Topic, describe::describe};
 
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
-
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Partition {
-    pub topic: String,
-    pub index: i32,
-}
-
-impl fmt::Display for Partition {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}[{}]", self.topic, self.index)
-    }
-}
 
 /// Questions to the brokers, asked through a consumer. Each waits two seconds at most, and answers
 /// for every partition or fails.

@@ -4,6 +4,7 @@ mod admin;
 mod clients;
 mod cluster;
 mod describe;
+mod partition;
 mod publisher;
 mod stop;
 mod tail;
@@ -13,8 +14,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use admin::{Admin, TopicSettings};
 pub use clients::{Clients, Logging, check_property};
-pub use cluster::{Cluster, Partition, all_described};
+pub use cluster::{Cluster, all_described};
 pub use describe::{Described, Topic, TopicId};
+pub use partition::Partition;
 pub use publisher::{MAX_BATCH_BYTES, Publisher, batch_cost, is_relayed, new_publisher_id, read_record};
 pub use stop::Stop;
 pub use tail::{Event, Tail};

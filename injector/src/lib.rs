@@ -8,10 +8,12 @@ mod manifests;
 mod patch;
 mod review;
 mod server;
+mod webhook;
 
 pub use annotations::Memory;
 pub use manifests::{Injected, inject};
-pub use server::{Injector, Webhook};
+pub use server::Injector;
+pub use webhook::Webhook;
 
 /// The pod's label that asks for a sidecar, with the value `"true"`.
 const LABEL: &str = "fenceline.io/inject";

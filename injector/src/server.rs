@@ -1,6 +1,6 @@
 //! The webhook: `POST /inject` over TLS.
 
-use std::{convert::Infallible, net::SocketAddr, path::PathBuf, pin::Pin, sync::Arc, time::Duration};
+use std::{convert::Infallible, pin::Pin, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -20,7 +20,7 @@ use tokio::{
 };
 use tokio_openssl::SslStream;
 
-use crate::{Settings, certificate::Certificate, review};
+use crate::{Webhook, certificate::Certificate, review};
 
 /// The API server takes objects of 3 MiB, and a review may hold two.
 const MAX_REVIEW_BYTES: usize = 7 << 20;
@@ -28,17 +28,6 @@ const MAX_CONNECTIONS: u32 = 256;
 /// No webhook is waited for longer.
 const CONNECTION_LIFE: Duration = Duration::from_secs(30);
 const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
-
-pub struct Webhook {
-    pub settings: Settings,
-    pub listen: SocketAddr,
-    pub admin: SocketAddr,
-    pub certificate: PathBuf,
-    pub key: PathBuf,
-    pub own_namespace: Option<String>,
-    /// Those that have the configuration. Empty for all.
-    pub namespaces: Vec<String>,
-}
 
 struct State {
     webhook: Webhook,

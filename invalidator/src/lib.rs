@@ -1,36 +1,31 @@
 //! Turns Debezium changes into invalidations, and proves the watermark.
 //!
-//! `decode`, `rules`, `stream`, `heartbeat`, `checkpoint`, `profile`, `judge` and `proof` are the core and do no I/O.
+//! | Stage | With no I/O | Its I/O |
+//! |---|---|---|
+//! | Learn the set-up | `profile`, `judge` | `probe` |
+//! | From records to invalidations | `decode`, `rules`, `stream` | `consume`, `registry` |
+//! | Prove the watermark | `proof` | `watermark` |
+//! | Publish | | `replica`, `bus` |
+//!
+//! `check` and `explain` are commands that use the same stages.
 
-mod batch;
-mod beater;
+mod bus;
 pub mod check;
-mod checkpoint;
-mod consumer;
+mod consume;
 mod decode;
 pub mod explain;
-mod group;
-mod heartbeat;
 mod http;
 mod judge;
-mod keeper;
-mod metrics;
-mod offset_watch;
-mod offsets;
 mod outage;
-mod plan;
 mod probe;
 mod profile;
 mod proof;
-mod prover;
-mod reader;
 mod registry;
-mod relay;
+mod replica;
 mod rules;
 mod run;
-mod shared;
 mod stream;
-mod widening;
+mod watermark;
 
 pub use run::Invalidator;
 
@@ -38,11 +33,9 @@ pub use run::Invalidator;
 #[doc(hidden)]
 pub mod cores {
     pub use crate::{
-        checkpoint::Checkpoint,
         decode::{Failure, LogPosition, Message, SchemaId, Schemas, Undecodable, WriterSchema},
-        plan::SourcePlan,
-        proof::{Confirmed, End, Proof, Stored},
+        proof::{Confirmed, End, Proof, Stored, checkpoint::Checkpoint},
+        rules::{plan::SourcePlan, widening::Outcome},
         stream::{Seen, Stream},
-        widening::Outcome,
     };
 }

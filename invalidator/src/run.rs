@@ -5,14 +5,19 @@ use fenceline_bus::{Workers, unix_ms};
 use fenceline_schemas::{Cause, config::Config};
 use fenceline_telemetry::Admin;
 
-use crate::{beater, consumer, keeper, offset_watch, offsets::StoredOffsets, prover, relay::Relay, shared::Shared};
+use crate::{
+    bus::{keeper, relay::Relay},
+    consume,
+    replica::Replica,
+    watermark::{beater, offset_watch, prover, stored_offsets::StoredOffsets},
+};
 
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
 
 /// An invalidator that holds its admin port. Binding needs no broker.
 pub struct Invalidator {
-    shared: Arc<Shared>,
-    /// One for each of `Shared::sources`.
+    replica: Arc<Replica>,
+    /// One for each of `Replica::sources`.
     offsets: Vec<StoredOffsets>,
     relays: Vec<Relay>,
     admin: Admin,
@@ -20,49 +25,49 @@ pub struct Invalidator {
 
 impl Invalidator {
     pub async fn bind(config: &Config) -> Result<Invalidator> {
-        let shared = Arc::new(Shared::new(config)?);
-        let offsets = shared
+        let replica = Arc::new(Replica::new(config)?);
+        let offsets = replica
             .sources
             .iter()
-            .map(|source| StoredOffsets::new(&source.base.source, &shared.clients, &config.freshness));
+            .map(|source| StoredOffsets::new(&source.base.source, &replica.clients, &config.freshness));
         let offsets = offsets.collect::<Result<_>>()?;
         let admin = Admin::bind(config.invalidator.admin, "invalidator.admin").await?;
         tracing::info!(admin = %admin.address()?, group = config.invalidator.group, "invalidator listening");
-        Ok(Invalidator { shared, offsets, relays: Relay::all(config)?, admin })
+        Ok(Invalidator { replica, offsets, relays: Relay::all(config)?, admin })
     }
 
     /// Works until `shutdown`, then publishes and commits what it has read, and leaves the group.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let Invalidator { shared, offsets, relays, admin } = self;
-        let mut workers = Workers::new(shared.clone());
+        let Invalidator { replica, offsets, relays, admin } = self;
+        let mut workers = Workers::new(replica.clone());
         workers.spawn("keeper", keeper::run)?;
-        if shared.config.sources.is_empty() {
+        if replica.config.sources.is_empty() {
             tracing::warn!("there is no [[source]]: the watermark proves only that the bus is alive");
-        } else if !shared.sources.is_empty() {
-            workers.spawn("consumer", consumer::run)?;
+        } else if !replica.sources.is_empty() {
+            workers.spawn("consumer", consume::run)?;
         }
         for relay in relays {
-            workers.spawn("relay", move |shared| relay.run(shared))?;
+            workers.spawn("relay", move |replica| relay.run(replica))?;
         }
-        for ((index, source), offsets) in shared.sources.iter().enumerate().zip(offsets) {
-            source.profiler.start(&source.base, &shared.clients, &shared.config.freshness, &shared.stop)?;
-            workers.spawn("prover", move |shared| prover::run(shared, &shared.sources[index]))?;
+        for ((index, source), offsets) in replica.sources.iter().enumerate().zip(offsets) {
+            source.profiler.start(&source.base, &replica.clients, &replica.config.freshness, &replica.stop)?;
+            workers.spawn("prover", move |replica| prover::run(replica, &replica.sources[index]))?;
             // These two hold nothing that must be published, and may hang on a server that does, so nobody waits for them.
-            let own = shared.clone();
+            let own = replica.clone();
             thread::Builder::new()
                 .name("offsets".to_owned())
                 .spawn(move || offset_watch::run(&own, &own.sources[index], offsets))?;
-            let (source, stop) = (source.base.source.clone(), shared.stop.clone());
+            let (source, stop) = (source.base.source.clone(), replica.stop.clone());
             if let Some(url) = source.database_url.filter(|_| source.write_heartbeat) {
                 thread::Builder::new()
                     .name("beater".to_owned())
                     .spawn(move || beater::run(&url, &source.heartbeat_table, &stop))?;
             }
         }
-        shared.tier.iter().for_each(|(tier, _)| tier.watch_replication(&shared.metrics.registry));
-        let (stop, tier) = (shared.stop.clone(), shared.tier.clone());
+        replica.tier.iter().for_each(|(tier, _)| tier.watch_replication(&replica.metrics.registry));
+        let (stop, tier) = (replica.stop.clone(), replica.tier.clone());
         tokio::select! {
-            () = admin.serve(move || render_metrics(&shared)) => {}
+            () = admin.serve(move || render_metrics(&replica)) => {}
             () = shutdown => {}
         }
         stop.request();
@@ -75,9 +80,9 @@ impl Invalidator {
     }
 }
 
-fn render_metrics(shared: &Shared) -> Vec<u8> {
-    let metrics = &shared.metrics;
-    for report in keeper::reports(shared) {
+fn render_metrics(replica: &Replica) -> Vec<u8> {
+    let metrics = &replica.metrics;
+    for report in keeper::reports(replica) {
         let seconds = report.watermark.map_or(0.0, |watermark| watermark.unix_ms as f64 / 1000.0);
         metrics.watermark.with_label_values(&[&report.source]).set(seconds);
         for cause in Cause::ALL {
@@ -87,7 +92,7 @@ fn render_metrics(shared: &Shared) -> Vec<u8> {
                 .set((report.cause == cause).into());
         }
     }
-    for source in &shared.sources {
+    for source in &replica.sources {
         for (stage, ms) in source.proof.lock().stage_lags_ms(unix_ms()) {
             metrics
                 .stage_lag
@@ -95,6 +100,6 @@ fn render_metrics(shared: &Shared) -> Vec<u8> {
                 .set(ms as f64 / 1000.0);
         }
     }
-    shared.tier.iter().for_each(|(tier, _)| drop(tier.survey()));
+    replica.tier.iter().for_each(|(tier, _)| drop(tier.survey()));
     metrics.registry.render()
 }

@@ -5,7 +5,6 @@
 
 mod connect;
 mod database;
-mod faults;
 mod kafka;
 mod pod;
 mod readers;

@@ -14,7 +14,7 @@ use fenceline_sidecar::Sidecar;
 use rdkafka::mocking::MockCluster;
 use tokio::{sync::watch, task::JoinSet};
 
-use crate::{cli::LogFormat, serve};
+use crate::{log_format::LogFormat, serve};
 
 /// Short, so that the story does not wait half a minute.
 const MAX_LAG: Duration = Duration::from_secs(4);

@@ -14,38 +14,12 @@ use prometheus::IntCounter;
 use redis::{Cmd, Value};
 use tokio::time::timeout;
 
-use crate::{Context, Error, Link, health::Health};
+use crate::{Context, Error, Lane, Link, health::Health};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_SPARE_LINKS: usize = 8;
 /// With these a node says that it cannot serve anything.
 const OUT_OF_SERVICE: [&str; 6] = ["LOADING", "CLUSTERDOWN", "MASTERDOWN", "BUSY", "NOAUTH", "NOPERM"];
-
-/// Each has connections of its own.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Lane {
-    /// Of entries. This and the next are behind the breaker, since a miss can stand in for them.
-    Reads,
-    Writes,
-    Commands {
-        resp3: bool,
-    },
-    /// A connection that no one else uses meanwhile, for what blocks it or leaves state on it.
-    Alone {
-        resp3: bool,
-    },
-    Sentinel,
-}
-
-impl Lane {
-    pub(crate) fn is_resp3(self) -> bool {
-        matches!(self, Lane::Commands { resp3: true } | Lane::Alone { resp3: true })
-    }
-
-    fn is_optional(self) -> bool {
-        matches!(self, Lane::Reads | Lane::Writes)
-    }
-}
 
 type Slot = Arc<tokio::sync::Mutex<Option<Link>>>;
 

@@ -4,6 +4,7 @@ mod api;
 mod commands;
 mod explain;
 mod git;
+mod layers;
 mod lifecycle;
 mod limits;
 mod origins;

@@ -17,10 +17,10 @@ pub use report::{CheckedRule, Report};
 pub use crate::judge::{Finding, Status};
 use crate::{
     judge::{Findings, Judged, Tables, judge},
-    plan::SourcePlan,
     probe::{Before, ConnectProbe, DatabaseProbe, Probe, TopicsProbe},
     profile::{Part, Profile},
-    shared::group_settings,
+    replica::group_settings,
+    rules::plan::SourcePlan,
 };
 
 /// `database_url` stands in for that of a source which has none.

@@ -18,15 +18,13 @@ use rdkafka::{
 
 use super::example;
 use crate::{
+    consume::reader::header,
     decode::{Change, Decoder, Failure, Message},
-    heartbeat::Heartbeat,
     judge::{Findings, TIME_AS_VERSION},
-    offsets::StoredOffsets,
-    plan::SourcePlan,
-    proof::Stored,
-    reader::header,
+    proof::{Stored, heartbeat::Heartbeat},
     registry::Registry,
-    rules::Planned,
+    rules::{Planned, plan::SourcePlan},
+    watermark::stored_offsets::StoredOffsets,
 };
 
 const SAMPLES_PER_PARTITION: i64 = 6;

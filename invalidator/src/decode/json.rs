@@ -1,10 +1,8 @@
 //! Kafka Connect's JSON, with and without schemas.
 
-use std::{borrow::Cow, rc::Rc};
+use std::rc::Rc;
 
-use super::{Cell, Row, Undecodable, members, shape::Shape};
-
-type Cells<'a> = Vec<(Cow<'a, str>, Cell<'a>)>;
+use super::{Cell, Row, Undecodable, json_cells::cells, shape::Shape};
 
 /// A schema is most of a record and seldom changes, so the last one is recognised by its bytes.
 #[derive(Default)]
@@ -64,38 +62,6 @@ pub fn unwrap_schema(row: Row<'_>) -> Result<Option<Row<'_>>, Undecodable> {
 
 fn utf8(bytes: &[u8]) -> Result<&str, Undecodable> {
     std::str::from_utf8(bytes).map_err(|_| "the record is not UTF-8 text".into())
-}
-
-pub fn cells(text: &str) -> Result<Cells<'_>, Undecodable> {
-    let mut cells = Vec::with_capacity(8);
-    let split = members::split(text, |name, value| {
-        cells.push((string(name)?, cell(value)?));
-        Some(())
-    });
-    split.map(|()| cells).ok_or_else(|| "the record is not a JSON object".into())
-}
-
-#[inline]
-fn string(raw: &str) -> Option<Cow<'_, str>> {
-    let inner = raw.strip_prefix('"')?.strip_suffix('"')?;
-    // No early exit, so that the compiler can use vectors.
-    let is_plain = !inner.bytes().fold(false, |special, byte| special | (byte == b'\\') | (byte == b'"'));
-    if is_plain { Some(inner.into()) } else { serde_json::from_str::<String>(raw).ok().map(Cow::Owned) }
-}
-
-/// From the text of one JSON value.
-#[inline]
-pub fn cell(raw: &str) -> Option<Cell<'_>> {
-    Some(match raw.as_bytes() {
-        [b'"', ..] => Cell::Text(string(raw)?),
-        [b'{', .., b'}'] => Cell::Object(raw.into()),
-        [b'[', .., b']'] => Cell::Other,
-        b"null" => Cell::Null,
-        b"true" => Cell::Bool(true),
-        b"false" => Cell::Bool(false),
-        [b'-' | b'0'..=b'9', ..] => raw.parse().map_or(Cell::Number(raw.into()), Cell::Int),
-        _ => return None,
-    })
 }
 
 /// A string's contents, or the JSON of any other value.

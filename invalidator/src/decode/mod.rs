@@ -5,9 +5,11 @@
 
 mod avro;
 mod avro_schema;
+mod cell;
 mod envelope;
 mod framing;
 mod json;
+mod json_cells;
 mod members;
 mod mongo;
 mod origin;
@@ -17,13 +19,14 @@ mod shape;
 use std::rc::Rc;
 
 pub use avro_schema::WriterSchema;
+pub use cell::Cell;
 pub use envelope::{Change, Op};
 use fenceline_schemas::config::Format;
 pub use framing::SchemaId;
 use framing::{Framing, Side};
 pub use json::text_of;
 pub use origin::{Dialect, LogPosition, Origin, TableName};
-pub use row::{Cell, Row};
+pub use row::Row;
 pub use shape::{Field, same};
 
 /// Looks up a header. Kafka's client parses them only when asked.

@@ -4,10 +4,10 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::{Cell, Row, Undecodable, json};
+use super::{Cell, Row, Undecodable, json_cells};
 
 pub fn document(text: &str) -> Result<Row<'static>, Undecodable> {
-    let cells = json::cells(text)?.into_iter().map(|(name, cell)| (name.into_owned().into(), plain(cell)));
+    let cells = json_cells::cells(text)?.into_iter().map(|(name, cell)| (name.into_owned().into(), plain(cell)));
     Ok(Row { cells: cells.collect(), ..Row::default() })
 }
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use fenceline_schemas::config::{ColumnType, TimeUnit};
 use serde_json::Value;
 
-use super::Cell;
+use super::{Cell, json_cells};
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Shape {
@@ -56,7 +56,7 @@ pub fn scale(parameters: &Value) -> Option<i32> {
 
 pub fn default_cell(default: &Value) -> Option<Cell<'static>> {
     let text = (!default.is_null()).then(|| default.to_string())?;
-    super::json::cell(&text).map(Cell::into_owned)
+    json_cells::cell(&text).map(Cell::into_owned)
 }
 
 /// From Connect's name for the encoding, and the logical type's name if there is one.

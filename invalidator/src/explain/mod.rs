@@ -17,11 +17,10 @@ use serde::Serialize;
 use crate::{
     decode::{Decoder, Message, Op, Schemas, TableName},
     judge::judge,
-    plan::SourcePlan,
     profile,
     registry::{Registry, SchemaFile},
+    rules::{plan::SourcePlan, widening::Outcome},
     stream::{Seen, Stream},
-    widening::Outcome,
 };
 
 #[derive(Default)]

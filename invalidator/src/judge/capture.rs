@@ -5,12 +5,11 @@ use fenceline_schemas::config::{Rule, Target, Write};
 use super::{Findings, Pipe, Status, tables::Family};
 use crate::{
     decode::TableName,
-    plan::SourcePlan,
     profile::{
         Catalog,
         catalog::{Engine, Publication, Table, TableKind},
     },
-    rules::Planned,
+    rules::{Planned, plan::SourcePlan},
 };
 
 const WRITES: [(Write, &str, &str); 3] =

@@ -29,9 +29,8 @@ pub use tables::{Tables, named as named_tables, wanted_tables};
 pub use topics::check_durability;
 
 use crate::{
-    plan::SourcePlan,
     profile::{Catalog, Profile, catalog::Table},
-    rules::Planned,
+    rules::{Planned, plan::SourcePlan},
 };
 
 pub struct Judged {

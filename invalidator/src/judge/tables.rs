@@ -7,12 +7,11 @@ use wildmatch::WildMatch;
 
 use super::Pipe;
 use crate::{
-    plan::SourcePlan,
     profile::{
         Catalog,
         catalog::{Table, TableKind},
     },
-    rules::Planned,
+    rules::{Planned, plan::SourcePlan},
 };
 
 /// A rule may spell a table as its topic does.

@@ -11,11 +11,11 @@ use fenceline_schemas::config::{Freshness, Secret};
 use super::{Before, Look, Probe, Session, mysql::MySql, postgres::Postgres};
 use crate::{
     judge::{named_tables, wanted_tables},
-    plan::SourcePlan,
     profile::{
         Catalog, Trouble,
         catalog::{Engine, Table},
     },
+    rules::plan::SourcePlan,
 };
 
 /// Picks the tables to be read in full, from a catalog that has only their names, kinds and parents.

@@ -14,8 +14,8 @@ use parking_lot::{Condvar, Mutex};
 
 use super::{Before, ConnectProbe, DatabaseProbe, Probe, TopicsProbe, watch::Watch};
 use crate::{
-    plan::SourcePlan,
     profile::{Catalog, Connector, Profile, Topics, Trouble},
+    rules::plan::SourcePlan,
 };
 
 /// The pause of a replica that reads no heartbeats. It looks sooner if another one's checkpoints differ from its own.

@@ -8,8 +8,8 @@ use rdkafka::consumer::BaseConsumer;
 
 use super::{Before, Look, Probe};
 use crate::{
-    plan::SourcePlan,
     profile::{TopicFacts, Topics, Trouble},
+    rules::plan::SourcePlan,
 };
 
 pub struct TopicsProbe {

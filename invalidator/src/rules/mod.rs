@@ -2,10 +2,12 @@
 //! that cannot be trusted is unknown, which widens the key to the text before it.
 
 mod decoding;
+pub mod plan;
 mod planned;
 mod print;
 mod reach;
 mod render;
+pub mod widening;
 
 use std::sync::Arc;
 
@@ -22,7 +24,7 @@ use serde_json::value::RawValue;
 
 use crate::{
     decode::{Cell, Change, Op, Row},
-    widening::{Outcome, Widening},
+    rules::widening::{Outcome, Widening},
 };
 
 /// A rule, and what one partition has shown about it.

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     decode::{Change, Dialect, Row, TableName},
-    widening::{Outcome, Widening},
+    rules::widening::{Outcome, Widening},
 };
 
 pub struct Planned {

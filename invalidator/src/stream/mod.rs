@@ -7,10 +7,13 @@ use std::sync::Arc;
 
 use crate::{
     decode::{Change, Decoder, Failure, LogPosition, Message, Op, Schemas, TableName, Undecodable},
-    heartbeat::Heartbeat,
-    plan::SourcePlan,
-    rules::{ActiveRule, Placeholder, Planned, widen},
-    widening::{Outcome, Widening},
+    proof::heartbeat::Heartbeat,
+    rules::{
+        ActiveRule, Placeholder, Planned,
+        plan::SourcePlan,
+        widen,
+        widening::{Outcome, Widening},
+    },
 };
 
 /// What a record was, apart from its invalidations.

@@ -6,14 +6,16 @@ use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Record};
 use foldhash::HashSet;
 
 use crate::{
-    plan::SourcePlan,
-    shared::Shared,
-    widening::{Outcome, Widening},
+    replica::Replica,
+    rules::{
+        plan::SourcePlan,
+        widening::{Outcome, Widening},
+    },
 };
 
 /// Invalidations that the bus has not acknowledged. No offset may be committed while there are any.
 pub struct Batch<'a> {
-    shared: &'a Shared,
+    replica: &'a Replica,
     record: Record,
     bytes: usize,
     /// The prefixes since the last key. Repeating one of them would add nothing.
@@ -23,8 +25,8 @@ pub struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    pub fn new(shared: &'a Shared) -> Batch<'a> {
-        Batch { shared, record: Record::default(), bytes: 0, trailing: HashSet::default(), split: Vec::new() }
+    pub fn new(replica: &'a Replica) -> Batch<'a> {
+        Batch { replica, record: Record::default(), bytes: 0, trailing: HashSet::default(), split: Vec::new() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -75,7 +77,7 @@ impl<'a> Batch<'a> {
 
     fn send(&mut self) -> Result<()> {
         if !self.record.invalidations.is_empty() {
-            self.shared.publish_surely(&mut self.record, false)?;
+            self.replica.publish_surely(&mut self.record, false)?;
             self.record.invalidations.clear();
             self.trailing.clear();
             self.bytes = 0;
@@ -84,7 +86,7 @@ impl<'a> Batch<'a> {
     }
 
     fn note_widening(&self, plan: &SourcePlan, invalidation: &Invalidation, cause: Widening, detail: &str) {
-        let counter = self.shared.metrics.sources[plan.index].widenings(cause);
+        let counter = self.replica.metrics.sources[plan.index].widenings(cause);
         counter.inc();
         let (source, count) = (&plan.source.name, counter.get());
         // These can come with every record or every second, and a prefix cut at a column may hold row data.

@@ -5,6 +5,8 @@
 //! But a partition that cannot be started only waits, since it must not cost another source its own.
 #![expect(clippy::disallowed_methods, reason = "an I/O loop")]
 
+pub mod reader;
+
 use std::{
     collections::BTreeMap,
     sync::Arc,
@@ -22,16 +24,16 @@ use rdkafka::{
 };
 
 use crate::{
-    batch::Batch,
-    checkpoint::Checkpoint,
-    group::{Member, Rebalance},
+    consume::reader::{Reader, Sink},
     outage::Outage,
-    plan::SourcePlan,
-    proof::Proof,
-    reader::{Reader, Sink},
+    proof::{Proof, checkpoint::Checkpoint},
     registry::Registry,
-    shared::Shared,
-    widening::Widening,
+    replica::{
+        Replica,
+        batch::Batch,
+        group::{Member, Rebalance},
+    },
+    rules::{plan::SourcePlan, widening::Widening},
 };
 
 const IDLE_POLL: Duration = Duration::from_millis(100);
@@ -47,10 +49,10 @@ const SCHEMA_PATIENCE: Duration = Duration::from_millis(250);
 const SCHEMA_RETRY: Duration = Duration::from_millis(500);
 const LEAVE_DEADLINE: Duration = Duration::from_secs(2);
 
-pub fn run(shared: &Shared) {
-    while shared.stop.pause(IDLE_POLL) {
-        let ended = Member::join(&shared.clients, &shared.config.invalidator.group).and_then(|consumer| {
-            let mut session = Session::new(shared, &consumer);
+pub fn run(replica: &Replica) {
+    while replica.stop.pause(IDLE_POLL) {
+        let ended = Member::join(&replica.clients, &replica.config.invalidator.group).and_then(|consumer| {
+            let mut session = Session::new(replica, &consumer);
             let ended = session.run();
             session.release();
             Member::leave(&consumer);
@@ -64,9 +66,9 @@ pub fn run(shared: &Shared) {
 }
 
 struct Session<'a> {
-    shared: &'a Shared,
+    replica: &'a Replica,
     consumer: &'a BaseConsumer<Member>,
-    /// This and the next are by the order of `Shared::sources`.
+    /// This and the next are by the order of `Replica::sources`.
     topics: Vec<Arc<BTreeMap<String, Topic>>>,
     plans: Vec<Option<Arc<SourcePlan>>>,
     subscribed: Vec<String>,
@@ -85,21 +87,21 @@ struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    fn new(shared: &'a Shared, consumer: &'a BaseConsumer<Member>) -> Session<'a> {
-        let registries = shared.registries.iter().map(|api| Registry::new(api.clone(), SCHEMA_PATIENCE)).collect();
+    fn new(replica: &'a Replica, consumer: &'a BaseConsumer<Member>) -> Session<'a> {
+        let registries = replica.registries.iter().map(|api| Registry::new(api.clone(), SCHEMA_PATIENCE)).collect();
         let now = Instant::now();
         Session {
-            shared,
+            replica,
             consumer,
-            topics: shared.sources.iter().map(|_| Arc::default()).collect(),
-            plans: shared.sources.iter().map(|_| None).collect(),
+            topics: replica.sources.iter().map(|_| Arc::default()).collect(),
+            plans: replica.sources.iter().map(|_| None).collect(),
             subscribed: Vec::new(),
             waiting: Vec::new(),
             start_at: now,
             start_outage: Outage::new("some partitions cannot be started"),
             read_outage: Outage::new("the consumer reports an error"),
             readers: HashMap::default(),
-            sink: Sink { shared, registries, batch: Batch::new(shared), outcomes: Vec::new() },
+            sink: Sink { replica, registries, batch: Batch::new(replica), outcomes: Vec::new() },
             registry_outage: Outage::new("partitions are held for want of a schema"),
             retried_at: now,
             published_at: now,
@@ -109,8 +111,8 @@ impl<'a> Session<'a> {
     }
 
     fn run(&mut self) -> Result<()> {
-        let linger = self.shared.config.invalidator.linger;
-        while !self.shared.stop.is_requested() {
+        let linger = self.replica.config.invalidator.linger;
+        while !self.replica.stop.is_requested() {
             self.follow_topics()?;
             self.follow_plans()?;
             let due_in = linger.saturating_sub(self.published_at.elapsed());
@@ -152,7 +154,7 @@ impl<'a> Session<'a> {
     }
 
     fn follow_topics(&mut self) -> Result<()> {
-        let listed: Vec<_> = self.shared.sources.iter().map(|source| source.topics.lock().clone()).collect();
+        let listed: Vec<_> = self.replica.sources.iter().map(|source| source.topics.lock().clone()).collect();
         if listed.iter().zip(&self.topics).all(|(listed, known)| Arc::ptr_eq(listed, known)) {
             return Ok(());
         }
@@ -172,7 +174,7 @@ impl<'a> Session<'a> {
 
     /// Records that were read since the change were decoded as if there were none. The widening covers them too.
     fn follow_plans(&mut self) -> Result<()> {
-        for (source, known) in self.shared.sources.iter().zip(&mut self.plans) {
+        for (source, known) in self.replica.sources.iter().zip(&mut self.plans) {
             let is_new = |plan: &Arc<SourcePlan>| known.as_ref().is_none_or(|known| !Arc::ptr_eq(known, plan));
             let Some(plan) = source.plan.lock().clone().filter(is_new) else { continue };
             let readers = self.readers.values_mut().flat_map(HashMap::values_mut);
@@ -259,7 +261,7 @@ impl<'a> Session<'a> {
     /// Makes readers for the waiting partitions that can have one, a source at a time. Returns whether any could.
     fn start_waiting(&mut self) -> Result<bool> {
         let (started_at, waited, mut outcome) = (Instant::now(), self.waiting.len(), Ok(()));
-        for source in &self.shared.sources {
+        for source in &self.replica.sources {
             let own = self.waiting.iter().filter(|partition| source.base.reads(&partition.topic));
             let own: Vec<_> = own.filter(|partition| self.plans_of(&partition.topic).is_some()).cloned().collect();
             let starts = look_up(&Cluster(self.consumer), own, &mut outcome).unwrap_or_else(|error| {
@@ -281,7 +283,7 @@ impl<'a> Session<'a> {
 
     /// Those of the sources that read the topic, once each has one.
     fn plans_of(&self, topic: &str) -> Option<Vec<Arc<SourcePlan>>> {
-        let readers = self.shared.sources.iter().zip(&self.plans).filter(|(source, _)| source.base.reads(topic));
+        let readers = self.replica.sources.iter().zip(&self.plans).filter(|(source, _)| source.base.reads(topic));
         readers.map(|(_, plan)| plan.clone()).collect()
     }
 
@@ -297,7 +299,7 @@ impl<'a> Session<'a> {
         self.consumer.assign(&assignment)?;
         // A partition that was held stays paused across a rebalance. One that still is pauses again with its next record.
         self.consumer.resume(&assignment)?;
-        self.shared.metrics.partitions.set(assignment.count() as i64);
+        self.replica.metrics.partitions.set(assignment.count() as i64);
         if assignment.count() > 0 || self.waiting.is_empty() {
             tracing::info!(partitions = assignment.count(), waiting = self.waiting.len(), "assigned");
         }
@@ -308,8 +310,8 @@ impl<'a> Session<'a> {
     fn release(&mut self) {
         self.readers.clear();
         self.waiting.clear();
-        self.shared.metrics.partitions.set(0);
-        for source in &self.shared.sources {
+        self.replica.metrics.partitions.set(0);
+        for source in &self.replica.sources {
             *source.proof.lock() = Proof::default();
         }
     }
@@ -340,7 +342,7 @@ impl<'a> Session<'a> {
                 let checkpoint = reader.checkpoint();
                 let is_found = || {
                     let partition = Partition { topic: topic.clone(), index };
-                    self.shared
+                    self.replica
                         .sources
                         .iter()
                         .any(|source| source.committed.lock().get(&partition) == Some(&checkpoint))
@@ -354,7 +356,7 @@ impl<'a> Session<'a> {
             }
         }
         if commits.count() > 0 {
-            self.shared.metrics.commits.inc_by(commits.count() as u64);
+            self.replica.metrics.commits.inc_by(commits.count() as u64);
             self.consumer.commit(&commits, CommitMode::Async)?;
         }
         Ok(())

@@ -1,11 +1,7 @@
 //! What goes wrong. Each stays within the guarantee's stated assumptions.
 
-use crate::{
-    MAX_LAG, MAX_SKEW, Ms,
-    kafka::PLACES,
-    pod::Pod,
-    world::{PODS, REPLICAS, World},
-};
+use super::{PODS, REPLICAS, World};
+use crate::{MAX_LAG, MAX_SKEW, Ms, kafka::PLACES, pod::Pod};
 
 pub const LONGEST: Ms = 2 * MAX_LAG;
 

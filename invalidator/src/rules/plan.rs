@@ -10,8 +10,8 @@ use fenceline_schemas::{
 };
 use sha2::{Digest, Sha256};
 
-use crate::{
-    rules::{Planned, Spaces, widen},
+use crate::rules::{
+    Planned, Spaces, widen,
     widening::{Outcome, Widening},
 };
 

@@ -14,12 +14,18 @@
 //! Each step takes only what the step before it returned. Several heartbeats are under way at once,
 //! and proving one proves all before it.
 
+pub mod checkpoint;
+pub mod heartbeat;
+
 use std::collections::{BTreeMap, VecDeque};
 
 use fenceline_bus::{Partition, TopicId};
 use fenceline_schemas::{Cause, Stage, Watermark};
 
-use crate::{checkpoint::Checkpoint, decode::LogPosition, heartbeat::Heartbeat};
+use crate::{
+    decode::LogPosition,
+    proof::{checkpoint::Checkpoint, heartbeat::Heartbeat},
+};
 
 /// Past this the oldest is dropped, which only delays the watermark.
 const MAX_UNCONFIRMED: usize = 4096;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     decode::{Change, LogPosition, Message, Op, Undecodable},
-    widening::Widening,
+    rules::widening::Widening,
 };
 
 /// Debezium names each start of its task in this header.

@@ -1,15 +1,17 @@
 //! One run: a minute of faults, and then a calm in which everything must recover.
 
+mod faults;
+
 use fastrand::Rng;
 use fenceline_core::Shares;
 use fenceline_invalidator::cores::SourcePlan;
 use fenceline_schemas::config::{Config, Surroundings};
 
+use self::faults::FAULTS;
 use crate::{
     Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, SETTLE, TICK,
     connect::Connect,
     database::{Database, KEYS, Key},
-    faults::{self, FAULTS},
     kafka::{Kafka, Place},
     pod::Pod,
     readers::Readers,

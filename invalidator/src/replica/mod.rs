@@ -1,4 +1,8 @@
-//! What the invalidator's threads have in common.
+//! One running invalidator: what its threads have in common, and how they publish.
+
+pub mod batch;
+pub mod group;
+pub mod metrics;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -10,14 +14,12 @@ use parking_lot::{Condvar, Mutex};
 use rdkafka::consumer::BaseConsumer;
 
 use crate::{
-    checkpoint::Checkpoint,
-    heartbeat::Heartbeat,
-    metrics::Metrics,
     outage::Outage,
-    plan::SourcePlan,
     probe::Profiler,
-    proof::Proof,
+    proof::{Proof, checkpoint::Checkpoint, heartbeat::Heartbeat},
     registry::{Api, Registry},
+    replica::metrics::Metrics,
+    rules::plan::SourcePlan,
 };
 
 const PUBLISH_RETRY: Duration = Duration::from_millis(100);
@@ -86,7 +88,7 @@ impl SourceState {
     }
 }
 
-pub struct Shared {
+pub struct Replica {
     pub config: Config,
     pub clients: Clients,
     pub sources: Vec<SourceState>,
@@ -104,11 +106,11 @@ pub struct Shared {
     publisher: Publisher,
 }
 
-impl Shared {
-    pub fn new(config: &Config) -> Result<Shared> {
+impl Replica {
+    pub fn new(config: &Config) -> Result<Replica> {
         let clients = Clients::new(&config.kafka)?;
         let metrics = Metrics::new(config.sources.iter().map(|source| source.name.as_str()));
-        Ok(Shared {
+        Ok(Replica {
             tier: Tier::start(config, &metrics.registry)?
                 .map(|tier| (tier.clone(), Unlinker::new(tier, config, MAX_UNLINK_BYTES))),
             sources: SourcePlan::own(config).into_iter().map(|plan| SourceState::new(plan, config)).collect(),

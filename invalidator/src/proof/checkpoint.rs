@@ -6,7 +6,7 @@
 use fenceline_bus::TopicId;
 use serde::{Deserialize, Serialize};
 
-use crate::{heartbeat::Heartbeat, widening::Widening};
+use crate::{proof::heartbeat::Heartbeat, rules::widening::Widening};
 
 const FORMAT: u32 = 1;
 
@@ -79,7 +79,7 @@ mod tests {
 
     #[test]
     fn golden_metadata_of_format_1_opens_whole_and_is_what_we_write() {
-        let golden = include_str!("../golden/checkpoint.v1.json").trim_end();
+        let golden = include_str!("../../golden/checkpoint.v1.json").trim_end();
         let heartbeat = Heartbeat {
             committed_ms: 1_797_729_049_539,
             position: Some(LogPosition(0, 26_973_504)),
@@ -91,7 +91,7 @@ mod tests {
         assert_eq!(checkpoint.metadata(), golden);
         assert_eq!(Checkpoint::from_commit(9, ""), None);
 
-        let golden = include_str!("../golden/checkpoint.v1.marks.json").trim_end();
+        let golden = include_str!("../../golden/checkpoint.v1.marks.json").trim_end();
         let marked = Checkpoint { marks: vec!["0123456789ab".into()], ..checkpoint };
         assert_eq!((Checkpoint::from_commit(9, golden), marked.metadata()), (Some(marked), golden.to_owned()));
     }

@@ -20,13 +20,16 @@ use rdkafka::{
 };
 
 use crate::{
-    checkpoint::Checkpoint,
-    group::{Member, Rebalance},
-    heartbeat::Heartbeat,
     outage::Outage,
-    plan::SourcePlan,
-    shared::Shared,
-    widening::{Outcome, Widening},
+    proof::{checkpoint::Checkpoint, heartbeat::Heartbeat},
+    replica::{
+        Replica,
+        group::{Member, Rebalance},
+    },
+    rules::{
+        plan::SourcePlan,
+        widening::{Outcome, Widening},
+    },
 };
 
 const POLL: Duration = Duration::from_millis(100);
@@ -63,18 +66,18 @@ impl Relay {
         Ok(relays)
     }
 
-    pub fn run(&self, shared: &Shared) {
+    pub fn run(&self, replica: &Replica) {
         let mut outage = Outage::new("cannot relay");
-        while shared.stop.pause(POLL) {
-            let Some(bus) = shared.bus() else { continue };
+        while replica.stop.pause(POLL) {
+            let Some(bus) = replica.bus() else { continue };
             // Two regions that relay one bus must never share offsets, whatever their settings.
             let group =
-                format!("{}.relay.{:016x}.{}", shared.config.invalidator.group, bus.0, self.plans[0].source.name);
+                format!("{}.relay.{:016x}.{}", replica.config.invalidator.group, bus.0, self.plans[0].source.name);
             let ended = Member::join(&self.clients, &group).and_then(|consumer| {
                 let now = Instant::now();
                 let mut session = Session {
                     relay: self,
-                    shared,
+                    replica,
                     consumer: &consumer,
                     bus,
                     at: None,
@@ -95,7 +98,7 @@ impl Relay {
 
 struct Session<'a> {
     relay: &'a Relay,
-    shared: &'a Shared,
+    replica: &'a Replica,
     consumer: &'a BaseConsumer<Member>,
     /// Ours.
     bus: BusId,
@@ -112,8 +115,8 @@ struct Session<'a> {
 impl Session<'_> {
     fn run(&mut self, outage: &mut Outage) -> Result<()> {
         self.consumer.subscribe(&[self.relay.clients.bus()])?;
-        while !self.shared.stop.is_requested() {
-            ensure!(self.shared.bus() == Some(self.bus), "our bus is a new one");
+        while !self.replica.stop.is_requested() {
+            ensure!(self.replica.bus() == Some(self.bus), "our bus is a new one");
             self.read_burst()?;
             self.publish()?;
             match self.consumer.context().take_rebalance() {
@@ -191,7 +194,7 @@ impl Session<'_> {
             );
         }
         for plan in &self.relay.plans {
-            self.shared.metrics.sources[plan.index].records.inc();
+            self.replica.metrics.sources[plan.index].records.inc();
         }
         let is_ours = |source: &str| self.relay.plans.iter().any(|plan| plan.source.name == source);
         self.record.reports.extend(record.reports.into_iter().filter(|report| is_ours(&report.source)));
@@ -213,7 +216,7 @@ impl Session<'_> {
             for parts in outcomes.iter().map(Outcome::published).chain(everything.as_ref().map(std::slice::from_ref)) {
                 if !self.widened.iter().any(|known| known == parts) {
                     tracing::info!(source = plan.source.name, cause = cause.name(), detail, "widening");
-                    self.shared.metrics.sources[plan.index].widenings(cause).inc();
+                    self.replica.metrics.sources[plan.index].widenings(cause).inc();
                     self.record.invalidations.extend_from_slice(parts);
                     self.widened.push(parts.to_vec());
                 }
@@ -224,7 +227,7 @@ impl Session<'_> {
     fn publish(&mut self) -> Result<()> {
         self.widened.clear();
         if self.record != Record::default() {
-            self.shared.publish_surely(&mut std::mem::take(&mut self.record), true)?;
+            self.replica.publish_surely(&mut std::mem::take(&mut self.record), true)?;
         }
         Ok(())
     }

@@ -7,15 +7,16 @@ use fenceline_bus::{TopicId, unix_ms};
 use rdkafka::message::{Headers, Message as Record, OwnedMessage};
 
 use crate::{
-    batch::Batch,
-    checkpoint::Checkpoint,
     decode::Message,
-    plan::SourcePlan,
+    proof::checkpoint::Checkpoint,
     registry::Registry,
-    rules::widen,
-    shared::Shared,
+    replica::{Replica, batch::Batch},
+    rules::{
+        plan::SourcePlan,
+        widen,
+        widening::{Outcome, Widening},
+    },
     stream::{Seen, Stream},
-    widening::{Outcome, Widening},
 };
 
 /// Kafka's client hides a transaction's marker, so its offset looks like that of a record which compaction removed.
@@ -24,7 +25,7 @@ const MARKER_MS: i64 = 2000;
 
 /// What the readers of one session share.
 pub struct Sink<'a> {
-    pub shared: &'a Shared,
+    pub replica: &'a Replica,
     /// By `SourcePlan::index`.
     pub registries: Vec<Registry>,
     pub batch: Batch<'a>,
@@ -80,7 +81,7 @@ impl Reader {
             }
             sink.batch.add(plan, &mut sink.outcomes)?;
             let heartbeat = checkpoint.heartbeat.clone().filter(|_| plan.source.heartbeat_topic == name);
-            heartbeat.iter().for_each(|beat| sink.shared.saw(plan, beat.clone(), false));
+            heartbeat.iter().for_each(|beat| sink.replica.saw(plan, beat.clone(), false));
             streams.push(Stream::new(plan.clone(), name, heartbeat));
         }
         let mut reader = Reader {
@@ -147,11 +148,11 @@ impl Reader {
         let message = Message { key: record.key(), value: record.payload(), headers: &headers };
         for stream in &mut self.streams {
             if stream.carries_heartbeats {
-                stream.witness = sink.shared.source(&stream.plan).witness.lock().clone();
+                stream.witness = sink.replica.source(&stream.plan).witness.lock().clone();
             }
             let seen = stream.take(message, &mut sink.registries[stream.plan.index], &mut sink.outcomes);
             sink.batch.add(&stream.plan, &mut sink.outcomes)?;
-            let metrics = &sink.shared.metrics.sources[stream.plan.index];
+            let metrics = &sink.replica.metrics.sources[stream.plan.index];
             match seen {
                 Seen::NotYet(why) => {
                     metrics.registry_waits.inc();
@@ -161,7 +162,7 @@ impl Reader {
                 Seen::OtherTable => metrics.other_tables.inc(),
                 Seen::Heartbeat { beat, after_break } => {
                     metrics.heartbeats.inc();
-                    sink.shared.saw(&stream.plan, beat, after_break);
+                    sink.replica.saw(&stream.plan, beat, after_break);
                 }
                 Seen::Undecodable(why) => {
                     metrics.undecodable.inc();

@@ -23,16 +23,17 @@ use fenceline_bus::{Partition, Topic, all_described, unix_ms};
 use fenceline_schemas::{Cause, RuleState, Watermark};
 
 use crate::{
-    batch::Batch,
-    checkpoint::Checkpoint,
     judge::{Judged, judge},
     outage::Outage,
-    plan::{Marks, SourcePlan},
     profile::Profile,
-    proof::{Confirmed, End},
-    rules::{Planned, widen},
-    shared::{Shared, SourceState},
-    widening::{Outcome, Widening},
+    proof::{Confirmed, End, checkpoint::Checkpoint},
+    replica::{Replica, SourceState, batch::Batch},
+    rules::{
+        Planned,
+        plan::{Marks, SourcePlan},
+        widen,
+        widening::{Outcome, Widening},
+    },
 };
 
 const ROUND: Duration = Duration::from_millis(100);
@@ -47,7 +48,7 @@ const LEAST_STEP_MS: u64 = 100;
 type Checkpoints = BTreeMap<Partition, Checkpoint>;
 
 struct Prover<'a> {
-    shared: &'a Shared,
+    replica: &'a Replica,
     source: &'a SourceState,
     plan: Arc<SourcePlan>,
     /// Of the profile that `plan` was made from. Absent before the first.
@@ -61,9 +62,9 @@ struct Prover<'a> {
     differing_since: Option<Instant>,
 }
 
-pub fn run(shared: &Shared, source: &SourceState) {
+pub fn run(replica: &Replica, source: &SourceState) {
     let mut prover = Prover {
-        shared,
+        replica,
         source,
         plan: source.base.clone(),
         revision: None,
@@ -74,8 +75,8 @@ pub fn run(shared: &Shared, source: &SourceState) {
         differing_since: None,
     };
     let mut outage = Outage::new("cannot read the CDC offsets");
-    while shared.stop.pause(ROUND) {
-        if shared.bus().is_some() && prover.follow_profile() {
+    while replica.stop.pause(ROUND) {
+        if replica.bus().is_some() && prover.follow_profile() {
             let proved = prover.prove();
             outage.note(&proved);
             let mut proof = source.proof.lock();
@@ -93,7 +94,7 @@ impl Prover<'_> {
         let Some(reading) = self.source.profiler.read(self.revision) else { return false };
         if let Some(profile) = reading.profile {
             let Judged { plan, expected_topics, .. } =
-                judge(&self.source.base, &profile, &self.shared.config.freshness);
+                judge(&self.source.base, &profile, &self.replica.config.freshness);
             self.tell(&plan, &profile);
             self.source.profiler.expect_topics(expected_topics);
             let own_topic =
@@ -125,7 +126,7 @@ impl Prover<'_> {
             ("database", &profile.database.lost),
         ];
         for (part, lost) in parts {
-            let gauge = self.shared.metrics.profile_lost.with_label_values(&[source, part]);
+            let gauge = self.replica.metrics.profile_lost.with_label_values(&[source, part]);
             if let Some(trouble) = lost.as_ref().filter(|_| gauge.get() == 0.0) {
                 tracing::warn!(
                     source,
@@ -137,7 +138,7 @@ impl Prover<'_> {
             }
             gauge.set(lost.is_some().into());
         }
-        self.shared.metrics.show_rules(plan);
+        self.replica.metrics.show_rules(plan);
     }
 
     fn prove(&mut self) -> Result<()> {
@@ -178,8 +179,8 @@ impl Prover<'_> {
         self.publish(outcomes)?;
         if next.is_some() {
             *self.source.watermark.lock() = next;
-            *self.shared.proved.0.lock() = true;
-            self.shared.proved.1.notify_one();
+            *self.replica.proved.0.lock() = true;
+            self.replica.proved.1.notify_one();
         }
         Ok(())
     }
@@ -192,11 +193,11 @@ impl Prover<'_> {
     }
 
     fn aim(&mut self, confirmed: Confirmed) -> Result<()> {
-        let topics = all_described(self.plan.topics(&self.shared.cluster())?)?;
+        let topics = all_described(self.plan.topics(&self.replica.cluster())?)?;
         self.cover_deleted(&topics)?;
         let partitions = topics.iter().flat_map(|(name, topic)| topic.partitions(name));
         let partitions: Vec<_> = partitions.collect();
-        let offsets = self.shared.cluster().end_offsets(&partitions)?;
+        let offsets = self.replica.cluster().end_offsets(&partitions)?;
         let ends = partitions.into_iter().zip(offsets).map(|(partition, offset)| {
             let topic = topics[&partition.topic].id;
             (partition, End { topic, offset })
@@ -216,7 +217,7 @@ impl Prover<'_> {
     }
 
     fn publish(&self, mut outcomes: Vec<Outcome>) -> Result<()> {
-        let mut batch = Batch::new(self.shared);
+        let mut batch = Batch::new(self.replica);
         batch.add(&self.plan, &mut outcomes)?;
         batch.publish()
     }
@@ -230,7 +231,7 @@ impl Prover<'_> {
         };
         let topics = if is_proving { &self.topics } else { &listed };
         let partitions: Vec<_> = topics.iter().flat_map(|(name, topic)| topic.partitions(name)).collect();
-        let committed = self.shared.cluster().committed(&partitions)?;
+        let committed = self.replica.cluster().committed(&partitions)?;
         let checkpoints = partitions.into_iter().zip(committed).filter_map(|(partition, committed)| {
             let (offset, metadata) = committed?;
             Some((partition, Checkpoint::from_commit(offset, &metadata)?))

@@ -13,7 +13,7 @@ use rdkafka::{
     types::RDKafkaRespErr,
 };
 
-use crate::shared::group_settings;
+use crate::replica::group_settings;
 
 pub enum Rebalance {
     /// Must be answered with `assign`.

@@ -8,9 +8,9 @@ use fenceline_bus::unix_ms;
 use fenceline_schemas::Cause;
 
 use crate::{
-    offsets::StoredOffsets,
     outage::Outage,
-    shared::{Shared, SourceState},
+    replica::{Replica, SourceState},
+    watermark::stored_offsets::StoredOffsets,
 };
 
 const ROUND: Duration = Duration::from_millis(100);
@@ -20,12 +20,12 @@ const REQUEST_PAUSE: Duration = Duration::from_millis(250);
 const DIAGNOSIS: Duration = Duration::from_millis(500);
 const OWN_TOPIC_RETRY: Duration = Duration::from_secs(60);
 
-pub fn run(shared: &Shared, source: &SourceState, mut offsets: StoredOffsets) {
+pub fn run(replica: &Replica, source: &SourceState, mut offsets: StoredOffsets) {
     let mut outage = Outage::new("cannot read Connect's stored offset");
     let mut own_outage =
         Outage::new("cannot follow the connector's own offsets topic, which Connect then replays for each request");
     let (mut pause, mut asked_at, mut own_topic_at) = (ROUND, Instant::now(), Instant::now());
-    while shared.stop.pause(std::mem::replace(&mut pause, ROUND)) {
+    while replica.stop.pause(std::mem::replace(&mut pause, ROUND)) {
         let is_needed = {
             let proof = source.proof.lock();
             let is_in_doubt = matches!(proof.cause(unix_ms()), Cause::NoHeartbeat | Cause::ConnectUnreachable);
@@ -46,7 +46,7 @@ pub fn run(shared: &Shared, source: &SourceState, mut offsets: StoredOffsets) {
                 }
                 let stored = offsets.read();
                 if offsets.asks_connect() {
-                    pause = (asked_at.elapsed() * 2).min(shared.config.freshness.max_lag / 10).max(REQUEST_PAUSE);
+                    pause = (asked_at.elapsed() * 2).min(replica.config.freshness.max_lag / 10).max(REQUEST_PAUSE);
                 }
                 stored
             }

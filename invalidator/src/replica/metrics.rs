@@ -2,7 +2,7 @@ use fenceline_schemas::RuleState;
 use fenceline_telemetry::Registry;
 use prometheus::{GaugeVec, Histogram, IntCounter, IntGauge};
 
-use crate::{plan::SourcePlan, widening::Widening};
+use crate::rules::{plan::SourcePlan, widening::Widening};
 
 pub struct SourceMetrics {
     pub records: IntCounter,

@@ -1,0 +1,4 @@
+//! The threads that look after the bus: the `keeper` makes it and reports on it, and a `relay` copies another onto it.
+
+pub mod keeper;
+pub mod relay;
