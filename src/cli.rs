@@ -7,7 +7,7 @@ use fenceline_schemas::{
     template::Template,
 };
 
-use crate::{inject, log_format::LogFormat};
+use crate::{inject, runtime::LogFormat};
 
 #[derive(Parser)]
 #[command(version, about)]

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, builder::NonEmptyStringValueParser};
 use fenceline_injector::{Injector, Memory, Settings, Webhook};
 
-use crate::{log_format::LogFormat, serve};
+use crate::runtime::{self, LogFormat};
 
 #[derive(Args)]
 pub struct Sidecars {
@@ -76,8 +76,8 @@ pub fn serve(
         own_namespace,
         namespaces,
     };
-    serve::prepare(log_format, "info")?.block_on(async {
-        let shutdown = serve::shutdown()?;
+    runtime::prepare(log_format, "info")?.block_on(async {
+        let shutdown = runtime::shutdown()?;
         Injector::bind(webhook).await?.run(shutdown).await;
         Ok(())
     })

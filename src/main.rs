@@ -3,8 +3,8 @@ mod demo;
 mod git_hook;
 mod inject;
 mod inspect;
-mod log_format;
 mod operate;
+mod runtime;
 mod serve;
 
 use std::{

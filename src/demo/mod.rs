@@ -14,13 +14,13 @@ use fenceline_sidecar::Sidecar;
 use rdkafka::mocking::MockCluster;
 use tokio::{sync::watch, task::JoinSet};
 
-use crate::{log_format::LogFormat, serve};
+use crate::runtime::{self, LogFormat};
 
 /// Short, so that the story does not wait half a minute.
 const MAX_LAG: Duration = Duration::from_secs(4);
 
 pub fn run(stay: bool) -> Result<()> {
-    let runtime = serve::prepare(LogFormat::Text, "off")?;
+    let runtime = runtime::prepare(LogFormat::Text, "off")?;
     let broker = MockCluster::new(1)?;
     for topic in ["fenceline.bus", database::BRANCH_TOPIC, database::HEARTBEAT_TOPIC] {
         broker.create_topic(topic, 1, 1)?;
@@ -31,7 +31,7 @@ pub fn run(stay: bool) -> Result<()> {
     let database = Arc::new(Database::new(&pods[0])?);
 
     runtime.block_on(async {
-        let interrupted = serve::shutdown()?;
+        let interrupted = runtime::shutdown()?;
         let running = watch::Sender::new(());
         let stopping = || {
             let mut running = running.subscribe();
