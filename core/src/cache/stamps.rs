@@ -118,8 +118,7 @@ impl Cache {
         Ok(Found { value, version, staleness, expires: now + Duration::from_nanos(1), now, refresh: None })
     }
 
-    /// Judges a strong write as a fill, and stores nothing. One that only its version speaks for, soon after a
-    /// break, lives for `settle`.
+    /// Judges a strong write as any other fill, and stores nothing.
     pub fn admit_strong(
         &self,
         key: &[u8],
@@ -138,10 +137,7 @@ impl Cache {
         } else if lease.is_some_and(|lease| now >= lease + windows.fill) {
             return Err(Refusal::ExpiredLease);
         }
-        let limit = match judge(fences.of(key, hash, now), lease, fill.version, windows, now) {
-            Err(Refusal::Invalidated) if lease.is_none() => now + windows.settle,
-            verdict => verdict?,
-        };
+        let limit = judge(fences.of(key, hash, now), lease, fill.version, windows, now)?;
         // It has been judged against all that came up to now, so its stamp may say so.
         let position =
             fences.history.as_ref().and_then(|history| history.position_at(now)).ok_or(Refusal::Unacknowledged)?;

@@ -139,3 +139,18 @@ fn strong_entry_is_served_only_behind_an_open_gate_and_until_it_is_invalidated()
     cut_off.apply(Record::default());
     assert_eq!(serve(&cut_off), Err(Rejected::Unproved));
 }
+
+#[test]
+fn strong_write_with_only_a_version_is_refused_after_its_rows_delete_as_a_fenced_one_is() {
+    let [mut writer, _] = pods();
+    let write = |pod: &Rig, lease| {
+        let fill = Fill { version: Some(Version(1)), lease, ..of("deleted row") };
+        pod.cache.admit_strong(b"strong:1", pod.cache.namespaces.of(b"strong:1"), &fill, pod.now()).map(drop)
+    };
+    [deleted("strong:1"), deleted(KEY)].into_iter().for_each(|invalidation| _ = writer.invalidate(invalidation));
+    writer.pass(6000);
+    assert_eq!([write(&writer, None), writer.fill(KEY, "deleted row", None, Some(1))], [Err(Refusal::Invalidated); 2]);
+    assert_eq!(write(&writer, Some(writer.own_lease("strong:1"))), Ok(()));
+    writer.pass(writer.cache.memory().as_millis() as u64);
+    assert_eq!(write(&writer, None), Ok(()));
+}
