@@ -37,13 +37,13 @@ impl Cache {
         entry.expires = saved.expires.min(saved.read_at + ceiling.unwrap_or(Duration::MAX));
         let is_rechecked = entry.flags.contains(Flags::RECHECKED);
         entry.flags.set(Flags::RENEWABLE, saved.renewable && !is_rechecked);
-        entry.flags |= Flags::UNDATED;
         let fits = key.len() <= MAX_KEY_BYTES && value.len() <= namespace.max_value_bytes;
         if !fits || matches!(namespace.mode, Mode::Strong | Mode::Shared) || (entry.expires <= now && !is_rechecked) {
             return false;
         }
         let (value, compression) = pack(value, namespace.compression);
         (entry.stored, entry.compression) = (self.ledger.lock().fences.next_moment(now), compression);
+        entry.set_restored(saved.read_at);
         self.withheld.raise(entry.stored);
         let new = NewEntry { key, version: saved.version, value: &value, entry };
         self.store.lock().insert(new, self.hash(key), now).is_ok()

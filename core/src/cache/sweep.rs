@@ -19,6 +19,7 @@ impl Cache {
         let mut store = self.store.lock();
         let applied = self.prefixes.latest();
         Store::sweep(&mut store, now);
+        Store::compact(&mut store);
         drop(store);
         self.prefixes.forget(applied, now.back(self.memory));
     }
@@ -65,7 +66,7 @@ impl Cache {
     }
 
     /// Visits about `count` places from `cursor`, and returns the next cursor, or zero at the end. A
-    /// key that is there all the while and is not filled again is visited once.
+    /// key that is there all the while and is not filled again is visited at least once.
     pub fn scan(&self, cursor: Id, count: Id, now: Moment, visit: impl FnMut(&[u8])) -> Id {
         self.store.lock().scan(cursor, count, now, visit).unwrap_or(0)
     }

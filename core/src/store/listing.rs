@@ -10,10 +10,12 @@ const SAVED_ENTRIES: Id = 256;
 const SAVED_BYTES: usize = 128 << 10;
 
 impl Store {
-    /// Up to `count` ids from `cursor` on, and the cursor after them unless they are the last. The first cursor is zero.
+    /// Up to `count` ids from `cursor` down, and the cursor after them unless they are the last. The first cursor is zero.
+    /// An entry only ever moves to a lower id, so this way none is missed, and one may come twice.
     pub(super) fn slice(&self, cursor: Id, count: Id) -> (Range<Id>, Option<Id>) {
-        let end = cursor.saturating_add(count).min(self.table.id_limit());
-        (cursor..end, (end < self.table.id_limit()).then_some(end))
+        let end = if cursor == 0 { self.table.id_limit() } else { cursor.min(self.table.id_limit()) };
+        let start = end.saturating_sub(count);
+        (start..end, (start > 0).then_some(start))
     }
 
     /// Visits the keys that a reader would find.

@@ -7,8 +7,10 @@ use super::{Id, Life, Store};
 use crate::time::Moment;
 
 const SLICE: Id = 512;
-/// The percentages of `memory` from which entries are evicted, and from which fills are refused.
+/// The percentages of `memory` from which entries are evicted, at which pinned ones stop, and from which fills are refused.
+/// What is on its way to clients can take an eighth more at any moment.
 const EVICT_PERCENT: usize = 85;
+const PINNED_PERCENT: usize = 87;
 const REFUSE_PERCENT: usize = 95;
 
 pub struct Sizes {
@@ -47,6 +49,15 @@ impl Store {
         }
     }
 
+    /// Gives back the nodes of entries that are gone. It must not run beside a sweep, since it changes ids.
+    pub fn compact(store: &mut MutexGuard<'_, Store>) {
+        if store.table.is_sparse() {
+            while store.table.compact(SLICE as usize) {
+                MutexGuard::bump(store);
+            }
+        }
+    }
+
     fn sweep_one(&mut self, id: Id, now: Moment) {
         let (entry, life) = (self.table.entry(id), self.life_of(id, now));
         if life == Life::Gone || (self.under_pressure && now.since(entry.stored) > entry.expires.since(now)) {
@@ -58,7 +69,8 @@ impl Store {
 
     pub fn fit(store: &mut MutexGuard<'_, Store>, memory: Memory) {
         let others = memory.resident.saturating_sub(store.table.bytes()).max(memory.reserve);
-        let [soft, hard] = [EVICT_PERCENT, REFUSE_PERCENT].map(|percent| memory.bound / 100 * percent);
+        let [soft, hard, refused] =
+            [EVICT_PERCENT, PINNED_PERCENT, REFUSE_PERCENT].map(|percent| memory.bound / 100 * percent);
         (store.table.soft_limit, store.table.hard_limit) = (soft.saturating_sub(others), hard.saturating_sub(others));
         for count in 1.. {
             let Store { table, watchers, .. } = &mut **store;
@@ -71,7 +83,7 @@ impl Store {
         }
         // Pinned entries stop just short of the hard limit.
         let is_full = store.table.bytes() > store.table.hard_limit.saturating_sub(memory.bound / 200);
-        store.under_pressure = memory.resident >= hard || is_full;
+        store.under_pressure = memory.resident >= refused || is_full;
     }
 
     pub fn sizes(&self) -> Sizes {

@@ -156,3 +156,28 @@ fn hot_key_is_listed_pinned_and_released_only_well_below_the_line() {
     };
     assert_eq!([1400, 4000, 1400, 500].map(pinned_at), [false, true, true, false]);
 }
+
+#[test]
+fn scan_and_snapshot_miss_no_entry_that_a_sweep_moves_meanwhile() {
+    let mut rig = Rig::with_shares(LONG_TTL, |shares| shares.store = 8 << 20);
+    let key = |n: u32| format!("{}:{n}", if n.is_multiple_of(7) { "ref" } else { "brief" });
+    (0..7000).for_each(|n| _ = rig.offer(&key(n), of("v")));
+    rig.invalidate(prefix("brief:"));
+    let mut scanned = std::collections::BTreeSet::new();
+    let cursor = rig.cache.scan(0, 3000, rig.now(), |key| _ = scanned.insert(key.to_vec()));
+    let (mut saved, mut next) = rig.cache.save(0, rig.now());
+    rig.cache.sweep(rig.now());
+    assert_eq!(
+        rig.cache.scan(cursor, 1000, rig.now(), |key| _ = scanned.insert(key.to_vec())),
+        0,
+        "no node stays free"
+    );
+    while let Some(cursor) = next {
+        let more;
+        (more, next) = rig.cache.save(cursor, rig.now());
+        saved.extend(more);
+    }
+    assert_eq!(scanned.len(), 1000);
+    assert_eq!(scanned, saved.into_iter().map(|saved| saved.key).collect());
+    assert!((0..7000).step_by(7).all(|n| rig.held(&key(n)).is_some()));
+}

@@ -69,3 +69,19 @@ fn restored_entry_keeps_to_its_namespaces_present_terms() {
     assert_eq!(save(&rig).iter().map(|saved| &saved.key[..]).collect::<Vec<_>>(), [&b"ref:kept"[..], b"obj:r/1"]);
     assert_eq!((rig.read("obj:r/1"), rig.cache.unchecked(b"obj:r/1", rig.now())), (Read::Load, Some(b"old".into())));
 }
+
+#[test]
+fn entry_keeps_its_age_through_any_number_of_restarts() {
+    let mut rig = Rig::new(LONG_TTL);
+    rig.cache(KEY, "old", None);
+    for _ in 0..3 {
+        rig.pass(20_000);
+        rig = restart(&rig, LONG_TTL);
+        rig.cache.end_replay();
+        rig.cache.expire_at(KEY.as_bytes(), Moment::FOREVER, rig.now());
+    }
+    let age = rig.now().since(save(&rig)[0].read_at);
+    assert!((60_000..60_010).contains(&age.as_millis()), "{age:?}");
+    let held_under = |ttl| restart(&rig, &LONG_TTL.replace("1h", ttl)).held(KEY).is_some();
+    assert_eq!([held_under("61s"), held_under("59s")], [true, false]);
+}

@@ -1,9 +1,8 @@
 //! The entries, within a budget of bytes.
 //!
-//! An entry is a 44-byte `Node`, a record with its bytes, and 8 bytes in the index. The index is an
-//! `scc` map because that resizes a few buckets at a time, where a plain table would stop every
-//! read for as long as it takes to move a million entries.
+//! An entry is a 44-byte `Node`, a record with its bytes, and 8 bytes in the index.
 
+mod index;
 mod mapped;
 mod node;
 mod pool;
@@ -12,12 +11,11 @@ mod sketch;
 #[cfg(test)]
 mod tests;
 
-use std::hash::{BuildHasherDefault, Hash, Hasher};
-
 use fenceline_schemas::{Version, config::Policy};
+use index::Index;
 use mapped::{Mapped, prefetch};
 pub use node::{Entry, Flags, Id, LoadTime};
-use node::{NONE, Node, Region};
+use node::{List, Node, Region};
 use pool::Pool;
 use records::Records;
 use smallvec::SmallVec;
@@ -26,6 +24,9 @@ use crate::hash::KeyHasher;
 
 /// An eviction passes over at most this many hot keys, so that it ends even if all are hot.
 const MAX_SPARED: usize = 64;
+const MIN_SPARE_NODES: usize = 1024;
+/// An entry over this part of the whole is large.
+const LARGE_PARTS: usize = 100;
 /// Past these the processor streams a value in by itself.
 const PREFETCH_LINES: usize = 18;
 
@@ -45,58 +46,10 @@ pub struct NewEntry<'a> {
     pub entry: Entry,
 }
 
-#[derive(PartialEq, Eq)]
-struct Indexed {
-    hash: u32,
-    id: Id,
-}
-
-struct Probe<'a> {
-    hash: u32,
-    matches: &'a dyn Fn(Id) -> bool,
-}
-
-impl Hash for Indexed {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u32(self.hash);
-    }
-}
-
-impl Hash for Probe<'_> {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u32(self.hash);
-    }
-}
-
-impl scc::Equivalent<Indexed> for Probe<'_> {
-    fn equivalent(&self, indexed: &Indexed) -> bool {
-        self.hash == indexed.hash && (self.matches)(indexed.id)
-    }
-}
-
-/// Widens a hash that is already good.
-#[derive(Default)]
-struct Widen(u64);
-
-impl Hasher for Widen {
-    fn write(&mut self, _: &[u8]) {
-        unreachable!("only a u32 is hashed");
-    }
-
-    fn write_u32(&mut self, hash: u32) {
-        self.0 = u64::from(hash) << 32 | u64::from(hash);
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
-}
-
 pub struct Table {
-    index: scc::HashMap<Indexed, (), BuildHasherDefault<Widen>>,
+    index: Index,
     nodes: Mapped<Node, { 2 << 20 }>,
-    /// Free nodes are chained through `next`.
-    free: Id,
+    free: List,
     records: Records,
     /// The first is shared by all namespaces with the default policy and no quota.
     pools: Vec<Pool>,
@@ -128,9 +81,9 @@ impl Table {
         });
         Table {
             pool_of: pool_of.collect(),
-            index: scc::HashMap::default(),
+            index: Index::default(),
             nodes: Mapped::default(),
-            free: NONE,
+            free: List::default(),
             records: Records::default(),
             pools,
             hasher,
@@ -143,7 +96,7 @@ impl Table {
     }
 
     pub fn find(&self, key: &[u8], hash: u64) -> Option<Id> {
-        self.probe(hash, &|id| self.key(id) == key)
+        self.index.find(hash, &|id| self.key(id) == key)
     }
 
     /// Like `find`, but the value and the list neighbours are already on their way while the key is compared.
@@ -154,7 +107,7 @@ impl Table {
         {
             return Some(id);
         }
-        self.probe(hash, &|id| {
+        self.index.find(hash, &|id| {
             self.prefetch_for_read(id);
             self.key(id) == key
         })
@@ -162,14 +115,9 @@ impl Table {
 
     /// Gets ready for reads of these keys. Their cache misses overlap here, where each read would wait for its own.
     pub fn warm(&mut self, hashes: &[u64]) {
-        let found = hashes.iter().filter_map(|&hash| Some((hash, self.probe(hash, &|_| true)?)));
+        let found = hashes.iter().filter_map(|&hash| Some((hash, self.index.find(hash, &|_| true)?)));
         self.warmed = found.inspect(|&(_, id)| prefetch(&self.nodes[id as usize])).collect();
         self.warmed.iter().for_each(|&(_, id)| self.prefetch_for_read(id));
-    }
-
-    #[inline]
-    fn probe(&self, hash: u64, matches: &dyn Fn(Id) -> bool) -> Option<Id> {
-        self.index.read_sync(&Probe { hash: hash as u32, matches }, |indexed, ()| indexed.id)
     }
 
     fn prefetch_for_read(&self, id: Id) {
@@ -209,7 +157,7 @@ impl Table {
         self.pools[pool].touch(&mut self.nodes, id, hash);
     }
 
-    /// Returns whether there was room. The key's old entry is gone either way.
+    /// Returns whether there was room. The key's old entry is gone either way, and the new one may be evicted at once.
     pub fn insert(&mut self, new: NewEntry<'_>, hash: u64, evictor: &impl Evictor) -> bool {
         if let Some(old) = self.find(new.key, hash) {
             self.remove(old);
@@ -222,7 +170,18 @@ impl Table {
         if cost > quota.min(self.soft_limit) && self.pools[pool].policy != Policy::Pinned {
             return false;
         }
+        let lacking = (self.bytes + cost).saturating_sub(self.soft_limit);
+        // A small one may wait in the window for its contest. By then a large one would have displaced many others.
+        let is_judged_first = pool == 0 && lacking.min(cost) > self.soft_limit / LARGE_PARTS && !evictor.is_hot(hash);
+        if is_judged_first {
+            self.pools[pool].begin_history();
+        }
         self.pools[pool].expect(hash, cost);
+        let hash_of = |node: &Node| self.hasher.hash(key_of(&self.records, node));
+        if is_judged_first && !self.pools[pool].outweighs(&self.nodes, hash, lacking, &hash_of) {
+            evictor.evicted(new.key);
+            return true;
+        }
         while self.pools[pool].bytes() + cost > quota {
             if !self.evict_from(pool, cost, evictor) {
                 return false;
@@ -233,25 +192,27 @@ impl Table {
             return false;
         }
 
-        let id = if self.free == NONE { self.nodes.len() as Id } else { self.free };
+        let id = self.free.newest().unwrap_or(self.nodes.len() as Id);
         let version = new.version.map(|version| version.0.to_ne_bytes());
         node.slot = self.records.add(id, &[new.key, version.as_ref().map_or(&[], |bytes| bytes), new.value]);
-        match self.nodes.get_mut(id as usize) {
-            Some(free) => self.free = std::mem::replace(free, node).next,
-            None => self.nodes.extend_from_slice(&[node]),
+        if id < self.id_limit() {
+            self.free.remove(&mut self.nodes, id);
+            self.nodes[id as usize] = node;
+        } else {
+            self.nodes.extend_from_slice(&[node]);
         }
         self.pools[pool].add(&mut self.nodes, id);
-        assert!(self.index.insert_sync(Indexed { hash: hash as u32, id }, ()).is_ok(), "a free id is not in the index");
+        self.index.insert(hash, id);
         (self.entries, self.bytes) = (self.entries + 1, self.bytes + cost);
         true
     }
 
     pub fn remove(&mut self, id: Id) {
-        self.index.remove_sync(&Indexed { hash: self.hasher.hash(self.key(id)) as u32, id });
+        self.index.remove(self.hasher.hash(self.key(id)), id);
         let pool = self.pool_of[usize::from(self.entry(id).namespace)];
         self.pools[pool].remove(&mut self.nodes, id);
-        let node = &mut self.nodes[id as usize];
-        node.next = std::mem::replace(&mut self.free, id);
+        self.free.push(&mut self.nodes, id);
+        let node = &self.nodes[id as usize];
         (self.entries, self.bytes) = (self.entries - 1, self.bytes - node.cost());
         let slot = node.slot;
         if let Some(moved) = self.records.remove(node.record_length(), slot) {
@@ -259,8 +220,36 @@ impl Table {
         }
         if self.entries == 0 {
             self.nodes.truncate(0);
-            self.free = NONE;
+            self.free = List::default();
         }
+    }
+
+    /// Whether enough nodes are free to be worth giving back.
+    pub fn is_sparse(&self) -> bool {
+        self.nodes.len() - self.entries > self.entries / 16 + MIN_SPARE_NODES
+    }
+
+    /// Gives back up to so many nodes from the end, whose entries move to free ones. Returns whether any are still free.
+    pub fn compact(&mut self, count: usize) -> bool {
+        let mut length = self.nodes.len();
+        for _ in 0..count.min(length - self.entries) {
+            length -= 1;
+            let (last, node) = (length as Id, self.nodes[length]);
+            let Some(id) = self.free.newest().filter(|_| node.region != Region::Free) else {
+                self.free.remove(&mut self.nodes, last);
+                continue;
+            };
+            self.free.remove(&mut self.nodes, id);
+            self.nodes[id as usize] = node;
+            self.pools[self.pool_of[usize::from(node.entry.namespace)]].follow(&mut self.nodes, id);
+            self.records.set_owner(node.record_length(), node.slot, id);
+            let hash = self.hasher.hash(self.key(id));
+            self.index.remove(hash, last);
+            self.index.insert(hash, id);
+        }
+        self.nodes.truncate(length);
+        self.pools.iter_mut().for_each(Pool::forget_if_small);
+        length > self.entries
     }
 
     /// Evicts one entry from the pool that is fullest for its quota. Returns whether there was one.

@@ -10,7 +10,7 @@ use crate::{namespaces::Namespace, time::Moment};
 /// A node, its place in the index while that doubles, and its share of the sketch.
 const OVERHEAD_BYTES: usize = size_of::<Node>() + 38 + 9;
 
-/// An entry's number. It stays the same for as long as the entry lives.
+/// An entry's number. Only `Table::compact` changes it, and only to a lower one.
 pub type Id = u32;
 pub const NONE: Id = Id::MAX;
 
@@ -29,6 +29,8 @@ bitflags::bitflags! {
         const UNDATED = 1 << 5;
         /// It is from a Git repository. Its expiry ends only the knowledge that the repository has it.
         const RECHECKED = 1 << 6;
+        /// It is from a snapshot.
+        const RESTORED = 1 << 7;
     }
 }
 
@@ -37,8 +39,8 @@ pub struct Entry {
     /// Its place among the invalidations.
     pub stored: Moment,
     pub expires: Moment,
-    /// How much later `expires` may be moved.
-    pub spare_ms: u32,
+    /// How much later `expires` may be moved. A restored entry's may not, and it has here how old it was when it was stored.
+    span_ms: u32,
     pub flags: Flags,
     pub load_time: LoadTime,
     pub namespace: u8,
@@ -57,16 +59,28 @@ impl Entry {
     /// `latest` is as far as it may ever be moved.
     pub fn set_expiry(&mut self, expires: Moment, latest: Moment) {
         self.expires = expires.min(latest);
-        self.spare_ms = u32::try_from(latest.since(self.expires).as_millis()).unwrap_or(u32::MAX);
+        if !self.flags.contains(Flags::RESTORED) {
+            self.span_ms = u32::try_from(latest.since(self.expires).as_millis()).unwrap_or(u32::MAX);
+        }
     }
 
     pub fn latest_expiry(&self) -> Moment {
-        self.expires + Duration::from_millis(self.spare_ms.into())
+        self.expires + Duration::from_millis(if self.flags.contains(Flags::RESTORED) { 0 } else { self.span_ms.into() })
+    }
+
+    /// It comes from a snapshot, and was read at that moment.
+    pub fn set_restored(&mut self, read_at: Moment) {
+        self.flags |= Flags::RESTORED | Flags::UNDATED;
+        self.span_ms = u32::try_from(self.stored.since(read_at).as_nanos().div_ceil(1_000_000)).unwrap_or(u32::MAX);
     }
 
     /// No later than its lease, if it had one.
     pub fn read_at(&self) -> Moment {
         match self.load_time.0 {
+            _ if self.flags.contains(Flags::RESTORED) => match self.span_ms {
+                u32::MAX => Moment::NEVER,
+                age_ms => self.stored.back(Duration::from_millis(age_ms.into())),
+            },
             u8::MAX => Moment::NEVER,
             eighths => self.stored.back(Duration::from_secs_f64(LoadTime(eighths + 1).seconds())),
         }
@@ -100,6 +114,8 @@ pub enum Region {
     /// In the window too, and read while there.
     WindowReread,
     Probation,
+    /// On probation too, and back there from the protected list.
+    Demoted,
     Protected,
 }
 
@@ -142,6 +158,10 @@ impl Default for List {
 }
 
 impl List {
+    pub fn newest(&self) -> Option<Id> {
+        (self.newest != NONE).then_some(self.newest)
+    }
+
     pub fn oldest(&self) -> Option<Id> {
         (self.oldest != NONE).then_some(self.oldest)
     }
@@ -152,6 +172,13 @@ impl List {
         self.bytes += node.cost();
         *nodes.get_mut(self.newest as usize).map_or(&mut self.oldest, |newest| &mut newest.next) = id;
         self.newest = id;
+    }
+
+    /// A node of this list has been copied to `id`, and that takes its place.
+    pub fn follow(&mut self, nodes: &mut [Node], id: Id) {
+        let Node { previous, next, .. } = nodes[id as usize];
+        *nodes.get_mut(previous as usize).map_or(&mut self.oldest, |previous| &mut previous.next) = id;
+        *nodes.get_mut(next as usize).map_or(&mut self.newest, |next| &mut next.previous) = id;
     }
 
     pub fn remove(&mut self, nodes: &mut [Node], id: Id) {

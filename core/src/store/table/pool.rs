@@ -26,6 +26,8 @@ const ENTRIES_PER_GHOST: usize = 20;
 const STEP_ENTRIES: f64 = 6.0;
 /// Reads within the window are mostly one burst, so they are not counted. They add this, once.
 const REREAD_BONUS: usize = 8;
+/// A large newcomer is weighed against at most this many entries.
+const MAX_WEIGHED: usize = 1024;
 /// LFU evicts the rarest of this many of the oldest entries.
 const LFU_SAMPLE: usize = 16;
 
@@ -68,7 +70,7 @@ impl Pool {
     fn list(&mut self, region: Region) -> &mut List {
         match region {
             Region::Window | Region::WindowReread => &mut self.window,
-            Region::Probation => &mut self.probation,
+            Region::Probation | Region::Demoted => &mut self.probation,
             Region::Protected => &mut self.protected,
             Region::Free => unreachable!("a free node is in no pool"),
         }
@@ -117,6 +119,35 @@ impl Pool {
         self.place(nodes, id, Region::Free);
     }
 
+    /// The entry's node has been copied to `id`.
+    pub fn follow(&mut self, nodes: &mut [Node], id: Id) {
+        self.list(nodes[id as usize].region).follow(nodes, id);
+    }
+
+    /// Frees a history that was made for many more entries.
+    pub fn forget_if_small(&mut self) {
+        self.history.take_if(|history| history.frequencies.is_too_large_for(self.entries));
+    }
+
+    /// Whether a key that has just been expected was asked for as often as all the entries together that would go to free
+    /// so many bytes. The first use of each, which stored it, does not count.
+    pub fn outweighs(&self, nodes: &[Node], hash: u64, bytes: usize, hash_of: HashOf<'_>) -> bool {
+        let uses = |hash| self.history.as_ref().map_or(0, |history| history.frequencies.get(hash).saturating_sub(1));
+        let from = |list: &List| {
+            std::iter::successors(list.oldest().map(|id| &nodes[id as usize]), |node| nodes.get(node.next as usize))
+        };
+        let (mut freed, mut theirs) = (0, 0);
+        for node in from(&self.probation).chain(from(&self.protected)).chain(from(&self.window)).take(MAX_WEIGHED) {
+            if freed >= bytes {
+                break;
+            }
+            let was_read = matches!(node.region, Region::WindowReread | Region::Protected | Region::Demoted);
+            (freed, theirs) = (freed + node.cost(), theirs + uses(hash_of(node)).max(was_read.into()));
+        }
+        // Those that were not looked at are taken to be like the others.
+        uses(hash) * freed.min(bytes) >= theirs * bytes
+    }
+
     pub fn touch(&mut self, nodes: &mut [Node], id: Id, hash: u64) {
         let in_window = matches!(nodes[id as usize].region, Region::Window | Region::WindowReread);
         if let Some(history) = self.history.as_mut().filter(|_| !in_window || self.policy == Policy::Lfu) {
@@ -129,12 +160,22 @@ impl Pool {
         while self.protected.bytes > self.share((1.0 - self.window_share) * PROTECTED_SHARE)
             && let Some(oldest) = self.protected.oldest()
         {
-            self.place(nodes, oldest, Region::Probation);
+            self.place(nodes, oldest, Region::Demoted);
         }
     }
 
     /// The entry that should go to make room for `incoming` bytes.
     pub fn victim(&mut self, nodes: &mut [Node], incoming: usize, hash_of: HashOf<'_>) -> Option<Id> {
+        self.begin_history();
+        match self.policy {
+            Policy::Pinned => None,
+            Policy::Lru => self.window.oldest(),
+            Policy::Lfu => self.rarest(nodes, hash_of),
+            Policy::TinyLfu => self.contest(nodes, incoming, hash_of),
+        }
+    }
+
+    pub fn begin_history(&mut self) {
         if matches!(self.policy, Policy::TinyLfu | Policy::Lfu)
             && !self.history.as_ref().is_some_and(|history| history.frequencies.suits(self.entries))
         {
@@ -144,12 +185,6 @@ impl Pool {
                 lost_by_window: ghosts(),
                 lost_by_main: ghosts(),
             });
-        }
-        match self.policy {
-            Policy::Pinned => None,
-            Policy::Lru => self.window.oldest(),
-            Policy::Lfu => self.rarest(nodes, hash_of),
-            Policy::TinyLfu => self.contest(nodes, incoming, hash_of),
         }
     }
 

@@ -63,6 +63,11 @@ impl Records {
         moved
     }
 
+    pub fn set_owner(&mut self, length: usize, slot: u32, owner: u32) {
+        let (class, size) = class_of(length);
+        self.0[class][slot as usize * size..][..OWNER_BYTES].copy_from_slice(&owner.to_ne_bytes());
+    }
+
     #[cfg(test)]
     pub fn touched_bytes(&self) -> usize {
         self.0.iter().map(Class::touched_bytes).sum()

@@ -22,6 +22,10 @@ impl Frequencies {
         (self.entries / 4..=self.entries * 2).contains(&entries.max(8))
     }
 
+    pub fn is_too_large_for(&self, entries: usize) -> bool {
+        entries.max(8) < self.entries / 4
+    }
+
     /// The line, and each counter's word and shift.
     fn places(&self, hash: u64) -> (usize, [(usize, u32); 4]) {
         let counter = |row: usize| {

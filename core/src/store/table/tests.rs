@@ -30,12 +30,9 @@ impl Rig {
     }
 
     fn put(&mut self, namespace: u8, key: &str, version: Option<i64>, value: &[u8]) -> bool {
-        let new = NewEntry {
-            key: key.as_bytes(),
-            version: version.map(Version),
-            value,
-            entry: Entry { namespace, ..Entry::default() },
-        };
+        let mut entry = Entry::default();
+        entry.namespace = namespace;
+        let new = NewEntry { key: key.as_bytes(), version: version.map(Version), value, entry };
         self.0.insert(new, self.0.hasher.hash(key.as_bytes()), &self.1)
     }
 
@@ -159,4 +156,31 @@ fn large_value_that_is_read_often_stays_among_small_ones_that_are_not() {
     let hits = (0..20_000)
         .filter(|n| (rig.request(0, &format!("once{n}"), 100), n % 20 == 0 && rig.request(0, "large", 20_000)).1);
     assert!(hits.count() > 950);
+}
+
+#[test]
+fn one_survivor_does_not_keep_the_nodes_of_all_the_others() {
+    let mut rig = Rig::new(&[SHARED], usize::MAX);
+    (0..50_000).for_each(|n| assert!(rig.put(0, &n.to_string(), None, b"v")));
+    (0..49_999).for_each(|id| rig.0.remove(id));
+    assert!(rig.0.is_sparse());
+    while rig.0.compact(512) {}
+    assert!(rig.0.nodes.touched_bytes() < 64 << 10 && !rig.0.is_sparse());
+    assert_eq!(rig.0.find(b"49999", rig.0.hasher.hash(b"49999")), Some(0));
+    assert!(rig.0.evict(0, &rig.1) && rig.0.len() == 0);
+}
+
+#[test]
+fn large_value_displaces_small_ones_only_if_they_are_unread_or_it_is_hot() {
+    let large = vec![0; 60_000];
+    for (are_read, is_hot, is_kept) in [(true, false, false), (false, false, true), (true, true, true)] {
+        let mut rig = Rig::new(&[SHARED], usize::MAX);
+        (0..8000).for_each(|n| assert!(rig.put(0, &n.to_string(), None, b"small")));
+        (0..8000).filter(|_| are_read).for_each(|id| rig.0.touch(id, rig.0.hasher.hash(id.to_string().as_bytes())));
+        rig.0.soft_limit = rig.0.bytes();
+        let hash = rig.0.hasher.hash(b"large");
+        rig.1.hot.extend(is_hot.then_some(hash));
+        assert!(rig.put(0, "large", None, &large));
+        assert_eq!((rig.0.find(b"large", hash).is_some(), rig.0.len() < 8000), (is_kept, is_kept));
+    }
 }
