@@ -13,7 +13,7 @@ use std::{
 };
 
 use fenceline_schemas::{
-    Invalidation, Position,
+    BusId, Invalidation, Position,
     config::{Config, Mode, Selector},
     glob,
     stamp::{BUS, OFFSET, position_text},
@@ -112,6 +112,15 @@ impl Unlinker {
             };
             self.distribute(Unlink { kind, name, position, at });
         }
+    }
+
+    pub fn is_shared(&self, key: &[u8]) -> bool {
+        self.mode(key) == Some(Mode::Shared)
+    }
+
+    /// For `shared` keys that a rule has named. They have no stamp, so no position matters.
+    pub fn add_shared(self: &Arc<Self>, invalidations: &[Invalidation]) {
+        self.add(invalidations, Position { bus: BusId::default(), offset: 0 }, true);
     }
 
     /// At shutdown: gives what is queued a second.

@@ -64,7 +64,10 @@ fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_
     (0..3).for_each(|_| [&mut eu_pod, &mut us_pod].into_iter().for_each(Pod::catch_up));
     assert_eq!(published() - before, 1.0);
 
-    let write = |pod: &mut Pod| pod.put("eu:strong", "value", &[("Fenceline-Version", "1")]).status;
+    let write = |pod: &mut Pod| {
+        let lease = pod.lease("eu:strong");
+        pod.put("eu:strong", "value", &[("Fenceline-Version", "1"), ("Fenceline-Lease", &lease)]).status
+    };
     assert_eq!([write(&mut eu_pod), write(&mut us_pod)], [204, 409]);
     assert_eq!([eu_pod.get("eu:strong").status, us_pod.get("eu:strong").status], [200, 404]);
 
@@ -107,4 +110,23 @@ fn copy_by_mirrormaker_is_relayed_and_records_that_it_lost_widen() {
             mirror = stack.mirror("far", &second, "far.bus");
         }
     });
+}
+
+#[test]
+fn relay_unlinks_a_shared_key_for_the_other_regions_rule_and_never_for_its_explicit_invalidation() {
+    let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
+    let relay = |bus: &str| format!("relay_brokers = '{}'\nrelay_bus = '{bus}.bus'", stack.kafka.address);
+    let keeps = format!("{}timeout = '5s'\n[[namespace]]\nprefix = 'north:kept'\nmode = 'shared'", tier.config);
+    let north = Region::new(&stack.kafka, &stack, BINARY, "north", ("south", &relay("south")), "");
+    let south = Region::new(&stack.kafka, &stack, BINARY, "south", ("north", &relay("north")), &keeps);
+    let _invalidators = [&north, &south].map(|region| region.deployment().invalidator());
+    let [mut north_pod, mut south_pod] = [&north, &south].map(|region| region.deployment().pod());
+    [&mut north_pod, &mut south_pod].into_iter().for_each(Pod::catch_up);
+    let [explicit, by_rule] = ["kept/explicit", "kept/by_rule"].map(|row| north.key(row));
+    assert_eq!(south_pod.redis().call(&["MSET", &explicit, "only copy", &by_rule, "old"]).text(), "OK");
+
+    assert_eq!(north_pod.client.delete(&explicit).unwrap().status, 204);
+    north.write("kept/by_rule");
+    eventually("the rule's key is unlinked", || Some(tier.nodes[0].keys(&by_rule)).filter(Vec::is_empty).ok_or(()));
+    assert_eq!(south_pod.redis().call(&["GET", &explicit]).text(), "only copy");
 }

@@ -19,6 +19,7 @@ use rdkafka::{
     message::BorrowedMessage,
 };
 
+use super::authors::Authors;
 use crate::{
     outage::Outage,
     proof::{checkpoint::Checkpoint, heartbeat::Heartbeat},
@@ -83,6 +84,7 @@ impl Relay {
                     at: None,
                     record: Record::default(),
                     widened: Vec::new(),
+                    authors: Authors::default(),
                     heard_at: now,
                     committed_at: now,
                 };
@@ -108,6 +110,7 @@ struct Session<'a> {
     record: Record,
     /// The widenings in it.
     widened: Vec<Vec<Invalidation>>,
+    authors: Authors,
     heard_at: Instant,
     committed_at: Instant,
 }
@@ -195,6 +198,9 @@ impl Session<'_> {
         }
         for plan in &self.relay.plans {
             self.replica.metrics.sources[plan.index].records.inc();
+        }
+        if let Some((_, unlinker)) = &self.replica.tier {
+            unlinker.add_shared(&self.authors.by_rules(&record, |key| unlinker.is_shared(key)));
         }
         let is_ours = |source: &str| self.relay.plans.iter().any(|plan| plan.source.name == source);
         self.record.reports.extend(record.reports.into_iter().filter(|report| is_ours(&report.source)));

@@ -155,7 +155,7 @@ impl Replica {
         let timer = self.metrics.publish_seconds.start_timer();
         let published = self.publisher.publish(record, relayed);
         if let Ok(position) = published {
-            self.tier.iter().for_each(|(_, unlinker)| unlinker.add(&record.invalidations, position, true));
+            self.tier.iter().for_each(|(_, unlinker)| unlinker.add(&record.invalidations, position, !relayed));
             self.metrics.invalidations.inc_by(record.invalidations.len() as u64);
         } else {
             timer.stop_and_discard();
