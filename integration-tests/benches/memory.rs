@@ -1,8 +1,8 @@
-//! Resident memory: for each entry, at rest, and under ten times `memory` of writes.
+//! Resident memory: for each entry, at rest, under ten times `memory` of writes, and under large replies.
 
 use std::{thread::sleep, time::Duration};
 
-use fenceline_integration_tests::{Fleet, Peer, Process, Redis, fill_memcached, fill_resp};
+use fenceline_integration_tests::{Fleet, Peer, Pressure, Process, Redis, SCENARIOS, fill_memcached, fill_resp};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const ENTRIES: usize = 1_000_000;
@@ -23,6 +23,35 @@ fn main() {
     [(40, 80), (1024, 130)].into_iter().for_each(|(value_bytes, target)| overhead(value_bytes, target));
     idle();
     [64, 256].into_iter().for_each(bound);
+    println!("\n{:<46} {:>10} {:>10}", "peak with a full cache, % of `memory`", "64 MiB", "256 MiB");
+    for (name, scenario) in SCENARIOS {
+        let [small, large] = [64, 256].map(|memory_mib| {
+            let pressure = Pressure::new(BINARY, memory_mib);
+            scenario(&pressure.load);
+            100.0 * pressure.peak_share()
+        });
+        println!("{name:<46} {small:>10.0} {large:>10.0}");
+    }
+    survivor();
+}
+
+/// The one that stays was stored last.
+fn survivor() {
+    let mut fleet = fleet(256);
+    let (mut redis, idle) = (fleet.a.redis(), fleet.a.node.process.memory_bytes("VmRSS") as f64 / MIB);
+    redis.pipeline(
+        (0..1_650_000).map(|n| ["SET".to_owned(), format!("k{n}"), "v".into(), "EX".into(), "15".into()]),
+        drop,
+    );
+    redis.ask("SET survivor v");
+    fenceline_integration_tests::eventually("the others expire", || {
+        (fleet.a.status()["entries"] == 1).then_some(()).ok_or(())
+    });
+    sleep(Duration::from_secs(1));
+    let left = fleet.a.node.process.memory_bytes("VmRSS") as f64 / MIB;
+    println!(
+        "\nafter 1.65 million entries expire and one stays: {left:.0} MiB, of which {idle:.0} were there at the start"
+    );
 }
 
 /// What the process grew by.

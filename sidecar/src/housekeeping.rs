@@ -1,55 +1,92 @@
-//! The thread that keeps the process within `memory`, and frees what has expired.
+//! The threads that keep the process within `memory`, and free what has expired.
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, thread, time::Duration};
 
 use anyhow::Result;
 use fenceline_bus::Stop;
-use fenceline_core::{Cache, Memory};
+use fenceline_core::{Cache, Memory, Moment};
 
-use crate::{clock::Clock, loaders::Loaders, memory::Resident, metrics::Metrics, status::Reporter};
+use crate::{
+    clock::Clock,
+    loaders::Loaders,
+    memory::{Resident, Room, give_back_freed_pages},
+    status::Reporter,
+};
 
 const TICK: Duration = Duration::from_millis(200);
-const TICKS_PER_S: u64 = 5;
-const SWEEP_TICKS: u64 = 2 * TICKS_PER_S;
+const SWEEP_EVERY_S: u64 = 2;
 /// For Kafka's connections and buffers, which do not exist yet at the start.
 const KAFKA_RESERVE_BYTES: usize = 6 << 20;
+/// The allocator is asked for its free pages whenever all but the entries has grown by this part of `memory`.
+const GROWTH_PARTS: usize = 64;
+/// The entries stay back for this long after many large values.
+const BUSY_FOR: Duration = Duration::from_secs(10);
 
-pub struct Housekeeping {
+/// Tells the core how much memory the rest of the process leaves it.
+pub struct Fitter {
     cache: Arc<Cache>,
     clock: Clock,
-    metrics: Arc<Metrics>,
-    status: Arc<Reporter>,
-    loaders: Arc<Loaders>,
+    room: Arc<Room>,
     resident: Resident,
-    memory: Memory,
+    at_start: Memory,
 }
 
-impl Housekeeping {
-    pub fn new(status: Arc<Reporter>, loaders: Arc<Loaders>) -> Result<Housekeeping> {
-        let (cache, clock, metrics) = (status.cache.clone(), status.clock.clone(), status.metrics.clone());
+impl Fitter {
+    pub fn new(cache: Arc<Cache>, clock: Clock, room: Arc<Room>, bound: usize) -> Result<Fitter> {
         let resident = Resident::open()?;
-        let at_start = resident.bytes().unwrap_or_default();
-        let memory =
-            Memory { bound: status.settings.memory_bytes, resident: at_start, reserve: at_start + KAFKA_RESERVE_BYTES };
-        cache.fit(memory);
-        Ok(Housekeeping { cache, clock, metrics, status, loaders, resident, memory })
+        let bytes = resident.bytes().unwrap_or_default();
+        let at_start = Memory { bound, resident: bytes, reserve: bytes + KAFKA_RESERVE_BYTES };
+        cache.fit(at_start);
+        Ok(Fitter { cache, clock, room, resident, at_start })
     }
 
-    pub fn run(mut self, stop: &Stop) {
-        let (cache, clock, metrics) = (&self.cache, &self.clock, &self.metrics);
-        for tick in (1..).take_while(|_| stop.pause(TICK)) {
-            self.memory.resident = self.resident.bytes().unwrap_or(self.memory.resident);
-            cache.fit(self.memory);
-            if tick % TICKS_PER_S == 0 {
-                cache.decay_hot_keys();
-                self.status.sample();
-                let misses = metrics.total(|counts| &counts.misses) + metrics.total(|counts| &counts.stale_reads);
-                cache.judge_brownout(metrics.total(|counts| &counts.hits), misses);
-                self.loaders.git.iter().for_each(|git| git.close_idle(clock.now()));
+    /// Returns what all but the entries take.
+    fn measure(&self, memory: &mut Memory) -> usize {
+        memory.resident = self.resident.bytes().unwrap_or(memory.resident);
+        memory.resident.saturating_sub(self.cache.sizes().bytes)
+    }
+
+    /// Libraries copy a large value as they parse, unpack or send it, and no budget sees those copies. So as soon as the
+    /// room is busy, the entries leave as much again free.
+    pub fn run(&self, stop: &Stop) {
+        self.room.watch(thread::current());
+        let (mut memory, mut least) = (self.at_start, self.at_start.resident);
+        let (mut busy_until, mut trim_at) = (Moment::NEVER, Moment::NEVER);
+        while !stop.is_requested() {
+            thread::park_timeout(TICK);
+            if self.room.was_busy() {
+                busy_until = self.clock.now() + BUSY_FOR;
             }
-            if tick % SWEEP_TICKS == 0 {
-                cache.sweep(clock.now());
+            let mut others = self.measure(&mut memory);
+            if self.clock.now() >= trim_at {
+                trim_at = self.clock.now() + TICK;
+                if others > least + memory.bound / GROWTH_PARTS {
+                    give_back_freed_pages();
+                    others = self.measure(&mut memory);
+                }
+                // What has grown may be freed later, so it is asked for again until that has long been so.
+                least = others.min(least + memory.bound / GROWTH_PARTS / 32);
             }
+            memory.reserve = self.at_start.reserve;
+            if self.clock.now() < busy_until {
+                memory.reserve = memory.reserve.max(others) + self.room.max_bytes();
+            }
+            self.cache.fit(memory);
+        }
+    }
+}
+
+/// What is done once a second.
+pub fn run_chores(status: &Reporter, loaders: &Loaders, stop: &Stop) {
+    let Reporter { cache, clock, metrics, .. } = status;
+    for second in (1..).take_while(|_| stop.pause(Duration::from_secs(1))) {
+        cache.decay_hot_keys();
+        status.sample();
+        let misses = metrics.total(|counts| &counts.misses) + metrics.total(|counts| &counts.stale_reads);
+        cache.judge_brownout(metrics.total(|counts| &counts.hits), misses);
+        loaders.git.iter().for_each(|git| git.close_idle(clock.now()));
+        if second % SWEEP_EVERY_S == 0 {
+            cache.sweep(clock.now());
         }
     }
 }

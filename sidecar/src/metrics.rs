@@ -70,6 +70,7 @@ pub struct Metrics {
     pub entries: IntGauge,
     pub store_bytes: IntGauge,
     pub outbox: IntGauge,
+    pub transit_bytes: GaugeVec,
 }
 
 impl Metrics {
@@ -167,6 +168,7 @@ impl Metrics {
             ),
             entries: registry.gauge("entries", "Entries held, counting those not yet swept."),
             store_bytes: registry.gauge("store_bytes", "Memory accounted to entries."),
+            transit_bytes: registry.gauges("transit_bytes", "Memory held for requests and replies.", &["budget"]),
             outbox: registry.gauge("outbox_invalidations", "Explicit invalidations waiting for the bus."),
             registry,
         }

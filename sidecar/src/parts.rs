@@ -46,12 +46,12 @@ impl Parts {
         let cache = Arc::new(Cache::new(config, Shares::of(config.sidecar.memory_bytes), seed));
         let (clock, metrics) = (Clock::new(), Arc::new(Metrics::new(&cache, &config.sidecar)));
         let max_request_bytes = config.sidecar.largest_value_bytes() + REQUEST_OVERHEAD_BYTES;
-        let max_buffer_bytes = max_request_bytes + REQUEST_OVERHEAD_BYTES;
-        let server = Arc::new(Server::new(config.sidecar.max_connections, max_buffer_bytes, &clock, &metrics));
+        let budget_bytes = max_request_bytes + REQUEST_OVERHEAD_BYTES;
+        let server = Arc::new(Server::new(config.sidecar.max_connections, budget_bytes, &clock, &metrics));
 
         let loaders = Arc::new(Loaders::new(config, &cache.namespaces)?);
         let validators = Arc::new(Validators::new(&cache.namespaces)?);
-        let tier = Entries::new(config, &cache, &clock, &validators, &metrics.registry)?.map(Arc::new);
+        let tier = Entries::new(config, &cache, &clock, &validators, &server.room, &metrics.registry)?.map(Arc::new);
         let audit = config.audit.as_ref().map(|audit| Audit::new(audit, metrics.lost_audit_lines.clone()));
         let audit = audit.transpose()?.map(Arc::new);
         let outbox = Arc::new(Outbox::new(metrics.outbox_overflows.clone()));
@@ -64,6 +64,7 @@ impl Parts {
             tier: tier.clone(),
             audit: audit.clone(),
             count: metrics.explicit_invalidations.clone(),
+            sweeping: Default::default(),
         });
         let fills = Arc::new(Fills {
             cache: cache.clone(),
@@ -83,6 +84,7 @@ impl Parts {
             fills: fills.clone(),
             tier: tier.clone(),
             metrics: metrics.clone(),
+            room: server.room.clone(),
             under_way: Default::default(),
         });
         let reads = Arc::new(Reads {
@@ -92,7 +94,7 @@ impl Parts {
             tier: tier.clone(),
             filled: signals,
             advanced: advanced.clone(),
-            holdings: server.holdings.clone(),
+            room: server.room.clone(),
             metrics: metrics.clone(),
             fill_wait: config.sidecar.fill_wait,
         });
@@ -120,7 +122,7 @@ impl Parts {
             bad_requests: metrics.bad_requests.clone(),
         });
         Ok(Parts {
-            resp: Arc::new(Commons::new(backend.clone(), redis)),
+            resp: Arc::new(Commons::new(backend.clone(), redis, server.holdings.clone(), server.room.clone())),
             snapshots: config.snapshot.clone().map(|settings| Snapshots {
                 settings,
                 cache: cache.clone(),

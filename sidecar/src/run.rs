@@ -7,7 +7,7 @@ use fenceline_telemetry::Admin;
 use tokio::{net::UnixListener, task::JoinSet, time};
 
 use crate::{
-    housekeeping::Housekeeping,
+    housekeeping::{self, Fitter},
     memory,
     parts::Parts,
     protocols::{self, Http, Resp},
@@ -26,7 +26,7 @@ pub struct Sidecar {
     parts: Parts,
     clients: Clients,
     tail: Tail,
-    housekeeping: Housekeeping,
+    fitter: Fitter,
     dir: SocketDir,
     http: UnixListener,
     resp: UnixListener,
@@ -42,25 +42,32 @@ impl Sidecar {
         let admin = Admin::bind(config.sidecar.admin, "sidecar.admin").await?;
         let backend = &parts.backend;
         let mut tail = Tail::new(&clients, unix_ms() - backend.cache.memory().as_millis() as i64)?;
-        let housekeeping = Housekeeping::new(backend.status.clone(), parts.loaders.clone())?;
+        let fitter = Fitter::new(
+            backend.cache.clone(),
+            backend.clock.clone(),
+            parts.server.room.clone(),
+            config.sidecar.memory_bytes,
+        )?;
         if let Some(position) = parts.snapshots.as_ref().and_then(Snapshots::restore) {
             tail.resume_at(position);
         }
         let (resp, http) = (dir.listen(&config.sidecar.resp_socket())?, dir.listen(&config.sidecar.http_socket())?);
         tracing::info!(socket_dir = %config.sidecar.socket_dir.display(), admin = %admin.address()?, "sidecar listening");
-        Ok(Sidecar { parts, clients, tail, housekeeping, dir, http, resp, admin })
+        Ok(Sidecar { parts, clients, tail, fitter, dir, http, resp, admin })
     }
 
     /// Serves until `shutdown`, then finishes the requests under way and publishes what is queued.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let Sidecar { parts, clients, tail, housekeeping, dir, http, resp, admin } = self;
+        let Sidecar { parts, clients, tail, fitter, dir, http, resp, admin } = self;
         let Parts { server, backend, resp: commons, ingest, sender, snapshots, loaders, audit } = parts;
         let (outbox, unlinker, advanced) = (sender.outbox.clone(), sender.unlinker.clone(), ingest.advanced.clone());
         let stop = Arc::new(Stop::default());
         let mut workers = Workers::new(stop.clone());
         workers.spawn("tail", move |stop| ingest.run(tail, stop))?;
         workers.spawn("outbox", move |stop| sender.run(&clients, stop))?;
-        workers.spawn("housekeeping", move |stop| housekeeping.run(stop))?;
+        workers.spawn("fitter", move |stop| fitter.run(stop))?;
+        let (status, idlers) = (backend.status.clone(), loaders.clone());
+        workers.spawn("chores", move |stop| housekeeping::run_chores(&status, &idlers, stop))?;
         if let Some(git) = loaders.git.clone() {
             let (cache, clock) = (backend.cache.clone(), backend.clock.clone());
             workers.spawn("recheck", move |stop| git.run_rechecks(&cache, &clock, stop))?;

@@ -1,12 +1,19 @@
 //! Connections: TCP, TLS and authentication.
 
-use std::{fs, path::Path, sync::Arc};
+use std::{
+    fs,
+    path::Path,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use fenceline_schemas::config::{NodeUrl, Secret, SharedTier, Topology};
 use native_tls::{Certificate, Identity};
 use prometheus::IntGauge;
-use redis::{AsyncConnectionConfig, Cmd, ProtocolVersion, RedisConnectionInfo, Value, aio::MultiplexedConnection};
+use redis::{Arg, AsyncConnectionConfig, Cmd, ProtocolVersion, RedisConnectionInfo, Value, aio::MultiplexedConnection};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -14,7 +21,10 @@ use tokio::{
 };
 use tokio_native_tls::TlsConnector;
 
-use crate::Lane;
+use crate::{
+    Lane,
+    intake::{Intake, Metered, too_large},
+};
 
 /// It holds revealed secrets, so it has no `Debug`.
 pub struct Dialer {
@@ -22,6 +32,7 @@ pub struct Dialer {
     data: RedisConnectionInfo,
     sentinel: RedisConnectionInfo,
     is_cluster: bool,
+    pub intake: OnceLock<Arc<Intake>>,
 }
 
 struct Driver(AbortHandle, IntGauge);
@@ -38,6 +49,11 @@ impl Drop for Driver {
 pub struct Link {
     connection: MultiplexedConnection,
     driver: Arc<Driver>,
+    /// The bytes of replies that no sender has taken yet, and how many there may be.
+    unclaimed: Arc<AtomicUsize>,
+    max_unclaimed: usize,
+    /// Its buffers have grown for a large command or reply, and they never shrink.
+    pub(crate) is_swollen: bool,
 }
 
 impl Link {
@@ -49,7 +65,15 @@ impl Link {
     pub(crate) async fn send(&mut self, commands: &[Cmd]) -> redis::RedisResult<Vec<Value>> {
         let mut pipeline = redis::pipe();
         commands.iter().for_each(|command| _ = pipeline.add_command(command.clone()));
-        self.connection.send_packed_commands(&pipeline, 0, commands.len()).await
+        let replies = self.connection.send_packed_commands(&pipeline, 0, commands.len()).await;
+        match replies {
+            Err(_) if self.unclaimed.load(Relaxed) > self.max_unclaimed => Err(too_large().into()),
+            replies => replies.inspect(|_| {
+                let arguments = commands.iter().flat_map(Cmd::args_iter);
+                let sent = arguments.map(|own| if let Arg::Simple(bytes) = own { bytes.len() } else { 0 }).sum();
+                self.is_swollen |= self.unclaimed.swap(0, Relaxed).max(sent) > self.max_unclaimed / 8;
+            }),
+        }
     }
 }
 
@@ -73,6 +97,7 @@ impl Dialer {
             data: login(&settings.username, &settings.password)?,
             sentinel: login(&None, sentinel_password)?,
             is_cluster: matches!(settings.topology, Topology::Cluster(_)),
+            intake: OnceLock::new(),
         })
     }
 
@@ -86,9 +111,9 @@ impl Dialer {
         stream.set_nodelay(true)?;
         let mut link = if url.tls {
             let tls = self.tls.as_ref().context("the first node with TLS needs a restart")?;
-            greet(&info, tls.connect(&url.host, stream).await?, open).await?
+            greet(&info, tls.connect(&url.host, stream).await?, self.intake.get(), open).await?
         } else {
-            greet(&info, stream, open).await?
+            greet(&info, stream, self.intake.get(), open).await?
         };
         // Only here, so that a primary which has been demoted redirects everything else.
         if lane == Lane::Reads && self.is_cluster {
@@ -101,12 +126,22 @@ impl Dialer {
 async fn greet(
     info: &RedisConnectionInfo,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    intake: Option<&Arc<Intake>>,
     open: &IntGauge,
 ) -> Result<Link> {
     let config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
+    let unclaimed = Arc::<AtomicUsize>::default();
+    let stream = Metered::new(stream, intake.cloned(), unclaimed.clone());
     let (connection, driver) = MultiplexedConnection::new_with_config(info, stream, config).await?;
+    let max_unclaimed = intake.map_or(usize::MAX, |intake| intake.max_bytes);
     open.inc();
-    Ok(Link { connection, driver: Arc::new(Driver(tokio::spawn(driver).abort_handle(), open.clone())) })
+    Ok(Link {
+        connection,
+        unclaimed,
+        max_unclaimed,
+        is_swollen: false,
+        driver: Arc::new(Driver(tokio::spawn(driver).abort_handle(), open.clone())),
+    })
 }
 
 fn tls(settings: &SharedTier) -> Result<TlsConnector> {

@@ -11,6 +11,7 @@ mod entries;
 mod exchange;
 mod health;
 mod hedge;
+mod intake;
 mod lane;
 mod metrics;
 mod node;
@@ -32,6 +33,7 @@ pub use exchange::{Delivery, is_detour};
 use fenceline_schemas::config::{Config, NodeUrl, SharedTier};
 use fenceline_telemetry::Registry;
 use foldhash::HashMap;
+pub use intake::Intake;
 pub use lane::Lane;
 use node::Node;
 use parking_lot::{Mutex, RwLock};
@@ -81,6 +83,11 @@ impl Tier {
         });
         discover::start(&tier, config.path.clone());
         Ok(Some(tier))
+    }
+
+    /// The first call counts, for the connections that are made after it.
+    pub fn limit_replies(&self, intake: Intake) {
+        self.context.dialer.intake.get_or_init(|| Arc::new(intake));
     }
 
     pub fn settings(&self) -> &SharedTier {

@@ -90,8 +90,9 @@ impl Node {
             let mut link = link.map_err(|why| Error::Unsent(format!("{}: {why}", self.name)))?;
             let connected = Instant::now();
             let replies = self.send_on(&mut link, commands, patience.saturating_sub(connected - began)).await;
-            if let (Err(_), Some(Ok(mut slot))) = (&replies, slot.as_ref().map(|slot| slot.try_lock())) {
-                // What is queued on it would otherwise pile up while the node is frozen.
+            // After a failure, what is queued on it would otherwise pile up while the node is frozen.
+            let spent = slot.as_ref().filter(|_| replies.is_err() || link.is_swollen);
+            if let Some(Ok(mut slot)) = spent.map(|slot| slot.try_lock()) {
                 *slot = None;
             }
             Ok((replies?, link, connected.elapsed()))
@@ -175,7 +176,7 @@ impl Node {
     /// Takes back a connection of `Lane::Alone` that has no state left on it.
     pub fn spare(&self, lane: Lane, link: Link) {
         let mut spare = self.spare[usize::from(lane.is_resp3())].lock();
-        if matches!(lane, Lane::Alone { .. }) && spare.len() < MAX_SPARE_LINKS {
+        if matches!(lane, Lane::Alone { .. }) && spare.len() < MAX_SPARE_LINKS && !link.is_swollen {
             spare.push(link);
         }
     }

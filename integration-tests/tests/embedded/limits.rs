@@ -36,11 +36,17 @@ fn pipeline_written_whole_before_any_reply_is_read_gets_every_reply_in_order() {
 }
 
 #[test]
-fn replies_and_transactions_past_the_limit_are_errors() {
+fn long_mget_is_sent_in_slices_and_a_transaction_past_the_limit_is_an_error() {
     let fleet = fleet("[sidecar]\nmemory = '64MiB'");
     let (mut redis, value) = (fleet.a.redis(), "v".repeat(60_000));
     redis.call(&["SET", "k", &value]);
-    assert!(redis.ask(&format!("MGET{}", " k".repeat(1000))).contains("ask for fewer keys"));
+    let mget = format!("MGET{}", " k".repeat(100));
+    assert_eq!(
+        redis.call(&mget.split(' ').collect::<Vec<_>>()),
+        Reply::Array(vec![Reply::Bulk(value.clone().into()); 100])
+    );
+    assert_eq!([redis.ask("MULTI"), redis.ask(&mget)], ["OK", "QUEUED"]);
+    assert!(redis.ask("EXEC").contains("ask for fewer keys"));
     redis.ask("MULTI");
     let answers: Vec<_> = (0..100).map(|_| redis.call(&["SET", "other", &value])).collect();
     assert!(matches!((&answers[0], &answers[99]), (Reply::Simple(_), Reply::Error(_))));

@@ -9,10 +9,12 @@ use fenceline_schemas::{Invalidation, Position, PublisherId, Record};
 use fenceline_tier::Unlinker;
 use parking_lot::{Condvar, Mutex};
 use prometheus::IntCounter;
-use tokio::sync::watch;
+use tokio::{sync::watch, time::timeout};
 
-/// Past this the queue is replaced by the prefixes of its namespaces. It always fits one record.
+/// This fits one record. Past it writers wait, or while the bus is away, the queue is replaced by the prefixes of its namespaces.
 const MAX_QUEUED_BYTES: usize = 2 * MAX_BATCH_BYTES;
+/// A bus that takes nothing off a full queue for this long counts as away.
+const FULL_WAIT: Duration = Duration::from_secs(2);
 const LINGER: Duration = Duration::from_millis(2);
 const RETRY: Duration = Duration::from_millis(200);
 
@@ -48,16 +50,43 @@ impl Outbox {
 
     pub fn push(&self, invalidation: Invalidation, namespaces: &Namespaces) -> Ticket {
         let mut queue = self.queue.lock();
-        self.add(&mut queue, invalidation, namespaces);
+        queue.bytes += batch_cost(&invalidation);
+        queue.invalidations.push(invalidation);
+        self.widen_if_stuck(&mut queue, namespaces);
         queue.last.0 += 1;
         self.queued.notify_one();
         queue.last
     }
 
-    fn add(&self, queue: &mut Queue, invalidation: Invalidation, namespaces: &Namespaces) {
-        queue.bytes += batch_cost(&invalidation);
-        queue.invalidations.push(invalidation);
-        if queue.bytes > MAX_QUEUED_BYTES {
+    /// Whether a writer should wait before it adds more.
+    pub fn is_full(&self) -> bool {
+        self.queue.lock().bytes > MAX_QUEUED_BYTES && !self.progress.borrow().bus_away
+    }
+
+    pub async fn until_not_full(&self) {
+        let mut progress = self.progress.subscribe();
+        while self.is_full() {
+            if timeout(FULL_WAIT, progress.changed()).await.is_err() {
+                self.note_away();
+            }
+        }
+    }
+
+    /// Returns whether that is news.
+    fn note_away(&self) -> bool {
+        self.progress.send_if_modified(|progress| !std::mem::replace(&mut progress.bus_away, true))
+    }
+
+    /// For what the bus did not take.
+    fn put_back(&self, invalidations: Vec<Invalidation>, namespaces: &Namespaces) {
+        let mut queue = self.queue.lock();
+        queue.bytes += invalidations.iter().map(batch_cost).sum::<usize>();
+        queue.invalidations.splice(..0, invalidations);
+        self.widen_if_stuck(&mut queue, namespaces);
+    }
+
+    fn widen_if_stuck(&self, queue: &mut Queue, namespaces: &Namespaces) {
+        if queue.bytes > MAX_QUEUED_BYTES && self.progress.borrow().bus_away {
             self.overflows.inc();
             let starts: BTreeSet<_> =
                 queue.invalidations.iter().map(|queued| &namespaces.of(queued.target()).fixed_start).collect();
@@ -86,11 +115,19 @@ impl Outbox {
         self.queued.notify_one();
     }
 
+    /// One record's worth, and the ticket up to which that is all. Prefixes that stand for many lie within the first record.
     fn take(&self) -> Option<(Vec<Invalidation>, Ticket)> {
         let mut queue = self.queue.lock();
         self.queued.wait_while(&mut queue, |queue| queue.invalidations.is_empty() && !queue.closed);
-        queue.bytes = 0;
-        Some((std::mem::take(&mut queue.invalidations), queue.last)).filter(|(taken, _)| !taken.is_empty())
+        let costs = queue.invalidations.iter().scan(0, |sum, queued| {
+            *sum += batch_cost(queued);
+            Some(*sum)
+        });
+        let (last, bytes) = costs.take_while(|&sum| sum <= MAX_QUEUED_BYTES).enumerate().last()?;
+        let rest = queue.invalidations.split_off(last + 1);
+        queue.bytes -= bytes;
+        let ticket = Ticket(queue.last.0 - rest.len() as u64);
+        Some((std::mem::replace(&mut queue.invalidations, rest), ticket))
     }
 }
 
@@ -120,17 +157,13 @@ impl Sender {
                     stop.pause(LINGER);
                 }
                 Err(error) => {
-                    if outbox.progress.send_if_modified(|progress| !std::mem::replace(&mut progress.bus_away, true)) {
+                    if outbox.note_away() {
                         tracing::warn!(
                             error = format!("{error:#}"),
                             "explicit invalidations are queued until the bus is back"
                         );
                     }
-                    let mut queue = outbox.queue.lock();
-                    for invalidation in record.invalidations {
-                        outbox.add(&mut queue, invalidation, &self.cache.namespaces);
-                    }
-                    drop(queue);
+                    outbox.put_back(record.invalidations, &self.cache.namespaces);
                     if !stop.pause(RETRY) {
                         tracing::warn!(count = outbox.len(), "stopping with explicit invalidations unpublished");
                         return;
@@ -157,9 +190,27 @@ mod tests {
     use super::*;
 
     #[test]
-    fn overflow_widens_to_the_namespaces_and_loses_no_key() {
+    fn long_queue_goes_out_whole_in_several_records_while_the_bus_takes_them() {
         let namespaces = Namespaces::new(&Config::parse("", Surroundings::EMPTY).unwrap());
         let outbox = Outbox::new(IntCounter::new("overflows", "overflows").unwrap());
+        let all: Vec<_> = (0..50_000).map(|n| Invalidation::Deleted { key: format!("ref:{n}").into() }).collect();
+        all.iter().for_each(|own| _ = outbox.push(own.clone(), &namespaces));
+        assert!(outbox.is_full());
+        outbox.close();
+        let mut published = Vec::new();
+        while let Some((taken, ticket)) = outbox.take() {
+            assert!(taken.iter().map(batch_cost).sum::<usize>() <= MAX_QUEUED_BYTES);
+            published.extend(taken);
+            assert_eq!(ticket.0, published.len() as u64);
+        }
+        assert!(published == all && !outbox.is_full());
+    }
+
+    #[test]
+    fn overflow_while_the_bus_is_away_widens_to_the_namespaces_and_loses_no_key() {
+        let namespaces = Namespaces::new(&Config::parse("", Surroundings::EMPTY).unwrap());
+        let outbox = Outbox::new(IntCounter::new("overflows", "overflows").unwrap());
+        outbox.note_away();
         let keys: Vec<_> = (0..40_000).map(|n| format!("{}:{n}", ["ref", "cold"][n % 2]).into_bytes()).collect();
         for key in &keys {
             outbox.push(Invalidation::Deleted { key: key.clone() }, &namespaces);

@@ -1,5 +1,6 @@
 //! Where the sidecar gets a value itself: an HTTP origin, or a Git repository. Nothing here stores one.
 
+mod claim;
 mod failure;
 mod git;
 mod origin;
@@ -9,6 +10,7 @@ mod url;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
+pub use claim::{Claim, SMALL_LOAD_BYTES, wait_for_room};
 pub use failure::{Failure, Reason};
 use fenceline_core::{Moment, Namespace, Namespaces};
 use fenceline_schemas::{Version, config::Config};
@@ -21,6 +23,8 @@ use tokio::{
     time::timeout,
 };
 
+use crate::memory::Block;
+
 /// Each has a thread and a few chunks.
 const MAX_STREAMS: usize = 16;
 /// How long a read from Git waits for a thread.
@@ -29,7 +33,7 @@ const GIT_WAIT: Duration = Duration::from_secs(10);
 pub enum Loaded {
     /// With no value if there is no such row.
     Value {
-        value: Option<Vec<u8>>,
+        value: Option<Arc<Block>>,
         version: Option<Version>,
     },
     Large(Arc<Object>),
@@ -37,6 +41,10 @@ pub enum Loaded {
 }
 
 impl Loaded {
+    pub fn holds_room(&self) -> bool {
+        matches!(self, Loaded::Value { value: Some(block), .. } if block.room.is_some())
+    }
+
     /// For the metrics.
     pub fn name(&self) -> &'static str {
         match self {

@@ -1,6 +1,6 @@
 //! A namespace's HTTP origin.
 
-use std::{sync::Arc, time::Duration};
+use std::{io::Read, sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
 use fenceline_core::{Moment, Namespace, Refusal};
@@ -17,7 +17,7 @@ use ureq::{
     tls::{RootCerts, TlsConfig, TlsProvider},
 };
 
-use super::{Failure, Loaded, Reason, url};
+use super::{Claim, Failure, Loaded, Reason, SMALL_LOAD_BYTES, url};
 use crate::clock::Clock;
 
 /// It holds revealed secrets, so it has no `Debug`.
@@ -76,33 +76,56 @@ impl Origin {
             .ok_or_else(|| Failure::new(Reason::BreakerOpen, open()))
     }
 
-    pub fn fetch(&self, url: &str, clock: &Clock) -> Result<Loaded, Failure> {
+    pub fn fetch(&self, url: &str, claim: &mut Claim<'_>, clock: &Clock) -> Result<Loaded, Failure> {
+        let (mut answered_well, mut loaded) = self.ask(url, claim);
+        if claim.has_waited && matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. })) {
+            // The wait for room used up the time, which is no fault of the origin's.
+            (answered_well, loaded) = self.ask(url, claim);
+        }
+        let broke_off = matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. }));
+        self.breaker.lock().record(answered_well && !broke_off, clock.now().since(Moment::START));
+        loaded
+    }
+
+    /// Also says whether the status was that of a healthy server.
+    fn ask(&self, url: &str, claim: &mut Claim<'_>) -> (bool, Result<Loaded, Failure>) {
         // A cache between here and the origin would answer from before the lease.
         let request = self.agent.get(url).header("Cache-Control", "no-cache");
         let request = self.authorization.iter().fold(request, |request, value| request.header("Authorization", value));
         let response = request.call().map_err(|error| self.failure(error));
         let is_overloaded = |response: &Response<Body>| response.status().is_server_error() || response.status() == 429;
         let answered_well = response.as_ref().is_ok_and(|response| !is_overloaded(response));
-        let loaded = response.and_then(|response| self.receive(response));
-        let broke_off = matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. }));
-        self.breaker.lock().record(answered_well && !broke_off, clock.now().since(Moment::START));
-        loaded
+        (answered_well, response.and_then(|response| self.receive(response, claim)))
     }
 
-    fn receive(&self, mut response: Response<Body>) -> Result<Loaded, Failure> {
-        let (server, status) = (&self.settings.server, response.status().as_u16());
-        let mut body = || {
-            let body = response.body_mut().with_config().limit(self.max_value_bytes as u64 + 1);
-            body.read_to_vec().map_err(|error| self.failure(error))
+    /// A body of no announced length takes the room of the largest.
+    fn body(&self, body: &mut Body, claim: &mut Claim<'_>) -> Result<Vec<u8>, Failure> {
+        let (most, mut bytes) =
+            (body.content_length().map_or(self.max_value_bytes, |length| length as usize), Vec::new());
+        let mut reader = body.as_reader();
+        let mut read_past = |length: usize, bytes: &mut Vec<u8>| {
+            let rest = (length + 1).saturating_sub(bytes.len());
+            reader.by_ref().take(rest as u64).read_to_end(bytes).map_err(|error| self.failure(error.into()))
         };
+        if most <= self.max_value_bytes && read_past(SMALL_LOAD_BYTES, &mut bytes)? > SMALL_LOAD_BYTES {
+            claim.take(most, 1)?;
+            bytes.reserve_exact((most + 1).saturating_sub(bytes.len()));
+            read_past(most, &mut bytes)?;
+        }
+        if most.max(bytes.len()) > self.max_value_bytes { Err(Failure::invalid(Refusal::TooLarge)) } else { Ok(bytes) }
+    }
+
+    fn receive(&self, mut response: Response<Body>, claim: &mut Claim<'_>) -> Result<Loaded, Failure> {
+        let (server, status) = (&self.settings.server, response.status().as_u16());
         match status {
             200 => {
-                let value = Some(body()?);
-                Ok(Loaded::Value { value, version: self.version(&response)? })
+                let bytes = self.body(response.body_mut(), claim)?;
+                Ok(Loaded::Value { value: Some(claim.block(bytes)), version: self.version(&response)? })
             }
             404 | 410 => {
                 // Read only so that the connection can be used again.
-                let _ = body();
+                let mut body = response.body_mut().as_reader().take(self.max_value_bytes as u64);
+                let _ = std::io::copy(&mut body, &mut std::io::sink());
                 Ok(Loaded::Value { value: None, version: None })
             }
             300..=399 => Err(Failure::new(
@@ -126,7 +149,6 @@ impl Origin {
         let server = &self.settings.server;
         match error {
             ureq::Error::Timeout(_) => Failure::timeout(&format!("{server} did not answer within its timeouts")),
-            ureq::Error::BodyExceedsLimit(_) => Failure::invalid(Refusal::TooLarge),
             other => Failure::new(Reason::Unreachable, format!("{server}: {other}")),
         }
     }

@@ -1,10 +1,14 @@
-//! A value that goes from a thread to a connection a chunk at a time.
+//! A value that goes to a connection a chunk at a time.
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    sync::Arc,
+};
 
 use tokio::{sync::mpsc, task::spawn_blocking};
 
 use super::{Failure, Reason};
+use crate::memory::Block;
 
 const CHUNK_BYTES: usize = 64 << 10;
 
@@ -38,11 +42,20 @@ impl Write for Chunker {
 
 pub struct Stream {
     pub length: u64,
-    first: Option<Chunk>,
-    chunks: mpsc::Receiver<Chunk>,
+    source: Source,
+}
+
+enum Source {
+    Memory { block: Arc<Block>, sent: usize },
+    Thread { first: Option<Chunk>, chunks: mpsc::Receiver<Chunk> },
 }
 
 impl Stream {
+    /// Any number of streams may share the block, and so its room.
+    pub fn of(block: Arc<Block>) -> Stream {
+        Stream { length: block.len() as u64, source: Source::Memory { block, sent: 0 } }
+    }
+
     /// Waits for the first chunk, so that most failures can still be told as such.
     pub async fn start(
         length: u64,
@@ -56,15 +69,22 @@ impl Stream {
         });
         match chunks.recv().await {
             Some(Chunk::Failed(error)) => Err(Failure::new(Reason::Repository, error.to_string())),
-            first @ Some(_) => Ok(Stream { length, first, chunks }),
+            first @ Some(_) => Ok(Stream { length, source: Source::Thread { first, chunks } }),
             None => Err(Failure::busy("the sidecar is stopping")),
         }
     }
 
     pub async fn next(&mut self) -> Chunk {
-        match self.first.take() {
-            Some(first) => first,
-            None => self.chunks.recv().await.unwrap_or_else(|| Chunk::Failed(io::ErrorKind::BrokenPipe.into())),
+        match &mut self.source {
+            Source::Memory { block, sent } => {
+                let chunk = block[*sent..block.len().min(*sent + CHUNK_BYTES)].to_vec();
+                *sent += chunk.len();
+                if *sent < block.len() { Chunk::More(chunk) } else { Chunk::Last(chunk) }
+            }
+            Source::Thread { first, chunks } => match first.take() {
+                Some(first) => first,
+                None => chunks.recv().await.unwrap_or_else(|| Chunk::Failed(io::ErrorKind::BrokenPipe.into())),
+            },
         }
     }
 }

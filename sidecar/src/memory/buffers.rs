@@ -61,10 +61,13 @@ impl Holdings {
         Holdings { ledger: Mutex::default(), max_bytes }
     }
 
-    /// Whether so many more would leave half for everyone else, or would be the only large holding.
-    pub fn has_room(&self, bytes: usize) -> bool {
-        let held = self.ledger.lock().bytes;
-        held + bytes <= self.max_bytes / 2 || held <= BUFFER_BYTES
+    pub fn bytes(&self) -> usize {
+        self.ledger.lock().bytes
+    }
+
+    /// Past a third of the budget, connections make nothing that they may have to hold.
+    pub fn is_short(&self) -> bool {
+        self.bytes() > self.max_bytes / 3
     }
 
     /// Holds `bytes` for as long as the future lives. It completes if the connection must close.

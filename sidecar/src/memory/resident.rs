@@ -35,12 +35,23 @@ fn read(statm: &File) -> Option<(usize, usize)> {
 }
 
 /// Left alone, glibc raises the size from which it maps blocks separately, up to 32 MiB. Buffers and
-/// old tables would then be freed into the heap, and stay resident.
+/// old tables would then be freed into the heap, and stay resident. And each loading thread would keep a heap of its own.
 pub fn keep_large_blocks_mapped() {
     #[cfg(target_env = "gnu")]
     #[expect(unsafe_code)]
     // SAFETY: `mallopt` only sets parameters, under the allocator's own lock.
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
+        libc::mallopt(libc::M_ARENA_MAX, 2);
+    }
+}
+
+/// glibc keeps what is freed in the midst of its heaps, until it is asked for it.
+pub fn give_back_freed_pages() {
+    #[cfg(target_env = "gnu")]
+    #[expect(unsafe_code)]
+    // SAFETY: it touches only free blocks, under the allocator's own locks.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }

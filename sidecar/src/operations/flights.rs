@@ -6,14 +6,16 @@
 use std::sync::Arc;
 
 use fenceline_core::{Cache, Conditions, Content, Fill, Lease, Moment, Namespace};
+use fenceline_schemas::config::Compression;
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::{sync::watch, task::spawn_blocking};
+use tokio::{sync::oneshot, task::spawn_blocking};
 
 use super::Fills;
 use crate::{
     clock::Clock,
-    loaders::{Errand, Failure, Loaded, Loaders},
+    loaders::{Claim, Errand, Failure, Loaded, Loaders},
+    memory::Room,
     metrics::Metrics,
     tier::Entries,
     validation::Validators,
@@ -21,16 +23,35 @@ use crate::{
 
 const MAX_FLIGHTS: usize = 4096;
 
+enum Landing {
+    /// By the readers whose turn it is.
+    Awaited(Vec<oneshot::Sender<Arc<Loaded>>>),
+    /// A value that holds room is not kept for a reader that is ahead of its turn, since the loads before it may need that room.
+    Over(Option<Arc<Loaded>>),
+}
+
 #[derive(Clone)]
 pub struct Flight {
     pub lease: Lease,
-    landed: watch::Receiver<Option<Arc<Loaded>>>,
+    landing: Arc<Mutex<Landing>>,
 }
 
 impl Flight {
-    pub async fn loaded(mut self) -> Arc<Loaded> {
-        let landed = self.landed.wait_for(Option::is_some).await.ok().and_then(|landed| landed.clone());
-        landed.unwrap_or_else(|| Arc::new(Loaded::Failed(Failure::busy("the sidecar is stopping"))))
+    /// Nothing if the value has come and gone. The reader must then read again.
+    pub async fn loaded(self) -> Option<Arc<Loaded>> {
+        let (land, landed) = oneshot::channel();
+        match &mut *self.landing.lock() {
+            Landing::Awaited(readers) => readers.push(land),
+            Landing::Over(kept) => return kept.clone(),
+        }
+        landed.await.ok()
+    }
+
+    fn land(&self, loaded: Arc<Loaded>) {
+        let over = Landing::Over((!loaded.holds_room()).then(|| loaded.clone()));
+        if let Landing::Awaited(readers) = std::mem::replace(&mut *self.landing.lock(), over) {
+            readers.into_iter().for_each(|reader| drop(reader.send(loaded.clone())));
+        }
     }
 }
 
@@ -45,6 +66,7 @@ pub struct Flights {
     pub fills: Arc<Fills>,
     pub tier: Option<Arc<Entries>>,
     pub metrics: Arc<Metrics>,
+    pub room: Arc<Room>,
     pub under_way: UnderWay,
 }
 
@@ -92,10 +114,9 @@ impl Flights {
     }
 
     fn start(self: &Arc<Self>, key: &[u8], lease: Lease, errand: Errand) -> Flight {
-        let (land, landed) = watch::channel(None);
-        let flight = Flight { lease, landed };
+        let flight = Flight { lease, landing: Arc::new(Mutex::new(Landing::Awaited(Vec::new()))) };
         self.under_way.0.lock().insert(key.into(), flight.clone());
-        let (flights, key) = (self.clone(), Arc::<[u8]>::from(key));
+        let (flights, own, key) = (self.clone(), flight.clone(), Arc::<[u8]>::from(key));
         tokio::spawn(async move {
             let tier = flights.tier.as_ref().filter(|_| matches!(errand, Errand::Fetch(..)));
             let loaded = tokio::select! {
@@ -110,7 +131,7 @@ impl Flights {
             if under_way.get(&*key).is_some_and(|flight| flight.lease == lease) {
                 under_way.remove(&*key);
             }
-            land.send_replace(Some(Arc::new(loaded)));
+            own.land(Arc::new(loaded));
         });
         flight
     }
@@ -125,9 +146,10 @@ impl Flights {
     fn load_and_fill(&self, key: &[u8], lease: Lease, errand: &Errand) -> Result<Loaded, Failure> {
         let Flights { cache, clock, metrics, .. } = self;
         let (namespace, began) = (cache.namespaces.of(key), clock.now());
-        let loaded = match errand {
+        let claim = &mut Claim::new(&self.room, (namespace.compression != Compression::None).into());
+        let mut loaded = match errand {
             Errand::Fetch(origin, url) => {
-                let fetched = origin.fetch(url, clock).and_then(|loaded| match &loaded {
+                let fetched = origin.fetch(url, claim, clock).and_then(|loaded| match &loaded {
                     Loaded::Value { value: Some(value), .. } => {
                         self.validators.check(key, namespace, value).map(|()| loaded).map_err(Failure::invalid)
                     }
@@ -137,17 +159,18 @@ impl Flights {
                 fetched.inspect_err(|_| cache.note_failed_load(clock.now().since(lease.at())))?
             }
             Errand::Read(git, name) => {
-                let loaded = git.read(name, namespace.max_value_bytes, cache.unchecked(key, began), began);
+                let loaded = git.read(name, namespace.max_value_bytes, claim, || cache.unchecked(key, began), began);
                 metrics.git_seconds.observe(clock.now().since(began).as_secs_f64());
                 loaded?
             }
         };
         // A push must show at once, so Git's "no such object" is not stored.
-        if let Loaded::Value { value, version } = &loaded
+        if let Loaded::Value { value, version } = &mut loaded
             && (value.is_some() || matches!(errand, Errand::Fetch(..)))
         {
-            let content = value.as_deref().map_or(Content::Absent, Content::Value);
+            let content = value.as_ref().map_or(Content::Absent, |block| Content::Value(block));
             self.fills.store(key, namespace, Fill { content, lease: Some(lease), version: *version, ttl: None });
+            value.iter_mut().filter_map(Arc::get_mut).for_each(|block| block.trim());
         }
         Ok(loaded)
     }

@@ -6,7 +6,7 @@ use fenceline_core::{Cache, Refusal};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Position};
 use prometheus::IntCounter;
 use serde_json::json;
-use tokio::time;
+use tokio::{sync::Mutex, task::spawn_blocking, time};
 
 use crate::{
     audit::Audit,
@@ -26,6 +26,8 @@ pub struct Invalidations {
     pub tier: Option<Arc<Entries>>,
     pub audit: Option<Arc<Audit>>,
     pub count: IntCounter,
+    /// Held for a sweep, so that many flushes take only one thread.
+    pub sweeping: Mutex<()>,
 }
 
 impl Invalidations {
@@ -52,6 +54,20 @@ impl Invalidations {
         let ticket = self.outbox.push(invalidation.clone(), &self.cache.namespaces);
         self.cache.expect_echo(&invalidation, ticket.0);
         ticket
+    }
+
+    /// What a command that may invalidate must first wait for, if the bus has fallen behind this pod.
+    pub fn backlog(&self) -> Option<impl Future<Output = ()> + use<>> {
+        let outbox = self.outbox.is_full().then(|| self.outbox.clone())?;
+        Some(async move { outbox.until_not_full().await })
+    }
+
+    /// Frees what has been invalidated, on a thread of its own.
+    pub async fn sweep(&self) {
+        let _turn = self.sweeping.lock().await;
+        let (cache, now) = (self.cache.clone(), self.clock.now());
+        // It fails only at shutdown.
+        let _ = spawn_blocking(move || cache.sweep(now)).await;
     }
 
     /// Without a position it is still queued.

@@ -8,24 +8,21 @@ use tokio::{sync::Notify, time};
 use super::{FillSignals, Flights, flights::Flight};
 use crate::{
     clock::Clock,
-    loaders::{Failure, Loaded, Stream},
-    memory::Holdings,
+    loaders::{Failure, Loaded, Stream, wait_for_room},
+    memory::{Block, Room, Taken},
     metrics::Metrics,
     tier::{Entries, Lookup},
 };
 
 /// How long a read waits for the version or the position that it asks for.
 const CONDITION_WAIT: Duration = Duration::from_millis(5);
-/// A reply of this size may not fit the socket. It waits up to `ROOM_WAIT` for others like it to drain,
-/// since connections are closed once their buffers add up to too much.
-const LARGE_REPLY_BYTES: usize = 128 << 10;
-const ROOM_WAIT: Duration = Duration::from_secs(2);
-const ROOM_POLL: Duration = Duration::from_millis(1);
+/// A larger value takes room, and is sent a chunk at a time.
+const LARGE_VALUE_BYTES: usize = 128 << 10;
 
 pub enum Outcome<'a> {
     Found(Found<'a>),
-    /// Too large to cache.
-    Stream(Stream),
+    /// The stream stands for the value that was found.
+    Stream(Found<'a>, Stream),
     Miss(Miss),
     Stale(Stale),
     Failed(&'a Failure),
@@ -44,6 +41,8 @@ pub struct Read {
     pub conditions: Conditions,
     pub waits: Waits,
     pub began: Moment,
+    /// Other replies must be sent before its own, so it takes no room yet.
+    pub is_ahead: bool,
 }
 
 /// What a read awaits before it goes on.
@@ -51,6 +50,7 @@ enum Errand {
     Flight(Flight),
     Lookup(Lookup),
     Strong,
+    Room(usize),
 }
 
 /// How far a read has come.
@@ -60,6 +60,16 @@ struct Progress {
     patience: Moment,
     asked_tier: bool,
     errand: Option<Errand>,
+    room: Option<Taken>,
+    /// It came with a hit that then had to wait for room.
+    refresh: Option<Lease>,
+}
+
+impl Progress {
+    #[inline]
+    fn new(read: Read, patience: Moment) -> Progress {
+        Progress { read, patience, asked_tier: read.waits == Waits::Never, errand: None, room: None, refresh: None }
+    }
 }
 
 /// A read that has to wait.
@@ -83,7 +93,7 @@ pub struct Reads {
     pub filled: Arc<FillSignals>,
     /// Signalled whenever the position or the gate may have moved.
     pub advanced: Arc<Notify>,
-    pub holdings: Arc<Holdings>,
+    pub room: Arc<Room>,
     pub metrics: Arc<Metrics>,
     pub fill_wait: Duration,
 }
@@ -98,15 +108,14 @@ impl Reads {
         encode: impl FnOnce(Outcome<'_>) -> T,
     ) -> Result<T, Box<Pending>> {
         let patience = self.patience(read.waits, read.conditions, read.began);
-        let mut progress = Progress { read, patience, asked_tier: read.waits == Waits::Never, errand: None };
+        let mut progress = Progress::new(read, patience);
         let tried = self.attempt(key, &mut progress, read.began, encode);
         tried.map_err(|_| Box::new(Pending { reads: self.clone(), key: key.to_vec(), progress }))
     }
 
     /// A read that is not even tried before its turn, and will not wait for another's fill.
     pub fn put_off(self: &Arc<Self>, key: &[u8], read: Read) -> Box<Pending> {
-        let read = Read { waits: Waits::ForRoom, ..read };
-        let progress = Progress { read, patience: Moment::NEVER, asked_tier: false, errand: None };
+        let progress = Progress::new(Read { waits: Waits::ForRoom, ..read }, Moment::NEVER);
         Box::new(Pending { reads: self.clone(), key: key.to_vec(), progress })
     }
 
@@ -119,16 +128,19 @@ impl Reads {
     }
 
     async fn finish<T>(&self, key: &[u8], mut progress: Progress, encode: impl Fn(Outcome<'_>) -> T) -> T {
-        let Read { conditions, waits, began } = progress.read;
+        let Read { conditions, waits, began, .. } = progress.read;
+        progress.read.is_ahead = false;
         loop {
             match progress.errand.take() {
                 Some(Errand::Flight(flight)) => {
                     let (lease, loaded) = (flight.lease, flight.loaded().await);
                     // The reader may have pushed the object since that flight looked for it.
-                    let looked_too_early = matches!(*loaded, Loaded::Value { value: None, .. })
-                        && lease.at() < began
-                        && self.cache.namespaces.of(key).is_in_git(key);
-                    if !looked_too_early {
+                    let looked_too_early = |loaded: &Loaded| {
+                        matches!(loaded, Loaded::Value { value: None, .. })
+                            && lease.at() < began
+                            && self.cache.namespaces.of(key).is_in_git(key)
+                    };
+                    if let Some(loaded) = loaded.filter(|loaded| !looked_too_early(loaded)) {
                         return self.deliver(key, conditions, lease, &loaded, encode).await;
                     }
                 }
@@ -146,6 +158,10 @@ impl Reads {
                         return encoded;
                     }
                 }
+                Some(Errand::Room(bytes)) => match wait_for_room(&self.room, bytes).await {
+                    Ok(taken) => progress.room = Some(taken),
+                    Err(failure) => return encode(Outcome::Failed(&failure)),
+                },
                 None => {}
             }
             // Both are listening from here on, so a signal between the look and the wait is not lost.
@@ -153,7 +169,9 @@ impl Reads {
                 (pin!(self.filled.of(self.cache.hash(key)).notified()), pin!(self.advanced.notified()));
             let (now, has_waited) = (self.clock.now(), waits == Waits::ForFill);
             let encoded = self.attempt(key, &mut progress, now, |outcome| {
-                self.metrics.coalesced.inc_by(u64::from(has_waited && matches!(outcome, Outcome::Found(_))));
+                self.metrics
+                    .coalesced
+                    .inc_by(u64::from(has_waited && matches!(outcome, Outcome::Found(_) | Outcome::Stream(..))));
                 encode(outcome)
             });
             match encoded {
@@ -178,7 +196,9 @@ impl Reads {
     ) -> Result<T, Wait> {
         let namespace = self.cache.namespaces.of(key);
         let metrics = &self.metrics.namespaces[namespace.index];
-        let Read { conditions, waits, began } = progress.read;
+        let Read { conditions, waits, .. } = progress.read;
+        // Unless it is used at once, it goes back.
+        let room = progress.room.take();
         let conditions = Conditions { skips_tier: progress.asked_tier, ..conditions };
         match self.cache.read(key, namespace, conditions, progress.patience, now)? {
             Answer::Hit(hit) => {
@@ -186,11 +206,14 @@ impl Reads {
                 if found.refresh.is_some() {
                     self.refresh(key, namespace, &mut found);
                 }
-                if waits != Waits::Never && self.lacks_room(found.value.map_or(0, Value::len), began, now) {
-                    return Err(Wait(now + ROOM_POLL));
-                }
+                let outcome = match found.value {
+                    Some(value) if value.len() > LARGE_VALUE_BYTES && waits != Waits::Never => {
+                        self.copy_out(found, value, room, progress).ok_or(Wait(now))?
+                    }
+                    _ => Outcome::Found(found),
+                };
                 metrics.hits.inc();
-                Ok(encode(Outcome::Found(found)))
+                Ok(encode(outcome))
             }
             Answer::Miss(miss) => {
                 metrics.misses.inc();
@@ -233,9 +256,23 @@ impl Reads {
         }
     }
 
-    #[inline]
-    fn lacks_room(&self, bytes: usize, began: Moment, now: Moment) -> bool {
-        bytes > LARGE_REPLY_BYTES && now < began + ROOM_WAIT && !self.holdings.has_room(bytes)
+    /// Nothing if the read must wait for room, and then look again.
+    #[cold]
+    fn copy_out<'a>(
+        &self,
+        found: Found<'a>,
+        value: Value<'_>,
+        room: Option<Taken>,
+        progress: &mut Progress,
+    ) -> Option<Outcome<'a>> {
+        let (length, refresh) = (value.len(), found.refresh.or(progress.refresh));
+        let room = room.filter(|taken| taken.covers(length));
+        let room = room.or_else(|| if progress.read.is_ahead { None } else { self.room.try_take(length) });
+        if room.is_none() {
+            (progress.errand, progress.refresh) = (Some(Errand::Room(length)), refresh);
+            return None;
+        }
+        Some(Outcome::Stream(Found { refresh, ..found }, Stream::of(Arc::new(Block { bytes: value.to_vec(), room }))))
     }
 
     /// A reader that was waiting gets what was loaded even if that could not be stored, as it would have
@@ -248,21 +285,25 @@ impl Reads {
         loaded: &Loaded,
         encode: impl Fn(Outcome<'_>) -> T,
     ) -> T {
+        let (namespace, now) = (self.cache.namespaces.of(key), self.clock.now());
+        let lasting = Found {
+            value: Some(Value::plain(&[])),
+            version: None,
+            staleness: Duration::ZERO,
+            expires: Moment::FOREVER,
+            now,
+            refresh: None,
+        };
         let (value, version) = match loaded {
-            Loaded::Value { value, version } => (value.as_deref(), *version),
+            Loaded::Value { value, version } => (value.as_ref(), *version),
             Loaded::Failed(failure) => return encode(Outcome::Failed(failure)),
             Loaded::Large(object) => {
                 return match self.flights.loaders.stream(object.clone()).await {
-                    Ok(stream) => encode(Outcome::Stream(stream)),
+                    Ok(stream) => encode(Outcome::Stream(lasting, stream)),
                     Err(failure) => encode(Outcome::Failed(&failure)),
                 };
             }
         };
-        let began = self.clock.now();
-        while self.lacks_room(value.map_or(0, <[u8]>::len), began, self.clock.now()) {
-            time::sleep(ROOM_POLL).await;
-        }
-        let (namespace, now) = (self.cache.namespaces.of(key), self.clock.now());
         if value.is_some() && version < conditions.min_version {
             return encode(Outcome::Miss(Miss { lease, go: Ok(()) }));
         }
@@ -270,13 +311,10 @@ impl Reads {
             return encode(Outcome::Failed(&Failure::timeout("the value took longer than max_lag to arrive")));
         };
         let expires = self.cache.expiry_of_load(key, lease, now);
-        encode(Outcome::Found(Found {
-            value: value.map(Value::plain),
-            version,
-            staleness,
-            expires,
-            now,
-            refresh: None,
-        }))
+        let found = Found { value: value.map(|block| Value::plain(block)), version, staleness, expires, ..lasting };
+        encode(match value.filter(|block| block.len() > LARGE_VALUE_BYTES) {
+            Some(block) => Outcome::Stream(found, Stream::of(block.clone())),
+            None => Outcome::Found(found),
+        })
     }
 }

@@ -5,7 +5,6 @@
 
 use std::{
     future::{pending, poll_fn},
-    io,
     os::unix::net::UnixStream,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
@@ -13,35 +12,28 @@ use std::{
 
 use fenceline_core::Moment;
 use prometheus::IntCounter;
-use rustix::{
-    buffer::spare_capacity,
-    io::Errno,
-    net::{RecvFlags, SendFlags, recv, send},
-};
 use tokio::{
     io::{Interest, unix::AsyncFd},
+    sync::Notify,
     task::yield_now,
     time::sleep,
 };
 
-use super::{Later, Piece, Protocol, Server, Step, Then};
+use super::{
+    Later, Piece, Protocol, Server, Step, Then,
+    wire::{Closed, hangup, receive, transmit, watch},
+};
 use crate::memory::buffers::{self, BUFFER_BYTES};
 
 /// A client that neither finishes its request nor reads its replies for this long is disconnected.
 const STALL: Duration = Duration::from_secs(10);
+/// So is one that stops reading for this long while its reply may hold room that others wait for.
+const COSTLY_STALL: Duration = Duration::from_secs(2);
+/// More output than this is charged to the room, and not to the holdings.
+const LARGE_OUTPUT_BYTES: usize = 2 * BUFFER_BYTES;
 /// Replies are sent, and other clients get a turn, once there are this many.
 const FLUSH_BYTES: usize = BUFFER_BYTES / 2;
-const MIN_READ_BYTES: usize = 16 << 10;
 const TIMED_ONE_IN: u8 = 32;
-
-/// The connection is over.
-struct Closed;
-
-impl From<io::Error> for Closed {
-    fn from(_: io::Error) -> Closed {
-        Closed
-    }
-}
 
 struct Connection<P> {
     socket: AsyncFd<UnixStream>,
@@ -56,6 +48,8 @@ struct Connection<P> {
     skip: usize,
     ended: bool,
     output: Vec<u8>,
+    /// A reply that comes in pieces is under way.
+    is_deferring: bool,
     timed_from: Option<Moment>,
 }
 
@@ -71,15 +65,14 @@ pub async fn run<P: Protocol>(stream: UnixStream, protocol: P, server: Arc<Serve
         skip: 0,
         ended: false,
         output: Vec::new(),
+        is_deferring: false,
         timed_from: None,
     };
     let Err(Closed) = connection.serve().await;
 }
 
-#[expect(unsafe_code)]
-fn watch(stream: UnixStream, interest: Interest) -> io::Result<AsyncFd<UnixStream>> {
-    // SAFETY: the stream owns its descriptor, and is neither replaced nor closed while it is registered.
-    Ok(unsafe { AsyncFd::register_with_interest(stream, interest) }?)
+async fn signalled(signal: Option<&Notify>) {
+    if let Some(signal) = signal { signal.notified().await } else { pending().await }
 }
 
 fn count(counter: &IntCounter) -> Closed {
@@ -134,7 +127,9 @@ impl<P: Protocol> Connection<P> {
                 Step::Cut { at, length } => self.cut(at, length),
                 Step::Later(length, reply) => {
                     self.cut(0, length);
+                    self.is_deferring = true;
                     Box::pin(self.await_reply(reply)).await?;
+                    self.is_deferring = false;
                 }
                 Step::Need(needed) => {
                     self.needed = needed;
@@ -153,7 +148,7 @@ impl<P: Protocol> Connection<P> {
             }
             if self.output.len() >= FLUSH_BYTES {
                 self.flush().await?;
-                Box::pin(self.holding(yield_now())).await?;
+                Box::pin(self.give_way()).await?;
             }
         }
     }
@@ -169,16 +164,38 @@ impl<P: Protocol> Connection<P> {
                 tokio::select! { piece = reply => piece, _ = hangup(&socket) => left }
             });
         }
+        let mut pushes = self.protocol.pushes().filter(|_| self.protocol.may_push()).cloned();
         loop {
-            let Piece { bytes, then } = self.holding(reply).await?;
-            self.output = bytes;
+            let next = async {
+                tokio::select! { biased; piece = &mut reply => Some(piece), () = signalled(pushes.as_deref()) => None }
+            };
+            let Some(Piece { bytes, then }) = self.holding(next).await? else {
+                self.protocol.push(&mut self.output);
+                self.flush().await?;
+                continue;
+            };
+            let is_large = bytes.len() >= FLUSH_BYTES;
+            (self.output, pushes) = (bytes, None);
             self.flush().await?;
+            if is_large {
+                self.give_way().await?;
+            }
             match then {
                 Then::End => return Ok(()),
                 Then::More(rest) => reply = rest,
                 Then::Close => return Err(Closed),
             }
         }
+    }
+
+    /// Lets other clients have a turn. While buffers are short, it also waits until the socket can take the next piece
+    /// whole, so that a slow reader holds none of it.
+    async fn give_way(&mut self) -> Result<(), Closed> {
+        if self.server.holdings.is_short() {
+            let writer = watch(self.socket.get_ref().try_clone()?, Interest::WRITABLE)?;
+            while !self.wait(Some(&writer)).await? {}
+        }
+        self.holding(yield_now()).await
     }
 
     fn cut(&mut self, at: usize, length: usize) {
@@ -212,7 +229,9 @@ impl<P: Protocol> Connection<P> {
     }
 
     fn held_bytes(&self) -> usize {
-        self.input.len().max(self.needed) + self.output.len() + self.protocol.held_bytes()
+        let output = if self.output.len() > LARGE_OUTPUT_BYTES { 0 } else { self.output.len() };
+        let deferred = if self.is_deferring { self.protocol.deferred_bytes() } else { 0 };
+        self.input.len().max(self.needed) + output + deferred + self.protocol.held_bytes()
     }
 
     async fn flush(&mut self) -> Result<(), Closed> {
@@ -226,26 +245,35 @@ impl<P: Protocol> Connection<P> {
 
     async fn flush_slowly(&mut self, mut sent: usize) -> Result<(), Closed> {
         let _busy = Busy::new(self.server.clone());
+        let _room = (self.output.len() > LARGE_OUTPUT_BYTES).then(|| self.server.room.overdraw(self.output.len()));
         let writer = watch(self.socket.get_ref().try_clone()?, Interest::WRITABLE)?;
         while sent < self.output.len() {
             self.wait(Some(&writer)).await?;
             sent += transmit(writer.get_ref(), &self.output[sent..])?;
         }
+        self.output = Vec::new();
         Ok(())
     }
 
     /// Waits for input, a push or room to write. It reads on while it cannot write, because many
-    /// clients send a whole pipeline before they read the first reply.
-    async fn wait(&mut self, writer: Option<&AsyncFd<UnixStream>>) -> Result<(), Closed> {
+    /// clients send a whole pipeline before they read the first reply. Returns whether it can write.
+    async fn wait(&mut self, writer: Option<&AsyncFd<UnixStream>>) -> Result<bool, Closed> {
         self.tidy();
         let stalls = writer.is_some() || self.skip > 0 || !self.input.is_empty();
         let (held, pushes) = (self.held_bytes(), self.protocol.pushes().filter(|_| writer.is_none()).cloned());
         let disconnects = &self.server.metrics.disconnects;
+        let may_hold_room = writer.is_some() && (self.is_deferring || self.output.len() > LARGE_OUTPUT_BYTES);
+        let is_in_the_way = async {
+            sleep(COSTLY_STALL).await;
+            while self.server.room.fits(0) {
+                sleep(COSTLY_STALL / 20).await;
+            }
+        };
         let writable = async { writer?.writable().await.ok().map(|mut ready| ready.clear_ready()) };
         tokio::select! {
             biased;
             () = self.server.holdings.hold(held), if held > 0 => return Err(count(&disconnects.buffers)),
-            Some(()) = writable => {}
+            Some(()) = writable => return Ok(true),
             ready = self.socket.readable(), if !self.ended => {
                 let mut ready = ready?;
                 if !self.input.is_empty() {
@@ -256,47 +284,11 @@ impl<P: Protocol> Connection<P> {
                     ready.clear_ready();
                 }
             }
-            () = async { if let Some(pushes) = pushes { pushes.notified().await } else { pending().await } } => {}
+            () = signalled(pushes.as_deref()) => {}
             () = sleep(STALL), if stalls => return Err(count(&disconnects.stalled)),
+            () = is_in_the_way, if may_hold_room => return Err(count(&disconnects.stalled)),
         }
-        Ok(())
-    }
-}
-
-async fn hangup(socket: &AsyncFd<UnixStream>) {
-    while let Some(mut ready) = socket.readable().await.ok().filter(|ready| !ready.ready().is_read_closed()) {
-        ready.clear_ready();
-    }
-}
-
-/// Returns whether the socket has been read dry, which a short read shows without another call.
-fn receive(socket: &UnixStream, input: &mut Vec<u8>, skip: &mut usize, ended: &mut bool) -> Result<bool, Closed> {
-    buffers::borrow(input);
-    input.reserve(MIN_READ_BYTES);
-    let (old, room) = (input.len(), input.capacity() - input.len());
-    match recv(socket, spare_capacity(input), RecvFlags::empty()) {
-        Ok((length, _)) => {
-            *ended = length == 0;
-            let skipped = length.min(*skip);
-            input.drain(old..old + skipped);
-            *skip -= skipped;
-            Ok(length < room)
-        }
-        Err(Errno::AGAIN) => Ok(true),
-        Err(Errno::INTR) => Ok(false),
-        Err(_) => Err(Closed),
-    }
-}
-
-/// Sends what fits.
-fn transmit(socket: &UnixStream, bytes: &[u8]) -> Result<usize, Closed> {
-    if bytes.is_empty() {
-        return Ok(0);
-    }
-    match send(socket, bytes, SendFlags::NOSIGNAL) {
-        Ok(sent) => Ok(sent),
-        Err(Errno::AGAIN) => Ok(0),
-        Err(_) => Err(Closed),
+        Ok(false)
     }
 }
 

@@ -23,6 +23,14 @@ impl From<Vec<u8>> for Piece {
     }
 }
 
+/// No bytes, once the work is done.
+pub fn pause(work: impl Future<Output = ()> + Send + 'static) -> Later {
+    Box::pin(async move {
+        work.await;
+        Vec::new().into()
+    })
+}
+
 /// Each reply in turn, followed by its bytes.
 pub fn in_order(mut parts: VecDeque<(Later, Vec<u8>)>) -> Later {
     Box::pin(async move {

@@ -3,6 +3,7 @@
 mod connection;
 mod later;
 mod socket;
+mod wire;
 
 use std::{
     sync::{
@@ -12,7 +13,7 @@ use std::{
     time::Duration,
 };
 
-pub use later::{Later, Piece, Then, in_order};
+pub use later::{Later, Piece, Then, in_order, pause};
 pub use socket::SocketDir;
 use tokio::{
     net::UnixListener,
@@ -21,20 +22,23 @@ use tokio::{
     time,
 };
 
-use crate::{caller::Caller, clock::Clock, memory::Holdings, metrics::Metrics};
+use crate::{
+    caller::Caller,
+    clock::Clock,
+    memory::{Holdings, Room},
+    metrics::Metrics,
+};
 
 /// What a protocol made of the start of its input.
 pub enum Step {
     /// It answered a request of this many bytes. Those that have not arrived yet are thrown away.
     Done(usize),
+    /// With a length of zero, the same request is offered again once that has ended.
     Later(usize, Later),
     /// The request is incomplete, and has at least this many bytes.
     Need(usize),
     /// This part of the request is too large to keep, and is thrown away as it arrives.
-    Cut {
-        at: usize,
-        length: usize,
-    },
+    Cut { at: usize, length: usize },
 }
 
 pub trait Protocol: Send + 'static {
@@ -62,7 +66,17 @@ pub trait Protocol: Send + 'static {
         None
     }
 
+    /// No byte of the reply under way has been made, so a push may go ahead of it.
+    fn may_push(&self) -> bool {
+        false
+    }
+
     fn push(&mut self, _out: &mut Vec<u8>) {}
+
+    /// What the parts of the reply under way hold until their turn.
+    fn deferred_bytes(&self) -> usize {
+        0
+    }
 
     /// What it keeps between requests.
     fn held_bytes(&self) -> usize {
@@ -75,17 +89,20 @@ pub struct Server {
     places: Arc<Semaphore>,
     max_connections: usize,
     pub holdings: Arc<Holdings>,
+    pub room: Arc<Room>,
     owed_replies: AtomicUsize,
     clock: Clock,
     metrics: Arc<Metrics>,
 }
 
 impl Server {
-    pub fn new(max_connections: u32, max_buffer_bytes: usize, clock: &Clock, metrics: &Arc<Metrics>) -> Server {
+    /// `budget_bytes` is the size of each of its two budgets.
+    pub fn new(max_connections: u32, budget_bytes: usize, clock: &Clock, metrics: &Arc<Metrics>) -> Server {
         Server {
             places: Arc::new(Semaphore::new(max_connections as usize)),
             max_connections: max_connections as usize,
-            holdings: Arc::new(Holdings::new(max_buffer_bytes)),
+            holdings: Arc::new(Holdings::new(budget_bytes)),
+            room: Arc::new(Room::new(budget_bytes)),
             owed_replies: AtomicUsize::new(0),
             clock: clock.clone(),
             metrics: metrics.clone(),

@@ -30,7 +30,7 @@ use packs::Packs;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::{Failure, Loaded, Reason};
+use super::{Claim, Failure, Loaded, Reason};
 
 const MAX_OPEN_REPOSITORIES: usize = 64;
 /// An open pack keeps its disk space even when it has been deleted.
@@ -64,21 +64,25 @@ impl Git {
         })
     }
 
-    /// `held` is the value, if the cache has it already and needs only to know that the repository does.
-    pub fn read(&self, name: &Name, max_bytes: usize, held: Option<Vec<u8>>, now: Moment) -> Result<Loaded, Failure> {
-        let loaded = self.find(name, now).and_then(|object| {
-            let value = match (object, held) {
-                (None, _) => None,
-                (Some(object), _) if object.length() > max_bytes as u64 => return Ok(Loaded::Large(Arc::new(object))),
-                (Some(_), Some(held)) => {
-                    self.note_recheck(name);
-                    Some(held)
-                }
-                (Some(object), None) => Some(object.to_vec()?),
-            };
-            Ok(Loaded::Value { value, version: None })
-        });
-        loaded.map_err(|error| Failure::new(Reason::Repository, format!("{}: {error}", name.repository.display())))
+    /// `held` gives the value, if the cache has it already and needs only to know that the repository does.
+    pub fn read(
+        &self,
+        name: &Name,
+        max_bytes: usize,
+        claim: &mut Claim<'_>,
+        held: impl FnOnce() -> Option<Vec<u8>>,
+        now: Moment,
+    ) -> Result<Loaded, Failure> {
+        let failure = |error| Failure::new(Reason::Repository, format!("{}: {error}", name.repository.display()));
+        let Some(object) = self.find(name, now).map_err(failure)? else {
+            return Ok(Loaded::Value { value: None, version: None });
+        };
+        if object.length() > max_bytes as u64 {
+            return Ok(Loaded::Large(Arc::new(object)));
+        }
+        claim.take(object.length() as usize, object.copies())?;
+        let bytes = held().inspect(|_| self.note_recheck(name)).map_or_else(|| object.to_vec(), Ok).map_err(failure)?;
+        Ok(Loaded::Value { value: Some(claim.block(bytes)), version: None })
     }
 
     fn find(&self, name: &Name, now: Moment) -> io::Result<Option<Object>> {

@@ -78,6 +78,11 @@ impl Object {
         self.length
     }
 
+    /// How many of it `to_vec` holds at once: of a delta, the base and the result too.
+    pub fn copies(&self) -> usize {
+        if matches!(self.place, Place::Packed { .. }) { 3 } else { 1 }
+    }
+
     pub fn to_vec(&self) -> io::Result<Vec<u8>> {
         // This fails if a base is too large for memory, and then the way of large objects still works.
         if let Place::Packed { id, bundle, header, .. } = &self.place

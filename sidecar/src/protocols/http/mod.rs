@@ -18,7 +18,7 @@ use super::Backend;
 use crate::{
     caller::Caller,
     operations::{Outcome, Read, Waits},
-    server::{Later, Piece, Protocol, Step, Then},
+    server::{Later, Piece, Protocol, Step, Then, pause},
 };
 
 /// No request but a PUT has a use for a body.
@@ -60,6 +60,10 @@ impl Protocol for Http {
         };
         match frame::body(&head, input, max_bytes, self.backend.max_request_bytes) {
             Ok(Body::Whole(body, length)) => {
+                let may_invalidate = !matches!(command, Command::Get(..) | Command::Status | Command::Hot);
+                if let Some(backlog) = may_invalidate.then(|| self.backend.invalidations.backlog()).flatten() {
+                    return Step::Later(0, pause(backlog));
+                }
                 (self.continued, self.closing) = (false, head.closes);
                 match self.execute(command, &body, Reply::new(out, &head)) {
                     Some(later) => Step::Later(length, later),
@@ -123,7 +127,7 @@ impl Http {
                 ));
             }
             Command::Get(key, conditions) => {
-                let read = Read { conditions, waits: Waits::ForFill, began: backend.clock.now() };
+                let read = Read { conditions, waits: Waits::ForFill, began: backend.clock.now(), is_ahead: false };
                 let pending = match backend.reads.read(&key, read, |outcome| answer_read(backend, outcome, reply)) {
                     Ok(rest) => return rest,
                     Err(pending) => pending,
@@ -171,7 +175,7 @@ impl Http {
 fn answer_read(backend: &Backend, outcome: Outcome<'_>, reply: Reply<'_>) -> Option<Later> {
     match outcome {
         Outcome::Found(found) => reply.found(&found),
-        Outcome::Stream(stream) => return Some(reply.stream(stream)),
+        Outcome::Stream(found, stream) => return Some(reply.stream(&found, stream)),
         Outcome::Miss(miss) => reply.miss(&miss),
         Outcome::Stale(stale) => reply.stale(&backend.cache.gate, stale.lag, Some(stale.go.is_ok())),
         Outcome::Failed(failure) => reply.failed(failure),

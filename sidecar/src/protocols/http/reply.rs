@@ -70,7 +70,8 @@ impl<'a> Reply<'a> {
         self.end_with_json(&serde_json::to_vec(body).expect("the body has string keys"));
     }
 
-    pub fn found(mut self, hit: &Found<'_>) {
+    #[inline]
+    fn describe(&mut self, hit: &Found<'_>) {
         self.start(if hit.value.is_none() { "410 Gone" } else { "200 OK" });
         self.number("Fenceline-Staleness-Ms", hit.staleness_ms());
         if let Some(version) = hit.version {
@@ -86,6 +87,10 @@ impl<'a> Reply<'a> {
         if let Some(lease) = hit.refresh {
             self.header("Fenceline-Lease", &lease.to_string());
         }
+    }
+
+    pub fn found(mut self, hit: &Found<'_>) {
+        self.describe(hit);
         let Some(value) = hit.value else {
             return self.end_with_json(br#"{"code":"ABSENT","message":"there is no such row or object"}"#);
         };
@@ -94,9 +99,8 @@ impl<'a> Reply<'a> {
         value.write_to(self.out);
     }
 
-    pub fn stream(mut self, stream: Stream) -> Later {
-        self.start("200 OK");
-        self.number("Fenceline-Staleness-Ms", 0);
+    pub fn stream(mut self, hit: &Found<'_>, stream: Stream) -> Later {
+        self.describe(hit);
         self.number("Content-Length", stream.length);
         self.write(["\r\n\r\n"]);
         pieces(stream, b"")

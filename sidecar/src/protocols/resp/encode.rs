@@ -10,6 +10,9 @@ use crate::{
     server::{Later, Piece, Then, in_order},
 };
 
+/// About what a deferred part holds while it waits.
+const PART_BYTES: usize = 2 << 10;
+
 pub struct Out<'a> {
     pub bytes: &'a mut Vec<u8>,
     pub resp3: bool,
@@ -39,7 +42,29 @@ impl<'a> Out<'a> {
         self.deferred.len()
     }
 
-    /// Takes back all from there on: so many bytes, and so many deferred parts.
+    /// Keeps this until the last deferred part has its answer.
+    pub fn keep_for_last(&mut self, kept: impl Send + 'static) {
+        if let Some((at, part)) = self.deferred.pop() {
+            self.deferred.push((at, Box::pin(async move { (part.await, drop(kept)).0 })));
+        }
+    }
+
+    pub fn parts_bytes(&self) -> usize {
+        self.deferred.len() * PART_BYTES
+    }
+
+    /// Where the first deferred part belongs.
+    pub fn first_gap(&self) -> Option<usize> {
+        self.deferred.first().map(|&(at, _)| at)
+    }
+
+    /// So many bytes, and so many deferred parts.
+    #[inline]
+    pub fn mark(&self) -> (usize, usize) {
+        (self.bytes.len(), self.deferred.len())
+    }
+
+    /// Takes back all from that mark on.
     pub fn rewind(&mut self, (bytes, deferred): (usize, usize)) {
         self.bytes.truncate(bytes);
         self.deferred.truncate(deferred);

@@ -10,8 +10,9 @@ use super::{
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, is, key, lower, parsed},
     encode::Out,
     native::refused,
+    pacing::{DELETIONS, Unfinished},
 };
-use crate::server::Piece;
+use crate::server::{Piece, pause};
 
 /// One SCAN looks at no more places, whatever its COUNT.
 const MAX_SCAN_COUNT: i64 = 4096;
@@ -88,8 +89,15 @@ impl Resp {
     }
 
     pub(super) fn del(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        match self.delete_all(arguments) {
-            (count, ends) if ends.is_empty() => out.integer(count),
+        let Unfinished { keys: from, count: before, .. } = self.resumed;
+        // A strong key's end is part of the one reply.
+        let is_whole = self.in_exec
+            || (from == 0
+                && arguments.iter().any(|&name| self.backend.cache.namespaces.of(key(name)).is_strong_here()));
+        let to = if is_whole { arguments.len() } else { arguments.len().min(from + DELETIONS) };
+        match self.delete_all(&arguments[from..to]) {
+            (count, _) if to < arguments.len() => self.go_on_later(to, before + count, out),
+            (count, ends) if ends.is_empty() => out.integer(before + count),
             (count, ends) => out.later(Box::pin(after_ends(ends, self.resp3, move |out| out.integer(count)))),
         }
         DONE
@@ -160,7 +168,8 @@ impl Resp {
         };
         self.backend.invalidations.everywhere(Invalidation::Prefix { prefix: Vec::new() }, self.caller);
         if !is_async {
-            self.backend.cache.sweep(self.backend.clock.now());
+            let invalidations = self.backend.invalidations.clone();
+            out.later(pause(async move { invalidations.sweep().await }));
         }
         out.ok();
         DONE

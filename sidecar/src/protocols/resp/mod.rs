@@ -7,6 +7,7 @@ mod forward;
 mod introspect;
 mod keys;
 mod native;
+mod pacing;
 mod parse;
 mod read;
 mod session;
@@ -26,6 +27,7 @@ use fenceline_schemas::config::Mode;
 use fenceline_tier::Tier;
 use forward::Place;
 use introspect::SlowLog;
+use pacing::{LARGE_COMMAND_BYTES, Unfinished};
 use parking_lot::Mutex;
 use parse::{Parsed, Parser};
 use smallvec::SmallVec;
@@ -36,25 +38,32 @@ use transaction::Transaction;
 use super::Backend;
 use crate::{
     caller::Caller,
+    memory::{Holdings, Room},
     server::{Protocol, Step},
+    tier::COMMAND_COPIES,
 };
 
 /// Keys of a pipeline or an MGET are prefetched this many at a time.
 const LOOK_AHEAD: usize = 16;
+
+/// What any connection may hold while it waits, since `max_connections` bounds that.
+const OWN_BYTES: usize = 4 << 10;
 
 /// What the connections of this protocol have in common.
 pub struct Commons {
     backend: Arc<Backend>,
     /// Where commands on `shared` keys go.
     tier: Option<Arc<Tier>>,
+    holdings: Arc<Holdings>,
+    room: Arc<Room>,
     /// How many clients there have been.
     clients: AtomicU64,
     slow_log: Mutex<SlowLog>,
 }
 
 impl Commons {
-    pub fn new(backend: Arc<Backend>, tier: Option<Arc<Tier>>) -> Commons {
-        Commons { backend, tier, clients: AtomicU64::new(0), slow_log: Mutex::default() }
+    pub fn new(backend: Arc<Backend>, tier: Option<Arc<Tier>>, holdings: Arc<Holdings>, room: Arc<Room>) -> Commons {
+        Commons { backend, tier, holdings, room, clients: AtomicU64::new(0), slow_log: Mutex::default() }
     }
 }
 
@@ -73,6 +82,12 @@ pub struct Resp {
     watch: Option<forward::Watch>,
     /// The command under way is a blocking one.
     blocks: bool,
+    may_push: bool,
+    deferred_bytes: usize,
+    /// The command at the start of the input gets another turn.
+    unfinished: Option<Unfinished>,
+    /// Where this turn of the command under way began.
+    resumed: Unfinished,
     tracker: Option<tracking::Tracker>,
     closing: bool,
     /// So many of the next commands have been looked ahead at.
@@ -100,6 +115,10 @@ impl Protocol for Resp {
             shares,
             watch: None,
             blocks: false,
+            may_push: false,
+            deferred_bytes: 0,
+            unfinished: None,
+            resumed: Unfinished::default(),
             parser: Parser::new(largest_value.unwrap_or(0).max(64 << 10), backend.max_request_bytes),
             id: commons.clients.fetch_add(1, Relaxed) + 1,
             backend,
@@ -119,8 +138,7 @@ impl Protocol for Resp {
     fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step {
         let mut out = Out::new(out, self.resp3);
         self.blocks = false;
-        let answered =
-            |length, out: Out<'_>| out.finish().map_or(Step::Done(length), |later| Step::Later(length, later));
+        let start = out.bytes.len();
         if let Some((key, length)) = parse::plain_get(input).filter(|(key, _)| {
             self.transaction.is_none() && self.tracker.is_none() && self.parser.is_idle() && !self.is_shared(key)
         }) {
@@ -129,14 +147,20 @@ impl Protocol for Resp {
             if let Err(Error(text)) = self.get(&[Some(key)], &mut out) {
                 out.error(&text);
             }
-            return answered(length, out);
+            self.may_push = true;
+            return self.answered(length, start, out);
         }
         let mut whole = SmallVec::<[_; 8]>::new();
+        let parser = self.parser.clone();
         match self.parser.parse(input, |argument| whole.push(argument)) {
             Parsed::Command(length) if whole.is_empty() => Step::Done(length),
             Parsed::Command(length) => {
-                let taken_along = self.dispatch(&whole, &input[length..], &mut out);
-                answered(length + taken_along, out)
+                let length = self.dispatch(&whole, input.split_at(length), &mut out);
+                if self.unfinished.is_some() {
+                    self.parser = parser;
+                    return self.answered(0, start, out);
+                }
+                self.answered(length, start, out)
             }
             Parsed::Need(length) => Step::Need(length),
             Parsed::Cut { at, length } => Step::Cut { at, length },
@@ -161,6 +185,14 @@ impl Protocol for Resp {
         self.tracker.as_ref().map(|tracker| &tracker.wake)
     }
 
+    fn may_push(&self) -> bool {
+        self.may_push || self.blocks
+    }
+
+    fn deferred_bytes(&self) -> usize {
+        self.deferred_bytes
+    }
+
     fn push(&mut self, out: &mut Vec<u8>) {
         self.push_notices(&mut Out::new(out, true));
     }
@@ -171,6 +203,16 @@ impl Protocol for Resp {
 }
 
 impl Resp {
+    /// The reply began at `start`.
+    #[inline]
+    fn answered(&mut self, length: usize, start: usize, out: Out<'_>) -> Step {
+        let Some(gap) = out.first_gap() else { return Step::Done(length) };
+        self.may_push &= gap == start;
+        let bytes = out.bytes.len() - gap + out.parts_bytes() + length.min(LARGE_COMMAND_BYTES);
+        self.deferred_bytes = bytes.saturating_sub(OWN_BYTES);
+        out.finish().map_or(Step::Done(length), |later| Step::Later(length, later))
+    }
+
     /// The first `length` bytes of the input are a plain GET.
     #[inline]
     fn look_ahead(&mut self, mut input: &[u8], length: usize) {
@@ -186,17 +228,27 @@ impl Resp {
         self.warmed = self.warmed.saturating_sub(1);
     }
 
-    /// Returns how much of the `rest` of a pipeline has been dealt with too.
-    fn dispatch(&mut self, whole: Arguments<'_>, rest: &[u8], out: &mut Out<'_>) -> usize {
+    /// Returns how much of the input has been dealt with: the command's `own` bytes, and maybe some of the `rest`.
+    fn dispatch(&mut self, whole: Arguments<'_>, (own, rest): (&[u8], &[u8]), out: &mut Out<'_>) -> usize {
         let place = self.place(whole);
         let found = matches!(place, Place::Here).then(|| command::find(whole));
         if self.transaction.is_some()
             && !matches!(found, Some(Ok(Command { name: "exec" | "discard" | "multi" | "quit", .. })))
         {
             self.queue(whole, place, out);
+            return own.len();
+        }
+        let command = found.as_ref().and_then(|found| found.as_ref().ok().copied());
+        // A `shared` key's notice must follow its reply, and so must not be sent early.
+        self.may_push =
+            self.unfinished.is_none_or(|own| own.keys == 0) && command.is_some_and(|own| own.name != "exec");
+        if let Some(wait) = self.hold_back(command, own.len()) {
+            out.later(wait);
             return 0;
         }
-        let (start, mut taken_along) = ((out.bytes.len(), out.deferred()), 0);
+        self.resumed = self.unfinished.take().unwrap_or_default();
+        let (start, mut taken_along) = (out.mark(), 0);
+        let goes_whole = matches!(place, Place::Tier(_));
         let outcome = match (place, found) {
             (Place::Tier(spec), _) => self.forward(spec, whole, rest, out).map(|taken| taken_along = taken),
             (Place::Both(spec), _) => {
@@ -209,32 +261,29 @@ impl Resp {
             out.rewind(start);
             out.error(&text);
         }
+        if goes_whole && own.len() > LARGE_COMMAND_BYTES && self.unfinished.is_none() {
+            let room = self.commons.room.overdraw(COMMAND_COPIES * own.len());
+            out.keep_for_last(room);
+        }
         // CLIENT CACHING holds for the next command, or for the next transaction.
-        if let Some(tracker) =
-            self.tracker.as_mut().filter(|_| self.transaction.is_none() && !command::is(whole[0], "client"))
+        if let Some(tracker) = self
+            .tracker
+            .as_mut()
+            .filter(|_| self.transaction.is_none() && self.unfinished.is_none() && !command::is(whole[0], "client"))
         {
             tracker.opted = false;
         }
-        taken_along
+        own.len() + taken_along
     }
 
     fn run(&mut self, command: &Command, arguments: Arguments<'_>, out: &mut Out<'_>) {
-        let (start, began) = ((out.bytes.len(), out.deferred()), self.backend.clock.now());
+        let (start, began) = (out.mark(), self.backend.clock.now());
         self.now = began;
         if let Err(Error(text)) = (command.run)(self, arguments, out) {
             out.rewind(start);
             out.error(&text);
         }
         self.note_if_slow(command, arguments, self.backend.clock.now().since(began));
-    }
-
-    /// Keeps one reply within the size of a request.
-    fn check_reply_size(&self, out: &Out<'_>) -> Result<(), Error> {
-        if out.bytes.len() > self.backend.max_request_bytes {
-            Err("ERR the reply is larger than a sixteenth of `memory`; ask for fewer keys".into())
-        } else {
-            Ok(())
-        }
     }
 
     /// `go` is given for a read that may go on to the database.

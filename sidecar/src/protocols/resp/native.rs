@@ -23,13 +23,13 @@ pub fn refused(refusal: Refusal) -> Error {
 fn write_answer(gate: &Gate, outcome: operations::Outcome<'_>, out: &mut Out<'_>) -> Outcome {
     let (found, stream, miss) = match outcome {
         operations::Outcome::Found(found) => (Some(found), None, None),
-        operations::Outcome::Stream(stream) => (None, Some(stream), None),
+        operations::Outcome::Stream(found, stream) => (Some(found), Some(stream), None),
         operations::Outcome::Miss(miss) => (None, None, Some(miss)),
         operations::Outcome::Stale(refusal) => return Err(stale(gate, refusal.lag, Some(refusal.go.is_ok()))),
         operations::Outcome::Failed(failure) => return Err(failed(failure)),
     };
     let is_absent = found.is_some_and(|found| found.value.is_none());
-    let staleness_ms = miss.is_none().then(|| found.map_or(0, |found| found.staleness_ms() as i64));
+    let staleness_ms = found.map(|found| found.staleness_ms() as i64);
     let lease = miss.as_ref().map(|miss| miss.lease).or(found.and_then(|found| found.refresh));
     out.map(8);
     out.field("status").bulk(if miss.is_some() {

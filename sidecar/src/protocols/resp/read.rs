@@ -12,21 +12,14 @@ use crate::{
     operations::{self, Read, Waits},
 };
 
-/// One command starts no more loads ahead of their turn, since each holds its value until then.
+/// One command starts no more loads ahead of their turn, since each may hold a small value until then.
 const MAX_LOADS_AHEAD: usize = 16;
-/// Those in the shared tier hold nothing while they wait.
-const MAX_LOOKUPS_AHEAD: usize = 128;
 
 pub fn failed(Failure { reason, message }: &Failure) -> Error {
     format!("{} reason={} {message}", reason.code(), reason.name()).into()
 }
 
 impl Resp {
-    /// In a transaction, what is held here must be read in its turn.
-    fn may_run_ahead(&self, key: &[u8], deferred: usize) -> bool {
-        !self.backend.cache.namespaces.of(key).reads_through(key) && (self.in_exec || deferred < MAX_LOOKUPS_AHEAD)
-    }
-
     #[inline]
     pub(super) fn read(
         &self,
@@ -38,10 +31,10 @@ impl Resp {
     ) -> Outcome {
         let conditions = Conditions { tracked: self.track(key), ..conditions };
         let waits = if self.in_exec { Waits::Never } else { waits };
-        let read = Read { conditions, waits, began: self.now };
-        let tried = if out.deferred() < MAX_LOADS_AHEAD || self.may_run_ahead(key, out.deferred()) {
+        let read = Read { conditions, waits, began: self.now, is_ahead: out.deferred() > 0 };
+        let tried = if out.deferred() < MAX_LOADS_AHEAD || !self.backend.cache.namespaces.of(key).reads_through(key) {
             self.backend.reads.read(key, read, |outcome| {
-                if let operations::Outcome::Found(found) = &outcome {
+                if let operations::Outcome::Found(found) | operations::Outcome::Stream(found, _) = &outcome {
                     self.track_expiry(key, conditions.tracked, found);
                 }
                 write(&self.backend.cache.gate, outcome, out)
@@ -53,7 +46,7 @@ impl Resp {
             Ok(written) => return written,
             Err(pending) => pending,
         };
-        let (cache, key, resp3) = (self.backend.cache.clone(), key.to_vec(), self.resp3);
+        let (cache, id, key, resp3) = (self.backend.cache.clone(), self.id, key.to_vec(), self.resp3);
         out.later(Box::pin(async move {
             let encode = |outcome: operations::Outcome<'_>| {
                 Out::collect(resp3, |out| {
@@ -63,6 +56,7 @@ impl Resp {
             let reply = pending.finish(encode).await;
             if conditions.tracked {
                 // The tracking may have been used up meanwhile, so a notice follows the reply in any case.
+                cache.tracking.track(id, &key);
                 cache.tracking.changed(&key);
             }
             reply

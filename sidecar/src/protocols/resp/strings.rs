@@ -6,7 +6,7 @@ use fenceline_core::{Conditions, Content, Fill, Gate, Refusal};
 use fenceline_schemas::Invalidation;
 
 use super::{
-    LOOK_AHEAD, Resp,
+    Resp,
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, key, lower, wrong_arity},
     encode::Out,
     native::refused,
@@ -72,7 +72,7 @@ fn options(arguments: Arguments<'_>) -> Result<Options, Error> {
 fn write_value(gate: &Gate, outcome: operations::Outcome<'_>, out: &mut Out<'_>) -> Outcome {
     match outcome {
         operations::Outcome::Found(found) => out.optional(found.value, Out::value),
-        operations::Outcome::Stream(stream) => out.stream(stream),
+        operations::Outcome::Stream(_, stream) => out.stream(stream),
         operations::Outcome::Miss(_) => out.nil(),
         operations::Outcome::Stale(refusal) => return Err(stale(gate, refusal.lag, Some(refusal.go.is_ok()))),
         operations::Outcome::Failed(failure) => return Err(failed(failure)),
@@ -86,15 +86,7 @@ impl Resp {
     }
 
     pub(super) fn mget(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        out.array(arguments.len());
-        for group in arguments.chunks(LOOK_AHEAD) {
-            self.backend.cache.warm(&group.iter().copied().map(key).collect::<Vec<_>>());
-            for key in group.chunks(1) {
-                self.get(key, out)?;
-                self.check_reply_size(out)?;
-            }
-        }
-        DONE
+        self.read_each(arguments, out, |resp, name, out| resp.get(&[name], out))
     }
 
     pub(super) fn set(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {

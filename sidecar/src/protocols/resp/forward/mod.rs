@@ -17,6 +17,7 @@ use super::{
     Resp,
     command::{Arguments, DONE, Error, Outcome, is},
     encode::Out,
+    pacing::LARGE_COMMAND_BYTES,
     parse::Parsed,
 };
 
@@ -141,6 +142,9 @@ impl Resp {
                 break;
             };
             let Some(Place::Tier(spec)) = (!whole.is_empty()).then(|| self.place(&whole)) else { break };
+            if taken + length > LARGE_COMMAND_BYTES {
+                break;
+            }
             let goes_along = |next: &Forward| next.route.is_some() && next.route == batch[0].route;
             let is_plain = spec.effect != Effect::Blocks && spec.name != "watch";
             let Some(next) = self.prepare(spec, &whole).ok().filter(|next| is_plain && goes_along(next)) else { break };

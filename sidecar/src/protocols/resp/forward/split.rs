@@ -23,13 +23,11 @@ impl Resp {
         }
         let (tier, resp3) = (self.tier()?, self.resp3);
         if spec.name == "mget" {
-            out.array(whole.len() - 1);
-            for name in whole[1..].chunks(1) {
-                if !self.is_shared(key(name[0])) {
-                    self.get(name, out)?;
-                    continue;
+            return self.read_each(&whole[1..], out, |resp, name, out| {
+                if !resp.is_shared(key(name)) {
+                    return resp.get(&[name], out);
                 }
-                let (tier, forward) = (tier.clone(), self.prepare(spec, &[whole[0], name[0]])?);
+                let (tier, forward) = (tier.clone(), resp.prepare(spec, &[whole[0], name])?);
                 out.later(Box::pin(async move {
                     let (route, patience) = (super::route_of(&tier, forward.route), tier.settings().command_timeout);
                     let outcome =
@@ -39,8 +37,8 @@ impl Resp {
                     };
                     Out::collect(resp3, |out| out.forwarded(&outcome.map(only)))
                 }));
-            }
-            return DONE;
+                DONE
+            });
         }
         let (there, here): (Vec<_>, Vec<_>) = whole[1..].iter().copied().partition(|&name| self.is_shared(key(name)));
         let forwards =

@@ -1,0 +1,194 @@
+//! The budget for large values on their way from an origin, the store or the shared tier to a client.
+//!
+//! Room is taken before the bytes are allocated, and comes back when their owner is dropped. Those who wait are served in
+//! order, so small values cannot starve a large one. Whoever holds room never waits for more.
+
+use std::{
+    ops::Deref,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+    },
+    thread::Thread,
+};
+
+use tokio::sync::{Mutex, Notify};
+
+pub struct Room {
+    max_bytes: usize,
+    taken_bytes: AtomicUsize,
+    /// Its holder is the first of those who wait.
+    line: Mutex<()>,
+    freed: Notify,
+    was_busy: AtomicBool,
+    watcher: OnceLock<Thread>,
+}
+
+pub struct Taken {
+    room: Arc<Room>,
+    bytes: usize,
+}
+
+impl Room {
+    pub fn new(max_bytes: usize) -> Room {
+        Room {
+            max_bytes,
+            taken_bytes: AtomicUsize::new(0),
+            line: Mutex::new(()),
+            freed: Notify::new(),
+            was_busy: AtomicBool::new(false),
+            watcher: OnceLock::new(),
+        }
+    }
+
+    pub fn max_bytes(&self) -> usize {
+        self.max_bytes
+    }
+
+    /// The first thread that is given is unparked whenever `was_busy` becomes true.
+    pub fn watch(&self, watcher: Thread) {
+        self.watcher.get_or_init(|| watcher);
+    }
+
+    /// Whether a quarter of it has been in use since the last call.
+    pub fn was_busy(&self) -> bool {
+        self.was_busy.swap(false, SeqCst) || self.taken_bytes() > self.max_bytes / 4
+    }
+
+    fn taken(self: &Arc<Self>, bytes: usize) -> Taken {
+        if self.taken_bytes() > self.max_bytes / 4 && !self.was_busy.swap(true, SeqCst) {
+            self.watcher.get().inspect(|watcher| watcher.unpark());
+        }
+        Taken { room: self.clone(), bytes }
+    }
+
+    pub fn taken_bytes(&self) -> usize {
+        self.taken_bytes.load(SeqCst)
+    }
+
+    /// Whether `take` would not have to wait.
+    pub fn fits(&self, bytes: usize) -> bool {
+        self.taken_bytes() + bytes.min(self.max_bytes) <= self.max_bytes && self.line.try_lock().is_ok()
+    }
+
+    pub fn is_overdrawn(&self) -> bool {
+        self.taken_bytes() > self.max_bytes
+    }
+
+    pub fn try_take(self: &Arc<Self>, bytes: usize) -> Option<Taken> {
+        let _first = self.line.try_lock().ok()?;
+        self.grab(bytes)
+    }
+
+    /// Whoever asks for more than there is gets all of it.
+    pub async fn take(self: &Arc<Self>, bytes: usize) -> Taken {
+        let _first = self.line.lock().await;
+        self.until(|| self.grab(bytes)).await
+    }
+
+    /// For bytes whose number was not known until they were there. Others then wait until they are gone.
+    pub fn overdraw(self: &Arc<Self>, bytes: usize) -> Taken {
+        let bytes = bytes.min(self.max_bytes);
+        self.taken_bytes.fetch_add(bytes, SeqCst);
+        self.taken(bytes)
+    }
+
+    /// Waits until it is not overdrawn, ahead of those in line.
+    pub async fn repaid(&self) {
+        self.until(|| (!self.is_overdrawn()).then_some(())).await;
+    }
+
+    fn grab(self: &Arc<Self>, bytes: usize) -> Option<Taken> {
+        let bytes = bytes.min(self.max_bytes);
+        let add = |taken: usize| Some(taken + bytes).filter(|&sum| sum <= self.max_bytes);
+        self.taken_bytes.fetch_update(SeqCst, SeqCst, add).ok().map(|_| self.taken(bytes))
+    }
+
+    async fn until<T>(&self, attempt: impl Fn() -> Option<T>) -> T {
+        loop {
+            let freed = self.freed.notified();
+            if let Some(done) = attempt() {
+                return done;
+            }
+            freed.await;
+        }
+    }
+}
+
+impl Taken {
+    pub fn covers(&self, bytes: usize) -> bool {
+        self.bytes >= bytes.min(self.room.max_bytes)
+    }
+
+    fn shrink_to(&mut self, bytes: usize) {
+        let spare = self.bytes.saturating_sub(bytes);
+        self.bytes -= spare;
+        self.room.taken_bytes.fetch_sub(spare, SeqCst);
+        self.room.freed.notify_waiters();
+    }
+}
+
+impl Drop for Taken {
+    fn drop(&mut self) {
+        self.shrink_to(0);
+    }
+}
+
+/// A value, with the room that was taken for it. A small one needs none.
+pub struct Block {
+    pub bytes: Vec<u8>,
+    pub room: Option<Taken>,
+}
+
+impl Block {
+    /// Gives back the room that only its making needed.
+    pub fn trim(&mut self) {
+        self.bytes.shrink_to_fit();
+        self.room.iter_mut().for_each(|room| room.shrink_to(self.bytes.len()));
+    }
+}
+
+impl Deref for Block {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        pin::{Pin, pin},
+        task::{Context, Poll, Waker},
+    };
+
+    use super::*;
+
+    fn ready<T>(future: Pin<&mut impl Future<Output = T>>) -> Option<T> {
+        if let Poll::Ready(done) = future.poll(&mut Context::from_waker(Waker::noop())) { Some(done) } else { None }
+    }
+
+    #[test]
+    fn large_taker_waits_for_all_it_needs_and_no_small_one_overtakes_it() {
+        let room = Arc::new(Room::new(100));
+        let first = room.try_take(10).unwrap();
+        let mut large = pin!(room.take(500));
+        assert!(ready(large.as_mut()).is_none() && room.try_take(1).is_none() && !room.fits(0));
+        drop(first);
+        let mut block = Block { bytes: vec![0; 30], room: ready(large) };
+        assert_eq!(room.taken_bytes(), 100);
+        block.trim();
+        assert!(room.fits(70) && !room.fits(71));
+    }
+
+    #[test]
+    fn overdraft_holds_everyone_until_it_is_repaid() {
+        let room = Arc::new(Room::new(100));
+        let (_held, overdraft) = (room.try_take(60), room.overdraw(60));
+        let mut repaid = pin!(room.repaid());
+        assert!(ready(repaid.as_mut()).is_none() && room.try_take(0).is_none());
+        drop(overdraft);
+        assert!(ready(repaid).is_some() && room.try_take(40).is_some());
+    }
+}

@@ -1,0 +1,90 @@
+//! Bounds what a connection reads. Redis's client takes a reply in whole, and no one knows its size beforehand.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    task::{Context, Poll, ready},
+};
+
+use futures_util::future::BoxFuture;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    task::yield_now,
+};
+
+/// A connection asks for room each time that it has read this much more of one reply.
+const STEP_BYTES: usize = 128 << 10;
+
+pub struct Intake {
+    /// Of the replies to what was sent at once. Past this the connection is closed, and its commands fail.
+    pub max_bytes: usize,
+    /// Completes when more of a large reply may be read.
+    pub room: Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>,
+}
+
+pub fn too_large() -> io::Error {
+    io::Error::other("a reply was larger than a sixteenth of `memory`; ask for less at a time")
+}
+
+pub struct Metered<S> {
+    stream: S,
+    intake: Option<Arc<Intake>>,
+    /// What has been read since a sender last took its replies, which sets it to zero.
+    unclaimed: Arc<AtomicUsize>,
+    asked_at: usize,
+    pause: Option<BoxFuture<'static, ()>>,
+}
+
+impl<S> Metered<S> {
+    pub fn new(stream: S, intake: Option<Arc<Intake>>, unclaimed: Arc<AtomicUsize>) -> Metered<S> {
+        Metered { stream, intake, unclaimed, asked_at: 0, pause: None }
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let Metered { stream, intake, unclaimed, asked_at, pause } = self.get_mut();
+        let Some(intake) = intake else { return Pin::new(stream).poll_read(context, buffer) };
+        let bytes = unclaimed.load(Relaxed);
+        if bytes > intake.max_bytes {
+            return Poll::Ready(Err(too_large()));
+        } else if bytes < *asked_at {
+            (*asked_at, *pause) = (0, None);
+        } else if bytes >= *asked_at + STEP_BYTES {
+            let intake = intake.clone();
+            // The senders of the replies that are whole come first, so that those count.
+            let asked = async move {
+                yield_now().await;
+                (intake.room)().await;
+            };
+            *asked_at = bytes;
+            *pause = Some(Box::pin(asked));
+        }
+        if let Some(asked) = pause {
+            ready!(asked.as_mut().poll(context));
+            *pause = None;
+        }
+        let before = buffer.filled().len();
+        ready!(Pin::new(stream).poll_read(context, buffer))?;
+        unclaimed.fetch_add(buffer.filled().len() - before, Relaxed);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.get_mut().stream).poll_write(context, bytes)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.get_mut().stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.get_mut().stream).poll_shutdown(context)
+    }
+}
