@@ -55,6 +55,20 @@ fn long_mget_is_sent_in_slices_and_a_transaction_past_the_limit_is_an_error() {
 }
 
 #[test]
+fn commands_on_many_keys_answer_as_if_they_had_run_at_once() {
+    let fleet = fleet("");
+    let (mut redis, keys) = (fleet.a.redis(), (0..10_000).map(|n| format!("idx:{n}")));
+    redis.pipeline(keys.clone().step_by(3).map(|key| ["SET".to_owned(), key.clone(), key]), drop);
+    // The parser throws this one away as it arrives, and must remember that for each slice.
+    let oversized = "k".repeat(17 << 20);
+    let mut on_all =
+        |name: &str| redis.call(&[name.into(), oversized.clone()].into_iter().chain(keys.clone()).collect::<Vec<_>>());
+    let values = keys.clone().enumerate().map(|(n, key)| if n % 3 == 0 { Reply::Bulk(key.into()) } else { Reply::Nil });
+    assert!(on_all("MGET") == Reply::Array([Reply::Nil].into_iter().chain(values).collect()));
+    assert_eq!(["EXISTS", "DEL", "EXISTS"].map(|name| on_all(name).text()), ["3334", "3334", "0"]);
+}
+
+#[test]
 fn slow_and_broken_clients_hurt_only_themselves() {
     let mut fleet = fleet("[sidecar]\nmemory = '64MiB'");
     let mut good = fleet.a.redis();

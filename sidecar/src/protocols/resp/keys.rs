@@ -10,7 +10,7 @@ use super::{
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, is, key, lower, parsed},
     encode::Out,
     native::refused,
-    pacing::{DELETIONS, Unfinished},
+    pacing::{DELETIONS, READS, Unfinished},
 };
 use crate::server::{Piece, pause};
 
@@ -50,7 +50,14 @@ impl Resp {
     }
 
     pub(super) fn exists(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        out.integer(self.count_existing(arguments)?);
+        let Unfinished { keys: from, count: before, .. } = self.resumed;
+        let to = if self.in_exec { arguments.len() } else { arguments.len().min(from + READS) };
+        let count = before + self.count_existing(&arguments[from..to])?;
+        if to < arguments.len() {
+            self.go_on_later(to, count, out)
+        } else {
+            out.integer(count)
+        }
         DONE
     }
 

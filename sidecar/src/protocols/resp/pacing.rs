@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// The keys of one slice.
-const READS: usize = 4096;
+pub const READS: usize = 4096;
 pub const DELETIONS: usize = 1024;
 /// The bytes of one slice's reply, if there is room for them and if there is not.
 const REPLY_BYTES: usize = 1 << 20;
