@@ -42,7 +42,8 @@ impl Cache {
             return false;
         }
         let (value, compression) = pack(value, namespace.compression);
-        (entry.stored, entry.compression) = (self.ledger.lock().fences.next_moment(now), compression);
+        let fences = &mut self.ledger.lock().fences;
+        (entry.stored, entry.compression) = (fences.next_moment(now), compression);
         entry.set_restored(saved.read_at);
         self.withheld.raise(entry.stored);
         let new = NewEntry { key, version: saved.version, value: &value, entry };

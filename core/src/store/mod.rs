@@ -173,6 +173,9 @@ impl Store {
     pub fn end_prefix(&mut self, prefix: &[u8], at: Moment, due: Moment) {
         self.prefixes.insert(prefix, at, due);
         self.next_expiry = Moment::NEVER;
+        if prefix.is_empty() && due <= at {
+            self.table.note_flush(at);
+        }
     }
 
     /// Moves a current entry's expiry, but never past its ceiling. Returns whether there was one.

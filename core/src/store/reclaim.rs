@@ -15,6 +15,8 @@ const REFUSE_PERCENT: usize = 95;
 
 pub struct Sizes {
     pub entries: usize,
+    /// Less those that a flush of everything has ended, and that wait for the sweep.
+    pub entries_since_flush: usize,
     pub bytes: usize,
     pub max_bytes: usize,
     pub prefixes: usize,
@@ -89,6 +91,7 @@ impl Store {
     pub fn sizes(&self) -> Sizes {
         Sizes {
             entries: self.table.len(),
+            entries_since_flush: self.table.len_since_flush(),
             bytes: self.table.bytes(),
             max_bytes: self.table.soft_limit,
             prefixes: self.prefixes.len(),

@@ -134,11 +134,11 @@ fn many_invalidations_at_once_reach_the_other_pods_as_keys() {
 #[test]
 fn flushdb_frees_the_entries_while_other_clients_are_served() {
     const ENTRIES: usize = 100_000;
-    let fleet = Fleet::new(BINARY, "");
-    let (mut flusher, mut other) = (fleet.a.redis(), fleet.a.redis());
+    let mut fleet = Fleet::new(BINARY, "");
+    let mut flusher = fleet.a.redis();
     fenceline_integration_tests::fill_resp(&fleet.a.resp_socket(), ENTRIES, |n| format!("idx:{n}"), 8);
     flusher.write(b"FLUSHDB\r\nDBSIZE\r\n").unwrap();
-    let sizes = std::iter::repeat_with(|| other.ask("DBSIZE").parse::<usize>().unwrap());
+    let sizes = std::iter::repeat_with(|| fleet.a.status()["entries"].as_u64().unwrap() as usize);
     assert!(sizes.take_while(|&size| size > 0).filter(|&size| size < ENTRIES).count() > 0);
     assert_eq!([(); 2].map(|()| flusher.receive().unwrap().text()), ["OK", "0"]);
 }

@@ -20,7 +20,7 @@ use pool::Pool;
 use records::Records;
 use smallvec::SmallVec;
 
-use crate::hash::KeyHasher;
+use crate::{hash::KeyHasher, time::Moment};
 
 /// An eviction passes over at most this many hot keys, so that it ends even if all are hot.
 const MAX_SPARED: usize = 64;
@@ -58,6 +58,8 @@ pub struct Table {
     /// Where `warm` last found these hashes. Only a hint, since the entries may have gone.
     warmed: SmallVec<[(u64, Id); 16]>,
     entries: usize,
+    /// The last moment at which all entries ended, and how many of those are still here.
+    flushed: (Moment, usize),
     bytes: usize,
     /// Past this, entries are evicted.
     pub soft_limit: usize,
@@ -89,6 +91,7 @@ impl Table {
             hasher,
             warmed: SmallVec::new(),
             entries: 0,
+            flushed: (Moment::NEVER, 0),
             bytes: 0,
             soft_limit: limit,
             hard_limit: limit,
@@ -214,6 +217,7 @@ impl Table {
         self.free.push(&mut self.nodes, id);
         let node = &self.nodes[id as usize];
         (self.entries, self.bytes) = (self.entries - 1, self.bytes - node.cost());
+        self.flushed.1 -= usize::from(node.entry.stored < self.flushed.0);
         let slot = node.slot;
         if let Some(moved) = self.records.remove(node.record_length(), slot) {
             self.nodes[moved as usize].slot = slot;
@@ -287,6 +291,15 @@ impl Table {
 
     pub fn len(&self) -> usize {
         self.entries
+    }
+
+    /// No entry that is added from now on was stored before `at`.
+    pub fn note_flush(&mut self, at: Moment) {
+        self.flushed = (at, self.entries);
+    }
+
+    pub fn len_since_flush(&self) -> usize {
+        self.entries - self.flushed.1
     }
 
     pub fn bytes(&self) -> usize {

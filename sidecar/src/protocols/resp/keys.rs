@@ -162,7 +162,7 @@ impl Resp {
     }
 
     pub(super) fn dbsize(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        out.integer(self.backend.cache.sizes().entries as i64);
+        out.integer(self.backend.cache.sizes().entries_since_flush as i64);
         DONE
     }
 
