@@ -20,7 +20,7 @@ impl Postgres {
             "listen_addresses=127.0.0.1",
             &format!("port={port}"),
             "wal_level=logical",
-            "max_replication_slots=64",
+            "max_replication_slots=256",
             "max_wal_senders=64",
             "fsync=off",
             // A session that sets synchronous_commit=on waits for this standby, which never comes.
