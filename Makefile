@@ -8,7 +8,7 @@ export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 # Helm and the stock clients take minutes less to compile unoptimised.
 test test-build lint compat sweep: export GOFLAGS += '-gcflags=all=-N -l -dwarf=false'
 
-.PHONY: demo test test-build test-quick compat lint up bench dist sweep simulate chaos soak fuzz
+.PHONY: demo test test-build test-quick compat lint up bench dist sweep simulate chaos soak hammer fuzz
 
 # The whole story on an embedded broker.
 demo:
@@ -69,8 +69,8 @@ simulate:
 	cargo run --locked --release --package fenceline-simulation
 	python3 simulation/plant.py
 
-# The fault campaign, and twenty minutes of load.
-chaos soak:
+# The fault campaign, twenty minutes of load, and a hundred million checked reads from shared memory.
+chaos soak hammer:
 	@$(INSTALL) bench
 	cargo build --locked --release --workspace --bins --examples
 	$(TARGET)/release/examples/$@ $(TARGET)/release/fenceline
@@ -79,3 +79,4 @@ chaos soak:
 fuzz:
 	@$(INSTALL) build
 	scripts/fuzz.sh 300
+	go test -C clients/go -run '^$$' -fuzz Reader -fuzztime 300s

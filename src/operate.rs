@@ -76,6 +76,12 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
         mib(&status["store_bytes"]),
         mib(&status["max_store_bytes"])
     )?;
+    let map = &status["map"];
+    // An older sidecar has neither.
+    if map.is_object() {
+        writeln!(out, "reads     {} hits, {} from the map; {} misses", status["hits"], map["hits"], status["misses"])?;
+        writeln!(out, "map       {} keys in {:.1} MiB, {} readers", map["keys"], mib(&map["bytes"]), map["readers"])?;
+    }
     writeln!(out, "queued    {} invalidations", status["queued_invalidations"])
 }
 

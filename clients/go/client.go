@@ -1,13 +1,13 @@
 // Package fenceline reads through a Fenceline sidecar. It deals with leases, versions, STALE answers, the
-// budget and a missing sidecar, loads each key once at a time, and keeps hot keys in the process.
+// budget and a missing sidecar, loads each key once at a time, and answers most hits from memory that it shares
+// with the sidecar.
 package fenceline
 
 import (
 	"context"
 	"errors"
-	"strconv"
+	"slices"
 	"sync/atomic"
-	"time"
 )
 
 var (
@@ -34,20 +34,34 @@ type Row struct {
 // Loader must read the database when it is called, not in a transaction that began earlier.
 type Loader func(ctx context.Context) (Row, error)
 
+// ManyLoader is a Loader for several keys. It leaves out those that have no row.
+type ManyLoader func(ctx context.Context, keys []string) (map[string]Row, error)
+
+// Result is what GetOrLoad would have returned for one key.
+type Result struct {
+	Value []byte
+	Err   error
+}
+
 // Stats counts since the client was made.
 type Stats struct {
+	// HotHits took no word to the sidecar.
 	HotHits uint64
-	// Notices are invalidations that the sidecar pushed.
+	// Notices are invalidations of values that the process could read by itself.
 	Notices uint64
 	// Unreachable counts reads that found no sidecar.
 	Unreachable uint64
+	// MapHits are those of HotHits that came from shared memory.
+	MapHits uint64
 }
 
 // Client is safe for concurrent use.
 type Client struct {
 	reads *pool
 	// Apart, or a fill would queue behind the very reads that wait for it.
-	writes      *pool
+	writes *pool
+	keeper *keeper
+	// It stands in for the map where the sidecar has none to give.
 	tracker     *tracker
 	flights     flights
 	limiter     limiter
@@ -57,11 +71,13 @@ type Client struct {
 // New connects on first use, so the sidecar need not be there yet.
 func New(options Options) *Client {
 	options = options.withDefaults()
+	keeper := newKeeper(options)
 	return &Client{
+		keeper:  keeper,
 		reads:   newPool(options),
 		writes:  newPool(options),
 		tracker: newTracker(options),
-		flights: flights{byKey: map[string]*flight{}},
+		flights: flights{byKey: map[string]*flight{}, epoch: keeper.epoch},
 		limiter: limiter{perSecond: options.FallThroughPerSecond},
 	}
 }
@@ -69,103 +85,98 @@ func New(options Options) *Client {
 // GetOrLoad returns the cached value, or else the loader's, which is then cached. The bytes may be shared
 // with other callers, and must not be changed.
 func (c *Client) GetOrLoad(ctx context.Context, key string, loader Loader) ([]byte, error) {
-	arrived := now()
-	if value, ok := c.tracker.get(key, arrived); ok {
-		return value, nil
+	if value, ok, err := c.get(key); ok {
+		return value, err
 	}
-	for {
-		// A load that its own caller gave up on says nothing to the others.
-		if value, err := c.ask(ctx, key, arrived, loader); err != errAbandoned {
-			return value, err
-		}
-	}
+	var result Result
+	c.finish(ctx, []*read{{key: key, result: &result}}, func(ctx context.Context, _ []string) []loaded {
+		row, err := loader(ctx)
+		return []loaded{{row, err}}
+	})
+	return result.Value, result.Err
 }
 
-func (c *Client) ask(ctx context.Context, key string, arrived time.Duration, loader Loader) ([]byte, error) {
-	if flight := c.flights.find(key, arrived); flight != nil {
-		return flight.wait(ctx)
-	}
-	reply, err := c.reads.call(ctx, "FL.GET", key)
-	answer := answerOf(reply)
-	if err == ErrUnreachable {
-		c.unreachable.Add(1)
-	} else if err != nil {
-		return nil, err
-	}
-	load := func() ([]byte, error) { return c.load(ctx, key, answer.lease, loader) }
-	switch answer.kind {
-	case found:
-		if answer.lease != "" {
-			if value, err := load(); err == nil || errors.Is(err, ErrAbsent) {
-				return value, err
-			}
-		} else if answer.err == nil && len(answer.value) <= maxHotValueBytes {
-			c.tracker.noteHit(key, arrived)
+// GetOrLoadMany is like GetOrLoad for each key, with one round trip and one call of the loader for all that need
+// them. The loader is called again for keys whose load another call had begun and then gave up.
+func (c *Client) GetOrLoadMany(ctx context.Context, keys []string, loader ManyLoader) []Result {
+	results, first := make([]Result, len(keys)), map[string]int{}
+	var reads []*read
+	var repeats []int
+	for i, key := range keys {
+		if _, isRepeat := first[key]; isRepeat {
+			repeats = append(repeats, i)
+		} else if value, ok, err := c.get(key); ok {
+			results[i] = Result{value, err}
+		} else {
+			first[key], reads = i, append(reads, &read{key: key, result: &results[i]})
 		}
-		return answer.value, answer.err
-	case proceed:
-		return c.flights.leadOrJoin(ctx, key, arrived, load)
-	case shed:
-		if flight := c.flights.find(key, arrived); flight != nil {
-			return flight.wait(ctx)
-		}
-		return nil, ErrShed
-	case uncached:
-		return c.flights.leadOrJoin(ctx, key, arrived, func() ([]byte, error) {
-			if !c.limiter.take(now()) {
-				return nil, ErrShed
-			}
-			return load()
-		})
-	default:
-		return nil, answer.err
 	}
+	if len(reads) == 0 {
+		return results
+	}
+	c.finish(ctx, reads, func(ctx context.Context, keys []string) []loaded {
+		// The loader may sort what it is given.
+		rows, err := loader(ctx, slices.Clone(keys))
+		items := make([]loaded, len(keys))
+		for i, key := range keys {
+			row, isThere := rows[key]
+			if items[i] = (loaded{row, err}); err == nil && !isThere {
+				items[i].err = ErrAbsent
+			}
+		}
+		return items
+	})
+	for _, i := range repeats {
+		results[i] = results[first[keys[i]]]
+	}
+	return results
 }
 
-// A fill that is refused costs the next reader a miss, and this one nothing.
-func (c *Client) load(ctx context.Context, key, lease string, loader Loader) ([]byte, error) {
-	row, err := loader(ctx)
-	words := []string{"FL.SET", key, string(row.Value), "LEASE", lease}
-	switch {
-	case errors.Is(err, ErrAbsent):
-		row.Value, words = nil, []string{"FL.SET", key, "", "LEASE", lease, "ABSENT"}
-	case err != nil:
-		return nil, err
-	case row.Version != nil:
-		words = append(words, "VERSION", strconv.FormatInt(*row.Version, 10))
+// A hit that takes no word to the sidecar.
+func (c *Client) get(key string) (value []byte, ok bool, err error) {
+	if c.keeper.isRefused.Load() {
+		value, ok = c.tracker.get(key, now())
+		return value, ok, nil
 	}
-	if lease != "" {
-		_, _ = c.writes.call(ctx, words...)
+	hit, ok := c.keeper.get(key)
+	if hit.isAbsent {
+		err = ErrAbsent
 	}
-	return row.Value, err
+	return hit.value, ok, err
 }
 
 // Invalidate drops the key in this pod at once, and then in the others. Call it after a commit to read your
 // own write. It returns the position on the bus, or "" if the invalidation is only queued for it.
 func (c *Client) Invalidate(ctx context.Context, key string) (string, error) {
-	reply, err := c.writes.call(ctx, "FL.DEL", key)
+	replies, err := c.writes.call(ctx, []string{"FL.DEL", key})
 	c.flights.forget(key)
 	c.tracker.forget(key)
-	if refusal, ok := reply.(RefusedError); ok {
+	if err != nil {
+		// A sidecar that has just died still vouches for the old value.
+		c.keeper.detach()
+		return "", err
+	} else if refusal, ok := replies[0].(RefusedError); ok {
 		return "", refusal
 	}
-	position, _ := reply.([]byte)
-	return string(position), err
+	position, _ := replies[0].([]byte)
+	return string(position), nil
 }
 
 // Stats returns the counts so far.
 func (c *Client) Stats() Stats {
-	return Stats{HotHits: c.tracker.hotHits.Load(), Notices: c.tracker.notices.Load(), Unreachable: c.unreachable.Load()}
+	mapHits, ended := c.keeper.counts()
+	return Stats{
+		HotHits:     c.tracker.hotHits.Load() + mapHits,
+		Notices:     c.tracker.notices.Load() + ended,
+		Unreachable: c.unreachable.Load(),
+		MapHits:     mapHits,
+	}
 }
 
-// Close ends the connections. Later reads fall through.
+// Close ends the connections, and lets go of the shared memory. Later reads fall through.
 func (c *Client) Close() {
 	c.reads.close()
 	c.writes.close()
 	c.tracker.close()
+	c.keeper.close()
 }
-
-var start = time.Now()
-
-// On the monotonic clock alone, which is half the cost of time.Now.
-func now() time.Duration { return time.Since(start) }

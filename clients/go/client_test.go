@@ -197,8 +197,10 @@ func TestReaderThatComesDuringALoadWaitsForItAndDoesNotLoad(t *testing.T) {
 	var joined *flight
 	_, _ = client.GetOrLoad(context.Background(), "k", func(context.Context) (Row, error) {
 		joined = client.flights.find("k", arrived)
-		if _, err := client.flights.leadOrJoin(left, "k", arrived, func() ([]byte, error) { return nil, nil }); err != context.Canceled {
-			t.Error("it loaded")
+		if own, other := client.flights.enter("k", arrived); own != nil || other != joined {
+			t.Error("it would load")
+		} else if _, err := other.wait(left); err != context.Canceled {
+			t.Error("it did not wait")
 		}
 		return Row{Value: []byte("a")}, nil
 	})

@@ -14,6 +14,7 @@ var errAbandoned = errors.New("fenceline: the load's own caller left, or its loa
 
 type flight struct {
 	began time.Duration
+	epoch uint64
 	done  chan struct{}
 	value []byte
 	err   error
@@ -32,10 +33,12 @@ func (f *flight) wait(ctx context.Context) ([]byte, error) {
 type flights struct {
 	mutex sync.Mutex
 	byKey map[string]*flight
+	// A key's, from the map. A load is not joined once that has changed, since it may have read the old row.
+	epoch func(key string) uint64
 }
 
 func (f *flights) joinable(key string, arrived time.Duration) *flight {
-	if other := f.byKey[key]; other != nil && arrived < other.began+maxHeadStart {
+	if other := f.byKey[key]; other != nil && arrived < other.began+maxHeadStart && other.epoch == f.epoch(key) {
 		return other
 	}
 	return nil
@@ -47,28 +50,24 @@ func (f *flights) find(key string, arrived time.Duration) *flight {
 	return f.joinable(key, arrived)
 }
 
-func (f *flights) leadOrJoin(ctx context.Context, key string, arrived time.Duration, load func() ([]byte, error)) ([]byte, error) {
+// Returns either a flight that the caller must land, or another's.
+func (f *flights) enter(key string, arrived time.Duration) (own, other *flight) {
 	f.mutex.Lock()
-	if other := f.joinable(key, arrived); other != nil {
-		f.mutex.Unlock()
-		return other.wait(ctx)
+	defer f.mutex.Unlock()
+	if other = f.joinable(key, arrived); other == nil {
+		own = &flight{began: now(), epoch: f.epoch(key), done: make(chan struct{}), err: errAbandoned}
+		f.byKey[key] = own
 	}
-	own := &flight{began: now(), done: make(chan struct{}), err: errAbandoned}
-	f.byKey[key] = own
-	f.mutex.Unlock()
-	defer func() {
-		f.mutex.Lock()
-		defer f.mutex.Unlock()
-		if f.byKey[key] == own {
-			delete(f.byKey, key)
-		}
-		close(own.done)
-	}()
-	value, err := load()
-	if err == nil || ctx.Err() == nil {
-		own.value, own.err = value, err
+	return own, other
+}
+
+func (f *flights) land(key string, own *flight) {
+	f.mutex.Lock()
+	defer f.mutex.Unlock()
+	if f.byKey[key] == own {
+		delete(f.byKey, key)
 	}
-	return value, err
+	close(own.done)
 }
 
 // Later readers do not join what is under way.

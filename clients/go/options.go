@@ -11,13 +11,14 @@ import (
 type Options struct {
 	// Socket is resp.sock in FENCELINE_SIDECAR_SOCKET_DIR, or in /run/fenceline.
 	Socket string
-	// Connections is the most for reads, and as many for fills: 16. The in-process cache has one more.
+	// Connections is the most for reads, and as many for fills: 16. The map or the in-process cache has one more.
 	Connections int
 	// Timeout is how long the sidecar may take to answer: 5 s. Keep it above twice any origin_timeout.
 	Timeout time.Duration
 	// FallThroughPerSecond is the loads a second while there is no sidecar: 100. Negative allows none.
 	FallThroughPerSecond int
-	// HotEntries is the size of the in-process cache: 10,000. Negative turns it off.
+	// HotEntries is the size of the in-process cache, which stands in where the sidecar shares no memory: 10,000.
+	// Negative turns both off.
 	HotEntries int
 }
 

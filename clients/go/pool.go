@@ -28,33 +28,33 @@ func newPool(options Options) *pool {
 	return &pool{options: options, turns: make(chan struct{}, options.Connections)}
 }
 
-// The error is ErrUnreachable or the context's.
-func (p *pool) call(ctx context.Context, words ...string) (any, error) {
+// It returns a reply for each command. The error is ErrUnreachable or the context's.
+func (p *pool) call(ctx context.Context, commands ...[]string) ([]any, error) {
 	select {
 	case p.turns <- struct{}{}:
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	if ctx.Done() == nil {
-		return p.takeTurn(words)
+		return p.takeTurn(commands)
 	}
 	// The request runs on if its caller leaves, so a silent sidecar is noticed even by callers in a hurry.
-	var reply any
+	var replies []any
 	done := make(chan error, 1)
 	go func() {
 		var err error
-		reply, err = p.takeTurn(words)
+		replies, err = p.takeTurn(commands)
 		done <- err
 	}()
 	select {
 	case err := <-done:
-		return reply, err
+		return replies, err
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 }
 
-func (p *pool) takeTurn(words []string) (any, error) {
+func (p *pool) takeTurn(commands [][]string) ([]any, error) {
 	defer func() { <-p.turns }()
 	p.mutex.Lock()
 	if p.closed || (p.awayUntil != 0 && (p.probing || now() < p.awayUntil)) {
@@ -68,7 +68,7 @@ func (p *pool) takeTurn(words []string) (any, error) {
 	}
 	p.mutex.Unlock()
 
-	c, reply, err := p.callOn(c, words)
+	c, replies, err := p.callOn(c, commands)
 	p.mutex.Lock()
 	defer p.mutex.Unlock()
 	p.probing, p.awayUntil = false, 0
@@ -80,24 +80,24 @@ func (p *pool) takeTurn(words []string) (any, error) {
 		p.awayUntil = now() + retry
 		return nil, ErrUnreachable
 	}
-	return reply, nil
+	return replies, nil
 }
 
-func (p *pool) callOn(c *connection, words []string) (_ *connection, reply any, err error) {
+func (p *pool) callOn(c *connection, commands [][]string) (_ *connection, replies []any, err error) {
 	wasIdle := c != nil
 	if !wasIdle {
 		if c, err = dial(p.options); err != nil {
 			return nil, nil, err
 		}
 	}
-	if reply, err = c.call(p.options.Timeout, words); err != nil {
+	if replies, err = c.call(p.options.Timeout, commands...); err != nil {
 		c.Close()
 		// An idle connection may be from before a restart. Every command here can be sent twice.
 		if wasIdle && !errors.Is(err, os.ErrDeadlineExceeded) {
-			return p.callOn(nil, words)
+			return p.callOn(nil, commands)
 		}
 	}
-	return c, reply, err
+	return c, replies, err
 }
 
 func (p *pool) closeIdle() {

@@ -28,9 +28,9 @@ func dial(options Options, greetings ...[]string) (*connection, error) {
 	}
 	c := &connection{socket, bufio.NewReader(socket)}
 	for _, words := range append([][]string{{"HELLO", "3"}}, greetings...) {
-		reply, err := c.call(options.Timeout, words)
-		if refusal, ok := reply.(RefusedError); ok {
-			err = refusal
+		replies, err := c.call(options.Timeout, words)
+		if err == nil {
+			err, _ = replies[0].(error)
 		}
 		if err != nil {
 			c.Close()
@@ -40,23 +40,34 @@ func dial(options Options, greetings ...[]string) (*connection, error) {
 	return c, nil
 }
 
-func (c *connection) call(timeout time.Duration, words []string) (any, error) {
-	if err := c.SetDeadline(time.Now().Add(timeout)); err != nil {
-		return nil, err
+// The sidecar may be silent for the timeout before each reply.
+func (c *connection) call(timeout time.Duration, commands ...[]string) ([]any, error) {
+	replies := make([]any, len(commands))
+	for i := range replies {
+		err := c.SetDeadline(time.Now().Add(timeout))
+		if err == nil && i == 0 {
+			err = c.send(commands...)
+		}
+		if err == nil {
+			replies[i], err = receive(c.reader)
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
-	if err := c.send(words...); err != nil {
-		return nil, err
-	}
-	return receive(c.reader)
+	return replies, nil
 }
 
-func (c *connection) send(words ...string) error {
+func (c *connection) send(commands ...[]string) error {
 	line := func(request []byte, kind byte, number int) []byte {
 		return append(strconv.AppendInt(append(request, kind), int64(number), 10), "\r\n"...)
 	}
-	request := line(nil, '*', len(words))
-	for _, word := range words {
-		request = append(append(line(request, '$', len(word)), word...), "\r\n"...)
+	var request []byte
+	for _, words := range commands {
+		request = line(request, '*', len(words))
+		for _, word := range words {
+			request = append(append(line(request, '$', len(word)), word...), "\r\n"...)
+		}
 	}
 	_, err := c.Write(request)
 	return err

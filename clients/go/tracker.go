@@ -18,7 +18,7 @@ type sighting struct {
 	at   time.Duration
 }
 
-// Keeps the in-process cache. Hot keys are read again on one tracking connection, whose replies and
+// Keeps the in-process cache, for a sidecar that shares no memory. Hot keys are read again on one tracking connection, whose replies and
 // notices one goroutine applies in their order. No caller ever waits for that connection.
 type tracker struct {
 	*hot
@@ -107,7 +107,7 @@ func (t *tracker) track(ctx context.Context, key string) {
 		case <-ended:
 			return
 		}
-		if c.send("FL.PEEK", key) != nil {
+		if c.send([]string{"FL.PEEK", key}) != nil {
 			return
 		}
 		select {

@@ -9,6 +9,7 @@
 //!    slot, which every read compares with the clock: no queue or timer is involved.
 //! 3. A watermark counts only once every eviction ahead of it is due.
 //! 4. Every table is bounded, and forgets only toward "invalidated".
+//! 5. A copy in the map ends no later than its entry: the store's table changes both together.
 //!
 //! # Parts
 //!
@@ -16,7 +17,7 @@
 //! |---|---|---|
 //! | `fences` | `Fences` | When each key was last invalidated, and so whether a value that was read earlier may be kept |
 //! | `freshness` | `Gate` | How far each source is proved, and so whether anything may be served |
-//! | `store` | `Store` | The entries, how long each lives, and which goes when memory is short |
+//! | `store` | `Store` | The entries, how long each lives, which goes when memory is short, and their copies in the map |
 //! | `admission` | `Admission` | Which readers may go to the database, and on what terms their fills come in |
 //! | `cache` | `Cache` | The order in which a read, a fill and an invalidation visit those four |
 
@@ -42,6 +43,6 @@ pub use fences::Lease;
 pub use freshness::{Gate, Lag};
 pub use namespaces::{Namespace, Namespaces};
 pub use refusal::Refusal;
-pub use store::{Found, Hit, HotKey, Memory, Sizes, Value};
+pub use store::{Found, Hit, HotKey, MapMemory, Memory, Sizes, Value};
 pub use time::{Clocks, Moment};
 pub use tracking::{ClientId, Tracking, Wake};

@@ -3,7 +3,11 @@
 
 pub mod seeds;
 
-use std::{collections::HashMap, rc::Rc, sync::LazyLock};
+use std::{
+    collections::HashMap,
+    rc::Rc,
+    sync::{Arc, LazyLock, atomic::AtomicU64},
+};
 
 use fenceline_core::{Clocks, Moment, snapshot::Reader};
 use fenceline_invalidator::cores::{
@@ -129,4 +133,14 @@ pub fn snapshot(input: &[u8]) -> bool {
         is_taken |= read.is_ok();
     }
     is_taken
+}
+
+/// As the memory of a map. The time is that of the sample in `clients`.
+pub fn map(input: &[u8]) -> bool {
+    let words: Vec<_> = input.as_chunks().0.iter().map(|&word| AtomicU64::new(u64::from_ne_bytes(word))).collect();
+    let Some(reader) = fenceline_map::Reader::open(Arc::new(words)) else { return false };
+    let keys = ["ref:1/main", "ref:7/main", "ref:8/main", "ref:absent", "gated", ""].map(str::as_bytes);
+    let hits = keys.map(|key| (reader.epoch(key), reader.get(key, || 1_000_000_000)).1);
+    assert!(hits.iter().flatten().flat_map(|hit| &hit.value).all(|value| value.len() < input.len()));
+    hits.iter().any(Option::is_some)
 }

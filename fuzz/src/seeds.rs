@@ -9,7 +9,8 @@ pub struct Target {
     pub seeds: Vec<Vec<u8>>,
 }
 
-const COMMANDS: [&str; 14] = [
+const COMMANDS: [&str; 15] = [
+    "fl.map 1,set idx:1 a,fl.get idx:1,fl.seen abcd 12345678,fl.del idx:1",
     "get ref:1,set ref:1 a ex 9 nx,get ref:1,del ref:1",
     "fl.get ref:1 minversion 2 after 0000000000000001-7,fl.peek ref:1,fl.del ref:1",
     "fl.set ref:1 a version 3 px 900 lease AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA absent",
@@ -60,7 +61,7 @@ fn event(line: &str) -> Option<Vec<u8>> {
     Some([vec![key.len().try_into().ok()?], key, value].concat())
 }
 
-pub fn targets() -> [Target; 6] {
+pub fn targets() -> [Target; 7] {
     let commands =
         COMMANDS.iter().flat_map(|line| [line.split(',').map(array).collect(), line.replace(',', "\n") + "\n"]);
     let snapshot = include_bytes!("../../core/golden/snapshot.v1.bin");
@@ -82,6 +83,7 @@ pub fn targets() -> [Target; 6] {
             run: crate::event,
             seeds: CAPTURES.iter().flat_map(|capture| capture.lines()).filter_map(event).collect(),
         },
+        Target { name: "map", run: crate::map, seeds: vec![include_bytes!("../../clients/map.v1.bin").into()] },
         Target { name: "template", run: crate::template, seeds: templates.map(Vec::from).into() },
         Target {
             name: "bus_record",

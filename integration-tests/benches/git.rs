@@ -9,6 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use fenceline_client::{Client, Options};
 use fenceline_integration_tests::{Fleet, Redis, Repository, Zipf, percentile};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
@@ -71,6 +72,29 @@ fn main() {
     let (hits, misses) = (count("hit") - before[0], count("miss") - before[1]);
     let held = fleet.a.node.metric("fenceline_sidecar_store_bytes", "") as usize >> 20;
     println!("hit ratio {:.1}%, with {held} MiB of entries", 100.0 * hits / (hits + misses));
+
+    let client = Client::new(Options::at(fleet.a.resp_socket()));
+    let through_client = |ids: &[&str]| {
+        let (start, mut key) = (Instant::now(), String::new());
+        for id in ids {
+            key.replace_range(.., "obj:r/");
+            key.push_str(id);
+            assert!(client.get_or_load(&key, || Err("the sidecar loads it".into())).unwrap().is_some());
+        }
+        start.elapsed()
+    };
+    through_client(&trace(WARM_UP_READS));
+    let before = client.stats().map_hits;
+    let mut turns = [(); TURNS].map(|()| {
+        let trace = trace(READS);
+        [through_client(&trace), git.read(&trace, 1)].map(|time| READS as f64 / time.as_secs_f64())
+    });
+    turns.sort_by(|a, b| (a[0] / a[1]).total_cmp(&(b[0] / b[1])));
+    let ([ours, theirs], share) =
+        (turns[TURNS / 2], (client.stats().map_hits - before) as f64 / (TURNS * READS) as f64);
+    println!(" 1 at a time: the Rust client {ours:.0}/s, git {theirs:.0}/s, ratio {:.1}", ours / theirs);
+    let mapped = fleet.a.node.metric("fenceline_sidecar_map_bytes", "") as usize >> 20;
+    println!("{:.1}% of its reads came from the map, which has {mapped} MiB", 100.0 * share);
     drop(git);
     child.wait().unwrap();
 }

@@ -1,5 +1,7 @@
 //! The store's hit ratio beside LRU, moka and quick_cache, with room for 2% and 10% of the distinct keys.
 //!
+//! Then a real sidecar's, for a client that reads the map and for one that does not.
+//!
 //! `FENCELINE_TRACES` may name a folder of traces, each a text file with one key a line. Made-up
 //! traces are always run.
 
@@ -8,10 +10,13 @@ use std::{
     num::NonZero,
 };
 
-use fenceline_integration_tests::Zipf;
+use fenceline_client::{Client, Options, Row};
+use fenceline_integration_tests::{Fleet, Zipf};
 
 const REQUESTS: u64 = 300_000;
 const KEYS: u64 = 30_000;
+/// A sidecar gets no more of a trace.
+const LIVE_REQUESTS: usize = 300_000;
 
 fn main() {
     let recorded = std::env::var_os("FENCELINE_TRACES").map(|folder| {
@@ -19,7 +24,34 @@ fn main() {
         paths.sort();
         paths.iter().map(|path| (path.file_stem().unwrap().display().to_string(), read(path))).collect()
     });
-    recorded.into_iter().chain([made_up()]).for_each(table);
+    let sets: Vec<Vec<_>> = recorded.into_iter().chain([made_up()]).collect();
+    sets.iter().for_each(|traces| table(traces));
+    println!("\n{:<18} {:>8} {:>8} {:>8} {:>13}", "in a sidecar", "entries", "socket", "map", "from the map");
+    for (name, trace) in &sets[0] {
+        let trace = &trace[..trace.len().min(LIVE_REQUESTS)];
+        let distinct = trace.iter().collect::<HashSet<_>>().len();
+        for entries in [distinct / 50, distinct / 10] {
+            let [(socket, held, _), (map, _, share)] = [false, true].map(|maps| in_sidecar(trace, entries, maps));
+            println!("{name:<18} {held:>8} {socket:>8.1} {map:>8.1} {share:>12.0}%");
+        }
+    }
+}
+
+/// Values are of such a size that about so many fill `memory`, out of which the map comes too. Returns the hit ratio,
+/// the entries at the end, and the share of the hits that came from the map.
+fn in_sidecar(trace: &[u64], entries: usize, maps: bool) -> (f64, u64, f64) {
+    let config = "[sidecar]\nmemory = '96MiB'\norigin_budget = 10000000\nkey_budget = 1000000
+        [[namespace]]\nprefix = 'idx:'\nmode = 'immutable'\nmax_value = '1MiB'\ncompression = 'none'";
+    let mut fleet = Fleet::with_fetch_wait(env!("CARGO_BIN_EXE_fenceline"), config, 100);
+    let value = vec![0; fleet.a.status()["max_store_bytes"].as_u64().unwrap() as usize / entries];
+    let mut options = Options::at(fleet.a.resp_socket());
+    options.hot_entries *= usize::from(maps);
+    let (client, mut hits) = (Client::new(options), trace.len() as f64);
+    for key in trace {
+        client.get_or_load(format!("idx:{key}"), || Ok(Some((hits -= 1.0, Row::new(&value)).1))).unwrap();
+    }
+    let held = fleet.a.status()["entries"].as_u64().unwrap();
+    (100.0 * hits / trace.len() as f64, held, 100.0 * client.stats().map_hits as f64 / hits)
 }
 
 fn read(path: &std::path::Path) -> Vec<u64> {
@@ -45,13 +77,13 @@ fn made_up() -> Vec<(String, Vec<u64>)> {
     ]
 }
 
-fn table(traces: Vec<(String, Vec<u64>)>) {
+fn table(traces: &[(String, Vec<u64>)]) {
     println!(
         "\n{:<18} {:>8} {:>10} {:>7} {:>7} {:>12} {:>9}",
         "trace", "entries", "Fenceline", "LRU", "moka", "quick_cache", "vs best"
     );
     let mut rows = Vec::new();
-    for (name, trace) in &traces {
+    for (name, trace) in traces {
         let distinct = trace.iter().collect::<HashSet<_>>().len();
         for entries in [distinct / 50, distinct / 10] {
             let hits = [fenceline_core::replay::hits, lru, moka, quick_cache].map(|cache| cache(trace, entries));

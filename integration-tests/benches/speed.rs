@@ -13,13 +13,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fenceline_bus::{Clients, Publisher};
 use fenceline_integration_tests::{
     Fleet, Peer, Process, Redis, Reply, Zipf, fill_memcached, fill_resp, percentile, pin,
-};
-use fenceline_schemas::{
-    Invalidation, Position, PublisherId, Record,
-    config::{Config, Surroundings},
 };
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
@@ -67,7 +62,7 @@ fn main() {
             [("Fenceline", ours, &|n| load(&resp, n)), ("Redis", &redis.process, &|n| load(&redis.socket, n))];
         compare(title, REQUESTS * depth.min(4), &contenders);
     };
-    versus_redis("RESP GET, redis-benchmark (target 0.85x)", KEYS, 1);
+    versus_redis("RESP GET, redis-benchmark", KEYS, 1);
     versus_redis("RESP GET, pipeline 16 (target 0.5x)", KEYS, 16);
     let http: [Contender<'_>; 2] = [
         ("Fenceline", ours, &|n| h2load(&fleet.a.socket, n)),
@@ -199,27 +194,15 @@ fn mixed() {
     const WARM_UP: u32 = 10;
     const SECONDS: u32 = 20;
     let mut fleet = fleet(10);
+    let invalidate = fleet.invalidating();
     drop(fleet.b);
     fill_resp(&fleet.a.resp_socket(), KEYS, key, VALUE_BYTES);
-    let bus = fleet.a.status()["position"].as_str().unwrap().parse::<Position>().unwrap().bus;
-    let config = Config::load(&fleet.deployment.config, Surroundings::EMPTY).unwrap();
-    let publisher = Publisher::new(&Clients::new(&config.kafka).unwrap(), PublisherId(1)).unwrap();
     let (mut clients, mut zipf, start) = (connections(&fleet.a.resp_socket()), Zipf::new(KEYS, 1.0), Instant::now());
     let sleep_until = |time: Duration| thread::sleep(time.saturating_sub(start.elapsed()));
     let (mut times, mut hits, mut missed) = ([Vec::new(), Vec::new()], 0, VecDeque::new());
     thread::scope(|scope| {
         scope.spawn(|| {
-            for batch in 0..SECONDS * 100 {
-                sleep_until(Duration::from_millis(10) * batch);
-                let invalidations = (0..INVALIDATIONS_PER_S / 100)
-                    .map(|_| Invalidation::Changed { key: key(fastrand::usize(..KEYS)).into(), version: None });
-                publisher
-                    .publish(
-                        &mut Record { bus, jitter_ms: 50, invalidations: invalidations.collect(), ..Record::default() },
-                        false,
-                    )
-                    .unwrap();
-            }
+            invalidate(INVALIDATIONS_PER_S, Duration::from_secs(SECONDS.into()), &|| key(fastrand::usize(..KEYS)))
         });
         let (value, mut request, mut sent) = (vec![b'x'; VALUE_BYTES], Vec::new(), Vec::new());
         for first in (0..OPS_PER_S * SECONDS).step_by(CONNECTIONS) {

@@ -1,3 +1,13 @@
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use fenceline_bus::{Clients, Publisher};
+use fenceline_schemas::{
+    Invalidation, Position, PublisherId, Record,
+    config::{Config, Surroundings},
+};
 use rdkafka::{mocking::MockCluster, producer::DefaultProducerContext};
 
 use crate::{Deployment, Node, Pod};
@@ -27,5 +37,23 @@ impl Fleet {
         let deployment = Deployment::new(binary, &format!("{kafka}\n{config}"), None);
         let (invalidator, [a, b]) = deployment.start_all();
         Fleet { a, b, invalidator, deployment, _broker: broker }
+    }
+
+    /// Its result publishes invalidations of the keys that it draws: so many a second, and for so long.
+    pub fn invalidating(&mut self) -> impl Fn(usize, Duration, &dyn Fn() -> String) + Sync + use<> {
+        let position = self.a.status()["position"].as_str().and_then(|text| text.parse::<Position>().ok());
+        let bus = position.expect("the pod reads the bus").bus;
+        let config = Config::load(&self.deployment.config, Surroundings::EMPTY).expect("it is valid");
+        let publisher = Clients::new(&config.kafka).and_then(|clients| Publisher::new(&clients, PublisherId(1)));
+        let publisher = publisher.expect("a client can be made");
+        move |per_s, time, key| {
+            let start = Instant::now();
+            for due in (0..).map(|record| Duration::from_millis(10 * record)).take_while(|&due| due < time) {
+                sleep(due.saturating_sub(start.elapsed()));
+                let keys = (0..per_s / 100).map(|_| Invalidation::Changed { key: key().into(), version: None });
+                let mut record = Record { bus, jitter_ms: 50, invalidations: keys.collect(), ..Record::default() };
+                publisher.publish(&mut record, false).expect("the broker takes it");
+            }
+        }
     }
 }

@@ -32,3 +32,13 @@ pub fn run(script: &str, input: &str) -> String {
         Err(printed) => panic!("{script} failed:\n{printed}"),
     }
 }
+
+/// Builds one of the programs in `tests/clients/go`.
+pub fn go_program(name: &str) -> std::path::PathBuf {
+    let program = crate::repository(".stack/bin").join(format!("go-{name}"));
+    let mut command = Command::new("go");
+    command.args(["build", "-o"]).arg(&program).arg(format!("./{name}"));
+    let output = command.current_dir(crate::repository("integration-tests/tests/clients/go")).output();
+    assert!(output.as_ref().is_ok_and(|output| output.status.success()), "{output:?}");
+    program
+}

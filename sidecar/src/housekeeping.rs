@@ -34,7 +34,7 @@ pub struct Fitter {
 impl Fitter {
     pub fn new(cache: Arc<Cache>, clock: Clock, room: Arc<Room>, bound: usize) -> Result<Fitter> {
         let resident = Resident::open()?;
-        let bytes = resident.bytes().unwrap_or_default();
+        let bytes = resident.bytes(0).unwrap_or_default();
         let at_start = Memory { bound, resident: bytes, reserve: bytes + KAFKA_RESERVE_BYTES };
         cache.fit(at_start);
         Ok(Fitter { cache, clock, room, resident, at_start })
@@ -42,7 +42,7 @@ impl Fitter {
 
     /// Returns what all but the entries take.
     fn measure(&self, memory: &mut Memory) -> usize {
-        memory.resident = self.resident.bytes().unwrap_or(memory.resident);
+        memory.resident = self.resident.bytes(self.cache.sizes().map_bytes).unwrap_or(memory.resident);
         memory.resident.saturating_sub(self.cache.sizes().bytes)
     }
 

@@ -6,7 +6,7 @@
 //! |---|---|
 //! | The process | `run`, `parts`, `housekeeping`, `snapshots` |
 //! | What clients speak | `protocols`, on a `server` that knows none of them; `status` |
-//! | What they ask for | `operations`: read, fill, invalidate |
+//! | What they ask for | `operations`: read, fill, invalidate, get the map |
 //! | Where values and invalidations come from | `loaders`, `tier`, `bus` |
 //! | Used by all | `memory`, `metrics`, `clock`, `audit` |
 

@@ -9,6 +9,8 @@ const LOAD_SECONDS: [f64; 10] = [0.0002, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1, 
 #[derive(Clone)]
 pub struct NamespaceMetrics {
     pub hits: IntCounter,
+    /// Those of the hits that clients read from the map.
+    pub map_hits: IntCounter,
     pub misses: IntCounter,
     pub stale_reads: IntCounter,
     pub stored_fills: IntCounter,
@@ -71,6 +73,9 @@ pub struct Metrics {
     pub store_bytes: IntGauge,
     pub outbox: IntGauge,
     pub transit_bytes: GaugeVec,
+    pub maps: IntCounter,
+    pub map_bytes: IntGauge,
+    pub map_readers: IntGauge,
 }
 
 impl Metrics {
@@ -87,6 +92,7 @@ impl Metrics {
             (&counts.tracking_overflows, overflows.with_label_values(&["tracking"])),
         ];
         let reads = registry.counters("reads_total", "Reads by outcome.", &["cache_namespace", "outcome"]);
+        let map_hits = registry.counters("map_hits_total", "Hits from shared memory.", &["cache_namespace"]);
         let fills = registry.counters("fills_total", "Fills by outcome.", &["cache_namespace", "outcome"]);
         let unannounced = registry.counters(
             "unannounced_changes_total",
@@ -101,6 +107,7 @@ impl Metrics {
             let fill = |outcome| fills.with_label_values(&[namespace.label.as_str(), outcome]);
             NamespaceMetrics {
                 hits: read("hit"),
+                map_hits: map_hits.with_label_values(&[&namespace.label]),
                 misses: read("miss"),
                 stale_reads: read("stale"),
                 stored_fills: fill("stored"),
@@ -169,6 +176,9 @@ impl Metrics {
             entries: registry.gauge("entries", "Entries held, counting those not yet swept."),
             store_bytes: registry.gauge("store_bytes", "Memory accounted to entries."),
             transit_bytes: registry.gauges("transit_bytes", "Memory held for requests and replies.", &["budget"]),
+            maps: registry.counter("maps_total", "Maps made: the first, and one after each that gave its memory back."),
+            map_bytes: registry.gauge("map_bytes", "Memory that the map has taken."),
+            map_readers: registry.gauge("map_readers", "Clients that hold a map."),
             outbox: registry.gauge("outbox_invalidations", "Explicit invalidations waiting for the bus."),
             registry,
         }

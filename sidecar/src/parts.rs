@@ -14,7 +14,7 @@ use crate::{
     clock::Clock,
     loaders::Loaders,
     metrics::Metrics,
-    operations::{FillSignals, Fills, Flights, Invalidations, Reads},
+    operations::{FillSignals, Fills, Flights, Invalidations, Maps, Reads},
     protocols::{Backend, Commons},
     server::Server,
     snapshots::Snapshots,
@@ -98,6 +98,13 @@ impl Parts {
             metrics: metrics.clone(),
             fill_wait: config.sidecar.fill_wait,
         });
+        let maps = Arc::new(Maps {
+            cache: cache.clone(),
+            clock: clock.clone(),
+            metrics: metrics.clone(),
+            memory_bytes: config.sidecar.memory_bytes,
+            current: Default::default(),
+        });
         let redis = tier.as_ref().map(|entries| entries.tier.clone());
         let status = Arc::new(Reporter {
             cache: cache.clone(),
@@ -115,6 +122,7 @@ impl Parts {
             reads,
             fills,
             invalidations,
+            maps,
             status,
             cache: cache.clone(),
             clock: clock.clone(),

@@ -9,6 +9,7 @@ use tokio::{net::UnixListener, task::JoinSet, time};
 use crate::{
     housekeeping::{self, Fitter},
     memory,
+    operations::SIGN_OF_LIFE,
     parts::Parts,
     protocols::{self, Http, Resp},
     server::SocketDir,
@@ -28,6 +29,8 @@ pub struct Sidecar {
     tail: Tail,
     fitter: Fitter,
     dir: SocketDir,
+    /// Until then a killed sidecar's map may be read, which no invalidation here would reach. So clients wait.
+    serve_from: time::Instant,
     http: UnixListener,
     resp: UnixListener,
     admin: Admin,
@@ -39,6 +42,7 @@ impl Sidecar {
         let clients = Clients::new(&config.kafka)?;
         let parts = Parts::new(config)?;
         let mut dir = SocketDir::lock(&config.sidecar.socket_dir)?;
+        let serve_from = time::Instant::now() + SIGN_OF_LIFE;
         let admin = Admin::bind(config.sidecar.admin, "sidecar.admin").await?;
         let backend = &parts.backend;
         let mut tail = Tail::new(&clients, unix_ms() - backend.cache.memory().as_millis() as i64)?;
@@ -53,12 +57,12 @@ impl Sidecar {
         }
         let (resp, http) = (dir.listen(&config.sidecar.resp_socket())?, dir.listen(&config.sidecar.http_socket())?);
         tracing::info!(socket_dir = %config.sidecar.socket_dir.display(), admin = %admin.address()?, "sidecar listening");
-        Ok(Sidecar { parts, clients, tail, fitter, dir, http, resp, admin })
+        Ok(Sidecar { parts, clients, tail, fitter, dir, serve_from, http, resp, admin })
     }
 
     /// Serves until `shutdown`, then finishes the requests under way and publishes what is queued.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let Sidecar { parts, clients, tail, fitter, dir, http, resp, admin } = self;
+        let Sidecar { parts, clients, tail, fitter, dir, serve_from, http, resp, admin } = self;
         let Parts { server, backend, resp: commons, ingest, sender, snapshots, loaders, audit } = parts;
         let (outbox, unlinker, advanced) = (sender.outbox.clone(), sender.unlinker.clone(), ingest.advanced.clone());
         let stop = Arc::new(Stop::default());
@@ -80,13 +84,18 @@ impl Sidecar {
             snapshotter.spawn("snapshot", move |stop| snapshots.run(stop))?;
         }
         let (mut http_clients, mut resp_clients) = (JoinSet::new(), JoinSet::new());
+        let serve = async {
+            time::sleep_until(serve_from).await;
+            let http = server.serve::<Http>(&http, &backend, &mut http_clients);
+            tokio::join!(http, server.serve::<Resp>(&resp, &commons, &mut resp_clients));
+        };
         tokio::select! {
             () = admin.serve(AdminPages { status: backend.status.clone(), loaders }) => {}
-            () = server.serve::<Http>(&http, &backend, &mut http_clients) => {}
-            () = server.serve::<Resp>(&resp, &commons, &mut resp_clients) => {}
+            () = serve => {}
             () = protocols::watch_clock(&backend.cache, &backend.clock, &advanced) => {}
             () = shutdown => {}
         }
+        backend.maps.stop();
         drop((http, resp, dir));
         let _ = time::timeout(DRAIN_DEADLINE, server.drained()).await;
         tokio::join!(http_clients.shutdown(), resp_clients.shutdown());

@@ -18,6 +18,15 @@ impl Key {
         format!("{}:{}", PREFIXES[self.table()], self.0 % NAMES).into_bytes()
     }
 
+    /// A value as it is cached. Its length varies, and it says whose it is.
+    pub fn bytes_of(self, value: usize) -> Vec<u8> {
+        (value * KEYS + self.0).to_le_bytes().repeat(1 + value % 3)
+    }
+
+    pub fn value_in(self, bytes: &[u8]) -> Option<usize> {
+        Some(usize::from_le_bytes(*bytes.first_chunk()?) / KEYS).filter(|&value| self.bytes_of(value) == bytes)
+    }
+
     fn table(self) -> usize {
         self.0 / NAMES
     }

@@ -1,4 +1,4 @@
-//! Runs the real rules, proof, fences, gate, stamps and snapshots against models of all that is around them, and
+//! Runs the real rules, proof, fences, gate, stamps, snapshots and map against models of all that is around them, and
 //! checks every read against the database's history. A seed decides everything.
 //!
 //! The loops that do I/O in the product are modelled here, in `replica` and `pod`. The fault campaign tests the real ones.
@@ -6,6 +6,7 @@
 mod connect;
 mod database;
 mod kafka;
+mod map_reads;
 mod pod;
 mod readers;
 mod replica;

@@ -1,10 +1,14 @@
-//! A sidecar: the real cache, in a model of its tail, its outbox and its snapshots.
+//! A sidecar: the real cache, in a model of its tail, its outbox, its snapshots and its map's thread.
 
-use std::time::Duration;
+use std::{
+    rc::Rc,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
 use fastrand::Rng;
 use fenceline_core::{
-    Cache, Clocks, Moment, Seed, Shares,
+    Cache, Clocks, MapMemory, Moment, Seed, Shares,
     snapshot::{Header, Reader, Writer},
 };
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record, config::Config};
@@ -15,10 +19,33 @@ use crate::{
     kafka::{Kafka, position},
 };
 
+/// A client's hold on a map.
+pub struct Map {
+    pub reader: fenceline_map::Reader<MapMemory>,
+    /// When its sidecar did.
+    started: Ms,
+}
+
+impl Map {
+    fn open(cache: &Cache, started: Ms, random: &mut Rng) -> Rc<Map> {
+        // The smaller is always full.
+        let words = if random.bool() { 512 } else { 2048 };
+        let memory: MapMemory = Arc::new(Vec::from_iter((0..words).map(|_| AtomicU64::new(0))));
+        cache.open_map(memory.clone(), Moment::NEVER);
+        Rc::new(Map { reader: fenceline_map::Reader::open(memory).expect("it is ours"), started })
+    }
+
+    pub fn clock(&self, now: Ms) -> u64 {
+        (Moment::START + Duration::from_millis((now - self.started) as u64)).0
+    }
+}
+
 pub struct Pod {
     pub cache: Cache,
+    pub map: Rc<Map>,
+    /// That of the sidecar before this one, or one that this one has retired.
+    pub former_map: Option<Rc<Map>>,
     publisher: PublisherId,
-    started: Ms,
     /// Of its wall clock.
     skew: Ms,
     /// Absent until it reads the bus.
@@ -46,10 +73,12 @@ impl Pod {
             secret: random.u128(..).to_le_bytes(),
             random: random.u64(..),
         };
+        let cache = Cache::new(config, shares, seed);
         let mut pod = Pod {
-            cache: Cache::new(config, shares, seed),
+            map: Map::open(&cache, now, random),
+            former_map: None,
+            cache,
             publisher: seed.publisher,
-            started: now,
             skew: random.i64(-MAX_SKEW / 2..=MAX_SKEW / 2),
             next: None,
             is_new: true,
@@ -77,9 +106,27 @@ impl Pod {
     }
 
     pub fn clocks(&self, now: Ms) -> Clocks {
-        Clocks {
-            now: Moment::START + Duration::from_millis((now - self.started) as u64),
-            unix_ms: EPOCH_MS + now + self.skew,
+        Clocks { now: Moment(self.map.clock(now)), unix_ms: EPOCH_MS + now + self.skew }
+    }
+
+    /// It is killed, and the next one waits out its map's sign of life.
+    pub fn restart(&mut self, config: &Config, shares: Shares, random: &mut Rng, now: Ms) {
+        let snapshot = self.snapshot.take().filter(|_| random.u8(..4) > 0);
+        let paused_until = now + (fenceline_map::SIGN_OF_LIFE_NS / 1_000_000) as Ms;
+        let former_map = Some(self.map.clone());
+        *self = Pod { former_map, paused_until, ..Pod::start(config, shares, snapshot, random, now) };
+    }
+
+    pub fn keep_map(&mut self, random: &mut Rng, now: Ms) {
+        match random.u16(..1000) {
+            0 => {
+                self.cache.release_map(self.cache.close_map());
+                let map = Map::open(&self.cache, self.map.started, random);
+                self.former_map = Some(std::mem::replace(&mut self.map, map));
+            }
+            1..20 => self.former_map = None,
+            20..500 => _ = self.cache.vouch_for_map(self.clocks(now).now),
+            _ => {}
         }
     }
 

@@ -9,6 +9,7 @@ use fenceline_schemas::{Version, stamp::Stamped};
 use crate::{
     Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, SETTLE, TICK,
     database::{Database, KEYS, Key, Row},
+    map_reads::MapRead,
     pod::Pod,
 };
 
@@ -26,6 +27,8 @@ pub struct Readers {
     /// By their time, and then their number.
     steps: BTreeMap<(Ms, u64), (Key, Step)>,
     steps_made: u64,
+    /// Each with its pod.
+    map_reads: Vec<(usize, MapRead)>,
     /// No entry is ever unlinked, which is the worst that Redis can do until it is rolled back.
     pub tier: [Option<Vec<u8>>; KEYS],
     pub backup: [Option<Vec<u8>>; KEYS],
@@ -38,6 +41,7 @@ impl Readers {
         Readers {
             steps: BTreeMap::new(),
             steps_made: 0,
+            map_reads: Vec::new(),
             tier: [const { None }; KEYS],
             backup: [const { None }; KEYS],
             slow_one_in,
@@ -80,10 +84,33 @@ impl Readers {
                 Answer::Load => unreachable!("there is no origin"),
             }
         };
+        if conditions.native {
+            pod.cache.copy_to_map(&name, true, clocks.now);
+        }
         if lease.is_some() {
             self.later(key, Step::Load { pod: index, lease }, random, now);
         }
         Ok(outcome)
+    }
+
+    /// Begins a read from the pod's map, and ends those whose pause is over. Returns how many hit.
+    pub fn read_map(
+        &mut self,
+        pods: &[Pod],
+        index: usize,
+        database: &Database,
+        random: &mut Rng,
+        now: Ms,
+    ) -> Result<u64, String> {
+        let (pod, mut hashes) = (&pods[index], Vec::new());
+        self.map_reads.extend(MapRead::begin(pod, Key(random.usize(..KEYS)), random, now).map(|read| (index, read)));
+        for (_, read) in self.map_reads.extract_if(.., |(own, read)| *own == index && read.resumes <= now) {
+            hashes.extend(read.finish(database, now)?.map(|hit| hit.hash));
+        }
+        if now >= pod.paused_until {
+            pod.cache.note_map_reads(hashes.len() as u32, hashes.iter().copied(), pod.clocks(now).now);
+        }
+        Ok(hashes.len() as u64)
     }
 
     pub fn go_on(&mut self, pods: &[Pod], database: &Database, counts: &mut Counts, random: &mut Rng, now: Ms) {
@@ -97,7 +124,7 @@ impl Readers {
                 }
                 (_, Step::Fill { pod, .. }) if now < pods[pod].paused_until => {}
                 (key, Step::Fill { pod, lease, value, row }) => {
-                    let (pod, name, bytes) = (&pods[pod], key.name(), value.to_le_bytes());
+                    let (pod, name, bytes) = (&pods[pod], key.name(), key.bytes_of(value));
                     let version = row
                         .filter(|_| key.has_version() && (lease.is_none() || random.bool()))
                         .map(|row| Version(row.version));
@@ -109,6 +136,7 @@ impl Readers {
                     };
                     let filled = pod.cache.fill(&name, pod.cache.namespaces.of(&name), fill, pod.clocks(now).now);
                     counts.add(if filled.outcome.is_ok() { "fills stored" } else { "fills refused" }, 1);
+                    pod.cache.copy_to_map(&name, false, pod.clocks(now).now);
                     if let Some(dated) = filled.dated {
                         let entry = dated.stamp(&fill, pod.clocks(now)).encode(row.map(|_| &bytes[..]));
                         self.later(key, Step::Share(entry), random, now);
@@ -122,10 +150,9 @@ impl Readers {
 
 /// A hit must be within `max_lag`, and also within the staleness that it claims.
 fn check(found: &Found<'_>, key: Key, pod: &Pod, database: &Database, now: Ms) -> Result<(), String> {
-    let value = found.value.map_or_else(
-        || database.last_absence(key),
-        |value| usize::from_le_bytes(value.to_vec().try_into().expect("it is a number")),
-    );
+    let value = found
+        .value
+        .map_or_else(|| database.last_absence(key), |value| key.value_in(&value.to_vec()).expect("it is this key's"));
     let (age, claimed) = (now.saturating_sub(database.replaced(key, value)), found.staleness_ms() as Ms);
     let name = || String::from_utf8_lossy(&key.name()).into_owned();
     if age > claimed.clamp(DOUBT, MAX_LAG) {

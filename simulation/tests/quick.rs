@@ -9,7 +9,9 @@ fn quick_run_meets_every_fault_and_no_violation() {
     assert_eq!(total.0.keys().filter(|what| what.starts_with("fault")).count(), 19);
     assert!(total.0["hits"] > total.0["reads"] / 4, "{total:?}");
     assert!(
-        ["hits from the tier", "stale answers", "fills refused"].iter().all(|what| total.0[what] > 1000),
+        ["hits from the tier", "hits from the map", "stale answers", "fills refused"]
+            .iter()
+            .all(|what| total.0[what] > 1000),
         "{total:?}"
     );
 }

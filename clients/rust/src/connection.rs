@@ -1,19 +1,40 @@
 use std::{
     io::{self, ErrorKind, Write},
     os::unix::net::UnixStream,
+    time::Duration,
 };
 
 use redis::{Parser, Value};
 
 use crate::Options;
 
+/// While the sidecar is away it is looked for no more often than this.
+pub const RETRY: Duration = Duration::from_millis(100);
+pub const HELLO: &[&[u8]] = &[b"HELLO", b"3"];
+
+/// Commands that are sent together.
+#[derive(Default)]
+pub struct Request {
+    pub bytes: Vec<u8>,
+    pub commands: usize,
+}
+
+impl Request {
+    pub fn of(words: &[&[u8]]) -> Request {
+        let mut request = Request::default();
+        request.add(words);
+        request
+    }
+
+    pub fn add(&mut self, words: &[&[u8]]) {
+        redis::Cmd::new().arg(words).write_packed_command(&mut self.bytes);
+        self.commands += 1;
+    }
+}
+
 pub struct Connection {
     pub stream: UnixStream,
     parser: Parser,
-}
-
-pub fn send(mut stream: &UnixStream, words: &[&[u8]]) -> io::Result<()> {
-    stream.write_all(&redis::Cmd::new().arg(words).get_packed_command())
 }
 
 impl Connection {
@@ -23,16 +44,21 @@ impl Connection {
         stream.set_read_timeout(Some(options.timeout))?;
         stream.set_write_timeout(Some(options.timeout))?;
         let mut connection = Connection { stream, parser: Parser::new() };
-        for words in [&[&b"HELLO"[..], b"3"][..]].into_iter().chain(greeting) {
-            if let Value::ServerError(error) = connection.call(words)? {
+        for words in [HELLO].into_iter().chain(greeting) {
+            if let Some(Value::ServerError(error)) = connection.call(&Request::of(words))?.pop() {
                 return Err(io::Error::other(error));
             }
         }
         Ok(connection)
     }
 
-    pub fn call(&mut self, words: &[&[u8]]) -> io::Result<Value> {
-        send(&self.stream, words).and_then(|()| self.receive())
+    pub fn call(&mut self, request: &Request) -> io::Result<Vec<Value>> {
+        self.send(request)?;
+        (0..request.commands).map(|_| self.receive()).collect()
+    }
+
+    pub fn send(&mut self, request: &Request) -> io::Result<()> {
+        self.stream.write_all(&request.bytes)
     }
 
     pub fn receive(&mut self) -> io::Result<Value> {

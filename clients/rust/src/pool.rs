@@ -2,15 +2,15 @@
 
 use std::{
     io::{self, ErrorKind},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::{Options, connection::Connection};
-
-/// While the sidecar is away one request at a time looks for it, no more often than this.
-const RETRY: Duration = Duration::from_millis(100);
+use crate::{
+    Options,
+    connection::{Connection, RETRY, Request},
+};
 
 #[derive(Default)]
 struct State {
@@ -30,8 +30,8 @@ impl Pool {
         Pool { options, state: Mutex::default(), returned: Condvar::new() }
     }
 
-    /// Nothing if the sidecar did not answer.
-    pub fn call(&self, words: &[&[u8]]) -> Option<redis::Value> {
+    /// Nothing if the sidecar did not answer. While it is away, one request at a time looks for it.
+    pub fn call(&self, request: &Request) -> Option<Vec<redis::Value>> {
         let mut state = self.state.lock();
         self.returned.wait_while(&mut state, |state| {
             state.away_until.is_none() && state.in_use >= self.options.connections.max(1)
@@ -43,7 +43,7 @@ impl Pool {
         let idle = state.idle.pop();
         drop(state);
 
-        let called = self.call_on(idle, words);
+        let called = self.call_on(idle, request);
         let mut state = self.state.lock();
         state.in_use -= 1;
         let Ok((connection, reply)) = called else {
@@ -57,8 +57,8 @@ impl Pool {
         Some(reply)
     }
 
-    fn call_on(&self, idle: Option<Connection>, words: &[&[u8]]) -> io::Result<(Connection, redis::Value)> {
-        let call = |mut connection: Connection| connection.call(words).map(|reply| (connection, reply));
+    fn call_on(&self, idle: Option<Connection>, request: &Request) -> io::Result<(Connection, Vec<redis::Value>)> {
+        let call = |mut connection: Connection| connection.call(request).map(|reply| (connection, reply));
         match idle.map(call) {
             Some(Ok(answered)) => Ok(answered),
             Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => Err(error),

@@ -1,9 +1,9 @@
-//! Keeps the in-process cache. Hot keys are read again on one tracking connection, whose replies and
+//! Keeps the in-process cache, for a sidecar that shares no memory. Hot keys are read again on one tracking connection, whose replies and
 //! notices one thread applies in their order. No caller ever waits for that connection.
 
 use std::{
     hash::BuildHasher,
-    io,
+    io::{self, Write},
     net::Shutdown,
     sync::{
         Arc, OnceLock,
@@ -11,20 +11,19 @@ use std::{
         mpsc::{self, Receiver, SyncSender},
     },
     thread,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use parking_lot::{Mutex, RwLock};
 
 use crate::{
     Options, Stats,
-    connection::{Connection, send},
+    connection::{Connection, RETRY, Request},
     hot::{Asked, Hot, MAX_LIFE},
 };
 
 const MAX_WANTED: usize = 256;
 const MAX_VALUE_BYTES: usize = 16 << 10;
-const RETRY: Duration = Duration::from_millis(100);
 
 struct Shared {
     hot: RwLock<Hot>,
@@ -105,7 +104,7 @@ fn track(options: &Options, shared: &Shared, first: Box<[u8]>, wanted: &Receiver
         thread::Builder::new().spawn_scoped(scope, || listen(connection, shared, unanswered))?;
         let sent = [first].into_iter().chain(wanted).try_for_each(|key| {
             asked.send(shared.hot.read().ask(&key, Instant::now())).map_err(|_| io::ErrorKind::BrokenPipe)?;
-            send(&stream, &[b"FL.PEEK", &key])
+            (&stream).write_all(&Request::of(&[b"FL.PEEK", &key]).bytes)
         });
         sent.and(stream.shutdown(Shutdown::Both))
     })

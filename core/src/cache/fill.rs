@@ -89,6 +89,9 @@ impl Cache {
             // A write follows no miss, so only such leases can be out. Their fills must not undo it.
             fences.raise(key, hash, None, now);
         }
+        if is_write {
+            self.note_break(Some(key));
+        }
         self.tracking.changed(key);
         Filled { outcome, is_write: is_write && key.len() <= MAX_KEY_BYTES, dated: dated.filter(|_| outcome.is_ok()) }
     }

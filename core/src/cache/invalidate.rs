@@ -35,12 +35,15 @@ impl Cache {
             let delay_ms = u64::try_from(clocks.unix_ms.saturating_sub(record.published_ms)).unwrap_or(0);
             let evictions_due = self.ledger.lock().fences.evictions_due();
             self.gate.hear(report, Duration::from_millis(delay_ms), evictions_due, clocks);
+            // A watermark from the future closes the gate at once.
+            self.show_deadlines(&mut self.store.lock());
         }
     }
 
     /// An explicit invalidation: it evicts at once, and fences every lease issued so far.
     pub fn invalidate_now(&self, invalidation: &Invalidation, now: Moment) {
         self.invalidate(&mut self.ledger.lock().fences, invalidation, Duration::ZERO, now);
+        self.note_break((!matches!(invalidation, Invalidation::Prefix { .. })).then(|| invalidation.target()));
     }
 
     /// Drops every entry and voids every lease, because invalidations may have been missed.

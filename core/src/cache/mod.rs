@@ -5,6 +5,7 @@
 mod fill;
 mod invalidate;
 mod loads;
+mod map;
 mod read;
 mod saved;
 mod stamps;
@@ -12,7 +13,10 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use fenceline_schemas::{BUS_SOURCE, Position, PublisherId, config::Config};
 pub use fill::{Filled, NotStored};
@@ -88,6 +92,8 @@ pub struct Cache {
     position: Mutex<Option<Position>>,
     /// Entries stored up to this moment are from a snapshot, and wait for the replay.
     withheld: AtomicMoment,
+    /// Spares the store's lock while no client reads the map.
+    has_map: AtomicBool,
     issuer: Issuer,
     hasher: KeyHasher,
     publisher: PublisherId,
@@ -128,6 +134,7 @@ impl Cache {
             sweeping: Mutex::new(()),
             position: Mutex::new(None),
             withheld: AtomicMoment::default(),
+            has_map: AtomicBool::new(false),
             issuer: Issuer::new(seed.publisher.0, seed.secret),
             publisher: seed.publisher,
             fill_wait: config.sidecar.fill_wait,

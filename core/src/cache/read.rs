@@ -80,7 +80,7 @@ impl Cache {
         let behind = conditions.after.is_some_and(|after| !self.position().is_some_and(|own| own.has_reached(after)));
         let look = |counts: bool| if behind { Looked::TooOld } else { self.look(&lookup, counts) };
         let refreshes = match look(true) {
-            Looked::Hit(mut hit) => match conditions.native && self.is_chosen(&mut hit, namespace, now) {
+            Looked::Hit(mut hit) => match conditions.native && self.is_chosen(&mut hit, hash, namespace, now) {
                 true => true,
                 false => return Ok(Answer::Hit(hit)),
             },
@@ -114,10 +114,13 @@ impl Cache {
     }
 
     /// Whether this reader should load the value again: because it is about to expire, or to see if it has changed.
-    fn is_chosen(&self, hit: &mut Hit<'_>, namespace: &Namespace, now: Moment) -> bool {
+    fn is_chosen(&self, hit: &mut Hit<'_>, hash: u64, namespace: &Namespace, now: Moment) -> bool {
         hit.claim_refresh(namespace.early_refresh)
             || (namespace.is_verified()
-                && hit.draw(namespace.verify_one_in).is_some_and(|age| self.detector.samples(age, now)))
+                && match self.detector.take_wanted(hash) {
+                    true => hit.draw(1).is_some(),
+                    false => hit.draw(namespace.verify_one_in).is_some_and(|age| self.detector.samples(age, now)),
+                })
     }
 
     pub(super) fn lease_without_miss(&self, ledger: &mut Ledger, key: &[u8], hash: u64, now: Moment) -> Lease {

@@ -78,6 +78,11 @@ impl Gate {
         self.proved.iter().map(|proved| proved.get() + self.max_lag)
     }
 
+    /// The earliest of these sources'.
+    pub fn deadline(&self, sources: &[usize]) -> Moment {
+        sources.iter().map(|&source| self.proved[source].get()).min().unwrap_or(Moment::NEVER) + self.max_lag
+    }
+
     pub fn names(&self) -> &[String] {
         &self.names
     }

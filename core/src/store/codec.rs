@@ -46,6 +46,10 @@ impl<'a> Value<'a> {
         if compression == Compression::None { bytes } else { Value { bytes: &bytes, compression }.to_vec() }
     }
 
+    pub(super) fn unpack(self) -> Cow<'a, [u8]> {
+        if self.compression == Compression::None { self.bytes.into() } else { self.to_vec().into() }
+    }
+
     pub fn to_vec(self) -> Vec<u8> {
         let mut out = Vec::new();
         self.write_to(&mut out);

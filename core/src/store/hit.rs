@@ -5,11 +5,8 @@ use std::time::Duration;
 use fenceline_schemas::Version;
 use parking_lot::MutexGuard;
 
-use super::{Entry, Flags, Id, Life, Store, Value, hot};
+use super::{Entry, Flags, Id, Life, Store, Value, hot, table::EARLY_REFRESH_REACH};
 use crate::{fences::Lease, namespaces::Namespace, time::Moment};
-
-/// With this many load times left, XFetch's chance is below one in a million.
-const EARLY_REFRESH_REACH: f64 = 14.0;
 
 /// One look for a key, by a read that has passed the gate.
 pub struct Lookup<'a> {
@@ -58,7 +55,7 @@ impl Store {
     ) -> Looked<'a> {
         let &Lookup { key, hash, mut staleness, max_lag, now, .. } = lookup;
         if counts && store.random.u32(..hot::SAMPLE) == 0 {
-            store.watchers.hot.count(key, hash);
+            store.watchers.hot.count(key, hash, 1);
         }
         let Some(id) = store.table.find_to_read(key, hash) else { return Looked::Nothing };
         let entry = store.table.entry(id);
@@ -91,8 +88,16 @@ impl Store {
         }
         if counts {
             store.table.touch(id, hash);
+            store.share.note_hits(1);
         }
         Looked::Hit(Hit { store, id, now, staleness, expires, refresh: None })
+    }
+
+    /// The entry's age, for one in so many hits on an entry that no one is loading again.
+    pub fn draw(&mut self, id: Id, one_in: u32, now: Moment) -> Option<Duration> {
+        let doubts = Flags::RENEWABLE | Flags::FENCED | Flags::LEASED_EARLY | Flags::LEASED_LATE;
+        let entry = self.table.entry(id);
+        (self.random.u32(..one_in) == 0 && entry.flags & doubts == Flags::RENEWABLE).then(|| now.since(entry.stored))
     }
 
     /// A hint that the keys with these hashes are about to be read.
@@ -126,16 +131,13 @@ impl Hit<'_> {
         let chosen = left.is_zero()
             || left.as_secs_f64() < -entry.load_time.seconds() * early_refresh * self.store.random.f64().ln();
         if chosen {
-            self.store.table.entry_mut(self.id).flags |= claim;
+            self.store.table.update(self.id, |entry| entry.flags |= claim);
         }
         chosen
     }
 
-    /// The entry's age, for one in so many hits on an entry that no one is loading again.
     pub(crate) fn draw(&mut self, one_in: u32) -> Option<Duration> {
-        let doubts = Flags::RENEWABLE | Flags::FENCED | Flags::LEASED_EARLY | Flags::LEASED_LATE;
-        let is_drawn = self.store.random.u32(..one_in) == 0 && self.entry().flags & doubts == Flags::RENEWABLE;
-        is_drawn.then(|| self.now.since(self.entry().stored))
+        self.store.draw(self.id, one_in, self.now)
     }
 }
 

@@ -38,9 +38,9 @@ impl HotKeys {
         HotKeys { rows: Box::new([[0; WIDTH]; 4]), leaders: Vec::new(), pin_reads_per_s }
     }
 
-    pub fn count(&mut self, key: &[u8], hash: u64) {
+    pub fn count(&mut self, key: &[u8], hash: u64, samples: u32) {
         let column = |row: usize| (hash >> (16 * row)) as usize % WIDTH;
-        let count = (0..4).fold(u32::MAX, |least, row| least.min(self.rows[row][column(row)])).saturating_add(1);
+        let count = (0..4).fold(u32::MAX, |least, row| least.min(self.rows[row][column(row)])).saturating_add(samples);
         for (row, counters) in self.rows.iter_mut().enumerate() {
             counters[column(row)] = counters[column(row)].max(count);
         }

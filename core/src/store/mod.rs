@@ -1,12 +1,14 @@
 //! The entries, and how long each lives. `table` holds their bytes and picks which to evict, `hit` finds one for a
-//! reader, and `reclaim` frees what has ended or no longer fits.
+//! reader, `reclaim` frees what has ended or no longer fits, and `mirror` copies them into the map.
 
 mod codec;
 mod hit;
 mod hot;
 mod listing;
+mod mirror;
 mod recheck;
 mod reclaim;
+mod share;
 pub mod table;
 
 use std::sync::Arc;
@@ -17,7 +19,8 @@ pub use hit::{Found, Hit, Looked, Lookup};
 pub use hot::HotKey;
 use hot::HotKeys;
 pub use reclaim::{Memory, Sizes};
-pub use table::{Entry, Flags, Id, LoadTime, NewEntry};
+use share::Share;
+pub use table::{Entry, Flags, Id, LoadTime, MapMemory, NewEntry};
 use table::{Evictor, Table};
 
 use crate::{
@@ -71,6 +74,7 @@ pub struct Store {
     /// No entry can be swept before this.
     next_expiry: Moment,
     under_pressure: bool,
+    share: Share,
 }
 
 impl Store {
@@ -91,6 +95,7 @@ impl Store {
             random,
             next_expiry: Moment::FOREVER,
             under_pressure: false,
+            share: Share::default(),
         }
     }
 
@@ -118,6 +123,10 @@ impl Store {
 
     fn value(&self, id: Id) -> Value<'_> {
         Value { bytes: self.table.contents(id).1, compression: self.table.entry(id).compression }
+    }
+
+    pub fn namespace_of(&self, id: Id) -> usize {
+        self.table.entry(id).namespace.into()
     }
 
     fn discard(&mut self, id: Id) {
@@ -149,6 +158,9 @@ impl Store {
         }
         self.next_expiry = self.next_expiry.min(new.entry.expires);
         let stored = !self.under_pressure && self.table.insert(new, hash, &self.watchers);
+        if std::mem::take(&mut self.table.was_full) {
+            self.share.note_crowded_fill();
+        }
         if stored { Ok(()) } else { Err(Refusal::Full) }
     }
 
@@ -160,9 +172,10 @@ impl Store {
     pub fn end_key(&mut self, key: &[u8], hash: u64, version: Option<Version>, due: Moment, now: Moment) {
         let is_older = |&id: &Id| version.is_none() || self.table.contents(id).0 < version;
         let Some(id) = self.table.find(key, hash).filter(is_older) else { return };
-        let entry = self.table.entry_mut(id);
-        entry.flags |= Flags::FENCED;
-        entry.expires = entry.expires.min(due);
+        let entry = self.table.update(id, |entry| {
+            entry.flags |= Flags::FENCED;
+            entry.expires = entry.expires.min(due);
+        });
         self.next_expiry = self.next_expiry.min(due);
         if entry.expires <= now {
             self.table.remove(id);
@@ -172,6 +185,7 @@ impl Store {
     /// The prefix is added under the store's lock, because a sweep that sees it must not be skipped: it forgets it.
     pub fn end_prefix(&mut self, prefix: &[u8], at: Moment, due: Moment) {
         self.prefixes.insert(prefix, at, due);
+        self.map().into_iter().for_each(|map| map.end_prefix(prefix));
         self.next_expiry = Moment::NEVER;
         if prefix.is_empty() && due <= at {
             self.table.note_flush(at);
@@ -183,10 +197,11 @@ impl Store {
         let Some(id) = self.table.find(key, hash).filter(|&id| self.life_of(id, now) == Life::Current) else {
             return false;
         };
-        let entry = self.table.entry_mut(id);
-        entry.set_expiry(expires, entry.latest_expiry());
-        // Its TTL is no longer known, so twice that is not either.
-        entry.flags -= Flags::RENEWABLE;
+        let entry = self.table.update(id, |entry| {
+            entry.set_expiry(expires, entry.latest_expiry());
+            // Its TTL is no longer known, so twice that is not either.
+            entry.flags -= Flags::RENEWABLE;
+        });
         self.next_expiry = self.next_expiry.min(entry.expires);
         self.watchers.tracking.changed(key);
         true

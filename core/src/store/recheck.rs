@@ -25,7 +25,7 @@ impl Store {
     pub fn renew(&mut self, key: &[u8], hash: u64, until: Moment, now: Moment) {
         let is_live = |&id: &Id| matches!(self.life_of(id, now), Life::Current | Life::Unchecked);
         if let Some(id) = self.table.find(key, hash).filter(is_live) {
-            self.table.entry_mut(id).expires = until;
+            self.table.update(id, |entry| entry.expires = until);
         }
     }
 }

@@ -19,12 +19,14 @@ pub struct Sizes {
     pub entries_since_flush: usize,
     pub bytes: usize,
     pub max_bytes: usize,
+    pub map_keys: usize,
+    pub map_bytes: usize,
     pub prefixes: usize,
     pub under_pressure: bool,
     pub window_share: f64,
 }
 
-/// The process's memory, in bytes.
+/// The process's memory apart from the map, in bytes.
 #[derive(Debug, Clone, Copy)]
 pub struct Memory {
     pub bound: usize,
@@ -40,6 +42,7 @@ impl Store {
             return;
         }
         store.next_expiry = Moment::FOREVER;
+        store.map().into_iter().for_each(|map| map.begin_sweep());
         // Ids are stable, and an entry that is stored meanwhile is younger than `now`.
         for id in 0..store.table.id_limit() {
             if id % SLICE == 0 {
@@ -49,6 +52,7 @@ impl Store {
                 store.sweep_one(id, now);
             }
         }
+        store.map().into_iter().for_each(|map| map.end_sweep());
     }
 
     /// Gives back the nodes of entries that are gone. It must not run beside a sweep, since it changes ids.
@@ -64,13 +68,18 @@ impl Store {
         let (entry, life) = (self.table.entry(id), self.life_of(id, now));
         if life == Life::Gone || (self.under_pressure && now.since(entry.stored) > entry.expires.since(now)) {
             self.discard(id);
+        } else if life == Life::Fenced {
+            // After this sweep the map forgets the prefix that may cover it.
+            self.table.withdraw(id);
+            self.next_expiry = self.next_expiry.min(now);
         } else if life != Life::Unchecked {
             self.next_expiry = self.next_expiry.min(if life == Life::Current { entry.expires } else { now });
         }
     }
 
     pub fn fit(store: &mut MutexGuard<'_, Store>, memory: Memory) {
-        let others = memory.resident.saturating_sub(store.table.bytes()).max(memory.reserve);
+        let maps = store.map_bytes() + store.share.retired;
+        let others = memory.resident.saturating_sub(store.table.bytes()).max(memory.reserve) + maps;
         let [soft, hard, refused] =
             [EVICT_PERCENT, PINNED_PERCENT, REFUSE_PERCENT].map(|percent| memory.bound / 100 * percent);
         (store.table.soft_limit, store.table.hard_limit) = (soft.saturating_sub(others), hard.saturating_sub(others));
@@ -85,7 +94,7 @@ impl Store {
         }
         // Pinned entries stop just short of the hard limit.
         let is_full = store.table.bytes() > store.table.hard_limit.saturating_sub(memory.bound / 200);
-        store.under_pressure = memory.resident >= refused || is_full;
+        store.under_pressure = memory.resident + maps >= refused || is_full;
     }
 
     pub fn sizes(&self) -> Sizes {
@@ -94,6 +103,8 @@ impl Store {
             entries_since_flush: self.table.len_since_flush(),
             bytes: self.table.bytes(),
             max_bytes: self.table.soft_limit,
+            map_keys: self.table.copies.as_ref().map_or(0, |copies| copies.writer.keys()),
+            map_bytes: self.map_bytes(),
             prefixes: self.prefixes.len(),
             under_pressure: self.under_pressure,
             window_share: self.table.window_share(),

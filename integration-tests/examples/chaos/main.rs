@@ -75,8 +75,10 @@ fn main() -> ExitCode {
         readers.push((format!("reads-{index}"), socket, protocol));
     }
 
-    let (calm, episodes) = thread::scope(|scope| {
-        let _stopping = Stopping(stop);
+    let mapped = [2, 3].map(|index| (index, rig.pods[index].resp_socket()));
+
+    let (calm, episodes, map_hits) = thread::scope(|scope| {
+        let stopping = Stopping(stop);
         let redis = plain.client();
         scope.spawn(|| workload::delete_on_change(&brokers, &["vcs.public.branch", "vcs.public.tag"], redis, stop));
         thread::sleep(WARM_UP / 2);
@@ -86,6 +88,13 @@ fn main() -> ExitCode {
         for (name, socket, protocol) in readers {
             scope.spawn(move || workload::read(&socket, protocol, url, recorder(name), stop));
         }
+        let map_readers = mapped.each_ref().map(|(index, socket)| {
+            let [own, paused] = ["client", "paused"].map(|kind| recorder(format!("reads-{kind}-{index}")));
+            [
+                scope.spawn(move || workload::read_with_client(socket, url, own, stop)),
+                scope.spawn(move || workload::read_with_pauses(socket, paused, stop)),
+            ]
+        });
         thread::sleep(WARM_UP);
         let began_ms = now_ms();
         thread::sleep(CALM);
@@ -101,7 +110,9 @@ fn main() -> ExitCode {
             thread::scope(|scope| rig.pods.iter_mut().for_each(|pod| drop(scope.spawn(|| pod.catch_up()))));
             Episode(name, [began_ms, caught_up_ms, now_ms()])
         });
-        (calm, episodes.collect::<Vec<_>>())
+        let episodes = episodes.collect::<Vec<_>>();
+        drop(stopping);
+        (calm, episodes, map_readers.map(|readers| readers.map(|reader| reader.join().expect("no reader panics"))))
     });
     let accused: f64 =
         rig.pods.iter().map(|pod| pod.node.metric("fenceline_sidecar_unannounced_changes_total", "")).sum();
@@ -130,6 +141,8 @@ fn main() -> ExitCode {
             judge(&theirs, during_ms)
         );
     }
+    let [own, paused] = [0, 1].map(|kind| map_hits.iter().map(|hits| hits[kind]).sum::<u64>());
+    println!("Hits from the map: {own} by the client, and {paused} by reads that were paused.");
     println!("Changes taken for unannounced: {accused}. The history is in {}.", dir.display());
     ExitCode::from(u8::from(judge(&ours, 0..u32::MAX).violations > 0))
 }

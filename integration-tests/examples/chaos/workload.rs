@@ -1,10 +1,15 @@
-//! Writers in SQL, and readers that use a cache aside: over HTTP, over RESP, and on plain Redis.
+//! Writers in SQL, and readers that use a cache aside: over HTTP, over RESP, from the map, and on plain Redis.
 
-use std::{collections::BTreeMap, path::Path, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    path::Path,
+    time::Duration,
+};
 
 use anyhow::{Result, bail};
 use fenceline_bus::{Logging, Stop};
-use fenceline_integration_tests::{Redis, Reply, Topics};
+use fenceline_client::{Error, Options, Row};
+use fenceline_integration_tests::{PausingReader, Redis, Reply, Topics};
 use fenceline_sidecar::client::Client;
 use rdkafka::{
     Message,
@@ -21,6 +26,8 @@ const READ_INTERVAL: Duration = Duration::from_millis(5);
 const BATCH: usize = 192;
 /// One fill in so many comes up to half a second late, as after a pause of its process.
 const SLOW_ONE_IN: u32 = 50;
+/// Within the sign of life, so that a paused read may still hit.
+const PAUSE: Duration = Duration::from_millis(120);
 
 fn table(key: u32) -> &'static str {
     ["branch", "tag"][key as usize % 2]
@@ -34,6 +41,10 @@ fn name(key: u32) -> String {
 struct Database<'a>(&'a str, Option<postgres::Client>);
 
 impl Database<'_> {
+    fn select(&mut self, key: u32) -> Option<u32> {
+        self.ask(&format!("select commit_id from {} where repo_id = 1 and name = '{key}'", table(key)))
+    }
+
     fn ask(&mut self, statement: &str) -> Option<u32> {
         let mut client = self.1.take().or_else(|| postgres::Client::connect(self.0, postgres::NoTls).ok())?;
         let messages = client.simple_query(statement).ok()?;
@@ -157,8 +168,7 @@ pub fn read(socket: &Path, protocol: Protocol, url: &str, mut recorder: Recorder
             keys.iter().copied().zip(answers.unwrap_or_else(|| vec![(UNAVAILABLE, None); keys.len()]))
         {
             recorder.add(Event { at_ms, key, value });
-            let select = || format!("select commit_id from {} where repo_id = 1 and name = '{key}'", table(key));
-            if let Some((lease, value)) = lease.and_then(|lease| Some((lease, database.ask(&select())?))) {
+            if let Some((lease, value)) = lease.and_then(|lease| Some((lease, database.select(key)?))) {
                 let delay_ms = if fastrand::u32(..SLOW_ONE_IN) == 0 { fastrand::u32(..500) } else { 0 };
                 fills.insert((now_ms() + delay_ms, key), (value, lease));
             }
@@ -168,6 +178,53 @@ pub fn read(socket: &Path, protocol: Protocol, url: &str, mut recorder: Recorder
             connection.take_if(|connection| connection.fill(key, value, &lease).is_err());
         }
     }
+}
+
+/// The project's own client, whose hits come from the map. Returns how many did.
+pub fn read_with_client(socket: &Path, url: &str, mut recorder: Recorder, stop: &Stop) -> u64 {
+    let mut options = Options::at(socket);
+    options.fall_through_per_s = 0;
+    let (client, mut database) = (fenceline_client::Client::new(options), Database(url, None));
+    while stop.pause(READ_INTERVAL) {
+        for key in (0..BATCH / 4).map(|_| fastrand::u32(..KEYS)) {
+            let (at_ms, mut has_loaded) = (now_ms(), false);
+            let found = client.get_or_load(name(key), || {
+                has_loaded = true;
+                Ok(Some(Row::new(database.select(key).ok_or("the database is away")?.to_string())))
+            });
+            let value = match found {
+                Ok(Some(value)) if !has_loaded => String::from_utf8_lossy(&value).parse().expect("it is a number"),
+                Ok(_) | Err(Error::Load(_)) => MISS,
+                Err(_) => UNAVAILABLE,
+            };
+            recorder.add(Event { at_ms, key, value });
+        }
+    }
+    client.stats().map_hits
+}
+
+/// Reads from the map that are each paused at some step. Only those that hit are recorded, and it returns how many did.
+pub fn read_with_pauses(socket: &Path, mut recorder: Recorder, stop: &Stop) -> u64 {
+    let mut hits = 0;
+    while stop.pause(PAUSE) {
+        let Ok(mut reader) = PausingReader::connect(socket) else { continue };
+        let mut paused = VecDeque::new();
+        while stop.pause(READ_INTERVAL) && reader.set_clock().is_ok() {
+            for key in (0..BATCH / 4).map(|_| fastrand::u32(..KEYS)) {
+                let (at_ms, (mut steps, _)) = (now_ms(), reader.begin(&name(key)));
+                steps.0.truncate(fastrand::usize(..steps.0.len()));
+                paused.push_back((at_ms, key, steps));
+            }
+            let due = paused.partition_point(|&(at_ms, ..)| at_ms + PAUSE.as_millis() as u32 <= now_ms());
+            for (at_ms, key, steps) in paused.drain(..due) {
+                if let Some(value) = reader.finish(&name(key), steps) {
+                    recorder.add(Event { at_ms, key, value: value.parse().expect("it is a number") });
+                    hits += 1;
+                }
+            }
+        }
+    }
+    hits
 }
 
 /// The usual way: a consumer that deletes the key of each change. No fault is aimed at it, or at its Redis.

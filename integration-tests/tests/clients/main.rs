@@ -2,6 +2,8 @@
 
 mod differential;
 mod drop_in;
+mod many;
+mod map;
 mod own;
 
 use std::process::Command;

@@ -7,9 +7,10 @@ use fenceline_integration_tests::{Pod, Signal, eventually};
 
 use super::*;
 
-const KEY: &str = "ref:1/main";
+pub const KEY: &str = "ref:1/main";
+pub const QUIET: &str = "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nverify_one_in = 0\nsettle = '0s'";
 
-fn read(client: &Client, loaded: &str) -> Result<String, Error> {
+pub fn read(client: &Client, loaded: &str) -> Result<String, Error> {
     let value = client.get_or_load(KEY, || Ok(Some(Row::new(loaded))))?;
     Ok(String::from_utf8_lossy(&value.unwrap()).into_owned())
 }
@@ -22,13 +23,13 @@ fn until_hot(client: &Client, value: &str) {
     });
 }
 
-fn client(pod: &Pod) -> Client {
+pub fn client(pod: &Pod) -> Client {
     Client::new(Options::at(pod.resp_socket()))
 }
 
 #[test]
 fn rust_client_holds_a_hot_key_until_it_is_told_and_reads_its_own_write() {
-    let fleet = Fleet::new(BINARY, "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nverify_one_in = 0\nsettle = '0s'");
+    let fleet = Fleet::new(BINARY, QUIET);
     let (a, b) = (client(&fleet.a), client(&fleet.b));
     until_hot(&a, "old");
     assert!(b.invalidate(KEY).unwrap().is_some());

@@ -1,12 +1,19 @@
 //! The last release beside today's code, on one bus and one Redis. `make compat` builds it from git history.
 
-use std::{fs, path::Path};
+use std::{fs, path::Path, process::Command};
 
-use fenceline_integration_tests::{Deployment, Node, Plan, Pod, RedisTier, Setup, Signal, Stack, eventually};
+use fenceline_client::{Client, Options, Row};
+use fenceline_integration_tests::{
+    Deployment, Fleet, Node, Plan, Pod, RedisTier, Setup, Signal, Stack, eventually, go_program, repository,
+};
 
 const TODAY: &str = env!("CARGO_BIN_EXE_fenceline");
 const SCHEMA: &str = "create table t (id int primary key, v int); insert into t values (7, 0), (8, 0)";
 const RULE: &str = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'\n";
+
+fn release() -> String {
+    std::env::var("FENCELINE_RELEASE").expect("run `make compat`, which builds the release")
+}
 
 /// One configuration under both binaries.
 struct Mixed {
@@ -17,12 +24,11 @@ struct Mixed {
 
 impl Mixed {
     fn new(stack: &Stack, name: &str, config: &str) -> Mixed {
-        let binary = std::env::var("FENCELINE_RELEASE").expect("run `make compat`, which builds the release");
         let config = &format!("{RULE}{config}");
         let setup =
             Setup::new(stack, TODAY, name, Plan { schema: SCHEMA, config, topics: &["public.t"], ..Plan::default() });
         let text = fs::read_to_string(&setup.deployment.config).unwrap();
-        Mixed { setup, released: Deployment::new(&binary, &text, Some(stack.logs.join(format!("{name}_released")))) }
+        Mixed { setup, released: Deployment::new(&release(), &text, Some(stack.logs.join(format!("{name}_released")))) }
     }
 
     fn side(&self, is_today: bool) -> &Deployment {
@@ -133,4 +139,33 @@ fn each_opens_the_snapshot_of_the_other_and_serves_all_of_it_but_what_changed() 
         pod.assert_miss("k:7");
         kept.iter().for_each(|key| pod.assert_hit(key, "old"));
     }
+}
+
+#[test]
+fn todays_clients_keep_their_own_caches_beside_a_released_sidecar() {
+    let fleet = Fleet::new(&release(), "[sidecar]\nfill_wait = '1m'");
+    let client = Client::new(Options::at(fleet.a.resp_socket()));
+    let read = |loaded: &str| client.get_or_load("ref:rust", || Ok(Some(Row::new(loaded)))).unwrap().unwrap();
+    eventually("the process holds the key", || (read("old"), client.stats().hot_hits > 0).1.then_some(()).ok_or(()));
+    client.invalidate("ref:rust").unwrap();
+    assert_eq!((&*read("new"), client.stats().map_hits), (&b"new"[..], 0));
+    assert_passes(Command::new(go_program("own")).arg("-map=false"), &fleet);
+}
+
+/// The release's own test of its Go client, while another client has the map open.
+#[test]
+fn released_client_works_with_todays_sidecar() {
+    let (fleet, sources) = (Fleet::new(TODAY, "[sidecar]\nfill_wait = '1m'"), tempfile::tempdir().unwrap());
+    let mut other = fleet.a.redis();
+    assert_eq!(other.ask("FL.MAP 1"), "OK");
+    let (release, tests) = (release(), "integration-tests/tests/clients/go");
+    let commit = release.rsplit('/').next().unwrap();
+    let unpack = format!("git archive {commit} clients/go {tests} | tar -x -C {}", sources.path().display());
+    assert!(Command::new("sh").args(["-c", &unpack]).current_dir(repository("")).status().unwrap().success());
+    assert_passes(Command::new("go").args(["run", "./own"]).current_dir(sources.path().join(tests)), &fleet);
+}
+
+fn assert_passes(command: &mut Command, fleet: &Fleet) {
+    let output = command.arg(fleet.a.resp_socket()).arg(fleet.b.resp_socket()).output().unwrap();
+    assert_eq!(String::from_utf8_lossy(&output.stdout).trim(), "passed", "{output:?}");
 }

@@ -20,12 +20,14 @@ impl Resident {
         Ok(Resident { statm, max_file_bytes: files + CODE_GROWTH_BYTES })
     }
 
-    pub fn bytes(&self) -> Option<usize> {
-        read(&self.statm).map(|(all, files)| all.saturating_sub(files.saturating_sub(self.max_file_bytes)))
+    /// Without the map, which has this size and which the core charges for itself.
+    pub fn bytes(&self, map_bytes: usize) -> Option<usize> {
+        let (all, files) = read(&self.statm)?;
+        Some(all.saturating_sub(files) + files.saturating_sub(map_bytes).min(self.max_file_bytes))
     }
 }
 
-/// The resident bytes, and how many of them are mapped files.
+/// The resident bytes, and how many of them are mapped files or shared memory.
 fn read(statm: &File) -> Option<(usize, usize)> {
     let mut text = [0; 128];
     let length = statm.read_at(&mut text, 0).ok()?;

@@ -3,9 +3,11 @@
 mod fill;
 mod flights;
 mod invalidate;
+mod maps;
 mod read;
 
 pub use fill::{FillSignals, Fills};
 pub use flights::Flights;
 pub use invalidate::Invalidations;
+pub use maps::{Attachment, Maps, SIGN_OF_LIFE};
 pub use read::{Outcome, Read, Reads, Waits};

@@ -5,7 +5,7 @@ use prometheus::IntCounter;
 
 use crate::{
     clock::Clock,
-    operations::{Fills, Invalidations, Reads},
+    operations::{Fills, Invalidations, Maps, Reads},
     status::Reporter,
 };
 
@@ -14,6 +14,7 @@ pub struct Backend {
     pub reads: Arc<Reads>,
     pub fills: Arc<Fills>,
     pub invalidations: Arc<Invalidations>,
+    pub maps: Arc<Maps>,
     pub status: Arc<Reporter>,
     /// For what neither waits nor leaves the pod, such as a key's namespace or its TTL.
     pub cache: Arc<Cache>,

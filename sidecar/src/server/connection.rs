@@ -5,12 +5,13 @@
 
 use std::{
     future::{pending, poll_fn},
-    os::unix::net::UnixStream,
+    os::{fd::AsFd, unix::net::UnixStream},
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use fenceline_core::Moment;
+use fenceline_map::send_file;
 use prometheus::IntCounter;
 use tokio::{
     io::{Interest, unix::AsyncFd},
@@ -125,6 +126,12 @@ impl<P: Protocol> Connection<P> {
             match step {
                 Step::Done(length) => self.cut(0, length),
                 Step::Cut { at, length } => self.cut(at, length),
+                Step::Hand(length, file) => {
+                    self.cut(0, length);
+                    // If it does not fit, the client gets the reply without the file.
+                    let sent = send_file(self.socket.get_ref(), &self.output, file.as_fd()).unwrap_or(0);
+                    self.output.drain(..sent);
+                }
                 Step::Later(length, reply) => {
                     self.cut(0, length);
                     self.is_deferring = true;

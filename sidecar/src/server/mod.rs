@@ -6,6 +6,7 @@ mod socket;
 mod wire;
 
 use std::{
+    os::fd::OwnedFd,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -35,6 +36,8 @@ pub enum Step {
     Done(usize),
     /// With a length of zero, the same request is offered again once that has ended.
     Later(usize, Later),
+    /// Like `Done`, and this file goes along with the reply.
+    Hand(usize, Arc<OwnedFd>),
     /// The request is incomplete, and has at least this many bytes.
     Need(usize),
     /// This part of the request is too large to keep, and is thrown away as it arrives.

@@ -40,6 +40,10 @@ pub struct Status<'a> {
     pub entries: usize,
     pub store_bytes: usize,
     pub max_store_bytes: usize,
+    /// Since the start, from the sockets and from the map.
+    pub hits: u64,
+    pub misses: u64,
+    pub map: Map,
     pub memory_pressure: bool,
     pub brownout: Level,
     /// A snapshot's entries are waiting for the bus.
@@ -52,6 +56,14 @@ pub struct Status<'a> {
     pub queued_invalidations: usize,
     pub jitter_slot: f64,
     pub unannounced_keys: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Map {
+    pub readers: i64,
+    pub keys: usize,
+    pub bytes: usize,
+    pub hits: u64,
 }
 
 #[derive(Default)]
@@ -111,6 +123,14 @@ impl Reporter {
             entries: sizes.entries,
             store_bytes: sizes.bytes,
             max_store_bytes: sizes.max_bytes,
+            hits: self.metrics.total(|counts| &counts.hits),
+            misses: self.metrics.total(|counts| &counts.misses),
+            map: Map {
+                readers: self.metrics.map_readers.get(),
+                keys: sizes.map_keys,
+                bytes: sizes.map_bytes,
+                hits: self.metrics.total(|counts| &counts.map_hits),
+            },
             memory_pressure: sizes.under_pressure,
             brownout: self.cache.brownout(),
             replaying: self.cache.is_replaying(),

@@ -28,13 +28,12 @@ pub fn render(reporter: &Reporter) -> String {
         let lags: Vec<_> = history.get(index).into_iter().flatten().copied().chain([source.lag_ms]).collect();
         section(source, &chart::render(&lags, &reporter.freshness))
     });
-    let (metrics, mib) = (&reporter.metrics, |bytes: usize| bytes >> 20);
-    let (hits, misses) = (metrics.total(|counts| &counts.hits), metrics.total(|counts| &counts.misses));
+    let mib = |bytes: usize| bytes >> 20;
+    let percent =
+        |part: u64, all: u64| (100 * part).checked_div(all).map_or("none yet".to_owned(), |part| format!("{part}%"));
     let mut facts = vec![
-        (
-            "Hits since the start",
-            (100 * hits).checked_div(hits + misses).map_or("no reads".to_owned(), |percent| format!("{percent}%")),
-        ),
+        ("Hits since the start", percent(status.hits, status.hits + status.misses)),
+        ("Of those, from shared memory", percent(status.map.hits, status.hits)),
         ("Entries", status.entries.to_string()),
         ("Their memory", format!("{} of {} MiB", mib(status.store_bytes), mib(status.max_store_bytes))),
         ("Connections", status.connections.to_string()),

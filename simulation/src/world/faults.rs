@@ -1,7 +1,7 @@
 //! What goes wrong. Each stays within the guarantee's stated assumptions.
 
 use super::{PODS, REPLICAS, World};
-use crate::{MAX_LAG, MAX_SKEW, Ms, kafka::PLACES, pod::Pod};
+use crate::{MAX_LAG, MAX_SKEW, Ms, kafka::PLACES};
 
 pub const LONGEST: Ms = 2 * MAX_LAG;
 
@@ -30,11 +30,12 @@ pub const FAULTS: [Fault; 19] = [
         } = until;
     }),
     ("fault: sidecar restarts", |world, _| {
-        let pod = &mut world.pods[world.random.usize(..PODS)];
-        let snapshot = pod.snapshot.take().filter(|_| world.random.u8(..4) > 0);
-        *pod = Pod::start(&world.config, world.shares, snapshot, &mut world.random, world.now);
+        world.pods[world.random.usize(..PODS)].restart(&world.config, world.shares, &mut world.random, world.now);
     }),
-    ("fault: sidecar pauses", |world, until| world.pods[world.random.usize(..PODS)].paused_until = until),
+    ("fault: sidecar pauses", |world, until| {
+        let pod = &mut world.pods[world.random.usize(..PODS)];
+        pod.paused_until = pod.paused_until.max(until);
+    }),
     ("fault: sidecar is cut off", |world, until| world.pods[world.random.usize(..PODS)].cut_off_until = until),
     ("fault: sidecar cannot publish", |world, until| world.pods[world.random.usize(..PODS)].mute_until = until),
     ("fault: database clock steps", |world, _| {

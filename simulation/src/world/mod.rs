@@ -154,6 +154,9 @@ impl World {
         let World { now, random, database, kafka, pods, readers, counts, .. } = self;
         readers.go_on(pods, database, counts, random, *now);
         for index in 0..PODS {
+            // Its clients go on while a sidecar is paused.
+            let hits = readers.read_map(pods, index, database, random, *now);
+            counts.add("hits from the map", hits.map_err(|why| format!("pod {index}: {why}"))?);
             if *now < pods[index].paused_until {
                 continue;
             }
@@ -168,6 +171,7 @@ impl World {
             }
             let pod = &mut pods[index];
             pod.tail(kafka, random, *now);
+            pod.keep_map(random, *now);
             pod.publish(database, kafka, self.config.freshness.jitter_ms(), *now);
             match random.u8(..200) {
                 0..2 => pod.save(*now),

@@ -4,6 +4,7 @@ mod engine;
 mod fences;
 mod gate;
 mod limits;
+mod map;
 mod model;
 mod origins;
 mod saved;

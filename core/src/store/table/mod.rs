@@ -2,6 +2,7 @@
 //!
 //! An entry is a 44-byte `Node`, a record with its bytes, and 8 bytes in the index.
 
+mod copies;
 mod index;
 mod mapped;
 mod node;
@@ -11,6 +12,7 @@ mod sketch;
 #[cfg(test)]
 mod tests;
 
+pub use copies::{Copies, EARLY_REFRESH_REACH, MapMemory};
 use fenceline_schemas::{Version, config::Policy};
 use index::Index;
 use mapped::{Mapped, prefetch};
@@ -61,6 +63,10 @@ pub struct Table {
     /// The last moment at which all entries ended, and how many of those are still here.
     flushed: (Moment, usize),
     bytes: usize,
+    /// The last insertion lacked memory.
+    pub was_full: bool,
+    /// Only while a client reads the map.
+    pub copies: Option<Copies>,
     /// Past this, entries are evicted.
     pub soft_limit: usize,
     /// Past this, which only pinned entries can reach, fills are refused.
@@ -93,6 +99,8 @@ impl Table {
             entries: 0,
             flushed: (Moment::NEVER, 0),
             bytes: 0,
+            was_full: false,
+            copies: None,
             soft_limit: limit,
             hard_limit: limit,
         }
@@ -136,8 +144,26 @@ impl Table {
         &self.nodes[id as usize].entry
     }
 
-    pub fn entry_mut(&mut self, id: Id) -> &mut Entry {
-        &mut self.nodes[id as usize].entry
+    /// The one way to change an entry.
+    pub fn update(&mut self, id: Id, change: impl FnOnce(&mut Entry)) -> Entry {
+        let node = &mut self.nodes[id as usize];
+        let before = node.entry;
+        change(&mut node.entry);
+        if let Some(copies) = &mut self.copies {
+            copies.follow(key_of(&self.records, node), &before, &node.entry);
+        }
+        node.entry
+    }
+
+    /// Takes its copy out of the map.
+    pub fn withdraw(&mut self, id: Id) {
+        if let Some(copies) = &mut self.copies {
+            copies.writer.remove(key_of(&self.records, &self.nodes[id as usize]));
+        }
+    }
+
+    pub fn hash(&self, key: &[u8]) -> u64 {
+        self.hasher.hash(key)
     }
 
     pub fn key(&self, id: Id) -> &[u8] {
@@ -170,10 +196,11 @@ impl Table {
         (node.entry, node.has_version) = (new.entry, new.version.is_some());
         let (pool, cost) = (self.pool_of[usize::from(new.entry.namespace)], node.cost());
         let quota = self.pools[pool].quota_bytes;
+        let lacking = (self.bytes + cost).saturating_sub(self.soft_limit);
+        self.was_full = lacking > 0;
         if cost > quota.min(self.soft_limit) && self.pools[pool].policy != Policy::Pinned {
             return false;
         }
-        let lacking = (self.bytes + cost).saturating_sub(self.soft_limit);
         // A small one may wait in the window for its contest. By then a large one would have displaced many others.
         let is_judged_first = pool == 0 && lacking.min(cost) > self.soft_limit / LARGE_PARTS && !evictor.is_hot(hash);
         if is_judged_first {
@@ -211,6 +238,7 @@ impl Table {
     }
 
     pub fn remove(&mut self, id: Id) {
+        self.withdraw(id);
         self.index.remove(self.hasher.hash(self.key(id)), id);
         let pool = self.pool_of[usize::from(self.entry(id).namespace)];
         self.pools[pool].remove(&mut self.nodes, id);

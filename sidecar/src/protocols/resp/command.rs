@@ -62,11 +62,13 @@ const fn writes(
 }
 
 /// The most used come first.
-pub static COMMANDS: [Command; 37] = [
+pub static COMMANDS: [Command; 39] = [
     reads("get", 2, ONE_KEY, Resp::get),
     writes("set", -3, ONE_KEY, Resp::set),
     reads("fl.get", -2, ONE_KEY, Resp::fl_get),
     writes("fl.set", -3, ONE_KEY, Resp::fl_set),
+    reads("fl.seen", 3, NO_KEYS, Resp::fl_seen),
+    reads("fl.map", 2, NO_KEYS, Resp::fl_map),
     reads("fl.peek", 2, ONE_KEY, Resp::fl_peek),
     writes("fl.del", 2, ONE_KEY, Resp::fl_del),
     reads("mget", -2, ALL_KEYS, Resp::mget),

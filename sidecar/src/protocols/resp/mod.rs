@@ -6,6 +6,7 @@ mod encode;
 mod forward;
 mod introspect;
 mod keys;
+mod map;
 mod native;
 mod pacing;
 mod parse;
@@ -15,9 +16,12 @@ mod strings;
 mod tracking;
 mod transaction;
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+use std::{
+    os::fd::OwnedFd,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use command::{Arguments, Command, Error};
@@ -39,6 +43,7 @@ use super::Backend;
 use crate::{
     caller::Caller,
     memory::{Holdings, Room},
+    operations::Attachment,
     server::{Protocol, Step},
     tier::COMMAND_COPIES,
 };
@@ -89,6 +94,9 @@ pub struct Resp {
     /// Where this turn of the command under way began.
     resumed: Unfinished,
     tracker: Option<tracking::Tracker>,
+    attachment: Option<Attachment>,
+    /// It goes with the reply to the command under way.
+    handed: Option<Arc<OwnedFd>>,
     closing: bool,
     /// So many of the next commands have been looked ahead at.
     warmed: usize,
@@ -129,6 +137,8 @@ impl Protocol for Resp {
             transaction: None,
             in_exec: false,
             tracker: None,
+            attachment: None,
+            handed: None,
             closing: false,
             warmed: 0,
             now: Moment::NEVER,
@@ -160,7 +170,10 @@ impl Protocol for Resp {
                     self.parser = parser;
                     return self.answered(0, start, out);
                 }
-                self.answered(length, start, out)
+                match self.handed.take() {
+                    Some(file) => Step::Hand(length, file),
+                    None => self.answered(length, start, out),
+                }
             }
             Parsed::Need(length) => Step::Need(length),
             Parsed::Cut { at, length } => Step::Cut { at, length },

@@ -113,6 +113,7 @@ impl Resp {
             NotStored::Refused(refusal) => refused(refusal),
             NotStored::Stale(lag) => self.stale(lag, None),
         })?;
+        self.backend.cache.copy_to_map(key, false, self.now);
         out.ok();
         DONE
     }

@@ -43,17 +43,26 @@ impl Resp {
             Err(self.backend.reads.put_off(key, read))
         };
         let pending = match tried {
-            Ok(written) => return written,
+            Ok(written) => {
+                if conditions.native {
+                    self.backend.cache.copy_to_map(key, true, self.now);
+                }
+                return written;
+            }
             Err(pending) => pending,
         };
-        let (cache, id, key, resp3) = (self.backend.cache.clone(), self.id, key.to_vec(), self.resp3);
+        let (backend, id, key, resp3) = (self.backend.clone(), self.id, key.to_vec(), self.resp3);
         out.later(Box::pin(async move {
+            let cache = &backend.cache;
             let encode = |outcome: operations::Outcome<'_>| {
                 Out::collect(resp3, |out| {
                     write(&cache.gate, outcome, out).unwrap_or_else(|Error(text)| out.error(&text))
                 })
             };
             let reply = pending.finish(encode).await;
+            if conditions.native {
+                cache.copy_to_map(&key, false, backend.clock.now());
+            }
             if conditions.tracked {
                 // The tracking may have been used up meanwhile, so a notice follows the reply in any case.
                 cache.tracking.track(id, &key);

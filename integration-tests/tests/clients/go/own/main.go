@@ -1,4 +1,4 @@
-// The project's Go client against two sidecars, whose sockets are the arguments. With -bench it times hits instead.
+// The project's Go client against two sidecars, whose sockets are the arguments.
 package main
 
 import (
@@ -40,30 +40,37 @@ func untilHot(client *fenceline.Client, key, value string) {
 	})
 }
 
-// Prints the nanoseconds of a read, and the share that the process answered itself.
-func bench(client *fenceline.Client, reads int) {
-	keys := make([]string, 100)
-	load := func(context.Context) (fenceline.Row, error) { return fenceline.Row{Value: make([]byte, 40)}, nil }
-	for i := range keys {
-		keys[i] = fmt.Sprintf("ref:%d/main", i)
+func many(client *fenceline.Client) {
+	var keys []string
+	var calls []int
+	for n := range 700 {
+		keys = append(keys, fmt.Sprint("ref:many/", n%600))
 	}
-	start := time.Now()
-	for i := range reads {
-		if _, err := client.GetOrLoad(ctx, keys[i%len(keys)], load); err != nil {
-			log.Panic(err)
+	for _, some := range [][]string{keys[:100], keys, keys} {
+		results := client.GetOrLoadMany(ctx, some, func(_ context.Context, missing []string) (map[string]fenceline.Row, error) {
+			rows := map[string]fenceline.Row{}
+			for _, key := range missing {
+				rows[key] = fenceline.Row{Value: []byte(key)}
+			}
+			delete(rows, keys[7])
+			calls = append(calls, len(missing))
+			return rows, nil
+		})
+		for i, result := range results {
+			if isAbsent := some[i] == keys[7]; isAbsent != (result.Err == fenceline.ErrAbsent) || !isAbsent && string(result.Value) != some[i] {
+				log.Panicf("%s gave %q, %v", some[i], result.Value, result.Err)
+			}
 		}
 	}
-	fmt.Println(float64(time.Since(start))/float64(reads), float64(client.Stats().HotHits)/float64(reads))
+	if fmt.Sprint(calls) != "[100 500]" {
+		log.Panic("the loader was called for ", calls)
+	}
 }
 
 func main() {
-	reads, hotEntries := flag.Int("bench", 0, "reads to time"), flag.Int("hot", 0, "the size of the in-process cache")
+	hasMap := flag.Bool("map", true, "whether the first sidecar shares memory")
 	flag.Parse()
-	a := fenceline.New(fenceline.Options{Socket: flag.Arg(0), HotEntries: *hotEntries, Timeout: time.Minute})
-	if *reads > 0 {
-		bench(a, *reads)
-		return
-	}
+	a := fenceline.New(fenceline.Options{Socket: flag.Arg(0), Timeout: time.Minute})
 	var loads, started atomic.Int64
 	var readers sync.WaitGroup
 	for range 10_000 {
@@ -90,6 +97,10 @@ func main() {
 	if _, err := a.Invalidate(ctx, "ref:hot"); err != nil || read(a, "ref:hot", func() string { return "own" }) != "own" {
 		log.Panic("its own write is not read: ", err)
 	}
+	if stats := a.Stats(); (stats.MapHits > 0) != *hasMap {
+		log.Panicf("its hits came from the wrong place: %+v", stats)
+	}
+	many(a)
 	a.Close()
 	fmt.Println("passed")
 }

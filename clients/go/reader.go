@@ -1,0 +1,167 @@
+package fenceline
+
+import (
+	"encoding/binary"
+	"math/bits"
+	"sync/atomic"
+)
+
+// The map's layout, counted in 64-bit words. map/src/layout.rs explains it, and map/src/lib.rs the protocol.
+const (
+	layoutVersion    = 1
+	signOfLife       = 200_000_000
+	maxMapValueBytes = 1 << 20
+
+	versionAt       = 0
+	seedAt          = 1
+	classesAt       = 2
+	aliveUntilAt    = 8
+	bucketsAt       = 9
+	prefixLengthsAt = 10
+	endedAt         = 16
+	prefixBreaksAt  = 17
+	deadlinesAt     = 24
+	marksAt         = deadlinesAt + 256
+
+	slots     = 8
+	tagShift  = 50
+	placeMask = 1<<28 - 1
+	unit      = 4
+
+	recordHash    = 0
+	recordShape   = 1
+	recordUntil   = 2
+	recordChecked = 3
+	recordKey     = 4
+	absentBit     = 1 << 56
+)
+
+// Reads a map, and believes no number in it. It reads no clock of its own.
+type reader struct {
+	bytes         []byte
+	words         []atomic.Uint64
+	seed, classes uint64
+}
+
+type mapHit struct {
+	value     []byte
+	isAbsent  bool
+	namespace uint8
+	hash      uint64
+}
+
+// Nil if the layout is not this one.
+func openReader(bytes []byte) *reader {
+	r := &reader{bytes: bytes, words: asWords(bytes)}
+	if len(r.words) < marksAt || r.words[versionAt].Load() != layoutVersion || binary.NativeEndian.Uint16([]byte{1, 0}) != 1 {
+		return nil
+	}
+	r.seed, r.classes = r.words[seedAt].Load(), r.words[classesAt].Load()
+	if bits.OnesCount64(r.classes) != 1 || r.classes > uint64(len(r.words)-marksAt)/2 {
+		return nil
+	}
+	return r
+}
+
+func mix(word uint64) uint64 {
+	high, low := bits.Mul64(word, 0x9e3779b97f4a7c15)
+	return high ^ low
+}
+
+func (r *reader) hash(key string) uint64 {
+	hash := mix(r.seed ^ uint64(len(key)))
+	for ; len(key) >= 8; key = key[8:] {
+		hash = mix(hash ^ binary.LittleEndian.Uint64([]byte(key[:8])))
+	}
+	if len(key) > 0 {
+		var last uint64
+		for i := len(key) - 1; i >= 0; i-- {
+			last = last<<8 | uint64(key[i])
+		}
+		hash = mix(hash ^ last)
+	}
+	return max(mix(hash), 1)
+}
+
+func (r *reader) markAt(prefix string) uint64 {
+	return marksAt + r.hash(prefix)&(r.classes-1)
+}
+
+// The slot of the record with this hash, and what it held. That record's first four words are in the map.
+func (r *reader) find(hash uint64) (*atomic.Uint64, uint64) {
+	buckets, size := uint32(r.words[bucketsAt].Load()), uint64(len(r.words))
+	mask := ^uint32(0) >> bits.LeadingZeros32(buckets|1)
+	for _, bucket := range [2]uint32{uint32(hash) & mask, uint32(hash>>25) & mask} {
+		if bucket >= buckets {
+			bucket &= mask >> 1
+		}
+		from := marksAt + 2*r.classes + slots*uint64(bucket)
+		for at := from; at < min(from+slots, size); at++ {
+			slot := r.words[at].Load()
+			place := slot & placeMask * unit
+			if (slot^hash)>>tagShift == 0 && slot != 0 && place+recordKey <= size && r.words[place+recordHash].Load() == hash {
+				return &r.words[at], slot
+			}
+		}
+	}
+	return nil, 0
+}
+
+// False means that the sidecar must be asked. The clock must never be behind the sidecar's, and the fence is any word of the
+// caller's own. The order of the steps is the protocol.
+func (r *reader) get(key string, fence *atomic.Uint32, clock func() uint64) (hit mapHit, ok bool) {
+	hit.hash = r.hash(key)
+	aliveUntil := r.words[aliveUntilAt].Load()
+	slotAt, slot := r.find(hit.hash)
+	if slotAt == nil {
+		return hit, false
+	}
+	place := slot & placeMask * unit
+	shape := r.words[place+recordShape].Load()
+	hit.namespace, hit.isAbsent = uint8(shape>>48), shape&absentBit != 0
+	deadline := r.words[deadlinesAt+int(hit.namespace)].Load()
+	prefixLengths := r.words[prefixLengthsAt].Load()
+	keyFrom, keyBytes, valueBytes := 8*(place+recordKey), uint64(uint16(shape>>32)), uint64(uint32(shape))
+	valueFrom := keyFrom + (keyBytes+7)&^7
+	if valueBytes > maxMapValueBytes || valueFrom+valueBytes > uint64(len(r.bytes)) || string(r.bytes[keyFrom:keyFrom+keyBytes]) != key {
+		return hit, false
+	}
+	if prefixLengths != 0 && r.isCovered(key, prefixLengths, r.words[place+recordChecked].Load()) {
+		return hit, false
+	}
+	until := r.words[place+recordUntil].Load()
+	if !hit.isAbsent {
+		source := r.bytes[valueFrom : valueFrom+valueBytes]
+		value := make([]byte, len(source))
+		copy(value, source)
+		hit.value = value
+	}
+	// On arm64 an atomic load alone could overtake the copy. It cannot overtake an atomic store, which follows the copy.
+	fence.Store(0)
+	if slotAt.Load() != slot {
+		return hit, false
+	}
+	now := clock()
+	// A clock that is behind the last sign of life is wrong.
+	return hit, now < aliveUntil && aliveUntil-now <= signOfLife && now < until && now < deadline
+}
+
+// Whether a prefix of the key may have been invalidated since number `checked`.
+func (r *reader) isCovered(key string, lengths, checked uint64) bool {
+	for ; lengths != 0 && bits.TrailingZeros64(lengths) <= len(key); lengths &= lengths - 1 {
+		if r.words[r.markAt(key[:bits.TrailingZeros64(lengths)])].Load() > checked {
+			return true
+		}
+	}
+	return false
+}
+
+// It changes whenever a process of this pod invalidates the key, and now and then besides.
+func (r *reader) epoch(key string) uint64 {
+	return r.seed + r.words[r.markAt(key)+r.classes].Load() + r.words[prefixBreaksAt].Load()
+}
+
+// How many records an invalidation of their key has ended.
+func (r *reader) ended() uint64 {
+	return r.words[endedAt].Load()
+}

@@ -1,0 +1,73 @@
+use crate::{
+    Error, LoadError, Options, Row, Stats, Value, batch::Batch, common::Common, connection::Request, pool::Pool,
+};
+
+pub struct Client {
+    common: Common,
+    reads: Pool,
+    /// Apart, or a fill would queue behind the very reads that wait for it.
+    writes: Pool,
+}
+
+impl Client {
+    /// It connects on first use, so the sidecar need not be there yet.
+    pub fn new(options: Options) -> Client {
+        Client { common: Common::new(&options), reads: Pool::new(options.clone()), writes: Pool::new(options) }
+    }
+
+    /// The cached value, or else the loader's, which is then cached. The loader must read the database when
+    /// it is called, not in a transaction that began earlier. It returns nothing if there is no such row.
+    #[inline]
+    pub fn get_or_load(
+        &self,
+        key: impl AsRef<[u8]>,
+        loader: impl FnOnce() -> Result<Option<Row>, LoadError>,
+    ) -> Result<Value, Error> {
+        if let Some(value) = self.common.get(key.as_ref()) {
+            return Ok(value);
+        }
+        let (keys, mut loader) = ([key.as_ref()], Some(loader));
+        let load = |_| loader.take().expect("a key is loaded once")().map(|row| vec![row]);
+        self.finish(Batch::new(&self.common, &keys, |_| None), load).remove(0)
+    }
+
+    /// Like `get_or_load` for each key, with one round trip and one call of the loader for all that need them. The loader
+    /// returns an item for each key that it is given, in their order.
+    pub fn get_or_load_many<'a, K: AsRef<[u8]>>(
+        &'a self,
+        keys: &'a [K],
+        loader: impl FnMut(Vec<&'a K>) -> Result<Vec<Option<Row>>, LoadError>,
+    ) -> Vec<Result<Value, Error>> {
+        self.finish(Batch::new(&self.common, keys, |key| self.common.get(key)), loader)
+    }
+
+    fn finish<'a, K: AsRef<[u8]>>(
+        &self,
+        mut batch: Batch<'a, K>,
+        mut loader: impl FnMut(Vec<&'a K>) -> Result<Vec<Option<Row>>, LoadError>,
+    ) -> Vec<Result<Value, Error>> {
+        loop {
+            while let Some(question) = batch.next_question() {
+                batch.hear(self.reads.call(&question));
+            }
+            if let Some(keys) = batch.to_load() {
+                batch.take_rows(loader(keys)).iter().for_each(|fills| _ = self.writes.call(fills));
+            }
+            batch.land().iter().for_each(|flight| flight.wait());
+            if batch.is_finished() {
+                return batch.outcomes();
+            }
+        }
+    }
+
+    /// Invalidates the key in this pod at once, and then in the others. Call it after a commit to read your
+    /// own write. Returns the position on the bus, or nothing if the invalidation is only queued for it.
+    pub fn invalidate(&self, key: impl AsRef<[u8]>) -> Result<Option<String>, Error> {
+        let reply = self.writes.call(&Request::of(&[b"FL.DEL", key.as_ref()]));
+        self.common.invalidated(key.as_ref(), reply)
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.common.stats()
+    }
+}
