@@ -28,6 +28,7 @@ mod fences;
 mod freshness;
 mod hash;
 mod namespaces;
+mod prefetch;
 mod refusal;
 #[doc(hidden)]
 pub mod replay;

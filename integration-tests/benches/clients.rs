@@ -21,7 +21,7 @@ const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const CONFIG: &str = "[sidecar]\nmemory = '512MiB'\norigin_budget = 1000000\n[[namespace]]\nprefix = ''\nttl = '1h'";
 const KEYS: usize = 100_000;
 const VALUE_BYTES: usize = 1024;
-const READS: usize = 1_000_000;
+const READS: usize = 500_000;
 const TURNS: usize = 7;
 
 type Key = [u8; 16];
@@ -52,12 +52,14 @@ fn median(turns: impl Iterator<Item = f64>) -> f64 {
     fenceline_integration_tests::percentile(&mut turns.collect::<Vec<_>>(), 0.5)
 }
 
-/// Each turn has Redis, the limit, the client, and the client on two threads.
-fn show(language: &str, turns: &[[f64; 4]]) {
+/// Each turn has Redis, the limit, the client, the client on two threads, and the limit on two.
+fn show(language: &str, turns: &[[f64; 5]]) {
     let [redis, limit, one] = [0, 1, 2].map(|column| median(turns.iter().map(|turn| turn[column])));
-    let [speed, cost, scale] =
-        [(0, 2), (2, 1), (2, 3)].map(|(a, b)| median(turns.iter().map(|turn| turn[a] / turn[b])));
-    println!("{language:<6} {one:>9.0} {redis:>9.0} {speed:>8.1}x {limit:>9.0} {cost:>8.2}x {scale:>11.2}x");
+    let [speed, cost, scale, best] =
+        [(0, 2), (2, 1), (2, 3), (1, 4)].map(|(a, b)| median(turns.iter().map(|turn| turn[a] / turn[b])));
+    println!(
+        "{language:<6} {one:>9.0} {redis:>9.0} {speed:>8.1}x {limit:>9.0} {cost:>8.2}x {scale:>11.2}x {best:>11.2}x"
+    );
 }
 
 fn main() {
@@ -90,15 +92,21 @@ fn main() {
         (fleet.a.node.process.cpu_time() - before).as_nanos() as f64 / reads as f64
     };
     let socket_cost = cost(&plain, 100_000);
-    through(&client, 1, 2 * READS);
+    through(&client, 1, 3 * READS);
 
     println!(
-        "{:<6} {:>9} {:>9} {:>9} {:>9} {:>9} {:>12}",
-        "", "ns a read", "Redis", "faster", "limit", "slower", "two threads"
+        "{:<6} {:>9} {:>9} {:>9} {:>9} {:>9} {:>12} {:>12}",
+        "", "ns a read", "Redis", "faster", "limit", "slower", "two threads", "the limit's"
     );
     let turn = |_| {
         let peers = [timed(1, 30_000, &keys, from_redis), timed(1, READS, &keys, at_the_limit)];
-        [peers[0], peers[1], through(&client, 1, READS), through(&client, 2, READS)]
+        [
+            peers[0],
+            peers[1],
+            through(&client, 1, READS),
+            through(&client, 2, READS),
+            timed(2, READS, &keys, at_the_limit),
+        ]
     };
     show("Rust", &(0..TURNS).map(turn).collect::<Vec<_>>());
     let mut command = Command::new(go_program("bench"));
@@ -176,7 +184,7 @@ fn under_invalidations(keys: &[Key]) {
     let mut fleet = Fleet::new(BINARY, CONFIG);
     let (client, mut zipf) = (Client::new(Options::at(fleet.a.resp_socket())), Zipf::new(KEYS, 1.0));
     fill_resp(&fleet.a.resp_socket(), KEYS, name, VALUE_BYTES);
-    let (trace, invalidate) = ((0..4 * READS).map(|_| zipf.sample()).collect::<Vec<_>>(), fleet.invalidating());
+    let (trace, invalidate) = ((0..8 * READS).map(|_| zipf.sample()).collect::<Vec<_>>(), fleet.invalidating());
     let (mut trace, start) = (trace.iter().cycle(), Instant::now());
     let mut read_until = |end: Duration| {
         let (mut reads, mut loads, before) = (0, 0, client.stats().map_hits);

@@ -80,6 +80,7 @@ impl<W: Words> Reader<W> {
         if shape.value_bytes() > MAX_VALUE_BYTES {
             return None;
         }
+        self.words.warm(place + shape.value_from(), shape.value_bytes());
         let mut value: Arc<[u8]> = iter::repeat_n(0, shape.value_bytes()).collect();
         self.words.read(place + shape.value_from(), Arc::get_mut(&mut value)?)?;
         Some(value)

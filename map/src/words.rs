@@ -18,6 +18,9 @@ pub trait Words {
         atomic::fence(order);
     }
 
+    /// A hint that so many bytes are about to be read.
+    fn warm(&self, _at: usize, _bytes: usize) {}
+
     /// Fills `out` with the bytes of the words from `at` on.
     fn read(&self, at: usize, out: &mut [u8]) -> Option<()> {
         for (at, bytes) in (at..).zip(out.chunks_mut(8)) {
@@ -54,6 +57,13 @@ impl<T: AsRef<[AtomicU64]> + ?Sized> Words for Arc<T> {
     #[inline]
     fn load(&self, at: usize) -> Option<u64> {
         T::as_ref(self).get(at).map(|word| word.load(Relaxed))
+    }
+
+    /// The misses of the first cache lines overlap here. Past those the processor streams a value in by itself.
+    #[inline]
+    fn warm(&self, at: usize, bytes: usize) {
+        let words = T::as_ref(self).iter().skip(at).take(bytes.min(2048) / 8);
+        words.step_by(8).for_each(|word| _ = word.load(Relaxed));
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use fenceline_schemas::{Invalidation, Position, Record};
+use smallvec::SmallVec;
 
 use super::Cache;
 use crate::{
@@ -9,7 +10,7 @@ use crate::{
 };
 
 /// Misses and fills get their turn at the ledger after this many invalidations.
-const CHUNK: usize = 256;
+const CHUNK: usize = 128;
 
 impl Cache {
     /// Applies the next record of the bus.
@@ -20,13 +21,15 @@ impl Cache {
         let slot = if self.is_replaying() { 0.0 } else { self.slot };
         let delay = Duration::from_millis(record.jitter_ms.into()).mul_f64(slot);
         for chunk in record.invalidations.chunks(CHUNK) {
+            let hashes: SmallVec<[u64; CHUNK]> = chunk.iter().map(|each| self.hash(each.target())).collect();
             let fences = &mut self.ledger.lock().fences;
-            for invalidation in chunk {
+            fences.warm(&hashes);
+            for (invalidation, &hash) in chunk.iter().zip(&hashes) {
                 if let Some(history) = &mut fences.history {
-                    history.note(invalidation, self.hash(invalidation.target()), position);
+                    history.note(invalidation, hash, position);
                 }
                 if !is_echo {
-                    self.invalidate(fences, invalidation, delay, clocks.now);
+                    self.invalidate(fences, invalidation, hash, delay, clocks.now);
                 }
             }
         }
@@ -42,7 +45,8 @@ impl Cache {
 
     /// An explicit invalidation: it evicts at once, and fences every lease issued so far.
     pub fn invalidate_now(&self, invalidation: &Invalidation, now: Moment) {
-        self.invalidate(&mut self.ledger.lock().fences, invalidation, Duration::ZERO, now);
+        let hash = self.hash(invalidation.target());
+        self.invalidate(&mut self.ledger.lock().fences, invalidation, hash, Duration::ZERO, now);
         self.note_break((!matches!(invalidation, Invalidation::Prefix { .. })).then(|| invalidation.target()));
     }
 
@@ -66,7 +70,7 @@ impl Cache {
         }
     }
 
-    fn invalidate(&self, fences: &mut Fences, invalidation: &Invalidation, delay: Duration, now: Moment) {
+    fn invalidate(&self, fences: &mut Fences, invalidation: &Invalidation, hash: u64, delay: Duration, now: Moment) {
         let (at, due) = (fences.next_moment(now), now + delay);
         fences.expect_eviction(due);
         let (key, version) = match invalidation {
@@ -77,7 +81,6 @@ impl Cache {
             Invalidation::Deleted { key } => (key, None),
             Invalidation::Changed { key, version } => (key, *version),
         };
-        let hash = self.hash(key);
         fences.raise(key, hash, version, at);
         self.store.lock().end_key(key, hash, version, due, now);
         self.tracking.changed(key);

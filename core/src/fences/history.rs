@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use fenceline_schemas::{Invalidation, Position};
 
 use super::Prefixes;
-use crate::{counts::Counter, hash::spread, time::Moment};
+use crate::{counts::Counter, hash::spread, prefetch::prefetch, time::Moment};
 
 const WAYS: usize = 7;
 /// Own invalidations that share a place wait for each other's echo.
@@ -54,6 +54,10 @@ impl History {
         self.prefixes.forget(Moment::FOREVER, Moment::FOREVER);
         self.start = start;
         self.timeline = start.map(|start| (at, start.offset)).into_iter().collect();
+    }
+
+    pub fn warm(&self, hashes: &[u64]) {
+        hashes.iter().for_each(|&hash| prefetch(&self.sets[spread(hash, self.sets.len())]));
     }
 
     pub fn note(&mut self, invalidation: &Invalidation, hash: u64, position: Position) {

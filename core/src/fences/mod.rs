@@ -66,6 +66,12 @@ impl Fences {
         });
     }
 
+    /// A hint that the keys with these hashes are about to be invalidated.
+    pub fn warm(&self, hashes: &[u64]) {
+        self.history.iter().for_each(|history| history.warm(hashes));
+        self.tombstones.warm(hashes);
+    }
+
     pub fn expect_eviction(&mut self, due: Moment) {
         self.evictions_due = self.evictions_due.max(due);
     }

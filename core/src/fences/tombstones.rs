@@ -5,7 +5,7 @@
 //! What the history cannot tell, it answers as a break.
 
 use super::Fence;
-use crate::{counts::Counter, hash::spread, time::Moment};
+use crate::{counts::Counter, hash::spread, prefetch::prefetch, time::Moment};
 
 const WAYS: usize = 4;
 
@@ -46,6 +46,18 @@ impl Tombstones {
             let class = self.class_of(old.hash);
             self.history[class] = self.history[class].max(old.fence.last.0);
             self.evicted_early.inc();
+        }
+    }
+
+    /// Gets ready for updates of these keys. Their cache misses overlap here, where each update would wait for its own three.
+    pub fn warm(&self, hashes: &[u64]) {
+        for &hash in hashes {
+            self.sets[self.set_of(hash)].iter().for_each(|tombstone| prefetch(&tombstone.hash));
+            prefetch(&self.history[self.class_of(hash)]);
+        }
+        for &hash in hashes {
+            let oldest = self.sets[self.set_of(hash)].iter().min_by_key(|tombstone| tombstone.fence.last);
+            oldest.into_iter().for_each(|oldest| prefetch(&self.history[self.class_of(oldest.hash)]));
         }
     }
 

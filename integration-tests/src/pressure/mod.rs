@@ -4,9 +4,10 @@ mod mix;
 
 use std::{path::PathBuf, thread, time::Duration};
 
+use fenceline_client::{Client, Options, Row};
 use tempfile::TempDir;
 
-use crate::{Fleet, Origin, Redis, RedisTier, Reply, Repository, fill_resp};
+use crate::{Fleet, Origin, Redis, RedisTier, Reply, Repository, eventually, fill_resp};
 
 const BLOBS: usize = 64;
 /// Of the values under `v:`, which fill the cache.
@@ -15,7 +16,7 @@ const VALUE_BYTES: usize = 60_000;
 type Scenario = (&'static str, fn(&Load));
 
 /// Each fails if a client that reads promptly does not get its whole reply.
-pub const SCENARIOS: [Scenario; 7] = [
+pub const SCENARIOS: [Scenario; 8] = [
     ("32 clients MGET 16 Git blobs of 1 MB", |own| {
         own.in_parallel(32, |client, redis| {
             let keys = (0..16).map(|turn| own.blobs[(client * 5 + turn) % BLOBS].clone());
@@ -46,6 +47,15 @@ pub const SCENARIOS: [Scenario; 7] = [
         });
     }),
     ("a seeded mix of all commands and readers", mix::run),
+    ("the same, beside a map at its largest", |own| {
+        assert_eq!(own.connect().ask("FLUSHDB"), "OK");
+        let client = Client::new(Options::at(&own.socket));
+        let read = |n| client.get_or_load(format!("idx:{n}"), || Ok(Some(Row::new([n as u8; 20_000]))));
+        // Once the client has the map, each fill is copied into it.
+        eventually("the map is read", || (read(0), client.stats().map_hits > 0).1.then_some(()).ok_or(()));
+        (0..(own.memory_mib << 20) / 3 / 20_000).for_each(|n| assert!(read(n).is_ok()));
+        mix::run(own);
+    }),
 ];
 
 pub struct Pressure {

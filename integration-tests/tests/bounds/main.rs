@@ -35,6 +35,7 @@ within_memory! {
     large_forwarded_replies_are_not_cut_off: 5, 96;
     mix_stays_within_96_mib: 6, 96;
     mix_stays_within_256_mib: 6, 256;
+    mix_beside_a_map_stays_within_memory: 7, 96;
 }
 
 #[test]

@@ -15,14 +15,14 @@ mod tests;
 pub use copies::{Copies, EARLY_REFRESH_REACH, MapMemory};
 use fenceline_schemas::{Version, config::Policy};
 use index::Index;
-use mapped::{Mapped, prefetch};
+use mapped::Mapped;
 pub use node::{Entry, Flags, Id, LoadTime};
 use node::{List, Node, Region};
 use pool::Pool;
 use records::Records;
 use smallvec::SmallVec;
 
-use crate::{hash::KeyHasher, time::Moment};
+use crate::{hash::KeyHasher, prefetch::prefetch, time::Moment};
 
 /// An eviction passes over at most this many hot keys, so that it ends even if all are hot.
 const MAX_SPARED: usize = 64;

@@ -1,7 +1,7 @@
 // The Go half of benches/clients.rs. Its arguments are the sidecar's socket and Redis's, which hold the same keys.
 //
 // For each line of input it takes one turn, and prints the nanoseconds of a read: from Redis, at the limit, through the
-// client, and through the client on two threads.
+// client, through the client on two threads, and at the limit on two.
 package main
 
 import (
@@ -23,6 +23,7 @@ import (
 )
 
 const (
+	reads                      = 500_000
 	keys, keyBytes, valueBytes = 100_000, 16, 1024
 	places, recordBytes        = 1 << 18, keyBytes + valueBytes
 )
@@ -106,6 +107,7 @@ func main() {
 	ours := func(key string) []byte { return must(client.GetOrLoad(context.Background(), key, loader)) }
 	timed(1, 1_000_000, names, ours)
 	for input := bufio.NewScanner(os.Stdin); input.Scan(); {
-		fmt.Println(timed(1, 30_000, names, redis), timed(1, 1_000_000, names, limit), timed(1, 1_000_000, names, ours), timed(2, 1_000_000, names, ours))
+		fmt.Println(timed(1, 30_000, names, redis), timed(1, reads, names, limit), timed(1, reads, names, ours),
+			timed(2, reads, names, ours), timed(2, reads, names, limit))
 	}
 }
