@@ -2,6 +2,7 @@
 
 mod cause;
 pub mod config;
+mod datum;
 pub mod glob;
 mod position;
 mod record;

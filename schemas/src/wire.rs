@@ -1,22 +1,20 @@
 //! The Avro form of a bus record.
 
-use std::{borrow::Cow, sync::LazyLock};
+use std::sync::LazyLock;
 
-use apache_avro::{Schema, reader::datum::GenericDatumReader, writer::datum::GenericDatumWriter};
-use serde::{Deserialize, Serialize};
+use apache_avro::{Schema, writer::datum::GenericDatumWriter};
+use serde::Serialize;
 
-use crate::{BusId, Cause, Invalidation, PublisherId, Record, Report, Version, Watermark};
+use crate::{
+    BusId, Cause, Invalidation, PublisherId, Record, Report, Version, Watermark,
+    datum::{Datum, Read},
+};
 
 /// The format that this release writes.
 pub const FORMAT: i32 = 1;
 
 static SCHEMA: LazyLock<Schema> =
     LazyLock::new(|| Schema::parse_str(include_str!("../bus-record.v1.avsc")).expect("the bundled schema is valid"));
-static READER: LazyLock<GenericDatumReader<'static>> = LazyLock::new(|| {
-    // The reader sets aside whatever length a record claims, by default up to 512 MiB. No record comes near this.
-    apache_avro::util::max_allocation_bytes(4 << 20);
-    GenericDatumReader::builder(&SCHEMA).build().expect("the bundled schema resolves")
-});
 static WRITER: LazyLock<GenericDatumWriter<'static>> =
     LazyLock::new(|| GenericDatumWriter::builder(&SCHEMA).build().expect("the bundled schema resolves"));
 
@@ -30,7 +28,7 @@ pub enum UnreadableRecord {
     Damaged(String),
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize)]
 #[serde(rename = "Record")]
 struct WireRecord<'a> {
     format: i32,
@@ -42,32 +40,28 @@ struct WireRecord<'a> {
     reports: Vec<WireReport<'a>>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize)]
 enum Kind {
     Changed,
     Deleted,
     Prefix,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize)]
 #[serde(rename = "Invalidation")]
 struct WireInvalidation<'a> {
     kind: Kind,
-    #[serde(serialize_with = "serde_bytes::serialize", deserialize_with = "owned_bytes")]
-    target: Cow<'a, [u8]>,
+    #[serde(serialize_with = "serde_bytes::serialize")]
+    target: &'a [u8],
     version: Option<i64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize)]
 #[serde(rename = "Report")]
 struct WireReport<'a> {
-    source: Cow<'a, str>,
+    source: &'a str,
     watermark_ms: Option<i64>,
-    cause: Cow<'a, str>,
-}
-
-fn owned_bytes<'de, 'a, D: serde::Deserializer<'de>>(from: D) -> Result<Cow<'a, [u8]>, D::Error> {
-    serde_bytes::deserialize(from).map(Cow::Owned)
+    cause: &'a str,
 }
 
 impl Record {
@@ -78,12 +72,12 @@ impl Record {
                 Invalidation::Deleted { .. } => (Kind::Deleted, None),
                 Invalidation::Prefix { .. } => (Kind::Prefix, None),
             };
-            WireInvalidation { kind, target: invalidation.target().into(), version }
+            WireInvalidation { kind, target: invalidation.target(), version }
         });
         let reports = self.reports.iter().map(|report| WireReport {
-            source: report.source.as_str().into(),
+            source: &report.source,
             watermark_ms: report.watermark.map(|watermark| watermark.unix_ms),
-            cause: report.cause.name().into(),
+            cause: report.cause.name(),
         });
         let wire = WireRecord {
             format: FORMAT,
@@ -97,36 +91,38 @@ impl Record {
         WRITER.write_ser_to_vec(&wire).expect("the wire types match the bundled schema")
     }
 
-    pub fn decode(mut bytes: &[u8]) -> Result<Record, UnreadableRecord> {
+    pub fn decode(bytes: &[u8]) -> Result<Record, UnreadableRecord> {
         // Avro writes a small positive int as one byte holding twice its value.
-        if bytes.first() != Some(&(FORMAT as u8 * 2)) {
-            return Err(UnreadableRecord::Format);
+        let mut datum = Datum(bytes.strip_prefix(&[FORMAT as u8 * 2]).ok_or(UnreadableRecord::Format)?);
+        let record = Record::read(&mut datum).map_err(|why| UnreadableRecord::Damaged(why.to_owned()))?;
+        match datum.0.len() {
+            0 => Ok(record),
+            left => Err(UnreadableRecord::Damaged(format!("{left} bytes follow its end"))),
         }
-        let wire: WireRecord<'_> =
-            READER.read_deser(&mut bytes).map_err(|error| UnreadableRecord::Damaged(error.to_string()))?;
-        if !bytes.is_empty() {
-            return Err(UnreadableRecord::Damaged(format!("{} bytes follow its end", bytes.len())));
-        }
-        let invalidations = wire.invalidations.into_iter().map(|wire| {
-            let key = wire.target.into_owned();
-            match wire.kind {
-                Kind::Changed => Invalidation::Changed { key, version: wire.version.map(Version) },
-                Kind::Deleted => Invalidation::Deleted { key },
-                Kind::Prefix => Invalidation::Prefix { prefix: key },
-            }
-        });
-        let reports = wire.reports.into_iter().map(|wire| Report {
-            source: wire.source.into_owned(),
-            watermark: wire.watermark_ms.map(|unix_ms| Watermark { unix_ms }),
-            cause: Cause::from_name(&wire.cause),
-        });
+    }
+
+    /// The fields after `format`, in the order of the schema.
+    fn read(datum: &mut Datum<'_>) -> Read<Record> {
         Ok(Record {
-            publisher: PublisherId(wire.publisher.cast_unsigned()),
-            bus: BusId(wire.bus.cast_unsigned()),
-            published_ms: wire.published_ms,
-            jitter_ms: u32::try_from(wire.jitter_ms).unwrap_or(0),
-            invalidations: invalidations.collect(),
-            reports: reports.collect(),
+            publisher: PublisherId(datum.long()?.cast_unsigned()),
+            bus: BusId(datum.long()?.cast_unsigned()),
+            published_ms: datum.long()?,
+            jitter_ms: u32::try_from(datum.int()?).unwrap_or(0),
+            invalidations: datum.array(|datum| {
+                match (datum.long()?, datum.bytes()?.to_vec(), datum.optional_long()?.map(Version)) {
+                    (0, key, version) => Ok(Invalidation::Changed { key, version }),
+                    (1, key, _) => Ok(Invalidation::Deleted { key }),
+                    (2, prefix, _) => Ok(Invalidation::Prefix { prefix }),
+                    _ => Err("an invalidation is of no known kind"),
+                }
+            })?,
+            reports: datum.array(|datum| {
+                Ok(Report {
+                    source: datum.string()?.to_owned(),
+                    watermark: datum.optional_long()?.map(|unix_ms| Watermark { unix_ms }),
+                    cause: Cause::from_name(datum.string()?),
+                })
+            })?,
             rules: Vec::new(),
         })
     }
@@ -179,7 +175,26 @@ mod tests {
         assert!(matches!(Record::decode(&[&[4], &GOLDEN[1..]].concat()), Err(UnreadableRecord::Format)));
     }
 
+    #[test]
+    fn array_may_come_in_blocks_with_or_without_their_size() {
+        // Two blocks of one deletion each, the first with its size, and no reports.
+        let record = Record::decode(b"\x02\0\0\0\0\x01\x08\x02\x02a\0\x02\x02\x02b\0\0\0").unwrap();
+        assert_eq!(record.invalidations, ["a", "b"].map(|key| Invalidation::Deleted { key: key.into() }));
+    }
+
     proptest! {
+        #[test]
+        fn what_the_avro_library_writes_is_read(number: i64, keys: Vec<(Vec<u8>, Option<i64>)>, source: String) {
+            let changed = |(key, version): (_, Option<i64>)| Invalidation::Changed { key, version: version.map(Version) };
+            let record = Record {
+                published_ms: number,
+                invalidations: keys.into_iter().map(changed).collect(),
+                reports: vec![Report { source, watermark: Some(Watermark { unix_ms: !number }), cause: Cause::Backlog }],
+                ..golden_record()
+            };
+            prop_assert_eq!(Record::decode(&record.encode()).unwrap(), record);
+        }
+
         #[test]
         fn damaged_record_is_refused_or_read_consistently(at in 0..GOLDEN.len(), byte: u8) {
             let mut bytes = GOLDEN.to_vec();

@@ -8,6 +8,8 @@ use super::Fence;
 use crate::{counts::Counter, hash::spread, prefetch::prefetch, time::Moment};
 
 const WAYS: usize = 4;
+/// Each set has so many classes, side by side. They take as much memory as the set.
+const CLASSES: usize = size_of::<[Tombstone; WAYS]>() / size_of::<u64>();
 
 #[derive(Clone, Copy, Default)]
 struct Tombstone {
@@ -25,8 +27,7 @@ pub struct Tombstones {
 impl Tombstones {
     pub fn new(bytes: usize, evicted_early: Counter) -> Tombstones {
         let sets = (bytes / 2 / size_of::<[Tombstone; WAYS]>()).max(1);
-        let history = (bytes / 2 / size_of::<u64>()).max(1);
-        Tombstones { sets: vec![Default::default(); sets], history: vec![0; history], evicted_early }
+        Tombstones { sets: vec![Default::default(); sets], history: vec![0; sets * CLASSES], evicted_early }
     }
 
     pub fn fence(&self, hash: u64) -> Fence {
@@ -49,15 +50,13 @@ impl Tombstones {
         }
     }
 
-    /// Gets ready for updates of these keys. Their cache misses overlap here, where each update would wait for its own three.
+    /// Gets ready for updates of these keys. Their cache misses overlap here, where each update would wait for its own.
     pub fn warm(&self, hashes: &[u64]) {
-        for &hash in hashes {
-            self.sets[self.set_of(hash)].iter().for_each(|tombstone| prefetch(&tombstone.hash));
-            prefetch(&self.history[self.class_of(hash)]);
-        }
-        for &hash in hashes {
-            let oldest = self.sets[self.set_of(hash)].iter().min_by_key(|tombstone| tombstone.fence.last);
-            oldest.into_iter().for_each(|oldest| prefetch(&self.history[self.class_of(oldest.hash)]));
+        for set in hashes.iter().map(|&hash| self.set_of(hash)) {
+            let (ways, classes) = (&self.sets[set], &self.history[set * CLASSES..][..CLASSES]);
+            [&ways[0].fence, &ways[WAYS - 1].fence].into_iter().for_each(prefetch);
+            ways.iter().for_each(|tombstone| prefetch(&tombstone.hash));
+            classes.iter().step_by(8).chain(classes.last()).for_each(prefetch);
         }
     }
 
@@ -66,6 +65,6 @@ impl Tombstones {
     }
 
     fn class_of(&self, hash: u64) -> usize {
-        spread(hash, self.history.len())
+        self.set_of(hash) * CLASSES + spread(hash, CLASSES)
     }
 }

@@ -10,7 +10,7 @@ use super::{
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, is, key, lower, parsed},
     encode::Out,
     native::refused,
-    pacing::{DELETIONS, READS, Unfinished},
+    pacing::{READS, Unfinished, WRITES},
 };
 use crate::server::{Piece, pause};
 
@@ -101,7 +101,7 @@ impl Resp {
         let is_whole = self.in_exec
             || (from == 0
                 && arguments.iter().any(|&name| self.backend.cache.namespaces.of(key(name)).is_strong_here()));
-        let to = if is_whole { arguments.len() } else { arguments.len().min(from + DELETIONS) };
+        let to = if is_whole { arguments.len() } else { arguments.len().min(from + WRITES) };
         match self.delete_all(&arguments[from..to]) {
             (count, _) if to < arguments.len() => self.go_on_later(to, before + count, out),
             (count, ends) if ends.is_empty() => out.integer(before + count),

@@ -18,7 +18,7 @@ use crate::{
 
 /// The keys of one slice.
 pub const READS: usize = 4096;
-pub const DELETIONS: usize = 1024;
+pub const WRITES: usize = 1024;
 /// The bytes of one slice's reply, if there is room for them and if there is not.
 const REPLY_BYTES: usize = 1 << 20;
 const SHORT_REPLY_BYTES: usize = 64 << 10;

@@ -10,6 +10,7 @@ use super::{
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, key, lower, wrong_arity},
     encode::Out,
     native::refused,
+    pacing::WRITES,
     parse::Argument,
     read::failed,
     stale,
@@ -115,10 +116,16 @@ impl Resp {
 
     pub(super) fn mset(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
         let (pairs, []) = arguments.as_chunks::<2>() else { return Err(wrong_arity("mset")) };
-        for &[name, value] in pairs {
+        let from = self.resumed.keys;
+        let to = if self.in_exec { pairs.len() } else { pairs.len().min(from + WRITES) };
+        for &[name, value] in &pairs[from..to] {
             self.store(key(name), value, &Options::default(), out)?;
         }
-        out.ok();
+        if to < pairs.len() {
+            self.go_on_later(to, 0, out);
+        } else {
+            out.ok();
+        }
         DONE
     }
 
