@@ -108,7 +108,8 @@ fn many_invalidations_at_once_reach_the_other_pods_as_keys() {
     const KEYS: usize = 50_000;
     let mut fleet = Fleet::new(BINARY, "[[namespace]]\nprefix = 'ref:'\nttl = '1h'");
     let mut redis = fleet.a.redis();
-    let key = |n: usize| format!("ref:1/a-branch-with-a-long-name/{n}");
+    // Long keys fill the queue faster than the bus drains it, also in an unoptimised build.
+    let key = |n: usize| format!("ref:1/{n:0250}");
     let delete: Vec<_> = ["DEL".to_owned()].into_iter().chain((0..KEYS).map(key)).collect();
     let write = ["MSET".to_owned()].into_iter().chain((0..KEYS / 2).flat_map(|n| [key(KEYS - 1 - n), "new".into()]));
     let write: Vec<_> = write.collect();
