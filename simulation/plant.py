@@ -15,7 +15,8 @@ SEEDS = 3000
 
 def copy_source() -> None:
     shutil.rmtree(COPY, ignore_errors=True)
-    shutil.copytree(ROOT, COPY, ignore=shutil.ignore_patterns(".*", "target", "dist", "corpus"), copy_function=shutil.copy)
+    ignore = shutil.ignore_patterns(".*", "target", "dist", "corpus")
+    shutil.copytree(ROOT, COPY, ignore=ignore, copy_function=shutil.copy)
     # Under another version the copy shares the dependencies' builds, and can never be taken for the real crates.
     manifest = COPY / "Cargo.toml"
     text = manifest.read_text()

@@ -1,8 +1,10 @@
 use std::hash::BuildHasher;
 
+use fenceline_schemas::database::untag;
 use foldhash::quality::FixedState;
 
-/// The one hash of a key. It is never zero, which marks an empty place in some tables.
+/// The one hash of a key. It is never zero, which marks an empty place in some tables. It is the same in every database,
+/// so that one tombstone fences them all.
 #[derive(Clone)]
 pub struct KeyHasher(FixedState);
 
@@ -13,7 +15,7 @@ impl KeyHasher {
 
     #[inline]
     pub fn hash(&self, key: &[u8]) -> u64 {
-        self.0.hash_one(key).max(1)
+        self.0.hash_one(untag(key).0).max(1)
     }
 }
 

@@ -38,7 +38,9 @@ mod time;
 mod tracking;
 
 pub use admission::{Content, Fill, Level, Shed};
-pub use cache::{Answer, Cache, Conditions, Dated, Filled, Miss, NotStored, Rejected, Seed, Shares, Stale, Wait};
+pub use cache::{
+    Answer, Cache, Conditions, Dated, Filled, Miss, NotStored, Rejected, Seed, Shares, Since, Stale, Wait,
+};
 pub use counts::{Counter, Counts};
 pub use fences::Lease;
 pub use freshness::{Gate, Lag};

@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use fenceline_schemas::{
     config::{self, Compression, Config, Mode, Policy, Selector},
+    database::untag,
     glob,
 };
 
@@ -47,6 +48,8 @@ pub struct Namespace {
     git_recheck: Option<Duration>,
     /// Its entries may be in the shared tier.
     has_tier: bool,
+    /// A pattern for each rule that may reach its keys.
+    rules: Vec<Vec<u8>>,
 }
 
 impl Namespace {
@@ -58,6 +61,16 @@ impl Namespace {
     /// A Git object of a repository is not shared, since a stamp says nothing of what the repository has.
     pub fn is_in_tier(&self, key: &[u8]) -> bool {
         self.has_tier && !self.is_in_git(key) && key.len() <= fenceline_schemas::MAX_KEY_BYTES
+    }
+
+    /// Whether a change of some row can invalidate the key.
+    pub fn has_rule(&self, key: &[u8]) -> bool {
+        self.rules.iter().any(|pattern| glob::matches(pattern, untag(key).0))
+    }
+
+    /// Whether each of Redis's databases has a value of its own. They share what the sidecar loads, and what a hash names.
+    pub fn is_by_database(&self, key: &[u8]) -> bool {
+        self.mode != Mode::Shared && !self.reads_through(key) && !self.is_named_by_hash(key)
     }
 
     pub fn is_strong_here(&self) -> bool {
@@ -100,7 +113,10 @@ impl Namespaces {
             // Another region's writes reach its own tier, not ours.
             let is_abroad =
                 sources.iter().any(|&source| config.sources.get(source).is_some_and(|source| source.relay.is_some()));
+            let start = namespace.selector.fixed_start();
+            let rules = config.rules.iter().filter(|rule| overlap(rule.template.widest_prefix(), start));
             Namespace {
+                rules: rules.map(config::Rule::pattern).collect(),
                 has_tier: config.shared_tier.is_some() && !(namespace.mode == Mode::Strong && is_abroad),
                 index,
                 label,
@@ -115,7 +131,7 @@ impl Namespaces {
                 verify_one_in: namespace.verify_one_in,
                 stale_while_revalidate: namespace.stale_while_revalidate,
                 sources,
-                fixed_start: namespace.selector.fixed_start().to_owned(),
+                fixed_start: start.to_owned(),
                 pattern,
                 absent_ttl: namespace.absent_ttl,
                 bounded_when_stale: namespace.bounded_when_stale,
@@ -133,14 +149,26 @@ impl Namespaces {
             // Most differ at once, and then this beats a call of `memcmp`.
             key.len() >= namespace.fixed_start.len()
                 && namespace.fixed_start.bytes().zip(key).all(|(own, &byte)| own == byte)
-                && namespace.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern.as_bytes(), key))
+                && namespace.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern.as_bytes(), untag(key).0))
         });
         found.expect("the empty prefix is built in")
+    }
+
+    /// Those that may have a key with this start.
+    pub fn under(&self, start: &[u8]) -> impl Iterator<Item = &Namespace> {
+        let takes_all = |own: &Namespace| own.pattern.is_none() && start.starts_with(own.fixed_start.as_bytes());
+        let last = self.0.iter().position(takes_all).expect("the empty prefix is built in");
+        self.0[..=last].iter().filter(move |own| overlap(&own.fixed_start, start))
     }
 
     pub fn all(&self) -> &[Namespace] {
         &self.0
     }
+}
+
+/// Whether a key can begin with both.
+fn overlap(one: impl AsRef<[u8]>, other: impl AsRef<[u8]>) -> bool {
+    one.as_ref().iter().zip(other.as_ref()).all(|(a, b)| a == b)
 }
 
 /// The sources with a rule that could reach a key of the namespace, or all if none has.

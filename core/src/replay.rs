@@ -46,5 +46,6 @@ pub fn false_misses(memory_bytes: usize, keys: usize) -> f64 {
     let mut history = History::new(Shares::of(memory_bytes).history, Counter::default());
     history.restart(Some(at(0)), Moment::START);
     (0..keys).for_each(|_| history.note(&Invalidation::Deleted { key: Vec::new() }, random.u64(..), at(1)));
-    (0..TRIES).filter(|_| !history.vouches_for(b"", random.u64(..), at(0))).count() as f64 / TRIES as f64
+    (0..TRIES).filter(|_| history.vouched_from(random.u64(..)).is_none_or(|from| from.offset > 0)).count() as f64
+        / TRIES as f64
 }

@@ -58,7 +58,7 @@ pub use setup::{Plan, Setup};
 pub use stack::{Ports, Stack};
 pub use synthetic::Synthetic;
 pub use tier::{RedisNode, RedisTier, node_urls};
-pub use tool::{go_program, run, shell};
+pub use tool::{go_program, ruby, run, shell};
 pub use wait::{PATIENCE, eventually, throughout};
 
 pub use self::postgres::Postgres;

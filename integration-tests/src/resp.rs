@@ -6,6 +6,8 @@ use std::{
     path::Path,
 };
 
+use fenceline_schemas::Position;
+
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reply {
     Simple(String),
@@ -79,6 +81,16 @@ impl Redis {
     #[track_caller]
     pub fn ask(&mut self, command: &str) -> String {
         self.call(&command.split(' ').collect::<Vec<_>>()).text()
+    }
+
+    /// Waits until the sidecar has applied the bus up to this position.
+    #[track_caller]
+    pub fn until_applied(&mut self, position: &str) {
+        crate::eventually("the pod has come that far", || {
+            let info = self.ask("INFO freshness");
+            let own = info.lines().find_map(|line| line.strip_prefix("position:")?.parse::<Position>().ok());
+            own.filter(|own| own.has_reached(position.parse().expect("it is a position"))).ok_or(info)
+        });
     }
 
     /// Sends the commands a hundred at a time, and passes each reply on.

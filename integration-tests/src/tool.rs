@@ -42,3 +42,10 @@ pub fn go_program(name: &str) -> std::path::PathBuf {
     assert!(output.as_ref().is_ok_and(|output| output.status.success()), "{output:?}");
     program
 }
+
+/// A command for `shell` that runs Ruby with our gem. Rails 6 and redis-rb 4 are the system's, and the later ones are in `.stack/sources`.
+pub fn ruby(rails: u8) -> String {
+    let later = "RUBYLIB=$(ls -d $PWD/.stack/sources/gems/usr/share/*/all/gems/*/lib | paste -sd:)";
+    let later = format!("{later} ruby -I .stack/sources/rails-7/activesupport/lib");
+    format!("{} -I clients/ruby/lib", if rails > 6 { &later } else { "ruby" })
+}

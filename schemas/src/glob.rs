@@ -23,6 +23,21 @@ pub fn escape(text: &[u8]) -> Vec<u8> {
     text.iter().flat_map(|&byte| b"*?[\\".contains(&byte).then_some(b'\\').into_iter().chain([byte])).collect()
 }
 
+/// What every match begins with, and whether that is the whole pattern.
+pub fn fixed_start(mut pattern: &[u8]) -> (Vec<u8>, bool) {
+    let mut start = Vec::new();
+    loop {
+        pattern = match pattern {
+            [] => return (start, true),
+            [b'*' | b'?' | b'[', ..] => return (start, false),
+            [b'\\', own, rest @ ..] | [own, rest @ ..] => {
+                start.push(*own);
+                rest
+            }
+        }
+    }
+}
+
 /// Each item of the pattern: the bytes that it matches, or nothing for a `*`.
 pub fn items(mut pattern: &[u8]) -> Vec<Option<Vec<u8>>> {
     let mut items = Vec::new();

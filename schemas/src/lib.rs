@@ -2,6 +2,7 @@
 
 mod cause;
 pub mod config;
+pub mod database;
 mod datum;
 pub mod glob;
 mod position;

@@ -12,6 +12,9 @@ pub struct Position {
 }
 
 impl Position {
+    /// It has reached no other, and no other has reached it.
+    pub const NONE: Position = Position { bus: BusId(0), offset: u64::MAX };
+
     /// Positions of different incarnations have no order, so neither has reached the other.
     pub fn has_reached(self, other: Position) -> bool {
         self.bus == other.bus && self.offset >= other.offset

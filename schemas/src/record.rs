@@ -1,4 +1,4 @@
-use crate::{BusId, Cause, RuleReport};
+use crate::{BusId, Cause, RuleReport, database};
 
 /// A row's version. It must rise with every write of the row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -28,6 +28,15 @@ impl Invalidation {
             Invalidation::Changed { key, .. } | Invalidation::Deleted { key } => key,
             Invalidation::Prefix { prefix } => prefix,
         }
+    }
+
+    /// As the bus carries it, where a key stands for every database.
+    pub fn untagged(&self) -> Invalidation {
+        let mut own = self.clone();
+        if let Invalidation::Changed { key, .. } | Invalidation::Deleted { key } = &mut own {
+            key.truncate(database::untag(key).0.len());
+        }
+        own
     }
 }
 

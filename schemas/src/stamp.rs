@@ -12,7 +12,7 @@ use std::ops::Range;
 use crate::{BusId, Position, Version};
 
 const FORMAT: u8 = b'1';
-const HEADER_BYTES: usize = 74;
+pub const HEADER_BYTES: usize = 74;
 const HAS_VALUE: u8 = 1;
 const HAS_VERSION: u8 = 1 << 1;
 const LZ4: u8 = 1 << 2;
@@ -47,6 +47,11 @@ pub fn position_text(position: Position) -> String {
     format!("{:016x}{:020}", position.bus.0, position.offset)
 }
 
+pub fn position_of(text: &[u8]) -> Option<Position> {
+    let (bus, offset) = str::from_utf8(text).ok()?.split_at_checked(BUS.len())?;
+    Some(Position { bus: BusId(u64::from_str_radix(bus, 16).ok()?), offset: offset.parse().ok()? })
+}
+
 impl Stamp {
     pub fn encode(&self, value: Option<&[u8]>) -> Vec<u8> {
         let plain = value.unwrap_or_default();
@@ -60,21 +65,27 @@ impl Stamp {
         let times = [self.expires_ms, self.read_ms].map(i64::to_le_bytes);
         [text.as_bytes(), times.as_flattened(), &[flags], packed.as_deref().unwrap_or(plain)].concat()
     }
+
+    /// From an entry's first `HEADER_BYTES`, with whether it has a value.
+    pub fn decode(bytes: &[u8]) -> Option<(Stamp, bool)> {
+        let header = bytes.first_chunk::<HEADER_BYTES>().filter(|header| header[0] == FORMAT)?;
+        let (&[expires_ms, read_ms], &[flags]) = header[EXPIRES.start..].as_chunks::<8>() else { return None };
+        let version = Version((str::from_utf8(&header[VERSION]).ok()?.parse::<u64>().ok()? ^ (1 << 63)).cast_signed());
+        let stamp = Stamp {
+            position: position_of(&header[BUS.start..OFFSET.end])?,
+            read_ms: i64::from_le_bytes(read_ms),
+            expires_ms: i64::from_le_bytes(expires_ms),
+            version: (flags & HAS_VERSION != 0).then_some(version),
+        };
+        Some((stamp, flags & HAS_VALUE != 0))
+    }
 }
 
 impl Stamped {
     /// Nothing for another format, for damage, or for a value over `max_bytes`.
     pub fn decode(bytes: &[u8], max_bytes: usize) -> Option<Stamped> {
-        let (header, body) = bytes.split_first_chunk::<HEADER_BYTES>().filter(|(header, _)| header[0] == FORMAT)?;
-        let number = |place: Range<usize>, radix| u64::from_str_radix(str::from_utf8(&header[place]).ok()?, radix).ok();
-        let (&[expires_ms, read_ms], &[flags]) = header[EXPIRES.start..].as_chunks::<8>() else { return None };
-        let version = Version((number(VERSION, 10)? ^ (1 << 63)).cast_signed());
-        let stamp = Stamp {
-            position: Position { bus: BusId(number(BUS, 16)?), offset: number(OFFSET, 10)? },
-            read_ms: i64::from_le_bytes(read_ms),
-            expires_ms: i64::from_le_bytes(expires_ms),
-            version: (flags & HAS_VERSION != 0).then_some(version),
-        };
+        let (stamp, has_value) = Stamp::decode(bytes)?;
+        let (flags, body) = (bytes[HEADER_BYTES - 1], &bytes[HEADER_BYTES..]);
         let value = if flags & LZ4 == 0 {
             Some(body).filter(|body| body.len() <= max_bytes)?.to_vec()
         } else {
@@ -82,7 +93,7 @@ impl Stamped {
                 lz4_flex::block::uncompressed_size(body).ok().filter(|&(size, _)| size <= max_bytes)?;
             lz4_flex::block::decompress(packed, size).ok().filter(|value| value.len() == size)?
         };
-        Some(Stamped { stamp, value: (flags & HAS_VALUE != 0).then_some(value) })
+        Some(Stamped { stamp, value: has_value.then_some(value) })
     }
 }
 

@@ -14,7 +14,7 @@ use crate::{
     clock::Clock,
     loaders::Loaders,
     metrics::Metrics,
-    operations::{FillSignals, Fills, Flights, Invalidations, Maps, Reads},
+    operations::{FillSignals, Fills, Flights, Invalidations, Listing, Maps, Reads, Writes},
     protocols::{Backend, Commons},
     server::Server,
     snapshots::Snapshots,
@@ -63,6 +63,7 @@ impl Parts {
             outbox: outbox.clone(),
             tier: tier.clone(),
             audit: audit.clone(),
+            advanced: advanced.clone(),
             count: metrics.explicit_invalidations.clone(),
             sweeping: Default::default(),
         });
@@ -106,6 +107,21 @@ impl Parts {
             current: Default::default(),
         });
         let redis = tier.as_ref().map(|entries| entries.tier.clone());
+        let writes = Arc::new(Writes {
+            cache: cache.clone(),
+            clock: clock.clone(),
+            fills: fills.clone(),
+            invalidations: invalidations.clone(),
+            tier: tier.clone(),
+            room: server.room.clone(),
+        });
+        let listing = Arc::new(Listing {
+            cache: cache.clone(),
+            clock: clock.clone(),
+            tier: redis.clone(),
+            kept_flushes: metrics.kept_flushes.clone(),
+            warned: Default::default(),
+        });
         let status = Arc::new(Reporter {
             cache: cache.clone(),
             clock: clock.clone(),
@@ -121,7 +137,9 @@ impl Parts {
         let backend = Arc::new(Backend {
             reads,
             fills,
+            writes,
             invalidations,
+            listing,
             maps,
             status,
             cache: cache.clone(),

@@ -13,7 +13,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 use fenceline_schemas::config::{NodeUrl, Secret, SharedTier, Topology};
 use native_tls::{Certificate, Identity};
 use prometheus::IntGauge;
-use redis::{Arg, AsyncConnectionConfig, Cmd, ProtocolVersion, RedisConnectionInfo, Value, aio::MultiplexedConnection};
+use redis::{
+    Arg, AsyncConnectionConfig, Cmd, ProtocolVersion, PushInfo, PushKind, RedisConnectionInfo, Value,
+    aio::MultiplexedConnection,
+};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -25,6 +28,9 @@ use crate::{
     Lane,
     intake::{Intake, Metered, too_large},
 };
+
+/// Gets each push with its kind in front, and then nothing when the connection has ended.
+pub type Listener = Box<dyn Fn(Option<Vec<Value>>) + Send + Sync>;
 
 /// It holds revealed secrets, so it has no `Debug`.
 pub struct Dialer {
@@ -101,19 +107,21 @@ impl Dialer {
         })
     }
 
-    pub async fn dial(&self, url: &NodeUrl, lane: Lane, open: &IntGauge) -> Result<Link> {
+    pub async fn dial(&self, url: &NodeUrl, lane: Lane, listener: Option<Listener>, open: &IntGauge) -> Result<Link> {
+        let session = lane.session();
         let info = match lane {
             Lane::Sentinel => self.sentinel.clone(),
-            _ => self.data.clone().set_db(url.database.into()),
+            _ if session.database == 0 => self.data.clone().set_db(url.database.into()),
+            _ => self.data.clone().set_db(session.database.into()),
         };
-        let info = if lane.is_resp3() { info.set_protocol(ProtocolVersion::RESP3) } else { info };
+        let info = if session.resp3 { info.set_protocol(ProtocolVersion::RESP3) } else { info };
         let stream = TcpStream::connect((url.host.as_str(), url.port)).await?;
         stream.set_nodelay(true)?;
         let mut link = if url.tls {
             let tls = self.tls.as_ref().context("the first node with TLS needs a restart")?;
-            greet(&info, tls.connect(&url.host, stream).await?, self.intake.get(), open).await?
+            greet(&info, tls.connect(&url.host, stream).await?, self.intake.get(), listener, open).await?
         } else {
-            greet(&info, stream, self.intake.get(), open).await?
+            greet(&info, stream, self.intake.get(), listener, open).await?
         };
         // Only here, so that a primary which has been demoted redirects everything else.
         if lane == Lane::Reads && self.is_cluster {
@@ -127,10 +135,20 @@ async fn greet(
     info: &RedisConnectionInfo,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     intake: Option<&Arc<Intake>>,
+    listener: Option<Listener>,
     open: &IntGauge,
 ) -> Result<Link> {
-    let config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
+    let mut config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
     let unclaimed = Arc::<AtomicUsize>::default();
+    if let Some(listener) = listener {
+        let unclaimed = unclaimed.clone();
+        config = config.set_push_sender(move |PushInfo { kind, data }| {
+            unclaimed.store(0, Relaxed);
+            let name = Value::BulkString(kind.to_string().into());
+            listener((kind != PushKind::Disconnection).then(|| [name].into_iter().chain(data).collect()));
+            Ok::<(), ()>(())
+        });
+    }
     let stream = Metered::new(stream, intake.cloned(), unclaimed.clone());
     let (connection, driver) = MultiplexedConnection::new_with_config(info, stream, config).await?;
     let max_unclaimed = intake.map_or(usize::MAX, |intake| intake.max_bytes);

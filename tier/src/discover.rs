@@ -14,7 +14,7 @@ use redis::{Value, cmd, from_redis_value};
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    Lane, Node, Tier,
+    Lane, Node, Session, Tier,
     topology::{Ring, SLOTS, Shard, Topology},
 };
 
@@ -119,7 +119,7 @@ async fn ask_cluster(tier: &Tier, seeds: &[Arc<Node>], turn: usize) -> Result<To
     known.sort_by_key(|node| !node.is_well());
     let mut failure = anyhow!("no node is known");
     for node in known {
-        match ask(&node, Lane::Commands { resp3: false }, cmd("CLUSTER").arg("SLOTS")).await {
+        match ask(&node, Lane::Commands(Session::OWN), cmd("CLUSTER").arg("SLOTS")).await {
             Ok(ranges) => match read_slots(tier, &node.url, ranges) {
                 Some(topology) => return Ok(topology),
                 None => failure = anyhow!("{} knows of no slots; create the cluster first", node.name),

@@ -5,10 +5,16 @@ use std::{
     time::{Duration, Instant},
 };
 
+use fenceline_schemas::{
+    Position,
+    stamp::{BUS, OFFSET, position_text},
+};
 use futures_util::future::join_all;
 use redis::{Cmd, Value, cmd};
 
 use crate::{Error, Lane, Tier, hedge::bytes_of};
+
+pub(crate) const LOCK: &[u8] = b":lock";
 
 pub struct Claim {
     /// No other pod is filling the key.
@@ -19,6 +25,17 @@ pub struct Claim {
 
 pub(crate) fn ms(time: Duration) -> u64 {
     (time.as_millis() as u64).clamp(1, 1 << 40)
+}
+
+/// A script that does nothing if the entry's stamp has reached the position in its first argument.
+pub(crate) fn unless_stamped_since(script: &str) -> String {
+    format!(
+        "local at = redis.call('GETRANGE', KEYS[1], {}, {}) \
+         if at:sub(1, {bus}) == ARGV[1]:sub(1, {bus}) and at:sub({bus} + 1) >= ARGV[1]:sub({bus} + 1) then return 0 end {script}",
+        BUS.start,
+        OFFSET.end - 1,
+        bus = BUS.len()
+    )
 }
 
 impl Tier {
@@ -32,7 +49,7 @@ impl Tier {
     }
 
     fn lock_name(&self, key: &[u8]) -> Vec<u8> {
-        [&self.entry_name(key), &b":lock"[..]].concat()
+        [&self.entry_name(key), LOCK].concat()
     }
 
     /// A miss soon after a change of plain nodes tries the former owner, and moves what it finds there.
@@ -82,10 +99,28 @@ impl Tier {
         let name = self.entry_name(key);
         let set = entry.map(|(entry, life)| cmd("SET").arg(&name).arg(entry).arg("PX").arg(ms(life)).clone());
         let commands: Vec<_> = set.into_iter().chain([cmd("DEL").arg(self.lock_name(key)).clone()]).collect();
-        self.write(&name, &commands).await
+        !self.write(&name, &commands).await.is_empty()
     }
 
-    async fn write(&self, name: &[u8], commands: &[Cmd]) -> bool {
+    /// Like `end_claim`. Returns what each node that took the entry had before.
+    pub async fn swap(&self, key: &[u8], entry: Vec<u8>, life: Duration) -> Vec<Option<Vec<u8>>> {
+        let script = "local old = redis.call('GET', KEYS[1]) redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2]) \
+                      redis.call('DEL', KEYS[2]) return old";
+        let name = self.entry_name(key);
+        let swap = cmd("EVAL").arg(script).arg(2).arg(&name).arg(self.lock_name(key)).arg(entry).arg(ms(life)).clone();
+        self.write(&name, &[swap]).await.into_iter().flat_map(bytes_of).collect()
+    }
+
+    /// Stores an entry with this stamp, unless a later one is there. Returns whether a node answered.
+    pub async fn advance(&self, key: &[u8], position: Position, entry: Vec<u8>, life: Duration) -> bool {
+        let (name, later) = (self.entry_name(key), position_text(Position { offset: position.offset + 1, ..position }));
+        let script = unless_stamped_since("return redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])");
+        let advance = cmd("EVAL").arg(script).arg(1).arg(&name).arg(later).arg(entry).arg(ms(life)).clone();
+        !self.write(&name, &[advance]).await.is_empty()
+    }
+
+    /// The first reply of each node that took it.
+    async fn write(&self, name: &[u8], commands: &[Cmd]) -> Vec<Value> {
         let (topology, settings) = (self.topology(), self.settings());
         let outcomes = if topology.is_plain() {
             let nodes = topology.holders(name, settings.copies).into_iter();
@@ -93,6 +128,7 @@ impl Tier {
         } else {
             vec![self.send_whole(topology.route(name), Lane::Writes, commands, settings.timeout).await]
         };
-        outcomes.iter().flatten().any(|delivery| !matches!(delivery.replies[0], Value::ServerError(_)))
+        let replies = outcomes.into_iter().flatten().map(|mut delivery| delivery.replies.remove(0));
+        replies.filter(|reply| !matches!(reply, Value::ServerError(_))).collect()
     }
 }

@@ -7,7 +7,7 @@ use fenceline_schemas::config::NodeUrl;
 use redis::{Cmd, Value};
 use tokio::time::sleep;
 
-use crate::{Error, Lane, Link, Node, Route, Tier};
+use crate::{Error, Lane, Link, Listener, Node, Route, Session, Tier};
 
 const MAX_DETOURS: usize = 20;
 const RETRY: Duration = Duration::from_millis(50);
@@ -42,6 +42,14 @@ enum Detour {
 /// Whether Redis says to send the command elsewhere, or later.
 pub fn is_detour(reply: &Value) -> bool {
     matches!(reply, Value::ServerError(error) if ["MOVED", "ASK", "TRYAGAIN", "READONLY"].contains(&error.code()))
+}
+
+/// A reply of a known shape, or else an error that says what came.
+pub(crate) fn parsed<T: redis::FromRedisValue>(reply: Value) -> Result<T, Error> {
+    reply
+        .extract_error()
+        .and_then(|reply| Ok(redis::from_redis_value(reply)?))
+        .map_err(|why| Error::Lost(why.to_string()))
 }
 
 impl Tier {
@@ -109,6 +117,19 @@ impl Tier {
             };
         }
         Ok(last)
+    }
+
+    /// One command. An error of Redis's is a reply like any other.
+    pub async fn ask_one(&self, route: Route, session: Session, command: Cmd) -> Result<Value, Error> {
+        let sent = self.send_whole(route, Lane::Commands(session), &[command], self.settings().command_timeout).await;
+        Ok(sent?.replies.remove(0))
+    }
+
+    /// A connection for subscriptions, on which `go_on` sends. It closes when it is dropped.
+    pub async fn listen(&self, route: Route, listener: Listener) -> Result<Delivery, Error> {
+        let node = self.primary(route)?;
+        let link = node.listen(listener).await.inspect_err(|_| self.doubted.notify_one())?;
+        Ok(Delivery { replies: Vec::new(), node, lane: Lane::Alone(Session::OWN), link })
     }
 
     /// ASKING holds for one command, or for one transaction.

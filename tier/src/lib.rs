@@ -13,12 +13,14 @@ mod health;
 mod hedge;
 mod intake;
 mod lane;
+mod listing;
 mod metrics;
 mod node;
 mod replication;
 mod strong;
 mod topology;
 mod unlink;
+mod written;
 
 use std::{
     sync::{Arc, Weak},
@@ -27,14 +29,15 @@ use std::{
 
 use anyhow::Result;
 pub use breaker::Breaker;
-pub use connect::Link;
+pub use connect::{Link, Listener};
 pub use entries::Claim;
 pub use exchange::{Delivery, is_detour};
 use fenceline_schemas::config::{Config, NodeUrl, SharedTier};
 use fenceline_telemetry::Registry;
 use foldhash::HashMap;
 pub use intake::Intake;
-pub use lane::Lane;
+pub use lane::{Lane, Session};
+pub use listing::Listed;
 use node::Node;
 use parking_lot::{Mutex, RwLock};
 pub use redis::{Cmd, Value};
@@ -42,6 +45,7 @@ use tokio::sync::Notify;
 pub use topology::Route;
 use topology::Topology;
 pub use unlink::Unlinker;
+pub use written::{Edit, Edited, Terms, Written};
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {

@@ -8,16 +8,18 @@ use std::{
     time::{Duration, Instant},
 };
 
+use anyhow::anyhow;
 use fenceline_schemas::{config::NodeUrl, glob};
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use redis::{Cmd, Value};
 use tokio::time::timeout;
 
-use crate::{Context, Error, Lane, Link, health::Health};
+use crate::{Context, Error, Lane, Link, Session, connect::Listener, health::Health};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const MAX_SPARE_LINKS: usize = 8;
+const MAX_SPARE_LINKS: usize = 16;
 /// With these a node says that it cannot serve anything.
 const OUT_OF_SERVICE: [&str; 6] = ["LOADING", "CLUSTERDOWN", "MASTERDOWN", "BUSY", "NOAUTH", "NOPERM"];
 
@@ -29,10 +31,9 @@ pub struct Node {
     /// It is in this pod's zone.
     pub is_near: bool,
     context: Arc<Context>,
-    lanes: [Vec<Slot>; 4],
+    lanes: Mutex<HashMap<Lane, Vec<Slot>>>,
     turn: AtomicUsize,
-    /// By whether they speak RESP3.
-    spare: [Mutex<Vec<Link>>; 2],
+    spare: Mutex<Vec<(Lane, Link)>>,
     health: Mutex<Health>,
     answered: IntCounter,
     failed: IntCounter,
@@ -47,7 +48,7 @@ impl Node {
             |pattern: &String| [&name, &url.host].iter().any(|text| glob::matches(pattern.as_bytes(), text.as_bytes()));
         Node {
             is_near: context.settings.near.iter().any(matches),
-            lanes: [(); 4].map(|()| (0..context.settings.connections).map(|_| Slot::default()).collect()),
+            lanes: Mutex::default(),
             turn: AtomicUsize::new(0),
             spare: Default::default(),
             health: Mutex::default(),
@@ -143,19 +144,24 @@ impl Node {
     }
 
     fn slot(&self, lane: Lane) -> Option<Slot> {
-        let slots = &self.lanes[match lane {
-            Lane::Reads => 0,
-            Lane::Writes | Lane::Sentinel => 1,
-            Lane::Commands { resp3 } => 2 + usize::from(resp3),
-            Lane::Alone { .. } => return None,
-        }];
+        if matches!(lane, Lane::Alone(_)) {
+            return None;
+        }
+        let mut lanes = self.lanes.lock();
+        let slots = lanes
+            .entry(lane)
+            .or_insert_with(|| (0..self.context.settings.connections).map(|_| Slot::default()).collect());
         Some(slots[self.turn.fetch_add(1, Relaxed) % slots.len()].clone())
     }
 
     async fn link(self: &Arc<Self>, lane: Lane, slot: Option<&Slot>) -> Result<Link, String> {
         let ready = match slot {
             Some(slot) => slot.try_lock().ok().and_then(|link| link.clone()).filter(Link::is_open),
-            None => std::iter::from_fn(|| self.spare[usize::from(lane.is_resp3())].lock().pop()).find(Link::is_open),
+            None => {
+                let mut spare = self.spare.lock();
+                spare.retain(|(_, link)| link.is_open());
+                spare.iter().rposition(|(own, _)| *own == lane).map(|place| spare.remove(place).1)
+            }
         };
         if let Some(link) = ready {
             return Ok(link);
@@ -167,7 +173,7 @@ impl Node {
             if let Some(link) = slot.clone().filter(Link::is_open) {
                 return Ok(link);
             }
-            let link = node.context.dialer.dial(&node.url, lane, &node.context.metrics.connections).await;
+            let link = node.context.dialer.dial(&node.url, lane, None, &node.context.metrics.connections).await;
             Ok(slot.insert(link.map_err(|error| format!("{error:#}"))?).clone())
         }));
         connected.await.ok().and_then(Result::ok).unwrap_or_else(|| Err("no connection in time".to_owned()))
@@ -175,10 +181,20 @@ impl Node {
 
     /// Takes back a connection of `Lane::Alone` that has no state left on it.
     pub fn spare(&self, lane: Lane, link: Link) {
-        let mut spare = self.spare[usize::from(lane.is_resp3())].lock();
-        if matches!(lane, Lane::Alone { .. }) && spare.len() < MAX_SPARE_LINKS && !link.is_swollen {
-            spare.push(link);
+        if matches!(lane, Lane::Alone(_)) && !link.is_swollen {
+            let mut spare = self.spare.lock();
+            let surplus = (spare.len() + 1).saturating_sub(MAX_SPARE_LINKS);
+            spare.drain(..surplus);
+            spare.push((lane, link));
         }
+    }
+
+    /// A connection of the caller's own, whose pushes go to the listener.
+    pub async fn listen(&self, listener: Listener) -> Result<Link, Error> {
+        let (context, lane) = (&self.context, Lane::Alone(Session { resp3: true, ..Session::OWN }));
+        let dialed = context.dialer.dial(&self.url, lane, Some(listener), &context.metrics.connections);
+        let dialed = timeout(CONNECT_TIMEOUT, dialed).await.unwrap_or_else(|_| Err(anyhow!("no connection in time")));
+        dialed.map_err(|error| Error::Unsent(format!("{}: {error:#}", self.name)))
     }
 }
 

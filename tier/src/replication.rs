@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use fenceline_telemetry::Registry;
 use redis::{cmd, from_redis_value};
 
-use crate::{Lane, Tier};
+use crate::{Lane, Session, Tier};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
@@ -22,7 +22,7 @@ impl Tier {
                 let mut lags = Vec::new();
                 for node in tier.routes().into_iter().filter_map(|route| tier.primary(route).ok()) {
                     let sent = node
-                        .send(Lane::Commands { resp3: false }, &[cmd("INFO").arg("replication").clone()], INTERVAL)
+                        .send(Lane::Commands(Session::OWN), &[cmd("INFO").arg("replication").clone()], INTERVAL)
                         .await;
                     let info =
                         sent.ok().and_then(|(mut replies, _)| from_redis_value::<String>(replies.remove(0)).ok());

@@ -6,7 +6,7 @@ use fenceline_schemas::stamp::{EXPIRES, VERSION};
 use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use redis::{Cmd, Value, cmd};
 
-use crate::{Error, Lane, Tier, entries::ms, hedge::bytes_of};
+use crate::{Error, Lane, Session, Tier, entries::ms, hedge::bytes_of};
 
 const COPIES: usize = 3;
 const QUORUM: usize = 2;
@@ -42,7 +42,7 @@ impl Tier {
     async fn acknowledged(&self, name: &[u8], script: Cmd) -> Result<bool, Error> {
         let (topology, patience) = (self.topology(), self.settings().command_timeout);
         let (outcomes, replicas) = if topology.is_plain() {
-            let (script, lane) = ([script], Lane::Commands { resp3: false });
+            let (script, lane) = ([script], Lane::Commands(Session::OWN));
             let sends = topology
                 .holders(name, COPIES)
                 .into_iter()
@@ -53,7 +53,7 @@ impl Tier {
             let delivery = self
                 .send_whole(
                     topology.route(name),
-                    Lane::Alone { resp3: false },
+                    Lane::Alone(Session::OWN),
                     &[script, wait],
                     patience + ACKNOWLEDGE_WAIT,
                 )

@@ -15,8 +15,9 @@ use std::{
 use fenceline_schemas::{
     BusId, Invalidation, Position,
     config::{Config, Mode, Selector},
+    database::untag,
     glob,
-    stamp::{BUS, OFFSET, position_text},
+    stamp::position_text,
 };
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -26,9 +27,9 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 
-use crate::{Error, Lane, Node, Tier, exchange::is_detour};
+use crate::{Error, Lane, Node, Session, Tier, entries::unless_stamped_since, exchange::is_detour};
 
-const LANE: Lane = Lane::Commands { resp3: false };
+const LANE: Lane = Lane::Commands(Session::OWN);
 const BATCH: usize = 512;
 const RETRY: Duration = Duration::from_millis(250);
 /// What a queued unlink costs beyond its name.
@@ -87,7 +88,7 @@ impl Unlinker {
     }
 
     fn mode(&self, key: &[u8]) -> Option<Mode> {
-        self.modes.iter().find(|(selector, _)| selector.matches(key)).map(|(_, mode)| *mode)
+        self.modes.iter().find(|(selector, _)| selector.matches(untag(key).0)).map(|(_, mode)| *mode)
     }
 
     /// For invalidations that the bus has at this position. It never blocks. A `shared` key may be the only copy
@@ -278,13 +279,6 @@ fn command(unlink: &Unlink) -> Cmd {
     if unlink.kind == Kind::Shared {
         return cmd("UNLINK").arg(&unlink.name).clone();
     }
-    let script = format!(
-        "local at = redis.call('GETRANGE', KEYS[1], {}, {}) \
-         if at:sub(1, {bus}) == ARGV[1]:sub(1, {bus}) and at:sub({bus} + 1) >= ARGV[1]:sub({bus} + 1) then return 0 end \
-         return redis.call('UNLINK', KEYS[1])",
-        BUS.start,
-        OFFSET.end - 1,
-        bus = BUS.len()
-    );
+    let script = unless_stamped_since("return redis.call('UNLINK', KEYS[1])");
     cmd("EVAL").arg(script).arg(1).arg(&unlink.name).arg(position_text(unlink.position)).clone()
 }

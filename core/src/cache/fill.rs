@@ -32,13 +32,22 @@ pub struct Filled {
     pub is_write: bool,
     /// Given if it may go to the shared tier.
     pub dated: Option<Dated>,
+    /// A bare fill that follows a miss. It may be a write all the same.
+    pub is_guess: bool,
 }
 
 impl Cache {
     pub fn fill(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>, now: Moment) -> Filled {
         let lease = match fill.lease.map(|lease| self.issuer.verify(key, lease)).transpose() {
             Ok(lease) => lease,
-            Err(refusal) => return Filled { outcome: Err(NotStored::Refused(refusal)), is_write: false, dated: None },
+            Err(refusal) => {
+                return Filled {
+                    outcome: Err(NotStored::Refused(refusal)),
+                    is_write: false,
+                    dated: None,
+                    is_guess: false,
+                };
+            }
         };
         let packed = match fill.content {
             _ if key.len() > MAX_KEY_BYTES => Err(Refusal::TooLarge),
@@ -77,7 +86,7 @@ impl Cache {
                 }
             }
             let new = NewEntry { key, version: fill.version, value: &value, entry };
-            store.insert(new, hash, now).map_err(NotStored::Refused)
+            self.insert(store, new, hash, now).map_err(NotStored::Refused)
         });
         let may_change = namespace.mode == Mode::Fenced && !matches!(kind, Kind::Proved { .. });
         if may_change && outcome.is_err() {
@@ -93,7 +102,12 @@ impl Cache {
             self.note_break(Some(key));
         }
         self.tracking.changed(key);
-        Filled { outcome, is_write: is_write && key.len() <= MAX_KEY_BYTES, dated: dated.filter(|_| outcome.is_ok()) }
+        Filled {
+            outcome,
+            is_write: is_write && key.len() <= MAX_KEY_BYTES,
+            dated: dated.filter(|_| outcome.is_ok()),
+            is_guess: may_change && !is_write,
+        }
     }
 
     /// Nothing if the key has no entry, and no witness if its entry is in doubt.

@@ -1,11 +1,13 @@
-use std::time::Duration;
+use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
-use fenceline_schemas::{Invalidation, Position, Record};
+use fenceline_schemas::{Invalidation, Position, Record, database};
 use smallvec::SmallVec;
 
 use super::Cache;
 use crate::{
     fences::{Fences, History},
+    refusal::Refusal,
+    store::{NewEntry, Store},
     time::{Clocks, Moment},
 };
 
@@ -82,7 +84,31 @@ impl Cache {
             Invalidation::Changed { key, version } => (key, *version),
         };
         fences.raise(key, hash, version, at);
-        self.store.lock().end_key(key, hash, version, due, now);
-        self.tracking.changed(key);
+        let end = |key: &[u8]| {
+            self.store.lock().end_key(key, hash, version, due, now);
+            self.tracking.changed(key);
+        };
+        let (name, databases) = (database::untag(key).0, self.databases.load(SeqCst));
+        end(name);
+        if databases != 0 {
+            (1..database::COUNT).filter(|own| databases >> own & 1 == 1).for_each(|own| end(&database::tag(name, own)));
+        }
+    }
+
+    /// Must come before a key with this database's tag is stored or tracked.
+    pub fn use_database(&self, database: u8) {
+        if database != 0 {
+            self.databases.fetch_or(1 << database, SeqCst);
+        }
+    }
+
+    pub fn has_databases(&self) -> bool {
+        self.databases.load(SeqCst) != 0
+    }
+
+    /// Every entry comes in here, so that an invalidation finds it whatever its tag.
+    pub(super) fn insert(&self, store: &mut Store, new: NewEntry<'_>, hash: u64, now: Moment) -> Result<(), Refusal> {
+        self.use_database(database::untag(new.key).1);
+        store.insert(new, hash, now)
     }
 }

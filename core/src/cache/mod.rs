@@ -12,9 +12,13 @@ mod stamps;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod written;
 
 use std::{
-    sync::{Arc, atomic::AtomicBool},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64},
+    },
     time::Duration,
 };
 
@@ -23,6 +27,7 @@ pub use fill::{Filled, NotStored};
 use parking_lot::Mutex;
 pub use read::{Answer, Conditions, Miss, Stale, Wait};
 pub use stamps::{Dated, Rejected};
+pub use written::Since;
 
 use crate::{
     admission::{Admission, Misses},
@@ -94,6 +99,8 @@ pub struct Cache {
     withheld: AtomicMoment,
     /// Spares the store's lock while no client reads the map.
     has_map: AtomicBool,
+    /// A bit for each of Redis's databases that has been used, apart from the first.
+    databases: AtomicU64,
     issuer: Issuer,
     hasher: KeyHasher,
     publisher: PublisherId,
@@ -135,6 +142,7 @@ impl Cache {
             position: Mutex::new(None),
             withheld: AtomicMoment::default(),
             has_map: AtomicBool::new(false),
+            databases: AtomicU64::new(0),
             issuer: Issuer::new(seed.publisher.0, seed.secret),
             publisher: seed.publisher,
             fill_wait: config.sidecar.fill_wait,

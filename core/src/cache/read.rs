@@ -24,6 +24,8 @@ pub struct Conditions {
     pub native: bool,
     /// It has asked the shared tier, or cannot wait for it.
     pub skips_tier: bool,
+    /// It will not fill after a miss. So no one waits for it, and only `STALE` draws on the budget.
+    pub only_looks: bool,
 }
 
 impl Conditions {
@@ -100,6 +102,11 @@ impl Cache {
         if namespace.reads_through(key) {
             return Ok(if asks_tier { Answer::AskTier } else { Answer::Load });
         }
+        if conditions.only_looks {
+            let at = ledger.fences.next_moment(now);
+            let miss = Miss { lease: self.issuer.issue(key, at), go: Ok(()) };
+            return Ok(if asks_tier { Answer::AskTier } else { Answer::Miss(miss) });
+        }
         let leader = ledger.admission.leader(hash);
         let worth_waiting = now < leader + self.fill_wait && leader > ledger.fences.of(key, hash, now).last;
         if worth_waiting && now < patience {
@@ -127,6 +134,11 @@ impl Cache {
         let at = ledger.fences.next_moment(now);
         ledger.admission.refresh(hash, at);
         self.issuer.issue(key, at)
+    }
+
+    /// Good for a fill of any key.
+    pub fn lease_for_any(&self, now: Moment) -> Lease {
+        self.issuer.issue_for_any(self.ledger.lock().fences.next_moment(now))
     }
 
     /// A hint that these keys are about to be read.

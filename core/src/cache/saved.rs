@@ -47,7 +47,7 @@ impl Cache {
         entry.set_restored(saved.read_at);
         self.withheld.raise(entry.stored);
         let new = NewEntry { key, version: saved.version, value: &value, entry };
-        self.store.lock().insert(new, self.hash(key), now).is_ok()
+        self.insert(&mut self.store.lock(), new, self.hash(key), now).is_ok()
     }
 
     pub fn is_replaying(&self) -> bool {

@@ -71,11 +71,14 @@ impl Cache {
         clocks: Clocks,
     ) -> Result<(Moment, Moment), Rejected> {
         let (history, hash, stamp) = (fences.history.as_ref().ok_or(Rejected::Unproved)?, self.hash(key), entry.stamp);
-        if history.echoes.is_awaited(hash) || history.refutes(key, hash, stamp.position) {
+        let vouched_from = history.vouched_from(hash);
+        if history.refuted_below(key, hash).is_some_and(|last| !stamp.position.has_reached(last))
+            || (vouched_from.is_none() && history.echoes.is_awaited(key, hash))
+        {
             return Err(Rejected::Invalidated);
         }
         let is_object = namespace.is_named_by_hash(key) && entry.value.is_some();
-        if !is_object && !history.vouches_for(key, hash, stamp.position) {
+        if !is_object && vouched_from.is_none_or(|from| !stamp.position.has_reached(from)) {
             return Err(Rejected::Unproved);
         }
         // The filler's clock may be ahead of ours, and then it read earlier than it says.
@@ -98,13 +101,30 @@ impl Cache {
         (own.expires, own.load_time, own.compression) = (expires, LoadTime::of(stored.since(read_at)), compression);
         let new = NewEntry { key, version: entry.stamp.version, value: &value, entry: own };
         // If it cannot be stored, the reader misses.
-        let _ = self.store.lock().insert(new, self.hash(key), stored);
+        let _ = self.insert(&mut self.store.lock(), new, self.hash(key), stored);
         self.tracking.changed(key);
         Ok(())
     }
 
-    /// A strong entry, for one reader.
-    pub fn serve_strong<'a>(
+    /// Whether another pod may still be serving an entry with this stamp after `beyond`.
+    pub fn may_be_held(&self, key: &[u8], stamp: Stamp, beyond: Duration, clocks: Clocks) -> bool {
+        let history = &self.ledger.lock().fences.history;
+        let last = history.as_ref().and_then(|history| history.refuted_below(key, self.hash(key)));
+        last.is_none_or(|last| stamp.position.has_reached(last))
+            && stamp.expires_ms.saturating_sub(clocks.unix_ms) > beyond.as_millis() as i64
+    }
+
+    /// This pod's entry, for the tier. It has outlived every invalidation up to the present position, as in a snapshot.
+    pub fn restamp(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Option<(Vec<u8>, Dated)> {
+        let position = self.position()?;
+        let hit = self.peek(key, namespace, now).ok()??;
+        let (read_at, found) = (hit.read_at()?, hit.found());
+        let value = found.value.filter(|_| found.version.is_none())?.to_vec();
+        Some((value, Dated { position, read_at, expires: found.expires }))
+    }
+
+    /// An entry of the tier for one reader, with no copy kept.
+    pub fn serve<'a>(
         &self,
         key: &[u8],
         namespace: &Namespace,
@@ -145,7 +165,7 @@ impl Cache {
         Ok(Dated { position, read_at, expires: limit.min(read_at + ttl.unwrap_or(MAX_SHARED_LIFE)) })
     }
 
-    /// Until its echo has come, an invalidation of our own fences every stamp of its key.
+    /// Until it has a position, an invalidation of our own fences every stamp of its key.
     pub fn expect_echo(&self, invalidation: &Invalidation, number: u64) {
         if let Some(history) = &mut self.ledger.lock().fences.history {
             history.echoes.expect(invalidation, self.hash(invalidation.target()), number);

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use fenceline_schemas::{Invalidation, Position};
+use fenceline_schemas::{BusId, Invalidation, Position};
 
 use super::Prefixes;
 use crate::{counts::Counter, hash::spread, prefetch::prefetch, time::Moment};
@@ -44,7 +44,7 @@ impl History {
             sets: vec![Set::default(); (bytes / 8 * 7 / size_of::<Set>()).max(1)],
             prefixes: Prefixes::new(bytes / 8, prefix_overflows),
             timeline: VecDeque::new(),
-            echoes: Echoes { keys: vec![0; ECHO_PLACES], prefix: 0, echoed: 0, awaited: VecDeque::new() },
+            echoes: Echoes { keys: vec![0; ECHO_PLACES], prefix: (0, Vec::new()), echoed: 0, awaited: VecDeque::new() },
         }
     }
 
@@ -92,21 +92,19 @@ impl History {
         Some(Position { offset: self.timeline[index].1, ..self.start? })
     }
 
-    /// Whether the key has surely not been invalidated after this position.
-    pub fn vouches_for(&self, key: &[u8], hash: u64, stamp: Position) -> bool {
-        let set = &self.sets[spread(hash, self.sets.len())];
-        self.start.is_some_and(|start| {
-            let reach = if self.exact(hash).is_some() { 0 } else { set.forgotten };
-            stamp.has_reached(Position { offset: start.offset + u64::from(reach), ..start })
-        }) && !self.refutes(key, hash, stamp)
+    /// The oldest stamp for which the key has surely not been invalidated since, if `refuted_below` has no objection.
+    pub fn vouched_from(&self, hash: u64) -> Option<Position> {
+        let reach = if self.exact(hash).is_some() { 0 } else { self.sets[spread(hash, self.sets.len())].forgotten };
+        self.start.map(|start| Position { offset: start.offset + u64::from(reach), ..start })
     }
 
-    /// Whether an invalidation of the key after this position is known.
-    pub fn refutes(&self, key: &[u8], hash: u64, stamp: Position) -> bool {
-        let Some(start) = self.start else { return false };
+    /// The key's last known invalidation. One of this pod's that has no position yet lies behind every stamp.
+    pub fn refuted_below(&self, key: &[u8], hash: u64) -> Option<Position> {
+        let start = self.start?;
         let exact = self.exact(hash).map_or(0, |at| start.offset + u64::from(at));
-        let last = exact.max(self.prefixes.cover(key, Moment::NEVER, Moment::NEVER).last.0);
-        last > 0 && !stamp.has_reached(Position { offset: last, ..start })
+        let own = self.echoes.awaited_at(key, hash, start.bus);
+        let last = exact.max(self.prefixes.cover(key, Moment::NEVER, Moment::NEVER).last.0).max(own);
+        (last > 0).then_some(Position { offset: last, ..start })
     }
 
     fn exact(&self, hash: u64) -> Option<u32> {
@@ -118,7 +116,8 @@ impl History {
 /// This pod's own invalidations, which have no position until their echo has come. Each has a rising number.
 pub struct Echoes {
     keys: Vec<u64>,
-    prefix: u64,
+    /// The number of the last prefix, and what all that are awaited begin with.
+    prefix: (u64, Vec<u8>),
     echoed: u64,
     /// Numbers up to which all has been published, each with its position.
     awaited: VecDeque<(u64, Position)>,
@@ -126,10 +125,21 @@ pub struct Echoes {
 
 impl Echoes {
     pub fn expect(&mut self, invalidation: &Invalidation, hash: u64, number: u64) {
-        *match invalidation {
-            Invalidation::Prefix { .. } => &mut self.prefix,
-            _ => &mut self.keys[spread(hash, ECHO_PLACES)],
-        } = number;
+        let Invalidation::Prefix { prefix } = invalidation else {
+            return self.keys[spread(hash, ECHO_PLACES)] = number;
+        };
+        let (last, start) = &self.prefix;
+        let common = if *last > self.echoed {
+            start.iter().zip(prefix).take_while(|(a, b)| a == b).count()
+        } else {
+            prefix.len()
+        };
+        self.prefix = (number, prefix[..common].to_vec());
+    }
+
+    /// The last one that may be of this key.
+    fn number(&self, key: &[u8], hash: u64) -> u64 {
+        self.keys[spread(hash, ECHO_PLACES)].max(if key.starts_with(&self.prefix.1) { self.prefix.0 } else { 0 })
     }
 
     pub fn published(&mut self, number: u64, position: Position) {
@@ -147,7 +157,14 @@ impl Echoes {
         }
     }
 
-    pub fn is_awaited(&self, hash: u64) -> bool {
-        self.prefix.max(self.keys[spread(hash, ECHO_PLACES)]) > self.echoed
+    /// An offset at or behind that one's, or zero if its echo has come.
+    fn awaited_at(&self, key: &[u8], hash: u64, bus: BusId) -> u64 {
+        let number = self.number(key, hash);
+        let published = self.awaited.iter().find(|&&(last, at)| last >= number && at.bus == bus);
+        if number > self.echoed { published.map_or(u64::MAX, |(_, at)| at.offset) } else { 0 }
+    }
+
+    pub fn is_awaited(&self, key: &[u8], hash: u64) -> bool {
+        self.number(key, hash) > self.echoed
     }
 }

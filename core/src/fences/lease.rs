@@ -1,6 +1,7 @@
 use std::{fmt, hash::Hasher, str::FromStr};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use fenceline_schemas::MAX_KEY_BYTES;
 use siphasher::sip::SipHasher24;
 
 use crate::{refusal::Refusal, time::Moment};
@@ -37,11 +38,16 @@ impl Issuer {
         Lease { issuer: self.id, at, mac: mac.finish() }
     }
 
-    /// When the lease was issued, if that was here and for this key.
+    /// For a reader that learns its key only once it has the value. No key is as long as this one.
+    pub fn issue_for_any(&self, at: Moment) -> Lease {
+        self.issue(&[0; MAX_KEY_BYTES + 2], at)
+    }
+
+    /// When the lease was issued, if that was here and for this key or any.
     pub fn verify(&self, key: &[u8], lease: Lease) -> Result<Moment, Refusal> {
         if lease.issuer != self.id {
             Err(Refusal::ForeignLease)
-        } else if lease.mac != self.issue(key, lease.at).mac {
+        } else if lease != self.issue(key, lease.at) && lease != self.issue_for_any(lease.at) {
             Err(Refusal::ForgedLease)
         } else {
             Ok(lease.at)

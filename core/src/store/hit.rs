@@ -118,6 +118,11 @@ impl Hit<'_> {
         Found { value, version, staleness: self.staleness, expires: self.expires, now: self.now, refresh: self.refresh }
     }
 
+    /// Nothing if only a version vouches for it.
+    pub(crate) fn read_at(&self) -> Option<Moment> {
+        (!self.entry().flags.contains(Flags::UNDATED)).then(|| self.entry().read_at())
+    }
+
     /// XFetch: the nearer the expiry and the slower the load, the likelier a reader is chosen. One more is
     /// chosen once the entry has expired.
     pub(crate) fn claim_refresh(&mut self, early_refresh: f64) -> bool {

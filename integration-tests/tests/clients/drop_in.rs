@@ -56,7 +56,6 @@ fn command_that_cannot_be_forwarded_says_why() {
     for (command, words) in [
         ("MSET a 1 ref:1 2", "both `shared` keys and others"),
         (&format!("SUNION{spread}"), "CROSSSLOT"),
-        ("SCAN 0", "several shards"),
         ("FL.GET a", "`shared` namespace"),
         ("MULTI", "OK"),
         ("INCR a", "QUEUED"),

@@ -2,9 +2,11 @@
 
 mod differential;
 mod drop_in;
+mod in_front;
 mod many;
 mod map;
 mod own;
+mod written;
 
 use std::process::Command;
 

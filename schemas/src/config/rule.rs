@@ -1,7 +1,10 @@
 use std::str::FromStr;
 
 use super::{Source, reader::Table, source::read_table_name};
-use crate::template::Template;
+use crate::{
+    glob,
+    template::{Part, Template},
+};
 
 /// Maps the rows of a table to the keys or prefixes that they invalidate.
 #[derive(Debug, Clone)]
@@ -24,6 +27,17 @@ pub struct Rule {
     pub unchanging: Vec<String>,
     /// In place of what the profile says, or where there is none.
     pub types: Vec<(String, ColumnType)>,
+}
+
+impl Rule {
+    /// A pattern for every key that a row can invalidate by this rule.
+    pub fn pattern(&self) -> Vec<u8> {
+        let parts = self.template.parts().iter().map(|part| match part {
+            Part::Text(text) => glob::escape(text.as_bytes()),
+            Part::Column(_) | Part::Call(..) => b"*".to_vec(),
+        });
+        parts.flatten().chain((self.target == Target::Prefix).then_some(b'*')).collect()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

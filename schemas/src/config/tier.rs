@@ -26,6 +26,17 @@ pub struct SharedTier {
     pub fill_lock: Duration,
     pub hedge: bool,
     pub replica_reads: bool,
+    /// A client's flush also empties the `shared` keys.
+    pub forward_flush: bool,
+}
+
+impl SharedTier {
+    /// The one that holds our own keys, and the `shared` keys of a client's database 0.
+    pub fn database(&self) -> u16 {
+        let (Topology::Nodes(urls) | Topology::Cluster(urls) | Topology::Sentinel { sentinels: urls, .. }) =
+            &self.topology;
+        urls.first().map_or(0, |url| url.database)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -185,6 +196,7 @@ pub(super) fn read(table: &mut Table<'_>, kafka: &Kafka) -> Option<SharedTier> {
         connections: table.count_within("connections", 1..=64).unwrap_or(2) as usize,
         hedge: table.flag("hedge").unwrap_or(true),
         replica_reads: table.flag("replica_reads").unwrap_or(true),
+        forward_flush: table.flag("forward_flush").unwrap_or(false),
     };
     topologies.into_iter().flatten().next().map(|topology| SharedTier { topology, ..tier })
 }

@@ -147,11 +147,12 @@ impl Sender {
         // Made on first use, since many pods never invalidate.
         let mut publisher = None;
         while let Some((invalidations, ticket)) = outbox.take() {
-            let mut record = Record { jitter_ms: self.jitter_ms, invalidations, ..Record::default() };
+            let untagged = invalidations.iter().map(Invalidation::untagged).collect();
+            let mut record = Record { jitter_ms: self.jitter_ms, invalidations: untagged, ..Record::default() };
             match self.publish(clients, &mut publisher, &mut record) {
                 Ok(position) => {
                     self.cache.published(ticket.0, position);
-                    self.unlinker.iter().for_each(|unlinker| unlinker.add(&record.invalidations, position, false));
+                    self.unlinker.iter().for_each(|unlinker| unlinker.add(&invalidations, position, false));
                     outbox.progress.send_replace(Progress { published: Some((ticket, position)), bus_away: false });
                     // Every record costs each sidecar a fetch, so a stream of writes goes in batches.
                     stop.pause(LINGER);
@@ -163,7 +164,7 @@ impl Sender {
                             "explicit invalidations are queued until the bus is back"
                         );
                     }
-                    outbox.put_back(record.invalidations, &self.cache.namespaces);
+                    outbox.put_back(invalidations, &self.cache.namespaces);
                     if !stop.pause(RETRY) {
                         tracing::warn!(count = outbox.len(), "stopping with explicit invalidations unpublished");
                         return;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fenceline_core::{Cache, Content, Fill, Filled, Namespace, NotStored, Refusal};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES};
 use serde_json::json;
-use tokio::sync::Notify;
+use tokio::{sync::Notify, task::JoinHandle};
 
 use super::Invalidations;
 use crate::{audit::Audit, caller::Caller, clock::Clock, metrics::Metrics, tier::Entries, validation::Validators};
@@ -27,6 +27,9 @@ impl FillSignals {
     }
 }
 
+/// Ends once the tier has a bare fill. A client that waits for it cannot be overtaken by a later one in another pod.
+pub type Sharing = Option<JoinHandle<()>>;
+
 pub struct Fills {
     pub cache: Arc<Cache>,
     pub clock: Clock,
@@ -39,16 +42,40 @@ pub struct Fills {
 }
 
 impl Fills {
-    /// A client's fill. With `may_write`, a bare one that follows no miss invalidates the other pods.
-    pub fn fill(&self, key: &[u8], mut fill: Fill<'_>, may_write: bool, caller: Caller) -> Result<(), NotStored> {
+    /// A client's fill. With `may_write`, a bare one invalidates the other pods if it turns out to be a write.
+    pub fn fill(
+        self: &Arc<Self>,
+        key: &[u8],
+        mut fill: Fill<'_>,
+        may_write: bool,
+        caller: Caller,
+    ) -> Result<Sharing, NotStored> {
         let namespace = self.cache.namespaces.of(key);
         fill.content = self.checked(key, namespace, fill.content);
-        let filled = self.store(key, namespace, fill);
-        if filled.is_write && may_write {
-            self.invalidations.in_other_pods(Invalidation::Changed { key: key.to_vec(), version: None }, caller);
+        let (filled, mut sharing) = (self.store_here(key, namespace, fill), None);
+        let tier = self.tier.as_ref().filter(|_| namespace.is_in_tier(key));
+        match tier.zip(filled.dated) {
+            _ if filled.is_write && may_write => self.announce_write(key, caller),
+            Some((tier, dated)) if filled.is_guess && may_write => {
+                let (fills, own) = (self.clone(), key.to_vec());
+                sharing = tier.offer_guess(key, &fill, dated, move || fills.announce_write(&own, caller));
+            }
+            _ => self.offer(key, namespace, &fill, &filled),
         }
         self.audit(key, &fill, filled.outcome.map_or_else(NotStored::name, |()| "stored"), caller);
-        filled.outcome
+        filled.outcome.map(|()| sharing)
+    }
+
+    /// The other pods drop their copies, and then find this one's in the tier.
+    pub fn announce_write(&self, key: &[u8], caller: Caller) {
+        let invalidations = self.invalidations.clone();
+        let ticket = invalidations.in_other_pods(Invalidation::Changed { key: key.to_vec(), version: None }, caller);
+        if let Some(tier) = self.tier.as_ref().filter(|_| self.cache.namespaces.of(key).is_in_tier(key)) {
+            tier.offer_held(key.to_vec(), async move {
+                let Some(position) = invalidations.published(ticket).await else { return false };
+                invalidations.applied(position).await
+            });
+        }
     }
 
     /// Nothing unless the key is a strong one that this pod may write to the tier. The write is judged at once, and then
@@ -77,14 +104,23 @@ impl Fills {
 
     /// A fill that has been checked.
     pub(super) fn store(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> Filled {
-        let filled = self.cache.fill(key, namespace, fill, self.clock.now());
-        self.signals.of(self.cache.hash(key)).notify_waiters();
+        let filled = self.store_here(key, namespace, fill);
+        self.offer(key, namespace, &fill, &filled);
+        filled
+    }
+
+    fn offer(&self, key: &[u8], namespace: &Namespace, fill: &Fill<'_>, filled: &Filled) {
         if let Some(tier) = &self.tier
             && namespace.is_in_tier(key)
             && (filled.dated.is_some() || fill.lease.is_some())
         {
-            tier.offer(key, filled.dated.map(|dated| (&fill, dated)));
+            tier.offer(key, filled.dated.map(|dated| (fill, dated)));
         }
+    }
+
+    fn store_here(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> Filled {
+        let filled = self.cache.fill(key, namespace, fill, self.clock.now());
+        self.signals.of(self.cache.hash(key)).notify_waiters();
         let metrics = &self.metrics.namespaces[namespace.index];
         match filled.outcome {
             Ok(()) => metrics.stored_fills.inc(),
@@ -94,7 +130,7 @@ impl Fills {
         filled
     }
 
-    fn checked<'a>(&self, key: &[u8], namespace: &Namespace, content: Content<'a>) -> Content<'a> {
+    pub(super) fn checked<'a>(&self, key: &[u8], namespace: &Namespace, content: Content<'a>) -> Content<'a> {
         match content {
             // It would vouch for the repository's having the object.
             _ if namespace.is_in_git(key) => Content::Refused(Refusal::ReadThrough),
@@ -105,7 +141,7 @@ impl Fills {
         }
     }
 
-    fn audit(&self, key: &[u8], fill: &Fill<'_>, outcome: &str, caller: Caller) {
+    pub(super) fn audit(&self, key: &[u8], fill: &Fill<'_>, outcome: &str, caller: Caller) {
         if let Some(audit) = self.audit.as_ref().filter(|audit| audit.settings.fills) {
             let bytes = if let Content::Value(value) = fill.content { Some(value.len()) } else { None };
             let details = json!({"outcome": outcome, "bytes": bytes, "version": fill.version.map(|version| version.0)});

@@ -6,7 +6,11 @@ use fenceline_core::{Cache, Refusal};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Position};
 use prometheus::IntCounter;
 use serde_json::json;
-use tokio::{sync::Mutex, task::spawn_blocking, time};
+use tokio::{
+    sync::{Mutex, Notify},
+    task::spawn_blocking,
+    time,
+};
 
 use crate::{
     audit::Audit,
@@ -25,6 +29,8 @@ pub struct Invalidations {
     pub outbox: Arc<Outbox>,
     pub tier: Option<Arc<Entries>>,
     pub audit: Option<Arc<Audit>>,
+    /// Signalled whenever the position may have moved.
+    pub advanced: Arc<Notify>,
     pub count: IntCounter,
     /// Held for a sweep, so that many flushes take only one thread.
     pub sweeping: Mutex<()>,
@@ -73,6 +79,20 @@ impl Invalidations {
     /// Without a position it is still queued.
     pub async fn published(&self, ticket: Ticket) -> Option<Position> {
         time::timeout(PUBLISH_WAIT, self.outbox.published(ticket)).await.ok().flatten()
+    }
+
+    /// Whether this pod has applied the bus up to there in time.
+    pub async fn applied(&self, position: Position) -> bool {
+        let applied = async {
+            loop {
+                let advanced = self.advanced.notified();
+                if self.cache.position().is_some_and(|own| own.has_reached(position)) {
+                    return;
+                }
+                advanced.await;
+            }
+        };
+        time::timeout(PUBLISH_WAIT, applied).await.is_ok()
     }
 
     /// For a strong key, beside its invalidation, which reaches the other pods only a little later.

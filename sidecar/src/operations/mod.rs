@@ -3,11 +3,15 @@
 mod fill;
 mod flights;
 mod invalidate;
+mod listing;
 mod maps;
 mod read;
+mod write;
 
 pub use fill::{FillSignals, Fills};
 pub use flights::Flights;
 pub use invalidate::Invalidations;
+pub use listing::{Listing, Query};
 pub use maps::{Attachment, Maps, SIGN_OF_LIFE};
 pub use read::{Outcome, Read, Reads, Waits};
+pub use write::{Unwritten, Write, Writes};

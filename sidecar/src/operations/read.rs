@@ -3,7 +3,7 @@
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use fenceline_core::{Answer, Cache, Conditions, Found, Lease, Miss, Moment, Namespace, Stale, Value, Wait};
-use tokio::{sync::Notify, time};
+use tokio::{sync::Notify, task::JoinHandle, time};
 
 use super::{FillSignals, Flights, flights::Flight};
 use crate::{
@@ -11,7 +11,7 @@ use crate::{
     loaders::{Failure, Loaded, Stream, wait_for_room},
     memory::{Block, Room, Taken},
     metrics::Metrics,
-    tier::{Entries, Lookup},
+    tier::{Entries, Fetched, Lookup},
 };
 
 /// How long a read waits for the version or the position that it asks for.
@@ -43,6 +43,8 @@ pub struct Read {
     pub began: Moment,
     /// Other replies must be sent before its own, so it takes no room yet.
     pub is_ahead: bool,
+    /// It looks in the shared tier for a written value too.
+    pub sees_written: bool,
 }
 
 /// What a read awaits before it goes on.
@@ -50,6 +52,7 @@ enum Errand {
     Flight(Flight),
     Lookup(Lookup),
     Strong,
+    Written(JoinHandle<Option<Fetched>>),
     Room(usize),
 }
 
@@ -158,6 +161,15 @@ impl Reads {
                         return encoded;
                     }
                 }
+                Some(Errand::Written(fetch)) => {
+                    let (tier, fetched) =
+                        (self.tier.as_ref().expect("only a tier is asked"), fetch.await.ok().flatten());
+                    if let Some(found) = fetched.as_ref().and_then(|fetched| tier.serve_written(key, fetched)) {
+                        self.metrics.namespaces[self.cache.namespaces.of(key).index].hits.inc();
+                        return encode(Outcome::Found(found));
+                    }
+                    progress.asked_tier &= fetched.is_none();
+                }
                 Some(Errand::Room(bytes)) => match wait_for_room(&self.room, bytes).await {
                     Ok(taken) => progress.room = Some(taken),
                     Err(failure) => return encode(Outcome::Failed(&failure)),
@@ -199,6 +211,9 @@ impl Reads {
         let Read { conditions, waits, .. } = progress.read;
         // Unless it is used at once, it goes back.
         let room = progress.room.take();
+        if std::mem::take(&mut progress.read.sees_written) && self.asks_for_written(key, namespace, progress, now) {
+            return Err(Wait(now));
+        }
         let conditions = Conditions { skips_tier: progress.asked_tier, ..conditions };
         match self.cache.read(key, namespace, conditions, progress.patience, now)? {
             Answer::Hit(hit) => {
@@ -217,7 +232,9 @@ impl Reads {
             }
             Answer::Miss(miss) => {
                 metrics.misses.inc();
-                self.metrics.count_budget(miss.go);
+                if !conditions.only_looks {
+                    self.metrics.count_budget(miss.go);
+                }
                 Ok(encode(Outcome::Miss(miss)))
             }
             Answer::Stale(stale) => {
@@ -246,6 +263,25 @@ impl Reads {
                 }
             }
         }
+    }
+
+    /// A lock or a counter is read behind a closed gate too, unless a rule reaches it.
+    fn asks_for_written(&self, key: &[u8], namespace: &Namespace, progress: &mut Progress, now: Moment) -> bool {
+        let Some(tier) = self.tier.as_ref().filter(|_| !progress.asked_tier && namespace.is_in_tier(key)) else {
+            return false;
+        };
+        let is_open = match self.cache.peek(key, namespace, now).map(|hit| hit.is_some()) {
+            Ok(false) => true,
+            Err(_) if !namespace.has_rule(key) => false,
+            Ok(true) | Err(_) => return false,
+        };
+        // A read that claims nothing gets both look-ups under way at once with those of the other keys.
+        progress.asked_tier = is_open
+            && progress.read.waits == Waits::ForRoom
+            && namespace.origin.is_none()
+            && !namespace.is_strong_here();
+        progress.errand = Some(Errand::Written(tier.fetch_written(key, progress.asked_tier)));
+        true
     }
 
     #[cold]

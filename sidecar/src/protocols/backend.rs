@@ -5,7 +5,7 @@ use prometheus::IntCounter;
 
 use crate::{
     clock::Clock,
-    operations::{Fills, Invalidations, Maps, Reads},
+    operations::{Fills, Invalidations, Listing, Maps, Reads, Writes},
     status::Reporter,
 };
 
@@ -13,7 +13,9 @@ use crate::{
 pub struct Backend {
     pub reads: Arc<Reads>,
     pub fills: Arc<Fills>,
+    pub writes: Arc<Writes>,
     pub invalidations: Arc<Invalidations>,
+    pub listing: Arc<Listing>,
     pub maps: Arc<Maps>,
     pub status: Arc<Reporter>,
     /// For what neither waits nor leaves the pod, such as a key's namespace or its TTL.

@@ -144,7 +144,7 @@ impl<P: Protocol> Connection<P> {
                     let unread = self.input.len() - self.start;
                     self.flush().await?;
                     // More may have arrived while the client was slow to read.
-                    if self.input.len() - self.start == unread {
+                    if self.input.len() - self.start == unread && !self.protocol.is_closing() {
                         self.tidy();
                         return Ok(());
                     }

@@ -45,7 +45,7 @@ impl Entries {
         Some(Lookup(lookup))
     }
 
-    async fn search(&self, key: &[u8], claims: bool) -> Result<&'static str, Error> {
+    async fn search(self: &Arc<Self>, key: &[u8], claims: bool) -> Result<&'static str, Error> {
         let namespace = self.cache.namespaces.of(key);
         let take = |entry: Option<Vec<u8>>| {
             let Some(bytes) = entry else { return "miss" };

@@ -2,7 +2,9 @@
 //! The core's `cache::stamps` decides what is believed. Whatever fails here is a miss.
 
 mod lookup;
+mod offer;
 mod strong;
+mod written;
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,14 +16,12 @@ use fenceline_tier::{Intake, Tier, Unlinker};
 pub use lookup::Lookup;
 use prometheus::IntCounterVec;
 use tokio::sync::Semaphore;
+pub use written::Fetched;
 
 use crate::{clock::Clock, memory::Room, validation::Validators};
 
 /// Of `memory`, for fills on their way to the tier, and as much for unlinks.
 const MEMORY_PARTS: usize = 64;
-/// What a fill on its way costs beyond its bytes.
-const TASK_BYTES: usize = 2048;
-
 /// What a reply may have beyond the largest value.
 const REPLY_OVERHEAD_BYTES: usize = 512 << 10;
 /// Redis's client holds a command so many times while it sends it.
@@ -82,32 +82,15 @@ impl Entries {
         Ok(Some(entries))
     }
 
-    /// Lets other pods have the fill, or else ends their wait for it. No one waits for this.
-    pub fn offer(&self, key: &[u8], fill: Option<(&Fill<'_>, Dated)>) {
-        let length = fill.map_or(0, |(fill, _)| if let Content::Value(value) = fill.content { value.len() } else { 0 });
-        let bytes = length + TASK_BYTES;
-        let Ok(share) = self.outgoing.clone().try_acquire_many_owned(bytes.min(self.max_outgoing_bytes) as u32) else {
-            return self.writes.with_label_values(&["dropped"]).inc();
-        };
-        let room = (
-            share,
-            (COMMAND_COPIES * length > self.max_outgoing_bytes).then(|| self.room.overdraw(COMMAND_COPIES * length)),
-        );
-        let entry = fill.map(|(fill, dated)| encode(fill, dated, self.clock.both()));
-        let (tier, writes, key, counts) = (self.tier.clone(), self.writes.clone(), key.to_vec(), entry.is_some());
-        tokio::spawn(async move {
-            let outcome = if tier.end_claim(&key, entry).await { "stored" } else { "failed" };
-            writes.with_label_values(&[outcome]).inc_by(counts.into());
-            drop(room);
-        });
-    }
-
     /// Redis is no more trusted than a client.
     fn decode(&self, key: &[u8], namespace: &Namespace, bytes: &[u8]) -> Result<Stamped, Rejected> {
-        let passes = |entry: &Stamped| {
-            entry.value.as_ref().is_none_or(|value| self.validators.check(key, namespace, value).is_ok())
-        };
-        Stamped::decode(bytes, namespace.max_value_bytes).filter(passes).ok_or(Rejected::Invalid)
+        let entry = Stamped::decode(bytes, namespace.max_value_bytes);
+        entry.filter(|entry| self.passes(key, namespace, entry)).ok_or(Rejected::Invalid)
+    }
+
+    fn passes(&self, key: &[u8], namespace: &Namespace, entry: &Stamped) -> bool {
+        let passes = |value| self.validators.check(key, namespace, value).is_ok();
+        entry.value.as_deref().is_none_or(|value| value.len() <= namespace.max_value_bytes && passes(value))
     }
 
     fn count_read(&self, outcome: &str) {

@@ -41,7 +41,7 @@ impl Entries {
         let read = self.tier.read_strong(key).await.map_err(|_| "failed").and_then(|bytes| bytes.ok_or("miss"));
         let entry = read.and_then(|bytes| self.decode(key, namespace, &bytes).map_err(|rejected| rejected.name()));
         let found = entry.as_ref().map_err(|why| *why).and_then(|entry| {
-            self.cache.serve_strong(key, namespace, entry, self.clock.both()).map_err(|rejected| rejected.name())
+            self.cache.serve(key, namespace, entry, self.clock.both()).map_err(|rejected| rejected.name())
         });
         self.count_read(found.err().unwrap_or("hit"));
         found.ok().filter(|found| found.version >= conditions.min_version).map(encode)

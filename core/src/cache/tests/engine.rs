@@ -1,7 +1,7 @@
 use super::*;
 
 const NATIVE: Conditions =
-    Conditions { min_version: None, after: None, tracked: false, native: true, skips_tier: false };
+    Conditions { min_version: None, after: None, tracked: false, native: true, skips_tier: false, only_looks: false };
 const SWR: &str = "[[namespace]]\nprefix = 'ref:'\nttl = '10s'\nstale_while_revalidate = true\nearly_refresh = 0";
 
 fn hit(rig: &Rig) -> Option<Got> {

@@ -10,6 +10,7 @@ mod origins;
 mod saved;
 mod stamps;
 mod tracking;
+mod written;
 
 use std::time::Duration;
 

@@ -6,12 +6,12 @@ use super::*;
 
 const TIER: &str = "[shared_tier]\nnodes = ['redis://redis']\n[[namespace]]\nprefix = 'ref:'\nttl = '1h'\n";
 
-fn pods() -> [Rig; 2] {
+pub fn pods() -> [Rig; 2] {
     [(); 2].map(|()| Rig::with_shares(TIER, |shares| shares.history = 128))
 }
 
 impl Rig {
-    fn clocks(&self) -> Clocks {
+    pub fn clocks(&self) -> Clocks {
         Clocks { now: self.now(), unix_ms: self.unix_ms() }
     }
 
@@ -27,11 +27,11 @@ impl Rig {
         Some(Stamped { stamp: dated.stamp(&fill, self.clocks()), value: Some(b"value".into()) })
     }
 
-    fn stamped(&self, key: &str) -> Stamped {
+    pub fn stamped(&self, key: &str) -> Stamped {
         self.share(key, Fill { lease: Some(self.own_lease(key)), ..of("value") }).unwrap()
     }
 
-    fn adopt(&self, key: &str, entry: &Stamped) -> Result<(), Rejected> {
+    pub fn adopt(&self, key: &str, entry: &Stamped) -> Result<(), Rejected> {
         self.cache.adopt(key.as_bytes(), self.cache.namespaces.of(key.as_bytes()), entry, self.clocks())
     }
 }
@@ -131,7 +131,7 @@ fn strong_entry_is_served_only_behind_an_open_gate_and_until_it_is_invalidated()
     let (key, fill) = (b"strong:1", Fill { version: Some(Version(1)), ..of("value") });
     let dated = writer.cache.admit_strong(key, writer.cache.namespaces.of(key), &fill, writer.now()).unwrap();
     let entry = Stamped { stamp: dated.stamp(&fill, writer.clocks()), value: Some(b"value".into()) };
-    let serve = |pod: &Rig| pod.cache.serve_strong(key, pod.cache.namespaces.of(key), &entry, pod.clocks()).map(drop);
+    let serve = |pod: &Rig| pod.cache.serve(key, pod.cache.namespaces.of(key), &entry, pod.clocks()).map(drop);
     assert_eq!(serve(&reader), Ok(()));
     reader.invalidate(changed("strong:1", Some(2)));
     assert_eq!(serve(&reader), Err(Rejected::Invalidated));

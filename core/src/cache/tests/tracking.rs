@@ -1,7 +1,7 @@
 use super::*;
 
 const TRACKED: Conditions =
-    Conditions { min_version: None, after: None, tracked: true, native: false, skips_tier: false };
+    Conditions { min_version: None, after: None, tracked: true, native: false, skips_tier: false, only_looks: false };
 
 fn joined(rig: Rig, broadcast: &[&str]) -> Rig {
     rig.cache.tracking.join(1, broadcast.iter().map(|prefix| prefix.as_bytes().into()).collect(), Box::new(|| ()));

@@ -127,7 +127,13 @@ impl Http {
                 ));
             }
             Command::Get(key, conditions) => {
-                let read = Read { conditions, waits: Waits::ForFill, began: backend.clock.now(), is_ahead: false };
+                let read = Read {
+                    conditions,
+                    waits: Waits::ForFill,
+                    began: backend.clock.now(),
+                    is_ahead: false,
+                    sees_written: false,
+                };
                 let pending = match backend.reads.read(&key, read, |outcome| answer_read(backend, outcome, reply)) {
                     Ok(rest) => return rest,
                     Err(pending) => pending,
@@ -156,7 +162,7 @@ impl Http {
                     }));
                 }
                 match backend.fills.fill(&key, Fill { content, ..fill }, true, self.caller) {
-                    Ok(()) => reply.stored(),
+                    Ok(_) => reply.stored(),
                     Err(NotStored::Refused(refusal)) => reply.refused(refusal),
                     Err(NotStored::Stale(lag)) => reply.stale(&backend.cache.gate, lag, None),
                 }

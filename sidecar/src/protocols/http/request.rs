@@ -79,6 +79,7 @@ fn conditions(headers: Headers<'_>) -> Result<Conditions, BadRequest> {
         tracked: false,
         native: true,
         skips_tier: false,
+        only_looks: false,
     })
 }
 

@@ -41,7 +41,7 @@ pub struct Command {
 
 const NO_KEYS: [i64; 3] = [0, 0, 0];
 const ONE_KEY: [i64; 3] = [1, 1, 1];
-const ALL_KEYS: [i64; 3] = [1, -1, 1];
+pub const ALL_KEYS: [i64; 3] = [1, -1, 1];
 
 const fn reads(
     name: &'static str,
@@ -62,7 +62,7 @@ const fn writes(
 }
 
 /// The most used come first.
-pub static COMMANDS: [Command; 39] = [
+pub static COMMANDS: [Command; 52] = [
     reads("get", 2, ONE_KEY, Resp::get),
     writes("set", -3, ONE_KEY, Resp::set),
     reads("fl.get", -2, ONE_KEY, Resp::fl_get),
@@ -71,6 +71,15 @@ pub static COMMANDS: [Command; 39] = [
     reads("fl.map", 2, NO_KEYS, Resp::fl_map),
     reads("fl.peek", 2, ONE_KEY, Resp::fl_peek),
     writes("fl.del", 2, ONE_KEY, Resp::fl_del),
+    reads("fl.fetch", -2, ALL_KEYS, Resp::fl_fetch),
+    reads("fl.read", -2, ALL_KEYS, Resp::fl_read),
+    writes("fl.fill", -4, ONE_KEY, Resp::fl_fill),
+    writes("fl.write", -3, ONE_KEY, Resp::fl_write),
+    writes("fl.count", -3, ONE_KEY, Resp::fl_count),
+    writes("fl.touch", -2, ONE_KEY, Resp::fl_touch),
+    writes("fl.remove", 2, ONE_KEY, Resp::fl_remove),
+    writes("fl.clear", 2, NO_KEYS, Resp::fl_clear),
+    reads("fl.lease", 1, NO_KEYS, Resp::fl_lease),
     reads("mget", -2, ALL_KEYS, Resp::mget),
     writes("del", -2, ALL_KEYS, Resp::del),
     writes("unlink", -2, ALL_KEYS, Resp::del),
@@ -82,8 +91,12 @@ pub static COMMANDS: [Command; 39] = [
     reads("type", 2, ONE_KEY, Resp::kind),
     reads("ttl", 2, ONE_KEY, Resp::ttl::<1000>),
     reads("pttl", 2, ONE_KEY, Resp::ttl::<1>),
-    writes("expire", -3, ONE_KEY, Resp::expire::<1000>),
-    writes("pexpire", -3, ONE_KEY, Resp::expire::<1>),
+    writes("expire", -3, ONE_KEY, Resp::expire::<1000, false>),
+    writes("pexpire", -3, ONE_KEY, Resp::expire::<1, false>),
+    writes("expireat", -3, ONE_KEY, Resp::expire::<1000, true>),
+    writes("pexpireat", -3, ONE_KEY, Resp::expire::<1, true>),
+    writes("persist", 2, ONE_KEY, Resp::persist),
+    reads("keys", 2, NO_KEYS, Resp::keys),
     reads("scan", -2, NO_KEYS, Resp::scan),
     reads("dbsize", 1, NO_KEYS, Resp::dbsize),
     writes("flushdb", -1, NO_KEYS, Resp::flushdb),
@@ -127,19 +140,17 @@ fn unknown(name: &str) -> Error {
     let alternative = match name {
         // Clients look for these words to fall back on a single node.
         "cluster" | "readonly" | "readwrite" => return "ERR This instance has cluster support disabled".into(),
-        "keys" | "randomkey" => "use SCAN",
+        "randomkey" => "use SCAN",
         "flushall" => "use FLUSHDB",
         "getset" | "getdel" | "getex" => "use SET with GET, or GET and then DEL or EXPIRE",
         "msetnx" => "use SETNX for each key",
         "strlen" | "getrange" => "use GET",
-        "expireat" | "pexpireat" | "persist" | "expiretime" | "pexpiretime" => {
-            "use EXPIRE or TTL; the namespace caps every TTL"
-        }
+        "expiretime" | "pexpiretime" => "use TTL",
         "watch" => {
             "use FL.GET and FL.SET, whose lease refuses a fill after a change, or a `shared` namespace with a shared tier"
         }
         "subscribe" | "psubscribe" | "publish" => {
-            "for invalidations use HELLO 3 and CLIENT TRACKING, and for messages a Redis server"
+            "for invalidations use HELLO 3 and CLIENT TRACKING, and for messages a `shared` namespace with a shared tier"
         }
         _ if super::forward::is_known(name) => "it needs keys in a namespace with mode = \"shared\", and a shared tier",
         _ => "send it to a Redis server directly",

@@ -125,7 +125,7 @@ impl Resp {
             ("maxmemory", sidecar.memory_bytes.to_string()),
             ("maxmemory-policy", "allkeys-lfu".to_owned()),
             ("maxclients", sidecar.max_connections.to_string()),
-            ("databases", "1".to_owned()),
+            ("databases", fenceline_schemas::database::COUNT.to_string()),
             ("timeout", "0".to_owned()),
             ("save", String::new()),
             ("appendonly", "no".to_owned()),
@@ -155,6 +155,7 @@ impl Resp {
             )
             .to_lowercase()
         });
+        let position = self.backend.cache.position().map(|position| format!("position:{position}"));
         let uptime = self.now.since(fenceline_core::Moment::START).as_secs();
         let sections = [
             (
@@ -176,7 +177,7 @@ impl Resp {
             ),
             ("Replication", "role:master connected_slaves:0".to_owned()),
             ("Cluster", "cluster_enabled:0".to_owned()),
-            ("Freshness", sources.map(|line| line.replace(' ', "_")).collect::<Vec<_>>().join(" ")),
+            ("Freshness", sources.map(|line| line.replace(' ', "_")).chain(position).collect::<Vec<_>>().join(" ")),
             ("Keyspace", format!("db0:keys={0},expires={0},avg_ttl=0", sizes.entries)),
         ];
         let wanted: Vec<_> = arguments.iter().map(|&word| lower(word)).collect();

@@ -1,22 +1,18 @@
 //! Commands on keys as such.
 
-use std::{pin::Pin, time::Duration};
+use std::pin::Pin;
 
 use fenceline_core::{Found, Hit, Lag, Refusal};
-use fenceline_schemas::{Invalidation, glob};
+use fenceline_schemas::Invalidation;
 
 use super::{
     Resp,
-    command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, is, key, lower, parsed},
+    command::{Arguments, DONE, Error, Outcome, key},
     encode::Out,
     native::refused,
     pacing::{READS, Unfinished, WRITES},
 };
-use crate::server::{Piece, pause};
-
-/// One SCAN looks at no more places, whatever its COUNT.
-const MAX_SCAN_COUNT: i64 = 4096;
-const MAX_PATTERN_BYTES: usize = 256;
+use crate::server::Piece;
 
 /// The write or the deletion of a strong key in the shared tier.
 pub type End = Pin<Box<dyn Future<Output = Result<(), Refusal>> + Send>>;
@@ -66,17 +62,8 @@ impl Resp {
         DONE
     }
 
-    pub(super) fn ttl<const UNIT_MS: u128>(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let key = key(arguments[0]);
-        let left = self.inspect(key, |hit| hit.map(|hit| self.keepable(key, hit)))?;
-        // A deadline is never rounded up.
-        let rounding = if self.tracker.is_some() { 0 } else { UNIT_MS / 2 };
-        out.integer(left.map_or(-2, |left| left.map_or(-1, |left| ((left.as_millis() + rounding) / UNIT_MS) as i64)));
-        DONE
-    }
-
     /// Works behind a closed gate too, where it finds nothing.
-    fn delete(&self, key: &[u8]) -> bool {
+    pub(super) fn delete(&self, key: &[u8]) -> bool {
         let existed = matches!(self.peek(key), Ok(Some(_)));
         self.backend.invalidations.everywhere(Invalidation::Deleted { key: key.to_vec() }, self.caller);
         existed
@@ -107,78 +94,6 @@ impl Resp {
             (count, ends) if ends.is_empty() => out.integer(before + count),
             (count, ends) => out.later(Box::pin(after_ends(ends, self.resp3, move |out| out.integer(count)))),
         }
-        DONE
-    }
-
-    pub(super) fn expire<const UNIT_MS: i64>(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let key = key(arguments[0]);
-        let ms = integer(arguments[1])?.saturating_mul(UNIT_MS);
-        let ttl = Duration::from_millis(ms.max(0).cast_unsigned());
-        let current = self.peek(key).ok().flatten().map(|hit| hit.found().ttl());
-        let mut applies = true;
-        for &word in &arguments[2..] {
-            applies &= match lower(word).as_str() {
-                "nx" => current == Some(None),
-                "xx" => current.flatten().is_some(),
-                "gt" => current.flatten().is_some_and(|current| ttl > current),
-                "lt" => current.flatten().is_none_or(|current| ttl < current),
-                other => return Err(format!("ERR Unsupported option {other}").into()),
-            };
-        }
-        let done = applies
-            && if ttl.is_zero() {
-                self.delete(key)
-            } else {
-                self.backend.cache.expire_at(key, self.now + ttl, self.now)
-            };
-        out.integer(done.into());
-        DONE
-    }
-
-    pub(super) fn scan(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let cursor: u64 = parsed(arguments[0]).ok_or("ERR invalid cursor")?;
-        let (options, []) = arguments[1..].as_chunks::<2>() else { return Err(SYNTAX.into()) };
-        let (mut pattern, mut count, mut wants_strings) = (&b"*"[..], 10, true);
-        for &[word, value] in options {
-            match lower(word).as_str() {
-                "match" => {
-                    pattern = value
-                        .filter(|pattern| pattern.len() <= MAX_PATTERN_BYTES)
-                        .ok_or("ERR the pattern is over 256 bytes")?
-                }
-                "count" => count = Some(integer(value)?).filter(|&count| count > 0).ok_or(SYNTAX)?,
-                "type" => wants_strings = is(value, "string"),
-                _ => return Err(SYNTAX.into()),
-            }
-        }
-        let mut keys = Vec::new();
-        let (cursor, count) = (cursor.try_into().unwrap_or(u32::MAX), count.min(MAX_SCAN_COUNT) as u32);
-        let next = self.backend.cache.scan(cursor, count, self.now, |key| keys.push(key.to_vec()));
-        keys.retain(|key| wants_strings && glob::matches(pattern, key));
-        out.array(2);
-        out.bulk(next.to_string());
-        out.bulks(&keys);
-        DONE
-    }
-
-    pub(super) fn dbsize(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        out.integer(self.backend.cache.sizes().entries_since_flush as i64);
-        DONE
-    }
-
-    /// In every pod, as it would empty a Redis that they share.
-    pub(super) fn flushdb(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let is_async = match arguments {
-            [] => false,
-            &[word] if is(word, "sync") || is(word, "async") => is(word, "async"),
-            _ => return Err(SYNTAX.into()),
-        };
-        self.backend.invalidations.everywhere(Invalidation::Prefix { prefix: Vec::new() }, self.caller);
-        if !is_async {
-            let invalidations = self.backend.invalidations.clone();
-            out.later(pause(async move { invalidations.sweep().await }));
-        }
-        out.ok();
         DONE
     }
 }

@@ -2,10 +2,14 @@
 //! replies, and the other modules each execute one group.
 
 mod command;
+mod databases;
 mod encode;
+mod expiry;
 mod forward;
+mod frameworks;
 mod introspect;
 mod keys;
+mod listing;
 mod map;
 mod native;
 mod pacing;
@@ -80,6 +84,10 @@ pub struct Resp {
     id: ClientId,
     name: Option<String>,
     resp3: bool,
+    database: u8,
+    /// The last SELECT was refused, and the client may believe that it is in that database.
+    is_astray: bool,
+    subscriber: Option<forward::Subscriber>,
     transaction: Option<Transaction>,
     in_exec: bool,
     /// There is a `shared` namespace.
@@ -134,6 +142,9 @@ impl Protocol for Resp {
             caller,
             name: None,
             resp3: false,
+            database: 0,
+            is_astray: false,
+            subscriber: None,
             transaction: None,
             in_exec: false,
             tracker: None,
@@ -150,7 +161,11 @@ impl Protocol for Resp {
         self.blocks = false;
         let start = out.bytes.len();
         if let Some((key, length)) = parse::plain_get(input).filter(|(key, _)| {
-            self.transaction.is_none() && self.tracker.is_none() && self.parser.is_idle() && !self.is_shared(key)
+            self.transaction.is_none()
+                && self.pushes().is_none()
+                && (self.database == 0 && !self.is_astray)
+                && self.parser.is_idle()
+                && !self.is_shared(key)
         }) {
             self.look_ahead(input, length);
             self.now = self.backend.clock.now();
@@ -195,7 +210,7 @@ impl Protocol for Resp {
     }
 
     fn pushes(&self) -> Option<&Arc<Notify>> {
-        self.tracker.as_ref().map(|tracker| &tracker.wake)
+        self.tracker.as_ref().map(|tracker| &tracker.wake).or(self.subscriber.as_ref().map(|own| own.wake()))
     }
 
     fn may_push(&self) -> bool {
@@ -208,6 +223,7 @@ impl Protocol for Resp {
 
     fn push(&mut self, out: &mut Vec<u8>) {
         self.push_notices(&mut Out::new(out, true));
+        self.push_messages(&mut Out::new(out, self.resp3));
     }
 
     fn held_bytes(&self) -> usize {
@@ -243,6 +259,11 @@ impl Resp {
 
     /// Returns how much of the input has been dealt with: the command's `own` bytes, and maybe some of the `rest`.
     fn dispatch(&mut self, whole: Arguments<'_>, (own, rest): (&[u8], &[u8]), out: &mut Out<'_>) -> usize {
+        if let Err(Error(text)) = self.check_database(whole).and_then(|()| self.check_subscriber(whole)) {
+            self.transaction.iter_mut().for_each(Transaction::fail);
+            out.error(&text);
+            return own.len();
+        }
         let place = self.place(whole);
         let found = matches!(place, Place::Here).then(|| command::find(whole));
         if self.transaction.is_some()
@@ -266,7 +287,9 @@ impl Resp {
             (Place::Tier(spec), _) => self.forward(spec, whole, rest, out).map(|taken| taken_along = taken),
             (Place::Both(spec), _) => {
                 self.now = self.backend.clock.now();
-                self.forward_part(spec, whole, out)
+                self.tagged(command::ALL_KEYS, &whole[1..], |resp, keys| {
+                    resp.forward_part(spec, &[&whole[..1], keys].concat(), out)
+                })
             }
             (Place::Here, found) => found.expect("it was looked up").map(|command| self.run(command, &whole[1..], out)),
         };
@@ -292,7 +315,8 @@ impl Resp {
     fn run(&mut self, command: &Command, arguments: Arguments<'_>, out: &mut Out<'_>) {
         let (start, began) = (out.mark(), self.backend.clock.now());
         self.now = began;
-        if let Err(Error(text)) = (command.run)(self, arguments, out) {
+        if let Err(Error(text)) = self.tagged(command.keys, arguments, |resp, tagged| (command.run)(resp, tagged, out))
+        {
             out.rewind(start);
             out.error(&text);
         }

@@ -75,7 +75,7 @@ impl Resp {
                 _ => return Err(SYNTAX.into()),
             }
         }
-        self.read(key, conditions, operations::Waits::ForFill, out, write_answer)
+        self.read::<false>(key, conditions, operations::Waits::ForFill, out, write_answer)
     }
 
     /// For a client's own cache: it never waits, loads or hands out a lease, and its TTL is that of PTTL.
@@ -104,6 +104,10 @@ impl Resp {
                 _ => return Err(SYNTAX.into()),
             }
         }
+        self.fill_natively(key, fill, out)
+    }
+
+    pub(super) fn fill_natively(&self, key: &[u8], fill: Fill<'_>, out: &mut Out<'_>) -> Outcome {
         fill.check().map_err(|why| format!("INVALID {why}"))?;
         if let Some(written) = self.backend.fills.write_strong(key, fill, self.caller) {
             out.later(Box::pin(after_ends(vec![Box::pin(written)], self.resp3, |out| out.ok())));

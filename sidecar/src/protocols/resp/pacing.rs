@@ -46,7 +46,7 @@ impl Resp {
             _ if progress.has_waited => None,
             None if length > LARGE_COMMAND_BYTES && progress.keys == 0 => Some(COMMAND_COPIES * length),
             // The size of these replies is known only once they are made.
-            None | Some(Command { name: "exec" | "fl.peek" | "scan", .. }) => {
+            None | Some(Command { name: "exec" | "fl.peek" | "scan" | "keys" | "fl.write", .. }) => {
                 self.commons.room.is_overdrawn().then_some(0)
             }
             Some(_) => None,

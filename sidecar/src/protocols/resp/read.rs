@@ -19,19 +19,25 @@ pub fn failed(Failure { reason, message }: &Failure) -> Error {
     format!("{} reason={} {message}", reason.code(), reason.name()).into()
 }
 
+/// Encodes the outcome of a read.
+pub trait Write: Fn(&Gate, operations::Outcome<'_>, &mut Out<'_>) -> Outcome + Copy + Send + Sync + 'static {}
+impl<F: Fn(&Gate, operations::Outcome<'_>, &mut Out<'_>) -> Outcome + Copy + Send + Sync + 'static> Write for F {}
+
 impl Resp {
+    /// A reader that `SEES_WRITTEN` is a framework's store, which reads no map.
     #[inline]
-    pub(super) fn read(
+    pub(super) fn read<const SEES_WRITTEN: bool>(
         &self,
         key: &[u8],
         conditions: Conditions,
         waits: Waits,
         out: &mut Out<'_>,
-        write: impl Fn(&Gate, operations::Outcome<'_>, &mut Out<'_>) -> Outcome + Copy + Send + Sync + 'static,
+        write: impl Write,
     ) -> Outcome {
         let conditions = Conditions { tracked: self.track(key), ..conditions };
         let waits = if self.in_exec { Waits::Never } else { waits };
-        let read = Read { conditions, waits, began: self.now, is_ahead: out.deferred() > 0 };
+        let read =
+            Read { conditions, waits, began: self.now, is_ahead: out.deferred() > 0, sees_written: SEES_WRITTEN };
         let tried = if out.deferred() < MAX_LOADS_AHEAD || !self.backend.cache.namespaces.of(key).reads_through(key) {
             self.backend.reads.read(key, read, |outcome| {
                 if let operations::Outcome::Found(found) | operations::Outcome::Stream(found, _) = &outcome {
@@ -44,7 +50,7 @@ impl Resp {
         };
         let pending = match tried {
             Ok(written) => {
-                if conditions.native {
+                if conditions.native && !SEES_WRITTEN {
                     self.backend.cache.copy_to_map(key, true, self.now);
                 }
                 return written;
@@ -60,7 +66,7 @@ impl Resp {
                 })
             };
             let reply = pending.finish(encode).await;
-            if conditions.native {
+            if conditions.native && !SEES_WRITTEN {
                 cache.copy_to_map(&key, false, backend.clock.now());
             }
             if conditions.tracked {

@@ -2,7 +2,7 @@
 
 use super::{
     Resp,
-    command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, lower, parsed, wrong_arity},
+    command::{Arguments, DONE, Error, Outcome, SYNTAX, lower, parsed, wrong_arity},
     encode::Out,
     parse::Argument,
 };
@@ -20,6 +20,7 @@ impl Resp {
     /// And ECHO.
     pub(super) fn ping(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
         match arguments {
+            _ if self.is_listening() && !self.resp3 => return self.ping_subscriptions(arguments, out),
             [] => out.simple("PONG"),
             [message] => out.bulk(message.ok_or("ERR the message is too large")?),
             _ => return Err(wrong_arity("ping")),
@@ -61,15 +62,6 @@ impl Resp {
         DONE
     }
 
-    /// Accepting another number would silently mix the keys of two databases.
-    pub(super) fn select(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        if integer(arguments[0])? != 0 {
-            return Err("ERR DB index is out of range: there is only database 0; keep keys apart by a prefix".into());
-        }
-        out.ok();
-        DONE
-    }
-
     pub(super) fn quit(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
         self.closing = true;
         out.ok();
@@ -92,8 +84,9 @@ impl Resp {
                 let (name, flags) =
                     (self.name.as_deref().unwrap_or_default(), if self.tracker.is_some() { "Ut" } else { "U" });
                 out.bulk(format!(
-                    "id={} addr=resp.sock:0 name={name} flags={flags} db=0 resp={}\n",
+                    "id={} addr=resp.sock:0 name={name} flags={flags} db={} resp={}\n",
                     self.id,
+                    self.database,
                     2 + u8::from(self.resp3)
                 ));
             }

@@ -15,7 +15,10 @@ use super::{
     read::failed,
     stale,
 };
-use crate::operations;
+use crate::{operations, server::pause};
+
+/// Redis refuses a time that overflows when the present is added to it.
+const YEAR_2100_MS: i64 = 4_102_444_800_000;
 
 #[derive(Default, PartialEq, Eq, Clone, Copy)]
 enum Only {
@@ -39,7 +42,7 @@ pub fn content(argument: Argument<'_>) -> Content<'_> {
 
 /// `count` units of `unit_ms`, which must be a time to come.
 pub fn time_to_live(count: Argument<'_>, unit_ms: i64, command: &str) -> Result<Duration, Error> {
-    let ms = integer(count)?.checked_mul(unit_ms).filter(|&ms| ms > 0);
+    let ms = integer(count)?.checked_mul(unit_ms).filter(|&ms| ms > 0 && ms <= i64::MAX - YEAR_2100_MS);
     ms.map(|ms| Duration::from_millis(ms.cast_unsigned()))
         .ok_or_else(|| format!("ERR invalid expire time in '{command}' command").into())
 }
@@ -83,7 +86,7 @@ fn write_value(gate: &Gate, outcome: operations::Outcome<'_>, out: &mut Out<'_>)
 
 impl Resp {
     pub(super) fn get(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        self.read(key(arguments[0]), Conditions::default(), operations::Waits::ForRoom, out, write_value)
+        self.read::<false>(key(arguments[0]), Conditions::default(), operations::Waits::ForRoom, out, write_value)
     }
 
     pub(super) fn mget(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
@@ -159,7 +162,9 @@ impl Resp {
                 false
             }
             Only::IfPresent | Only::Always => {
-                let _ = self.backend.fills.fill(key, fill, true, self.caller);
+                if let Ok(Some(sharing)) = self.backend.fills.fill(key, fill, true, self.caller) {
+                    out.later(pause(async move { drop(sharing.await) }));
+                }
                 true
             }
         };

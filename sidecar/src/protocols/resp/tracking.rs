@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use fenceline_core::{Cache, Found, Moment, Wake};
+use fenceline_schemas::database::untag;
 use tokio::{sync::Notify, time::sleep};
 
 use super::{
@@ -10,7 +11,7 @@ use super::{
     command::{Arguments, DONE, Outcome, SYNTAX, is, key, lower},
     encode::Out,
 };
-use crate::clock::Clock;
+use crate::{clock::Clock, server::Protocol};
 
 const MAX_PREFIXES: usize = 64;
 
@@ -92,7 +93,7 @@ impl Resp {
         if prefixes.len() > MAX_PREFIXES || prefixes.iter().any(|prefix| prefix.len() > 256) {
             return Err("ERR a client may have 64 prefixes of 256 bytes");
         }
-        let wake: Arc<Notify> = self.tracker.take().map(|tracker| tracker.wake).unwrap_or_default();
+        let wake: Arc<Notify> = self.pushes().cloned().unwrap_or_default();
         self.backend.cache.tracking.join(self.id, prefixes.clone(), waking(&wake));
         self.tracker = Some(Tracker { mode, prefixes, opted: false, wake });
         Ok(())
@@ -159,7 +160,8 @@ impl Resp {
         if self.tracker.is_some() {
             let notices = self.backend.cache.tracking.take_notices(self.id);
             if notices.flush || !notices.keys.is_empty() {
-                out.invalidation((!notices.flush).then_some(&notices.keys));
+                let names: Vec<_> = notices.keys.iter().map(|key| untag(key).0).collect();
+                out.invalidation((!notices.flush).then_some(&names));
             }
         }
     }

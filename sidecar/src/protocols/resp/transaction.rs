@@ -2,7 +2,7 @@
 
 use super::{
     Resp,
-    command::{self, Arguments, Command, DONE, Error, Outcome},
+    command::{self, Arguments, Command, DONE, Error, Outcome, integer, is},
     encode::Out,
     forward::{Forward, Place},
 };
@@ -23,6 +23,12 @@ pub struct Transaction {
     failed: bool,
 }
 
+impl Transaction {
+    pub fn fail(&mut self) {
+        self.failed = true;
+    }
+}
+
 impl Resp {
     pub(super) fn multi(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
         if self.transaction.is_some() {
@@ -41,6 +47,15 @@ impl Resp {
     pub(super) fn queue(&mut self, whole: Arguments<'_>, place: Place, out: &mut Out<'_>) {
         let owned = || whole[1..].iter().map(|argument| argument.map(Vec::from)).collect();
         let queued = match place {
+            // Its keys have been placed by then, in the database before.
+            Place::Here
+                if is(whole[0], "select")
+                    && whole.len() == 2
+                    && integer(whole[1]).is_ok_and(|own| own != i64::from(self.database)) =>
+            {
+                Err("ERR a transaction stays in one database; SELECT before MULTI".into())
+            }
+            Place::Tier(spec) if spec.subscribes() => Err("ERR Command not allowed inside a transaction".into()),
             Place::Here => command::find(whole).map(|command| Queued::Here(command, owned())),
             Place::Tier(spec) if spec.name == "watch" => return out.error("ERR WATCH inside MULTI is not allowed"),
             Place::Tier(spec) => self.prepare(spec, whole).map(Queued::There),
@@ -75,9 +90,15 @@ impl Resp {
         if watch.is_some() || commands.iter().any(|queued| matches!(queued, Queued::There(_))) {
             let forwards = commands.into_iter().map(|queued| match queued {
                 Queued::There(forward) => Some(forward),
-                Queued::Here(command, arguments) => Forward::keyless(command.name, &arguments),
+                Queued::Here(command, arguments) => {
+                    let arguments: Vec<_> = arguments.iter().map(Option::as_deref).collect();
+                    let goes =
+                        matches!(command.name, "ping" | "echo") || self.lists_in_redis_alone(command.name, &arguments);
+                    goes.then(|| Forward::keyless(command.name, &arguments))
+                }
             });
-            return self.exec_there(forwards.collect::<Option<_>>().ok_or(MIXED)?, watch, out);
+            let forwards = forwards.collect::<Option<_>>().ok_or(MIXED)?;
+            return self.exec_there(forwards, watch, out);
         }
         out.array(commands.len());
         self.in_exec = true;

@@ -2,14 +2,17 @@
 
 mod reply;
 mod split;
+mod subscribe;
 mod table;
 mod transaction;
 
 use std::{sync::Arc, time::Duration};
 
 use fenceline_schemas::config::Mode;
-use fenceline_tier::{Cmd, Lane, Route, Tier};
+use fenceline_tier::{Cmd, Lane, Route, Session, Tier};
+pub use reply::failure;
 use smallvec::SmallVec;
+pub use subscribe::Subscriber;
 use table::{Effect, Spec};
 pub use transaction::Watch;
 
@@ -62,8 +65,6 @@ impl Resp {
         match (here, there) {
             (true, true) => Place::Both(spec),
             (true, false) => Place::Here,
-            // These list the application's own keys only if those are in the tier.
-            (false, false) if matches!(spec.name, "scan" | "keys") && !self.is_shared(b"") => Place::Here,
             (false, _) => Place::Tier(spec),
         }
     }
@@ -83,7 +84,15 @@ impl Resp {
             if route.replace(own).is_some_and(|other| other != own) {
                 return Err(CROSSES.into());
             }
-            if let Some(ttl) = self.backend.cache.namespaces.of(key).ttl.filter(|_| spec.effect != Effect::Reads) {
+            let (namespace, home) = (self.backend.cache.namespaces.of(key), tier.settings().database());
+            if ![0, home].contains(&self.database.into()) && namespace.has_rule(key) {
+                let cure = format!("end the URLs of [shared_tier] in /{}", self.database);
+                return Err(format!(
+                    "ERR a rule names this `shared` key, and unlinks it only in database {home}; {cure}"
+                )
+                .into());
+            }
+            if let Some(ttl) = namespace.ttl.filter(|_| spec.effect != Effect::Reads) {
                 caps.push(Cmd::new().arg("PEXPIRE").arg(key).arg(ttl.as_millis() as u64).arg("LT").clone());
             }
             // Nothing tells us when it changes, so a tracking client is told at once not to keep it.
@@ -102,34 +111,39 @@ impl Resp {
         rest: &[u8],
         out: &mut Out<'_>,
     ) -> Result<usize, Error> {
-        let (tier, resp3) = (self.tier()?, self.resp3);
+        let (tier, session) = (self.tier()?, self.session());
         let first = match self.prepare(spec, whole) {
             Err(Error(text)) if text == CROSSES => return self.split(spec, whole, out).map(|()| 0),
             prepared => prepared?,
         };
         match spec.name {
             "watch" => self.watch(tier, first, out)?,
-            "script" => forward_to_all(tier, first, whole.get(1).is_some_and(|&word| is(word, "exists")), out),
-            "scan" | "keys" if tier.routes().len() > 1 => {
-                return Err("ERR the shared tier has several shards; scan each of them directly".into());
-            }
+            "script" => forward_to_all(tier, session, first, whole.get(1).is_some_and(|&word| is(word, "exists")), out),
+            _ if spec.subscribes() => self.subscribe(tier, first, out),
             _ if spec.effect == Effect::Blocks => {
                 self.blocks = true;
                 out.later(Box::pin(async move {
                     let commands = [&[first.command][..], &first.caps].concat();
                     let sent =
-                        tier.send_whole(route_of(&tier, first.route), Lane::Alone { resp3 }, &commands, FOR_EVER).await;
-                    Out::collect(resp3, |out| out.forwarded_array(&sent.map(|delivery| delivery.finish().remove(0))))
+                        tier.send_whole(route_of(&tier, first.route), Lane::Alone(session), &commands, FOR_EVER).await;
+                    Out::collect(session.resp3, |out| {
+                        out.forwarded_array(&sent.map(|delivery| delivery.finish().remove(0)))
+                    })
                 }));
             }
             _ => {
                 let mut batch = vec![first];
                 let taken = self.take_along(&mut batch, rest);
-                send_batch(tier, batch, out);
+                send_batch(tier, session, batch, out);
                 return Ok(taken);
             }
         }
         Ok(0)
+    }
+
+    /// In place of a native command on a `shared` key.
+    pub(super) fn forward_as(&mut self, whole: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
+        self.forward(table::find(whole[0]).expect("it is in the table"), whole, &[], out).map(drop)
     }
 
     /// Adds the commands that follow, for as long as they are plain ones for the same route.
@@ -168,31 +182,27 @@ fn route_of(tier: &Tier, route: Option<Route>) -> Route {
     route.or_else(|| tier.routes().first().copied()).unwrap_or_else(|| tier.route(b""))
 }
 
-fn send_batch(tier: Arc<Tier>, batch: Vec<Forward>, out: &mut Out<'_>) {
-    let (resp3, route) = (out.resp3, batch[0].route);
+fn send_batch(tier: Arc<Tier>, session: Session, batch: Vec<Forward>, out: &mut Out<'_>) {
+    let route = batch[0].route;
     out.later(Box::pin(async move {
         let count = batch.len();
         let (mut commands, caps): (Vec<_>, Vec<_>) =
             batch.into_iter().map(|forward| (forward.command, forward.caps)).unzip();
         commands.extend(caps.into_iter().flatten());
         let outcomes = tier
-            .send_each(route_of(&tier, route), Lane::Commands { resp3 }, &commands, tier.settings().command_timeout)
+            .send_each(route_of(&tier, route), Lane::Commands(session), &commands, tier.settings().command_timeout)
             .await;
-        Out::collect(resp3, |out| outcomes[..count].iter().for_each(|outcome| out.forwarded(outcome)))
+        Out::collect(session.resp3, |out| outcomes[..count].iter().for_each(|outcome| out.forwarded(outcome)))
     }));
 }
 
 /// A script exists only if every primary has it.
-fn forward_to_all(tier: Arc<Tier>, forward: Forward, asks_if_it_exists: bool, out: &mut Out<'_>) {
+fn forward_to_all(tier: Arc<Tier>, session: Session, forward: Forward, asks_if_it_exists: bool, out: &mut Out<'_>) {
     use fenceline_tier::Value::{Array, Int};
-    let resp3 = out.resp3;
     out.later(Box::pin(async move {
-        let (mut merged, commands) = (None, [forward.command]);
+        let mut merged = None;
         for route in tier.routes() {
-            let outcome = tier
-                .send_each(route, Lane::Commands { resp3 }, &commands, tier.settings().command_timeout)
-                .await
-                .remove(0);
+            let outcome = tier.ask_one(route, session, forward.command.clone()).await;
             merged = Some(match (merged, outcome) {
                 (Some(Ok(Array(all))), Ok(Array(own))) if asks_if_it_exists => Ok(Array(
                     all.into_iter().zip(own).map(|(all, own)| Int(i64::from(all == Int(1) && own == Int(1)))).collect(),
@@ -201,7 +211,7 @@ fn forward_to_all(tier: Arc<Tier>, forward: Forward, asks_if_it_exists: bool, ou
                 (_, outcome) => outcome,
             });
         }
-        Out::collect(resp3, |out| merged.iter().for_each(|outcome| out.forwarded(outcome)))
+        Out::collect(session.resp3, |out| merged.iter().for_each(|outcome| out.forwarded(outcome)))
     }));
 }
 

@@ -27,7 +27,7 @@ impl Out<'_> {
         }
     }
 
-    fn reply(&mut self, reply: &Value) {
+    pub fn reply(&mut self, reply: &Value) {
         let all = |out: &mut Self, kind: u8, items: &[Value]| {
             out.length(kind, items.len());
             items.iter().for_each(|item| out.reply(item));

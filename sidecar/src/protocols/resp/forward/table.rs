@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use foldhash::HashMap;
 
 use super::super::{
-    command::{Arguments, parsed},
+    command::{Arguments, is, parsed},
     parse::Argument,
 };
 
@@ -17,6 +17,10 @@ enum Keys {
     AllButLast,
     AfterFirst,
     EveryOther,
+    /// The one behind a subcommand.
+    Second,
+    /// The first half of what follows the word STREAMS, which is not among so many leading arguments.
+    Streams(usize),
     /// Their number stands at this place. Those before it are keys too if `leading`.
     Counted {
         at: usize,
@@ -39,14 +43,14 @@ pub struct Spec {
     pub effect: Effect,
 }
 
-const GROUPS: [(Keys, Effect, &str); 17] = [
+const GROUPS: [(Keys, Effect, &str); 22] = [
     (
         Keys::First(1),
         Effect::Reads,
         "get strlen getrange substr getbit bitcount bitpos type ttl pttl expiretime pexpiretime dump lindex llen lpos lrange scard \
          sismember smismember smembers srandmember sscan hexists hget hgetall hkeys hlen hmget hrandfield hscan hstrlen hvals httl \
          hpttl zcard zcount zlexcount zmscore zrandmember zrange zrangebylex zrangebyscore zrank zrevrange zrevrangebylex \
-         zrevrangebyscore zrevrank zscan zscore",
+         zrevrangebyscore zrevrank zscan zscore xlen xpending xrange xrevrange geodist geohash geopos geosearch",
     ),
     (
         Keys::First(1),
@@ -54,7 +58,7 @@ const GROUPS: [(Keys, Effect, &str); 17] = [
         "set setex psetex setnx setrange setbit bitfield append getset getdel getex incr incrby incrbyfloat decr decrby expire pexpire \
          expireat pexpireat persist restore linsert lpop lpush lpushx lrem lset ltrim rpop rpush rpushx sadd spop srem hdel hincrby \
          hincrbyfloat hmset hset hsetnx hexpire hpexpire hpersist zadd zincrby zpopmax zpopmin zrem zremrangebylex zremrangebyrank \
-         zremrangebyscore pfadd",
+         zremrangebyscore pfadd xack xadd xautoclaim xclaim xdel xsetid xtrim geoadd",
     ),
     (Keys::First(2), Effect::Reads, "lcs"),
     (Keys::First(2), Effect::Writes, "rename renamenx copy lmove rpoplpush smove zrangestore"),
@@ -70,7 +74,12 @@ const GROUPS: [(Keys, Effect, &str); 17] = [
     (Keys::Counted { at: 1, leading: false }, Effect::Writes, "eval evalsha fcall"),
     (Keys::Counted { at: 1, leading: false }, Effect::Blocks, "blmpop bzmpop"),
     (Keys::Counted { at: 1, leading: true }, Effect::Writes, "zdiffstore zinterstore zunionstore"),
-    (Keys::First(0), Effect::Reads, "time publish script scan keys"),
+    (Keys::Second, Effect::Reads, "xinfo object"),
+    (Keys::Second, Effect::Writes, "xgroup"),
+    (Keys::Streams(0), Effect::Blocks, "xread"),
+    (Keys::Streams(3), Effect::Blocks, "xreadgroup"),
+    (Keys::First(0), Effect::Reads, "time publish pubsub script"),
+    (Keys::First(0), Effect::Blocks, "subscribe psubscribe unsubscribe punsubscribe"),
 ];
 
 static SPECS: LazyLock<HashMap<&'static [u8], Spec>> = LazyLock::new(|| {
@@ -88,6 +97,10 @@ pub fn find(name: Argument<'_>) -> Option<Spec> {
 }
 
 impl Spec {
+    pub fn subscribes(self) -> bool {
+        self.name.ends_with("subscribe")
+    }
+
     /// With too few arguments it gives those that are there, and Redis names the fault.
     pub fn keys<'a>(self, arguments: Arguments<'a>) -> impl Iterator<Item = &'a [u8]> {
         let (leading, from, count, step) = match self.keys {
@@ -96,6 +109,11 @@ impl Spec {
             Keys::AllButLast => (0, 0, arguments.len().saturating_sub(1), 1),
             Keys::AfterFirst => (0, 1, usize::MAX, 1),
             Keys::EveryOther => (0, 0, usize::MAX, 2),
+            Keys::Second => (0, 1, 1, 1),
+            Keys::Streams(skipped) => {
+                let word = (skipped..arguments.len()).find(|&place| is(arguments[place], "streams"));
+                word.map_or((0, 0, 0, 1), |word| (0, word + 1, (arguments.len() - word) / 2, 1))
+            }
             Keys::Counted { at, leading } => {
                 (usize::from(leading), at + 1, arguments.get(at).and_then(|&count| parsed(count)).unwrap_or(0), 1)
             }

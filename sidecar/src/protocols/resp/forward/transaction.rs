@@ -8,24 +8,30 @@ use parking_lot::Mutex;
 use super::{
     super::{
         Resp,
-        command::{DONE, Outcome},
+        command::{Arguments, DONE, Outcome},
         encode::Out,
     },
     CROSSES, Forward, route_of,
 };
 
+const OTHER_DATABASE: &str = "ERR the WATCH is in another database; SELECT before WATCH";
+
 /// A connection with a WATCH on it. Dropping it closes that connection, which ends the WATCH.
 pub struct Watch {
     route: Route,
+    database: u8,
     /// Empty if it has been lost, and then the transaction must not run.
     connection: Arc<Mutex<Option<Delivery>>>,
 }
 
 impl Resp {
     pub(super) fn watch(&mut self, tier: Arc<Tier>, forward: Forward, out: &mut Out<'_>) -> Outcome {
-        let (route, resp3, is_first) = (route_of(&tier, forward.route), self.resp3, self.watch.is_none());
-        let watch = self.watch.get_or_insert_with(|| Watch { route, connection: Arc::default() });
-        if watch.route != route {
+        let (route, session, is_first) = (route_of(&tier, forward.route), self.session(), self.watch.is_none());
+        let watch =
+            self.watch.get_or_insert_with(|| Watch { route, database: session.database, connection: Arc::default() });
+        if watch.database != session.database {
+            return Err(OTHER_DATABASE.into());
+        } else if watch.route != route {
             return Err(CROSSES.into());
         }
         let connection = watch.connection.clone();
@@ -34,7 +40,7 @@ impl Resp {
             let held = connection.lock().take();
             let sent = match held {
                 Some(held) => held.go_on(&commands, patience).await,
-                None if is_first => tier.send_whole(route, Lane::Alone { resp3 }, &commands, patience).await,
+                None if is_first => tier.send_whole(route, Lane::Alone(session), &commands, patience).await,
                 None => Err(Error::Unsent("the connection of the WATCH before was lost".to_owned())),
             };
             let reply = sent.map(|mut delivery| {
@@ -42,7 +48,7 @@ impl Resp {
                 *connection.lock() = (reply == Value::Okay).then_some(delivery);
                 reply
             });
-            Out::collect(resp3, |out| out.forwarded(&reply))
+            Out::collect(session.resp3, |out| out.forwarded(&reply))
         }));
         DONE
     }
@@ -53,7 +59,10 @@ impl Resp {
         watch: Option<Watch>,
         out: &mut Out<'_>,
     ) -> Outcome {
-        let (tier, resp3, count) = (self.tier()?, self.resp3, queued.len());
+        let (tier, session, count) = (self.tier()?, self.session(), queued.len());
+        if watch.as_ref().is_some_and(|watch| watch.database != session.database) {
+            return Err(OTHER_DATABASE.into());
+        }
         let mut routes =
             queued.iter().filter_map(|forward| forward.route).chain(watch.as_ref().map(|watch| watch.route));
         let route = routes.next();
@@ -68,14 +77,14 @@ impl Resp {
             let patience = tier.settings().command_timeout;
             let replies = match watch.map(|watch| watch.connection.lock().take()) {
                 None => tier
-                    .send_whole(route_of(&tier, route), Lane::Commands { resp3 }, &commands, patience)
+                    .send_whole(route_of(&tier, route), Lane::Commands(session), &commands, patience)
                     .await
                     .map(Delivery::finish),
                 Some(Some(held)) => held.go_on(&commands, patience).await.map(Delivery::finish),
                 // The keys may have changed unseen.
                 Some(None) => Ok(vec![Value::Nil]),
             };
-            Out::collect(resp3, |out| out.forwarded_array(&replies.map(|replies| outcome(replies, count))))
+            Out::collect(session.resp3, |out| out.forwarded_array(&replies.map(|replies| outcome(replies, count))))
         }));
         DONE
     }
@@ -97,8 +106,8 @@ fn outcome(mut replies: Vec<Value>, count: usize) -> Value {
 
 impl Forward {
     /// PING and the like, in a transaction that goes to the tier.
-    pub fn keyless(name: &str, arguments: &[Option<Vec<u8>>]) -> Option<Forward> {
+    pub fn keyless(name: &str, arguments: Arguments<'_>) -> Forward {
         let command = Cmd::new().arg(name).arg(arguments.iter().flatten().collect::<Vec<_>>()).clone();
-        matches!(name, "ping" | "echo").then_some(Forward { command, route: None, caps: Vec::new() })
+        Forward { command, route: None, caps: Vec::new() }
     }
 }

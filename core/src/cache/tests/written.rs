@@ -1,0 +1,68 @@
+//! Written values, and the keys of other databases.
+
+use fenceline_schemas::{database::tag, stamp::Stamped};
+
+use super::{stamps::pods, *};
+
+impl Rig {
+    fn write(&self, key: &[u8], value: &str) {
+        let expires = self.now() + Duration::from_secs(600);
+        self.cache.write(key, self.cache.namespaces.of(key), value.as_bytes(), expires, self.now()).unwrap();
+    }
+
+    fn holds(&self, key: &[u8]) -> bool {
+        self.cache.peek(key, self.cache.namespaces.of(key), self.now()).unwrap().is_some()
+    }
+}
+
+#[test]
+fn write_lasts_just_after_a_delete_and_no_earlier_lease_undoes_it() {
+    let mut rig = Rig::new(LONG_TTL);
+    rig.invalidate(deleted(KEY));
+    let leases = [rig.lease(KEY), rig.cache.lease_for_any(rig.now())];
+    rig.write(KEY.as_bytes(), "new");
+    assert_eq!(leases.map(|lease| rig.fill(KEY, "old", Some(lease), None)), [Err(Refusal::Invalidated); 2]);
+    assert_eq!(rig.fill("ref:other", "any", Some(leases[1]), None), Ok(()));
+    rig.pass(599_000);
+    assert_eq!(rig.held(KEY).as_deref(), Some("new"));
+}
+
+#[test]
+fn invalidation_ends_the_key_in_every_database_and_refutes_its_stamps() {
+    for invalidation in [changed(KEY, Some(1)), deleted(KEY), prefix(KEY)] {
+        let ([filler, mut reader], keys) = (pods(), [0, 1, 63].map(|database| tag(KEY.as_bytes(), database)));
+        let entry = filler.stamped(KEY);
+        let adopt = |pod: &Rig, key| pod.cache.adopt(key, pod.cache.namespaces.of(key), &entry, pod.clocks());
+        assert!(keys.iter().all(|key| !reader.holds(key) && adopt(&reader, key).is_ok() && reader.holds(key)));
+        reader.invalidate(invalidation);
+        assert!(keys.iter().all(|key| !reader.holds(key) && adopt(&reader, key) == Err(Rejected::Invalidated)));
+    }
+}
+
+#[test]
+fn own_invalidation_refutes_every_stamp_until_it_has_a_position_and_then_only_earlier_ones() {
+    let [filler, reader] = pods();
+    let (entry, other) = (filler.stamped(KEY), filler.stamped("ref:2/main"));
+    let at = |offset| {
+        let position = Position { offset, ..entry.stamp.position };
+        Stamped { stamp: fenceline_schemas::stamp::Stamp { position, ..entry.stamp }, ..entry.clone() }
+    };
+    reader.cache.expect_echo(&prefix("ref:1/"), 1);
+    assert_eq!([reader.adopt(KEY, &at(9)), reader.adopt("ref:2/main", &other)], [Err(Rejected::Invalidated), Ok(())]);
+    reader.cache.published(1, at(9).stamp.position);
+    assert_eq!([8, 9].map(|offset| reader.adopt(KEY, &at(offset))), [Err(Rejected::Invalidated), Ok(())]);
+    reader.cache.expect_echo(&prefix("ref:2/"), 2);
+    assert_eq!([reader.adopt(KEY, &at(8)), reader.adopt("ref:2/main", &other)], [Err(Rejected::Invalidated); 2]);
+}
+
+#[test]
+fn entry_that_waits_for_its_eviction_gets_no_new_stamp() {
+    let [mut pod, _] = pods();
+    let restamp = |pod: &Rig| pod.cache.restamp(KEY.as_bytes(), pod.cache.namespaces.of(KEY.as_bytes()), pod.now());
+    pod.write(KEY.as_bytes(), "value");
+    let position = pod.invalidate(deleted("ref:other"));
+    assert_eq!(restamp(&pod).unwrap().1.position, position);
+    pod.jitter_ms = 1000;
+    pod.invalidate(deleted(KEY));
+    assert!(pod.held(KEY).is_some() && restamp(&pod).is_none());
+}

@@ -1,0 +1,245 @@
+//! Going through the keys of one database, wherever they are: in this pod, in the shared tier for other pods, or in
+//! Redis as `shared` keys.
+
+use std::{sync::Arc, time::Duration};
+
+use fenceline_core::{Cache, Moment};
+use fenceline_schemas::{config::Mode, database::untag, glob};
+use fenceline_tier::{Error, Listed, Route, Tier};
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+
+use crate::clock::Clock;
+
+/// One page looks at no more places, whatever is asked.
+const MAX_COUNT: usize = 4096;
+/// Up to so many keys in Redis, ours are told from the application's in a count.
+const MAX_EXACT_SIZE: u64 = 100_000;
+const WARN_EVERY: Duration = Duration::from_secs(60);
+
+pub struct Query {
+    pub pattern: Vec<u8>,
+    pub database: u8,
+    pub count: usize,
+    /// Redis's name for a type.
+    pub kind: Option<Vec<u8>>,
+}
+
+impl Query {
+    pub fn all(pattern: &[u8], database: u8) -> Query {
+        Query { pattern: pattern.to_vec(), database, count: MAX_COUNT, kind: None }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Place {
+    Pod,
+    Entries(Route),
+    Shared(Route),
+}
+
+/// The next cursor, which is zero at the end, and some keys.
+pub type Page = (u64, Vec<Vec<u8>>);
+
+pub struct Listing {
+    pub cache: Arc<Cache>,
+    pub clock: Clock,
+    pub tier: Option<Arc<Tier>>,
+    pub kept_flushes: IntCounter,
+    pub warned: Mutex<Moment>,
+}
+
+impl Listing {
+    /// Those that may have a match.
+    fn places(&self, query: &Query) -> Vec<Place> {
+        let start = glob::fixed_start(&query.pattern).0;
+        let has = |shared| self.cache.namespaces.under(&start).any(|own| (own.mode == Mode::Shared) == shared);
+        let routes = self.tier.iter().flat_map(|tier| tier.routes());
+        let wants_cached = has(false) && query.kind.as_ref().is_none_or(|kind| kind.eq_ignore_ascii_case(b"string"));
+        let cached = [Place::Pod].into_iter().chain(routes.clone().map(Place::Entries)).filter(|_| wants_cached);
+        cached.chain(routes.map(Place::Shared).filter(|_| has(true))).collect()
+    }
+
+    /// Whether Redis's own answer to the query, cursor and all, would be the right one.
+    pub fn is_redis_alone(&self, query: &Query) -> bool {
+        let start = glob::fixed_start(&query.pattern).0;
+        matches!(self.places(query)[..], [Place::Shared(_)])
+            && self.tier.as_ref().is_some_and(|tier| !tier.may_own(&start))
+    }
+
+    /// The key as its client names it, if that is a cached one which the query asks for.
+    fn cached<'a>(&self, query: &Query, key: &'a [u8]) -> Option<&'a [u8]> {
+        let ((name, database), namespace) = (untag(key), self.cache.namespaces.of(key));
+        let is_asked = namespace.mode != Mode::Shared && (database == query.database || !namespace.is_by_database(key));
+        Some(name).filter(|name| is_asked && glob::matches(&query.pattern, name))
+    }
+
+    fn page_of_pod(&self, query: &Query, cursor: u64) -> Page {
+        let (cursor, mut keys) = (cursor.try_into().unwrap_or(u32::MAX), Vec::new());
+        let count = query.count.min(MAX_COUNT) as u32;
+        let next = self.cache.scan(cursor, count, self.clock.now(), |key| keys.push(key.to_vec()));
+        (next.into(), keys.iter().filter_map(|key| self.cached(query, key)).map(Vec::from).collect())
+    }
+
+    /// Nothing if the tier must be asked.
+    pub fn page_at_once(&self, query: &Query, cursor: u64) -> Option<Page> {
+        match self.places(query)[..] {
+            [] => Some((0, Vec::new())),
+            [Place::Pod] => Some(self.page_of_pod(query, cursor)),
+            _ => None,
+        }
+    }
+
+    async fn page_of(&self, place: Place, query: &Query, cursor: u64) -> Result<Page, Error> {
+        let count = query.count.min(MAX_COUNT);
+        match (place, &self.tier) {
+            (Place::Pod, _) | (_, None) => Ok(self.page_of_pod(query, cursor)),
+            (Place::Entries(route), Some(tier)) => {
+                let (next, listed) = tier.scan_own(route, cursor, &glob::fixed_start(&query.pattern).0, count).await?;
+                let alive = listed.iter().filter_map(|listed| match listed {
+                    Listed::Entry { key, stamp } => {
+                        self.cache.may_be_held(key, *stamp, Duration::ZERO, self.clock.both()).then_some(key)
+                    }
+                    Listed::Written { key } => Some(key),
+                });
+                Ok((next, alive.filter_map(|key| self.cached(query, key)).map(Vec::from).collect()))
+            }
+            (Place::Shared(route), Some(tier)) => {
+                let count = count.to_string();
+                let kind = query.kind.iter().flat_map(|kind| [&b"TYPE"[..], kind]);
+                let options: Vec<_> =
+                    [b"MATCH", &query.pattern[..], b"COUNT", count.as_bytes()].into_iter().chain(kind).collect();
+                let (next, mut names) = tier.scan(route, query.database, cursor, &options).await?;
+                // What Redis has under a cached name is out of every client's reach.
+                names.retain(|name| !tier.is_own_name(name) && self.cache.namespaces.of(name).mode == Mode::Shared);
+                Ok((next, names))
+            }
+        }
+    }
+
+    /// A cursor is a place and the cursor within it. A key may come once from each place.
+    pub async fn page(&self, query: &Query, cursor: u64) -> Result<Page, Error> {
+        let (places, mut keys, mut next) = (self.places(query), Vec::new(), 0);
+        let count = places.len().max(1) as u64;
+        let mut within = cursor / count;
+        for (index, &place) in places.iter().enumerate().skip((cursor % count) as usize) {
+            if keys.len() >= query.count.min(MAX_COUNT) {
+                next = index as u64;
+                break;
+            }
+            let page = self.page_of(place, query, within).await?;
+            keys.extend(page.1);
+            within = page.0;
+            if within != 0 {
+                next = within.saturating_mul(count).saturating_add(index as u64);
+                break;
+            }
+        }
+        keys.sort_unstable();
+        keys.dedup();
+        Ok((next, keys))
+    }
+
+    /// Hands on each page, and lets other clients have a turn between two.
+    async fn walk(&self, place: Place, query: &Query, mut each: impl FnMut(Vec<Vec<u8>>) -> bool) -> Result<(), Error> {
+        let mut cursor = 0;
+        loop {
+            let (next, keys) = self.page_of(place, query, cursor).await?;
+            if !each(keys) || next == 0 {
+                return Ok(());
+            }
+            cursor = next;
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Nothing if they take more than `max_bytes`.
+    pub async fn keys(&self, query: &Query, max_bytes: usize) -> Result<Option<Vec<Vec<u8>>>, Error> {
+        let (mut all, mut bytes) = (Vec::new(), 0);
+        for place in self.places(query) {
+            let add = |keys: Vec<Vec<u8>>| {
+                bytes += keys.iter().map(|key| key.len() + 2 * size_of::<Vec<u8>>()).sum::<usize>();
+                all.extend(keys);
+                bytes <= max_bytes
+            };
+            self.walk(place, query, add).await?;
+        }
+        all.sort_unstable();
+        all.dedup();
+        Ok((bytes <= max_bytes).then_some(all))
+    }
+
+    fn shared_tier(&self) -> Option<&Arc<Tier>> {
+        self.tier.as_ref().filter(|_| self.cache.namespaces.all().iter().any(|own| own.mode == Mode::Shared))
+    }
+
+    /// Nothing if it takes the tier, or many turns where the caller `may_wait`.
+    pub fn size_at_once(&self, database: u8, may_wait: bool) -> Option<u64> {
+        if self.shared_tier().is_some() || (may_wait && self.cache.has_databases()) {
+            return None;
+        } else if !self.cache.has_databases() {
+            return Some(self.cache.sizes().entries_since_flush as u64);
+        }
+        let (query, mut size) = (Query::all(b"*", database), 0);
+        self.cache.scan(0, u32::MAX, self.clock.now(), |key| size += u64::from(self.cached(&query, key).is_some()));
+        Some(size)
+    }
+
+    /// This pod's keys and the `shared` ones. In a large Redis our own count among those.
+    pub async fn size(&self, database: u8) -> Result<u64, Error> {
+        let in_redis = if let Some(tier) = self.shared_tier() { tier.size(database).await? } else { 0 };
+        let (query, mut size) = (Query::all(b"*", database), if in_redis > MAX_EXACT_SIZE { in_redis } else { 0 });
+        for place in self.places(&query) {
+            if matches!(place, Place::Pod) || (matches!(place, Place::Shared(_)) && in_redis <= MAX_EXACT_SIZE) {
+                self.walk(place, &query, |keys| (size += keys.len() as u64, true).1).await?;
+            }
+        }
+        Ok(size)
+    }
+
+    /// What a flush does to the `shared` keys. They may be the only copy of their data, so they stay unless the setting says otherwise.
+    pub fn flush_shared(&self, database: u8) -> Option<impl Future<Output = Result<(), Error>> + use<>> {
+        let tier = self.shared_tier()?.clone();
+        if tier.settings().forward_flush {
+            return Some(async move { tier.flush(database).await });
+        }
+        self.kept_flushes.inc();
+        let (now, mut warned) = (self.clock.now(), self.warned.lock());
+        if now.since(*warned) >= WARN_EVERY {
+            *warned = now;
+            tracing::warn!(
+                "a client's flush has left the `shared` keys; set shared_tier.forward_flush to empty them too"
+            );
+        }
+        None
+    }
+
+    /// Removes the matches that no invalidation ends: written values, and with `shared` those keys too.
+    pub async fn remove(&self, query: &Query, shared: bool) -> Result<(), Error> {
+        let (Some(tier), start) = (&self.tier, glob::fixed_start(&query.pattern).0) else { return Ok(()) };
+        for place in self.places(query) {
+            let mut cursor = 0;
+            loop {
+                cursor = match place {
+                    Place::Entries(route) => {
+                        let (next, listed) = tier.scan_own(route, cursor, &start, query.count).await?;
+                        let names = listed.iter().filter_map(|listed| match listed {
+                            Listed::Written { key } => self.cached(query, key).map(|_| tier.written_name(key)),
+                            Listed::Entry { .. } => None,
+                        });
+                        tier.unlink_all(route, 0, &names.collect::<Vec<_>>()).await.map(|()| next)?
+                    }
+                    Place::Shared(route) if shared => {
+                        let (next, names) = self.page_of(place, query, cursor).await?;
+                        tier.unlink_all(route, query.database, &names).await.map(|()| next)?
+                    }
+                    Place::Pod | Place::Shared(_) => 0,
+                };
+                if cursor == 0 {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! Going through what Redis holds, a page at a time.
+
+use fenceline_schemas::{
+    glob,
+    stamp::{HEADER_BYTES, Stamp},
+};
+use redis::{Value, cmd};
+
+use crate::{Error, Lane, Route, Session, Tier, entries::LOCK, exchange::parsed, written};
+
+/// A key of which we keep something in Redis.
+pub enum Listed {
+    Entry { key: Vec<u8>, stamp: Stamp },
+    Written { key: Vec<u8> },
+}
+
+impl Tier {
+    /// Whether it names one of our own keys.
+    pub fn is_own_name(&self, name: &[u8]) -> bool {
+        let is_shaped = [&b""[..], LOCK, written::SUFFIX]
+            .iter()
+            .any(|suffix| name.strip_suffix(*suffix).is_some_and(|rest| rest.ends_with(b"}")));
+        is_shaped && name.starts_with(&self.name_start())
+    }
+
+    /// Whether one of them may have this start.
+    pub fn may_own(&self, start: &[u8]) -> bool {
+        self.name_start().iter().zip(start).all(|(own, other)| own == other)
+    }
+
+    /// The next cursor, which is zero at the end, and the names as Redis has them. `options` are those of SCAN.
+    pub async fn scan(
+        &self,
+        route: Route,
+        database: u8,
+        cursor: u64,
+        options: &[&[u8]],
+    ) -> Result<(u64, Vec<Vec<u8>>), Error> {
+        let scan = cmd("SCAN").arg(cursor).arg(options).clone();
+        parsed(self.ask_one(route, Session { database, ..Session::OWN }, scan).await?)
+    }
+
+    /// Like `scan`, for what we keep of the keys with this start. An absent row is left out.
+    pub async fn scan_own(
+        &self,
+        route: Route,
+        cursor: u64,
+        start: &[u8],
+        count: usize,
+    ) -> Result<(u64, Vec<Listed>), Error> {
+        let (own, count) = (self.name_start(), count.to_string());
+        let pattern = [&own[..], &glob::escape(start), b"*"].concat();
+        let (next, names) = self.scan(route, 0, cursor, &[b"MATCH", &pattern, b"COUNT", count.as_bytes()]).await?;
+        let key_of = |name: &[u8], suffix| Some(name[own.len()..].strip_suffix(suffix)?.strip_suffix(b"}")?.to_vec());
+        let mut listed: Vec<_> =
+            names.iter().filter_map(|name| Some(Listed::Written { key: key_of(name, written::SUFFIX)? })).collect();
+        let entries = names.iter().filter_map(|name| {
+            Some((key_of(name, b"")?, cmd("GETRANGE").arg(name).arg(0).arg(HEADER_BYTES - 1).clone()))
+        });
+        let (keys, commands): (Vec<_>, Vec<_>) = entries.unzip();
+        if !keys.is_empty() {
+            let (lane, patience) = (Lane::Commands(Session::OWN), self.settings().command_timeout);
+            for (key, header) in keys.into_iter().zip(self.send_each(route, lane, &commands, patience).await) {
+                if let Value::BulkString(header) = header?
+                    && let Some((stamp, true)) = Stamp::decode(&header)
+                {
+                    listed.push(Listed::Entry { key, stamp });
+                }
+            }
+        }
+        Ok((next, listed))
+    }
+
+    /// Names that one primary has listed.
+    pub async fn unlink_all(&self, route: Route, database: u8, names: &[Vec<u8>]) -> Result<(), Error> {
+        // One by one, since they need not share a slot.
+        let commands: Vec<_> = names.iter().map(|name| cmd("UNLINK").arg(name).clone()).collect();
+        if !commands.is_empty() {
+            let (lane, patience) =
+                (Lane::Commands(Session { database, ..Session::OWN }), self.settings().command_timeout);
+            for outcome in self.send_each(route, lane, &commands, patience).await {
+                parsed::<i64>(outcome?)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Of all primaries, with our own keys.
+    pub async fn size(&self, database: u8) -> Result<u64, Error> {
+        let mut total = 0;
+        for route in self.routes() {
+            total += parsed::<u64>(self.ask_one(route, Session { database, ..Session::OWN }, cmd("DBSIZE")).await?)?;
+        }
+        Ok(total)
+    }
+
+    pub async fn flush(&self, database: u8) -> Result<(), Error> {
+        for route in self.routes() {
+            let flush = cmd("FLUSHDB").arg("ASYNC").clone();
+            parsed::<()>(self.ask_one(route, Session { database, ..Session::OWN }, flush).await?)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,132 @@
+//! Values that applications write, among them locks and counters. Each has one copy, on its key's primary.
+//!
+//! It is a hash, named as the key's entry and `:written`. Format 1 has these fields:
+//!
+//! | Field | Holds |
+//! |---|---|
+//! | `format` | 1 |
+//! | `value` | The bytes |
+//! | `firm` | 1 for a lock or a counter, of which no pod keeps a copy |
+//! | `at` | Its stamp: a position, as text of a fixed width |
+//! | `written_ms` | When it was written, on the writer's wall clock |
+//! | `id` | Names the last write that had to be announced, so that only that one moves the stamp |
+//! | `pending` | Until this time that write's own invalidation may be ahead of the stamp, and must not make it look absent |
+
+use std::time::Duration;
+
+use fenceline_schemas::{
+    Position,
+    stamp::{Stamp, Stamped, position_of, position_text},
+};
+use redis::{Cmd, cmd};
+
+use crate::{Error, Lane, Session, Tier, entries::ms, exchange::parsed};
+
+pub(crate) const SUFFIX: &[u8] = b":written";
+/// A writer waits a second at most for its position.
+const PENDING_MS: i64 = 2000;
+
+pub struct Written {
+    pub entry: Stamped,
+    pub is_firm: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Edit {
+    Set(Vec<u8>),
+    /// Only if there is none.
+    Add(Vec<u8>),
+    /// Starts from zero if there is none, unless it `must_exist`.
+    Count {
+        by: i64,
+        must_exist: bool,
+    },
+    /// Gives it another TTL.
+    Touch,
+    Remove,
+}
+
+/// What the pod knows.
+pub struct Terms {
+    pub ttl: Option<Duration>,
+    /// The oldest stamp that counts, if any is too old. Without `has_rule` a firm value counts whatever its stamp.
+    pub floor: Option<Position>,
+    pub has_rule: bool,
+    /// A fill that stands for the value if none is written, with its TTL.
+    pub base: Option<(Vec<u8>, Option<Duration>)>,
+    pub position: Option<Position>,
+    pub unix_ms: i64,
+    pub id: u64,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Edited {
+    /// Nothing if it was no integer, or would overflow.
+    pub is_done: Option<bool>,
+    pub must_announce: bool,
+    pub is_firm: bool,
+    pub count: Option<i64>,
+}
+
+impl Tier {
+    pub fn written_name(&self, key: &[u8]) -> Vec<u8> {
+        [&self.entry_name(key), SUFFIX].concat()
+    }
+
+    /// Nothing also for another format, or for damage.
+    pub async fn read_written(&self, key: &[u8], unix_ms: i64) -> Result<Option<Written>, Error> {
+        let name = self.written_name(key);
+        let script = "local fields = redis.call('HMGET', KEYS[1], 'format', 'value', 'firm', 'at', 'written_ms') \
+                      return { fields, redis.call('PTTL', KEYS[1]) }";
+        let read = [cmd("EVAL").arg(script).arg(1).arg(&name).clone()];
+        let mut sent = self.send_whole(self.route(&name), Lane::Writes, &read, self.settings().timeout).await?;
+        let (fields, left_ms): (Vec<Option<Vec<u8>>>, i64) = parsed(sent.replies.remove(0))?;
+        let Ok([Some(format), value @ Some(_), Some(firm), Some(at), Some(written_ms)]) = <[_; 5]>::try_from(fields)
+        else {
+            return Ok(None);
+        };
+        let read_ms = str::from_utf8(&written_ms).ok().and_then(|text| text.parse().ok());
+        let expires_ms = if left_ms < 0 { i64::MAX } else { unix_ms.saturating_add(left_ms) };
+        Ok(position_of(&at).zip(read_ms).filter(|_| format == b"1").map(|(position, read_ms)| Written {
+            entry: Stamped { stamp: Stamp { position, read_ms, expires_ms, version: None }, value },
+            is_firm: firm == b"1",
+        }))
+    }
+
+    pub async fn edit(&self, key: &[u8], edit: &Edit, terms: Terms) -> Result<Edited, Error> {
+        let (name, life) = (self.written_name(key), |ttl: Option<Duration>| ttl.map_or(0, ms));
+        let mut script = cmd("EVAL");
+        script.arg(include_str!("written.lua")).arg(1).arg(&name);
+        match edit {
+            Edit::Set(value) => script.arg("set").arg(value),
+            Edit::Add(value) => script.arg("add").arg(value),
+            Edit::Count { by, must_exist } => script.arg(if *must_exist { "recount" } else { "count" }).arg(by),
+            Edit::Touch => script.arg("touch").arg(""),
+            Edit::Remove => script.arg("remove").arg(""),
+        };
+        let position = terms.position.unwrap_or(Position { offset: 0, ..Position::NONE });
+        script.arg(life(terms.ttl)).arg(terms.floor.map_or("any".to_owned(), position_text)).arg(terms.has_rule);
+        script.arg(terms.unix_ms).arg(position_text(position)).arg(terms.id).arg(terms.unix_ms + PENDING_MS);
+        if let Some((value, ttl)) = terms.base {
+            script.arg(life(ttl)).arg(value);
+        }
+        let (done, must_announce, is_firm, count): (i64, _, _, _) = parsed(self.run(&name, edit, script).await?)?;
+        Ok(Edited { is_done: (done >= 0).then_some(done == 1), must_announce, is_firm, count })
+    }
+
+    /// Ends the write with this id, unless another has come since. Without a position the old stamp stays.
+    pub async fn settle(&self, key: &[u8], id: u64, position: Option<Position>) -> Result<(), Error> {
+        let script = "if redis.call('HGET', KEYS[1], 'id') ~= ARGV[1] then return 0 end \
+                      if ARGV[2] then redis.call('HSET', KEYS[1], 'at', ARGV[2]) end \
+                      return redis.call('HSET', KEYS[1], 'pending', 0)";
+        let name = self.written_name(key);
+        let script = cmd("EVAL").arg(script).arg(1).arg(&name).arg(id).arg(position.map(position_text)).clone();
+        parsed(self.ask_one(self.route(&name), Session::OWN, script).await?)
+    }
+
+    /// A value that is not set costs only a miss, so that does not wait for a node that is known to be down.
+    async fn run(&self, name: &[u8], edit: &Edit, script: Cmd) -> Result<redis::Value, Error> {
+        let lane = if matches!(edit, Edit::Set(_)) { Lane::Writes } else { Lane::Commands(Session::OWN) };
+        Ok(self.send_whole(self.route(name), lane, &[script], self.settings().command_timeout).await?.replies.remove(0))
+    }
+}
