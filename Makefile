@@ -37,9 +37,10 @@ lint:
 	@$(INSTALL) lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
-	shellcheck .ci/run $(INSTALL) scripts/*.sh
-	ruff check --no-cache integration-tests simulation
-	mypy --strict --cache-dir /dev/null simulation
+	shellcheck .ci/run integration-tests/stack/*.sh scripts/*.sh
+	ruff check --no-cache clients integration-tests simulation
+	mypy --strict --cache-dir /dev/null simulation clients/python/src
+	rubocop --cache false --format quiet clients integration-tests
 	for module in $(GO_MODULES); do (cd $$module && test -z "$$(gofmt -l .)" && go vet ./...) || exit 1; done
 
 # The example of compose/ as plain processes, until Ctrl-C.

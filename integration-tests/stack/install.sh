@@ -4,7 +4,7 @@
 #   install.sh build   to compile fenceline
 #   install.sh lint    and the linters
 #   install.sh stack   and the native stack: Debian's packages, jars in .stack/jars, and Go if it is missing
-#   install.sh test    the stock Redis clients, Prometheus, Chromium, and Helm in .stack/bin
+#   install.sh test    the stock Redis clients, Django and Rails, Prometheus, Chromium, and Helm in .stack/bin
 #   install.sh bench   the stack, and the peers and load tools of the benchmarks
 set -euo pipefail
 
@@ -62,6 +62,7 @@ fi
 if [[ $goal =~ lint ]]; then
   need rust-web-clippy cargo clippy --version
   need rustfmt-web cargo fmt --version
+  need rubocop command -v rubocop
   need shellcheck command -v shellcheck
 fi
 if [[ $goal != build ]]; then
@@ -81,11 +82,19 @@ if [[ $goal =~ test ]]; then
   need curl command -v curl
   need fonts-dejavu-core test -d /usr/share/fonts/truetype/dejavu
   need prometheus command -v promtool
-  need ruby-redis ruby -e 'require "redis"'
+  need bundler command -v bundle
+  need debian-archive-keyring test -f /usr/share/keyrings/debian-archive-trixie-stable.gpg
+  need ruby-activerecord ruby -e 'require "active_record"'
+  need ruby-connection-pool ruby -e 'require "connection_pool"'
+  need ruby-pg ruby -e 'require "pg"'
+  need ruby-rack ruby -e 'require "rack"'
+  need xz-utils command -v xz
 fi
 if [[ $goal =~ test|bench ]]; then
   need mariadb-server command -v mariadb-install-db
   need redis-server command -v redis-server
+  need ruby-activesupport ruby -e 'require "active_support"'
+  need ruby-redis ruby -e 'require "redis"'
 fi
 if [[ $goal =~ bench ]]; then
   need memcached command -v memcached
@@ -122,6 +131,7 @@ if [[ $goal =~ stack|test|bench ]] && ! cmp -s "$here/pom.xml" "$jars/pom.xml"; 
 fi
 
 if [[ $goal =~ test ]]; then
+  "$here/sources.sh"
   mkdir -p "$bin"
   PATH=$PATH:$venv/bin go build -C "$here/../tests/deploy/go" -o "$bin" ./podsecurity helm.sh/helm/v4/cmd/helm
 fi

@@ -87,38 +87,3 @@ fn go_client_passes_its_own_tests_and_works_with_real_sidecars() {
     assert!(output.status.success(), "{output:?}");
     run_with("[sidecar]\nfill_wait = '1m'", Command::new("go").args(["run", "./own"]).current_dir(here("go")));
 }
-
-fn snippet(language: &str, socket: &std::path::Path) -> String {
-    let manual = std::fs::read_to_string(repository("docs/clients.md")).unwrap();
-    let code = manual.split(&format!("```{language}\n")).nth(1).unwrap().split("```").next().unwrap();
-    code.replace("/run/fenceline/resp.sock", socket.to_str().unwrap())
-}
-
-#[test]
-fn manuals_python_and_ruby_lines_fill_hit_and_heed_the_budget() {
-    let mut fleet = Fleet::new(BINARY, "[freshness]\nmax_lag = '4s'");
-    let shedding = fleet.deployment.pod_with(&[("FENCELINE_SIDECAR_ORIGIN_BUDGET", "0")]);
-    let outcomes = |pod: &Pod, loaded: &str| {
-        let python = format!("print(get_or_load('ref:python', lambda: b'{loaded}').decode())");
-        let ruby = format!("puts get_or_load('ref:ruby') {{ '{loaded}' }}");
-        [(repository(".stack/venv/bin/python"), "-c", "python", python), ("ruby".into(), "-e", "ruby", ruby)].map(
-            |(program, flag, language, call)| {
-                let output = Command::new(program)
-                    .args([flag, &(snippet(language, &pod.resp_socket()) + &call)])
-                    .output()
-                    .unwrap();
-                let errors = String::from_utf8_lossy(&output.stderr);
-                if errors.contains("Overloaded") {
-                    "shed".to_owned()
-                } else {
-                    format!("{}{errors}", String::from_utf8_lossy(&output.stdout).trim())
-                }
-            },
-        )
-    };
-    assert_eq!([outcomes(&fleet.a, "first"), outcomes(&fleet.a, "second")], [["first"; 2]; 2]);
-    assert_eq!(outcomes(&shedding, "first"), ["shed"; 2]);
-    fleet.invalidator.process.stop(Signal::KILL);
-    fleet.a.until_status(KEY, 503);
-    assert_eq!([outcomes(&fleet.a, "third"), outcomes(&shedding, "third")], [["third"; 2], ["shed"; 2]]);
-}

@@ -7,6 +7,7 @@ mod check;
 mod database;
 mod forge;
 mod formats;
+mod frameworks;
 mod gitea;
 mod jitter;
 mod mariadb;

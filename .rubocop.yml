@@ -1,0 +1,16 @@
+AllCops:
+  TargetRubyVersion: 3.0
+  NewCops: enable
+  SuggestExtensions: false
+Style/StringLiterals:
+  EnforcedStyle: double_quotes
+Style/StringLiteralsInInterpolation:
+  EnforcedStyle: double_quotes
+Metrics/MethodLength:
+  Max: 16
+Metrics/AbcSize:
+  Max: 24
+Metrics/ClassLength:
+  Max: 130
+Metrics/ParameterLists:
+  CountKeywordArgs: false

@@ -1,0 +1,83 @@
+"""What the replies to FL.GET mean, and the commands that follow. Nothing here waits."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from redis import ResponseError
+
+from ._errors import Refused
+
+Key = str | bytes
+Command = tuple[str | bytes | int, ...]
+
+
+@dataclass(frozen=True)
+class Row:
+    """What a loader read. `version` is the column that the key's rule names as its version, if it names one."""
+
+    value: bytes | str
+    version: int | None = None
+
+
+# None says that there is no such row, which is cached like a value.
+Loaded = Row | bytes | str | None
+
+
+class Kind(Enum):
+    # With a lease, this reader should load the value again.
+    FOUND = auto()
+    # Load it, and fill if there is a lease.
+    PROCEED = auto()
+    # The sidecar has no say on this key, so the client's own limit applies.
+    UNCACHED = auto()
+    SHED = auto()
+
+
+@dataclass(slots=True)
+class Answer:
+    kind: Kind
+    value: bytes | None = None
+    lease: bytes | None = None
+
+
+def encoded(text: Key) -> bytes:
+    if isinstance(text, str):
+        return text.encode()
+    if isinstance(text, bytes):
+        return text
+    raise TypeError(f"a key or a value is bytes or str, not {type(text).__name__}; serialise it first")
+
+
+def answer_of(reply: object) -> Answer:
+    if isinstance(reply, ResponseError):
+        words = str(reply).split(" ")
+        if words[0] == "STALE" and "origin=go" in words:
+            return Answer(Kind.PROCEED)
+        if words[0] in ("STALE", "SHED"):
+            return Answer(Kind.SHED)
+        if words[0] == "TOO_LARGE":
+            return Answer(Kind.UNCACHED)
+        raise Refused(str(reply))
+    fields = dict(zip(reply[::2], reply[1::2], strict=False)) if isinstance(reply, list) else {}
+    status = fields.get(b"status")
+    if status in (b"hit", b"absent"):
+        return Answer(Kind.FOUND, fields.get(b"value"), fields.get(b"lease"))
+    if status == b"miss":
+        return Answer(Kind.SHED if fields.get(b"origin") == b"shed" else Kind.PROCEED, None, fields.get(b"lease"))
+    return Answer(Kind.UNCACHED)
+
+
+def fill_of(key: bytes, loaded: Loaded, lease: bytes | None) -> tuple[bytes | None, Command | None]:
+    """The caller's result, and the fill if there is a lease for one."""
+    row = loaded if loaded is None or isinstance(loaded, Row) else Row(loaded)
+    value = None if row is None else encoded(row.value)
+    if lease is None:
+        return value, None
+    rest: Command = ("ABSENT",) if row is None else () if row.version is None else ("VERSION", row.version)
+    return value, ("FL.SET", key, value or b"", "LEASE", lease, *rest)
+
+
+def position_of(reply: object) -> str | None:
+    if isinstance(reply, ResponseError):
+        raise Refused(str(reply))
+    return reply.decode() if isinstance(reply, bytes) else None

@@ -1,0 +1,234 @@
+"""A cache backend for Django: `CACHES = {"default": {"BACKEND": "fenceline.django.FencelineCache"}}`.
+
+It takes the settings of Django's `RedisCache`, whose connections and serialiser it uses.
+"""
+
+import contextlib
+import functools
+import logging
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import redis
+from asgiref.sync import sync_to_async
+from django.core.cache.backends.base import DEFAULT_TIMEOUT, default_key_func
+from django.core.cache.backends.redis import RedisCache
+
+from . import _renders
+from ._absence import FALL_THROUGH_PER_S, TIMEOUT_S, Absence, default_socket
+from ._errors import Refused, Shed
+from ._protocol import Command
+
+logger = logging.getLogger("fenceline")
+
+# A sidecar's transaction has a limit, so many writes go in several.
+BATCH_COMMANDS = 256
+BATCH_BYTES = 1 << 20
+# With these the sidecar has dropped the old value everywhere, and says why it does not have the new one.
+NOT_STORED = ("TOO_LARGE", "INVALID", "FULL", "UNAVAILABLE")
+AWAY = (redis.ConnectionError, redis.TimeoutError, redis.InvalidResponse)
+
+
+@functools.cache
+def _absence(server: str, fall_through_per_s: int) -> Absence:
+    """One for the process, where Django makes a backend for each thread."""
+    return Absence(fall_through_per_s)
+
+
+def _batches(commands: Iterable[Command]) -> Iterator[list[Command]]:
+    batch: list[Command] = []
+    size = 0
+    for command in commands:
+        length = sum(len(word) for word in command if not isinstance(word, int))
+        if batch and (len(batch) == BATCH_COMMANDS or size + length > BATCH_BYTES):
+            yield batch
+            batch, size = [], 0
+        batch.append(command)
+        size += length
+    if batch:
+        yield batch
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"[*?\[\\]", r"\\\g<0>", text)
+
+
+class FencelineCache(RedisCache):
+    _cache: Any
+
+    def __init__(self, server: str | list[str], params: dict[str, Any]) -> None:
+        options = {"socket_timeout": TIMEOUT_S, **params.get("OPTIONS", {})}
+        fall_through_per_s = options.pop("fall_through_per_s", FALL_THROUGH_PER_S)
+        server = server or default_socket()
+        if isinstance(server, str) and server.startswith("/"):
+            server = f"unix://{server}"
+        super().__init__(server, {**params, "OPTIONS": options})
+        self._absence = _absence(str(server), fall_through_per_s)
+
+    @functools.cached_property
+    def _reader(self) -> Any:
+        return self._cache.get_client()
+
+    def _look(self, command: str, keys: list[str]) -> list[Any]:
+        """For each key its bytes, None for a plain miss, or a list that holds a lease unless no fill may follow."""
+        replies: list[Any] | None = None
+        if not self._absence.is_recent():
+            try:
+                replies = self._reader.execute_command(command, *keys)
+            except AWAY as error:
+                logger.warning("reading around the cache: %s", error)
+                self._absence.note()
+        if replies is None:
+            self._absence.fall_through()
+            return [[]] * len(keys)
+        for reply in replies:
+            if isinstance(reply, Exception):
+                raise (Shed if str(reply).startswith(("STALE", "SHED")) else Refused)(str(reply))
+        return replies
+
+    def _write(self, *command: str | bytes | int) -> Any:
+        return self._cache.get_client(command[1], write=True).execute_command(*command)
+
+    def _write_all(self, commands: Iterable[Command]) -> list[Any]:
+        """In a transaction the sidecar has them under way together. An error is a reply like any other."""
+        replies = []
+        for batch in _batches(commands):
+            pipeline = self._cache.get_client(None, write=True).pipeline()
+            for command in batch:
+                pipeline.execute_command(*command)
+            replies += pipeline.execute(raise_on_error=False)
+        return replies
+
+    def _ttl(self, timeout: Any) -> Command | None:
+        """Nothing if the value has expired already."""
+        seconds = self.get_backend_timeout(timeout)
+        return () if seconds is None else ("PX", int(seconds * 1000)) if seconds else None
+
+    def _fill(self, key: str, value: object, timeout: Any, lease: bytes | None) -> None:
+        """A fill that is refused or lost costs the next reader a miss, and this one nothing."""
+        if lease and (ttl := self._ttl(timeout)) is not None:
+            with contextlib.suppress(redis.RedisError):
+                self._reader.execute_command("FL.FILL", key, self._cache._serializer.dumps(value), lease, *ttl)
+
+    def _setting(self, key: str, value: object, timeout: Any) -> Command:
+        data, ttl = self._cache._serializer.dumps(value), self._ttl(timeout)
+        return ("FL.REMOVE", key) if ttl is None else ("FL.WRITE", key, data, *ttl)
+
+    @staticmethod
+    def _is_stored(key: object, reply: object) -> bool:
+        if not isinstance(reply, Exception):
+            return True
+        if not str(reply).startswith(NOT_STORED):
+            raise reply
+        logger.warning("%r is not cached: %s", key, reply)
+        return False
+
+    def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
+        [reply] = self._look("FL.READ", [self.make_and_validate_key(key, version=version)])
+        if isinstance(reply, bytes):
+            return self._cache._serializer.loads(reply)
+        if render := _renders.render_of(key):
+            lease = None
+            with contextlib.suppress(redis.RedisError):
+                lease = self._reader.execute_command("FL.LEASE") if reply is None else None
+            _renders.begin(render, lease)
+        return default
+
+    def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
+        names = {self.make_and_validate_key(key, version=version): key for key in keys}
+        replies = zip(names.values(), self._look("FL.READ", list(names)) if names else [], strict=True)
+        return {key: self._cache._serializer.loads(reply) for key, reply in replies if isinstance(reply, bytes)}
+
+    def has_key(self, key: Any, version: int | None = None) -> bool:
+        return isinstance(self._look("FL.READ", [self.make_and_validate_key(key, version=version)])[0], bytes)
+
+    def get_or_set(self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> Any:
+        """Give it a callable that reads the database: a value that was read beforehand is older than the lease."""
+        key = self.make_and_validate_key(key, version=version)
+        [reply] = self._look("FL.FETCH", [key])
+        if isinstance(reply, bytes):
+            return self._cache._serializer.loads(reply)
+        value = default() if callable(default) else default
+        self._fill(key, value, timeout, reply[0] if reply else None)
+        return value
+
+    def set(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> None:
+        name = self.make_and_validate_key(key, version=version)
+        if (render := _renders.render_of(key)) and _renders.is_fill(key, render):
+            self._fill(name, value, timeout, _renders.lease_for(key, render))
+            return
+        try:
+            self._write(*self._setting(name, value, timeout))
+        except redis.ResponseError as error:
+            self._is_stored(key, error)
+
+    def set_many(
+        self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> list[Any]:
+        names = [self.make_and_validate_key(key, version=version) for key in data]
+        commands = [self._setting(name, value, timeout) for name, value in zip(names, data.values(), strict=True)]
+        replies = zip(data, self._write_all(commands), strict=True)
+        return [key for key, reply in replies if not self._is_stored(key, reply)]
+
+    def add(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
+        name, data = self.make_and_validate_key(key, version=version), self._cache._serializer.dumps(value)
+        if (ttl := self._ttl(timeout)) is None:
+            return not self.has_key(key, version)
+        try:
+            return bool(self._write("FL.WRITE", name, data, *ttl, "NX"))
+        except redis.ResponseError as error:
+            # Behind a closed gate the key may be there.
+            return not str(error).startswith("STALE") and self._is_stored(key, error)
+
+    def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
+        key, ttl = self.make_and_validate_key(key, version=version), self._ttl(timeout)
+        return bool(self._write_unless_stale(*(("FL.REMOVE", key) if ttl is None else ("FL.TOUCH", key, *ttl))))
+
+    def incr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
+        key = self.make_and_validate_key(key, version=version)
+        if (count := self._write_unless_stale("FL.COUNT", key, delta, "XX")) is None:
+            raise ValueError(f"Key '{key}' not found.")
+        return int(count)
+
+    def _write_unless_stale(self, *command: str | bytes | int) -> Any:
+        """STALE is a miss here too."""
+        try:
+            return self._write(*command)
+        except redis.ResponseError as error:
+            if not str(error).startswith("STALE"):
+                raise
+            return None
+
+    def delete(self, key: Any, version: int | None = None) -> bool:
+        return bool(self._write("FL.REMOVE", self.make_and_validate_key(key, version=version)))
+
+    def delete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
+        for reply in self._write_all([("FL.REMOVE", self.make_and_validate_key(key, version=version)) for key in keys]):
+            if isinstance(reply, Exception):
+                raise reply
+
+    def delete_pattern(self, pattern: str, version: int | None = None) -> None:
+        """Deletes in every pod what matches a pattern of Redis's, and any cached key with its fixed start."""
+        version = self.version if version is None else version
+        self._write("FL.CLEAR", self.key_func(pattern, _escaped(self.key_prefix), version))
+
+    def clear(self) -> bool:  # type: ignore[override]  # As Django's own, which its stubs deny.
+        """Only the keys with this cache's KEY_PREFIX, unless a KEY_FUNCTION leaves no way to tell."""
+        versions = "[0-9]*" if str(self.version).isdigit() else f"{_escaped(str(self.version))}:*"
+        own = f"{_escaped(self.key_prefix)}:{versions}"
+        return bool(self._write("FL.CLEAR", own if self.key_func is default_key_func else "*"))
+
+    def close(self, **kwargs: Any) -> None:
+        """Django calls it at the end of each request."""
+        _renders.forget_all()
+
+    # Django's own forms of these are made of `get` and `set`, so they would be neither fenced nor atomic.
+
+    async def aget_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        return await sync_to_async(self.get_or_set)(key, default, timeout, version)
+
+    async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
+        return await sync_to_async(self.incr)(key, delta, version)

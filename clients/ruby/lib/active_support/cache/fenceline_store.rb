@@ -1,0 +1,156 @@
+# frozen_string_literal: true
+
+require "digest/sha2"
+require "active_support"
+require "active_support/cache"
+require_relative "../../fenceline"
+require_relative "../../fenceline/fetching"
+
+module ActiveSupport
+  module Cache
+    # A cache store on a Fenceline sidecar: <tt>config.cache_store = :fenceline_store</tt>.
+    #
+    # As with RedisCacheStore, a failure goes to +error_handler+ and counts as a miss. Only Fenceline::Shed is raised.
+    class FencelineStore < Store
+      # The sidecar's limit, less the tag of a database other than 0.
+      MAX_KEY_BYTES = 1019
+      # A sidecar's transaction has a limit, so many writes go in several.
+      BATCH_COMMANDS = 256
+      BATCH_BYTES = 1 << 20
+      RACE_CONDITION_S = 300
+      # What a write that failed returns.
+      UNWRITTEN = ActiveSupport::VERSION::MAJOR < 7 ? false : nil
+      DEFAULT_ERROR_HANDLER = lambda do |method:, returning:, exception:|
+        logger&.error { "FencelineStore: #{method} failed, returned #{returning.inspect}: #{exception.message}" }
+      end
+
+      # Before Rails 7 the local cache keeps entries, where a raw read expects the string.
+      module LocalCacheWithRaw
+        private
+
+        def write_entry(key, entry, **options)
+          super(key, options[:raw] ? Entry.new(entry.value.to_s, **options.slice(:expires_in)) : entry, **options)
+        end
+      end
+
+      include Fenceline::Fetching
+      prepend Strategy::LocalCache
+      prepend LocalCacheWithRaw if ActiveSupport::VERSION::MAJOR < 7
+
+      def self.supports_cache_versioning? = true
+
+      # Takes +socket+, +db+, +timeout+ and +fall_through_per_s+ beside the options of every store.
+      def initialize(options = nil)
+        options = (options || {}).dup
+        pool = self.class.send(:retrieve_pool_options, options) if options.key?(:pool) || options.key?(:pool_size)
+        @sidecar = Fenceline::Sidecar.new(pool: pool, **options.extract!(:socket, :db, :timeout, :fall_through_per_s))
+        @error_handler = options.delete(:error_handler) { DEFAULT_ERROR_HANDLER }
+        @fetch_slot = :"fenceline_fetch_#{object_id}"
+        @batch_slot = :"fenceline_batch_#{object_id}"
+        super(options)
+      end
+
+      # Deletes in every pod what matches a pattern of Redis's, and any cached key with its fixed start.
+      def delete_matched(matcher, options = nil)
+        raise ArgumentError, "Only Redis glob strings are supported: #{matcher.inspect}" unless matcher.is_a?(String)
+
+        pattern = namespace_key("", options).gsub(/[*?\[\\]/) { |sign| "\\#{sign}" } + matcher
+        instrument(:delete_matched, pattern) { failsafe(:delete_matched) { @sidecar.call("FL.CLEAR", pattern) } }
+      end
+
+      def clear(options = nil) = delete_matched("*", options)
+
+      def increment(name, amount = 1, options = nil) = count(:increment, name, amount, amount, options)
+
+      def decrement(name, amount = 1, options = nil) = count(:decrement, name, amount, -amount, options)
+
+      private
+
+      def count(operation, name, amount, change, options)
+        options = merged_options(options)
+        key = normalize_key(name, options)
+        instrument(operation, ActiveSupport::VERSION::MAJOR < 7 ? name : key, amount: amount) do
+          failsafe(operation) { Integer(@sidecar.call_once("FL.COUNT", key, change, *ttl(options[:expires_in]))) }
+        end
+      end
+
+      def read_entry(key, **options) = deserialize_entry(read_serialized_entry(key, **options), **options)
+
+      def read_serialized_entry(key, **) = look([key]).first
+
+      def read_multi_entries(names, **options)
+        return {} if names.empty?
+
+        payloads = look(names.map { |name| normalize_key(name, options) })
+        names.zip(payloads).each_with_object({}) do |(name, payload), found|
+          entry = deserialize_entry(payload, **options)
+          found[name] = entry.value if entry && !entry.expired? && !entry.mismatched?(normalize_version(name, options))
+        end
+      end
+
+      def write_entry(key, entry, **options) = write_serialized_entry(key, serialize_entry(entry, **options), **options)
+
+      def write_serialized_entry(key, payload, expires_in: nil, unless_exist: false, **options)
+        expires_in += RACE_CONDITION_S if options[:race_condition_ttl] && expires_in&.positive? && !options[:raw]
+        return fill(fill_command(current_fetch, key, payload, ttl(expires_in))) if current_fetch
+
+        command = ["FL.WRITE", key, payload, *ttl(expires_in)]
+        failsafe(:write_entry, UNWRITTEN) { !!(unless_exist ? @sidecar.call_once(*command, "NX") : submit(command)) }
+      end
+
+      # A fill that is refused costs the next reader a miss, and this one nothing.
+      def fill(command) = command.nil? || failsafe(:write_entry, UNWRITTEN) { submit(command) && true }
+
+      def submit(command) = Thread.current[@batch_slot]&.push(command) || @sidecar.call(*command)
+
+      def write_multi_entries(entries, **options)
+        commands = Thread.current[@batch_slot] = []
+        super
+        failsafe(:write_multi_entries) { submit_all(commands) && entries }
+      ensure
+        Thread.current[@batch_slot] = nil
+      end
+
+      def submit_all(commands)
+        largest = commands.map { |command| command.grep(String).sum(&:bytesize) }.max || 1
+        commands.each_slice((BATCH_BYTES / largest).clamp(1, BATCH_COMMANDS)).flat_map { |own| @sidecar.call_all(own) }
+      end
+
+      # An entry that a fetch finds expired is about to be filled again.
+      def delete_entry(key, **)
+        !current_fetch && failsafe(:delete_entry, false) { @sidecar.call("FL.REMOVE", key) == 1 }
+      end
+
+      def ttl(seconds) = seconds ? ["PX", [(seconds.to_f * 1000).ceil, 1].max] : []
+
+      def normalize_key(key, options = nil)
+        whole = super.to_s.b
+        return whole if whole.bytesize <= MAX_KEY_BYTES
+
+        suffix = ":sha2:#{::Digest::SHA2.hexdigest(whole)}"
+        whole.byteslice(0, MAX_KEY_BYTES - suffix.bytesize) + suffix
+      end
+
+      def serialize_entry(entry, raw: false, **options)
+        return entry.value.to_s if raw
+
+        ActiveSupport::VERSION::MAJOR < 7 ? super(entry) : super(entry, **options)
+      end
+
+      def deserialize_entry(payload, raw: false, **)
+        raw && payload ? Entry.new(payload, compress: false) : super(payload)
+      end
+
+      def failsafe(method, returning = nil)
+        yield
+      rescue Fenceline::Unreachable, Fenceline::Refused => e
+        report(method, e, returning) unless current_fetch && e.message.start_with?("FENCED", "STALE")
+        returning
+      end
+
+      def report(method, exception, returning)
+        @error_handler&.call(method: method, exception: exception, returning: returning)
+      end
+    end
+  end
+end

@@ -1,0 +1,8 @@
+# frozen_string_literal: true
+
+require_relative "fenceline/client"
+
+# Reads through a Fenceline sidecar. Client deals with leases, absent rows, STALE answers, the budget and a missing
+# sidecar. ActiveSupport::Cache::FencelineStore is a cache store for Rails.
+module Fenceline
+end

@@ -1,0 +1,17 @@
+# frozen_string_literal: true
+
+module Fenceline
+  # The base of this gem's errors. A loader's own are passed on as they are.
+  class Error < StandardError; end
+
+  # The value is not cached, and the database must be spared. Fail or degrade the request.
+  class Shed < Error
+    def initialize(message = "the value is not cached, and the budget for loading it is used up") = super
+  end
+
+  # The sidecar did not hear of a write or an invalidation. A read falls through instead.
+  class Unreachable < Error; end
+
+  # The sidecar's error, beginning with its code.
+  class Refused < Error; end
+end

@@ -1,0 +1,95 @@
+# frozen_string_literal: true
+
+require "redis"
+require_relative "errors"
+
+module Fenceline
+  # The connections to the sidecar, and the limit on loads that go around it.
+  class Sidecar
+    RETRY_S = 0.1
+
+    # As many connections as there are callers at once.
+    class Idle
+      def initialize(&connect)
+        @connect = connect
+        @idle = []
+      end
+
+      def with
+        redis = @idle.pop || @connect.call
+        yield redis
+      ensure
+        @idle.push(redis) if redis
+      end
+    end
+
+    def self.now = Process.clock_gettime(Process::CLOCK_MONOTONIC)
+
+    def self.default_socket
+      dir = ENV.fetch("FENCELINE_SIDECAR_SOCKET_DIR", "")
+      File.join(dir.empty? ? "/run/fenceline" : dir, "resp.sock")
+    end
+
+    # With +pool+, the options of a ConnectionPool, callers wait for one of its connections.
+    def initialize(socket: nil, db: 0, timeout: 5, fall_through_per_s: 100, pool: nil)
+      @socket = socket || Sidecar.default_socket
+      connect = -> { Redis.new(path: @socket, db: db, timeout: timeout, reconnect_attempts: 0) }
+      require "connection_pool" if pool
+      @pool = pool ? ConnectionPool.new(**pool) { connect.call } : Idle.new(&connect)
+      @per_s = fall_through_per_s
+      @lock = Mutex.new
+      @spent_until = 0.0
+      @away_until = nil
+    end
+
+    # For a command that does no harm if it runs twice.
+    def call(*command) = connected { |redis| redis.call(*command) }
+
+    def call_once(*command)
+      connected(repeats: false) { |redis| redis.call(*command) }
+    end
+
+    # In a transaction the sidecar has them under way together. It raises the first one's error, after all have run.
+    def call_all(commands)
+      connected { |redis| redis.multi { |batch| commands.each { |command| batch.call(*command) } } }
+    end
+
+    # Raises Shed past the limit. One second's worth may be spent at once.
+    def fall_through
+      @lock.synchronize do
+        now = Sidecar.now
+        spent_until = [@spent_until, now].max + (@per_s.positive? ? 1.0 / @per_s : 2)
+        raise Shed, "the sidecar has no say on this read, and `fall_through_per_s` is used up" if spent_until > now + 1
+
+        @spent_until = spent_until
+      end
+    end
+
+    private
+
+    def connected(repeats: true, &work)
+      raise Unreachable, "no sidecar answers at #{@socket}" if @away_until && Sidecar.now < @away_until
+
+      @pool.with do |redis|
+        next revived(redis, &work) if repeats
+
+        revived(redis, &:ping)
+        yield redis
+      end
+    rescue Redis::BaseError, SystemCallError, IOError => e
+      raise Refused, e.message if e.is_a?(Redis::CommandError) && !e.message.include?("max number of clients")
+
+      @away_until = Sidecar.now + RETRY_S
+      raise Unreachable, "no sidecar answers at #{@socket}: #{e.message}"
+    end
+
+    # One that has been idle may be from before a restart or a fork.
+    def revived(redis)
+      was_idle = redis.connected?
+      yield redis
+    rescue Redis::ConnectionError, Redis::InheritedError
+      redis.close
+      was_idle ? retry : raise
+    end
+  end
+end

@@ -1,0 +1,20 @@
+//! A hit through Django's and Rails' cache, on our store and on their own for Redis, both over a unix socket.
+
+use fenceline_integration_tests::{Fleet, Peer, ruby, run};
+
+const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
+const HERE: &str = "integration-tests/tests/frameworks";
+
+fn main() {
+    let (fleet, peer) = (Fleet::with_fetch_wait(BINARY, "[[namespace]]\nprefix = ''\nttl = '1h'", 500), Peer::redis());
+    let sockets = format!("{} {}", fleet.a.resp_socket().display(), peer.socket.display());
+    println!("{:<22} {:>9} {:>9} {:>7}", "µs a hit of 1 KiB", "Fenceline", "Redis", "ratio");
+    let python = format!("PYTHONPATH=clients/python/src python -B {HERE}/python/bench.py");
+    for program in [python, format!("{} {HERE}/ruby/bench.rb", ruby(6))] {
+        for line in run(&format!("{program} {sockets}"), "").lines() {
+            let [name, ours, theirs] = line.split(',').collect::<Vec<_>>()[..] else { panic!("{line}") };
+            let [ours, theirs] = [ours, theirs].map(|time| time.parse::<f64>().unwrap() * 1e6);
+            println!("{name:<22} {ours:>9.1} {theirs:>9.1} {:>7.2}", ours / theirs);
+        }
+    }
+}
