@@ -14,3 +14,6 @@ Metrics/ClassLength:
   Max: 130
 Metrics/ParameterLists:
   CountKeywordArgs: false
+# It takes a cache's `fetch` for a hash's.
+Style/RedundantFetchBlock:
+  Enabled: false

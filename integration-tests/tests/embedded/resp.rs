@@ -103,10 +103,10 @@ fn other_commands_name_their_alternative_and_tools_get_their_answers() {
     assert_answers(
         &mut fleet.a.redis(),
         &[
-            ("KEYS *", "use SCAN"),
+            ("RANDOMKEY", "use SCAN"),
             ("INCR n", "and a shared tier"),
             ("WATCH k", "use FL.GET and FL.SET"),
-            ("SELECT 1", "keep keys apart by a prefix"),
+            ("PSUBSCRIBE *", "a `shared` namespace"),
             ("CONFIG SET save 1", "configuration file"),
             ("CLIENT TRACKING ON", "send HELLO 3"),
             ("AUTH user any", "OK"),

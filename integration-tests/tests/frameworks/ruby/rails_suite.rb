@@ -46,7 +46,7 @@ end
 class FailureSafetyTest < StoreTest
   include FailureSafetyBehavior
 
-  def emulating_unavailability = yield lookup_store(socket: "/nowhere/resp.sock")
+  def emulating_unavailability = yield(lookup_store(socket: "/nowhere/resp.sock"))
 end
 
 # A read of "latency" takes three seconds.
