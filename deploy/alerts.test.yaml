@@ -120,6 +120,18 @@ tests:
       - expr: count(ALERTS{alertname="FencelineProfileLost", alertstate="firing"})
         eval_time: 13m
         exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineSlotRetainsLog
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_invalidator_slot_retained_bytes{pod="a",source="vcs",slot="unread"}', values: 1e6 5e9x7 1e6x5 5e9+1e8x15}
+      - {series: 'fenceline_invalidator_slot_retained_bytes{pod="b",source="vcs",slot="unread"}', values: 1e6 5e9x7 1e6x5 5e9+1e8x15}
+      - {series: 'fenceline_invalidator_slot_retained_bytes{pod="a",source="vcs",slot="busy"}', values: 1e9x30}
+    alert_rule_test:
+      - {alertname: FencelineSlotRetainsLog, eval_time: 8m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineSlotRetainsLog", alertstate="firing"})
+        eval_time: 27m
+        exp_samples: [{labels: "{}", value: 1}]
   - name: FencelineClockFault
     interval: 1m
     input_series:
