@@ -1,7 +1,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use fenceline_schemas::{
     config::{Config, Surroundings},
     template::Template,
@@ -18,6 +18,8 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Write the configuration, the SQL and a connector for your tables; with --apply, set them up
+    Init(Init),
     /// Serve cached reads on a unix socket
     Sidecar(Serve),
     /// Turn Debezium changes into invalidations, and prove the watermark
@@ -68,6 +70,49 @@ pub enum Command {
     Explain(Explain),
     /// Look at Kafka, Connect and the database, and give each rule's state; exits with 1 if a check fails
     Check(Check),
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Preset {
+    /// Gitea and Forgejo
+    Gitea,
+}
+
+#[derive(Args)]
+pub struct Init {
+    /// postgres://user:password@host/name or mysql://...; the connector logs in with the same
+    #[arg(long, value_name = "URL", env = "FENCELINE_DATABASE_URL", hide_env_values = true)]
+    pub database: String,
+    /// Kafka's bootstrap servers, separated by commas
+    #[arg(long, value_name = "LIST")]
+    pub brokers: String,
+    /// Kafka Connect's REST API, such as http://localhost:8083
+    #[arg(long, value_name = "URL")]
+    pub connect: String,
+    /// The tables to cache rows of, each as TABLE or SCHEMA.TABLE
+    #[arg(long, value_name = "NAME", num_args = 1.., required_unless_present_any = ["preset", "undo"])]
+    pub table: Vec<String>,
+    /// Take the rules and namespaces of a known application
+    #[arg(long)]
+    pub preset: Option<Preset>,
+    /// The folder for the files; one that you have edited is kept, and used
+    #[arg(long, value_name = "DIR")]
+    pub out: PathBuf,
+    /// The name of the slot, the publication, the topics and the connector [default: fenceline_<database>]
+    #[arg(long)]
+    pub name: Option<String>,
+    /// Also write strimzi.yaml, for this KafkaConnect resource; --apply then runs only the SQL
+    #[arg(long, value_name = "NAME", conflicts_with = "undo")]
+    pub strimzi: Option<String>,
+    /// Also write values.yaml, for the Helm chart
+    #[arg(long)]
+    pub helm: bool,
+    /// Make the changes; without this, no server is changed
+    #[arg(long)]
+    pub apply: bool,
+    /// Remove the connector, the slot, the publication, the heartbeat and the topics again
+    #[arg(long)]
+    pub undo: bool,
 }
 
 #[derive(Args)]
@@ -155,11 +200,12 @@ pub struct GitHook {
     pub state: String,
 }
 
+pub const SURROUNDINGS: Surroundings<'static> =
+    Surroundings { env: &|name| std::env::var(name).ok(), check_property: &fenceline_bus::check_property };
+
 pub fn load(path: Option<&Path>) -> Result<Config> {
-    let surroundings =
-        Surroundings { env: &|name| std::env::var(name).ok(), check_property: &fenceline_bus::check_property };
     Ok(match path {
-        Some(path) => Config::load(path, surroundings)?,
-        None => Config::parse("", surroundings)?,
+        Some(path) => Config::load(path, SURROUNDINGS)?,
+        None => Config::parse("", SURROUNDINGS)?,
     })
 }

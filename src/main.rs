@@ -1,6 +1,7 @@
 mod cli;
 mod demo;
 mod git_hook;
+mod init;
 mod inject;
 mod inspect;
 mod operate;
@@ -42,6 +43,7 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Init(args) => return init::run(args),
         Command::Sidecar(args) => serve::sidecar(&args)?,
         Command::Invalidator(args) => serve::invalidator(&args)?,
         Command::Injector(args) => inject::serve(args)?,

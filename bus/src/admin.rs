@@ -1,4 +1,4 @@
-//! Topics' settings, and creating the bus.
+//! Topics' settings, creating the bus, and deleting topics.
 
 use std::collections::BTreeMap;
 
@@ -9,12 +9,12 @@ use rdkafka::{
     error::RDKafkaErrorCode,
 };
 
-use crate::{Clients, Logging, cluster::TIMEOUT};
+use crate::{Client, Clients, Logging, cluster::TIMEOUT};
 
 /// With the broker's defaults filled in. Empty for a topic whose settings the broker would not give.
 pub type TopicSettings = BTreeMap<String, String>;
 
-pub struct Admin(AdminClient<Logging>);
+pub struct Admin(Client<AdminClient<Logging>>);
 
 impl Admin {
     pub fn new(clients: &Clients) -> Result<Admin> {
@@ -34,6 +34,16 @@ impl Admin {
             entries.into_iter().filter_map(|entry| Some((entry.name, entry.value?))).collect()
         });
         Ok(settings.collect())
+    }
+
+    /// Those that do not exist are passed over.
+    pub fn delete_topics(&self, names: &[String]) -> Result<()> {
+        let names: Vec<_> = names.iter().map(String::as_str).collect();
+        let refused = block_on(self.0.delete_topics(&names, &options()))?.into_iter().filter_map(Result::err);
+        let refused = refused.filter(|(_, code)| *code != RDKafkaErrorCode::UnknownTopicOrPartition);
+        let refused: Vec<_> = refused.map(|(name, code)| format!("{name}: {code}")).collect();
+        ensure!(refused.is_empty(), "cannot delete {}; use kafka-topics.sh --delete", refused.join(", "));
+        Ok(())
     }
 
     /// With the broker's default replication, unless it exists.

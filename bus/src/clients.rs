@@ -1,13 +1,24 @@
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::{
+    ops::Deref,
+    sync::{
+        Arc,
+        atomic::{AtomicI64, Ordering},
+    },
+};
 
 use anyhow::{Result, anyhow};
 use fenceline_schemas::config::Kafka;
 use rdkafka::{
     ClientConfig, ClientContext,
+    admin::AdminClient,
     config::FromClientConfigAndContext,
-    consumer::ConsumerContext,
+    consumer::{BaseConsumer, Consumer, ConsumerContext},
     error::{KafkaError, RDKafkaErrorCode},
+    producer::{BaseProducer, FutureProducer, Producer, ProducerContext},
+    types::RDKafka,
 };
+
+use crate::oauth::{Supplier, Supply};
 
 const FAILURE_LOG_INTERVAL_MS: i64 = 10_000;
 
@@ -17,6 +28,50 @@ pub struct Clients {
     brokers: String,
     bus: String,
     properties: Vec<(String, String)>,
+    tokens: Option<Arc<Supplier>>,
+}
+
+/// One of librdkafka's, with its supply of tokens.
+pub struct Client<T> {
+    /// It comes first, so that it ends first.
+    _supply: Option<Supply>,
+    client: T,
+}
+
+impl<T> Deref for Client<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.client
+    }
+}
+
+pub trait Native {
+    fn handle(&self) -> *mut RDKafka;
+}
+
+impl<C: ConsumerContext> Native for BaseConsumer<C> {
+    fn handle(&self) -> *mut RDKafka {
+        self.client().native_ptr()
+    }
+}
+
+impl<C: ProducerContext> Native for BaseProducer<C> {
+    fn handle(&self) -> *mut RDKafka {
+        self.client().native_ptr()
+    }
+}
+
+impl<C: ClientContext + 'static> Native for FutureProducer<C> {
+    fn handle(&self) -> *mut RDKafka {
+        self.client().native_ptr()
+    }
+}
+
+impl<C: ClientContext> Native for AdminClient<C> {
+    fn handle(&self) -> *mut RDKafka {
+        self.inner().native_ptr()
+    }
 }
 
 impl Clients {
@@ -26,10 +81,14 @@ impl Clients {
             let value = property.value.reveal().map_err(|why| anyhow!("Kafka property `{}`: {why}", property.name))?;
             Ok((property.name.clone(), value))
         });
-        let properties = properties.collect::<Result<_>>()?;
-        let clients = Clients { brokers: kafka.brokers.clone(), bus: kafka.bus.clone(), properties };
+        let implied = [("security.protocol", "sasl_ssl"), ("sasl.mechanism", "OAUTHBEARER")];
+        let implied =
+            kafka.oauth.iter().flat_map(|_| implied).map(|(name, value)| Ok((name.to_owned(), value.to_owned())));
+        let (properties, tokens) =
+            (implied.chain(properties).collect::<Result<_>>()?, kafka.oauth.as_ref().map(Supplier::start).transpose()?);
+        let clients = Clients { brokers: kafka.brokers.clone(), bus: kafka.bus.clone(), properties, tokens };
         let offline = [("bootstrap.servers", ""), ("log_level", "0")];
-        clients.create::<rdkafka::consumer::BaseConsumer<Silent>, _>(Silent, &[], &offline)?;
+        clients.create::<BaseConsumer<Silent>, _>(Silent, &[], &offline)?;
         Ok(clients)
     }
 
@@ -39,9 +98,9 @@ impl Clients {
     }
 
     /// The user's properties override `defaults`, and `fixed` overrides those.
-    pub fn create<T, C>(&self, context: C, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> Result<T>
+    pub fn create<T, C>(&self, context: C, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> Result<Client<T>>
     where
-        T: FromClientConfigAndContext<C>,
+        T: FromClientConfigAndContext<C> + Native,
         C: ClientContext,
     {
         let shared = [
@@ -62,9 +121,10 @@ impl Clients {
         {
             config.set(name, value);
         }
-        config
-            .create_with_context(context)
-            .map_err(|error| anyhow!("cannot set up a Kafka client: {}; mend [kafka] properties", without_value(error)))
+        let client: T = config.create_with_context(context).map_err(|error| {
+            anyhow!("cannot set up a Kafka client: {}; mend [kafka] properties", without_value(error))
+        })?;
+        Ok(Client { _supply: self.tokens.as_ref().map(|tokens| tokens.supply(client.handle())), client })
     }
 }
 

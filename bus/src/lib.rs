@@ -4,16 +4,18 @@ mod admin;
 mod clients;
 mod cluster;
 mod describe;
+mod oauth;
 mod partition;
 mod publisher;
 mod stop;
 mod tail;
+mod tokens;
 mod workers;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use admin::{Admin, TopicSettings};
-pub use clients::{Clients, Logging, check_property};
+pub use clients::{Client, Clients, Logging, check_property};
 pub use cluster::{Cluster, all_described};
 pub use describe::{Described, Topic, TopicId};
 pub use partition::Partition;

@@ -6,7 +6,7 @@ use rdkafka::{
     producer::{FutureProducer, FutureRecord},
 };
 
-use crate::{Clients, Logging, unix_ms};
+use crate::{Client, Clients, Logging, unix_ms};
 
 /// A batch is closed once its `batch_cost` passes this, well under Kafka's default limit of 1 MiB.
 pub const MAX_BATCH_BYTES: usize = 256 << 10;
@@ -41,7 +41,7 @@ pub fn new_publisher_id() -> Result<PublisherId> {
 /// The producer is not idempotent: a repeated invalidation is harmless, and an idempotent producer
 /// fails for good when its topic is created anew.
 pub struct Publisher {
-    producer: FutureProducer<Logging>,
+    producer: Client<FutureProducer<Logging>>,
     topic: String,
     id: PublisherId,
 }

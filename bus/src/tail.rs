@@ -15,7 +15,7 @@ use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode},
 };
 
-use crate::{Clients, Cluster, Logging, Partition, read_record};
+use crate::{Client, Clients, Cluster, Logging, Partition, read_record};
 
 /// Invalidators report every second, so after this long the broker is asked whether it is there.
 const SILENCE: Duration = Duration::from_secs(2);
@@ -43,7 +43,7 @@ pub enum Event {
 }
 
 pub struct Tail {
-    consumer: BaseConsumer<Logging>,
+    consumer: Client<BaseConsumer<Logging>>,
     partition: Partition,
     /// Where the first start looks back to. Later ones begin at the end.
     since_unix_ms: Option<i64>,

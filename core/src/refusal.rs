@@ -17,10 +17,12 @@ pub enum Refusal {
     ReadThrough,
     NeedsVersion,
     Unacknowledged,
+    BadDependency,
+    Dependent,
 }
 
 impl Refusal {
-    pub const ALL: [Refusal; 16] = [
+    pub const ALL: [Refusal; 18] = [
         Refusal::Invalidated,
         Refusal::OldVersion,
         Refusal::Unsettled,
@@ -37,6 +39,8 @@ impl Refusal {
         Refusal::ReadThrough,
         Refusal::NeedsVersion,
         Refusal::Unacknowledged,
+        Refusal::BadDependency,
+        Refusal::Dependent,
     ];
 
     pub fn name(self) -> &'static str {
@@ -52,6 +56,8 @@ impl Refusal {
             | Refusal::WrongPattern
             | Refusal::WrongSchema
             | Refusal::ReadThrough
+            | Refusal::BadDependency
+            | Refusal::Dependent
             | Refusal::NeedsVersion => "INVALID",
             Refusal::Unacknowledged => "UNAVAILABLE",
             Refusal::Full => "FULL",
@@ -109,6 +115,13 @@ impl Refusal {
                 "unacknowledged",
                 "two copies in the shared tier did not acknowledge this, so readers may get it or the value before; try again",
             ),
+            Refusal::BadDependency => (
+                "bad_dependency",
+                "a value may depend on 256 keys of up to 1 KiB, needs its lease, and like them must be in a fenced namespace",
+            ),
+            Refusal::Dependent => {
+                ("dependent", "the value has dependencies, which a count would lose; let it be loaded again instead")
+            }
             Refusal::Full => {
                 ("full", "no memory could be freed for this value; raise sidecar.memory or the namespace's quota")
             }

@@ -32,7 +32,11 @@ pub fn hits(trace: &[u64], entries: usize) -> usize {
             store.touch(id, hash);
             hits += 1;
         } else {
-            store.insert(NewEntry { key: &key, version: None, value: &[], entry: Entry::default() }, hash, &Unwatched);
+            store.insert(
+                NewEntry { key: &key, version: None, value: &[], entry: Entry::default(), depends: Default::default() },
+                hash,
+                &Unwatched,
+            );
             store.soft_limit = store.bytes() / store.len() * entries;
         }
     }

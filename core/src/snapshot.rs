@@ -3,9 +3,10 @@
 //! ```text
 //! file   = "fenceline snapshot\n"  format:u32  zstd frame with checksum { header  entry*  0:u8 }
 //! header = bus:u64  offset:u64  taken_unix_ms:i64
-//! entry  = flags:u8  key length:u16  value length:u32  version:i64  read_ms:i64  expires_ms:i64  key  value
+//! entry  = flags:u8  key length:u16  value length:u32  version:i64  read_ms:i64  expires_ms:i64  key  [dependencies]  value
 //! ```
 //!
+//! Only format 2 has entries with [dependencies]. It is written only if there are any, since earlier releases refuse it.
 //! An entry's times count from `taken_unix_ms`, and the largest `expires_ms` is "never".
 
 use std::{
@@ -13,12 +14,13 @@ use std::{
     time::Duration,
 };
 
-use fenceline_schemas::{BusId, Position, Version};
+use fenceline_schemas::{BusId, Position, Version, dependencies};
 
 use crate::time::Moment;
 
 const MAGIC: &[u8; 19] = b"fenceline snapshot\n";
 const FORMAT: u32 = 1;
+const DEPENDENT_FORMAT: u32 = 2;
 /// A file cannot make its reader take more than this power of two for its window.
 const WINDOW_LOG: u32 = 19;
 
@@ -26,6 +28,7 @@ const ENTRY: u8 = 1;
 const HAS_VALUE: u8 = 1 << 1;
 const HAS_VERSION: u8 = 1 << 2;
 const RENEWABLE: u8 = 1 << 3;
+const DEPENDENT: u8 = 1 << 4;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Saved {
@@ -38,6 +41,7 @@ pub struct Saved {
     pub expires: Moment,
     /// Its TTL alone ends it.
     pub renewable: bool,
+    pub depends: Vec<Vec<u8>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,25 +53,34 @@ pub struct Header {
 pub struct Writer<W: Write> {
     out: BufWriter<zstd::Encoder<'static, W>>,
     taken: Moment,
+    has_dependents: bool,
 }
 
 impl<W: Write> Writer<W> {
-    /// `taken` is the header's time on this process's clock.
-    pub fn new(mut out: W, header: Header, taken: Moment) -> io::Result<Writer<W>> {
-        out.write_all(&[&MAGIC[..], &FORMAT.to_le_bytes()].concat())?;
+    /// `taken` is the header's time on this process's clock. Without `has_dependents`, such entries are left out.
+    pub fn new(mut out: W, header: Header, taken: Moment, has_dependents: bool) -> io::Result<Writer<W>> {
+        out.write_all(&[&MAGIC[..], &if has_dependents { DEPENDENT_FORMAT } else { FORMAT }.to_le_bytes()].concat())?;
         let mut encoder = zstd::Encoder::new(out, 1)?;
         encoder.include_checksum(true)?;
         encoder.window_log(WINDOW_LOG)?;
         let mut out = BufWriter::new(encoder);
         let words = [header.position.bus.0, header.position.offset, header.taken_unix_ms.cast_unsigned()];
         out.write_all(words.map(u64::to_le_bytes).as_flattened())?;
-        Ok(Writer { out, taken })
+        Ok(Writer { out, taken, has_dependents })
     }
 
     pub fn add(&mut self, saved: &Saved) -> io::Result<()> {
-        let value = saved.value.as_deref().unwrap_or_default();
-        let flags =
-            [(saved.value.is_some(), HAS_VALUE), (saved.version.is_some(), HAS_VERSION), (saved.renewable, RENEWABLE)];
+        let (value, is_dependent) = (saved.value.as_deref().unwrap_or_default(), !saved.depends.is_empty());
+        if is_dependent && !self.has_dependents {
+            return Ok(());
+        }
+        let depends = if is_dependent { dependencies::encode(&saved.depends) } else { Vec::new() };
+        let flags = [
+            (saved.value.is_some(), HAS_VALUE),
+            (saved.version.is_some(), HAS_VERSION),
+            (saved.renewable, RENEWABLE),
+            (is_dependent, DEPENDENT),
+        ];
         let flags = flags.iter().filter(|(is_set, _)| *is_set).fold(ENTRY, |flags, (_, flag)| flags | flag);
         let ms = |moment: Moment| match moment {
             Moment::FOREVER => i64::MAX,
@@ -77,7 +90,7 @@ impl<W: Write> Writer<W> {
         let words =
             [saved.version.map_or(0, |version| version.0), ms(saved.read_at), ms(saved.expires)].map(i64::to_le_bytes);
         let (key_length, value_length) = ((saved.key.len() as u16).to_le_bytes(), (value.len() as u32).to_le_bytes());
-        [&[flags][..], &key_length, &value_length, words.as_flattened(), &saved.key, value]
+        [&[flags][..], &key_length, &value_length, words.as_flattened(), &saved.key, &depends, value]
             .iter()
             .try_for_each(|part| self.out.write_all(part))
     }
@@ -108,7 +121,7 @@ impl<R: Read> Reader<R> {
             return Err(invalid("it is not a snapshot".to_owned()));
         }
         let format = u32::from_le_bytes(bytes(&mut input)?);
-        if format != FORMAT {
+        if ![FORMAT, DEPENDENT_FORMAT].contains(&format) {
             return Err(invalid(format!("its format {format} is from a later release")));
         }
         let mut decoder = zstd::Decoder::new(input)?;
@@ -131,6 +144,7 @@ impl<R: Read> Reader<R> {
             let (version, read_ms, expires_ms) = (word()?, word()?, word()?);
             let mut key = vec![0; key_length.into()];
             input.read_exact(&mut key)?;
+            let depends = if flags & DEPENDENT == 0 { Vec::new() } else { dependencies::decode(input)? };
             if value_length as usize > max_value_bytes {
                 io::copy(&mut input.take(value_length.into()), &mut io::sink())?;
                 continue;
@@ -148,6 +162,7 @@ impl<R: Read> Reader<R> {
                 read_at: moment(read_ms),
                 expires: moment(expires_ms),
                 renewable: flags & RENEWABLE != 0,
+                depends,
             });
         }
         if input.read(&mut [0])? == 0 { Ok(()) } else { Err(invalid("it goes on after its end".to_owned())) }
@@ -171,6 +186,7 @@ mod tests {
             read_at: Moment::START.back(ms(1500)),
             expires,
             renewable,
+            depends: Vec::new(),
         };
         vec![
             entry(b"ref:1/main", Some(b"a11ce00"), Some(-7), Moment::START + ms(28_000), true),
@@ -180,9 +196,14 @@ mod tests {
         ]
     }
 
-    fn written() -> Vec<u8> {
-        let mut writer = Writer::new(Vec::new(), HEADER, Moment::START).unwrap();
-        entries().iter().for_each(|saved| writer.add(saved).unwrap());
+    fn with_dependent() -> Vec<Saved> {
+        let depends = vec![b"ref:1/main".into(), b"\xff\0".into()];
+        [entries(), vec![Saved { key: b"ahead:1".into(), version: None, depends, ..entries().remove(0) }]].concat()
+    }
+
+    fn written(has_dependents: bool) -> Vec<u8> {
+        let mut writer = Writer::new(Vec::new(), HEADER, Moment::START, has_dependents).unwrap();
+        with_dependent().iter().for_each(|saved| writer.add(saved).unwrap());
         writer.finish().unwrap()
     }
 
@@ -195,8 +216,16 @@ mod tests {
 
     #[test]
     fn golden_file_of_format_1_opens_whole_and_so_does_what_is_written() {
-        assert_eq!(read(&written(), 5000).unwrap(), (HEADER, entries()));
+        assert_eq!(read(&written(false), 5000).unwrap(), (HEADER, entries()));
         assert_eq!(read(GOLDEN, 5000).unwrap(), (HEADER, entries()));
+    }
+
+    #[test]
+    fn golden_file_of_format_2_opens_whole_and_only_dependents_need_it() {
+        for file in [&written(true)[..], include_bytes!("../golden/snapshot.v2.bin")] {
+            assert_eq!((file[MAGIC.len()], read(file, 5000).unwrap()), (2, (HEADER, with_dependent())));
+        }
+        assert_eq!(written(false)[MAGIC.len()], 1);
     }
 
     #[test]

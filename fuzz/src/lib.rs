@@ -116,7 +116,10 @@ pub fn bus_record(input: &[u8]) -> bool {
         SIDECAR.cache().apply(Position { bus: BusId(1), offset: 1 }, record, CLOCKS);
     }
     if let Some(stamped) = &entry {
-        assert_eq!(Stamped::decode(&stamped.stamp.encode(stamped.value.as_deref()), MAX_VALUE_BYTES), entry);
+        assert_eq!(
+            Stamped::decode(&stamped.stamp.encode(stamped.value.as_deref(), &stamped.depends), MAX_VALUE_BYTES),
+            entry
+        );
     }
     record.is_ok() || entry.is_some()
 }

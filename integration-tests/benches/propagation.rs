@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fenceline_bus::Logging;
+use fenceline_bus::{Client, Logging};
 use fenceline_integration_tests::{PATIENCE, Pod, Ports, Scene, Settings, Stack, percentile};
 use rdkafka::{
     Message, Offset, TopicPartitionList,
@@ -104,8 +104,8 @@ fn until_gone(pods: &mut [Pod], key: &str) -> Instant {
     Instant::now()
 }
 
-fn bare_consumer(scene: &Scene) -> BaseConsumer<Logging> {
-    let consumer: BaseConsumer<Logging> =
+fn bare_consumer(scene: &Scene) -> Client<BaseConsumer<Logging>> {
+    let consumer: Client<BaseConsumer<Logging>> =
         scene.topics.clients.create(Logging, &[], &[("group.id", "peer"), ("enable.auto.commit", "false")]).unwrap();
     let (topic, mut assignment) = (scene.topic("branch"), TopicPartitionList::new());
     for (partition, end) in (0..).zip(scene.topics.end_offsets(&topic)) {

@@ -7,7 +7,7 @@
 use std::{env, time::Duration};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use fenceline_bus::{Clients, Logging, Publisher};
+use fenceline_bus::{Client, Clients, Logging, Publisher};
 use fenceline_integration_tests::{
     Node, Ports, Process, SchemaRegistry, Signal, Stack, Synthetic, Topics, eventually, repository,
 };
@@ -123,7 +123,7 @@ fn discard(brokers: &str, topic: &str) {
         ("fetch.max.bytes", "4194304"),
         ("fetch.queue.backoff.ms", "1"),
     ];
-    let consumer: BaseConsumer<Logging> = Topics::new(brokers).clients.create(Logging, &[], &settings).unwrap();
+    let consumer: Client<BaseConsumer<Logging>> = Topics::new(brokers).clients.create(Logging, &[], &settings).unwrap();
     let mut assignment = TopicPartitionList::new();
     assignment.add_partition_offset(topic, 0, Offset::Beginning).unwrap();
     consumer.assign(&assignment).unwrap();

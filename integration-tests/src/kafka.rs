@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use fenceline_bus::{Admin, Clients, Cluster, Logging};
+use fenceline_bus::{Admin, Client, Clients, Cluster, Logging};
 use fenceline_schemas::config::Kafka;
 use futures_executor::block_on;
 use rdkafka::{
@@ -15,7 +15,7 @@ use rdkafka::{
     producer::{BaseProducer, BaseRecord, DefaultProducerContext, FutureProducer, FutureRecord, Producer},
 };
 
-use crate::{Process, Proxy, Signal, eventually, free_port, repository, server::Server};
+use crate::{Process, Proxy, Signal, eventually, free_port, issuer, repository, server::Server};
 
 /// Of the user `fenceline`, for PLAIN and for SCRAM, and of `sidecar` and `invalidator`, who begin with no rights.
 pub const SASL_PASSWORD: &str = "correct-horse";
@@ -37,6 +37,7 @@ pub(crate) fn java_from(folder: &str, main_class: &str) -> Command {
         "-XX:+UseSerialGC",
         "-Dorg.slf4j.simpleLogger.showDateTime=true",
     ]);
+    java.arg(format!("-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls={}", issuer::keys_url()));
     java.arg("-cp").arg(jars.join("*")).arg(main_class);
     java
 }
@@ -77,7 +78,13 @@ impl Broker {
              advertised.listeners=PLAINTEXT://{address},SASL_SSL://{secure_address},{advertised}
              ssl.keystore.type=PEM
              ssl.keystore.location={}
-             sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-512
+             sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-512,OAUTHBEARER
+             {oauth}.sasl.jaas.config={security}.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub=\"broker\";
+             {oauth}.sasl.server.callback.handler.class={security}.oauthbearer.OAuthBearerValidatorCallbackHandler
+             {oauth}.connections.max.reauth.ms=3600000
+             sasl.oauthbearer.jwks.endpoint.url={}
+             sasl.oauthbearer.expected.audience=kafka
+             sasl.oauthbearer.clock.skew.seconds=0
              listener.name.sasl_ssl.plain.sasl.jaas.config={security}.plain.PlainLoginModule required {users};
              authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
              super.users=User:ANONYMOUS;User:fenceline
@@ -95,10 +102,12 @@ impl Broker {
              log.cleaner.backoff.ms=500
              log.cleaner.dedupe.buffer.size=8388608\n",
             keystore.display(),
+            issuer::keys_url(),
             data.display(),
             users = ["fenceline", "sidecar", "invalidator"]
                 .map(|user| format!("user_{user}=\"{SASL_PASSWORD}\""))
                 .join(" "),
+            oauth = "listener.name.sasl_ssl.oauthbearer",
             security = "org.apache.kafka.common.security"
         );
         fs::write(&properties, text).expect("the data folder is writable");
@@ -178,15 +187,20 @@ fn self_signed(data: &Path, logs: &Path, id: u32) -> (PathBuf, PathBuf) {
 /// What tests do to topics.
 pub struct Topics {
     pub clients: Clients,
-    admin: AdminClient<Logging>,
-    consumer: BaseConsumer<Logging>,
-    producer: FutureProducer<Logging>,
+    admin: Client<AdminClient<Logging>>,
+    consumer: Client<BaseConsumer<Logging>>,
+    producer: Client<FutureProducer<Logging>>,
 }
 
 impl Topics {
     pub fn new(brokers: &str) -> Topics {
-        let clients = Clients::new(&Kafka { brokers: brokers.to_owned(), bus: String::new(), properties: Vec::new() })
-            .expect("the settings are valid");
+        let clients = Clients::new(&Kafka {
+            brokers: brokers.to_owned(),
+            bus: String::new(),
+            properties: Vec::new(),
+            oauth: None,
+        })
+        .expect("the settings are valid");
         Topics {
             admin: clients.create(Logging, &[], &[]).expect("a client can be made"),
             consumer: clients
@@ -260,7 +274,7 @@ impl Topics {
 
     /// Writes many records of a key and a value, and waits until Kafka has them all.
     pub fn produce_all<K: AsRef<[u8]>, V: AsRef<[u8]>>(&self, topic: &str, records: impl Iterator<Item = (K, V)>) {
-        let producer: BaseProducer = self
+        let producer: Client<BaseProducer> = self
             .clients
             .create(DefaultProducerContext, &[("linger.ms", "20"), ("enable.idempotence", "true")], &[])
             .expect("a client can be made");
@@ -274,7 +288,7 @@ impl Topics {
 
     /// Each list of keys and values goes to the first partition in a transaction of its own.
     pub fn produce_in_transactions(&self, topic: &str, transactions: impl Iterator<Item = Vec<(String, Vec<u8>)>>) {
-        let producer: BaseProducer = self
+        let producer: Client<BaseProducer> = self
             .clients
             .create(DefaultProducerContext, &[("transactional.id", topic)], &[])
             .expect("a client can be made");
@@ -291,7 +305,7 @@ impl Topics {
     /// The offsets of the records that the first partition still has.
     pub fn record_offsets(&self, name: &str) -> Vec<i64> {
         let settings = [("group.id", "reader"), ("enable.partition.eof", "true"), ("enable.auto.commit", "false")];
-        let consumer: BaseConsumer<Logging> =
+        let consumer: Client<BaseConsumer<Logging>> =
             self.clients.create(Logging, &[], &settings).expect("a client can be made");
         let mut assignment = rdkafka::TopicPartitionList::new();
         assignment.add_partition_offset(name, 0, rdkafka::Offset::Beginning).expect("the offset is valid");

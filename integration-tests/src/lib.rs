@@ -8,6 +8,7 @@ mod fenceline;
 mod forge;
 mod git;
 mod hammer;
+pub mod issuer;
 mod kafka;
 mod load;
 mod map;

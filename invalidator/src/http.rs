@@ -40,11 +40,30 @@ impl Http {
         Ok(Http { agent: config.build().into(), url: endpoint.url.clone(), authorization })
     }
 
+    fn url_of(&self, segments: &[&str]) -> String {
+        segments
+            .iter()
+            .fold(self.url.clone(), |url, segment| format!("{url}/{}", utf8_percent_encode(segment, ESCAPED)))
+    }
+
+    /// A request that is no GET. An answer with no JSON gives null.
+    pub fn send(&self, method: &str, segments: &[&str], body: Option<&Value>) -> Result<Value> {
+        let url = self.url_of(segments);
+        let request =
+            ureq::http::Request::builder().method(method).uri(&url).header("Content-Type", "application/json");
+        let request = self.authorization.iter().fold(request, |request, value| request.header("Authorization", value));
+        let request = request.body(body.map(Value::to_string).unwrap_or_default())?;
+        let mut response = self.agent.run(request).with_context(|| format!("{method} {url}"))?;
+        let answer: Value = serde_json::from_str(&response.body_mut().read_to_string()?).unwrap_or_default();
+        if !response.status().is_success() {
+            bail!("{method} {url} answered {}: {}", response.status(), answer["message"].as_str().unwrap_or_default());
+        }
+        Ok(answer)
+    }
+
     /// Nothing for a 404.
     pub fn text(&self, segments: &[&str]) -> Result<Option<String>> {
-        let url = segments
-            .iter()
-            .fold(self.url.clone(), |url, segment| format!("{url}/{}", utf8_percent_encode(segment, ESCAPED)));
+        let url = self.url_of(segments);
         let request = self
             .authorization
             .iter()

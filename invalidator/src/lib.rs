@@ -7,7 +7,7 @@
 //! | Prove the watermark | `proof` | `watermark` |
 //! | Publish | | `replica`, `bus` |
 //!
-//! `check` and `explain` are commands that use the same stages.
+//! `check`, `explain` and `init` are commands that use the same stages.
 
 mod bus;
 pub mod check;
@@ -15,6 +15,7 @@ mod consume;
 mod decode;
 pub mod explain;
 mod http;
+pub mod init;
 mod judge;
 mod outage;
 mod probe;
@@ -35,7 +36,10 @@ pub mod cores {
     pub use crate::{
         decode::{Failure, LogPosition, Message, SchemaId, Schemas, Undecodable, WriterSchema},
         proof::{Confirmed, End, Proof, Stored, checkpoint::Checkpoint},
-        rules::{plan::SourcePlan, widening::Outcome},
+        rules::{
+            plan::SourcePlan,
+            widening::{Outcome, Widening},
+        },
         stream::{Seen, Stream},
     };
 }

@@ -2,14 +2,17 @@ use std::{sync::Arc, thread, time::Duration};
 
 use anyhow::Result;
 use fenceline_bus::{Workers, unix_ms};
-use fenceline_schemas::{Cause, config::Config};
+use fenceline_schemas::{
+    Cause,
+    config::{Config, Proof},
+};
 use fenceline_telemetry::Admin;
 
 use crate::{
     bus::{keeper, relay::Relay},
     consume,
     replica::Replica,
-    watermark::{beater, offset_watch, prover, stored_offsets::StoredOffsets},
+    watermark::{beater, offset_watch, prover, slots, stored_offsets::StoredOffsets},
 };
 
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
@@ -52,11 +55,17 @@ impl Invalidator {
         for ((index, source), offsets) in replica.sources.iter().enumerate().zip(offsets) {
             source.profiler.start(&source.base, &replica.clients, &replica.config.freshness, &replica.stop)?;
             workers.spawn("prover", move |replica| prover::run(replica, &replica.sources[index]))?;
-            // These two hold nothing that must be published, and may hang on a server that does, so nobody waits for them.
+            // These hold nothing that must be published, and may hang on a server that does, so nobody waits for them.
+            let own = replica.clone();
+            if source.base.source.proof != Proof::Order {
+                thread::Builder::new()
+                    .name("offsets".to_owned())
+                    .spawn(move || offset_watch::run(&own, &own.sources[index], offsets))?;
+            }
             let own = replica.clone();
             thread::Builder::new()
-                .name("offsets".to_owned())
-                .spawn(move || offset_watch::run(&own, &own.sources[index], offsets))?;
+                .name("slots".to_owned())
+                .spawn(move || slots::run(&own, &own.sources[index].base.source))?;
             let (source, stop) = (source.base.source.clone(), replica.stop.clone());
             if let Some(url) = source.database_url.filter(|_| source.write_heartbeat) {
                 thread::Builder::new()

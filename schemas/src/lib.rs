@@ -4,6 +4,7 @@ mod cause;
 pub mod config;
 pub mod database;
 mod datum;
+pub mod dependencies;
 pub mod glob;
 mod position;
 mod record;

@@ -4,14 +4,18 @@
 //! "1"  bus: 16 hex digits  offset: 20 digits  version + 2^63: 20 digits  expires_ms:i64  read_ms:i64  flags:u8  value
 //! ```
 //!
+//! Format 2 is for a value with [dependencies], which stand between the flags and the value. A reader of format 1 would
+//! ignore a flag for them, and it refuses another format.
+//!
 //! The first fields are text of a fixed width, so that a script in Redis can compare them exactly, where
 //! its numbers would round. The others are little-endian.
 
 use std::ops::Range;
 
-use crate::{BusId, Position, Version};
+use crate::{BusId, Position, Version, dependencies};
 
 const FORMAT: u8 = b'1';
+const DEPENDENT_FORMAT: u8 = b'2';
 pub const HEADER_BYTES: usize = 74;
 const HAS_VALUE: u8 = 1;
 const HAS_VERSION: u8 = 1 << 1;
@@ -40,6 +44,7 @@ pub struct Stamped {
     pub stamp: Stamp,
     /// Absent if there is no such row.
     pub value: Option<Vec<u8>>,
+    pub depends: Vec<Vec<u8>>,
 }
 
 /// As it stands in `BUS` and `OFFSET`.
@@ -53,7 +58,7 @@ pub fn position_of(text: &[u8]) -> Option<Position> {
 }
 
 impl Stamp {
-    pub fn encode(&self, value: Option<&[u8]>) -> Vec<u8> {
+    pub fn encode(&self, value: Option<&[u8]>, depends: &[Vec<u8>]) -> Vec<u8> {
         let plain = value.unwrap_or_default();
         let packed = (plain.len() > MIN_COMPRESSED_BYTES).then(|| lz4_flex::block::compress_prepend_size(plain));
         let packed = packed.filter(|packed| packed.len() < plain.len() - plain.len() / 8);
@@ -61,14 +66,17 @@ impl Stamp {
             | (HAS_VERSION * u8::from(self.version.is_some()))
             | (LZ4 * u8::from(packed.is_some()));
         let version = self.version.map_or(0, |version| version.0.cast_unsigned() ^ (1 << 63));
-        let text = format!("{}{}{version:020}", char::from(FORMAT), position_text(self.position));
+        let (format, depends) =
+            if depends.is_empty() { (FORMAT, Vec::new()) } else { (DEPENDENT_FORMAT, dependencies::encode(depends)) };
+        let text = format!("{}{}{version:020}", char::from(format), position_text(self.position));
         let times = [self.expires_ms, self.read_ms].map(i64::to_le_bytes);
-        [text.as_bytes(), times.as_flattened(), &[flags], packed.as_deref().unwrap_or(plain)].concat()
+        [text.as_bytes(), times.as_flattened(), &[flags], &depends, packed.as_deref().unwrap_or(plain)].concat()
     }
 
     /// From an entry's first `HEADER_BYTES`, with whether it has a value.
     pub fn decode(bytes: &[u8]) -> Option<(Stamp, bool)> {
-        let header = bytes.first_chunk::<HEADER_BYTES>().filter(|header| header[0] == FORMAT)?;
+        let header =
+            bytes.first_chunk::<HEADER_BYTES>().filter(|header| [FORMAT, DEPENDENT_FORMAT].contains(&header[0]))?;
         let (&[expires_ms, read_ms], &[flags]) = header[EXPIRES.start..].as_chunks::<8>() else { return None };
         let version = Version((str::from_utf8(&header[VERSION]).ok()?.parse::<u64>().ok()? ^ (1 << 63)).cast_signed());
         let stamp = Stamp {
@@ -85,7 +93,8 @@ impl Stamped {
     /// Nothing for another format, for damage, or for a value over `max_bytes`.
     pub fn decode(bytes: &[u8], max_bytes: usize) -> Option<Stamped> {
         let (stamp, has_value) = Stamp::decode(bytes)?;
-        let (flags, body) = (bytes[HEADER_BYTES - 1], &bytes[HEADER_BYTES..]);
+        let (flags, mut body) = (bytes[HEADER_BYTES - 1], &bytes[HEADER_BYTES..]);
+        let depends = if bytes[0] == DEPENDENT_FORMAT { dependencies::decode(&mut body).ok()? } else { Vec::new() };
         let value = if flags & LZ4 == 0 {
             Some(body).filter(|body| body.len() <= max_bytes)?.to_vec()
         } else {
@@ -93,7 +102,7 @@ impl Stamped {
                 lz4_flex::block::uncompressed_size(body).ok().filter(|&(size, _)| size <= max_bytes)?;
             lz4_flex::block::decompress(packed, size).ok().filter(|value| value.len() == size)?
         };
-        Some(Stamped { stamp, value: has_value.then_some(value) })
+        Some(Stamped { stamp, value: has_value.then_some(value), depends })
     }
 }
 
@@ -113,18 +122,31 @@ mod tests {
 
     #[test]
     fn golden_entry_of_format_1_opens_whole() {
-        assert_eq!(Stamped::decode(GOLDEN, 2100), Some(Stamped { stamp: STAMP, value: Some(b"a11ce00".repeat(300)) }));
+        assert_eq!(
+            Stamped::decode(GOLDEN, 2100),
+            Some(Stamped { stamp: STAMP, value: Some(b"a11ce00".repeat(300)), depends: Vec::new() })
+        );
         assert_eq!(Stamped::decode(GOLDEN, 2099), None);
         assert!((0..GOLDEN.len()).all(|length| Stamped::decode(&GOLDEN[..length], 2100).is_none()));
+    }
+
+    #[test]
+    fn golden_entry_of_format_2_opens_whole_and_keeps_what_the_scripts_read() {
+        let (golden, depends) =
+            (include_bytes!("../golden/tier-entry.v2.bin"), vec![b"ref:1/main".into(), b"\xff\0".into()]);
+        assert_eq!(STAMP.encode(Some(b"3 1"), &depends), golden);
+        assert_eq!(Stamped::decode(golden, 3), Some(Stamped { stamp: STAMP, value: Some(b"3 1".into()), depends }));
+        assert_eq!(golden[1..HEADER_BYTES - 1], GOLDEN[1..HEADER_BYTES - 1]);
+        assert!((0..golden.len() - 3).all(|length| Stamped::decode(&golden[..length], 3).is_none()));
     }
 
     proptest! {
         #[test]
         fn entry_survives_its_bytes_and_its_versions_sort_as_text(a: Option<i64>, b: i64, value: Option<Vec<u8>>) {
             let [one, other] = [a, Some(b)].map(|version| Stamp { version: version.map(Version), ..STAMP });
-            let bytes = one.encode(value.as_deref());
-            prop_assert_eq!(bytes[VERSION].cmp(&other.encode(None)[VERSION]), a.unwrap_or(i64::MIN).cmp(&b));
-            prop_assert_eq!(Stamped::decode(&bytes, 1000), Some(Stamped { stamp: one, value }));
+            let bytes = one.encode(value.as_deref(), &[]);
+            prop_assert_eq!(bytes[VERSION].cmp(&other.encode(None, &[])[VERSION]), a.unwrap_or(i64::MIN).cmp(&b));
+            prop_assert_eq!(Stamped::decode(&bytes, 1000), Some(Stamped { stamp: one, value, depends: Vec::new() }));
         }
 
         #[test]

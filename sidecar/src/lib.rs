@@ -15,6 +15,7 @@ mod bus;
 mod caller;
 pub mod client;
 mod clock;
+mod depends;
 mod housekeeping;
 mod loaders;
 mod memory;

@@ -112,7 +112,7 @@ impl Snapshots {
     fn write_entries(&self, position: Position, file: File) -> io::Result<usize> {
         // The wall clock first, so that a pause between the two makes the entries older, never younger.
         let (taken_unix_ms, taken) = (fenceline_bus::unix_ms(), self.clock.now());
-        let mut writer = Writer::new(file, Header { position, taken_unix_ms }, taken)?;
+        let mut writer = Writer::new(file, Header { position, taken_unix_ms }, taken, self.cache.has_dependents())?;
         let (mut cursor, mut entries) = (Some(0), 0);
         while let Some(from) = cursor {
             let (slice, next) = self.cache.save(from, self.clock.now());

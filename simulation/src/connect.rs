@@ -23,6 +23,9 @@ pub struct Connect {
     pub frozen_until: Ms,
     pub stuck_until: [Ms; PLACES],
     pub damages_next: bool,
+    /// The broker refuses the next record. The task reads no more then, and fails once its queues have drained.
+    pub rejects_next: bool,
+    rejected: Option<usize>,
 }
 
 impl Connect {
@@ -33,13 +36,17 @@ impl Connect {
         if now % HEARTBEAT == 0 {
             database.beat(now);
         }
-        while now >= self.frozen_until && self.read < database.log.len() {
-            self.unsent[database.log[self.read].place.0].push_back(self.read);
+        while now >= self.frozen_until && self.rejected.is_none() && self.read < database.log.len() {
+            self.unsent[kafka.route(database.log[self.read].place).0].push_back(self.read);
             self.read += 1;
         }
         for (place, unsent) in self.unsent.iter_mut().enumerate() {
             while now >= self.stuck_until[place] && !unsent.is_empty() && random.u8(..4) > 0 {
                 let index = unsent.pop_front().expect("it is not empty");
+                if std::mem::take(&mut self.rejects_next) {
+                    self.rejected = self.rejected.into_iter().chain([index]).min();
+                    continue;
+                }
                 kafka.topics[place].records.push(Sent {
                     index,
                     run: self.run,
@@ -49,15 +56,18 @@ impl Connect {
             }
         }
         if now % HEARTBEAT == 0 || random.u8(..30) == 0 {
-            self.stored =
-                self.unsent.iter().filter_map(|unsent| unsent.front().copied()).fold(self.acknowledged, usize::min);
+            let oldest = self.unsent.iter().filter_map(|unsent| unsent.front().copied()).chain(self.rejected);
+            self.stored = oldest.fold(self.acknowledged, usize::min);
+        }
+        if self.rejected.is_some() && self.unsent.iter().all(VecDeque::is_empty) {
+            self.crash(now + random.i64(0..3 * HEARTBEAT));
         }
     }
 
     /// It sends again all since its stored offset.
     pub fn crash(&mut self, until: Ms) {
         (self.read, self.acknowledged, self.unsent) = (self.stored, self.stored, Default::default());
-        (self.run, self.down_until) = (self.run + 1, until);
+        (self.run, self.down_until, self.rejected) = (self.run + 1, until, None);
     }
 
     /// What it had not sent is never sent.

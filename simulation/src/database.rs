@@ -5,9 +5,12 @@ use fastrand::Rng;
 use crate::{EPOCH_MS, Ms, kafka::Place};
 
 const NAMES: usize = 12;
-/// With a version column, without one, and with no rule at all: the application invalidates those.
-const PREFIXES: [&str; 3] = ["ref", "tag", "note"];
+/// With a version column, without one, and with no rule at all: the application invalidates those. The last are
+/// of no table: each comes from a row of the first and one of the second.
+const PREFIXES: [&str; 4] = ["ref", "tag", "note", "both"];
 pub const KEYS: usize = NAMES * PREFIXES.len();
+/// So many of the keys, from the first on, are rows.
+pub const ROWS: usize = KEYS - NAMES;
 
 /// A key's place among all.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,7 +39,12 @@ impl Key {
     }
 
     pub fn has_rule(self) -> bool {
-        self.table() < 2
+        self.table() != 2
+    }
+
+    /// Two keys share each branch.
+    pub fn dependencies(self) -> Vec<Key> {
+        if self.0 < ROWS { Vec::new() } else { vec![Key(self.0 % NAMES / 2), Key(NAMES + self.0 % NAMES)] }
     }
 }
 
@@ -78,7 +86,9 @@ impl Database {
 
     fn append(&mut self, place: Place, id: usize, op: char, [before, after]: [String; 2], now: Ms) {
         let (ts_ms, last_commit) = (EPOCH_MS + now + self.skew, self.log.len());
-        let source = format!(r#"{{"ts_ms":{ts_ms},"sequence":"[\"{last_commit}\",null]"}}"#);
+        let table = place.table();
+        let source =
+            format!(r#"{{"schema":"public","table":"{table}","ts_ms":{ts_ms},"sequence":"[\"{last_commit}\",null]"}}"#);
         let value = format!(r#"{{"op":"{op}","before":{before},"after":{after},"source":{source}}}"#);
         self.log.push(Change { place, key: format!(r#"{{"id":{id}}}"#), value });
     }
@@ -101,6 +111,7 @@ impl Database {
             committed: now,
             binding: if key.has_rule() { now } else { Ms::MAX },
         });
+        self.derive(|own| own == key, now);
         if key.has_rule() {
             let id = before.or(after).map_or(0, |row| row.id);
             let json = |Row { id, version }| format!(r#"{{"id":{id},"name":"{}","version":{version}}}"#, key.0 % NAMES);
@@ -118,7 +129,15 @@ impl Database {
         for history in &mut self.history[table * NAMES..][..NAMES] {
             history.push(State { row: None, committed: now, binding: now });
         }
+        self.derive(|own| own.table() == table, now);
         self.append(Place::of_row(table, 0), 0, 't', ["null", "null"].map(String::from), now);
+    }
+
+    /// Gives a new value to the keys that depend on these.
+    fn derive(&mut self, has_changed: impl Fn(Key) -> bool, now: Ms) {
+        for key in (ROWS..KEYS).filter(|&key| Key(key).dependencies().into_iter().any(&has_changed)) {
+            self.history[key].push(State { row: Some(Row { id: 0, version: 0 }), committed: now, binding: now });
+        }
     }
 
     /// What a reader sees that has every commit up to that time.

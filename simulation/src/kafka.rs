@@ -20,20 +20,12 @@ pub struct Place(pub usize);
 impl Place {
     pub const HEARTBEAT: Place = Place(PLACES - 1);
 
-    pub fn all() -> impl Iterator<Item = Place> {
-        (0..PLACES).map(Place)
-    }
-
     pub fn of_row(table: usize, id: usize) -> Place {
         Place(table * PARTITIONS_OF_A_TABLE + id % PARTITIONS_OF_A_TABLE)
     }
 
-    pub fn topic(self) -> &'static str {
-        ["db.public.branch", "db.public.tag", "db.public.heartbeat"][self.0 / PARTITIONS_OF_A_TABLE]
-    }
-
-    pub fn partition(self) -> Partition {
-        Partition { topic: self.topic().to_owned(), index: (self.0 % PARTITIONS_OF_A_TABLE) as i32 }
+    pub fn table(self) -> &'static str {
+        ["branch", "tag", "heartbeat"][self.0 / PARTITIONS_OF_A_TABLE]
     }
 }
 
@@ -67,6 +59,8 @@ impl<T> Log<T> {
 
 #[derive(Default)]
 pub struct Kafka {
+    /// With `proof = "order"`: the partitions of the one topic, which has the first places.
+    pub ordered: Option<usize>,
     pub topics: [Log<Sent>; PLACES],
     pub committed: BTreeMap<Partition, Checkpoint>,
     pub bus: Log<Record>,
@@ -79,6 +73,20 @@ pub fn position(offset: usize) -> Position {
 }
 
 impl Kafka {
+    pub fn places(&self) -> impl Iterator<Item = Place> + use<> {
+        (0..self.ordered.unwrap_or(PLACES)).map(Place)
+    }
+
+    /// Where a record goes that Debezium meant for this place.
+    pub fn route(&self, place: Place) -> Place {
+        Place(place.0 % self.ordered.unwrap_or(PLACES))
+    }
+
+    pub fn partition(&self, place: Place) -> Partition {
+        let topic = self.ordered.map_or_else(|| format!("db.public.{}", place.table()), |_| "db.changes".to_owned());
+        Partition { topic, index: (place.0 % PARTITIONS_OF_A_TABLE) as i32 }
+    }
+
     pub fn publish(&mut self, record: Record, now: Ms) -> Option<Position> {
         (now >= self.bus_away_until).then(|| {
             self.bus.records.push(Record { bus: BUS_ID, published_ms: EPOCH_MS + now, ..record });

@@ -198,8 +198,13 @@ impl Pod {
             return;
         };
         let clocks = self.clocks(now);
-        let mut writer = Writer::new(Vec::new(), Header { position, taken_unix_ms: clocks.unix_ms }, clocks.now)
-            .expect("it is in memory");
+        let mut writer = Writer::new(
+            Vec::new(),
+            Header { position, taken_unix_ms: clocks.unix_ms },
+            clocks.now,
+            self.cache.has_dependents(),
+        )
+        .expect("it is in memory");
         let mut cursor = Some(0);
         while let Some(from) = cursor {
             let (entries, next) = self.cache.save(from, clocks.now);

@@ -8,7 +8,7 @@ use fenceline_schemas::{Version, stamp::Stamped};
 
 use crate::{
     Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, SETTLE, TICK,
-    database::{Database, KEYS, Key, Row},
+    database::{Database, KEYS, Key, ROWS, Row},
     map_reads::MapRead,
     pod::Pod,
 };
@@ -84,6 +84,7 @@ impl Readers {
                 Answer::Load => unreachable!("there is no origin"),
             }
         };
+        let outcome = if outcome == "hits" && key.0 >= ROWS { "hits with dependencies" } else { outcome };
         if conditions.native {
             pod.cache.copy_to_map(&name, true, clocks.now);
         }
@@ -128,7 +129,9 @@ impl Readers {
                     let version = row
                         .filter(|_| key.has_version() && (lease.is_none() || random.bool()))
                         .map(|row| Version(row.version));
+                    let depends: Vec<_> = key.dependencies().into_iter().map(Key::name).collect();
                     let fill = Fill {
+                        depends: &depends,
                         content: row.map_or(Content::Absent, |_| Content::Value(&bytes)),
                         lease,
                         version,
@@ -138,7 +141,7 @@ impl Readers {
                     counts.add(if filled.outcome.is_ok() { "fills stored" } else { "fills refused" }, 1);
                     pod.cache.copy_to_map(&name, false, pod.clocks(now).now);
                     if let Some(dated) = filled.dated {
-                        let entry = dated.stamp(&fill, pod.clocks(now)).encode(row.map(|_| &bytes[..]));
+                        let entry = dated.stamp(&fill, pod.clocks(now)).encode(row.map(|_| &bytes[..]), &depends);
                         self.later(key, Step::Share(entry), random, now);
                     }
                 }

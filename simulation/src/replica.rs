@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, rc::Rc, sync::Arc};
 use fastrand::Rng;
 use fenceline_invalidator::cores::{
     Checkpoint, Confirmed, End, Failure, LogPosition, Message, Outcome, Proof, SchemaId, Schemas, Seen, SourcePlan,
-    Stored, Stream, Undecodable, WriterSchema,
+    Stored, Stream, Undecodable, Widening, WriterSchema,
 };
 use fenceline_schemas::{Record, Report};
 
@@ -43,11 +43,11 @@ pub struct Replica {
 impl Replica {
     pub fn new(plan: Arc<SourcePlan>, jitter_ms: u32, away_until: Ms) -> Replica {
         Replica {
+            proof: Proof::new(&plan.source),
             plan,
             readers: BTreeMap::new(),
             generation: 0,
             batch: Vec::new(),
-            proof: Proof::default(),
             confirmed: None,
             jitter_ms,
             away_until,
@@ -62,16 +62,21 @@ impl Replica {
 
     /// The prover is another thread, so a heartbeat that it has confirmed outlives this.
     pub fn assign(&mut self, places: impl Iterator<Item = Place>, generation: u32, kafka: &Kafka, now: Ms) {
-        (self.readers, self.proof, self.generation) = (BTreeMap::new(), Proof::default(), generation);
+        (self.readers, self.proof, self.generation) = (BTreeMap::new(), Proof::new(&self.plan.source), generation);
         for place in places {
-            let (log, committed) = (&kafka.topics[place.0], kafka.committed.get(&place.partition()).cloned());
+            let (log, committed) = (&kafka.topics[place.0], kafka.committed.get(&kafka.partition(place)).cloned());
             let (checkpoint, skipped) =
                 Checkpoint::resume(committed, TOPIC_ID, log.first as i64, log.records.len() as i64);
-            skipped.into_iter().for_each(|cause| self.plan.widen_topic(place.topic(), cause, "", &mut self.batch));
+            skipped
+                .into_iter()
+                .for_each(|cause| self.plan.widen_topic(&kafka.partition(place).topic, cause, "", &mut self.batch));
             checkpoint.heartbeat.iter().for_each(|beat| self.proof.saw(beat.clone(), false, EPOCH_MS + now, MAX_SKEW));
             self.readers.insert(
                 place,
-                (Stream::new(self.plan.clone(), place.topic(), checkpoint.heartbeat), checkpoint.offset as usize),
+                (
+                    Stream::new(self.plan.clone(), &kafka.partition(place).topic, checkpoint.heartbeat),
+                    checkpoint.offset as usize,
+                ),
             );
         }
     }
@@ -110,14 +115,14 @@ impl Replica {
             }
         }
         if self.batch.is_empty() && self.generation == generation && random.u8(..5) == 0 {
-            for (place, (stream, next)) in &self.readers {
+            for (&place, (stream, next)) in &self.readers {
                 let checkpoint = Checkpoint {
                     offset: *next as i64,
                     topic: TOPIC_ID,
                     heartbeat: stream.heartbeat.clone(),
                     marks: Vec::new(),
                 };
-                kafka.committed.insert(place.partition(), checkpoint);
+                kafka.committed.insert(kafka.partition(place), checkpoint);
             }
         }
     }
@@ -126,12 +131,14 @@ impl Replica {
     pub fn prove(&mut self, connect: &Connect, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
         let mut is_news = random.u8(..50) == 0;
         if let Some(confirmed) = self.confirmed.take() {
-            let ends = Place::all().map(|place| {
-                (place.partition(), End { topic: TOPIC_ID, offset: kafka.topics[place.0].records.len() as i64 })
+            let ends = kafka.places().map(|place| {
+                (kafka.partition(place), End { topic: TOPIC_ID, offset: kafka.topics[place.0].records.len() as i64 })
             });
             self.proof.aim(confirmed, ends.collect(), EPOCH_MS + now);
         } else if random.bool() {
             is_news |= self.proof.advance(&kafka.committed);
+        } else if kafka.ordered.is_some() {
+            self.confirmed = self.proof.passed();
         } else if self.proof.awaits_offset() && now >= connect.down_until {
             self.confirmed = self.proof.confirm(Stored::At(LogPosition(0, connect.stored as u64)));
         }
@@ -141,7 +148,12 @@ impl Replica {
                 watermark: self.proof.watermark(),
                 cause: self.proof.cause(EPOCH_MS + now),
             };
-            kafka.publish(Record { reports: vec![report], ..Record::default() }, now);
+            let mut widened = Vec::new();
+            if self.proof.is_unordered() {
+                self.plan.widen_source(Widening::Blind, "", &mut widened);
+            }
+            let invalidations = widened.iter().flat_map(Outcome::published).cloned().collect();
+            kafka.publish(Record { invalidations, reports: vec![report], ..Record::default() }, now);
         }
     }
 }

@@ -6,10 +6,11 @@ fn quick_run_meets_every_fault_and_no_violation() {
     for seed in 0..40 {
         run(seed).unwrap().0.into_iter().for_each(|(what, count)| total.add(what, count));
     }
-    assert_eq!(total.0.keys().filter(|what| what.starts_with("fault")).count(), 19);
+    assert_eq!(total.0.keys().filter(|what| what.starts_with("fault")).count(), 21);
+    assert!(total.0["runs of the order proof"] >= 10, "{total:?}");
     assert!(total.0["hits"] > total.0["reads"] / 4, "{total:?}");
     assert!(
-        ["hits from the tier", "hits from the map", "stale answers", "fills refused"]
+        ["hits from the tier", "hits from the map", "hits with dependencies", "stale answers", "fills refused"]
             .iter()
             .all(|what| total.0[what] > 1000),
         "{total:?}"

@@ -3,7 +3,7 @@
 use std::{sync::Mutex, time::Duration};
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Logging, Stop, unix_ms};
+use fenceline_bus::{Client, Clients, Logging, Stop, unix_ms};
 use fenceline_schemas::config::Config;
 use rdkafka::producer::{FutureProducer, FutureRecord};
 use serde_json::{Value, json};
@@ -20,7 +20,7 @@ struct State {
 }
 
 pub struct Database {
-    producer: FutureProducer<Logging>,
+    producer: Client<FutureProducer<Logging>>,
     state: Mutex<State>,
 }
 

@@ -88,7 +88,11 @@ impl Tier {
         let read_ms = str::from_utf8(&written_ms).ok().and_then(|text| text.parse().ok());
         let expires_ms = if left_ms < 0 { i64::MAX } else { unix_ms.saturating_add(left_ms) };
         Ok(position_of(&at).zip(read_ms).filter(|_| format == b"1").map(|(position, read_ms)| Written {
-            entry: Stamped { stamp: Stamp { position, read_ms, expires_ms, version: None }, value },
+            entry: Stamped {
+                stamp: Stamp { position, read_ms, expires_ms, version: None },
+                value,
+                depends: Vec::new(),
+            },
             is_firm: firm == b"1",
         }))
     }

@@ -24,11 +24,13 @@ pub struct Fill<'a> {
     pub lease: Option<Lease>,
     pub version: Option<Version>,
     pub ttl: Option<Duration>,
+    /// The keys that its value came from, beside its own.
+    pub depends: &'a [Vec<u8>],
 }
 
 impl<'a> Fill<'a> {
     pub fn bare(content: Content<'a>) -> Fill<'a> {
-        Fill { content, lease: None, version: None, ttl: None }
+        Fill { content, lease: None, version: None, ttl: None, depends: &[] }
     }
 
     /// A row that is not there has no version, so only a lease can vouch for its absence.
@@ -37,6 +39,7 @@ impl<'a> Fill<'a> {
             (Content::Absent, None, _) | (Content::Absent, _, Some(_)) => {
                 Err("an absent row needs its lease, and has no version")
             }
+            (_, None, _) if !self.depends.is_empty() => Err("a value with dependencies needs its lease"),
             _ => Ok(()),
         }
     }
@@ -48,6 +51,14 @@ pub enum Kind {
     Proved { lease: Option<Moment> },
     Bare { oldest_miss: Moment },
     Write,
+}
+
+/// What a fill's dependencies allow it.
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    /// Doubt about an invalidation of one ends the fill then.
+    pub limit: Moment,
+    pub ceiling: Option<Duration>,
 }
 
 /// How long a fill may live.

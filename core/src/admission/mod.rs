@@ -14,7 +14,7 @@ pub use brownout::Level;
 use budget::Budget;
 pub use budget::Shed;
 use fenceline_schemas::config::{Config, Mode};
-pub use fill::{Content, Fill, Kind, Terms};
+pub use fill::{Allowance, Content, Fill, Kind, Terms};
 pub use misses::Misses;
 
 use crate::{fences::Fence, namespaces::Namespace, refusal::Refusal, time::Moment};
@@ -79,7 +79,7 @@ impl Admission {
         namespace: &Namespace,
         kind: Kind,
         fill: &Fill<'_>,
-        fence: Fence,
+        (fence, allowance): (Fence, Allowance),
         now: Moment,
     ) -> Result<Terms, Refusal> {
         if namespace.mode == Mode::Strong {
@@ -87,7 +87,9 @@ impl Admission {
         }
         let windows = namespace.windows;
         let (read_at, limit) = kind.judge(fence, fill.version, windows, self.misses.may_have_forgotten(now), now)?;
-        let ceiling = namespace.ceiling(key, fill.content == Content::Absent);
+        let limit = limit.min(allowance.limit);
+        let ceiling =
+            namespace.ceiling(key, fill.content == Content::Absent).into_iter().chain(allowance.ceiling).min();
         let ttl = [fill.ttl, ceiling].into_iter().flatten().min();
         let ttl = ttl.map_or(Duration::MAX, |ttl| ttl.mul_f64(1.0 - TTL_JITTER * self.random.f64()));
         let end = |ttl: Duration| match kind {

@@ -56,7 +56,8 @@ impl Cache {
             Content::Value(_) => Err(Refusal::TooLarge),
             Content::Refused(refusal) => Err(refusal),
         };
-        let hash = self.hash(key);
+        let fill = Fill { version: fill.version.filter(|_| fill.depends.is_empty()), ..fill };
+        let (hash, weighed) = (self.hash(key), self.weigh(namespace, fill.depends));
         let Ledger { fences, admission } = &mut *self.ledger.lock();
         let now = fences.next_moment(now);
         let Received { kind, has_rivals } = admission.receive(hash, lease, fill.version.is_some(), now);
@@ -66,11 +67,15 @@ impl Cache {
         let mut dated = None;
         let outcome = self.pass_gate(namespace, now).map_err(NotStored::Stale).and_then(|_| {
             let (value, compression) = packed.map_err(NotStored::Refused)?;
-            let terms = admission.admit(key, namespace, kind, &fill, fences.of(key, hash, now), now);
+            let weighed = weighed.map_err(NotStored::Refused)?;
+            self.pass_other_gates(weighed.depends.other_sources, now).transpose().map_err(NotStored::Stale)?;
+            let terms = self.allow(fences, weighed, lease, now).and_then(|allowance| {
+                admission.admit(key, namespace, kind, &fill, (fences.of(key, hash, now), allowance), now)
+            });
             let Terms { read_at, expires, latest, is_in_doubt } = terms.map_err(NotStored::Refused)?;
             let mut entry = Entry::new(key, namespace, fill.content == Content::Absent, now);
             entry.set_expiry(expires, latest);
-            entry.flags.set(Flags::RENEWABLE, !is_in_doubt && !namespace.is_in_git(key));
+            entry.flags.set(Flags::RENEWABLE, !is_in_doubt && weighed.may_linger && !namespace.is_in_git(key));
             entry.flags.set(Flags::UNDATED, kind == Kind::Proved { lease: None });
             (entry.load_time, entry.compression) = (LoadTime::of(now.since(read_at)), compression);
             // A write's own invalidation would refute its stamp, and a version alone proves nothing to another pod.
@@ -78,14 +83,14 @@ impl Cache {
             let position = history.and_then(|history| history.position_at(read_at));
             dated = position.map(|position| Dated { position, read_at, expires });
             let store = &mut *self.store.lock();
-            if kind.is_dated() && namespace.is_verified() {
+            if kind.is_dated() && namespace.is_verified() && fill.depends.is_empty() {
                 let expired = self.detector.take_expired(hash);
                 if let Some(before) = self.witness(store, key, hash, now).unwrap_or(expired) {
                     let refill = Witness { key_hash: hash, value_hash: self.hash(&value), at: now };
                     self.detector.compare(key, before, refill, read_at, namespace.windows.settle);
                 }
             }
-            let new = NewEntry { key, version: fill.version, value: &value, entry };
+            let new = NewEntry { key, version: fill.version, value: &value, entry, depends: weighed.depends };
             self.insert(store, new, hash, now).map_err(NotStored::Refused)
         });
         let may_change = namespace.mode == Mode::Fenced && !matches!(kind, Kind::Proved { .. });

@@ -84,11 +84,12 @@ impl Cache {
             Invalidation::Changed { key, version } => (key, *version),
         };
         fences.raise(key, hash, version, at);
-        let end = |key: &[u8]| {
-            self.store.lock().end_key(key, hash, version, due, now);
+        let (name, databases, store) = (database::untag(key).0, self.databases.load(SeqCst), &mut *self.store.lock());
+        store.end_dependents(name, hash, at, due);
+        let mut end = |key: &[u8]| {
+            store.end_key(key, hash, version, due, now);
             self.tracking.changed(key);
         };
-        let (name, databases) = (database::untag(key).0, self.databases.load(SeqCst));
         end(name);
         if databases != 0 {
             (1..database::COUNT).filter(|own| databases >> own & 1 == 1).for_each(|own| end(&database::tag(name, own)));

@@ -22,8 +22,16 @@ impl Cache {
         lease.at() > self.ledger.lock().fences.of(key, self.hash(key), now).last
     }
 
-    /// The bound on a value that was loaded under this lease, if it is within `max_lag`.
-    pub fn staleness_of_load(&self, key: &[u8], namespace: &Namespace, lease: Lease, now: Moment) -> Option<Duration> {
+    /// The bound on a value that was loaded under this lease, if it is within `max_lag`. One that
+    /// `is_dependent` goes by its lease alone.
+    pub fn staleness_of_load(
+        &self,
+        key: &[u8],
+        namespace: &Namespace,
+        lease: Lease,
+        is_dependent: bool,
+        now: Moment,
+    ) -> Option<Duration> {
         if namespace.mode == Mode::Immutable {
             return Some(Duration::ZERO);
         }
@@ -31,7 +39,7 @@ impl Cache {
         // The gate first: whatever its watermark vouches for is in the fence by then.
         let gate = self.gate.check(&namespace.sources, now).ok();
         let is_unfenced = proved >= self.ledger.lock().fences.of(key, self.hash(key), now).last;
-        let by_gate = gate.filter(|_| is_unfenced).map_or(Duration::MAX, |(lag, _)| lag);
+        let by_gate = gate.filter(|_| is_unfenced && !is_dependent).map_or(Duration::MAX, |(lag, _)| lag);
         Some(by_gate.min(now.since(proved))).filter(|&staleness| staleness < self.gate.max_lag())
     }
 

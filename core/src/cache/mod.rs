@@ -2,6 +2,7 @@
 //!
 //! A hit takes only the store's lock. Locks nest as ledger, store, then any one of prefixes, tracking and the detector.
 
+mod dependents;
 mod fill;
 mod invalidate;
 mod loads;

@@ -196,12 +196,22 @@ impl Cache {
     fn look(&self, lookup: &Lookup<'_>, counts: bool) -> Looked<'_> {
         // Before the entry, which a replay may be about to remove.
         let withheld = self.withheld.get();
-        Store::look(self.store.lock(), lookup, counts, withheld, |store| {
+        let looked = Store::look(self.store.lock(), lookup, counts, withheld, |store| {
             if lookup.namespace.is_verified() {
                 let witness = self.witness(store, lookup.key, lookup.hash, lookup.now);
                 self.detector.note_expiry(lookup.hash, witness.flatten());
             }
-        })
+        });
+        match looked {
+            // Under the store's lock, whatever a watermark vouches for has been applied.
+            Looked::Hit(hit) => match self.pass_other_gates(hit.other_sources(), lookup.now) {
+                None => Looked::Hit(hit),
+                Some(passed) => {
+                    passed.ok().and_then(|passed| hit.also_gated(passed)).map_or(Looked::Nothing, Looked::Hit)
+                }
+            },
+            other => other,
+        }
     }
 
     /// The reader goes to the database as after a miss, so its bare fill must not be taken for a write.

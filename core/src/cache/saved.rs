@@ -32,11 +32,12 @@ impl Cache {
     pub fn restore(&self, saved: &Saved, now: Moment) -> bool {
         let (key, namespace) = (&saved.key[..], self.namespaces.of(&saved.key));
         let value = saved.value.as_deref().unwrap_or_default();
-        let ceiling = namespace.ceiling(key, saved.value.is_none());
+        let Ok(weighed) = self.weigh(namespace, &saved.depends) else { return false };
+        let ceiling = namespace.ceiling(key, saved.value.is_none()).into_iter().chain(weighed.ceiling).min();
         let mut entry = Entry::new(key, namespace, saved.value.is_none(), Moment::NEVER);
         entry.expires = saved.expires.min(saved.read_at + ceiling.unwrap_or(Duration::MAX));
         let is_rechecked = entry.flags.contains(Flags::RECHECKED);
-        entry.flags.set(Flags::RENEWABLE, saved.renewable && !is_rechecked);
+        entry.flags.set(Flags::RENEWABLE, saved.renewable && weighed.may_linger && !is_rechecked);
         let fits = key.len() <= MAX_KEY_BYTES && value.len() <= namespace.max_value_bytes;
         if !fits || matches!(namespace.mode, Mode::Strong | Mode::Shared) || (entry.expires <= now && !is_rechecked) {
             return false;
@@ -46,7 +47,7 @@ impl Cache {
         (entry.stored, entry.compression) = (fences.next_moment(now), compression);
         entry.set_restored(saved.read_at);
         self.withheld.raise(entry.stored);
-        let new = NewEntry { key, version: saved.version, value: &value, entry };
+        let new = NewEntry { key, version: saved.version, value: &value, entry, depends: weighed.depends };
         self.insert(&mut self.store.lock(), new, self.hash(key), now).is_ok()
     }
 

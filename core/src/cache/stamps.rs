@@ -17,7 +17,7 @@ use crate::{
     fences::{Fences, judge},
     namespaces::Namespace,
     refusal::Refusal,
-    store::{Entry, Found, LoadTime, NewEntry, Value, pack},
+    store::{Entry, Found, LoadTime, NewEntry, pack},
     time::{Clocks, Moment},
 };
 
@@ -39,7 +39,7 @@ impl Dated {
             position: self.position,
             read_ms: clocks.unix_ms - clocks.now.since(self.read_at).as_millis() as i64 - 1,
             expires_ms: clocks.unix_ms + left.as_millis() as i64,
-            version: fill.version,
+            version: fill.version.filter(|_| fill.depends.is_empty()),
         }
     }
 }
@@ -70,23 +70,26 @@ impl Cache {
         entry: &Stamped,
         clocks: Clocks,
     ) -> Result<(Moment, Moment), Rejected> {
-        let (history, hash, stamp) = (fences.history.as_ref().ok_or(Rejected::Unproved)?, self.hash(key), entry.stamp);
-        let vouched_from = history.vouched_from(hash);
-        if history.refuted_below(key, hash).is_some_and(|last| !stamp.position.has_reached(last))
-            || (vouched_from.is_none() && history.echoes.is_awaited(key, hash))
-        {
-            return Err(Rejected::Invalidated);
-        }
+        let (history, stamp) = (fences.history.as_ref().ok_or(Rejected::Unproved)?, entry.stamp);
+        let weighed = self.weigh(namespace, &entry.depends).map_err(|_| Rejected::Invalid)?;
         let is_object = namespace.is_named_by_hash(key) && entry.value.is_some();
-        if !is_object && vouched_from.is_none_or(|from| !stamp.position.has_reached(from)) {
-            return Err(Rejected::Unproved);
+        for key in entry.depends.iter().map(Vec::as_slice).chain([key]) {
+            let hash = self.hash(key);
+            let vouched_from = history.vouched_from(hash);
+            if history.refuted_below(key, hash).is_some_and(|last| !stamp.position.has_reached(last))
+                || (vouched_from.is_none() && history.echoes.is_awaited(key, hash))
+            {
+                return Err(Rejected::Invalidated);
+            } else if !is_object && vouched_from.is_none_or(|from| !stamp.position.has_reached(from)) {
+                return Err(Rejected::Unproved);
+            }
         }
         // The filler's clock may be ahead of ours, and then it read earlier than it says.
         let age_ms =
             clocks.unix_ms.saturating_sub(stamp.read_ms).saturating_add(self.max_clock_skew.as_millis() as i64);
         let read_at = clocks.now.back(Duration::from_millis(age_ms.try_into().map_err(|_| Rejected::Invalid)?));
         let left = Duration::from_millis(stamp.expires_ms.saturating_sub(clocks.unix_ms).try_into().unwrap_or(0));
-        let ceiling = namespace.ceiling(key, entry.value.is_none());
+        let ceiling = namespace.ceiling(key, entry.value.is_none()).into_iter().chain(weighed.ceiling).min();
         let expires = (clocks.now + left).min(read_at + ceiling.unwrap_or(Duration::MAX));
         if expires > clocks.now { Ok((read_at, expires)) } else { Err(Rejected::Expired) }
     }
@@ -99,7 +102,8 @@ impl Cache {
         let stored = fences.next_moment(clocks.now);
         let mut own = Entry::new(key, namespace, entry.value.is_none(), stored);
         (own.expires, own.load_time, own.compression) = (expires, LoadTime::of(stored.since(read_at)), compression);
-        let new = NewEntry { key, version: entry.stamp.version, value: &value, entry: own };
+        let depends = self.weigh(namespace, &entry.depends).map_err(|_| Rejected::Invalid)?.depends;
+        let new = NewEntry { key, version: entry.stamp.version, value: &value, entry: own, depends };
         // If it cannot be stored, the reader misses.
         let _ = self.insert(&mut self.store.lock(), new, self.hash(key), stored);
         self.tracking.changed(key);
@@ -119,7 +123,7 @@ impl Cache {
         let position = self.position()?;
         let hit = self.peek(key, namespace, now).ok()??;
         let (read_at, found) = (hit.read_at()?, hit.found());
-        let value = found.value.filter(|_| found.version.is_none())?.to_vec();
+        let value = found.value.filter(|_| found.version.is_none() && !found.is_dependent)?.to_vec();
         Some((value, Dated { position, read_at, expires: found.expires }))
     }
 
@@ -134,8 +138,8 @@ impl Cache {
         // The gate first: whatever its watermark vouches for is in the history by then.
         let (staleness, now) = self.gate.check(&namespace.sources, clocks.now).map_err(|_| Rejected::Unproved)?;
         self.believe(&self.ledger.lock().fences, key, namespace, entry, clocks)?;
-        let (value, version) = (entry.value.as_deref().map(Value::plain), entry.stamp.version);
-        Ok(Found { value, version, staleness, expires: now + Duration::from_nanos(1), now, refresh: None })
+        let found = Found::passing(entry.value.as_deref(), staleness, now + Duration::from_nanos(1), now);
+        Ok(Found { version: entry.stamp.version, ..found })
     }
 
     /// Judges a strong write as any other fill, and stores nothing.
@@ -151,6 +155,7 @@ impl Cache {
         let Ledger { fences, admission } = &mut *self.ledger.lock();
         let now = fences.next_moment(now);
         admission.receive(hash, lease, true, now);
+        self.weigh(namespace, fill.depends)?;
         fill.version.ok_or(Refusal::NeedsVersion)?;
         if key.len() > MAX_KEY_BYTES {
             return Err(Refusal::TooLarge);

@@ -42,7 +42,7 @@ impl Cache {
         let mut entry = Entry::new(key, namespace, false, fences.next_moment(now));
         entry.set_expiry(expires, now + namespace.ttl.unwrap_or(Duration::MAX));
         entry.compression = compression;
-        self.insert(&mut self.store.lock(), NewEntry { key, version: None, value: &value, entry }, self.hash(key), now)
+        self.insert(&mut self.store.lock(), NewEntry::plain(key, &value, entry), self.hash(key), now)
     }
 
     /// From now, or from the lease if a fill could still bring that.

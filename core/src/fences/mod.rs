@@ -14,11 +14,14 @@ use std::{sync::Arc, time::Duration};
 use fenceline_schemas::Version;
 pub use history::History;
 pub use lease::{Issuer, Lease};
-pub use prefixes::Prefixes;
+pub use prefixes::{Cover, Mark, Prefixes};
 pub use rule::{Fence, judge, judge_bare};
 pub use tombstones::Tombstones;
 
-use crate::time::Moment;
+use crate::{hash::spread, time::Moment};
+
+/// Keys that share a place refuse each other's dependents for the time of a load.
+const WRITE_PLACES: usize = 4096;
 
 pub struct Fences {
     last: Moment,
@@ -27,6 +30,8 @@ pub struct Fences {
     prefixes: Arc<Prefixes>,
     /// Only with a shared tier.
     pub history: Option<History>,
+    /// The last bare write of this pod, which leaves no tombstone.
+    writes: Vec<Moment>,
     evictions_due: Moment,
     /// How long an invalidation can matter to a fill in any namespace.
     memory: Duration,
@@ -34,7 +39,8 @@ pub struct Fences {
 
 impl Fences {
     pub fn new(tombstones: Tombstones, prefixes: Arc<Prefixes>, history: Option<History>, memory: Duration) -> Fences {
-        Fences { last: Moment::NEVER, tombstones, prefixes, history, evictions_due: Moment::NEVER, memory }
+        let writes = vec![Moment::NEVER; WRITE_PLACES];
+        Fences { last: Moment::NEVER, writes, tombstones, prefixes, history, evictions_due: Moment::NEVER, memory }
     }
 
     /// A moment of the caller's own, later than every one before it.
@@ -64,6 +70,10 @@ impl Fences {
                 fence.with_version(at, version)
             }
         });
+    }
+
+    pub fn written(&mut self, hash: u64) -> &mut Moment {
+        &mut self.writes[spread(hash, WRITE_PLACES)]
     }
 
     /// A hint that the keys with these hashes are about to be invalidated.

@@ -14,8 +14,9 @@ use crate::{
 /// What a prefix costs beyond its bytes, with the hash table at its emptiest.
 const OVERHEAD_BYTES: usize = 128;
 
+/// The invalidations of one prefix, or of one key that entries depend on.
 #[derive(Clone, Copy, Default)]
-struct Mark {
+pub struct Mark {
     at: Moment,
     /// When this sidecar's jitter slot for `at` comes.
     due: Moment,
@@ -24,7 +25,16 @@ struct Mark {
 }
 
 impl Mark {
-    fn merge(self, other: Mark) -> Mark {
+    pub fn new(at: Moment, due: Moment) -> Mark {
+        Mark { at, due, earlier: Moment::NEVER }
+    }
+
+    #[inline]
+    pub fn cover(self, now: Moment) -> Cover {
+        Cover { last: self.at, evicted: if now >= self.due { self.at } else { self.earlier } }
+    }
+
+    pub fn merge(self, other: Mark) -> Mark {
         let (old, new) = if self.at < other.at { (self, other) } else { (other, self) };
         Mark { earlier: new.earlier.max(old.at), ..new }
     }
@@ -37,6 +47,13 @@ pub struct Cover {
     pub last: Moment,
     /// The last one whose eviction is due.
     pub evicted: Moment,
+}
+
+impl Cover {
+    #[inline]
+    pub fn and(self, other: Cover) -> Cover {
+        Cover { last: self.last.max(other.last), evicted: self.evicted.max(other.evicted) }
+    }
 }
 
 #[derive(Default)]
@@ -79,7 +96,7 @@ impl Prefixes {
 
     pub fn insert(&self, prefix: &[u8], at: Moment, due: Moment) {
         let mut table = self.table.write();
-        table.insert(prefix, Mark { at, due, earlier: Moment::NEVER });
+        table.insert(prefix, Mark::new(at, due));
         self.latest.raise(at);
         if table.bytes > self.max_bytes {
             self.overflows.inc();
@@ -93,14 +110,15 @@ impl Prefixes {
 
     /// May leave out invalidations from before `since`.
     pub fn cover(&self, key: &[u8], since: Moment, now: Moment) -> Cover {
-        let mut cover = Cover::default();
-        if self.latest.get() < since {
-            return cover;
-        }
-        let table = self.table.read();
-        for mark in table.lengths.range(..=key.len()).filter_map(|&length| table.marks.get(&key[..length])) {
-            cover.last = cover.last.max(mark.at);
-            cover.evicted = cover.evicted.max(if now >= mark.due { mark.at } else { mark.earlier });
+        if self.latest.get() < since { Cover::default() } else { self.cover_all([key].into_iter(), now) }
+    }
+
+    pub fn cover_all<'a>(&self, keys: impl Iterator<Item = &'a [u8]>, now: Moment) -> Cover {
+        let (table, mut cover) = (self.table.read(), Cover::default());
+        for key in keys {
+            for mark in table.lengths.range(..=key.len()).filter_map(|&length| table.marks.get(&key[..length])) {
+                cover = cover.and(mark.cover(now));
+            }
         }
         cover
     }

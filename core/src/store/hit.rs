@@ -59,7 +59,7 @@ impl Store {
         }
         let Some(id) = store.table.find_to_read(key, hash) else { return Looked::Nothing };
         let entry = store.table.entry(id);
-        match store.life(key, entry, now) {
+        match store.life_of(id, now) {
             Life::Current => {}
             Life::Fenced if lookup.takes_fenced => {}
             Life::Revalidating if lookup.takes_expired => {}
@@ -115,7 +115,28 @@ impl Hit<'_> {
     pub fn found(&self) -> Found<'_> {
         let ((version, bytes), entry) = (self.store.table.contents(self.id), self.entry());
         let value = (!entry.flags.contains(Flags::ABSENT)).then_some(Value { bytes, compression: entry.compression });
-        Found { value, version, staleness: self.staleness, expires: self.expires, now: self.now, refresh: self.refresh }
+        let Hit { staleness, expires, now, refresh, .. } = *self;
+        Found {
+            value,
+            version,
+            staleness,
+            expires,
+            now,
+            refresh,
+            is_dependent: self.store.table.held(self.id).is_some(),
+        }
+    }
+
+    /// See `Depends`.
+    #[inline]
+    pub(crate) fn other_sources(&self) -> u64 {
+        self.store.table.held(self.id).map_or(0, |held| held.other_sources)
+    }
+
+    /// Those sources' gate has given this staleness and this time. Nothing if the entry does not last until then.
+    pub(crate) fn also_gated(self, (staleness, now): (Duration, Moment)) -> Option<Self> {
+        let staleness = self.staleness.max(staleness);
+        (self.store.life_of(self.id, now) == Life::Current).then_some(Hit { staleness, ..self })
     }
 
     /// Nothing if only a version vouches for it.
@@ -157,9 +178,17 @@ pub struct Found<'a> {
     pub expires: Moment,
     pub now: Moment,
     pub refresh: Option<Lease>,
+    /// Other keys can end it, and no tracking client would be told.
+    pub is_dependent: bool,
 }
 
-impl Found<'_> {
+impl<'a> Found<'a> {
+    /// One that is no entry of this pod.
+    pub fn passing(value: Option<&'a [u8]>, staleness: Duration, expires: Moment, now: Moment) -> Found<'a> {
+        let value = value.map(Value::plain);
+        Found { value, version: None, staleness, expires, now, refresh: None, is_dependent: false }
+    }
+
     /// Rounded up, so that it stays a bound.
     pub fn staleness_ms(&self) -> u64 {
         self.staleness.as_secs() * 1000 + u64::from(self.staleness.subsec_nanos().div_ceil(1_000_000))

@@ -41,11 +41,15 @@ impl Store {
             if let Some(id) = ids.find(is_kept) {
                 let (version, packed) = self.table.contents(id);
                 bytes += self.value(id).len();
-                copies.push((self.table.key(id).to_vec(), version, packed.to_vec(), *self.table.entry(id)));
+                let slots = self.table.held(id).into_iter().flat_map(|held| held.slots());
+                let depends: Vec<_> = slots.map(|slot| self.table.dependencies.slot(slot).key.to_vec()).collect();
+                bytes += depends.iter().map(Vec::len).sum::<usize>();
+                copies.push((self.table.key(id).to_vec(), version, packed.to_vec(), *self.table.entry(id), depends));
             }
         }
-        let saved = copies.into_iter().map(|(key, version, packed, entry)| Saved {
+        let saved = copies.into_iter().map(|(key, version, packed, entry, depends)| Saved {
             key,
+            depends,
             value: (!entry.flags.contains(Flags::ABSENT)).then(|| Value::unpacked(packed, entry.compression)),
             version,
             read_at: entry.read_at(),

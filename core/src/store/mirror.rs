@@ -53,7 +53,7 @@ impl Store {
     pub fn copy_to_map(&mut self, key: &[u8], hash: u64, displaces: bool, withheld: Moment, now: Moment) {
         let Some(id) = self.table.find(key, hash) else { return };
         let (entry, before) = (*self.table.entry(id), self.map_bytes());
-        let is_covered = self.prefixes.cover(key, entry.stored, now).last > entry.stored;
+        let is_covered = self.cover(id, now).last > entry.stored;
         if entry.stored <= withheld || is_covered || self.value(id).len() > MAX_VALUE_BYTES {
             return;
         }
@@ -61,7 +61,7 @@ impl Store {
         let room = Room { spare_bytes: if is_short { 0 } else { self.share.spare(before) }, displaces };
         let Some(mut copies) = self.table.copies.take() else { return };
         let until = copies.until(&entry);
-        if now < until && !copies.writer.confirm(key) {
+        if now < until && !copies.writer.confirm(key) && self.table.list_copy(id) {
             let value = (!entry.flags.contains(Flags::ABSENT)).then(|| self.value(id).unpack());
             copies.writer.put(Item { key, value: value.as_deref(), namespace: entry.namespace, until: until.0 }, room);
         }

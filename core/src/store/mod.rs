@@ -20,11 +20,16 @@ pub use hot::HotKey;
 use hot::HotKeys;
 pub use reclaim::{Memory, Sizes};
 use share::Share;
-pub use table::{Entry, Flags, Id, LoadTime, MapMemory, NewEntry};
+pub use table::{Depends, Entry, Flags, Id, LoadTime, MapMemory, NewEntry};
 use table::{Evictor, Table};
 
 use crate::{
-    counts::Counter, fences::Prefixes, hash::KeyHasher, namespaces::Namespaces, refusal::Refusal, time::Moment,
+    counts::Counter,
+    fences::{Cover, Prefixes},
+    hash::KeyHasher,
+    namespaces::Namespaces,
+    refusal::Refusal,
+    time::Moment,
     tracking::Tracking,
 };
 
@@ -99,9 +104,26 @@ impl Store {
         }
     }
 
+    /// What the prefixes say of the entry, and what they and the marks say of its dependencies.
     #[inline]
-    fn life(&self, key: &[u8], entry: &Entry, now: Moment) -> Life {
-        let cover = self.prefixes.cover(key, entry.stored, now);
+    fn cover(&self, id: Id, now: Moment) -> Cover {
+        let (stored, dependencies) = (self.table.entry(id).stored, &self.table.dependencies);
+        let has_prefixes = self.prefixes.latest() >= stored;
+        let mut cover =
+            if has_prefixes { self.prefixes.cover(self.table.key(id), stored, now) } else { Cover::default() };
+        if let Some(held) = (has_prefixes || dependencies.latest >= stored).then(|| self.table.held(id)).flatten() {
+            let slots = || held.slots().map(|slot| dependencies.slot(slot));
+            cover = slots().fold(cover, |cover, slot| cover.and(slot.mark.cover(now)));
+            if has_prefixes {
+                cover = cover.and(self.prefixes.cover_all(slots().map(|slot| &*slot.key), now));
+            }
+        }
+        cover
+    }
+
+    #[inline]
+    fn life_of(&self, id: Id, now: Moment) -> Life {
+        let (entry, cover) = (self.table.entry(id), self.cover(id, now));
         let fenced = entry.flags.contains(Flags::FENCED) || cover.last > entry.stored;
         let lingers = || {
             self.revalidates[usize::from(entry.namespace)]
@@ -115,10 +137,6 @@ impl Store {
             (false, false) if lingers() => Life::Revalidating,
             _ => Life::Gone,
         }
-    }
-
-    fn life_of(&self, id: Id, now: Moment) -> Life {
-        self.life(self.table.key(id), self.table.entry(id), now)
     }
 
     fn value(&self, id: Id) -> Value<'_> {
@@ -140,12 +158,13 @@ impl Store {
         Some(self.table.entry(id))
     }
 
-    /// Nothing if the key has no entry. Otherwise its bytes as they are stored, if only its TTL can end it.
+    /// Nothing if the key has no entry. Otherwise its bytes as they are stored, if only its TTL or its own key can end it.
     pub fn undoubted(&self, key: &[u8], hash: u64, now: Moment) -> Option<Option<&[u8]>> {
         let id = self.table.find(key, hash)?;
         let entry = self.table.entry(id);
         let is_sound = entry.flags & (Flags::RENEWABLE | Flags::FENCED) == Flags::RENEWABLE
-            && self.prefixes.cover(key, entry.stored, now).last <= entry.stored;
+            && self.table.held(id).is_none()
+            && self.cover(id, now).last <= entry.stored;
         Some(is_sound.then(|| self.table.contents(id).1))
     }
 
@@ -182,10 +201,23 @@ impl Store {
         }
     }
 
+    /// Whatever depends on the key ends at `due`.
+    pub fn end_dependents(&mut self, key: &[u8], hash: u64, at: Moment, due: Moment) {
+        if self.table.dependencies.mark(key, hash, at, due) {
+            self.table.withdraw_dependents(key, false);
+            self.next_expiry = self.next_expiry.min(due);
+        }
+    }
+
+    pub fn has_dependents(&self) -> bool {
+        !self.table.dependencies.is_empty()
+    }
+
     /// The prefix is added under the store's lock, because a sweep that sees it must not be skipped: it forgets it.
     pub fn end_prefix(&mut self, prefix: &[u8], at: Moment, due: Moment) {
         self.prefixes.insert(prefix, at, due);
         self.map().into_iter().for_each(|map| map.end_prefix(prefix));
+        self.table.withdraw_dependents(prefix, true);
         self.next_expiry = Moment::NEVER;
         if prefix.is_empty() && due <= at {
             self.table.note_flush(at);

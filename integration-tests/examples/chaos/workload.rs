@@ -230,7 +230,7 @@ pub fn read_with_pauses(socket: &Path, mut recorder: Recorder, stop: &Stop) -> u
 /// The usual way: a consumer that deletes the key of each change. No fault is aimed at it, or at its Redis.
 pub fn delete_on_change(brokers: &str, topics: &[&str], mut redis: Redis, stop: &Stop) {
     let settings = [("group.id", "plain"), ("auto.offset.reset", "earliest"), ("fetch.queue.backoff.ms", "1")];
-    let consumer: BaseConsumer<Logging> =
+    let consumer: fenceline_bus::Client<BaseConsumer<Logging>> =
         Topics::new(brokers).clients.create(Logging, &settings, &[]).expect("a client can be made");
     consumer.subscribe(topics).expect("the names are valid");
     while !stop.is_requested() {

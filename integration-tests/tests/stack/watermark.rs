@@ -1,6 +1,6 @@
 use std::{collections::HashSet, time::Duration};
 
-use fenceline_bus::{Logging, unix_ms};
+use fenceline_bus::{Client, Logging, unix_ms};
 use fenceline_integration_tests::{Node, Scene, Settings, Signal, Stack, eventually, throughout};
 use fenceline_schemas::{Invalidation, Version};
 use rdkafka::{
@@ -66,7 +66,7 @@ fn watermark_waits_while_one_partition_is_unread() {
         ("enable.auto.commit", "false"),
         ("partition.assignment.strategy", "roundrobin"),
     ];
-    let idler: BaseConsumer<Logging> = scene.topics.clients.create(Logging, &[], &settings).unwrap();
+    let idler: Client<BaseConsumer<Logging>> = scene.topics.clients.create(Logging, &[], &settings).unwrap();
     idler.subscribe(&[&scene.topic("branch")]).unwrap();
     let poll = || drop(idler.poll(Duration::ZERO));
     eventually("the idler holds a partition", || {

@@ -9,7 +9,7 @@ mod stream;
 use std::sync::Arc;
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Cluster, Logging};
+use fenceline_bus::{Client, Clients, Cluster, Logging};
 use fenceline_schemas::config::{Config, Freshness, Secret, Source};
 use rdkafka::consumer::BaseConsumer;
 pub use report::{CheckedRule, Report};
@@ -29,7 +29,7 @@ pub fn check(config: &Config, database_url: Option<&Secret>) -> Result<Report> {
     findings.pass("configuration", format!("{} sources and {} rules", config.sources.len(), config.rules.len()));
     let clients = Clients::new(&config.kafka)?;
     // It never joins the group and never commits.
-    let consumer: BaseConsumer<Logging> = clients.create(
+    let consumer: Client<BaseConsumer<Logging>> = clients.create(
         Logging,
         &[],
         &[&group_settings(&config.invalidator.group)[..], &[("enable.partition.eof", "true")]].concat(),
@@ -41,7 +41,7 @@ pub fn check(config: &Config, database_url: Option<&Secret>) -> Result<Report> {
         if let Some(relay) = &plan.source.relay {
             bus::check_relay(&mut findings, &Clients::new(relay)?)?;
         } else {
-            let kafka = kafka_answers.then_some((&clients, &consumer));
+            let kafka = kafka_answers.then_some((&clients, &*consumer));
             check_source(&mut report, &mut findings, &plan, kafka, database_url, &config.freshness)?;
         }
         report.add(Some(&plan.source.name), findings);

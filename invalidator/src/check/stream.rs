@@ -150,7 +150,9 @@ impl<'a> Sampler<'a> {
                 "synchronise the clocks with NTP, or raise max_clock_skew",
             );
         }
-        if source.proof == Proof::Heartbeat {
+        if source.proof == Proof::Order {
+            findings.pass("stored_offset", "proof = \"order\" does not wait for it");
+        } else if source.proof == Proof::Heartbeat {
             findings.warn(
                 "stored_offset",
                 "proof = \"heartbeat\" cannot see a change that is stuck in Connect",

@@ -312,7 +312,7 @@ impl<'a> Session<'a> {
         self.waiting.clear();
         self.replica.metrics.partitions.set(0);
         for source in &self.replica.sources {
-            *source.proof.lock() = Proof::default();
+            *source.proof.lock() = Proof::new(&source.base.source);
         }
     }
 

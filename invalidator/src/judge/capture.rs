@@ -243,7 +243,10 @@ fn judge_passage(
             Some(parent) => format!(
                 "a partition's changes come under its own name: make the rule's `table` a pattern such as \"{parent}_*\", or publish via the root"
             ),
-            None => format!("set topic = {:?} in the rule", passage.topic),
+            None => format!(
+                "set topic = {:?} in the rule, or with proof = \"order\" mend the connector's router",
+                passage.topic
+            ),
         };
         let detail = format!("the changes of {name} go to {}, which the rule does not read", passage.topic);
         findings.fail("topic", detail, fix).blind();

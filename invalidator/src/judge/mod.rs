@@ -6,6 +6,7 @@
 mod capture;
 mod columns;
 mod findings;
+mod order;
 mod pipe;
 mod source;
 mod tables;
@@ -19,9 +20,11 @@ use std::sync::Arc;
 pub use columns::TIME_AS_VERSION;
 use fenceline_schemas::{
     RuleState, RuleStatus,
-    config::{Freshness, Rule},
+    config::{Freshness, Proof, Rule},
 };
 pub use findings::{Finding, Findings, Status};
+
+pub use order::PINNED;
 use pipe::Pipe;
 use sha2::{Digest, Sha256};
 use tables::Family;
@@ -47,6 +50,9 @@ pub fn judge(base: &SourcePlan, profile: &Profile, freshness: &Freshness) -> Jud
     let pipe = source::judge_connector(&mut findings, &base.source, &profile.connector, freshness);
     let catalog = source::judge_database(&mut findings, &base.source, &profile.database, pipe.as_ref());
     topics::judge_source(&mut findings, &base.source, &profile.topics);
+    if base.source.proof == Proof::Order {
+        order::judge(&mut findings, &base.source, profile, pipe.as_ref());
+    }
     let (of_source, tables) = (findings.0.len(), catalog.map(Tables::new));
     let mut expected_topics = Vec::new();
 

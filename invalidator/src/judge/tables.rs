@@ -73,12 +73,7 @@ impl<'a> Tables<'a> {
         if open.iter().any(|table| table.kind != TableKind::View) {
             open.retain(|table| table.kind != TableKind::View);
         }
-        let mut below = BTreeMap::new();
-        while let Some(table) = open.pop() {
-            if below.insert(table.full_name(), table).is_none() {
-                open.extend(self.children.get(table.full_name().as_str()).into_iter().flatten());
-            }
-        }
+        let below = self.below(open);
         let above = below.values().flat_map(|table| self.catalog.ancestry(table));
         let relatives: BTreeMap<_, _> = above.map(|table| (table.full_name(), table)).collect();
         Family {
@@ -87,6 +82,17 @@ impl<'a> Tables<'a> {
             members: below.into_values().filter(|table| table.kind != TableKind::Partitioned).collect(),
             relatives: relatives.into_values().collect(),
         }
+    }
+
+    /// These tables, and their partitions and heirs at any depth.
+    pub fn below(&self, mut open: Vec<&'a Table>) -> BTreeMap<String, &'a Table> {
+        let mut below = BTreeMap::new();
+        while let Some(table) = open.pop() {
+            if below.insert(table.full_name(), table).is_none() {
+                open.extend(self.children.get(table.full_name().as_str()).into_iter().flatten());
+            }
+        }
+        below
     }
 
     /// One of the rule's tables that holds rows.

@@ -26,6 +26,17 @@ pub trait Reader: Send {
     fn read(&mut self, session: &mut Session, wanted: Wanted<'_>) -> Result<Option<Catalog>, Trouble>;
 }
 
+fn reader_of(session: &Session) -> Box<dyn Reader> {
+    match session.engine() {
+        Engine::Postgres => Box::new(Postgres::default()),
+        Engine::MySql => Box::new(MySql::default()),
+    }
+}
+
+pub fn read_whole_catalog(session: &mut Session) -> Result<Catalog, Trouble> {
+    reader_of(session).read(session, &|outline| outline.tables.keys().cloned().collect()).map(Option::unwrap_or_default)
+}
+
 /// How long the watermark waits for a part of the profile, or for a replica that is behind.
 pub fn patience(freshness: &Freshness) -> Duration {
     freshness.max_lag / 4
@@ -57,11 +68,7 @@ impl DatabaseProbe {
 
     fn open(&self) -> Result<Link, Trouble> {
         let session = Session::open(&self.url)?;
-        let reader: Box<dyn Reader> = match session.engine() {
-            Engine::Postgres => Box::new(Postgres::default()),
-            Engine::MySql => Box::new(MySql::default()),
-        };
-        let mut link = Link { session, reader, catalog: Arc::default() };
+        let mut link = Link { reader: reader_of(&session), session, catalog: Arc::default() };
         self.refresh(&mut link)?;
         Ok(link)
     }

@@ -11,8 +11,9 @@ mod watch;
 
 use std::sync::Arc;
 
+pub use self::mysql::literal as mysql_literal;
 pub use connect::ConnectProbe;
-pub use database::DatabaseProbe;
+pub use database::{DatabaseProbe, read_whole_catalog};
 pub use profiler::Profiler;
 pub use session::Session;
 pub use topics::{TopicsProbe, facts_of};

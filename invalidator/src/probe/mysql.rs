@@ -115,7 +115,7 @@ fn outline(session: &mut Session, catalog: &mut Catalog) -> Result<bool, Trouble
 }
 
 /// It reads the same whatever the session's mode says of backslashes.
-fn literal(text: &str) -> String {
+pub fn literal(text: &str) -> String {
     format!("_utf8mb4 x'{}'", text.bytes().map(|byte| format!("{byte:02x}")).collect::<String>())
 }
 

@@ -119,6 +119,19 @@ impl Session {
         rows.map_err(|trouble| self.secrets.hide(trouble))
     }
 
+    /// Runs a script. On PostgreSQL it is one transaction.
+    pub fn execute(&mut self, sql: &str) -> Result<(), Trouble> {
+        let Link::MySql(connection) = &mut self.link else { return self.rows(sql).map(drop) };
+        let mut run = || {
+            let mut results = connection.query_iter(sql)?;
+            while let Some(mut rows) = results.iter() {
+                rows.try_for_each(|row| row.map(drop))?;
+            }
+            Ok(())
+        };
+        run().map_err(|error| self.secrets.hide(of_mysql(error)))
+    }
+
     /// Nothing where `rows` would be refused.
     pub fn rows_if_allowed(&mut self, sql: &str) -> Result<Option<Vec<Row>>, Trouble> {
         self.rows(sql).map(Some).or_else(|trouble| if trouble.is_refusal { Ok(None) } else { Err(trouble) })

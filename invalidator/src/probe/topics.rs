@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use fenceline_bus::{Admin, Clients, Cluster, Logging, Topic, TopicSettings};
+use fenceline_bus::{Admin, Client, Clients, Cluster, Logging, Topic, TopicSettings};
 use rdkafka::consumer::BaseConsumer;
 
 use super::{Before, Look, Probe};
@@ -14,7 +14,7 @@ use crate::{
 
 pub struct TopicsProbe {
     plan: Arc<SourcePlan>,
-    consumer: BaseConsumer<Logging>,
+    consumer: Client<BaseConsumer<Logging>>,
     admin: Admin,
 }
 

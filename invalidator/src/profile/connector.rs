@@ -6,7 +6,7 @@ use regex::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize};
 
 /// Settings are kept only if they begin with one of these, so that no password is ever held.
-const KEPT: [&str; 41] = [
+const KEPT: [&str; 45] = [
     "bigint.unsigned.handling.mode",
     "binary.handling.mode",
     "column.",
@@ -22,6 +22,7 @@ const KEPT: [&str; 41] = [
     "errors.tolerance",
     "event.",
     "exactly.once.support",
+    "extended.headers.enabled",
     "gtid.source.",
     "inconsistent.schema.handling.mode",
     "message.key.columns",
@@ -31,6 +32,9 @@ const KEPT: [&str; 41] = [
     "poll.interval.ms",
     "post.processors",
     "producer.override.acks",
+    "producer.override.delivery.timeout.ms",
+    "producer.override.max.in.flight.requests.per.connection",
+    "producer.override.retries",
     "publication.name",
     "schema.blacklist",
     "schema.exclude.list",

@@ -51,7 +51,8 @@ impl<T> From<Result<T, Trouble>> for Part<T> {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{cause}; {cure}")]
 pub struct Trouble {
     pub cause: String,
     pub cure: String,

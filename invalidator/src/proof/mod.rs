@@ -11,6 +11,11 @@
 //! That shows that the pipe is drained. `prover` then holds the watermark back until the profile has shown
 //! what entered it.
 //!
+//! With `proof = "order"` one partition carries every change and the heartbeat, so none can overtake another. But a
+//! record that the broker rejects fails Connect's task only a moment later, and heartbeats that were queued drain behind
+//! it. So there step 2 is: a later heartbeat of the same run has come, which was committed after we had read this one.
+//! It was queued after any earlier rejection was known, and so would never have been sent.
+//!
 //! Each step takes only what the step before it returned. Several heartbeats are under way at once,
 //! and proving one proves all before it.
 
@@ -20,7 +25,7 @@ pub mod heartbeat;
 use std::collections::{BTreeMap, VecDeque};
 
 use fenceline_bus::{Partition, TopicId};
-use fenceline_schemas::{Cause, Stage, Watermark};
+use fenceline_schemas::{Cause, Stage, Watermark, config};
 
 use crate::{
     decode::LogPosition,
@@ -60,6 +65,9 @@ struct Target {
 
 #[derive(Default)]
 pub struct Proof {
+    by_order: bool,
+    /// It rests on order, and the topic has several partitions.
+    is_unordered: bool,
     /// Each with the time at which it was seen.
     unconfirmed: VecDeque<(Heartbeat, i64)>,
     /// Each with the stored offset that reached it, which a heartbeat has yet to pass.
@@ -75,9 +83,15 @@ pub struct Proof {
 }
 
 impl Proof {
+    pub fn new(source: &config::Source) -> Proof {
+        Proof { by_order: source.proof == config::Proof::Order, ..Proof::default() }
+    }
+
     /// After a break the stored offset may have jumped, so it says nothing of earlier heartbeats.
     pub fn saw(&mut self, beat: Heartbeat, after_break: bool, now_ms: i64, max_skew_ms: i64) {
-        if after_break {
+        // Debezium before 3.4 does not name its runs, and then a heartbeat that comes again is the sign of a new one.
+        let is_repeated = self.by_order && self.unconfirmed.back().is_some_and(|(last, _)| !beat.is_after(last));
+        if after_break || is_repeated {
             self.unconfirmed.clear();
             self.reached.clear();
         } else if beat.position.is_some() && beat.position < self.newest_position {
@@ -88,6 +102,9 @@ impl Proof {
         self.newest_ms = Some(beat.committed_ms);
         self.clock_fault = beat.committed_ms > now_ms + max_skew_ms;
         if !self.clock_fault {
+            if self.by_order {
+                self.reach_last(None, |&(_, seen_ms)| seen_ms + max_skew_ms < beat.committed_ms);
+            }
             if self.unconfirmed.len() == MAX_UNCONFIRMED {
                 self.unconfirmed.pop_front();
             }
@@ -101,7 +118,7 @@ impl Proof {
     }
 
     pub fn awaits_offset(&self) -> bool {
-        !self.unconfirmed.is_empty()
+        self.awaits_offset_since_ms().is_some()
     }
 
     /// Both halves of step 2.
@@ -112,8 +129,10 @@ impl Proof {
 
     pub fn reach(&mut self, stored: Stored) {
         let offset = if let Stored::At(offset) = stored { Some(offset) } else { None };
-        let is_reached =
-            |(beat, _): &(Heartbeat, i64)| offset.is_none() || (beat.position.is_some() && beat.position <= offset);
+        self.reach_last(offset, |(beat, _)| offset.is_none() || (beat.position.is_some() && beat.position <= offset));
+    }
+
+    fn reach_last(&mut self, offset: Option<LogPosition>, is_reached: impl Fn(&(Heartbeat, i64)) -> bool) {
         let last = self.unconfirmed.iter().rposition(is_reached);
         if let Some((beat, _)) = last.and_then(|last| self.unconfirmed.drain(..=last).next_back()) {
             self.reached.truncate(MAX_TARGETS - 1);
@@ -127,6 +146,7 @@ impl Proof {
     }
 
     pub fn aim(&mut self, Confirmed(watermark): Confirmed, ends: BTreeMap<Partition, End>, now_ms: i64) {
+        self.is_unordered = self.by_order && ends.len() > 1;
         self.targets.truncate(MAX_TARGETS - 1);
         self.targets.push_back(Target { watermark, ends, since_ms: now_ms });
     }
@@ -155,12 +175,21 @@ impl Proof {
         self.watermark
     }
 
+    /// Then the watermark proves nothing, unless every rule is widened ahead of it.
+    pub fn is_unordered(&self) -> bool {
+        self.is_unordered
+    }
+
+    fn awaits_offset_since_ms(&self) -> Option<i64> {
+        self.unconfirmed.front().filter(|_| !self.by_order).map(|&(_, seen_ms)| seen_ms)
+    }
+
     /// All zero in a replica that does not read the heartbeats.
     pub fn stage_lags_ms(&self, now_ms: i64) -> [(Stage, i64); 3] {
         let age = |since_ms: Option<i64>| since_ms.map_or(0, |since_ms| now_ms.saturating_sub(since_ms).max(0));
         [
             (Stage::DatabaseToKafka, age(self.newest_ms)),
-            (Stage::ConnectOffset, age(self.unconfirmed.front().map(|&(_, seen_ms)| seen_ms))),
+            (Stage::ConnectOffset, age(self.awaits_offset_since_ms())),
             (Stage::InvalidatorBacklog, age(self.targets.front().map(|target| target.since_ms))),
         ]
     }
@@ -173,7 +202,7 @@ impl Proof {
             (_, Some(Cause::ProfileUnreadable) | None) if self.connect_failed => Cause::ConnectUnreachable,
             (_, Some(trouble)) => trouble,
             _ if self.targets.front().is_some_and(|target| overdue(target.since_ms)) => Cause::Backlog,
-            _ if self.unconfirmed.front().is_some_and(|&(_, seen_ms)| overdue(seen_ms)) => Cause::OffsetBehind,
+            _ if self.awaits_offset_since_ms().is_some_and(overdue) => Cause::OffsetBehind,
             (Some(newest_ms), _) if overdue(newest_ms) => Cause::NoHeartbeat,
             _ => Cause::None,
         }
@@ -265,6 +294,23 @@ mod tests {
         proof.saw(Heartbeat { committed_ms: 9000, position: Some(LogPosition(0, 90)), run: None }, true, 2000, 250);
         assert_eq!(proof.confirm(stored(100)), None);
         assert_eq!(proof.cause(2000), Cause::ClockFault);
+    }
+
+    #[test]
+    fn by_order_a_heartbeat_waits_for_one_of_its_run_that_was_committed_after_it_was_read() {
+        let passed = |beats: &[(i64, i64, bool)]| {
+            let mut proof = Proof { by_order: true, ..Proof::default() };
+            for &(committed_ms, seen_ms, after_break) in beats {
+                proof.saw(Heartbeat { committed_ms, position: None, run: None }, after_break, seen_ms, 250);
+            }
+            assert_eq!(proof.cause(99_000), Cause::NoHeartbeat);
+            proof.passed().map(|Confirmed(watermark)| watermark.unix_ms)
+        };
+        let drained = [(1000, 5000, false), (2000, 5000, false), (5250, 5250, false)];
+        assert_eq!(passed(&drained), None);
+        assert_eq!(passed(&[&drained[..], &[(5251, 5300, false)]].concat()), Some(2000));
+        assert_eq!(passed(&[(1000, 1000, false), (2000, 2000, true)]), None);
+        assert_eq!(passed(&[(1000, 1000, false), (1000, 3000, false), (2000, 3000, false)]), None);
     }
 
     #[test]

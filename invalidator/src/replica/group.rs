@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Logging, Partition};
+use fenceline_bus::{Client, Clients, Logging, Partition};
 use parking_lot::Mutex;
 use rdkafka::{
     ClientContext, TopicPartitionList,
@@ -30,7 +30,7 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn join(clients: &Clients, group: &str) -> Result<BaseConsumer<Member>> {
+    pub fn join(clients: &Clients, group: &str) -> Result<Client<BaseConsumer<Member>>> {
         let defaults = [
             // A dead replica's partitions go unread for this long. Brokers allow no less by default.
             ("session.timeout.ms", "6000"),

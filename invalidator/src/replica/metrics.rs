@@ -32,6 +32,7 @@ pub struct Metrics {
     pub cause: GaugeVec,
     pub stage_lag: GaugeVec,
     pub profile_lost: GaugeVec,
+    pub slot_retained: GaugeVec,
     rule_state: GaugeVec,
 }
 
@@ -88,6 +89,11 @@ impl Metrics {
                 "stage_lag_seconds",
                 "How long the stage has held a heartbeat up.",
                 &["source", "stage"],
+            ),
+            slot_retained: registry.gauges(
+                "slot_retained_bytes",
+                "The log that a replication slot keeps.",
+                &["source", "slot"],
             ),
             profile_lost: registry.gauges(
                 "profile_lost",

@@ -7,7 +7,7 @@ pub mod metrics;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Cluster, Logging, Partition, Publisher, Stop, Topic, new_publisher_id, unix_ms};
+use fenceline_bus::{Client, Clients, Cluster, Logging, Partition, Publisher, Stop, Topic, new_publisher_id, unix_ms};
 use fenceline_schemas::{BusId, Record, Watermark, config::Config};
 use fenceline_tier::{Tier, Unlinker};
 use parking_lot::{Condvar, Mutex};
@@ -50,11 +50,11 @@ impl SourceState {
     fn new(base: Arc<SourcePlan>, config: &Config) -> SourceState {
         SourceState {
             profiler: Profiler::new(&base, &config.freshness),
+            proof: Mutex::new(Proof::new(&base.source)),
             base,
             plan: Mutex::default(),
             topics: Mutex::default(),
             offsets_topic: Mutex::default(),
-            proof: Mutex::default(),
             watermark: Mutex::default(),
             witness: Mutex::default(),
             committed: Mutex::default(),
@@ -101,7 +101,7 @@ pub struct Replica {
     pub metrics: Metrics,
     pub stop: Stop,
     /// Asks about topics and the group's offsets. It never joins the group.
-    pub inspector: BaseConsumer<Logging>,
+    pub inspector: Client<BaseConsumer<Logging>>,
     pub tier: Option<(Arc<Tier>, Arc<Unlinker>)>,
     publisher: Publisher,
 }

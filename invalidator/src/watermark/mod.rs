@@ -3,4 +3,5 @@
 pub mod beater;
 pub mod offset_watch;
 pub mod prover;
+pub mod slots;
 pub mod stored_offsets;

@@ -174,7 +174,10 @@ impl Prover<'_> {
             "a replica has other rules, another profile, or an earlier release",
             &mut outcomes,
         );
-        let blind = self.plan.rules.iter().filter(|planned| next.is_some() && planned.status.state == RuleState::Blind);
+        // The profile shows that too, but it may be lost.
+        let is_unordered = self.source.proof.lock().is_unordered();
+        let is_blind = |planned: &&Arc<Planned>| is_unordered || planned.status.state == RuleState::Blind;
+        let blind = self.plan.rules.iter().filter(is_blind).filter(|_| next.is_some());
         widen(blind, Widening::Blind, "the rule's changes do not arrive", &mut outcomes);
         self.publish(outcomes)?;
         if next.is_some() {

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, bail};
-use fenceline_bus::{Clients, Cluster, Logging, close_within};
+use fenceline_bus::{Client, Clients, Cluster, Logging, close_within};
 use fenceline_schemas::config::{Freshness, Proof, Source};
 use rdkafka::{
     Message, Offset, TopicPartitionList,
@@ -102,7 +102,7 @@ fn position(entries: &[(Value, Value)], topic_prefix: &str) -> Result<Option<Log
 /// Reads the whole offsets topic, and keeps one connector's latest entries.
 struct Follower {
     topic: String,
-    consumer: BaseConsumer<Logging>,
+    consumer: Client<BaseConsumer<Logging>>,
     /// The partitions whose end has not been seen yet. An offset from long ago may be of another log.
     unread: Vec<i32>,
     /// By the text of their source partition.
@@ -119,7 +119,7 @@ impl Follower {
             // With exactly-once Connect, an offset counts only once its transaction has been committed.
             ("isolation.level", "read_committed"),
         ];
-        let consumer: BaseConsumer<Logging> = clients.create(
+        let consumer: Client<BaseConsumer<Logging>> = clients.create(
             Logging,
             &[("queued.max.messages.kbytes", "4096"), ("fetch.queue.backoff.ms", "10")],
             &fixed,

@@ -1,5 +1,5 @@
 use super::{
-    Secret,
+    OAuth, Secret, oauth,
     reader::{Table, Value},
 };
 
@@ -28,6 +28,7 @@ pub struct Kafka {
     pub bus: String,
     /// Passed to librdkafka.
     pub properties: Vec<Property>,
+    pub oauth: Option<OAuth>,
 }
 
 #[derive(Debug, Clone)]
@@ -39,21 +40,22 @@ pub struct Property {
 pub(super) fn read(table: &mut Table<'_>) -> Kafka {
     let brokers = table.name("brokers").unwrap_or_else(|| "localhost:9092".to_owned());
     let bus = read_topic(table, "bus").unwrap_or_else(|| DEFAULT_BUS.to_owned());
-    Kafka { brokers, bus, properties: properties(table, "properties") }
+    Kafka { brokers, bus, properties: properties(table, "properties"), oauth: oauth::read(table, "oauth") }
 }
 
 /// The other bus of a relayed source.
 pub(super) fn read_relay(table: &mut Table<'_>) -> Option<Kafka> {
     let (brokers, bus) = (table.name("relay_brokers"), read_topic(table, "relay_bus"));
-    let properties = properties(table, "relay_properties");
-    if !table.has("relay_brokers") && (table.has("relay_bus") || table.has("relay_properties")) {
+    let (properties, oauth) = (properties(table, "relay_properties"), oauth::read(table, "relay_oauth"));
+    if !table.has("relay_brokers") && ["relay_bus", "relay_properties", "relay_oauth"].iter().any(|key| table.has(key))
+    {
         table.fault(
             "relay_brokers",
             "is missing",
             "add the brokers that have that bus, even if they are those of [kafka]",
         );
     }
-    Some(Kafka { brokers: brokers?, bus: bus.unwrap_or_else(|| DEFAULT_BUS.to_owned()), properties })
+    Some(Kafka { brokers: brokers?, bus: bus.unwrap_or_else(|| DEFAULT_BUS.to_owned()), properties, oauth })
 }
 
 fn properties(table: &mut Table<'_>, key: &'static str) -> Vec<Property> {

@@ -1,6 +1,6 @@
 use std::str::FromStr;
 
-use super::{Source, reader::Table, source::read_table_name};
+use super::{Proof, Source, reader::Table, source::read_table_name};
 use crate::{
     glob,
     template::{Part, Template},
@@ -145,6 +145,12 @@ pub(super) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
             !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-*".contains(&byte));
         legal.then(|| text.to_owned()).ok_or_else(|| format!("{text:?} cannot name a topic"))
     });
+    let ordered =
+        sources.get(source).filter(|source| source.proof == Proof::Order).map(|own| own.heartbeat_topic.clone());
+    if topic.is_some() && ordered.is_some() && topic != ordered {
+        table.fault("topic", "is not the one topic of a source with proof = \"order\"", "remove it");
+    }
+    let topic = ordered.or(topic);
     Rule {
         source,
         routed: topic.is_some(),

@@ -42,6 +42,8 @@ pub struct Source {
 pub enum Proof {
     Rest(Endpoint),
     OffsetsTopic(String),
+    /// The heartbeat and every change go through one partition, so it cannot overtake them.
+    Order,
     /// It is not shown.
     Heartbeat,
 }
@@ -96,8 +98,11 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
     if heartbeat_table.contains('*') {
         table.fault("heartbeat_table", "holds a wildcard", "name one table");
     }
+    let connect = endpoint::read(table, "connect_url", "connect_auth", "http://localhost:8083");
+    let proof = read_proof(table, connect.as_ref());
+    let routed_to = if proof == Proof::Order { "changes" } else { &heartbeat_table };
     let heartbeat_topic =
-        read_topic(table, "heartbeat_topic").unwrap_or_else(|| default_topic(&topic_prefix, &heartbeat_table));
+        read_topic(table, "heartbeat_topic").unwrap_or_else(|| default_topic(&topic_prefix, routed_to));
     if is_ours
         && !topic_prefix.is_empty()
         && earlier.iter().any(|source| source.relay.is_none() && source.heartbeat_topic == heartbeat_topic)
@@ -108,7 +113,6 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
             "give each connector a heartbeat topic of its own",
         );
     }
-    let connect = endpoint::read(table, "connect_url", "connect_auth", "http://localhost:8083");
     let formats = [("auto", Format::Auto), ("envelope", Format::Envelope), ("unwrapped", Format::Unwrapped)];
     let write_heartbeat = table.flag("write_heartbeat").unwrap_or(false);
     if write_heartbeat && !table.has("database_url") {
@@ -118,7 +122,7 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
         write_heartbeat,
         holds_without_profile: table.choice("on_profile_loss", &[("widen", false), ("hold", true)]).unwrap_or(false),
         max_heartbeat_gap: table.positive_duration("max_heartbeat_gap").unwrap_or(Duration::from_secs(10)),
-        proof: read_proof(table, connect.as_ref()),
+        proof,
         connector: table.name("connector").unwrap_or_else(|| name.clone()),
         format: table.choice("format", &formats).unwrap_or(Format::Auto),
         schema_registry: endpoint::read(table, "schema_registry", "schema_registry_auth", "http://localhost:8081"),
@@ -154,9 +158,9 @@ pub(super) fn read_table_name(table: &mut Table<'_>, key: &'static str, example:
 }
 
 fn read_proof(table: &mut Table<'_>, connect: Option<&Endpoint>) -> Proof {
-    let heartbeat_only = table.choice("proof", &[("offsets", false), ("heartbeat", true)]);
-    match (heartbeat_only, read_topic(table, "offsets_topic"), connect) {
-        (Some(true), ..) => Proof::Heartbeat,
+    let choices = [("offsets", None), ("order", Some(&Proof::Order)), ("heartbeat", Some(&Proof::Heartbeat))];
+    match (table.choice("proof", &choices), read_topic(table, "offsets_topic"), connect) {
+        (Some(Some(chosen)), ..) => chosen.clone(),
         (_, Some(topic), _) => Proof::OffsetsTopic(topic),
         (_, None, Some(connect)) => Proof::Rest(connect.clone()),
         (chosen, None, None) => {

@@ -35,6 +35,7 @@ pub enum Loaded {
     Value {
         value: Option<Arc<Block>>,
         version: Option<Version>,
+        depends: Vec<Vec<u8>>,
     },
     Large(Arc<Object>),
     Failed(Failure),

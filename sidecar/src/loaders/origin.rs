@@ -18,7 +18,7 @@ use ureq::{
 };
 
 use super::{Claim, Failure, Loaded, Reason, SMALL_LOAD_BYTES, url};
-use crate::clock::Clock;
+use crate::{clock::Clock, depends};
 
 /// It holds revealed secrets, so it has no `Debug`.
 pub struct Origin {
@@ -120,13 +120,17 @@ impl Origin {
         match status {
             200 => {
                 let bytes = self.body(response.body_mut(), claim)?;
-                Ok(Loaded::Value { value: Some(claim.block(bytes)), version: self.version(&response)? })
+                Ok(Loaded::Value {
+                    value: Some(claim.block(bytes)),
+                    version: self.version(&response)?,
+                    depends: depends(&response)?,
+                })
             }
             404 | 410 => {
                 // Read only so that the connection can be used again.
                 let mut body = response.body_mut().as_reader().take(self.max_value_bytes as u64);
                 let _ = std::io::copy(&mut body, &mut std::io::sink());
-                Ok(Loaded::Value { value: None, version: None })
+                Ok(Loaded::Value { value: None, version: None, depends: depends(&response)? })
             }
             300..=399 => Err(Failure::new(
                 Reason::Redirect,
@@ -152,4 +156,11 @@ impl Origin {
             other => Failure::new(Reason::Unreachable, format!("{server}: {other}")),
         }
     }
+}
+
+fn depends(response: &Response<Body>) -> Result<Vec<Vec<u8>>, Failure> {
+    let lines = response.headers().get_all(depends::HEADER).iter().map(|line| line.as_bytes());
+    let bad =
+        || Failure::new(Reason::BadValue, format!("the origin's {} must hold {}", depends::HEADER, depends::FORM));
+    depends::parse(lines).ok_or_else(bad)
 }

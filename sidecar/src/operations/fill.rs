@@ -69,6 +69,7 @@ impl Fills {
     /// The other pods drop their copies, and then find this one's in the tier.
     pub fn announce_write(&self, key: &[u8], caller: Caller) {
         let invalidations = self.invalidations.clone();
+        self.cache.end_dependents(key, self.clock.now());
         let ticket = invalidations.in_other_pods(Invalidation::Changed { key: key.to_vec(), version: None }, caller);
         if let Some(tier) = self.tier.as_ref().filter(|_| self.cache.namespaces.of(key).is_in_tier(key)) {
             tier.offer_held(key.to_vec(), async move {

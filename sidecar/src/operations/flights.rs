@@ -165,11 +165,15 @@ impl Flights {
             }
         };
         // A push must show at once, so Git's "no such object" is not stored.
-        if let Loaded::Value { value, version } = &mut loaded
+        if let Loaded::Value { value, version, depends } = &mut loaded
             && (value.is_some() || matches!(errand, Errand::Fetch(..)))
         {
             let content = value.as_ref().map_or(Content::Absent, |block| Content::Value(block));
-            self.fills.store(key, namespace, Fill { content, lease: Some(lease), version: *version, ttl: None });
+            self.fills.store(
+                key,
+                namespace,
+                Fill { content, lease: Some(lease), version: *version, ttl: None, depends },
+            );
             value.iter_mut().filter_map(Arc::get_mut).for_each(|block| block.trim());
         }
         Ok(loaded)

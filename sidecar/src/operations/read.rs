@@ -137,11 +137,13 @@ impl Reads {
             match progress.errand.take() {
                 Some(Errand::Flight(flight)) => {
                     let (lease, loaded) = (flight.lease, flight.loaded().await);
-                    // The reader may have pushed the object since that flight looked for it.
-                    let looked_too_early = |loaded: &Loaded| {
-                        matches!(loaded, Loaded::Value { value: None, .. })
-                            && lease.at() < began
-                            && self.cache.namespaces.of(key).is_in_git(key)
+                    // Before it came, the reader may have pushed the object, or changed a row that the value depends on.
+                    let looked_too_early = |loaded: &Loaded| match loaded {
+                        Loaded::Value { value, depends, .. } if lease.at() < began => {
+                            (value.is_none() && self.cache.namespaces.of(key).is_in_git(key))
+                                || !self.cache.are_unfenced(depends, lease, self.clock.now())
+                        }
+                        _ => false,
                     };
                     if let Some(loaded) = loaded.filter(|loaded| !looked_too_early(loaded)) {
                         return self.deliver(key, conditions, lease, &loaded, encode).await;
@@ -322,16 +324,9 @@ impl Reads {
         encode: impl Fn(Outcome<'_>) -> T,
     ) -> T {
         let (namespace, now) = (self.cache.namespaces.of(key), self.clock.now());
-        let lasting = Found {
-            value: Some(Value::plain(&[])),
-            version: None,
-            staleness: Duration::ZERO,
-            expires: Moment::FOREVER,
-            now,
-            refresh: None,
-        };
-        let (value, version) = match loaded {
-            Loaded::Value { value, version } => (value.as_ref(), *version),
+        let lasting = Found::passing(Some(&[]), Duration::ZERO, Moment::FOREVER, now);
+        let (value, version, is_dependent) = match loaded {
+            Loaded::Value { value, version, depends } => (value.as_ref(), *version, !depends.is_empty()),
             Loaded::Failed(failure) => return encode(Outcome::Failed(failure)),
             Loaded::Large(object) => {
                 return match self.flights.loaders.stream(object.clone()).await {
@@ -343,11 +338,18 @@ impl Reads {
         if value.is_some() && version < conditions.min_version {
             return encode(Outcome::Miss(Miss { lease, go: Ok(()) }));
         }
-        let Some(staleness) = self.cache.staleness_of_load(key, namespace, lease, now) else {
+        let Some(staleness) = self.cache.staleness_of_load(key, namespace, lease, is_dependent, now) else {
             return encode(Outcome::Failed(&Failure::timeout("the value took longer than max_lag to arrive")));
         };
         let expires = self.cache.expiry_of_load(key, lease, now);
-        let found = Found { value: value.map(|block| Value::plain(block)), version, staleness, expires, ..lasting };
+        let found = Found {
+            value: value.map(|block| Value::plain(block)),
+            version,
+            staleness,
+            expires,
+            is_dependent,
+            ..lasting
+        };
         encode(match value.filter(|block| block.len() > LARGE_VALUE_BYTES) {
             Some(block) => Outcome::Stream(found, Stream::of(block.clone())),
             None => Outcome::Found(found),

@@ -47,8 +47,12 @@ impl From<Lag> for Unwritten {
 /// Nothing if its condition did not hold. Otherwise a counter's new value, or 1.
 pub type Outcome = Result<Option<i64>, Unwritten>;
 
-/// What this pod holds of a key, and for how long.
-type Held = Option<(Vec<u8>, Option<Duration>)>;
+/// What this pod holds of a key.
+struct Held {
+    value: Vec<u8>,
+    ttl: Option<Duration>,
+    is_dependent: bool,
+}
 
 pub struct Writes {
     pub cache: Arc<Cache>,
@@ -105,9 +109,11 @@ impl Writes {
         admitted
     }
 
-    fn held(&self, key: &[u8], namespace: &Namespace) -> Result<Held, Lag> {
+    fn held(&self, key: &[u8], namespace: &Namespace) -> Result<Option<Held>, Lag> {
         let hit = self.cache.peek(key, namespace, self.clock.now())?;
-        Ok(hit.and_then(|hit| Some((hit.found().value?.to_vec(), hit.found().ttl()))))
+        let found = hit.as_ref().map(|hit| hit.found());
+        Ok(found
+            .and_then(|own| Some(Held { value: own.value?.to_vec(), ttl: own.ttl(), is_dependent: own.is_dependent })))
     }
 
     /// When a value that is written now ends, if the namespace has its say.
@@ -149,7 +155,10 @@ impl Writes {
                 let (before, expires) = match held? {
                     None if *must_exist => return Ok(None),
                     None => (Some(0), expires),
-                    Some((value, ttl)) => (integer(&value), ttl.map_or(expires, |ttl| self.clock.now() + ttl)),
+                    Some(Held { is_dependent: true, .. }) => return Err(Refusal::Dependent.into()),
+                    Some(Held { value, ttl, .. }) => {
+                        (integer(&value), ttl.map_or(expires, |ttl| self.clock.now() + ttl))
+                    }
                 };
                 let count = before.and_then(|before| before.checked_add(*by)).ok_or(Unwritten::NotAnInteger)?;
                 store(count.to_string().as_bytes(), expires)?;
@@ -241,7 +250,12 @@ impl Writes {
             }
         };
         let needs_bytes = matches!(write.edit, Edit::Count { .. } | Edit::Touch);
-        let base = base.map(|(value, ttl)| (if needs_bytes { value } else { Vec::new() }, ttl));
+        // A written value has no dependencies, so it cannot take the place of a fill that has.
+        if needs_bytes && base.as_ref().is_some_and(|base| base.is_dependent) {
+            let is_done = Some(self.write_here(write, namespace, since)?.is_some());
+            return Ok(Edited { is_done, must_announce: false, is_firm: false, count: None });
+        }
+        let base = base.map(|Held { value, ttl, .. }| (if needs_bytes { value } else { Vec::new() }, ttl));
         tier.tier.edit(key, &write.edit, terms(base)?).await.map_err(Unwritten::Tier)
     }
 }

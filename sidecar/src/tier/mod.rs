@@ -102,5 +102,5 @@ impl Entries {
 fn encode(fill: &Fill<'_>, dated: Dated, clocks: Clocks) -> (Vec<u8>, Duration) {
     let stamp = dated.stamp(fill, clocks);
     let value = if let Content::Value(value) = fill.content { Some(value) } else { None };
-    (stamp.encode(value), Duration::from_millis((stamp.expires_ms - clocks.unix_ms).cast_unsigned()))
+    (stamp.encode(value, fill.depends), Duration::from_millis((stamp.expires_ms - clocks.unix_ms).cast_unsigned()))
 }

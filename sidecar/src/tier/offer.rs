@@ -13,7 +13,8 @@ use crate::memory::Taken;
 const TASK_BYTES: usize = 2048;
 
 fn length(fill: &Fill<'_>) -> usize {
-    if let Content::Value(value) = fill.content { value.len() } else { 0 }
+    let value = if let Content::Value(value) = fill.content { value.len() } else { 0 };
+    value + fill.depends.iter().map(Vec::len).sum::<usize>()
 }
 
 impl Entries {

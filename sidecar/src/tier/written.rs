@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fenceline_core::{Found, Moment, Value};
+use fenceline_core::{Found, Moment};
 use fenceline_tier::Written;
 use tokio::task::JoinHandle;
 
@@ -32,12 +32,11 @@ impl Entries {
     /// Nothing if it is not believed. A lock or a counter that no rule reaches owes nothing to the database, so it needs no proof.
     pub fn serve_written<'a>(&self, key: &[u8], fetched: &'a Fetched) -> Option<Found<'a>> {
         let (Written { entry, is_firm }, namespace) = (&fetched.written, self.cache.namespaces.of(key));
-        let (clocks, value) = (self.clock.both(), entry.value.as_deref().map(Value::plain));
+        let clocks = self.clock.both();
         let found = if !self.passes(key, namespace, entry) {
             Err("invalid")
         } else if *is_firm && !namespace.has_rule(key) {
-            let (staleness, expires) = (Duration::ZERO, Moment::FOREVER);
-            Ok(Found { value, version: None, staleness, expires, now: clocks.now, refresh: None })
+            Ok(Found::passing(entry.value.as_deref(), Duration::ZERO, Moment::FOREVER, clocks.now))
         } else {
             if !is_firm {
                 let _ = self.cache.adopt(key, namespace, entry, clocks);

@@ -1,21 +1,34 @@
 //! What goes wrong. Each stays within the guarantee's stated assumptions.
 
 use super::{PODS, REPLICAS, World};
-use crate::{MAX_LAG, MAX_SKEW, Ms, kafka::PLACES};
+use crate::{
+    MAX_LAG, MAX_SKEW, Ms,
+    kafka::{PLACES, Place},
+};
 
 pub const LONGEST: Ms = 2 * MAX_LAG;
 
 /// A fault's name, and how to begin it so that it lasts until a given time.
 type Fault = (&'static str, fn(&mut World, Ms));
 
-pub const FAULTS: [Fault; 19] = [
-    ("fault: stuck producer", |world, until| world.connect.stuck_until[world.random.usize(..PLACES)] = until),
+pub const FAULTS: [Fault; 21] = [
+    ("fault: stuck producer", stick),
+    ("fault: rejected record", |world, until| {
+        stick(world, until);
+        world.connect.rejects_next = true;
+    }),
+    ("fault: partition added", |world, _| {
+        world.kafka.ordered = world.kafka.ordered.map(|_| 2);
+        world.generation += 1;
+    }),
     ("fault: frozen log", |world, until| world.connect.frozen_until = until),
     ("fault: Connect crashes", |world, until| world.connect.crash(until)),
     ("fault: lost slot", |world, until| world.connect.lose_slot(&world.database, world.now + (until - world.now) / 8)),
     ("fault: damaged record", |world, _| world.connect.damages_next = true),
     ("fault: truncate", |world, _| world.database.truncate(world.random.usize(..2), world.now)),
-    ("fault: lost CDC retention", |world, _| world.kafka.topics[world.random.usize(..PLACES)].expire()),
+    ("fault: lost CDC retention", |world, _| {
+        world.kafka.topics[world.kafka.route(Place(world.random.usize(..PLACES))).0].expire()
+    }),
     ("fault: lost bus retention", |world, _| world.kafka.bus.expire()),
     ("fault: bus away", |world, until| world.kafka.bus_away_until = until),
     ("fault: rebalance", |world, _| world.generation += 1),
@@ -44,3 +57,7 @@ pub const FAULTS: [Fault; 19] = [
     }),
     ("fault: Redis rolls back", |world, _| std::mem::swap(&mut world.readers.tier, &mut world.readers.backup)),
 ];
+
+fn stick(world: &mut World, until: Ms) {
+    world.connect.stuck_until[world.kafka.route(Place(world.random.usize(..PLACES))).0] = until;
+}

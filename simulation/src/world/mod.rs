@@ -5,13 +5,13 @@ mod faults;
 use fastrand::Rng;
 use fenceline_core::Shares;
 use fenceline_invalidator::cores::SourcePlan;
-use fenceline_schemas::config::{Config, Surroundings};
+use fenceline_schemas::config::{Config, Proof, Surroundings};
 
 use self::faults::FAULTS;
 use crate::{
     Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, SETTLE, TICK,
     connect::Connect,
-    database::{Database, KEYS, Key},
+    database::{Database, Key, ROWS},
     kafka::{Kafka, Place},
     pod::Pod,
     readers::Readers,
@@ -49,15 +49,16 @@ fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
 
 fn config(random: &mut Rng) -> Config {
     // A TTL longer than the run hides nothing.
-    let namespaces = ["ref:", "tag:", "note:"].map(|prefix| {
+    let namespaces = ["ref:", "tag:", "note:", "both:"].map(|prefix| {
         format!("[[namespace]]\nprefix = '{prefix}'\nttl = '1d'\nsettle = '{SETTLE}ms'\nverify_one_in = 10\n")
     });
     let text = format!(
         "[freshness]\nmax_lag = '{MAX_LAG}ms'\nfill_window = '{FILL_WINDOW}ms'\nmax_clock_skew = '{MAX_SKEW}ms'\njitter = '{}ms'
-         [[source]]\nname = 'db'\ntopic_prefix = 'db'\nheartbeat_table = 'public.heartbeat'\nconnect_url = 'http://connect'
+         [[source]]\nname = 'db'\ntopic_prefix = 'db'\nheartbeat_table = 'public.heartbeat'\nconnect_url = 'http://connect'\nproof = '{}'
          [[rule]]\ntable = 'public.branch'\nkey = 'ref:{{name}}'\nversion = 'version'\nold_row = 'full'
          [[rule]]\ntable = 'public.tag'\nkey = 'tag:{{name}}'\nold_row = 'full'\n{}{}",
         pick(random, &[0, 50, 1000]),
+        pick(random, &["offsets", "offsets", "order"]),
         namespaces.concat(),
         pick(random, &["", "[shared_tier]\nnodes = ['redis://tier']"]),
     );
@@ -67,6 +68,7 @@ fn config(random: &mut Rng) -> Config {
 /// The error is the first violation.
 pub fn run(seed: u64) -> Result<Counts, String> {
     let mut world = World::new(Rng::with_seed(seed));
+    world.counts.add("runs of the order proof", world.kafka.ordered.is_some().into());
     // Each run has only some kinds of fault, so that those meet often and no other hides them.
     let faults: Vec<_> = FAULTS.iter().filter(|_| world.random.u8(..3) == 0).collect();
     let (ticks_per_fault, ticks_per_write) =
@@ -102,7 +104,7 @@ impl World {
             now: 0,
             database: Database::new(),
             connect: Connect::default(),
-            kafka: Kafka::default(),
+            kafka: Kafka { ordered: (config.sources[0].proof == Proof::Order).then_some(1), ..Kafka::default() },
             replicas: [(); REPLICAS]
                 .map(|()| Replica::new(SourcePlan::all(&config).remove(0), config.freshness.jitter_ms(), 0)),
             generation: 1,
@@ -118,7 +120,7 @@ impl World {
     }
 
     fn write(&mut self) {
-        let (key, pod) = (Key(self.random.usize(..KEYS)), &mut self.pods[self.random.usize(..PODS)]);
+        let (key, pod) = (Key(self.random.usize(..ROWS)), &mut self.pods[self.random.usize(..PODS)]);
         if self.now >= pod.paused_until {
             self.database.write(key, &mut self.random, self.now);
             self.counts.add("writes", 1);
@@ -142,7 +144,7 @@ impl World {
                 let is_own = |place: &Place| {
                     self.members.get((place.0 + self.generation as usize) % self.members.len().max(1)) == Some(&index)
                 };
-                replica.assign(Place::all().filter(is_own), self.generation, kafka, *now);
+                replica.assign(kafka.places().filter(is_own), self.generation, kafka, *now);
             }
             replica.consume(database, kafka, random, *now);
             replica.publish_and_commit(self.generation, kafka, random, *now);

@@ -3,6 +3,7 @@
 //! An entry is a 44-byte `Node`, a record with its bytes, and 8 bytes in the index.
 
 mod copies;
+mod dependencies;
 mod index;
 mod mapped;
 mod node;
@@ -13,11 +14,13 @@ mod sketch;
 mod tests;
 
 pub use copies::{Copies, EARLY_REFRESH_REACH, MapMemory};
+pub use dependencies::Depends;
+use dependencies::{Dependencies, Held};
 use fenceline_schemas::{Version, config::Policy};
 use index::Index;
 use mapped::Mapped;
 pub use node::{Entry, Flags, Id, LoadTime};
-use node::{List, Node, Region};
+use node::{Extra, List, Node, Region};
 use pool::Pool;
 use records::Records;
 use smallvec::SmallVec;
@@ -46,6 +49,14 @@ pub struct NewEntry<'a> {
     pub version: Option<Version>,
     pub value: &'a [u8],
     pub entry: Entry,
+    /// With any, it has no version.
+    pub depends: Depends<'a>,
+}
+
+impl<'a> NewEntry<'a> {
+    pub fn plain(key: &'a [u8], value: &'a [u8], entry: Entry) -> NewEntry<'a> {
+        NewEntry { key, version: None, value, entry, depends: Depends::default() }
+    }
 }
 
 pub struct Table {
@@ -53,6 +64,7 @@ pub struct Table {
     nodes: Mapped<Node, { 2 << 20 }>,
     free: List,
     records: Records,
+    pub dependencies: Dependencies,
     /// The first is shared by all namespaces with the default policy and no quota.
     pools: Vec<Pool>,
     pool_of: Vec<usize>,
@@ -77,6 +89,12 @@ fn key_of<'a>(records: &'a Records, node: &Node) -> &'a [u8] {
     &records.get(node.record_length(), node.slot)[..node.key_length.into()]
 }
 
+#[inline]
+fn held_by<'a>(records: &'a Records, node: &Node) -> Option<Held<'a>> {
+    let rest = || &records.get(node.record_length(), node.slot)[node.key_length.into()..];
+    (node.extra == Extra::Dependencies).then(|| Held::split(rest()).0)
+}
+
 impl Table {
     pub fn new(namespaces: impl Iterator<Item = Terms>, hasher: KeyHasher, limit: usize) -> Table {
         let mut pools = vec![Pool::new(Policy::TinyLfu, usize::MAX)];
@@ -93,6 +111,7 @@ impl Table {
             nodes: Mapped::default(),
             free: List::default(),
             records: Records::default(),
+            dependencies: Dependencies::default(),
             pools,
             hasher,
             warmed: SmallVec::new(),
@@ -174,10 +193,30 @@ impl Table {
     pub fn contents(&self, id: Id) -> (Option<Version>, &[u8]) {
         let node = &self.nodes[id as usize];
         let rest = &self.records.get(node.record_length(), node.slot)[node.key_length.into()..];
-        match rest.split_first_chunk().filter(|_| node.has_version) {
-            Some((&version, value)) => (Some(Version(i64::from_ne_bytes(version))), value),
-            None => (None, rest),
+        match (node.extra, rest.split_first_chunk()) {
+            (Extra::Version, Some((&version, value))) => (Some(Version(i64::from_ne_bytes(version))), value),
+            (Extra::Dependencies, _) => (None, Held::split(rest).1),
+            _ => (None, rest),
         }
+    }
+
+    /// Nothing if it has no dependencies.
+    #[inline]
+    pub fn held(&self, id: Id) -> Option<Held<'_>> {
+        held_by(&self.records, &self.nodes[id as usize])
+    }
+
+    /// Returns whether the entry may have a copy in the map.
+    pub fn list_copy(&mut self, id: Id) -> bool {
+        let node = &self.nodes[id as usize];
+        held_by(&self.records, node).is_none_or(|held| self.dependencies.list_copy(held, key_of(&self.records, node)))
+    }
+
+    /// Takes the copies out of the map that depend on this key, or on any with this prefix.
+    pub fn withdraw_dependents(&mut self, start: &[u8], is_prefix: bool) {
+        let mut writer = self.copies.as_mut().map(|copies| &mut copies.writer);
+        self.dependencies
+            .unlist_copies(start, is_prefix, |key| writer.iter_mut().for_each(|writer| writer.remove(key)));
     }
 
     /// Tells the policy of a read.
@@ -192,11 +231,17 @@ impl Table {
             self.remove(old);
         }
         let mut node = Node::default();
-        (node.key_length, node.value_length) = (new.key.len() as u16, new.value.len() as u32);
-        (node.entry, node.has_version) = (new.entry, new.version.is_some());
+        (node.key_length, node.value_length) =
+            (new.key.len() as u16, (new.depends.record_bytes() + new.value.len()) as u32);
+        node.entry = new.entry;
+        node.extra = match new.version {
+            _ if !new.depends.keys.is_empty() => Extra::Dependencies,
+            Some(_) => Extra::Version,
+            None => Extra::None,
+        };
         let (pool, cost) = (self.pool_of[usize::from(new.entry.namespace)], node.cost());
         let quota = self.pools[pool].quota_bytes;
-        let lacking = (self.bytes + cost).saturating_sub(self.soft_limit);
+        let lacking = (self.bytes() + cost).saturating_sub(self.soft_limit);
         self.was_full = lacking > 0;
         if cost > quota.min(self.soft_limit) && self.pools[pool].policy != Policy::Pinned {
             return false;
@@ -217,14 +262,16 @@ impl Table {
                 return false;
             }
         }
-        while self.bytes + cost > self.soft_limit && self.evict(cost, evictor) {}
-        if self.bytes + cost > self.hard_limit {
+        while self.bytes() + cost > self.soft_limit && self.evict(cost, evictor) {}
+        if self.bytes() + cost > self.hard_limit {
             return false;
         }
 
         let id = self.free.newest().unwrap_or(self.nodes.len() as Id);
         let version = new.version.map(|version| version.0.to_ne_bytes());
-        node.slot = self.records.add(id, &[new.key, version.as_ref().map_or(&[], |bytes| bytes), new.value]);
+        let slots = (node.extra == Extra::Dependencies).then(|| self.dependencies.acquire(new.depends, &self.hasher));
+        let extra = slots.as_deref().or(version.as_ref().map(|bytes| &bytes[..]));
+        node.slot = self.records.add(id, &[new.key, extra.unwrap_or_default(), new.value]);
         if id < self.id_limit() {
             self.free.remove(&mut self.nodes, id);
             self.nodes[id as usize] = node;
@@ -246,6 +293,9 @@ impl Table {
         let node = &self.nodes[id as usize];
         (self.entries, self.bytes) = (self.entries - 1, self.bytes - node.cost());
         self.flushed.1 -= usize::from(node.entry.stored < self.flushed.0);
+        if let Some(held) = held_by(&self.records, node) {
+            self.dependencies.release(held, key_of(&self.records, node), &self.hasher);
+        }
         let slot = node.slot;
         if let Some(moved) = self.records.remove(node.record_length(), slot) {
             self.nodes[moved as usize].slot = slot;
@@ -331,7 +381,7 @@ impl Table {
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.bytes + self.dependencies.bytes()
     }
 
     /// That of the shared pool.

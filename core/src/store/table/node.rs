@@ -119,6 +119,16 @@ pub enum Region {
     Protected,
 }
 
+/// What a record has between its key and its value.
+#[derive(Default, Clone, Copy, PartialEq, Eq)]
+pub enum Extra {
+    #[default]
+    None,
+    Version,
+    /// Their bytes count towards `value_length`.
+    Dependencies,
+}
+
 #[derive(Default, Clone, Copy)]
 pub struct Node {
     pub entry: Entry,
@@ -127,7 +137,7 @@ pub struct Node {
     pub slot: u32,
     pub value_length: u32,
     pub key_length: u16,
-    pub has_version: bool,
+    pub extra: Extra,
     pub region: Region,
 }
 
@@ -136,7 +146,7 @@ const _: () = assert!(size_of::<Node>() == 44);
 impl Node {
     /// Its record holds the key, the version if there is one, and the value.
     pub fn record_length(&self) -> usize {
-        usize::from(self.key_length) + 8 * usize::from(self.has_version) + self.value_length as usize
+        usize::from(self.key_length) + 8 * usize::from(self.extra == Extra::Version) + self.value_length as usize
     }
 
     pub fn cost(&self) -> usize {

@@ -32,7 +32,8 @@ impl Rig {
     fn put(&mut self, namespace: u8, key: &str, version: Option<i64>, value: &[u8]) -> bool {
         let mut entry = Entry::default();
         entry.namespace = namespace;
-        let new = NewEntry { key: key.as_bytes(), version: version.map(Version), value, entry };
+        let new =
+            NewEntry { depends: Default::default(), key: key.as_bytes(), version: version.map(Version), value, entry };
         self.0.insert(new, self.0.hasher.hash(key.as_bytes()), &self.1)
     }
 

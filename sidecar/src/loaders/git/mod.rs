@@ -75,14 +75,14 @@ impl Git {
     ) -> Result<Loaded, Failure> {
         let failure = |error| Failure::new(Reason::Repository, format!("{}: {error}", name.repository.display()));
         let Some(object) = self.find(name, now).map_err(failure)? else {
-            return Ok(Loaded::Value { value: None, version: None });
+            return Ok(Loaded::Value { value: None, version: None, depends: Vec::new() });
         };
         if object.length() > max_bytes as u64 {
             return Ok(Loaded::Large(Arc::new(object)));
         }
         claim.take(object.length() as usize, object.copies())?;
         let bytes = held().inspect(|_| self.note_recheck(name)).map_or_else(|| object.to_vec(), Ok).map_err(failure)?;
-        Ok(Loaded::Value { value: Some(claim.block(bytes)), version: None })
+        Ok(Loaded::Value { value: Some(claim.block(bytes)), version: None, depends: Vec::new() })
     }
 
     fn find(&self, name: &Name, now: Moment) -> io::Result<Option<Object>> {

@@ -55,7 +55,7 @@ impl Protocol for Http {
             Err(bad) => return self.refuse(bad, Some(&head), out),
         };
         let max_bytes = match &command {
-            Command::Put(key, _) => self.backend.cache.namespaces.of(key).max_value_bytes,
+            Command::Put(key, ..) => self.backend.cache.namespaces.of(key).max_value_bytes,
             _ => MAX_IGNORED_BODY_BYTES,
         };
         match frame::body(&head, input, max_bytes, self.backend.max_request_bytes) {
@@ -119,7 +119,7 @@ impl Http {
             }))
         };
         match command {
-            Command::Get(key, _) | Command::Put(key, _) | Command::DeleteKey(key)
+            Command::Get(key, _) | Command::Put(key, ..) | Command::DeleteKey(key)
                 if backend.cache.namespaces.of(&key).mode == Mode::Shared =>
             {
                 reply.bad_request(BadRequest::Malformed(
@@ -146,12 +146,13 @@ impl Http {
                     Piece { bytes, then: rest.map_or(Then::End, Then::More) }
                 }));
             }
-            Command::Put(_, Fill { content: Content::Absent, .. }) if !body.is_empty() => {
+            Command::Put(_, Fill { content: Content::Absent, .. }, _) if !body.is_empty() => {
                 reply.bad_request(BadRequest::Malformed("Fenceline-Absent takes no body".to_owned()));
             }
-            Command::Put(key, fill) => {
+            Command::Put(key, fill, depends) => {
                 let content = if fill.content == Content::Absent { Content::Absent } else { Content::Value(body) };
-                if let Some(written) = backend.fills.write_strong(&key, Fill { content, ..fill }, self.caller) {
+                let fill = Fill { content, depends: &depends, ..fill };
+                if let Some(written) = backend.fills.write_strong(&key, fill, self.caller) {
                     return Some(Box::pin(async move {
                         let written = written.await;
                         Reply::collect(closes, |reply| {
@@ -161,7 +162,7 @@ impl Http {
                         .into()
                     }));
                 }
-                match backend.fills.fill(&key, Fill { content, ..fill }, true, self.caller) {
+                match backend.fills.fill(&key, fill, true, self.caller) {
                     Ok(_) => reply.stored(),
                     Err(NotStored::Refused(refusal)) => reply.refused(refusal),
                     Err(NotStored::Stale(lag)) => reply.stale(&backend.cache.gate, lag, None),

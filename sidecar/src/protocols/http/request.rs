@@ -8,11 +8,12 @@ use httparse::Header;
 use percent_encoding::percent_decode_str;
 
 use super::{BadRequest, frame::Head};
+use crate::depends;
 
 pub enum Command<'a> {
     Get(Cow<'a, [u8]>, Conditions),
     /// The value is still to be read.
-    Put(Cow<'a, [u8]>, Fill<'static>),
+    Put(Cow<'a, [u8]>, Fill<'static>, Vec<Vec<u8>>),
     DeleteKey(Cow<'a, [u8]>),
     DeletePrefix(Cow<'a, [u8]>),
     Status,
@@ -31,7 +32,7 @@ pub fn parse<'a>(head: &Head<'a>) -> Result<Command<'a>, BadRequest> {
         return match method {
             _ if key.is_empty() => Err(BadRequest::Malformed("the key is empty; put it after /v1/keys/".to_owned())),
             "GET" => conditions(headers).map(|conditions| Command::Get(key, conditions)),
-            "PUT" => fill(headers).map(|fill| Command::Put(key, fill)),
+            "PUT" => fill(headers).map(|(fill, depends)| Command::Put(key, fill, depends)),
             "DELETE" => only(headers, &[]).map(|()| Command::DeleteKey(key)),
             _ => Err(BadRequest::WrongMethod("GET, PUT, DELETE")),
         };
@@ -83,8 +84,11 @@ fn conditions(headers: Headers<'_>) -> Result<Conditions, BadRequest> {
     })
 }
 
-fn fill(headers: Headers<'_>) -> Result<Fill<'static>, BadRequest> {
-    only(headers, &["Fenceline-Lease", "Fenceline-Version", "Fenceline-TTL", "Fenceline-Absent"])?;
+fn fill(headers: Headers<'_>) -> Result<(Fill<'static>, Vec<Vec<u8>>), BadRequest> {
+    only(headers, &["Fenceline-Lease", "Fenceline-Version", "Fenceline-TTL", "Fenceline-Absent", depends::HEADER])?;
+    let lines = headers.iter().filter(|header| header.name.eq_ignore_ascii_case(depends::HEADER));
+    let depends = depends::parse(lines.map(|header| header.value))
+        .ok_or_else(|| BadRequest::Malformed(format!("{} must hold {}", depends::HEADER, depends::FORM)))?;
     let lease = header(headers, "Fenceline-Lease", "a lease", |text| Some(text.parse()))?;
     let absent = header(headers, "Fenceline-Absent", "true or false", |text| text.parse().ok())? == Some(true);
     let fill = Fill {
@@ -92,8 +96,10 @@ fn fill(headers: Headers<'_>) -> Result<Fill<'static>, BadRequest> {
         lease: lease.transpose().map_err(|_: Refusal| BadRequest::ForgedLease)?,
         version: version(headers, "Fenceline-Version")?,
         ttl: header(headers, "Fenceline-TTL", "whole seconds, or a time such as 500ms, 30s or 5m, above zero", ttl)?,
+        depends: &[],
     };
-    fill.check().map(|()| fill).map_err(|why| BadRequest::Malformed(why.to_owned()))
+    Fill { depends: &depends, ..fill }.check().map_err(|why| BadRequest::Malformed(why.to_owned()))?;
+    Ok((fill, depends))
 }
 
 fn ttl(text: &str) -> Option<Duration> {

@@ -11,7 +11,7 @@ use super::{
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, key, lower, parsed},
     encode::Out,
     forward::failure,
-    native::refused,
+    native::{dependencies, refused},
     parse::Argument,
     read::failed,
     stale,
@@ -32,6 +32,7 @@ const KEEP: &str = "redis.call('PERSIST', KEYS[1]) return redis.call('EXISTS', K
 struct Options {
     ttl: Option<Duration>,
     lease: Option<Lease>,
+    depends: Vec<Vec<u8>>,
     /// NX or XX, whichever the command has.
     has_condition: bool,
 }
@@ -43,6 +44,7 @@ impl Options {
             match word.as_str() {
                 "px" => options.ttl = Some(time_to_live(words.next().ok_or(SYNTAX)?, 1, "px")?),
                 other if !allowed.contains(&other) => return Err(SYNTAX.into()),
+                "depends" => options.depends.extend(dependencies(&mut words)?),
                 "lease" => options.lease = Some(lease(words.next().ok_or(SYNTAX)?)?),
                 _ => options.has_condition = true,
             }
@@ -103,12 +105,14 @@ impl Resp {
     }
 
     pub(super) fn fl_fill(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let (key, options) = (key(arguments[0]), Options::parse(&arguments[3..], &[])?);
-        if self.is_shared(key) {
+        let (key, options) = (key(arguments[0]), Options::parse(&arguments[3..], &["depends"])?);
+        if self.is_shared(key) && !options.depends.is_empty() {
+            return Err(refused(Refusal::BadDependency));
+        } else if self.is_shared(key) {
             return self.set_shared(arguments, &options, out);
         }
         let fill = Fill { lease: Some(lease(arguments[2])?), ttl: options.ttl, ..Fill::bare(content(arguments[1])) };
-        self.fill_natively(key, fill, out)
+        self.fill_natively(key, Fill { depends: &options.depends, ..fill }, out)
     }
 
     pub(super) fn fl_write(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {

@@ -5,7 +5,7 @@ use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Version};
 
 use super::{
     Resp,
-    command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, lower, parsed},
+    command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, key, lower, parsed},
     encode::Out,
     keys::after_ends,
     parse::Argument,
@@ -17,6 +17,13 @@ use crate::operations;
 
 pub fn refused(refusal: Refusal) -> Error {
     format!("{} reason={} {}", refusal.code(), refusal.name(), refusal.advice()).into()
+}
+
+/// What follows the word DEPENDS: a count, and so many keys.
+pub fn dependencies<'a>(words: &mut impl Iterator<Item = Argument<'a>>) -> Result<Vec<Vec<u8>>, Error> {
+    let count = usize::try_from(integer(words.next().ok_or(SYNTAX)?)?).map_err(|_| SYNTAX)?;
+    let keys: Vec<_> = words.take(count).map(|name| key(name).to_vec()).collect();
+    if keys.len() == count { Ok(keys) } else { Err(SYNTAX.into()) }
 }
 
 /// Always the same eight fields, in this order.
@@ -93,6 +100,7 @@ impl Resp {
     pub(super) fn fl_set(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
         let key = self.native_key(arguments[0])?;
         let (mut fill, mut words) = (Fill::bare(content(arguments[1])), arguments[2..].iter().copied());
+        let mut depends = Vec::new();
         while let Some(word) = words.next().map(lower) {
             let mut value = || words.next().ok_or(SYNTAX);
             match word.as_str() {
@@ -100,11 +108,12 @@ impl Resp {
                 "version" => fill.version = Some(Version(integer(value()?)?)),
                 "ex" => fill.ttl = Some(time_to_live(value()?, 1000, "fl.set")?),
                 "px" => fill.ttl = Some(time_to_live(value()?, 1, "fl.set")?),
+                "depends" => depends.extend(dependencies(&mut words)?),
                 "absent" if arguments[1] == Some(b"") => fill.content = Content::Absent,
                 _ => return Err(SYNTAX.into()),
             }
         }
-        self.fill_natively(key, fill, out)
+        self.fill_natively(key, Fill { depends: &depends, ..fill }, out)
     }
 
     pub(super) fn fill_natively(&self, key: &[u8], fill: Fill<'_>, out: &mut Out<'_>) -> Outcome {

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use fenceline_core::{Conditions, Content, Fill, Gate, Refusal};
-use fenceline_schemas::Invalidation;
 
 use super::{
     Resp,
@@ -156,9 +155,7 @@ impl Resp {
             }
             // Other pods may have the key, and their value is now old.
             Only::IfPresent if !exists && stale.is_none() => {
-                self.backend
-                    .invalidations
-                    .in_other_pods(Invalidation::Changed { key: key.to_vec(), version: None }, self.caller);
+                self.backend.fills.announce_write(key, self.caller);
                 false
             }
             Only::IfPresent | Only::Always => {

@@ -144,7 +144,9 @@ impl Resp {
     }
 
     pub(super) fn track_expiry(&self, key: &[u8], tracked: bool, hit: &Found<'_>) {
-        if tracked {
+        if tracked && hit.is_dependent {
+            self.backend.cache.tracking.changed(key);
+        } else if tracked {
             self.backend.cache.tracking.note_expiry(key, hit.expires);
         }
     }
@@ -152,7 +154,8 @@ impl Resp {
     /// The entry's TTL. A paused sidecar pushes nothing, so for a tracking client it ends with the gate's deadline.
     pub(super) fn keepable(&self, key: &[u8], hit: &Found<'_>) -> Option<Duration> {
         let cache = &self.backend.cache;
-        let deadline = self.tracker.as_ref().and_then(|_| cache.keepable(cache.namespaces.of(key).mode, hit.staleness));
+        let staleness = if hit.is_dependent { Duration::MAX } else { hit.staleness };
+        let deadline = self.tracker.as_ref().and_then(|_| cache.keepable(cache.namespaces.of(key).mode, staleness));
         [hit.ttl(), deadline].into_iter().flatten().min()
     }
 

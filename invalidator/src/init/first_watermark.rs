@@ -1,0 +1,66 @@
+//! Waits for the first watermark. If no invalidator reports to the bus, one runs in this process meanwhile.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow, bail};
+use fenceline_bus::{Clients, Event, Tail, unix_ms};
+use fenceline_schemas::config::Config;
+use tokio::{runtime::Builder, sync::oneshot};
+
+use crate::Invalidator;
+
+/// Invalidators report every second.
+const SILENCE_MS: i64 = 2000;
+const PATIENCE_MS: i64 = 120_000;
+
+/// `watch` is called every second, and ends the wait with its error.
+pub fn wait(config: &Config, source: &str, watch: impl Fn() -> Result<()>) -> Result<()> {
+    let mut own = None;
+    let waited = follow(config, source, &mut own, watch);
+    if let Some((stop, running)) = own {
+        drop(stop);
+        running.join().map_err(|_| anyhow!("the invalidator has panicked"))??;
+    }
+    waited
+}
+
+type Running = (oneshot::Sender<()>, JoinHandle<Result<()>>);
+
+fn follow(config: &Config, source: &str, own: &mut Option<Running>, watch: impl Fn() -> Result<()>) -> Result<()> {
+    let began_ms = unix_ms();
+    let mut tail = Tail::new(&Clients::new(&config.kafka)?, began_ms)?;
+    let (mut cause, mut watched_ms) = (None, began_ms);
+    while unix_ms() < began_ms + PATIENCE_MS && own.as_ref().is_none_or(|(_, running)| !running.is_finished()) {
+        if let Some(Event::Record { record: Ok(record), .. }) = tail.poll(Duration::from_millis(100)) {
+            for report in record.reports.iter().filter(|report| report.source == source) {
+                if report.watermark.is_some_and(|watermark| watermark.unix_ms >= began_ms) {
+                    return Ok(());
+                }
+                cause = Some(report.cause.name());
+            }
+        }
+        if cause.is_none() && own.is_none() && unix_ms() > began_ms + SILENCE_MS {
+            *own = Some(start(config.clone()));
+        }
+        if unix_ms() > watched_ms + 1000 {
+            watch()?;
+            watched_ms = unix_ms();
+        }
+    }
+    bail!(
+        "no watermark came in {} s (the cause: {}); run `fenceline check` for the cure, or remove everything with --undo --apply",
+        PATIENCE_MS / 1000,
+        cause.unwrap_or("nothing reports to the bus")
+    )
+}
+
+fn start(mut config: Config) -> Running {
+    config.invalidator.admin = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+    let (stop, stopped) = oneshot::channel();
+    let run = async move { Invalidator::bind(&config).await?.run(async { drop(stopped.await) }).await };
+    (stop, thread::spawn(move || Builder::new_current_thread().enable_all().build()?.block_on(run)))
+}

@@ -1,0 +1,117 @@
+//! The folder that `init` writes into. It remembers what it wrote, so that it never overwrites what someone has edited.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use fenceline_schemas::config::read_text;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+const MEMORY: &str = ".fenceline-init.json";
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Memory {
+    format: u32,
+    /// Of each file as it was written.
+    digests: BTreeMap<String, String>,
+    /// By quoted table: the replica identity that it had before `init` changed it.
+    identities: BTreeMap<String, String>,
+}
+
+pub struct Folder {
+    path: PathBuf,
+    memory: Memory,
+}
+
+/// A file as it stands, after `init` has offered its own text.
+pub struct File {
+    pub path: PathBuf,
+    pub text: String,
+    pub is_edited: bool,
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> Result<Folder> {
+        let mut folder = Folder {
+            path: path.to_owned(),
+            memory: Memory { format: FORMAT, digests: BTreeMap::new(), identities: BTreeMap::new() },
+        };
+        if let Some(text) = folder.read(MEMORY)? {
+            let name = path.join(MEMORY);
+            folder.memory = serde_json::from_str(&text).with_context(|| {
+                format!("{} is damaged; restore it, or remove it so that every file counts as edited", name.display())
+            })?;
+            ensure!(folder.memory.format <= FORMAT, "a later release wrote {}; use that one", name.display());
+        }
+        Ok(folder)
+    }
+
+    pub fn identities(&mut self) -> &mut BTreeMap<String, String> {
+        &mut self.memory.identities
+    }
+
+    pub fn read(&self, name: &str) -> Result<Option<String>> {
+        let path = self.path.join(name);
+        let text = path.exists().then(|| read_text(&path)).transpose();
+        text.map_err(|fault| anyhow!("{}: {}", path.display(), fault.problem))
+    }
+
+    /// Writes nothing. A file that `init` did not write counts as edited.
+    pub fn preview(&self, name: &str, text: &str) -> Result<File> {
+        let is_own =
+            |found: &String| self.memory.digests.get(name) == Some(&digest(found)) || digest(found) == digest(text);
+        let edited = self.read(name)?.filter(|found| !is_own(found));
+        Ok(File {
+            path: self.path.join(name),
+            is_edited: edited.is_some(),
+            text: edited.unwrap_or_else(|| text.to_owned()),
+        })
+    }
+
+    /// Beside an edited file, the text goes into `<name>.new`.
+    pub fn offer(&mut self, name: &str, text: &str) -> Result<File> {
+        let file = self.preview(name, text)?;
+        let spare = format!("{name}.new");
+        let target = if file.is_edited { &spare } else { name };
+        if !self.preview(target, text)?.is_edited {
+            self.write(target, text)?;
+            self.memory.digests.insert(target.to_owned(), digest(text));
+        }
+        self.save()?;
+        Ok(file)
+    }
+
+    pub fn save(&self) -> Result<()> {
+        self.write(MEMORY, &(serde_json::to_string_pretty(&self.memory)? + "\n"))
+    }
+
+    fn write(&self, name: &str, text: &str) -> Result<()> {
+        let (path, partial) = (self.path.join(name), self.path.join(".fenceline-init.partial"));
+        fs::create_dir_all(&self.path)
+            .and_then(|()| fs::write(&partial, text))
+            .and_then(|()| fs::rename(&partial, &path))
+            .with_context(|| format!("cannot write {}; give --out a folder that you may write to", path.display()))
+    }
+}
+
+/// Git may change the line ends of a file that nobody has edited.
+fn digest(text: &str) -> String {
+    Sha256::digest(text.replace("\r\n", "\n")).iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn golden_memory_of_format_1_opens_whole() {
+        let memory: Memory = serde_json::from_str(include_str!("../../golden/init-memory.v1.json")).unwrap();
+        assert_eq!(memory.digests["setup.sql"], digest("SELECT 1;\r\n"));
+        assert_eq!(memory.identities[r#""public"."branch""#], "DEFAULT");
+    }
+}

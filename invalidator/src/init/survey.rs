@@ -1,0 +1,95 @@
+//! Reads what `init` needs of the database beyond the profile's catalog. It changes nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+
+use super::names::{MARK, Name};
+use crate::{
+    probe::{Session, mysql_literal},
+    profile::catalog::{Engine, Table},
+};
+
+/// A unique key other than the primary one, or a foreign key.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct OtherKey {
+    pub is_foreign: bool,
+    pub columns: Vec<String>,
+}
+
+/// Of the things in the database that have the name which `init` would give them.
+#[derive(Default)]
+pub struct Existing {
+    pub own: BTreeSet<String>,
+    pub foreign: BTreeSet<String>,
+}
+
+/// It reads the same whatever `standard_conforming_strings` says.
+pub fn postgres_literal(text: &str) -> String {
+    format!("E'{}'", text.replace('\\', r"\\").replace('\'', "''"))
+}
+
+pub fn regclass(table: &Table) -> String {
+    let (schema, name) = (postgres_literal(&table.schema), postgres_literal(&table.name));
+    format!(
+        "(select c.oid from pg_class c join pg_namespace n on n.oid = c.relnamespace where n.nspname = {schema} and c.relname = {name})"
+    )
+}
+
+pub fn other_keys(session: &mut Session, table: &Table) -> Result<BTreeSet<OtherKey>> {
+    let sql = match session.engine() {
+        Engine::Postgres => format!(
+            "select k.id, k.is_foreign, a.attname from (
+                 select indexrelid id, false is_foreign, (indkey::int2[])[0:indnkeyatts - 1] numbers from pg_index
+                 where indrelid = {id} and indisunique and not indisprimary and indexprs is null
+                 union all select oid, true, conkey from pg_constraint where conrelid = {id} and contype = 'f'
+             ) k, unnest(k.numbers) with ordinality u (number, place), pg_attribute a
+             where a.attrelid = {id} and a.attnum = u.number order by k.id, u.place",
+            id = regclass(table)
+        ),
+        Engine::MySql => format!(
+            "select constraint_name, referenced_table_name is not null, column_name from information_schema.key_column_usage
+             where table_schema = {} and table_name = {} and constraint_name <> 'PRIMARY' order by 1, 2, ordinal_position",
+            mysql_literal(&table.schema),
+            mysql_literal(&table.name)
+        ),
+    };
+    let mut keys = BTreeMap::<_, Vec<_>>::new();
+    session.rows(&sql)?.iter().for_each(|row| keys.entry((row.text(0), row.flag(1))).or_default().push(row.text(2)));
+    Ok(keys.into_iter().map(|((_, is_foreign), columns)| OtherKey { is_foreign, columns }).collect())
+}
+
+/// As it stands after `REPLICA IDENTITY`.
+pub fn replica_identity(session: &mut Session, table: &Table) -> Result<String> {
+    let sql = format!(
+        "select case relreplident when 'n' then 'NOTHING' when 'f' then 'FULL' else coalesce(
+             (select 'USING INDEX ' || quote_ident(i.relname) from pg_index x join pg_class i on i.oid = x.indexrelid
+              where x.indrelid = t.oid and x.indisreplident and t.relreplident = 'i'), 'DEFAULT') end
+         from pg_class t where t.oid = {}",
+        regclass(table)
+    );
+    Ok(session.rows(&sql)?.iter().map(|row| row.text(0)).collect())
+}
+
+pub fn existing(session: &mut Session, Name(name): &Name, heartbeat: &Table) -> Result<Existing> {
+    let sql = match session.engine() {
+        // A slot takes no comment. The connector makes it after the publication, so it is ours if that is.
+        Engine::Postgres => format!(
+            "with p as (select obj_description(oid, 'pg_publication') mark from pg_publication where pubname = '{name}')
+             select 'publication {name}', mark from p
+             union all select 'schema {name}', obj_description(oid, 'pg_namespace') from pg_namespace where nspname = '{name}'
+             union all select 'replication slot {name}', (select mark from p where database = current_database())
+             from pg_replication_slots where slot_name = '{name}'"
+        ),
+        Engine::MySql => format!(
+            "select concat('table ', table_name), table_comment from information_schema.tables where table_schema = {} and table_name = {}",
+            mysql_literal(&heartbeat.schema),
+            mysql_literal(&heartbeat.name)
+        ),
+    };
+    let mut existing = Existing::default();
+    for row in session.rows(&sql)? {
+        if row.get(1) == Some(MARK) { &mut existing.own } else { &mut existing.foreign }.insert(row.text(0));
+    }
+    Ok(existing)
+}

@@ -1,0 +1,57 @@
+//! The conditions of `proof = "order"`. If one is known not to hold, a change can be stuck or lost behind a heartbeat.
+
+use fenceline_schemas::config::Source;
+
+use super::{Finding, Findings, Pipe};
+use crate::profile::{Profile, catalog::Table};
+
+const CHECK: &str = "order";
+
+/// With these the producer keeps order and never gives up. They are Connect's defaults, which a worker can override unseen.
+pub const PINNED: [(&str, &str); 4] = [
+    ("producer.override.acks", "all"),
+    ("producer.override.max.in.flight.requests.per.connection", "1"),
+    ("producer.override.retries", "2147483647"),
+    ("producer.override.delivery.timeout.ms", "2147483647"),
+];
+
+pub fn judge(findings: &mut Findings, source: &Source, profile: &Profile, pipe: Option<&Pipe<'_>>) {
+    let name = &source.heartbeat_topic;
+    let facts = profile.topics.known.as_ref().and_then(|topics| topics.topics.get(name));
+    if let Some(facts) = facts.filter(|facts| facts.partitions > 0) {
+        let fix = format!("delete {name}, and create it with one partition");
+        let detail = format!("the partitions of {name} are {}", facts.partitions);
+        findings.require(facts.partitions == 1, CHECK, detail, fix).into_iter().for_each(Finding::blind);
+        if facts.may_be_compacted() && !facts.settings.is_empty() {
+            let fix = format!("kafka-configs.sh --alter --topic {name} --add-config cleanup.policy=delete");
+            findings.fail(CHECK, format!("{name} is compacted"), fix).blind();
+        }
+    }
+    let Some(pipe) = pipe else { return };
+    let connector = pipe.connector;
+    for (setting, pinned) in PINNED {
+        let fix = format!("set {setting}={pinned}");
+        match connector.get(setting) {
+            None => findings.warn(CHECK, format!("{setting} is left to the worker"), fix).unverified(),
+            Some(own) if own.eq_ignore_ascii_case(pinned) || (own, pinned) == ("-1", "all") => {}
+            Some(own) => findings.fail(CHECK, format!("{setting}={own}"), fix).blind(),
+        }
+    }
+    if connector.choice("errors.tolerance", "none") != "none" {
+        findings
+            .fail(CHECK, "the connector goes on past a record that is rejected", "set errors.tolerance=none")
+            .blind();
+    }
+    if connector.version.is_some_and(|own| own < (3, 4))
+        || connector.choice("extended.headers.enabled", "true") != "true"
+    {
+        let detail = "the connector does not name its runs, so one that fails and starts again may go unseen";
+        findings.warn(CHECK, detail, "run Debezium 3.4 or later, with extended.headers.enabled=true").unverified();
+    }
+    let (schema, table) = source.heartbeat_table.split_once('.').unwrap_or_default();
+    let passage = pipe.passage(&Table { schema: schema.to_owned(), name: table.to_owned(), ..Table::default() });
+    if passage.unknown.is_none() && passage.topic != *name {
+        let fix = format!("route every table to {name} with a RegexRouter, as `fenceline init` does");
+        findings.fail(CHECK, format!("the heartbeat goes to {}", passage.topic), fix).unverified();
+    }
+}
