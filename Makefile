@@ -8,7 +8,7 @@ export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 # Helm and the stock clients take minutes less to compile unoptimised.
 test test-build lint compat sweep: export GOFLAGS += '-gcflags=all=-N -l -dwarf=false'
 
-.PHONY: demo test test-build test-quick compat lint up bench dist sweep simulate chaos soak hammer fuzz
+.PHONY: demo test test-build test-quick compat lint up bench dist sweep simulate chaos chaos-order soak hammer fuzz
 
 # The whole story on an embedded broker.
 demo:
@@ -60,9 +60,9 @@ dist:
 	cargo build --locked --release
 	@scripts/dist.sh $(TARGET)/release/fenceline dist
 
-# The long forms of the profile's tests: key types, changes under load, and five quiet minutes.
+# The long forms of the profile's tests: key types, changes under load, and five quiet minutes, also after `init`.
 sweep: test-build
-	FENCELINE_SWEEP=1 $(CARGO_TEST) --test stack -- --nocapture --test-threads 3 profile::types profile::changes profile::life
+	FENCELINE_SWEEP=1 $(CARGO_TEST) --test stack -- --nocapture --test-threads 3 profile::types profile::changes profile::life init::untouched
 
 # The long simulation, and then the bugs that it must catch.
 simulate:
@@ -75,6 +75,13 @@ chaos soak hammer:
 	@$(INSTALL) bench
 	cargo build --locked --release --workspace --bins --examples
 	$(TARGET)/release/examples/$@ $(TARGET)/release/fenceline
+
+# The campaign with proof = "order": the faults of its topic, of Connect and of the slot, and two of its own.
+chaos-order:
+	@$(INSTALL) bench
+	cargo build --locked --release --workspace --bins --examples
+	FENCELINE_CHAOS_PROOF=order $(TARGET)/release/examples/chaos $(TARGET)/release/fenceline \
+		'the one broker' 'kill Connect' 'slot' 'that proves'
 
 # Five minutes for each target.
 fuzz:

@@ -1,14 +1,6 @@
 //! How long one command holds the other clients, with 1.6 million entries. The peer is Redis.
-#![expect(clippy::disallowed_methods, reason = "a benchmark")]
 
-use std::{
-    path::Path,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    thread,
-    time::{Duration, Instant},
-};
-
-use fenceline_integration_tests::{Fleet, Peer, Redis, Reply, fill_resp};
+use fenceline_integration_tests::{Fleet, Peer, fill_resp, longest_pause};
 
 const ENTRIES: usize = 1_600_000;
 const RUNS: usize = 3;
@@ -54,27 +46,4 @@ fn main() {
     for (case, (name, _)) in cases.iter().enumerate() {
         println!("{name:<30} {:>10.1} {:>8.1}", pauses[0][case], pauses[1][case]);
     }
-}
-
-fn longest_pause(socket: &Path, commands: &[Vec<String>]) -> Duration {
-    let [mut client, mut other] = [(); 2].map(|()| Redis::connect(socket).unwrap());
-    let (mut request, is_done) = (Vec::new(), AtomicBool::new(false));
-    commands.iter().for_each(|command| Redis::encode(command, &mut request));
-    thread::scope(|scope| {
-        let pinger = scope.spawn(|| {
-            let mut longest = Duration::ZERO;
-            while !is_done.load(Relaxed) {
-                let sent = Instant::now();
-                other.ask("PING");
-                longest = longest.max(sent.elapsed());
-                thread::sleep(Duration::from_micros(200));
-            }
-            longest
-        });
-        thread::sleep(Duration::from_millis(20));
-        client.write(&request).unwrap();
-        commands.iter().for_each(|_| assert!(!matches!(client.receive().unwrap(), Reply::Error(_))));
-        is_done.store(true, Relaxed);
-        pinger.join().unwrap()
-    })
 }

@@ -12,6 +12,8 @@ use std::{
 struct State {
     /// The status line's end, any headers, and the body.
     answer: (String, String),
+    /// The start of a path that is answered with another status.
+    exception: Option<(String, String)>,
     delay: Duration,
     holding: bool,
     heads: Vec<String>,
@@ -52,15 +54,21 @@ impl Origin {
                 reader.read_line(&mut head).ok().filter(|&length| length > 0)?;
             }
             let mut state = self.state();
+            let exception = state.exception.clone().filter(|(path, _)| head.starts_with(&format!("GET {path}")));
             state.heads.push(head);
             // What it answers is settled on arrival, as a database's snapshot is.
             let ((status, body), delay) = (state.answer.clone(), state.delay);
+            let status = exception.map_or(status, |(_, status)| status);
             drop(self.shared.1.wait_while(state, |state| state.holding));
             thread::sleep(delay);
             stream
                 .write_all(format!("HTTP/1.1 {status}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())
                 .ok()?;
         }
+    }
+
+    pub fn answer_path(&self, start: &str, status: &str) {
+        self.state().exception = Some((start.to_owned(), status.to_owned()));
     }
 
     /// Headers may follow the status, each after a CRLF.

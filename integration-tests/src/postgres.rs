@@ -14,12 +14,13 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    pub(crate) fn start(data: &Path, logs: &Path, port: u16) -> Postgres {
-        let (data, log) = (data.join("postgres"), logs.join("postgres.log"));
+    pub(crate) fn start(data: &Path, logs: &Path, port: u16, wal_level: &str) -> Postgres {
+        let name = if wal_level == "logical" { "postgres".to_owned() } else { format!("postgres-{port}") };
+        let (data, log) = (data.join(&name), logs.join(name + ".log"));
         let settings = [
             "listen_addresses=127.0.0.1",
             &format!("port={port}"),
-            "wal_level=logical",
+            &format!("wal_level={wal_level}"),
             "max_replication_slots=256",
             "max_wal_senders=64",
             "fsync=off",

@@ -55,7 +55,7 @@ impl Stack {
             sweeper.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("sh runs");
 
         let (postgres, kafka) = thread::scope(|scope| {
-            let postgres = scope.spawn(|| Postgres::start(&data, &logs, ports.postgres));
+            let postgres = scope.spawn(|| Postgres::start(&data, &logs, ports.postgres, "logical"));
             let kafka = Broker::launch(&data, &logs, 1, ports.kafka, ports.controller);
             (postgres.join().expect("PostgreSQL starts"), kafka)
         });
@@ -71,6 +71,11 @@ impl Stack {
     /// The tests' stack, for one that stops a server. No other test runs meanwhile.
     pub fn exclusive() -> RwLockWriteGuard<'static, Stack> {
         SHARED.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Another server, whose log holds no rows.
+    pub fn add_postgres(&self, wal_level: &str) -> Postgres {
+        Postgres::start(&self.data, &self.logs, free_port(), wal_level)
     }
 
     pub fn add_mariadb(&self) -> MariaDb {

@@ -1,9 +1,9 @@
 //! Each fault breaks something, calls `wait`, and mends it.
 
-use fenceline_integration_tests::{Proxy, Signal, eventually, signal};
+use fenceline_integration_tests::{Proxy, Signal, Topics, eventually, signal};
 use serde_json::Value;
 
-use crate::rig::{CONNECT, INVALIDATORS, Rig, SIDECARS};
+use crate::rig::{CHANGES, CONNECT, INVALIDATORS, Rig, SIDECARS};
 
 type Wait<'a> = &'a dyn Fn();
 type Fault = (&'static str, fn(&mut Rig, Wait<'_>));
@@ -57,6 +57,35 @@ pub const FAULTS: [Fault; 31] = [
         cut(&[rig.brokers()[1].links[INVALIDATORS].clone()], wait)
     }),
 ];
+
+/// The last cannot be mended: from then on the invalidators widen ahead of every watermark.
+pub const OF_THE_ORDER_PROOF: [Fault; 2] = [
+    ("have the broker reject every change, and no heartbeat", reject_changes),
+    ("add a partition, and then pause the broker of the first", |rig, wait| {
+        Topics::new(&rig.stack.kafka.address).grow(CHANGES, 2);
+        // The producer learns of it when it starts.
+        eventually("the task restarts", || {
+            rig.connect.request("POST", "/connectors/vcs/tasks/0/restart", &Value::Null)
+        });
+        wait();
+        cut(&[rig.brokers()[1].links[CONNECT].clone()], wait);
+    }),
+];
+
+/// The task is restarted once meanwhile, and then finds a backlog with many heartbeats in it.
+fn reject_changes(rig: &mut Rig, wait: Wait<'_>) {
+    let topics = Topics::new(&rig.stack.kafka.address);
+    topics.configure(CHANGES, "max.message.bytes", "2500");
+    for _ in 0..2 {
+        wait();
+        eventually("the task has failed on a record's size", || {
+            let status = rig.connect.request("GET", "/connectors/vcs/status", &Value::Null)?.to_string();
+            anyhow::ensure!(status.contains("RecordTooLargeException"), "{status}");
+            rig.connect.request("POST", "/connectors/vcs/tasks/0/restart", &Value::Null)
+        });
+    }
+    topics.configure(CHANGES, "max.message.bytes", "1048588");
+}
 
 fn wal_sender(rig: &Rig) -> u32 {
     eventually("the connector streams", || rig.wal_sender().ok_or(()))

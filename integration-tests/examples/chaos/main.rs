@@ -1,7 +1,7 @@
 //! `make chaos`: a calm minute and then each fault in turn, on the real stack, beside plain Redis.
 //!
 //! Its arguments are the binary, and optionally words that choose faults. `FENCELINE_CHAOS_MAX_LAG_S` sets the bound,
-//! which every fault outlasts.
+//! which every fault outlasts, and `FENCELINE_CHAOS_PROOF=order` runs it with that proof.
 #![expect(clippy::disallowed_methods, reason = "it runs in real time")]
 
 mod checker;
@@ -65,7 +65,8 @@ fn main() -> ExitCode {
     let (binary, chosen) = arguments.split_first().expect("the first argument is the path of the fenceline binary");
     let max_lag_s = std::env::var("FENCELINE_CHAOS_MAX_LAG_S")
         .map_or(8, |text| text.parse().expect("FENCELINE_CHAOS_MAX_LAG_S is a number"));
-    let (mut rig, plain, stop) = (Rig::start(binary, max_lag_s), RedisNode::start(""), &Stop::default());
+    let by_order = std::env::var("FENCELINE_CHAOS_PROOF").is_ok_and(|proof| proof == "order");
+    let (mut rig, plain, stop) = (Rig::start(binary, max_lag_s, by_order), RedisNode::start(""), &Stop::default());
     let (dir, url) = (rig.stack.logs.clone(), &rig.stack.postgres.url("vcs"));
     let (brokers, recorder) = (rig.stack.kafka.address.clone(), |name: String| Recorder::create(&dir, &name));
     let mut readers = vec![("plain-reads".to_owned(), plain.socket(), Protocol::PlainRedis)];
@@ -80,7 +81,9 @@ fn main() -> ExitCode {
     let (calm, episodes, map_hits) = thread::scope(|scope| {
         let stopping = Stopping(stop);
         let redis = plain.client();
-        scope.spawn(|| workload::delete_on_change(&brokers, &["vcs.public.branch", "vcs.public.tag"], redis, stop));
+        scope.spawn(|| {
+            workload::delete_on_change(&brokers, &["vcs.public.branch", "vcs.public.tag", rig::CHANGES], redis, stop)
+        });
         thread::sleep(WARM_UP / 2);
         for writer in 0..workload::WRITERS {
             scope.spawn(move || workload::write(writer, url, recorder(format!("writes-{writer}")), stop));
@@ -101,7 +104,8 @@ fn main() -> ExitCode {
         let calm = began_ms..now_ms();
         let faults = faults::FAULTS
             .iter()
-            .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|words| name.contains(words)));
+            .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|words| name.contains(words)))
+            .chain(faults::OF_THE_ORDER_PROOF.iter().filter(|_| by_order));
         let episodes = faults.map(|&(name, fault)| {
             let began_ms = now_ms();
             eprintln!("{:>4} s  {name}", began_ms / 1000);

@@ -17,6 +17,19 @@ pub const SIDECARS: usize = 2;
 /// A reader that waited out each of its own slow fills would read little, and race with no one.
 const SHORT_WAITS: &str = "[sidecar]\nfill_wait = '1ms'";
 
+/// With `proof = "order"` it carries everything.
+pub const CHANGES: &str = "vcs.changes";
+const ROUTED: [(&str, &str); 8] = [
+    ("transforms", "route"),
+    ("transforms.route.type", "org.apache.kafka.connect.transforms.RegexRouter"),
+    ("transforms.route.regex", r"vcs\..*"),
+    ("transforms.route.replacement", CHANGES),
+    ("producer.override.acks", "all"),
+    ("producer.override.max.in.flight.requests.per.connection", "1"),
+    ("producer.override.retries", "2147483647"),
+    ("producer.override.delivery.timeout.ms", "2147483647"),
+];
+
 pub struct Rig {
     pub pods: Vec<Pod>,
     pub invalidators: Vec<Node>,
@@ -31,23 +44,27 @@ pub struct Rig {
 }
 
 impl Rig {
-    pub fn start(binary: &str, max_lag_s: u32) -> Rig {
+    pub fn start(binary: &str, max_lag_s: u32, by_order: bool) -> Rig {
         let mut stack = Stack::start("chaos", Ports::any());
         stack.connect.kill();
         let (more_brokers, topics, redis) =
             ([2, 3].map(|id| stack.add_broker(id)), Topics::new(&stack.kafka.address), RedisNode::start(""));
-        // Broker 2 leads a partition of the branches, and alone has the tags.
+        // Broker 2 leads a partition of the branches, and alone has the tags and the one topic of the order proof.
         for (name, replicas) in [
             ("vcs.public.branch", &[&[1, 2, 3][..], &[2, 3, 1], &[3, 1, 2]][..]),
             ("vcs.public.tag", &[&[2], &[2]]),
             ("vcs.public.heartbeat", &[&[1, 3, 2]]),
+            (CHANGES, &[&[2]]),
             ("fenceline.bus", &[&[3, 1, 2]]),
         ] {
             topics.create_as(&NewTopic::new(name, replicas.len() as i32, TopicReplication::Variable(replicas)));
         }
         let rows = |table, first| {
+            // So that a limit on a record's size can let the heartbeats pass, and no change.
+            let padding = format!("alter table {table} add padding text default repeat('x', 1200);");
             format!(
-                "insert into {table} (repo_id, name, commit_id) select 1, n, 1 from generate_series({first}, {KEYS}, 2) n;"
+                "{}insert into {table} (repo_id, name, commit_id) select 1, n, 1 from generate_series({first}, {KEYS}, 2) n;",
+                if by_order { &padding } else { "" }
             )
         };
         stack
@@ -64,8 +81,15 @@ impl Rig {
         let connect = stack.add_connect("chaos", &format!("bootstrap.servers={}", through(CONNECT)));
         let connect_port = connect.url.rsplit(':').next().and_then(|port| port.parse().ok()).expect("it has a port");
         let [to_redis, to_database, to_connect] = [redis.port, stack.postgres.port, connect_port].map(Proxy::to);
-        connect.add_postgres("vcs", to_database.port, &[("retriable.restart.connector.wait.ms", "1000")]);
-        let config = example_config(Some(&format!("postgres://postgres@127.0.0.1:{}/vcs", to_database.port)));
+        let (routed, source) =
+            if by_order { (&ROUTED[..], "[[source]]\nproof = 'order'") } else { (&[][..], "[[source]]") };
+        connect.add_postgres(
+            "vcs",
+            to_database.port,
+            &[&[("retriable.restart.connector.wait.ms", "1000")], routed].concat(),
+        );
+        let config = example_config(Some(&format!("postgres://postgres@127.0.0.1:{}/vcs", to_database.port)))
+            .replace("[[source]]", source);
         let config = format!(
             "{}\n{SHORT_WAITS}\n[freshness]\nmax_lag = '{max_lag_s}s'\n[shared_tier]\nfill_lock = '5ms'\nnodes = ['redis://127.0.0.1:{}']\n{}",
             config.replace("127.0.0.1:9092", &through(INVALIDATORS)).replace(":8083", &format!(":{}", to_connect.port)),

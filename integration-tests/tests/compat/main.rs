@@ -85,6 +85,29 @@ fn both_sidecars_follow_either_invalidator_and_share_entries_and_invalidations()
 }
 
 #[test]
+fn release_misses_on_a_dependent_stamp_which_today_serves_until_a_dependency_changes() {
+    let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
+    let mut mixed = Mixed::new(&stack, "dependent", &format!("{}timeout = '5s'\n", tier.config));
+    let _invalidator = mixed.invalidator(true);
+    let [mut released, mut writer] = mixed.pods();
+    let mut readers = [(); 2].map(|()| mixed.side(true).pod());
+    readers.iter_mut().for_each(Pod::catch_up);
+    eventually("the tier has it", || {
+        if let Some(lease) = writer.get("page:1").header("Fenceline-Lease") {
+            writer.put("page:1", "old", &[("Fenceline-Lease", lease), ("Fenceline-Depends", "k:7")]);
+        }
+        tier.nodes[0].keys("dependent.bus:{:page:1}").pop().ok_or(())
+    });
+    released.assert_miss("page:1");
+    readers[0].assert_hit("page:1", "old");
+    mixed.setup.sql("update t set v = 1 where id = 7");
+    for pod in readers.iter_mut().chain([&mut writer]) {
+        pod.catch_up();
+        pod.assert_miss("page:1");
+    }
+}
+
+#[test]
 fn invalidators_roll_forward_and_back_and_each_opens_the_checkpoints_of_the_other() {
     let stack = Stack::shared();
     let mut mixed = Mixed::new(&stack, "rolled", "");

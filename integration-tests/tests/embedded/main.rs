@@ -2,6 +2,7 @@
 
 mod api;
 mod commands;
+mod dependencies;
 mod explain;
 mod git;
 mod layers;

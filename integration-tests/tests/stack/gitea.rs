@@ -4,7 +4,7 @@ use fenceline_integration_tests::repository;
 
 use super::*;
 
-const SCHEMA: &str = "
+pub const SCHEMA: &str = "
     drop table branch, tag, repository;
     create table repository (id bigint primary key, default_branch text, updated_unix bigint);
     create table branch (id bigserial primary key, repo_id bigint, name text, commit_id text, is_deleted boolean);

@@ -9,6 +9,7 @@ mod forge;
 mod formats;
 mod frameworks;
 mod gitea;
+mod init;
 mod jitter;
 mod mariadb;
 mod on_call;
@@ -30,6 +31,11 @@ const SHORT_LAG: &str = "[freshness]\nmax_lag = \"8s\"";
 
 fn scene(stack: &Stack, name: &str, config: &str) -> Scene {
     Scene::new(stack, BINARY, name, Settings { config, ..Settings::default() })
+}
+
+/// `make sweep` asks for the long form of a test, and CI runs the short one.
+fn is_long() -> bool {
+    std::env::var_os("FENCELINE_SWEEP").is_some()
 }
 
 const INSERT_MAIN: &str = "insert into branch (repo_id, name, commit_id) values (1, 'main', 'old')";

@@ -1,4 +1,10 @@
-use fenceline_integration_tests::{SASL_PASSWORD, eventually, repository, run};
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+
+use fenceline_integration_tests::{
+    SASL_PASSWORD, eventually,
+    issuer::{self, CLIENT_SECRET, Issuer},
+    repository, run, throughout,
+};
 
 use super::*;
 
@@ -38,6 +44,66 @@ fn wrong_password_is_named_and_never_logged() {
     assert!(!invalidator.process.log().contains("wrong-horse"));
     let found = complaints(&deployment, None);
     assert!(found.len() == 1 && found[0].starts_with("fail: kafka") && !found[0].contains("wrong-horse"), "{found:?}");
+}
+
+fn with_oauth(stack: &Stack, bus: &str, oauth: &str) -> Deployment {
+    let config = format!(
+        "[kafka]\nbrokers = '{}'\nbus = '{bus}'\n[kafka.oauth]\n{oauth}\n[kafka.properties]\nsecurity.protocol = 'sasl_ssl'\nssl.ca.location = {:?}",
+        stack.kafka.secure_address, stack.kafka.certificate,
+    );
+    Deployment::new(BINARY, &config, Some(stack.logs.join(bus)))
+}
+
+fn client_of(issuer: &Issuer, secret: &str) -> String {
+    format!("token_url = '{}'\nclient_id = 'fenceline'\nclient_secret = '{secret}'\nscope = 'bus'", issuer.url)
+}
+
+/// The broker ends a connection whose token has expired, so only a renewal keeps the pods fresh.
+#[test]
+fn oauth_tokens_from_an_issuer_a_file_or_a_command_are_renewed() {
+    let (stack, issuer, dir) = (Stack::shared(), Issuer::start(10), tempfile::tempdir().unwrap());
+    let (file, spare) = (dir.path().join("token"), dir.path().join("spare"));
+    let rotate = || {
+        std::fs::write(&spare, issuer::token(10) + "\n").unwrap();
+        std::fs::rename(&spare, &file).unwrap();
+    };
+    let sources = [
+        ("oidc", client_of(&issuer, CLIENT_SECRET)),
+        ("token-file", format!("token_file = {file:?}")),
+        ("token-command", format!("token_command = ['cat', {file:?}]\nextensions = {{ cluster = 'one' }}")),
+    ];
+    rotate();
+    std::thread::scope(|scope| {
+        let runs = sources.each_ref().map(|(bus, oauth)| {
+            let deployment = with_oauth(&stack, bus, oauth);
+            scope.spawn(move || {
+                let (_invalidator, [mut a, mut b]) = deployment.start_all();
+                b.cache(MAIN, "old");
+                throughout(Duration::from_secs(14), || b.assert_hit(MAIN, "old"));
+                b.catch_up();
+                assert_eq!(a.client.delete(MAIN).unwrap().status, 204);
+                b.until_status(MAIN, 404);
+                assert_eq!(complaints(&deployment, None), [""; 0]);
+            })
+        });
+        while !runs.iter().all(|run| run.is_finished()) {
+            std::thread::sleep(Duration::from_secs(1));
+            rotate();
+        }
+    });
+    assert!(issuer.issued.load(Relaxed) >= 6);
+}
+
+#[test]
+fn issuer_that_refuses_is_named_and_the_secret_is_never_logged() {
+    let (stack, issuer) = (Stack::shared(), Issuer::start(60));
+    let deployment = with_oauth(&stack, "no-token", &client_of(&issuer, "wrong-horse"));
+    let mut pod = deployment.pod_with(&[("FENCELINE_LOG", "trace")]);
+    eventually("the refusal is logged", || {
+        pod.node.process.log().find("401 invalid_client; check `client_id`").ok_or(())
+    });
+    assert_eq!(pod.get(MAIN).status, 503);
+    assert!(!pod.node.process.log().contains("wrong-horse"));
 }
 
 #[test]

@@ -47,10 +47,11 @@ impl Reader for MySql {
             settings.into_iter().chain(binlog_filters(session)?).map(|(name, value)| (name.to_owned(), value));
         let mut catalog = Catalog { engine: Engine::MySql, settings: settings.collect(), ..Catalog::default() };
         let has_process = outline(session, &mut catalog)?;
+        let links = cascading_keys(session, &catalog)?;
         let wanted = wanted(&catalog);
         catalog.tables.retain(|name, _| wanted.contains(name));
         columns(session, &mut catalog)?;
-        cascades(session, &mut catalog)?;
+        cascades(&links, &mut catalog);
         self.summary = (state.get(2) == Some("0")).then_some(summary);
         self.looks_left = (!has_process).then_some(BLIND_LOOKS);
         Ok(Some(catalog))
@@ -78,20 +79,33 @@ fn dictionary(session: &mut Session, fields: &str, table: &str) -> Result<Option
     )
 }
 
-/// From `vcs/my@0020table#P#p0` to `vcs` and `my table`. Some letters have another code, which is left as it is.
-fn innodb_name(name: &str) -> Option<(String, String)> {
-    let decode = |text: &str| {
-        let mut pieces = text.split('@');
-        let first = pieces.next().unwrap_or_default().to_owned();
-        pieces.fold(first, |text, piece| {
-            match piece.get(..4).and_then(|code| char::from_u32(u32::from_str_radix(code, 16).ok()?)) {
-                Some(decoded) => format!("{text}{decoded}{}", &piece[4..]),
-                None => format!("{text}@{piece}"),
-            }
-        })
+/// From `vcs/my@0020table#P#p0` to `vcs` and `my table`.
+///
+/// Many letters outside ASCII have a code of two signs from a table of the server's own. A name with one is taken for
+/// the known table that fits it, if only one does.
+fn innodb_name(name: &str, catalog: &Catalog) -> Option<(String, String)> {
+    const LETTER: char = char::REPLACEMENT_CHARACTER;
+    let decode = |mut rest: &str| {
+        let mut text = String::new();
+        while let Some((plain, code)) = rest.split_once('@') {
+            let sign = code.get(..4).and_then(|code| char::from_u32(u32::from_str_radix(code, 16).ok()?));
+            text.extend(plain.chars().chain([sign.unwrap_or(LETTER)]));
+            rest = code.get(if sign.is_some() { 4 } else { 2 }..).unwrap_or_default();
+        }
+        text + rest
     };
     let (schema, table) = name.split_once('/')?;
-    Some((decode(schema), decode(table.split('#').next()?)))
+    let (schema, table) = (decode(schema), decode(table.split('#').next()?));
+    if !schema.contains(LETTER) && !table.contains(LETTER) {
+        return Some((schema, table));
+    }
+    let fits = |coded: &str, own: &str| {
+        coded.chars().count() == own.chars().count()
+            && coded.chars().zip(own.chars()).all(|(coded, own)| coded == own || (coded == LETTER && !own.is_ascii()))
+    };
+    let fitting: Vec<_> =
+        catalog.tables.values().filter(|own| fits(&schema, &own.schema) && fits(&table, &own.name)).collect();
+    Some(if let [only] = fitting[..] { (only.schema.clone(), only.name.clone()) } else { (schema, table) })
 }
 
 /// Returns whether InnoDB's dictionary could be read.
@@ -104,7 +118,8 @@ fn outline(session: &mut Session, catalog: &mut Catalog) -> Result<bool, Trouble
         catalog.tables.insert(table.full_name(), table);
     }
     let ids = dictionary(session, "name, table_id", "tables")?.unwrap_or_default();
-    for ((schema, name), row) in ids.iter().filter_map(|row| Some((innodb_name(row.get(0)?)?, row))) {
+    let named: Vec<_> = ids.iter().filter_map(|row| Some((innodb_name(row.get(0)?, catalog)?, row))).collect();
+    for ((schema, name), row) in named {
         if !name.is_empty() && !["mysql", "sys"].contains(&schema.as_str()) {
             let hidden = Table { schema, name, kind: TableKind::Hidden, ..Table::default() };
             let identity = catalog.tables.entry(hidden.full_name()).or_insert(hidden).identity.get_or_insert_default();
@@ -158,13 +173,14 @@ fn columns(session: &mut Session, catalog: &mut Catalog) -> Result<(), Trouble> 
     Ok(())
 }
 
-/// A cascade goes on through every level, and only the statement's own table is logged.
-fn cascades(session: &mut Session, catalog: &mut Catalog) -> Result<(), Trouble> {
+/// Each child table with its parent.
+fn cascading_keys(session: &mut Session, catalog: &Catalog) -> Result<Vec<(String, String)>, Trouble> {
     // The low four bits are CASCADE and SET NULL, on a delete and on an update.
-    let links: Vec<_> = match dictionary(session, "for_name, ref_name, type & 15", "foreign")? {
+    Ok(match dictionary(session, "for_name, ref_name, type & 15", "foreign")? {
         Some(rows) => {
-            let name =
-                |row: &Row, index| innodb_name(row.get(index)?).map(|(schema, table)| format!("{schema}.{table}"));
+            let name = |row: &Row, index| {
+                innodb_name(row.get(index)?, catalog).map(|(schema, table)| format!("{schema}.{table}"))
+            };
             rows.iter().filter(|row| row.get(2) != Some("0")).filter_map(|row| name(row, 0).zip(name(row, 1))).collect()
         }
         None => {
@@ -173,7 +189,11 @@ fn cascades(session: &mut Session, catalog: &mut Catalog) -> Result<(), Trouble>
                 where delete_rule in ('CASCADE', 'SET NULL') or update_rule in ('CASCADE', 'SET NULL')";
             session.rows(sql)?.iter().map(|row| (row.text(0), row.text(1))).collect()
         }
-    };
+    })
+}
+
+/// A cascade goes on through every level, and only the statement's own table is logged.
+fn cascades(links: &[(String, String)], catalog: &mut Catalog) {
     for (name, table) in &mut catalog.tables {
         let (mut children, mut parents) = (vec![name], BTreeSet::new());
         while let Some(child) = children.pop() {
@@ -182,5 +202,4 @@ fn cascades(session: &mut Session, catalog: &mut Catalog) -> Result<(), Trouble>
         }
         table.cascades_from = parents.into_iter().cloned().collect();
     }
-    Ok(())
 }

@@ -1,4 +1,6 @@
 mod bare;
+mod dependents;
+mod dependents_model;
 mod detector;
 mod engine;
 mod fences;

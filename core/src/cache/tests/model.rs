@@ -194,16 +194,19 @@ fn run(history: &[Step], rule: Rule, few_tombstones: bool, tally: &mut Tally) ->
     Ok(())
 }
 
-fn check(rule: Rule, few_tombstones: bool) -> (Result<(), TestError<Vec<Step>>>, Tally) {
+pub(super) fn runner() -> TestRunner {
     let seed = std::env::var("FENCELINE_SEED").map_or(1, |seed| seed.parse().unwrap());
-    let mut runner = TestRunner::new(Runner {
+    TestRunner::new(Runner {
         cases: 4000,
         rng_seed: RngSeed::Fixed(seed),
         failure_persistence: None,
         ..Runner::default()
-    });
+    })
+}
+
+fn check(rule: Rule, few_tombstones: bool) -> (Result<(), TestError<Vec<Step>>>, Tally) {
     let tally = std::cell::RefCell::default();
-    let result = runner.run(&histories(), |history| run(&history, rule, few_tombstones, &mut tally.borrow_mut()));
+    let result = runner().run(&histories(), |history| run(&history, rule, few_tombstones, &mut tally.borrow_mut()));
     (result, tally.into_inner())
 }
 

@@ -7,7 +7,7 @@ fn save(rig: &Rig) -> Vec<Saved> {
 }
 
 /// On the same clock, so that times carry over as they are.
-fn restart(old: &Rig, config: &str) -> Rig {
+pub(super) fn restart(old: &Rig, config: &str) -> Rig {
     let mut rig = Rig::new(config);
     rig.pass(old.elapsed_ms);
     rig.cache.begin_replay(rig.now());

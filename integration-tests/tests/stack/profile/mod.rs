@@ -24,11 +24,6 @@ const PLAIN: Plan<'_> = Plan {
     connect: None,
 };
 
-/// `make sweep` asks for the long form of a test, and CI runs the short one.
-fn is_long() -> bool {
-    std::env::var_os("FENCELINE_SWEEP").is_some()
-}
-
 fn seeded() -> fastrand::Rng {
     let seed = std::env::var("FENCELINE_SEED").map_or(1, |seed| seed.parse().unwrap());
     println!("FENCELINE_SEED={seed}");
