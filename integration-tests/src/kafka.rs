@@ -84,6 +84,7 @@ impl Broker {
              {oauth}.connections.max.reauth.ms=3600000
              sasl.oauthbearer.jwks.endpoint.url={}
              sasl.oauthbearer.expected.audience=kafka
+             sasl.oauthbearer.expected.issuer=tests
              sasl.oauthbearer.clock.skew.seconds=0
              listener.name.sasl_ssl.plain.sasl.jaas.config={security}.plain.PlainLoginModule required {users};
              authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
