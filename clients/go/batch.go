@@ -117,7 +117,8 @@ func (c *Client) load(ctx context.Context, missing []*read, loader anyLoader) {
 		keys[i] = r.key
 	}
 	var fills [][]string
-	for i, row := range loader(ctx, keys) {
+	loading, named := withDependencies(ctx)
+	for i, row := range loader(loading, keys) {
 		r, hasFailed := missing[i], row.err != nil && !errors.Is(row.err, ErrAbsent)
 		if row.err != nil {
 			row.Row = Row{}
@@ -129,7 +130,7 @@ func (c *Client) load(ctx context.Context, missing []*read, loader anyLoader) {
 			r.own.value, r.own.err = row.Value, row.err
 		}
 		if !hasFailed && r.lease != "" {
-			fills = append(fills, fillOf(r, row))
+			fills = append(fills, fillOf(r, row, named.of(r.key)))
 		}
 	}
 	// A fill may evict, so the sidecar hears of the latest reads first.
@@ -143,12 +144,16 @@ func (c *Client) load(ctx context.Context, missing []*read, loader anyLoader) {
 	}
 }
 
-func fillOf(r *read, row loaded) []string {
+// A version is of one row, so it says nothing of a value with dependencies.
+func fillOf(r *read, row loaded, dependencies []string) []string {
 	words := []string{"FL.SET", r.key, string(row.Value), "LEASE", r.lease}
 	if row.err != nil {
-		return append(words, "ABSENT")
-	} else if row.Version != nil {
-		return append(words, "VERSION", strconv.FormatInt(*row.Version, 10))
+		words = append(words, "ABSENT")
+	} else if row.Version != nil && len(dependencies) == 0 {
+		words = append(words, "VERSION", strconv.FormatInt(*row.Version, 10))
+	}
+	if len(dependencies) > 0 {
+		words = append(append(words, "DEPENDS", strconv.Itoa(len(dependencies))), dependencies...)
 	}
 	return words
 }

@@ -31,7 +31,8 @@ type Row struct {
 	Version *int64
 }
 
-// Loader must read the database when it is called, not in a transaction that began earlier.
+// Loader must read the database when it is called, not in a transaction that began earlier. If its value comes from
+// rows that have other keys, it names those with DependsOn.
 type Loader func(ctx context.Context) (Row, error)
 
 // ManyLoader is a Loader for several keys. It leaves out those that have no row.
@@ -145,11 +146,12 @@ func (c *Client) get(key string) (value []byte, ok bool, err error) {
 	return hit.value, ok, err
 }
 
-// Invalidate drops the key in this pod at once, and then in the others. Call it after a commit to read your
-// own write. It returns the position on the bus, or "" if the invalidation is only queued for it.
+// Invalidate drops the key, and the values that depend on it, in this pod at once and then in the others. Call it
+// after a commit to read your own write. It returns the position on the bus, or "" if the invalidation is only
+// queued for it.
 func (c *Client) Invalidate(ctx context.Context, key string) (string, error) {
 	replies, err := c.writes.call(ctx, []string{"FL.DEL", key})
-	c.flights.forget(key)
+	c.flights.forgetAll()
 	c.tracker.forget(key)
 	if err != nil {
 		// A sidecar that has just died still vouches for the old value.

@@ -23,6 +23,7 @@ type vectorStep struct {
 	Loader                   *struct {
 		Value, Error *string
 		Version      *int64
+		DependsOn    []string `json:"depends_on"`
 	}
 }
 
@@ -94,7 +95,10 @@ func call(client *Client, step vectorStep) (outcome string, loaded bool) {
 		outcome = "position " + cmp.Or(outcome, "none")
 	} else {
 		var value []byte
-		value, err = client.GetOrLoad(context.Background(), step.Get, func(context.Context) (Row, error) {
+		value, err = client.GetOrLoad(context.Background(), step.Get, func(ctx context.Context) (Row, error) {
+			if step.Loader != nil {
+				DependsOn(ctx, step.Loader.DependsOn...)
+			}
 			switch loaded = true; {
 			case step.Loader == nil || step.Loader.Value == nil && step.Loader.Error == nil:
 				return Row{}, ErrAbsent

@@ -70,9 +70,9 @@ func (f *flights) land(key string, own *flight) {
 	close(own.done)
 }
 
-// Later readers do not join what is under way.
-func (f *flights) forget(key string) {
+// Later readers do not join what is under way. Any load may yet name an invalidated key as a dependency.
+func (f *flights) forgetAll() {
 	f.mutex.Lock()
 	defer f.mutex.Unlock()
-	delete(f.byKey, key)
+	clear(f.byKey)
 }

@@ -64,7 +64,7 @@ class Test(unittest.TestCase):
             calls.append(row := step["loader"])
             if "error" in row:
                 raise LookupError(row["error"])
-            return fenceline.Row(**row) if row else None
+            return fenceline.Row(**{"value": None, **row}) if row else None
 
         try:
             if "invalidate" in step:
@@ -105,7 +105,7 @@ class Test(unittest.TestCase):
                 with self.subTest(case["name"], client=make.__name__):
                     self.run_case(case, make)
 
-    def test_threads_share_one_load_unless_the_key_is_invalidated(self):
+    def test_threads_share_one_load_unless_any_key_is_invalidated(self):
         replies = {"FL.DEL": "_\r\n", "FL.GET": "-STALE origin=go\r\n"}
         client = fenceline.Client(self.sidecar(lambda words: replies[words[0]]))
         began, may_end, entered = threading.Event(), threading.Event(), threading.Semaphore(0)
@@ -123,7 +123,7 @@ class Test(unittest.TestCase):
             results += [threads.submit(client.get_or_load, "k", lambda: "own") for _ in range(8)]
             for _ in range(8):
                 entered.acquire()
-            client.invalidate("k")
+            client.invalidate("dependency")
             late = threading.Timer(5, may_end.set)
             late.start()
             self.assertEqual(client.get_or_load("k", lambda: "new"), b"new")
@@ -156,6 +156,29 @@ class Test(unittest.TestCase):
             await client.aclose()
 
         asyncio.run(run())
+
+    def test_task_joins_no_load_from_before_an_invalidation_of_any_key(self):
+        replies = {"FL.DEL": "_\r\n", "FL.GET": "-STALE origin=go\r\n"}
+
+        async def run():
+            client = fenceline.AsyncClient(self.sidecar(lambda words: replies[words[0]]))
+
+            async def new():
+                return "new"
+
+            async def overtaken():
+                await client.invalidate("dependency")
+                self.assertEqual(await asyncio.wait_for(client.get_or_load("k", new), 5), b"new")
+                return "old"
+
+            self.assertEqual(await client.get_or_load("k", overtaken), b"old")
+            await client.aclose()
+
+        asyncio.run(run())
+
+    def test_one_key_or_an_iterator_serves_as_dependencies(self):
+        rows = [fenceline.Row("a", depends_on=keys) for keys in ("row:1", iter(["row:1"]))]
+        self.assertEqual([row.depends_on for row in rows], [{b"row:1"}] * 2)
 
     def test_value_that_is_not_text_says_what_to_do(self):
         with self.assertRaisesRegex(TypeError, "not dict; serialise it"):

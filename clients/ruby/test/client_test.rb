@@ -41,7 +41,7 @@ class ClientTest < Minitest::Test
     @loads += 1
     raise KeyError, row["error"] if row["error"]
 
-    Fenceline::Row.new(row["value"], row["version"]) unless row.empty?
+    Fenceline::Row.new(row["value"], row["version"], depends_on: row.fetch("depends_on", [])) unless row.empty?
   end
 
   def outcome(client, step)
@@ -80,9 +80,9 @@ class ClientTest < Minitest::Test
     [leader, *others]
   end
 
-  def test_threads_share_one_load_unless_the_key_is_invalidated
+  def test_threads_share_one_load_unless_any_key_is_invalidated
     threads = crowd(gate = Queue.new)
-    @client.invalidate("k")
+    @client.invalidate("dependency")
     assert_equal "new", Thread.new { @client.get_or_load("k") { "new" } }.join(5)&.value
     gate << "old"
     assert_equal ["old"] * 4, threads.map(&:value)

@@ -127,8 +127,9 @@ impl<'a, K: AsRef<[u8]>> Batch<'a, K> {
         });
         let (mut rows, mut fills) = (rows.map_err(|error| Error::Load(error.into())), Vec::new());
         for index in missing {
-            let row = rows.as_mut().map(|rows| rows.next().flatten()).map_err(|error| error.clone());
-            let outcome = row.as_ref().map(|row| row.as_ref().map(|row| row.value.clone())).map_err(Error::clone);
+            let row = rows.as_mut().map(|rows| rows.next().flatten().unwrap_or_else(Row::absent));
+            let row = row.map_err(|error| error.clone());
+            let outcome = row.as_ref().map(|row| row.value.clone()).map_err(Error::clone);
             let lease;
             (lease, self.steps[index]) = match std::mem::replace(&mut self.steps[index], Step::Ask) {
                 Step::Refresh { lease, old } => (Some(lease), Step::Done(outcome.or(Ok(old)))),
@@ -136,21 +137,26 @@ impl<'a, K: AsRef<[u8]>> Batch<'a, K> {
                 _ => unreachable!("it is missing"),
             };
             if let (Some(lease), Ok(row)) = (lease, row) {
-                self.add_fill(&mut fills, self.keys[index].as_ref(), &lease, row);
+                self.add_fill(&mut fills, self.keys[index].as_ref(), &lease, &row);
             }
         }
         fills
     }
 
-    fn add_fill(&self, fills: &mut Vec<Request>, key: &[u8], lease: &[u8], row: Option<Row>) {
+    fn add_fill(&self, fills: &mut Vec<Request>, key: &[u8], lease: &[u8], row: &Row) {
         if fills.last().is_none_or(|request| request.commands >= PIPELINE) {
             // A fill may evict, so the sidecar hears of the latest reads first.
             fills.push(self.common.map.report_own_reads());
         }
-        let version = row.as_ref().and_then(|row| row.version).map(|version| version.to_string());
-        let mut words: Vec<&[u8]> = vec![b"FL.SET", key, row.as_ref().map_or(&[], |row| &row.value), b"LEASE", lease];
+        // A version is of one row, so it says nothing of a value with dependencies.
+        let version = row.version.filter(|_| row.value.is_some() && row.dependencies.is_empty());
+        let version = version.map(|version| version.to_string());
+        let count = (!row.dependencies.is_empty()).then(|| row.dependencies.len().to_string());
+        let mut words: Vec<&[u8]> = vec![b"FL.SET", key, row.value.as_deref().unwrap_or_default(), b"LEASE", lease];
         words.extend(version.iter().flat_map(|version| [b"VERSION", version.as_bytes()]));
-        words.extend(row.is_none().then_some(&b"ABSENT"[..]));
+        words.extend(row.value.is_none().then_some(&b"ABSENT"[..]));
+        words.extend(count.iter().flat_map(|count| [b"DEPENDS", count.as_bytes()]));
+        words.extend(row.dependencies.iter().map(Vec::as_slice));
         fills.last_mut().expect("there is one").add(&words);
     }
 

@@ -60,8 +60,9 @@ impl Client {
         }
     }
 
-    /// Invalidates the key in this pod at once, and then in the others. Call it after a commit to read your
-    /// own write. Returns the position on the bus, or nothing if the invalidation is only queued for it.
+    /// Invalidates the key, and the values that depend on it, in this pod at once and then in the others. Call it
+    /// after a commit to read your own write. Returns the position on the bus, or nothing if the invalidation is only
+    /// queued for it.
     pub fn invalidate(&self, key: impl AsRef<[u8]>) -> Result<Option<String>, Error> {
         let reply = self.writes.call(&Request::of(&[b"FL.DEL", key.as_ref()]));
         self.common.invalidated(key.as_ref(), reply)

@@ -41,7 +41,7 @@ impl Common {
 
     /// Takes the reply to FL.DEL.
     pub fn invalidated(&self, key: &[u8], reply: Option<Vec<redis::Value>>) -> Result<Option<String>, Error> {
-        self.flights.forget(key);
+        self.flights.forget_all();
         self.tracker.forget(key);
         match reply.and_then(|mut replies| replies.pop()) {
             Some(redis::Value::ServerError(error)) => Err(Error::Refused(answer::text_of(&error))),
@@ -63,5 +63,19 @@ impl Common {
             notices: tracked.notices + ended,
             unreachable: self.unreachable.load(Relaxed),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn load_is_not_joined_after_another_key_is_invalidated() {
+        let (common, arrived) = (Common::new(&Options::at("/nowhere/resp.sock")), Instant::now());
+        let _led = common.flights.enter(b"list", arrived, None);
+        assert!(common.flights.find(b"list", arrived, || None).is_some());
+        common.invalidated(b"row", Some(vec![redis::Value::Nil])).unwrap();
+        assert!(common.flights.find(b"list", arrived, || None).is_none());
     }
 }

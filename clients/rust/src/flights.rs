@@ -103,9 +103,9 @@ impl Flights {
         Role::Lead(Landing(self, key, flight))
     }
 
-    /// Later readers do not join what is under way.
-    pub fn forget(&self, key: &[u8]) {
-        self.0.lock().remove(key);
+    /// Later readers do not join what is under way. Any load may yet name an invalidated key as a dependency.
+    pub fn forget_all(&self) {
+        self.0.lock().clear();
     }
 }
 
@@ -127,7 +127,7 @@ mod tests {
         assert!(flights.find(b"k", arrived, || Some(1)).is_some());
         assert!(flights.find(b"k", arrived, || Some(2)).is_none());
         assert!(flights.find(b"k", Instant::now() + MAX_HEAD_START, || Some(1)).is_none());
-        flights.forget(b"k");
+        flights.forget_all();
         assert!(flights.0.lock().is_empty());
     }
 

@@ -25,7 +25,7 @@ mod options;
 mod pool;
 mod tracker;
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 #[cfg(feature = "tokio")]
 pub use asynchronous::AsyncClient;
@@ -38,18 +38,32 @@ pub type LoadError = Box<dyn std::error::Error + Send + Sync>;
 
 /// What a loader read.
 pub struct Row {
-    value: Arc<[u8]>,
+    value: Value,
     version: Option<i64>,
+    /// A set, since the sidecar's limit counts repeats.
+    dependencies: BTreeSet<Vec<u8>>,
 }
 
 impl Row {
     pub fn new(value: impl AsRef<[u8]>) -> Row {
-        Row { value: value.as_ref().into(), version: None }
+        Row { value: Some(value.as_ref().into()), ..Row::absent() }
+    }
+
+    /// Says that there is no such row, as a loader's `None` does, but can have dependencies.
+    pub fn absent() -> Row {
+        Row { value: None, version: None, dependencies: BTreeSet::new() }
     }
 
     /// The column that the key's rule names as its `version`.
     pub fn version(self, version: i64) -> Row {
         Row { version: Some(version), ..self }
+    }
+
+    /// Names the keys of the rows that the loader read, so that the value is dropped when any of them is invalidated.
+    /// Calls add up. With more than 256 keys the value is returned and not cached.
+    pub fn depends_on(mut self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Row {
+        self.dependencies.extend(keys.into_iter().map(|key| key.as_ref().to_vec()));
+        self
     }
 }
 

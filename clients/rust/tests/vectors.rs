@@ -37,6 +37,12 @@ fn call(client: &Client, step: &Value) -> (String, bool) {
         loaded = true;
         let row = loader["value"].as_str().map(Row::new);
         let row = row.map(|row| loader["version"].as_i64().into_iter().fold(row, Row::version));
+        let row = match loader["depends_on"].as_array() {
+            Some(keys) => {
+                Some(row.unwrap_or_else(Row::absent).depends_on(keys.iter().map(|key| key.as_str().unwrap())))
+            }
+            None => row,
+        };
         loader["error"].as_str().map_or(Ok(row), |error| Err(error.into()))
     };
     let outcome = match step["invalidate"].as_str() {

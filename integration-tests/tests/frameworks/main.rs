@@ -28,14 +28,14 @@ fn summary(printed: &str) -> &str {
 #[test]
 fn python_clients_pass_the_vectors() {
     let printed = run(&format!("{PYTHON} -m unittest discover clients/python/tests 2>&1"), "");
-    assert!(printed.contains("Ran 4 tests"), "{printed}");
+    assert!(printed.contains("Ran 6 tests"), "{printed}");
 }
 
 #[test]
 fn ruby_client_passes_the_vectors_on_both_versions_of_redis_rb() {
     for rails in [6, 7] {
         let printed = run(&format!("{} clients/ruby/test/client_test.rb", ruby(rails)), "");
-        assert!(summary(&printed).starts_with("20 runs"), "{printed}");
+        assert!(summary(&printed).starts_with("22 runs"), "{printed}");
         assert_eq!(run(&format!("{} -r redis -e 'print Redis::VERSION[0]'", ruby(rails)), ""), (rails - 2).to_string());
     }
 }
@@ -79,6 +79,22 @@ fn rails_store_holds_across_two_pods() {
         let (fleet, _tier) = fleet("");
         let printed = run(&format!("{} {HERE}/ruby/two_pods.rb {}", ruby(rails), sockets(&fleet)), "");
         assert!(summary(&printed).starts_with("6 runs"), "{printed}");
+    }
+}
+
+#[test]
+fn python_client_and_django_backend_keep_dependencies() {
+    let (fleet, _tier) = fleet(CACHED);
+    let printed = run(&format!("{PYTHON} {HERE}/python/dependencies.py {} 2>&1", sockets(&fleet)), "");
+    assert!(printed.ends_with("passed\n"), "{printed}");
+}
+
+#[test]
+fn ruby_client_and_rails_store_keep_dependencies() {
+    for rails in [6, 7] {
+        let (fleet, _tier) = fleet(CACHED);
+        let printed = run(&format!("{} {HERE}/ruby/dependencies.rb {}", ruby(rails), sockets(&fleet)), "");
+        assert!(summary(&printed).starts_with("8 runs"), "{printed}");
     }
 }
 

@@ -71,7 +71,7 @@ class AsyncClient:
         try:
             return position_of(await self._call(self._writes, ("FL.DEL", encoded(key))))
         finally:
-            self._flights.forget(encoded(key))
+            self._flights.forget_all()
 
     async def aclose(self) -> None:
         """Ends the idle connections."""

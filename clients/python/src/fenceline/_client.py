@@ -74,16 +74,17 @@ class Client:
         return value
 
     def invalidate(self, key: Key) -> str | None:
-        """Drops the key in this pod at once, and then in the others. Call it after a commit to read your own write.
+        """Drops the key, and the values that depend on it, in this pod at once and then in the others.
 
-        Returns the position on the bus, or None if the invalidation is only queued for it.
+        Call it after a commit to read your own write. Returns the position on the bus, or None if the invalidation is
+        only queued for it.
         """
         if self._pid != os.getpid():
             self._begin()
         try:
             return position_of(self._call(("FL.DEL", encoded(key))))
         finally:
-            self._flights.forget(encoded(key))
+            self._flights.forget_all()
 
     def close(self) -> None:
         """Ends the idle connections."""

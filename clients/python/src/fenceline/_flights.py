@@ -51,7 +51,7 @@ class Flights:
                 if self._by_key.get(key) is flight:
                     del self._by_key[key]
 
-    def forget(self, key: bytes) -> None:
-        """Later readers do not join what is under way."""
+    def forget_all(self) -> None:
+        """Later readers do not join what is under way. Any load may yet name an invalidated key as a dependency."""
         with self._lock:
-            self._by_key.pop(key, None)
+            self._by_key.clear()

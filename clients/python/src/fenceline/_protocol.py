@@ -1,5 +1,6 @@
 """What the replies to FL.GET mean, and the commands that follow. Nothing here waits."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -8,15 +9,25 @@ from redis import ResponseError
 from ._errors import Refused
 
 Key = str | bytes
+Keys = Key | Iterable[Key]
 Command = tuple[str | bytes | int, ...]
 
 
 @dataclass(frozen=True)
 class Row:
-    """What a loader read. `version` is the column that the key's rule names as its version, if it names one."""
+    """What a loader read. `version` is the column that the key's rule names as its version, if it names one.
 
-    value: bytes | str
+    `depends_on` has the keys of the rows that it read, and the value is dropped when any of them is invalidated. With
+    more than 256 it is returned and not cached. A `value` of None says that there is no such row.
+    """
+
+    value: bytes | str | None
     version: int | None = None
+    depends_on: Keys = ()
+
+    def __post_init__(self) -> None:
+        # An iterator would be empty the second time.
+        object.__setattr__(self, "depends_on", key_set(self.depends_on))
 
 
 # None says that there is no such row, which is cached like a value.
@@ -48,6 +59,16 @@ def encoded(text: Key) -> bytes:
     raise TypeError(f"a key or a value is bytes or str, not {type(text).__name__}; serialise it first")
 
 
+def key_set(keys: Keys) -> frozenset[bytes]:
+    """Each comes once, since the sidecar's limit counts repeats."""
+    return frozenset(map(encoded, [keys] if isinstance(keys, str | bytes) else keys))
+
+
+def depends_words(keys: Collection[bytes]) -> Command:
+    """What ends a fill that has these dependencies."""
+    return ("DEPENDS", len(keys), *sorted(keys)) if keys else ()
+
+
 def answer_of(reply: object) -> Answer:
     if isinstance(reply, ResponseError):
         words = str(reply).split(" ")
@@ -69,12 +90,15 @@ def answer_of(reply: object) -> Answer:
 
 def fill_of(key: bytes, loaded: Loaded, lease: bytes | None) -> tuple[bytes | None, Command | None]:
     """The caller's result, and the fill if there is a lease for one."""
-    row = loaded if loaded is None or isinstance(loaded, Row) else Row(loaded)
-    value = None if row is None else encoded(row.value)
+    row = loaded if isinstance(loaded, Row) else Row(loaded)
+    value = None if row.value is None else encoded(row.value)
     if lease is None:
         return value, None
-    rest: Command = ("ABSENT",) if row is None else () if row.version is None else ("VERSION", row.version)
-    return value, ("FL.SET", key, value or b"", "LEASE", lease, *rest)
+    depends = depends_words(key_set(row.depends_on))
+    # A version is of one row, so it says nothing of a value with dependencies.
+    version: Command = () if row.version is None or depends else ("VERSION", row.version)
+    rest: Command = ("ABSENT",) if value is None else version
+    return value, ("FL.SET", key, value or b"", "LEASE", lease, *rest, *depends)
 
 
 def position_of(reply: object) -> str | None:

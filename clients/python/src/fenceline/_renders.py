@@ -6,14 +6,26 @@ the page's URL, which the key of its headers has too, and in the request's own c
 
 import re
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 
 PAGE = "views.decorators.cache.cache_"
 FRAGMENT = "template.cache."
 MAX_UNDER_WAY = 64
 
 _DIGEST = re.compile(r"\.([0-9a-f]{32})")
-# Without a lease the render must not be stored. It is replaced, never changed, since tasks inherit it.
-_leases: ContextVar[dict[str, bytes | None]] = ContextVar("fenceline_leases")
+
+
+@dataclass
+class Fill:
+    """A value that is being computed. Without a lease it must not be stored."""
+
+    lease: bytes | None
+    # Changed in place, so that what a task names reaches the render that started it.
+    depends_on: set[bytes] = field(default_factory=set)
+
+
+# It is replaced, never changed, since tasks inherit it.
+_fills: ContextVar[dict[str, Fill]] = ContextVar("fenceline_fills")
 
 
 def render_of(key: object) -> str | None:
@@ -25,23 +37,27 @@ def render_of(key: object) -> str | None:
 
 def begin(render: str, lease: bytes | None) -> None:
     """An earlier lease stays, since an outer render of the same page may have read the database since."""
-    leases = _leases.get({})
-    if render not in leases:
-        _leases.set(dict([*leases.items(), (render, lease)][-MAX_UNDER_WAY:]))
+    fills = _fills.get({})
+    if render not in fills:
+        _fills.set(dict([*fills.items(), (render, Fill(lease))][-MAX_UNDER_WAY:]))
+
+
+def under_way() -> list[Fill]:
+    return list(_fills.get({}).values())
 
 
 def is_fill(key: str, render: str) -> bool:
     """A fragment may also be set by hand."""
-    return key.startswith(PAGE) or render in _leases.get({})
+    return key.startswith(PAGE) or render in _fills.get({})
 
 
-def lease_for(key: str, render: str) -> bytes | None:
+def fill_for(key: str, render: str) -> Fill:
     """A page's headers are stored first, and leave the lease for the page."""
-    leases = _leases.get({})
+    fills = _fills.get({})
     if not key.startswith(PAGE + "header"):
-        _leases.set({other: lease for other, lease in leases.items() if other != render})
-    return leases.get(render)
+        _fills.set({other: fill for other, fill in fills.items() if other != render})
+    return fills.get(render, Fill(None))
 
 
 def forget_all() -> None:
-    _leases.set({})
+    _fills.set({})

@@ -7,7 +7,8 @@ import contextlib
 import functools
 import logging
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import redis
@@ -18,7 +19,8 @@ from django.core.cache.backends.redis import RedisCache
 from . import _renders
 from ._absence import FALL_THROUGH_PER_S, TIMEOUT_S, Absence, default_socket
 from ._errors import Refused, Shed
-from ._protocol import Command
+from ._protocol import Command, Key, Keys, depends_words, key_set
+from ._renders import Fill
 
 logger = logging.getLogger("fenceline")
 
@@ -28,6 +30,31 @@ BATCH_BYTES = 1 << 20
 # With these the sidecar has dropped the old value everywhere, and says why it does not have the new one.
 NOT_STORED = ("TOO_LARGE", "INVALID", "FULL", "UNAVAILABLE")
 AWAY = (redis.ConnectionError, redis.TimeoutError, redis.InvalidResponse)
+
+DependsOn = Keys | Callable[[Any], Keys] | None
+# Those of `get_or_set` whose callables are running.
+_loads: ContextVar[tuple[Fill, ...]] = ContextVar("fenceline_loads", default=())
+
+
+def depends_on(*keys: Key) -> None:
+    """Names the keys of rows that the caller reads, spelt as their rules print them.
+
+    They count for every page, template fragment and `get_or_set` that is being computed around the call, and those are
+    dropped when any of the keys is invalidated. If there is none, as in a POST, it does nothing.
+    """
+    named = key_set(keys)
+    for fill in (*_renders.under_way(), *_loads.get()):
+        fill.depends_on.update(named)
+
+
+@contextlib.contextmanager
+def _loading(lease: bytes | None) -> Iterator[Fill]:
+    fill = Fill(lease)
+    outer = _loads.set((*_loads.get(), fill))
+    try:
+        yield fill
+    finally:
+        _loads.reset(outer)
 
 
 @functools.cache
@@ -105,11 +132,12 @@ class FencelineCache(RedisCache):
         seconds = self.get_backend_timeout(timeout)
         return () if seconds is None else ("PX", int(seconds * 1000)) if seconds else None
 
-    def _fill(self, key: str, value: object, timeout: Any, lease: bytes | None) -> None:
+    def _fill(self, key: str, value: object, timeout: Any, fill: Fill) -> None:
         """A fill that is refused or lost costs the next reader a miss, and this one nothing."""
-        if lease and (ttl := self._ttl(timeout)) is not None:
+        if fill.lease and (ttl := self._ttl(timeout)) is not None:
+            data, depends = self._cache._serializer.dumps(value), depends_words(fill.depends_on)
             with contextlib.suppress(redis.RedisError):
-                self._reader.execute_command("FL.FILL", key, self._cache._serializer.dumps(value), lease, *ttl)
+                self._reader.execute_command("FL.FILL", key, data, fill.lease, *ttl, *depends)
 
     def _setting(self, key: str, value: object, timeout: Any) -> Command:
         data, ttl = self._cache._serializer.dumps(value), self._ttl(timeout)
@@ -143,20 +171,46 @@ class FencelineCache(RedisCache):
     def has_key(self, key: Any, version: int | None = None) -> bool:
         return isinstance(self._look("FL.READ", [self.make_and_validate_key(key, version=version)])[0], bytes)
 
-    def get_or_set(self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> Any:
-        """Give it a callable that reads the database: a value that was read beforehand is older than the lease."""
+    def get_or_set(
+        self,
+        key: Any,
+        default: Any,
+        timeout: Any = DEFAULT_TIMEOUT,
+        version: int | None = None,
+        *,
+        depends_on: DependsOn = None,
+    ) -> Any:
+        """Give it a callable that reads the database: a value that was read beforehand is older than the lease.
+
+        `depends_on` has the keys of the rows that the callable reads, or is a function from its value to those keys.
+        """
+        if depends_on is not None and not callable(default):
+            raise TypeError("`depends_on` needs a callable that reads the database; this value is older than the lease")
         key = self.make_and_validate_key(key, version=version)
         [reply] = self._look("FL.FETCH", [key])
         if isinstance(reply, bytes):
             return self._cache._serializer.loads(reply)
-        value = default() if callable(default) else default
-        self._fill(key, value, timeout, reply[0] if reply else None)
+        with _loading(reply[0] if reply else None) as fill:
+            value = default() if callable(default) else default
+            if depends_on is not None:
+                fill.depends_on.update(key_set(depends_on(value) if callable(depends_on) else depends_on))
+        self._fill(key, value, timeout, fill)
         return value
 
-    def set(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> None:
+    def set(
+        self,
+        key: Any,
+        value: Any,
+        timeout: Any = DEFAULT_TIMEOUT,
+        version: int | None = None,
+        *,
+        depends_on: None = None,
+    ) -> None:
+        if depends_on is not None:
+            raise TypeError("`set` has no lease, so it cannot take `depends_on`; use `get_or_set` with a callable")
         name = self.make_and_validate_key(key, version=version)
         if (render := _renders.render_of(key)) and _renders.is_fill(key, render):
-            self._fill(name, value, timeout, _renders.lease_for(key, render))
+            self._fill(name, value, timeout, _renders.fill_for(key, render))
             return
         try:
             self._write(*self._setting(name, value, timeout))
@@ -226,9 +280,15 @@ class FencelineCache(RedisCache):
     # Django's own forms of these are made of `get` and `set`, so they would be neither fenced nor atomic.
 
     async def aget_or_set(
-        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+        self,
+        key: Any,
+        default: Any,
+        timeout: Any = DEFAULT_TIMEOUT,
+        version: int | None = None,
+        *,
+        depends_on: DependsOn = None,
     ) -> Any:
-        return await sync_to_async(self.get_or_set)(key, default, timeout, version)
+        return await sync_to_async(self.get_or_set)(key, default, timeout, version, depends_on=depends_on)
 
     async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
         return await sync_to_async(self.incr)(key, delta, version)

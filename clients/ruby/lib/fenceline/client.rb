@@ -1,11 +1,17 @@
 # frozen_string_literal: true
 
+require_relative "dependencies"
 require_relative "flights"
 require_relative "sidecar"
 
 module Fenceline
   # What a loader read. +version+ is the column that the key's rule names as its version, if it names one.
-  Row = Struct.new(:value, :version)
+  #
+  # +depends_on+ has the keys of the rows that it read, and the value is dropped when any of them is invalidated. With
+  # more than 256 it is returned and not cached. A +value+ of nil says that there is no such row.
+  Row = Struct.new(:value, :version, :depends_on) do
+    def initialize(value, version = nil, depends_on: []) = super(value, version, Dependencies.keys(depends_on))
+  end
 
   # Safe to share between threads, and to inherit by a fork. It connects on first use.
   class Client
@@ -27,12 +33,12 @@ module Fenceline
       retry
     end
 
-    # Drops the key in this pod at once, and then in the others. Call it after a commit to read your own write.
-    # Returns the position on the bus, or nil if the invalidation is only queued for it.
+    # Drops the key, and the values that depend on it, in this pod at once and then in the others. Call it after a
+    # commit to read your own write. Returns the position on the bus, or nil if the invalidation is only queued for it.
     def invalidate(key)
       @sidecar.call("FL.DEL", key)
     ensure
-      @flights.forget(key.b)
+      @flights.forget_all
     end
 
     private
@@ -83,9 +89,14 @@ module Fenceline
       case loaded
       when nil then [nil, "ABSENT"]
       when String then [loaded]
-      when Row then [*parts(loaded.value), *(["VERSION", loaded.version] if loaded.version)]
+      when Row then [*parts(loaded.value), *terms(loaded)]
       else raise TypeError, "a loader returns a String, a Row or nil, not #{loaded.class}; serialise it first"
       end
+    end
+
+    # A version is of one row, so it says nothing of a value with dependencies.
+    def terms(row)
+      row.version && row.depends_on.empty? ? ["VERSION", row.version] : Dependencies.words(row.depends_on)
     end
   end
 end

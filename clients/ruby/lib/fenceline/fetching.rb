@@ -1,31 +1,38 @@
 # frozen_string_literal: true
 
+require_relative "dependencies"
+
 module Fenceline
   # Makes fills of the writes that end ActiveSupport's own +fetch+ and +fetch_multi+. While one of those runs, its
   # fiber has a Fetch, which carries each key's lease from the read to the write. The caller's block runs without it,
   # so a write in there is a real one.
   module Fetching
-    # By key, +leases+ has nil where no fill may follow, and +hits+ the bytes that were read.
-    Fetch = Struct.new(:leases, :hits, :forced)
+    # By key, +leases+ has nil where no fill may follow, and +hits+ the bytes that were read. +depends_on+ is the
+    # caller's option, and +dependencies+ has what it came to for each value that the block has given.
+    Fetch = Struct.new(:leases, :hits, :forced, :depends_on, :dependencies)
 
+    # +depends_on+ has the keys of the rows that the block reads, or is called with its value and returns them.
     def fetch(name, options = nil)
       return super unless block_given?
 
-      with_fetch(Fetch.new({}, {}, options && options[:force])) do |fetch|
+      with_fetch(new_fetch(options)) do |fetch|
         super(name, options) { |*given| loading(fetch, name, options) { yield(*given) } }
       end
     end
 
+    # Here a callable +depends_on+ is given the name and then the value.
     def fetch_multi(*names)
       return super unless block_given?
 
       options = names.last if names.last.is_a?(Hash)
-      with_fetch(Fetch.new({}, {}, options && options[:force])) do |fetch|
-        super(*names) { |name| loading(fetch, name, options) { yield name } }
+      with_fetch(new_fetch(options)) do |fetch|
+        super(*names) { |name| loading(fetch, name, options, name) { yield name } }
       end
     end
 
     private
+
+    def new_fetch(given) = Fetch.new({}, {}, given&.[](:force), given&.[](:depends_on) || options[:depends_on], {})
 
     def current_fetch = Thread.current[@fetch_slot]
 
@@ -38,10 +45,29 @@ module Fenceline
     end
 
     # A key has no lease yet if Rails turned down what was read, or did not ask the sidecar.
-    def loading(fetch, name, options, &block)
+    def loading(fetch, name, options, *arguments)
       key = normalize_key(name, merged_options(options))
+      remove(fetch, key) if fetch.forced && fetch.depends_on
       fetch.leases[key] = lease unless fetch.leases.key?(key)
-      with_fetch(nil, &block)
+      with_fetch(nil) { yield.tap { |value| note_dependencies(fetch, key, *arguments, value) } }
+    end
+
+    # Only a fill can have dependencies, and a fill ends no other pod's copy. The removal does, and voids any lease.
+    def remove(fetch, key)
+      failsafe(:delete_entry) { @sidecar.call("FL.REMOVE", key) }
+      fetch.leases.delete(key)
+    end
+
+    def note_dependencies(fetch, key, *arguments)
+      return unless (given = fetch.depends_on)
+
+      fetch.dependencies[key] = Dependencies.keys(given.respond_to?(:call) ? given.call(*arguments) : given)
+    end
+
+    def refuse_dependencies(options)
+      return unless options[:depends_on]
+
+      raise ArgumentError, "a write has no lease, so it cannot take `depends_on`; use `fetch` with a block"
     end
 
     def lease = failsafe(:lease) { @sidecar.call("FL.LEASE") }
@@ -69,10 +95,20 @@ module Fenceline
 
     # Nil if nothing is to be sent.
     def fill_command(fetch, key, payload, ttl)
+      return dependent_fill_command(fetch, key, payload, ttl) if fetch.depends_on
+
       held = fetch.leases.fetch(key) { lease_if_unchanged(fetch, key) }
       return unless held
 
       fetch.forced ? ["FL.WRITE", key, payload, *ttl, "LEASE", held] : ["FL.FILL", key, payload, held, *ttl]
+    end
+
+    # An expired value that Rails writes back for +race_condition_ttl+ is not sent. Its dependencies may have been other
+    # keys than the new value's, and only the sidecar knows them.
+    def dependent_fill_command(fetch, key, payload, ttl)
+      held = fetch.leases[key]
+      keys = fetch.dependencies[key]
+      ["FL.FILL", key, payload, held, *ttl, *Dependencies.words(keys)] if held && keys
     end
 
     # For +race_condition_ttl+ Rails writes an expired value back before it loads. It may have been invalidated since.

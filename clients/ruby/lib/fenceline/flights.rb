@@ -36,8 +36,8 @@ module Fenceline
       flight.equal?(own) ? lead(key, own, &load) : flight.result
     end
 
-    # Later readers do not join what is under way.
-    def forget(key) = @lock.synchronize { @by_key.delete(key) }
+    # Later readers do not join what is under way. Any load may yet name an invalidated key as a dependency.
+    def forget_all = @lock.synchronize { @by_key.clear }
 
     private
 

@@ -68,6 +68,7 @@ module ActiveSupport
 
       def count(operation, name, amount, change, options)
         options = merged_options(options)
+        refuse_dependencies(options)
         key = normalize_key(name, options)
         instrument(operation, ActiveSupport::VERSION::MAJOR < 7 ? name : key, amount: amount) do
           failsafe(operation) { Integer(@sidecar.call_once("FL.COUNT", key, change, *ttl(options[:expires_in]))) }
@@ -94,6 +95,7 @@ module ActiveSupport
         expires_in += RACE_CONDITION_S if options[:race_condition_ttl] && expires_in&.positive? && !options[:raw]
         return fill(fill_command(current_fetch, key, payload, ttl(expires_in))) if current_fetch
 
+        refuse_dependencies(options)
         command = ["FL.WRITE", key, payload, *ttl(expires_in)]
         failsafe(:write_entry, UNWRITTEN) { !!(unless_exist ? @sidecar.call_once(*command, "NX") : submit(command)) }
       end
