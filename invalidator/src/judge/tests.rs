@@ -16,7 +16,9 @@ const BY_TOPIC: [(&str, &str); 2] = [
 ];
 
 fn judged(change: impl FnOnce(&mut Profile)) -> Judged {
-    let config = Config::parse(include_str!("../../../compose/fenceline.toml"), Surroundings::EMPTY).unwrap();
+    let mut config = Config::parse(include_str!("../../../compose/fenceline.toml"), Surroundings::EMPTY).unwrap();
+    // One rule for each table.
+    config.rules.dedup_by_key(|rule| rule.table.clone());
     let mut profile = profile::open(include_str!("../../golden/profile.v1.json")).unwrap().remove("vcs").unwrap();
     change(&mut profile);
     judge(&SourcePlan::all(&config)[0], &profile, &config.freshness)
