@@ -1,6 +1,8 @@
 // A very small forge: branches come from PostgreSQL and files from Git, both through a Fenceline sidecar.
 //
+//	GET /repos/{id}/branches?prefix=fix/
 //	GET /repos/{id}/branches/{name}
+//	GET /repos/{id}/compare/{base}...{head}
 //	GET /repos/{id}/files/{path}?branch=main
 package main
 
@@ -13,6 +15,7 @@ import (
 	"log"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	fenceline "fenceline.io/client"
@@ -29,7 +32,7 @@ type forge struct {
 func main() {
 	listen := flag.String("listen", "127.0.0.1:8080", "the address to serve on")
 	databaseURL := flag.String("database", "postgres://postgres@127.0.0.1/vcs", "the database of compose/schema.sql")
-	gitRoot := flag.String("git-root", "/srv/git", "the sidecar's git.root, for when the sidecar is away")
+	gitRoot := flag.String("git-root", "/srv/git", "the sidecar's git.root, for counting commits and for when the sidecar is away")
 	flag.Parse()
 	database, err := pgxpool.New(context.Background(), *databaseURL)
 	if err != nil {
@@ -39,6 +42,16 @@ func main() {
 
 	route("GET /repos/{id}/branches/{name...}", func(r *http.Request, id int64) ([]byte, error) {
 		return f.branch(r.Context(), id, r.PathValue("name"))
+	})
+	route("GET /repos/{id}/branches", func(r *http.Request, id int64) ([]byte, error) {
+		return f.branchNames(r.Context(), id, r.FormValue("prefix"))
+	})
+	route("GET /repos/{id}/compare/{branches...}", func(r *http.Request, id int64) ([]byte, error) {
+		base, head, found := strings.Cut(r.PathValue("branches"), "...")
+		if !found {
+			return nil, fenceline.ErrAbsent
+		}
+		return f.aheadBehind(r.Context(), id, base, head)
 	})
 	route("GET /repos/{id}/files/{path...}", func(r *http.Request, id int64) ([]byte, error) {
 		commit, err := f.branch(r.Context(), id, cmp.Or(r.FormValue("branch"), "main"))
@@ -55,9 +68,11 @@ func main() {
 }
 
 // Each key is the one that its rule in compose/fenceline.toml renders.
+func branchKey(id int64, name string) string { return fmt.Sprintf("ref:%d/%s", id, name) }
+
 func (f forge) branch(ctx context.Context, id int64, name string) ([]byte, error) {
 	const query = "select commit_id, version from branch where repo_id = $1 and name = $2"
-	return f.cache.GetOrLoad(ctx, fmt.Sprintf("ref:%d/%s", id, name), f.row(query, id, name))
+	return f.cache.GetOrLoad(ctx, branchKey(id, name), f.row(query, id, name))
 }
 
 func (f forge) repositoryPath(ctx context.Context, id int64) ([]byte, error) {

@@ -87,5 +87,6 @@ fn truncate_and_undecodable_record_widen_and_reading_goes_on() {
     pod.until_status(MAIN, 404);
     pod.catch_up();
     pod.assert_hit("tag:1/v1", "old");
-    assert_eq!((invalidator.widenings("truncate") >= 1.0, invalidator.widenings("undecodable")), (true, 1.0));
+    let widenings = (invalidator.widenings("truncate") >= 1.0, invalidator.widenings("undecodable"));
+    assert_eq!(widenings, (true, 2.0), "one for each of the table's rules");
 }

@@ -20,7 +20,7 @@ fn idle_database_and_never_written_tables_stay_fresh() {
     pod.catch_up();
     pod.assert_miss(MAIN);
     pod.assert_hit("repo:1", "old");
-    assert_eq!(invalidator.widenings("no_committed_offset"), 1.0);
+    assert_eq!(invalidator.widenings("no_committed_offset"), 2.0, "one for each of the table's rules");
 }
 
 #[test]
@@ -76,7 +76,7 @@ fn replace_slot(name: &str, config: &str, max_gap: &str, cause: &str, meanwhile:
     pod.catch_up();
     pod.assert_miss(MAIN);
     assert_eq!(scene.topics.end_offsets(&scene.topic("branch")), announced, "the update was to be skipped");
-    assert_eq!(invalidator.widenings(cause), 3.0, "one for the prefix of each rule");
+    assert_eq!(invalidator.widenings(cause), 4.0, "one for the prefix of each rule");
 }
 
 #[test]

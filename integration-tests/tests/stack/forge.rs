@@ -47,6 +47,52 @@ fn every_replica_of_the_example_sees_an_update_and_outlives_its_sidecar() {
 }
 
 #[test]
+fn branch_list_and_ahead_count_are_kept_until_a_row_that_they_depend_on_changes() {
+    const PATHS: [&str; 3] = ["branches?prefix=fix/", "compare/main...fix/a", "compare/main...fix/b"];
+    const KEYS: [&str; 3] = ["names:1/fix/", "ahead:1/main...fix/a", "ahead:1/main...fix/b"];
+    let (stack, root) = (Stack::shared(), tempfile::tempdir().unwrap());
+    let mut scene = scene(&stack, "derived", "");
+    let repository = Repository::init(&root.path().join("acme/widgets.git"), "--bare");
+    let [first, second, third] = [b"1", b"2", b"3"].map(|content| repository.commit(&[("file", content)]));
+    let insert = |name, id| format!("insert into branch (repo_id, name, commit_id) values (1, '{name}', '{id}');");
+    let update = |name, id| format!("update branch set commit_id = '{id}', version = 2 where name = '{name}'");
+    scene.sql(&(insert("main", &first) + &insert("fix/a", &second)));
+    let _invalidator = scene.deployment.invalidator();
+    let mut forge = Forge::start(&scene.deployment, &stack.postgres.url("derived"), root.path());
+    // Held for an hour, so that only an invalidation can end them.
+    let are_held = |forge: &Forge| {
+        let mut redis = forge.pod.redis();
+        KEYS.map(|key| redis.call(&["FL.GET", key]).field("ttl_ms").parse().unwrap_or(0) > 1_000_000)
+    };
+    let assert_shows = |forge: &Forge, bodies: [&str; 3]| {
+        eventually("all are cached", || {
+            let found = PATHS.map(|path| forge.get(&format!("/repos/1/{path}")).1);
+            assert_eq!(found.each_ref().map(|body| body.trim_end()), bodies);
+            Some(are_held(forge)).filter(|&held| held == [true; 3]).ok_or("some are not")
+        });
+    };
+    let missing = "404 page not found";
+    forge.pod.catch_up();
+    assert_shows(&forge, ["fix/a", "1 ahead, 0 behind", missing]);
+
+    let changes = [
+        (insert("fix/b", &third), [false, true, false], ["fix/a\nfix/b", "1 ahead, 0 behind", "2 ahead, 0 behind"]),
+        (update("main", &third), [false; 3], ["fix/a\nfix/b", "0 ahead, 1 behind", "0 ahead, 0 behind"]),
+        (
+            "delete from branch where name = 'fix/a'".to_owned(),
+            [false, false, true],
+            ["fix/b", missing, "0 ahead, 0 behind"],
+        ),
+    ];
+    for (statement, kept, bodies) in changes {
+        scene.sql(&statement);
+        forge.pod.catch_up();
+        assert_eq!(are_held(&forge), kept, "{statement}");
+        assert_shows(&forge, bodies);
+    }
+}
+
+#[test]
 fn removing_a_rule_makes_the_detector_fire_and_with_all_rules_it_stays_at_zero() {
     let (stack, root) = (Stack::shared(), tempfile::tempdir().unwrap());
     let mut scene = scene(&stack, "detector", "");
