@@ -45,6 +45,16 @@ impl Cache {
         self.insert(&mut self.store.lock(), NewEntry::plain(key, &value, entry), self.hash(key), now)
     }
 
+    /// A written value can come from the tier before its invalidation comes by the bus. From then on no earlier lease
+    /// may put the old value back, or a reader would go backwards.
+    pub fn heed_write(&self, key: &[u8], written_at: Position, now: Moment) {
+        if self.position().is_none_or(|own| !own.has_reached(written_at)) {
+            let fences = &mut self.ledger.lock().fences;
+            let at = fences.next_moment(now);
+            fences.raise(key, self.hash(key), None, at);
+        }
+    }
+
     /// From now, or from the lease if a fill could still bring that.
     pub fn since(
         &self,

@@ -39,6 +39,7 @@ impl Entries {
             Ok(Found::passing(entry.value.as_deref(), Duration::ZERO, Moment::FOREVER, clocks.now))
         } else {
             if !is_firm {
+                self.cache.heed_write(key, entry.stamp.position, clocks.now);
                 let _ = self.cache.adopt(key, namespace, entry, clocks);
             }
             self.cache.serve(key, namespace, entry, clocks).map_err(|rejected| rejected.name())

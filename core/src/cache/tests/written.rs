@@ -28,6 +28,16 @@ fn write_lasts_just_after_a_delete_and_no_earlier_lease_undoes_it() {
 }
 
 #[test]
+fn write_of_another_pod_fences_earlier_leases_as_soon_as_it_is_read() {
+    for (ahead, expected) in [(0, Ok(())), (1, Err(Refusal::Invalidated))] {
+        let rig = Rig::new(LONG_TTL);
+        let (lease, applied) = (rig.lease(KEY), rig.cache.position().unwrap());
+        rig.cache.heed_write(KEY.as_bytes(), Position { offset: applied.offset + ahead, ..applied }, rig.now());
+        assert_eq!(rig.fill(KEY, "old", Some(lease), None), expected);
+    }
+}
+
+#[test]
 fn invalidation_ends_the_key_in_every_database_and_refutes_its_stamps() {
     for invalidation in [changed(KEY, Some(1)), deleted(KEY), prefix(KEY)] {
         let ([filler, mut reader], keys) = (pods(), [0, 1, 63].map(|database| tag(KEY.as_bytes(), database)));

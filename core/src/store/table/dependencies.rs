@@ -31,6 +31,11 @@ impl Depends<'_> {
     pub(super) fn record_bytes(self) -> usize {
         if self.keys.is_empty() { 0 } else { 10 + 4 * self.keys.len() }
     }
+
+    /// If no other entry has any of them.
+    pub(super) fn most_slot_bytes(self) -> usize {
+        self.keys.iter().map(|key| SLOT_BYTES + key.len()).sum()
+    }
 }
 
 /// What a record holds of that.

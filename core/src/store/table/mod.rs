@@ -262,8 +262,9 @@ impl Table {
                 return false;
             }
         }
-        while self.bytes() + cost > self.soft_limit && self.evict(cost, evictor) {}
-        if self.bytes() + cost > self.hard_limit {
+        let room = cost + new.depends.most_slot_bytes();
+        while self.bytes() + room > self.soft_limit && self.evict(room, evictor) {}
+        if self.bytes() + room > self.hard_limit {
             return false;
         }
 

@@ -21,7 +21,7 @@ fn each_obstacle_gets_its_cause_and_cure_before_anything_is_changed() {
         &[
             ("database.port", &stack.postgres.port.to_string()),
             ("database.dbname", "postgres"),
-            ("slot.name", "occupied"),
+            ("slot.name", "of_occupied"),
             ("heartbeat.interval.ms", "0"),
         ],
     );
