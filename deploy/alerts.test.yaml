@@ -230,3 +230,55 @@ tests:
       - expr: count(ALERTS{alertname="FencelineCertificateExpiring", alertstate="firing"})
         eval_time: 12m
         exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineInjectorAbsent
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_injector_certificate_expiry_timestamp_seconds', values: 9999999x9 stale}
+    alert_rule_test:
+      - {alertname: FencelineInjectorAbsent, eval_time: 9m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineInjectorAbsent", alertstate="firing"})
+        eval_time: 13m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineSidecarsNotScraped
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_invalidator_assigned_partitions', values: 1x60}
+      - {series: 'fenceline_sidecar_stale', values: 0x9 stale}
+    alert_rule_test:
+      - {alertname: FencelineSidecarsNotScraped, eval_time: 35m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineSidecarsNotScraped", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineSidecarUnread
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_reads_total{instance="a",outcome="hit"}', values: 0+1x99}
+      - {series: 'fenceline_sidecar_reads_total{instance="b",outcome="hit"}', values: _x20 0x79}
+    alert_rule_test:
+      - {alertname: FencelineSidecarUnread, eval_time: 70m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineSidecarUnread", alertstate="firing"})
+        eval_time: 90m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineConfigurationOutdated
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_config_outdated', values: 0x19 1x80}
+    alert_rule_test:
+      - {alertname: FencelineConfigurationOutdated, eval_time: 70m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineConfigurationOutdated", alertstate="firing"})
+        eval_time: 90m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: FencelineGitRootMissing
+    interval: 1m
+    input_series:
+      - {series: 'fenceline_sidecar_git_root_missing', values: 1x9 0x9 1x30}
+    alert_rule_test:
+      - {alertname: FencelineGitRootMissing, eval_time: 25m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="FencelineGitRootMissing", alertstate="firing"})
+        eval_time: 40m
+        exp_samples: [{labels: "{}", value: 1}]

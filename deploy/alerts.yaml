@@ -158,3 +158,38 @@ groups:
         annotations:
           summary: "The injector's certificate ends in {{ $value | humanizeDuration }}."
           runbook_url: runbooks/certificate.md
+      - alert: FencelineInjectorAbsent
+        expr: count(last_over_time(fenceline_injector_certificate_expiry_timestamp_seconds[1d])) unless count(fenceline_injector_certificate_expiry_timestamp_seconds)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "An injector ran within the last day, and none is scraped now. Labelled pods are refused, or start with no sidecar."
+          runbook_url: runbooks/injector.md
+      - alert: FencelineSidecarsNotScraped
+        expr: count(fenceline_invalidator_assigned_partitions) unless count(fenceline_sidecar_stale)
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Invalidators run, and no sidecar is scraped, so no alert on freshness can fire."
+          runbook_url: runbooks/idle.md
+      - alert: FencelineSidecarUnread
+        expr: count(sum by (instance) (fenceline_sidecar_reads_total) == 0)
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} sidecars have had no read since they started, over an hour ago."
+          runbook_url: runbooks/idle.md
+      - alert: FencelineConfigurationOutdated
+        expr: count(fenceline_sidecar_config_outdated == 1)
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} sidecars still run with an earlier configuration."
+          runbook_url: runbooks/upgrades.md
+      - alert: FencelineGitRootMissing
+        expr: count(fenceline_sidecar_git_root_missing == 1)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} sidecars cannot use `git.root`, and serve no Git objects."
+          runbook_url: runbooks/git-root.md

@@ -44,22 +44,37 @@ injector:
   # With Ignore, a labelled pod starts without its sidecar while the injector is down.
   failurePolicy: Fail
   sidecarMemory: 256Mi
+  sidecarCpu: 50m
+  # Set it if a ResourceQuota on limits.cpu would refuse a container without one.
+  sidecarCpuLimit: ""
+  # The API server calls the pods on this port. A private GKE cluster lets it reach only 443 and 10250, so use 10250 there.
+  port: 8443
   # By default, only on Kubernetes before 1.29.
   ordinaryContainer: null
   certManager:
-    # Without it the chart signs a certificate for ten years, and keeps it across upgrades.
+    # Without it or `certificate`, the chart signs one for ten years, and `helm upgrade` keeps it. Argo CD cannot, since it
+    # only renders the chart: each sync would make a new one, and pods would be refused until the injectors have it.
     enabled: false
     # A self-signed Issuer is made if this is empty.
     issuerRef: {}
+  # A certificate of your own, for <name>-injector.<namespace>.svc.
+  certificate:
+    # A Secret with tls.crt and tls.key, in the chart's namespace.
+    existing: ""
+    # The authority that signed it, in PEM.
+    ca: ""
 
-# These two need the Prometheus Operator.
+# These two need the Prometheus Operator. kube-prometheus-stack ignores them unless their label `release` is the name
+# of its own Helm release, so change that if yours has another.
 podMonitor:
   enabled: false
   interval: 15s
-  labels: {}
+  labels:
+    release: kube-prometheus-stack
 rules:
   enabled: false
-  labels: {}
+  labels:
+    release: kube-prometheus-stack
   # Where you publish the folder runbooks/.
   runbookUrl: runbooks
 

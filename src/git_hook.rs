@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeSet,
+    fs,
     io::{Read, stdin},
     os::unix::ffi::OsStrExt,
     path::PathBuf,
@@ -31,8 +32,15 @@ pub fn run(args: GitHook) {
     if args.state != "committed" {
         return;
     }
+    // That moves no ref, and tells the hook that it creates and then deletes each one. Only its name sets it apart.
+    let command = git_command();
+    if command.as_deref() == Some("pack-refs") {
+        return;
+    }
     let (done, outcome) = mpsc::channel();
-    std::thread::spawn(move || done.send(read.map_err(Into::into).and_then(|_| invalidate(&args, &updates))));
+    std::thread::spawn(move || {
+        done.send(read.map_err(Into::into).and_then(|_| invalidate(&args, command.as_deref(), &updates)))
+    });
     let outcome = outcome.recv_timeout(DEADLINE).unwrap_or_else(|_| Err(anyhow!("the sidecar did not answer in time")));
     outcome.unwrap_or_else(|error| warn(&format!("{error:#}")));
 }
@@ -43,16 +51,45 @@ pub fn warn(why: &str) {
     let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
 }
 
-fn invalidate(args: &GitHook, updates: &[u8]) -> Result<()> {
-    let refs: BTreeSet<_> = updates
-        .split(|&byte| byte == b'\n')
-        .filter_map(|line| line.trim_ascii().splitn(3, |&byte| byte == b' ').nth(2))
-        .collect();
+/// The subcommand of Git that runs the hook, where the system tells.
+fn git_command() -> Option<String> {
+    let parent = |pid: &u32| {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+        status.lines().find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
+    };
+    // The hook's shell may stand in between.
+    let ancestors = std::iter::successors(Some(std::os::unix::process::parent_id()), parent).take(2);
+    let mut commands = ancestors.filter_map(|pid| fs::read_to_string(format!("/proc/{pid}/cmdline")).ok());
+    commands.find_map(|line| {
+        let mut words = line.split('\0');
+        if let Some(dashed) = words.next()?.rsplit('/').next()?.strip_prefix("git")?.strip_prefix('-') {
+            return Some(dashed.to_owned());
+        }
+        loop {
+            match words.next().unwrap_or_default() {
+                "-C" | "-c" => drop(words.next()),
+                word if word.starts_with("--") && word.contains('=') => {}
+                word => return Some(word.to_owned()),
+            }
+        }
+    })
+}
+
+fn invalidate(args: &GitHook, command: Option<&str>, updates: &[u8]) -> Result<()> {
+    let lines = updates.split(|&byte| byte == b'\n').filter_map(|line| {
+        let mut words = line.trim_ascii().splitn(3, |&byte| byte == b' ').skip(1);
+        words.next().zip(words.next())
+    });
+    let refs: BTreeSet<_> = lines.clone().map(|(_, name)| name).collect();
+    // Of a rename, Git may tell only that the old name is gone. A push renames nothing.
+    let is_branch_gone =
+        |(new, name): (&[u8], &[u8])| name.starts_with(b"refs/heads/") && new.iter().all(|&digit| digit == b'0');
+    let may_be_rename = lines.clone().any(is_branch_gone) && !matches!(command, Some("receive-pack" | "update-ref"));
     let repository = repository(args)?;
     let mut client = operate::connect(&args.sidecar)?;
     let mut all_published = true;
     for template in &args.key {
-        for invalidation in invalidations(template, &repository, &refs)? {
+        for invalidation in invalidations(template, &repository, &refs, may_be_rename)? {
             let response = match invalidation {
                 Invalidation::Prefix { prefix } => client.delete_prefix(prefix)?,
                 other => client.delete(other.target())?,
@@ -74,13 +111,21 @@ fn repository(args: &GitHook) -> Result<Vec<u8>> {
     let root = root.context("the repository has no name; give --repository, --root, or a --config with `git.root`")?;
     // Git runs a hook in the repository, or at the top of its work tree.
     let dir = std::env::var_os("GIT_DIR").map_or(PathBuf::from("."), PathBuf::from).canonicalize()?;
+    // A linked work tree has a folder of its own, which names the repository's.
+    let common = fs::read_to_string(dir.join("commondir")).map(|common| dir.join(common.trim_end_matches('\n')));
+    let dir = common.map_or(Ok(dir), |common| common.canonicalize())?;
     let dir = if dir.ends_with(".git") { dir.parent().unwrap_or(&dir) } else { &dir };
     let path =
         dir.strip_prefix(root.canonicalize()?).context("the repository is not under the root; give --repository")?;
     Ok(path.as_os_str().as_bytes().to_vec())
 }
 
-fn invalidations(template: &Template, repository: &[u8], refs: &BTreeSet<&[u8]>) -> Result<Vec<Invalidation>> {
+fn invalidations(
+    template: &Template,
+    repository: &[u8],
+    refs: &BTreeSet<&[u8]>,
+    widens: bool,
+) -> Result<Vec<Invalidation>> {
     // With no ref it stops where the ref would begin.
     let render = |full: Option<&[u8]>| {
         let mut key = Vec::new();
@@ -99,7 +144,7 @@ fn invalidations(template: &Template, repository: &[u8], refs: &BTreeSet<&[u8]>)
         Ok(key)
     };
     let keys = refs.iter().map(|&full| render(Some(full))).collect::<Result<BTreeSet<_>>>()?;
-    if keys.len() > MAX_KEYS {
+    if widens || keys.len() > MAX_KEYS {
         return Ok(vec![Invalidation::Prefix { prefix: render(None)? }]);
     }
     Ok(keys.into_iter().filter(|key| key.len() <= MAX_KEY_BYTES).map(|key| Invalidation::Deleted { key }).collect())

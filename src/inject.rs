@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, builder::NonEmptyStringValueParser};
-use fenceline_injector::{Injector, Memory, Settings, Webhook};
+use fenceline_injector::{Cpu, Injector, Memory, Settings, Webhook};
 
 use crate::runtime::{self, LogFormat};
 
@@ -26,6 +26,12 @@ pub struct Sidecars {
     /// The sidecar's memory limit, unless the pod has the annotation fenceline.io/memory
     #[arg(long, value_name = "QUANTITY", default_value = "256Mi")]
     memory: Memory,
+    /// The sidecar's CPU request, unless the pod has the annotation fenceline.io/cpu
+    #[arg(long, value_name = "QUANTITY", default_value = "50m")]
+    cpu: Cpu,
+    /// Its CPU limit, for a namespace whose quota needs one, unless the pod has fenceline.io/cpu-limit [default: none]
+    #[arg(long, value_name = "QUANTITY")]
+    cpu_limit: Option<Cpu>,
     /// An ordinary container in place of a native sidecar, for Kubernetes before 1.29
     #[arg(long)]
     ordinary_container: bool,
@@ -59,8 +65,8 @@ pub struct Serve {
 }
 
 impl From<Sidecars> for Settings {
-    fn from(Sidecars { image, config_map, secret, memory, ordinary_container }: Sidecars) -> Settings {
-        Settings { image, config_map, secret, memory, ordinary: ordinary_container }
+    fn from(Sidecars { image, config_map, secret, memory, cpu, cpu_limit, ordinary_container }: Sidecars) -> Settings {
+        Settings { image, config_map, secret, memory, cpu, cpu_limit, ordinary: ordinary_container }
     }
 }
 

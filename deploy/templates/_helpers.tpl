@@ -58,7 +58,8 @@ image: {{ include "fenceline.image" (first .) | quote }}
 imagePullPolicy: {{ (first .).Values.image.pullPolicy }}
 resources: {{ (index (first .).Values (last .)).resources | toJson }}
 readinessProbe:
-  httpGet: {path: /healthz, port: fenceline-admin}
+  # An earlier release, which `imageTag` may name, ignores the query.
+  httpGet: {path: "/healthz?ready=1", port: fenceline-admin}
 livenessProbe:
   httpGet: {path: /healthz, port: fenceline-admin}
   timeoutSeconds: 5

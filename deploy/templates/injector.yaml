@@ -8,6 +8,8 @@
 {{- fail (printf "the injector leaves the namespace %s alone; run your application in another" .) }}
 {{- end }}
 {{- end }}
+{{- /* `helm upgrade --reuse-values` brings none of a later chart's defaults. */}}
+{{- $port := .Values.injector.port | default 8443 }}
 {{- $ordinary := .Values.injector.ordinaryContainer }}
 {{- if kindIs "invalid" $ordinary }}
 {{- $ordinary = semverCompare "< 1.29.0-0" .Capabilities.KubeVersion.Version }}
@@ -37,6 +39,12 @@ spec:
             - --secret={{ . }}
             {{- end }}
             - --memory={{ .Values.injector.sidecarMemory }}
+            {{- with .Values.injector.sidecarCpu }}
+            - --cpu={{ . }}
+            {{- end }}
+            {{- with .Values.injector.sidecarCpuLimit }}
+            - --cpu-limit={{ . }}
+            {{- end }}
             {{- if $ordinary }}
             - --ordinary-container
             {{- end }}
@@ -44,10 +52,10 @@ spec:
             - --namespaces={{ join "," .Values.applicationNamespaces }}
             - --tls-cert=/etc/fenceline/tls/tls.crt
             - --tls-key=/etc/fenceline/tls/tls.key
-            - "--listen=[::]:8443"
+            - "--listen=[::]:{{ $port }}"
             - "--admin=[::]:9472"
           ports:
-            - {name: https, containerPort: 8443}
+            - {name: https, containerPort: {{ $port }} }
             - {name: fenceline-admin, containerPort: 9472}
           lifecycle:
             # The Service goes on sending reviews for a moment.
@@ -59,7 +67,7 @@ spec:
       volumes:
         - name: tls
           secret:
-            secretName: {{ include "fenceline.name" . }}-injector
+            secretName: {{ (.Values.injector.certificate).existing | default (printf "%s-injector" (include "fenceline.name" .)) | quote }}
 ---
 apiVersion: v1
 kind: Service

@@ -6,6 +6,9 @@ metadata:
   {{- include "fenceline.metadata" $role | nindent 2 }}
 spec:
   replicas: {{ .Values.invalidator.replicas }}
+  # One that cannot reach the bus never becomes ready, and so takes no good one's place.
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   selector:
     matchLabels:
       {{- include "fenceline.selector" $role | nindent 6 }}

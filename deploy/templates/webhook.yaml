@@ -4,7 +4,13 @@
 {{- $host := printf "%s.%s.svc" $name .Release.Namespace }}
 {{- $certManager := .Values.injector.certManager }}
 {{- $tls := dict }}
-{{- if $certManager.enabled }}
+{{- $given := .Values.injector.certificate | default dict }}
+{{- if or $given.existing $given.ca }}
+{{- if or $certManager.enabled (not (and $given.existing $given.ca)) }}
+{{- fail "injector.certificate needs both `existing` and `ca`, and certManager turned off" }}
+{{- end }}
+{{- $tls = dict "ca.crt" (b64enc $given.ca) }}
+{{- else if $certManager.enabled }}
 {{- if not $certManager.issuerRef }}
 apiVersion: cert-manager.io/v1
 kind: Issuer

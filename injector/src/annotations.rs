@@ -1,12 +1,13 @@
 //! What a pod asks for.
 
-use std::str::FromStr;
+use std::{fmt, str::FromStr};
 
 use fenceline_schemas::config::MIN_MEMORY_BYTES;
 use serde_json::Value;
 
 const START: &str = "fenceline.io/";
-const KNOWN: [&str; 6] = ["memory", "containers", "snapshot-volume", "git-volume", "git-root", "admin-port"];
+const KNOWN: [&str; 8] =
+    ["memory", "cpu", "cpu-limit", "containers", "snapshot-volume", "git-volume", "git-root", "admin-port"];
 
 /// A Kubernetes quantity that is enough for a sidecar.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -38,8 +39,32 @@ impl FromStr for Memory {
     }
 }
 
+/// In thousandths of a core.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cpu(u32);
+
+impl FromStr for Cpu {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Cpu, String> {
+        let (number, scale) = text.strip_suffix('m').map_or((text, 1000.0), |number| (number, 1.0));
+        let millis = number.parse::<f64>().ok().map(|number| number * scale).filter(|own| (1.0..1e6).contains(own));
+        millis
+            .map(|own| Cpu(own.round() as u32))
+            .ok_or_else(|| "it is no number of cores; write 100m or 1.5".to_owned())
+    }
+}
+
+impl fmt::Display for Cpu {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}m", self.0)
+    }
+}
+
 pub struct Wishes<'a> {
     pub memory: Option<Memory>,
+    pub cpu: Option<Cpu>,
+    pub cpu_limit: Option<Cpu>,
     /// Absent for all of them.
     pub containers: Option<Vec<&'a str>>,
     pub snapshot_volume: Option<&'a str>,
@@ -76,7 +101,11 @@ pub fn read<'a>(pod: &'a Value, containers: &[&str], volumes: &[&str]) -> Result
             .filter(|&port| port >= 1024)
             .ok_or_else(|| fault("admin-port", text, "write a number from 1024 to 65535"))
     };
+    let cpu =
+        |name: &str| get(name).map(|text| text.parse().map_err(|why: String| fault(name, text, &why))).transpose();
     let wishes = Wishes {
+        cpu: cpu("cpu")?,
+        cpu_limit: cpu("cpu-limit")?,
         memory: get("memory")
             .map(|text| text.parse().map_err(|why: String| fault("memory", text, &why)))
             .transpose()?,

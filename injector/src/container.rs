@@ -11,6 +11,8 @@ use crate::{
 
 pub const NAME: &str = "fenceline";
 pub const SOCKET_VOLUME: &str = "fenceline-socket";
+/// It is on disk, since it holds what is too large for memory.
+pub const SCRATCH_VOLUME: &str = "fenceline-scratch";
 pub const SOCKET_DIR: &str = "/run/fenceline";
 const CONFIG_DIR: &str = "/etc/fenceline/config";
 const SECRETS_DIR: &str = "/etc/fenceline/secrets";
@@ -40,13 +42,14 @@ pub fn sidecar(
         mounts.push(json!({"name": name, "mountPath": path, "readOnly": kind != "emptyDir"}));
         volumes.push(json!({"name": name, kind: source}));
     };
-    own_volume(SOCKET_VOLUME, SOCKET_DIR, "emptyDir", json!({}));
+    // The cluster autoscaler does not drain a node whose pods have an `emptyDir` on disk.
+    own_volume(SOCKET_VOLUME, SOCKET_DIR, "emptyDir", json!({"medium": "Memory"}));
     own_volume("fenceline-config", CONFIG_DIR, "configMap", json!({"name": settings.config_map}));
     if let Some(secret) = &settings.secret {
         own_volume("fenceline-secrets", SECRETS_DIR, "secret", json!({"secretName": secret}));
     }
     if let Some(volume) = wishes.git_volume {
-        own_volume("fenceline-scratch", SCRATCH_DIR, "emptyDir", json!({}));
+        own_volume(SCRATCH_VOLUME, SCRATCH_DIR, "emptyDir", json!({}));
         // At the application's own path, since alternates name absolute ones.
         let path = git_mount.and_then(|mount| mount["mountPath"].as_str()).unwrap_or("/srv/git");
         let root = wishes.git_root.unwrap_or(path);
@@ -74,8 +77,13 @@ pub fn sidecar(
         env.push(variable("FENCELINE_SNAPSHOT_DIR", &format!("{STATE_DIR}/fenceline")));
     }
 
-    // A number, since the kubelet has not always found the named ports of init containers.
-    let probe = |period: u32, failures: u32| json!({"httpGet": {"path": "/healthz", "port": wishes.admin_port}, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures});
+    // Istio sends a probe by HTTP to its proxy, which starts only after the init containers, and so after us.
+    // `status` exits with 1 for STALE, which is no reason to hold up or restart anything.
+    let script = format!("fenceline status --socket {SOCKET_DIR}/http.sock >/dev/null; [ $? -lt 2 ]");
+    let probe = |period: u32, failures: u32| json!({"exec": {"command": ["sh", "-c", script]}, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures});
+    let cpu_limit = wishes.cpu_limit.or(settings.cpu_limit);
+    let cpu = wishes.cpu.unwrap_or(settings.cpu);
+    let cpu = cpu_limit.map_or(cpu, |limit| cpu.min(limit));
     let memory = &wishes.memory.as_ref().unwrap_or(&settings.memory).0;
     let mut container = json!({
         "name": NAME,
@@ -83,7 +91,7 @@ pub fn sidecar(
         "command": ["fenceline", "sidecar"],
         "env": env,
         "ports": [{"name": "fenceline-admin", "containerPort": wishes.admin_port}],
-        "resources": {"requests": {"cpu": "50m", "memory": memory}, "limits": {"memory": memory}},
+        "resources": {"requests": {"cpu": cpu.to_string(), "memory": memory}, "limits": {"memory": memory}},
         "volumeMounts": mounts,
         "startupProbe": probe(1, 120),
         "livenessProbe": probe(10, 3),
@@ -95,6 +103,9 @@ pub fn sidecar(
             "seccompProfile": {"type": "RuntimeDefault"},
         },
     });
+    if let Some(limit) = cpu_limit {
+        container["resources"]["limits"]["cpu"] = limit.to_string().into();
+    }
     if !settings.ordinary {
         container["restartPolicy"] = "Always".into();
     }

@@ -10,7 +10,7 @@ mod review;
 mod server;
 mod webhook;
 
-pub use annotations::Memory;
+pub use annotations::{Cpu, Memory};
 pub use manifests::{Injected, inject};
 pub use server::Injector;
 pub use webhook::Webhook;
@@ -27,6 +27,9 @@ pub struct Settings {
     /// In the pod's namespace.
     pub secret: Option<String>,
     pub memory: Memory,
+    /// The request. A limit below it lowers it.
+    pub cpu: Cpu,
+    pub cpu_limit: Option<Cpu>,
     /// An ordinary container, for clusters before Kubernetes 1.29.
     pub ordinary: bool,
 }

@@ -1,11 +1,14 @@
-//! What to add to a pod. Nothing is ever replaced or removed, and a pod that has its sidecar gets nothing.
+//! What to add to a pod. Nothing of its own is ever lost, and a pod that has its sidecar gets nothing.
 
 use serde_json::{Value, json};
 
 use crate::{
     LABEL, Settings, annotations,
-    container::{NAME, SOCKET_DIR, SOCKET_VOLUME, sidecar},
+    container::{NAME, SCRATCH_VOLUME, SOCKET_DIR, SOCKET_VOLUME, sidecar},
 };
+
+/// The volumes on disk, separated by commas, that need not keep the cluster autoscaler from draining a node.
+const EVICTABLE: &str = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes";
 
 /// An `add` of a JSON Patch. No text of the pod's is ever part of its path.
 pub struct Addition {
@@ -17,7 +20,7 @@ pub struct Addition {
 
 impl Addition {
     pub fn to_json(&self) -> Value {
-        json!({"op": "add", "path": format!("{}/{}", self.parent, self.place), "value": self.value})
+        json!({"op": "add", "path": format!("{}/{}", self.parent, self.place.replace('/', "~1")), "value": self.value})
     }
 
     pub fn apply(self, pod: &mut Value) {
@@ -91,6 +94,11 @@ pub fn additions(settings: &Settings, pod: &Value, claims: &[Value]) -> Result<V
     }
 
     let mut additions = add_to(pod, "/spec", "volumes", "-", own_volumes);
+    if wishes.git_volume.is_some() {
+        let listed = pod["metadata"]["annotations"][EVICTABLE].as_str().filter(|list| !list.is_empty());
+        let value = listed.map_or(SCRATCH_VOLUME.to_owned(), |list| format!("{list},{SCRATCH_VOLUME}")).into();
+        additions.push(Addition { parent: "/metadata/annotations".to_owned(), place: EVICTABLE, value });
+    }
     // An ordinary container starts only after the init containers, so those have no use for its socket.
     for (field, list) in [("containers", containers), ("initContainers", if settings.ordinary { &[] } else { inits })] {
         let is_named = |(_, container): &(usize, &Value)| {

@@ -1,4 +1,8 @@
-use std::{sync::Arc, thread, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    thread,
+    time::Duration,
+};
 
 use anyhow::Result;
 use fenceline_bus::{Workers, unix_ms};
@@ -6,7 +10,7 @@ use fenceline_schemas::{
     Cause,
     config::{Config, Proof},
 };
-use fenceline_telemetry::Admin;
+use fenceline_telemetry::{Admin, Pages};
 
 use crate::{
     bus::{keeper, relay::Relay},
@@ -76,7 +80,7 @@ impl Invalidator {
         replica.tier.iter().for_each(|(tier, _)| tier.watch_replication(&replica.metrics.registry));
         let (stop, tier) = (replica.stop.clone(), replica.tier.clone());
         tokio::select! {
-            () = admin.serve(move || render_metrics(&replica)) => {}
+            () = admin.serve(AdminPages(replica)) => {}
             () = shutdown => {}
         }
         stop.request();
@@ -86,6 +90,20 @@ impl Invalidator {
         }
         tracing::info!("invalidator stopped");
         Ok(())
+    }
+}
+
+struct AdminPages(Arc<Replica>);
+
+impl Pages for AdminPages {
+    fn metrics(&self) -> Vec<u8> {
+        render_metrics(&self.0)
+    }
+
+    /// It stays ready through a later outage, in which a disruption budget would otherwise keep its node from being drained.
+    fn readiness(&self) -> Result<(), String> {
+        let why = "nothing has been published to the bus yet; check `brokers` and the credentials, and read the log";
+        self.0.has_published.load(Relaxed).then_some(()).ok_or_else(|| why.to_owned())
     }
 }
 

@@ -40,6 +40,8 @@ pub struct Metrics {
     pub refreshes: IntCounter,
     pub connections: IntGauge,
     pub memory_pressure: IntGauge,
+    pub config_outdated: IntGauge,
+    pub git_root_missing: IntGauge,
     pub pinned_keys: IntGauge,
     pub registry: Registry,
     /// By `Namespace::index`.
@@ -145,6 +147,9 @@ impl Metrics {
             outbox_overflows: overflows.with_label_values(&["outbox"]),
             refreshes: registry.counter("refreshes_total", "Hits that came with a lease."),
             connections: registry.gauge("connections", "Open connections on both sockets."),
+            config_outdated: registry
+                .gauge("config_outdated", "1 if the configuration's file has changed since the start."),
+            git_root_missing: registry.gauge("git_root_missing", "1 while `git.root` is set and cannot be used."),
             memory_pressure: registry.gauge("memory_pressure", "1 while fills are refused and TTLs are halved."),
             pinned_keys: registry.gauge("hot_keys", "Keys that are pinned for their rate of reads."),
             namespaces: namespaces.collect(),

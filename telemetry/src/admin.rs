@@ -27,6 +27,11 @@ pub trait Pages: Send + Sync + 'static {
         Ok(())
     }
 
+    /// Whether a roll-out may go on and end the replica before this one.
+    fn readiness(&self) -> Result<(), String> {
+        self.health()
+    }
+
     /// In HTML.
     fn status(&self) -> Option<String> {
         None
@@ -86,10 +91,12 @@ fn answer<B>(request: &Request<B>, pages: &dyn Pages) -> Response<Full<Bytes>> {
     let found = match request.uri().path() {
         _ if ![Method::GET, Method::HEAD].contains(request.method()) => None,
         "/metrics" => Some((StatusCode::OK, TEXT, pages.metrics().into())),
-        "/healthz" => Some(match pages.health() {
-            Ok(()) => (StatusCode::OK, TEXT, "ok\n".into()),
-            Err(why) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{why}\n").into()),
-        }),
+        "/healthz" => {
+            Some(match if request.uri().query() == Some("ready=1") { pages.readiness() } else { pages.health() } {
+                Ok(()) => (StatusCode::OK, TEXT, "ok\n".into()),
+                Err(why) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{why}\n").into()),
+            })
+        }
         "/" => pages.status().map(|html| (StatusCode::OK, "text/html; charset=utf-8", html.into())),
         _ => None,
     };

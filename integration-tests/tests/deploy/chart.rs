@@ -1,3 +1,5 @@
+use fenceline_integration_tests::{Deployment, Fleet, eventually, free_port};
+
 use super::*;
 
 const VALUES: &str = "--namespace cache --set-file config=compose/fenceline.toml --set 'applicationNamespaces={forge}'";
@@ -68,9 +70,44 @@ fn configuration_credentials_and_rules_reach_their_places() {
 }
 
 #[test]
+fn own_certificate_renders_alike_each_time_and_the_port_and_labels_reach_their_places() {
+    let values = "--set injector.certificate.existing=own,injector.certificate.ca=PEM,injector.port=10250";
+    let objects = render(values);
+    assert_eq!(objects, render(values));
+    validate(&objects).unwrap();
+    assert_eq!(find(&objects, "MutatingWebhookConfiguration", "")["webhooks"][0]["clientConfig"]["caBundle"], "UEVN");
+    assert_eq!(
+        find(&objects, "Deployment", "injector")["spec"]["template"]["spec"]["volumes"][0]["secret"]["secretName"],
+        "own"
+    );
+    let injector = container(&objects, "injector");
+    assert_eq!(named(&injector["ports"], "https")["containerPort"], 10250);
+    assert!(items(&injector["args"]).contains(&"--listen=[::]:10250".into()));
+    for kind in ["PodMonitor", "PrometheusRule"] {
+        assert_eq!(find(&render(EVERYTHING), kind, "")["metadata"]["labels"]["release"], "kube-prometheus-stack");
+    }
+}
+
+#[test]
+fn invalidator_with_a_wrong_broker_is_alive_and_never_ready_so_it_replaces_no_other() {
+    let objects = render("");
+    assert_eq!(find(&objects, "Deployment", "invalidator")["spec"]["strategy"]["rollingUpdate"]["maxUnavailable"], 0);
+    let probe = |admin: &str, kind: &str| {
+        let path = container(&objects, "invalidator")[kind]["httpGet"]["path"].as_str().unwrap();
+        shell(&format!("curl -sS --fail-with-body 'http://{admin}{path}'"), "")
+    };
+    let deployment = Deployment::new(BINARY, &format!("[kafka]\nbrokers = '127.0.0.1:{}'", free_port()), None);
+    let (wrong, fleet) = (deployment.invalidator(), Fleet::new(BINARY, ""));
+    eventually("the good one is ready", || probe(&fleet.invalidator.admin, "readinessProbe"));
+    probe(&wrong.admin, "livenessProbe").unwrap();
+    assert!(probe(&wrong.admin, "readinessProbe").unwrap_err().contains("check `brokers`"));
+}
+
+#[test]
 fn bad_values_are_named() {
     for (values, words) in [
         ("--set invalidator.replica=3", "replica"),
+        ("--set injector.certificate.existing=own", "needs both"),
         ("--set 'applicationNamespaces={cache}'", "leaves the namespace cache alone"),
         ("--set secrets.sidecar.existing=a,secrets.sidecar.files.b=c", "keep one"),
     ] {

@@ -1,13 +1,14 @@
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use fenceline_integration_tests::{Deployment, Fleet, Node, Process, eventually, free_port};
+use fenceline_integration_tests::{Deployment, Fleet, Node, Pod, Process, Repository, eventually, free_port};
 use fenceline_sidecar::client::Client;
 use serde_json::json;
 use tempfile::TempDir;
 
 use super::{chart::*, *};
 
+const EVICTABLE: &str = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes";
 const HOST: &str = "fenceline-injector.cache.svc";
 
 /// An injector with the chart's own arguments and certificate.
@@ -113,10 +114,14 @@ fn patched_pods_are_valid_and_restricted_and_a_second_pass_changes_nothing() {
             assert_eq!(&webhook.admit("forge", pod).unwrap(), pod);
             let sidecar = named(&pod["spec"][field], "fenceline");
             assert_eq!(sidecar["restartPolicy"] == "Always", field == "initContainers");
-            assert!(
-                sidecar["securityContext"]["runAsUser"].is_null()
-                    && sidecar["livenessProbe"]["httpGet"]["path"] == "/healthz"
-            );
+            assert!(sidecar["securityContext"]["runAsUser"].is_null() && !sidecar.to_string().contains("httpGet"));
+            // As the cluster autoscaler judges it.
+            let spared = pod["metadata"]["annotations"][EVICTABLE].as_str().unwrap_or_default();
+            for volume in items(&pod["spec"]["volumes"]).iter().filter(|own| own["emptyDir"].is_object()) {
+                let name = volume["name"].as_str().unwrap();
+                let blocks = volume["emptyDir"]["medium"] != "Memory" && !spared.split(',').any(|own| own == name);
+                assert!(!blocks || !name.starts_with("fenceline"), "{name}");
+            }
         }
         let web = &patched[0]["spec"];
         assert_eq!(web[field][place]["name"], "fenceline");
@@ -149,6 +154,8 @@ fn bad_pods_are_told_why_and_others_are_left_alone() {
         ("containers", "wbe"),
         ("git-volume", "none"),
         ("admin-port", "80"),
+        ("cpu", "fast"),
+        ("cpu-limit", "0"),
         ("memroy", "1Gi"),
     ] {
         let (mut pod, name) = (pod.clone(), format!("fenceline.io/{name}"));
@@ -162,6 +169,44 @@ fn bad_pods_are_told_why_and_others_are_left_alone() {
     pod["metadata"]["labels"]["fenceline.io/inject"] = "false".into();
     assert_eq!(webhook.admit("forge", &pod).unwrap(), pod);
     assert!(webhook.post("{").unwrap_err().contains("send an AdmissionReview"));
+}
+
+#[test]
+fn cpu_comes_from_the_chart_or_the_pod_and_its_own_evictable_volumes_stay_listed() {
+    let (webhook, mut pod) =
+        (Webhook::start("--set injector.sidecarCpu=200m,injector.sidecarCpuLimit=1"), pods().remove(1));
+    let cpu = |pod: &Value| {
+        let resources = &webhook.admit("forge", pod).unwrap()["spec"]["initContainers"][0]["resources"];
+        ["requests", "limits"].map(|kind| resources[kind]["cpu"].clone())
+    };
+    assert_eq!(cpu(&pod), ["200m", "1000m"]);
+    pod["metadata"]["annotations"]["fenceline.io/cpu-limit"] = "0.1".into();
+    assert_eq!(cpu(&pod), ["100m", "100m"]);
+    pod["metadata"]["annotations"][EVICTABLE] = "own".into();
+    assert_eq!(webhook.admit("forge", &pod).unwrap()["metadata"]["annotations"][EVICTABLE], "own,fenceline-scratch");
+}
+
+#[test]
+fn probes_pass_while_the_sidecar_is_stale_or_full_and_fail_without_it() {
+    let sidecar = &Webhook::start("").admit("forge", &pods()[0]).unwrap()["spec"]["initContainers"][0];
+    let config = format!("[kafka]\nbrokers = '127.0.0.1:{}'\n[sidecar]\nmax_connections = 2", free_port());
+    let deployment = Deployment::new(BINARY, &config, None);
+    let mut pod = deployment.pod();
+    let (dir, bin) = (pod.socket.parent().unwrap().display().to_string(), Path::new(BINARY).parent().unwrap());
+    let passes = || {
+        ["startupProbe", "livenessProbe"].map(|probe| {
+            let words = items(&sidecar[probe]["exec"]["command"]).iter();
+            let words: Vec<_> = words.map(|word| word.as_str().unwrap().replace("/run/fenceline", &dir)).collect();
+            let mut command = std::process::Command::new(&words[0]);
+            command.args(&words[1..]).env("PATH", format!("{}:/bin", bin.display())).output().unwrap().status.success()
+        })
+    };
+    assert_eq!((pod.get("ref:1/main").status, passes()), (503, [true; 2]));
+    let _others = [pod.redis(), pod.redis()];
+    assert_eq!(passes(), [true; 2]);
+    assert!(pod.node.metric("fenceline_sidecar_disconnects_total", "too_many") >= 2.0);
+    pod.node.process.stop(fenceline_integration_tests::Signal::KILL);
+    assert_eq!(passes(), [false; 2]);
 }
 
 #[test]
@@ -198,7 +243,6 @@ fn injected_container_serves_a_read_as_another_user() {
         }
         .unwrap();
     }
-    fs::create_dir_all(inside("/data/\"$(HOME)\"}/repositories")).unwrap();
     fs::copy(BINARY, inside("fenceline")).unwrap();
 
     let words = items(&sidecar["command"]).iter().map(|word| word.as_str().unwrap()).collect::<Vec<_>>();
@@ -215,10 +259,25 @@ fn injected_container_serves_a_read_as_another_user() {
     }
     let node = fleet.deployment.start("sidecar", command);
     let socket = inside("/run/fenceline/http.sock");
-    let mut pod = fenceline_integration_tests::Pod { client: Client::connect(&socket).unwrap(), socket, node };
+    let mut pod = Pod { client: Client::connect(&socket).unwrap(), socket, node };
     pod.cache("ref:1/main", "a11ce00");
     pod.assert_hit("ref:1/main", "a11ce00");
     assert_eq!(pod.node.metric("fenceline_sidecar_memory_bound_bytes", ""), f64::from(256 << 20));
+
+    // The volume is fresh, and the application makes its folder only now.
+    let object = "obj:r/ce013625030ba8dba906f756967f9e9ca394464a";
+    let seen = |pod: &mut Pod| (pod.get(object).status, pod.node.metric("fenceline_sidecar_git_root_missing", ""));
+    assert_eq!(seen(&mut pod), (502, 1.0));
+    let repository = Repository::init(&inside("/data/\"$(HOME)\"}/repositories/r"), "--bare");
+    repository.blob(b"hello\n");
+    fs::set_permissions(&repository.0, fs::Permissions::from_mode(0o000)).unwrap();
+    assert_eq!(seen(&mut pod), (502, 0.0));
+    fs::set_permissions(&repository.0, fs::Permissions::from_mode(0o755)).unwrap();
+    assert_eq!(seen(&mut pod), (200, 0.0));
+
+    assert_eq!(pod.node.metric("fenceline_sidecar_config_outdated", ""), 0.0);
+    fs::write(inside("/etc/fenceline/config/fenceline.toml"), "[freshness]\nmax_lag = '20s'").unwrap();
+    assert_eq!(pod.node.metric("fenceline_sidecar_config_outdated", ""), 1.0);
 
     fs::remove_file(&pod.socket).unwrap();
     assert!(

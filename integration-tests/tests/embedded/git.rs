@@ -107,6 +107,14 @@ fn pack_index_is_served_as_it_is_on_disk() {
         assert_refused(&mut pod, &format!("idx:{name}/{}", HELLO.0), 410, "ABSENT");
     }
     assert_eq!(pod.status()["entries"], 1);
+
+    let repository = Repository::init(&root.path().join("maintained"), "--bare");
+    repository.blob(b"hello\n");
+    repository.git("maintenance run --task=loose-objects");
+    let packs = fs::read_dir(repository.0.join("objects/pack")).unwrap().map(|entry| entry.unwrap().path());
+    let index = packs.into_iter().find(|path| path.extension().unwrap() == "idx").unwrap();
+    let id = index.file_stem().unwrap().to_str().unwrap().strip_prefix("loose-").unwrap();
+    assert_eq!(pod.get(&format!("idx:maintained/{id}")).body, fs::read(&index).unwrap());
 }
 
 #[test]
@@ -345,6 +353,42 @@ fn push_invalidates_its_refs_in_two_sidecars_and_a_large_one_their_repository() 
     ));
     fleet.b.until_status(keys[2], 404);
     fleet.b.assert_hit(keys[3], "old");
+}
+
+#[test]
+fn hook_follows_a_work_tree_and_a_rename_and_spares_refs_that_are_only_packed() {
+    let (root, mut fleet) = (tempfile::tempdir().unwrap(), fleet("[[namespace]]\nprefix = 'ref:'\nttl = '1h'"));
+    let (remote, clone) = remote_and_clone(root.path());
+    clone.commit(&[("file", b"1")]);
+    clone.git("push origin main main:refs/heads/topic main:refs/heads/old main:refs/heads/merged");
+    hook(&remote, &format!("--socket {} --root {}", fleet.a.socket.display(), root.path().display()));
+    let linked = Repository(root.path().join("linked"));
+    remote.git(&format!("worktree add {} topic", linked.0.display()));
+    let keys = ["main", "topic", "new"].map(|name| format!("ref:acme/widgets.git/{name}"));
+    for (repository, command, expected) in [
+        (&remote, "pack-refs --all", [200, 200, 200]),
+        (&linked, "commit --allow-empty -m more", [200, 404, 200]),
+        (&remote, "gc --quiet", [200, 200, 200]),
+        (&clone, "push origin :merged", [200, 200, 200]),
+        (&remote, "branch -m old new", [404, 404, 404]),
+    ] {
+        fleet.a.cache_all(&keys, "old");
+        repository.git(command);
+        assert_eq!(keys.each_ref().map(|key| fleet.a.get(key).status), expected, "{command}");
+    }
+}
+
+#[test]
+fn documented_hook_lets_a_push_through_where_the_binary_is_missing() {
+    let root = tempfile::tempdir().unwrap();
+    let (remote, clone) = remote_and_clone(root.path());
+    let page = fs::read_to_string(fenceline_integration_tests::repository("docs/git.md")).unwrap();
+    let script = page.split("```").find_map(|block| block.strip_prefix("sh\n#!/bin/sh\n")).unwrap();
+    hook(&remote, "");
+    fs::write(remote.0.join("hooks/reference-transaction"), format!("#!/bin/sh\nPATH=/nowhere\n{script}")).unwrap();
+    let commit = clone.commit(&[("file", b"1")]);
+    clone.git("push origin main");
+    assert_eq!(remote.git("rev-parse main"), commit);
 }
 
 #[test]

@@ -4,7 +4,14 @@ pub mod batch;
 pub mod group;
 pub mod metrics;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use anyhow::Result;
 use fenceline_bus::{Client, Clients, Cluster, Logging, Partition, Publisher, Stop, Topic, new_publisher_id, unix_ms};
@@ -98,6 +105,7 @@ pub struct Replica {
     pub bus: Mutex<Option<BusId>>,
     /// Set when a watermark has moved, so that it is reported at once.
     pub proved: (Mutex<bool>, Condvar),
+    pub has_published: AtomicBool,
     pub metrics: Metrics,
     pub stop: Stop,
     /// Asks about topics and the group's offsets. It never joins the group.
@@ -117,6 +125,7 @@ impl Replica {
             registries: config.sources.iter().map(Registry::api).collect::<Result<_>>()?,
             bus: Mutex::default(),
             proved: Default::default(),
+            has_published: AtomicBool::new(false),
             metrics,
             stop: Stop::default(),
             inspector: clients.create(Logging, &[], &group_settings(&config.invalidator.group))?,
@@ -155,6 +164,7 @@ impl Replica {
         let timer = self.metrics.publish_seconds.start_timer();
         let published = self.publisher.publish(record, relayed);
         if let Ok(position) = published {
+            self.has_published.store(true, Relaxed);
             self.tier.iter().for_each(|(_, unlinker)| unlinker.add(&record.invalidations, position, !relayed));
             self.metrics.invalidations.inc_by(record.invalidations.len() as u64);
         } else {

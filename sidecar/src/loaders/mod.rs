@@ -88,7 +88,7 @@ impl Loaders {
         let git = config.git.as_ref().map(|git| Git::new(git, config.sidecar.largest_value_bytes()));
         Ok(Loaders {
             origins: namespaces.all().iter().map(|own| Ok(Origin::of(own)?.map(Arc::new))).collect::<Result<_>>()?,
-            git: git.transpose()?.map(Arc::new),
+            git: git.map(Arc::new),
             streams: Arc::new(Semaphore::new(MAX_STREAMS)),
         })
     }

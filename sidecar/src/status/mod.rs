@@ -9,7 +9,7 @@ use std::{
     sync::Arc,
 };
 
-pub use admin::AdminPages;
+pub use admin::{AdminPages, ConfigFile};
 use fenceline_core::{Cache, Level};
 use fenceline_schemas::{
     RuleReport,

@@ -58,7 +58,10 @@ impl Layout {
     /// Nothing if there is no such repository.
     pub fn list(root: &Root, repository: &Path) -> io::Result<Option<Layout>> {
         let path = root.0.join(repository);
-        let git_dir = [path.join(".git"), path].into_iter().find(|dir| dir.join("HEAD").exists());
+        // One that may not be entered is an error, and not a repository with no objects.
+        let with_head =
+            |dir: PathBuf| existing(fs::metadata(dir.join("HEAD"))).map(|head| head.map(|_| dir)).transpose();
+        let git_dir = [path.join(".git"), path].into_iter().find_map(with_head).transpose()?;
         let Some(git_dir) = git_dir else { return Ok(None) };
         let Some(objects) = root.resolve(&git_dir.join("objects"))? else { return Ok(None) };
         let mut layout = Layout { git_dir, object_dirs: vec![objects], indexes: Vec::new(), trouble: None };

@@ -15,11 +15,10 @@ mod recheck;
 use std::{
     io,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
 use fenceline_core::Moment;
 use fenceline_schemas::config;
 use foldhash::{HashMap, HashSet};
@@ -38,7 +37,9 @@ const IDLE: Duration = Duration::from_secs(10);
 const MAX_SEARCHES: usize = 8;
 
 pub struct Git {
-    root: Root,
+    /// It need not exist yet: on a fresh volume the application makes it, and starts only after us.
+    path: PathBuf,
+    root: OnceLock<Root>,
     pub threads: Arc<Semaphore>,
     /// The most that one read may take for the bases of its deltas.
     scratch_bytes: usize,
@@ -50,18 +51,37 @@ pub struct Git {
 }
 
 impl Git {
-    pub fn new(settings: &config::Git, scratch_bytes: usize) -> Result<Git> {
-        let cure = || format!("cannot use {} as `git.root`; mount the repositories there", settings.root.display());
-        let root = settings.root.canonicalize().with_context(cure)?;
-        ensure!(root.is_dir(), cure());
-        Ok(Git {
-            root: Root(root),
+    pub fn new(settings: &config::Git, scratch_bytes: usize) -> Git {
+        let git = Git {
+            path: settings.root.clone(),
+            root: OnceLock::new(),
             threads: Arc::new(Semaphore::new(settings.threads as usize)),
             scratch_bytes: scratch_bytes / settings.threads as usize,
             recheck: settings.recheck,
             due: Mutex::default(),
             open: Mutex::default(),
-        })
+        };
+        if let Err(error) = git.root() {
+            tracing::warn!(%error, "Git's objects are not served until that is mended");
+        }
+        git
+    }
+
+    pub fn has_root(&self) -> bool {
+        self.root().is_ok()
+    }
+
+    fn root(&self) -> io::Result<&Root> {
+        if let Some(root) = self.root.get() {
+            return Ok(root);
+        }
+        let real = self.path.join(".").canonicalize().map_err(|error| {
+            io::Error::other(format!(
+                "cannot use {} as `git.root`: {error}; mount the repositories there",
+                self.path.display()
+            ))
+        })?;
+        Ok(self.root.get_or_init(|| Root(real)))
     }
 
     /// `held` gives the value, if the cache has it already and needs only to know that the repository does.
@@ -86,7 +106,7 @@ impl Git {
     }
 
     fn find(&self, name: &Name, now: Moment) -> io::Result<Option<Object>> {
-        let mut listed = Layout::list(&self.root, &name.repository)?;
+        let mut listed = Layout::list(self.root()?, &name.repository)?;
         for _ in 0..MAX_SEARCHES {
             let Some(layout) = listed else { return Ok(None) };
             let packs = self.packs(&name.repository, layout, now)?;
@@ -94,7 +114,7 @@ impl Git {
             if found.is_some() {
                 return Ok(found);
             }
-            listed = Layout::list(&self.root, &name.repository)?;
+            listed = Layout::list(self.root()?, &name.repository)?;
             if listed.as_ref() == Some(&packs.layout) {
                 // What could not be read may have it.
                 return packs.trouble().map_or(Ok(None), |trouble| Err(io::Error::other(trouble)));
@@ -107,7 +127,7 @@ impl Git {
         let known = self.open.lock().get(repository).map(|(_, packs)| packs.clone());
         let packs = match known.filter(|packs| packs.layout == layout && packs.is_whole()) {
             Some(packs) => packs,
-            None => Arc::new(Packs::open(self.root.clone(), layout, self.scratch_bytes)?),
+            None => Arc::new(Packs::open(self.root()?.clone(), layout, self.scratch_bytes)?),
         };
         let mut open = self.open.lock();
         open.insert(repository.to_owned(), (now, packs.clone()));

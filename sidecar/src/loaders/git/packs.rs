@@ -53,7 +53,11 @@ impl Packs {
 
     pub fn find(&self, &Name { id, is_index, .. }: &Name) -> io::Result<Option<Object>> {
         if is_index {
-            return self.open_first(&format!("pack/pack-{id}.idx"))?.map(Object::index).transpose();
+            // Most are called `pack-`, but `git maintenance` and `git pack-objects` choose other starts.
+            let end = format!("-{id}.idx");
+            let mut paths = self.layout.indexes.iter().map(|(path, _)| path);
+            let path = paths.find(|path| path.to_string_lossy().ends_with(&end));
+            return path.map(|path| self.open_file(path)).transpose()?.flatten().map(Object::index).transpose();
         } else if id.kind() != self.hash {
             return Ok(None);
         }
@@ -66,11 +70,11 @@ impl Packs {
     }
 
     fn open_first(&self, name: &str) -> io::Result<Option<File>> {
-        let open = |dir: &Path| match self.root.resolve_file(&dir.join(name))? {
-            Some(path) => existing(File::open(path)),
-            None => Ok(None),
-        };
-        self.layout.object_dirs.iter().find_map(|dir| open(dir).transpose()).transpose()
+        self.layout.object_dirs.iter().find_map(|dir| self.open_file(&dir.join(name)).transpose()).transpose()
+    }
+
+    fn open_file(&self, path: &Path) -> io::Result<Option<File>> {
+        self.root.resolve_file(path)?.map_or(Ok(None), |path| existing(File::open(path)))
     }
 }
 

@@ -20,7 +20,7 @@ impl Git {
         while stop.pause(pause) {
             let (due, began) = (std::mem::take(&mut *self.due.lock()), clock.now());
             let packs_of = |repository: PathBuf| {
-                let layout = Layout::list(&self.root, &repository).ok()??;
+                let layout = Layout::list(self.root().ok()?, &repository).ok()??;
                 self.packs(&repository, layout, began).ok().map(|packs| (repository, packs))
             };
             let repositories: HashMap<PathBuf, Arc<Packs>> = due.into_iter().filter_map(packs_of).collect();
