@@ -15,13 +15,20 @@ applicationNamespaces: []
 
 # Mounted at /etc/fenceline/secrets, for `{ file = ... }` in the configuration. Each role has a Secret of its own,
 # so the two can be different Kafka users. Give either the name of one that exists, or the files of one to make.
+# `more` names other Secrets that exist; each is mounted at /etc/fenceline/secrets.d/<its name>.
+# `caFile` is the path of a private authority's certificate, for Connect, the database, Redis and the like: it sets
+# SSL_CERT_FILE. Kafka's goes into `ssl.ca.location`.
 secrets:
   sidecar:
     existing: ""
     files: {}
+    more: []
+    caFile: ""
   invalidator:
     existing: ""
     files: {}
+    more: []
+    caFile: ""
 
 invalidator:
   replicas: 2

@@ -23,6 +23,12 @@ pub struct Sidecars {
     /// A Secret in each pod's namespace, to mount at /etc/fenceline/secrets
     #[arg(long, value_name = "NAME")]
     secret: Option<String>,
+    /// More Secrets, each to mount at /etc/fenceline/secrets.d/NAME
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    more_secrets: Vec<String>,
+    /// The sidecar's SSL_CERT_FILE: the authorities that it trusts for Redis, origins and an OAuth issuer
+    #[arg(long, value_name = "PATH")]
+    ca_file: Option<String>,
     /// The sidecar's memory limit, unless the pod has the annotation fenceline.io/memory
     #[arg(long, value_name = "QUANTITY", default_value = "256Mi")]
     memory: Memory,
@@ -65,8 +71,20 @@ pub struct Serve {
 }
 
 impl From<Sidecars> for Settings {
-    fn from(Sidecars { image, config_map, secret, memory, cpu, cpu_limit, ordinary_container }: Sidecars) -> Settings {
-        Settings { image, config_map, secret, memory, cpu, cpu_limit, ordinary: ordinary_container }
+    fn from(
+        Sidecars { image, config_map, secret, more_secrets, ca_file, memory, cpu, cpu_limit, ordinary_container }: Sidecars,
+    ) -> Settings {
+        Settings {
+            image,
+            config_map,
+            secret,
+            more_secrets,
+            ca_file,
+            memory,
+            cpu,
+            cpu_limit,
+            ordinary: ordinary_container,
+        }
     }
 }
 

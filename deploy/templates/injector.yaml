@@ -38,6 +38,12 @@ spec:
             {{- with include "fenceline.secret" (list . "sidecar") }}
             - --secret={{ . }}
             {{- end }}
+            {{- with .Values.secrets.sidecar.more }}
+            - --more-secrets={{ join "," . }}
+            {{- end }}
+            {{- with .Values.secrets.sidecar.caFile }}
+            - {{ printf "--ca-file=%s" . | quote }}
+            {{- end }}
             - --memory={{ .Values.injector.sidecarMemory }}
             {{- with .Values.injector.sidecarCpu }}
             - --cpu={{ . }}

@@ -26,12 +26,18 @@ spec:
           env:
             - {name: FENCELINE_CONFIG, value: /etc/fenceline/config/fenceline.toml}
             - {name: FENCELINE_INVALIDATOR_ADMIN, value: "[::]:9471"}
+            {{- with .Values.secrets.invalidator.caFile }}
+            - {name: SSL_CERT_FILE, value: {{ quote . }} }
+            {{- end }}
           ports:
             - {name: fenceline-admin, containerPort: 9471}
           volumeMounts:
             - {name: config, mountPath: /etc/fenceline/config, readOnly: true}
             {{- if $secret }}
             - {name: secrets, mountPath: /etc/fenceline/secrets, readOnly: true}
+            {{- end }}
+            {{- range $index, $name := .Values.secrets.invalidator.more }}
+            - {name: secrets-{{ $index }}, mountPath: /etc/fenceline/secrets.d/{{ $name }}, readOnly: true}
             {{- end }}
       volumes:
         - name: config
@@ -41,6 +47,11 @@ spec:
         - name: secrets
           secret:
             secretName: {{ $secret | quote }}
+        {{- end }}
+        {{- range $index, $name := .Values.secrets.invalidator.more }}
+        - name: secrets-{{ $index }}
+          secret:
+            secretName: {{ quote $name }}
         {{- end }}
 ---
 {{ include "fenceline.budget" $role }}

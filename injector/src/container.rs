@@ -48,6 +48,11 @@ pub fn sidecar(
     if let Some(secret) = &settings.secret {
         own_volume("fenceline-secrets", SECRETS_DIR, "secret", json!({"secretName": secret}));
     }
+    for (index, secret) in settings.more_secrets.iter().enumerate() {
+        let (name, path) = (format!("fenceline-secrets-{index}"), format!("{SECRETS_DIR}.d/{secret}"));
+        own_volume(&name, &path, "secret", json!({"secretName": secret}));
+    }
+    env.extend(settings.ca_file.iter().map(|path| variable("SSL_CERT_FILE", path)));
     if let Some(volume) = wishes.git_volume {
         own_volume(SCRATCH_VOLUME, SCRATCH_DIR, "emptyDir", json!({}));
         // At the application's own path, since alternates name absolute ones.

@@ -26,6 +26,10 @@ pub struct Settings {
     pub config_map: String,
     /// In the pod's namespace.
     pub secret: Option<String>,
+    /// Each is mounted in a folder of its own, since their files may have the same names.
+    pub more_secrets: Vec<String>,
+    /// For `SSL_CERT_FILE`.
+    pub ca_file: Option<String>,
     pub memory: Memory,
     /// The request. A limit below it lowers it.
     pub cpu: Cpu,

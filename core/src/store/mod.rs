@@ -112,10 +112,10 @@ impl Store {
         let mut cover =
             if has_prefixes { self.prefixes.cover(self.table.key(id), stored, now) } else { Cover::default() };
         if let Some(held) = (has_prefixes || dependencies.latest >= stored).then(|| self.table.held(id)).flatten() {
-            let slots = || held.slots().map(|slot| dependencies.slot(slot));
-            cover = slots().fold(cover, |cover, slot| cover.and(slot.mark.cover(now)));
+            let marked = held.slots().filter(|&slot| dependencies.is_marked(slot));
+            cover = marked.fold(cover, |cover, slot| cover.and(dependencies.slot(slot).mark.cover(now)));
             if has_prefixes {
-                cover = cover.and(self.prefixes.cover_all(slots().map(|slot| &*slot.key), now));
+                cover = cover.and(self.prefixes.cover_all(held.slots().map(|slot| &*dependencies.slot(slot).key), now));
             }
         }
         cover

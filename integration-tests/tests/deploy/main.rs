@@ -5,6 +5,7 @@ mod chart;
 mod offline;
 mod packaging;
 mod page;
+mod strimzi;
 mod webhook;
 
 use fenceline_integration_tests::{run, shell};

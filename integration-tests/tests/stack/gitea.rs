@@ -17,7 +17,8 @@ pub const SCHEMA: &str = "
 
 /// `printf 1:main | sha256sum`
 const STATUS: &str = "commit_status:1a0fd15cddc5e0274ae77764ce0c4ee1f507c1747902d04a442ab8471d407cb5";
-const KEYS: [&str; 9] = [
+const GRAPH: &str = "commits-count-1-graph-false-[]-[]";
+const KEYS: [&str; 10] = [
     "commits-count-1-ref-main",
     "commits-count-1-ref-topic",
     "commits-count-1-ref-v1",
@@ -27,6 +28,7 @@ const KEYS: [&str; 9] = [
     STATUS,
     "12-main",
     "last_commit:00",
+    GRAPH,
 ];
 
 #[test]
@@ -45,15 +47,20 @@ fn each_write_invalidates_the_keys_that_it_changes_and_no_other_repositorys() {
     for (write, gone) in [
         (
             "update branch set commit_id = 'new' where repo_id = 1 and name = 'main'",
-            &[main_count, main, topic, STATUS][..],
+            &[main_count, main, topic, STATUS, GRAPH][..],
         ),
         ("update repository set default_branch = 'topic' where id = 1", &[main, topic]),
-        ("update branch set is_deleted = true where name = 'topic'", &[topic_count, main, topic]),
+        ("update branch set is_deleted = true where name = 'topic'", &[topic_count, main, topic, GRAPH]),
         ("update release set sha1 = 'moved'", &[tag_count]),
-        ("delete from repository where id = 1", &[main_count, topic_count, tag_count, commit_count, main, topic]),
+        (
+            "delete from repository where id = 1",
+            &[main_count, topic_count, tag_count, commit_count, main, topic, GRAPH],
+        ),
     ] {
         pod.client.delete(STATUS).unwrap();
+        pod.client.delete(GRAPH).unwrap();
         pod.cache_all(&KEYS, "old");
+        assert!(pod.redis().ask(&format!("TTL {GRAPH}")).parse::<u32>().unwrap() <= 30);
         scene.sql(write);
         pod.catch_up();
         assert_eq!(KEYS.into_iter().filter(|key| pod.get(key).status != 200).collect::<Vec<_>>(), gone, "{write}");

@@ -32,7 +32,11 @@ module Fenceline
 
     private
 
-    def new_fetch(given) = Fetch.new({}, {}, given&.[](:force), given&.[](:depends_on) || options[:depends_on], {})
+    # Most end in a hit, so each table is made only if its option is there.
+    def new_fetch(given)
+      given = given ? options.merge(given) : options
+      Fetch.new({}, given[:race_condition_ttl] && {}, given[:force], given[:depends_on], given[:depends_on] && {})
+    end
 
     def current_fetch = Thread.current[@fetch_slot]
 
@@ -76,6 +80,8 @@ module Fenceline
     def look(keys)
       fetch = current_fetch
       replies = @sidecar.call(fetch ? "FL.FETCH" : "FL.READ", *keys)
+      return replies if !fetch&.hits && replies.all?(String)
+
       Array.new(keys.size) { |place| payload_of(keys[place], replies[place], fetch) }
     rescue Unreachable, Refused => e
       report(:read_entry, e, nil)
@@ -89,7 +95,7 @@ module Fenceline
       payload = reply if reply.is_a?(String)
       return payload unless fetch
 
-      payload ? fetch.hits[key] = payload : fetch.leases[key] = reply&.first
+      payload ? fetch.hits&.store(key, payload) : fetch.leases[key] = reply&.first
       payload
     end
 
@@ -114,7 +120,7 @@ module Fenceline
     # For +race_condition_ttl+ Rails writes an expired value back before it loads. It may have been invalidated since.
     def lease_if_unchanged(fetch, key)
       held = lease
-      held if with_fetch(nil) { look([key]) } == [fetch.hits.fetch(key, false)]
+      held if with_fetch(nil) { look([key]) } == [fetch.hits&.[](key) || false]
     end
   end
 end

@@ -7,6 +7,8 @@ module Fenceline
   # The connections to the sidecar, and the limit on loads that go around it.
   class Sidecar
     RETRY_S = 0.1
+    # A connection has one caller at a time, so a command can go past the lock and the wrappers of Redis#call.
+    CALL = Redis::VERSION.to_i < 5 ? :call : :call_v
 
     # As many connections as there are callers at once.
     class Idle
@@ -43,7 +45,7 @@ module Fenceline
     end
 
     # For a command that does no harm if it runs twice.
-    def call(*command) = connected { |redis| redis.call(*command) }
+    def call(*command) = connected { |redis| redis._client.public_send(CALL, command) }
 
     def call_once(*command)
       connected(repeats: false) { |redis| redis.call(*command) }

@@ -72,6 +72,8 @@ pub struct Dependencies {
     index: Index,
     slots: Vec<Slot>,
     free: Vec<Id>,
+    /// A bit for each slot that has a mark. Most have none, and this stays in the processor's cache where the slots do not.
+    marked: Vec<u64>,
     /// No mark is later than this, so entries stored since need no look at theirs.
     pub latest: Moment,
     /// By the key that they depend on, the keys that may have a copy in the map.
@@ -95,6 +97,11 @@ impl Dependencies {
         &self.slots[id as usize]
     }
 
+    #[inline]
+    pub fn is_marked(&self, id: Id) -> bool {
+        self.marked[id as usize / 64] >> (id % 64) & 1 == 1
+    }
+
     fn find(&self, key: &[u8], hash: u64) -> Option<Id> {
         self.index.find(hash, &|id| *self.slot(id).key == *key)
     }
@@ -107,6 +114,8 @@ impl Dependencies {
                 let id = self.free.pop().unwrap_or(self.slots.len() as Id);
                 self.slots.resize_with(self.slots.len().max(id as usize + 1), Slot::default);
                 self.slots[id as usize].key = key[..].into();
+                self.marked.resize(self.slots.len().div_ceil(64), 0);
+                self.marked[id as usize / 64] &= !(1 << (id % 64));
                 self.index.insert(hasher.hash(key), id);
                 self.slot_bytes += SLOT_BYTES + key.len();
                 id
@@ -138,13 +147,14 @@ impl Dependencies {
             }
         }
         if self.free.len() == self.slots.len() {
-            (self.slots, self.free) = Default::default();
+            (self.slots, self.free, self.marked) = Default::default();
         }
     }
 
     /// Returns whether any entry depends on the key.
     pub fn mark(&mut self, key: &[u8], hash: u64, at: Moment, due: Moment) -> bool {
         let Some(id) = (!self.is_empty()).then(|| self.find(key, hash)).flatten() else { return false };
+        self.marked[id as usize / 64] |= 1 << (id % 64);
         let mark = &mut self.slots[id as usize].mark;
         (*mark, self.latest) = (mark.merge(Mark::new(at, due)), at);
         true

@@ -141,6 +141,10 @@ fn mariadb(stack: &Stack, connect: &Connect) {
         ("schema.history.internal.kafka.topic", "store-history"),
     ];
     connect.add("store", "compose/connector-mariadb.json", &own);
+    eventually("the other connector streams", || {
+        database.query_drop("insert into maker values (3); delete from maker where id = 3").unwrap();
+        topics.cluster().describe_one("store.store.maker").unwrap().ok_or(())
+    });
     let init = Init::new(stack, connect, server.url("store").replace("root@", &format!("keeper:{PASSWORD}@")));
     let cures =
         ["GRANT REPLICATION SLAVE ON *.*", "GRANT REPLICATION CLIENT", "GRANT PROCESS", "GRANT CREATE ON store.*"];

@@ -75,7 +75,12 @@ module ActiveSupport
         end
       end
 
-      def read_entry(key, **options) = deserialize_entry(read_serialized_entry(key, **options), **options)
+      if ActiveSupport::VERSION::MAJOR < 7
+        def read_entry(key, raw: false, **) = deserialize_entry(look([key]).first, raw: raw)
+      else
+        # The local cache has its say in +read_serialized_entry+.
+        def read_entry(key, **options) = deserialize_entry(read_serialized_entry(key, **options), **options)
+      end
 
       def read_serialized_entry(key, **) = look([key]).first
 
