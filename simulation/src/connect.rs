@@ -25,6 +25,8 @@ pub struct Connect {
     pub damages_next: bool,
     /// The broker refuses the next record. The task reads no more then, and fails once its queues have drained.
     pub rejects_next: bool,
+    /// Like any fault, that one is over by its time: nothing is refused later, and the task has been restarted.
+    pub restarts_by: Ms,
     rejected: Option<usize>,
 }
 
@@ -43,7 +45,7 @@ impl Connect {
         for (place, unsent) in self.unsent.iter_mut().enumerate() {
             while now >= self.stuck_until[place] && !unsent.is_empty() && random.u8(..4) > 0 {
                 let index = unsent.pop_front().expect("it is not empty");
-                if std::mem::take(&mut self.rejects_next) {
+                if std::mem::take(&mut self.rejects_next) && now < self.restarts_by {
                     self.rejected = self.rejected.into_iter().chain([index]).min();
                     continue;
                 }
@@ -59,8 +61,8 @@ impl Connect {
             let oldest = self.unsent.iter().filter_map(|unsent| unsent.front().copied()).chain(self.rejected);
             self.stored = oldest.fold(self.acknowledged, usize::min);
         }
-        if self.rejected.is_some() && self.unsent.iter().all(VecDeque::is_empty) {
-            self.crash(now + random.i64(0..3 * HEARTBEAT));
+        if self.rejected.is_some() && (now >= self.restarts_by || self.unsent.iter().all(VecDeque::is_empty)) {
+            self.crash(self.restarts_by.min(now + random.i64(0..3 * HEARTBEAT)));
         }
     }
 

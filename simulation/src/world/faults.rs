@@ -14,8 +14,8 @@ type Fault = (&'static str, fn(&mut World, Ms));
 pub const FAULTS: [Fault; 21] = [
     ("fault: stuck producer", stick),
     ("fault: rejected record", |world, until| {
-        stick(world, until);
-        world.connect.rejects_next = true;
+        stick(world, world.now + (until - world.now) / 2);
+        (world.connect.rejects_next, world.connect.restarts_by) = (true, until);
     }),
     ("fault: partition added", |world, _| {
         world.kafka.ordered = world.kafka.ordered.map(|_| 2);
