@@ -189,7 +189,11 @@ fn settings_in(file: &File) -> Result<Settings> {
     let path = file.path.display();
     let settings: serde_json::Map<_, _> = serde_json::from_str(&file.text)
         .with_context(|| format!("{path} is no JSON object of settings; mend it, or remove it to get a new one"))?;
-    let settings: Settings = settings.into_iter().map(|(key, value)| (key, crate::decode::text_of(&value))).collect();
+    let settings: Settings = settings
+        .into_iter()
+        .filter(|(_, value)| !value.is_null())
+        .map(|(key, value)| (key, crate::decode::text_of(&value)))
+        .collect();
     ensure!(
         settings.get(connector::MARK_SETTING).is_some_and(|own| own == super::names::MARK),
         "{path} lacks the {} by which this command knows its own connector; copy it from connector.json.new",
