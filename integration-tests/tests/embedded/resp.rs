@@ -122,3 +122,14 @@ fn other_commands_name_their_alternative_and_tools_get_their_answers() {
     );
     assert!((1..=30).contains(&fleet.a.redis().ask("TTL k").parse().unwrap()));
 }
+
+#[test]
+fn keepttl_does_not_wear_the_ttl_down() {
+    let fleet = fleet("[[namespace]]\nprefix = ''\nttl = '30days'");
+    let mut redis = fleet.a.redis();
+    redis.ask("SET kept v EX 1000000");
+    let ttl = |redis: &mut Redis| redis.ask("TTL kept").parse::<u32>().unwrap();
+    let first = ttl(&mut redis);
+    (0..20).for_each(|_| assert_eq!(redis.ask("SET kept v KEEPTTL"), "OK"));
+    assert!((first - 1000..=first).contains(&ttl(&mut redis)));
+}

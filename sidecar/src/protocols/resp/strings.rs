@@ -137,17 +137,17 @@ impl Resp {
         if self.backend.cache.namespaces.of(key).is_strong_here() {
             return Err(refused(Refusal::NeedsVersion));
         }
-        let (mut ttl, mut exists, mut stale) = (options.ttl, false, None);
+        let (mut kept, mut exists, mut stale) = (None, false, None);
         if options.only != Only::Always || options.keeps_ttl || options.returns_old {
             let old = self.peek(key).unwrap_or_else(|lag| stale.replace(lag).and(None));
             let old = old.as_ref().map(|hit| hit.found());
             if options.returns_old {
                 out.optional(old.and_then(|old| old.value), Out::value);
             }
-            ttl = ttl.or(old.filter(|_| options.keeps_ttl).and_then(|old| old.ttl()));
+            kept = old.filter(|_| options.keeps_ttl).and_then(|old| old.ttl().zip(Some(old.expires)));
             exists = old.is_some();
         }
-        let fill = Fill { ttl, ..Fill::bare(content(value)) };
+        let fill = Fill { ttl: options.ttl.or(kept.map(|(ttl, _)| ttl)), ..Fill::bare(content(value)) };
         let answer = match options.only {
             // It says nothing against what other pods hold, nor against an entry behind a closed gate.
             Only::IfAbsent => {
@@ -165,6 +165,10 @@ impl Resp {
                 true
             }
         };
+        // A fill shortens its TTL a little at random, and would do so again with each KEEPTTL.
+        if let Some((_, expires)) = kept.filter(|_| answer) {
+            self.backend.cache.expire_at(key, expires, self.backend.clock.now());
+        }
         stale.filter(|_| options.returns_old).map_or(Ok(answer), |lag| Err(self.stale(lag, None)))
     }
 }
