@@ -93,10 +93,12 @@ module Fenceline
       raise(reply.message.start_with?("STALE", "SHED") ? Shed : Refused, reply.message) if reply.is_a?(Exception)
 
       payload = reply if reply.is_a?(String)
-      return payload unless fetch
-
-      payload ? fetch.hits&.store(key, payload) : fetch.leases[key] = reply&.first
+      note_read(fetch, key, payload, reply) if fetch
       payload
+    end
+
+    def note_read(fetch, key, payload, reply)
+      payload ? fetch.hits&.store(key, payload) : fetch.leases[key] = reply&.first
     end
 
     # Nil if nothing is to be sent.

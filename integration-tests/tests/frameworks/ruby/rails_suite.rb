@@ -6,6 +6,7 @@ $LOAD_PATH.unshift("#{SOURCE}/activesupport/lib", "#{SOURCE}/activesupport/test"
 Encoding.default_external = Encoding::UTF_8
 
 require "logger"
+require "fenceline"
 require "redis"
 require "securerandom"
 require "active_support/all"
@@ -53,7 +54,11 @@ end
 class PoolTest < StoreTest
   include ConnectionPoolBehavior
 
-  Redis.prepend(Module.new { def call(*words) = words.last == "latency" && sleep(3) ? [nil] : super })
+  Redis::Client.prepend(Module.new do
+    define_method(Fenceline::Sidecar::CALL) do |words, &block|
+      words.last == "latency" && sleep(3) ? [nil] : super(words, &block)
+    end
+  end)
 
   def store = [:fenceline_store]
   def store_options = { socket: SOCKET }
