@@ -128,7 +128,17 @@ fn dashboards_have_data_the_right_alert_fires_and_the_runbooks_find_each_broken_
     assert_dashboards_have_data(&prometheus, &mut pod, || scene.sql(UPDATE_MAIN));
     assert_eq!(firing(), BTreeSet::new());
 
-    connect.control("on_call", "pause");
+    // A task that is paused just after a heartbeat never stores that offset, and then the later stage is named.
+    eventually("the connector is paused with its offset stored", || {
+        connect.control("on_call", "pause");
+        std::thread::sleep(std::time::Duration::from_secs(4));
+        let behind_s = invalidator.metric("fenceline_invalidator_stage_lag_seconds", "connect_offset");
+        if behind_s > 0.0 {
+            connect.control("on_call", "resume");
+            pod.catch_up();
+        }
+        if behind_s > 0.0 { Err(behind_s) } else { Ok(()) }
+    });
     operator.diagnose("database_to_kafka", "PAUSED");
     operator.follow("database-to-kafka.md", "## Mitigation");
     pod.catch_up();
