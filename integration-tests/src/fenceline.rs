@@ -152,6 +152,11 @@ impl Node {
     }
 }
 
+/// What is left of a hit's life, unless it never ends.
+pub fn ttl_ms(response: &Response) -> Option<u64> {
+    response.header("Fenceline-TTL")?.strip_suffix("ms")?.parse().ok()
+}
+
 pub struct Pod {
     pub client: Client,
     pub socket: PathBuf,
@@ -224,10 +229,7 @@ impl Pod {
                     self.put(key, value, &[("Fenceline-Lease", lease)]);
                 }
                 // One that lives only until `settle` has passed does not count.
-                all_hit &= response
-                    .header("Fenceline-TTL")
-                    .and_then(|ttl| ttl.strip_suffix("ms")?.parse::<u64>().ok())
-                    .is_none_or(|ms| ms > 5000);
+                all_hit &= ttl_ms(&response).is_none_or(|ms| ms > 5000);
             }
             if all_hit { Ok(()) } else { Err(self.status()) }
         });

@@ -39,7 +39,7 @@ use std::path::{Path, PathBuf};
 
 pub use connect::Connect;
 pub use embedded::Fleet;
-pub use fenceline::{Deployment, Node, Pod};
+pub use fenceline::{Deployment, Node, Pod, ttl_ms};
 pub use forge::Forge;
 pub use git::Repository;
 pub use hammer::hammer;

@@ -135,6 +135,21 @@ fn fence_is_immediate_and_only_the_eviction_waits_for_the_slot() {
 }
 
 #[test]
+fn each_eviction_comes_one_slot_after_its_own_invalidation_however_many_are_waiting() {
+    let mut rig = Rig::new("");
+    rig.jitter_ms = 50;
+    let slot_ms = (rig.cache.slot() * 50.0).ceil() as usize;
+    let keys: Vec<_> = (0..200).map(|n| format!("ref:{n}")).collect();
+    keys.iter().for_each(|key| rig.cache(key, "old", None));
+    for (ms, key) in keys.iter().enumerate() {
+        rig.invalidate(changed(key, None));
+        let first_held = keys.iter().position(|key| rig.held(key).is_some());
+        assert_eq!(first_held, Some((ms + 1).saturating_sub(slot_ms)), "at {ms} ms");
+        rig.pass(1);
+    }
+}
+
+#[test]
 fn explicit_invalidation_fences_before_its_echo_and_the_echo_spares_later_fills() {
     let mut rig = Rig::new("");
     let lease = rig.lease(KEY);
