@@ -84,13 +84,11 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
     for key in status["unannounced_keys"].as_array().into_iter().flatten() {
         writeln!(out, "no rule?  {} changed with no invalidation", text(key).escape_debug())?;
     }
-    if let Some(keys) = status["unruled_keys"].as_array().filter(|keys| !keys.is_empty()) {
-        let fills = &status["unruled_fills"];
-        writeln!(
-            out,
-            "no rule   {fills} fills were cached for longer than max_lag, with keys that no rule gives; the last:"
-        )?;
-        keys.iter().try_for_each(|key| writeln!(out, "          {}", text(key).escape_debug()))?;
+    for other in status["other_installations"].as_array().into_iter().flatten() {
+        writeln!(out, "ignored   {}\n            cure:  {}", text(&other["cause"]), text(&other["cure"]))?;
+    }
+    for cut in status["cut_short"].as_array().into_iter().flatten() {
+        describe_cut(cut, &seconds(&status["max_lag_ms"]), &mut out)?;
     }
     writeln!(out, "position  {}", text(&status["position"]))?;
     writeln!(
@@ -109,9 +107,25 @@ fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
     writeln!(out, "queued    {} invalidations", status["queued_invalidations"])
 }
 
+/// It came from a client or over the bus, and may hold control characters.
+fn printable(value: &Value) -> String {
+    value.as_str().unwrap_or_default().replace(char::is_control, " ")
+}
+
+fn describe_cut(cut: &Value, max_lag: &str, mut out: impl Write) -> std::io::Result<()> {
+    let life = if cut["passing"] == true { "ended early".to_owned() } else { format!("got {max_lag} at most") };
+    let (fills, namespace, reason) = (&cut["fills"], printable(&cut["namespace"]), printable(&cut["reason"]));
+    writeln!(out, "cut short {fills} values of {namespace} {life}, and not their TTL ({reason})")?;
+    for example in cut["examples"].as_array().into_iter().flatten() {
+        let part = |words, name| example[name].is_string().then(|| format!("{words}{}", printable(&example[name])));
+        let parts = [part("", "key"), part(", which depends on ", "dependency"), part(", by the rule ", "rule")];
+        writeln!(out, "            key:   {}", parts.into_iter().flatten().collect::<String>())?;
+    }
+    writeln!(out, "            cause: {}\n            cure:  {}", printable(&cut["cause"]), printable(&cut["cure"]))
+}
+
 fn describe_rules(report: &Value, mut out: impl Write) -> std::io::Result<()> {
-    // They came over the bus, and may hold control characters.
-    let text = |value: &Value| value.as_str().unwrap_or_default().replace(char::is_control, " ");
+    let text = printable;
     writeln!(
         out,
         "rules     {} verified, {} unverified, {} blind",

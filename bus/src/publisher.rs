@@ -17,10 +17,15 @@ const RELAYED: &str = "fenceline.relayed";
 /// A Kafka header with `Record::rules`.
 const RULES: &str = "fenceline.rules";
 
+/// A Kafka header with the reports' provenance, `Record::pieces` and `Record::lapses`.
+const COVERAGE: &str = "fenceline.coverage";
+
 pub fn read_record(message: &impl Message) -> Result<Record, UnreadableRecord> {
-    let rules = message.headers().and_then(|headers| headers.iter().find(|header| header.key == RULES)?.value);
-    let rules = rules.map(RuleReport::decode_all).unwrap_or_default();
-    Ok(Record { rules, ..Record::decode(message.payload().unwrap_or_default())? })
+    let header = |key| message.headers()?.iter().find(|header| header.key == key)?.value;
+    let mut record = Record::decode(message.payload().unwrap_or_default())?;
+    record.rules = header(RULES).map(RuleReport::decode_all).unwrap_or_default();
+    header(COVERAGE).into_iter().for_each(|bytes| record.read_coverage_header(bytes));
+    Ok(record)
 }
 
 pub fn is_relayed(message: &impl Message) -> bool {
@@ -68,7 +73,8 @@ impl Publisher {
         let payload = record.encode();
         let mut message = FutureRecord::<(), _>::to(&self.topic).partition(0).payload(&payload);
         let rules = (!record.rules.is_empty()).then(|| (RULES, RuleReport::encode_all(&record.rules)));
-        for (key, value) in relayed.then(|| (RELAYED, Vec::new())).into_iter().chain(rules) {
+        let coverage = record.coverage_header().map(|header| (COVERAGE, header));
+        for (key, value) in relayed.then(|| (RELAYED, Vec::new())).into_iter().chain(rules).chain(coverage) {
             let headers = message.headers.take().unwrap_or_else(OwnedHeaders::new);
             message.headers = Some(headers.insert(Header { key, value: Some(&value) }));
         }

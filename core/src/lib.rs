@@ -10,6 +10,9 @@
 //! 3. A watermark counts only once every eviction ahead of it is due.
 //! 4. Every table is bounded, and forgets only toward "invalidated".
 //! 5. A copy in the map ends no later than its entry: the store's table changes both together.
+//! 6. Values have one way in, `Cache::enter`. It gives each entry the latest moment at which it may be served, and
+//!    nothing moves an expiry past that. In a bounded namespace that moment is at most `max_lag` after the value was
+//!    read, unless the coverage proves the entry or the application wrote it.
 //!
 //! # Parts
 //!
@@ -17,13 +20,15 @@
 //! |---|---|---|
 //! | `fences` | `Fences` | When each key was last invalidated, and so whether a value that was read earlier may be kept |
 //! | `freshness` | `Gate` | How far each source is proved, and so whether anything may be served |
+//! | `coverage` | `Index` | Which keys the invalidators vouch for, and so which entries may outlive `max_lag` |
 //! | `store` | `Store` | The entries, how long each lives, which goes when memory is short, and their copies in the map |
 //! | `admission` | `Admission` | Which readers may go to the database, and on what terms their fills come in |
-//! | `cache` | `Cache` | The order in which a read, a fill and an invalidation visit those four |
+//! | `cache` | `Cache` | The order in which a read, a fill and an invalidation visit those five |
 
 mod admission;
 mod cache;
 mod counts;
+mod coverage;
 mod fences;
 mod freshness;
 mod hash;
@@ -39,9 +44,11 @@ mod tracking;
 
 pub use admission::{Content, Fill, Level, Shed};
 pub use cache::{
-    Answer, Cache, Conditions, Dated, Filled, Miss, NotStored, Rejected, Seed, Shares, Since, Stale, Wait,
+    Answer, Cache, Conditions, Cut, Dated, Filled, Miss, NotStored, Plan, Rejected, Seed, Shares, Stale, Unwritten,
+    Wait, Write, Wrote,
 };
 pub use counts::{Counter, Counts};
+pub use coverage::{CoverageState, CutReason, Notice};
 pub use fences::Lease;
 pub use freshness::{Gate, Lag};
 pub use namespaces::{Namespace, Namespaces};

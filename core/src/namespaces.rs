@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use fenceline_schemas::{
-    config::{self, Compression, Config, Mode, Policy, Selector, Write},
+    config::{self, Compression, Config, GitKeys, Mode, Policy, Selector},
     database::untag,
     glob,
 };
@@ -12,12 +12,19 @@ use crate::time::Moment;
 pub struct Windows {
     pub fill: Duration,
     pub settle: Duration,
+    /// How much older than its lease a value may be. Zero where there is no bound to keep.
+    pub allowance: Duration,
 }
 
 impl Windows {
-    /// Invalidations before this can no longer be news to a fill.
+    /// A row that is filled now with no lease was read after this.
     pub fn horizon(self, now: Moment) -> Moment {
         now.back(self.fill + self.settle)
+    }
+
+    /// How long an invalidation can matter to a fill that has a lease.
+    pub fn memory(self) -> Duration {
+        self.fill + self.settle.max(self.allowance)
     }
 }
 
@@ -48,11 +55,8 @@ pub struct Namespace {
     git_recheck: Option<Duration>,
     /// Its entries may be in the shared tier.
     has_tier: bool,
-    /// A pattern for each rule that may reach its keys.
-    rules: Vec<Vec<u8>>,
-    /// A close pattern for each of those that follows more than deletions.
-    following_rules: Vec<Vec<u8>>,
-    max_lag: Duration,
+    only_git_keys: Option<GitKeys>,
+    pub(crate) max_lag: Duration,
 }
 
 impl Namespace {
@@ -66,16 +70,14 @@ impl Namespace {
         self.has_tier && !self.is_in_git(key) && key.len() <= fenceline_schemas::MAX_KEY_BYTES
     }
 
-    /// Whether a change of some row can invalidate the key.
-    pub fn has_rule(&self, key: &[u8]) -> bool {
-        self.rules.iter().any(|pattern| glob::matches(pattern, untag(key).0))
-    }
-
-    /// Whether an entry with this TTL could be served for longer than `max_lag`, though no rule follows its row.
-    pub fn is_unruled(&self, key: &[u8], is_absent: bool, ttl: Option<Duration>) -> bool {
-        self.mode == Mode::Fenced
-            && [ttl, self.ceiling(key, is_absent)].into_iter().flatten().all(|ttl| ttl > self.max_lag)
-            && !self.following_rules.iter().any(|pattern| glob::matches(pattern, untag(key).0))
+    /// Whether a copy in another pod can outlive `max_lag` if an explicit invalidation is lost. In a bounded namespace
+    /// only a value that the application wrote can: every other is either proved by a rule or ends by then.
+    pub fn rests_on_invalidations(&self, may_be_written: bool) -> bool {
+        match self.mode {
+            Mode::Immutable | Mode::Unbounded => true,
+            Mode::Fenced => may_be_written && self.ttl.is_some_and(|ttl| ttl > self.max_lag),
+            Mode::Strong | Mode::Shared => false,
+        }
     }
 
     /// Whether each of Redis's databases has a value of its own. They share what the sidecar loads, and what a hash names.
@@ -124,18 +126,16 @@ impl Namespaces {
             let is_abroad =
                 sources.iter().any(|&source| config.sources.get(source).is_some_and(|source| source.relay.is_some()));
             let start = namespace.selector.fixed_start();
-            let rules = config.rules.iter().filter(|rule| overlap(rule.template.widest_prefix(), start));
-            let following = rules.clone().filter(|rule| rule.on.iter().any(|&write| write != Write::Delete));
+            let allowance = if namespace.mode.is_bounded() { config.freshness.allowance() } else { Duration::ZERO };
             Namespace {
-                following_rules: following.map(config::Rule::close_pattern).collect(),
+                only_git_keys: namespace.only_git_keys,
                 max_lag: config.freshness.max_lag,
-                rules: rules.map(config::Rule::pattern).collect(),
                 has_tier: config.shared_tier.is_some() && !(namespace.mode == Mode::Strong && is_abroad),
                 index,
                 label,
                 mode: namespace.mode,
                 ttl: namespace.ttl,
-                windows: Windows { fill: config.freshness.fill_window, settle: namespace.settle },
+                windows: Windows { fill: config.freshness.fill_window, settle: namespace.settle, allowance },
                 max_value_bytes: namespace.max_value_bytes.min(config.sidecar.largest_value_bytes()),
                 policy: namespace.policy,
                 quota_bytes: namespace.quota_bytes,
@@ -163,13 +163,16 @@ impl Namespaces {
             key.len() >= namespace.fixed_start.len()
                 && namespace.fixed_start.bytes().zip(key).all(|(own, &byte)| own == byte)
                 && namespace.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern.as_bytes(), untag(key).0))
+                && namespace.only_git_keys.is_none_or(|form| form.takes(untag(key).0))
         });
         found.expect("the empty prefix is built in")
     }
 
     /// Those that may have a key with this start.
     pub fn under(&self, start: &[u8]) -> impl Iterator<Item = &Namespace> {
-        let takes_all = |own: &Namespace| own.pattern.is_none() && start.starts_with(own.fixed_start.as_bytes());
+        let takes_all = |own: &Namespace| {
+            own.pattern.is_none() && own.only_git_keys.is_none() && start.starts_with(own.fixed_start.as_bytes())
+        };
         let last = self.0.iter().position(takes_all).expect("the empty prefix is built in");
         self.0[..=last].iter().filter(move |own| overlap(&own.fixed_start, start))
     }
@@ -188,7 +191,10 @@ fn overlap(one: impl AsRef<[u8]>, other: impl AsRef<[u8]>) -> bool {
 fn gating_sources(config: &Config, namespace: &config::Namespace, ahead: &[&config::Namespace]) -> Vec<usize> {
     let start = namespace.selector.fixed_start();
     let feeds = |rule_start: &str| {
-        let taken = |other: &&config::Namespace| matches!(&other.selector, Selector::Prefix(prefix) if rule_start.starts_with(prefix));
+        let taken = |other: &&config::Namespace| {
+            let has_prefix = matches!(&other.selector, Selector::Prefix(prefix) if rule_start.starts_with(prefix));
+            has_prefix && other.only_git_keys.is_none()
+        };
         start.starts_with(rule_start) || (rule_start.starts_with(start) && !ahead.iter().any(taken))
     };
     let all = 0..config.sources.len().max(1);

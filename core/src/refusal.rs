@@ -1,4 +1,4 @@
-/// Why a fill was not stored. The names are part of the HTTP API and of the metrics.
+/// Why a fill, a write or a delete did not succeed. The names are part of the HTTP API and of the metrics.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Refusal {
     Invalidated,
@@ -19,10 +19,11 @@ pub enum Refusal {
     Unacknowledged,
     BadDependency,
     Dependent,
+    Queued,
 }
 
 impl Refusal {
-    pub const ALL: [Refusal; 18] = [
+    pub const ALL: [Refusal; 19] = [
         Refusal::Invalidated,
         Refusal::OldVersion,
         Refusal::Unsettled,
@@ -41,6 +42,7 @@ impl Refusal {
         Refusal::Unacknowledged,
         Refusal::BadDependency,
         Refusal::Dependent,
+        Refusal::Queued,
     ];
 
     pub fn name(self) -> &'static str {
@@ -59,7 +61,7 @@ impl Refusal {
             | Refusal::BadDependency
             | Refusal::Dependent
             | Refusal::NeedsVersion => "INVALID",
-            Refusal::Unacknowledged => "UNAVAILABLE",
+            Refusal::Unacknowledged | Refusal::Queued => "UNAVAILABLE",
             Refusal::Full => "FULL",
             Refusal::TooLarge => "TOO_LARGE",
             _ => "FENCED",
@@ -81,9 +83,10 @@ impl Refusal {
                 "unsettled",
                 "the lease dates from just after an invalidation, and `settle` has passed since; miss again for a new one",
             ),
-            Refusal::ExpiredLease => {
-                ("expired_lease", "the lease is older than fill_window or the TTL; miss again for a new one")
-            }
+            Refusal::ExpiredLease => (
+                "expired_lease",
+                "the lease is older than fill_window, or than the value may live; miss again for a new one",
+            ),
             Refusal::ForeignLease => (
                 "foreign_lease",
                 "the lease is from another sidecar, or from before this one restarted; miss again for a new one",
@@ -117,11 +120,16 @@ impl Refusal {
             ),
             Refusal::BadDependency => (
                 "bad_dependency",
-                "a value may depend on 256 keys of up to 1 KiB, needs its lease, and like them must be in a fenced namespace",
+                "a value may depend on 256 keys of up to 1 KiB, needs its lease, and like them must be in a fenced or unbounded namespace",
             ),
             Refusal::Dependent => {
                 ("dependent", "the value has dependencies, which a count would lose; let it be loaded again instead")
             }
+            Refusal::Queued => (
+                "queued",
+                "this pod has done it, but the bus has not taken it, so other pods may keep the old value. It stays queued \
+                 while this sidecar runs; check Kafka, and try again",
+            ),
             Refusal::Full => {
                 ("full", "no memory could be freed for this value; raise sidecar.memory or the namespace's quota")
             }

@@ -7,6 +7,7 @@
 //! ```
 //!
 //! Only format 2 has entries with [dependencies]. It is written only if there are any, since earlier releases refuse it.
+//! Two of the flags hold the entry's `Basis`. An entry without them counts as proved if it is covered when it is restored.
 //! An entry's times count from `taken_unix_ms`, and the largest `expires_ms` is "never".
 
 use std::{
@@ -14,7 +15,7 @@ use std::{
     time::Duration,
 };
 
-use fenceline_schemas::{BusId, Position, Version, dependencies};
+use fenceline_schemas::{BusId, Position, Version, dependencies, stamp::Basis};
 
 use crate::time::Moment;
 
@@ -29,6 +30,7 @@ const HAS_VALUE: u8 = 1 << 1;
 const HAS_VERSION: u8 = 1 << 2;
 const RENEWABLE: u8 = 1 << 3;
 const DEPENDENT: u8 = 1 << 4;
+const BASIS_SHIFT: u8 = 5;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Saved {
@@ -39,8 +41,9 @@ pub struct Saved {
     /// When it was read from its source, which its TTL ceiling counts from.
     pub read_at: Moment,
     pub expires: Moment,
-    /// Its TTL alone ends it.
+    /// No doubt ends it.
     pub renewable: bool,
+    pub basis: Basis,
     pub depends: Vec<Vec<u8>>,
 }
 
@@ -82,6 +85,7 @@ impl<W: Write> Writer<W> {
             (is_dependent, DEPENDENT),
         ];
         let flags = flags.iter().filter(|(is_set, _)| *is_set).fold(ENTRY, |flags, (_, flag)| flags | flag);
+        let flags = flags | (saved.basis as u8 ^ Basis::Proved as u8) << BASIS_SHIFT;
         let ms = |moment: Moment| match moment {
             Moment::FOREVER => i64::MAX,
             // Rounded toward the past.
@@ -162,6 +166,7 @@ impl<R: Read> Reader<R> {
                 read_at: moment(read_ms),
                 expires: moment(expires_ms),
                 renewable: flags & RENEWABLE != 0,
+                basis: Basis::from_bits(flags >> BASIS_SHIFT ^ Basis::Proved as u8),
                 depends,
             });
         }
@@ -186,6 +191,7 @@ mod tests {
             read_at: Moment::START.back(ms(1500)),
             expires,
             renewable,
+            basis: Basis::Proved,
             depends: Vec::new(),
         };
         vec![
@@ -226,6 +232,18 @@ mod tests {
             assert_eq!((file[MAGIC.len()], read(file, 5000).unwrap()), (2, (HEADER, with_dependent())));
         }
         assert_eq!(written(false)[MAGIC.len()], 1);
+    }
+
+    #[test]
+    fn golden_file_with_each_basis_opens_whole_and_so_does_what_is_written() {
+        let bases = [Basis::Unproved, Basis::Proved, Basis::Doubted, Basis::Written];
+        let all: Vec<_> = entries().into_iter().zip(bases).map(|(saved, basis)| Saved { basis, ..saved }).collect();
+        let mut writer = Writer::new(Vec::new(), HEADER, Moment::START, false).unwrap();
+        all.iter().for_each(|saved| writer.add(saved).unwrap());
+        let written = writer.finish().unwrap();
+        for file in [&written[..], include_bytes!("../golden/snapshot.v1.basis.bin")] {
+            assert_eq!(read(file, 5000).unwrap(), (HEADER, all.clone()));
+        }
     }
 
     #[test]

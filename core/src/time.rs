@@ -62,3 +62,11 @@ pub struct Clocks {
     pub now: Moment,
     pub unix_ms: i64,
 }
+
+impl Clocks {
+    /// That moment on the wall clock, rounded toward the past.
+    pub fn unix_ms_at(self, moment: Moment) -> i64 {
+        let ahead_ms = (i128::from(moment.0) - i128::from(self.now.0)).div_euclid(1_000_000);
+        self.unix_ms.saturating_add(ahead_ms as i64)
+    }
+}

@@ -24,7 +24,7 @@ fn hour(stack: &Stack, config: &str) {
     let mut source = Synthetic::new(stack, BINARY, "hour", "max_heartbeat_gap = '2h'", config);
     source.beat(Duration::ZERO);
     let (mut idle, [mut pod]) = source.deployment.start_all();
-    pod.cache(LAST, "old");
+    pod.plant(LAST, "old");
     let idle_bytes = idle.process.memory_bytes("VmHWM");
     source.stop_beating();
     idle.process.stop(Signal::TERM);
@@ -47,7 +47,7 @@ fn transaction(stack: &Stack, config: &str) {
     let mut scene =
         Scene::new(stack, BINARY, "million", Settings { config, proof: Some(&proof), ..Settings::default() });
     let (invalidator, [mut pod]) = scene.start();
-    pod.cache(LAST, "old");
+    pod.plant(LAST, "old");
     let idle_bytes = invalidator.process.memory_bytes("VmHWM");
     scene.sql("insert into branch (repo_id, name, commit_id) select 1, case n when 1000000 then 'last' else 'b' || n end, 'new' from generate_series(1, 1000000) n");
     watch("one transaction of 1,000,000 rows", &invalidator, idle_bytes, &mut pod, Instant::now());

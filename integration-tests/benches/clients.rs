@@ -18,7 +18,7 @@ use fenceline_integration_tests::{Fleet, Peer, Zipf, fill_resp, go_program};
 use fenceline_map::Region;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
-const CONFIG: &str = "[sidecar]\nmemory = '512MiB'\norigin_budget = 1000000\n[[namespace]]\nprefix = ''\nttl = '1h'";
+const CONFIG: &str = "[sidecar]\nmemory = '512MiB'\norigin_budget = 1000000\n[[namespace]]\nprefix = ''\nttl = '1h'\n[freshness]\nmax_lag = '1h'";
 const KEYS: usize = 100_000;
 const VALUE_BYTES: usize = 1024;
 const READS: usize = 500_000;

@@ -5,8 +5,7 @@ use std::time::Instant;
 
 use fenceline_integration_tests::{Fleet, Redis, Reply, longest_pause, percentile};
 
-const CONFIG: &str =
-    "[sidecar]\nmemory = '1GiB'\n[[namespace]]\nprefix = ''\nttl = '1h'\nsettle = '0s'\nverify_one_in = 0";
+const CONFIG: &str = "[sidecar]\nmemory = '1GiB'\n[[namespace]]\nprefix = ''\nttl = '1h'\nsettle = '0s'\nverify_one_in = 0\n[freshness]\nmax_lag = '1h'";
 const MANY: usize = 100_000;
 const HITS: usize = 300_000;
 const RUNS: usize = 9;

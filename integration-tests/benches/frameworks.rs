@@ -6,7 +6,10 @@ const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const HERE: &str = "integration-tests/tests/frameworks";
 
 fn main() {
-    let (fleet, peer) = (Fleet::with_fetch_wait(BINARY, "[[namespace]]\nprefix = ''\nttl = '1h'", 500), Peer::redis());
+    let (fleet, peer) = (
+        Fleet::with_fetch_wait(BINARY, "[[namespace]]\nprefix = ''\nttl = '1h'\n[freshness]\nmax_lag = '1h'", 500),
+        Peer::redis(),
+    );
     let sockets = format!("{} {}", fleet.a.resp_socket().display(), peer.socket.display());
     println!("{:<22} {:>9} {:>9} {:>7}", "µs a hit of 1 KiB", "Fenceline", "Redis", "ratio");
     let python = format!("PYTHONPATH=clients/python/src python -B {HERE}/python/bench.py");

@@ -48,7 +48,7 @@ fn in_sidecar(trace: &[u64], entries: usize, maps: bool) -> (f64, u64, f64) {
     options.hot_entries *= usize::from(maps);
     let (client, mut hits) = (Client::new(options), trace.len() as f64);
     for key in trace {
-        client.get_or_load(format!("idx:{key}"), || Ok(Some((hits -= 1.0, Row::new(&value)).1))).unwrap();
+        client.get_or_load(format!("idx:{key:040}"), || Ok(Some((hits -= 1.0, Row::new(&value)).1))).unwrap();
     }
     let held = fleet.a.status()["entries"].as_u64().unwrap();
     (100.0 * hits / trace.len() as f64, held, 100.0 * client.stats().map_hits as f64 / hits)

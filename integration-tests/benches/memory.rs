@@ -13,7 +13,9 @@ fn fleet(memory_mib: usize) -> Fleet {
     // With the default fetch wait the embedded broker wakes a sidecar as often as an idle Kafka does.
     Fleet::with_fetch_wait(
         BINARY,
-        &format!("[sidecar]\nmemory = '{memory_mib}MiB'\n[[namespace]]\nprefix = ''\nttl = '1h'"),
+        &format!(
+            "[sidecar]\nmemory = '{memory_mib}MiB'\n[[namespace]]\nprefix = ''\nttl = '1h'\n[freshness]\nmax_lag = '1h'"
+        ),
         500,
     )
 }

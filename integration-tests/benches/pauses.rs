@@ -7,7 +7,7 @@ const RUNS: usize = 3;
 const CONFIG: &str = "[[namespace]]\nprefix = 'idx:'\nmode = 'immutable'\nmax_value = '16MiB'";
 
 fn main() {
-    let key = |n: usize| format!("idx:{n}");
+    let key = |n: usize| format!("idx:{n:040}");
     let on_keys =
         |name: &str, count: usize| vec![[name.to_owned()].into_iter().chain((0..count).map(|n| key(n * 23))).collect()];
     let words = |text: &str| text.split(' ').map(str::to_owned).collect::<Vec<_>>();

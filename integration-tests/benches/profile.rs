@@ -32,7 +32,7 @@ fn run(stack: &Stack, mariadb: Option<&MariaDb>) {
     let plan = Plan { schema: &schema, config: &config, mariadb, ..Plan::default() };
     let mut setup = Setup::new(stack, env!("CARGO_BIN_EXE_fenceline"), &format!("profile_{name}"), plan);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
-    pod.cache_all(&["t7:1", "t8:1"], "old");
+    pod.plant_all(&["t7:1", "t8:1"], "old");
     assert_eq!(invalidator.metric("fenceline_invalidator_rule_state", "\"verified"), TABLES as f64);
 
     let backend = "select pid from pg_stat_activity where application_name = 'fenceline'";

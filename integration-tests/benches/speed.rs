@@ -36,7 +36,7 @@ fn key(n: usize) -> String {
 fn fleet(fetch_wait_ms: u32) -> Fleet {
     let fleet = Fleet::with_fetch_wait(
         BINARY,
-        "[sidecar]\nmemory = '2GiB'\n[[namespace]]\nprefix = ''\nttl = '1h'",
+        "[sidecar]\nmemory = '2GiB'\n[[namespace]]\nprefix = ''\nttl = '1h'\n[freshness]\nmax_lag = '1h'",
         fetch_wait_ms,
     );
     fleet.a.node.process.pin(0);

@@ -138,7 +138,7 @@ fn sidecar(stack: &Stack) {
     source.beat(Duration::ZERO);
     let (_invalidator, [mut pod]) = source.deployment.start_all();
     let key = |n: usize| format!("ref:{}/branch-{}", n % 1000, n % 1_000_000 / 1000);
-    pod.cache_all(&(0..100_000).map(|n| key(n * 10)).collect::<Vec<_>>(), "0123456789012345678901234567890123456789");
+    pod.plant_all(&(0..100_000).map(|n| key(n * 10)).collect::<Vec<_>>(), "0123456789012345678901234567890123456789");
     let bus = pod.status()["position"].as_str().unwrap().parse::<Position>().unwrap().bus;
 
     pod.node.process.signal(Signal::STOP);

@@ -13,7 +13,7 @@ fn main() {
     let tier = RedisTier::plain(3);
     let links: Vec<_> = tier.nodes.iter().map(|node| Proxy::to(node.port)).collect();
     let config = format!(
-        "[shared_tier]\nnodes = {}\n[[namespace]]\nprefix = 'ref:'\nttl = '1h'",
+        "[shared_tier]\nnodes = {}\n[[namespace]]\nprefix = 'ref:'\nttl = '1h'\n[freshness]\nmax_lag = '1h'",
         node_urls(links.iter().map(|link| link.port))
     );
     let fleet = Fleet::new(BINARY, &config);

@@ -212,7 +212,7 @@ impl Pod {
         });
     }
 
-    /// Leaves `value` cached for its whole TTL, which takes a key that has settled.
+    /// Fills the key until no doubt shortens its life. After an invalidation that takes half of `max_lag`.
     #[track_caller]
     pub fn cache(&mut self, key: &str, value: &str) {
         self.cache_all(&[key], value);
@@ -220,18 +220,37 @@ impl Pod {
 
     #[track_caller]
     pub fn cache_all(&mut self, keys: &[impl AsRef<str>], value: &str) {
+        self.until_lasting(keys, value, |pod, key, lease| _ = pod.put(key, value, &[("Fenceline-Lease", lease)]));
+    }
+
+    /// Gives this pod alone a written value, which nothing but an invalidation or its namespace's `ttl` ends. So a test of
+    /// the pipeline need not wait for doubt to pass, and no life that is cut short hides a lost change. It needs a pod with no tier.
+    #[track_caller]
+    pub fn plant(&mut self, key: &str, value: &str) {
+        self.plant_all(&[key], value);
+    }
+
+    #[track_caller]
+    pub fn plant_all(&mut self, keys: &[impl AsRef<str>], value: &str) {
+        let mut redis = self.redis();
+        self.until_lasting(keys, value, |_, key, _| _ = redis.call(&["FL.WRITE", key, value, "NX"]));
+    }
+
+    #[track_caller]
+    fn until_lasting(&mut self, keys: &[impl AsRef<str>], value: &str, mut store: impl FnMut(&mut Pod, &str, &str)) {
+        let allowance_ms = self.status()["max_lag_ms"].as_u64().expect("it has a bound") / 2;
         eventually("the keys stay cached", || {
-            let mut all_hit = true;
+            let mut all_last = true;
             for key in keys.iter().map(AsRef::as_ref) {
                 let response = self.get(key);
-                all_hit &= response.status == 200 && response.text() == value;
-                if let Some(lease) = response.header("Fenceline-Lease") {
-                    self.put(key, value, &[("Fenceline-Lease", lease)]);
-                }
-                // One that lives only until `settle` has passed does not count.
-                all_hit &= ttl_ms(&response).is_none_or(|ms| ms > 5000);
+                response.header("Fenceline-Lease").into_iter().for_each(|lease| store(self, key, lease));
+                // A value in doubt claims at least the allowance.
+                let staleness_ms = response.header("Fenceline-Staleness-Ms").and_then(|ms| ms.parse::<u64>().ok());
+                let is_lasting = ttl_ms(&response)
+                    .is_none_or(|ms| ms > allowance_ms || (ms > 2000 && staleness_ms < Some(allowance_ms)));
+                all_last &= response.status == 200 && response.text() == value && is_lasting;
             }
-            if all_hit { Ok(()) } else { Err(self.status()) }
+            if all_last { Ok(()) } else { Err(self.status()) }
         });
     }
 

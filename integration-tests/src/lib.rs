@@ -70,6 +70,9 @@ pub use wait::{PATIENCE, eventually, throughout};
 
 pub use self::postgres::Postgres;
 
+/// An immutable key whose value is not checked.
+pub const PACK_INDEX: &str = "idx:e69de29bb2d1d6434b8b29ae775ad8c2e48c5391";
+
 /// A file of the repository.
 pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the crate is in the workspace").join(path)

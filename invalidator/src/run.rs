@@ -124,7 +124,7 @@ impl Pages for AdminPages {
 
 fn render_metrics(replica: &Replica) -> Vec<u8> {
     let metrics = &replica.metrics;
-    for report in keeper::reports(replica) {
+    for (report, _) in keeper::reports(replica) {
         let seconds = report.watermark.map_or(0.0, |watermark| watermark.unix_ms as f64 / 1000.0);
         metrics.watermark.with_label_values(&[&report.source]).set(seconds);
         for cause in Cause::ALL {

@@ -2,6 +2,8 @@
 
 mod cause;
 pub mod config;
+pub mod coverage;
+mod coverage_header;
 pub mod database;
 mod datum;
 pub mod dependencies;
@@ -12,6 +14,7 @@ mod rule_state;
 pub mod stamp;
 pub mod template;
 mod wire;
+pub mod written;
 
 pub use cause::{Cause, Stage};
 pub use position::{BusId, InvalidPosition, Position};

@@ -1,4 +1,8 @@
-use crate::{BusId, Cause, RuleReport, database};
+use crate::{
+    BusId, Cause, RuleReport,
+    coverage::{Piece, Provenance},
+    database,
+};
 
 /// A row's version. It must rise with every write of the row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -46,6 +50,8 @@ pub struct Report {
     pub source: String,
     pub watermark: Option<Watermark>,
     pub cause: Cause,
+    /// It travels in a Kafka header. Without it, the watermark proves no key.
+    pub provenance: Option<Provenance>,
 }
 
 /// One record of the bus. `bus-record.v1.avsc` describes the fields.
@@ -57,6 +63,9 @@ pub struct Record {
     pub jitter_ms: u32,
     pub invalidations: Vec<Invalidation>,
     pub reports: Vec<Report>,
-    /// Not in the Avro form: they travel in a Kafka header, which a reader is free to ignore.
+    /// These three are not in the Avro form: they travel in Kafka headers.
     pub rules: Vec<RuleReport>,
+    pub pieces: Vec<Piece>,
+    /// The sources of which a relay may have lost records. Every rule of their coverage is widened.
+    pub lapses: Vec<String>,
 }

@@ -3,14 +3,14 @@
 use serde::{Deserialize, Serialize};
 
 /// From best to worst. The names are metric labels.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum RuleState {
     /// Every change of its tables arrives, or is covered by a widening.
     Verified,
-    /// Something could not be read or judged, so the configuration is taken on trust.
+    /// Something could not be read or judged, so its keys live for `max_lag` at most.
     Unverified,
-    /// Ordinary writes are known not to arrive, so its keys are invalidated ahead of every watermark.
+    /// Ordinary writes are known not to arrive, so its keys live for `max_lag` at most.
     Blind,
 }
 

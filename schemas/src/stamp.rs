@@ -7,6 +7,8 @@
 //! Format 2 is for a value with [dependencies], which stand between the flags and the value. A reader of format 1 would
 //! ignore a flag for them, and it refuses another format.
 //!
+//! Two of the flags hold the `Basis`. An entry without them is unproved, and a release that does not know them ignores them.
+//!
 //! The first fields are text of a fixed width, so that a script in Redis can compare them exactly, where
 //! its numbers would round. The others are little-endian.
 
@@ -20,6 +22,7 @@ pub const HEADER_BYTES: usize = 74;
 const HAS_VALUE: u8 = 1;
 const HAS_VERSION: u8 = 1 << 1;
 const LZ4: u8 = 1 << 2;
+const BASIS_SHIFT: u8 = 3;
 const MIN_COMPRESSED_BYTES: usize = 1024;
 
 /// Where these lie in the bytes.
@@ -27,6 +30,27 @@ pub const BUS: Range<usize> = 1..17;
 pub const OFFSET: Range<usize> = 17..37;
 pub const VERSION: Range<usize> = 37..57;
 pub const EXPIRES: Range<usize> = 57..65;
+
+/// Why a value may be served. The numbers are stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Basis {
+    /// It was read lately. In a bounded namespace it ends `max_lag` after that.
+    #[default]
+    Unproved = 0,
+    /// Verified rules cover it, so an invalidation will end it if its rows change.
+    Proved = 1,
+    /// It was read so soon after an invalidation that it may be the old value, and it ends early.
+    Doubted = 2,
+    /// The application wrote it, and it comes from no read.
+    Written = 3,
+}
+
+impl Basis {
+    /// From the lowest two bits.
+    pub fn from_bits(bits: u8) -> Basis {
+        [Basis::Unproved, Basis::Proved, Basis::Doubted, Basis::Written][usize::from(bits & 3)]
+    }
+}
 
 /// What a filler says of its value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,6 +61,7 @@ pub struct Stamp {
     pub read_ms: i64,
     pub expires_ms: i64,
     pub version: Option<Version>,
+    pub basis: Basis,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -64,7 +89,8 @@ impl Stamp {
         let packed = packed.filter(|packed| packed.len() < plain.len() - plain.len() / 8);
         let flags = (HAS_VALUE * u8::from(value.is_some()))
             | (HAS_VERSION * u8::from(self.version.is_some()))
-            | (LZ4 * u8::from(packed.is_some()));
+            | (LZ4 * u8::from(packed.is_some()))
+            | (self.basis as u8) << BASIS_SHIFT;
         let version = self.version.map_or(0, |version| version.0.cast_unsigned() ^ (1 << 63));
         let (format, depends) =
             if depends.is_empty() { (FORMAT, Vec::new()) } else { (DEPENDENT_FORMAT, dependencies::encode(depends)) };
@@ -84,6 +110,7 @@ impl Stamp {
             read_ms: i64::from_le_bytes(read_ms),
             expires_ms: i64::from_le_bytes(expires_ms),
             version: (flags & HAS_VERSION != 0).then_some(version),
+            basis: Basis::from_bits(flags >> BASIS_SHIFT),
         };
         Some((stamp, flags & HAS_VALUE != 0))
     }
@@ -118,6 +145,7 @@ mod tests {
         read_ms: 1_800_000_000_000,
         expires_ms: 1_800_000_030_000,
         version: Some(Version(-7)),
+        basis: Basis::Unproved,
     };
 
     #[test]
@@ -138,6 +166,15 @@ mod tests {
         assert_eq!(Stamped::decode(golden, 3), Some(Stamped { stamp: STAMP, value: Some(b"3 1".into()), depends }));
         assert_eq!(golden[1..HEADER_BYTES - 1], GOLDEN[1..HEADER_BYTES - 1]);
         assert!((0..golden.len() - 3).all(|length| Stamped::decode(&golden[..length], 3).is_none()));
+    }
+
+    #[test]
+    fn basis_keeps_its_bits() {
+        for (basis, flags) in [(Basis::Proved, 0b01011), (Basis::Doubted, 0b10011), (Basis::Written, 0b11011)] {
+            let stamp = Stamp { basis, ..STAMP };
+            let bytes = stamp.encode(Some(b"a"), &[]);
+            assert_eq!((bytes[HEADER_BYTES - 1], Stamp::decode(&bytes)), (flags, Some((stamp, true))));
+        }
     }
 
     proptest! {

@@ -121,9 +121,10 @@ impl Record {
                     source: datum.string()?.to_owned(),
                     watermark: datum.optional_long()?.map(|unix_ms| Watermark { unix_ms }),
                     cause: Cause::from_name(datum.string()?),
+                    provenance: None,
                 })
             })?,
-            rules: Vec::new(),
+            ..Record::default()
         })
     }
 }
@@ -153,10 +154,11 @@ mod tests {
                     source: "vcs".into(),
                     watermark: Some(Watermark { unix_ms: 1_797_729_049_539 }),
                     cause: Cause::None,
+                    provenance: None,
                 },
-                Report { source: "ci".into(), watermark: None, cause: Cause::Backlog },
+                Report { source: "ci".into(), watermark: None, cause: Cause::Backlog, provenance: None },
             ],
-            rules: Vec::new(),
+            ..Record::default()
         }
     }
 
@@ -189,7 +191,7 @@ mod tests {
             let record = Record {
                 published_ms: number,
                 invalidations: keys.into_iter().map(changed).collect(),
-                reports: vec![Report { source, watermark: Some(Watermark { unix_ms: !number }), cause: Cause::Backlog }],
+                reports: vec![Report { source, watermark: Some(Watermark { unix_ms: !number }), cause: Cause::Backlog, provenance: None }],
                 ..golden_record()
             };
             prop_assert_eq!(Record::decode(&record.encode()).unwrap(), record);

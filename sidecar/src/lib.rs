@@ -8,13 +8,14 @@
 //! | What clients speak | `protocols`, on a `server` that knows none of them; `status` |
 //! | What they ask for | `operations`: read, fill, invalidate, get the map, reload |
 //! | Where values and invalidations come from | `loaders`, `tier`, `bus` |
-//! | Used by all | `memory`, `metrics`, `samples`, `clock`, `audit`, `degraded` |
+//! | Used by all | `memory`, `metrics`, `cuts`, `samples`, `clock`, `audit`, `degraded` |
 
 mod audit;
 mod bus;
 mod caller;
 pub mod client;
 mod clock;
+mod cuts;
 mod degraded;
 mod depends;
 mod handover;

@@ -1,4 +1,4 @@
-use fenceline_core::{Cache, Counter, Namespace, Refusal, Shed};
+use fenceline_core::{Cache, Counter, CutReason, Namespace, Refusal, Shed};
 use fenceline_schemas::{Stage, config};
 use fenceline_telemetry::Registry;
 use prometheus::{Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge};
@@ -16,7 +16,8 @@ pub struct NamespaceMetrics {
     pub stored_fills: IntCounter,
     pub stale_fills: IntCounter,
     pub unannounced_changes: IntCounter,
-    pub unruled_fills: IntCounter,
+    /// By `CutReason`. A namespace that has no bound to keep has none.
+    cut_fills: Vec<IntCounter>,
     refused_fills: [IntCounter; Refusal::ALL.len()],
 }
 
@@ -104,10 +105,10 @@ impl Metrics {
             "Values that changed with no invalidation.",
             &["cache_namespace"],
         );
-        let unruled = registry.counters(
-            "unruled_fills_total",
-            "Fills kept for longer than max_lag, of keys that no rule gives.",
-            &["cache_namespace"],
+        let cut = registry.counters(
+            "cut_short_total",
+            "Values that got a shorter life than their TTL, since nothing proves them.",
+            &["cache_namespace", "reason"],
         );
         let invalidations =
             registry.counters("invalidations_total", "Invalidations by where they came from.", &["from"]);
@@ -115,6 +116,7 @@ impl Metrics {
         let namespaces = namespaces.all().iter().map(|namespace| {
             let read = |outcome| reads.with_label_values(&[namespace.label.as_str(), outcome]);
             let fill = |outcome| fills.with_label_values(&[namespace.label.as_str(), outcome]);
+            let reasons = CutReason::ALL.into_iter().filter(|_| namespace.mode.is_bounded());
             NamespaceMetrics {
                 hits: read("hit"),
                 map_hits: map_hits.with_label_values(&[&namespace.label]),
@@ -123,7 +125,7 @@ impl Metrics {
                 stored_fills: fill("stored"),
                 stale_fills: fill("stale"),
                 unannounced_changes: unannounced.with_label_values(&[&namespace.label]),
-                unruled_fills: unruled.with_label_values(&[&namespace.label]),
+                cut_fills: reasons.map(|reason| cut.with_label_values(&[&namespace.label, reason.name()])).collect(),
                 refused_fills: Refusal::ALL.map(|refusal| fill(refusal.name())),
             }
         });
@@ -212,6 +214,10 @@ impl Metrics {
 
     pub fn count_load(&self, namespace: &Namespace, outcome: &str) {
         self.loads.with_label_values(&[&namespace.label, outcome]).inc();
+    }
+
+    pub fn count_cut(&self, namespace: &Namespace, reason: CutReason) {
+        self.namespaces[namespace.index].cut_fills.get(reason as usize).into_iter().for_each(IntCounter::inc);
     }
 
     pub fn count_budget(&self, go: Result<(), Shed>) {

@@ -38,7 +38,9 @@ impl Offline {
         let (mut input, mut output) = (Vec::new(), Vec::new());
         while !protocol.is_closing() && output.len() < self.0.backend.max_request_bytes {
             let (at, length) = match if input.is_empty() { Step::Need(0) } else { protocol.step(&input, &mut output) } {
-                Step::Done(length) | Step::Later(length, _) | Step::Hand(length, _) => (0, length),
+                Step::Done(length) | Step::Later(length, _) | Step::Ahead(length, _) | Step::Hand(length, _) => {
+                    (0, length)
+                }
                 Step::Cut { at, length } => (at, length),
                 Step::Need(_) if bytes.is_empty() => break,
                 Step::Need(length) => {

@@ -12,6 +12,7 @@ use crate::{
     audit::Audit,
     bus::{Ingest, Outbox, RuleReports, Sender},
     clock::Clock,
+    cuts::Cuts,
     degraded,
     loaders::Loaders,
     metrics::Metrics,
@@ -78,7 +79,7 @@ impl Parts {
             invalidations: invalidations.clone(),
             tier: tier.clone(),
             signals: signals.clone(),
-            unruled: Arc::default(),
+            cuts: Arc::new(Cuts::new(metrics.clone())),
             audit: audit.clone(),
             metrics: metrics.clone(),
         });
@@ -125,7 +126,6 @@ impl Parts {
             clock: clock.clone(),
             tier: redis.clone(),
             kept_flushes: metrics.kept_flushes.clone(),
-            warned: Default::default(),
         });
         let status = Arc::new(Reporter {
             cache: cache.clone(),
@@ -141,7 +141,7 @@ impl Parts {
             config_file: config.path.clone().and_then(ConfigFile::note),
             lags: Default::default(),
             unannounced: Default::default(),
-            unruled: fills.unruled.clone(),
+            cuts: fills.cuts.clone(),
         });
         let backend = Arc::new(Backend {
             reads,

@@ -1,6 +1,6 @@
 use std::{future::ready, os::fd::OwnedFd, pin::pin, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use fenceline_bus::{Clients, Stop, Tail, Workers, unix_ms};
 use fenceline_schemas::{
     Invalidation,
@@ -177,7 +177,11 @@ impl Sidecar {
                 let (listeners, owes_invalidations) = ([http.into_std()?, resp.into_std()?], !outbox.is_published());
                 Ok(Some(Handover { lock: dir.leave()?, listeners, owes_invalidations }.pack()?))
             }
-            _ => Ok(None),
+            _ if outbox.has_published_all_that_is_needed() => Ok(None),
+            _ => bail!(
+                "stopped with invalidations that the bus has not taken, so other pods may keep those keys; once Kafka is \
+                 back, run `fenceline flush --all` in any pod"
+            ),
         }
     }
 }

@@ -2,51 +2,11 @@
 
 use fastrand::Rng;
 
-use crate::{EPOCH_MS, Ms, kafka::Place};
-
-const NAMES: usize = 12;
-/// With a version column, without one, and with no rule at all: the application invalidates those. The last are
-/// of no table: each comes from a row of the first and one of the second.
-const PREFIXES: [&str; 4] = ["ref", "tag", "note", "both"];
-pub const KEYS: usize = NAMES * PREFIXES.len();
-/// So many of the keys, from the first on, are rows.
-pub const ROWS: usize = KEYS - NAMES;
-
-/// A key's place among all.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Key(pub usize);
-
-impl Key {
-    pub fn name(self) -> Vec<u8> {
-        format!("{}:{}", PREFIXES[self.table()], self.0 % NAMES).into_bytes()
-    }
-
-    /// A value as it is cached. Its length varies, and it says whose it is.
-    pub fn bytes_of(self, value: usize) -> Vec<u8> {
-        (value * KEYS + self.0).to_le_bytes().repeat(1 + value % 3)
-    }
-
-    pub fn value_in(self, bytes: &[u8]) -> Option<usize> {
-        Some(usize::from_le_bytes(*bytes.first_chunk()?) / KEYS).filter(|&value| self.bytes_of(value) == bytes)
-    }
-
-    fn table(self) -> usize {
-        self.0 / NAMES
-    }
-
-    pub fn has_version(self) -> bool {
-        self.table() == 0
-    }
-
-    pub fn has_rule(self) -> bool {
-        self.table() != 2
-    }
-
-    /// Two keys share each branch.
-    pub fn dependencies(self) -> Vec<Key> {
-        if self.0 < ROWS { Vec::new() } else { vec![Key(self.0 % NAMES / 2), Key(NAMES + self.0 % NAMES)] }
-    }
-}
+use crate::{
+    EPOCH_MS, MAX_LAG, Ms,
+    kafka::Place,
+    keys::{Family, KEYS, Key, NAMES, ROWS},
+};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Row {
@@ -59,8 +19,16 @@ pub struct Row {
 pub struct State {
     pub row: Option<Row>,
     pub committed: Ms,
-    /// From when other pods must reckon with it: its commit, or with no rule, the publication of its invalidation.
+    /// From when other pods must reckon with it: its commit, or for a note, the publication of its invalidation.
     pub binding: Ms,
+    /// How long after it is replaced it may be served. That is more than `max_lag` only if a slow bare fill has brought it.
+    pub grace: Ms,
+}
+
+impl State {
+    fn new(row: Option<Row>, now: Ms) -> State {
+        State { row, committed: now, binding: now, grace: MAX_LAG }
+    }
 }
 
 /// An entry of the log, as Debezium will send it.
@@ -80,7 +48,7 @@ pub struct Database {
 
 impl Database {
     pub fn new() -> Database {
-        let first = State { row: None, committed: Ms::MIN, binding: Ms::MIN };
+        let first = State::new(None, Ms::MIN);
         Database { log: Vec::new(), history: vec![vec![first]; KEYS], skew: 0, rows_made: 0 }
     }
 
@@ -106,15 +74,12 @@ impl Database {
             Some(_) if random.u8(..5) == 0 => ('d', None),
             Some(row) => ('u', Some(Row { version: row.version + 1, ..row })),
         };
-        self.history[key.0].push(State {
-            row: after,
-            committed: now,
-            binding: if key.has_rule() { now } else { Ms::MAX },
-        });
+        let binding = if key.family() == Family::Note { Ms::MAX } else { now };
+        self.history[key.0].push(State { binding, ..State::new(after, now) });
         self.derive(|own| own == key, now);
-        if key.has_rule() {
+        if key.is_followed() {
             let id = before.or(after).map_or(0, |row| row.id);
-            let json = |Row { id, version }| format!(r#"{{"id":{id},"name":"{}","version":{version}}}"#, key.0 % NAMES);
+            let json = |Row { id, version }| format!(r#"{{"id":{id},"name":{},"version":{version}}}"#, key.0 % NAMES);
             self.append(
                 Place::of_row(key.table(), id),
                 id,
@@ -127,16 +92,16 @@ impl Database {
 
     pub fn truncate(&mut self, table: usize, now: Ms) {
         for history in &mut self.history[table * NAMES..][..NAMES] {
-            history.push(State { row: None, committed: now, binding: now });
+            history.push(State::new(None, now));
         }
         self.derive(|own| own.table() == table, now);
         self.append(Place::of_row(table, 0), 0, 't', ["null", "null"].map(String::from), now);
     }
 
-    /// Gives a new value to the keys that depend on these.
+    /// Gives a new value to the keys that are made from these.
     fn derive(&mut self, has_changed: impl Fn(Key) -> bool, now: Ms) {
-        for key in (ROWS..KEYS).filter(|&key| Key(key).dependencies().into_iter().any(&has_changed)) {
-            self.history[key].push(State { row: Some(Row { id: 0, version: 0 }), committed: now, binding: now });
+        for key in (ROWS..KEYS).filter(|&key| Key(key).rows().into_iter().any(&has_changed)) {
+            self.history[key].push(State::new(Some(Row { id: 0, version: 0 }), now));
         }
     }
 

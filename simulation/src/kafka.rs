@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fenceline_bus::{Partition, TopicId};
 use fenceline_invalidator::cores::Checkpoint;
-use fenceline_schemas::{BusId, Position, Record};
+use fenceline_schemas::{BusId, Invalidation, Position, PublisherId, Record};
 
 use crate::{EPOCH_MS, Ms};
 
@@ -66,6 +66,8 @@ pub struct Kafka {
     pub bus: Log<Record>,
     /// It takes no writes until then.
     pub bus_away_until: Ms,
+    /// As if through a relay that loses an invalidator's next batch, and whose own file has only the first two rules.
+    pub loses_next: bool,
 }
 
 pub fn position(offset: usize) -> Position {
@@ -87,7 +89,14 @@ impl Kafka {
         Partition { topic, index: (place.0 % PARTITIONS_OF_A_TABLE) as i32 }
     }
 
-    pub fn publish(&mut self, record: Record, now: Ms) -> Option<Position> {
+    pub fn publish(&mut self, mut record: Record, now: Ms) -> Option<Position> {
+        if record.publisher == PublisherId::default()
+            && !record.invalidations.is_empty()
+            && std::mem::take(&mut self.loses_next)
+        {
+            record.invalidations = ["ref:", "tag:"].map(|prefix| Invalidation::Prefix { prefix: prefix.into() }).into();
+            record.lapses = vec!["db".to_owned()];
+        }
         (now >= self.bus_away_until).then(|| {
             self.bus.records.push(Record { bus: BUS_ID, published_ms: EPOCH_MS + now, ..record });
             position(self.bus.records.len())

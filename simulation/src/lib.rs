@@ -1,16 +1,20 @@
-//! Runs the real rules, proof, fences, gate, stamps, snapshots and map against models of all that is around them, and
+//! Runs the real rules, proof, coverage, fences, gate, stamps, snapshots and map against models of all that is around them, and
 //! checks every read against the database's history. A seed decides everything.
 //!
-//! The loops that do I/O in the product are modelled here, in `replica` and `pod`. The fault campaign tests the real ones.
+//! The loops that do I/O in the product are modelled here, in `replica`, `pod` and `written`. The fault campaign tests the real ones.
 
+mod check;
 mod connect;
+mod coverage;
 mod database;
 mod kafka;
+mod keys;
 mod map_reads;
 mod pod;
 mod readers;
 mod replica;
 mod world;
+mod written;
 
 use std::collections::BTreeMap;
 
@@ -22,6 +26,7 @@ type Ms = i64;
 const TICK: Ms = 20;
 const EPOCH_MS: i64 = 1_800_000_000_000;
 const MAX_LAG: Ms = 4000;
+const ALLOWANCE: Ms = MAX_LAG / 2;
 const FILL_WINDOW: Ms = 3000;
 const SETTLE: Ms = 200;
 const MAX_SKEW: Ms = 250;

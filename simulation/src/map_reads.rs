@@ -6,8 +6,9 @@ use fastrand::Rng;
 use fenceline_map::{Hit, paused::Steps};
 
 use crate::{
-    MAX_LAG, Ms,
-    database::{Database, Key},
+    Ms,
+    database::Database,
+    keys::Key,
     pod::{Map, Pod},
 };
 
@@ -49,7 +50,9 @@ impl MapRead {
             Some(bytes) => key.value_in(bytes).ok_or_else(|| format!("{name} has the bytes {bytes:?}"))?,
         };
         match began.saturating_sub(database.replaced(key, value)) {
-            age if age > MAX_LAG => Err(format!("{name} has value {value}, replaced {age} ms before the read")),
+            age if age > database.history[key.0][value].grace => {
+                Err(format!("{name} has value {value}, replaced {age} ms before the read"))
+            }
             _ if value < own_write => Err(format!("{name} has value {value} in the pod that invalidated it")),
             _ => Ok(Some(hit)),
         }

@@ -15,15 +15,16 @@ use fenceline_schemas::{Invalidation, Position, PublisherId, Record, config::Con
 
 use crate::{
     EPOCH_MS, MAX_SKEW, Ms,
-    database::{Database, KEYS, Key},
+    database::Database,
     kafka::{Kafka, position},
+    keys::{KEYS, Key},
 };
 
 /// A client's hold on a map.
 pub struct Map {
     pub reader: fenceline_map::Reader<MapMemory>,
     /// When its sidecar did.
-    started: Ms,
+    pub started: Ms,
 }
 
 impl Map {
@@ -40,6 +41,18 @@ impl Map {
     }
 }
 
+/// A write to the shared tier that waits for its announcement.
+pub struct Unsettled {
+    pub key: Key,
+    pub id: u64,
+    /// Of the announcement.
+    pub number: u64,
+    /// Given if the value rests on the past.
+    pub decided_at: Option<Moment>,
+    pub may_be_stamped: bool,
+    pub began: Ms,
+}
+
 pub struct Pod {
     pub cache: Cache,
     pub map: Rc<Map>,
@@ -53,9 +66,12 @@ pub struct Pod {
     is_new: bool,
     resume: Option<Position>,
     replay_to: usize,
-    /// Each with the value that was written.
-    outbox: Vec<(Key, usize)>,
+    /// Each with the value that it makes binding.
+    outbox: Vec<(Key, Option<usize>)>,
     invalidated: u64,
+    /// How many of those the bus has, and where.
+    published: Option<(u64, Position)>,
+    pub unsettled: Vec<Unsettled>,
     /// By key: the last value that this pod has invalidated for.
     pub own_writes: [usize; KEYS],
     /// The position of a snapshot whose entries are still to be taken.
@@ -86,6 +102,8 @@ impl Pod {
             replay_to: 0,
             outbox: Vec::new(),
             invalidated: 0,
+            published: None,
+            unsettled: Vec::new(),
             own_writes: [0; KEYS],
             saving: None,
             snapshot: None,
@@ -169,13 +187,21 @@ impl Pod {
         (self.next, self.replay_to) = (Some(start), if complete { end } else { start });
     }
 
-    pub fn invalidate(&mut self, key: Key, value: usize, now: Ms) {
-        let invalidation = Invalidation::Deleted { key: key.name() };
-        self.cache.invalidate_now(&invalidation, self.clocks(now).now);
+    pub fn drop_copy(&self, key: Key, now: Ms) {
+        self.cache.invalidate_now(&Invalidation::Deleted { key: key.name() }, self.clocks(now).now);
+    }
+
+    /// Queues an invalidation for the other pods, and returns its number.
+    pub fn announce(&mut self, key: Key, value: Option<usize>) -> u64 {
         self.invalidated += 1;
-        self.cache.expect_echo(&invalidation, self.invalidated);
+        self.cache.expect_echo(&Invalidation::Deleted { key: key.name() }, self.invalidated);
         self.outbox.push((key, value));
-        self.own_writes[key.0] = value;
+        self.own_writes[key.0] = value.unwrap_or(self.own_writes[key.0]);
+        self.invalidated
+    }
+
+    pub fn position_of(&self, number: u64) -> Option<Position> {
+        self.published.filter(|&(last, _)| last >= number).map(|(_, position)| position)
     }
 
     pub fn publish(&mut self, database: &mut Database, kafka: &mut Kafka, jitter_ms: u32, now: Ms) {
@@ -187,7 +213,10 @@ impl Pod {
             kafka.publish(Record { publisher: self.publisher, invalidations, jitter_ms, ..Record::default() }, now)
         {
             self.cache.published(self.invalidated, position);
-            self.outbox.drain(..).for_each(|(key, value)| database.history[key.0][value].binding = now);
+            self.published = Some((self.invalidated, position));
+            for (key, value) in self.outbox.drain(..) {
+                value.into_iter().for_each(|value| database.history[key.0][value].binding = now);
+            }
         }
     }
 

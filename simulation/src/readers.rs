@@ -1,25 +1,37 @@
-//! The applications, the shared tier between their pods, and the check of every hit.
+//! The applications, and the shared tier between their pods.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use fastrand::Rng;
-use fenceline_core::{Answer, Conditions, Content, Fill, Found, Lease, Moment};
-use fenceline_schemas::{Version, stamp::Stamped};
+use fenceline_core::{Answer, Conditions, Content, Fill, Lease, Moment, Write};
+use fenceline_schemas::{Version, stamp::Stamped, written::Edit};
 
 use crate::{
-    Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, SETTLE, TICK,
-    database::{Database, KEYS, Key, ROWS, Row},
+    ALLOWANCE, Counts, FILL_WINDOW, MAX_LAG, Ms, SETTLE, TICK,
+    check::check,
+    database::{Database, Row},
+    keys::{Family, KEYS, Key},
     map_reads::MapRead,
     pod::Pod,
+    written::WrittenValues,
 };
 
-/// A value from a lagging replica lives until `settle` after its invalidation, which that lag puts within
-/// `settle` of the commit. In another pod, that end is read on another clock.
-const DOUBT: Ms = 2 * SETTLE + MAX_SKEW;
+/// No proof holds for a bare fill that is this slow. It may be stale for as long again.
+const SLOWEST_BARE_LOAD: Ms = 3 * MAX_LAG;
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// How a value that was read goes into the cache.
+#[derive(Clone, Copy)]
+enum Way {
+    Fill(Lease),
+    FillWithVersion(Option<Lease>),
+    Write(Lease),
+    Bare,
+}
 
 enum Step {
-    Load { pod: usize, lease: Option<Lease> },
-    Fill { pod: usize, lease: Option<Lease>, value: usize, row: Option<Row> },
+    Load { pod: usize, lease: Lease, missed: Ms },
+    Store { pod: usize, way: Way, read: Ms, value: usize, row: Option<Row> },
     Share(Vec<u8>),
 }
 
@@ -32,6 +44,9 @@ pub struct Readers {
     /// No entry is ever unlinked, which is the worst that Redis can do until it is rolled back.
     pub tier: [Option<Vec<u8>>; KEYS],
     pub backup: [Option<Vec<u8>>; KEYS],
+    pub written: WrittenValues,
+    /// The order proof has lost its order. No allowance covers an old read whose invalidation may not come in time.
+    pub is_blind: bool,
     /// One in so many loads and fills is slow.
     pub slow_one_in: u32,
 }
@@ -44,14 +59,24 @@ impl Readers {
             map_reads: Vec::new(),
             tier: [const { None }; KEYS],
             backup: [const { None }; KEYS],
+            written: WrittenValues::new(),
+            is_blind: false,
             slow_one_in,
         }
     }
 
-    fn later(&mut self, key: Key, step: Step, random: &mut Rng, now: Ms) {
-        let longest = if random.u32(..self.slow_one_in) == 0 { FILL_WINDOW - SETTLE - TICK } else { 2 * TICK };
+    fn delay(&self, slowest: Ms, random: &mut Rng) -> Ms {
+        let longest = if random.u32(..self.slow_one_in) == 0 { slowest } else { 2 * TICK };
+        random.i64(0..longest)
+    }
+
+    fn at(&mut self, time: Ms, key: Key, step: Step) {
         self.steps_made += 1;
-        self.steps.insert((now + random.i64(0..longest), self.steps_made), (key, step));
+        self.steps.insert((time, self.steps_made), (key, step));
+    }
+
+    fn later(&mut self, key: Key, step: Step, random: &mut Rng, now: Ms) {
+        self.at(now + self.delay(FILL_WINDOW - SETTLE - TICK, random), key, step);
     }
 
     /// Says what the answer was, or why it is a violation.
@@ -68,11 +93,24 @@ impl Readers {
         let namespace = pod.cache.namespaces.of(&name);
         let mut conditions =
             Conditions { native: random.u8(..4) > 0, tracked: random.u8(..8) == 0, ..Conditions::default() };
+        let written = self.written.get(key, clocks.unix_ms, now).filter(|_| random.bool());
+        if let Some(found) =
+            written.as_ref().and_then(|written| pod.cache.serve_written(&name, namespace, written, clocks).ok())
+        {
+            return check(&found, key, pod, database, now).map(|()| "hits of written values in the tier");
+        }
         let (outcome, lease) = loop {
             match pod.cache.read(&name, namespace, conditions, Moment::NEVER, clocks.now).expect("it has no patience") {
                 Answer::Hit(hit) => {
                     check(&hit.found(), key, pod, database, now)?;
-                    break (if conditions.skips_tier { "hits from the tier" } else { "hits" }, hit.refresh);
+                    let is_lasting = hit.found().ttl() > Some(Duration::from_millis(MAX_LAG as u64));
+                    let outcome = match key.family() {
+                        _ if conditions.skips_tier => "hits from the tier",
+                        Family::Both | Family::Mixed => "hits with dependencies",
+                        _ if is_lasting => "hits that may outlive max_lag",
+                        _ => "hits",
+                    };
+                    break (outcome, hit.refresh);
                 }
                 Answer::Miss(miss) => break ("misses", Some(miss.lease)),
                 Answer::Stale(_) => break ("stale answers", None),
@@ -84,14 +122,48 @@ impl Readers {
                 Answer::Load => unreachable!("there is no origin"),
             }
         };
-        let outcome = if outcome == "hits" && key.0 >= ROWS { "hits with dependencies" } else { outcome };
         if conditions.native {
             pod.cache.copy_to_map(&name, true, clocks.now);
         }
-        if lease.is_some() {
-            self.later(key, Step::Load { pod: index, lease }, random, now);
+        match lease {
+            Some(_) if !conditions.native && key.dependencies().is_empty() && key.family() != Family::Note => {
+                self.load_bare(index, key, database, random, now);
+            }
+            Some(lease) => self.later(key, Step::Load { pod: index, lease, missed: now }, random, now),
+            None => {}
         }
         Ok(outcome)
+    }
+
+    /// A stock client's load, from its read of the row to its `SET`, nearly always takes less than the allowance.
+    fn load_bare(&mut self, pod: usize, key: Key, database: &Database, random: &mut Rng, now: Ms) {
+        let is_followed = key.is_followed() && !self.is_blind;
+        let slowest = if is_followed && random.u8(..8) == 0 { SLOWEST_BARE_LOAD } else { ALLOWANCE - TICK };
+        let took = self.delay(slowest, random);
+        let read = now - if is_followed && random.bool() { random.i64(0..=took) } else { 0 };
+        let (value, row) = database.read(key, read);
+        if row.is_some() {
+            self.at(read + took, key, Step::Store { pod, way: Way::Bare, read, value, row });
+        }
+    }
+
+    /// A touch or a count of whatever is there. Returns whether there was something.
+    pub fn edit(&mut self, pod: &mut Pod, random: &mut Rng, now: Ms) -> bool {
+        let key = Key(random.usize(..KEYS));
+        // A counter that no rule reaches is not ended by the application's invalidations.
+        let is_count = random.bool() && key.family() != Family::Note;
+        let edit = if is_count { Edit::Count { by: 0, must_exist: true } } else { Edit::Touch };
+        self.write(pod, key, &Write { edit, ttl: Some(DAY), lease: None }, now)
+    }
+
+    /// Returns whether it was done.
+    pub fn write(&mut self, pod: &mut Pod, key: Key, write: &Write, now: Ms) -> bool {
+        let name = key.name();
+        let namespace = pod.cache.namespaces.of(&name);
+        if namespace.is_in_tier(&name) {
+            return self.written.write(pod, key, write, now);
+        }
+        pod.cache.write(&name, namespace, write, pod.clocks(now).now).is_ok_and(|wrote| wrote.result.is_some())
     }
 
     /// Begins a read from the pod's map, and ends those whose pause is over. Returns how many hit.
@@ -114,36 +186,43 @@ impl Readers {
         Ok(hashes.len() as u64)
     }
 
-    pub fn go_on(&mut self, pods: &[Pod], database: &Database, counts: &mut Counts, random: &mut Rng, now: Ms) {
+    pub fn go_on(&mut self, pods: &mut [Pod], database: &mut Database, counts: &mut Counts, random: &mut Rng, now: Ms) {
         while let Some(entry) = self.steps.first_entry().filter(|entry| entry.key().0 <= now) {
             match entry.remove() {
-                (key, Step::Load { pod, lease }) => {
-                    let lag = if key.has_rule() && random.bool() { random.i64(0..SETTLE) } else { 0 };
-                    let (value, row) = database.read(key, now - lag);
-                    let lease = lease.filter(|_| !key.has_version() || row.is_none() || random.u8(..4) > 0);
-                    self.later(key, Step::Fill { pod, lease, value, row }, random, now);
-                }
-                (_, Step::Fill { pod, .. }) if now < pods[pod].paused_until => {}
-                (key, Step::Fill { pod, lease, value, row }) => {
-                    let (pod, name, bytes) = (&pods[pod], key.name(), key.bytes_of(value));
-                    let version = row
-                        .filter(|_| key.has_version() && (lease.is_none() || random.bool()))
-                        .map(|row| Version(row.version));
-                    let depends: Vec<_> = key.dependencies().into_iter().map(Key::name).collect();
-                    let fill = Fill {
-                        depends: &depends,
-                        content: row.map_or(Content::Absent, |_| Content::Value(&bytes)),
-                        lease,
-                        version,
-                        ttl: None,
+                (key, Step::Load { pod, lease, missed }) => {
+                    let read = match random.u8(..8) {
+                        _ if !key.is_followed() || self.is_blind => now,
+                        0 => missed - random.i64(0..ALLOWANCE),
+                        1..4 => now - random.i64(0..SETTLE),
+                        _ => now,
                     };
-                    let filled = pod.cache.fill(&name, pod.cache.namespaces.of(&name), fill, pod.clocks(now).now);
-                    counts.add(if filled.outcome.is_ok() { "fills stored" } else { "fills refused" }, 1);
-                    pod.cache.copy_to_map(&name, false, pod.clocks(now).now);
-                    if let Some(dated) = filled.dated {
-                        let entry = dated.stamp(&fill, pod.clocks(now)).encode(row.map(|_| &bytes[..]), &depends);
-                        self.later(key, Step::Share(entry), random, now);
+                    counts.add("reads of the database before their lease", (read < missed).into());
+                    let (value, row) = database.read(key, read);
+                    let has_version = key.family() == Family::Ref && row.is_some();
+                    let way = match random.u8(..8) {
+                        0..2 if has_version && !self.is_blind && now - read < SETTLE => Way::FillWithVersion(None),
+                        2..5 if has_version => Way::FillWithVersion(Some(lease)),
+                        5 if row.is_some() && key.dependencies().is_empty() => Way::Write(lease),
+                        _ => Way::Fill(lease),
+                    };
+                    self.later(key, Step::Store { pod, way, read, value, row }, random, now);
+                }
+                (_, Step::Store { pod, .. }) if now < pods[pod].paused_until => {}
+                // A new sidecar takes it for a write, which counts from its arrival unless a rule prints the key.
+                (key, Step::Store { pod, way: Way::Bare, read, .. })
+                    if read < pods[pod].map.started && (!key.is_followed() || self.is_blind) => {}
+                (key, Step::Store { pod, way: Way::Write(lease), value, .. }) => {
+                    let write = Write { edit: Edit::Set(key.bytes_of(value)), ttl: None, lease: Some(lease) };
+                    counts.add("writes with a lease stored", self.write(&mut pods[pod], key, &write, now).into());
+                }
+                (key, Step::Store { pod, way, read, value, row }) => {
+                    if matches!(way, Way::Bare) {
+                        let grace = &mut database.history[key.0][value].grace;
+                        *grace = (2 * (now - read)).max(*grace);
                     }
+                    let (outcome, entry) = fill(&pods[pod], key, way, value, row, now);
+                    counts.add(outcome, 1);
+                    entry.into_iter().for_each(|entry| self.later(key, Step::Share(entry), random, now));
                 }
                 (key, Step::Share(entry)) => self.tier[key.0] = Some(entry),
             }
@@ -151,18 +230,22 @@ impl Readers {
     }
 }
 
-/// A hit must be within `max_lag`, and also within the staleness that it claims.
-fn check(found: &Found<'_>, key: Key, pod: &Pod, database: &Database, now: Ms) -> Result<(), String> {
-    let value = found
-        .value
-        .map_or_else(|| database.last_absence(key), |value| key.value_in(&value.to_vec()).expect("it is this key's"));
-    let (age, claimed) = (now.saturating_sub(database.replaced(key, value)), found.staleness_ms() as Ms);
-    let name = || String::from_utf8_lossy(&key.name()).into_owned();
-    if age > claimed.clamp(DOUBT, MAX_LAG) {
-        Err(format!("{} has value {value}, replaced {age} ms ago, and claims {claimed} ms", name()))
-    } else if value < pod.own_writes[key.0] {
-        Err(format!("{} has value {value} in the pod that invalidated it", name()))
-    } else {
-        Ok(())
-    }
+/// Says what became of it, and gives its entry for the tier.
+fn fill(pod: &Pod, key: Key, way: Way, value: usize, row: Option<Row>, now: Ms) -> (&'static str, Option<Vec<u8>>) {
+    let (name, bytes, depends, clocks) = (key.name(), key.bytes_of(value), key.dependencies(), pod.clocks(now));
+    let (lease, version) = match way {
+        Way::Fill(lease) | Way::Write(lease) => (Some(lease), None),
+        Way::FillWithVersion(lease) => (lease, row.map(|row| Version(row.version))),
+        Way::Bare => (None, None),
+    };
+    let content = row.map_or(Content::Absent, |_| Content::Value(&bytes));
+    let fill = Fill { depends: &depends, content, lease, version, ttl: None };
+    let filled = pod.cache.fill(&name, pod.cache.namespaces.of(&name), fill, clocks.now);
+    pod.cache.copy_to_map(&name, false, clocks.now);
+    let outcome = match (filled.outcome, way) {
+        (Err(_), _) => "fills refused",
+        (Ok(()), Way::Bare) => "bare fills stored",
+        (Ok(()), _) => "fills stored",
+    };
+    (outcome, filled.dated.map(|dated| dated.stamp(&fill, clocks).encode(row.map(|_| &bytes[..]), &depends)))
 }

@@ -5,13 +5,14 @@ use std::{collections::BTreeMap, rc::Rc, sync::Arc};
 use fastrand::Rng;
 use fenceline_invalidator::cores::{
     Checkpoint, Confirmed, End, Failure, LogPosition, Message, Outcome, Proof, SchemaId, Schemas, Seen, SourcePlan,
-    Stored, Stream, Undecodable, Widening, WriterSchema,
+    Stored, Stream, Undecodable, WriterSchema,
 };
 use fenceline_schemas::{Record, Report};
 
 use crate::{
     EPOCH_MS, MAX_SKEW, Ms,
     connect::Connect,
+    coverage::Rules,
     database::Database,
     kafka::{Kafka, PLACES, Place, TOPIC_ID},
 };
@@ -56,8 +57,8 @@ impl Replica {
         }
     }
 
-    pub fn crash(&mut self, until: Ms) {
-        *self = Replica::new(self.plan.clone(), self.jitter_ms, until);
+    pub fn restart(&mut self, plan: Arc<SourcePlan>, until: Ms) {
+        *self = Replica::new(plan, self.jitter_ms, until);
     }
 
     /// The prover is another thread, so a heartbeat that it has confirmed outlives this.
@@ -128,7 +129,7 @@ impl Replica {
     }
 
     /// One step of the prover and the keeper, so that anything can come between two.
-    pub fn prove(&mut self, connect: &Connect, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
+    pub fn prove(&mut self, connect: &Connect, rules: &mut Rules, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
         let mut is_news = random.u8(..50) == 0;
         if let Some(confirmed) = self.confirmed.take() {
             let ends = kafka.places().map(|place| {
@@ -142,18 +143,14 @@ impl Replica {
         } else if self.proof.awaits_offset() && now >= connect.down_until {
             self.confirmed = self.proof.confirm(Stored::At(LogPosition(0, connect.stored as u64)));
         }
-        if is_news {
+        if is_news && now >= kafka.bus_away_until {
             let report = Report {
                 source: "db".to_owned(),
                 watermark: self.proof.watermark(),
                 cause: self.proof.cause(EPOCH_MS + now),
+                provenance: None,
             };
-            let mut widened = Vec::new();
-            if self.proof.is_unordered() {
-                self.plan.widen_source(Widening::Blind, "", &mut widened);
-            }
-            let invalidations = widened.iter().flat_map(Outcome::published).cloned().collect();
-            kafka.publish(Record { invalidations, reports: vec![report], ..Record::default() }, now);
+            kafka.publish(rules.report(report, self.proof.is_unordered(), random, now), now);
         }
     }
 }

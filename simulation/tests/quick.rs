@@ -6,15 +6,25 @@ fn quick_run_meets_every_fault_and_no_violation() {
     for seed in 0..40 {
         run(seed).unwrap().0.into_iter().for_each(|(what, count)| total.add(what, count));
     }
-    assert_eq!(total.0.keys().filter(|what| what.starts_with("fault")).count(), 21);
+    assert_eq!(total.0.keys().filter(|what| what.starts_with("fault")).count(), 26);
     assert!(total.0["runs of the order proof"] >= 10, "{total:?}");
-    assert!(total.0["hits"] > total.0["reads"] / 4, "{total:?}");
-    assert!(
-        ["hits from the tier", "hits from the map", "hits with dependencies", "stale answers", "fills refused"]
-            .iter()
-            .all(|what| total.0[what] > 1000),
-        "{total:?}"
-    );
+    assert!(total.0["misses"] < total.0["reads"] / 2, "{total:?}");
+    for what in [
+        "hits from the tier",
+        "hits from the map",
+        "hits with dependencies",
+        "hits that may outlive max_lag",
+        "hits of written values in the tier",
+        "stale answers",
+        "fills refused",
+        "bare fills stored",
+        "writes stored",
+        "writes with a lease stored",
+        "touches and counts",
+        "reads of the database before their lease",
+    ] {
+        assert!(total.0[what] > 1000, "{what}: {total:?}");
+    }
 }
 
 #[test]

@@ -45,7 +45,7 @@ use tokio::sync::Notify;
 pub use topology::Route;
 use topology::Topology;
 pub use unlink::Unlinker;
-pub use written::{Edit, Edited, Terms, Written};
+pub use written::Edited;
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {

@@ -14,7 +14,7 @@ use std::{
 
 use fenceline_schemas::{
     BusId, Invalidation, Position,
-    config::{Config, Mode, Selector},
+    config::{Config, Mode, Namespace},
     database::untag,
     glob,
     stamp::position_text,
@@ -60,7 +60,8 @@ type Target = Option<Arc<Node>>;
 pub struct Unlinker {
     tier: Arc<Tier>,
     runtime: Handle,
-    modes: Vec<(Selector, Mode)>,
+    /// In the order in which they are tried.
+    namespaces: Vec<Namespace>,
     window: Duration,
     max_bytes: usize,
     bytes: AtomicUsize,
@@ -70,16 +71,12 @@ pub struct Unlinker {
 
 impl Unlinker {
     pub fn new(tier: Arc<Tier>, config: &Config, max_bytes: usize) -> Arc<Unlinker> {
-        let modes = config
-            .ordered_namespaces()
-            .into_iter()
-            .map(|namespace| (namespace.selector.clone(), namespace.mode))
-            .collect();
+        let namespaces = config.ordered_namespaces().into_iter().cloned().collect();
         let (runtime, window) = (Handle::current(), config.freshness.jitter);
         Arc::new(Unlinker {
             tier,
             runtime,
-            modes,
+            namespaces,
             window,
             max_bytes,
             bytes: AtomicUsize::new(0),
@@ -88,7 +85,7 @@ impl Unlinker {
     }
 
     fn mode(&self, key: &[u8]) -> Option<Mode> {
-        self.modes.iter().find(|(selector, _)| selector.matches(untag(key).0)).map(|(_, mode)| *mode)
+        self.namespaces.iter().find(|namespace| namespace.takes(untag(key).0)).map(|namespace| namespace.mode)
     }
 
     /// For invalidations that the bus has at this position. It never blocks. A `shared` key may be the only copy
@@ -100,14 +97,16 @@ impl Unlinker {
             let (kind, name) = match self.mode(target) {
                 _ if is_prefix => {
                     let start = if OBJECTS.starts_with(target) { OBJECTS } else { target };
-                    if !start.starts_with(OBJECTS) || self.mode(OBJECTS) != Some(Mode::Immutable) {
+                    if !start.starts_with(OBJECTS)
+                        || self.mode(&[OBJECTS, &[b'0'; 40]].concat()) != Some(Mode::Immutable)
+                    {
                         continue;
                     }
                     (Kind::Objects, [self.tier.name_start(), glob::escape(start), b"*}".to_vec()].concat())
                 }
                 Some(Mode::Shared) if from_rules => (Kind::Shared, target.to_vec()),
                 Some(Mode::Immutable) if target.starts_with(OBJECTS) => (Kind::Object, self.tier.entry_name(target)),
-                Some(Mode::Fenced | Mode::Immutable) => (Kind::Entry, self.tier.entry_name(target)),
+                Some(Mode::Fenced | Mode::Unbounded | Mode::Immutable) => (Kind::Entry, self.tier.entry_name(target)),
                 // A strong entry's version must go on keeping lower ones out.
                 Some(Mode::Shared | Mode::Strong) | None => continue,
             };

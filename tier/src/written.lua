@@ -1,16 +1,24 @@
--- Changes a written value in one step. written.rs has the format, and the meaning of the arguments.
+-- Changes a written value in one step, on the terms that the sidecar's core has decided. written.rs has the format.
 local name, edit, argument, ttl = KEYS[1], ARGV[1], ARGV[2], ARGV[3]
 local floor, has_rule, now, position, write_id = ARGV[4], ARGV[5] == '1', ARGV[6], ARGV[7], ARGV[8]
-local pending_until, base_ttl, base = ARGV[9], ARGV[10], ARGV[11]
+local pending_until, new_basis, new_read_ms, new_latest_ms = ARGV[9], ARGV[10], ARGV[11], ARGV[12]
+local oldest_read_ms, base_ttl, base = ARGV[13], ARGV[14], ARGV[15]
 
-local format, at, is_firm, pending = unpack(redis.call('HMGET', name, 'format', 'at', 'firm', 'pending'))
+local format, at, is_firm, pending, read_ms, latest_ms =
+  unpack(redis.call('HMGET', name, 'format', 'at', 'firm', 'pending', 'written_ms', 'latest_ms'))
 is_firm = is_firm == '1'
-local is_live = format == '1' and (
-  (is_firm and not has_rule) or floor == 'any' or tonumber(pending) > tonumber(now)
-  or (at:sub(1, 16) == floor:sub(1, 16) and at:sub(17) >= floor:sub(17))
+local is_there = format == '1' and (
+  not latest_ms or (tonumber(latest_ms) > tonumber(now) and tonumber(read_ms) > tonumber(oldest_read_ms))
 )
+local has_good_stamp = is_there and (
+  (is_firm and not has_rule) or floor == 'any' or (at:sub(1, 16) == floor:sub(1, 16) and at:sub(17) >= floor:sub(17))
+)
+local is_live = has_good_stamp or (is_there and tonumber(pending) > tonumber(now))
 
+-- The one place where an expiry is set. Zero is no TTL.
 local function expire(ms)
+  local left = latest_ms and math.max(tonumber(latest_ms) - tonumber(now), 1)
+  if left and (ms == '0' or tonumber(ms) > left) then ms = string.format('%d', left) end
   if ms == '0' then redis.call('PERSIST', name) else redis.call('PEXPIRE', name, ms) end
 end
 
@@ -22,35 +30,46 @@ end
 local function create(value, firm, ms)
   redis.call('DEL', name)
   own(firm, 'format', 1, 'value', value, 'at', position, 'written_ms', now)
+  latest_ms = new_basis ~= '' and new_latest_ms
+  if latest_ms then redis.call('HSET', name, 'basis', new_basis, 'written_ms', new_read_ms, 'latest_ms', latest_ms) end
   expire(ms)
 end
 
--- The reply: whether it was done, whether other pods must hear of it, whether it is firm, and a counter's value.
+-- The fields of `Edited`.
+local function reply(done, must_announce, firm, count)
+  local is_on_pending = is_live and not has_good_stamp and edit ~= 'set'
+  return { done, must_announce and 1 or 0, firm and 1 or 0, count or false, is_on_pending and 1 or 0 }
+end
+
 if edit == 'remove' then
   redis.call('DEL', name)
-  return { (is_live or base) and 1 or 0, 1, is_firm and 1 or 0, false }
+  return reply((is_live or base) and 1 or 0, true, is_firm)
 elseif edit == 'set' then
   create(argument, 0, ttl)
-  return { 1, 1, 0, false }
+  return reply(1, true, false)
 elseif edit == 'add' then
-  if is_live or base then return { 0, 0, 0, false } end
+  if is_live or base then return reply(0) end
   create(argument, 1, ttl)
-  return { 1, 1, 1, false }
+  return reply(1, true, true)
 elseif not (is_live or base) and edit ~= 'count' then
-  return { 0, 0, 0, false }
+  return reply(0)
 elseif edit == 'touch' then
-  if not is_live then create(base, 0, ttl) elseif not is_firm then own(0, 'written_ms', now) end
+  if not is_live then
+    create(base, 0, ttl)
+  elseif not is_firm then
+    own(0, 'written_ms', latest_ms and read_ms or now)
+  end
   expire(ttl)
-  return { 1, (is_live and is_firm) and 0 or 1, (is_live and is_firm) and 1 or 0, false }
+  return reply(1, not (is_live and is_firm), is_live and is_firm)
 end
 
 if not is_live then create(base or 0, 1, base and base_ttl or ttl) end
 local counted = redis.pcall('HINCRBY', name, 'value', argument)
 if type(counted) == 'table' then
   if not is_live then redis.call('DEL', name) end
-  return { -1, 0, 0, false }
+  return reply(-1)
 end
 if is_live and not is_firm then own(1) end
 if redis.call('PTTL', name) == -1 then expire(ttl) end
 -- As text, since Lua would round it.
-return { 1, (is_live and is_firm) and 0 or 1, 1, redis.call('HGET', name, 'value') }
+return reply(1, not (is_live and is_firm), true, redis.call('HGET', name, 'value'))

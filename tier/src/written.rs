@@ -8,7 +8,8 @@
 //! | `value` | The bytes |
 //! | `firm` | 1 for a lock or a counter, of which no pod keeps a copy |
 //! | `at` | Its stamp: a position, as text of a fixed width |
-//! | `written_ms` | When it was written, on the writer's wall clock |
+//! | `written_ms` | When it was written, on the writer's wall clock; or with `basis`, when it was read |
+//! | `basis`, `latest_ms` | Only for a value that comes from a read of the database: its `Basis`, and the time past which nothing makes it last |
 //! | `id` | Names the last write that had to be announced, so that only that one moves the stamp |
 //! | `pending` | Until this time that write's own invalidation may be ahead of the stamp, and must not make it look absent |
 
@@ -16,7 +17,8 @@ use std::time::Duration;
 
 use fenceline_schemas::{
     Position,
-    stamp::{Stamp, Stamped, position_of, position_text},
+    stamp::{Basis, Stamp, Stamped, position_of, position_text},
+    written::{Edit, Terms, Written},
 };
 use redis::{Cmd, cmd};
 
@@ -26,39 +28,6 @@ pub(crate) const SUFFIX: &[u8] = b":written";
 /// A writer waits a second at most for its position.
 const PENDING_MS: i64 = 2000;
 
-pub struct Written {
-    pub entry: Stamped,
-    pub is_firm: bool,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Edit {
-    Set(Vec<u8>),
-    /// Only if there is none.
-    Add(Vec<u8>),
-    /// Starts from zero if there is none, unless it `must_exist`.
-    Count {
-        by: i64,
-        must_exist: bool,
-    },
-    /// Gives it another TTL.
-    Touch,
-    Remove,
-}
-
-/// What the pod knows.
-pub struct Terms {
-    pub ttl: Option<Duration>,
-    /// The oldest stamp that counts, if any is too old. Without `has_rule` a firm value counts whatever its stamp.
-    pub floor: Option<Position>,
-    pub has_rule: bool,
-    /// A fill that stands for the value if none is written, with its TTL.
-    pub base: Option<(Vec<u8>, Option<Duration>)>,
-    pub position: Option<Position>,
-    pub unix_ms: i64,
-    pub id: u64,
-}
-
 #[derive(Debug, Clone, Copy)]
 pub struct Edited {
     /// Nothing if it was no integer, or would overflow.
@@ -66,6 +35,8 @@ pub struct Edited {
     pub must_announce: bool,
     pub is_firm: bool,
     pub count: Option<i64>,
+    /// The value that it built on counted only because another write was pending. It may have been invalidated.
+    pub is_on_pending: bool,
 }
 
 impl Tier {
@@ -76,20 +47,24 @@ impl Tier {
     /// Nothing also for another format, or for damage.
     pub async fn read_written(&self, key: &[u8], unix_ms: i64) -> Result<Option<Written>, Error> {
         let name = self.written_name(key);
-        let script = "local fields = redis.call('HMGET', KEYS[1], 'format', 'value', 'firm', 'at', 'written_ms') \
+        let script = "local fields = redis.call('HMGET', KEYS[1], 'format', 'value', 'firm', 'at', 'written_ms', 'basis', 'latest_ms') \
                       return { fields, redis.call('PTTL', KEYS[1]) }";
         let read = [cmd("EVAL").arg(script).arg(1).arg(&name).clone()];
         let mut sent = self.send_whole(self.route(&name), Lane::Writes, &read, self.settings().timeout).await?;
         let (fields, left_ms): (Vec<Option<Vec<u8>>>, i64) = parsed(sent.replies.remove(0))?;
-        let Ok([Some(format), value @ Some(_), Some(firm), Some(at), Some(written_ms)]) = <[_; 5]>::try_from(fields)
+        let Ok([Some(format), value @ Some(_), Some(firm), Some(at), read_ms, basis, latest_ms]) =
+            <[_; 7]>::try_from(fields)
         else {
             return Ok(None);
         };
-        let read_ms = str::from_utf8(&written_ms).ok().and_then(|text| text.parse().ok());
+        let number = |field: Option<Vec<u8>>| String::from_utf8(field?).ok()?.parse::<i64>().ok();
+        let (read_ms, basis) =
+            (number(read_ms), number(basis).map_or(Basis::Written, |bits| Basis::from_bits(bits as u8)));
         let expires_ms = if left_ms < 0 { i64::MAX } else { unix_ms.saturating_add(left_ms) };
+        let expires_ms = expires_ms.min(number(latest_ms).unwrap_or(i64::MAX));
         Ok(position_of(&at).zip(read_ms).filter(|_| format == b"1").map(|(position, read_ms)| Written {
             entry: Stamped {
-                stamp: Stamp { position, read_ms, expires_ms, version: None },
+                stamp: Stamp { position, read_ms, expires_ms, version: None, basis },
                 value,
                 depends: Vec::new(),
             },
@@ -97,7 +72,8 @@ impl Tier {
         }))
     }
 
-    pub async fn edit(&self, key: &[u8], edit: &Edit, terms: Terms) -> Result<Edited, Error> {
+    /// `id` names this write for `settle`.
+    pub async fn edit(&self, key: &[u8], edit: &Edit, terms: &Terms, id: u64) -> Result<Edited, Error> {
         let (name, life) = (self.written_name(key), |ttl: Option<Duration>| ttl.map_or(0, ms));
         let mut script = cmd("EVAL");
         script.arg(include_str!("written.lua")).arg(1).arg(&name);
@@ -110,12 +86,18 @@ impl Tier {
         };
         let position = terms.position.unwrap_or(Position { offset: 0, ..Position::NONE });
         script.arg(life(terms.ttl)).arg(terms.floor.map_or("any".to_owned(), position_text)).arg(terms.has_rule);
-        script.arg(terms.unix_ms).arg(position_text(position)).arg(terms.id).arg(terms.unix_ms + PENDING_MS);
-        if let Some((value, ttl)) = terms.base {
-            script.arg(life(ttl)).arg(value);
+        script.arg(terms.unix_ms).arg(position_text(position)).arg(id).arg(terms.unix_ms + PENDING_MS);
+        match terms.reading {
+            Some(reading) => script.arg(reading.basis as u8).arg(reading.read_ms).arg(reading.latest_ms),
+            None => script.arg(&["", "", ""]),
+        };
+        script.arg(terms.oldest_read_ms);
+        if let Some(base) = &terms.base {
+            script.arg(life(base.ttl)).arg(&base.value);
         }
-        let (done, must_announce, is_firm, count): (i64, _, _, _) = parsed(self.run(&name, edit, script).await?)?;
-        Ok(Edited { is_done: (done >= 0).then_some(done == 1), must_announce, is_firm, count })
+        let reply = self.run(&name, edit, script).await?;
+        let (done, must_announce, is_firm, count, is_on_pending): (i64, _, _, _, _) = parsed(reply)?;
+        Ok(Edited { is_done: (done >= 0).then_some(done == 1), must_announce, is_firm, count, is_on_pending })
     }
 
     /// Ends the write with this id, unless another has come since. Without a position the old stamp stays.

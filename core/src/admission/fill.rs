@@ -2,12 +2,7 @@ use std::time::Duration;
 
 use fenceline_schemas::Version;
 
-use crate::{
-    fences::{Fence, Lease, judge, judge_bare},
-    namespaces::Windows,
-    refusal::Refusal,
-    time::Moment,
-};
+use crate::{fences::Lease, refusal::Refusal};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Content<'a> {
@@ -41,62 +36,6 @@ impl<'a> Fill<'a> {
             }
             (_, None, _) if !self.depends.is_empty() => Err("a value with dependencies needs its lease"),
             _ => Ok(()),
-        }
-    }
-}
-
-/// What a fill is taken to be.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    Proved { lease: Option<Moment> },
-    Bare { oldest_miss: Moment },
-    Write,
-}
-
-/// What a fill's dependencies allow it.
-#[derive(Clone, Copy)]
-pub struct Allowance {
-    /// Doubt about an invalidation of one ends the fill then.
-    pub limit: Moment,
-    pub ceiling: Option<Duration>,
-}
-
-/// How long a fill may live.
-pub struct Terms {
-    /// What its TTL counts from.
-    pub read_at: Moment,
-    pub expires: Moment,
-    /// As far as its expiry may be moved.
-    pub latest: Moment,
-    /// Doubt about an invalidation may end it before its TTL does.
-    pub is_in_doubt: bool,
-}
-
-impl Kind {
-    /// Whether a miss or a lease says when its value was read.
-    pub fn is_dated(self) -> bool {
-        !matches!(self, Kind::Write | Kind::Proved { lease: None })
-    }
-
-    /// When it counts as read, and when doubt about an invalidation ends it.
-    pub(super) fn judge(
-        self,
-        fence: Fence,
-        version: Option<Version>,
-        windows: Windows,
-        misses_are_forgotten: bool,
-        now: Moment,
-    ) -> Result<(Moment, Moment), Refusal> {
-        let cap_if = |doubt: bool| {
-            if doubt && fence.last > windows.horizon(now) { now + windows.settle } else { Moment::FOREVER }
-        };
-        match self {
-            Kind::Proved { lease: Some(lease) } if now >= lease + windows.fill => Err(Refusal::ExpiredLease),
-            Kind::Proved { lease } => Ok((lease.unwrap_or(now), judge(fence, lease, version, windows, now)?)),
-            Kind::Bare { oldest_miss } => {
-                Ok((oldest_miss, judge_bare(fence, oldest_miss, windows, now)?.min(cap_if(misses_are_forgotten))))
-            }
-            Kind::Write => Ok((now, cap_if(true))),
         }
     }
 }

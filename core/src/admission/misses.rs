@@ -1,23 +1,31 @@
 //! Each key's unanswered misses: for coalescing, and for fills that bring no lease.
 //!
 //! Two generations bound the table. The older is dropped after a fill window, when all in it has
-//! expired, or early when the newer is full.
+//! expired, or early when the newer is full. A miss that is dropped unanswered leaves a mark in a fixed array.
 
 use std::time::Duration;
 
 use foldhash::HashMap;
 
-use crate::{counts::Counter, time::Moment};
+use crate::{
+    counts::Counter,
+    fences::{BARE_MEMORY, OpenMisses},
+    hash::spread,
+    time::Moment,
+};
 
 /// Further misses of a key are counted as being as old as the last of these.
 const EXACT_MISSES: usize = 8;
 /// What a key costs, with the hash table at its emptiest.
 const KEY_BYTES: usize = 256;
+const ABANDONED_PLACES: usize = 4096;
 
 #[derive(Default)]
 struct Unanswered {
     /// Oldest first, each with how many misses it stands for.
     misses: Vec<(Moment, u32)>,
+    /// When the last miss came, since those past `EXACT_MISSES` are counted as older.
+    last: Moment,
     /// The miss whose fill others may wait for.
     leader: Moment,
     /// The last lease that went out with a hit. Its holder may ignore it, so it is no miss.
@@ -26,7 +34,7 @@ struct Unanswered {
 
 #[derive(Default)]
 pub struct Answered {
-    pub oldest_miss: Option<Moment>,
+    pub misses: Option<OpenMisses>,
     /// A lease that went out with a hit is still good.
     pub refreshing: bool,
 }
@@ -35,6 +43,8 @@ pub struct Misses {
     current: HashMap<u64, Unanswered>,
     previous: HashMap<u64, Unanswered>,
     current_since: Moment,
+    /// By a key's hash: when a miss was last dropped unanswered.
+    abandoned: Vec<Moment>,
     max_keys: usize,
     window: Duration,
     overflowed_at: Moment,
@@ -47,6 +57,7 @@ impl Misses {
             current: HashMap::default(),
             previous: HashMap::default(),
             current_since: Moment::NEVER,
+            abandoned: vec![Moment::NEVER; ABANDONED_PLACES],
             max_keys: (bytes / 2 / KEY_BYTES).max(1),
             window,
             overflowed_at: Moment::NEVER,
@@ -63,12 +74,18 @@ impl Misses {
         self.overflowed_at + self.window > now
     }
 
+    /// Whether a reader that missed longer than a fill window ago may still bring its value.
+    pub fn may_be_abandoned(&self, hash: u64, now: Moment) -> bool {
+        self.abandoned[spread(hash, ABANDONED_PLACES)] + BARE_MEMORY > now
+    }
+
     pub fn add(&mut self, hash: u64, at: Moment, leads: bool) {
         let mut key = self.take(hash, at).unwrap_or_default();
         match key.misses.get_mut(EXACT_MISSES - 1) {
             Some((_, count)) => *count = count.saturating_add(1),
             None => key.misses.push((at, 1)),
         }
+        key.last = at;
         if leads {
             key.leader = at;
         }
@@ -84,7 +101,10 @@ impl Misses {
     /// lease the newest goes, so that the doubt about an old one stays until all are answered.
     pub fn answer(&mut self, hash: u64, lease: Option<Moment>, now: Moment) -> Answered {
         let Some(mut key) = self.take(hash, now) else { return Answered::default() };
-        let oldest_miss = key.misses.first().map(|&(at, _)| at);
+        let misses = key.misses.first().zip(key.misses.last()).map(|(&(oldest, _), &(newest, count))| OpenMisses {
+            oldest,
+            newest: if count > 1 { key.last } else { newest },
+        });
         let answers = |&(at, count): &(Moment, u32)| lease.is_none_or(|lease| at == lease || (at < lease && count > 1));
         if let Some(index) = key.misses.iter().rposition(answers) {
             key.misses[index].1 -= 1;
@@ -97,12 +117,14 @@ impl Misses {
         if !key.misses.is_empty() || refreshing {
             self.put(hash, key, now);
         }
-        Answered { oldest_miss, refreshing }
+        Answered { misses, refreshing }
     }
 
     fn take(&mut self, hash: u64, now: Moment) -> Option<Unanswered> {
         let mut key = self.current.remove(&hash).or_else(|| self.previous.remove(&hash))?;
-        key.misses.retain(|&(at, _)| at + self.window > now);
+        if key.misses.extract_if(.., |(at, _)| *at + self.window <= now).count() > 0 {
+            self.abandoned[spread(hash, ABANDONED_PLACES)] = now;
+        }
         Some(key)
     }
 
@@ -113,7 +135,10 @@ impl Misses {
                 self.overflowed_at = now;
                 self.overflows.inc();
             }
-            self.previous = std::mem::take(&mut self.current);
+            let dropped = std::mem::replace(&mut self.previous, std::mem::take(&mut self.current));
+            for (hash, _) in dropped.into_iter().filter(|(_, key)| !key.misses.is_empty()) {
+                self.abandoned[spread(hash, ABANDONED_PLACES)] = now;
+            }
             self.current_since = now;
         }
         self.current.insert(hash, key);

@@ -1,11 +1,12 @@
 //! Who may go to the database after a miss, and on what terms a fill comes in.
 //!
-//! `misses` pairs fills with the misses that they answer, `budget` and `brownout` protect the database, and `fill` says
-//! what a fill is taken for and how long it may then live.
+//! `misses` pairs fills with the misses that they answer, `budget` and `brownout` protect the database, and `lifetime`
+//! says how long a value may live.
 
 mod brownout;
 mod budget;
 mod fill;
+mod lifetime;
 mod misses;
 
 use std::time::Duration;
@@ -14,10 +15,11 @@ pub use brownout::Level;
 use budget::Budget;
 pub use budget::Shed;
 use fenceline_schemas::config::{Config, Mode};
-pub use fill::{Allowance, Content, Fill, Kind, Terms};
+pub use fill::{Content, Fill};
+pub use lifetime::{Evidence, Findings, Lifetime, Request, Shortened};
 pub use misses::Misses;
 
-use crate::{fences::Fence, namespaces::Namespace, refusal::Refusal, time::Moment};
+use crate::{namespaces::Namespace, time::Moment};
 
 /// A TTL is shortened by up to this share, so that keys filled together do not expire together.
 const TTL_JITTER: f64 = 0.1;
@@ -31,7 +33,7 @@ pub struct Admission {
 /// A fill that has been paired with its miss.
 #[derive(Clone, Copy)]
 pub struct Received {
-    pub kind: Kind,
+    pub evidence: Evidence,
     /// A lease may be out that belongs to no known miss.
     pub has_rivals: bool,
 }
@@ -65,43 +67,22 @@ impl Admission {
 
     pub fn receive(&mut self, hash: u64, lease: Option<Moment>, has_version: bool, now: Moment) -> Received {
         let answered = self.misses.answer(hash, lease, now);
-        let kind = match answered.oldest_miss {
-            _ if lease.is_some() || has_version => Kind::Proved { lease },
-            Some(oldest_miss) => Kind::Bare { oldest_miss },
-            None => Kind::Write,
+        let evidence = match (lease, answered.misses) {
+            (Some(lease), _) => Evidence::Lease(lease),
+            (None, misses) if has_version => Evidence::Version(misses),
+            (None, Some(misses)) => Evidence::Bare(misses),
+            (None, None) => Evidence::BareWrite { may_follow_old_miss: self.misses.may_be_abandoned(hash, now) },
         };
-        Received { kind, has_rivals: answered.refreshing || self.misses.may_have_forgotten(now) }
+        Received { evidence, has_rivals: answered.refreshing || self.may_have_forgotten_misses(now) }
     }
 
-    pub fn admit(
-        &mut self,
-        key: &[u8],
-        namespace: &Namespace,
-        kind: Kind,
-        fill: &Fill<'_>,
-        (fence, allowance): (Fence, Allowance),
-        now: Moment,
-    ) -> Result<Terms, Refusal> {
-        if namespace.mode == Mode::Strong {
-            return Err(Refusal::Strong);
-        }
-        let windows = namespace.windows;
-        let (read_at, limit) = kind.judge(fence, fill.version, windows, self.misses.may_have_forgotten(now), now)?;
-        let limit = limit.min(allowance.limit);
-        let ceiling =
-            namespace.ceiling(key, fill.content == Content::Absent).into_iter().chain(allowance.ceiling).min();
-        let ttl = [fill.ttl, ceiling].into_iter().flatten().min();
-        let ttl = ttl.map_or(Duration::MAX, |ttl| ttl.mul_f64(1.0 - TTL_JITTER * self.random.f64()));
-        let end = |ttl: Duration| match kind {
-            // A miss that is never answered must not keep the key out of the cache.
-            Kind::Bare { .. } => (read_at + ttl).max(now + windows.settle).min(now + ttl).min(limit),
-            Kind::Proved { .. } | Kind::Write => (read_at + ttl).min(limit),
-        };
-        if end(ttl) <= now && matches!(kind, Kind::Proved { .. }) {
-            return Err(Refusal::ExpiredLease);
-        }
-        let latest = end(ceiling.unwrap_or(Duration::MAX));
-        Ok(Terms { read_at, expires: end(ttl), latest, is_in_doubt: limit != Moment::FOREVER })
+    pub fn may_have_forgotten_misses(&self, now: Moment) -> bool {
+        self.misses.may_have_forgotten(now)
+    }
+
+    /// The share of its TTL that the next fill gets.
+    pub fn draw_jitter(&mut self) -> f64 {
+        1.0 - TTL_JITTER * self.random.f64()
     }
 
     pub fn note_load(&mut self, took: Duration) {

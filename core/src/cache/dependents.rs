@@ -5,14 +5,13 @@
 
 use std::time::Duration;
 
-use fenceline_schemas::{config::Mode, dependencies};
+use fenceline_schemas::dependencies;
 
 use super::Cache;
 use crate::{
-    admission::Allowance,
     fences::{Fences, Lease, judge},
     freshness::Lag,
-    namespaces::Namespace,
+    namespaces::{Namespace, Windows},
     refusal::Refusal,
     store::Depends,
     time::Moment,
@@ -24,22 +23,29 @@ const LAST_BIT: usize = u64::BITS as usize - 1;
 #[derive(Clone, Copy)]
 pub(super) struct Weighed<'a> {
     pub depends: Depends<'a>,
-    /// A rule that is blind is not widened where the TTL bounds its keys. So that TTL must bound their dependents too.
+    /// A short TTL may be there because a rule follows only part of its keys' changes. So it bounds their dependents too.
     pub ceiling: Option<Duration>,
     /// It may be served past its TTL if its own namespace says so.
     pub may_linger: bool,
 }
 
+impl Weighed<'_> {
+    pub const NONE: Weighed<'static> =
+        Weighed { depends: Depends { keys: &[], other_sources: 0 }, ceiling: None, may_linger: true };
+}
+
 impl Cache {
     pub(super) fn weigh<'a>(&self, namespace: &Namespace, keys: &'a [Vec<u8>]) -> Result<Weighed<'a>, Refusal> {
-        let mut weighed = Weighed { depends: Depends { keys, other_sources: 0 }, ceiling: None, may_linger: true };
+        let mut weighed = Weighed { depends: Depends { keys, other_sources: 0 }, ..Weighed::NONE };
         for other in keys.iter().map(|key| self.namespaces.of(key)) {
-            if namespace.mode != Mode::Fenced || other.mode != Mode::Fenced {
+            if !namespace.mode.is_mutable() || !other.mode.is_mutable() {
                 return Err(Refusal::BadDependency);
             }
             weighed.ceiling = weighed.ceiling.into_iter().chain(other.ttl).min();
             weighed.may_linger &= other.stale_while_revalidate || !namespace.stale_while_revalidate;
-            for source in other.sources.iter().filter(|source| !namespace.sources.contains(source)) {
+            for source in
+                other.sources.iter().filter(|source| namespace.mode.is_bounded() && !namespace.sources.contains(source))
+            {
                 weighed.depends.other_sources |= 1 << source.min(&LAST_BIT);
             }
         }
@@ -55,20 +61,22 @@ impl Cache {
     }
 
     /// Each is judged as the fill's own key is, and no version helps.
-    pub(super) fn allow(
+    pub(super) fn limit_by_dependencies(
         &self,
         fences: &mut Fences,
+        namespace: &Namespace,
         weighed: Weighed<'_>,
         lease: Option<Moment>,
         now: Moment,
-    ) -> Result<Allowance, Refusal> {
+    ) -> Result<Moment, Refusal> {
         let mut limit = Moment::FOREVER;
         for key in weighed.depends.keys {
             let (hash, lease) = (self.hash(key), lease.ok_or(Refusal::BadDependency)?);
             let unwritten = Some(lease).filter(|&lease| lease > *fences.written(hash));
-            limit = limit.min(judge(fences.of(key, hash, now), unwritten, None, self.namespaces.of(key).windows, now)?);
+            let windows = Windows { allowance: namespace.windows.allowance, ..self.namespaces.of(key).windows };
+            limit = limit.min(judge(fences.of(key, hash, now), unwritten, None, windows, now)?);
         }
-        Ok(Allowance { limit, ceiling: weighed.ceiling })
+        Ok(limit)
     }
 
     /// For a bare write of this pod. It is no invalidation here, and must end the key's dependents all the same.

@@ -23,7 +23,7 @@ impl Cache {
     }
 
     /// The bound on a value that was loaded under this lease, if it is within `max_lag`. One that
-    /// `is_dependent` goes by its lease alone.
+    /// `is_dependent`, or is not covered, goes by its lease alone.
     pub fn staleness_of_load(
         &self,
         key: &[u8],
@@ -32,14 +32,17 @@ impl Cache {
         is_dependent: bool,
         now: Moment,
     ) -> Option<Duration> {
-        if namespace.mode == Mode::Immutable {
-            return Some(Duration::ZERO);
+        match namespace.mode {
+            Mode::Immutable => return Some(Duration::ZERO),
+            Mode::Unbounded => return Some(now.since(lease.at())),
+            Mode::Fenced | Mode::Strong | Mode::Shared => {}
         }
         let proved = lease.at().back(namespace.windows.settle);
         // The gate first: whatever its watermark vouches for is in the fence by then.
-        let gate = self.gate.check(&namespace.sources, now).ok();
-        let is_unfenced = proved >= self.ledger.lock().fences.of(key, self.hash(key), now).last;
-        let by_gate = gate.filter(|_| is_unfenced && !is_dependent).map_or(Duration::MAX, |(lag, _)| lag);
+        let (gate, ledger) = (self.gate.check(&namespace.sources, now).ok(), self.ledger.lock());
+        let is_unfenced = proved >= ledger.fences.of(key, self.hash(key), now).last;
+        let is_covered = !is_dependent && ledger.coverage.check(key, &namespace.sources).is_ok();
+        let by_gate = gate.filter(|_| is_unfenced && is_covered).map_or(Duration::MAX, |(lag, _)| lag);
         Some(by_gate.min(now.since(proved))).filter(|&staleness| staleness < self.gate.max_lag())
     }
 

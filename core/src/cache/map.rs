@@ -31,7 +31,7 @@ impl Cache {
     pub(super) fn show_deadlines(&self, store: &mut Store) {
         let deadlines = self.namespaces.all().iter().map(|namespace| match namespace.mode {
             Mode::Fenced => self.gate.deadline(&namespace.sources).0,
-            Mode::Immutable => Moment::FOREVER.0,
+            Mode::Unbounded | Mode::Immutable => Moment::FOREVER.0,
             Mode::Strong | Mode::Shared => Moment::NEVER.0,
         });
         if let Some(map) = store.map() {

@@ -1,8 +1,10 @@
 //! The parts put together. Each file here follows one kind of request through them, and keeps no state of its own.
 //!
-//! A hit takes only the store's lock. Locks nest as ledger, store, then any one of prefixes, tracking and the detector.
+//! A hit takes only the store's lock. Locks nest as sources, ledger, store, then any one of prefixes, tracking and the detector.
 
+mod coverage;
 mod dependents;
+mod enter;
 mod fill;
 mod invalidate;
 mod loads;
@@ -23,16 +25,18 @@ use std::{
     time::Duration,
 };
 
+pub use enter::Cut;
 use fenceline_schemas::{BUS_SOURCE, Position, PublisherId, config::Config};
 pub use fill::{Filled, NotStored};
 use parking_lot::Mutex;
 pub use read::{Answer, Conditions, Miss, Stale, Wait};
 pub use stamps::{Dated, Rejected};
-pub use written::Since;
+pub use written::{Plan, Unwritten, Write, Wrote};
 
 use crate::{
     admission::{Admission, Misses},
     counts::Counts,
+    coverage::{Index, Sources},
     fences::{Fences, History, Issuer, Prefixes, Tombstones},
     freshness::{Detector, Gate},
     hash::KeyHasher,
@@ -81,6 +85,7 @@ impl Shares {
 struct Ledger {
     fences: Fences,
     admission: Admission,
+    coverage: Arc<Index>,
 }
 
 pub struct Cache {
@@ -88,6 +93,7 @@ pub struct Cache {
     pub gate: Gate,
     pub tracking: Arc<Tracking>,
     pub counts: Counts,
+    sources: Mutex<Sources>,
     ledger: Mutex<Ledger>,
     store: Mutex<Store>,
     detector: Detector,
@@ -98,6 +104,8 @@ pub struct Cache {
     position: Mutex<Option<Position>>,
     /// Entries stored up to this moment are from a snapshot, and wait for the replay.
     withheld: AtomicMoment,
+    /// Some entries from a snapshot may be waiting for the coverage.
+    has_unjudged: AtomicBool,
     /// Spares the store's lock while no client reads the map.
     has_map: AtomicBool,
     /// A bit for each of Redis's databases that has been used, apart from the first.
@@ -121,7 +129,8 @@ impl Cache {
         let (mut random, counts) = (fastrand::Rng::with_seed(seed.random), Counts::default());
         let (namespaces, hasher) = (Namespaces::new(config), KeyHasher::new(random.u64(..)));
         let (slot, fill_window) = (random.f64(), config.freshness.fill_window);
-        let memory = fill_window + config.namespaces.iter().map(|namespace| namespace.settle).max().unwrap_or_default();
+        let memory = namespaces.all().iter().map(|namespace| namespace.windows.memory()).max().unwrap_or_default();
+        let coverage = Sources::new(config, &sources);
 
         let prefixes = Arc::new(Prefixes::new(shares.prefixes, counts.prefix_overflows.clone()));
         let tombstones = Tombstones::new(shares.tombstones, counts.tombstone_overflows.clone());
@@ -136,7 +145,10 @@ impl Cache {
             ledger: Mutex::new(Ledger {
                 fences: Fences::new(tombstones, prefixes.clone(), history, memory),
                 admission: Admission::new(config, misses, random),
+                coverage: Arc::new(coverage.index()),
             }),
+            sources: Mutex::new(coverage),
+            has_unjudged: AtomicBool::new(false),
             gate: Gate::new(sources, &config.freshness),
             detector: Detector::default(),
             sweeping: Mutex::new(()),
@@ -168,7 +180,7 @@ impl Cache {
         *self.position.lock()
     }
 
-    /// How long an invalidation can matter to a fill in any namespace.
+    /// How long an invalidation can matter to a fill with a lease, in any namespace.
     pub fn memory(&self) -> Duration {
         self.memory
     }

@@ -165,9 +165,17 @@ impl Cache {
                 Err(_) if namespace.bounded_when_stale => Ok((self.gate.max_lag(), now)),
                 Err(source) => Err(self.gate.lag(source, now)),
             },
-            // An immutable value cannot be stale, and the others are never held.
-            Mode::Immutable | Mode::Strong | Mode::Shared => Ok((Duration::ZERO, now)),
+            // The first two have no bound to keep, and the others are never held.
+            Mode::Unbounded | Mode::Immutable | Mode::Strong | Mode::Shared => Ok((Duration::ZERO, now)),
         }
+    }
+
+    /// For a value in the shared tier, which a closed gate keeps from every bounded namespace.
+    pub(super) fn pass_gate_strictly(&self, namespace: &Namespace, now: Moment) -> Result<(Duration, Moment), Lag> {
+        if !namespace.mode.is_bounded() {
+            return Ok((Duration::ZERO, now));
+        }
+        self.gate.check(&namespace.sources, now).map_err(|source| self.gate.lag(source, now))
     }
 
     #[inline]

@@ -3,15 +3,19 @@
 //! A snapshot's position is taken before its entries, and it has none that are fenced. So each entry has
 //! outlived every invalidation up to that position, and a replay from there brings all the others. Until
 //! the replay has reached what was the end of the bus at the start, no restored entry is served.
+//!
+//! The coverage comes over the bus too. So an entry that was proved waits until it has been judged by that.
 
-use std::time::Duration;
+use fenceline_schemas::stamp::Basis;
 
-use fenceline_schemas::{MAX_KEY_BYTES, config::Mode};
-
-use super::Cache;
+use super::{
+    Cache,
+    enter::{Arrival, Packed, apply},
+};
 use crate::{
+    admission::{Content, Evidence, Lifetime},
     snapshot::Saved,
-    store::{Entry, Flags, Id, NewEntry, pack},
+    store::{Flags, Id, Store},
     time::Moment,
 };
 
@@ -30,25 +34,43 @@ impl Cache {
 
     /// Takes an entry back on its namespace's present terms. Returns whether it was stored.
     pub fn restore(&self, saved: &Saved, now: Moment) -> bool {
-        let (key, namespace) = (&saved.key[..], self.namespaces.of(&saved.key));
-        let value = saved.value.as_deref().unwrap_or_default();
-        let Ok(weighed) = self.weigh(namespace, &saved.depends) else { return false };
-        let ceiling = namespace.ceiling(key, saved.value.is_none()).into_iter().chain(weighed.ceiling).min();
-        let mut entry = Entry::new(key, namespace, saved.value.is_none(), Moment::NEVER);
-        entry.expires = saved.expires.min(saved.read_at + ceiling.unwrap_or(Duration::MAX));
-        let is_rechecked = entry.flags.contains(Flags::RECHECKED);
-        entry.flags.set(Flags::RENEWABLE, saved.renewable && weighed.may_linger && !is_rechecked);
-        let fits = key.len() <= MAX_KEY_BYTES && value.len() <= namespace.max_value_bytes;
-        if !fits || matches!(namespace.mode, Mode::Strong | Mode::Shared) || (entry.expires <= now && !is_rechecked) {
+        let Saved { key, version, read_at, expires, renewable: is_renewable, basis, .. } = saved;
+        let (namespace, content) =
+            (self.namespaces.of(key), saved.value.as_deref().map_or(Content::Absent, Content::Value));
+        let (Ok(depends), Ok(packed)) = (self.weigh(namespace, &saved.depends), Packed::new(key, namespace, content))
+        else {
             return false;
-        }
-        let (value, compression) = pack(value, namespace.compression);
-        let fences = &mut self.ledger.lock().fences;
-        (entry.stored, entry.compression) = (fences.next_moment(now), compression);
-        entry.set_restored(saved.read_at);
-        self.withheld.raise(entry.stored);
-        let new = NewEntry { key, version: saved.version, value: &value, entry, depends: weighed.depends };
-        self.insert(&mut self.store.lock(), new, self.hash(key), now).is_ok()
+        };
+        let evidence =
+            Evidence::Saved { read_at: *read_at, expires: *expires, basis: *basis, is_renewable: *is_renewable };
+        let arrival = Arrival {
+            is_absent: saved.value.is_none(),
+            version: *version,
+            depends,
+            is_restored: true,
+            ..self.arrival(key, namespace, evidence)
+        };
+        let ledger = &mut *self.ledger.lock();
+        let now = ledger.fences.next_moment(now);
+        self.enter(ledger, arrival, &packed, now).is_ok()
+    }
+
+    /// Lets readers have the restored entries that the coverage proves. Once that `is_final`, they get the others too, until
+    /// `max_lag` after they were read.
+    pub(super) fn judge_restored(&self, is_final: bool) {
+        let coverage = self.ledger.lock().coverage.clone();
+        Store::judge_restored(&mut self.store.lock(), |key, dependencies, mut entry| {
+            let namespace = &self.namespaces.all()[usize::from(entry.namespace)];
+            let is_proved = self.prove(&coverage, key, namespace, dependencies.iter().copied()).is_ok();
+            if !is_proved && is_final {
+                let (read_at, limit) = (entry.read_at(), entry.read_at() + namespace.max_lag);
+                let basis = if entry.basis() == Basis::Proved { Basis::Unproved } else { entry.basis() };
+                let (expires, is_renewable) = (entry.expires, entry.flags.contains(Flags::RENEWABLE));
+                apply(Lifetime { read_at, expires, latest: limit, limit, basis, is_renewable }, namespace, &mut entry);
+            }
+            entry.flags.set(Flags::UNJUDGED, !is_proved && !is_final);
+            entry
+        });
     }
 
     pub fn is_replaying(&self) -> bool {

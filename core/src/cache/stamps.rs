@@ -8,16 +8,19 @@ use std::time::Duration;
 
 use fenceline_schemas::{
     Invalidation, MAX_KEY_BYTES, Position,
-    stamp::{Stamp, Stamped},
+    stamp::{Basis, Stamp, Stamped},
 };
 
-use super::{Cache, Ledger};
+use super::{
+    Cache, Cut, Ledger,
+    enter::{Arrival, Packed},
+};
 use crate::{
-    admission::Fill,
-    fences::{Fences, judge},
+    admission::{Content, Evidence, Fill, Lifetime},
+    fences::Fences,
     namespaces::Namespace,
     refusal::Refusal,
-    store::{Entry, Found, LoadTime, NewEntry, pack},
+    store::{Found, staleness},
     time::{Clocks, Moment},
 };
 
@@ -30,16 +33,22 @@ pub struct Dated {
     pub position: Position,
     pub read_at: Moment,
     pub expires: Moment,
+    pub basis: Basis,
 }
 
 impl Dated {
+    pub(super) fn new(position: Position, Lifetime { read_at, expires, basis, .. }: Lifetime) -> Dated {
+        Dated { position, read_at, expires, basis }
+    }
+
     pub fn stamp(self, fill: &Fill<'_>, clocks: Clocks) -> Stamp {
         let left = self.expires.since(clocks.now).min(MAX_SHARED_LIFE);
         Stamp {
             position: self.position,
-            read_ms: clocks.unix_ms - clocks.now.since(self.read_at).as_millis() as i64 - 1,
+            read_ms: clocks.unix_ms_at(self.read_at),
             expires_ms: clocks.unix_ms + left.as_millis() as i64,
             version: fill.version.filter(|_| fill.depends.is_empty()),
+            basis: self.basis,
         }
     }
 }
@@ -61,17 +70,9 @@ impl Rejected {
 }
 
 impl Cache {
-    /// When the entry was read and when it ends, on this pod's clock.
-    fn believe(
-        &self,
-        fences: &Fences,
-        key: &[u8],
-        namespace: &Namespace,
-        entry: &Stamped,
-        clocks: Clocks,
-    ) -> Result<(Moment, Moment), Rejected> {
+    /// Whether the history shows no invalidation of the key or a dependency since the entry's stamp.
+    fn believe(&self, fences: &Fences, key: &[u8], namespace: &Namespace, entry: &Stamped) -> Result<(), Rejected> {
         let (history, stamp) = (fences.history.as_ref().ok_or(Rejected::Unproved)?, entry.stamp);
-        let weighed = self.weigh(namespace, &entry.depends).map_err(|_| Rejected::Invalid)?;
         let is_object = namespace.is_named_by_hash(key) && entry.value.is_some();
         for key in entry.depends.iter().map(Vec::as_slice).chain([key]) {
             let hash = self.hash(key);
@@ -84,28 +85,46 @@ impl Cache {
                 return Err(Rejected::Unproved);
             }
         }
-        // The filler's clock may be ahead of ours, and then it read earlier than it says.
-        let age_ms =
-            clocks.unix_ms.saturating_sub(stamp.read_ms).saturating_add(self.max_clock_skew.as_millis() as i64);
-        let read_at = clocks.now.back(Duration::from_millis(age_ms.try_into().map_err(|_| Rejected::Invalid)?));
-        let left = Duration::from_millis(stamp.expires_ms.saturating_sub(clocks.unix_ms).try_into().unwrap_or(0));
-        let ceiling = namespace.ceiling(key, entry.value.is_none()).into_iter().chain(weighed.ceiling).min();
-        let expires = (clocks.now + left).min(read_at + ceiling.unwrap_or(Duration::MAX));
-        if expires > clocks.now { Ok((read_at, expires)) } else { Err(Rejected::Expired) }
+        Ok(())
     }
 
-    /// Stores an entry of the tier, whose value has passed its checks. Only its filler refreshes it early.
+    /// The entry with its times on this pod's clock. Only its filler refreshes it early.
+    fn arrival_from_tier<'a>(
+        &self,
+        key: &'a [u8],
+        namespace: &'a Namespace,
+        entry: &'a Stamped,
+        clocks: Clocks,
+    ) -> Result<Arrival<'a>, Rejected> {
+        let Stamp { read_ms, expires_ms, version, basis, .. } = entry.stamp;
+        // The filler's clock may be ahead of ours, and then it read earlier than it says.
+        let age_ms = clocks.unix_ms.saturating_sub(read_ms).saturating_add(self.max_clock_skew.as_millis() as i64);
+        let read_at = clocks.now.back(Duration::from_millis(age_ms.try_into().map_err(|_| Rejected::Invalid)?));
+        let mut expires =
+            clocks.now + Duration::from_millis(expires_ms.saturating_sub(clocks.unix_ms).try_into().unwrap_or(0));
+        if basis == Basis::Doubted && expires > read_at + namespace.windows.allowance {
+            // It may use the whole of `max_lag`, so here too the filler's clock must not add to it.
+            expires = expires.back(self.max_clock_skew);
+        }
+        Ok(Arrival {
+            is_absent: entry.value.is_none(),
+            version,
+            depends: self.weigh(namespace, &entry.depends).map_err(|_| Rejected::Invalid)?,
+            ..self.arrival(key, namespace, Evidence::Saved { read_at, expires, basis, is_renewable: false })
+        })
+    }
+
+    /// Stores an entry of the tier, whose value has passed its checks.
     pub fn adopt(&self, key: &[u8], namespace: &Namespace, entry: &Stamped, clocks: Clocks) -> Result<(), Rejected> {
-        let (value, compression) = pack(entry.value.as_deref().unwrap_or_default(), namespace.compression);
-        let fences = &mut self.ledger.lock().fences;
-        let (read_at, expires) = self.believe(fences, key, namespace, entry, clocks)?;
-        let stored = fences.next_moment(clocks.now);
-        let mut own = Entry::new(key, namespace, entry.value.is_none(), stored);
-        (own.expires, own.load_time, own.compression) = (expires, LoadTime::of(stored.since(read_at)), compression);
-        let depends = self.weigh(namespace, &entry.depends).map_err(|_| Rejected::Invalid)?.depends;
-        let new = NewEntry { key, version: entry.stamp.version, value: &value, entry: own, depends };
-        // If it cannot be stored, the reader misses.
-        let _ = self.insert(&mut self.store.lock(), new, self.hash(key), stored);
+        let content = entry.value.as_deref().map_or(Content::Absent, Content::Value);
+        let packed = Packed::new(key, namespace, content).map_err(|_| Rejected::Invalid)?;
+        let (arrival, ledger) = (self.arrival_from_tier(key, namespace, entry, clocks)?, &mut *self.ledger.lock());
+        self.believe(&ledger.fences, key, namespace, entry)?;
+        let now = ledger.fences.next_moment(clocks.now);
+        // If there is no room for it, the reader misses.
+        if let Err(Refusal::ExpiredLease) = self.enter(ledger, arrival, &packed, now) {
+            return Err(Rejected::Expired);
+        }
         self.tracking.changed(key);
         Ok(())
     }
@@ -124,7 +143,7 @@ impl Cache {
         let hit = self.peek(key, namespace, now).ok()??;
         let (read_at, found) = (hit.read_at()?, hit.found());
         let value = found.value.filter(|_| found.version.is_none() && !found.is_dependent)?.to_vec();
-        Some((value, Dated { position, read_at, expires: found.expires }))
+        Some((value, Dated { position, read_at, expires: found.expires, basis: hit.entry().basis() }))
     }
 
     /// An entry of the tier for one reader, with no copy kept.
@@ -136,8 +155,28 @@ impl Cache {
         clocks: Clocks,
     ) -> Result<Found<'a>, Rejected> {
         // The gate first: whatever its watermark vouches for is in the history by then.
-        let (staleness, now) = self.gate.check(&namespace.sources, clocks.now).map_err(|_| Rejected::Unproved)?;
-        self.believe(&self.ledger.lock().fences, key, namespace, entry, clocks)?;
+        let (lag, now) = self.pass_gate_strictly(namespace, clocks.now).map_err(|_| Rejected::Unproved)?;
+        let ledger = &mut *self.ledger.lock();
+        self.believe(&ledger.fences, key, namespace, entry)?;
+        self.pass_on(ledger, key, namespace, entry, lag, Clocks { now, ..clocks })
+    }
+
+    /// Judges an entry of the tier as one that comes in, and gives it to one reader.
+    pub(super) fn pass_on<'a>(
+        &self,
+        ledger: &mut Ledger,
+        key: &[u8],
+        namespace: &Namespace,
+        entry: &'a Stamped,
+        lag: Duration,
+        clocks: Clocks,
+    ) -> Result<Found<'a>, Rejected> {
+        let (arrival, now) = (self.arrival_from_tier(key, namespace, entry, clocks)?, clocks.now);
+        let lifetime = self.judge(ledger, arrival, now).map_err(|_| Rejected::Invalid)?.lifetime;
+        if lifetime.expires <= now {
+            return Err(Rejected::Expired);
+        }
+        let staleness = staleness(lifetime.basis, lifetime.read_at, namespace, lag, now);
         let found = Found::passing(entry.value.as_deref(), staleness, now + Duration::from_nanos(1), now);
         Ok(Found { version: entry.stamp.version, ..found })
     }
@@ -149,25 +188,21 @@ impl Cache {
         namespace: &Namespace,
         fill: &Fill<'_>,
         now: Moment,
-    ) -> Result<Dated, Refusal> {
+    ) -> Result<(Dated, Option<Cut>), Refusal> {
         let lease = fill.lease.map(|lease| self.issuer.verify(key, lease)).transpose()?;
-        let (hash, windows) = (self.hash(key), namespace.windows);
-        let Ledger { fences, admission } = &mut *self.ledger.lock();
-        let now = fences.next_moment(now);
-        admission.receive(hash, lease, true, now);
+        let ledger = &mut *self.ledger.lock();
+        let now = ledger.fences.next_moment(now);
+        let evidence = ledger.admission.receive(self.hash(key), lease, true, now).evidence;
         self.weigh(namespace, fill.depends)?;
         fill.version.ok_or(Refusal::NeedsVersion)?;
         if key.len() > MAX_KEY_BYTES {
             return Err(Refusal::TooLarge);
-        } else if lease.is_some_and(|lease| now >= lease + windows.fill) {
-            return Err(Refusal::ExpiredLease);
         }
-        let limit = judge(fences.of(key, hash, now), lease, fill.version, windows, now)?;
+        let arrival = Arrival { version: fill.version, ttl: fill.ttl, ..self.arrival(key, namespace, evidence) };
+        let judged = self.judge(ledger, arrival, now)?;
         // It has been judged against all that came up to now, so its stamp may say so.
-        let position =
-            fences.history.as_ref().and_then(|history| history.position_at(now)).ok_or(Refusal::Unacknowledged)?;
-        let (read_at, ttl) = (lease.unwrap_or(now), [fill.ttl, namespace.ttl].into_iter().flatten().min());
-        Ok(Dated { position, read_at, expires: limit.min(read_at + ttl.unwrap_or(MAX_SHARED_LIFE)) })
+        let position = ledger.fences.history.as_ref().and_then(|history| history.position_at(now));
+        Ok((Dated::new(position.ok_or(Refusal::Unacknowledged)?, judged.lifetime), judged.cut))
     }
 
     /// Until it has a position, an invalidation of our own fences every stamp of its key.

@@ -1,103 +1,265 @@
-//! Values that an application writes, where a fill is one that it has read.
+//! What a framework does apart from filling: set, add, count, touch and remove.
 //!
 //! Nothing can prove a written value right, so it is taken as right at the moment of its write, and every later
-//! invalidation ends it. Without a shared tier it is an entry of this pod. With one it is kept there, and stamped with
-//! the position of its own invalidation, which is on the bus before the writer gets its answer.
+//! invalidation ends it. But one that brings a lease is a fill all the same, and a count or a touch of a fill keeps that
+//! fill's lifetime.
+//!
+//! Without a shared tier the value is an entry of this pod. With one it is kept there, on `Terms` that are decided here,
+//! and stamped with the position of its own invalidation, which is on the bus before the writer gets its answer.
 
 use std::time::Duration;
 
-use fenceline_schemas::{Invalidation, Position};
+use fenceline_schemas::{
+    Invalidation, Position,
+    stamp::Basis,
+    written::{Base, Edit, Reading, Terms, Written},
+};
 
-use super::Cache;
+use super::{
+    Cache, Cut, Ledger, NotStored, Rejected,
+    enter::{Arrival, Packed},
+};
 use crate::{
-    fences::{Lease, judge},
+    admission::{Content, Evidence, Lifetime},
+    fences::Lease,
     freshness::Lag,
     namespaces::Namespace,
     refusal::Refusal,
-    store::{Entry, NewEntry, pack},
-    time::Moment,
+    store::Found,
+    time::{Clocks, Moment},
 };
 
-/// The time from which a value that is being written rests on what was there, or on a read of the database.
-#[derive(Debug, Clone, Copy)]
-pub struct Since {
-    pub at: Moment,
-    /// Doubt about an invalidation ends the value then.
-    pub limit: Moment,
+pub struct Write {
+    pub edit: Edit,
+    pub ttl: Option<Duration>,
+    /// For a value that was read from the database.
+    pub lease: Option<Lease>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Wrote {
+    /// Nothing if the edit's condition did not hold. Otherwise a counter's new value, or 1.
+    pub result: Option<i64>,
+    pub cut: Option<Cut>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unwritten {
+    NotStored(NotStored),
+    NotAnInteger,
+}
+
+impl From<Refusal> for Unwritten {
+    fn from(refusal: Refusal) -> Unwritten {
+        Unwritten::NotStored(NotStored::Refused(refusal))
+    }
+}
+
+impl From<Lag> for Unwritten {
+    fn from(lag: Lag) -> Unwritten {
+        Unwritten::NotStored(NotStored::Stale(lag))
+    }
+}
+
+/// How the shared tier is to carry out an edit.
+pub struct Plan {
+    pub terms: Terms,
+    pub cut: Option<Cut>,
+    /// The terms take account of every invalidation before this.
+    pub decided_at: Moment,
+    /// The pod holds a value with dependencies, which a written one could not keep. So the edit is for the pod alone.
+    pub is_dependent: bool,
+}
+
+/// This pod's entry of a key.
+struct Held {
+    /// Empty unless the edit needs it.
+    value: Vec<u8>,
+    lifetime: Lifetime,
+    is_dependent: bool,
 }
 
 impl Cache {
-    /// It lives until `expires`, however recently the key was invalidated, and no earlier lease can undo it.
-    pub fn write(
+    /// Carries out the edit on this pod's entry. A `Set` that is refused removes the value that it was to replace.
+    pub fn write(&self, key: &[u8], namespace: &Namespace, write: &Write, now: Moment) -> Result<Wrote, Unwritten> {
+        let packed = write.edit.value().map(|value| Packed::new(key, namespace, Content::Value(value)));
+        let ledger = &mut *self.ledger.lock();
+        let now = ledger.fences.next_moment(now);
+        let held = || self.held(key, namespace, &write.edit, now);
+        let store = |ledger: &mut Ledger, evidence, packed: &Packed<'_>, result| {
+            let arrival = Arrival { ttl: write.ttl, invalidates: true, ..self.arrival(key, namespace, evidence) };
+            self.enter(ledger, arrival, packed, now).map(|judged| Wrote { result: Some(result), cut: judged.cut })
+        };
+        let remove = |ledger: &mut Ledger| {
+            let invalidation = Invalidation::Deleted { key: key.to_vec() };
+            self.invalidate(&mut ledger.fences, &invalidation, self.hash(key), Duration::ZERO, now);
+            self.note_break(Some(key));
+        };
+        let answer = |is_done: bool| Ok(Wrote { result: is_done.then_some(1), cut: None });
+        match (&write.edit, packed) {
+            (Edit::Add(_), _) if held()?.is_some() => answer(false),
+            (edit, Some(packed)) => {
+                let wrote = packed.and_then(|packed| store(ledger, self.evidence_of(key, write)?, &packed, 1));
+                if wrote.is_err() && matches!(edit, Edit::Set(_)) {
+                    remove(ledger);
+                }
+                Ok(wrote?)
+            }
+            (&Edit::Count { by, must_exist }, _) => {
+                let (before, evidence) = match held()? {
+                    None if must_exist => return answer(false),
+                    None => (Some(0), Evidence::Written),
+                    Some(Held { is_dependent: true, .. }) => return Err(Refusal::Dependent.into()),
+                    Some(Held { value, lifetime, .. }) => (integer(&value), Evidence::Held(lifetime)),
+                };
+                let count = before.and_then(|before| before.checked_add(by)).ok_or(Unwritten::NotAnInteger)?;
+                let text = count.to_string();
+                Ok(store(ledger, evidence, &Packed::new(key, namespace, Content::Value(text.as_bytes()))?, count)?)
+            }
+            (Edit::Touch, _) => {
+                answer(held()?.is_some() && self.expire_at(key, now + write.ttl.unwrap_or(Duration::MAX), now))
+            }
+            _ => {
+                let existed = matches!(held(), Ok(Some(_)));
+                remove(ledger);
+                answer(existed)
+            }
+        }
+    }
+
+    fn evidence_of(&self, key: &[u8], write: &Write) -> Result<Evidence, Refusal> {
+        write.lease.map_or(Ok(Evidence::Written), |lease| self.issuer.verify(key, lease).map(Evidence::Lease))
+    }
+
+    /// The caller has the ledger's lock, so no invalidation comes between this look and what it does with the answer.
+    fn held(&self, key: &[u8], namespace: &Namespace, edit: &Edit, now: Moment) -> Result<Option<Held>, Lag> {
+        Ok(self.peek(key, namespace, now)?.map(|hit| {
+            let (found, entry) = (hit.found(), hit.entry());
+            let (read_at, latest, basis) = (entry.read_at(), entry.latest_expiry(), entry.basis());
+            Held {
+                value: found.value.filter(|_| edit.keeps_value()).map(|value| value.to_vec()).unwrap_or_default(),
+                lifetime: Lifetime {
+                    read_at,
+                    expires: entry.expires,
+                    latest,
+                    limit: latest,
+                    basis,
+                    is_renewable: false,
+                },
+                is_dependent: found.is_dependent,
+            }
+        }))
+    }
+
+    /// Judges the edit for the shared tier. `with_base` lets this pod's entry stand for the value if the tier has none.
+    pub fn plan_write(
         &self,
         key: &[u8],
         namespace: &Namespace,
-        value: &[u8],
-        expires: Moment,
+        write: &Write,
+        with_base: bool,
+        clocks: Clocks,
+    ) -> Result<Plan, Unwritten> {
+        let ledger = &mut *self.ledger.lock();
+        let (edit, now) = (&write.edit, ledger.fences.next_moment(clocks.now));
+        let (has_rule, is_set) = (ledger.coverage.has_rule(key), matches!(edit, Edit::Set(_)));
+        let needs_proof = (has_rule && !is_set && *edit != Edit::Remove) || *edit == Edit::Touch;
+        let floor = match self.floor(ledger, key, namespace, needs_proof, now) {
+            Err(_) if !has_rule => Some(Position::NONE),
+            floor => floor?,
+        };
+        let evidence = if edit.value().is_some() { self.evidence_of(key, write)? } else { Evidence::Written };
+        let own = self.judge(ledger, Arrival { ttl: write.ttl, ..self.arrival(key, namespace, evidence) }, now)?;
+        let held = (with_base && !is_set).then(|| self.held(key, namespace, edit, now).ok().flatten()).flatten();
+        let left = |lifetime: Lifetime| (lifetime.expires != Moment::FOREVER).then(|| lifetime.expires.since(now));
+        let Lifetime { basis, read_at, latest, .. } =
+            held.as_ref().filter(|_| edit.keeps_value()).map_or(own.lifetime, |held| held.lifetime);
+        let reading = Reading { basis, read_ms: clocks.unix_ms_at(read_at), latest_ms: clocks.unix_ms_at(latest) };
+        let is_uncovered = namespace.mode.is_bounded() && ledger.coverage.check(key, &namespace.sources).is_err();
+        Ok(Plan {
+            is_dependent: edit.keeps_value() && held.as_ref().is_some_and(|held| held.is_dependent),
+            terms: Terms {
+                // A lock or a counter that owes nothing to the database keeps its timeout, whatever the namespace's `ttl`.
+                ttl: if has_rule || is_set || write.lease.is_some() { left(own.lifetime) } else { write.ttl },
+                floor,
+                has_rule,
+                oldest_read_ms: match is_uncovered {
+                    true => clocks.unix_ms_at((now + self.max_clock_skew).back(namespace.max_lag)),
+                    false => 0,
+                },
+                base: held.map(|held| Base { ttl: left(held.lifetime), value: held.value }),
+                reading: (basis != Basis::Written && latest != Moment::FOREVER).then_some(reading),
+                position: self.position(),
+                unix_ms: clocks.unix_ms,
+            },
+            cut: own.cut,
+            decided_at: now,
+        })
+    }
+
+    /// The oldest stamp that counts for a written value on which another is to rest, if any is too old. Without
+    /// `needs_proof` only a known invalidation speaks against one. `Position::NONE` lets none count.
+    fn floor(
+        &self,
+        ledger: &Ledger,
+        key: &[u8],
+        namespace: &Namespace,
+        needs_proof: bool,
         now: Moment,
-    ) -> Result<(), Refusal> {
-        let (value, compression) = pack(value, namespace.compression);
-        self.invalidate_now(&Invalidation::Changed { key: key.to_vec(), version: None }, now);
-        let fences = &mut self.ledger.lock().fences;
-        let mut entry = Entry::new(key, namespace, false, fences.next_moment(now));
-        entry.set_expiry(expires, now + namespace.ttl.unwrap_or(Duration::MAX));
-        entry.compression = compression;
-        self.insert(&mut self.store.lock(), NewEntry::plain(key, &value, entry), self.hash(key), now)
+    ) -> Result<Option<Position>, Lag> {
+        let (history, hash) = (ledger.fences.history.as_ref(), self.hash(key));
+        let last = history.and_then(|history| history.refuted_below(key, hash));
+        if !needs_proof {
+            return Ok(last);
+        }
+        self.pass_gate_strictly(namespace, now)?;
+        let from = history.and_then(|history| history.vouched_from(hash)).unwrap_or(Position::NONE);
+        Ok(Some(last.filter(|last| last.has_reached(from)).unwrap_or(from)))
+    }
+
+    /// A new stamp hides every invalidation before it. So a value that rests on the past gets one only if this holds, once
+    /// the pod has applied the bus up to there.
+    pub fn is_unfenced_since(&self, key: &[u8], decided_at: Moment, now: Moment) -> bool {
+        decided_at > self.ledger.lock().fences.of(key, self.hash(key), now).last
+    }
+
+    /// A written value of the tier, for one reader. The pod keeps a copy unless it is a lock or a counter.
+    pub fn serve_written<'a>(
+        &self,
+        key: &[u8],
+        namespace: &Namespace,
+        Written { entry, is_firm }: &'a Written,
+        clocks: Clocks,
+    ) -> Result<Found<'a>, Rejected> {
+        if !is_firm {
+            self.heed_write(key, entry.stamp.position, clocks.now);
+            let _ = self.adopt(key, namespace, entry, clocks);
+        } else if let ledger = &mut *self.ledger.lock()
+            && !ledger.coverage.has_rule(key)
+        {
+            // No invalidation can be owed to it, so it needs neither the gate nor its stamp.
+            return match entry.stamp.basis {
+                Basis::Written => {
+                    Ok(Found::passing(entry.value.as_deref(), Duration::ZERO, Moment::FOREVER, clocks.now))
+                }
+                _ => self.pass_on(ledger, key, namespace, entry, Duration::ZERO, clocks),
+            };
+        }
+        self.serve(key, namespace, entry, clocks)
     }
 
     /// A written value can come from the tier before its invalidation comes by the bus. From then on no earlier lease
     /// may put the old value back, or a reader would go backwards.
-    pub fn heed_write(&self, key: &[u8], written_at: Position, now: Moment) {
+    pub(super) fn heed_write(&self, key: &[u8], written_at: Position, now: Moment) {
         if self.position().is_none_or(|own| !own.has_reached(written_at)) {
             let fences = &mut self.ledger.lock().fences;
             let at = fences.next_moment(now);
             fences.raise(key, self.hash(key), None, at);
         }
     }
+}
 
-    /// From now, or from the lease if a fill could still bring that.
-    pub fn since(
-        &self,
-        key: &[u8],
-        namespace: &Namespace,
-        lease: Option<Lease>,
-        now: Moment,
-    ) -> Result<Since, Refusal> {
-        let fences = &mut self.ledger.lock().fences;
-        let now = fences.next_moment(now);
-        match lease.map(|lease| self.issuer.verify(key, lease)).transpose()? {
-            None => Ok(Since { at: now, limit: Moment::FOREVER }),
-            Some(at) if now >= at + namespace.windows.fill => Err(Refusal::ExpiredLease),
-            Some(at) => {
-                let limit = judge(fences.of(key, self.hash(key), now), Some(at), None, namespace.windows, now)?;
-                Ok(Since { at, limit })
-            }
-        }
-    }
-
-    pub fn is_unfenced(&self, key: &[u8], since: Since, now: Moment) -> bool {
-        since.at > self.ledger.lock().fences.of(key, self.hash(key), now).last
-    }
-
-    /// The oldest stamp that counts for a written value on which another is to rest, if any is too old. Without
-    /// `needs_proof` only a known invalidation speaks against one. `Position::NONE` lets none count.
-    pub fn floor(
-        &self,
-        key: &[u8],
-        namespace: &Namespace,
-        needs_proof: bool,
-        now: Moment,
-    ) -> Result<Option<Position>, Lag> {
-        // The gate first: whatever its watermark vouches for is in the history by then.
-        if needs_proof {
-            self.gate.check(&namespace.sources, now).map_err(|source| self.gate.lag(source, now))?;
-        }
-        let (history, hash) = (&self.ledger.lock().fences.history, self.hash(key));
-        let last = history.as_ref().and_then(|history| history.refuted_below(key, hash));
-        if !needs_proof {
-            return Ok(last);
-        }
-        let from = history.as_ref().and_then(|history| history.vouched_from(hash)).unwrap_or(Position::NONE);
-        Ok(Some(last.filter(|last| last.has_reached(from)).unwrap_or(from)))
-    }
+/// As Redis reads one: with no plus sign and no zero in front.
+fn integer(bytes: &[u8]) -> Option<i64> {
+    str::from_utf8(bytes).ok()?.parse::<i64>().ok().filter(|number| number.to_string().as_bytes() == bytes)
 }

@@ -11,16 +11,19 @@ mod prefixes;
 mod rule;
 mod tombstones;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use fenceline_schemas::Version;
+use fenceline_schemas::{MAX_KEY_BYTES, Version};
 pub use history::History;
 pub use lease::{Issuer, Lease};
 pub use prefixes::{Cover, Mark, Prefixes};
-pub use rule::{Fence, judge, judge_bare};
+pub use rule::{BARE_MEMORY, Fence, OpenMisses, judge, judge_bare, limit_bare};
 pub use tombstones::Tombstones;
 
-use crate::{hash::spread, time::Moment};
+use crate::{
+    hash::{KeyHasher, spread},
+    time::Moment,
+};
 
 /// Keys that share a place refuse each other's dependents for the time of a load.
 const WRITE_PLACES: usize = 4096;
@@ -30,6 +33,10 @@ pub struct Fences {
     tombstones: Tombstones,
     /// The store adds to these, and a hit consults them with no other lock than the store's.
     prefixes: Arc<Prefixes>,
+    /// When a prefix of each length was last invalidated. `prefixes` forgets too soon for bare fills, so each has a tombstone too.
+    prefix_lengths: BTreeMap<usize, Moment>,
+    /// Invalidations from before this are unknown, since the sidecar had not begun to read the bus.
+    pub known_from: Moment,
     /// Only with a shared tier.
     pub history: Option<History>,
     /// The last bare write of this pod, which leaves no tombstone.
@@ -42,7 +49,17 @@ pub struct Fences {
 impl Fences {
     pub fn new(tombstones: Tombstones, prefixes: Arc<Prefixes>, history: Option<History>, memory: Duration) -> Fences {
         let writes = vec![Moment::NEVER; WRITE_PLACES];
-        Fences { last: Moment::NEVER, writes, tombstones, prefixes, history, evictions_due: Moment::NEVER, memory }
+        Fences {
+            last: Moment::NEVER,
+            prefix_lengths: BTreeMap::new(),
+            known_from: Moment::NEVER,
+            writes,
+            tombstones,
+            prefixes,
+            history,
+            evictions_due: Moment::NEVER,
+            memory,
+        }
     }
 
     /// A moment of the caller's own, later than every one before it.
@@ -74,6 +91,22 @@ impl Fences {
         });
     }
 
+    /// Remembers the invalidation of a prefix with this length and hash for `last_invalidation`.
+    pub fn raise_prefix(&mut self, length: usize, hash: u64, at: Moment) {
+        if length <= MAX_KEY_BYTES {
+            self.prefix_lengths.insert(length, at);
+            self.tombstones.update(as_prefix(hash), at.back(self.memory), |fence| fence.with_break(at));
+        }
+    }
+
+    /// Of the key or any prefix of it, within `BARE_MEMORY`. It may err toward the present.
+    pub fn last_invalidation(&self, key: &[u8], hash: u64, hasher: &KeyHasher, now: Moment) -> Moment {
+        let lengths = self.prefix_lengths.range(..=key.len()).filter(|&(_, &at)| at + BARE_MEMORY > now);
+        let of_prefixes =
+            lengths.map(|(&length, &at)| self.tombstones.fence(as_prefix(hasher.hash(&key[..length]))).last.min(at));
+        of_prefixes.fold(self.tombstones.fence(hash).last, Moment::max)
+    }
+
     pub fn written(&mut self, hash: u64) -> &mut Moment {
         &mut self.writes[spread(hash, WRITE_PLACES)]
     }
@@ -92,4 +125,9 @@ impl Fences {
     pub fn evictions_due(&self) -> Moment {
         self.evictions_due
     }
+}
+
+/// Keeps a prefix's tombstone apart from that of the key with the same bytes.
+fn as_prefix(hash: u64) -> u64 {
+    (!hash).max(1)
 }

@@ -1,14 +1,17 @@
 //! The fence rule: whether a fill may be stored, given what is known of its key's invalidations.
 //!
-//! A fill read the database after its lease and before it arrived. It is safe if no invalidation that
-//! has already been applied announces a later state of the row, because every other one is still to
-//! come and will drop it. Either of two things shows that:
+//! A fill is safe if no invalidation that has already been applied announces a later state of the row,
+//! because every other one is still to come and will drop it. Either of two things shows that:
 //!
-//! - **The lease** is younger than the last invalidation. This fails only while a commit is announced
-//!   but not yet visible to the reader, which is why such a fill lives no longer than `settle`.
+//! - **The lease** is younger than the last invalidation. The row may have been read up to the *allowance*,
+//!   half of `max_lag`, before the lease. So if the invalidation is that recent, the fill ends one allowance
+//!   after its lease, which is within `max_lag` of the change. Within `settle` of the invalidation an old
+//!   read is likely, and the fill ends when that is over.
 //! - **The version** is at least the highest announced. Versions order the states of one row only,
 //!   so a delete, a prefix or a change without a version *breaks* this argument until every read from
 //!   before it is too old to be filled.
+
+use std::time::Duration;
 
 use fenceline_schemas::Version;
 
@@ -38,32 +41,54 @@ impl Fence {
 pub type Verdict = Result<Moment, Refusal>;
 
 pub fn judge(fence: Fence, lease: Option<Moment>, version: Option<Version>, windows: Windows, now: Moment) -> Verdict {
-    let horizon = windows.horizon(now);
     if let Some(version) = version {
-        if fence.last > horizon && fence.floor > Some(version) {
+        let earliest_read = windows.horizon(now).min(lease.map_or(now, |lease| lease.back(windows.allowance)));
+        if fence.last > earliest_read && fence.floor > Some(version) {
             return Err(Refusal::OldVersion);
         }
-        if fence.broken <= horizon {
+        if fence.broken <= earliest_read {
             return Ok(Moment::FOREVER);
         }
     }
     let settled = fence.last + windows.settle;
     match lease.filter(|&lease| lease > fence.last) {
         None => Err(Refusal::Invalidated),
-        Some(lease) if lease >= settled => Ok(Moment::FOREVER),
-        Some(_) if now < settled => Ok(settled),
+        Some(lease) if lease >= settled => Ok(allow_for_older_read(fence, lease, windows)),
+        Some(lease) if now < settled => Ok(settled.min(allow_for_older_read(fence, lease, windows))),
         Some(_) => Err(Refusal::Unsettled),
     }
 }
 
-/// For a fill with neither lease nor version, which may answer any miss since `oldest_miss`.
-pub fn judge_bare(fence: Fence, oldest_miss: Moment, windows: Windows, now: Moment) -> Verdict {
-    if oldest_miss > fence.last {
-        // The miss that it really answers may be a later one, so `Unsettled` would be too hard on it.
-        judge(fence, Some(oldest_miss), None, windows, now).or(Ok(now + windows.settle))
-    } else if now >= oldest_miss + windows.settle {
-        Ok(now + windows.settle)
+fn allow_for_older_read(fence: Fence, lease: Moment, windows: Windows) -> Moment {
+    if lease < fence.last + windows.allowance { lease + windows.allowance } else { Moment::FOREVER }
+}
+
+/// The first and the last of a key's misses that no fill has answered.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct OpenMisses {
+    pub oldest: Moment,
+    pub newest: Moment,
+}
+
+/// For a fill with neither lease nor version, which may answer any of these misses. `brief` is its end if that is doubtful.
+pub fn judge_bare(fence: Fence, misses: OpenMisses, windows: Windows, brief: Moment, now: Moment) -> Verdict {
+    let settled = fence.last + windows.settle;
+    if misses.oldest <= fence.last {
+        if now >= misses.oldest + windows.settle { Ok(brief) } else { Err(Refusal::Invalidated) }
+    } else if misses.oldest >= settled {
+        Ok(allow_for_older_read(fence, misses.newest, windows))
     } else {
-        Err(Refusal::Invalidated)
+        // The miss that it really answers may be a later one, so `Unsettled` would be too hard on it.
+        Ok(if now < settled { settled } else { brief })
     }
+}
+
+/// For so long after an invalidation, a bare fill may be a slow reader's old value.
+pub const BARE_MEMORY: Duration = Duration::from_secs(600);
+
+/// When a bare fill ends whose key was last invalidated then. If it holds the old value, its load took at least as long
+/// as that is ago, and it is stale for as long again.
+pub fn limit_bare(last_invalidation: Moment, windows: Windows, now: Moment) -> Moment {
+    let age = now.since(last_invalidation);
+    if age < BARE_MEMORY { now + age.max(windows.allowance) } else { Moment::FOREVER }
 }

@@ -37,16 +37,18 @@ impl Tombstones {
         }
     }
 
-    /// Replaces the key's fence by `change` of it. Evicting a tombstone from before `horizon` costs nothing.
+    /// Replaces the key's fence by `change` of it. Evicting a tombstone from before `horizon` refuses no lease.
     pub fn update(&mut self, hash: u64, horizon: Moment, change: impl FnOnce(Fence) -> Fence) {
         let fence = change(self.fence(hash));
         let set = self.set_of(hash);
         let place = self.sets[set].iter_mut().min_by_key(|tombstone| (tombstone.hash != hash, tombstone.fence.last));
         let old = std::mem::replace(place.expect("a set has ways"), Tombstone { hash, fence });
-        if old.hash != hash && old.fence.last > horizon {
+        if old.hash != hash && old.fence.last != Moment::NEVER {
             let class = self.class_of(old.hash);
             self.history[class] = self.history[class].max(old.fence.last.0);
-            self.evicted_early.inc();
+            if old.fence.last > horizon {
+                self.evicted_early.inc();
+            }
         }
     }
 

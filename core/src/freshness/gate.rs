@@ -99,6 +99,21 @@ impl Gate {
         if lag < self.max_lag { Ok((lag, now)) } else { Err(source) }
     }
 
+    /// The watermark on this pod's clock, unless it lies in the future.
+    fn proved_by(&self, watermark: Watermark, clocks: Clocks) -> Option<Moment> {
+        let skew_ms = self.max_clock_skew.as_millis() as i64;
+        let age_ms = u64::try_from(clocks.unix_ms.saturating_sub(watermark.unix_ms).saturating_add(skew_ms)).ok()?;
+        // The wall clock was cut to whole milliseconds.
+        Some(clocks.now.back(Duration::from_millis(age_ms.saturating_add(1))))
+    }
+
+    /// Whether the report can move a deadline. A replica that has fallen behind repeats a watermark that cannot.
+    pub fn is_advanced_by(&self, report: &Report, clocks: Clocks) -> bool {
+        let source = self.names.iter().position(|name| *name == report.source);
+        let proved = report.watermark.and_then(|watermark| self.proved_by(watermark, clocks));
+        source.zip(proved).is_some_and(|(source, proved)| proved > self.proved[source].get())
+    }
+
     /// Takes a report that was published `delay` ago. Its watermark counts from `evictions_due`.
     pub fn hear(&self, report: &Report, delay: Duration, evictions_due: Moment, clocks: Clocks) {
         let Some(source) = self.names.iter().position(|name| *name == report.source) else { return };
@@ -113,10 +128,9 @@ impl Gate {
         // A repeat is not judged again: one from the future would pass once the clock had caught up with it.
         let Some(watermark) = report.watermark.filter(|&watermark| heard.watermark != Some(watermark)) else { return };
         heard.watermark = Some(watermark);
-        let skew_ms = self.max_clock_skew.as_millis() as i64;
-        let age_ms = u64::try_from(clocks.unix_ms.saturating_sub(watermark.unix_ms).saturating_add(skew_ms));
-        heard.from_the_future = age_ms.is_err();
-        let Ok(age_ms) = age_ms else {
+        let proved = self.proved_by(watermark, clocks);
+        heard.from_the_future = proved.is_none();
+        let Some(proved) = proved else {
             // Earlier watermarks came from the same clock, so they may have promised too much.
             state.waiting.retain(|waiting| waiting.source != source);
             self.proved[source].set(Moment::NEVER);
@@ -125,8 +139,6 @@ impl Gate {
         if state.waiting.len() == MAX_WAITING {
             state.waiting.pop_front();
         }
-        // The wall clock was cut to whole milliseconds.
-        let proved = clocks.now.back(Duration::from_millis(age_ms.saturating_add(1)));
         state.waiting.push_back(Waiting { source, proved, counts_at: evictions_due });
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fenceline_schemas::Version;
+use fenceline_schemas::{Version, config::Mode, stamp::Basis};
 use parking_lot::MutexGuard;
 
 use super::{Entry, Flags, Id, Life, Store, Value, hot, table::EARLY_REFRESH_REACH};
@@ -23,6 +23,21 @@ pub struct Lookup<'a> {
     pub staleness: Duration,
     pub max_lag: Duration,
     pub now: Moment,
+}
+
+/// How far out of date a value may be. The gate's `lag` says that only for one which an invalidation is sure to end.
+#[inline]
+pub fn staleness(basis: Basis, read_at: Moment, namespace: &Namespace, lag: Duration, now: Moment) -> Duration {
+    let age = match basis {
+        Basis::Proved | Basis::Written => return lag,
+        Basis::Unproved => now.since(read_at),
+        Basis::Doubted => now.since(read_at) + namespace.windows.allowance,
+    };
+    match namespace.mode {
+        Mode::Fenced | Mode::Strong => age.min(namespace.max_lag).max(lag),
+        Mode::Unbounded => age,
+        Mode::Immutable | Mode::Shared => lag,
+    }
 }
 
 pub enum Looked<'a> {
@@ -63,7 +78,7 @@ impl Store {
             Life::Current => {}
             Life::Fenced if lookup.takes_fenced => {}
             Life::Revalidating if lookup.takes_expired => {}
-            Life::Fenced | Life::Revalidating | Life::Unchecked => return Looked::Nothing,
+            Life::Fenced | Life::Revalidating | Life::Unchecked | Life::Unjudged => return Looked::Nothing,
             Life::Gone => {
                 before_removal(&store);
                 store.discard(id);
@@ -82,6 +97,8 @@ impl Store {
             if now >= expires || entry.flags.contains(Flags::UNDATED) {
                 return Looked::Nothing;
             }
+        } else if entry.basis() != Basis::Proved {
+            staleness = self::staleness(entry.basis(), entry.read_at(), lookup.namespace, staleness, now);
         }
         if lookup.min_version.is_some() && store.table.contents(id).0 < lookup.min_version {
             return Looked::TooOld;
@@ -107,14 +124,14 @@ impl Store {
 }
 
 impl Hit<'_> {
-    fn entry(&self) -> &Entry {
+    pub(crate) fn entry(&self) -> &Entry {
         self.store.table.entry(self.id)
     }
 
     #[inline]
     pub fn found(&self) -> Found<'_> {
         let ((version, bytes), entry) = (self.store.table.contents(self.id), self.entry());
-        let value = (!entry.flags.contains(Flags::ABSENT)).then_some(Value { bytes, compression: entry.compression });
+        let value = (!entry.flags.contains(Flags::ABSENT)).then_some(Value { bytes, compression: entry.compression() });
         let Hit { staleness, expires, now, refresh, .. } = *self;
         Found {
             value,

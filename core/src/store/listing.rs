@@ -36,13 +36,14 @@ impl Store {
             let Some(cursor) = next.filter(|_| bytes < SAVED_BYTES) else { break };
             let mut ids;
             (ids, next) = self.slice(cursor, 1);
-            let is_kept =
-                |&id: &Id| self.table.holds(id) && matches!(self.life_of(id, now), Life::Current | Life::Unchecked);
+            let is_kept = |&id: &Id| {
+                self.table.holds(id)
+                    && matches!(self.life_of(id, now), Life::Current | Life::Unchecked | Life::Unjudged)
+            };
             if let Some(id) = ids.find(is_kept) {
                 let (version, packed) = self.table.contents(id);
                 bytes += self.value(id).len();
-                let slots = self.table.held(id).into_iter().flat_map(|held| held.slots());
-                let depends: Vec<_> = slots.map(|slot| self.table.dependencies.slot(slot).key.to_vec()).collect();
+                let depends: Vec<_> = self.dependencies_of(id).map(Vec::from).collect();
                 bytes += depends.iter().map(Vec::len).sum::<usize>();
                 copies.push((self.table.key(id).to_vec(), version, packed.to_vec(), *self.table.entry(id), depends));
             }
@@ -50,11 +51,12 @@ impl Store {
         let saved = copies.into_iter().map(|(key, version, packed, entry, depends)| Saved {
             key,
             depends,
-            value: (!entry.flags.contains(Flags::ABSENT)).then(|| Value::unpacked(packed, entry.compression)),
+            value: (!entry.flags.contains(Flags::ABSENT)).then(|| Value::unpacked(packed, entry.compression())),
             version,
             read_at: entry.read_at(),
             expires: entry.expires,
             renewable: entry.flags.contains(Flags::RENEWABLE),
+            basis: entry.basis(),
         });
         (saved, next)
     }

@@ -54,7 +54,8 @@ impl Store {
         let Some(id) = self.table.find(key, hash) else { return };
         let (entry, before) = (*self.table.entry(id), self.map_bytes());
         let is_covered = self.cover(id, now).last > entry.stored;
-        if entry.stored <= withheld || is_covered || self.value(id).len() > MAX_VALUE_BYTES {
+        let is_withheld = entry.stored <= withheld || entry.flags.contains(Flags::UNJUDGED);
+        if is_withheld || is_covered || self.value(id).len() > MAX_VALUE_BYTES {
             return;
         }
         let is_short = self.under_pressure || self.table.bytes() > self.table.soft_limit;

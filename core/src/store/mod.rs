@@ -8,14 +8,15 @@ mod listing;
 mod mirror;
 mod recheck;
 mod reclaim;
+mod restored;
 mod share;
 pub mod table;
 
 use std::sync::Arc;
 
 pub use codec::{Value, pack};
-use fenceline_schemas::Version;
-pub use hit::{Found, Hit, Looked, Lookup};
+use fenceline_schemas::{Version, stamp::Basis};
+pub use hit::{Found, Hit, Looked, Lookup, staleness};
 pub use hot::HotKey;
 use hot::HotKeys;
 pub use reclaim::{Memory, Sizes};
@@ -42,6 +43,8 @@ enum Life {
     Revalidating,
     /// A Git object that is kept, but not served until its repository has been seen to have it again.
     Unchecked,
+    /// From a snapshot, and kept until the coverage is known.
+    Unjudged,
     Gone,
 }
 
@@ -73,8 +76,6 @@ pub struct Store {
     table: Table,
     watchers: Watchers,
     prefixes: Arc<Prefixes>,
-    /// By namespace: whether an entry is kept past its TTL while it is loaded again.
-    revalidates: Vec<bool>,
     random: fastrand::Rng,
     /// No entry can be swept before this.
     next_expiry: Moment,
@@ -91,10 +92,8 @@ impl Store {
         watchers: Watchers,
         random: fastrand::Rng,
     ) -> Store {
-        let namespaces = namespaces.all().iter();
         Store {
-            table: Table::new(namespaces.clone().map(|own| (own.policy, own.quota_bytes)), hasher, max_bytes),
-            revalidates: namespaces.map(|own| own.stale_while_revalidate).collect(),
+            table: Table::new(namespaces.all().iter().map(|own| (own.policy, own.quota_bytes)), hasher, max_bytes),
             watchers,
             prefixes,
             random,
@@ -125,12 +124,11 @@ impl Store {
     fn life_of(&self, id: Id, now: Moment) -> Life {
         let (entry, cover) = (self.table.entry(id), self.cover(id, now));
         let fenced = entry.flags.contains(Flags::FENCED) || cover.last > entry.stored;
-        let lingers = || {
-            self.revalidates[usize::from(entry.namespace)]
-                && entry.flags.contains(Flags::RENEWABLE)
-                && now < entry.expires + entry.expires.since(entry.stored)
-        };
+        let lingers =
+            || entry.flags & (Flags::LINGERS | Flags::UNJUDGED) == Flags::LINGERS && now < entry.end_of_lingering();
         match (fenced, now < entry.expires) {
+            (false, true) if entry.flags.contains(Flags::UNJUDGED) => Life::Unjudged,
+            (true, _) if entry.flags.contains(Flags::UNJUDGED) => Life::Gone,
             (false, true) => Life::Current,
             (true, true) if cover.evicted < entry.stored => Life::Fenced,
             (false, false) if entry.flags.contains(Flags::RECHECKED) => Life::Unchecked,
@@ -140,7 +138,7 @@ impl Store {
     }
 
     fn value(&self, id: Id) -> Value<'_> {
-        Value { bytes: self.table.contents(id).1, compression: self.table.entry(id).compression }
+        Value { bytes: self.table.contents(id).1, compression: self.table.entry(id).compression() }
     }
 
     pub fn namespace_of(&self, id: Id) -> usize {
@@ -162,7 +160,8 @@ impl Store {
     pub fn undoubted(&self, key: &[u8], hash: u64, now: Moment) -> Option<Option<&[u8]>> {
         let id = self.table.find(key, hash)?;
         let entry = self.table.entry(id);
-        let is_sound = entry.flags & (Flags::RENEWABLE | Flags::FENCED) == Flags::RENEWABLE
+        let is_sound = entry.flags & (Flags::RENEWABLE | Flags::FENCED | Flags::UNJUDGED) == Flags::RENEWABLE
+            && entry.basis() != Basis::Doubted
             && self.table.held(id).is_none()
             && self.cover(id, now).last <= entry.stored;
         Some(is_sound.then(|| self.table.contents(id).1))
@@ -209,6 +208,11 @@ impl Store {
         }
     }
 
+    fn dependencies_of(&self, id: Id) -> impl Iterator<Item = &[u8]> {
+        let slots = self.table.held(id).into_iter().flat_map(|held| held.slots());
+        slots.map(|slot| &*self.table.dependencies.slot(slot).key)
+    }
+
     pub fn has_dependents(&self) -> bool {
         !self.table.dependencies.is_empty()
     }
@@ -224,7 +228,7 @@ impl Store {
         }
     }
 
-    /// Moves a current entry's expiry, but never past its ceiling. Returns whether there was one.
+    /// Moves a current entry's expiry, but never past the latest moment that it was given when it came in. Returns whether there was one.
     pub fn expire_at(&mut self, key: &[u8], hash: u64, expires: Moment, now: Moment) -> bool {
         let Some(id) = self.table.find(key, hash).filter(|&id| self.life_of(id, now) == Life::Current) else {
             return false;
@@ -232,7 +236,7 @@ impl Store {
         let entry = self.table.update(id, |entry| {
             entry.set_expiry(expires, entry.latest_expiry());
             // Its TTL is no longer known, so twice that is not either.
-            entry.flags -= Flags::RENEWABLE;
+            entry.flags -= Flags::RENEWABLE | Flags::LINGERS;
         });
         self.next_expiry = self.next_expiry.min(entry.expires);
         self.watchers.tracking.changed(key);

@@ -73,7 +73,7 @@ impl Store {
             self.table.withdraw(id);
             self.next_expiry = self.next_expiry.min(now);
         } else if life != Life::Unchecked {
-            self.next_expiry = self.next_expiry.min(if life == Life::Current { entry.expires } else { now });
+            self.next_expiry = self.next_expiry.min(if life == Life::Revalidating { now } else { entry.expires });
         }
     }
 

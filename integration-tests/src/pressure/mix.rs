@@ -32,7 +32,7 @@ impl Load {
             3..6 => "shared:value".to_owned(),
             6..10 => format!("wide:{}", random.u8(..8)),
             10..16 => self.blobs[random.usize(..self.blobs.len())].clone(),
-            16..24 => format!("idx:{}", random.u16(..2000)),
+            16..24 => format!("idx:{:040}", random.u16(..2000)),
             _ => format!("v:{}", random.u8(..64)),
         }
     }

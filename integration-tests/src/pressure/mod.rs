@@ -50,7 +50,7 @@ pub const SCENARIOS: [Scenario; 8] = [
     ("the same, beside a map at its largest", |own| {
         assert_eq!(own.connect().ask("FLUSHDB"), "OK");
         let client = Client::new(Options::at(&own.socket));
-        let read = |n| client.get_or_load(format!("idx:{n}"), || Ok(Some(Row::new([n as u8; 20_000]))));
+        let read = |n| client.get_or_load(format!("idx:{n:040}"), || Ok(Some(Row::new([n as u8; 20_000]))));
         // Once the client has the map, each fill is copied into it.
         eventually("the map is read", || (read(0), client.stats().map_hits > 0).1.then_some(()).ok_or(()));
         (0..(own.memory_mib << 20) / 3 / 20_000).for_each(|n| assert!(read(n).is_ok()));
@@ -122,7 +122,7 @@ impl Pressure {
         // A write that follows an invalidation closely lives only for `settle`, and the bus has just begun with one.
         let keys: Vec<_> = (0..64).map(|n| format!("v:{n}")).collect();
         fleet.a.cache_all(&keys, &"x".repeat(VALUE_BYTES));
-        fill_resp(&fleet.a.resp_socket(), (memory_mib << 20) / 20_000, |n| format!("idx:{n}"), 20_000);
+        fill_resp(&fleet.a.resp_socket(), (memory_mib << 20) / 20_000, |n| format!("idx:{n:040}"), 20_000);
         let status = fleet.a.status();
         assert!(status["store_bytes"].as_f64() > status["max_store_bytes"].as_f64().map(|most| 0.9 * most), "{status}");
         Pressure { load: Load { socket: fleet.a.resp_socket(), memory_mib, blobs }, fleet, tier, _root: root }

@@ -138,7 +138,7 @@ fn flushdb_frees_the_entries_while_other_clients_are_served() {
     const ENTRIES: usize = 100_000;
     let mut fleet = Fleet::new(BINARY, "");
     let mut flusher = fleet.a.redis();
-    fenceline_integration_tests::fill_resp(&fleet.a.resp_socket(), ENTRIES, |n| format!("idx:{n}"), 8);
+    fenceline_integration_tests::fill_resp(&fleet.a.resp_socket(), ENTRIES, |n| format!("idx:{n:040}"), 8);
     flusher.write(b"FLUSHDB\r\nDBSIZE\r\n").unwrap();
     let sizes = std::iter::repeat_with(|| fleet.a.status()["entries"].as_u64().unwrap() as usize);
     assert!(sizes.take_while(|&size| size > 0).filter(|&size| size < ENTRIES).count() > 0);

@@ -119,12 +119,13 @@ fn bad_requests_are_refused_with_their_cure_and_change_nothing() {
 fn body_that_breaks_off_is_not_stored() {
     let mut fleet = fleet("");
     let mut stream = std::os::unix::net::UnixStream::connect(&fleet.a.socket).unwrap();
-    std::io::Write::write_all(&mut stream, b"PUT /v1/keys/idx:1 HTTP/1.1\r\nContent-Length: 10\r\n\r\nhalf").unwrap();
+    let request = format!("PUT /v1/keys/{PACK_INDEX} HTTP/1.1\r\nContent-Length: 10\r\n\r\nhalf");
+    std::io::Write::write_all(&mut stream, request.as_bytes()).unwrap();
     drop(stream);
     eventually("it is refused", || {
         if fleet.a.node.metric("fenceline_sidecar_bad_requests_total", "") > 0.0 { Ok(()) } else { Err(()) }
     });
-    fleet.a.assert_miss("idx:1");
+    fleet.a.assert_miss(PACK_INDEX);
 }
 
 #[test]

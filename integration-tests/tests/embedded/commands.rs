@@ -19,7 +19,7 @@ fn demo_tells_the_whole_story() {
 #[test]
 fn status_and_flush_work_through_a_sidecar() {
     let mut fleet = fleet("");
-    fleet.b.cache_all(&[KEY, "ref:2/main", "cold:1", "idx:1"], "old");
+    fleet.b.cache_all(&[KEY, "ref:2/main", "cold:1", PACK_INDEX], "old");
     let (code, status, _) = on(&fleet.b, &["status"]);
     assert!(code == 0 && status.contains("fresh") && status.contains("entries   4"), "{status}");
     for (args, gone, kept) in [(["--key", KEY], KEY, "ref:2/main"), (["--prefix", "ref:"], "ref:2/main", "cold:1")] {
@@ -30,7 +30,7 @@ fn status_and_flush_work_through_a_sidecar() {
     // An unset shell variable must not empty the fleet.
     assert_eq!(on(&fleet.a, &["flush", "--prefix", ""]).0, 2);
     assert_eq!(on(&fleet.a, &["flush", "--all"]).0, 0);
-    fleet.b.until_status("idx:1", 404);
+    fleet.b.until_status(PACK_INDEX, 404);
 }
 
 #[test]

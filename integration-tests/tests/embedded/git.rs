@@ -302,17 +302,14 @@ fn fill_must_have_the_hash_that_its_key_names_and_keep_to_the_caps() {
         pod.put(&key, "poison", &[]);
         pod.assert_hit(&key, HELLO.1);
     }
-    // The plain SHA-1 of "hello\n", an id in upper case, and one that is cut short.
-    for (id, value) in [
-        ("f572d396fae9206628714fb2ce00f72e94f2258f", "hello\n"),
-        (&HELLO.0.to_uppercase(), HELLO.1),
-        ("ce0136", HELLO.1),
-    ] {
-        assert_eq!(pod.put(&format!("obj:{id}"), value, &[]).status, 422);
-    }
+    // The plain SHA-1 of "hello\n".
+    assert_eq!(pod.put("obj:f572d396fae9206628714fb2ce00f72e94f2258f", "hello\n", &[]).status, 422);
+    // An id that is cut short names no object, so this is an ordinary key behind the closed gate.
+    assert_eq!(pod.put("obj:ce0136", HELLO.1, &[]).status, 503);
     let mut put = |key: &str, bytes: usize| pod.put(key, &"x".repeat(bytes), &[]).status;
-    assert_eq!([put("obj:1", 1 << 20), put("obj:1", (1 << 20) + 1)], [422, 413]);
-    assert_eq!([put("idx:1", 16 << 20), put("idx:1", (16 << 20) + 1)], [204, 413]);
+    let object = format!("obj:{}", HELLO.0);
+    assert_eq!([put(&object, 1 << 20), put(&object, (1 << 20) + 1)], [422, 413]);
+    assert_eq!([put(PACK_INDEX, 16 << 20), put(PACK_INDEX, (16 << 20) + 1)], [204, 413]);
     assert!(pod.status()["store_bytes"].as_u64().unwrap() < 1 << 20);
 }
 

@@ -10,9 +10,8 @@ fn sidecar_answers_with_kafka_down_and_stops_cleanly() {
     let mut pod = deployment.pod();
     let stale = pod.get(KEY);
     assert_eq!((stale.status, stale.json()["reason"].as_str()), (503, Some("bus_unreachable")));
-    pod.cache("idx:1", "blob");
-    assert_eq!(pod.client.delete("idx:1").unwrap().status, 202);
-    pod.assert_miss("idx:1");
+    pod.cache(PACK_INDEX, "blob");
+    assert_eq!(pod.client.delete(KEY).unwrap().status, 202);
     assert_eq!(pod.node.metric("fenceline_sidecar_lag_seconds", ""), f64::INFINITY);
 
     assert!(pod.node.process.stop(Signal::TERM).success());

@@ -57,7 +57,7 @@ fn long_mget_is_sent_in_slices_and_a_transaction_past_the_limit_is_an_error() {
 #[test]
 fn commands_on_many_keys_answer_as_if_they_had_run_at_once() {
     let fleet = fleet("");
-    let (mut redis, keys) = (fleet.a.redis(), (0..10_000).map(|n| format!("idx:{n}")));
+    let (mut redis, keys) = (fleet.a.redis(), (0..10_000).map(|n| format!("idx:{n:040}")));
     redis.pipeline(keys.clone().step_by(3).map(|key| ["SET".to_owned(), key.clone(), key]), drop);
     // The parser throws this one away as it arrives, and must remember that for each slice.
     let oversized = "k".repeat(17 << 20);

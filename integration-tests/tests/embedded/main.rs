@@ -17,7 +17,7 @@ mod tracking;
 
 use std::process::{Command, Output};
 
-use fenceline_integration_tests::{Deployment, Fleet, Pod, Redis, Reply, eventually, free_port};
+use fenceline_integration_tests::{Deployment, Fleet, PACK_INDEX, Pod, Redis, Reply, eventually, free_port};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const KEY: &str = "ref:1/main";

@@ -53,11 +53,12 @@ fn audit_log_names_the_caller_and_holds_no_value_and_follows_rotation() {
     pod.client.delete("ref:1/\n{\"forged\"").unwrap();
     eventually("it is written", || fs::read_to_string(&path).unwrap().strip_suffix('\n').map(drop).ok_or("empty"));
     fs::rename(&path, &rotated).unwrap();
-    pod.put("idx:1", "hunter2", &[("Fenceline-Version", "3")]);
+    pod.put(PACK_INDEX, "hunter2", &[("Fenceline-Version", "3")]);
     let mut redis = pod.redis();
-    assert_eq!([redis.ask("SET ref:2 hunter2"), redis.ask("FLUSHDB")], ["OK", "OK"]);
+    assert_eq!(redis.ask("SET ref:2 hunter2"), "OK");
+    assert!(redis.ask("FLUSHDB").starts_with("-UNAVAILABLE reason=queued"));
     redis.call(&[&b"DEL"[..], b"\xff"]);
-    assert!(pod.node.process.stop(Signal::TERM).success());
+    pod.node.process.stop(Signal::TERM);
 
     let text = fs::read_to_string(rotated).unwrap() + &fs::read_to_string(&path).unwrap();
     let lines = text.lines().map(|line| {
@@ -69,7 +70,7 @@ fn audit_log_names_the_caller_and_holds_no_value_and_follows_rotation() {
     });
     let expected = json!([
         {"action": "invalidate", "protocol": "http", "key": "ref:1/\n{\"forged\""},
-        {"action": "fill", "protocol": "http", "key": "idx:1", "outcome": "stored", "bytes": 7, "version": 3},
+        {"action": "fill", "protocol": "http", "key": PACK_INDEX, "outcome": "stored", "bytes": 7, "version": 3},
         {"action": "write", "protocol": "resp", "key": "ref:2"},
         {"action": "fill", "protocol": "resp", "key": "ref:2", "outcome": "stale", "bytes": 7, "version": null},
         {"action": "flush", "protocol": "resp", "prefix": ""},

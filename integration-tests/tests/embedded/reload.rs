@@ -60,7 +60,7 @@ fn changed_file_takes_effect_in_the_same_process_and_no_connection_is_refused() 
 fn file_that_would_make_things_worse_is_refused_and_the_sidecar_and_its_commands_go_on() {
     let Fleet { a: pod, deployment, .. } = &mut fleet("");
     let config = fs::read_to_string(&deployment.config).unwrap();
-    pod.cache("idx:1", "blob");
+    pod.cache(PACK_INDEX, "blob");
     for (new, words) in [
         (format!("{config}\n[freshness]\nmax_lg = '1s'"), "did you mean `max_lag`"),
         (format!("{config}\n[audit]\npath = '/dev/null/audit'"), "`audit.path`"),
@@ -71,7 +71,7 @@ fn file_that_would_make_things_worse_is_refused_and_the_sidecar_and_its_commands
         let (code, _, errors) = command(deployment, pod, "reload");
         assert!(code == 2 && errors.contains("goes on as it was") && errors.contains(words), "{errors}");
         assert_eq!(command(deployment, pod, "status").0, 0);
-        pod.assert_hit("idx:1", "blob");
+        pod.assert_hit(PACK_INDEX, "blob");
     }
     fs::remove_file(&deployment.config).unwrap();
     assert!(command(deployment, pod, "reload").2.contains("is not a file that can be read again"));

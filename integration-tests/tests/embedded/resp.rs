@@ -29,11 +29,11 @@ fn closed_gate_refuses_reads_and_swallows_fills() {
             ("EXISTS a", "-STALE"),
             ("PTTL a", "-STALE"),
             ("DEL a", "0"),
-            ("SET idx:1 blob", "OK"),
-            ("GET idx:1", "blob"),
-            ("TTL idx:1", "-1"),
-            ("MGET idx:1 a", "-STALE"),
-            ("FL.DEL idx:1", "nil"),
+            (&format!("SET {PACK_INDEX} blob"), "OK"),
+            (&format!("GET {PACK_INDEX}"), "blob"),
+            (&format!("TTL {PACK_INDEX}"), "-1"),
+            (&format!("MGET {PACK_INDEX} a"), "-STALE"),
+            (&format!("FL.DEL {PACK_INDEX}"), "nil"),
             ("INFO freshness", "state=stale"),
         ],
     );
@@ -125,7 +125,7 @@ fn other_commands_name_their_alternative_and_tools_get_their_answers() {
 
 #[test]
 fn keepttl_does_not_wear_the_ttl_down() {
-    let fleet = fleet("[[namespace]]\nprefix = ''\nttl = '30days'");
+    let fleet = fleet("[[namespace]]\nprefix = ''\nmode = 'unbounded'\nttl = '30days'");
     let mut redis = fleet.a.redis();
     redis.ask("SET kept v EX 1000000");
     let ttl = |redis: &mut Redis| redis.ask("TTL kept").parse::<u32>().unwrap();

@@ -11,7 +11,7 @@ fn bare_bus(stack: &Stack, name: &str) -> (Deployment, Topics, Node, Pod) {
     );
     let deployment = Deployment::new(BINARY, &config, Some(stack.logs.join(name)));
     let (invalidator, mut pod) = (deployment.invalidator(), deployment.pod());
-    pod.cache(MAIN, "old");
+    pod.plant(MAIN, "old");
     (deployment, Topics::new(&stack.kafka.address), invalidator, pod)
 }
 
@@ -20,7 +20,7 @@ fn assert_starts_over(pod: &mut Pod, lease: &str, cause: &str) {
     assert_eq!(pod.put("ref:1/leased", "old", &[("Fenceline-Lease", lease), ("Fenceline-Version", "9")]).status, 409);
     assert!(pod.node.metric("fenceline_sidecar_resets_total", cause) >= 1.0);
     pod.catch_up();
-    pod.cache(MAIN, "new");
+    pod.plant(MAIN, "new");
 }
 
 #[test]

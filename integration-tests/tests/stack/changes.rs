@@ -8,7 +8,7 @@ fn assert_invalidates(scene: &mut Scene, pods: &mut [Pod; 2], sql: &str, keys: &
     for pod in pods.iter_mut() {
         for (key, _) in keys {
             leases.push(pod.lease(key));
-            pod.cache(key, "old");
+            pod.plant(key, "old");
         }
     }
     scene.sql(sql);
@@ -36,7 +36,7 @@ fn row_life(name: &str, table: &str, prefix: &str, versioned: bool, settings: Se
     let stack = Stack::shared();
     let mut scene = Scene::new(&stack, BINARY, name, settings);
     let (_invalidator, mut pods) = scene.start::<2>();
-    pods.iter_mut().for_each(|pod| pod.cache_all(&["ref:1/bystander", "tag:1/bystander"], "kept"));
+    pods.iter_mut().for_each(|pod| pod.plant_all(&["ref:1/bystander", "tag:1/bystander"], "kept"));
     let (main, trunk) = (format!("{prefix}1/main"), format!("{prefix}1/trunk"));
     let bump = if versioned { ", version = version + 1" } else { "" };
     let read = |version| versioned.then_some(version);
@@ -78,11 +78,11 @@ fn truncate_and_undecodable_record_widen_and_reading_goes_on() {
     let stack = Stack::shared();
     let mut scene = scene(&stack, "widening", "");
     let (invalidator, [mut pod]) = scene.start();
-    pod.cache_all(&[MAIN, "tag:1/v1"], "old");
+    pod.plant_all(&[MAIN, "tag:1/v1"], "old");
     scene.sql("truncate branch");
     pod.until_status(MAIN, 404);
 
-    pod.cache(MAIN, "old");
+    pod.plant(MAIN, "old");
     scene.topics.produce(&scene.topic("branch"), 0, "{}", b"\xff not a change");
     pod.until_status(MAIN, 404);
     pod.catch_up();

@@ -11,7 +11,7 @@ fn idle_database_and_never_written_tables_stay_fresh() {
     let mut scene =
         Scene::new(&stack, BINARY, "idle", Settings { config: SHORT_LAG, tables: &[], ..Settings::default() });
     let (invalidator, [mut pod]) = scene.start();
-    pod.cache_all(&[MAIN, "repo:1"], "old");
+    pod.plant_all(&[MAIN, "repo:1"], "old");
     throughout(Duration::from_secs(18), || [MAIN, "repo:1"].into_iter().for_each(|key| pod.assert_hit(key, "old")));
     assert_eq!(scene.topics.cluster().describe_one(&scene.topic("branch")).unwrap(), None);
 
@@ -30,7 +30,7 @@ fn row_announced_while_its_commit_waits_for_a_standby_is_not_left_stale() {
     let (_invalidator, [mut pod]) = scene.start();
     scene.sql("insert into tag (repo_id, name, commit_id) values (1, 'v1', 'old')");
     pod.catch_up();
-    pod.cache("tag:1/v1", "old");
+    pod.plant("tag:1/v1", "old");
 
     let mut writer = stack.postgres.connect("standby");
     let cancel = writer.cancel_token();
@@ -58,7 +58,7 @@ fn replace_slot(name: &str, config: &str, max_gap: &str, cause: &str, meanwhile:
     let (invalidator, [mut pod]) = scene.start();
     scene.sql(INSERT_MAIN);
     pod.catch_up();
-    pod.cache(MAIN, "old");
+    pod.plant(MAIN, "old");
     let announced = scene.topics.end_offsets(&scene.topic("branch"));
 
     stack.connect.control(name, "stop");

@@ -23,7 +23,7 @@ mod tier;
 mod topics;
 mod watermark;
 
-use fenceline_integration_tests::{Deployment, Pod, Scene, Settings, Stack};
+use fenceline_integration_tests::{Deployment, PACK_INDEX, Pod, Scene, Settings, Stack};
 use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
@@ -45,7 +45,7 @@ const MAIN: &str = "ref:1/main";
 /// Runs `write`, and sees the key go and its neighbour stay, which rules out a widening.
 #[track_caller]
 fn assert_exact(pod: &mut Pod, key: &str, write: impl FnOnce()) {
-    pod.cache_all(&[key, "ref:9/bystander"], "old");
+    pod.plant_all(&[key, "ref:9/bystander"], "old");
     write();
     pod.catch_up();
     pod.assert_miss(key);

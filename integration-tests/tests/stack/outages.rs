@@ -4,7 +4,6 @@ use fenceline_integration_tests::{Pod, Scene, Signal, Stack, eventually, signal,
 
 use super::*;
 
-const PACK_INDEX: &str = "idx:e69de29bb2d1d6434b8b29ae775ad8c2e48c5391";
 const UNTOUCHED: &str = "ref:1/untouched";
 
 fn warm(scene: &mut Scene, pod: &mut Pod) {
@@ -81,14 +80,14 @@ fn stopped_kafka_gives_stale_and_queues_explicit_invalidations() {
     let mut scene = scene(stack, "kafka_stopped", SHORT_LAG);
     let (_invalidator, [mut pod, mut other]) = scene.start();
     warm(&mut scene, &mut pod);
-    other.cache("idx:leaked", "secret");
+    other.cache("idx:leaked/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391", "secret");
     stack.kafka.stop();
     assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(8), "bus_unreachable");
 
-    assert_eq!(pod.client.delete("idx:leaked").unwrap().status, 202);
-    other.assert_hit("idx:leaked", "secret");
+    assert_eq!(pod.client.delete("idx:leaked/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391").unwrap().status, 202);
+    other.assert_hit("idx:leaked/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391", "secret");
     assert_recovers(&mut pod, || stack.kafka.start());
-    other.until_status("idx:leaked", 404);
+    other.until_status("idx:leaked/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391", 404);
 }
 
 #[test]

@@ -10,7 +10,7 @@ const MAX_LAG: &str = "[freshness]\nmax_lag = '8s'\n";
 
 fn until_gone(writer: &Region, reader: &mut Pod, name: &str) {
     let (key, bystander) = (writer.key(name), writer.key("bystander"));
-    reader.cache_all(&[&key, &bystander], "old");
+    reader.plant_all(&[&key, &bystander], "old");
     writer.write(name);
     reader.until_status(&key, 404);
     reader.assert_hit(&bystander, "old");
@@ -18,7 +18,7 @@ fn until_gone(writer: &Region, reader: &mut Pod, name: &str) {
 
 /// What was written meanwhile is not served once the link is back, and what was not is.
 fn assert_cut_stales_only(remote: &Region, own: &Region, pod: &mut Pod, mut cut: impl FnMut(bool)) {
-    pod.cache_all(&[remote.key("meanwhile"), remote.key("kept"), own.key("kept")], "old");
+    pod.plant_all(&[remote.key("meanwhile"), remote.key("kept"), own.key("kept")], "old");
     cut(true);
     eventually("the link is missed", || {
         Some(pod.until_status(&remote.key("kept"), 503).json())
@@ -58,7 +58,7 @@ fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_
 
     let published = || eu_invalidator.metric("fenceline_invalidator_invalidations_total", "");
     let before = published();
-    eu_pod.cache("us:explicit", "old");
+    eu_pod.plant("us:explicit", "old");
     us_pod.client.delete("us:explicit").unwrap();
     eu_pod.until_status("us:explicit", 404);
     (0..3).for_each(|_| [&mut eu_pod, &mut us_pod].into_iter().for_each(Pod::catch_up));
@@ -75,7 +75,7 @@ fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_
     us_pod.assert_hit(&eu.key("kept"), "old");
 
     // Retention passes the relay while it is away.
-    [&mut eu_pod, &mut us_pod].into_iter().for_each(|pod| pod.cache(&eu.key("lost"), "old"));
+    [&mut eu_pod, &mut us_pod].into_iter().for_each(|pod| pod.plant(&eu.key("lost"), "old"));
     us_invalidators.iter_mut().for_each(|invalidator| _ = invalidator.process.stop(Signal::TERM));
     eu.write("lost");
     eu_pod.until_status(&eu.key("lost"), 404);

@@ -41,18 +41,26 @@ fn change_or_purge_while_the_sidecar_was_down_is_not_served_and_the_rest_is() {
     let (_invalidator, [mut other]) = scene.start();
     let mut pod = warm_pod(&scene.deployment, dir.path(), "5m");
     pod.catch_up();
-    pod.cache_all(&[MAIN, "ref:9/bystander", "idx:purged", "idx:kept"], "old");
+    pod.cache_all(
+        &[
+            MAIN,
+            "ref:9/bystander",
+            "idx:purged/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391",
+            "idx:kept/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391",
+        ],
+        "old",
+    );
     stop(pod);
     assert_eq!(fs::metadata(dir.path().join(FILE)).unwrap().permissions().mode() & 0o777, 0o600);
     // Watermarks that are still fresh lie between the snapshot and the change.
     other.catch_up();
     scene.sql(UPDATE_MAIN);
-    assert_eq!(other.client.delete("idx:purged").unwrap().status, 204);
+    assert_eq!(other.client.delete("idx:purged/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391").unwrap().status, 204);
     other.catch_up();
 
     let mut pod = warm_pod(&scene.deployment, dir.path(), "5m");
-    assert_never_hit(&mut pod, &[MAIN, "idx:purged"]);
-    for key in ["ref:9/bystander", "idx:kept"] {
+    assert_never_hit(&mut pod, &[MAIN, "idx:purged/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391"]);
+    for key in ["ref:9/bystander", "idx:kept/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391"] {
         pod.assert_hit(key, "old");
     }
 }
@@ -66,7 +74,7 @@ fn kill_during_a_snapshot_leaves_the_one_before_and_no_change_is_missed() {
     let mut pod = warm_pod(&scene.deployment, dir.path(), "50ms");
     pod.catch_up();
     pod.cache_all(&[MAIN, "ref:9/bystander"], "old");
-    fill_resp(&pod.resp_socket(), 20_000, |n| format!("idx:{n}"), 500);
+    fill_resp(&pod.resp_socket(), 20_000, |n| format!("idx:{n:040}"), 500);
     let written = |pod: &Pod| pod.node.metric("fenceline_sidecar_snapshots_total", "written");
     let before = written(&pod);
     eventually("a snapshot has it all", || (written(&pod) >= before + 2.0).then_some(()).ok_or("not yet"));
@@ -124,7 +132,7 @@ fn torn_corrupt_or_foreign_file_or_a_bus_that_has_moved_on_costs_only_warmth() {
     let _invalidators = [own.invalidator(), foreign.invalidator()];
     let mut pod = warm_pod(&own, dir.path(), "5m");
     pod.catch_up();
-    pod.cache_all(&[MAIN, "idx:1"], "old");
+    pod.cache_all(&[MAIN, PACK_INDEX], "old");
     stop(pod);
     let good = fs::read(dir.path().join(FILE)).unwrap();
     let start_from = |deployment: &Deployment, file: &[u8]| {
@@ -132,7 +140,7 @@ fn torn_corrupt_or_foreign_file_or_a_bus_that_has_moved_on_costs_only_warmth() {
         warm_pod(deployment, dir.path(), "5m")
     };
     let assert_cold = |mut pod: Pod| {
-        assert_never_hit(&mut pod, &[MAIN, "idx:1"]);
+        assert_never_hit(&mut pod, &[MAIN, PACK_INDEX]);
         pod.cache(MAIN, "new");
     };
     let changed =
@@ -159,7 +167,7 @@ fn disk_that_takes_no_more_costs_the_new_snapshot_and_keeps_the_old() {
     let before = count(&pod, "written");
     eventually("it is saved", || (count(&pod, "written") >= before + 2.0).then_some(()).ok_or("not yet"));
     pod.node.process.limit_file_size(1 << 20);
-    fill_resp(&pod.resp_socket(), 20, |n| format!("idx:{n}"), 1 << 20);
+    fill_resp(&pod.resp_socket(), 20, |n| format!("idx:{n:040}"), 1 << 20);
     eventually("a snapshot fails", || (count(&pod, "failed") > 0.0).then_some(()).ok_or("none has"));
     pod.assert_hit(MAIN, "old");
     stop(pod);

@@ -27,7 +27,7 @@ fn record_that_compaction_removed_before_it_was_read_widens() {
     let (mut invalidator, [mut pod]) = source.deployment.start_all();
     source.topics.produce(&source.branch_topic, 0, r#"{"id":2}"#, &Synthetic::insert("first").1);
     pod.catch_up();
-    pod.cache(MAIN, "old");
+    pod.plant(MAIN, "old");
     invalidator.process.stop(Signal::TERM);
     // All have one record key, as the changes of one row do.
     source.write(0, "main");
@@ -129,7 +129,7 @@ fn assert_only_the_second_is_stale(first: &Synthetic, pod: &mut Pod, start: impl
     let invalidators = [start(), start()];
     assert_eq!(pod.until_status("job:a", 503).json()["source"], "b");
     for _ in 0..3 {
-        pod.cache_all(&[MAIN, "ref:9/bystander"], "old");
+        pod.plant_all(&[MAIN, "ref:9/bystander"], "old");
         first.write(0, "main");
         pod.until_status(MAIN, 404);
         pod.assert_hit("ref:9/bystander", "old");
@@ -172,7 +172,7 @@ fn denied_topic_takes_only_its_own_source_down() {
         invalidators[0].process.log()
     );
     grant(&["topic denied_b. All"]);
-    pod.cache("job:a", "old");
+    pod.plant("job:a", "old");
     second.write(0, "a");
     pod.until_status("job:a", 404);
 }
@@ -198,7 +198,7 @@ fn leaderless_partition_takes_only_its_own_source_down_and_check_wants_replicas(
     invalidator.process.stop(Signal::TERM);
     let _invalidators = assert_only_the_second_is_stale(&first, &mut pod, || first.deployment.invalidator());
     broker.start();
-    pod.cache("job:a", "old");
+    pod.plant("job:a", "old");
     second.write(1, "a");
     pod.until_status("job:a", 404);
     broker.stop();

@@ -40,7 +40,7 @@ fn watermark_waits_while_a_change_is_stuck_in_connect() {
     pod.catch_up();
     follower.stop();
     pod.catch_up();
-    pod.cache(MAIN, "old");
+    pod.plant(MAIN, "old");
 
     scene.sql(UPDATE_MAIN);
     assert_held(&invalidator, unix_ms(), || {});
@@ -58,7 +58,7 @@ fn watermark_waits_while_one_partition_is_unread() {
     let mut scene = scene(&stack, "unread", SHORT_LAG);
     let (invalidator, [mut pod]) = scene.start();
     let keys: Vec<_> = (1..=30).map(|n| format!("ref:1/b{n}")).collect();
-    pod.cache_all(&keys, "old");
+    pod.plant_all(&keys, "old");
 
     // A member of the group that takes its share of one topic and never commits.
     let settings = [

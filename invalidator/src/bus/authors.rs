@@ -50,7 +50,7 @@ mod tests {
     #[test]
     fn key_counts_as_a_rules_once_its_publisher_has_reported_and_a_sidecars_never_does() {
         let deleted = |key: &str| Invalidation::Deleted { key: key.into() };
-        let report = Report { source: "vcs".into(), watermark: None, cause: Cause::None };
+        let report = Report { source: "vcs".into(), watermark: None, cause: Cause::None, provenance: None };
         let mut authors = Authors::default();
         let mut hear = |publisher, keys: &[&str], reports: &[Report]| {
             let invalidations = keys.iter().copied().map(deleted).collect();

@@ -1,4 +1,4 @@
-//! Relays another region's or cell's bus onto ours: its invalidations, and the watermarks of the sources named.
+//! Relays another region's or cell's bus onto ours: its invalidations, and the watermarks and coverage of the sources named.
 //!
 //! One replica at a time reads it, in order, and commits only what our bus has acknowledged. So a relayed
 //! watermark says here what it said there. A relayed record is marked and is never relayed again, so there
@@ -208,14 +208,23 @@ impl Session<'_> {
             self.record.rules.retain(|earlier| earlier.source != report.source);
             self.record.rules.push(report);
         }
-        let bytes = record.invalidations.iter().map(batch_cost).sum::<usize>() + 64;
+        let mut bytes = record.invalidations.iter().map(batch_cost).sum::<usize>() + 256;
+        for piece in record.pieces.into_iter().filter(|piece| is_ours(&piece.source)) {
+            // In the header its quotes are escaped.
+            bytes += 2 * piece.text.len();
+            self.record.pieces.push(piece);
+        }
         self.record.invalidations.extend(record.invalidations);
         Ok(bytes)
     }
 
-    /// With no rule here, a source could have invalidated anything.
+    /// With no rule here, a source could have invalidated anything. It may also have rules that this file lacks, which the
+    /// sidecars know from its coverage.
     fn widen(&mut self, cause: Widening, detail: &str) {
         for plan in &self.relay.plans {
+            if !self.record.lapses.contains(&plan.source.name) {
+                self.record.lapses.push(plan.source.name.clone());
+            }
             let mut outcomes = Vec::new();
             plan.widen_source(cause, detail, &mut outcomes);
             let everything = plan.rules.is_empty().then(|| Invalidation::Prefix { prefix: Vec::new() });
@@ -286,6 +295,7 @@ impl Session<'_> {
                 source: plan.source.name.clone(),
                 watermark: None,
                 cause: Cause::RelaySilent,
+                provenance: None,
             };
             self.record.reports.extend(self.relay.plans.iter().map(report));
         }

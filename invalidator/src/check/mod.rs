@@ -3,6 +3,7 @@
 
 mod bus;
 mod example;
+mod installations;
 mod report;
 mod stream;
 
@@ -35,6 +36,9 @@ pub fn check(config: &Config, database_url: Option<&Secret>) -> Result<Report> {
         &[&group_settings(&config.invalidator.group)[..], &[("enable.partition.eof", "true")]].concat(),
     )?;
     let kafka_answers = bus::check_bus(&mut findings, config, &clients, &Cluster(&consumer));
+    if kafka_answers {
+        installations::check(&mut findings, config, &consumer);
+    }
     report.add(None, findings);
     for plan in SourcePlan::all(config) {
         let mut findings = Findings::default();
@@ -78,6 +82,24 @@ fn check_source(
         look(kafka.map(|(clients, _)| TopicsProbe::new(base.clone(), clients)).transpose()?.as_mut(), &before);
     let Judged { plan, findings: judged, .. } = judge(base, &profile, freshness);
     findings.0.extend(judged.0);
+    match plan.coverage(false) {
+        Some(Ok(_)) => {}
+        Some(Err(why)) => {
+            _ = findings.fail(
+                "coverage",
+                "the rules are too many to send, so no value lives past max_lag",
+                why.to_string(),
+            )
+        }
+        None => {
+            let detail = "with proof = \"heartbeat\", no value of this source lives past max_lag";
+            findings.skip(
+                "coverage",
+                detail,
+                "choose another `proof`, or set mode = \"unbounded\" where the TTL may be the only bound",
+            );
+        }
+    }
 
     if let Some(connect) = connect.as_mut().filter(|_| profile.connector.lost.is_none()) {
         check_tasks(findings, connect, source);

@@ -4,6 +4,7 @@ use std::mem::discriminant;
 
 use fenceline_schemas::{
     config::{ColumnType, Rule},
+    coverage::Spelling,
     template::{Function, Part},
 };
 
@@ -64,8 +65,16 @@ fn merge(a: ColumnForm, b: ColumnForm) -> ColumnForm {
     let kind =
         if a.kind == b.kind { Some(a.kind) } else { (is_plain(&a) && is_plain(&b)).then_some(ColumnType::Plain) };
     match kind.filter(|_| (a.coding, &a.doubt) == (b.coding, &b.doubt)) {
-        Some(kind) => ColumnForm { kind, nullable: a.nullable || b.nullable, ..a },
-        None => ColumnForm { kind: ColumnType::Plain, doubt: Doubt::All("differs among the rule's tables"), ..a },
+        Some(kind) => {
+            let spelling = if a.spelling == b.spelling { a.spelling } else { Spelling::Unknown };
+            ColumnForm { kind, nullable: a.nullable || b.nullable, spelling, ..a }
+        }
+        None => ColumnForm {
+            kind: ColumnType::Plain,
+            doubt: Doubt::All("differs among the rule's tables"),
+            spelling: Spelling::Text,
+            ..a
+        },
     }
 }
 
@@ -91,6 +100,7 @@ impl Judge<'_> {
                 coding,
                 doubt: Doubt::All(MASKED),
                 nullable: true,
+                spelling: Spelling::Text,
             });
         };
         let mut form = self.natural_form(family, column);
@@ -105,6 +115,7 @@ impl Judge<'_> {
             _ => {}
         }
         self.apply_declared(&place, column, &mut form);
+        form.spelling = types::spelling_of(column, &form, self.rule.declared_type(name));
         if self.rule.template.columns().any(|own| own == name) {
             self.advise(table, &place, column, &form);
         }
@@ -158,13 +169,14 @@ impl Judge<'_> {
             );
             self.findings.warn("types", detail, fix);
         }
-        if column.ignores_case && is_spelt_as_stored(self.rule.template.parts(), &column.name) {
-            let detail = format!("{place} ignores case, and its key is printed as the row stores it");
-            let fix = format!(
-                "unless the application always spells it so, write {{lower({{{}}})}} and lower it there too",
-                column.name
-            );
+        let is_listed = matches!(column.kind.as_str(), "enum" | "set");
+        if column.ignores_case && !is_listed && is_spelt_as_stored(self.rule.template.parts(), &column.name) {
+            let detail = format!("{place} ignores case, so only keys in lower-case ASCII are kept past max_lag");
+            let fix = format!("write {{lower({{{}}})}}, and lower it in the application too", column.name);
             self.findings.warn("collation", detail, fix);
+        } else if form.spelling == Spelling::Unknown {
+            let detail = format!("a value of {place} has several spellings, so its keys are not kept past max_lag");
+            self.findings.warn("types", detail, "make the key from other columns");
         }
     }
 

@@ -73,7 +73,7 @@ pub fn judge(base: &SourcePlan, profile: &Profile, freshness: &Freshness) -> Jud
             cure: worst.and_then(|finding| finding.fix.clone()),
             ..planned.status.clone()
         };
-        let digest = digest(base, planned, profile, family.as_ref(), pipe.as_ref());
+        let digest = digest(base, planned, status.state, profile, family.as_ref(), pipe.as_ref());
         Arc::new(Planned::new(rule.clone(), decoding, status, digest, base.spaces.clone()))
     });
     let rules = rules.collect();
@@ -86,6 +86,7 @@ pub fn judge(base: &SourcePlan, profile: &Profile, freshness: &Freshness) -> Jud
         placeholders: [base.source.placeholder.clone()].into_iter().chain(placeholder).collect(),
         uncompacted_ms: topics::uncompacted_ms(&profile.topics),
         spaces: base.spaces.clone(),
+        neighbours: base.neighbours.clone(),
     };
     Judged { plan: Arc::new(plan), findings, expected_topics }
 }
@@ -94,6 +95,7 @@ pub fn judge(base: &SourcePlan, profile: &Profile, freshness: &Freshness) -> Jud
 fn digest(
     base: &SourcePlan,
     planned: &Planned,
+    state: RuleState,
     profile: &Profile,
     family: Option<&Family<'_>>,
     pipe: Option<&Pipe<'_>>,
@@ -101,7 +103,9 @@ fn digest(
     let Rule { table, topic, routed, on, target, template, version, full_old_row, unchanging, types, .. } =
         &planned.rule;
     let rule = (table, topic, routed, on, target, template.to_string(), version, full_old_row, unchanging, types);
-    let rule = format!("{rule:?} {:?} {:?}", base.source.format, base.source.placeholder);
+    // So a rule that joins the coverage is widened first.
+    let is_covering = state == RuleState::Verified && base.source.proof != Proof::Heartbeat;
+    let rule = format!("{rule:?} {:?} {:?} {is_covering}", base.source.format, base.source.placeholder);
     let connector = profile.connector.current().map(|connector| &connector.settings);
     let topics = profile.topics.current().map(|topics| topics::compacted(planned, topics));
     // Which publication it is, and for a logical name which tables, is known only from the connector.

@@ -1,6 +1,9 @@
 //! How Debezium writes each type of column, under each of its handling modes.
 
-use fenceline_schemas::config::{ColumnType, TimeUnit};
+use fenceline_schemas::{
+    config::{ColumnType, TimeUnit},
+    coverage::Spelling,
+};
 
 use crate::{
     profile::{
@@ -34,7 +37,43 @@ pub fn form_of(engine: Engine, column: &Column, connector: &Connector) -> Column
         Engine::Postgres => postgres(column, connector),
         Engine::MySql => mysql(column, connector),
     };
-    ColumnForm { name: column.name.clone(), kind, coding, doubt, nullable: column.nullable }
+    ColumnForm {
+        name: column.name.clone(),
+        kind,
+        coding,
+        doubt,
+        nullable: column.nullable,
+        spelling: Spelling::Unknown,
+    }
+}
+
+/// `form` is final: it has the connector's masks and the rule's `types`, which may say `declared`.
+pub fn spelling_of(column: &Column, form: &ColumnForm, declared: Option<ColumnType>) -> Spelling {
+    const TEXTS: [&str; 11] =
+        ["text", "varchar", "char", "name", "citext", "ltree", "enum", "set", "tinytext", "mediumtext", "longtext"];
+    match form.kind {
+        // Each change widens to the text before the column, however that is spelt.
+        _ if matches!(form.doubt, Doubt::All(_)) => Spelling::Text,
+        ColumnType::Plain if column.kind == "bpchar" => column
+            .precision
+            .filter(|_| !column.ignores_case)
+            .map_or(Spelling::Unknown, |n| Spelling::Padded(n.cast_unsigned())),
+        ColumnType::Plain if !TEXTS.contains(&column.kind.as_str()) => Spelling::Unknown,
+        ColumnType::Plain if column.ignores_case => Spelling::Caseless,
+        ColumnType::Plain => Spelling::Text,
+        ColumnType::Decimal { .. } if column.scale.is_none() && column.kind == "numeric" => {
+            if declared == Some(ColumnType::Integer) { Spelling::Integer } else { Spelling::Number }
+        }
+        ColumnType::Decimal { scale: scale @ 1.. } => Spelling::Decimal(scale.cast_unsigned()),
+        ColumnType::Integer | ColumnType::Unsigned | ColumnType::Decimal { .. } => Spelling::Integer,
+        ColumnType::Boolean => Spelling::Boolean,
+        ColumnType::Uuid => Spelling::Uuid,
+        ColumnType::Bytes if form.doubt == Doubt::MayBeUuid => Spelling::UuidOrHex,
+        ColumnType::Bytes => Spelling::Hex,
+        ColumnType::Date => Spelling::Date,
+        ColumnType::Time(_) => Spelling::Time,
+        ColumnType::Timestamp(_) => Spelling::Timestamp,
+    }
 }
 
 /// Whether two values of the column can arrive as the same one.

@@ -131,8 +131,8 @@ impl Probe for DatabaseProbe {
             )),
             row_ms => row_ms.clone().err(),
         };
-        let is_trusted = doubt.is_some() && !self.plan.source.holds_without_profile;
-        let covers_ms = if is_trusted { before.heartbeat_ms } else { row_ms.ok().flatten() };
+        // With a doubt the rules are unverified, so the watermark need not wait.
+        let covers_ms = if doubt.is_some() { before.heartbeat_ms } else { row_ms.ok().flatten() };
         if link.catalog.doubt != doubt {
             Arc::make_mut(&mut link.catalog).doubt = doubt;
         }

@@ -157,7 +157,7 @@ fn columns(session: &mut Session, catalog: &mut Catalog) -> Result<(), Trouble> 
                 precision: row.number(8),
                 scale: row.number(9),
                 nullable: row.flag(5),
-                ignores_case: row.text(7).ends_with("_ci") && !matches!(row.get(3), Some("enum" | "set")),
+                ignores_case: row.text(7).ends_with("_ci"),
                 identity: format!("{} {}", row.text(4), row.text(7)),
                 ..Column::default()
             };

@@ -180,6 +180,7 @@ fn describe_type(column: &mut Column, types: &BTreeMap<String, Row>, mut id: Str
             (column.precision, column.scale) =
                 (Some((modifier - 4) >> 16), Some((((modifier - 4) & 0x7ff) ^ 1024) - 1024));
         }
+        "bpchar" => column.precision = (modifier >= 4).then_some(modifier - 4),
         "time" | "timestamp" | "timestamptz" | "bit" => column.precision = (modifier >= 0).then_some(modifier),
         _ => {}
     }

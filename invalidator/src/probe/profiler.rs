@@ -59,7 +59,6 @@ pub struct Profiler {
     nudged: Condvar,
     started_at: Instant,
     patience: Duration,
-    holds_when_lost: bool,
 }
 
 pub struct Reading {
@@ -83,7 +82,6 @@ impl Profiler {
             nudged: Condvar::new(),
             started_at: Instant::now(),
             patience: super::database::patience(freshness),
-            holds_when_lost: plan.source.holds_without_profile,
         })
     }
 
@@ -170,7 +168,7 @@ impl Profiler {
             topics: state.topics.as_ref().map(|watch| watch.part(silence("Kafka"))).unwrap_or_default(),
             database: state.database.as_ref().map(|watch| watch.part(silence("the database"))).unwrap_or_default(),
         });
-        let cap_ms = each_watch!(state, |watch| watch.cap_ms(self.holds_when_lost)).min().unwrap_or(i64::MAX);
+        let cap_ms = each_watch!(state, |watch| watch.cap_ms()).min().unwrap_or(i64::MAX);
         Some(Reading { revision, profile, cap_ms })
     }
 }

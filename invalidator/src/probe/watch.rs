@@ -74,8 +74,8 @@ impl<T: PartialEq> Watch<T> {
     }
 
     /// No watermark may pass this.
-    pub fn cap_ms(&self, holds_when_lost: bool) -> i64 {
-        if self.is_lost && !holds_when_lost { i64::MAX } else { self.covers_ms.unwrap_or(i64::MIN) }
+    pub fn cap_ms(&self) -> i64 {
+        if self.is_lost { i64::MAX } else { self.covers_ms.unwrap_or(i64::MIN) }
     }
 
     /// `silence` is the trouble of a look that has not ended.
@@ -104,22 +104,22 @@ mod tests {
     #[test]
     fn failing_look_holds_the_watermark_until_heartbeats_have_outlasted_its_patience() {
         let mut watch = Watch::default();
-        assert_eq!(watch.cap_ms(false), i64::MIN);
+        assert_eq!(watch.cap_ms(), i64::MIN);
         read(&mut watch, 1, 1000);
         watch.beat(Duration::from_secs(1), PATIENCE);
         watch.begin();
         watch.end(Err(Trouble::passing("away", "wait")));
         // An outage of the whole pipeline lies between.
         (60..67).for_each(|second| watch.beat(Duration::from_secs(second), PATIENCE));
-        assert_eq!((watch.cap_ms(false), watch.revision), (1000, 1));
+        assert_eq!((watch.cap_ms(), watch.revision), (1000, 1));
         watch.beat(Duration::from_secs(67), PATIENCE);
-        assert_eq!((watch.cap_ms(false), watch.cap_ms(true), watch.revision), (i64::MAX, 1000, 2));
+        assert_eq!((watch.cap_ms(), watch.revision), (i64::MAX, 2));
         assert_eq!(
             watch.part(|| unreachable!()),
             Part { known: Some(1), lost: Some(Trouble::passing("away", "wait")) }
         );
         read(&mut watch, 1, 68_000);
-        assert_eq!((watch.cap_ms(false), watch.revision), (68_000, 3));
+        assert_eq!((watch.cap_ms(), watch.revision), (68_000, 3));
     }
 
     #[test]
@@ -130,6 +130,6 @@ mod tests {
         read(&mut watch, 1, 2000);
         assert_eq!(watch.revision, 1);
         watch.end(Err(Trouble::refusal("password", "mend it")));
-        assert_eq!((watch.cap_ms(false), watch.revision), (i64::MAX, 2));
+        assert_eq!((watch.cap_ms(), watch.revision), (i64::MAX, 2));
     }
 }

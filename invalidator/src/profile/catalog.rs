@@ -65,7 +65,7 @@ pub struct Column {
     pub name: String,
     /// The type under any domain, as the database calls it, with no parameters: `int4`, `bigint unsigned`, `enum`.
     pub kind: String,
-    /// A decimal's digits, a time's decimals, or the length of bytes or bits.
+    /// A decimal's digits, a time's decimals, or the length of bytes, bits or padded text.
     pub precision: Option<i32>,
     pub scale: Option<i32>,
     pub nullable: bool,

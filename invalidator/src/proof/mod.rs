@@ -175,7 +175,7 @@ impl Proof {
         self.watermark
     }
 
-    /// Then the watermark proves nothing, unless every rule is widened ahead of it.
+    /// Then the watermark proves no rule.
     pub fn is_unordered(&self) -> bool {
         self.is_unordered
     }

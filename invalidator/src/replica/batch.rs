@@ -90,8 +90,8 @@ impl<'a> Batch<'a> {
         counter.inc();
         let (source, count) = (&plan.source.name, counter.get());
         // These can come with every record or every second, and a prefix cut at a column may hold row data.
-        use Widening::{Blind, Compacted, ReplicasDiffer, Undecodable, UnknownColumn};
-        if !matches!(cause, UnknownColumn | Undecodable | Compacted | ReplicasDiffer | Blind) {
+        use Widening::{Compacted, ReplicasDiffer, Undecodable, UnknownColumn};
+        if !matches!(cause, UnknownColumn | Undecodable | Compacted | ReplicasDiffer) {
             let prefix = String::from_utf8_lossy(invalidation.target());
             tracing::info!(source, cause = cause.name(), detail, %prefix, "widening");
         } else if count.is_power_of_two() {

@@ -15,7 +15,7 @@ use std::{
 
 use anyhow::Result;
 use fenceline_bus::{Client, Clients, Cluster, Logging, Partition, Publisher, Stop, Topic, new_publisher_id, unix_ms};
-use fenceline_schemas::{BusId, Record, Watermark, config::Config};
+use fenceline_schemas::{BusId, Record, Watermark, config::Config, coverage::Coverage};
 use fenceline_tier::{Tier, Unlinker};
 use parking_lot::{Condvar, Mutex};
 use rdkafka::consumer::BaseConsumer;
@@ -33,6 +33,13 @@ const PUBLISH_RETRY: Duration = Duration::from_millis(100);
 /// Of unlinks that wait for nodes of the shared tier.
 const MAX_UNLINK_BYTES: usize = 32 << 20;
 
+/// A watermark, and the coverage that it was proved under.
+#[derive(Clone)]
+pub struct Proved {
+    pub watermark: Watermark,
+    pub coverage: Option<Arc<Coverage>>,
+}
+
 /// Of a source whose topics are read here.
 pub struct SourceState {
     /// Its plan with no profile.
@@ -46,7 +53,7 @@ pub struct SourceState {
     pub offsets_topic: Mutex<Option<String>>,
     pub proof: Mutex<Proof>,
     /// The last that this replica has proved, and for which it has published the widenings.
-    pub watermark: Mutex<Option<Watermark>>,
+    pub proved: Mutex<Option<Proved>>,
     /// The newest heartbeat that any replica is known to have accepted.
     pub witness: Mutex<Option<Heartbeat>>,
     /// As the prover last saw them.
@@ -62,7 +69,7 @@ impl SourceState {
             plan: Mutex::default(),
             topics: Mutex::default(),
             offsets_topic: Mutex::default(),
-            watermark: Mutex::default(),
+            proved: Mutex::default(),
             witness: Mutex::default(),
             committed: Mutex::default(),
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use fenceline_schemas::config::ColumnType;
+use fenceline_schemas::{config::ColumnType, coverage::Spelling};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Decoding {
@@ -35,6 +35,8 @@ pub struct ColumnForm {
     pub coding: Coding,
     pub doubt: Doubt,
     pub nullable: bool,
+    /// Which keys a change is sure to invalidate.
+    pub spelling: Spelling,
 }
 
 /// How a decimal or bytes are written where the encoding has no type for them.

@@ -5,8 +5,9 @@ use std::{collections::BTreeMap, sync::Arc};
 use anyhow::Result;
 use fenceline_bus::{Cluster, Described, Logging};
 use fenceline_schemas::{
-    RuleReport,
-    config::{Config, Source},
+    RuleReport, RuleState,
+    config::{Config, Proof, Rule, Source},
+    coverage::{Coverage, CoveredRule, Unusable},
 };
 use sha2::{Digest, Sha256};
 
@@ -28,6 +29,8 @@ pub struct SourcePlan {
     /// By topic, where the profile knows it: for how many ms a record is safe from compaction.
     pub uncompacted_ms: BTreeMap<String, i64>,
     pub spaces: Arc<Spaces>,
+    /// The rules of other sources that may print a key of one of these.
+    pub neighbours: Arc<[CoveredRule]>,
 }
 
 impl SourcePlan {
@@ -36,7 +39,18 @@ impl SourcePlan {
         let spaces = Spaces::new(config);
         let plans = config.sources.iter().enumerate().map(|(index, source)| {
             let rules = config.rules.iter().filter(|rule| rule.source == index);
+            let is_neighbour = |other: &&Rule| {
+                let start = other.template.widest_prefix();
+                let overlaps =
+                    |rule: &Rule| rule.template.widest_prefix().bytes().zip(start.bytes()).all(|(a, b)| a == b);
+                other.source != index && rules.clone().any(overlaps)
+            };
+            let neighbours = config.rules.iter().filter(is_neighbour).map(|other| CoveredRule {
+                source: Some(config.sources[other.source].name.clone()),
+                ..CoveredRule::declared(other)
+            });
             Arc::new(SourcePlan {
+                neighbours: neighbours.collect(),
                 index,
                 source: source.clone(),
                 rules: rules.map(|rule| Arc::new(Planned::trusted(rule.clone(), spaces.clone()))).collect(),
@@ -99,6 +113,19 @@ impl SourcePlan {
             (digest[..6].iter().map(|byte| format!("{byte:02x}")).collect(), rules.to_vec())
         });
         Marks(marks.collect())
+    }
+
+    /// With `is_unordered`, the order proof has found a second partition, which the profile may not show.
+    pub fn covered_rules(&self, is_unordered: bool) -> Vec<CoveredRule> {
+        let own = self.rules.iter().map(|planned| planned.covered());
+        let own =
+            own.map(|rule| CoveredRule { state: if is_unordered { RuleState::Blind } else { rule.state }, ..rule });
+        own.chain(self.neighbours.iter().cloned()).collect()
+    }
+
+    /// Nothing if the source's watermark does not prove that its changes have arrived.
+    pub fn coverage(&self, is_unordered: bool) -> Option<Result<Coverage, Unusable>> {
+        (self.source.proof != Proof::Heartbeat).then(|| Coverage::new(&self.covered_rules(is_unordered)))
     }
 
     pub fn report(&self) -> RuleReport {

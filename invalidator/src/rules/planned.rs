@@ -5,12 +5,13 @@ use std::sync::{Arc, OnceLock};
 use fenceline_schemas::{
     Invalidation, RuleState, RuleStatus,
     config::{DEFAULT_PLACEHOLDER, Rule, legal_in_topic},
+    coverage::CoveredRule,
 };
 use wildmatch::WildMatch;
 
 use super::{
     Decoding,
-    reach::{Reach, Scope, Spaces},
+    reach::{Reach, Spaces},
     render::{Placeholder, Rendered, Renderer},
 };
 use crate::{
@@ -27,8 +28,8 @@ pub struct Planned {
     /// Absent for one topic.
     topics: Option<WildMatch>,
     reach: Reach,
-    /// By `Scope`: what stands in for its widest prefix.
-    widest: [OnceLock<Option<Arc<[Invalidation]>>>; 2],
+    /// What stands in for its widest prefix.
+    widest: OnceLock<Option<Arc<[Invalidation]>>>,
 }
 
 impl Planned {
@@ -79,11 +80,30 @@ impl Planned {
         }
     }
 
+    /// As the sidecars are told of it.
+    pub fn covered(&self) -> CoveredRule {
+        let mut covered = CoveredRule { state: self.status.state, ..CoveredRule::declared(&self.rule) };
+        let forms = self.rule.template.columns().filter_map(|name| Some((name, self.decoding.column(name)?)));
+        covered
+            .columns
+            .extend(forms.filter(|_| !self.decoding.is_unsure).map(|(name, form)| (name.to_owned(), form.spelling)));
+        covered.widens_to = self.widest().as_ref().map(|parts| {
+            parts
+                .iter()
+                .filter(|part| matches!(part, Invalidation::Prefix { .. }))
+                .map(|part| part.target().to_vec())
+                .collect()
+        });
+        covered
+    }
+
+    fn widest(&self) -> &Option<Arc<[Invalidation]>> {
+        self.widest.get_or_init(|| self.reach.narrow(self.rule.template.widest_prefix().as_bytes()))
+    }
+
     pub fn widened(&self, prefix: Vec<u8>, cause: Widening, detail: String) -> Outcome {
-        let scope = if cause == Widening::Blind { Scope::Unbounded } else { Scope::Fed };
-        let narrow = || self.reach.narrow(&prefix, scope);
         let is_widest = prefix == self.rule.template.widest_prefix().as_bytes();
-        let parts = if is_widest { self.widest[scope as usize].get_or_init(narrow).clone() } else { narrow() };
+        let parts = if is_widest { self.widest().clone() } else { self.reach.narrow(&prefix) };
         Outcome { invalidation: Invalidation::Prefix { prefix }, widened: Some((cause, detail)), parts }
     }
 }

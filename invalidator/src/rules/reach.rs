@@ -97,8 +97,6 @@ struct Space {
     head: usize,
     fixed_start: String,
     mode: Mode,
-    /// Its entries can outlive `max_lag`.
-    is_long_lived: bool,
 }
 
 /// The namespaces, in the order in which they are tried.
@@ -114,25 +112,15 @@ impl Spaces {
                     items.map(|item| item.map_or(Step::ANY, |bytes| Step::one(&bytes))).collect()
                 }
             };
-            let lives = if namespace.stale_while_revalidate { 2 } else { 1 };
             Space {
                 head: steps.iter().take_while(|step| !step.repeats).count(),
                 shape: Shape(steps),
                 fixed_start: namespace.selector.fixed_start().to_owned(),
                 mode: namespace.mode,
-                is_long_lived: namespace.ttl.is_none_or(|ttl| ttl * lives > config.freshness.max_lag),
             }
         });
         Arc::new(Spaces(spaces.collect()))
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Scope {
-    /// Every namespace that the rule can feed.
-    Fed,
-    /// Of those, the fenced ones that their TTL does not bound anyway.
-    Unbounded,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -166,15 +154,13 @@ impl Reach {
     }
 
     /// What stands in for the prefix, unless it can stay as it is.
-    pub fn narrow(&self, prefix: &[u8], scope: Scope) -> Option<Arc<[Invalidation]>> {
-        if scope == Scope::Fed && prefix.len() >= self.whole_from {
+    pub fn narrow(&self, prefix: &[u8]) -> Option<Arc<[Invalidation]>> {
+        if prefix.len() >= self.whole_from {
             return None;
         }
         let claims = self.spaces.0.iter().zip(&self.is_fed).map(|(space, &is_fed)| match space.mode {
             Mode::Shared => Claim::Either,
-            _ if !is_fed => Claim::Spared,
-            _ if scope == Scope::Fed => Claim::Wanted,
-            Mode::Fenced | Mode::Strong if space.is_long_lived => Claim::Wanted,
+            _ if is_fed => Claim::Wanted,
             _ => Claim::Spared,
         });
         let holders = self.spaces.0.iter().zip(claims).map(|(space, claim)| (space, claim, space.shape.after(prefix)));
@@ -253,10 +239,10 @@ mod tests {
     }
 
     /// Says of a key whether the rule's widest widening covers it.
-    fn widening(config: &Config, scope: Scope) -> impl Fn(&str) -> bool + use<> {
+    fn widening(config: &Config) -> impl Fn(&str) -> bool + use<> {
         let rule = &config.rules[0];
         let prefix = rule.template.widest_prefix().as_bytes();
-        let parts = Reach::new(rule, &|name| rule.declared_type(name), Spaces::new(config)).narrow(prefix, scope);
+        let parts = Reach::new(rule, &|name| rule.declared_type(name), Spaces::new(config)).narrow(prefix);
         let parts = parts.unwrap_or_else(|| [Invalidation::Prefix { prefix: prefix.into() }].into());
         move |key| {
             parts.iter().any(|part| match part {
@@ -269,25 +255,16 @@ mod tests {
     #[test]
     fn rule_with_no_fixed_start_spares_what_it_cannot_feed() {
         let keys = ["12-main", "-1-main", "ref:1-a", "obj:1-a", "o-a", "ob"];
-        let integer = widening(&config("prefix = '{id}-'\ntypes = { id = 'integer' }", ""), Scope::Fed);
+        let integer = widening(&config("prefix = '{id}-'\ntypes = { id = 'integer' }", ""));
         assert_eq!(keys.map(integer), [true, true, false, false, false, false]);
-        assert_eq!(keys.map(widening(&config("key = '{id}'", ""), Scope::Fed)), [true, true, true, false, true, true]);
-        assert!(widening(&config("prefix = 'obj:{id}/'", ""), Scope::Fed)("obj:1/a"));
+        assert_eq!(keys.map(widening(&config("key = '{id}'", ""))), [true, true, true, false, true, true]);
+        assert!(widening(&config("prefix = 'obj:{id}/'", ""))("obj:1/a"));
     }
 
     #[test]
     fn fenced_pattern_keeps_its_keys_inside_a_spared_prefix() {
-        let covers = widening(&config("key = '{name}:count'", "[[namespace]]\npattern = '*:count'"), Scope::Fed);
+        let covers = widening(&config("key = '{name}:count'", "[[namespace]]\npattern = '*:count'"));
         assert!(covers("obj:1:count"));
-    }
-
-    #[test]
-    fn blind_rule_is_widened_only_where_the_ttl_does_not_bound_it() {
-        let keys = ["ref:1/a", "ref:big/a", "ref:slow/a"];
-        let namespaces = "[[namespace]]\nprefix = 'ref:big/'\nttl = '1h'\n\
-            [[namespace]]\nprefix = 'ref:slow/'\nttl = '20s'\nstale_while_revalidate = true";
-        let covers = widening(&config("key = 'ref:{repo}/{name}'", namespaces), Scope::Unbounded);
-        assert_eq!(keys.map(covers), [false, true, true]);
     }
 
     proptest! {
@@ -296,24 +273,23 @@ mod tests {
         fn every_fenced_key_of_a_rule_stays_covered(
             texts in ["[a1:]{0,2}", "[a1:]{0,2}"],
             is_integer: bool,
-            spaces in prop::collection::btree_map("[a1:*?]{1,3}", any::<(bool, bool)>(), 0..4),
+            spaces in prop::collection::btree_map("[a1:*?]{1,3}", any::<bool>(), 0..4),
             values in prop::collection::vec(("[a1:]{0,3}", -20..200_i32), 50),
         ) {
             let types = if is_integer { "types = { v = 'integer' }" } else { "" };
-            let namespaces = spaces.iter().map(|(text, (is_immutable, is_long))| {
+            let namespaces = spaces.iter().map(|(text, is_immutable)| {
                 let selector = if text.contains(['*', '?']) { "pattern" } else { "prefix" };
                 let mode = if *is_immutable { "immutable" } else { "fenced" };
-                format!("[[namespace]]\n{selector} = '{text}'\nmode = '{mode}'\nttl = '{}s'\n", if *is_long { 99 } else { 9 })
+                format!("[[namespace]]\n{selector} = '{text}'\nmode = '{mode}'\n")
             });
             let config = config(&format!("key = '{}{{v}}{}'\n{types}", texts[0], texts[1]), &namespaces.collect::<String>());
-            let (fed, unbounded) = (widening(&config, Scope::Fed), widening(&config, Scope::Unbounded));
+            let fed = widening(&config);
             for (text, number) in values {
                 let key = format!("{}{}{}", texts[0], if is_integer { number.to_string() } else { text }, texts[1]);
                 let ordered = config.ordered_namespaces();
-                let owner = ordered.iter().find(|namespace| namespace.selector.matches(key.as_bytes())).unwrap();
+                let owner = ordered.iter().find(|namespace| namespace.takes(key.as_bytes())).unwrap();
                 if owner.mode == Mode::Fenced && !key.is_empty() {
                     prop_assert!(fed(&key), "{key}");
-                    prop_assert!(owner.ttl <= Some(config.freshness.max_lag) || unbounded(&key), "{key}");
                 }
             }
         }

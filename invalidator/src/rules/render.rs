@@ -7,6 +7,7 @@ use base64::{
 use fenceline_schemas::{
     Version,
     config::{ColumnType, Rule, TimeUnit},
+    coverage::{Fit, Spelling},
     template::{Function, Part},
 };
 use sha2::{Digest, Sha256};
@@ -20,6 +21,7 @@ use crate::decode::{Cell, Dialect, Field, Row};
 /// Past this many columns with two spellings, a key widens.
 const MAX_FORKS: u8 = 3;
 const STRIPPED: &str = "a decimal with no fixed scale arrives without its trailing zeros";
+const FOLDED: &str = "a column that ignores case may ignore accents and trailing spaces too";
 const UNPRINTABLE: &str = "has a value that cannot be printed as its type";
 
 /// What Debezium writes for a large value that PostgreSQL did not send, in each form that it can take.
@@ -106,10 +108,10 @@ impl<'r> Renderer<'r> {
         let mut may_be_null = false;
         for part in self.rule.template.parts() {
             let known = text.len();
-            match self.part(part, lookup, &mut text) {
+            match self.part(part, lookup, false, &mut text) {
                 Ok(Printed::Value) => {}
                 Ok(Printed::ValueOrNull) => may_be_null = true,
-                Ok(Printed::Start) => unknown = unknown.or(Some((text.len(), STRIPPED.to_owned()))),
+                Ok(Printed::Start(why)) => unknown = unknown.or(Some((text.len(), why.to_owned()))),
                 Ok(Printed::Null) => return Rendered::None,
                 Err(why) => unknown = unknown.or(Some((known, why))),
             }
@@ -121,28 +123,57 @@ impl<'r> Renderer<'r> {
         }
     }
 
-    fn part(&self, part: &Part, lookup: Lookup<'_, '_>, out: &mut Vec<u8>) -> Result<Printed, String> {
+    fn part(&self, part: &Part, lookup: Lookup<'_, '_>, is_hashed: bool, out: &mut Vec<u8>) -> Result<Printed, String> {
         match part {
             Part::Text(literal) => {
                 out.extend_from_slice(literal.as_bytes());
                 Ok(Printed::Value)
             }
             Part::Column(name) => {
+                let start = out.len();
                 let printed = lookup(name).and_then(|(row, alias)| self.column(row, alias.unwrap_or(name), name, out));
+                let is_caseless =
+                    !is_hashed && self.decoding.column(name).is_some_and(|form| form.spelling == Spelling::Caseless);
+                let printed = printed.and_then(|printed| match printed {
+                    Printed::Value | Printed::ValueOrNull if is_caseless => Ok(printed.max(self.fold(start, out)?)),
+                    _ => Ok(printed),
+                });
                 printed.map_err(|why| format!("`{name}` {why}"))
             }
             Part::Call(function, parts) => {
-                let mut argument = Vec::new();
-                let printed = parts.iter().try_fold(Printed::Value, |worst, part| {
-                    self.part(part, lookup, &mut argument).map(|printed| worst.max(printed))
-                })?;
-                if printed == Printed::Start {
-                    return Err(STRIPPED.to_owned());
+                let (mut argument, mut worst, mut known) = (Vec::new(), Printed::Value, None);
+                for part in parts {
+                    let printed = self.part(part, lookup, is_hashed || *function == Function::Sha256, &mut argument)?;
+                    known = known.or(matches!(printed, Printed::Start(_)).then_some(argument.len()));
+                    worst = worst.max(printed);
                 }
-                call(*function, &argument, out)?;
-                Ok(printed)
+                if let (Printed::Start(why), Function::Sha256) = (&worst, function) {
+                    return Err((*why).to_owned());
+                }
+                call(*function, &argument[..known.unwrap_or(argument.len())], out)?;
+                Ok(worst)
             }
         }
+    }
+
+    /// The database finds the row `José` for `jose`, and sidecars keep the keys that are spelt so: in lower-case ASCII.
+    /// So the value from `start` on has a second spelling, which covers every such text that may equal it.
+    fn fold(&self, start: usize, out: &mut Vec<u8>) -> Result<Printed, &'static str> {
+        let is_other_script = |c: char| {
+            c.is_alphabetic() && matches!(c, '\u{370}'..='\u{1aaf}' | '\u{3040}'..='\u{9fff}' | '\u{ac00}'..='\u{d7a3}')
+        };
+        let value = &out[start..];
+        if Spelling::Caseless.fit(value) == Fit::Sure
+            || String::from_utf8_lossy(value).contains(is_other_script)
+            || !self.fork()?
+        {
+            return Ok(Printed::Value);
+        }
+        let plain = value.iter().take_while(|byte| (b' '..=b'~').contains(byte)).count();
+        let (end, whole) = (start + value[..plain].trim_ascii_end().len(), out.len());
+        out.truncate(end);
+        out[start..].make_ascii_lowercase();
+        Ok(if end == whole { Printed::Value } else { Printed::Start(FOLDED) })
     }
 
     fn column(&self, row: &Row<'_>, own: &str, name: &str, out: &mut Vec<u8>) -> Result<Printed, &'static str> {
@@ -173,7 +204,7 @@ impl<'r> Renderer<'r> {
                 if self.rule.declared_type(name) != Some(ColumnType::Integer) && self.fork()? =>
             {
                 out.push(if out[start..].contains(&b'.') { b'0' } else { b'.' });
-                Printed::Start
+                Printed::Start(STRIPPED)
             }
             _ if may_stand_for_null(field, cell) => Printed::ValueOrNull,
             _ => Printed::Value,
@@ -321,8 +352,8 @@ fn call(function: Function, argument: &[u8], out: &mut Vec<u8>) -> Result<(), &'
 enum Printed {
     Value,
     ValueOrNull,
-    /// The value begins so.
-    Start,
+    /// The value begins so, and this is why the rest is unknown.
+    Start(&'static str),
     Null,
 }
 

@@ -23,11 +23,10 @@ pub enum Widening {
     ProfileChanged,
     /// Another replica reads some of the rule's records under other rules or another profile.
     ReplicasDiffer,
-    Blind,
 }
 
 impl Widening {
-    pub const ALL: [Widening; 17] = [
+    pub const ALL: [Widening; 16] = [
         Widening::UnknownColumn,
         Widening::Truncate,
         Widening::Undecodable,
@@ -44,7 +43,6 @@ impl Widening {
         Widening::Compacted,
         Widening::ProfileChanged,
         Widening::ReplicasDiffer,
-        Widening::Blind,
     ];
 
     pub fn name(self) -> &'static str {
@@ -65,7 +63,6 @@ impl Widening {
             Widening::Compacted => "compacted",
             Widening::ProfileChanged => "profile_changed",
             Widening::ReplicasDiffer => "replicas_differ",
-            Widening::Blind => "blind",
         }
     }
 }

@@ -6,7 +6,8 @@
 //! 1. The profile must have been read since, so that the plan knows every change that the log does not show.
 //! 2. Each checkpoint must bear that plan's marks. A reader widens a rule before it commits a new mark for it, so then
 //!    those changes are covered, and so is whatever it decoded wrongly before. A rule whose mark is missing is widened here.
-//! 3. Each blind rule is widened.
+//!
+//! T then goes out with that plan's coverage, so the sidecars know which rules it speaks for.
 //!
 //! A replica that does not prove takes the second step every second all the same. So its new rule holds while the one
 //! that proves does not know it, or is of a release that has no marks.
@@ -20,14 +21,14 @@ use std::{
 
 use anyhow::Result;
 use fenceline_bus::{Partition, Topic, all_described, unix_ms};
-use fenceline_schemas::{Cause, RuleState, Watermark};
+use fenceline_schemas::{Cause, RuleState, Watermark, coverage::Coverage};
 
 use crate::{
     judge::{Judged, judge},
     outage::Outage,
     profile::Profile,
     proof::{Confirmed, End, checkpoint::Checkpoint},
-    replica::{Replica, SourceState, batch::Batch},
+    replica::{Proved, Replica, SourceState, batch::Batch},
     rules::{
         Planned,
         plan::{Marks, SourcePlan},
@@ -56,6 +57,8 @@ struct Prover<'a> {
     cap_ms: i64,
     /// The plan's, by topic.
     marks: BTreeMap<String, Marks>,
+    /// The plan's, and whether the topic was unordered when it was made. Absent until it is needed.
+    coverage: Option<(bool, Option<Arc<Coverage>>)>,
     /// As of the last listing.
     topics: BTreeMap<String, Topic>,
     compared_at: Instant,
@@ -70,6 +73,7 @@ pub fn run(replica: &Replica, source: &SourceState) {
         revision: None,
         cap_ms: i64::MIN,
         marks: BTreeMap::new(),
+        coverage: None,
         topics: BTreeMap::new(),
         compared_at: Instant::now(),
         differing_since: None,
@@ -101,7 +105,7 @@ impl Prover<'_> {
                 profile.connector.known.as_ref().and_then(|connector| connector.get("offsets.storage.topic"));
             *self.source.offsets_topic.lock() = own_topic.map(str::to_owned);
             *self.source.plan.lock() = Some(plan.clone());
-            (self.plan, self.marks) = (plan, BTreeMap::new());
+            (self.plan, self.marks, self.coverage) = (plan, BTreeMap::new(), None);
         }
         (self.revision, self.cap_ms) = (Some(reading.revision), reading.cap_ms);
         true
@@ -174,24 +178,30 @@ impl Prover<'_> {
             "a replica has other rules, another profile, or an earlier release",
             &mut outcomes,
         );
-        // The profile shows that too, but it may be lost.
-        let is_unordered = self.source.proof.lock().is_unordered();
-        let is_blind = |planned: &&Arc<Planned>| is_unordered || planned.status.state == RuleState::Blind;
-        let blind = self.plan.rules.iter().filter(is_blind).filter(|_| next.is_some());
-        widen(blind, Widening::Blind, "the rule's changes do not arrive", &mut outcomes);
         self.publish(outcomes)?;
-        if next.is_some() {
-            *self.source.watermark.lock() = next;
+        if let Some(watermark) = next {
+            *self.source.proved.lock() = Some(Proved { watermark, coverage: self.coverage() });
             *self.replica.proved.0.lock() = true;
             self.replica.proved.1.notify_one();
         }
         Ok(())
     }
 
+    fn coverage(&mut self) -> Option<Arc<Coverage>> {
+        let is_unordered = self.source.proof.lock().is_unordered();
+        self.coverage.take_if(|(was_unordered, _)| *was_unordered != is_unordered);
+        let make = || {
+            let (source, coverage) = (&self.plan.source.name, self.plan.coverage(is_unordered)?);
+            coverage.inspect_err(|why| tracing::error!(source, %why, "no value lives past max_lag")).ok().map(Arc::new)
+        };
+        self.coverage.get_or_insert_with(|| (is_unordered, make())).1.clone()
+    }
+
     /// What is proved and within the profile, if that is news.
     fn next_watermark(&self) -> Option<Watermark> {
         let unix_ms = self.source.proof.lock().watermark()?.unix_ms.min(self.cap_ms);
-        let is_news = self.source.watermark.lock().is_none_or(|last| last.unix_ms.abs_diff(unix_ms) >= LEAST_STEP_MS);
+        let last = self.source.proved.lock().as_ref().map(|proved| proved.watermark);
+        let is_news = last.is_none_or(|last| last.unix_ms.abs_diff(unix_ms) >= LEAST_STEP_MS);
         (is_news && unix_ms != i64::MIN).then_some(Watermark { unix_ms })
     }
 

@@ -25,7 +25,7 @@ pub use endpoint::{Auth, Endpoint};
 pub use extras::{Audit, Brownout, Git, Snapshot};
 pub use fault::{Fault, Faults};
 pub use kafka::{Kafka, Property};
-pub use namespace::{Compression, Mode, Namespace, Policy, Selector};
+pub use namespace::{Compression, GitKeys, Mode, Namespace, Policy, Selector};
 pub use oauth::{OAuth, TokenSource};
 pub use origin::{Checks, Origin, UrlPart};
 pub use process::{Freshness, Invalidator, MIN_MEMORY_BYTES, Sidecar};
@@ -106,7 +106,8 @@ fn read(root: &mut reader::Table<'_>) -> Config {
     let shared_tier = root.section("shared_tier", |table| tier::read(table, &kafka));
     let sources = root.list("source", source::read);
     let rules = root.list("rule", |table, _| rule::read(table, &sources));
-    let mut namespaces = root.list("namespace", |table, earlier| namespace::read(table, earlier, &sidecar));
+    let mut namespaces =
+        root.list("namespace", |table, earlier| namespace::read(table, earlier, &sidecar, git.is_some()));
     namespace::add_built_in(&mut namespaces, &sidecar, git.is_some());
     Config {
         path: None,

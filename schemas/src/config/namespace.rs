@@ -13,6 +13,8 @@ const DEFAULT_MAX_VALUE_BYTES: usize = 64 << 10;
 #[derive(Debug, Clone)]
 pub struct Namespace {
     pub selector: Selector,
+    /// Of the selector's keys it takes only those that have the form of a Git object's.
+    pub only_git_keys: Option<GitKeys>,
     pub mode: Mode,
     /// The ceiling. Only an immutable or a shared namespace can be without one.
     pub ttl: Option<Duration>,
@@ -35,6 +37,32 @@ pub struct Namespace {
     pub critical: bool,
     pub origin: Option<Origin>,
     pub checks: Checks,
+}
+
+impl Namespace {
+    pub fn takes(&self, key: &[u8]) -> bool {
+        self.selector.matches(key) && self.only_git_keys.is_none_or(|form| form.takes(key))
+    }
+}
+
+/// The keys under `obj:` and `idx:` that are immutable unless the file says otherwise. Applications use those prefixes
+/// for keys of their own too, such as `idx:users`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum GitKeys {
+    /// Those that end in an object's id.
+    Ids,
+    /// With a Git root, also every key with a path. The sidecar refuses those of them that name no object.
+    IdsAndPaths,
+}
+
+impl GitKeys {
+    /// The key begins with one of the two prefixes.
+    pub fn takes(self, key: &[u8]) -> bool {
+        let rest = key.get(4..).unwrap_or_default();
+        let id = rest.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        (matches!(id.len(), 40 | 64) && id.iter().all(u8::is_ascii_hexdigit))
+            || (self == GitKeys::IdsAndPaths && id.len() < rest.len())
+    }
 }
 
 /// What goes first when room is needed.
@@ -63,7 +91,7 @@ pub enum Selector {
 }
 
 impl Selector {
-    pub fn matches(&self, key: &[u8]) -> bool {
+    fn matches(&self, key: &[u8]) -> bool {
         match self {
             Selector::Prefix(prefix) => key.starts_with(prefix.as_bytes()),
             Selector::Pattern(pattern) => crate::glob::matches(pattern.as_bytes(), key),
@@ -82,14 +110,30 @@ impl Selector {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Fenced,
+    /// Entries live for their TTL, whether or not anything proves them.
+    Unbounded,
     Immutable,
     Strong,
     Shared,
 }
 
-fn built_in(sidecar: &Sidecar) -> [Namespace; 6] {
+impl Mode {
+    /// Whether no value is served more than `max_lag` after the database replaced it.
+    pub fn is_bounded(self) -> bool {
+        matches!(self, Mode::Fenced | Mode::Strong)
+    }
+
+    /// Whether pods hold values that can change.
+    pub fn is_mutable(self) -> bool {
+        matches!(self, Mode::Fenced | Mode::Unbounded)
+    }
+}
+
+fn built_in(sidecar: &Sidecar, has_git: bool) -> [Namespace; 6] {
+    let git_keys = if has_git { GitKeys::IdsAndPaths } else { GitKeys::Ids };
     let namespace = |prefix: &str, mode, ttl, max_value_bytes: usize| Namespace {
         selector: Selector::Prefix(prefix.to_owned()),
+        only_git_keys: (mode == Mode::Immutable).then_some(git_keys),
         mode,
         ttl,
         settle: DEFAULT_SETTLE,
@@ -120,21 +164,29 @@ fn built_in(sidecar: &Sidecar) -> [Namespace; 6] {
 pub(super) fn add_built_in(namespaces: &mut Vec<Namespace>, sidecar: &Sidecar, has_git: bool) {
     let drops_in =
         namespaces.iter().any(|own| own.mode == Mode::Shared && own.selector == Selector::Prefix(String::new()));
-    for namespace in built_in(sidecar).into_iter().filter(|own| !drops_in || (has_git && own.mode == Mode::Immutable)) {
+    for namespace in
+        built_in(sidecar, has_git).into_iter().filter(|own| !drops_in || (has_git && own.mode == Mode::Immutable))
+    {
         if namespaces.iter().all(|own| own.selector != namespace.selector) {
             namespaces.push(namespace);
         }
     }
 }
 
-pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidecar) -> Namespace {
+pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidecar, has_git: bool) -> Namespace {
     let selector = read_selector(table, earlier);
-    let [fallback, others @ ..] = built_in(sidecar);
+    let [fallback, others @ ..] = built_in(sidecar, has_git);
     let base = others.into_iter().find(|base| base.selector == selector).unwrap_or(fallback);
-    let modes =
-        [("fenced", Mode::Fenced), ("immutable", Mode::Immutable), ("strong", Mode::Strong), ("shared", Mode::Shared)];
+    let modes = [
+        ("fenced", Mode::Fenced),
+        ("unbounded", Mode::Unbounded),
+        ("immutable", Mode::Immutable),
+        ("strong", Mode::Strong),
+        ("shared", Mode::Shared),
+    ];
     let mode = table.choice("mode", &modes).unwrap_or(base.mode);
-    let default_ttl = matches!(mode, Mode::Fenced | Mode::Strong).then(|| base.ttl.unwrap_or(DEFAULT_TTL));
+    let default_ttl =
+        matches!(mode, Mode::Fenced | Mode::Unbounded | Mode::Strong).then(|| base.ttl.unwrap_or(DEFAULT_TTL));
     let max_value_bytes = table.bytes("max_value").unwrap_or(base.max_value_bytes);
     if earlier.len() == MAX_NAMESPACES {
         table.fault(
@@ -161,7 +213,7 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
     let unused = match mode {
         Mode::Shared => &for_entries[..],
         Mode::Strong => &for_entries[..1],
-        Mode::Fenced | Mode::Immutable => &[],
+        Mode::Fenced | Mode::Unbounded | Mode::Immutable => &[],
     };
     for key in unused.iter().filter(|key| table.has(key)) {
         table.fault(key, "has no meaning in a namespace of this `mode`", "remove it");
@@ -179,6 +231,7 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
         verify_one_in: table.count("verify_one_in").unwrap_or(base.verify_one_in),
         stale_while_revalidate: table.flag("stale_while_revalidate").unwrap_or(false),
         selector,
+        only_git_keys: base.only_git_keys.filter(|_| !table.has("mode")),
         mode,
         ttl: table.positive_duration("ttl").or(default_ttl),
         settle: table.duration("settle").unwrap_or(base.settle),

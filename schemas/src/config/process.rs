@@ -20,6 +20,11 @@ pub struct Freshness {
 }
 
 impl Freshness {
+    /// How much older than its lease a value may be: its row may have been read earlier, in an old snapshot or on a late replica.
+    pub fn allowance(&self) -> Duration {
+        self.max_lag / 2
+    }
+
     /// The jitter window as a bus record carries it.
     pub fn jitter_ms(&self) -> u32 {
         u32::try_from(self.jitter.as_millis()).unwrap_or(u32::MAX)

@@ -1,10 +1,9 @@
 use std::str::FromStr;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Proof, Source, reader::Table, source::read_table_name};
-use crate::{
-    glob,
-    template::{Function, Part, Template},
-};
+use crate::template::Template;
 
 /// Maps the rows of a table to the keys or prefixes that they invalidate.
 #[derive(Debug, Clone)]
@@ -29,41 +28,20 @@ pub struct Rule {
     pub types: Vec<(String, ColumnType)>,
 }
 
-impl Rule {
-    /// A pattern for every key that a row can invalidate by this rule.
-    pub fn pattern(&self) -> Vec<u8> {
-        self.pattern_with(|_| "*")
-    }
-
-    /// A closer one, which knows how a number and a hash begin. It is for advice: a declared type may be wrong.
-    pub fn close_pattern(&self) -> Vec<u8> {
-        self.pattern_with(|part| match part {
-            Part::Column(name) => match self.declared_type(name) {
-                Some(ColumnType::Integer | ColumnType::Unsigned) => "[0-9\\-]*",
-                _ => "*",
-            },
-            Part::Call(Function::Sha256, _) => "[0-9a-f]*",
-            _ => "*",
-        })
-    }
-
-    fn pattern_with(&self, wildcard: impl Fn(&Part) -> &'static str) -> Vec<u8> {
-        let parts = self.template.parts().iter().map(|part| match part {
-            Part::Text(text) => glob::escape(text.as_bytes()),
-            Part::Column(_) | Part::Call(..) => wildcard(part).into(),
-        });
-        parts.flatten().chain((self.target == Target::Prefix).then_some(b'*')).collect()
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Write {
     Insert,
     Update,
     Delete,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+impl Write {
+    pub const ALL: [Write; 3] = [Write::Insert, Write::Update, Write::Delete];
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Target {
     Key,
     Prefix,

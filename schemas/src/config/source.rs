@@ -16,6 +16,7 @@ pub struct Source {
     pub name: String,
     /// The bus from which it is relayed. With one, the other settings are that region's business.
     pub relay: Option<Kafka>,
+    /// It also tells this installation's reports from another's. A relayed source may leave it empty.
     pub topic_prefix: String,
     pub heartbeat_table: String,
     pub heartbeat_topic: String,
@@ -33,8 +34,6 @@ pub struct Source {
     pub database_url: Option<Secret>,
     /// The invalidators write the heartbeat row.
     pub write_heartbeat: bool,
-    /// The watermark waits for a part of the profile that cannot be read, however long that takes.
-    pub holds_without_profile: bool,
 }
 
 /// How it is shown that no change is still on its way to Kafka when a heartbeat row has arrived.
@@ -120,7 +119,6 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
     }
     Source {
         write_heartbeat,
-        holds_without_profile: table.choice("on_profile_loss", &[("widen", false), ("hold", true)]).unwrap_or(false),
         max_heartbeat_gap: table.positive_duration("max_heartbeat_gap").unwrap_or(Duration::from_secs(10)),
         proof,
         connector: table.name("connector").unwrap_or_else(|| name.clone()),

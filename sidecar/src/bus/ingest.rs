@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use fenceline_bus::{Event, Stop, Tail, unix_ms};
-use fenceline_core::Cache;
+use fenceline_core::{Cache, Notice};
 use fenceline_schemas::{Position, config::Freshness};
 use tokio::sync::Notify;
 
@@ -71,9 +71,12 @@ impl Ingest {
             Event::Record { position, record: Ok(record) } => {
                 metrics.bus_records.inc();
                 metrics.bus_invalidations.inc_by(record.invalidations.len() as u64);
-                cache.apply(position, &record, clock.both());
-                for report in record.rules.into_iter().filter(|report| cache.gate.names().contains(&report.source)) {
-                    self.rules.hear(record.publisher, report, clock.now());
+                let heard = cache.apply(position, &record, clock.both());
+                cache.take_notices().iter().for_each(log_notice);
+                for report in
+                    record.rules.iter().filter(|rules| heard.iter().any(|report| report.source == rules.source))
+                {
+                    self.rules.hear(record.publisher, report.clone(), clock.now());
                 }
             }
             Event::Record { position, record: Err(error) } => {
@@ -109,6 +112,20 @@ impl Ingest {
                 State::Lagging => tracing::warn!(source = name, lag_ms, stage, cause, advice, "lag is past warn_lag"),
                 State::Stale => tracing::error!(source = name, lag_ms, stage, cause, advice, "answering STALE"),
             }
+        }
+    }
+}
+
+fn log_notice(notice: &Notice) {
+    match notice {
+        Notice::Stranger(stranger) => tracing::error!(
+            source = stranger.source,
+            topic_prefix = stranger.topic_prefix,
+            cure = stranger.cure(),
+            "ignoring the watermarks of another installation: {stranger}"
+        ),
+        Notice::Unusable { source, why } => {
+            tracing::error!(source, %why, "no value lives past max_lag until a usable coverage comes")
         }
     }
 }

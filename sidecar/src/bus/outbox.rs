@@ -27,6 +27,8 @@ struct Queue {
     invalidations: Vec<Invalidation>,
     bytes: usize,
     last: Ticket,
+    /// The last whose loss nothing would make good.
+    last_needed: Ticket,
     closed: bool,
 }
 
@@ -109,10 +111,24 @@ impl Outbox {
         self.queue.lock().invalidations.len()
     }
 
+    /// Notes that nothing would make good the loss of what has just been queued, and returns its ticket.
+    pub fn mark_as_needed(&self) -> Ticket {
+        let queue = &mut *self.queue.lock();
+        queue.last_needed = queue.last;
+        queue.last
+    }
+
     /// Whether the bus has taken all that was ever queued.
     pub fn is_published(&self) -> bool {
-        let published = self.progress.borrow().published.map(|(ticket, _)| ticket);
-        published.unwrap_or_default() >= self.queue.lock().last
+        self.last_published() >= self.queue.lock().last
+    }
+
+    pub fn has_published_all_that_is_needed(&self) -> bool {
+        self.last_published() >= self.queue.lock().last_needed
+    }
+
+    fn last_published(&self) -> Ticket {
+        self.progress.borrow().published.map(|(ticket, _)| ticket).unwrap_or_default()
     }
 
     /// Lets `run` return once the queue is empty.

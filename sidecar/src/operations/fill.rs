@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use fenceline_core::{Cache, Content, Fill, Filled, Namespace, NotStored, Refusal};
+use fenceline_core::{Cache, Content, Cut, Fill, Filled, Namespace, NotStored, Refusal};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES};
 use serde_json::json;
 use tokio::{sync::Notify, task::JoinHandle};
 
 use super::Invalidations;
 use crate::{
-    audit::Audit, caller::Caller, clock::Clock, metrics::Metrics, samples::Samples, tier::Entries,
-    validation::Validators,
+    audit::Audit, caller::Caller, clock::Clock, cuts::Cuts, metrics::Metrics, tier::Entries, validation::Validators,
 };
 
 const SIGNALS: usize = 1024;
@@ -40,7 +39,7 @@ pub struct Fills {
     pub invalidations: Arc<Invalidations>,
     pub tier: Option<Arc<Entries>>,
     pub signals: Arc<FillSignals>,
-    pub unruled: Arc<Samples>,
+    pub cuts: Arc<Cuts>,
     pub audit: Option<Arc<Audit>>,
     pub metrics: Arc<Metrics>,
 }
@@ -97,6 +96,7 @@ impl Fills {
             Content::Refused(refusal) => Err(refusal),
             _ => self.cache.admit_strong(key, namespace, &fill, clocks.now),
         };
+        let admitted = admitted.inspect(|(_, cut)| self.note_cut(key, namespace, cut.as_ref())).map(|(dated, _)| dated);
         self.audit(key, &fill, admitted.map_or_else(Refusal::name, |_| "sent"), caller);
         let sent = admitted.map(|dated| tier.write_strong(key, namespace, &fill, dated, clocks));
         let metrics = self.metrics.namespaces[namespace.index].clone();
@@ -132,14 +132,12 @@ impl Fills {
             Err(NotStored::Stale(_)) => metrics.stale_fills.inc(),
             Err(NotStored::Refused(refusal)) => metrics.refused_fills(refusal).inc(),
         }
-        if filled.outcome.is_ok()
-            && fill.depends.is_empty()
-            && namespace.is_unruled(key, fill.content == Content::Absent, fill.ttl)
-        {
-            metrics.unruled_fills.inc();
-            self.unruled.note(key);
-        }
+        self.note_cut(key, namespace, filled.cut.as_ref());
         filled
+    }
+
+    pub(super) fn note_cut(&self, key: &[u8], namespace: &Namespace, cut: Option<&Cut>) {
+        cut.into_iter().for_each(|cut| self.cuts.note(key, namespace, cut, self.clock.now()));
     }
 
     pub(super) fn checked<'a>(&self, key: &[u8], namespace: &Namespace, content: Content<'a>) -> Content<'a> {

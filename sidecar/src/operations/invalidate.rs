@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fenceline_core::{Cache, Refusal};
+use fenceline_core::{Cache, Namespace, Refusal};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Position};
 use prometheus::IntCounter;
 use serde_json::json;
@@ -22,6 +22,8 @@ use crate::{
 
 /// How long an explicit invalidation waits for the bus before it is reported as queued.
 const PUBLISH_WAIT: Duration = Duration::from_secs(1);
+/// The same where that is an error. The publisher gives up sooner, and clients later.
+const CONFIRM_WAIT: Duration = Duration::from_secs(4);
 
 pub struct Invalidations {
     pub cache: Arc<Cache>,
@@ -59,7 +61,31 @@ impl Invalidations {
         self.count.inc();
         let ticket = self.outbox.push(invalidation.clone(), &self.cache.namespaces);
         self.cache.expect_echo(&invalidation, ticket.0);
+        if self.is_only_bound(&invalidation, false) {
+            self.outbox.mark_as_needed();
+        }
         ticket
+    }
+
+    /// Whether nothing else would end the other pods' copies within `max_lag`.
+    pub fn is_only_bound(&self, invalidation: &Invalidation, may_be_written: bool) -> bool {
+        let (namespaces, rests) =
+            (&self.cache.namespaces, |own: &Namespace| own.rests_on_invalidations(may_be_written));
+        match invalidation {
+            Invalidation::Prefix { prefix } => namespaces.under(prefix).any(rests),
+            Invalidation::Changed { key, .. } | Invalidation::Deleted { key } => rests(namespaces.of(key)),
+        }
+    }
+
+    /// Succeeds once the bus has all that is queued by now.
+    pub fn confirmation(&self) -> impl Future<Output = Result<(), Refusal>> + use<> {
+        let (outbox, deadline) = (self.outbox.clone(), time::Instant::now() + CONFIRM_WAIT);
+        let ticket = outbox.mark_as_needed();
+        async move {
+            let is_published = ticket == Ticket::default()
+                || time::timeout_at(deadline, outbox.published(ticket)).await.is_ok_and(|position| position.is_some());
+            is_published.then_some(()).ok_or(Refusal::Queued)
+        }
     }
 
     /// What a command that may invalidate must first wait for, if the bus has fallen behind this pod.

@@ -3,10 +3,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fenceline_core::{Cache, Moment};
+use fenceline_core::Cache;
 use fenceline_schemas::{config::Mode, database::untag, glob};
 use fenceline_tier::{Error, Listed, Route, Tier};
-use parking_lot::Mutex;
 use prometheus::IntCounter;
 
 use crate::clock::Clock;
@@ -15,7 +14,6 @@ use crate::clock::Clock;
 const MAX_COUNT: usize = 4096;
 /// Up to so many keys in Redis, ours are told from the application's in a count.
 const MAX_EXACT_SIZE: u64 = 100_000;
-const WARN_EVERY: Duration = Duration::from_secs(60);
 
 pub struct Query {
     pub pattern: Vec<u8>,
@@ -46,7 +44,6 @@ pub struct Listing {
     pub clock: Clock,
     pub tier: Option<Arc<Tier>>,
     pub kept_flushes: IntCounter,
-    pub warned: Mutex<Moment>,
 }
 
 impl Listing {
@@ -197,21 +194,27 @@ impl Listing {
         Ok(size)
     }
 
-    /// What a flush does to the `shared` keys. They may be the only copy of their data, so they stay unless the setting says otherwise.
-    pub fn flush_shared(&self, database: u8) -> Option<impl Future<Output = Result<(), Error>> + use<>> {
-        let tier = self.shared_tier()?.clone();
+    /// What a flush does to the `shared` keys. They may be the only copy of their data, so they stay unless the setting
+    /// says otherwise. Returns whether none is left.
+    pub async fn flush_shared(&self, database: u8) -> Result<bool, Error> {
+        let Some(tier) = self.shared_tier() else { return Ok(true) };
         if tier.settings().forward_flush {
-            return Some(async move { tier.flush(database).await });
+            return tier.flush(database).await.map(|()| true);
         }
-        self.kept_flushes.inc();
-        let (now, mut warned) = (self.clock.now(), self.warned.lock());
-        if now.since(*warned) >= WARN_EVERY {
-            *warned = now;
-            tracing::warn!(
-                "a client's flush has left the `shared` keys; set shared_tier.forward_flush to empty them too"
-            );
+        let query = Query::all(b"*", database);
+        for place in self.places(&query).into_iter().filter(|place| matches!(place, Place::Shared(_))) {
+            let mut is_empty = true;
+            let goes_on = |keys: Vec<_>| {
+                is_empty = keys.is_empty();
+                is_empty
+            };
+            self.walk(place, &query, goes_on).await?;
+            if !is_empty {
+                self.kept_flushes.inc();
+                return Ok(false);
+            }
         }
-        None
+        Ok(true)
     }
 
     /// Removes the matches that no invalidation ends: written values, and with `shared` those keys too.

@@ -16,4 +16,4 @@ pub use listing::{Listing, Query};
 pub use maps::{Attachment, Maps, SIGN_OF_LIFE};
 pub use read::{Outcome, Read, Reads, Waits};
 pub use reload::{Judge, Reloads};
-pub use write::{Unwritten, Write, Writes};
+pub use write::{Failed, Writes};

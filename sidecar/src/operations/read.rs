@@ -274,7 +274,7 @@ impl Reads {
         };
         let is_open = match self.cache.peek(key, namespace, now).map(|hit| hit.is_some()) {
             Ok(false) => true,
-            Err(_) if !namespace.has_rule(key) => false,
+            Err(_) if !self.cache.has_rule(key) => false,
             Ok(true) | Err(_) => return false,
         };
         // A read that claims nothing gets both look-ups under way at once with those of the other keys.

@@ -4,6 +4,7 @@
 //! would otherwise wake us each time the client reads a reply.
 
 use std::{
+    collections::VecDeque,
     future::{pending, poll_fn},
     os::{fd::AsFd, unix::net::UnixStream},
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -34,6 +35,9 @@ const COSTLY_STALL: Duration = Duration::from_secs(2);
 const LARGE_OUTPUT_BYTES: usize = 2 * BUFFER_BYTES;
 /// Replies are sent, and other clients get a turn, once there are this many.
 const FLUSH_BYTES: usize = BUFFER_BYTES / 2;
+/// So many replies may wait while later requests run, and each holds about so many bytes.
+const MAX_GAPS: usize = 1024;
+const GAP_BYTES: usize = 1024;
 const TIMED_ONE_IN: u8 = 32;
 
 struct Connection<P> {
@@ -49,6 +53,8 @@ struct Connection<P> {
     skip: usize,
     ended: bool,
     output: Vec<u8>,
+    /// Replies that are awaited together before the output is sent, each with its place there.
+    gaps: VecDeque<(usize, Later)>,
     /// A reply that comes in pieces is under way.
     is_deferring: bool,
     timed_from: Option<Moment>,
@@ -66,6 +72,7 @@ pub async fn run<P: Protocol>(stream: UnixStream, protocol: P, server: Arc<Serve
         skip: 0,
         ended: false,
         output: Vec::new(),
+        gaps: VecDeque::new(),
         is_deferring: false,
         timed_from: None,
     };
@@ -126,8 +133,16 @@ impl<P: Protocol> Connection<P> {
             match step {
                 Step::Done(length) => self.cut(0, length),
                 Step::Cut { at, length } => self.cut(at, length),
+                Step::Ahead(length, reply) => {
+                    self.cut(0, length);
+                    self.gaps.push_back((self.output.len(), reply));
+                    if self.gaps.len() == MAX_GAPS || self.server.holdings.is_short() {
+                        self.flush().await?;
+                    }
+                }
                 Step::Hand(length, file) => {
                     self.cut(0, length);
+                    Box::pin(self.fill_gaps()).await?;
                     // If it does not fit, the client gets the reply without the file.
                     let sent = send_file(self.socket.get_ref(), &self.output, file.as_fd()).unwrap_or(0);
                     self.output.drain(..sent);
@@ -238,10 +253,25 @@ impl<P: Protocol> Connection<P> {
     fn held_bytes(&self) -> usize {
         let output = if self.output.len() > LARGE_OUTPUT_BYTES { 0 } else { self.output.len() };
         let deferred = if self.is_deferring { self.protocol.deferred_bytes() } else { 0 };
-        self.input.len().max(self.needed) + output + deferred + self.protocol.held_bytes()
+        self.input.len().max(self.needed) + output + deferred + self.gaps.len() * GAP_BYTES + self.protocol.held_bytes()
+    }
+
+    async fn fill_gaps(&mut self) -> Result<(), Closed> {
+        let (_busy, mut whole, mut from) = (Busy::new(self.server.clone()), Vec::new(), 0);
+        while let Some((at, reply)) = self.gaps.pop_front() {
+            let piece = self.holding(reply).await?;
+            whole.extend([&self.output[from..at], &piece.bytes].into_iter().flatten());
+            from = at;
+        }
+        self.output.splice(..from, whole);
+        self.gaps = VecDeque::new();
+        Ok(())
     }
 
     async fn flush(&mut self) -> Result<(), Closed> {
+        if !self.gaps.is_empty() {
+            Box::pin(self.fill_gaps()).await?;
+        }
         let sent = transmit(self.socket.get_ref(), &self.output)?;
         if sent < self.output.len() {
             Box::pin(self.flush_slowly(sent)).await?;

@@ -36,6 +36,8 @@ pub enum Step {
     Done(usize),
     /// With a length of zero, the same request is offered again once that has ended.
     Later(usize, Later),
+    /// The request has taken effect, and only its short reply waits. The next ones need not.
+    Ahead(usize, Later),
     /// Like `Done`, and this file goes along with the reply.
     Hand(usize, Arc<OwnedFd>),
     /// The request is incomplete, and has at least this many bytes.

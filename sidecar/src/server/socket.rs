@@ -1,8 +1,8 @@
 use std::{
-    fs::{self, File, Permissions, TryLockError},
+    fs::{self, DirBuilder, File, Permissions, TryLockError},
     io::{self, ErrorKind},
     os::unix::{
-        fs::{FileTypeExt, PermissionsExt},
+        fs::{DirBuilderExt, FileTypeExt, PermissionsExt},
         net::{self, UnixStream},
     },
     path::{Path, PathBuf},
@@ -23,8 +23,9 @@ pub struct SocketDir {
 }
 
 impl SocketDir {
+    /// Whoever can enter the directory can read and plant values. So one that it has to make is private.
     pub fn lock(dir: &Path) -> Result<SocketDir> {
-        let lock = fs::create_dir_all(dir).and_then(|()| File::open(dir));
+        let lock = DirBuilder::new().recursive(true).mode(0o700).create(dir).and_then(|()| File::open(dir));
         let lock = lock.with_context(|| {
             format!("cannot create {}; set `sidecar.socket_dir` to a writable directory", dir.display())
         })?;

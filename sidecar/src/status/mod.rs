@@ -12,7 +12,7 @@ use std::{
 
 pub use admin::AdminPages;
 pub use config_file::ConfigFile;
-use fenceline_core::{Cache, Level};
+use fenceline_core::{Cache, CoverageState, Level};
 use fenceline_schemas::{
     RuleReport,
     config::{self, Freshness},
@@ -24,6 +24,7 @@ use serde::Serialize;
 use crate::{
     bus::{self, Outbox, RuleReports, Source, State},
     clock::Clock,
+    cuts::{CutShort, Cuts},
     degraded::Degraded,
     metrics::Metrics,
     samples::Samples,
@@ -38,6 +39,8 @@ pub struct Status<'a> {
     pub sources: Vec<Source<'a>>,
     /// Of each source on which an invalidator has lately reported.
     pub rules: Vec<RuleReport>,
+    /// By source: how many rules its invalidators vouch for. Null while they vouch for none, or that is not known yet.
+    pub coverage: BTreeMap<&'a str, Option<usize>>,
     pub position: Option<String>,
     pub entries: usize,
     pub store_bytes: usize,
@@ -58,11 +61,17 @@ pub struct Status<'a> {
     pub queued_invalidations: usize,
     pub jitter_slot: f64,
     pub unannounced_keys: Vec<String>,
-    /// Since the start: cached for longer than `max_lag`, under a key that no rule gives.
-    pub unruled_fills: u64,
-    pub unruled_keys: Vec<String>,
+    /// What has lately got a shorter life than its TTL.
+    pub cut_short: Vec<CutShort>,
+    pub other_installations: Vec<OtherInstallation>,
     pub degraded: &'a [Degraded],
     pub config_outdated: bool,
+}
+
+#[derive(Serialize)]
+pub struct OtherInstallation {
+    pub cause: String,
+    pub cure: &'static str,
 }
 
 #[derive(Serialize)]
@@ -90,7 +99,7 @@ pub struct Reporter {
     pub lags: Mutex<Vec<VecDeque<Option<u64>>>>,
     /// Keys that changed with no invalidation.
     pub unannounced: Samples,
-    pub unruled: Arc<Samples>,
+    pub cuts: Arc<Cuts>,
 }
 
 impl Reporter {
@@ -116,12 +125,18 @@ impl Reporter {
 
     pub fn status(&self) -> Status<'_> {
         let sources = self.sources();
-        let sizes = self.cache.sizes();
+        let (sizes, strangers) = (self.cache.sizes(), self.cache.strangers(self.clock.now()).into_iter());
+        let rule_counts = self
+            .cache
+            .coverage()
+            .into_iter()
+            .map(|state| if let CoverageState::Known(rules) = state { Some(rules) } else { None });
         Status {
             state: sources.iter().map(|source| source.state).max().unwrap_or(State::Stale),
             max_lag_ms: self.freshness.max_lag.as_millis() as u64,
             sources,
             rules: self.rules.current(self.clock.now()),
+            coverage: self.cache.gate.names().iter().map(String::as_str).zip(rule_counts).collect(),
             position: self.cache.position().map(|position| position.to_string()),
             entries: sizes.entries,
             store_bytes: sizes.bytes,
@@ -144,8 +159,10 @@ impl Reporter {
             queued_invalidations: self.outbox.len(),
             jitter_slot: self.cache.slot(),
             unannounced_keys: self.unannounced.keys(),
-            unruled_fills: self.metrics.total(|counts| &counts.unruled_fills),
-            unruled_keys: self.unruled.keys(),
+            cut_short: self.cuts.recent(self.clock.now()),
+            other_installations: strangers
+                .map(|stranger| OtherInstallation { cause: stranger.to_string(), cure: stranger.cure() })
+                .collect(),
             degraded: &self.degraded,
             config_outdated: self.config_file.as_ref().is_some_and(ConfigFile::has_changed),
         }

@@ -5,8 +5,11 @@ use std::{collections::BTreeSet, fmt::Write};
 use fenceline_core::Level;
 use fenceline_schemas::{Cause, RuleReport, Stage};
 
-use super::{Reporter, chart};
-use crate::bus::{Source, State};
+use super::{Reporter, Status, chart};
+use crate::{
+    bus::{Source, State},
+    cuts::{CutShort, Example},
+};
 
 fn escaped(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('"', "&quot;")
@@ -48,9 +51,6 @@ pub fn render(reporter: &Reporter) -> String {
     facts.extend(status.shared_tier.as_ref().map(|nodes| {
         ("Shared tier", format!("{} of {} nodes", nodes.values().filter(|&&is_up| is_up).count(), nodes.len()))
     }));
-    facts.extend(
-        (status.unruled_fills > 0).then(|| ("Fills past max_lag with no rule", status.unruled_fills.to_string())),
-    );
     facts.extend(status.config_outdated.then(|| ("Configuration", "changed since the start".to_owned())));
     let unmet: BTreeSet<_> = status.degraded.iter().map(|own| own.setting.name()).collect();
     facts.extend((!unmet.is_empty()).then(|| ("Runs without", Vec::from_iter(unmet).join(", "))));
@@ -59,11 +59,62 @@ pub fn render(reporter: &Reporter) -> String {
     format!(
         "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
          <meta http-equiv=refresh content=2><link rel=icon href='data:,'><title>{state} · Fenceline</title><style>{}</style>\
-         <header><h1>Fenceline sidecar <b class={state}>{state}</b></h1><p>{meaning}</header>{}<dl>{facts}</dl>",
+         <header><h1>Fenceline sidecar <b class={state}>{state}</b></h1><p>{meaning}</header>{}{}<dl>{facts}</dl>",
         include_str!("style.css"),
+        warnings(&status),
         sources.collect::<String>(),
         state = word(status.state),
     )
+}
+
+/// Other installations on the bus, and the values that are cut short.
+fn warnings(status: &Status<'_>) -> String {
+    let strangers = status.other_installations.iter().map(|other| {
+        let (cause, cure) = (sentence(&other.cause), sentence(other.cure));
+        format!("<section><h2>Another installation <b class=stale>ignored</b></h2><p>{cause} {cure}</section>")
+    });
+    let cuts = status.cut_short.iter().filter(|cut| !cut.passing).map(|cut| {
+        let examples: BTreeSet<_> = cut.examples.iter().map(|example| outline(cut, example)).collect();
+        format!(
+            "<section><h2>{} <b class=lagging>cut short</b> <small>{} values live for {:.0} s at most, not for their TTL</small></h2>\
+             <p>{}<p>{}<p>Cure: {}.<p><small>This page hides the keys' letters and digits. <code>fenceline status</code> shows them.</small></section>",
+            escaped(&cut.namespace),
+            cut.fills,
+            status.max_lag_ms as f64 / 1000.0,
+            sentence(cut.cause),
+            Vec::from_iter(examples).join("<br>"),
+            escaped(cut.cure),
+        )
+    });
+    strangers.chain(cuts).collect()
+}
+
+/// Whoever can reach the admin port sees this page, and a key may hold a secret. So of a key it shows only what the
+/// configuration says of it, and its punctuation.
+fn outline(cut: &CutShort, example: &Example) -> String {
+    let hidden = |text: &str| -> String {
+        let hide = |c: char| {
+            if c.is_ascii_punctuation() {
+                c
+            } else if c.is_ascii_digit() {
+                '#'
+            } else {
+                '•'
+            }
+        };
+        text.chars().take(80).map(hide).collect()
+    };
+    let rest = example.key.strip_prefix(&cut.fixed_start).unwrap_or(&example.key);
+    let dependency =
+        example.dependency.as_ref().map(|key| format!(", which depends on <code>{}</code>", escaped(&hidden(key))));
+    let rule = example.rule.as_ref().map(|rule| format!(", by the rule <code>{}</code>", escaped(rule)));
+    let key = escaped(&format!("{}{}", cut.fixed_start, hidden(rest)));
+    format!("<code>{key}</code>{}{}", dependency.unwrap_or_default(), rule.unwrap_or_default())
+}
+
+/// The text begins with an ASCII letter.
+fn sentence(text: &str) -> String {
+    format!("{}{}.", text[..1].to_uppercase(), escaped(&text[1..]))
 }
 
 fn section(source: &Source<'_>, chart: &str) -> String {
@@ -87,8 +138,6 @@ fn section(source: &Source<'_>, chart: &str) -> String {
         write!(html, "<li id={} class='{class}'>{}<small>{note}</small>", stage.name(), stage.title())
             .expect("a string takes any length");
     }
-    let advice = source
-        .advice
-        .map(|advice| format!("<p class=advice>{}{}.</p>", advice[..1].to_uppercase(), escaped(&advice[1..])));
+    let advice = source.advice.map(|advice| format!("<p class=advice>{}</p>", sentence(advice)));
     format!("{html}</ol>{}{chart}</section>", advice.unwrap_or_default())
 }

@@ -1,9 +1,9 @@
 //! Reading what an application has written. Unlike an entry, it is on the key's primary alone.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use fenceline_core::{Found, Moment};
-use fenceline_tier::Written;
+use fenceline_core::{Found, Rejected};
+use fenceline_schemas::written::Written;
 use tokio::task::JoinHandle;
 
 use super::Entries;
@@ -29,22 +29,14 @@ impl Entries {
         })
     }
 
-    /// Nothing if it is not believed. A lock or a counter that no rule reaches owes nothing to the database, so it needs no proof.
-    pub fn serve_written<'a>(&self, key: &[u8], fetched: &'a Fetched) -> Option<Found<'a>> {
-        let (Written { entry, is_firm }, namespace) = (&fetched.written, self.cache.namespaces.of(key));
-        let clocks = self.clock.both();
-        let found = if !self.passes(key, namespace, entry) {
-            Err("invalid")
-        } else if *is_firm && !namespace.has_rule(key) {
-            Ok(Found::passing(entry.value.as_deref(), Duration::ZERO, Moment::FOREVER, clocks.now))
-        } else {
-            if !is_firm {
-                self.cache.heed_write(key, entry.stamp.position, clocks.now);
-                let _ = self.cache.adopt(key, namespace, entry, clocks);
-            }
-            self.cache.serve(key, namespace, entry, clocks).map_err(|rejected| rejected.name())
+    /// Nothing if it is not believed.
+    pub fn serve_written<'a>(&self, key: &[u8], Fetched { written, .. }: &'a Fetched) -> Option<Found<'a>> {
+        let namespace = self.cache.namespaces.of(key);
+        let found = match self.passes(key, namespace, &written.entry) {
+            true => self.cache.serve_written(key, namespace, written, self.clock.both()),
+            false => Err(Rejected::Invalid),
         };
-        self.count_read(found.err().unwrap_or("hit"));
+        self.count_read(found.err().map_or("hit", Rejected::name));
         found.ok()
     }
 }

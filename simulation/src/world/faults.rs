@@ -11,7 +11,7 @@ pub const LONGEST: Ms = 2 * MAX_LAG;
 /// A fault's name, and how to begin it so that it lasts until a given time.
 type Fault = (&'static str, fn(&mut World, Ms));
 
-pub const FAULTS: [Fault; 21] = [
+pub const FAULTS: [Fault; 26] = [
     ("fault: stuck producer", stick),
     ("fault: rejected record", |world, until| {
         stick(world, world.now + (until - world.now) / 2);
@@ -19,6 +19,7 @@ pub const FAULTS: [Fault; 21] = [
     }),
     ("fault: partition added", |world, _| {
         world.kafka.ordered = world.kafka.ordered.map(|_| 2);
+        world.readers.is_blind = world.kafka.ordered.is_some();
         world.generation += 1;
     }),
     ("fault: frozen log", |world, until| world.connect.frozen_until = until),
@@ -32,7 +33,9 @@ pub const FAULTS: [Fault; 21] = [
     ("fault: lost bus retention", |world, _| world.kafka.bus.expire()),
     ("fault: bus away", |world, until| world.kafka.bus_away_until = until),
     ("fault: rebalance", |world, _| world.generation += 1),
-    ("fault: invalidator crashes", |world, until| world.replicas[world.random.usize(..REPLICAS)].crash(until)),
+    ("fault: invalidator crashes", |world, until| {
+        world.replicas[world.random.usize(..REPLICAS)].restart(world.rules.plan(), until)
+    }),
     ("fault: invalidator pauses", |world, until| world.replicas[world.random.usize(..REPLICAS)].away_until = until),
     ("fault: invalidator is held up", |world, until| {
         let replica = &mut world.replicas[world.random.usize(..REPLICAS)];
@@ -56,6 +59,14 @@ pub const FAULTS: [Fault; 21] = [
         world.database.skew = world.random.i64(earliest..=MAX_SKEW / 2);
     }),
     ("fault: Redis rolls back", |world, _| std::mem::swap(&mut world.readers.tier, &mut world.readers.backup)),
+    ("fault: rules come or go", |world, _| {
+        world.rules.toggle(&mut world.random);
+        world.replicas.iter_mut().for_each(|replica| replica.restart(world.rules.plan(), world.now));
+    }),
+    ("fault: invalidators send no coverage", |world, until| world.rules.anonymous_until = until),
+    ("fault: pieces of the coverage are lost", |world, until| world.rules.pieces_lost_until = until),
+    ("fault: another installation", |world, until| world.rules.stranger_until = until),
+    ("fault: a relay loses a record", |world, _| world.kafka.loses_next = true),
 ];
 
 fn stick(world: &mut World, until: Ms) {

@@ -3,16 +3,20 @@
 mod faults;
 
 use fastrand::Rng;
-use fenceline_core::Shares;
-use fenceline_invalidator::cores::SourcePlan;
-use fenceline_schemas::config::{Config, Proof, Surroundings};
+use fenceline_core::{Shares, Write};
+use fenceline_schemas::{
+    config::{Config, Proof, Surroundings},
+    written::Edit,
+};
 
 use self::faults::FAULTS;
 use crate::{
     Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, SETTLE, TICK,
     connect::Connect,
-    database::{Database, Key, ROWS},
+    coverage::Rules,
+    database::Database,
     kafka::{Kafka, Place},
+    keys::{Family, KEYS, Key, ROWS},
     pod::Pod,
     readers::Readers,
     replica::Replica,
@@ -33,6 +37,7 @@ pub struct World {
     pub database: Database,
     pub connect: Connect,
     pub kafka: Kafka,
+    pub rules: Rules,
     pub replicas: [Replica; REPLICAS],
     pub generation: u32,
     /// The group's members, and when each was last heard from.
@@ -49,16 +54,27 @@ fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
 
 fn config(random: &mut Rng) -> Config {
     // A TTL longer than the run hides nothing.
-    let namespaces = ["ref:", "tag:", "note:", "both:"].map(|prefix| {
+    let namespaces = ["", "ref:"].map(|prefix| {
         format!("[[namespace]]\nprefix = '{prefix}'\nttl = '1d'\nsettle = '{SETTLE}ms'\nverify_one_in = 10\n")
+    });
+    let rules = [
+        ("branch", "ref", "version = 'version'"),
+        ("tag", "tag", ""),
+        ("branch", "gone", "on = ['delete']"),
+        ("branch", "two", ""),
+        ("tag", "two", ""),
+        ("tag", "flip", ""),
+    ];
+    let rules = rules.map(|(table, prefix, more)| {
+        format!("[[rule]]\ntable = 'public.{table}'\nkey = '{prefix}:{{name}}'\nold_row = 'full'\ntypes = {{ name = 'integer' }}\n{more}\n")
     });
     let text = format!(
         "[freshness]\nmax_lag = '{MAX_LAG}ms'\nfill_window = '{FILL_WINDOW}ms'\nmax_clock_skew = '{MAX_SKEW}ms'\njitter = '{}ms'
          [[source]]\nname = 'db'\ntopic_prefix = 'db'\nheartbeat_table = 'public.heartbeat'\nconnect_url = 'http://connect'\nproof = '{}'
-         [[rule]]\ntable = 'public.branch'\nkey = 'ref:{{name}}'\nversion = 'version'\nold_row = 'full'
-         [[rule]]\ntable = 'public.tag'\nkey = 'tag:{{name}}'\nold_row = 'full'\n{}{}",
+         {}{}{}",
         pick(random, &[0, 50, 1000]),
         pick(random, &["offsets", "offsets", "order"]),
+        rules.concat(),
         namespaces.concat(),
         pick(random, &["", "[shared_tier]\nnodes = ['redis://tier']"]),
     );
@@ -100,13 +116,14 @@ impl World {
         // The smaller size of each table is always full.
         let [tombstones, prefixes, misses, history] = [(); 4].map(|()| pick(&mut random, &[256, 16 << 10]));
         let shares = Shares { tombstones, prefixes, misses, history, tracking: 1024, store: 1 << 20 };
+        let rules = Rules::new(&config);
         World {
             now: 0,
             database: Database::new(),
             connect: Connect::default(),
             kafka: Kafka { ordered: (config.sources[0].proof == Proof::Order).then_some(1), ..Kafka::default() },
-            replicas: [(); REPLICAS]
-                .map(|()| Replica::new(SourcePlan::all(&config).remove(0), config.freshness.jitter_ms(), 0)),
+            replicas: [(); REPLICAS].map(|()| Replica::new(rules.plan(), config.freshness.jitter_ms(), 0)),
+            rules,
             generation: 1,
             members: Vec::new(),
             heard: [0; REPLICAS],
@@ -119,19 +136,34 @@ impl World {
         }
     }
 
+    /// The application changes a row, and may then write it to the cache.
     fn write(&mut self) {
-        let (key, pod) = (Key(self.random.usize(..ROWS)), &mut self.pods[self.random.usize(..PODS)]);
-        if self.now >= pod.paused_until {
-            self.database.write(key, &mut self.random, self.now);
-            self.counts.add("writes", 1);
-            if !key.has_rule() {
-                pod.invalidate(key, self.database.history[key.0].len() - 1, self.now);
-            }
+        let World { now, random, database, readers, counts, .. } = self;
+        let (key, pod) = (Key(random.usize(..ROWS)), &mut self.pods[random.usize(..PODS)]);
+        if *now < pod.paused_until {
+            return;
+        }
+        database.write(key, random, *now);
+        counts.add("changes", 1);
+        let (value, row) = database.read(key, *now);
+        let edit = if row.is_some() && random.u8(..3) == 0 { Edit::Set(key.bytes_of(value)) } else { Edit::Remove };
+        let is_note = key.family() == Family::Note;
+        if is_note {
+            pod.drop_copy(key, *now);
+            pod.announce(key, Some(value));
+        }
+        // With a tier a write takes some time, and is the application's word even if the row changes meanwhile.
+        if is_note || (key.is_followed() && edit != Edit::Remove && self.config.shared_tier.is_none()) {
+            counts.add("writes stored", (edit != Edit::Remove).into());
+            readers.write(pod, key, &Write { edit, ttl: None, lease: None }, *now);
         }
     }
 
     fn run_pipeline(&mut self) {
-        let World { now, random, database, connect, kafka, .. } = self;
+        let World { now, random, database, connect, kafka, rules, .. } = self;
+        if *now < rules.stranger_until && random.u8(..25) == 0 {
+            kafka.publish(rules.stranger_report(*now), *now);
+        }
         connect.tick(database, kafka, random, *now);
         let members: Vec<_> = (0..REPLICAS).filter(|&index| *now - self.heard[index] < SESSION_TIMEOUT).collect();
         if members != self.members {
@@ -148,7 +180,7 @@ impl World {
             }
             replica.consume(database, kafka, random, *now);
             replica.publish_and_commit(self.generation, kafka, random, *now);
-            replica.prove(connect, kafka, random, *now);
+            replica.prove(connect, rules, kafka, random, *now);
         }
     }
 
@@ -163,7 +195,7 @@ impl World {
                 continue;
             }
             // Before the tail, so that a pod which wakes up answers first.
-            for _ in 0..random.u8(..4) {
+            for _ in 0..random.u8(..6) {
                 let outcome =
                     readers.read(pods, index, database, random, *now).map_err(|why| format!("pod {index}: {why}"))?;
                 if *now >= RECOVERED && outcome == "stale answers" {
@@ -172,15 +204,22 @@ impl World {
                 [outcome, "reads"].into_iter().for_each(|what| counts.add(what, 1));
             }
             let pod = &mut pods[index];
+            if random.u8(..8) == 0 {
+                counts.add("touches and counts", readers.edit(pod, random, *now).into());
+            }
             pod.tail(kafka, random, *now);
             pod.keep_map(random, *now);
             pod.publish(database, kafka, self.config.freshness.jitter_ms(), *now);
+            readers.written.settle(pod, *now);
             match random.u8(..200) {
                 0..2 => pod.save(*now),
                 2..4 => pod.cache.sweep(pod.clocks(*now).now),
-                4..8 => {
+                4..8 if !readers.is_blind => {
                     let accused = pod.cache.unannounced_changes(pod.clocks(*now).now);
-                    if let Some(key) = accused.iter().find(|key| !key.starts_with(b"note:")) {
+                    if let Some(key) = accused
+                        .iter()
+                        .find(|name| (0..KEYS).map(Key).any(|key| key.is_followed() && key.name() == **name))
+                    {
                         return Err(format!("pod {index} says that {} has no rule", String::from_utf8_lossy(key)));
                     }
                 }

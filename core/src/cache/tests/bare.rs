@@ -62,7 +62,7 @@ fn bare_fill_after_no_miss_is_a_write_and_is_short_lived_beside_a_tombstone() {
     rig.pass(5000);
     assert_eq!(bare(&rig, KEY, "b"), WRITTEN);
     assert!(!outlives_settle(&mut rig));
-    assert_eq!(bare(&rig, "obj:1", "a"), STORED);
+    assert_eq!(bare(&rig, OBJECT, "a"), STORED);
 }
 
 #[test]

@@ -13,7 +13,7 @@ fn ttl(rig: &Rig) -> Duration {
 }
 
 #[test]
-fn settle_and_ttl_of_a_dependency_bound_the_entry() {
+fn settle_allowance_and_ttl_of_a_dependency_bound_the_entry() {
     let mut rig = Rig::new(
         "[[namespace]]\nprefix = 'page:'\nttl = '1h'\n[[namespace]]\nprefix = 'ref:'\nttl = '5m'\nsettle = '3s'",
     );
@@ -21,6 +21,9 @@ fn settle_and_ttl_of_a_dependency_bound_the_entry() {
     rig.pass(1000);
     assert!(depend(&rig, PAGE, &[KEY]).is_err() || ttl(&rig) <= Duration::from_millis(2001));
     rig.pass(3000);
+    depend(&rig, PAGE, &[KEY]).unwrap();
+    assert_eq!(ttl(&rig).as_secs(), 15);
+    rig.pass(15_001);
     depend(&rig, PAGE, &[KEY]).unwrap();
     assert!((240..=300).contains(&ttl(&rig).as_secs()), "{:?}", ttl(&rig));
 }
@@ -54,6 +57,7 @@ fn dependencies_outlast_a_restart() {
     let mut rig = restart(&old, "");
     rig.invalidate(changed(KEY, None));
     rig.cache.end_replay();
+    rig.pass(0);
     assert!(matches!([PAGE, "page:2"].map(|key| rig.read(key)), [Read::Miss(_), Read::Hit(_)]));
     rig.invalidate(prefix("ref:2/"));
     rig.lease("page:2");
@@ -63,7 +67,7 @@ fn dependencies_outlast_a_restart() {
 fn too_many_or_immutable_dependencies_are_refused_and_their_memory_counts() {
     let (rig, names) = (Rig::new(""), (0..257).map(|n| format!("ref:{n:0900}")).collect::<Vec<_>>());
     let names: Vec<_> = names.iter().map(String::as_str).collect();
-    for (key, depends) in [(PAGE, &names[..]), (PAGE, &["idx:1"]), ("idx:1", &[KEY])] {
+    for (key, depends) in [(PAGE, &names[..]), (PAGE, &[PACK_INDEX]), (PACK_INDEX, &[KEY])] {
         assert!(matches!(depend(&rig, key, depends), Err(NotStored::Refused(Refusal::BadDependency))));
     }
     // Each takes a quarter of the store.

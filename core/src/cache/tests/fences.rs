@@ -62,7 +62,7 @@ fn fill_on_a_lease_from_the_settle_time_lives_only_until_that_ends() {
     assert_eq!(rig.held(KEY), None);
     assert_eq!(rig.fill(KEY, "maybe old", Some(slow), None), Err(Refusal::Unsettled));
     rig.cache(KEY, "settled", None);
-    rig.pass(20_000);
+    rig.pass(14_000);
     assert!(rig.held(KEY).is_some());
 }
 
@@ -109,7 +109,7 @@ fn prefix_covers_its_keys_only_and_stays_in_force_after_the_sweep_forgets_it() {
     let lease = rig.lease("ref:1/dev");
     rig.invalidate(prefix("ref:1/"));
     assert_eq!(rig.fill("ref:1/dev", "old", Some(lease), Some(9)), Err(Refusal::Invalidated));
-    rig.pass(40_000);
+    rig.pass(46_000);
     rig.cache.sweep(rig.now());
     assert_eq!((rig.cache.sizes().prefixes, rig.cache.sizes().entries, rig.held(KEY)), (0, 2, None));
 }

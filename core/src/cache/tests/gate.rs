@@ -12,8 +12,8 @@ fn sidecar_is_stale_before_its_first_watermark_except_for_immutable_keys() {
     let rig = Rig::cold("", |_| {});
     assert_eq!(cause(&rig, KEY), Some(Cause::InvalidatorSilent));
     assert!(matches!(rig.offer(KEY, Fill { version: Some(Version(1)), ..of("x") }).outcome, Err(NotStored::Stale(_))));
-    rig.cache("obj:1", "blob", None);
-    assert!(matches!(rig.read("obj:1"), Read::Hit(Got { ttl: None, .. })));
+    rig.cache(OBJECT, "blob", None);
+    assert!(matches!(rig.read(OBJECT), Read::Hit(Got { ttl: None, .. })));
 }
 
 #[test]

@@ -52,7 +52,7 @@ fn map_answers_only_what_the_socket_would_in_any_history() {
     for seed in 0..30 {
         let (mut random, mut map) = (fastrand::Rng::with_seed(seed), Mapped::new(Rig::new(&config), 64 << 10));
         map.rig.jitter_ms = 300;
-        let keys: Vec<_> = (0..24).map(|n| format!("{}{}/{n}", ["ref:", "idx:"][n % 2], n % 3)).collect();
+        let keys: Vec<_> = (0..24).map(|n| format!("{}{}/{n:040}", ["ref:", "idx:"][n % 2], n % 3)).collect();
         for step in 0..1500 {
             let (key, now) = (random.choice(&keys).unwrap().as_str(), map.rig.now());
             let value = step.to_string().repeat(random.usize(..600));
@@ -101,17 +101,19 @@ fn invalidated_copy_is_served_until_the_jitter_slot_and_no_longer() {
 }
 
 #[test]
-fn restored_entry_gets_no_copy_before_the_bus_is_replayed() {
-    let map = Mapped::new(Rig::new(QUIET), 64 << 10);
-    map.cache(KEY, "saved");
-    let (saved, now) = (map.rig.cache.save(0, map.rig.now()).0, map.rig.now());
-    map.rig.cache.begin_replay(now);
-    assert!(map.rig.cache.restore(&saved[0], now));
-    map.copy(KEY);
-    assert_eq!(map.get(KEY), None);
-    map.rig.cache.end_replay();
-    map.copy(KEY);
-    assert_eq!(map.get(KEY).as_deref(), Some("saved"));
+fn restored_entry_gets_no_copy_before_the_bus_is_replayed_and_the_coverage_is_known() {
+    let old = Rig::new(QUIET);
+    old.cache(KEY, "saved", None);
+    for replays_first in [true, false] {
+        let mut map = Mapped::new(saved::restart(&old, QUIET), 64 << 10);
+        for step in [replays_first, !replays_first] {
+            map.copy(KEY);
+            assert_eq!(map.get(KEY), None);
+            if step { map.rig.cache.end_replay() } else { _ = map.pass(1) }
+        }
+        map.copy(KEY);
+        assert_eq!(map.get(KEY).as_deref(), Some("saved"));
+    }
 }
 
 #[test]

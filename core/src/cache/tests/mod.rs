@@ -1,10 +1,12 @@
 mod bare;
+mod coverage;
 mod dependents;
 mod dependents_model;
 mod detector;
 mod engine;
 mod fences;
 mod gate;
+mod lifetimes;
 mod limits;
 mod map;
 mod model;
@@ -17,14 +19,18 @@ mod written;
 use std::time::Duration;
 
 use fenceline_schemas::{
-    BusId, Cause, Invalidation, Record, Report, Version, Watermark,
-    config::{Config, Surroundings},
+    BusId, Cause, Invalidation, Record, Report, RuleState, Version, Watermark,
+    config::{self, Config, Surroundings, Target},
+    coverage::{Coverage, CoveredRule, MAX_PIECE_BYTES, Provenance, Spelling},
+    written::Edit,
 };
 
 use super::*;
 use crate::{snapshot::Saved, *};
 
 const KEY: &str = "ref:1/main";
+const OBJECT: &str = "obj:e69de29bb2d1d6434b8b29ae775ad8c2e48c5391";
+const PACK_INDEX: &str = "idx:r/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391";
 const START_MS: i64 = 1_800_000_000_000;
 const LONG_TTL: &str = "[[namespace]]\nprefix = \"ref:\"\nttl = \"1h\"\n";
 
@@ -80,6 +86,8 @@ struct Rig {
     offset: u64,
     pipeline_runs: bool,
     jitter_ms: u32,
+    /// What the reports on each source vouch for. At first that is the file's rules, or with no source, all of `ref:`.
+    coverage: Vec<Option<Vec<CoveredRule>>>,
 }
 
 impl Rig {
@@ -109,7 +117,13 @@ impl Rig {
         let seed = Seed { publisher: PublisherId(7), secret: [7; 16], random: 7 };
         let cache = Cache::new(&config, shares, seed);
         cache.gate.set_bus_reachable(true);
-        Rig { cache, elapsed_ms: 0, offset: 0, pipeline_runs: false, jitter_ms: 0 }
+        let of_source = |source| {
+            let rules = config.rules.iter().filter(|rule| rule.source == source);
+            Some(rules.map(|rule| verified(CoveredRule::declared(rule))).collect())
+        };
+        let mut coverage: Vec<_> = (0..config.sources.len()).map(of_source).collect();
+        coverage.extend(coverage.is_empty().then(|| Some(vec![rule("ref:{name}")])));
+        Rig { coverage, cache, elapsed_ms: 0, offset: 0, pipeline_runs: false, jitter_ms: 0 }
     }
 
     fn now(&self) -> Moment {
@@ -131,8 +145,22 @@ impl Rig {
     }
 
     fn report(&mut self, source: &str, unix_ms: Option<i64>, cause: Cause) {
+        self.apply(self.record_of(source, unix_ms, cause));
+    }
+
+    /// Each source's `topic_prefix` is its name.
+    fn record_of(&self, source: &str, unix_ms: Option<i64>, cause: Cause) -> Record {
+        let rules =
+            self.cache.gate.names().iter().position(|name| name == source).and_then(|at| self.coverage[at].as_ref());
+        let coverage = rules.map(|rules| Coverage::new(rules).unwrap());
+        let provenance =
+            Provenance { topic_prefix: source.into(), coverage: coverage.as_ref().map(|coverage| coverage.id) };
         let watermark = unix_ms.map(|unix_ms| Watermark { unix_ms });
-        self.apply(Record { reports: vec![Report { source: source.into(), watermark, cause }], ..Record::default() });
+        Record {
+            reports: vec![Report { source: source.into(), watermark, cause, provenance: Some(provenance) }],
+            pieces: coverage.map(|coverage| coverage.pieces(source, source, MAX_PIECE_BYTES)).unwrap_or_default(),
+            ..Record::default()
+        }
     }
 
     fn apply(&mut self, record: Record) -> Position {
@@ -196,6 +224,26 @@ impl Rig {
     fn cache(&self, key: &str, value: &str, version: Option<i64>) {
         self.fill(key, value, Some(self.lease(key)), version).unwrap();
     }
+}
+
+/// A verified rule for every write of one table. A column whose name ends in `id` is an integer, and any other is text.
+fn rule(template: &str) -> CoveredRule {
+    verified(CoveredRule {
+        table: "public.t".into(),
+        template: template.into(),
+        target: Target::Key,
+        on: config::Write::ALL.into(),
+        state: RuleState::Verified,
+        columns: Default::default(),
+        widens_to: None,
+        source: None,
+    })
+}
+
+fn verified(rule: CoveredRule) -> CoveredRule {
+    let template: fenceline_schemas::template::Template = rule.template.parse().unwrap();
+    let spelling = |name: &str| (name.into(), if name.ends_with("id") { Spelling::Integer } else { Spelling::Text });
+    CoveredRule { state: RuleState::Verified, columns: template.columns().map(spelling).collect(), ..rule }
 }
 
 fn changed(key: &str, version: Option<i64>) -> Invalidation {

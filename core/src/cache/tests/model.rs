@@ -12,7 +12,8 @@ use super::*;
 
 const KEYS: usize = 3;
 const WINDOW_MS: u64 = 30_000;
-const CONFIG: &str = "[[namespace]]\nprefix = \"ref:\"\nttl = \"1h\"\nsettle = \"0s\"";
+/// These readers read after their leases, so the rule is tested with no allowance: alone, and with nothing to hide a fault.
+const CONFIG: &str = "[[namespace]]\nprefix = 'ref:'\nmode = 'unbounded'\nttl = '1h'\nsettle = '0s'";
 
 #[derive(Debug, Clone, Copy)]
 enum Step {

@@ -83,15 +83,21 @@ fn bounded_entry_is_served_behind_a_closed_gate_until_max_lag_after_its_lease() 
     rig.pass(27_000);
     let Read::Hit(got) = rig.read(KEY) else { panic!("no hit") };
     assert!(
-        got.staleness >= Duration::from_millis(28_800) && got.staleness + got.ttl.unwrap() == Duration::from_secs(30)
+        got.staleness >= Duration::from_millis(28_800) && got.staleness + got.ttl.unwrap() <= Duration::from_secs(30)
     );
     // `settle` is taken off, since its reader may have been that far behind.
     rig.pass(1200);
     rig.cache(KEY, "b", None);
     assert!(matches!(rig.read("other"), Read::Stale(_)));
+    // Once there is a coverage, what is filled behind a closed gate lasts if that opens again.
+    rig.pipeline_runs = true;
+    rig.pass(0);
+    rig.pipeline_runs = false;
+    rig.pass(31_000);
+    rig.cache(KEY, "c", None);
     rig.pipeline_runs = true;
     rig.pass(600_000);
-    assert!(matches!(rig.read(KEY), Read::Hit(got) if got.value == b"b"));
+    assert!(matches!(rig.read(KEY), Read::Hit(got) if got.value == b"c"));
 }
 
 #[test]
@@ -120,9 +126,9 @@ fn load_that_outlasts_max_lag_has_a_bound_only_if_the_gate_vouches_for_it() {
 #[test]
 fn no_such_object_is_not_kept_for_good() {
     let mut rig = Rig::new("");
-    let fill = Fill { lease: Some(rig.lease("obj:1")), ..Fill::bare(Content::Absent) };
-    rig.offer("obj:1", fill).outcome.unwrap();
-    assert!(rig.held("obj:1").is_some());
+    let fill = Fill { lease: Some(rig.lease(OBJECT)), ..Fill::bare(Content::Absent) };
+    rig.offer(OBJECT, fill).outcome.unwrap();
+    assert!(rig.held(OBJECT).is_some());
     rig.pass(1001);
-    assert_eq!(rig.held("obj:1"), None);
+    assert_eq!(rig.held(OBJECT), None);
 }

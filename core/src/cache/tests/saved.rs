@@ -6,10 +6,9 @@ fn save(rig: &Rig) -> Vec<Saved> {
     saved
 }
 
-/// On the same clock, so that times carry over as they are.
+/// On the same clock, so that times carry over as they are. Its first watermark comes with the next `pass`.
 pub(super) fn restart(old: &Rig, config: &str) -> Rig {
-    let mut rig = Rig::new(config);
-    rig.pass(old.elapsed_ms);
+    let rig = Rig { elapsed_ms: old.elapsed_ms, pipeline_runs: true, ..Rig::cold(config, |_| {}) };
     rig.cache.begin_replay(rig.now());
     save(old).iter().for_each(|saved| _ = rig.cache.restore(saved, rig.now()));
     rig
@@ -31,30 +30,33 @@ fn entry_that_is_fenced_but_not_yet_evicted_is_left_out() {
 #[test]
 fn restored_entry_waits_for_the_replay_which_evicts_with_no_jitter() {
     let old = Rig::new("");
-    for key in [KEY, "ref:2/main", "idx:1"] {
+    for key in [KEY, "ref:2/main", PACK_INDEX] {
         old.cache(key, "old", None);
     }
     let mut rig = restart(&old, "");
-    for key in ["ref:2/main", "idx:1"] {
+    rig.pass(0);
+    for key in ["ref:2/main", PACK_INDEX] {
         rig.lease(key);
     }
     rig.jitter_ms = 10_000;
     rig.invalidate(changed(KEY, None));
     rig.cache.end_replay();
-    assert_eq!([KEY, "ref:2/main", "idx:1"].map(|key| matches!(rig.read(key), Read::Hit(_))), [false, true, true]);
+    assert_eq!([KEY, "ref:2/main", PACK_INDEX].map(|key| matches!(rig.read(key), Read::Hit(_))), [false, true, true]);
 }
 
 #[test]
 fn version_alone_fills_nothing_after_a_restart_since_the_tombstones_are_gone() {
     let mut old = Rig::new("");
     old.invalidate(deleted(KEY));
-    assert_eq!(restart(&old, "").fill(KEY, "deleted row", None, Some(2)), Err(Refusal::Invalidated));
+    let mut rig = restart(&old, "");
+    rig.pass(0);
+    assert_eq!(rig.fill(KEY, "deleted row", None, Some(2)), Err(Refusal::Invalidated));
 }
 
 #[test]
 fn restored_entry_keeps_to_its_namespaces_present_terms() {
     let mut old = Rig::new(LONG_TTL);
-    for key in ["ref:ttl/", "ref:size/", "ref:strong/", "ref:kept", "obj:r/1"] {
+    for key in ["ref:ttl/", "ref:size/", "ref:strong/", "ref:kept", PACK_INDEX] {
         old.cache(key, "old", None);
     }
     old.pass(40_000);
@@ -66,8 +68,14 @@ fn restored_entry_keeps_to_its_namespaces_present_terms() {
         ),
     );
     rig.cache.end_replay();
-    assert_eq!(save(&rig).iter().map(|saved| &saved.key[..]).collect::<Vec<_>>(), [&b"ref:kept"[..], b"obj:r/1"]);
-    assert_eq!((rig.read("obj:r/1"), rig.cache.unchecked(b"obj:r/1", rig.now())), (Read::Load, Some(b"old".into())));
+    assert_eq!(
+        save(&rig).iter().map(|saved| &saved.key[..]).collect::<Vec<_>>(),
+        [&b"ref:kept"[..], PACK_INDEX.as_bytes()]
+    );
+    assert_eq!(
+        (rig.read(PACK_INDEX), rig.cache.unchecked(PACK_INDEX.as_bytes(), rig.now())),
+        (Read::Load, Some(b"old".into()))
+    );
 }
 
 #[test]
@@ -78,6 +86,7 @@ fn entry_keeps_its_age_through_any_number_of_restarts() {
         rig.pass(20_000);
         rig = restart(&rig, LONG_TTL);
         rig.cache.end_replay();
+        rig.pass(0);
         rig.cache.expire_at(KEY.as_bytes(), Moment::FOREVER, rig.now());
     }
     let age = rig.now().since(save(&rig)[0].read_at);

@@ -135,7 +135,7 @@ fn strong_entry_is_served_only_behind_an_open_gate_and_until_it_is_invalidated()
     let (key, fill) = (b"strong:1", Fill { version: Some(Version(1)), ..of("value") });
     let dated = writer.cache.admit_strong(key, writer.cache.namespaces.of(key), &fill, writer.now()).unwrap();
     let entry =
-        Stamped { stamp: dated.stamp(&fill, writer.clocks()), value: Some(b"value".into()), depends: Vec::new() };
+        Stamped { stamp: dated.0.stamp(&fill, writer.clocks()), value: Some(b"value".into()), depends: Vec::new() };
     let serve = |pod: &Rig| pod.cache.serve(key, pod.cache.namespaces.of(key), &entry, pod.clocks()).map(drop);
     assert_eq!(serve(&reader), Ok(()));
     reader.invalidate(changed("strong:1", Some(2)));

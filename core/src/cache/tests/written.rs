@@ -9,8 +9,8 @@ use super::{stamps::pods, *};
 
 impl Rig {
     fn write(&self, key: &[u8], value: &str) {
-        let expires = self.now() + Duration::from_secs(600);
-        self.cache.write(key, self.cache.namespaces.of(key), value.as_bytes(), expires, self.now()).unwrap();
+        let write = Write { edit: Edit::Set(value.into()), ttl: Some(Duration::from_secs(600)), lease: None };
+        self.cache.write(key, self.cache.namespaces.of(key), &write, self.now()).unwrap();
     }
 
     fn holds(&self, key: &[u8]) -> bool {

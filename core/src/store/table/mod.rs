@@ -53,12 +53,6 @@ pub struct NewEntry<'a> {
     pub depends: Depends<'a>,
 }
 
-impl<'a> NewEntry<'a> {
-    pub fn plain(key: &'a [u8], value: &'a [u8], entry: Entry) -> NewEntry<'a> {
-        NewEntry { key, version: None, value, entry, depends: Depends::default() }
-    }
-}
-
 pub struct Table {
     index: Index,
     nodes: Mapped<Node, { 2 << 20 }>,

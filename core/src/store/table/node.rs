@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fenceline_schemas::config::Compression;
+use fenceline_schemas::{config::Compression, stamp::Basis};
 
 use super::records;
 use crate::{namespaces::Namespace, time::Moment};
@@ -16,12 +16,12 @@ pub const NONE: Id = Id::MAX;
 
 bitflags::bitflags! {
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-    pub struct Flags: u8 {
+    pub struct Flags: u16 {
         /// Invalidated, and alive only until this sidecar's jitter slot.
         const FENCED = 1;
         /// It stands for "no such row".
         const ABSENT = 1 << 1;
-        /// Its TTL alone ends it, so it may be refreshed early or served while it is revalidated.
+        /// No doubt ends it, so it may be refreshed early.
         const RENEWABLE = 1 << 2;
         const LEASED_EARLY = 1 << 3;
         const LEASED_LATE = 1 << 4;
@@ -31,8 +31,17 @@ bitflags::bitflags! {
         const RECHECKED = 1 << 6;
         /// It is from a snapshot.
         const RESTORED = 1 << 7;
+        /// It is from a snapshot, and is not served until it has been judged by the coverage.
+        const UNJUDGED = 1 << 8;
+        /// It is served for as long again past its expiry, while it is revalidated.
+        const LINGERS = 1 << 9;
+        const LZ4 = 1 << 10;
+        const ZSTD = 1 << 11;
+        const BASIS = 3 << BASIS_SHIFT;
     }
 }
+
+const BASIS_SHIFT: u16 = 12;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Entry {
@@ -44,7 +53,6 @@ pub struct Entry {
     pub flags: Flags,
     pub load_time: LoadTime,
     pub namespace: u8,
-    pub compression: Compression,
 }
 
 impl Entry {
@@ -54,6 +62,34 @@ impl Entry {
         flags.set(Flags::ABSENT, is_absent);
         flags.set(Flags::RECHECKED, namespace.is_in_git(key) && namespace.ttl.is_none() && !is_absent);
         Entry { stored, flags, namespace: namespace.index as u8, ..Entry::default() }
+    }
+
+    #[inline]
+    pub fn compression(&self) -> Compression {
+        match self.flags {
+            flags if flags.contains(Flags::LZ4) => Compression::Lz4,
+            flags if flags.contains(Flags::ZSTD) => Compression::Zstd,
+            _ => Compression::None,
+        }
+    }
+
+    pub fn set_compression(&mut self, compression: Compression) {
+        self.flags.set(Flags::LZ4, compression == Compression::Lz4);
+        self.flags.set(Flags::ZSTD, compression == Compression::Zstd);
+    }
+
+    #[inline]
+    pub fn basis(&self) -> Basis {
+        Basis::from_bits((self.flags.bits() >> BASIS_SHIFT) as u8)
+    }
+
+    pub fn set_basis(&mut self, basis: Basis) {
+        self.flags = (self.flags - Flags::BASIS) | Flags::from_bits_retain((basis as u16) << BASIS_SHIFT);
+    }
+
+    /// When it ends if it `LINGERS`.
+    pub fn end_of_lingering(&self) -> Moment {
+        self.expires + self.expires.since(self.stored)
     }
 
     /// `latest` is as far as it may ever be moved.
@@ -75,6 +111,7 @@ impl Entry {
     }
 
     /// No later than its lease, if it had one.
+    #[inline]
     pub fn read_at(&self) -> Moment {
         match self.load_time.0 {
             _ if self.flags.contains(Flags::RESTORED) => match self.span_ms {
@@ -82,7 +119,7 @@ impl Entry {
                 age_ms => self.stored.back(Duration::from_millis(age_ms.into())),
             },
             u8::MAX => Moment::NEVER,
-            eighths => self.stored.back(Duration::from_secs_f64(LoadTime(eighths + 1).seconds())),
+            eighths => Moment(self.stored.0.saturating_sub(LoadTime(eighths + 1).nanos())),
         }
     }
 }
@@ -98,6 +135,13 @@ impl LoadTime {
 
     pub fn seconds(self) -> f64 {
         if self.0 == 0 { 0.0 } else { (f64::from(self.0) / 8.0).exp2() / 1e6 }
+    }
+
+    /// Rounded up.
+    #[inline]
+    fn nanos(self) -> u64 {
+        const EIGHTHS_NS: [u64; 8] = [1000, 1091, 1190, 1297, 1415, 1543, 1682, 1835];
+        EIGHTHS_NS[usize::from(self.0 % 8)] << (self.0 / 8)
     }
 
     /// At least `seconds`, and much cheaper.

@@ -56,7 +56,7 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
             operator.diagnose_all(steps).inspect_err(|_| {
                 // A rate needs something to happen between two scrapes.
                 scene.sql("truncate tag");
-                pod.cache(&format!("unruled:{}", fastrand::u32(..)), "value");
+                pod.plant(&format!("unruled:{}", fastrand::u32(..)), "value");
             })
         });
     }
@@ -75,7 +75,7 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
     pod.catch_up();
     assert_exact(&mut pod, MAIN, || drop(mitigate("poisoning.md", "PREFIX=ref:1/").unwrap()));
 
-    pod.cache(MAIN, "old");
+    pod.plant(MAIN, "old");
     stack.connect.control("runbooks", "pause");
     until_connector("PAUSED");
     scene.sql(UPDATE_MAIN);
@@ -88,7 +88,7 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
     pod.catch_up();
 
     // The change is lost with the slot, and its key goes all the same.
-    pod.cache(MAIN, "old");
+    pod.plant(MAIN, "old");
     stack.connect.control("runbooks", "stop");
     eventually("the slot is free", || scene.wal_sender().map_or(Ok(()), Err));
     scene.sql(UPDATE_MAIN);

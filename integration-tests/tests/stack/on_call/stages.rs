@@ -39,7 +39,7 @@ fn assert_dashboards_have_data(prometheus: &Prometheus, pod: &mut Pod, mut write
     println!("{} queries", empty.len());
     eventually("every query has data", || {
         write();
-        (0..20).for_each(|_| pod.cache(&format!("ref:2/{}", fastrand::u32(..)), "value"));
+        (0..20).for_each(|_| pod.plant(&format!("ref:2/{}", fastrand::u32(..)), "value"));
         empty.retain(|query| !prometheus.query(query).iter().any(|(_, value)| value.is_finite()));
         if empty.is_empty() { Ok(()) } else { Err(empty.clone()) }
     });

@@ -68,7 +68,7 @@ fn run(name: &str, case: Case) {
     let plan = Plan { schema: &schema, connector: case.connector, config: &config, topics: case.topics, ..PLAIN };
     let mut setup = Setup::new(&stack, BINARY, &format!("case_{}", &name[..name.len().min(50)]), plan);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
-    pod.cache("other:1", "old");
+    pod.plant("other:1", "old");
     if let Blind(cure) = case.want {
         assert_eq!(invalidator.rule_state(case.template).as_deref(), Some("blind"), "{}", invalidator.process.log());
         let reported = eventually("the sidecar hears of it", || {
@@ -82,7 +82,7 @@ fn run(name: &str, case: Case) {
         fill(&mut pod, case.key);
     } else {
         assert_eq!(invalidator.rule_state(case.template).as_deref(), Some("verified"), "{}", invalidator.process.log());
-        pod.cache_all(&[case.key, case.bystander], "old");
+        pod.plant_all(&[case.key, case.bystander], "old");
     }
     setup.sql(case.change);
     pod.catch_up();

@@ -12,7 +12,7 @@ fn ordinary_life_causes_no_widening_and_no_stale() {
         insert into t select n, 0 from generate_series(1, 1000) n; create table other (id int primary key)";
     let mut setup = Setup::new(&stack, BINARY, "life", Plan { schema, ..PLAIN });
     let (invalidator, [mut pod]) = setup.deployment.start_all();
-    pod.cache("k:8", "old");
+    pod.plant("k:8", "old");
     let (widenings, start) = (invalidator.widenings(""), Instant::now());
     std::thread::scope(|scope| {
         scope.spawn(|| {

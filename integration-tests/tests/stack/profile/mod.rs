@@ -49,7 +49,7 @@ fn checked(deployment: &Deployment, options: &[&str]) -> Value {
 /// Sees the key go and `k:8` stay.
 #[track_caller]
 fn assert_exact_in(setup: &mut Setup, pod: &mut Pod, key: &str, write: &str) {
-    pod.cache_all(&[key, "k:8"], "old");
+    pod.plant_all(&[key, "k:8"], "old");
     setup.sql(write);
     pod.catch_up();
     pod.assert_miss(key);

@@ -94,12 +94,12 @@ fn git_object_is_believed_for_its_hash_alone_expires_within_a_day_and_can_be_pur
     let settings = format!("{}{PATIENT}prefix = 'objects.bus:'", tier.config);
     let [site, other_cell] = ["objects", "objects_elsewhere"].map(|name| Site::new(&stack, name, &settings, "", ""));
     let (mut pod, entry, node) = (site.pod(), site.entry(HELLO.0), &tier.nodes[0]);
-    [HELLO, (MAIN, "value"), ("idx:1", "index")].iter().for_each(|(key, value)| pod.cache(key, value));
-    until_held(&tier.nodes, &site.entry("idx:1"), 1);
+    [HELLO, (MAIN, "value"), (PACK_INDEX, "index")].iter().for_each(|(key, value)| pod.cache(key, value));
+    until_held(&tier.nodes, &site.entry(PACK_INDEX), 1);
     assert!((86_000..=86_400).contains(&node.ask(&format!("TTL {entry}")).parse::<u32>().unwrap()));
     let mut stranger = other_cell.pod();
     stranger.assert_hit(HELLO.0, HELLO.1);
-    [MAIN, "idx:1"].iter().for_each(|key| stranger.assert_miss(key));
+    [MAIN, PACK_INDEX].iter().for_each(|key| stranger.assert_miss(key));
     node.ask(&format!("SETRANGE {entry} 81 j"));
     let mut wary = site.pod();
     wary.assert_miss(HELLO.0);

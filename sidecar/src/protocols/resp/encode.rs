@@ -159,10 +159,10 @@ impl<'a> Out<'a> {
         self
     }
 
-    /// With no keys, everything is invalid.
-    pub fn invalidation<T: AsRef<[u8]>>(&mut self, keys: Option<&[T]>) {
+    /// With no key, everything is invalid.
+    pub fn invalidation(&mut self, key: Option<&[u8]>) {
         self.length(b'>', 2);
         self.bulk("invalidate");
-        self.optional(keys, Out::bulks);
+        self.optional(key, |out, key| out.bulks(&[key]));
     }
 }

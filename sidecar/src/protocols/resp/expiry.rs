@@ -1,4 +1,4 @@
-//! Reading and moving a key's expiry, which never passes its namespace's ceiling.
+//! Reading and moving a key's expiry, which never passes the latest moment that its entry was given.
 
 use std::time::Duration;
 
@@ -53,18 +53,22 @@ impl Resp {
             && (!xx || current.flatten().is_some())
             && (!gt || current.flatten().is_some_and(|current| ttl > current))
             && (!lt || current.flatten().is_none_or(|current| ttl < current));
-        out.integer((applies && if ttl.is_zero() { self.delete(key) } else { self.shorten(key, ttl, current) }).into());
-        DONE
-    }
-
-    /// Copies in other pods and in the shared tier must not outlive the new expiry.
-    fn shorten(&self, key: &[u8], ttl: Duration, current: Option<Option<Duration>>) -> bool {
-        let cache = &self.backend.cache;
-        let is_moved = cache.expire_at(key, self.now + ttl, self.now);
-        if current.unwrap_or(cache.namespaces.of(key).ttl).is_none_or(|longest| ttl < longest) {
+        let longest = current.unwrap_or(self.backend.cache.namespaces.of(key).ttl);
+        let is_done = applies
+            && if ttl.is_zero() {
+                self.delete(key)
+            } else {
+                self.backend.cache.expire_at(key, self.now + ttl, self.now)
+            };
+        if !applies || longest.is_some_and(|longest| !ttl.is_zero() && ttl >= longest) {
+            out.integer(is_done.into());
+            return DONE;
+        } else if !ttl.is_zero() {
+            // Copies in other pods and in the shared tier must not outlive the new expiry.
             self.backend.fills.announce_write(key, self.caller);
         }
-        is_moved
+        self.reply_once_confirmed(&arguments[..1], is_done.into(), out);
+        DONE
     }
 
     pub(super) fn persist(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {

@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use fenceline_core::{Conditions, Fill, Gate, Lease, NotStored, Refusal};
-use fenceline_tier::Edit;
+use fenceline_core::{Conditions, Fill, Gate, Lease, NotStored, Refusal, Unwritten, Write};
+use fenceline_schemas::written::Edit;
 
 use super::{
     Resp,
@@ -17,7 +17,7 @@ use super::{
     stale,
     strings::{content, time_to_live},
 };
-use crate::operations::{self, Unwritten, Waits, Write};
+use crate::operations::{self, Failed, Waits};
 
 /// FL.COUNT on a `shared` key.
 const COUNT: &str = "if ARGV[2] == '1' and redis.call('EXISTS', KEYS[1]) == 0 then return false end \
@@ -176,7 +176,7 @@ impl Resp {
     }
 
     fn write(
-        &self,
+        &mut self,
         name: Argument<'_>,
         edit: Edit,
         &Options { ttl, lease, .. }: &Options,
@@ -184,15 +184,22 @@ impl Resp {
         reply: fn(&mut Out<'_>, Option<i64>),
     ) -> Outcome {
         let (backend, resp3) = (self.backend.clone(), self.resp3);
-        let written = backend.writes.write(Write { key: key(name).to_vec(), edit, ttl, lease, caller: self.caller });
+        let written = backend.writes.write(key(name), Write { edit, ttl, lease }, self.caller);
+        self.is_ahead = !self.in_exec && backend.writes.is_immediate(key(name));
         out.later(Box::pin(async move {
             let written = written.await;
             Out::collect(resp3, |out| match written {
                 Ok(done) => reply(out, done),
-                Err(Unwritten::NotStored(NotStored::Refused(refusal))) => out.error(&refused(refusal).0),
-                Err(Unwritten::NotStored(NotStored::Stale(lag))) => out.error(&stale(&backend.cache.gate, lag, None).0),
-                Err(Unwritten::NotAnInteger) => out.error("ERR value is not an integer or out of range"),
-                Err(Unwritten::Tier(error)) => out.error(&failure(&error).replacen("ERR", "UNAVAILABLE", 1)),
+                Err(Failed::Unwritten(Unwritten::NotStored(NotStored::Refused(refusal)))) => {
+                    out.error(&refused(refusal).0)
+                }
+                Err(Failed::Unwritten(Unwritten::NotStored(NotStored::Stale(lag)))) => {
+                    out.error(&stale(&backend.cache.gate, lag, None).0)
+                }
+                Err(Failed::Unwritten(Unwritten::NotAnInteger)) => {
+                    out.error("ERR value is not an integer or out of range")
+                }
+                Err(Failed::Tier(error)) => out.error(&failure(&error).replacen("ERR", "UNAVAILABLE", 1)),
             })
         }));
         DONE

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::server::Piece;
 
-/// The write or the deletion of a strong key in the shared tier.
+/// What a reply waits for: the write or the deletion of a strong key in the shared tier, or the bus.
 pub type End = Pin<Box<dyn Future<Output = Result<(), Refusal>> + Send>>;
 
 /// The reply, unless one of those fails.
@@ -69,17 +69,28 @@ impl Resp {
         existed
     }
 
-    pub(super) fn ends(&self, names: Arguments<'_>) -> Vec<End> {
-        names
-            .iter()
-            .filter_map(|&name| self.backend.invalidations.end_strong(key(name)))
-            .map(|end| Box::pin(end) as End)
-            .collect()
+    pub(super) fn strong_ends(&self, names: Arguments<'_>) -> Vec<End> {
+        let ends = names.iter().filter_map(|&name| self.backend.invalidations.end_strong(key(name)));
+        ends.map(|end| Box::pin(end) as End).collect()
+    }
+
+    /// For keys that have just been invalidated. Nothing if their other copies end within the bound anyway.
+    pub(super) fn confirmation(&self, names: Arguments<'_>) -> Option<End> {
+        let namespaces = &self.backend.cache.namespaces;
+        let is_needed = names.iter().any(|&name| namespaces.of(key(name)).rests_on_invalidations(false));
+        is_needed.then(|| Box::pin(self.backend.invalidations.confirmation()) as End)
+    }
+
+    /// Answers with the count, once the bus has the keys' invalidations if they need that. The next commands need not wait.
+    pub(super) fn reply_once_confirmed(&mut self, names: Arguments<'_>, count: i64, out: &mut Out<'_>) {
+        let Some(confirmed) = self.confirmation(names) else { return out.integer(count) };
+        out.later(Box::pin(after_ends(vec![confirmed], self.resp3, move |out| out.integer(count))));
+        self.is_ahead = !self.in_exec;
     }
 
     /// How many there were in this pod.
     pub(super) fn delete_all(&self, names: Arguments<'_>) -> (i64, Vec<End>) {
-        (names.iter().filter(|&&name| self.delete(key(name))).count() as i64, self.ends(names))
+        (names.iter().filter(|&&name| self.delete(key(name))).count() as i64, self.strong_ends(names))
     }
 
     pub(super) fn del(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
@@ -91,8 +102,11 @@ impl Resp {
         let to = if is_whole { arguments.len() } else { arguments.len().min(from + WRITES) };
         match self.delete_all(&arguments[from..to]) {
             (count, _) if to < arguments.len() => self.go_on_later(to, before + count, out),
-            (count, ends) if ends.is_empty() => out.integer(before + count),
-            (count, ends) => out.later(Box::pin(after_ends(ends, self.resp3, move |out| out.integer(count)))),
+            (count, ends) if ends.is_empty() => self.reply_once_confirmed(arguments, before + count, out),
+            (count, mut ends) => {
+                ends.extend(self.confirmation(arguments));
+                out.later(Box::pin(after_ends(ends, self.resp3, move |out| out.integer(count))));
+            }
         }
         DONE
     }

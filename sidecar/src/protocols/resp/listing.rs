@@ -1,5 +1,6 @@
 //! Commands on all keys of a database, or on those of a pattern.
 
+use fenceline_core::Refusal;
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, database, glob};
 use fenceline_tier::Error as TierError;
 
@@ -8,9 +9,10 @@ use super::{
     command::{Arguments, DONE, Error, Outcome, SYNTAX, integer, is, lower, parsed},
     encode::Out,
     forward::failure,
+    native::refused,
     parse::Argument,
 };
-use crate::{operations::Query, server::pause};
+use crate::operations::Query;
 
 const MAX_PATTERN_BYTES: usize = 2 * MAX_KEY_BYTES;
 
@@ -113,34 +115,60 @@ impl Resp {
             &[word] if is(word, "sync") || is(word, "async") => is(word, "async"),
             _ => return Err(SYNTAX.into()),
         };
-        self.backend.invalidations.everywhere(Invalidation::Prefix { prefix: Vec::new() }, self.caller);
-        if !is_async {
-            let invalidations = self.backend.invalidations.clone();
-            out.later(pause(async move { invalidations.sweep().await }));
-        }
-        match self.backend.listing.flush_shared(self.database) {
-            Some(flush) => once_done(out, flush, |out, ()| out.ok()),
-            None => out.ok(),
-        }
+        let (backend, database) = (self.backend.clone(), self.database);
+        let confirmed = self.invalidate_confirmed(Invalidation::Prefix { prefix: Vec::new() });
+        let flush = async move {
+            if !is_async {
+                backend.invalidations.sweep().await;
+            }
+            Ok((backend.listing.flush_shared(database).await?, confirmed.await))
+        };
+        once_done(out, flush, write_flushed);
         DONE
     }
 
     /// The bus knows no patterns, so every cached key with the pattern's fixed start goes.
     pub(super) fn fl_clear(&mut self, arguments: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
         let (query, backend) = (Query::all(pattern(arguments[0])?, self.database), self.backend.clone());
-        let invalidation = match glob::fixed_start(&query.pattern) {
+        let confirmed = self.invalidate_confirmed(match glob::fixed_start(&query.pattern) {
             (key, true) => Invalidation::Deleted { key: database::tag(&key, self.database) },
             (prefix, false) => Invalidation::Prefix { prefix },
-        };
-        let ticket = backend.invalidations.everywhere(invalidation, self.caller);
+        });
         let is_all = !query.pattern.is_empty() && query.pattern.iter().all(|&byte| byte == b'*');
-        let flush = is_all.then(|| backend.listing.flush_shared(self.database)).flatten();
         let clear = async move {
-            backend.invalidations.published(ticket).await;
+            let confirmed = confirmed.await;
             backend.listing.remove(&query, !is_all).await?;
-            if let Some(flush) = flush { flush.await } else { Ok(()) }
+            Ok((!is_all || backend.listing.flush_shared(query.database).await?, confirmed))
         };
-        once_done(out, clear, |out, ()| out.ok());
+        once_done(out, clear, write_flushed);
         DONE
+    }
+
+    /// The result waits for the bus. It fails without it only if other pods could keep a value past the bound.
+    fn invalidate_confirmed(&self, invalidation: Invalidation) -> impl Future<Output = Result<(), Refusal>> + use<> {
+        let invalidations = self.backend.invalidations.clone();
+        let is_needed = invalidations.is_only_bound(&invalidation, true);
+        let ticket = invalidations.everywhere(invalidation, self.caller);
+        let confirmed = is_needed.then(|| invalidations.confirmation());
+        async move {
+            match confirmed {
+                Some(confirmed) => confirmed.await,
+                None => {
+                    invalidations.published(ticket).await;
+                    Ok(())
+                }
+            }
+        }
+    }
+}
+
+fn write_flushed(out: &mut Out<'_>, (is_empty, confirmed): (bool, Result<(), Refusal>)) {
+    match confirmed {
+        Err(refusal) => out.error(&refused(refusal).0),
+        Ok(()) if is_empty => out.ok(),
+        Ok(()) => out.error(
+            "ERR the cached keys are gone, but the `shared` keys are still in Redis; set `forward_flush = true` in \
+             [shared_tier] to empty them too",
+        ),
     }
 }

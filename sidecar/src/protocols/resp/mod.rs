@@ -96,6 +96,8 @@ pub struct Resp {
     /// The command under way is a blocking one.
     blocks: bool,
     may_push: bool,
+    /// The command under way has taken effect, and its reply waits only for the bus.
+    is_ahead: bool,
     deferred_bytes: usize,
     /// The command at the start of the input gets another turn.
     unfinished: Option<Unfinished>,
@@ -132,6 +134,7 @@ impl Protocol for Resp {
             watch: None,
             blocks: false,
             may_push: false,
+            is_ahead: false,
             deferred_bytes: 0,
             unfinished: None,
             resumed: Unfinished::default(),
@@ -236,6 +239,9 @@ impl Resp {
     #[inline]
     fn answered(&mut self, length: usize, start: usize, out: Out<'_>) -> Step {
         let Some(gap) = out.first_gap() else { return Step::Done(length) };
+        if std::mem::take(&mut self.is_ahead) && out.deferred() == 1 {
+            return out.finish().map_or(Step::Done(length), |later| Step::Ahead(length, later));
+        }
         self.may_push &= gap == start;
         let bytes = out.bytes.len() - gap + out.parts_bytes() + length.min(LARGE_COMMAND_BYTES);
         self.deferred_bytes = bytes.saturating_sub(OWN_BYTES);

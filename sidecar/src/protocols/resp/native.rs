@@ -137,7 +137,8 @@ impl Resp {
             .backend
             .invalidations
             .everywhere(Invalidation::Deleted { key: self.native_key(arguments[0])?.to_vec() }, self.caller);
-        let (backend, resp3, ends, in_exec) = (self.backend.clone(), self.resp3, self.ends(arguments), self.in_exec);
+        let (backend, resp3, ends, in_exec) =
+            (self.backend.clone(), self.resp3, self.strong_ends(arguments), self.in_exec);
         out.later(Box::pin(async move {
             let position = if in_exec { None } else { backend.invalidations.published(ticket).await };
             after_ends(ends, resp3, |out| out.optional(position, |out, position| out.bulk(position.to_string()))).await

@@ -162,10 +162,11 @@ impl Resp {
     pub(super) fn push_notices(&self, out: &mut Out<'_>) {
         if self.tracker.is_some() {
             let notices = self.backend.cache.tracking.take_notices(self.id);
-            if notices.flush || !notices.keys.is_empty() {
-                let names: Vec<_> = notices.keys.iter().map(|key| untag(key).0).collect();
-                out.invalidation((!notices.flush).then_some(&names));
+            if notices.flush {
+                return out.invalidation(None);
             }
+            // One key a push, as Redis sends them. redis-py fails part way through a push that has several.
+            notices.keys.iter().for_each(|key| out.invalidation(Some(untag(key).0)));
         }
     }
 }

@@ -85,7 +85,7 @@ impl Resp {
                 return Err(CROSSES.into());
             }
             let (namespace, home) = (self.backend.cache.namespaces.of(key), tier.settings().database());
-            if ![0, home].contains(&self.database.into()) && namespace.has_rule(key) {
+            if ![0, home].contains(&self.database.into()) && self.backend.cache.has_rule(key) {
                 let cure = format!("end the URLs of [shared_tier] in /{}", self.database);
                 return Err(format!(
                     "ERR a rule names this `shared` key, and unlinks it only in database {home}; {cure}"

@@ -55,8 +55,12 @@ impl Resp {
         let (there, here): (Vec<_>, Vec<_>) = whole[1..].iter().copied().partition(|&name| self.is_shared(key(name)));
         let forwards =
             there.into_iter().map(|name| self.prepare(spec, &[whole[0], name])).collect::<Result<Vec<_>, _>>()?;
-        let (count, ends) =
-            if spec.name == "exists" { (self.count_existing(&here)?, Vec::new()) } else { self.delete_all(&here) };
+        let (count, ends) = if spec.name == "exists" {
+            (self.count_existing(&here)?, Vec::new())
+        } else {
+            let (count, ends) = self.delete_all(&here);
+            (count, ends.into_iter().chain(self.confirmation(&here)).collect())
+        };
         out.later(Box::pin(async move {
             let mut total = Ok(Value::Int(count));
             for forward in forwards {

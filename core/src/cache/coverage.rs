@@ -1,0 +1,65 @@
+//! Puts each watermark's coverage in force, ahead of that watermark.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use fenceline_schemas::{Invalidation, Position, Record, Report, coverage::Stranger};
+
+use super::Cache;
+use crate::{
+    coverage::{Change, CoverageState, Notice},
+    time::{Clocks, Moment},
+};
+
+impl Cache {
+    /// Returns the reports that the gate may hear, which are all but another installation's.
+    pub(super) fn follow_coverage<'r>(
+        &self,
+        position: Position,
+        record: &'r Record,
+        delay: Duration,
+        clocks: Clocks,
+    ) -> Vec<&'r Report> {
+        let sources = &mut *self.sources.lock();
+        let reports: Vec<_> = record.reports.iter().filter(|report| sources.is_ours(report, clocks.now)).collect();
+        let change =
+            sources.hear(record, reports.iter().copied().filter(|report| self.gate.is_advanced_by(report, clocks)));
+        let is_changed = change.is_some();
+        if let Some(Change { index, prefixes }) = change {
+            let prefixes: Vec<_> = prefixes.into_iter().map(|prefix| Invalidation::Prefix { prefix }).collect();
+            let ledger = &mut *self.ledger.lock();
+            self.apply_invalidations(&mut ledger.fences, &prefixes, position, Some(delay), clocks.now);
+            ledger.coverage = Arc::new(index);
+        }
+        if self.has_unjudged.load(Relaxed) {
+            let is_final = sources.states().all(|state| state != CoverageState::Awaited);
+            if is_changed || is_final {
+                self.judge_restored(is_final);
+                self.has_unjudged.store(!is_final, Relaxed);
+            }
+        }
+        reports
+    }
+
+    /// Whether any rule can print the key: one of the coverage, or of this sidecar's file.
+    pub fn has_rule(&self, key: &[u8]) -> bool {
+        self.ledger.lock().coverage.has_rule(key)
+    }
+
+    /// In the gate's order of sources.
+    pub fn coverage(&self) -> Vec<CoverageState> {
+        self.sources.lock().states().collect()
+    }
+
+    /// Those that have reported lately.
+    pub fn strangers(&self, now: Moment) -> Vec<Stranger> {
+        self.sources.lock().strangers(now)
+    }
+
+    /// Those since the last call.
+    pub fn take_notices(&self) -> Vec<Notice> {
+        self.sources.lock().take_notices()
+    }
+}

@@ -1,0 +1,80 @@
+//! The Kafka header that carries a record's share of the coverage. Without it a record's watermarks prove no key.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Record,
+    coverage::{Piece, Provenance},
+};
+
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    format: u32,
+    /// One for each of the record's reports.
+    reports: Vec<Option<Provenance>>,
+    pieces: Vec<Piece>,
+    lapses: Vec<String>,
+}
+
+impl Record {
+    /// Nothing if it would be empty.
+    pub fn coverage_header(&self) -> Option<Vec<u8>> {
+        let reports: Vec<_> = self.reports.iter().map(|report| report.provenance.clone()).collect();
+        if reports.iter().all(Option::is_none) && self.pieces.is_empty() && self.lapses.is_empty() {
+            return None;
+        }
+        let header = Header { format: FORMAT, reports, pieces: self.pieces.clone(), lapses: self.lapses.clone() };
+        Some(serde_json::to_vec(&header).expect("it has no map"))
+    }
+
+    /// A header that cannot be read leaves the record as it is.
+    pub fn read_coverage_header(&mut self, bytes: &[u8]) {
+        let header = serde_json::from_slice::<Header>(bytes).ok();
+        let fits = |header: &Header| header.format == FORMAT && header.reports.len() == self.reports.len();
+        let Some(Header { reports, pieces, lapses, .. }) = header.filter(fits) else { return };
+        self.reports.iter_mut().zip(reports).for_each(|(report, provenance)| report.provenance = provenance);
+        (self.pieces, self.lapses) = (pieces, lapses);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Cause, Report,
+        coverage::{Coverage, tests::golden_rules},
+    };
+
+    const GOLDEN: &[u8] = include_bytes!("../golden/coverage-header.v1.json").trim_ascii_end();
+
+    fn bare() -> Record {
+        let report = |name: &str| Report { source: name.into(), watermark: None, cause: Cause::None, provenance: None };
+        Record { reports: vec![report("vcs"), report("ci")], ..Record::default() }
+    }
+
+    fn read(header: &[u8]) -> Record {
+        let mut record = bare();
+        record.read_coverage_header(header);
+        record
+    }
+
+    #[test]
+    fn golden_header_of_format_1_opens_whole_and_is_what_we_write() {
+        let coverage = Coverage::new(&golden_rules()).unwrap();
+        let mut record = Record { pieces: coverage.pieces("vcs", "prod", 300), lapses: vec!["ci".into()], ..bare() };
+        record.reports[0].provenance = Some(Provenance { topic_prefix: "prod".into(), coverage: Some(coverage.id) });
+        assert_eq!(read(GOLDEN), record);
+        assert_eq!((record.coverage_header().unwrap(), bare().coverage_header()), (GOLDEN.to_vec(), None));
+    }
+
+    #[test]
+    fn cut_later_or_ill_fitting_header_says_nothing() {
+        let text = str::from_utf8(GOLDEN).unwrap();
+        assert!((0..GOLDEN.len()).all(|length| read(&GOLDEN[..length]) == bare()));
+        for other in [text.replacen("\"format\":1", "\"format\":2", 1), text.replacen(",null]", "]", 1)] {
+            assert_eq!(read(other.as_bytes()), bare());
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! The keys that the applications cache, and where their values come from.
+
+pub const NAMES: usize = 8;
+
+/// The first four are rows, and the others are made from rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Family {
+    /// It has a rule with a version column.
+    Ref,
+    /// It has a rule without one.
+    Tag,
+    /// It has no rule, and the application invalidates it.
+    Note,
+    /// Nothing invalidates it.
+    Free,
+    /// It depends on a `Ref` and a `Tag`.
+    Both,
+    /// It depends on a `Ref` and a `Free`.
+    Mixed,
+    /// It comes from a `Tag`, by a rule that comes and goes.
+    Flip,
+    /// It comes from a `Ref` by a rule that stays, and from a `Tag` by one that comes and goes.
+    Two,
+    /// It comes from a `Ref`, and its rule follows only deletes.
+    Gone,
+    /// It is a `Ref` with a zero in front of its number, which no rule prints.
+    Misspelt,
+}
+
+const FAMILIES: [(Family, &str); 10] = [
+    (Family::Ref, "ref:"),
+    (Family::Tag, "tag:"),
+    (Family::Note, "note:"),
+    (Family::Free, "free:"),
+    (Family::Both, "both:"),
+    (Family::Mixed, "mixed:"),
+    (Family::Flip, "flip:"),
+    (Family::Two, "two:"),
+    (Family::Gone, "gone:"),
+    (Family::Misspelt, "ref:0"),
+];
+pub const KEYS: usize = NAMES * FAMILIES.len();
+/// So many of the keys, from the first on, are rows.
+pub const ROWS: usize = NAMES * 4;
+
+/// A key's place among all.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Key(pub usize);
+
+impl Key {
+    pub fn name(self) -> Vec<u8> {
+        format!("{}{}", FAMILIES[self.table()].1, self.0 % NAMES).into_bytes()
+    }
+
+    pub fn table(self) -> usize {
+        self.0 / NAMES
+    }
+
+    pub fn family(self) -> Family {
+        FAMILIES[self.table()].0
+    }
+
+    /// A value as it is cached. Its length varies, it says whose it is, and one in three can be counted.
+    pub fn bytes_of(self, value: usize) -> Vec<u8> {
+        format!("1{:09}", value * KEYS + self.0).repeat(1 + value % 3).into_bytes()
+    }
+
+    pub fn value_in(self, bytes: &[u8]) -> Option<usize> {
+        let number: usize = str::from_utf8(bytes.get(1..10)?).ok()?.parse().ok()?;
+        Some(number / KEYS).filter(|&value| self.bytes_of(value) == bytes)
+    }
+
+    /// Whether a rule that always stays follows every change of its value.
+    pub fn is_followed(self) -> bool {
+        matches!(self.family(), Family::Ref | Family::Tag | Family::Both)
+    }
+
+    /// The rows that it is made from. Two keys with dependencies share each branch.
+    pub fn rows(self) -> Vec<Key> {
+        let (name, row) = (self.0 % NAMES, |family: Family, name| Key(family as usize * NAMES + name));
+        match self.family() {
+            Family::Ref | Family::Tag | Family::Note | Family::Free => Vec::new(),
+            Family::Both => vec![row(Family::Ref, name / 2), row(Family::Tag, name)],
+            Family::Mixed => vec![row(Family::Ref, name / 2), row(Family::Free, name)],
+            Family::Flip => vec![row(Family::Tag, name)],
+            Family::Two => vec![row(Family::Ref, name), row(Family::Tag, name)],
+            Family::Gone | Family::Misspelt => vec![row(Family::Ref, name)],
+        }
+    }
+
+    pub fn dependencies(self) -> Vec<Vec<u8>> {
+        let is_dependent = matches!(self.family(), Family::Both | Family::Mixed);
+        self.rows().into_iter().filter(|_| is_dependent).map(Key::name).collect()
+    }
+}

@@ -1,0 +1,148 @@
+//! Written values in the shared tier: the core's real terms, in a model of `written.lua` and of the steps around it.
+
+use fenceline_core::Write;
+use fenceline_schemas::{
+    Position,
+    stamp::{Basis, Stamp, Stamped},
+    written::{Edit, Reading, Terms, Written},
+};
+
+use crate::{
+    Ms,
+    keys::{KEYS, Key},
+    pod::{Pod, Unsettled},
+};
+
+const PENDING: Ms = 2000;
+/// For the bus to take an announcement, and again for its echo.
+const PATIENCE: Ms = 1000;
+
+#[derive(Clone)]
+struct Hash {
+    value: Vec<u8>,
+    is_firm: bool,
+    at: Position,
+    written_ms: i64,
+    reading: Option<Reading>,
+    /// In true time.
+    expires: Ms,
+    id: u64,
+    pending_ms: i64,
+}
+
+pub struct WrittenValues {
+    hashes: Vec<Option<Hash>>,
+    ids: u64,
+}
+
+impl WrittenValues {
+    pub fn new() -> WrittenValues {
+        WrittenValues { hashes: vec![None; KEYS], ids: 0 }
+    }
+
+    pub fn get(&self, key: Key, unix_ms: i64, now: Ms) -> Option<Written> {
+        let hash = self.hashes[key.0].as_ref().filter(|hash| hash.expires > now)?;
+        let expires_ms = unix_ms.saturating_add(hash.expires - now);
+        let stamp = Stamp {
+            position: hash.at,
+            read_ms: hash.reading.map_or(hash.written_ms, |reading| reading.read_ms),
+            expires_ms: expires_ms.min(hash.reading.map_or(i64::MAX, |reading| reading.latest_ms)),
+            version: None,
+            basis: hash.reading.map_or(Basis::Written, |reading| reading.basis),
+        };
+        Some(Written {
+            entry: Stamped { stamp, value: Some(hash.value.clone()), depends: Vec::new() },
+            is_firm: hash.is_firm,
+        })
+    }
+
+    /// Returns whether it was done.
+    pub fn write(&mut self, pod: &mut Pod, key: Key, write: &Write, now: Ms) -> bool {
+        let name = key.name();
+        let Ok(plan) = pod.cache.plan_write(&name, pod.cache.namespaces.of(&name), write, true, pod.clocks(now)) else {
+            return false;
+        };
+        self.ids += 1;
+        let Some(is_on_pending) = (!plan.is_dependent).then(|| self.run(key, &write.edit, &plan.terms, now)).flatten()
+        else {
+            return false;
+        };
+        if self.hashes[key.0].as_ref().is_some_and(|hash| hash.id == self.ids) {
+            let (number, rests_on_the_past) =
+                (pod.announce(key, None), write.lease.is_some() || write.edit.keeps_value());
+            pod.unsettled.push(Unsettled {
+                key,
+                id: self.ids,
+                number,
+                decided_at: rests_on_the_past.then_some(plan.decided_at),
+                may_be_stamped: !(is_on_pending && plan.terms.has_rule),
+                began: now,
+            });
+        }
+        true
+    }
+
+    /// The script. Nothing if the edit's condition fails, and otherwise whether it built on a pending value. Counts add zero.
+    fn run(&mut self, key: Key, edit: &Edit, terms: &Terms, now: Ms) -> Option<bool> {
+        let is_there = |hash: &Hash| {
+            let is_recent =
+                |reading: Reading| reading.latest_ms > terms.unix_ms && reading.read_ms > terms.oldest_read_ms;
+            hash.expires > now && hash.reading.is_none_or(is_recent)
+        };
+        let has_good_stamp = |hash: &Hash| {
+            (hash.is_firm && !terms.has_rule) || terms.floor.is_none_or(|floor| hash.at.has_reached(floor))
+        };
+        let live = self.hashes[key.0].clone().filter(|hash| {
+            edit.keeps_value() && is_there(hash) && (has_good_stamp(hash) || hash.pending_ms > terms.unix_ms)
+        });
+        let is_on_pending = live.as_ref().is_some_and(|hash| !has_good_stamp(hash));
+        let (id, pending_ms, is_count) = (self.ids, terms.unix_ms + PENDING, matches!(edit, Edit::Count { .. }));
+        let expiry = |ttl: Option<std::time::Duration>, reading: Option<Reading>| {
+            let left = reading.map_or(Ms::MAX, |reading| reading.latest_ms - terms.unix_ms);
+            now.saturating_add(ttl.map_or(left, |ttl| left.min(ttl.as_millis() as Ms)))
+        };
+        let new = |value: &[u8], ttl| Hash {
+            value: value.to_vec(),
+            is_firm: is_count,
+            at: terms.position.unwrap_or(Position { offset: 0, ..Position::NONE }),
+            written_ms: terms.unix_ms,
+            reading: terms.reading,
+            expires: expiry(ttl, terms.reading),
+            id,
+            pending_ms,
+        };
+        self.hashes[key.0] = match (edit, live, &terms.base) {
+            (Edit::Remove, ..) => None,
+            (Edit::Set(value), ..) => Some(new(value, terms.ttl)),
+            (_, Some(mut hash), _) => {
+                if !hash.is_firm {
+                    hash = Hash { is_firm: is_count, written_ms: terms.unix_ms, id, pending_ms, ..hash };
+                }
+                Some(Hash { expires: if is_count { hash.expires } else { expiry(terms.ttl, hash.reading) }, ..hash })
+            }
+            (_, None, Some(base)) => Some(new(&base.value, if is_count { base.ttl } else { terms.ttl })),
+            (_, None, None) => return None,
+        };
+        Some(is_on_pending)
+    }
+
+    /// Stamps the pod's writes whose announcements have come back, and gives up on those that are late.
+    pub fn settle(&mut self, pod: &mut Pod, now: Ms) {
+        for write in std::mem::take(&mut pod.unsettled) {
+            let (name, clocks) = (write.key.name(), pod.clocks(now));
+            let is_applied = |position: &Position| pod.cache.position().is_some_and(|own| own.has_reached(*position));
+            let position =
+                pod.position_of(write.number).filter(|position| write.decided_at.is_none() || is_applied(position));
+            if position.is_none() && now < write.began + PATIENCE {
+                pod.unsettled.push(write);
+                continue;
+            }
+            let is_sound = write.decided_at.is_none_or(|at| pod.cache.is_unfenced_since(&name, at, clocks.now));
+            if let Some(hash) = self.hashes[write.key.0].as_mut().filter(|hash| hash.id == write.id) {
+                (hash.at, hash.pending_ms) =
+                    (position.filter(|_| is_sound && write.may_be_stamped).unwrap_or(hash.at), 0);
+            }
+            pod.drop_copy(write.key, now);
+        }
+    }
+}
