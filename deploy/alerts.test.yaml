@@ -292,13 +292,14 @@ tests:
       - expr: count(ALERTS{alertname="FencelineSidecarDegraded", alertstate="firing"})
         eval_time: 18m
         exp_samples: [{labels: "{}", value: 1}]
-  - name: FencelineKeysWithoutRule
+  - name: FencelineValuesCutShort
     interval: 1m
     input_series:
-      - {series: 'fenceline_sidecar_unruled_fills_total{cache_namespace="cold:*"}', values: 0x9 1x10}
+      - {series: 'fenceline_sidecar_cut_short_total{cache_namespace="ref:*",reason="recent_change"}', values: 0+9x60}
+      - {series: 'fenceline_sidecar_cut_short_total{cache_namespace="cold:*",reason="no_rule"}', values: 0x29 1+1x30}
     alert_rule_test:
-      - {alertname: FencelineKeysWithoutRule, eval_time: 9m, exp_alerts: []}
+      - {alertname: FencelineValuesCutShort, eval_time: 29m, exp_alerts: []}
     promql_expr_test:
-      - expr: count(ALERTS{alertname="FencelineKeysWithoutRule", alertstate="firing"})
-        eval_time: 15m
+      - expr: count(ALERTS{alertname="FencelineValuesCutShort", alertstate="firing"})
+        eval_time: 50m
         exp_samples: [{labels: "{}", value: 1}]

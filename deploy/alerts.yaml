@@ -53,7 +53,7 @@ groups:
           summary: "At this share of STALE reads, the 99.9% budget of 30 days lasts five days."
           runbook_url: runbooks/error-budget.md
       - alert: FencelineWideningStorm
-        expr: sum by (source, cause) (rate(fenceline_invalidator_widenings_total{cause!="blind"}[5m])) > 0.2
+        expr: sum by (source, cause) (rate(fenceline_invalidator_widenings_total[5m])) > 0.2
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -70,14 +70,14 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: "Writes of {{ $labels.table }} do not arrive, so {{ $labels.rule }} hardly ever hits. `fenceline status` gives the cause and the cure."
+          summary: "Writes of {{ $labels.table }} do not arrive, so the keys of {{ $labels.rule }} end at max_lag. `fenceline status` gives the cause and the cure."
           runbook_url: runbooks/rule-states.md
       - alert: FencelineRuleUnverified
         expr: count by (source) (max by (source, table, rule) (fenceline_invalidator_rule_state{state="unverified"}) == 1)
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $value }} rules of {{ $labels.source }} are taken on trust. `fenceline status` gives the cause and the cure."
+          summary: "{{ $value }} rules of {{ $labels.source }} cannot be verified, so their keys end at max_lag. `fenceline status` gives the cause and the cure."
           runbook_url: runbooks/rule-states.md
       - alert: FencelineProfileLost
         expr: max by (source, part) (fenceline_invalidator_profile_lost) == 1
@@ -203,9 +203,10 @@ groups:
         annotations:
           summary: "{{ $value }} sidecars have started without what `{{ $labels.setting }}` asks for."
           runbook_url: runbooks/degraded.md
-      - alert: FencelineKeysWithoutRule
-        expr: sum by (cache_namespace) (increase(fenceline_sidecar_unruled_fills_total[1h])) > 0
-        labels: {severity: info}
+      - alert: FencelineValuesCutShort
+        expr: sum by (cache_namespace, reason) (rate(fenceline_sidecar_cut_short_total{reason!~"recent_change|no_lease"}[10m])) > 0
+        for: 15m
+        labels: {severity: warning}
         annotations:
-          summary: "Keys of {{ $labels.cache_namespace }} are cached for longer than max_lag, and no rule invalidates them."
-          runbook_url: runbooks/missing-rule.md
+          summary: "Values of {{ $labels.cache_namespace }} end at max_lag, before their TTL, for {{ $labels.reason }}. `fenceline status` gives example keys and the cure."
+          runbook_url: runbooks/cut-short.md

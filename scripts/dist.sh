@@ -14,7 +14,7 @@ install -m 755 --strip "$binary" "$staging/$name/bin/fenceline"
 "$binary" completions bash >"$staging/$name/completions/fenceline.bash"
 "$binary" completions zsh >"$staging/$name/completions/_fenceline"
 "$binary" completions fish >"$staging/$name/completions/fenceline.fish"
-tar -C "$root" -c README.md CONTRIBUTING.md docs runbooks deploy presets examples/{gitea,strimzi} schemas/config.schema.json \
+tar -C "$root" -c README.md CHANGELOG.md CONTRIBUTING.md docs runbooks deploy presets examples/{gitea,strimzi} schemas/config.schema.json \
   compose/{fenceline.toml,connect-worker.properties} compose/{schema,schema-mariadb}.sql compose/{connector,connector-mariadb}.json |
   tar -C "$staging/$name" -x
 

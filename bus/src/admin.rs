@@ -46,9 +46,14 @@ impl Admin {
         Ok(())
     }
 
-    /// With the broker's default replication, unless it exists.
-    pub fn create_bus(&self, name: &str) -> Result<()> {
-        let topic = NewTopic::new(name, 1, TopicReplication::Fixed(-1))
+    /// Unless it exists. With three brokers or more, two of three replicas must have each record. With fewer, the
+    /// broker's defaults hold.
+    pub fn create_bus(&self, name: &str, brokers: usize) -> Result<()> {
+        let topic = match brokers {
+            3.. => NewTopic::new(name, 1, TopicReplication::Fixed(3)).set("min.insync.replicas", "2"),
+            _ => NewTopic::new(name, 1, TopicReplication::Fixed(-1)),
+        };
+        let topic = topic
             .set("cleanup.policy", "delete")
             .set("message.timestamp.type", "LogAppendTime")
             .set("retention.ms", "3600000")

@@ -24,7 +24,7 @@ spec:
   authorization:
     type: simple
     acls:
-      - {resource: {type: topic, name: fenceline.bus}, operations: [Write, Create]}
+      - {resource: {type: topic, name: fenceline.bus}, operations: [Write, Create, DescribeConfigs]}
       - {resource: {type: topic, name: vcs., patternType: prefix}, operations: [Read, DescribeConfigs]}
       - {resource: {type: group, name: fenceline.bus.invalidator}, operations: [Read]}
 ---

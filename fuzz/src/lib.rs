@@ -14,7 +14,7 @@ use fenceline_invalidator::cores::{
     Failure, Message, SchemaId, Schemas, Seen, SourcePlan, Stream, Undecodable, WriterSchema,
 };
 use fenceline_schemas::{
-    BusId, Position, Record,
+    BusId, Cause, Position, Record, Report,
     config::{Config, Surroundings},
     stamp::Stamped,
     template::Template,
@@ -108,7 +108,7 @@ pub fn template(input: &[u8]) -> bool {
     template.is_ok() || config.is_ok()
 }
 
-/// As a record of the bus, and as an entry of the shared tier.
+/// As a record of the bus, as its header with the coverage, and as an entry of the shared tier.
 pub fn bus_record(input: &[u8]) -> bool {
     let (record, entry) = (Record::decode(input), Stamped::decode(input, MAX_VALUE_BYTES));
     if let Ok(record) = &record {
@@ -121,7 +121,11 @@ pub fn bus_record(input: &[u8]) -> bool {
             entry
         );
     }
-    record.is_ok() || entry.is_some()
+    let report = |name: &str| Report { source: name.into(), watermark: None, cause: Cause::None, provenance: None };
+    let mut covering = Record { reports: vec![report("vcs"), report("ci")], ..Record::default() };
+    covering.read_coverage_header(input);
+    SIDECAR.cache().apply(Position { bus: BusId(1), offset: 1 }, &covering, CLOCKS);
+    record.is_ok() || entry.is_some() || covering.coverage_header().is_some()
 }
 
 /// As a file, and as what a well-formed frame holds.

@@ -91,6 +91,7 @@ pub fn targets() -> [Target; 7] {
             seeds: vec![
                 include_bytes!("../../schemas/golden/bus-record.v1.bin").into(),
                 include_bytes!("../../schemas/golden/tier-entry.v1.bin").into(),
+                include_bytes!("../../schemas/golden/coverage-header.v1.json").into(),
             ],
         },
         Target {

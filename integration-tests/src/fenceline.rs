@@ -212,6 +212,18 @@ impl Pod {
         });
     }
 
+    /// As a reader would, however briefly the value will stay.
+    #[track_caller]
+    pub fn fill(&mut self, key: &str, value: &str) {
+        eventually("a fill is stored", || {
+            let miss = self.get(key);
+            let stored =
+                miss.header("Fenceline-Lease").map(|lease| self.put(key, value, &[("Fenceline-Lease", lease)]));
+            let stored = stored.map(|response| response.status);
+            if miss.status == 200 || stored == Some(204) { Ok(()) } else { Err((miss.status, stored)) }
+        });
+    }
+
     /// Fills the key until no doubt shortens its life. After an invalidation that takes half of `max_lag`.
     #[track_caller]
     pub fn cache(&mut self, key: &str, value: &str) {

@@ -97,8 +97,8 @@ impl CutReason {
             CutReason::NoCoverage => (
                 "no_coverage",
                 "no invalidator vouches for the rules of this key's source",
-                "upgrade the invalidators, and give the source a `proof` other than \"heartbeat\". If both are done, the \
-                 sidecar's log or the invalidator's says what is wrong",
+                "upgrade the invalidators, and give the source a `proof` other than \"heartbeat\". If both are done, \
+                 `fenceline check` or the sidecar's log says what is wrong",
             ),
         }
     }

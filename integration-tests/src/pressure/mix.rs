@@ -117,5 +117,5 @@ pub fn run(load: &Load) {
     });
     // Large requests that arrive together can be past their budget.
     assert!(cut_off.into_inner() <= CLIENTS * TURNS / 20);
-    assert_eq!(load.connect().ask("FLUSHDB"), "OK");
+    load.flush_cached();
 }

@@ -48,7 +48,7 @@ pub const SCENARIOS: [Scenario; 8] = [
     }),
     ("a seeded mix of all commands and readers", mix::run),
     ("the same, beside a map at its largest", |own| {
-        assert_eq!(own.connect().ask("FLUSHDB"), "OK");
+        own.flush_cached();
         let client = Client::new(Options::at(&own.socket));
         let read = |n| client.get_or_load(format!("idx:{n:040}"), || Ok(Some(Row::new([n as u8; 20_000]))));
         // Once the client has the map, each fill is copied into it.
@@ -137,6 +137,11 @@ impl Pressure {
 impl Load {
     fn connect(&self) -> Redis {
         Redis::connect(&self.socket).expect("the sidecar listens")
+    }
+
+    fn flush_cached(&self) {
+        let reply = self.connect().ask("FLUSHDB");
+        assert!(reply.starts_with("-ERR the cached keys are gone"), "{reply}");
     }
 
     fn scaled(&self, size: usize) -> usize {

@@ -8,7 +8,7 @@ use fenceline_integration_tests::{Fleet, Peer, Redis, RedisTier, Reply};
 use super::{BINARY, in_front::until};
 
 /// No TTL reaches the ceiling or ends during the run, and a fill that is stored for `settle` lasts.
-const CACHED: &str = "[[namespace]]\nprefix = 'k'\nttl = '30days'\nsettle = '30days'\n";
+const CACHED: &str = "[[namespace]]\nprefix = 'k'\nmode = 'unbounded'\nttl = '30days'\nsettle = '30days'\n";
 const IN_FRONT: &str =
     "timeout = '5s'\nforward_flush = true\n[freshness]\njitter = '0s'\n[[namespace]]\nprefix = ''\nmode = 'shared'\n";
 /// In front of Redis, the pods take turns of so many commands.

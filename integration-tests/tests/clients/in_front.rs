@@ -63,18 +63,24 @@ fn scan_finds_the_keys_of_every_pod_and_shard_and_none_of_our_names() {
 }
 
 #[test]
-fn flush_keeps_shared_keys_and_says_so_unless_it_is_forwarded() {
+fn flush_that_leaves_shared_keys_is_an_error_that_names_the_setting() {
     let tier = RedisTier::plain(2);
     for (setting, left, kept) in [("", "[1 nil]", 2.0), ("forward_flush = true", "[nil nil]", 0.0)] {
         let fleet = fleet_on(&tier, setting);
         let (mut a, mut other) = (fleet.a.redis(), fleet.a.redis());
         assert_replies(&mut other, &[("SELECT 1", "OK"), ("SET job 1", "OK")]);
         for flush in ["FLUSHDB", "FL.CLEAR *"] {
-            assert_replies(&mut a, &[("SET job 1", "OK"), ("FL.WRITE app:k 1", "OK"), (flush, "OK")]);
+            assert_replies(&mut a, &[("SET job 1", "OK"), ("FL.WRITE app:k 1", "OK")]);
+            let reply = a.ask(flush);
+            let is_error = reply.starts_with("-ERR") && reply.contains("forward_flush");
+            assert!(if kept > 0.0 { is_error } else { reply == "OK" }, "{flush} gave {reply}");
             assert_eq!([a.ask("FL.READ job app:k"), other.ask("GET job")], [left, "1"]);
         }
         assert_eq!(fleet.a.node.metric("fenceline_sidecar_kept_flushes_total", ""), kept);
-        assert_eq!(fleet.a.node.process.log().contains("forward_flush"), kept > 0.0);
+
+        // With no shared key in this database, nothing is left.
+        a.ask("DEL job");
+        assert_replies(&mut a, &[("FL.WRITE app:k 1", "OK"), ("FLUSHDB", "OK"), ("GET app:k", "nil")]);
     }
 }
 
@@ -102,9 +108,10 @@ fn shorter_expiry_also_ends_the_copies_in_the_tier_and_in_other_pods() {
     assert_eq!([b.ask("GET app:k"), a.ask("PEXPIRE app:k 200")], ["v", "1"]);
     [&mut a, &mut b].into_iter().for_each(|pod| until(pod, "GET app:k", "nil"));
 
-    let steps = [("SET app:p v EX 2", "OK"), ("PERSIST app:p", "1"), ("PERSIST app:none", "0")];
+    let steps = [("SET app:p v EX 9", "OK"), ("PERSIST app:p", "1"), ("PERSIST app:none", "0")];
     assert_replies(&mut a, &steps);
-    assert!(a.ask("TTL app:p").parse::<u32>().unwrap() > 3000);
+    // No rule prints the key, so it lives for `max_lag` at most.
+    assert!((10..=30).contains(&a.ask("TTL app:p").parse::<u32>().unwrap()));
 }
 
 #[test]

@@ -35,4 +35,15 @@ deadline = time.monotonic() + 20
 while cached.get("shared") is not None:
     assert time.monotonic() < deadline, "the client's cache was not invalidated"
     time.sleep(0.01)
+
+# One prefix ends three keys, of which the client holds two under one command.
+plain.mset({"p:a": "old", "p:b": "old", "p:c": "old"})
+assert cached.mget("p:a", "p:b") == [b"old", b"old"]
+assert cached.get("p:c") == b"old"
+plain.execute_command("FL.CLEAR", "p:*")
+deadline = time.monotonic() + 20
+while cached.get("p:c") is not None:
+    assert time.monotonic() < deadline, "the client kept a key of the prefix"
+    time.sleep(0.01)
+assert cached.mget("p:a", "p:b") == [None, None]
 print("passed")

@@ -113,6 +113,19 @@ fn write_without_the_tier_says_so_and_still_ends_the_other_pods_copy() {
 }
 
 #[test]
+fn golden_written_value_that_was_made_from_a_read_opens_and_ends_at_its_latest_moment() {
+    let tier = RedisTier::plain(1);
+    let fleet = fleet_on(&tier, "[[namespace]]\nprefix = ''\nmode = 'unbounded'\nttl = '1h'");
+    let golden = std::fs::read_to_string(repository("tier/golden/written.v1.basis.txt")).unwrap();
+    assert_eq!(tier.nodes[0].ask(golden.trim()), "9");
+    let set = |field: &str, ms: i64| tier.nodes[0].ask(&format!("HSET fenceline.bus:{{:stock}}:written {field} {ms}"));
+    set("written_ms", fenceline_bus::unix_ms());
+    assert_replies(&mut fleet.a.redis(), &[("FL.READ stock", "[41]"), ("FL.COUNT stock 1 XX", "42")]);
+    set("latest_ms", fenceline_bus::unix_ms());
+    assert_replies(&mut fleet.a.redis(), &[("FL.READ stock", "[nil]"), ("FL.TOUCH stock", "0")]);
+}
+
+#[test]
 fn golden_written_value_of_format_1_opens_whole() {
     let tier = RedisTier::plain(1);
     let fleet = fleet_on(&tier, "");

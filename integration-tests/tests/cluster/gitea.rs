@@ -140,7 +140,9 @@ fn replicas_hit_and_follow_changes_that_neither_announces_and_cache_no_key_witho
     ] {
         gitea.ask(0, path, "").unwrap();
     }
-    pods.iter_mut().for_each(|pod| assert_eq!(pod.status()["unruled_keys"], json!([])));
+    for status in pods.each_mut().map(Pod::status) {
+        assert!(status["cut_short"].as_array().unwrap().iter().all(|cut| cut["passing"] == true), "{status}");
+    }
 
     std::thread::scope(|scope| {
         let reload = format!("{BINARY} reload --socket {}", pods[1].socket.display());

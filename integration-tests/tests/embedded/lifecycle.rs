@@ -1,4 +1,4 @@
-use std::os::unix::net::UnixListener;
+use std::os::unix::{fs::PermissionsExt, net::UnixListener};
 
 use fenceline_integration_tests::Signal;
 
@@ -57,4 +57,14 @@ fn left_over_socket_is_replaced_and_a_live_one_is_not() {
     std::fs::write(&first.socket, "a user's file").unwrap();
     assert!(refusal().contains("is not a socket"));
     assert_eq!(std::fs::read_to_string(&first.socket).unwrap(), "a user's file");
+}
+
+#[test]
+fn socket_folder_that_the_sidecar_makes_is_private_and_one_that_exists_is_left_as_it_is() {
+    let (deployment, dir) = (without_kafka(), tempfile::tempdir().unwrap());
+    let [made, given] = ["run/fenceline", "given"].map(|name| dir.path().join(name));
+    std::fs::create_dir(&given).unwrap();
+    std::fs::set_permissions(&given, PermissionsExt::from_mode(0o770)).unwrap();
+    let _pods = [&made, &given].map(|folder| deployment.pod_in(folder));
+    assert_eq!([made, given].map(|folder| folder.metadata().unwrap().permissions().mode() & 0o777), [0o700, 0o770]);
 }

@@ -2,6 +2,7 @@
 
 mod api;
 mod commands;
+mod confirmed;
 mod degraded;
 mod dependencies;
 mod explain;

@@ -2,7 +2,7 @@
 
 mod packages;
 
-use fenceline_integration_tests::{Fleet, RedisTier, ruby, run};
+use fenceline_integration_tests::{Deployment, Fleet, RedisTier, free_port, ruby, run};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const HERE: &str = "integration-tests/tests/frameworks";
@@ -76,6 +76,15 @@ fn django_backend_holds_across_two_pods() {
     let (fleet, _tier) = fleet("");
     let printed = run(&format!("{PYTHON} {HERE}/python/two_pods.py {} 2>&1", sockets(&fleet)), "");
     assert!(printed.ends_with("passed\n"), "{printed}");
+}
+
+#[test]
+fn django_logs_a_write_that_the_other_pods_have_not_heard_of_and_does_not_raise() {
+    let deployment =
+        Deployment::new(BINARY, &format!("[kafka]\nbrokers = '127.0.0.1:{}'\n{CACHED}", free_port()), None);
+    let pod = deployment.pod();
+    let printed = run(&format!("{PYTHON} {HERE}/python/without_kafka.py {} 2>&1", pod.resp_socket().display()), "");
+    assert_eq!(printed, "passed\n");
 }
 
 #[test]

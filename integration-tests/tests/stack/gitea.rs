@@ -38,17 +38,25 @@ const KEYS: [&str; 14] = [
     "user_12.setting.rpm.key.public",
 ];
 
+/// The scene has Gitea's tables, and the deployment has the preset and `config`.
+pub fn behind_the_preset(stack: &Stack, name: &str, config: &str) -> (Scene, Deployment) {
+    let tables = &["branch", "release", "repository", "user_setting"];
+    let mut scene = Scene::new(stack, BINARY, name, Settings { tables, ..Settings::default() });
+    scene.sql(SCHEMA);
+    let database_url = format!("database_url = '{}'", stack.postgres.url(name));
+    let preset = std::fs::read_to_string(repository("presets/gitea.toml"))
+        .unwrap()
+        .replace("\"gitea\"", &format!("{name:?}"))
+        .replace("http://localhost:8083", &stack.connect.url)
+        .replace("# database_url = { env = \"DATABASE_URL\" }", &database_url);
+    let config = format!("[kafka]\nbrokers = '{}'\nbus = '{name}.bus'\n{preset}{config}", stack.kafka.address);
+    (scene, Deployment::new(BINARY, &config, Some(stack.logs.join(name))))
+}
+
 #[test]
 fn each_write_invalidates_the_keys_that_it_changes_and_no_other_repositorys() {
     let stack = Stack::shared();
-    let tables = &["branch", "release", "repository", "user_setting"];
-    let mut scene = Scene::new(&stack, BINARY, "gitea", Settings { tables, ..Settings::default() });
-    scene.sql(SCHEMA);
-    let preset = std::fs::read_to_string(repository("presets/gitea.toml"))
-        .unwrap()
-        .replace("http://localhost:8083", &stack.connect.url);
-    let config = format!("[kafka]\nbrokers = '{}'\nbus = 'gitea.bus'\n{preset}", stack.kafka.address);
-    let deployment = Deployment::new(BINARY, &config, Some(stack.logs.join("gitea")));
+    let (mut scene, deployment) = behind_the_preset(&stack, "gitea", "");
     let (_invalidator, [mut pod]) = deployment.start_all();
     let [main_count, topic_count, tag_count, commit_count, main, topic, .., head_count, revision_count, setting, _] =
         KEYS;
@@ -75,7 +83,7 @@ fn each_write_invalidates_the_keys_that_it_changes_and_no_other_repositorys() {
     ] {
         pod.client.delete(STATUS).unwrap();
         pod.client.delete(GRAPH).unwrap();
-        pod.cache_all(&KEYS, "old");
+        pod.plant_all(&KEYS, "old");
         assert!(pod.redis().ask(&format!("TTL {GRAPH}")).parse::<u32>().unwrap() <= 30);
         scene.sql(write);
         pod.catch_up();
@@ -83,15 +91,16 @@ fn each_write_invalidates_the_keys_that_it_changes_and_no_other_repositorys() {
     }
     assert_eq!(complaints(&deployment, None), [""; 0]);
 
+    // The rules prove each kind of key that the preset keeps for hours.
+    let lasting = [main_count, tag_count, commit_count, main, setting];
+    lasting.iter().for_each(|key| _ = pod.client.delete(key).unwrap());
+    pod.cache_all(&lasting, "new");
+    lasting.iter().for_each(|key| assert!(ttl_ms(&pod.get(key)) > Some(3_600_000), "{key}"));
+
     // A kind of key that a later Gitea may add. Only the rule for a repository's deletion reaches it.
     let (unknown, mut redis) = ("commits-count-12-tree-main", pod.redis());
-    let unruled = |pod: &mut Pod| {
-        (pod.node.metric("fenceline_sidecar_unruled_fills_total", ""), pod.status()["unruled_keys"].take())
-    };
-    assert_eq!(redis.ask(&format!("SET {unknown} 1 EX 30")), "OK");
-    assert_eq!(unruled(&mut pod), (0.0, serde_json::json!([])));
     assert_eq!(redis.ask(&format!("SET {unknown} 1 EX 57600")), "OK");
-    assert_eq!(unruled(&mut pod), (1.0, serde_json::json!([unknown])));
-    let status = fenceline_integration_tests::run(&format!("{BINARY} status --socket {}", pod.socket.display()), "");
-    assert!(status.contains("no rule   1 fills") && status.contains(unknown), "{status}");
+    assert!(redis.ask(&format!("TTL {unknown}")).parse::<u32>().unwrap() <= 30);
+    let cut = pod.status()["cut_short"][0].take();
+    assert_eq!([&cut["reason"], &cut["examples"][0]["key"]], ["some_writes", unknown]);
 }

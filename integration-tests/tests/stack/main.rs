@@ -11,6 +11,7 @@ mod frameworks;
 mod gitea;
 mod init;
 mod jitter;
+mod life;
 mod mariadb;
 mod on_call;
 mod outages;
@@ -23,7 +24,7 @@ mod tier;
 mod topics;
 mod watermark;
 
-use fenceline_integration_tests::{Deployment, PACK_INDEX, Pod, Scene, Settings, Stack};
+use fenceline_integration_tests::{Deployment, PACK_INDEX, Pod, Scene, Settings, Stack, ttl_ms};
 use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");

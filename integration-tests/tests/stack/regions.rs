@@ -37,17 +37,13 @@ fn assert_cut_stales_only(remote: &Region, own: &Region, pod: &mut Pod, mut cut:
 
 #[test]
 fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_that_source_only() {
-    let (stack, tier) = (Stack::shared(), RedisTier::plain(3));
+    let stack = Stack::shared();
     let second = stack.add_cluster("direct");
     let relay = |from: &Broker, bus: &str| {
         format!("relay_brokers = '127.0.0.1:{}'\nrelay_bus = '{bus}.bus'", from.links[0].port)
     };
-    let strong = format!(
-        "{MAX_LAG}{}timeout = '5s'\n[[namespace]]\nprefix = 'eu:strong'\nmode = 'strong'\nsettle = '30s'",
-        tier.config
-    );
-    let eu = Region::new(&second, &stack, BINARY, "eu", ("us", &relay(&stack.kafka, "us")), &strong);
-    let us = Region::new(&stack.kafka, &stack, BINARY, "us", ("eu", &relay(&second, "eu")), &strong);
+    let eu = Region::new(&second, &stack, BINARY, "eu", ("us", &relay(&stack.kafka, "us")), MAX_LAG);
+    let us = Region::new(&stack.kafka, &stack, BINARY, "us", ("eu", &relay(&second, "eu")), MAX_LAG);
     let (eu_invalidator, mut us_invalidators) =
         (eu.deployment().invalidator(), [(); 2].map(|()| us.deployment().invalidator()));
     let [mut eu_pod, mut us_pod] = [&eu, &us].map(|region| region.deployment().pod());
@@ -63,13 +59,6 @@ fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_
     eu_pod.until_status("us:explicit", 404);
     (0..3).for_each(|_| [&mut eu_pod, &mut us_pod].into_iter().for_each(Pod::catch_up));
     assert_eq!(published() - before, 1.0);
-
-    let write = |pod: &mut Pod| {
-        let lease = pod.lease("eu:strong");
-        pod.put("eu:strong", "value", &[("Fenceline-Version", "1"), ("Fenceline-Lease", &lease)]).status
-    };
-    assert_eq!([write(&mut eu_pod), write(&mut us_pod)], [204, 409]);
-    assert_eq!([eu_pod.get("eu:strong").status, us_pod.get("eu:strong").status], [200, 404]);
 
     assert_cut_stales_only(&eu, &us, &mut us_pod, |is_cut| second.links[0].cut(is_cut));
     us_pod.assert_hit(&eu.key("kept"), "old");
@@ -129,4 +118,23 @@ fn relay_unlinks_a_shared_key_for_the_other_regions_rule_and_never_for_its_expli
     north.write("kept/by_rule");
     eventually("the rule's key is unlinked", || Some(tier.nodes[0].keys(&by_rule)).filter(Vec::is_empty).ok_or(()));
     assert_eq!(south_pod.redis().call(&["GET", &explicit]).text(), "only copy");
+}
+
+#[test]
+fn strong_key_is_held_only_in_its_home_region() {
+    let (stack, tier) = (Stack::shared(), RedisTier::plain(3));
+    let relay = |bus: &str| format!("relay_brokers = '{}'\nrelay_bus = '{bus}.bus'", stack.kafka.address);
+    let strong = format!("{}timeout = '5s'\n[[namespace]]\nprefix = 'home:strong'\nmode = 'strong'", tier.config);
+    let home = Region::new(&stack.kafka, &stack, BINARY, "home", ("away", &relay("away")), &strong);
+    let away = Region::new(&stack.kafka, &stack, BINARY, "away", ("home", &relay("home")), &strong);
+    let _invalidators = [&home, &away].map(|region| region.deployment().invalidator());
+    let [mut home_pod, mut away_pod] = [&home, &away].map(|region| region.deployment().pod());
+    [&mut home_pod, &mut away_pod].into_iter().for_each(Pod::catch_up);
+    let write = |pod: &mut Pod| {
+        let lease = pod.lease("home:strong");
+        pod.put("home:strong", "value", &[("Fenceline-Version", "1"), ("Fenceline-Lease", &lease)]).status
+    };
+    eventually("the first widening has settled", || Some(write(&mut home_pod)).filter(|&own| own == 204).ok_or(()));
+    assert_eq!([write(&mut away_pod), away_pod.get("home:strong").status], [409, 404]);
+    home_pod.until_status("home:strong", 200);
 }

@@ -147,6 +147,7 @@ fn documented_acls_are_enough() {
     let mut pod = deployment.pod_with(&[("ROLE", "sidecar")]);
     scene.sql(INSERT_MAIN);
     pod.catch_up();
+    invalidator.until_rule_is("ref:{repo_id}/{name}", "verified");
     assert_exact(&mut pod, MAIN, || scene.sql(UPDATE_MAIN));
     assert_eq!(pod.client.delete(MAIN).unwrap().status, 204);
     assert!(!pod.node.process.log().contains("uthorization failed"), "{}", pod.node.process.log());

@@ -27,7 +27,8 @@ fn assert_never_hit(pod: &mut Pod, keys: &[&str]) {
 /// With an invalidator and no source.
 fn bare(stack: &Stack, name: &str) -> Deployment {
     let config = format!(
-        "[kafka]\nbrokers = '{}'\nbus = '{name}.bus'\n[[namespace]]\nprefix = 'ref:'\nttl = '1h'",
+        "[kafka]\nbrokers = '{}'\nbus = '{name}.bus'\n[[namespace]]\nprefix = 'ref:'\nttl = '1h'\n\
+         [[namespace]]\nprefix = 'cold:'\nmode = 'unbounded'",
         stack.kafka.address
     );
     Deployment::new(BINARY, &config, Some(stack.logs.join(name)))
@@ -132,7 +133,8 @@ fn torn_corrupt_or_foreign_file_or_a_bus_that_has_moved_on_costs_only_warmth() {
     let _invalidators = [own.invalidator(), foreign.invalidator()];
     let mut pod = warm_pod(&own, dir.path(), "5m");
     pod.catch_up();
-    pod.cache_all(&[MAIN, PACK_INDEX], "old");
+    pod.plant(MAIN, "old");
+    pod.cache(PACK_INDEX, "old");
     stop(pod);
     let good = fs::read(dir.path().join(FILE)).unwrap();
     let start_from = |deployment: &Deployment, file: &[u8]| {
@@ -141,7 +143,7 @@ fn torn_corrupt_or_foreign_file_or_a_bus_that_has_moved_on_costs_only_warmth() {
     };
     let assert_cold = |mut pod: Pod| {
         assert_never_hit(&mut pod, &[MAIN, PACK_INDEX]);
-        pod.cache(MAIN, "new");
+        pod.fill(MAIN, "new");
     };
     let changed =
         |at: usize| good.iter().enumerate().map(|(place, byte)| byte ^ u8::from(place == at)).collect::<Vec<_>>();
@@ -162,7 +164,7 @@ fn disk_that_takes_no_more_costs_the_new_snapshot_and_keeps_the_old() {
     let _invalidator = deployment.invalidator();
     let mut pod = warm_pod(&deployment, dir.path(), "50ms");
     pod.catch_up();
-    pod.cache(MAIN, "old");
+    pod.plant(MAIN, "old");
     let count = |pod: &Pod, outcome| pod.node.metric("fenceline_sidecar_snapshots_total", outcome);
     let before = count(&pod, "written");
     eventually("it is saved", || (count(&pod, "written") >= before + 2.0).then_some(()).ok_or("not yet"));

@@ -63,7 +63,7 @@ fn find_bus(replica: &Replica, bus_is_new: &mut bool) -> Result<()> {
     if bus.is_none() {
         tracing::info!(topic = name, "creating the bus");
         *bus_is_new = true;
-        Admin::new(&replica.clients)?.create_bus(name)?;
+        Admin::new(&replica.clients)?.create_bus(name, replica.cluster().brokers(name)?)?;
         bus = replica.cluster().describe_one(name)?;
     }
     let bus = BusId::from(bus.context("the new bus topic is not visible yet")?.id);

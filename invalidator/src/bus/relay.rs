@@ -19,7 +19,7 @@ use rdkafka::{
     message::BorrowedMessage,
 };
 
-use super::authors::Authors;
+use super::{authors::Authors, durability::Durability};
 use crate::{
     outage::Outage,
     proof::{checkpoint::Checkpoint, heartbeat::Heartbeat},
@@ -74,7 +74,8 @@ impl Relay {
             // Two regions that relay one bus must never share offsets, whatever their settings.
             let group =
                 format!("{}.relay.{:016x}.{}", replica.config.invalidator.group, bus.0, self.plans[0].source.name);
-            let ended = Member::join(&self.clients, &group).and_then(|consumer| {
+            let ended = Durability::read(replica).and_then(|durability| {
+                let consumer = Member::join(&self.clients, &group)?;
                 let now = Instant::now();
                 let mut session = Session {
                     relay: self,
@@ -85,6 +86,7 @@ impl Relay {
                     record: Record::default(),
                     widened: Vec::new(),
                     authors: Authors::default(),
+                    durability,
                     heard_at: now,
                     committed_at: now,
                 };
@@ -111,6 +113,7 @@ struct Session<'a> {
     /// The widenings in it.
     widened: Vec<Vec<Invalidation>>,
     authors: Authors,
+    durability: Durability,
     heard_at: Instant,
     committed_at: Instant,
 }
@@ -120,6 +123,7 @@ impl Session<'_> {
         self.consumer.subscribe(&[self.relay.clients.bus()])?;
         while !self.replica.stop.is_requested() {
             ensure!(self.replica.bus() == Some(self.bus), "our bus is a new one");
+            self.durability.refresh(self.replica);
             self.read_burst()?;
             self.publish()?;
             match self.consumer.context().take_rebalance() {
@@ -203,7 +207,12 @@ impl Session<'_> {
             unlinker.add_shared(&self.authors.by_rules(&record, |key| unlinker.is_shared(key)));
         }
         let is_ours = |source: &str| self.relay.plans.iter().any(|plan| plan.source.name == source);
-        self.record.reports.extend(record.reports.into_iter().filter(|report| is_ours(&report.source)));
+        for mut report in record.reports.into_iter().filter(|report| is_ours(&report.source)) {
+            if let Some(provenance) = report.provenance.as_mut().filter(|_| !self.durability.is_durable) {
+                provenance.coverage = None;
+            }
+            self.record.reports.push(report);
+        }
         for report in record.rules.into_iter().filter(|report| is_ours(&report.source)) {
             self.record.rules.retain(|earlier| earlier.source != report.source);
             self.record.rules.push(report);

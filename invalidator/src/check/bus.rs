@@ -39,12 +39,12 @@ pub fn check_bus(findings: &mut Findings, config: &Config, clients: &Clients, cl
     let settings =
         Admin::new(clients).and_then(|admin| admin.topic_settings(&[name])).ok().and_then(|mut all| all.pop());
     let settings = settings.unwrap_or_default();
-    if settings.is_empty() {
-        findings.skip("bus", format!("the settings of {name} cannot be read"), "allow DescribeConfigs on it");
-    }
     judge_settings(findings, config, &settings);
     let facts = facts_of(bus, settings);
-    check_durability(findings, "bus", name, &facts, cluster.brokers(name).unwrap_or(1));
+    // Any other source has this among its own findings.
+    if config.sources.iter().all(|source| source.relay.is_some()) {
+        check_durability(findings, "bus", name, &facts, cluster.brokers(name).unwrap_or(1));
+    }
     let least = facts.number("min.insync.replicas").unwrap_or(1).clamp(1, bus.replicas.max(1) as i64);
     let detail = format!("{} of the {} replica(s) of {name} are in sync", bus.in_sync, bus.replicas);
     findings.require(

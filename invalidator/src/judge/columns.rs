@@ -50,11 +50,12 @@ pub fn judge(
         judge.check_presence(table);
         judge.check_hidden_changes(table);
     }
-    judge.check_version(arrival.tables.first());
+    let old_row = judge.old_row(arrival);
+    judge.check_version(arrival.tables.first(), &old_row);
     Decoding {
         columns,
         is_unsure: arrival.is_altered || pipe.is_none_or(|pipe| pipe.has_custom_code().is_some()),
-        old_row: judge.old_row(arrival),
+        old_row,
         tables: judge.family.map(|_| arrival.tables.iter().map(Table::full_name).collect()),
     }
 }
@@ -271,7 +272,7 @@ impl Judge<'_> {
         OldRow::Identity(columns)
     }
 
-    fn check_version(&mut self, table: Option<&Table>) {
+    fn check_version(&mut self, table: Option<&Table>, old_row: &OldRow) {
         let (rule, Some(name)) = (self.rule, self.rule.version.as_deref()) else { return };
         let column = table.and_then(|table| table.column(name));
         let kind = self.family.zip(column).map(|(family, column)| self.natural_form(family, column).kind);
@@ -283,11 +284,12 @@ impl Judge<'_> {
                 self.findings.fail("version", format!("the version of {} is a time", rule.table), TIME_AS_VERSION);
             }
             _ if is_named_as_a_time => {
-                self.findings.warn(
-                    "version",
-                    format!("the version of {}, `{name}`, looks like a time", rule.table),
-                    TIME_AS_VERSION,
-                );
+                let detail = format!("the version of {}, `{name}`, looks like a time", rule.table);
+                let finding = self.findings.warn("version", detail, TIME_AS_VERSION);
+                // Only a whole old row shows that a version did not rise.
+                if !matches!(old_row, OldRow::Full) {
+                    finding.unverified();
+                }
             }
             None | Some(ColumnType::Integer | ColumnType::Unsigned | ColumnType::Decimal { scale: 0 }) => {}
             Some(_) => {

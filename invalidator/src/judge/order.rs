@@ -42,12 +42,6 @@ pub fn judge(findings: &mut Findings, source: &Source, profile: &Profile, pipe: 
             .fail(CHECK, "the connector goes on past a record that is rejected", "set errors.tolerance=none")
             .blind();
     }
-    if connector.version.is_some_and(|own| own < (3, 4))
-        || connector.choice("extended.headers.enabled", "true") != "true"
-    {
-        let detail = "the connector does not name its runs, so one that fails and starts again may go unseen";
-        findings.warn(CHECK, detail, "run Debezium 3.4 or later, with extended.headers.enabled=true").unverified();
-    }
     let (schema, table) = source.heartbeat_table.split_once('.').unwrap_or_default();
     let passage = pipe.passage(&Table { schema: schema.to_owned(), name: table.to_owned(), ..Table::default() });
     if passage.unknown.is_none() && passage.topic != *name {

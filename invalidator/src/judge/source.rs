@@ -3,7 +3,10 @@
 use fenceline_schemas::config::{Freshness, Proof, Source};
 
 use super::{Finding, Findings, Pipe, Status};
-use crate::profile::{Catalog, Connector, Part, catalog::Engine};
+use crate::profile::{
+    Catalog, Connector, Part,
+    catalog::{Engine, HIDDEN_BINLOG_FILTERS},
+};
 
 /// Each must be `fail`, or the stored offset passes records that were dropped.
 const FAILURE_MODES: [&str; 3] = [
@@ -68,6 +71,12 @@ fn judge_losses(findings: &mut Findings, connector: &Connector) {
     let fix =
         "set producer.override.acks=all, or a broker that fails loses changes which count as delivered".to_owned();
     require(acks == "all" || acks == "-1", "acks", format!("the connector's producer has acks={acks}"), fix);
+    if connector.version.is_none_or(|own| own < (3, 4))
+        || connector.choice("extended.headers.enabled", "true") != "true"
+    {
+        let detail = "the connector may not name its runs, so a restart that loses changes may go unseen";
+        findings.warn("restarts", detail, "run Debezium 3.4 or later, with extended.headers.enabled=true").unverified();
+    }
     let filters_gtids = ["gtid.source.includes", "gtid.source.excludes"].iter().any(|key| connector.get(key).is_some());
     if filters_gtids && connector.choice("gtid.source.filter.dml.events", "true") == "true" {
         let detail = "the connector drops the changes of some GTID sources";
@@ -133,6 +142,12 @@ pub fn judge_database<'a>(
     require("wal_level", "logical", "ALTER SYSTEM SET wal_level = logical; then restart PostgreSQL");
     require("binlog_format", "ROW", "SET GLOBAL binlog_format = ROW; and the same in the server's option file");
     require("binlog_row_image", "FULL", "SET GLOBAL binlog_row_image = FULL; and the same in the server's option file");
+    if catalog.setting(HIDDEN_BINLOG_FILTERS).is_some() {
+        let fix = "GRANT PROCESS, REPLICATION CLIENT ON *.* TO the user of `database_url`";
+        findings
+            .warn("database", "the binlog's filters may not be read, and could leave a table out", fix)
+            .unverified();
+    }
     super::capture::judge_heartbeat(findings, catalog, heartbeat, pipe);
     Some(catalog)
 }

@@ -4,8 +4,8 @@ use fenceline_schemas::config::{Config, Surroundings};
 
 use super::*;
 use crate::profile::{
-    self, Part, Trouble,
-    catalog::{Column, TableKind},
+    self, Part, TopicFacts, Trouble,
+    catalog::{Column, HIDDEN_BINLOG_FILTERS, TableKind},
 };
 
 const UNWRAP: (&str, &str) = ("transforms.x.type", "io.debezium.transforms.ExtractNewRecordState");
@@ -15,11 +15,15 @@ const BY_TOPIC: [(&str, &str); 2] = [
     ("predicates.p.type", "org.apache.kafka.connect.transforms.predicates.TopicNameMatches"),
 ];
 
+fn golden_profile() -> Profile {
+    profile::open(include_str!("../../golden/profile.v1.json")).unwrap().remove("vcs").unwrap()
+}
+
 fn judged(change: impl FnOnce(&mut Profile)) -> Judged {
     let mut config = Config::parse(include_str!("../../../compose/fenceline.toml"), Surroundings::EMPTY).unwrap();
     // One rule for each table.
     config.rules.dedup_by_key(|rule| rule.table.clone());
-    let mut profile = profile::open(include_str!("../../golden/profile.v1.json")).unwrap().remove("vcs").unwrap();
+    let mut profile = golden_profile();
     change(&mut profile);
     judge(&SourcePlan::all(&config)[0], &profile, &config.freshness)
 }
@@ -63,12 +67,13 @@ fn each_setting_of_the_connector_gives_its_state_and_its_cure() {
         ("transforms.x.type", "org.apache.kafka.connect.transforms.RegexRouter"),
         ("transforms.x.regex", r"vcs\.public\.(tag)"),
     ];
-    let cases: [(&[(&str, &str)], &str); 19] = [
+    let cases: [(&[(&str, &str)], &str); 20] = [
         (&[("skipped.operations", "t")], "vvv"),
         (&[("skipped.operations", "d")], "bbb set skipped.operations=none"),
         (&[("errors.tolerance", "all")], "uuu set errors.tolerance=none"),
         (&[("event.processing.failure.handling.mode", "skip")], "uuu set event.processing"),
         (&[("producer.override.acks", "1")], "uuu set producer.override.acks=all"),
+        (&[("extended.headers.enabled", "false")], "uuu run Debezium 3.4 or later"),
         (&[("topic.prefix", "git")], "uuu set topic_prefix = \"git\""),
         (&[("database.dbname", "other")], "uuu make `database_url` end in /other"),
         (&[("table.exclude.list", "PUBLIC.T.*")], "vbv mend the connector's table.exclude.list"),
@@ -104,8 +109,15 @@ fn debeziums_version_decides_what_its_defaults_drop() {
             profile.database.known.take_if(|_| !has_catalog);
         });
         let complaints = judged.findings.0.into_iter().filter(|finding| finding.status >= Status::Warn);
+        let complaints = complaints.filter(|finding| finding.check != "restarts");
         complaints.map(|finding| format!("{:?} {}", finding.leaves, finding.fix.unwrap())).next().unwrap_or_default()
     };
+    for version in [None, Some((3, 3))] {
+        assert_starts(
+            states(|profile| profile.connector.known.as_mut().unwrap().version = version),
+            "uuu run Debezium",
+        );
+    }
     assert_eq!(of(Some((3, 2)), &[UNWRAP], true), "");
     assert_starts(of(Some((3, 1)), &[UNWRAP], true), "Blind set transforms.x.delete");
     assert_starts(of(None, &[UNWRAP], true), "Unverified set transforms.x.delete");
@@ -135,6 +147,45 @@ fn each_fault_of_the_catalog_or_the_topics_gives_its_state_and_its_cure() {
     );
     assert_starts(states(|profile| profile.topics.known.as_mut().unwrap().brokers = 3), "uuu raise it to 3");
     assert_starts(states(|profile| profile.database = Part::default()), "uuu set `database_url`");
+}
+
+#[test]
+fn set_up_that_could_lose_a_change_unseen_leaves_rules_unverified() {
+    let facts = |replicas, settings: &[(&str, &str)]| TopicFacts {
+        partitions: 1,
+        replicas,
+        settings: settings.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect(),
+    };
+    let with_bus = |facts: TopicFacts| {
+        states(|profile| profile.topics.known.as_mut().unwrap().bus = Some(("bus".to_owned(), facts)))
+    };
+    assert_eq!(with_bus(facts(3, &[("min.insync.replicas", "2")])), "vvv ");
+    assert_starts(with_bus(facts(3, &[("min.insync.replicas", "1")])), "uuu kafka-configs.sh --alter --topic bus");
+    assert_starts(with_bus(facts(1, &[("unclean.leader.election.enable", "true")])), "uuu kafka-configs.sh");
+    assert_starts(with_bus(facts(1, &[])), "uuu allow DescribeConfigs");
+
+    for (lag_ms, expected) in [("0", "vuv kafka-configs.sh"), ("10000", "vvv")] {
+        let compacted = facts(1, &[("cleanup.policy", "compact"), ("min.compaction.lag.ms", lag_ms)]);
+        let topic = ("vcs.public.tag".to_owned(), compacted);
+        assert_starts(states(|profile| profile.topics.known.as_mut().unwrap().topics.extend([topic])), expected);
+    }
+    let hidden = (HIDDEN_BINLOG_FILTERS.to_owned(), "true".to_owned());
+    assert_starts(states(|profile| catalog(profile).settings.extend([hidden])), "uuu GRANT PROCESS, REPLICATION");
+}
+
+#[test]
+fn version_that_looks_like_a_time_needs_whole_old_rows() {
+    let state = |replica_identity: Option<Vec<String>>| {
+        let rule = "[[rule]]\ntable = 'public.tag'\nkey = 'tagged:{name}'\nversion = 'updated_unix'";
+        let text = format!("{}\n{rule}", include_str!("../../../compose/fenceline.toml"));
+        let config = Config::parse(&text, Surroundings::EMPTY).unwrap();
+        let mut profile = golden_profile();
+        let column = Column { name: "updated_unix".into(), kind: "int8".into(), ..Column::default() };
+        tag(&mut profile).columns.push(column);
+        tag(&mut profile).replica_identity = replica_identity;
+        judge(&SourcePlan::all(&config)[0], &profile, &config.freshness).plan.rules.last().unwrap().status.state
+    };
+    assert_eq!([state(None), state(Some(vec!["name".into()]))], [RuleState::Verified, RuleState::Unverified]);
 }
 
 #[test]

@@ -10,6 +10,9 @@ use crate::{
     rules::Planned,
 };
 
+/// Below this, the gap that compaction leaves could be taken for a transaction's marker.
+const LEAST_COMPACTION_LAG_MS: i64 = 10_000;
+
 pub fn judge_source(findings: &mut Findings, source: &Source, part: &Part<Topics>) {
     match (&part.lost, &part.known) {
         (Some(trouble), _) => findings.trouble(Status::Warn, "topic", trouble),
@@ -19,6 +22,7 @@ pub fn judge_source(findings: &mut Findings, source: &Source, part: &Part<Topics
         (None, Some(topics)) => {
             let name = &source.heartbeat_topic;
             topics.topics.get(name).inspect(|facts| check_durability(findings, "topic", name, facts, topics.brokers));
+            topics.bus.iter().for_each(|(name, facts)| check_durability(findings, "bus", name, facts, topics.brokers));
         }
     }
 }
@@ -31,15 +35,16 @@ pub fn judge_rule(findings: &mut Findings, planned: &Planned, expected: &[String
             let finding = findings.fail("topic", format!("{name} may not be described"), "allow Read on it");
             // A topic that is named holds the watermark. One that a pattern stands for is simply not listed.
             if *name != planned.rule.topic && expected.contains(name) { finding.blind() } else { finding.unverified() }
-        } else if facts.settings.is_empty() {
-            findings
-                .warn("topic", format!("the settings of {name} may not be read"), "allow DescribeConfigs on it")
-                .unverified();
-        } else if facts.may_be_compacted() {
+        } else if !facts.settings.is_empty() && facts.may_be_compacted() {
             let fix = format!("kafka-configs.sh --alter --topic {name} --add-config min.compaction.lag.ms=3600000");
-            let is_slow = facts.number("min.compaction.lag.ms").is_some_and(|ms| ms >= 600_000);
             let detail = format!("{name} is compacted, and records that go before they are read widen");
-            findings.add(if is_slow { Status::Pass } else { Status::Warn }, "topic", detail, fix);
+            match facts.number("min.compaction.lag.ms").unwrap_or(0) {
+                600_000.. => findings.pass("topic", detail),
+                LEAST_COMPACTION_LAG_MS.. => _ = findings.warn("topic", detail, fix),
+                _ => {
+                    findings.warn("topic", format!("{name} is compacted, and a record may go unseen"), fix).unverified()
+                }
+            }
         }
         check_durability(findings, "topic", name, facts, topics.brokers);
     }
@@ -47,6 +52,11 @@ pub fn judge_rule(findings: &mut Findings, planned: &Planned, expected: &[String
 
 /// A lone broker has no other to fail over to, so it passes.
 pub fn check_durability(findings: &mut Findings, check: &'static str, name: &str, facts: &TopicFacts, brokers: usize) {
+    if facts.partitions > 0 && facts.settings.is_empty() {
+        findings
+            .warn(check, format!("the settings of {name} may not be read"), "allow DescribeConfigs on it")
+            .unverified();
+    }
     let mut require = |holds: bool, detail: String, fix: String| {
         if !holds {
             findings.require(false, check, detail, fix).into_iter().for_each(Finding::unverified);

@@ -16,7 +16,7 @@ pub use connect::ConnectProbe;
 pub use database::{DatabaseProbe, read_whole_catalog};
 pub use profiler::Profiler;
 pub use session::Session;
-pub use topics::{TopicsProbe, facts_of};
+pub use topics::{TopicsProbe, facts_of, read_facts};
 
 use crate::profile::Trouble;
 

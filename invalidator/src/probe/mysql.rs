@@ -12,7 +12,7 @@ use super::{
 };
 use crate::profile::{
     Catalog, Trouble,
-    catalog::{Column, Engine, Table, TableKind},
+    catalog::{Column, Engine, HIDDEN_BINLOG_FILTERS, Table, TableKind},
 };
 
 const COUNTERS: &str = "show global status where variable_name in ('Com_alter_table', 'Com_create_table', 'Com_drop_table', \
@@ -61,8 +61,8 @@ impl Reader for MySql {
 /// They take REPLICATION CLIENT. MySQL 8.4 has only the second name for the statement.
 fn binlog_filters(session: &mut Session) -> Result<Vec<(&'static str, String)>, Trouble> {
     let status = first_allowed(session, ["show master status", "show binary log status"].map(str::to_owned))?;
-    let filters =
-        status.iter().flatten().flat_map(|row| [("binlog_do_db", row.text(2)), ("binlog_ignore_db", row.text(3))]);
+    let Some(status) = status else { return Ok(vec![(HIDDEN_BINLOG_FILTERS, "true".to_owned())]) };
+    let filters = status.iter().flat_map(|row| [("binlog_do_db", row.text(2)), ("binlog_ignore_db", row.text(3))]);
     Ok(filters.filter(|(_, list)| !list.is_empty()).collect())
 }
 

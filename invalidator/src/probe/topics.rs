@@ -16,6 +16,13 @@ pub struct TopicsProbe {
     plan: Arc<SourcePlan>,
     consumer: Client<BaseConsumer<Logging>>,
     admin: Admin,
+    bus: String,
+}
+
+/// Nothing if the topic does not exist.
+pub fn read_facts(cluster: &Cluster<'_, Logging>, admin: &Admin, name: &str) -> Result<Option<TopicFacts>> {
+    let Some(topic) = cluster.describe_one(name)? else { return Ok(None) };
+    Ok(Some(facts_of(topic, admin.topic_settings(&[name])?.remove(0))))
 }
 
 pub fn facts_of(topic: Topic, mut settings: TopicSettings) -> TopicFacts {
@@ -25,7 +32,8 @@ pub fn facts_of(topic: Topic, mut settings: TopicSettings) -> TopicFacts {
 
 impl TopicsProbe {
     pub fn new(plan: Arc<SourcePlan>, clients: &Clients) -> Result<TopicsProbe> {
-        Ok(TopicsProbe { plan, consumer: clients.create(Logging, &[], &[])?, admin: Admin::new(clients)? })
+        let (consumer, admin) = (clients.create(Logging, &[], &[])?, Admin::new(clients)?);
+        Ok(TopicsProbe { plan, consumer, admin, bus: clients.bus().to_owned() })
     }
 
     fn read(&self, expected: &[String]) -> Result<Topics> {
@@ -47,7 +55,11 @@ impl TopicsProbe {
         let topics = described.iter().zip(settings).map(|((name, topic), settings)| {
             (name.clone(), topic.map(|topic| facts_of(topic, settings)).unwrap_or_default())
         });
-        Ok(Topics { brokers: cluster.brokers(&self.plan.source.heartbeat_topic)?, topics: topics.collect() })
+        Ok(Topics {
+            brokers: cluster.brokers(&self.plan.source.heartbeat_topic)?,
+            topics: topics.collect(),
+            bus: read_facts(&cluster, &self.admin, &self.bus)?.map(|facts| (self.bus.clone(), facts)),
+        })
     }
 }
 

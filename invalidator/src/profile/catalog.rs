@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Trouble;
 
+/// Among the settings if the user may not see which databases the binlog leaves out.
+pub const HIDDEN_BINLOG_FILTERS: &str = "binlog_filters_hidden";
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Engine {

@@ -75,6 +75,9 @@ pub struct Topics {
     pub brokers: usize,
     /// Those that exist, or that may not even be described.
     pub topics: BTreeMap<String, TopicFacts>,
+    /// With its name, once it exists.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bus: Option<(String, TopicFacts)>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -92,6 +92,8 @@ impl Spelling {
             Spelling::Hex => Some(text.iter().take_while(|byte| is_hex(byte)).count()).filter(|length| length % 2 == 0),
             Spelling::UuidOrHex => form(UUID, text).or_else(|| form(&[b'x'; 32], text)),
             Spelling::Sha256 => form(&[b'x'; 64], text),
+            // Debezium moves MySQL's years below 100 to other centuries.
+            Spelling::Date | Spelling::Timestamp if text.starts_with(b"00") => None,
             Spelling::Date => form(b"9999-99-99", text),
             Spelling::Time => time(b"99:99:99", text),
             Spelling::Timestamp => {
@@ -158,7 +160,7 @@ mod tests {
             (Uuid, &[uuid], &[&uuid.to_uppercase(), &uuid.replace('-', ""), &uuid[1..]]),
             (UuidOrHex, &[uuid, &uuid.replace('-', "")], &["00ff"]),
             (Hex, &["", "00ff10"], &["00FF", "fff"]),
-            (Date, &["2026-03-04"], &["2026-3-4", "20260304"]),
+            (Date, &["2026-03-04"], &["2026-3-4", "20260304", "0050-01-01"]),
             (Time, &["05:06:07", "05:06:10", "05:06:07.000089"], &["5:06:07", "05:06", "05:06:07.50"]),
             (Timestamp, &["2026-03-04T05:06:07.5Z"], &["2026-03-04 05:06:07", "2026-03-04T05:06:07+00:00"]),
             (Text, &["", "Größe/a b"], &["main "]),

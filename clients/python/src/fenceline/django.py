@@ -29,6 +29,8 @@ BATCH_COMMANDS = 256
 BATCH_BYTES = 1 << 20
 # With these the sidecar has dropped the old value everywhere, and says why it does not have the new one.
 NOT_STORED = ("TOO_LARGE", "INVALID", "FULL", "UNAVAILABLE")
+# The sidecar has done it, and will tell the other pods once Kafka is back.
+QUEUED = "UNAVAILABLE reason=queued"
 AWAY = (redis.ConnectionError, redis.TimeoutError, redis.InvalidResponse)
 
 DependsOn = Keys | Callable[[Any], Keys] | None
@@ -77,6 +79,13 @@ def _batches(commands: Iterable[Command]) -> Iterator[list[Command]]:
         yield batch
 
 
+def _is_queued(reply: object) -> bool:
+    """An outage of Kafka must not fail each request that deletes a key, so this is only logged."""
+    if is_queued := isinstance(reply, Exception) and str(reply).startswith(QUEUED):
+        logger.warning("%s", reply)
+    return is_queued
+
+
 def _escaped(text: str) -> str:
     return re.sub(r"[*?\[\\]", r"\\\g<0>", text)
 
@@ -115,7 +124,12 @@ class FencelineCache(RedisCache):
         return replies
 
     def _write(self, *command: str | bytes | int) -> Any:
-        return self._cache.get_client(command[1], write=True).execute_command(*command)
+        try:
+            return self._cache.get_client(command[1], write=True).execute_command(*command)
+        except redis.ResponseError as error:
+            if not _is_queued(error):
+                raise
+            return True
 
     def _write_all(self, commands: Iterable[Command]) -> list[Any]:
         """In a transaction the sidecar has them under way together. An error is a reply like any other."""
@@ -124,7 +138,7 @@ class FencelineCache(RedisCache):
             pipeline = self._cache.get_client(None, write=True).pipeline()
             for command in batch:
                 pipeline.execute_command(*command)
-            replies += pipeline.execute(raise_on_error=False)
+            replies += [_is_queued(reply) or reply for reply in pipeline.execute(raise_on_error=False)]
         return replies
 
     def _ttl(self, timeout: Any) -> Command | None:

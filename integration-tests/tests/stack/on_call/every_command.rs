@@ -7,7 +7,7 @@ const SIGNS: [(&str, &str); 9] = [
     ("degraded.md", "setting=\"audit.path\""),
     ("degraded.md", "degraded  the audit log goes to standard output"),
     ("git-root.md", "as `git.root`"),
-    ("missing-rule.md", "no rule "),
+    ("cut-short.md", "no rule prints this key"),
     ("poisoning.md", "READS/S"),
     ("replication-slot.md", "slot=\"runbooks\""),
     ("shared-tier.md", "1 of 1 nodes in use"),
@@ -56,7 +56,7 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
             operator.diagnose_all(steps).inspect_err(|_| {
                 // A rate needs something to happen between two scrapes.
                 scene.sql("truncate tag");
-                pod.plant(&format!("unruled:{}", fastrand::u32(..)), "value");
+                pod.fill(&format!("unruled:{}", fastrand::u32(..)), "value");
             })
         });
     }
@@ -73,9 +73,13 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
     };
     scene.sql(INSERT_MAIN);
     pod.catch_up();
-    assert_exact(&mut pod, MAIN, || drop(mitigate("poisoning.md", "PREFIX=ref:1/").unwrap()));
+    pod.cache_all(&[MAIN, "ref:9/bystander"], "old");
+    mitigate("poisoning.md", "PREFIX=ref:1/").unwrap();
+    pod.catch_up();
+    pod.assert_miss(MAIN);
+    pod.assert_hit("ref:9/bystander", "old");
 
-    pod.plant(MAIN, "old");
+    pod.cache(MAIN, "old");
     stack.connect.control("runbooks", "pause");
     until_connector("PAUSED");
     scene.sql(UPDATE_MAIN);
@@ -88,7 +92,7 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
     pod.catch_up();
 
     // The change is lost with the slot, and its key goes all the same.
-    pod.plant(MAIN, "old");
+    pod.cache(MAIN, "old");
     stack.connect.control("runbooks", "stop");
     eventually("the slot is free", || scene.wal_sender().map_or(Ok(()), Err));
     scene.sql(UPDATE_MAIN);

@@ -39,7 +39,10 @@ fn assert_dashboards_have_data(prometheus: &Prometheus, pod: &mut Pod, mut write
     println!("{} queries", empty.len());
     eventually("every query has data", || {
         write();
-        (0..20).for_each(|_| pod.plant(&format!("ref:2/{}", fastrand::u32(..)), "value"));
+        for key in (0..20).map(|_| format!("ref:2/{}", fastrand::u32(..))) {
+            pod.fill(&key, "value");
+            pod.get(&key);
+        }
         empty.retain(|query| !prometheus.query(query).iter().any(|(_, value)| value.is_finite()));
         if empty.is_empty() { Ok(()) } else { Err(empty.clone()) }
     });

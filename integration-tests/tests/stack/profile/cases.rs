@@ -8,7 +8,7 @@ enum Want {
     Exact,
     /// The key misses, and keys stay cached at other times.
     Widened,
-    /// No key of the rule stays cached, and this mends it.
+    /// No key of the rule lives past `max_lag`, and this mends it.
     Blind(&'static str),
 }
 use Want::*;
@@ -75,18 +75,19 @@ fn run(name: &str, case: Case) {
             Some(pod.status()["rules"][0].take()).filter(|rules| rules["blind"] == 1).ok_or(())
         });
         assert!(reported["rules"][0]["cure"].as_str().unwrap().contains(cure), "{reported}");
-        // An entry from within `settle` of a widening would soon be gone by itself, so only more widenings prove anything.
-        let widenings = invalidator.widenings("blind");
-        pod.catch_up();
-        assert!(invalidator.widenings("blind") > widenings);
-        fill(&mut pod, case.key);
+        // Nothing will invalidate it, so neither a fill nor a written value keeps its hour.
+        pod.fill(case.key, "old");
+        assert_eq!(pod.status()["cut_short"][0]["reason"], "blind");
+        assert_eq!(pod.redis().call(&["FL.WRITE", case.key, "old"]).text(), "OK");
     } else {
         assert_eq!(invalidator.rule_state(case.template).as_deref(), Some("verified"), "{}", invalidator.process.log());
         pod.plant_all(&[case.key, case.bystander], "old");
     }
     setup.sql(case.change);
     pod.catch_up();
-    pod.assert_miss(case.key);
+    let response = pod.get(case.key);
+    let ends_in_time = matches!(case.want, Blind(_)) && ttl_ms(&response).is_some_and(|ms| ms < 30_000);
+    assert!(response.status == 404 || ends_in_time, "{} for {:?} ms", response.status, ttl_ms(&response));
     pod.assert_hit("other:1", "old");
     if case.want == Exact {
         pod.assert_hit(case.bystander, "old");

@@ -1,6 +1,6 @@
 //! A profile that cannot be read, or that is of the wrong time.
 
-use fenceline_integration_tests::{Proxy, throughout};
+use fenceline_integration_tests::throughout;
 
 use super::*;
 
@@ -61,26 +61,6 @@ fn missing_privilege_locked_catalog_and_rotated_password_each_widen_once_and_nam
     }
     assert_eq!(pod.node.metric("fenceline_sidecar_reads_total", "stale"), 0.0);
     assert!(!invalidator.process.log().contains("-horse"));
-}
-
-#[test]
-fn watermark_waits_for_a_lost_catalog_if_it_is_told_to() {
-    let stack = Stack::shared();
-    let link = Proxy::to(stack.postgres.port);
-    let source =
-        format!("database_url = 'postgres://postgres@127.0.0.1:{}/held_profile'\non_profile_loss = 'hold'", link.port);
-    let mut setup = Setup::new(
-        &stack,
-        BINARY,
-        "held_profile",
-        Plan { source: &source, config: &format!("{RULE}{SHORT_LAG}"), ..PLAIN },
-    );
-    let (_invalidator, [mut pod]) = setup.deployment.start_all();
-    link.cut(true);
-    assert_eq!(pod.until_status("k:7", 503).json()["reason"], "profile_unreadable");
-    link.cut(false);
-    pod.catch_up();
-    assert_exact_in(&mut setup, &mut pod, "k:7", "update t set v = 1 where id = 7");
 }
 
 /// As a replica does, the second database learns of the heartbeat and of a change of schema only later.

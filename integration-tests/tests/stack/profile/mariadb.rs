@@ -43,6 +43,7 @@ fn keys_are_spelt_as_the_application_does_and_what_the_binlog_lacks_widens() {
         "token:0a1b2c3d-0000-4000-8000-00000000abcd",
         "token:0a1b2c3d00004000800000000000abcd",
         "login:Alice",
+        "login:alice",
         "lower:alice",
     ];
     let bystanders = ["big:8", "token:8", "login:8", "lower:8", "k:8"];

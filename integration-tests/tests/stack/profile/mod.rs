@@ -30,16 +30,6 @@ fn seeded() -> fastrand::Rng {
     fastrand::Rng::with_seed(seed)
 }
 
-/// As a reader would, whether or not the value will stay.
-fn fill(pod: &mut Pod, key: &str) {
-    eventually("a fill is stored", || {
-        let miss = pod.get(key);
-        let stored =
-            miss.header("Fenceline-Lease").map(|lease| pod.put(key, "old", &[("Fenceline-Lease", lease)]).status);
-        if miss.status == 200 || stored == Some(204) { Ok(()) } else { Err((miss.status, stored)) }
-    });
-}
-
 /// The JSON of `fenceline check`.
 fn checked(deployment: &Deployment, options: &[&str]) -> Value {
     let output = deployment.command("check").arg("--json").args(options).output().unwrap();

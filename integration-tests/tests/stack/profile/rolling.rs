@@ -27,7 +27,7 @@ fn new_rule_holds_from_its_first_replica_on_and_costs_the_other_rules_nothing() 
         let shares = [&former, &replica].map(|node| node.metric("fenceline_invalidator_assigned_partitions", ""));
         if shares.contains(&0.0) || replica.widenings("replicas_differ") == 0.0 { Err(shares) } else { Ok(()) }
     });
-    keys.iter().for_each(|key| fill(&mut pod, key));
+    keys.iter().for_each(|key| pod.fill(key, "old"));
     let widenings = replica.widenings("replicas_differ");
     setup.sql("insert into t select generate_series(10, 19)");
     eventually("it widens again and again", || {

@@ -14,7 +14,7 @@ fn only_a_rules_exact_key_deletes_a_shared_key_and_a_node_that_was_down_is_caugh
     names.iter().for_each(|name| assert_eq!(pods[0].redis().ask(&format!("SADD ref:1/{name} a")), "1"));
 
     site.source.topics.produce(&site.source.branch_topic, 0, "{}", b"undecodable");
-    assert_eq!(pods[0].redis().ask("FLUSHDB"), "OK");
+    assert!(pods[0].redis().ask("FLUSHDB").contains("forward_flush"));
     assert_eq!(
         [pods[0].client.delete_prefix("").unwrap().status, pods[0].client.delete("session").unwrap().status],
         [204, 400]
