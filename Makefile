@@ -1,7 +1,7 @@
 INSTALL := integration-tests/stack/install.sh
 GO_MODULES := clients/go examples/forge integration-tests/tests/clients/go integration-tests/tests/deploy/go
 # The commit of the last release.
-RELEASE := 9225dff
+RELEASE := 5d9dfa6
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 CARGO_TEST := cargo test --locked --workspace $(if $(filter containers,$(FENCELINE_TEST_BACKEND)),--features containers)
 export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
@@ -54,10 +54,11 @@ up:
 	cargo build --locked --workspace --bins --examples
 	$(TARGET)/debug/examples/up $(TARGET)/debug/fenceline
 
-# All benchmarks, or one with BENCH=name.
+# All benchmarks, or one with BENCH=name. Two of them have the last release for a peer.
 bench:
 	@$(INSTALL) bench
-	cargo bench --locked --bench '$(or $(BENCH),*)'
+	$(if $(filter coverage loads,$(or $(BENCH),loads)),scripts/release.sh $(RELEASE) optimised)
+	FENCELINE_RELEASE=$(CURDIR)/.stack/releases/$(RELEASE)-optimised cargo bench --locked --bench '$(or $(BENCH),*)'
 
 # The release archive, in dist/, with the usual binary and a static one.
 dist:
@@ -87,7 +88,7 @@ chaos-order:
 	@$(INSTALL) bench
 	cargo build --locked --release --workspace --bins --examples
 	FENCELINE_CHAOS_PROOF=order $(TARGET)/release/examples/chaos $(TARGET)/release/fenceline \
-		'the one broker' 'kill Connect' 'slot' 'that proves'
+		'partition needs' 'kill Connect' 'slot' 'that proves'
 
 # Five minutes for each target.
 fuzz:

@@ -58,7 +58,7 @@ impl Deployment {
             .expect("a client can be made");
         eventually("the bus is read", || match tail.poll(Duration::from_millis(100)) {
             Some(Event::Started { .. }) => Ok(()),
-            other => Err(other),
+            other => Err(format!("{other:?}")),
         });
         move || {
             let events = std::iter::from_fn(|| tail.poll(Duration::from_millis(200)));

@@ -99,6 +99,7 @@ impl Broker {
              transaction.state.log.replication.factor=1
              transaction.state.log.min.isr=1
              transaction.state.log.num.partitions=1
+             leader.imbalance.check.interval.seconds=1
              group.initial.rebalance.delay.ms=0
              log.cleaner.backoff.ms=500
              log.cleaner.dedupe.buffer.size=8388608\n",

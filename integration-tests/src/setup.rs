@@ -95,6 +95,12 @@ impl Setup {
         setup
     }
 
+    /// The same configuration under the last release's binary, which `make compat` and `make bench` build.
+    pub fn released(&self) -> Deployment {
+        let config = std::fs::read_to_string(&self.deployment.config).expect("it was written");
+        Deployment::new(&crate::release(), &config, Some(self.deployment.logs.join("released")))
+    }
+
     /// Runs the statements, and gives the first field of each row.
     #[track_caller]
     pub fn sql(&mut self, statements: &str) -> Vec<String> {

@@ -9,7 +9,7 @@ type Wait<'a> = &'a dyn Fn();
 type Fault = (&'static str, fn(&mut Rig, Wait<'_>));
 
 pub const FAULTS: [Fault; 31] = [
-    ("cut Connect from the one broker of a partition", |rig, wait| {
+    ("cut Connect from a broker that a partition needs", |rig, wait| {
         cut(&[rig.brokers()[1].links[CONNECT].clone()], wait)
     }),
     ("kill the invalidator that proves", |rig, wait| restart_invalidators(rig, 1, Signal::KILL, wait)),
@@ -31,7 +31,7 @@ pub const FAULTS: [Fault; 31] = [
     }),
     ("pause a RESP sidecar", |rig, wait| pause(&[rig.pods[2].node.process.id()], wait)),
     ("cut the invalidators from Kafka", |rig, wait| cut_from_kafka(rig, INVALIDATORS, wait)),
-    ("kill the one broker of a partition", |rig, wait| kill_broker(rig, 1, wait)),
+    ("kill a broker that a partition needs", |rig, wait| kill_broker(rig, 1, wait)),
     ("pause Redis", |rig, wait| pause(&[rig.redis.process.id()], wait)),
     ("cut Connect from PostgreSQL", |rig, wait| cut(std::slice::from_ref(&rig.to_database), wait)),
     ("kill both invalidators", |rig, wait| restart_invalidators(rig, 2, Signal::KILL, wait)),
@@ -50,15 +50,15 @@ pub const FAULTS: [Fault; 31] = [
     ("pause both invalidators", |rig, wait| pause(&[0, 1].map(|index| rig.invalidators[index].process.id()), wait)),
     ("cut Connect from Kafka", |rig, wait| cut_from_kafka(rig, CONNECT, wait)),
     ("pause an HTTP sidecar", |rig, wait| pause(&[rig.pods[1].node.process.id()], wait)),
-    ("pause the one broker of a partition", |rig, wait| pause(&[rig.brokers()[1].process().id()], wait)),
+    ("pause a broker that a partition needs", |rig, wait| pause(&[rig.brokers()[1].process().id()], wait)),
     ("stop both invalidators", |rig, wait| restart_invalidators(rig, 2, Signal::TERM, wait)),
     ("pause the controller's broker", |rig, wait| pause(&[rig.brokers()[0].process().id()], wait)),
-    ("cut the invalidators from the one broker of a partition", |rig, wait| {
+    ("cut the invalidators from a broker that a partition needs", |rig, wait| {
         cut(&[rig.brokers()[1].links[INVALIDATORS].clone()], wait)
     }),
 ];
 
-/// The last cannot be mended: from then on the invalidators widen ahead of every watermark.
+/// The last cannot be mended: from then on the rules are blind.
 pub const OF_THE_ORDER_PROOF: [Fault; 2] = [
     ("have the broker reject every change, and no heartbeat", reject_changes),
     ("add a partition, and then pause the broker of the first", |rig, wait| {

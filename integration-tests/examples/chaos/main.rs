@@ -107,6 +107,7 @@ fn main() -> ExitCode {
             .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|words| name.contains(words)))
             .chain(faults::OF_THE_ORDER_PROOF.iter().filter(|_| by_order));
         let episodes = faults.map(|&(name, fault)| {
+            rig.until_verified();
             let began_ms = now_ms();
             eprintln!("{:>4} s  {name}", began_ms / 1000);
             fault(&mut rig, &|| thread::sleep(Duration::from_secs(u64::from(max_lag_s) + 2)));

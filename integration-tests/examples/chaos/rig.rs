@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use fenceline_integration_tests::{
-    Broker, Connect, Deployment, Node, Pod, Ports, Proxy, RedisNode, Stack, Topics, example_config,
+    Broker, Connect, Deployment, Node, Pod, Ports, Proxy, RedisNode, Stack, Topics, eventually, example_config,
 };
 use rdkafka::admin::{NewTopic, TopicReplication};
 
@@ -49,15 +49,17 @@ impl Rig {
         stack.connect.kill();
         let (more_brokers, topics, redis) =
             ([2, 3].map(|id| stack.add_broker(id)), Topics::new(&stack.kafka.address), RedisNode::start(""));
-        // Broker 2 leads a partition of the branches, and alone has the tags and the one topic of the order proof.
+        // Broker 2 leads a partition of the branches. It also leads the tags and the one topic of the order proof, which
+        // take no write without it.
         for (name, replicas) in [
             ("vcs.public.branch", &[&[1, 2, 3][..], &[2, 3, 1], &[3, 1, 2]][..]),
-            ("vcs.public.tag", &[&[2], &[2]]),
+            ("vcs.public.tag", &[&[2, 1], &[2, 1]]),
             ("vcs.public.heartbeat", &[&[1, 3, 2]]),
-            (CHANGES, &[&[2]]),
+            (CHANGES, &[&[2, 1]]),
             ("fenceline.bus", &[&[3, 1, 2]]),
         ] {
-            topics.create_as(&NewTopic::new(name, replicas.len() as i32, TopicReplication::Variable(replicas)));
+            let topic = NewTopic::new(name, replicas.len() as i32, TopicReplication::Variable(replicas));
+            topics.create_as(&topic.set("min.insync.replicas", "2"));
         }
         let rows = |table, first| {
             // So that a limit on a record's size can let the heartbeats pass, and no change.
@@ -113,6 +115,17 @@ impl Rig {
         rig.pods = (0..4).map(|index| rig.start_pod(index)).collect();
         rig.pods.iter_mut().for_each(Pod::catch_up);
         rig
+    }
+
+    /// Under any other rule a value ends at `max_lag` by itself, and a fault would test nothing.
+    pub fn until_verified(&mut self) {
+        for pod in &mut self.pods {
+            eventually("every rule is verified", || {
+                let status = pod.status();
+                let count = &status["coverage"]["vcs"];
+                if count.is_number() && *count == status["rules"][0]["verified"] { Ok(()) } else { Err(status) }
+            });
+        }
     }
 
     pub fn brokers(&mut self) -> [&mut Broker; 3] {

@@ -1,19 +1,15 @@
 //! The last release beside today's code, on one bus and one Redis. `make compat` builds it from git history.
 
-use std::{fs, path::Path, process::Command};
+use std::{path::Path, process::Command};
 
-use fenceline_client::{Client, Options, Row};
 use fenceline_integration_tests::{
-    Deployment, Fleet, Node, Plan, Pod, RedisTier, Setup, Signal, Stack, eventually, go_program, repository,
+    Deployment, Fleet, Node, Plan, Pod, RedisTier, Setup, Signal, Stack, eventually, go_program, release, repository,
+    ttl_ms,
 };
 
 const TODAY: &str = env!("CARGO_BIN_EXE_fenceline");
 const SCHEMA: &str = "create table t (id int primary key, v int); insert into t values (7, 0), (8, 0)";
 const RULE: &str = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'\n";
-
-fn release() -> String {
-    std::env::var("FENCELINE_RELEASE").expect("run `make compat`, which builds the release")
-}
 
 /// One configuration under both binaries.
 struct Mixed {
@@ -27,8 +23,7 @@ impl Mixed {
         let config = &format!("{RULE}{config}");
         let setup =
             Setup::new(stack, TODAY, name, Plan { schema: SCHEMA, config, topics: &["public.t"], ..Plan::default() });
-        let text = fs::read_to_string(&setup.deployment.config).unwrap();
-        Mixed { setup, released: Deployment::new(&release(), &text, Some(stack.logs.join(format!("{name}_released")))) }
+        Mixed { released: setup.released(), setup }
     }
 
     fn side(&self, is_today: bool) -> &Deployment {
@@ -37,7 +32,7 @@ impl Mixed {
 
     fn invalidator(&self, is_today: bool) -> Node {
         let node = self.side(is_today).invalidator();
-        assert_eq!(node.metrics().contains("cause=\"replicas_differ\""), is_today, "the two binaries are mixed up");
+        assert_eq!(node.metrics().contains("cause=\"blind\""), !is_today, "the two binaries are mixed up");
         node
     }
 
@@ -85,21 +80,45 @@ fn both_sidecars_follow_either_invalidator_and_share_entries_and_invalidations()
 }
 
 #[test]
-fn release_misses_on_a_dependent_stamp_which_today_serves_until_a_dependency_changes() {
+fn value_lives_past_the_bound_in_todays_sidecar_only_under_todays_invalidator_and_from_todays_fill() {
+    let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
+    let mixed = Mixed::new(&stack, "proved", &format!("{}timeout = '5s'\n", tier.config));
+    let is_long = |pod: &mut Pod, key| ttl_ms(&pod.until_status(key, 200)) > Some(30_000);
+    let mut invalidator = mixed.invalidator(false);
+    let [mut released, mut today] = mixed.pods();
+    today.cache("k:1", "old");
+    assert!(!is_long(&mut today, "k:1"));
+
+    invalidator.process.stop(Signal::TERM);
+    let mut invalidator = mixed.invalidator(true);
+    [&mut released, &mut today].into_iter().for_each(Pod::catch_up);
+    today.cache("k:2", "old");
+    released.cache("k:3", "old");
+    eventually("the tier has both", || (tier.nodes[0].keys("proved.bus:{:k:[23]}").len() == 2).then_some(()).ok_or(()));
+    assert_eq!(
+        [is_long(&mut today, "k:2"), is_long(&mut released, "k:2"), is_long(&mut today, "k:3")],
+        [true, true, false]
+    );
+
+    invalidator.process.stop(Signal::TERM);
+    let _invalidator = mixed.invalidator(false);
+    today.catch_up();
+    today.assert_miss("k:2");
+}
+
+#[test]
+fn both_serve_a_dependent_stamp_of_todays_until_a_dependency_changes() {
     let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
     let mut mixed = Mixed::new(&stack, "dependent", &format!("{}timeout = '5s'\n", tier.config));
     let _invalidator = mixed.invalidator(true);
-    let [mut released, mut writer] = mixed.pods();
-    let mut readers = [(); 2].map(|()| mixed.side(true).pod());
+    let [released, mut writer] = mixed.pods();
+    let mut readers = [released, mixed.side(true).pod(), mixed.side(true).pod()];
     readers.iter_mut().for_each(Pod::catch_up);
-    eventually("the tier has it", || {
-        if let Some(lease) = writer.get("page:1").header("Fenceline-Lease") {
-            writer.put("page:1", "old", &[("Fenceline-Lease", lease), ("Fenceline-Depends", "k:7")]);
-        }
-        tier.nodes[0].keys("dependent.bus:{:page:1}").pop().ok_or(())
-    });
-    released.assert_miss("page:1");
-    readers[0].assert_hit("page:1", "old");
+    writer.cache("k:7", "old");
+    let lease = writer.lease("page:1");
+    writer.put("page:1", "old", &[("Fenceline-Lease", &lease), ("Fenceline-Depends", "k:7")]);
+    eventually("the tier has it", || tier.nodes[0].keys("dependent.bus:{:page:1}").pop().ok_or(()));
+    readers[..2].iter_mut().for_each(|pod| pod.assert_hit("page:1", "old"));
     mixed.setup.sql("update t set v = 1 where id = 7");
     for pod in readers.iter_mut().chain([&mut writer]) {
         pod.catch_up();
@@ -146,15 +165,15 @@ fn invalidators_roll_forward_and_back_and_each_opens_the_checkpoints_of_the_othe
 #[test]
 fn each_opens_the_snapshot_of_the_other_and_serves_all_of_it_but_what_changed() {
     let (stack, dir) = (Stack::shared(), tempfile::tempdir().unwrap());
-    let mut mixed = Mixed::new(&stack, "saved", "");
+    let mut mixed = Mixed::new(&stack, "saved", "[freshness]\nmax_lag = '2m'");
     let _invalidator = mixed.invalidator(true);
     let warm_pod = |side: &Deployment, dir: &Path| side.pod_with(&[("FENCELINE_SNAPSHOT_DIR", dir.to_str().unwrap())]);
-    let kept: Vec<_> = (0..50).flat_map(|n| ["k:8", "idx:", "note:"].map(|start| format!("{start}{n}"))).collect();
+    let kept: Vec<_> = (0..50).flat_map(|n| [format!("k:8{n}"), format!("idx:{n:040}"), format!("note:{n}")]).collect();
     let mut pod = warm_pod(mixed.side(false), dir.path());
     pod.catch_up();
     pod.cache_all(&kept, "old");
     for is_today in [true, false] {
-        pod.cache("k:7", "old");
+        pod.fill("k:7", "old");
         assert!(pod.node.process.stop(Signal::TERM).success());
         mixed.setup.sql("update t set v = v + 1 where id = 7");
         pod = warm_pod(mixed.side(is_today), dir.path());
@@ -165,14 +184,8 @@ fn each_opens_the_snapshot_of_the_other_and_serves_all_of_it_but_what_changed() 
 }
 
 #[test]
-fn todays_clients_keep_their_own_caches_beside_a_released_sidecar() {
-    let fleet = Fleet::new(&release(), "[sidecar]\nfill_wait = '1m'");
-    let client = Client::new(Options::at(fleet.a.resp_socket()));
-    let read = |loaded: &str| client.get_or_load("ref:rust", || Ok(Some(Row::new(loaded)))).unwrap().unwrap();
-    eventually("the process holds the key", || (read("old"), client.stats().hot_hits > 0).1.then_some(()).ok_or(()));
-    client.invalidate("ref:rust").unwrap();
-    assert_eq!((&*read("new"), client.stats().map_hits), (&b"new"[..], 0));
-    assert_passes(Command::new(go_program("own")).arg("-map=false"), &fleet);
+fn todays_client_works_with_a_released_sidecar() {
+    assert_passes(&mut Command::new(go_program("own")), &Fleet::new(&release(), "[sidecar]\nfill_wait = '1m'"));
 }
 
 /// The release's own test of its Go client, while another client has the map open.

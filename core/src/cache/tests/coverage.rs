@@ -150,7 +150,8 @@ fn rule_that_leaves_joins_or_changes_ends_its_entries_and_leases_and_no_others()
 
 #[test]
 fn watermark_with_no_usable_coverage_opens_the_gate_and_proves_nothing() {
-    let spoilers: [(fn(&mut Record), bool); 6] = [
+    type Spoiler = fn(&mut Record);
+    let spoilers: [(Spoiler, bool); 6] = [
         (|record| record.reports[0].provenance = None, false),
         (|record| record.pieces.clear(), false),
         (|record| _ = record.pieces[0].text.pop(), false),

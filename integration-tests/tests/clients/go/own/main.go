@@ -3,9 +3,9 @@ package main
 
 import (
 	"context"
-	"flag"
 	"fmt"
 	"log"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -68,9 +68,7 @@ func many(client *fenceline.Client) {
 }
 
 func main() {
-	hasMap := flag.Bool("map", true, "whether the first sidecar shares memory")
-	flag.Parse()
-	a := fenceline.New(fenceline.Options{Socket: flag.Arg(0), Timeout: time.Minute})
+	a := fenceline.New(fenceline.Options{Socket: os.Args[1], Timeout: time.Minute})
 	var loads, started atomic.Int64
 	var readers sync.WaitGroup
 	for range 10_000 {
@@ -88,7 +86,7 @@ func main() {
 	readers.Wait()
 
 	untilHot(a, "ref:hot", "old")
-	b := fenceline.New(fenceline.Options{Socket: flag.Arg(1)})
+	b := fenceline.New(fenceline.Options{Socket: os.Args[2]})
 	if position, err := b.Invalidate(ctx, "ref:hot"); position == "" {
 		log.Panic("no position: ", err)
 	}
@@ -97,7 +95,7 @@ func main() {
 	if _, err := a.Invalidate(ctx, "ref:hot"); err != nil || read(a, "ref:hot", func() string { return "own" }) != "own" {
 		log.Panic("its own write is not read: ", err)
 	}
-	if stats := a.Stats(); (stats.MapHits > 0) != *hasMap {
+	if stats := a.Stats(); stats.MapHits == 0 {
 		log.Panicf("its hits came from the wrong place: %+v", stats)
 	}
 	many(a)
