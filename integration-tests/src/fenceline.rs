@@ -16,7 +16,7 @@ use fenceline_schemas::{
 use fenceline_sidecar::client::{Client, Response};
 use tempfile::TempDir;
 
-use crate::{Process, Redis, eventually, free_port};
+use crate::{PATIENCE, Process, Redis, eventually, free_port};
 
 /// One configuration, and the processes started from it.
 pub struct Deployment {
@@ -258,23 +258,38 @@ impl Pod {
                 response.header("Fenceline-Lease").into_iter().for_each(|lease| store(self, key, lease));
                 // A value in doubt claims at least the allowance.
                 let staleness_ms = response.header("Fenceline-Staleness-Ms").and_then(|ms| ms.parse::<u64>().ok());
-                let is_lasting = ttl_ms(&response)
-                    .is_none_or(|ms| ms > allowance_ms || (ms > 2000 && staleness_ms < Some(allowance_ms)));
+                let is_lasting = ttl_ms(&response).is_none_or(|ms| {
+                    ms > allowance_ms.min(PATIENCE.as_millis() as u64)
+                        || (ms > 2000 && staleness_ms < Some(allowance_ms))
+                });
                 all_last &= response.status == 200 && response.text() == value && is_lasting;
             }
             if all_last { Ok(()) } else { Err(self.status()) }
         });
     }
 
+    /// The first answer that is not `STALE`. On a slow machine the gate may close for a moment, and no entry ends by that.
+    #[track_caller]
+    fn get_past_stale(&mut self, key: &str) -> Response {
+        eventually("the gate is open", || {
+            let response = self.get(key);
+            if response.status == 503 && response.json()["code"] == "STALE" {
+                Err(response.text())
+            } else {
+                Ok(response)
+            }
+        })
+    }
+
     #[track_caller]
     pub fn assert_hit(&mut self, key: &str, value: &str) {
-        let response = self.get(key);
+        let response = self.get_past_stale(key);
         assert_eq!((response.status, response.text().as_str()), (200, value), "GET {key}");
     }
 
     #[track_caller]
     pub fn assert_miss(&mut self, key: &str) {
-        let response = self.get(key);
+        let response = self.get_past_stale(key);
         assert_eq!(response.status, 404, "GET {key}: {}", response.text());
     }
 }

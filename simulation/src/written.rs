@@ -75,7 +75,7 @@ impl WrittenValues {
                 id: self.ids,
                 number,
                 decided_at: rests_on_the_past.then_some(plan.decided_at),
-                may_be_stamped: !(is_on_pending && plan.terms.has_rule),
+                may_be_stamped: !is_on_pending,
                 began: now,
             });
         }

@@ -112,6 +112,18 @@ fn write_without_the_tier_says_so_and_still_ends_the_other_pods_copy() {
     until(&mut b, "FL.READ k", "[nil]");
 }
 
+/// A pod that lags has touched its copy of a removed value, which now waits in Redis for that pod's verdict.
+#[test]
+fn touch_does_not_vouch_for_another_pods_pending_value() {
+    let tier = RedisTier::plain(1);
+    let fleet = fleet_on(&tier, "");
+    let (old_stamp, now) = ("0".repeat(36), fenceline_bus::unix_ms());
+    let fields =
+        format!("format 1 value removed firm 0 at {old_stamp} written_ms {now} id 7 pending {}", now + 600_000);
+    tier.nodes[0].ask(&format!("HSET fenceline.bus:{{:k}}:written {fields}"));
+    assert_replies(&mut fleet.a.redis(), &[("FL.TOUCH k PX 600000", "1"), ("FL.READ k", "[nil]")]);
+}
+
 #[test]
 fn golden_written_value_that_was_made_from_a_read_opens_and_ends_at_its_latest_moment() {
     let tier = RedisTier::plain(1);

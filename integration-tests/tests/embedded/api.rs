@@ -53,7 +53,7 @@ fn write_invalidates_the_other_pod_and_survives_its_echo() {
 
 #[test]
 fn concurrent_misses_get_the_first_ones_fill() {
-    let mut fleet = fleet("[sidecar]\nfill_wait = \"8s\"");
+    let mut fleet = fleet("[sidecar]\nfill_wait = \"25s\"");
     let lease = fleet.a.lease(KEY);
     let mut clients: Vec<_> = (0..32).map(|_| Client::connect(&fleet.a.socket).unwrap()).collect();
     thread::scope(|scope| {

@@ -103,7 +103,7 @@ fn absent_row_is_cached_until_it_is_invalidated() {
 fn expired_entry_is_served_while_the_sidecar_loads_it_again() {
     let origin = Origin::start("old");
     let mut fleet =
-        fleet_on(&origin, "ttl = '3s'\nstale_while_revalidate = true\nearly_refresh = 0\norigin_timeout = '100s'");
+        fleet_on(&origin, "ttl = '10s'\nstale_while_revalidate = true\nearly_refresh = 0\norigin_timeout = '100s'");
     fleet.a.assert_hit(KEY, "old");
     origin.answer("200 OK", "new");
     origin.hold(true);

@@ -17,9 +17,11 @@ fn next_push(redis: &mut Redis) -> String {
 fn invalidation_from_another_pod_and_expiry_are_pushed_unasked() {
     let mut fleet = fleet("");
     fleet.a.cache(KEY, "old");
-    fleet.a.redis().ask("SET brief v PX 1500");
-    let mut client = tracker(&fleet.a, "");
-    assert_eq!(client.ask(&format!("MGET {KEY} brief")), "[old v]");
+    let mut client = eventually("it is read before it expires", || {
+        fleet.a.redis().ask("SET brief v PX 1500");
+        let mut client = tracker(&fleet.a, "");
+        (client.ask(&format!("MGET {KEY} brief")) == "[old v]").then_some(client).ok_or(())
+    });
     assert_eq!(next_push(&mut client), ">invalidate [brief]");
     fleet.b.client.delete(KEY).unwrap();
     assert_eq!(next_push(&mut client), format!(">invalidate [{KEY}]"));

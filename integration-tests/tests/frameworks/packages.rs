@@ -1,6 +1,6 @@
 //! Each package is installed outside the checkout, from its file and from a git URL, and runs the manual's lines.
 
-use fenceline_integration_tests::{Signal, repository};
+use fenceline_integration_tests::{Pod, Signal, repository};
 use tempfile::TempDir;
 
 use super::*;
@@ -26,9 +26,11 @@ fn example(language: &str, loaded: &str) -> String {
 
 /// Each command runs a program from its input.
 fn assert_work(language: &str, [from_file, from_git]: [String; 2]) {
-    let mut fleet = Fleet::new(BINARY, "[freshness]\nmax_lag = '4s'");
-    let shedding = fleet.deployment.pod_with(&[("FENCELINE_SIDECAR_ORIGIN_BUDGET", "0")]);
-    let [pod, shedding] = [&fleet.a, &shedding].map(|pod| pod.socket.parent().unwrap().display().to_string());
+    let mut fleet = Fleet::new(BINARY, "[freshness]\nmax_lag = '10m'\n[[namespace]]\nprefix = 'ref:'\nttl = '10m'");
+    let settings = [("FENCELINE_SIDECAR_ORIGIN_BUDGET", "0"), ("FENCELINE_FRESHNESS_MAX_LAG", "4s")];
+    let [shedding, mut impatient] = settings.map(|setting| fleet.deployment.pod_with(&[setting]));
+    let folder = |pod: &Pod| pod.socket.parent().unwrap().display().to_string();
+    let [pod, shedding] = [&fleet.a, &shedding].map(folder);
     let outcome = |pod: &str, command: &str, loaded: &str| {
         let script = format!("export FENCELINE_SIDECAR_SOCKET_DIR={pod}; {command}");
         fenceline_integration_tests::shell(&script, &example(language, loaded))
@@ -36,9 +38,10 @@ fn assert_work(language: &str, [from_file, from_git]: [String; 2]) {
     assert_eq!(outcome(&pod, &from_file, "first").as_deref(), Ok("first\n"));
     assert_eq!(outcome(&pod, &from_git, "second").as_deref(), Ok("first\n"));
     assert!(outcome(&shedding, &from_file, "first").unwrap_err().contains("Shed"));
+    impatient.plant("ref:1/main", "first");
     fleet.invalidator.process.stop(Signal::KILL);
-    fleet.a.until_status("ref:1/main", 503);
-    assert_eq!(outcome(&pod, &from_git, "third").as_deref(), Ok("third\n"));
+    impatient.until_status("ref:1/main", 503);
+    assert_eq!(outcome(&folder(&impatient), &from_git, "third").as_deref(), Ok("third\n"));
 }
 
 #[test]

@@ -89,8 +89,11 @@ fn heartbeats_spread_over_partitions_and_replicas_widen_only_at_a_real_gap() {
     source.topics.grow(&source.heartbeat_topic, 4);
     let invalidators = [source.deployment.invalidator(), source.deployment.invalidator()];
     let mut pod = source.deployment.pod();
+    // However slowly this thread runs, its heartbeats are dated at most a second apart.
+    let last_ms = std::cell::Cell::new(unix_ms());
     let beat = |partition| {
-        source.topics.produce(&source.heartbeat_topic, partition, "{}", &Synthetic::heartbeat(unix_ms()));
+        last_ms.set(unix_ms().min(last_ms.get() + 1000));
+        source.topics.produce(&source.heartbeat_topic, partition, "{}", &Synthetic::heartbeat(last_ms.get()));
         std::thread::sleep(Duration::from_millis(200));
     };
     let total = |cause| invalidators.iter().map(|invalidator| invalidator.widenings(cause)).sum::<f64>();
@@ -103,10 +106,16 @@ fn heartbeats_spread_over_partitions_and_replicas_widen_only_at_a_real_gap() {
     // Each partition goes without one for longer than the gap, and so does each replica.
     for partition in [0, 1, 2, 3] {
         throughout(Duration::from_millis(4500), || beat(partition));
-        assert_eq!(pod.status()["state"], "fresh");
+        eventually("the watermark follows", || {
+            beat(partition);
+            Some(pod.status())
+                .filter(|status| status["sources"][0]["lag_ms"].as_u64().is_some_and(|ms| ms < 4000))
+                .ok_or(())
+        });
     }
     assert_eq!(total(""), widenings);
     std::thread::sleep(Duration::from_millis(4500));
+    last_ms.set(unix_ms());
     beat(0);
     eventually("the gap is widened", || Some(total("")).filter(|&count| count > widenings).ok_or(()));
 }

@@ -175,7 +175,8 @@ impl Writes {
             if !edited.is_firm || plan.terms.has_rule {
                 let position = self.invalidations.published(ticket).await;
                 if request.write.edit != Edit::Remove {
-                    let position = position.filter(|_| !(edited.is_on_pending && plan.terms.has_rule));
+                    // Only the pod that made a pending value can tell whether it was removed meanwhile.
+                    let position = position.filter(|_| !edited.is_on_pending);
                     let stamp = self.new_stamp(request, plan.decided_at, position).await;
                     // If that fails, the announcement refutes the value.
                     let _ = tier.tier.settle(key, id, stamp).await;

@@ -25,8 +25,9 @@ struct Site {
 impl Site {
     /// `ref:` and `config` follow the tier's section.
     fn new(stack: &Stack, name: &str, tier: &str, reference: &str, config: &str) -> Site {
-        let mut source =
-            Synthetic::new(stack, BINARY, name, "", &format!("settle = '0s'\n{reference}\n{tier}\n{config}"));
+        // No rule of this source is verified, so its values last only as long as the bound.
+        let config = format!("settle = '0s'\n{reference}\n{tier}\n{config}\n[freshness]\nmax_lag = '10m'");
+        let mut source = Synthetic::new(stack, BINARY, name, "", &config);
         let invalidator = source.deployment.invalidator();
         source.beat(Duration::ZERO);
         Site { source, invalidator, name: name.to_owned() }

@@ -10,7 +10,7 @@ fn fifteenth_node_joins_without_a_restart_takes_a_fifteenth_of_the_keys_and_star
     let (stack, tier) = (Stack::exclusive(), RedisTier::plain(15));
     let urls = |count: usize| node_urls(tier.nodes[..count].iter().map(|node| node.port));
     let nodes = format!("[shared_tier]\nnodes = {}\n{PATIENT}copies = 1", urls(14));
-    let site = Site::new(&stack, "ring", &nodes, "mode = 'unbounded'", "");
+    let site = Site::new(&stack, "ring", &nodes, "", "");
     let [filler, mut reader, second_reader] = [(); 3].map(|()| site.pod());
     let sizes = || tier.nodes.iter().map(|node| node.ask("DBSIZE").parse::<usize>().unwrap()).collect::<Vec<_>>();
     fill_leased(&filler.resp_socket(), (0..KEYS).map(|n| format!("ref:{n}/main")), "value");
