@@ -130,6 +130,16 @@ fn written_value_keeps_its_timeout_unless_its_rule_is_known_to_be_blind() {
 }
 
 #[test]
+fn first_coverage_ends_what_was_written_under_a_blind_rule_before_it() {
+    let mut rig = Rig::cold("[[namespace]]\nprefix = ''\nttl = '1h'", |_| {});
+    ["repo:1", "tag:1"].iter().for_each(|key| _ = rig.edit(key, Edit::Set(b"v".into()), None));
+    rig.coverage[0] = Some(vec![rule("repo:{id}"), CoveredRule { state: RuleState::Blind, ..rule("tag:{id}") }]);
+    rig.pipeline_runs = true;
+    rig.pass(1);
+    assert_eq!(["repo:1", "tag:1"].map(|key| rig.held(key).is_some()), [true, false]);
+}
+
+#[test]
 fn rule_that_leaves_joins_or_changes_ends_its_entries_and_leases_and_no_others() {
     let (stays, passing) = (rule("user:{id}"), rule("repo:{id}"));
     let unverified = CoveredRule { state: RuleState::Unverified, ..passing.clone() };
