@@ -7,7 +7,7 @@ use fastrand::Rng;
 use crate::{
     HEARTBEAT, Ms,
     database::Database,
-    kafka::{Kafka, PLACES, Sent},
+    kafka::{Kafka, PLACES, Place, Sent},
 };
 
 #[derive(Default)]
@@ -22,6 +22,8 @@ pub struct Connect {
     pub down_until: Ms,
     pub frozen_until: Ms,
     pub stuck_until: [Ms; PLACES],
+    /// When the slot will be lost, and until when the heartbeats are then stuck. So the stored offset jumps before they show the break.
+    pub loses_slot: Option<(Ms, Ms)>,
     pub damages_next: bool,
     /// The broker refuses the next record. The task reads no more then, and fails once its queues have drained.
     pub rejects_next: bool,
@@ -32,6 +34,10 @@ pub struct Connect {
 
 impl Connect {
     pub fn tick(&mut self, database: &mut Database, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
+        if let Some((_, until)) = self.loses_slot.take_if(|(at, _)| now >= *at) {
+            self.lose_slot(database, now);
+            self.stuck_until[kafka.route(Place::HEARTBEAT).0] = until;
+        }
         if now < self.down_until {
             return;
         }

@@ -77,7 +77,8 @@ impl Rules {
         let coverage = self.coverage(self.away, is_unordered);
         report.provenance = Some(Provenance { topic_prefix: "db".to_owned(), coverage: Some(coverage.id) });
         let mut pieces = coverage.pieces("db", "db", 500);
-        if now < self.pieces_lost_until || random.bool() {
+        // A written value keeps its timeout until its rule is known to be blind, and the checker does not allow for that wait.
+        if !is_unordered && (now < self.pieces_lost_until || random.bool()) {
             pieces.remove(random.usize(..pieces.len()));
             pieces.iter_mut().for_each(|piece| piece.text = piece.text.replace("\"blind\"", "\"verified\""));
         }

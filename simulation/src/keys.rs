@@ -15,6 +15,8 @@ pub enum Family {
     Free,
     /// It depends on a `Ref` and a `Tag`.
     Both,
+    /// It comes from a `Ref` by a rule, and depends on a `Tag`.
+    Joined,
     /// It depends on a `Ref` and a `Free`.
     Mixed,
     /// It comes from a `Tag`, by a rule that comes and goes.
@@ -27,12 +29,13 @@ pub enum Family {
     Misspelt,
 }
 
-const FAMILIES: [(Family, &str); 10] = [
+const FAMILIES: [(Family, &str); 11] = [
     (Family::Ref, "ref:"),
     (Family::Tag, "tag:"),
     (Family::Note, "note:"),
     (Family::Free, "free:"),
     (Family::Both, "both:"),
+    (Family::Joined, "joined:"),
     (Family::Mixed, "mixed:"),
     (Family::Flip, "flip:"),
     (Family::Two, "two:"),
@@ -72,7 +75,7 @@ impl Key {
 
     /// Whether a rule that always stays follows every change of its value.
     pub fn is_followed(self) -> bool {
-        matches!(self.family(), Family::Ref | Family::Tag | Family::Both)
+        matches!(self.family(), Family::Ref | Family::Tag | Family::Both | Family::Joined)
     }
 
     /// The rows that it is made from. Two keys with dependencies share each branch.
@@ -83,13 +86,17 @@ impl Key {
             Family::Both => vec![row(Family::Ref, name / 2), row(Family::Tag, name)],
             Family::Mixed => vec![row(Family::Ref, name / 2), row(Family::Free, name)],
             Family::Flip => vec![row(Family::Tag, name)],
-            Family::Two => vec![row(Family::Ref, name), row(Family::Tag, name)],
+            Family::Joined | Family::Two => vec![row(Family::Ref, name), row(Family::Tag, name)],
             Family::Gone | Family::Misspelt => vec![row(Family::Ref, name)],
         }
     }
 
     pub fn dependencies(self) -> Vec<Vec<u8>> {
-        let is_dependent = matches!(self.family(), Family::Both | Family::Mixed);
-        self.rows().into_iter().filter(|_| is_dependent).map(Key::name).collect()
+        let from_rule = match self.family() {
+            Family::Both | Family::Mixed => 0,
+            Family::Joined => 1,
+            _ => return Vec::new(),
+        };
+        self.rows().into_iter().skip(from_rule).map(Key::name).collect()
     }
 }

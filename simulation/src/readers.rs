@@ -106,7 +106,7 @@ impl Readers {
                     let is_lasting = hit.found().ttl() > Some(Duration::from_millis(MAX_LAG as u64));
                     let outcome = match key.family() {
                         _ if conditions.skips_tier => "hits from the tier",
-                        Family::Both | Family::Mixed => "hits with dependencies",
+                        Family::Both | Family::Joined | Family::Mixed => "hits with dependencies",
                         _ if is_lasting => "hits that may outlive max_lag",
                         _ => "hits",
                     };
@@ -144,6 +144,18 @@ impl Readers {
         let (value, row) = database.read(key, read);
         if row.is_some() {
             self.at(read + took, key, Step::Store { pod, way: Way::Bare, read, value, row });
+        }
+    }
+
+    /// Slow loads that read just before their row's last change, and will end in the new sidecar that serves from `now` on.
+    pub fn load_across_restart(&mut self, pod: usize, database: &Database, random: &mut Rng, now: Ms) {
+        for key in (0..KEYS).map(Key).filter(|key| matches!(key.family(), Family::Ref | Family::Tag)) {
+            let changed = database.history[key.0].last().map_or(0, |state| state.committed.max(0));
+            let read = (changed - 1).max(now - SLOWEST_BARE_LOAD);
+            let (value, row) = database.read(key, read);
+            if row.is_some() {
+                self.at(now + random.i64(0..ALLOWANCE), key, Step::Store { pod, way: Way::Bare, read, value, row });
+            }
         }
     }
 
@@ -192,6 +204,7 @@ impl Readers {
                 (key, Step::Load { pod, lease, missed }) => {
                     let read = match random.u8(..8) {
                         _ if !key.is_followed() || self.is_blind => now,
+                        0 if random.bool() => missed - (ALLOWANCE - 1),
                         0 => missed - random.i64(0..ALLOWANCE),
                         1..4 => now - random.i64(0..SETTLE),
                         _ => now,

@@ -24,7 +24,14 @@ pub const FAULTS: [Fault; 26] = [
     }),
     ("fault: frozen log", |world, until| world.connect.frozen_until = until),
     ("fault: Connect crashes", |world, until| world.connect.crash(until)),
-    ("fault: lost slot", |world, until| world.connect.lose_slot(&world.database, world.now + (until - world.now) / 8)),
+    ("fault: lost slot", |world, until| {
+        if world.random.bool() {
+            world.connect.lose_slot(&world.database, world.now + (until - world.now) / 8);
+        } else {
+            stick(world, until);
+            world.connect.loses_slot = Some((world.now + (until - world.now) / 2, until));
+        }
+    }),
     ("fault: damaged record", |world, _| world.connect.damages_next = true),
     ("fault: truncate", |world, _| world.database.truncate(world.random.usize(..2), world.now)),
     ("fault: lost CDC retention", |world, _| {
@@ -46,7 +53,8 @@ pub const FAULTS: [Fault; 26] = [
         } = until;
     }),
     ("fault: sidecar restarts", |world, _| {
-        world.pods[world.random.usize(..PODS)].restart(&world.config, world.shares, &mut world.random, world.now);
+        let pod = world.random.usize(..PODS);
+        restart(world, pod);
     }),
     ("fault: sidecar pauses", |world, until| {
         let pod = &mut world.pods[world.random.usize(..PODS)];
@@ -62,6 +70,12 @@ pub const FAULTS: [Fault; 26] = [
     ("fault: rules come or go", |world, _| {
         world.rules.toggle(&mut world.random);
         world.replicas.iter_mut().for_each(|replica| replica.restart(world.rules.plan(), world.now));
+        // The same roll-out may replace a sidecar, which saves its snapshot as it stops.
+        if world.random.bool() {
+            let pod = world.random.usize(..PODS);
+            (0..2).for_each(|_| world.pods[pod].save(world.now));
+            restart(world, pod);
+        }
     }),
     ("fault: invalidators send no coverage", |world, until| world.rules.anonymous_until = until),
     ("fault: pieces of the coverage are lost", |world, until| world.rules.pieces_lost_until = until),
@@ -71,4 +85,9 @@ pub const FAULTS: [Fault; 26] = [
 
 fn stick(world: &mut World, until: Ms) {
     world.connect.stuck_until[world.kafka.route(Place(world.random.usize(..PLACES))).0] = until;
+}
+
+fn restart(world: &mut World, pod: usize) {
+    world.pods[pod].restart(&world.config, world.shares, &mut world.random, world.now);
+    world.readers.load_across_restart(pod, &world.database, &mut world.random, world.pods[pod].paused_until);
 }

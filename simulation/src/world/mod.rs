@@ -61,6 +61,7 @@ fn config(random: &mut Rng) -> Config {
         ("branch", "ref", "version = 'version'"),
         ("tag", "tag", ""),
         ("branch", "gone", "on = ['delete']"),
+        ("branch", "joined", ""),
         ("branch", "two", ""),
         ("tag", "two", ""),
         ("tag", "flip", ""),
