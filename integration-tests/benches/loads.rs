@@ -1,12 +1,14 @@
-//! How many loads one change costs a key that is read all the time, under default settings. The peer is the last release.
+//! How many loads one change costs a key that is read all the time, with a TTL of an hour and other settings at their defaults. The peer is the last release.
 #![expect(clippy::disallowed_methods, reason = "a benchmark")]
 
 use std::time::{Duration, Instant};
 
 use fenceline_integration_tests::{Plan, Ports, Redis, Reply, Setup, Stack};
 
-/// A bare fill gets its whole TTL ten minutes after a change, and the one before it may last nearly as long again.
-const WATCHED: Duration = Duration::from_secs(1260);
+/// A bare fill gets its whole TTL ten minutes after a change. The value before it may last nearly as long again, so its end is read from its TTL.
+const WATCHED: Duration = Duration::from_secs(615);
+/// Of the hour that is configured, a value that has its whole TTL has more left than this.
+const LONG_S: u64 = 1800;
 
 /// It returns whether it had to load.
 type Reader = fn(&mut Redis) -> bool;
@@ -23,7 +25,7 @@ const READERS: [(&str, Reader); 2] = [
 
 fn main() {
     let stack = Stack::start("bench-loads", Ports::any());
-    let schema = "create table t (id int primary key, v int); insert into t values (1, 0), (2, 0)";
+    let schema = "create table t (id int primary key, v int); insert into t values (1, 0), (2, 0), (3, 0)";
     let config = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'";
     let plan = Plan { schema, config, topics: &["public.t"], ..Plan::default() };
     let mut setup = Setup::new(&stack, env!("CARGO_BIN_EXE_fenceline"), "loads", plan);
@@ -42,8 +44,14 @@ fn main() {
         }
         std::thread::sleep(Duration::from_millis(20));
     }
-    for (side, loads) in ["today", "the release"].iter().zip(loads) {
-        for ((title, _), seconds) in READERS.iter().zip(loads) {
+    for ((side, redis), loads) in ["today", "the release"].iter().zip(&mut clients).zip(loads) {
+        let ttl_s = |redis: &mut Redis, id| redis.ask(&format!("TTL k:{id}")).parse::<u64>().unwrap();
+        assert_eq!(redis.call(&["GET", "k:3"]), Reply::Nil);
+        redis.ask("SET k:3 v");
+        assert!(ttl_s(redis, 3) > LONG_S, "a bare fill is still cut short");
+        for (((title, _), mut seconds), id) in READERS.iter().zip(loads).zip(1..) {
+            let left_s = ttl_s(redis, id);
+            seconds.extend((left_s < LONG_S).then(|| changed.elapsed().as_secs() + left_s));
             println!("{side}, {title}: {} loads, at {seconds:?} s", seconds.len());
         }
     }

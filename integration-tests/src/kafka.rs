@@ -248,11 +248,11 @@ impl Topics {
         eventually("the topic has grown", || (self.end_offsets(name).len() == partitions).then_some(()).ok_or(name));
     }
 
-    /// Replaces the topic's settings by this one.
+    /// Replaces the topic's settings by this one. It keeps `min.insync.replicas`, without which no rule would be verified.
     pub fn configure(&self, name: &str, key: &str, value: &str) {
-        let altered = block_on(
-            self.admin.alter_configs(&[AlterConfig::new(ResourceSpecifier::Topic(name)).set(key, value)], &options()),
-        );
+        let in_sync = self.setting(name, "min.insync.replicas");
+        let settings = AlterConfig::new(ResourceSpecifier::Topic(name)).set("min.insync.replicas", &in_sync);
+        let altered = block_on(self.admin.alter_configs(&[settings.set(key, value)], &options()));
         altered.expect("Kafka answers").remove(0).expect("the setting is valid");
         eventually("the topic has the setting", || (self.setting(name, key) == value).then_some(()).ok_or(key));
     }
