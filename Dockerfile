@@ -1,7 +1,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN scripts/static.sh target/fenceline-static --release && cargo build --locked --release && strip target/release/fenceline
+RUN deploy/packaging/static.sh target/fenceline-static --release && cargo build --locked --release && strip target/release/fenceline
 
 FROM debian:bookworm-slim
 # Debian drops a version once it has a security update, so a pinned one would stop the build.

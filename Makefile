@@ -7,6 +7,8 @@ CARGO_TEST := cargo test --locked --workspace $(if $(filter containers,$(FENCELI
 export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 # Helm and the stock clients take minutes less to compile unoptimised.
 test test-build lint compat cluster databases sweep: export GOFLAGS += '-gcflags=all=-N -l -dwarf=false'
+# So does librdkafka, the largest part of a first build.
+demo test test-build test-quick lint compat cluster databases sweep up: export CFLAGS ?= -O0 -g0
 
 .PHONY: demo test test-build test-quick compat cluster databases lint up bench dist sweep simulate chaos chaos-order soak hammer fuzz
 
@@ -21,7 +23,7 @@ test: test-build
 
 test-build:
 	@$(INSTALL) build
-	@$(INSTALL) test & { scripts/static.sh .stack/bin/fenceline-static && $(CARGO_TEST) --no-run; }; built=$$?; wait $$! && exit $$built
+	@$(INSTALL) test & { deploy/packaging/static.sh .stack/bin/fenceline-static && $(CARGO_TEST) --no-run; }; built=$$?; wait $$! && exit $$built
 
 # The tests that need no server.
 test-quick:
@@ -30,7 +32,7 @@ test-quick:
 
 # The last release, built from git history, beside today's code.
 compat: test-build
-	scripts/release.sh $(RELEASE)
+	integration-tests/stack/release.sh $(RELEASE)
 	FENCELINE_RELEASE=$(CURDIR)/.stack/releases/$(RELEASE) $(CARGO_TEST) --test compat -- --test-threads 3
 
 # The chart on a real Kubernetes API server, real Gitea replicas behind the preset, and a current Git. It needs micromamba.
@@ -48,9 +50,9 @@ lint:
 	@$(INSTALL) lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
-	shellcheck .ci/run integration-tests/stack/*.sh scripts/*.sh
-	ruff check --no-cache clients integration-tests simulation
-	mypy --strict --cache-dir /dev/null simulation clients/python/src
+	shellcheck .ci/run integration-tests/stack/*.sh integration-tests/fuzz/*.sh deploy/packaging/*.sh
+	ruff check --no-cache clients integration-tests
+	mypy --strict --cache-dir /dev/null integration-tests/simulation clients/python/src
 	rubocop --cache false --format quiet clients integration-tests
 	for module in $(GO_MODULES); do (cd $$module && test -z "$$(gofmt -l .)" && go vet ./...) || exit 1; done
 
@@ -63,15 +65,15 @@ up:
 # All benchmarks, or one with BENCH=name. Two of them have the last release for a peer.
 bench:
 	@$(INSTALL) bench
-	$(if $(filter coverage loads,$(or $(BENCH),loads)),scripts/release.sh $(RELEASE) optimised)
+	$(if $(filter coverage loads,$(or $(BENCH),loads)),integration-tests/stack/release.sh $(RELEASE) optimised)
 	FENCELINE_RELEASE=$(CURDIR)/.stack/releases/$(RELEASE)-optimised cargo bench --locked --bench '$(or $(BENCH),*)'
 
 # The release archive, in dist/, with the usual binary and a static one.
 dist:
 	@$(INSTALL) build
-	scripts/static.sh $(TARGET)/release/fenceline-static --release
+	deploy/packaging/static.sh $(TARGET)/release/fenceline-static --release
 	cargo build --locked --release
-	@scripts/dist.sh $(TARGET)/release/fenceline dist $(TARGET)/release/fenceline-static
+	@deploy/packaging/dist.sh $(TARGET)/release/fenceline dist $(TARGET)/release/fenceline-static
 
 # The long forms of the profile's tests: key types, changes under load, and five quiet minutes, also after `init`. And its schemas.
 sweep: test-build
@@ -81,7 +83,7 @@ sweep: test-build
 simulate:
 	@$(INSTALL) build
 	cargo run --locked --release --package fenceline-simulation
-	python3 simulation/plant.py
+	python3 integration-tests/simulation/plant.py
 
 # The fault campaign, twenty minutes of load, and a hundred million checked reads from shared memory.
 chaos soak hammer:
@@ -99,5 +101,5 @@ chaos-order:
 # Five minutes for each target.
 fuzz:
 	@$(INSTALL) build
-	scripts/fuzz.sh 300
+	integration-tests/fuzz/run.sh 300
 	go test -C clients/go -run '^$$' -fuzz Reader -fuzztime 300s

@@ -2,10 +2,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use fenceline_schemas::{
-    config::{Config, Surroundings},
-    template::Template,
-};
+use fenceline_config::{Config, Surroundings};
+use fenceline_schemas::template::Template;
 
 use crate::{inject, runtime::LogFormat};
 

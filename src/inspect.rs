@@ -8,8 +8,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
+use fenceline_config::{Secret, read_text};
 use fenceline_invalidator::{check::Status, explain::Options};
-use fenceline_schemas::config::{Secret, read_text};
 
 use crate::cli;
 

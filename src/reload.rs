@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use fenceline_bus::{Clients, Cluster, Logging};
-use fenceline_schemas::config::{Config, Kafka};
+use fenceline_config::{Config, Kafka};
 use rdkafka::consumer::BaseConsumer;
 
 use crate::cli;

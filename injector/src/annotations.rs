@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use fenceline_schemas::config::MIN_MEMORY_BYTES;
+use fenceline_config::MIN_MEMORY_BYTES;
 use serde_json::Value;
 
 const START: &str = "fenceline.io/";

@@ -4,8 +4,8 @@
 
 use std::time::{Duration, Instant};
 
-use fenceline_bus::unix_ms;
 use fenceline_integration_tests::{Node, Pod, Ports, Scene, Settings, Signal, Stack, Synthetic};
+use fenceline_service::unix_ms;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const LAST: &str = "ref:1/last";

@@ -4,11 +4,9 @@
 use std::time::Duration;
 
 use fenceline_bus::{Clients, Publisher, new_publisher_id};
+use fenceline_config::{Config, Surroundings};
 use fenceline_integration_tests::{Deployment, Pod, Ports, Stack, Topics, eventually, free_port};
-use fenceline_schemas::{
-    Invalidation, Position, Record, Version,
-    config::{Config, Surroundings},
-};
+use fenceline_schemas::{Invalidation, Position, Record, Version};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const PODS: usize = 4;

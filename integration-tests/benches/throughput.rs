@@ -8,13 +8,11 @@ use std::{env, time::Duration};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use fenceline_bus::{Client, Clients, Logging, Publisher};
+use fenceline_config::{Config, Surroundings};
 use fenceline_integration_tests::{
     Node, Ports, Process, SchemaRegistry, Signal, Stack, Synthetic, Topics, eventually, repository,
 };
-use fenceline_schemas::{
-    Invalidation, Position, PublisherId, Record, Version,
-    config::{Config, Surroundings},
-};
+use fenceline_schemas::{Invalidation, Position, PublisherId, Record, Version};
 use rdkafka::{
     Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},

@@ -4,10 +4,8 @@ use std::{
 };
 
 use fenceline_bus::{Clients, Publisher};
-use fenceline_schemas::{
-    Invalidation, Position, PublisherId, Record,
-    config::{Config, Surroundings},
-};
+use fenceline_config::{Config, Surroundings};
+use fenceline_schemas::{Invalidation, Position, PublisherId, Record};
 use rdkafka::{mocking::MockCluster, producer::DefaultProducerContext};
 
 use crate::{Deployment, Node, Pod};

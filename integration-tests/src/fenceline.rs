@@ -8,11 +8,10 @@ use std::{
     time::Duration,
 };
 
-use fenceline_bus::{Clients, Event, Tail, unix_ms};
-use fenceline_schemas::{
-    Invalidation,
-    config::{Config, Surroundings},
-};
+use fenceline_bus::{Clients, Event, Tail};
+use fenceline_config::{Config, Surroundings};
+use fenceline_schemas::Invalidation;
+use fenceline_service::unix_ms;
 use fenceline_sidecar::client::{Client, Response};
 use tempfile::TempDir;
 

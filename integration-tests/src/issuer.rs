@@ -27,7 +27,7 @@ pub(crate) fn keys_url() -> String {
 
 /// A signed token of the user `fenceline`.
 pub fn token(life_s: i64) -> String {
-    let now_s = fenceline_bus::unix_ms() / 1000;
+    let now_s = fenceline_service::unix_ms() / 1000;
     let claims = json!({"iss": "tests", "sub": "fenceline", "aud": "kafka", "iat": now_s, "exp": now_s + life_s});
     let signed =
         [json!({"alg": "HS256", "kid": "test"}), claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");

@@ -6,7 +6,7 @@ use std::{
 };
 
 use fenceline_bus::{Admin, Client, Clients, Cluster, Logging};
-use fenceline_schemas::config::Kafka;
+use fenceline_config::Kafka;
 use futures_executor::block_on;
 use rdkafka::{
     Message,

@@ -1,6 +1,6 @@
 use std::{sync::Arc, thread, time::Duration};
 
-use fenceline_bus::{Stop, unix_ms};
+use fenceline_service::{Stop, unix_ms};
 use serde_json::json;
 
 use crate::{Broker, Deployment, Stack, Topics};

@@ -1,8 +1,8 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use fenceline_bus::http_client;
-use fenceline_schemas::config::{Auth, Endpoint};
+use fenceline_config::{Auth, Endpoint};
+use fenceline_service::http_client;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use ureq::Agent;

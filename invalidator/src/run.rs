@@ -5,12 +5,10 @@ use std::{
 };
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Workers, unix_ms};
-use fenceline_schemas::{
-    Cause,
-    config::{Config, Proof},
-};
-use fenceline_telemetry::{Admin, Pages};
+use fenceline_bus::Clients;
+use fenceline_config::{Config, Proof};
+use fenceline_schemas::Cause;
+use fenceline_service::{Admin, Pages, Workers, unix_ms};
 
 use crate::{
     bus::{keeper, relay::Relay},

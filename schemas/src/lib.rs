@@ -1,7 +1,6 @@
-//! What crosses a process boundary: bus records, entries of the shared tier and the configuration.
+//! What crosses a process boundary: bus records, the coverage and entries of the shared tier.
 
 mod cause;
-pub mod config;
 pub mod coverage;
 mod coverage_header;
 pub mod database;

@@ -11,8 +11,8 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use fenceline_bus::{Stop, unix_ms};
-use fenceline_schemas::config;
+use fenceline_config as config;
+use fenceline_service::{Stop, unix_ms};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use serde_json::{Value, json};

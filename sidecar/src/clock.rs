@@ -19,6 +19,6 @@ impl Clock {
 
     pub fn both(&self) -> Clocks {
         let now = self.now();
-        Clocks { now, unix_ms: fenceline_bus::unix_ms() }
+        Clocks { now, unix_ms: fenceline_service::unix_ms() }
     }
 }

@@ -5,7 +5,7 @@
 
 use std::fmt;
 
-use fenceline_schemas::config::{Config, Selector};
+use fenceline_config::{Config, Selector};
 use serde::{Serialize, Serializer};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -3,8 +3,8 @@
 use std::{sync::Arc, thread, time::Duration};
 
 use anyhow::Result;
-use fenceline_bus::Stop;
 use fenceline_core::{Cache, Memory, Moment};
+use fenceline_service::Stop;
 
 use crate::{
     clock::Clock,

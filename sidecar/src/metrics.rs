@@ -1,6 +1,7 @@
+use fenceline_config as config;
 use fenceline_core::{Cache, Counter, CutReason, Namespace, Refusal, Shed};
-use fenceline_schemas::{Stage, config};
-use fenceline_telemetry::Registry;
+use fenceline_schemas::Stage;
+use fenceline_service::Registry;
 use prometheus::{Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge};
 
 const REQUEST_SECONDS: [f64; 10] = [0.00001, 0.000025, 0.0001, 0.00025, 0.001, 0.005, 0.025, 0.1, 0.25, 1.0];

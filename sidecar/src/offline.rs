@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use fenceline_config::Config;
 use fenceline_core::Cache;
-use fenceline_schemas::config::Config;
 
 use crate::{
     caller::Caller,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use fenceline_bus::new_publisher_id;
+use fenceline_config::Config;
 use fenceline_core::{Cache, Seed, Shares};
-use fenceline_schemas::config::Config;
 use tokio::sync::Notify;
 
 use crate::{

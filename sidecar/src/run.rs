@@ -1,12 +1,10 @@
 use std::{future::ready, os::fd::OwnedFd, pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use fenceline_bus::{Clients, Stop, Tail, Workers, unix_ms};
-use fenceline_schemas::{
-    Invalidation,
-    config::{Config, MIN_MEMORY_BYTES},
-};
-use fenceline_telemetry::Admin;
+use fenceline_bus::{Clients, Tail};
+use fenceline_config::{Config, MIN_MEMORY_BYTES};
+use fenceline_schemas::Invalidation;
+use fenceline_service::{Admin, Stop, Workers, unix_ms};
 use tokio::{net::UnixListener, task::JoinSet, time};
 
 use crate::{

@@ -9,12 +9,13 @@ use std::{
     time::Duration,
 };
 
-use fenceline_bus::Stop;
+use fenceline_config as config;
 use fenceline_core::{
     Cache,
     snapshot::{Header, Reader, Writer},
 };
-use fenceline_schemas::{Position, config};
+use fenceline_schemas::Position;
+use fenceline_service::Stop;
 use rustix::fs::Access;
 
 use crate::{
@@ -130,7 +131,7 @@ impl Snapshots {
 
     fn write_entries(&self, position: Position, file: File) -> io::Result<usize> {
         // The wall clock first, so that a pause between the two makes the entries older, never younger.
-        let (taken_unix_ms, taken) = (fenceline_bus::unix_ms(), self.clock.now());
+        let (taken_unix_ms, taken) = (fenceline_service::unix_ms(), self.clock.now());
         let mut writer = Writer::new(file, Header { position, taken_unix_ms }, taken, self.cache.has_dependents())?;
         let (mut cursor, mut entries) = (Some(0), 0);
         while let Some(from) = cursor {

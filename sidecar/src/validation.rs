@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
+use fenceline_config::read_text;
 use fenceline_core::{Namespace, Namespaces, Refusal};
-use fenceline_schemas::config::read_text;
 
 use crate::{
     degraded::{Degraded, Setting},

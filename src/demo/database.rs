@@ -3,8 +3,9 @@
 use std::{sync::Mutex, time::Duration};
 
 use anyhow::Result;
-use fenceline_bus::{Client, Clients, Logging, Stop, unix_ms};
-use fenceline_schemas::config::Config;
+use fenceline_bus::{Client, Clients, Logging};
+use fenceline_config::Config;
+use fenceline_service::{Stop, unix_ms};
 use rdkafka::producer::{FutureProducer, FutureRecord};
 use serde_json::{Value, json};
 

@@ -7,9 +7,9 @@ use std::{path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use database::Database;
-use fenceline_bus::Stop;
+use fenceline_config::{Config, Surroundings};
 use fenceline_invalidator::Invalidator;
-use fenceline_schemas::config::{Config, Surroundings};
+use fenceline_service::Stop;
 use fenceline_sidecar::Sidecar;
 use rdkafka::mocking::MockCluster;
 use tokio::{sync::watch, task::JoinSet};

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use fenceline_bus::Stop;
+use fenceline_service::Stop;
 use fenceline_sidecar::client::{Client, Response};
 
 use super::{MAX_LAG, database::Database};

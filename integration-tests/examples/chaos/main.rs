@@ -13,8 +13,8 @@ mod workload;
 use std::{collections::VecDeque, process::ExitCode, thread, time::Duration};
 
 use checker::{Verdict, Writes};
-use fenceline_bus::Stop;
 use fenceline_integration_tests::{RedisNode, eventually};
+use fenceline_service::Stop;
 use history::{Recorder, now_ms};
 use rig::Rig;
 use serde_json::Value;

@@ -7,9 +7,10 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use fenceline_bus::{Logging, Stop};
+use fenceline_bus::Logging;
 use fenceline_client::{Error, Options, Row};
 use fenceline_integration_tests::{PausingReader, Redis, Reply, Topics};
+use fenceline_service::Stop;
 use fenceline_sidecar::client::Client;
 use rdkafka::{
     Message,

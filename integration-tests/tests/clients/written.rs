@@ -117,7 +117,7 @@ fn write_without_the_tier_says_so_and_still_ends_the_other_pods_copy() {
 fn touch_does_not_vouch_for_another_pods_pending_value() {
     let tier = RedisTier::plain(1);
     let fleet = fleet_on(&tier, "");
-    let (old_stamp, now) = ("0".repeat(36), fenceline_bus::unix_ms());
+    let (old_stamp, now) = ("0".repeat(36), fenceline_service::unix_ms());
     let fields =
         format!("format 1 value removed firm 0 at {old_stamp} written_ms {now} id 7 pending {}", now + 600_000);
     tier.nodes[0].ask(&format!("HSET fenceline.bus:{{:k}}:written {fields}"));
@@ -131,9 +131,9 @@ fn golden_written_value_that_was_made_from_a_read_opens_and_ends_at_its_latest_m
     let golden = std::fs::read_to_string(repository("tier/golden/written.v1.basis.txt")).unwrap();
     assert_eq!(tier.nodes[0].ask(golden.trim()), "9");
     let set = |field: &str, ms: i64| tier.nodes[0].ask(&format!("HSET fenceline.bus:{{:stock}}:written {field} {ms}"));
-    set("written_ms", fenceline_bus::unix_ms());
+    set("written_ms", fenceline_service::unix_ms());
     assert_replies(&mut fleet.a.redis(), &[("FL.READ stock", "[41]"), ("FL.COUNT stock 1 XX", "42")]);
-    set("latest_ms", fenceline_bus::unix_ms());
+    set("latest_ms", fenceline_service::unix_ms());
     assert_replies(&mut fleet.a.redis(), &[("FL.READ stock", "[nil]"), ("FL.TOUCH stock", "0")]);
 }
 

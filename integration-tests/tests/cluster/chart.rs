@@ -2,8 +2,8 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use fenceline_bus::Stop;
 use fenceline_integration_tests::Step;
+use fenceline_service::Stop;
 use rdkafka::mocking::MockCluster;
 
 use super::{control_plane::ControlPlane, kubelet::Kubelet, *};

@@ -3,7 +3,7 @@
 
 use std::{collections::HashMap, path::Path, sync::Mutex, time::Duration};
 
-use fenceline_bus::Stop;
+use fenceline_service::Stop;
 
 use super::{control_plane::ControlPlane, *};
 

@@ -1,6 +1,6 @@
 //! examples/gitea. Gitea's chart is not ours to copy, so these are the places where its values must meet ours.
 
-use fenceline_schemas::config::{Config, Surroundings};
+use fenceline_config::{Config, Surroundings};
 
 use super::*;
 

@@ -21,7 +21,7 @@ pub fn unpack(dir: &Path) -> &Path {
     let path = dir.display();
     run(
         &format!(
-            "scripts/dist.sh {BINARY} {path} {STATIC} && cd {path} && sha256sum -c ./*.sha256 && tar -xzf ./*.tar.gz --strip-components=1"
+            "deploy/packaging/dist.sh {BINARY} {path} {STATIC} && cd {path} && sha256sum -c ./*.sha256 && tar -xzf ./*.tar.gz --strip-components=1"
         ),
         "",
     );

@@ -220,7 +220,7 @@ fn rotated_certificate_is_served_and_a_damaged_one_is_not() {
     install_certificate(&render(""), webhook.dir.path());
     eventually("the new certificate is served", || webhook.admit("forge", &pod));
     let left_s = webhook.node.metric("fenceline_injector_certificate_expiry_timestamp_seconds", "")
-        - fenceline_bus::unix_ms() as f64 / 1000.0;
+        - fenceline_service::unix_ms() as f64 / 1000.0;
     assert_eq!((left_s / 86_400.0).round(), 3650.0);
 }
 

@@ -1,89 +1,63 @@
 //! Imports go one way, and the core depends on nothing that does I/O.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
     fs,
     path::{Path, PathBuf},
 };
 
 use fenceline_integration_tests::repository;
 
-fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path())
-}
+use crate::imports::Crate;
 
-/// A file's code, or that of all in a folder, without comments and tests.
-fn code(path: &Path) -> String {
-    if path.file_stem().is_some_and(|name| name == "tests") {
-        return String::new();
-    } else if path.is_dir() {
-        return entries(path).map(|path| code(&path)).collect();
+/// Every `lib.rs` and `main.rs` under a folder.
+fn crate_roots(path: &Path) -> Vec<PathBuf> {
+    match path.file_name().and_then(|name| name.to_str()).unwrap_or_default() {
+        "lib.rs" | "main.rs" => vec![path.to_owned()],
+        name if !path.is_dir() || name == "target" || name.starts_with('.') => Vec::new(),
+        _ => fs::read_dir(path).unwrap().flat_map(|entry| crate_roots(&entry.unwrap().path())).collect(),
     }
-    let text = fs::read_to_string(path).unwrap();
-    let lines = text.split("#[cfg(test)]\nmod tests {").next().unwrap().lines();
-    lines.filter(|line| !line.trim_start().starts_with("//")).flat_map(|line| [line, "\n"]).collect()
-}
-
-/// The first name of each path that follows `start`: `a` and `c` for `start{a::{b}, c}`.
-fn names_after(code: &str, start: &str) -> Vec<String> {
-    let word = |text: &str| text.trim_start().chars().take_while(|&c| c.is_alphanumeric() || c == '_').collect();
-    let mut names = Vec::new();
-    for rest in code.split(start).skip(1) {
-        let mut depth = 0;
-        for (at, sign) in rest.char_indices() {
-            depth += i32::from(sign == '{') - i32::from(sign == '}');
-            match (depth, sign) {
-                (0, _) => break,
-                (1, '{' | ',') => names.push(word(&rest[at + 1..])),
-                _ => {}
-            }
-        }
-        names.push(word(rest));
-    }
-    names.retain(|name: &String| !name.is_empty());
-    names
-}
-
-/// The top-level modules that lie on a circle, or that lead to one.
-fn tangled(source: &Path) -> BTreeMap<String, BTreeSet<String>> {
-    let name = |path: &Path| path.file_stem().unwrap().to_str().unwrap().to_owned();
-    let (roots, modules): (Vec<_>, Vec<_>) = entries(source).partition(|path| ["lib", "main"].contains(&&*name(path)));
-    let root: String = roots.iter().map(|path| code(path)).collect();
-    // The root may pass a module's item on under its own name.
-    let mut homes = BTreeMap::new();
-    for module in modules.iter().map(|path| name(path)) {
-        let items = names_after(&root, &format!("use {module}::")).into_iter().chain([module.clone()]);
-        homes.extend(items.map(|item| (item, module.clone())));
-    }
-    let mut imports = BTreeMap::new();
-    for path in &modules {
-        let used = names_after(&code(path), "crate::").into_iter().filter_map(|item| homes.get(&item).cloned());
-        imports.insert(name(path), used.filter(|other| *other != name(path)).collect::<BTreeSet<_>>());
-    }
-    while let Some(leaf) = imports.iter().find(|(_, used)| used.is_empty()).map(|(name, _)| name.clone()) {
-        imports.remove(&leaf);
-        imports.values_mut().for_each(|used| _ = used.remove(&leaf));
-    }
-    imports
 }
 
 #[test]
-fn no_crate_has_a_circle_among_its_top_level_modules() {
-    let folders = entries(&repository("")).chain([repository(""), repository("clients/rust")]);
-    let crates: Vec<_> = folders.filter(|folder| folder.join("Cargo.toml").exists()).collect();
-    assert!(crates.len() > 12);
-    let circles = crates.iter().map(|folder| (folder, tangled(&folder.join("src"))));
-    let circles: Vec<_> = circles.filter(|(_, circle)| !circle.is_empty()).collect();
-    assert!(circles.is_empty(), "{circles:?}");
+fn no_files_or_folders_import_each_other_in_a_circle() {
+    let roots: Vec<_> =
+        fs::read_dir(repository("")).unwrap().flat_map(|entry| crate_roots(&entry.unwrap().path())).collect();
+    assert!(roots.len() > 20);
+    let circles = roots.iter().map(|root| (root, Crate::read(root).circles()));
+    let circles: Vec<_> = circles.filter(|(_, imports)| !imports.is_empty()).collect();
+    assert!(circles.is_empty(), "{circles:#?}");
+}
+
+#[test]
+fn circles_are_found_through_a_parent_a_re_export_and_a_macro() {
+    let circles = |parent: &str, second: &str| {
+        let dir = tempfile::tempdir().unwrap();
+        fs::create_dir(dir.path().join("deep")).unwrap();
+        for (file, code) in [
+            ("lib.rs", "mod deep;"),
+            ("deep/mod.rs", &format!("mod first; mod second; pub use first::First; {parent}")),
+            ("deep/first.rs", "use super::second::{self, Second}; pub struct First(Second);"),
+            ("deep/second.rs", second),
+        ] {
+            fs::write(dir.path().join(file), code).unwrap();
+        }
+        Vec::from_iter(Crate::read(&dir.path().join("lib.rs")).circles())
+    };
+    assert!(circles("", "pub struct Second(std::fs::File);").is_empty());
+    let between_siblings = ["/deep/first -> /deep/second", "/deep/second -> /deep/first"];
+    assert_eq!(circles("", "use super::First;"), between_siblings);
+    assert_eq!(circles("", "fn f() { vec![crate::deep::First::new()] }"), between_siblings);
+    assert_eq!(circles("struct Parent;", "use super::Parent;").len(), 3);
 }
 
 #[test]
 fn core_has_no_runtime_no_kafka_no_metrics_library_and_no_system_calls_for_files_or_sockets() {
-    let manifest = fs::read_to_string(repository("core/Cargo.toml")).unwrap();
-    for name in ["tokio", "rdkafka", "prometheus", "quanta", "fenceline-bus", "fenceline-telemetry", "fenceline-tier"] {
+    let manifest = fs::read_to_string(repository("sidecar/core/Cargo.toml")).unwrap();
+    for name in ["tokio", "rdkafka", "prometheus", "quanta", "fenceline-bus", "fenceline-service", "fenceline-tier"] {
         assert!(!manifest.contains(name), "{name}");
     }
-    let used = names_after(&code(&repository("core/src")), "std::");
-    assert!(used.iter().any(|name| name == "sync"));
-    assert!(!used.iter().any(|name| ["fs", "net", "os", "process", "thread"].contains(&name.as_str())), "{used:?}");
+    let core = Crate::read(&repository("sidecar/core/src/lib.rs"));
+    let used = core.std_modules();
+    assert!(used.contains("sync"));
+    assert!(!["fs", "net", "os", "process", "thread"].iter().any(|name| used.contains(name)), "{used:?}");
 }

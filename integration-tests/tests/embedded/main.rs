@@ -7,6 +7,7 @@ mod degraded;
 mod dependencies;
 mod explain;
 mod git;
+mod imports;
 mod layers;
 mod lifecycle;
 mod limits;

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use fenceline_bus::unix_ms;
 use fenceline_integration_tests::{
     Node, Plan, Proxy, SASL_PASSWORD, Setup, Signal, Synthetic, eventually, run, throughout,
 };
+use fenceline_service::unix_ms;
 use rdkafka::admin::{NewTopic, TopicReplication};
 
 use super::*;

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
-use fenceline_bus::unix_ms;
 use fenceline_integration_tests::{Node, Signal, Synthetic, eventually};
+use fenceline_service::unix_ms;
 
 use super::*;
 

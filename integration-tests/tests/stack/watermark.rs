@@ -1,8 +1,9 @@
 use std::{collections::HashSet, time::Duration};
 
-use fenceline_bus::{Client, Logging, unix_ms};
+use fenceline_bus::{Client, Logging};
 use fenceline_integration_tests::{Node, Scene, Settings, Signal, Stack, eventually, throughout};
 use fenceline_schemas::{Invalidation, Version};
+use fenceline_service::unix_ms;
 use rdkafka::{
     admin::{NewTopic, TopicReplication},
     consumer::{BaseConsumer, Consumer},

@@ -8,11 +8,12 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use fenceline_bus::{Admin, MAX_BATCH_BYTES, unix_ms};
+use fenceline_bus::{Admin, MAX_BATCH_BYTES};
 use fenceline_schemas::{
     BUS_SOURCE, BusId, Cause, Record, Report, Watermark,
     coverage::{Coverage, CoverageId, MAX_PIECE_BYTES, Provenance},
 };
+use fenceline_service::unix_ms;
 
 use crate::{
     outage::Outage,

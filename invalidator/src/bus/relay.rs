@@ -8,10 +8,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use fenceline_bus::{
-    Clients, Cluster, MAX_BATCH_BYTES, Partition, batch_cost, close_within, is_relayed, read_record, unix_ms,
-};
-use fenceline_schemas::{BusId, Cause, Invalidation, Record, Report, config::Config};
+use fenceline_bus::{Clients, Cluster, MAX_BATCH_BYTES, Partition, batch_cost, is_relayed, read_record};
+use fenceline_config::Config;
+use fenceline_schemas::{BusId, Cause, Invalidation, Record, Report};
+use fenceline_service::{close_within, unix_ms};
 use rdkafka::{
     Message, Offset, TopicPartitionList,
     consumer::{BaseConsumer, CommitMode, Consumer},

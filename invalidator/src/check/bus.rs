@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 
 use fenceline_bus::{Admin, Clients, Cluster, Logging, MAX_BATCH_BYTES};
-use fenceline_schemas::config::Config;
+use fenceline_config::Config;
 
 use crate::{
     judge::{Findings, check_durability},

@@ -1,6 +1,6 @@
 //! The key of a real row, so that a person can hold it against what the application asks for.
 
-use fenceline_schemas::config::ColumnType;
+use fenceline_config::ColumnType;
 
 use crate::{
     decode::{Cell, Change, Row},

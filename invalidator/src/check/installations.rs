@@ -4,8 +4,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use fenceline_bus::{Cluster, Logging, Partition, read_record, unix_ms};
-use fenceline_schemas::{Report, config::Config, coverage::Stranger};
+use fenceline_bus::{Cluster, Logging, Partition, read_record};
+use fenceline_config::Config;
+use fenceline_schemas::{Report, coverage::Stranger};
+use fenceline_service::unix_ms;
 use rdkafka::{
     Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},

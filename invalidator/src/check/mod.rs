@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use fenceline_bus::{Client, Clients, Cluster, Logging};
-use fenceline_schemas::config::{Config, Freshness, Secret, Source};
+use fenceline_config::{Config, Freshness, Secret, Source};
 use rdkafka::consumer::BaseConsumer;
 pub use report::{CheckedRule, Report};
 

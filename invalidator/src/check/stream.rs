@@ -7,8 +7,9 @@ use std::{
 };
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Cluster, Logging, Topic, unix_ms};
-use fenceline_schemas::config::{ColumnType, Freshness, Proof, Rule};
+use fenceline_bus::{Clients, Cluster, Logging, Topic};
+use fenceline_config::{ColumnType, Freshness, Proof, Rule};
+use fenceline_service::unix_ms;
 use rdkafka::{
     Message as _, Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},

@@ -14,7 +14,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use fenceline_bus::{Cluster, Partition, Topic, close_within};
+use fenceline_bus::{Cluster, Partition, Topic};
+use fenceline_service::close_within;
 use foldhash::HashMap;
 use rdkafka::{
     Message, Offset, TopicPartitionList,

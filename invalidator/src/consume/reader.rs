@@ -3,7 +3,8 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use anyhow::Result;
-use fenceline_bus::{TopicId, unix_ms};
+use fenceline_bus::TopicId;
+use fenceline_service::unix_ms;
 use rdkafka::message::{Headers, Message as Record, OwnedMessage};
 
 use crate::{

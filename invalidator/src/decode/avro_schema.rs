@@ -5,7 +5,7 @@
 
 use std::{collections::HashMap, rc::Rc};
 
-use fenceline_schemas::config::{ColumnType, TimeUnit};
+use fenceline_config::{ColumnType, TimeUnit};
 use serde_json::Value;
 
 use super::{

@@ -1,4 +1,4 @@
-use fenceline_schemas::config::Format;
+use fenceline_config::Format;
 
 use super::{
     Cell, Dialect, Headers, Origin, Row, Undecodable, json, mongo,

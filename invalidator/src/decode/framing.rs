@@ -1,6 +1,6 @@
 //! Where a record names its schema.
 
-use fenceline_schemas::config::SchemaIds;
+use fenceline_config::SchemaIds;
 
 use super::{Headers, Undecodable};
 

@@ -21,7 +21,7 @@ use std::rc::Rc;
 pub use avro_schema::WriterSchema;
 pub use cell::Cell;
 pub use envelope::{Change, Op};
-use fenceline_schemas::config::Format;
+use fenceline_config::Format;
 pub use framing::SchemaId;
 use framing::{Framing, Side};
 pub use json::text_of;

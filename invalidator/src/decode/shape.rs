@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use fenceline_schemas::config::{ColumnType, TimeUnit};
+use fenceline_config::{ColumnType, TimeUnit};
 use serde_json::Value;
 
 use super::{Cell, json_cells};

@@ -10,7 +10,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use fenceline_schemas::{Invalidation, RuleState, RuleStatus, config::Config};
+use fenceline_config::Config;
+use fenceline_schemas::{Invalidation, RuleState, RuleStatus};
 use input::Sample;
 use serde::Serialize;
 

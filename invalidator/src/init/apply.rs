@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::{Context, Result, bail, ensure};
 use fenceline_bus::{Admin, Clients, Cluster, Logging};
-use fenceline_schemas::config::{Config, Surroundings};
+use fenceline_config::{Config, Surroundings};
 
 use super::{
     connector::{self, GIVEN_PASSWORD, PASSWORD_SETTING, Settings, USER_SETTING},

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, ensure};
-use fenceline_schemas::config::Rule;
+use fenceline_config::Rule;
 
 use super::rules::require_logged;
 use crate::{

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fenceline_schemas::config::ColumnType;
+use fenceline_config::ColumnType;
 
 use super::{
     capture::Captured,

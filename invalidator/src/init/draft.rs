@@ -3,7 +3,7 @@
 use std::{io::Write, net::IpAddr};
 
 use anyhow::Result;
-use fenceline_schemas::config::{Config, Surroundings};
+use fenceline_config::{Config, Surroundings};
 
 use super::{
     capture::{self, Captured},

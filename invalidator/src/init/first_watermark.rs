@@ -7,8 +7,9 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, bail};
-use fenceline_bus::{Clients, Event, Tail, unix_ms};
-use fenceline_schemas::config::Config;
+use fenceline_bus::{Clients, Event, Tail};
+use fenceline_config::Config;
+use fenceline_service::unix_ms;
 use tokio::{runtime::Builder, sync::oneshot};
 
 use crate::Invalidator;

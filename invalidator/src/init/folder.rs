@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
-use fenceline_schemas::config::read_text;
+use fenceline_config::read_text;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 

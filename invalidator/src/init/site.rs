@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use fenceline_schemas::config::{Config, Proof, Secret, Source, Surroundings};
+use fenceline_config::{Config, Proof, Secret, Source, Surroundings};
 
 use super::{
     capture::Captured,

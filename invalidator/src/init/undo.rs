@@ -4,7 +4,7 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 use fenceline_bus::{Admin, Clients};
-use fenceline_schemas::config::Surroundings;
+use fenceline_config::Surroundings;
 
 use super::{options::Options, site::Site, slot, worker::Worker};
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use fenceline_schemas::config::Source;
+use fenceline_config::Source;
 use serde_json::{Value, json};
 
 use super::{

@@ -1,6 +1,7 @@
 //! Whether the writes of a rule's tables reach its topic at all.
 
-use fenceline_schemas::config::{Rule, Target, Write};
+use fenceline_config::Rule;
+use fenceline_schemas::coverage::{Target, Write};
 
 use super::{Findings, Pipe, Status, harm, tables::Family};
 use crate::{

@@ -2,8 +2,8 @@
 
 use std::mem::discriminant;
 
+use fenceline_config::{ColumnType, Rule};
 use fenceline_schemas::{
-    config::{ColumnType, Rule},
     coverage::Spelling,
     template::{Function, Part},
 };

@@ -3,7 +3,7 @@
 //! A published table needs a replica identity: columns, or the whole row, whose old values go to the log. Each publication
 //! must send all of those.
 
-use fenceline_schemas::config::{Proof, Source};
+use fenceline_config::{Proof, Source};
 
 use super::{Findings, Pipe, Status};
 use crate::profile::{

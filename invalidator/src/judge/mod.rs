@@ -20,10 +20,8 @@ mod types;
 use std::{collections::BTreeMap, sync::Arc};
 
 pub use columns::TIME_AS_VERSION;
-use fenceline_schemas::{
-    RuleState, RuleStatus,
-    config::{Freshness, Proof, Rule},
-};
+use fenceline_config::{Freshness, Proof, Rule};
+use fenceline_schemas::{RuleState, RuleStatus};
 pub use findings::{Finding, Findings, Status};
 
 pub use order::PINNED;

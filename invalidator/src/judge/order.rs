@@ -1,6 +1,6 @@
 //! The conditions of `proof = "order"`. If one is known not to hold, a change can be stuck or lost behind a heartbeat.
 
-use fenceline_schemas::config::Source;
+use fenceline_config::Source;
 
 use super::{Finding, Findings, Pipe};
 use crate::profile::{Profile, catalog::Table};

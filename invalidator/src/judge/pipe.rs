@@ -1,6 +1,6 @@
 //! A connector's filters, masks and transforms, compiled once for all its tables.
 
-use fenceline_schemas::config::{Source, legal_in_topic, parse_placeholder};
+use fenceline_config::{Source, legal_in_topic, parse_placeholder};
 
 use super::Findings;
 use crate::profile::{
@@ -92,6 +92,6 @@ impl<'a> Pipe<'a> {
     pub fn placeholder(&self) -> Option<Vec<u8>> {
         let own =
             self.connector.get("unavailable.value.placeholder").or(self.connector.get("toasted.value.placeholder"));
-        parse_placeholder(own.unwrap_or(fenceline_schemas::config::DEFAULT_PLACEHOLDER)).ok()
+        parse_placeholder(own.unwrap_or(fenceline_config::DEFAULT_PLACEHOLDER)).ok()
     }
 }

@@ -1,6 +1,6 @@
 //! What holds for all the rules of a source alike.
 
-use fenceline_schemas::config::{Freshness, Proof, Source};
+use fenceline_config::{Freshness, Proof, Source};
 
 use super::{Finding, Findings, Pipe, Status};
 use crate::profile::{Catalog, Connector, Part, catalog::Engine};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fenceline_schemas::config::legal_in_topic;
+use fenceline_config::legal_in_topic;
 use wildmatch::WildMatch;
 
 use super::Pipe;

@@ -1,6 +1,6 @@
 //! Each test starts from a profile that was saved from a real, sound set-up, and breaks one thing.
 
-use fenceline_schemas::config::{Config, Surroundings};
+use fenceline_config::{Config, Surroundings};
 
 use super::*;
 use crate::profile::{

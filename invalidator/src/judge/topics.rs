@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use fenceline_schemas::config::Source;
+use fenceline_config::Source;
 
 use super::{Finding, Findings, Status};
 use crate::{

@@ -1,9 +1,7 @@
 //! How Debezium writes each type of column, under each of its handling modes.
 
-use fenceline_schemas::{
-    config::{ColumnType, TimeUnit},
-    coverage::Spelling,
-};
+use fenceline_config::{ColumnType, TimeUnit};
+use fenceline_schemas::coverage::Spelling;
 
 use crate::{
     profile::{

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result};
-use fenceline_schemas::config::{Endpoint, Source};
+use fenceline_config::{Endpoint, Source};
 use serde_json::Value;
 
 use super::{Before, Look, Probe};

@@ -5,8 +5,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fenceline_bus::unix_ms;
-use fenceline_schemas::config::{Freshness, Secret};
+use fenceline_config::{Freshness, Secret};
+use fenceline_service::unix_ms;
 
 use super::{Before, Look, Probe, mysql::MySql, postgres::Postgres};
 use crate::{

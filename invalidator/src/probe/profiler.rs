@@ -8,8 +8,9 @@ use std::{
 };
 
 use anyhow::Result;
-use fenceline_bus::{Clients, Stop};
-use fenceline_schemas::config::Freshness;
+use fenceline_bus::Clients;
+use fenceline_config::Freshness;
+use fenceline_service::Stop;
 use parking_lot::{Condvar, Mutex};
 
 use super::{Before, ConnectProbe, DatabaseProbe, Probe, TopicsProbe, watch::Watch};

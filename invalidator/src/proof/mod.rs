@@ -25,7 +25,8 @@ pub mod heartbeat;
 use std::collections::{BTreeMap, VecDeque};
 
 use fenceline_bus::{Partition, TopicId};
-use fenceline_schemas::{Cause, Stage, Watermark, config};
+use fenceline_config as config;
+use fenceline_schemas::{Cause, Stage, Watermark};
 
 use crate::{
     decode::LogPosition,

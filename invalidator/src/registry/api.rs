@@ -1,7 +1,7 @@
 //! Fetches a schema, and those that it refers to, from a Confluent or an Apicurio registry.
 
 use anyhow::{Context, Result, ensure};
-use fenceline_schemas::config::SchemaIds;
+use fenceline_config::SchemaIds;
 use serde_json::Value;
 
 use crate::{

@@ -14,7 +14,7 @@ use std::{
 use anyhow::Result;
 pub use api::Api;
 use api::Fetched;
-use fenceline_schemas::config::Source;
+use fenceline_config::Source;
 use foldhash::HashMap;
 
 use crate::{

@@ -1,5 +1,5 @@
 use fenceline_schemas::RuleState;
-use fenceline_telemetry::Registry;
+use fenceline_service::Registry;
 use prometheus::{GaugeVec, Histogram, IntCounter, IntGauge};
 
 use crate::rules::{plan::SourcePlan, widening::Widening};

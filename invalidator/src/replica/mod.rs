@@ -14,8 +14,10 @@ use std::{
 };
 
 use anyhow::Result;
-use fenceline_bus::{Client, Clients, Cluster, Logging, Partition, Publisher, Stop, Topic, new_publisher_id, unix_ms};
-use fenceline_schemas::{BusId, Record, Watermark, config::Config, coverage::Coverage};
+use fenceline_bus::{Client, Clients, Cluster, Logging, Partition, Publisher, Topic, new_publisher_id};
+use fenceline_config::Config;
+use fenceline_schemas::{BusId, Record, Watermark, coverage::Coverage};
+use fenceline_service::{Stop, unix_ms};
 use fenceline_tier::{Tier, Unlinker};
 use parking_lot::{Condvar, Mutex};
 use rdkafka::consumer::BaseConsumer;

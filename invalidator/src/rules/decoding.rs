@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use fenceline_schemas::{config::ColumnType, coverage::Spelling};
+use fenceline_config::ColumnType;
+use fenceline_schemas::coverage::Spelling;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Decoding {

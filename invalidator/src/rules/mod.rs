@@ -14,7 +14,7 @@ use std::sync::Arc;
 pub use decoding::{Coding, ColumnForm, Decoding, Doubt, OldRow};
 use fenceline_schemas::{
     Invalidation, Version,
-    config::{Target, Write},
+    coverage::{Target, Write},
 };
 pub use planned::{Planned, widen};
 pub use reach::Spaces;

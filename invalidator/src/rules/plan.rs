@@ -4,9 +4,9 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
 use fenceline_bus::{Cluster, Described, Logging};
+use fenceline_config::{Config, Proof, Rule, Source};
 use fenceline_schemas::{
     RuleReport, RuleState,
-    config::{Config, Proof, Rule, Source},
     coverage::{Coverage, CoveredRule, Unusable},
 };
 use sha2::{Digest, Sha256};
@@ -47,7 +47,7 @@ impl SourcePlan {
             };
             let neighbours = config.rules.iter().filter(is_neighbour).map(|other| CoveredRule {
                 source: Some(config.sources[other.source].name.clone()),
-                ..CoveredRule::declared(other)
+                ..other.declared_coverage()
             });
             Arc::new(SourcePlan {
                 neighbours: neighbours.collect(),

@@ -2,11 +2,8 @@
 
 use std::sync::{Arc, OnceLock};
 
-use fenceline_schemas::{
-    Invalidation, RuleState, RuleStatus,
-    config::{DEFAULT_PLACEHOLDER, Rule, legal_in_topic},
-    coverage::CoveredRule,
-};
+use fenceline_config::{DEFAULT_PLACEHOLDER, Rule, legal_in_topic};
+use fenceline_schemas::{Invalidation, RuleState, RuleStatus, coverage::CoveredRule};
 use wildmatch::WildMatch;
 
 use super::{
@@ -82,7 +79,7 @@ impl Planned {
 
     /// As the sidecars are told of it.
     pub fn covered(&self) -> CoveredRule {
-        let mut covered = CoveredRule { state: self.status.state, ..CoveredRule::declared(&self.rule) };
+        let mut covered = CoveredRule { state: self.status.state, ..self.rule.declared_coverage() };
         let forms = self.rule.template.columns().filter_map(|name| Some((name, self.decoding.column(name)?)));
         covered
             .columns

@@ -6,7 +6,7 @@ use base64::{
     Engine,
     engine::general_purpose::{STANDARD, URL_SAFE},
 };
-use fenceline_schemas::config::{ColumnType, TimeUnit};
+use fenceline_config::{ColumnType, TimeUnit};
 use jiff::{SignedDuration, Timestamp, civil};
 use num_bigint::BigInt;
 

@@ -7,9 +7,10 @@
 
 use std::sync::Arc;
 
+use fenceline_config::{ColumnType, Config, Mode, Rule, Selector};
 use fenceline_schemas::{
     Invalidation,
-    config::{ColumnType, Config, Mode, Rule, Selector, Target},
+    coverage::Target,
     glob,
     template::{Function, Part},
 };
@@ -228,7 +229,7 @@ fn steps(part: &Part, kind_of: &dyn Fn(&str) -> Option<ColumnType>) -> Vec<Step>
 
 #[cfg(test)]
 mod tests {
-    use fenceline_schemas::config::Surroundings;
+    use fenceline_config::Surroundings;
     use proptest::prelude::*;
 
     use super::*;

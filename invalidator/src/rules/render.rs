@@ -4,9 +4,9 @@ use base64::{
     Engine,
     engine::general_purpose::{STANDARD, URL_SAFE},
 };
+use fenceline_config::{ColumnType, Rule, TimeUnit};
 use fenceline_schemas::{
     Version,
-    config::{ColumnType, Rule, TimeUnit},
     coverage::{Fit, Spelling},
     template::{Function, Part},
 };

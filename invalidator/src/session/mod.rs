@@ -7,7 +7,7 @@ pub mod url;
 
 use std::time::Duration;
 
-use fenceline_schemas::config::Secret;
+use fenceline_config::Secret;
 use url::Url;
 
 use crate::profile::{Trouble, catalog::Engine};

@@ -3,10 +3,8 @@
 use std::rc::Rc;
 
 use apache_avro::{Schema, types::Value as Avro, writer::datum::GenericDatumWriter};
-use fenceline_schemas::{
-    Invalidation,
-    config::{Config, Surroundings},
-};
+use fenceline_config::{Config, Surroundings};
+use fenceline_schemas::Invalidation;
 use proptest::prelude::*;
 use serde_json::{Value, json};
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anyhow::anyhow;
-use fenceline_bus::Stop;
-use fenceline_schemas::config::Secret;
+use fenceline_config::Secret;
+use fenceline_service::Stop;
 
 use crate::{
     outage::Outage,

@@ -4,8 +4,8 @@
 
 use std::time::{Duration, Instant};
 
-use fenceline_bus::unix_ms;
 use fenceline_schemas::Cause;
+use fenceline_service::unix_ms;
 
 use crate::{
     outage::Outage,

@@ -20,8 +20,9 @@ use std::{
 };
 
 use anyhow::Result;
-use fenceline_bus::{Partition, Topic, all_described, unix_ms};
+use fenceline_bus::{Partition, Topic, all_described};
 use fenceline_schemas::{Cause, RuleState, Watermark, coverage::Coverage};
+use fenceline_service::unix_ms;
 
 use crate::{
     judge::{Findings, Judged, harm, judge},

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::anyhow;
-use fenceline_schemas::config::Source;
+use fenceline_config::Source;
 
 use crate::{outage::Outage, profile::catalog::Engine, replica::Replica, session::Session};
 

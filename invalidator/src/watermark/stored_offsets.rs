@@ -3,8 +3,9 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, bail};
-use fenceline_bus::{Client, Clients, Cluster, Logging, close_within};
-use fenceline_schemas::config::{Freshness, Proof, Source};
+use fenceline_bus::{Client, Clients, Cluster, Logging};
+use fenceline_config::{Freshness, Proof, Source};
+use fenceline_service::close_within;
 use rdkafka::{
     Message, Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},

@@ -10,10 +10,7 @@ use std::{collections::BTreeMap, fmt};
 use serde::{Deserialize, Serialize};
 pub use spelling::{Fit, Spelling};
 
-use crate::{
-    RuleState,
-    config::{Rule, Target, Write},
-};
+use crate::RuleState;
 
 const FORMAT: u32 = 1;
 /// Enough for about 10,000 rules.
@@ -38,20 +35,25 @@ pub struct CoveredRule {
     pub source: Option<String>,
 }
 
-impl CoveredRule {
-    /// With only what the configuration says of it.
-    pub fn declared(rule: &Rule) -> CoveredRule {
-        CoveredRule {
-            table: rule.table.clone(),
-            template: rule.template.to_string(),
-            target: rule.target,
-            on: Write::ALL.into_iter().filter(|write| rule.on.contains(write)).collect(),
-            state: RuleState::Unverified,
-            columns: rule.types.iter().map(|(name, kind)| (name.clone(), Spelling::declared(*kind))).collect(),
-            widens_to: None,
-            source: None,
-        }
-    }
+/// A kind of write to a row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Write {
+    Insert,
+    Update,
+    Delete,
+}
+
+impl Write {
+    pub const ALL: [Write; 3] = [Write::Insert, Write::Update, Write::Delete];
+}
+
+/// What a rule's template names.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Target {
+    Key,
+    Prefix,
 }
 
 /// The hash of a coverage's text.

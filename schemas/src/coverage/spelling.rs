@@ -5,8 +5,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::ColumnType;
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Spelling {
@@ -44,11 +42,6 @@ pub enum Fit {
 const UUID: &[u8] = b"xxxxxxxx-xxxx-xxxx-xxxx-xxxxxxxxxxxx";
 
 impl Spelling {
-    /// What can be said of a column by a rule's `types` alone.
-    pub fn declared(kind: ColumnType) -> Spelling {
-        if matches!(kind, ColumnType::Integer | ColumnType::Unsigned) { Spelling::Integer } else { Spelling::Unknown }
-    }
-
     /// Whether only the text that follows it in the template shows where it ends.
     pub fn is_open_ended(self) -> bool {
         matches!(self, Spelling::Unknown | Spelling::Text | Spelling::Lower | Spelling::Caseless | Spelling::Padded(_))

@@ -2,9 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fenceline_bus::{Event, Stop, Tail, unix_ms};
+use fenceline_bus::{Event, Tail};
+use fenceline_config::Freshness;
 use fenceline_core::{Cache, Notice};
-use fenceline_schemas::{Position, config::Freshness};
+use fenceline_schemas::Position;
+use fenceline_service::{Stop, unix_ms};
 use tokio::sync::Notify;
 
 use super::{RuleReports, Source, State, sources};

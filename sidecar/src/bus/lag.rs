@@ -1,7 +1,8 @@
 //! How far behind each source is, as the log, the metrics and `/v1/status` show it.
 
+use fenceline_config::Freshness;
 use fenceline_core::{Gate, Moment};
-use fenceline_schemas::{Cause, config::Freshness};
+use fenceline_schemas::Cause;
 use serde::Serialize;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]

@@ -3,9 +3,10 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use fenceline_bus::{Clients, MAX_BATCH_BYTES, Publisher, Stop, batch_cost};
+use fenceline_bus::{Clients, MAX_BATCH_BYTES, Publisher, batch_cost};
 use fenceline_core::{Cache, Namespaces};
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record};
+use fenceline_service::Stop;
 use fenceline_tier::Unlinker;
 use parking_lot::{Condvar, Mutex};
 use prometheus::IntCounter;
@@ -208,7 +209,7 @@ impl Sender {
 
 #[cfg(test)]
 mod tests {
-    use fenceline_schemas::config::{Config, Surroundings};
+    use fenceline_config::{Config, Surroundings};
 
     use super::*;
 

@@ -11,8 +11,9 @@ use std::{sync::Arc, time::Duration};
 
 pub use claim::{Claim, SMALL_LOAD_BYTES, wait_for_room};
 pub use failure::{Failure, Reason};
+use fenceline_config::Config;
 use fenceline_core::{Moment, Namespace, Namespaces};
-use fenceline_schemas::{Version, config::Config};
+use fenceline_schemas::Version;
 pub use git::is_named_by;
 use git::{Git, Name, Object};
 use origin::Origin;

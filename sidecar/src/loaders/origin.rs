@@ -2,12 +2,11 @@
 
 use std::{io::Read, sync::Arc, time::Duration};
 
-use fenceline_bus::http_client;
+use fenceline_config as config;
+use fenceline_config::Auth;
 use fenceline_core::{Moment, Namespace, Refusal};
-use fenceline_schemas::{
-    MAX_KEY_BYTES, Version,
-    config::{self, Auth},
-};
+use fenceline_schemas::{MAX_KEY_BYTES, Version};
+use fenceline_service::http_client;
 use fenceline_tier::Breaker;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;

@@ -1,6 +1,6 @@
 //! From a key to its URL at the origin.
 
-use fenceline_schemas::config::{Origin, UrlPart};
+use fenceline_config::{Origin, UrlPart};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
 
 use super::{Failure, Reason};
@@ -41,7 +41,7 @@ fn climbs(text: &[u8]) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use fenceline_schemas::config::{Config, Surroundings};
+    use fenceline_config::{Config, Surroundings};
     use proptest::prelude::*;
 
     use super::*;

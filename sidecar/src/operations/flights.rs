@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
+use fenceline_config::Compression;
 use fenceline_core::{Cache, Conditions, Content, Fill, Lease, Moment, Namespace};
-use fenceline_schemas::config::Compression;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, task::spawn_blocking};

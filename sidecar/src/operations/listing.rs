@@ -3,8 +3,9 @@
 
 use std::{sync::Arc, time::Duration};
 
+use fenceline_config::Mode;
 use fenceline_core::Cache;
-use fenceline_schemas::{config::Mode, database::untag, glob};
+use fenceline_schemas::{database::untag, glob};
 use fenceline_tier::{Error, Listed, Route, Tier};
 use prometheus::IntCounter;
 

@@ -5,8 +5,9 @@
 
 use std::{pin::Pin, sync::Arc};
 
+use fenceline_config::Mode;
 use fenceline_core::{Cache, Content, Fill, Moment, Namespace, NotStored, Plan, Refusal, Unwritten, Write};
-use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Position, config::Mode, written::Edit};
+use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Position, written::Edit};
 use fenceline_tier::Edited;
 
 use super::{Fills, Invalidations};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fenceline_schemas::Cause;
-use fenceline_telemetry::Pages;
+use fenceline_service::Pages;
 
 use super::{Reporter, page};
 use crate::{bus::State, degraded::Setting, loaders::Loaders};

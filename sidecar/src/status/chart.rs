@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fenceline_schemas::config::Freshness;
+use fenceline_config::Freshness;
 
 pub const SECONDS: usize = 300;
 const LEFT: f64 = 44.0;

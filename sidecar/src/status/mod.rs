@@ -12,11 +12,10 @@ use std::{
 
 pub use admin::AdminPages;
 pub use config_file::ConfigFile;
+use fenceline_config as config;
+use fenceline_config::Freshness;
 use fenceline_core::{Cache, CoverageState, Level};
-use fenceline_schemas::{
-    RuleReport,
-    config::{self, Freshness},
-};
+use fenceline_schemas::RuleReport;
 use fenceline_tier::Tier;
 use parking_lot::Mutex;
 use serde::Serialize;

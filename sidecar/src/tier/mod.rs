@@ -9,9 +9,10 @@ mod written;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
+use fenceline_config::Config;
 use fenceline_core::{Cache, Clocks, Content, Dated, Fill, Namespace, Rejected};
-use fenceline_schemas::{config::Config, stamp::Stamped};
-use fenceline_telemetry::Registry;
+use fenceline_schemas::stamp::Stamped;
+use fenceline_service::Registry;
 use fenceline_tier::{Intake, Tier, Unlinker};
 pub use lookup::Lookup;
 use prometheus::IntCounterVec;

@@ -19,8 +19,8 @@ use std::{
     time::Duration,
 };
 
+use fenceline_config as config;
 use fenceline_core::Moment;
-use fenceline_schemas::config;
 use foldhash::{HashMap, HashSet};
 use layout::{Layout, Root};
 pub use name::{Name, is_named_by};

@@ -3,8 +3,8 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use fenceline_bus::Stop;
 use fenceline_core::Cache;
+use fenceline_service::Stop;
 use foldhash::HashMap;
 
 use super::{Git, Layout, Name, Packs};

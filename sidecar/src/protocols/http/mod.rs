@@ -8,8 +8,9 @@ mod request;
 use std::sync::Arc;
 
 use bad_request::BadRequest;
+use fenceline_config::Mode;
 use fenceline_core::{Content, Fill, NotStored};
-use fenceline_schemas::{Invalidation, config::Mode};
+use fenceline_schemas::Invalidation;
 use frame::{Body, Head};
 use reply::Reply;
 use request::Command;

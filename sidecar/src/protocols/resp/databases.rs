@@ -1,6 +1,7 @@
 //! SELECT. A `shared` key goes to that database of Redis, and a cached key gets that database's tag.
 
-use fenceline_schemas::{config::Topology, database};
+use fenceline_config::Topology;
+use fenceline_schemas::database;
 use fenceline_tier::Session;
 
 use super::{

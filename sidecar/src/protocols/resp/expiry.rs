@@ -41,7 +41,7 @@ impl Resp {
         } else if gt && lt {
             return Err("ERR GT and LT options at the same time are not compatible".into());
         }
-        let now_ms = fenceline_bus::unix_ms();
+        let now_ms = fenceline_service::unix_ms();
         let at_ms =
             integer(arguments[1])?.checked_mul(UNIT_MS).and_then(|ms| ms.checked_add(if IS_DATE { 0 } else { now_ms }));
         let name = [if UNIT_MS == 1 { "p" } else { "" }, "expire", if IS_DATE { "at" } else { "" }];

@@ -59,7 +59,7 @@ impl Resp {
         let log = &mut *self.commons.slow_log.lock();
         let slow = Slow {
             id: log.next_id,
-            unix_s: fenceline_bus::unix_ms() / 1000,
+            unix_s: fenceline_service::unix_ms() / 1000,
             took,
             words,
             client: self.name.clone().unwrap_or_default(),

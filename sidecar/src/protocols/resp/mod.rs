@@ -30,8 +30,8 @@ use std::{
 
 use command::{Arguments, Command, Error};
 use encode::Out;
+use fenceline_config::Mode;
 use fenceline_core::{ClientId, Gate, Lag, Moment};
-use fenceline_schemas::config::Mode;
 use fenceline_tier::Tier;
 use forward::Place;
 use introspect::SlowLog;

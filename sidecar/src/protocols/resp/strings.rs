@@ -64,7 +64,7 @@ fn options(arguments: Arguments<'_>) -> Result<Options, Error> {
     }
     if let Some((word, count)) = time {
         let given = time_to_live(count, if word.starts_with('e') { 1000 } else { 1 }, "set")?;
-        let since_1970 = || Duration::from_millis(fenceline_bus::unix_ms().cast_unsigned());
+        let since_1970 = || Duration::from_millis(fenceline_service::unix_ms().cast_unsigned());
         options.ttl = Some(if word.ends_with("at") { given.saturating_sub(since_1970()) } else { given });
     }
     Ok(options)

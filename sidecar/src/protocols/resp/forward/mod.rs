@@ -8,7 +8,7 @@ mod transaction;
 
 use std::{sync::Arc, time::Duration};
 
-use fenceline_schemas::config::Mode;
+use fenceline_config::Mode;
 use fenceline_tier::{Cmd, Lane, Route, Session, Tier};
 pub use reply::failure;
 use smallvec::SmallVec;

@@ -1,0 +1,19 @@
+//! Publishing to and tailing the bus, and the Kafka client set-up that every process shares.
+
+mod admin;
+mod clients;
+mod cluster;
+mod describe;
+mod oauth;
+mod partition;
+mod publisher;
+mod tail;
+mod tokens;
+
+pub use admin::{Admin, TopicSettings};
+pub use clients::{Client, Clients, Logging, check_property};
+pub use cluster::{Cluster, all_described};
+pub use describe::{Described, Topic, TopicId};
+pub use partition::Partition;
+pub use publisher::{MAX_BATCH_BYTES, Publisher, batch_cost, is_relayed, new_publisher_id, read_record};
+pub use tail::{Event, Tail};

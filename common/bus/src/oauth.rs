@@ -1,0 +1,112 @@
+//! Keeps every Kafka client supplied with a token.
+//!
+//! librdkafka asks for one only when a client is polled, and those that ask about topics and offsets never are. So one
+//! thread renews the token, and hands it to all.
+
+use std::{
+    ffi::{CStr, CString, c_char},
+    sync::{Arc, Weak},
+    thread,
+    time::Duration,
+};
+
+use anyhow::Result;
+use fenceline_config::{OAuth, TokenSource};
+use parking_lot::Mutex;
+use rdkafka::{bindings::rd_kafka_oauthbearer_set_token, types::RDKafka};
+
+use crate::tokens::{self, Token};
+use fenceline_service::unix_ms;
+
+const RETRY: Duration = Duration::from_secs(2);
+/// Whoever writes a token's file does not wait for it to be half over.
+const FILE_INTERVAL: Duration = Duration::from_secs(2);
+const MAX_INTERVAL: Duration = Duration::from_secs(1800);
+
+#[derive(Default)]
+struct State {
+    token: Option<Token>,
+    /// The addresses of the clients' handles. Each is taken off before its client is destroyed.
+    handles: Vec<usize>,
+}
+
+pub struct Supplier {
+    /// Names and values in turn.
+    extensions: Vec<CString>,
+    state: Mutex<State>,
+}
+
+/// A client gets tokens for as long as this lives, and must outlive it.
+pub struct Supply(Arc<Supplier>, usize);
+
+impl Drop for Supply {
+    fn drop(&mut self) {
+        self.0.state.lock().handles.retain(|&handle| handle != self.1);
+    }
+}
+
+impl Supplier {
+    /// An issuer that is away holds up nothing but the connections, which wait for the first token.
+    pub fn start(OAuth { source, extensions }: &OAuth) -> Result<Arc<Supplier>> {
+        let extensions = extensions.iter().flat_map(|(name, value)| [name, value]).map(|text| CString::new(&**text));
+        let supplier =
+            Arc::new(Supplier { extensions: extensions.collect::<Result<_, _>>()?, state: Mutex::default() });
+        let (weak, source) = (Arc::downgrade(&supplier), source.clone());
+        thread::Builder::new().name("oauth".to_owned()).spawn(move || renew(&weak, &source))?;
+        Ok(supplier)
+    }
+
+    pub fn supply(self: &Arc<Self>, handle: *mut RDKafka) -> Supply {
+        let (state, handle) = (&mut *self.state.lock(), handle.expose_provenance());
+        state.handles.push(handle);
+        state.token.iter().for_each(|token| self.hand(token, handle));
+        Supply(self.clone(), handle)
+    }
+
+    /// The state is locked.
+    #[expect(unsafe_code)]
+    fn hand(&self, token: &Token, handle: usize) {
+        let (text, mut why) = (CString::new(&*token.text).unwrap_or_default(), [0 as c_char; 256]);
+        let mut extensions: Vec<_> = self.extensions.iter().map(|text| text.as_ptr()).collect();
+        // SAFETY: the handle is on the list, so its client lives. The call copies the strings, and ends `why` with a NUL.
+        let why = unsafe {
+            rd_kafka_oauthbearer_set_token(
+                std::ptr::with_exposed_provenance_mut(handle),
+                text.as_ptr(),
+                token.expires_ms,
+                c"fenceline".as_ptr(),
+                extensions.as_mut_ptr(),
+                extensions.len(),
+                why.as_mut_ptr(),
+                why.len(),
+            );
+            CStr::from_ptr(why.as_ptr()).to_string_lossy()
+        };
+        if !why.is_empty() {
+            tracing::error!(%why, "Kafka's client refuses the OAuth token; check `extensions` and `sasl.mechanism`");
+        }
+    }
+}
+
+/// Until no client is left. A failure leaves the last token in use.
+fn renew(supplier: &Weak<Supplier>, source: &TokenSource) {
+    let mut has_failed = false;
+    while supplier.strong_count() > 0 {
+        let fetched = tokens::fetch(source);
+        if let (Err(error), false) = (&fetched, std::mem::replace(&mut has_failed, fetched.is_err())) {
+            tracing::error!(error = format!("{error:#}"), "cannot get an OAuth token for Kafka");
+        }
+        let mut pause = RETRY;
+        if let (Ok(token), Some(supplier)) = (fetched, supplier.upgrade()) {
+            let half_life = Duration::from_millis((token.expires_ms - unix_ms()).max(0).cast_unsigned() / 2);
+            pause = half_life
+                .clamp(RETRY, if matches!(source, TokenSource::File(_)) { FILE_INTERVAL } else { MAX_INTERVAL });
+            let state = &mut *supplier.state.lock();
+            if state.token.as_ref() != Some(&token) {
+                state.handles.iter().for_each(|&handle| supplier.hand(&token, handle));
+                state.token = Some(token);
+            }
+        }
+        thread::sleep(pause);
+    }
+}

@@ -1,0 +1,263 @@
+use std::time::Duration;
+
+use super::{Checks, Origin, Sidecar, origin, reader::Table};
+
+/// With the built-in ones, their index fits a byte.
+const MAX_NAMESPACES: usize = 240;
+const DEFAULT_TTL: Duration = Duration::from_secs(30);
+/// Nothing invalidates "no such object" when the object is pushed.
+const IMMUTABLE_ABSENT_TTL: Duration = Duration::from_secs(1);
+const DEFAULT_SETTLE: Duration = Duration::from_secs(1);
+const DEFAULT_MAX_VALUE_BYTES: usize = 64 << 10;
+
+#[derive(Debug, Clone)]
+pub struct Namespace {
+    pub selector: Selector,
+    /// Of the selector's keys it takes only those that have the form of a Git object's.
+    pub only_git_keys: Option<GitKeys>,
+    pub mode: Mode,
+    /// The ceiling. Only an immutable or a shared namespace can be without one.
+    pub ttl: Option<Duration>,
+    pub settle: Duration,
+    /// As the file gives it. A sidecar holds it to its own `largest_value_bytes`.
+    pub max_value_bytes: usize,
+    pub policy: Policy,
+    pub quota_bytes: Option<usize>,
+    pub compression: Compression,
+    /// XFetch's β. Zero turns early refresh off.
+    pub early_refresh: f64,
+    /// One hit in so many is loaded again, to find missing rules. Zero turns the detector off.
+    pub verify_one_in: u32,
+    pub stale_while_revalidate: bool,
+    /// The ceiling for "no such row", where it is lower than `ttl`.
+    pub absent_ttl: Option<Duration>,
+    /// Behind a closed gate it goes on, with entries whose lease is younger than `max_lag`.
+    pub bounded_when_stale: bool,
+    /// A brownout sheds the others first.
+    pub critical: bool,
+    pub origin: Option<Origin>,
+    pub checks: Checks,
+}
+
+impl Namespace {
+    pub fn takes(&self, key: &[u8]) -> bool {
+        self.selector.matches(key) && self.only_git_keys.is_none_or(|form| form.takes(key))
+    }
+}
+
+/// The keys under `obj:` and `idx:` that are immutable unless the file says otherwise. Applications use those prefixes
+/// for keys of their own too, such as `idx:users`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum GitKeys {
+    /// Those that end in an object's id.
+    Ids,
+    /// With a Git root, also every key with a path. The sidecar refuses those of them that name no object.
+    IdsAndPaths,
+}
+
+impl GitKeys {
+    /// The key begins with one of the two prefixes.
+    pub fn takes(self, key: &[u8]) -> bool {
+        let rest = key.get(4..).unwrap_or_default();
+        let id = rest.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        (matches!(id.len(), 40 | 64) && id.iter().all(u8::is_ascii_hexdigit))
+            || (self == GitKeys::IdsAndPaths && id.len() < rest.len())
+    }
+}
+
+/// What goes first when room is needed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Policy {
+    TinyLfu,
+    Lru,
+    Lfu,
+    /// Nothing.
+    Pinned,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Compression {
+    #[default]
+    None,
+    Lz4,
+    Zstd,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Selector {
+    Prefix(String),
+    /// As in Redis: `*`, `?`, `[0-9]`, and `\` to escape.
+    Pattern(String),
+}
+
+impl Selector {
+    fn matches(&self, key: &[u8]) -> bool {
+        match self {
+            Selector::Prefix(prefix) => key.starts_with(prefix.as_bytes()),
+            Selector::Pattern(pattern) => fenceline_schemas::glob::matches(pattern.as_bytes(), key),
+        }
+    }
+
+    /// What every key that it selects begins with.
+    pub fn fixed_start(&self) -> &str {
+        match self {
+            Selector::Prefix(prefix) => prefix,
+            Selector::Pattern(pattern) => pattern.split(['*', '?', '[', '\\']).next().unwrap_or_default(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Fenced,
+    /// Entries live for their TTL, whether or not anything proves them.
+    Unbounded,
+    Immutable,
+    Strong,
+    Shared,
+}
+
+impl Mode {
+    /// Whether no value is served more than `max_lag` after the database replaced it.
+    pub fn is_bounded(self) -> bool {
+        matches!(self, Mode::Fenced | Mode::Strong)
+    }
+
+    /// Whether pods hold values that can change.
+    pub fn is_mutable(self) -> bool {
+        matches!(self, Mode::Fenced | Mode::Unbounded)
+    }
+}
+
+fn built_in(sidecar: &Sidecar, has_git: bool) -> [Namespace; 6] {
+    let git_keys = if has_git { GitKeys::IdsAndPaths } else { GitKeys::Ids };
+    let namespace = |prefix: &str, mode, ttl, max_value_bytes: usize| Namespace {
+        selector: Selector::Prefix(prefix.to_owned()),
+        only_git_keys: (mode == Mode::Immutable).then_some(git_keys),
+        mode,
+        ttl,
+        settle: DEFAULT_SETTLE,
+        max_value_bytes: max_value_bytes.min(sidecar.largest_value_bytes()),
+        policy: Policy::TinyLfu,
+        quota_bytes: None,
+        compression: if mode == Mode::Immutable { Compression::Lz4 } else { Compression::None },
+        early_refresh: 1.0,
+        verify_one_in: 1000,
+        stale_while_revalidate: false,
+        absent_ttl: (mode == Mode::Immutable).then_some(IMMUTABLE_ABSENT_TTL),
+        bounded_when_stale: false,
+        critical: prefix != "cold:",
+        origin: None,
+        checks: Checks::default(),
+    };
+    [
+        namespace("", Mode::Fenced, Some(DEFAULT_TTL), DEFAULT_MAX_VALUE_BYTES),
+        namespace("ref:", Mode::Fenced, Some(DEFAULT_TTL), DEFAULT_MAX_VALUE_BYTES),
+        namespace("cold:", Mode::Fenced, Some(Duration::from_secs(300)), DEFAULT_MAX_VALUE_BYTES),
+        namespace("obj:", Mode::Immutable, None, 1 << 20),
+        namespace("idx:", Mode::Immutable, None, 16 << 20),
+        namespace("strong:", Mode::Strong, Some(DEFAULT_TTL), DEFAULT_MAX_VALUE_BYTES),
+    ]
+}
+
+/// In front of an application's own Redis, only the namespaces that were asked for take keys over.
+pub(super) fn add_built_in(namespaces: &mut Vec<Namespace>, sidecar: &Sidecar, has_git: bool) {
+    let drops_in =
+        namespaces.iter().any(|own| own.mode == Mode::Shared && own.selector == Selector::Prefix(String::new()));
+    for namespace in
+        built_in(sidecar, has_git).into_iter().filter(|own| !drops_in || (has_git && own.mode == Mode::Immutable))
+    {
+        if namespaces.iter().all(|own| own.selector != namespace.selector) {
+            namespaces.push(namespace);
+        }
+    }
+}
+
+pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidecar, has_git: bool) -> Namespace {
+    let selector = read_selector(table, earlier);
+    let [fallback, others @ ..] = built_in(sidecar, has_git);
+    let base = others.into_iter().find(|base| base.selector == selector).unwrap_or(fallback);
+    let modes = [
+        ("fenced", Mode::Fenced),
+        ("unbounded", Mode::Unbounded),
+        ("immutable", Mode::Immutable),
+        ("strong", Mode::Strong),
+        ("shared", Mode::Shared),
+    ];
+    let mode = table.choice("mode", &modes).unwrap_or(base.mode);
+    let default_ttl =
+        matches!(mode, Mode::Fenced | Mode::Unbounded | Mode::Strong).then(|| base.ttl.unwrap_or(DEFAULT_TTL));
+    let max_value_bytes = table.bytes("max_value").unwrap_or(base.max_value_bytes);
+    if earlier.len() == MAX_NAMESPACES {
+        table.fault(
+            "prefix",
+            format!("begins one namespace more than the {MAX_NAMESPACES} that are allowed"),
+            "merge some with a `pattern`",
+        );
+    }
+    let policies =
+        [("tinylfu", Policy::TinyLfu), ("lru", Policy::Lru), ("lfu", Policy::Lfu), ("pinned", Policy::Pinned)];
+    let compressions = [("none", Compression::None), ("lz4", Compression::Lz4), ("zstd", Compression::Zstd)];
+    let early_refresh = table.parsed("early_refresh", "a number from 0 (off) to 100, such as 1.0", |text| {
+        text.parse().ok().filter(|beta| (0.0..=100.0).contains(beta)).ok_or_else(|| format!("{text:?} is out of range"))
+    });
+    let checks = origin::read_checks(table);
+    if checks.min_bytes > max_value_bytes {
+        table.fault("min_value", "is above max_value, so nothing could be stored", "lower it");
+    }
+    let bounded_when_stale = table.choice("when_stale", &[("fail", false), ("bounded", true)]).unwrap_or(false);
+    if bounded_when_stale && mode != Mode::Fenced {
+        table.fault("when_stale", "has a meaning only in a fenced namespace", "remove it");
+    }
+    let for_entries = ["origin", "min_value", "max_value", "value_pattern", "value_schema", "policy", "quota"];
+    let unused = match mode {
+        Mode::Shared => &for_entries[..],
+        Mode::Strong => &for_entries[..1],
+        Mode::Fenced | Mode::Unbounded | Mode::Immutable => &[],
+    };
+    for key in unused.iter().filter(|key| table.has(key)) {
+        table.fault(key, "has no meaning in a namespace of this `mode`", "remove it");
+    }
+    Namespace {
+        absent_ttl: table.positive_duration("absent_ttl").or((mode == Mode::Immutable).then_some(IMMUTABLE_ABSENT_TTL)),
+        bounded_when_stale,
+        critical: table.flag("critical").unwrap_or(base.critical),
+        origin: origin::read(table),
+        checks,
+        policy: table.choice("policy", &policies).unwrap_or(base.policy),
+        quota_bytes: table.bytes("quota"),
+        compression: table.choice("compression", &compressions).unwrap_or(base.compression),
+        early_refresh: early_refresh.unwrap_or(base.early_refresh),
+        verify_one_in: table.count("verify_one_in").unwrap_or(base.verify_one_in),
+        stale_while_revalidate: table.flag("stale_while_revalidate").unwrap_or(false),
+        selector,
+        only_git_keys: base.only_git_keys.filter(|_| !table.has("mode")),
+        mode,
+        ttl: table.positive_duration("ttl").or(default_ttl),
+        settle: table.duration("settle").unwrap_or(base.settle),
+        max_value_bytes,
+    }
+}
+
+fn read_selector(table: &mut Table<'_>, earlier: &[Namespace]) -> Selector {
+    let prefix =
+        table.parsed("prefix", "the start of its keys, such as \"ref:\"; for wildcards use `pattern`", |text| {
+            if text.ends_with('*') {
+                Err("a prefix takes no `*`".to_owned())
+            } else {
+                Ok(Selector::Prefix(text.to_owned()))
+            }
+        });
+    let pattern = table.name("pattern").map(Selector::Pattern);
+    let key = if table.has("pattern") { "pattern" } else { "prefix" };
+    if table.has("prefix") && table.has("pattern") {
+        table.fault(key, "stands beside `prefix`", "keep one of them");
+    } else if !table.has(key) {
+        table.fault(key, "is missing", "add prefix = \"ref:\" or pattern = \"*:count\"");
+    }
+    let selector = pattern.or(prefix);
+    if earlier.iter().any(|namespace| Some(&namespace.selector) == selector.as_ref()) {
+        table.fault(key, "repeats an earlier namespace", "merge the two");
+    }
+    selector.unwrap_or(Selector::Pattern(String::new()))
+}

@@ -1,0 +1,212 @@
+use std::str::FromStr;
+
+use fenceline_schemas::{
+    RuleState,
+    coverage::{CoveredRule, Spelling, Target, Write},
+    template::Template,
+};
+
+use super::{Proof, Source, reader::Table, source::read_table_name};
+
+/// Maps the rows of a table to the keys or prefixes that they invalidate.
+#[derive(Debug, Clone)]
+pub struct Rule {
+    /// An index into `Config::sources`.
+    pub source: usize,
+    /// `*` stands for any run of characters, here and in `topic`.
+    pub table: String,
+    pub topic: String,
+    /// The topic was named, and may carry other tables too.
+    pub routed: bool,
+    /// The writes that it applies to.
+    pub on: Vec<Write>,
+    pub target: Target,
+    pub template: Template,
+    pub version: Option<String>,
+    /// Whether updates and deletes carry every column of the old row.
+    pub full_old_row: bool,
+    /// Columns whose old value may be taken from the new row.
+    pub unchanging: Vec<String>,
+    /// In place of what the profile says, or where there is none.
+    pub types: Vec<(String, ColumnType)>,
+}
+
+/// What a column's encoded value stands for, where that is not what it looks like.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ColumnType {
+    /// Printed as it is encoded.
+    Plain,
+    Integer,
+    /// Of 64 bits. Debezium wraps the upper half round to negative numbers.
+    Unsigned,
+    /// Also as 0 and 1.
+    Boolean,
+    /// As text, or as its 16 bytes.
+    Uuid,
+    Bytes,
+    Decimal {
+        scale: i32,
+    },
+    /// Days since 1970.
+    Date,
+    /// Since midnight.
+    Time(TimeUnit),
+    /// Since 1970, or ISO 8601 text with an offset.
+    Timestamp(TimeUnit),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TimeUnit {
+    Millis,
+    Micros,
+    Nanos,
+}
+
+const TYPE_NAMES: [(&str, ColumnType); 14] = [
+    ("text", ColumnType::Plain),
+    ("integer", ColumnType::Integer),
+    ("unsigned", ColumnType::Unsigned),
+    ("boolean", ColumnType::Boolean),
+    ("uuid", ColumnType::Uuid),
+    ("bytes", ColumnType::Bytes),
+    ("date", ColumnType::Date),
+    ("time_ms", ColumnType::Time(TimeUnit::Millis)),
+    ("time_us", ColumnType::Time(TimeUnit::Micros)),
+    ("time_ns", ColumnType::Time(TimeUnit::Nanos)),
+    ("timestamp_ms", ColumnType::Timestamp(TimeUnit::Millis)),
+    ("timestamp_us", ColumnType::Timestamp(TimeUnit::Micros)),
+    ("timestamp_ns", ColumnType::Timestamp(TimeUnit::Nanos)),
+    ("timestamptz", ColumnType::Timestamp(TimeUnit::Micros)),
+];
+
+impl Rule {
+    pub fn declared_type(&self, column: &str) -> Option<ColumnType> {
+        self.types.iter().find(|(name, _)| name == column).map(|&(_, kind)| kind)
+    }
+
+    /// The rule as a coverage lists it, with only what the configuration says of it.
+    pub fn declared_coverage(&self) -> CoveredRule {
+        CoveredRule {
+            table: self.table.clone(),
+            template: self.template.to_string(),
+            target: self.target,
+            on: Write::ALL.into_iter().filter(|write| self.on.contains(write)).collect(),
+            state: RuleState::Unverified,
+            columns: self.types.iter().map(|(name, kind)| (name.clone(), kind.spelling())).collect(),
+            widens_to: None,
+            source: None,
+        }
+    }
+}
+
+impl ColumnType {
+    /// Which texts a column can print as, judging by its declared type alone.
+    pub fn spelling(self) -> Spelling {
+        if matches!(self, ColumnType::Integer | ColumnType::Unsigned) { Spelling::Integer } else { Spelling::Unknown }
+    }
+}
+
+impl FromStr for ColumnType {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        if let Some(digits) = text.strip_prefix("decimal(").and_then(|rest| rest.strip_suffix(')')) {
+            // As in SQL: `decimal(20)` has a scale of zero.
+            let (precision, scale) = digits.split_once(',').unwrap_or((digits, "0"));
+            precision.trim().parse::<u16>().map_err(drop)?;
+            return scale.trim().parse().map(|scale| ColumnType::Decimal { scale }).map_err(drop);
+        }
+        TYPE_NAMES.iter().find(|(name, _)| *name == text).map(|(_, kind)| *kind).ok_or(())
+    }
+}
+
+pub(super) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
+    let source = read_source(table, sources);
+    let name = read_table_name(table, "table", "public.branch");
+    let expected = "text with {column} in it; {{ and }} stand for braces";
+    let key =
+        table.parsed("key", expected, |text| if text.is_empty() { Err("it is empty".into()) } else { text.parse() });
+    let prefix = table.parsed("prefix", expected, str::parse);
+    match (table.has("key"), table.has("prefix")) {
+        (true, true) => table.fault("prefix", "stands beside `key`", "keep one of them, or write two rules"),
+        (false, false) => {
+            table.fault("key", "is missing", "add key = \"ref:{repo_id}/{name}\" or prefix = \"ref:{repo_id}/\"")
+        }
+        _ => {}
+    }
+    let target = if table.has("key") { Target::Key } else { Target::Prefix };
+    let version = table.name("version");
+    if version.is_some() && !table.has("key") && table.has("prefix") {
+        table.fault("version", "has no meaning for a prefix", "remove it");
+    }
+    let topic = table.parsed("topic", "the topic's name, in which `*` stands for any run of characters", |text| {
+        let legal =
+            !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-*".contains(&byte));
+        legal.then(|| text.to_owned()).ok_or_else(|| format!("{text:?} cannot name a topic"))
+    });
+    let ordered =
+        sources.get(source).filter(|source| source.proof == Proof::Order).map(|own| own.heartbeat_topic.clone());
+    if topic.is_some() && ordered.is_some() && topic != ordered {
+        table.fault("topic", "is not the one topic of a source with proof = \"order\"", "remove it");
+    }
+    let topic = ordered.or(topic);
+    Rule {
+        source,
+        routed: topic.is_some(),
+        topic: topic.or_else(|| sources.get(source).map(|source| source.topic_of(&name))).unwrap_or_default(),
+        on: read_writes(table),
+        table: name,
+        target,
+        template: key.or(prefix).unwrap_or_default(),
+        version,
+        full_old_row: table.choice("old_row", &[("full", true), ("key", false)]).unwrap_or(false),
+        unchanging: table.names("unchanging").unwrap_or_default(),
+        types: read_types(table),
+    }
+}
+
+fn read_writes(table: &mut Table<'_>) -> Vec<Write> {
+    let all = [("insert", Write::Insert), ("update", Write::Update), ("delete", Write::Delete)];
+    let Some(names) = table.names("on") else { return all.map(|(_, write)| write).into() };
+    let writes: Vec<_> = names.iter().filter_map(|name| Some(all.iter().find(|(own, _)| own == name)?.1)).collect();
+    if writes.is_empty() || writes.len() < names.len() {
+        table.fault("on", "is not valid", "list some of \"insert\", \"update\" and \"delete\"");
+    }
+    writes
+}
+
+fn read_source(table: &mut Table<'_>, sources: &[Source]) -> usize {
+    let name = table.name("source");
+    let found = match &name {
+        Some(name) => sources.iter().position(|source| source.name == *name),
+        None => (sources.len() == 1).then_some(0),
+    };
+    if found.is_none() {
+        let names: Vec<_> = sources.iter().map(|source| format!("{:?}", source.name)).collect();
+        let cure = if names.is_empty() {
+            "add a [[source]]".to_owned()
+        } else {
+            format!("write source = {}", names.join(" or "))
+        };
+        table.fault("source", if name.is_some() { "names no [[source]]" } else { "is missing" }, cure);
+    }
+    found.unwrap_or(0)
+}
+
+fn read_types(table: &mut Table<'_>) -> Vec<(String, ColumnType)> {
+    let Some(value) = table.value("types") else { return Vec::new() };
+    let Some(entries) = value.get_ref().as_table() else {
+        table.fault("types", "must be a table", "write types = { amount = \"decimal(12,2)\" }");
+        return Vec::new();
+    };
+    let types = entries.iter().filter_map(|(column, value)| {
+        let kind = value.get_ref().as_str().and_then(|text| text.parse().ok());
+        if kind.is_none() {
+            let names = TYPE_NAMES.map(|(name, _)| name).join(", ");
+            let problem = format!("the type of `{}` is not known", column.get_ref());
+            table.fault_at(value, problem, format!("write one of {names} or decimal(PRECISION,SCALE)"));
+        }
+        Some((column.get_ref().to_string(), kind?))
+    });
+    types.collect()
+}

@@ -1,0 +1,167 @@
+use std::{collections::BTreeSet, time::Duration};
+
+use super::*;
+
+const EXAMPLE: &str = include_str!("../../../compose/fenceline.toml");
+
+fn faults(text: &str) -> Vec<(usize, String)> {
+    let faults = Config::parse(text, Surroundings::EMPTY).unwrap_err().all;
+    faults.into_iter().map(|fault| (fault.line.unwrap(), format!("{} => {}", fault.problem, fault.cure))).collect()
+}
+
+#[track_caller]
+fn assert_faults(text: &str, expected: &[(usize, &str)]) {
+    let found = faults(text);
+    assert_eq!(found.len(), expected.len(), "{found:#?}");
+    for ((line, text), (expected_line, fragment)) in found.iter().zip(expected) {
+        assert!(line == expected_line && text.contains(fragment), "{line}: {text} is not {expected_line}: {fragment}");
+    }
+}
+
+#[test]
+fn no_settings_give_the_documented_defaults() {
+    let config = Config::parse("", Surroundings::EMPTY).unwrap();
+    assert_eq!(config.freshness.max_lag, Duration::from_secs(30));
+    assert_eq!(config.freshness.warn_lag, Duration::from_secs(10));
+    assert_eq!(config.sidecar.memory_bytes, 256 << 20);
+    assert_eq!(config.invalidator.group, "fenceline.bus.invalidator");
+    assert_eq!(config.namespaces.len(), 6);
+}
+
+#[test]
+fn every_fault_is_reported_at_once_with_its_line_and_cure() {
+    let text = r#"[kafka]
+broker = "localhost:9092"
+properties = { acks = 1 }
+[freshness]
+max_lag = 30
+[sidecar]
+memory = "1MiB"
+[[source]]
+name = "vcs"
+topic_prefix = "vcs"
+heartbeat_table = "heartbeat"
+[[rule]]
+source = "git"
+table = "public.branch"
+key = "ref:{repo_id"
+old_row = "FULL"
+[[namespace]]
+prefix = "ref:*"
+"#;
+    assert_faults(
+        text,
+        &[
+            (2, "did you mean `brokers`"),
+            (3, "freshness proof depends on it"),
+            (5, "with its unit"),
+            (7, "at least \"48MiB\""),
+            (8, "proof = \"heartbeat\""),
+            (11, "\"public.heartbeat\""),
+            (13, "source = \"vcs\""),
+            (15, "never closed"),
+            (16, "\"full\" or \"key\""),
+            (18, "use `pattern`"),
+        ],
+    );
+}
+
+#[test]
+fn origin_that_a_key_could_redirect_and_settings_that_would_do_nothing_are_faults() {
+    for (settings, fault) in [
+        ("origin = 'http://{key}.internal/x'", "host must be fixed"),
+        ("origin = 'http://api{path}'", "no path"),
+        ("origin = 'http://user:pass@api/{key}'", "`origin_auth`"),
+        ("origin = 'http://api/{id}'", "unknown placeholder"),
+        ("origin = 'http://api/branches'", "no placeholder"),
+        ("origin_timeout = '1s'", "without `origin`"),
+        ("value_pattern = 'a)|(b'", "unopened group"),
+        ("min_value = '1MiB'", "above max_value"),
+    ] {
+        assert_faults(&format!("[[namespace]]\nprefix = 'ref:'\n{settings}"), &[(3, fault)]);
+    }
+    assert_faults("[snapshot]\ninterval = '1m'", &[(1, "`snapshot.dir` is missing")]);
+}
+
+#[test]
+fn syntax_error_does_not_hide_the_faults_after_it() {
+    assert_faults("[freshness]\nmax_lag = 30s\njiter = \"1ms\"\n", &[(2, "not valid TOML"), (3, "`jitter`")]);
+}
+
+#[test]
+fn what_pasting_leaves_behind_is_named_and_nothing_else() {
+    let source = "[[source]]\nname = 'a'\ntopic_prefix = 'a'\nheartbeat_table = 'p.h'\nproof = 'heartbeat'\n";
+    assert_faults(&format!("```toml\n{source}```\n"), &[(1, "Markdown fence"), (7, "remove the line")]);
+    assert_faults(&source.replace("name = ", "name\u{a0}=\u{a0}"), &[(2, "no-break space (U+00A0)")]);
+    assert_faults(&source.replace("proof", "\u{200b}proof"), &[(5, "invisible character (U+200B)")]);
+    assert_faults(&source.replacen('\n', "\r", 1), &[(1, "LF or CRLF")]);
+    assert_eq!(decode_text(source.replace('\n', "\r").as_bytes()).unwrap(), source);
+}
+
+#[test]
+fn single_brackets_on_a_list_are_named() {
+    assert_faults("[namespace]\nprefix = \"a:\"\n", &[(1, "[[namespace]]")]);
+}
+
+#[test]
+fn environment_overrides_the_file_and_is_named_when_wrong() {
+    let env = |value: &'static str| move |name: &str| (name == "FENCELINE_FRESHNESS_MAX_LAG").then(|| value.to_owned());
+    let text = "[freshness]\nmax_lag = \"30s\"";
+    let config = Config::parse(text, Surroundings { env: &env("6s"), ..Surroundings::EMPTY }).unwrap();
+    assert_eq!((config.freshness.max_lag.as_secs(), config.freshness.warn_lag.as_secs()), (6, 2));
+    let faults = Config::parse(text, Surroundings { env: &env("soon"), ..Surroundings::EMPTY }).unwrap_err();
+    assert!(faults.to_string().contains("`FENCELINE_FRESHNESS_MAX_LAG` is not valid"), "{faults}");
+}
+
+#[test]
+fn secrets_come_from_files_and_are_never_printed() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "from-file\r\n").unwrap();
+    let text = format!(
+        "[kafka.properties]\nsasl.password = {{ file = {:?} }}\n\"ssl.key.password\" = \"inline\"",
+        file.path()
+    );
+    let config = Config::parse(&text, Surroundings::EMPTY).unwrap();
+    let revealed: Vec<_> =
+        config.kafka.properties.iter().map(|p| (p.name.as_str(), p.value.reveal().unwrap())).collect();
+    assert_eq!(revealed, [("sasl.password", "from-file".to_owned()), ("ssl.key.password", "inline".to_owned())]);
+    assert!(!format!("{config:?}").contains("inline"));
+}
+
+#[test]
+fn namespace_keeps_the_built_in_settings_that_it_does_not_name() {
+    let config = Config::parse("[[namespace]]\nprefix = \"cold:\"\nsettle = \"2s\"", Surroundings::EMPTY).unwrap();
+    assert_eq!(config.namespaces.len(), 6);
+    assert_eq!(config.namespaces[0].ttl, Some(Duration::from_secs(300)));
+}
+
+#[test]
+fn byte_order_marks_are_honoured_and_legacy_encodings_refused() {
+    let text = "[[namespace]]\r\nprefix = \"größe:\"\r\n";
+    let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert!(decode_text(b"\n").is_err());
+    assert_eq!(decode_text(&utf16).unwrap(), text);
+    assert_eq!(decode_text(format!("\u{feff}{text}").as_bytes()).unwrap(), text);
+    assert_eq!(decode_text(b"[[namespace]]\nprefix = \"gr\xf6\xdfe:\"").unwrap_err().line, Some(2));
+}
+
+#[test]
+fn json_schema_and_manual_name_exactly_the_keys_that_are_read() {
+    let document = Document::new(EXAMPLE, Surroundings::EMPTY);
+    document.read(read);
+    let read: BTreeSet<String> = document.keys.take().into_iter().filter(|key| key.contains('.')).collect();
+    document.finish(()).unwrap();
+
+    let schema: serde_json::Value = serde_json::from_str(include_str!("../../../schemas/config.schema.json")).unwrap();
+    let mut described = BTreeSet::new();
+    for (section, body) in schema["properties"].as_object().unwrap() {
+        let keys = body.get("items").unwrap_or(body)["properties"].as_object().unwrap().keys();
+        described.extend(keys.map(|key| format!("{section}.{key}")));
+    }
+    assert_eq!(read, described);
+
+    let manual = include_str!("../../../docs/configuration.md");
+    for key in read {
+        assert!(manual.contains(&format!("| `{}` |", key.split_once('.').unwrap().1)), "{key} is not in the manual");
+    }
+}

@@ -1,0 +1,181 @@
+//! Connections: TCP, TLS and authentication.
+
+use std::{
+    fs,
+    path::Path,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use fenceline_config::{NodeUrl, Secret, SharedTier, Topology};
+use native_tls::{Certificate, Identity};
+use prometheus::IntGauge;
+use redis::{
+    Arg, AsyncConnectionConfig, Cmd, ProtocolVersion, PushInfo, PushKind, RedisConnectionInfo, Value,
+    aio::MultiplexedConnection,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    task::AbortHandle,
+};
+use tokio_native_tls::TlsConnector;
+
+use crate::{
+    Lane,
+    intake::{Intake, Metered, too_large},
+};
+
+/// Gets each push with its kind in front, and then nothing when the connection has ended.
+pub type Listener = Box<dyn Fn(Option<Vec<Value>>) + Send + Sync>;
+
+/// It holds revealed secrets, so it has no `Debug`.
+pub struct Dialer {
+    tls: Option<TlsConnector>,
+    data: RedisConnectionInfo,
+    sentinel: RedisConnectionInfo,
+    is_cluster: bool,
+    pub intake: OnceLock<Arc<Intake>>,
+}
+
+struct Driver(AbortHandle, IntGauge);
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.0.abort();
+        self.1.dec();
+    }
+}
+
+/// A pipelined connection, which closes with its last clone.
+#[derive(Clone)]
+pub struct Link {
+    connection: MultiplexedConnection,
+    driver: Arc<Driver>,
+    /// The bytes of replies that no sender has taken yet, and how many there may be.
+    unclaimed: Arc<AtomicUsize>,
+    max_unclaimed: usize,
+    /// Its buffers have grown for a large command or reply, and they never shrink.
+    pub(crate) is_swollen: bool,
+}
+
+impl Link {
+    pub(crate) fn is_open(&self) -> bool {
+        !self.driver.0.is_finished()
+    }
+
+    /// The commands are written with no others between them. An error of Redis's is a reply like any other.
+    pub(crate) async fn send(&mut self, commands: &[Cmd]) -> redis::RedisResult<Vec<Value>> {
+        let mut pipeline = redis::pipe();
+        commands.iter().for_each(|command| _ = pipeline.add_command(command.clone()));
+        let replies = self.connection.send_packed_commands(&pipeline, 0, commands.len()).await;
+        match replies {
+            Err(_) if self.unclaimed.load(Relaxed) > self.max_unclaimed => Err(too_large().into()),
+            replies => replies.inspect(|_| {
+                let arguments = commands.iter().flat_map(Cmd::args_iter);
+                let sent = arguments.map(|own| if let Arg::Simple(bytes) = own { bytes.len() } else { 0 }).sum();
+                self.is_swollen |= self.unclaimed.swap(0, Relaxed).max(sent) > self.max_unclaimed / 8;
+            }),
+        }
+    }
+}
+
+impl Dialer {
+    pub fn new(settings: &SharedTier) -> Result<Dialer> {
+        let reveal = |secret: &Secret| secret.reveal().map_err(|why| anyhow!("the shared tier's credentials: {why}"));
+        let login = |username: &Option<Secret>, password: &Option<Secret>| {
+            let mut info = RedisConnectionInfo::default().set_skip_set_lib_name();
+            if let Some(username) = username {
+                info = info.set_username(reveal(username)?);
+            }
+            password.iter().try_fold(info, |info, password| anyhow::Ok(info.set_password(reveal(password)?)))
+        };
+        let (urls, sentinel_password) = match &settings.topology {
+            Topology::Nodes(urls) | Topology::Cluster(urls) => (urls, &None),
+            Topology::Sentinel { sentinels, password, .. } => (sentinels, password),
+        };
+        Ok(Dialer {
+            // The system's certificates take megabytes, so they are read only if they are needed.
+            tls: urls.iter().any(|url| url.tls).then(|| tls(settings)).transpose()?,
+            data: login(&settings.username, &settings.password)?,
+            sentinel: login(&None, sentinel_password)?,
+            is_cluster: matches!(settings.topology, Topology::Cluster(_)),
+            intake: OnceLock::new(),
+        })
+    }
+
+    pub async fn dial(&self, url: &NodeUrl, lane: Lane, listener: Option<Listener>, open: &IntGauge) -> Result<Link> {
+        let session = lane.session();
+        let info = match lane {
+            Lane::Sentinel => self.sentinel.clone(),
+            _ if session.database == 0 => self.data.clone().set_db(url.database.into()),
+            _ => self.data.clone().set_db(session.database.into()),
+        };
+        let info = if session.resp3 { info.set_protocol(ProtocolVersion::RESP3) } else { info };
+        let stream = TcpStream::connect((url.host.as_str(), url.port)).await?;
+        stream.set_nodelay(true)?;
+        let mut link = if url.tls {
+            let tls = self.tls.as_ref().context("the first node with TLS needs a restart")?;
+            greet(&info, tls.connect(&url.host, stream).await?, self.intake.get(), listener, open).await?
+        } else {
+            greet(&info, stream, self.intake.get(), listener, open).await?
+        };
+        // Only here, so that a primary which has been demoted redirects everything else.
+        if lane == Lane::Reads && self.is_cluster {
+            link.send(&[redis::cmd("READONLY")]).await?;
+        }
+        Ok(link)
+    }
+}
+
+async fn greet(
+    info: &RedisConnectionInfo,
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    intake: Option<&Arc<Intake>>,
+    listener: Option<Listener>,
+    open: &IntGauge,
+) -> Result<Link> {
+    let mut config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
+    let unclaimed = Arc::<AtomicUsize>::default();
+    if let Some(listener) = listener {
+        let unclaimed = unclaimed.clone();
+        config = config.set_push_sender(move |PushInfo { kind, data }| {
+            unclaimed.store(0, Relaxed);
+            let name = Value::BulkString(kind.to_string().into());
+            listener((kind != PushKind::Disconnection).then(|| [name].into_iter().chain(data).collect()));
+            Ok::<(), ()>(())
+        });
+    }
+    let stream = Metered::new(stream, intake.cloned(), unclaimed.clone());
+    let (connection, driver) = MultiplexedConnection::new_with_config(info, stream, config).await?;
+    let max_unclaimed = intake.map_or(usize::MAX, |intake| intake.max_bytes);
+    open.inc();
+    Ok(Link {
+        connection,
+        unclaimed,
+        max_unclaimed,
+        is_swollen: false,
+        driver: Arc::new(Driver(tokio::spawn(driver).abort_handle(), open.clone())),
+    })
+}
+
+fn tls(settings: &SharedTier) -> Result<TlsConnector> {
+    let read = |path: &Path| {
+        fs::read(path).with_context(|| format!("cannot read {}, which [shared_tier] names", path.display()))
+    };
+    let mut builder = native_tls::TlsConnector::builder();
+    if let Some(path) = &settings.ca_file {
+        let authorities = Certificate::stack_from_pem(&read(path)?).unwrap_or_default();
+        ensure!(!authorities.is_empty(), "{} holds no certificate; give `ca_file` one in PEM", path.display());
+        builder.disable_built_in_roots(true);
+        authorities.into_iter().for_each(|authority| _ = builder.add_root_certificate(authority));
+    }
+    if let Some((certificate, key)) = &settings.identity {
+        let identity = Identity::from_pkcs8(&read(certificate)?, &read(key)?);
+        builder.identity(identity.context("`cert_file` and `key_file` must be PEM, and the key PKCS #8")?);
+    }
+    Ok(builder.build()?.into())
+}

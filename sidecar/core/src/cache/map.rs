@@ -1,0 +1,90 @@
+//! The map's life: it is opened, filled as clients read, vouched for again and again, and closed.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use fenceline_config::Mode;
+
+use super::Cache;
+use crate::{
+    store::{MapMemory, Store},
+    time::Moment,
+};
+
+impl Cache {
+    /// The memory is all zeros, and no other map is open.
+    pub fn open_map(&self, memory: MapMemory, now: Moment) {
+        let early_refresh = self.namespaces.all().iter().map(|namespace| namespace.early_refresh);
+        self.store.lock().open_map(memory, early_refresh.collect());
+        self.has_map.store(true, Relaxed);
+        self.vouch_for_map(now);
+    }
+
+    /// Renews the deadlines and the sign of life. Returns false if the map must give its memory back, and so be closed.
+    pub fn vouch_for_map(&self, now: Moment) -> bool {
+        let mut store = self.store.lock();
+        self.show_deadlines(&mut store);
+        store.map().into_iter().for_each(|map| map.show_life(now.0));
+        store.judge_map()
+    }
+
+    /// The gate counts a watermark only after the store, and so the map, has had every invalidation ahead of it.
+    pub(super) fn show_deadlines(&self, store: &mut Store) {
+        let deadlines = self.namespaces.all().iter().map(|namespace| match namespace.mode {
+            Mode::Fenced => self.gate.deadline(&namespace.sources).0,
+            Mode::Unbounded | Mode::Immutable => Moment::FOREVER.0,
+            Mode::Strong | Mode::Shared => Moment::NEVER.0,
+        });
+        if let Some(map) = store.map() {
+            map.set_deadlines(deadlines);
+        }
+    }
+
+    /// Returns its size. That stays charged until `release_map`, since clients may still have it mapped.
+    pub fn close_map(&self) -> usize {
+        self.has_map.store(false, Relaxed);
+        self.store.lock().close_map()
+    }
+
+    pub fn release_map(&self, bytes: usize) {
+        self.store.lock().release_map(bytes);
+    }
+
+    /// For a key that a client has read. One that it has only filled `displaces` no other copy.
+    #[inline]
+    pub fn copy_to_map(&self, key: &[u8], displaces: bool, now: Moment) {
+        if self.has_map.load(Relaxed) {
+            let withheld = self.withheld.get();
+            self.store.lock().copy_to_map(key, self.hash(key), displaces, withheld, now);
+        }
+    }
+
+    /// A client has had so many hits from the map, and these are the hashes of some, oldest first.
+    pub fn note_map_reads(&self, hits: u32, sample: impl ExactSizeIterator<Item = u64>, now: Moment) {
+        let weight = (hits / sample.len().max(1) as u32).max(1);
+        let (mut store, mut key) = (self.store.lock(), Vec::new());
+        store.note_map_hits(hits);
+        for copy in sample {
+            let Some((id, hash)) = store.note_map_read(copy, weight, &mut key) else { continue };
+            let namespace = &self.namespaces.all()[store.namespace_of(id)];
+            let one_in = (namespace.verify_one_in / weight).max(1);
+            if namespace.is_verified() && store.draw(id, one_in, now).is_some_and(|age| self.detector.samples(age, now))
+            {
+                // Its next reader comes to the socket, and gets a lease.
+                self.detector.want(hash);
+                store.map().into_iter().for_each(|map| map.remove(&key));
+            }
+        }
+    }
+
+    /// A process of this pod has changed the key, or many keys. Loads that began before must not be joined.
+    pub(super) fn note_break(&self, key: Option<&[u8]>) {
+        if self.has_map.load(Relaxed)
+            && let Some(map) = self.store.lock().map()
+        {
+            match key {
+                Some(key) => map.note_break(key),
+                None => map.note_prefix_break(),
+            }
+        }
+    }
+}

@@ -1,0 +1,232 @@
+use std::time::Duration;
+
+use fenceline_config::Mode;
+use fenceline_schemas::{Position, Version};
+use smallvec::SmallVec;
+
+use super::{Cache, Ledger};
+use crate::{
+    admission::Shed,
+    fences::Lease,
+    freshness::Lag,
+    namespaces::Namespace,
+    store::{Hit, Looked, Lookup, Store},
+    time::Moment,
+};
+
+/// What a reader already knows, and what it can deal with.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Conditions {
+    pub min_version: Option<Version>,
+    pub after: Option<Position>,
+    /// It keeps the answer in a cache of its own, and has already been told of any invalidation.
+    pub tracked: bool,
+    /// It understands an absent row, a hit that comes with a lease, and one that is past its TTL.
+    pub native: bool,
+    /// It has asked the shared tier, or cannot wait for it.
+    pub skips_tier: bool,
+    /// It will not fill after a miss. So no one waits for it, and only `STALE` draws on the budget.
+    pub only_looks: bool,
+}
+
+impl Conditions {
+    pub fn asks_for_more(self) -> bool {
+        self.min_version.is_some() || self.after.is_some()
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Miss {
+    pub lease: Lease,
+    /// Whether this reader may go to the database.
+    pub go: Result<(), Shed>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Stale {
+    pub lag: Lag,
+    pub go: Result<(), Shed>,
+}
+
+pub enum Answer<'a> {
+    Hit(Hit<'a>),
+    Miss(Miss),
+    /// A miss that the sidecar must answer from an origin.
+    Load,
+    /// A miss that should ask the shared tier first, and then read again.
+    AskTier,
+    Stale(Stale),
+}
+
+/// Ask again once the key has been filled or the position has moved, and at this moment at the latest.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Wait(pub Moment);
+
+impl Cache {
+    /// Says to wait only before `patience`.
+    pub fn read(
+        &self,
+        key: &[u8],
+        namespace: &Namespace,
+        conditions: Conditions,
+        patience: Moment,
+        now: Moment,
+    ) -> Result<Answer<'_>, Wait> {
+        let hash = self.hash(key);
+        let (staleness, now) = match self.pass_gate(namespace, now) {
+            Ok(passed) => passed,
+            Err(lag) => return Ok(self.refuse_stale(hash, namespace, lag, now)),
+        };
+        // Where the sidecar loads, it deals with absent rows and refreshes on behalf of any reader.
+        let conditions = Conditions { native: conditions.native || namespace.origin.is_some(), ..conditions };
+        let lookup = self.lookup(key, hash, namespace, conditions, (staleness, now));
+        let behind = conditions.after.is_some_and(|after| !self.position().is_some_and(|own| own.has_reached(after)));
+        let look = |counts: bool| if behind { Looked::TooOld } else { self.look(&lookup, counts) };
+        let refreshes = match look(true) {
+            Looked::Hit(mut hit) => match conditions.native && self.is_chosen(&mut hit, hash, namespace, now) {
+                true => true,
+                false => return Ok(Answer::Hit(hit)),
+            },
+            Looked::TooOld if now < patience => return Err(Wait(patience)),
+            Looked::TooOld | Looked::Nothing => false,
+        };
+
+        let mut ledger = self.ledger.lock();
+        // A fill or an invalidation may have come in ahead of the lock.
+        if let Looked::Hit(mut hit) = look(false) {
+            if refreshes && ledger.admission.let_through(hash, namespace, now).is_ok() {
+                hit.refresh = Some(self.lease_without_miss(&mut ledger, key, hash, now));
+            }
+            return Ok(Answer::Hit(hit));
+        }
+        let asks_tier = !conditions.skips_tier && !behind && namespace.is_in_tier(key);
+        if namespace.reads_through(key) {
+            return Ok(if asks_tier { Answer::AskTier } else { Answer::Load });
+        }
+        if conditions.only_looks {
+            let at = ledger.fences.next_moment(now);
+            let miss = Miss { lease: self.issuer.issue(key, at), go: Ok(()) };
+            return Ok(if asks_tier { Answer::AskTier } else { Answer::Miss(miss) });
+        }
+        let leader = ledger.admission.leader(hash);
+        let worth_waiting = now < leader + self.fill_wait && leader > ledger.fences.of(key, hash, now).last;
+        if worth_waiting && now < patience {
+            return Err(Wait(patience.min(leader + self.fill_wait)));
+        }
+        if asks_tier && !worth_waiting {
+            return Ok(Answer::AskTier);
+        }
+        let at = ledger.fences.next_moment(now);
+        let go = ledger.admission.miss(hash, namespace, !worth_waiting, at);
+        Ok(Answer::Miss(Miss { lease: self.issuer.issue(key, at), go }))
+    }
+
+    /// Whether this reader should load the value again: because it is about to expire, or to see if it has changed.
+    fn is_chosen(&self, hit: &mut Hit<'_>, hash: u64, namespace: &Namespace, now: Moment) -> bool {
+        hit.claim_refresh(namespace.early_refresh)
+            || (namespace.is_verified()
+                && match self.detector.take_wanted(hash) {
+                    true => hit.draw(1).is_some(),
+                    false => hit.draw(namespace.verify_one_in).is_some_and(|age| self.detector.samples(age, now)),
+                })
+    }
+
+    pub(super) fn lease_without_miss(&self, ledger: &mut Ledger, key: &[u8], hash: u64, now: Moment) -> Lease {
+        let at = ledger.fences.next_moment(now);
+        ledger.admission.refresh(hash, at);
+        self.issuer.issue(key, at)
+    }
+
+    /// Good for a fill of any key.
+    pub fn lease_for_any(&self, now: Moment) -> Lease {
+        self.issuer.issue_for_any(self.ledger.lock().fences.next_moment(now))
+    }
+
+    /// A hint that these keys are about to be read.
+    pub fn warm(&self, keys: &[&[u8]]) {
+        let hashes: SmallVec<[u64; 16]> = keys.iter().map(|key| self.hash(key)).collect();
+        self.store.lock().warm(&hashes);
+    }
+
+    /// Looks without leaving a trace: no miss is counted and the policy is not told. It heeds the fence.
+    pub fn peek(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Result<Option<Hit<'_>>, Lag> {
+        let passed = self.pass_gate(namespace, now)?;
+        let conditions = Conditions { tracked: true, ..Conditions::default() };
+        Ok(match self.look(&self.lookup(key, self.hash(key), namespace, conditions, passed), false) {
+            Looked::Hit(hit) => Some(hit),
+            Looked::TooOld | Looked::Nothing => None,
+        })
+    }
+
+    /// A staleness of `max_lag` says that the gate is closed, and each entry must go by its lease.
+    pub(super) fn pass_gate(&self, namespace: &Namespace, now: Moment) -> Result<(Duration, Moment), Lag> {
+        match namespace.mode {
+            Mode::Fenced => match self.gate.check(&namespace.sources, now) {
+                Ok(passed) => Ok(passed),
+                Err(_) if namespace.bounded_when_stale => Ok((self.gate.max_lag(), now)),
+                Err(source) => Err(self.gate.lag(source, now)),
+            },
+            // The first two have no bound to keep, and the others are never held.
+            Mode::Unbounded | Mode::Immutable | Mode::Strong | Mode::Shared => Ok((Duration::ZERO, now)),
+        }
+    }
+
+    /// For a value in the shared tier, which a closed gate keeps from every bounded namespace.
+    pub(super) fn pass_gate_strictly(&self, namespace: &Namespace, now: Moment) -> Result<(Duration, Moment), Lag> {
+        if !namespace.mode.is_bounded() {
+            return Ok((Duration::ZERO, now));
+        }
+        self.gate.check(&namespace.sources, now).map_err(|source| self.gate.lag(source, now))
+    }
+
+    #[inline]
+    fn lookup<'a>(
+        &self,
+        key: &'a [u8],
+        hash: u64,
+        namespace: &'a Namespace,
+        conditions: Conditions,
+        (staleness, now): (Duration, Moment),
+    ) -> Lookup<'a> {
+        Lookup {
+            key,
+            hash,
+            namespace,
+            min_version: conditions.min_version,
+            takes_fenced: !conditions.tracked && !conditions.asks_for_more(),
+            takes_expired: conditions.native && !conditions.tracked && staleness < self.warn_lag,
+            takes_absent: conditions.native,
+            staleness,
+            max_lag: self.gate.max_lag(),
+            now,
+        }
+    }
+
+    fn look(&self, lookup: &Lookup<'_>, counts: bool) -> Looked<'_> {
+        // Before the entry, which a replay may be about to remove.
+        let withheld = self.withheld.get();
+        let looked = Store::look(self.store.lock(), lookup, counts, withheld, |store| {
+            if lookup.namespace.is_verified() {
+                let witness = self.witness(store, lookup.key, lookup.hash, lookup.now);
+                self.detector.note_expiry(lookup.hash, witness.flatten());
+            }
+        });
+        match looked {
+            // Under the store's lock, whatever a watermark vouches for has been applied.
+            Looked::Hit(hit) => match self.pass_other_gates(hit.other_sources(), lookup.now) {
+                None => Looked::Hit(hit),
+                Some(passed) => {
+                    passed.ok().and_then(|passed| hit.also_gated(passed)).map_or(Looked::Nothing, Looked::Hit)
+                }
+            },
+            other => other,
+        }
+    }
+
+    /// The reader goes to the database as after a miss, so its bare fill must not be taken for a write.
+    fn refuse_stale(&self, hash: u64, namespace: &Namespace, lag: Lag, now: Moment) -> Answer<'_> {
+        let mut ledger = self.ledger.lock();
+        let at = ledger.fences.next_moment(now);
+        Answer::Stale(Stale { lag, go: ledger.admission.miss(hash, namespace, false, at) })
+    }
+}

@@ -1,0 +1,203 @@
+use std::time::Duration;
+
+use fenceline_config as config;
+use fenceline_config::{Compression, Config, GitKeys, Mode, Policy, Selector};
+use fenceline_schemas::{database::untag, glob};
+
+use crate::time::Moment;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Windows {
+    pub fill: Duration,
+    pub settle: Duration,
+    /// How much older than its lease a value may be. Zero where there is no bound to keep.
+    pub allowance: Duration,
+}
+
+impl Windows {
+    /// A row that is filled now with no lease was read after this.
+    pub fn horizon(self, now: Moment) -> Moment {
+        now.back(self.fill + self.settle)
+    }
+
+    /// How long an invalidation can matter to a fill that has a lease.
+    pub fn memory(self) -> Duration {
+        self.fill + self.settle.max(self.allowance)
+    }
+}
+
+pub struct Namespace {
+    pub index: usize,
+    /// Its prefix or pattern, for metrics.
+    pub label: String,
+    pub mode: Mode,
+    pub ttl: Option<Duration>,
+    pub windows: Windows,
+    pub max_value_bytes: usize,
+    pub policy: Policy,
+    pub quota_bytes: Option<usize>,
+    pub compression: Compression,
+    pub early_refresh: f64,
+    pub verify_one_in: u32,
+    pub stale_while_revalidate: bool,
+    /// The sources that gate it. Never empty.
+    pub sources: Vec<usize>,
+    pub fixed_start: String,
+    pattern: Option<String>,
+    absent_ttl: Option<Duration>,
+    pub bounded_when_stale: bool,
+    pub critical: bool,
+    pub origin: Option<config::Origin>,
+    pub checks: config::Checks,
+    /// Given if there is a Git root.
+    git_recheck: Option<Duration>,
+    /// Its entries may be in the shared tier.
+    has_tier: bool,
+    only_git_keys: Option<GitKeys>,
+    pub(crate) max_lag: Duration,
+}
+
+impl Namespace {
+    /// Whether the sidecar answers a miss itself.
+    pub fn reads_through(&self, key: &[u8]) -> bool {
+        self.origin.is_some() || self.is_in_git(key)
+    }
+
+    /// A Git object of a repository is not shared, since a stamp says nothing of what the repository has.
+    pub fn is_in_tier(&self, key: &[u8]) -> bool {
+        self.has_tier && !self.is_in_git(key) && key.len() <= fenceline_schemas::MAX_KEY_BYTES
+    }
+
+    /// Whether a copy in another pod can outlive `max_lag` if an explicit invalidation is lost. In a bounded namespace
+    /// only a value that the application wrote can: every other is either proved by a rule or ends by then.
+    pub fn rests_on_invalidations(&self, may_be_written: bool) -> bool {
+        match self.mode {
+            Mode::Immutable | Mode::Unbounded => true,
+            Mode::Fenced => may_be_written && self.ttl.is_some_and(|ttl| ttl > self.max_lag),
+            Mode::Strong | Mode::Shared => false,
+        }
+    }
+
+    /// Whether each of Redis's databases has a value of its own. They share what the sidecar loads, and what a hash names.
+    pub fn is_by_database(&self, key: &[u8]) -> bool {
+        self.mode != Mode::Shared && !self.reads_through(key) && !self.is_named_by_hash(key)
+    }
+
+    pub fn is_strong_here(&self) -> bool {
+        self.has_tier && self.mode == Mode::Strong
+    }
+
+    pub fn is_named_by_hash(&self, key: &[u8]) -> bool {
+        self.mode == Mode::Immutable && key.starts_with(b"obj:")
+    }
+
+    /// Whether the key names a repository under the Git root.
+    pub fn is_in_git(&self, key: &[u8]) -> bool {
+        self.git_recheck.is_some() && (key.starts_with(b"obj:") || key.starts_with(b"idx:")) && key.contains(&b'/')
+    }
+
+    /// The longest that an entry may be served after it was read.
+    pub(crate) fn ceiling(&self, key: &[u8], is_absent: bool) -> Option<Duration> {
+        let recheck = self.git_recheck.filter(|_| self.is_in_git(key));
+        [self.ttl, self.absent_ttl.filter(|_| is_absent), recheck].into_iter().flatten().min()
+    }
+
+    /// Whether its values are compared with their refills, to find missing rules.
+    pub(crate) fn is_verified(&self) -> bool {
+        self.mode == Mode::Fenced && self.verify_one_in > 0
+    }
+}
+
+/// In the order in which they are tried.
+pub struct Namespaces(Vec<Namespace>);
+
+impl Namespaces {
+    pub fn new(config: &Config) -> Namespaces {
+        let ordered = config.ordered_namespaces();
+        let namespaces = ordered.iter().enumerate().map(|(index, namespace)| {
+            let (label, pattern) = match &namespace.selector {
+                Selector::Prefix(prefix) => (format!("{prefix}*"), None),
+                Selector::Pattern(pattern) => (pattern.clone(), Some(pattern.clone())),
+            };
+            let sources = gating_sources(config, namespace, &ordered[..index]);
+            // Another region's writes reach its own tier, not ours.
+            let is_abroad =
+                sources.iter().any(|&source| config.sources.get(source).is_some_and(|source| source.relay.is_some()));
+            let start = namespace.selector.fixed_start();
+            let allowance = if namespace.mode.is_bounded() { config.freshness.allowance() } else { Duration::ZERO };
+            Namespace {
+                only_git_keys: namespace.only_git_keys,
+                max_lag: config.freshness.max_lag,
+                has_tier: config.shared_tier.is_some() && !(namespace.mode == Mode::Strong && is_abroad),
+                index,
+                label,
+                mode: namespace.mode,
+                ttl: namespace.ttl,
+                windows: Windows { fill: config.freshness.fill_window, settle: namespace.settle, allowance },
+                max_value_bytes: namespace.max_value_bytes.min(config.sidecar.largest_value_bytes()),
+                policy: namespace.policy,
+                quota_bytes: namespace.quota_bytes,
+                compression: namespace.compression,
+                early_refresh: namespace.early_refresh,
+                verify_one_in: namespace.verify_one_in,
+                stale_while_revalidate: namespace.stale_while_revalidate,
+                sources,
+                fixed_start: start.to_owned(),
+                pattern,
+                absent_ttl: namespace.absent_ttl,
+                bounded_when_stale: namespace.bounded_when_stale,
+                critical: namespace.critical,
+                origin: namespace.origin.clone(),
+                checks: namespace.checks.clone(),
+                git_recheck: config.git.as_ref().filter(|_| namespace.mode == Mode::Immutable).map(|git| git.recheck),
+            }
+        });
+        Namespaces(namespaces.collect())
+    }
+
+    pub fn of(&self, key: &[u8]) -> &Namespace {
+        let found = self.0.iter().find(|namespace| {
+            // Most differ at once, and then this beats a call of `memcmp`.
+            key.len() >= namespace.fixed_start.len()
+                && namespace.fixed_start.bytes().zip(key).all(|(own, &byte)| own == byte)
+                && namespace.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern.as_bytes(), untag(key).0))
+                && namespace.only_git_keys.is_none_or(|form| form.takes(untag(key).0))
+        });
+        found.expect("the empty prefix is built in")
+    }
+
+    /// Those that may have a key with this start.
+    pub fn under(&self, start: &[u8]) -> impl Iterator<Item = &Namespace> {
+        let takes_all = |own: &Namespace| {
+            own.pattern.is_none() && own.only_git_keys.is_none() && start.starts_with(own.fixed_start.as_bytes())
+        };
+        let last = self.0.iter().position(takes_all).expect("the empty prefix is built in");
+        self.0[..=last].iter().filter(move |own| overlap(&own.fixed_start, start))
+    }
+
+    pub fn all(&self) -> &[Namespace] {
+        &self.0
+    }
+}
+
+/// Whether a key can begin with both.
+fn overlap(one: impl AsRef<[u8]>, other: impl AsRef<[u8]>) -> bool {
+    one.as_ref().iter().zip(other.as_ref()).all(|(a, b)| a == b)
+}
+
+/// The sources with a rule that could reach a key of the namespace, or all if none has.
+fn gating_sources(config: &Config, namespace: &config::Namespace, ahead: &[&config::Namespace]) -> Vec<usize> {
+    let start = namespace.selector.fixed_start();
+    let feeds = |rule_start: &str| {
+        let taken = |other: &&config::Namespace| {
+            let has_prefix = matches!(&other.selector, Selector::Prefix(prefix) if rule_start.starts_with(prefix));
+            has_prefix && other.only_git_keys.is_none()
+        };
+        start.starts_with(rule_start) || (rule_start.starts_with(start) && !ahead.iter().any(taken))
+    };
+    let all = 0..config.sources.len().max(1);
+    let feeding =
+        |&source: &usize| config.rules.iter().any(|rule| rule.source == source && feeds(rule.template.widest_prefix()));
+    let sources: Vec<_> = all.clone().filter(feeding).collect();
+    if sources.is_empty() { all.collect() } else { sources }
+}

@@ -1,0 +1,224 @@
+//! What a read finds.
+
+use std::time::Duration;
+
+use fenceline_config::Mode;
+use fenceline_schemas::{Version, stamp::Basis};
+use parking_lot::MutexGuard;
+
+use super::{Entry, Flags, Id, Life, Store, Value, hot, table::EARLY_REFRESH_REACH};
+use crate::{fences::Lease, namespaces::Namespace, time::Moment};
+
+/// One look for a key, by a read that has passed the gate.
+pub struct Lookup<'a> {
+    pub key: &'a [u8],
+    pub hash: u64,
+    pub namespace: &'a Namespace,
+    pub min_version: Option<Version>,
+    /// It takes an entry that is invalidated and waits for its jitter slot.
+    pub takes_fenced: bool,
+    /// It takes one that is past its TTL while that is loaded again.
+    pub takes_expired: bool,
+    pub takes_absent: bool,
+    /// What the gate proves. At `max_lag` it proves nothing, and the entry must go by its lease.
+    pub staleness: Duration,
+    pub max_lag: Duration,
+    pub now: Moment,
+}
+
+/// How far out of date a value may be. The gate's `lag` says that only for one which an invalidation is sure to end.
+#[inline]
+pub fn staleness(basis: Basis, read_at: Moment, namespace: &Namespace, lag: Duration, now: Moment) -> Duration {
+    let age = match basis {
+        Basis::Proved | Basis::Written => return lag,
+        Basis::Unproved => now.since(read_at),
+        Basis::Doubted => now.since(read_at) + namespace.windows.allowance,
+    };
+    match namespace.mode {
+        Mode::Fenced | Mode::Strong => age.min(namespace.max_lag).max(lag),
+        Mode::Unbounded => age,
+        Mode::Immutable | Mode::Shared => lag,
+    }
+}
+
+pub enum Looked<'a> {
+    Hit(Hit<'a>),
+    TooOld,
+    Nothing,
+}
+
+/// It holds the store's lock, so that the value can be copied straight into a reply.
+pub struct Hit<'a> {
+    store: MutexGuard<'a, Store>,
+    id: Id,
+    now: Moment,
+    staleness: Duration,
+    expires: Moment,
+    /// This reader, and no other, should load the value again.
+    pub refresh: Option<Lease>,
+}
+
+impl Store {
+    /// The policy and the hot keys hear of it only if it `counts`. No entry from up to `withheld` is found. One that has
+    /// ended is shown to `before_removal`.
+    #[inline]
+    pub fn look<'a>(
+        mut store: MutexGuard<'a, Store>,
+        lookup: &Lookup<'_>,
+        counts: bool,
+        withheld: Moment,
+        before_removal: impl FnOnce(&Store),
+    ) -> Looked<'a> {
+        let &Lookup { key, hash, mut staleness, max_lag, now, .. } = lookup;
+        if counts && store.random.u32(..hot::SAMPLE) == 0 {
+            store.watchers.hot.count(key, hash, 1);
+        }
+        let Some(id) = store.table.find_to_read(key, hash) else { return Looked::Nothing };
+        let entry = store.table.entry(id);
+        match store.life_of(id, now) {
+            Life::Current => {}
+            Life::Fenced if lookup.takes_fenced => {}
+            Life::Revalidating if lookup.takes_expired => {}
+            Life::Fenced | Life::Revalidating | Life::Unchecked | Life::Unjudged => return Looked::Nothing,
+            Life::Gone => {
+                before_removal(&store);
+                store.discard(id);
+                return Looked::Nothing;
+            }
+        }
+        debug_assert_eq!(usize::from(entry.namespace), lookup.namespace.index);
+        if entry.stored <= withheld || (entry.flags.contains(Flags::ABSENT) && !lookup.takes_absent) {
+            return Looked::Nothing;
+        }
+        let mut expires = entry.expires;
+        if staleness >= max_lag {
+            // Its reader saw every commit from `settle` before the lease.
+            let proved = entry.read_at().back(lookup.namespace.windows.settle);
+            (staleness, expires) = (now.since(proved), expires.min(proved + max_lag));
+            if now >= expires || entry.flags.contains(Flags::UNDATED) {
+                return Looked::Nothing;
+            }
+        } else if entry.basis() != Basis::Proved {
+            staleness = self::staleness(entry.basis(), entry.read_at(), lookup.namespace, staleness, now);
+        }
+        if lookup.min_version.is_some() && store.table.contents(id).0 < lookup.min_version {
+            return Looked::TooOld;
+        }
+        if counts {
+            store.table.touch(id, hash);
+            store.share.note_hits(1);
+        }
+        Looked::Hit(Hit { store, id, now, staleness, expires, refresh: None })
+    }
+
+    /// The entry's age, for one in so many hits on an entry that no one is loading again.
+    pub fn draw(&mut self, id: Id, one_in: u32, now: Moment) -> Option<Duration> {
+        let doubts = Flags::RENEWABLE | Flags::FENCED | Flags::LEASED_EARLY | Flags::LEASED_LATE;
+        let entry = self.table.entry(id);
+        (self.random.u32(..one_in) == 0 && entry.flags & doubts == Flags::RENEWABLE).then(|| now.since(entry.stored))
+    }
+
+    /// A hint that the keys with these hashes are about to be read.
+    pub fn warm(&mut self, hashes: &[u64]) {
+        self.table.warm(hashes);
+    }
+}
+
+impl Hit<'_> {
+    pub(crate) fn entry(&self) -> &Entry {
+        self.store.table.entry(self.id)
+    }
+
+    #[inline]
+    pub fn found(&self) -> Found<'_> {
+        let ((version, bytes), entry) = (self.store.table.contents(self.id), self.entry());
+        let value = (!entry.flags.contains(Flags::ABSENT)).then_some(Value { bytes, compression: entry.compression() });
+        let Hit { staleness, expires, now, refresh, .. } = *self;
+        Found {
+            value,
+            version,
+            staleness,
+            expires,
+            now,
+            refresh,
+            is_dependent: self.store.table.held(self.id).is_some(),
+        }
+    }
+
+    /// See `Depends`.
+    #[inline]
+    pub(crate) fn other_sources(&self) -> u64 {
+        self.store.table.held(self.id).map_or(0, |held| held.other_sources)
+    }
+
+    /// Those sources' gate has given this staleness and this time. Nothing if the entry does not last until then.
+    pub(crate) fn also_gated(self, (staleness, now): (Duration, Moment)) -> Option<Self> {
+        let staleness = self.staleness.max(staleness);
+        (self.store.life_of(self.id, now) == Life::Current).then_some(Hit { staleness, ..self })
+    }
+
+    /// Nothing if only a version vouches for it.
+    pub(crate) fn read_at(&self) -> Option<Moment> {
+        (!self.entry().flags.contains(Flags::UNDATED)).then(|| self.entry().read_at())
+    }
+
+    /// XFetch: the nearer the expiry and the slower the load, the likelier a reader is chosen. One more is
+    /// chosen once the entry has expired.
+    pub(crate) fn claim_refresh(&mut self, early_refresh: f64) -> bool {
+        let (entry, left) = (*self.entry(), self.expires.since(self.now));
+        let claim = if left.is_zero() { Flags::LEASED_LATE } else { Flags::LEASED_EARLY };
+        let is_near =
+            left.as_secs_f64() <= entry.load_time.ceiling().as_secs_f64() * early_refresh * EARLY_REFRESH_REACH;
+        if !is_near || !entry.flags.contains(Flags::RENEWABLE) || entry.flags.intersects(claim | Flags::FENCED) {
+            return false;
+        }
+        let chosen = left.is_zero()
+            || left.as_secs_f64() < -entry.load_time.seconds() * early_refresh * self.store.random.f64().ln();
+        if chosen {
+            self.store.table.update(self.id, |entry| entry.flags |= claim);
+        }
+        chosen
+    }
+
+    pub(crate) fn draw(&mut self, one_in: u32) -> Option<Duration> {
+        self.store.draw(self.id, one_in, self.now)
+    }
+}
+
+/// A value for a reader, from the store or straight from an origin.
+#[derive(Clone, Copy)]
+pub struct Found<'a> {
+    /// Absent if there is no such row.
+    pub value: Option<Value<'a>>,
+    pub version: Option<Version>,
+    /// The proved upper bound. Zero for an immutable key.
+    pub staleness: Duration,
+    pub expires: Moment,
+    pub now: Moment,
+    pub refresh: Option<Lease>,
+    /// Other keys can end it, and no tracking client would be told.
+    pub is_dependent: bool,
+}
+
+impl<'a> Found<'a> {
+    /// One that is no entry of this pod.
+    pub fn passing(value: Option<&'a [u8]>, staleness: Duration, expires: Moment, now: Moment) -> Found<'a> {
+        let value = value.map(Value::plain);
+        Found { value, version: None, staleness, expires, now, refresh: None, is_dependent: false }
+    }
+
+    /// Rounded up, so that it stays a bound.
+    pub fn staleness_ms(&self) -> u64 {
+        self.staleness.as_secs() * 1000 + u64::from(self.staleness.subsec_nanos().div_ceil(1_000_000))
+    }
+
+    /// It is served while it is revalidated.
+    pub fn is_expired(&self) -> bool {
+        self.now >= self.expires
+    }
+
+    /// Nothing if it never expires.
+    pub fn ttl(&self) -> Option<Duration> {
+        (self.expires != Moment::FOREVER).then(|| self.expires.since(self.now))
+    }
+}
