@@ -12,6 +12,7 @@ use fenceline_schemas::{
     coverage::{Coverage, CoverageId, CoveredRule, MAX_BYTES, Piece, Stranger, Unusable},
 };
 use foldhash::HashSet;
+use smallvec::SmallVec;
 
 use super::{CutReason, Index, shape::widening};
 use crate::time::Moment;
@@ -54,6 +55,8 @@ struct Source {
     /// It has named something else before.
     has_changed: bool,
     in_force: Option<(CoverageId, Rules)>,
+    /// How many of the rules in force are this source's. It is kept because every bus record asks for the state.
+    rule_count: usize,
     /// The newest first.
     whole: VecDeque<(CoverageId, Rules)>,
     /// Each with its length in the end.
@@ -111,6 +114,7 @@ impl Source {
             return false;
         }
         let before = std::mem::replace(&mut self.in_force, next);
+        self.rule_count = self.rules().iter().filter(|rule| rule.source.is_none()).count();
         let before: HashSet<_> = before.iter().flat_map(|(_, rules)| rules.iter()).collect();
         let after: HashSet<_> = self.rules().iter().collect();
         prefixes.extend(before.difference(&after).flat_map(|rule| widening(rule)));
@@ -128,7 +132,7 @@ impl Source {
 
     fn state(&self) -> CoverageState {
         match (&self.in_force, self.named) {
-            (Some((_, rules)), _) => CoverageState::Known(rules.iter().filter(|rule| rule.source.is_none()).count()),
+            (Some(_), _) => CoverageState::Known(self.rule_count),
             (None, Some(None)) => CoverageState::Absent,
             (None, _) => CoverageState::Awaited,
         }
@@ -212,7 +216,8 @@ impl Sources {
     /// `advancing` are the record's reports that are ours, and whose watermarks will move the gate.
     pub fn hear<'a>(&mut self, record: &Record, advancing: impl Iterator<Item = &'a Report>) -> Option<Change> {
         record.pieces.iter().for_each(|piece| self.take(piece));
-        let (mut prefixes, mut is_changed, before) = (BTreeSet::new(), false, Vec::from_iter(self.states()));
+        let (mut prefixes, mut is_changed) = (BTreeSet::new(), false);
+        let before: SmallVec<[CoverageState; 4]> = self.states().collect();
         for name in &record.lapses {
             is_changed |= self.named(name).is_some_and(|source| source.lapse(&mut prefixes));
         }
