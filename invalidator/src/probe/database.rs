@@ -25,6 +25,9 @@ pub type Wanted<'a> = &'a dyn Fn(&Catalog) -> std::collections::BTreeSet<String>
 pub trait Reader: Send {
     /// Nothing if a cheap look shows that it is as it was.
     fn read(&mut self, session: &mut Session, wanted: Wanted<'_>) -> Result<Option<Catalog>, Trouble>;
+
+    /// The session is new, and may be to a server that has restarted. The next `read` gives a catalog.
+    fn reconnected(&mut self);
 }
 
 fn reader_of(session: &Session) -> Box<dyn Reader> {
@@ -45,7 +48,6 @@ pub fn patience(freshness: &Freshness) -> Duration {
 
 struct Link {
     session: Session,
-    reader: Box<dyn Reader>,
     catalog: Arc<Catalog>,
 }
 
@@ -54,28 +56,39 @@ pub struct DatabaseProbe {
     url: Secret,
     patience_ms: i64,
     link: Option<Link>,
+    /// It outlives the link, since what it has seen of the server still holds after a failed query.
+    reader: Option<(Engine, Box<dyn Reader>)>,
     /// How far the database's clock was ahead of ours, at the least.
     pub ahead_ms: Option<i64>,
 }
 
 impl DatabaseProbe {
     pub fn new(plan: Arc<SourcePlan>, url: Secret, freshness: &Freshness) -> DatabaseProbe {
-        DatabaseProbe { plan, url, patience_ms: patience(freshness).as_millis() as i64, link: None, ahead_ms: None }
+        DatabaseProbe {
+            plan,
+            url,
+            patience_ms: patience(freshness).as_millis() as i64,
+            link: None,
+            reader: None,
+            ahead_ms: None,
+        }
     }
 
     pub fn session(&mut self) -> Option<&mut Session> {
         self.link.as_mut().map(|link| &mut link.session)
     }
 
-    fn open(&self) -> Result<Link, Trouble> {
-        let session = Session::open_lasting(&self.url)?;
-        let mut link = Link { reader: reader_of(&session), session, catalog: Arc::default() };
+    fn open(&mut self) -> Result<Link, Trouble> {
+        let mut link = Link { session: Session::open_lasting(&self.url)?, catalog: Arc::default() };
+        self.reader.take_if(|(engine, _)| *engine != link.session.engine());
+        self.reader.iter_mut().for_each(|(_, reader)| reader.reconnected());
         self.refresh(&mut link)?;
         Ok(link)
     }
 
-    fn refresh(&self, link: &mut Link) -> Result<bool, Trouble> {
-        let catalog = link.reader.read(&mut link.session, &|outline| wanted_tables(&self.plan, outline))?;
+    fn refresh(&mut self, link: &mut Link) -> Result<bool, Trouble> {
+        let (_, reader) = self.reader.get_or_insert_with(|| (link.session.engine(), reader_of(&link.session)));
+        let catalog = reader.read(&mut link.session, &|outline| wanted_tables(&self.plan, outline))?;
         Ok(catalog.map(|catalog| link.catalog = Arc::new(catalog)).is_some())
     }
 

@@ -29,6 +29,10 @@ pub struct Postgres {
 }
 
 impl Reader for Postgres {
+    fn reconnected(&mut self) {
+        self.summary = None;
+    }
+
     fn read(&mut self, session: &mut Session, wanted: Wanted<'_>) -> Result<Option<Catalog>, Trouble> {
         let answer = |session: &mut Session, sql: &str| {
             Ok::<_, Trouble>(session.rows(sql)?.iter().map(|row| row.text(0)).collect::<String>())

@@ -1,5 +1,8 @@
 //! Ways to change a row that the log does not show as such.
 
+use std::time::Duration;
+
+use fenceline_integration_tests::throughout;
 use mysql::prelude::Queryable;
 
 use super::*;
@@ -97,6 +100,16 @@ fn mysql_settings_that_thin_the_binlog_leave_no_rule_verified() {
     let pooled = server.connect("thinned");
     setup.sql(&mend(per_session));
     until("unverified");
+    // The invalidator loses its connection, and must remember the session when it is back.
+    let probes = "select id from information_schema.processlist where id > ? and db = 'information_schema'";
+    let mut admin = server.connect("mysql");
+    let probes_above = |admin: &mut mysql::Conn, above: u32| admin.exec::<u32, _, _>(probes, (above,)).unwrap();
+    let newest = admin.connection_id();
+    let killed = probes_above(&mut admin, 0);
+    assert!(!killed.is_empty());
+    killed.iter().for_each(|id| drop(admin.query_drop(format!("kill {id}"))));
+    eventually("the invalidator connects again", || probes_above(&mut admin, newest).first().copied().ok_or(()));
+    throughout(Duration::from_secs(6), || assert_eq!(invalidator.rule_state("k:{id}").unwrap(), "unverified"));
     drop(pooled);
     until("verified");
 }

@@ -24,6 +24,12 @@ pub struct Binlog {
 }
 
 impl Binlog {
+    /// A server that has restarted numbers its connections from 1 again, so no id is known to be sound.
+    pub fn reconnected(&mut self) {
+        self.names.clear();
+        self.last_sound_id = 0;
+    }
+
     pub fn settings(&mut self, session: &mut Session) -> Result<Texts, Trouble> {
         if self.names.is_empty() {
             let all: Vec<_> = BINLOG_SETTINGS.iter().map(|own| own.name).chain(OTHERS).collect();
@@ -53,7 +59,8 @@ impl Binlog {
         let is_replica = row.flag(1) || is("wsrep_on", "1");
         let newest = row.number(0).unwrap_or_default();
         if std::mem::replace(&mut self.was_thin, is_thin) && !is_thin {
-            self.suspects = Some((self.suspects.map_or(self.last_sound_id, |(above, _)| above), newest));
+            let above = self.suspects.map_or(self.last_sound_id, |(above, _)| above.min(self.last_sound_id));
+            self.suspects = Some((above, newest));
         } else if !row.flag(2) {
             self.suspects = None;
         }

@@ -43,6 +43,11 @@ pub struct MySql {
 }
 
 impl Reader for MySql {
+    fn reconnected(&mut self) {
+        self.summary = None;
+        self.binlog.reconnected();
+    }
+
     fn read(&mut self, session: &mut Session, wanted: Wanted<'_>) -> Result<Option<Catalog>, Trouble> {
         let counters: Texts = session.rows(COUNTERS)?.iter().map(|row| (row.text(0), row.text(1))).collect();
         let summary = [counters, self.binlog.settings(session)?];
