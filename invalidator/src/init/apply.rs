@@ -122,6 +122,7 @@ impl<'a> Connector<'a> {
         let (found, mut settings) = (worker.own(&draft.settings)?, draft.settings.clone());
         let known = found.as_ref().filter(|found| found.get(USER_SETTING) == Some(&site.role.name));
         let known = known.and_then(|found| found.get(PASSWORD_SETTING)).filter(|own| role::is_made(own)).cloned();
+        let is_given = settings.get(PASSWORD_SETTING).is_some_and(|password| password == GIVEN_PASSWORD);
         if let Some(password) = settings.get_mut(PASSWORD_SETTING) {
             if draft.uses_role {
                 ensure!(
@@ -130,11 +131,18 @@ impl<'a> Connector<'a> {
                     site.role.name
                 );
                 *password = known.clone().map_or_else(role::new_password, Ok)?;
-            } else if password == GIVEN_PASSWORD {
+            } else if is_given {
                 password.clone_from(&site.session.url.password);
             }
         }
         let (exists, is_changed) = (found.is_some(), found.as_ref() != Some(&settings));
+        // Only a user who may make logins can grant that login a new table, or choose to replace it.
+        let is_locked = site.session.engine() == Engine::MySql && known.is_some() && !site.rights.makes_roles;
+        ensure!(
+            !(is_locked && is_changed && (draft.uses_role || is_given)),
+            "the connector logs in as {}, whose grants this user may not change; run this as the user who made it",
+            site.role.name
+        );
         let is_stuck = exists
             && (!worker.runs()
                 || match site.session.engine() {

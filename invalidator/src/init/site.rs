@@ -7,7 +7,7 @@ use fenceline_config::{Config, Proof, Secret, Source, Surroundings};
 
 use super::{
     capture::Captured,
-    connector::{self, Flavour, GIVEN_PASSWORD, MADE_PASSWORD, Settings, Wanted},
+    connector::{self, Flavour, GIVEN_PASSWORD, MADE_PASSWORD, Settings, USER_SETTING, Wanted},
     folder::{File, Folder},
     names::Name,
     options::Options,
@@ -19,7 +19,10 @@ use super::{
     transport,
 };
 use crate::{
-    profile::catalog::{Engine, Table},
+    profile::{
+        catalog::{Engine, Table},
+        settings_from_json,
+    },
     session::Session,
 };
 
@@ -33,7 +36,8 @@ pub struct Site {
     pub role: Role,
     /// What an earlier run made in the database.
     pub own: Vec<String>,
-    /// An earlier run may have made the role. MySQL does not say, so there the heartbeat's table stands for it.
+    /// An earlier run may have made the role. MySQL does not say, so there the heartbeat's table stands for it,
+    /// if this user may make roles or connector.json names the role.
     pub may_have_role: bool,
     pub folder: Folder,
 }
@@ -57,9 +61,11 @@ impl Site {
         );
         let (own, folder) = (Vec::from_iter(existing.own), Folder::open(&options.out)?);
         let role = Role::new(&name, &session.url, &rights);
+        let saved = folder.read("connector.json")?.and_then(|text| serde_json::from_str(&text).ok());
+        let is_role_saved = saved.is_some_and(|saved: serde_json::Value| saved[USER_SETTING] == *role.name);
         let may_have_role = match engine {
             Engine::Postgres => own.contains(&format!("role {}", role.name)),
-            Engine::MySql => !own.is_empty() && rights.makes_roles,
+            Engine::MySql => !own.is_empty() && (rights.makes_roles || is_role_saved),
         };
         Ok(Site { session, rights, name, heartbeat, role, own, may_have_role, folder })
     }
@@ -134,11 +140,11 @@ pub fn settings_in(file: &File) -> Result<Settings> {
     let path = file.path.display();
     let settings: serde_json::Map<_, _> = serde_json::from_str(&file.text)
         .with_context(|| format!("{path} is no JSON object of settings; mend it, or remove it to get a new one"))?;
-    let settings: Settings = settings
-        .into_iter()
-        .filter(|(_, value)| !value.is_null())
-        .map(|(key, value)| (key, crate::decode::text_of(&value)))
-        .collect();
+    let settings = settings_from_json(&settings.into());
+    ensure!(
+        settings.contains_key(USER_SETTING),
+        "{path} lacks {USER_SETTING}; add the connector's login, or remove the file to get a new one"
+    );
     ensure!(
         settings.get(connector::MARK_SETTING).is_some_and(|own| own == super::names::MARK),
         "{path} lacks the {} by which this command knows its own connector; copy it from connector.json.new",

@@ -11,7 +11,7 @@ use super::{
     names::MARK,
     patience::retry,
 };
-use crate::{decode::text_of, http::Http};
+use crate::{http::Http, profile::settings_from_json};
 
 /// The worker connects to the database before it answers.
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -59,8 +59,8 @@ impl<'a> Worker<'a> {
     /// The connector's settings, if it exists. One that someone else made is an error.
     pub fn own(&self, wanted: &Settings) -> Result<Option<Settings>> {
         let Some(found) = self.get(&["connectors", self.name, "config"])? else { return Ok(None) };
-        let found = found.as_object().into_iter().flatten().filter(|(key, _)| *key != "name");
-        let found: Settings = found.map(|(key, value)| (key.clone(), text_of(value))).collect();
+        let mut found = settings_from_json(&found);
+        found.remove("name");
         ensure!(
             found.get(MARK_SETTING).is_some_and(|mark| mark == MARK),
             "a connector {} exists, which this command did not make; choose another --name",

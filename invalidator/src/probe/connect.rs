@@ -1,6 +1,6 @@
 //! The connector's settings, from Kafka Connect's REST API.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use fenceline_config::{Endpoint, Source};
@@ -8,9 +8,8 @@ use serde_json::Value;
 
 use super::{Before, Look, Probe};
 use crate::{
-    decode::text_of,
     http::{Http, Refused, TIMEOUT},
-    profile::{Connector, Trouble},
+    profile::{Connector, Trouble, settings_from_json},
 };
 
 /// An upgrade of the plug-in leaves the settings as they are, so its version is asked for again after so many looks.
@@ -70,9 +69,7 @@ impl Probe for ConnectProbe {
     type Found = Connector;
 
     fn look(&mut self, before: &Before) -> Result<Look<Connector>, Trouble> {
-        let settings = self.get("config")?;
-        let settings = settings.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
-        let settings: BTreeMap<_, _> = settings.map(|(key, value)| (key.clone(), text_of(value))).collect();
+        let settings = settings_from_json(&self.get("config")?);
         if self.looks.is_multiple_of(VERSION_LOOKS) {
             // A connector that has just been made has no status yet.
             self.version = self.version(settings.get("connector.class")).ok().flatten().or(self.version.take());

@@ -78,6 +78,12 @@ pub struct Connector {
     pub version: Option<(u32, u32)>,
 }
 
+/// A connector's settings as Kafka Connect reads them from JSON: each value is text, and null means unset.
+pub fn settings_from_json(object: &serde_json::Value) -> BTreeMap<String, String> {
+    let settings = object.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+    settings.map(|(key, value)| (key.clone(), crate::decode::text_of(value))).collect()
+}
+
 impl Connector {
     pub fn new(all: BTreeMap<String, String>, version: Option<&str>) -> Connector {
         let mut settings = BTreeMap::<String, String>::new();

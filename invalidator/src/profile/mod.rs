@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
 pub use catalog::Catalog;
-pub use connector::{Connector, Patterns};
+pub use connector::{Connector, Patterns, settings_from_json};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -65,6 +65,20 @@ fn mysql_connector_reads_only_its_tables_and_keeps_no_ddl_of_other_databases() {
     let grants = database.query::<String, _>("show grants for fenceline_separate_connector").unwrap().concat();
     assert!(grants.contains("`product`") && !grants.contains("maker") && !grants.contains("`separate`.*"), "{grants}");
 
+    // A user who may not make logins leaves the connector's alone, with the first run's files and without them.
+    other.query_drop("create user deployer identified by 'battery-staple'; grant all on separate.* to deployer; grant process, replication client, replication slave on *.* to deployer").unwrap();
+    let deployer =
+        || Init::new(&stack, &stack.connect, server.url("separate").replace("root@", "deployer:battery-staple@"));
+    let (before, with_files) = (settings(&stack, "fenceline-separate"), deployer());
+    for file in ["fenceline.toml", "connector.json"] {
+        with_files.write(file, &init.read(file));
+    }
+    with_files.succeeds(&["--table", "product", "--apply"]);
+    deployer().refuses(&["--table", "product"], &["fenceline_separate_connector", "the user who made it"]);
+    assert_eq!(settings(&stack, "fenceline-separate"), before);
+    with_files.write("connector.json", &init.read("connector.json").replace("database.user", "database.usr"));
+    with_files.refuses(&["--table", "product"], &["lacks database.user"]);
+
     // It gains a table.
     init.write(
         "fenceline.toml",
