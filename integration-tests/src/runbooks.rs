@@ -4,34 +4,59 @@ use std::fs;
 
 use crate::repository;
 
+/// In a section, what stands before this is the diagnosis, and what follows is the mitigation.
+const FIX: &str = "**Fix:**";
+
+/// Every section of every page, as its link (`lag.md#clocks`) and its text.
+fn sections() -> Vec<(String, String)> {
+    let mut sections = Vec::new();
+    for file in fs::read_dir(repository("runbooks")).expect("the folder exists").flatten() {
+        let (page, text) = (file.file_name(), fs::read_to_string(file.path()).expect("it is text"));
+        for section in text.split("\n## ") {
+            let heading = section.lines().next().unwrap_or_default().to_lowercase();
+            let anchor = heading.replace(' ', "-").replace(|c: char| !c.is_alphanumeric() && c != '-' && c != '_', "");
+            sections.push((format!("{}#{anchor}", page.display()), section.to_owned()));
+        }
+    }
+    sections
+}
+
 /// One `sh` block of a page.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Step {
-    pub page: String,
-    pub heading: String,
+    /// Its page and section, as in `lag.md#clocks`.
+    pub link: String,
+    /// Whether it belongs to the section's mitigation, and not to its diagnosis.
+    pub mitigates: bool,
     pub script: String,
 }
 
 impl Step {
     pub fn all() -> Vec<Step> {
         let mut steps = Vec::new();
-        for file in fs::read_dir(repository("runbooks")).expect("the folder exists").flatten() {
-            let (page, text) = (file.file_name().display().to_string(), fs::read_to_string(file.path()));
-            for section in text.expect("it is text").split("\n## ") {
-                let heading = section.lines().next().unwrap_or_default();
-                let scripts = section.split("```").filter_map(|block| block.strip_prefix("sh\n"));
-                steps.extend(scripts.map(|own| Step {
-                    page: page.clone(),
-                    heading: heading.into(),
-                    script: own.into(),
-                }));
+        for (link, text) in sections() {
+            let (diagnosis, mitigation) = text.split_once(FIX).unwrap_or((text.as_str(), ""));
+            for (mitigates, part) in [(false, diagnosis), (true, mitigation)] {
+                let scripts = part.split("```").filter_map(|block| block.strip_prefix("sh\n"));
+                steps.extend(scripts.map(|script| Step { link: link.clone(), mitigates, script: script.into() }));
             }
         }
         steps
     }
 
-    pub fn under(page: &str, heading: &str) -> Vec<Step> {
-        Step::all().into_iter().filter(|step| step.page == page && step.heading == heading).collect()
+    /// The first block of that section's diagnosis.
+    pub fn diagnosis(link: &str) -> Option<Step> {
+        Step::all().into_iter().find(|step| step.link == link && !step.mitigates)
+    }
+
+    /// The first block of that section's mitigation.
+    pub fn mitigation(link: &str) -> Option<Step> {
+        Step::all().into_iter().find(|step| step.link == link && step.mitigates)
+    }
+
+    /// The text of that section, if the page and the heading exist.
+    pub fn section(link: &str) -> Option<String> {
+        sections().into_iter().find(|(candidate, _)| candidate == link).map(|(_, text)| text)
     }
 
     /// Whether it asks the API server about pods or the injector, and so is left to `make cluster`.

@@ -1,3 +1,4 @@
+use fenceline_integration_tests::Step;
 use serde_json::json;
 use tempfile::NamedTempFile;
 
@@ -22,11 +23,14 @@ fn every_alert_has_a_quiet_case_a_firing_case_and_a_runbook() {
             firing["expr"].to_string().contains(name) && firing["exp_samples"][0]["value"] == 1,
             "{name} has no firing case"
         );
-        let path = alert["annotations"]["runbook_url"].as_str().unwrap_or_default();
-        let runbook = std::fs::read_to_string(repository(path)).unwrap_or_default();
-        for part in [&format!("`{name}`"), "## Meaning", "## Impact", "## Diagnosis", "```sh", "## Mitigation"] {
+        let url = alert["annotations"]["runbook_url"].as_str().unwrap_or_default();
+        let link = url.strip_prefix("runbooks/").unwrap_or_default();
+        let runbook = Step::section(link).unwrap_or_else(|| panic!("{name} links to no page and heading: {url}"));
+        // The alert's name introduces its meaning.
+        for part in [&format!("`{name}`"), "**Impact:**", "**Fix:**"] {
             assert!(runbook.contains(part), "the runbook of {name} lacks {part}");
         }
+        assert!(Step::diagnosis(link).is_some(), "the runbook of {name} has no commands for a diagnosis");
     }
 }
 

@@ -81,7 +81,10 @@ fn configuration_credentials_and_rules_reach_their_places() {
         ["fenceline:older", concat!("fenceline:", env!("CARGO_PKG_VERSION"))]
     );
     let rules = &find(&objects, "PrometheusRule", "")["spec"];
-    assert_eq!(rules["groups"][0]["rules"][0]["annotations"]["runbook_url"], "https://wiki.example/runbooks/lag.md");
+    assert_eq!(
+        rules["groups"][0]["rules"][0]["annotations"]["runbook_url"],
+        "https://wiki.example/runbooks/lag.md#find-the-late-stage"
+    );
     run("promtool check rules /dev/stdin", &rules.to_string());
     assert_eq!(
         find(&objects, "ConfigMap", "dashboards")["data"]["lag.json"],

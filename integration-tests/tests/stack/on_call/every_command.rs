@@ -2,17 +2,17 @@
 
 use super::*;
 
-/// What a page's diagnosis must show of the set-up below.
+/// What a section's diagnosis must show of the set-up below.
 const SIGNS: [(&str, &str); 9] = [
-    ("degraded.md", "setting=\"audit.path\""),
-    ("degraded.md", "degraded  the audit log goes to standard output"),
-    ("git-root.md", "as `git.root`"),
-    ("cut-short.md", "no rule prints this key"),
-    ("poisoning.md", "READS/S"),
-    ("replication-slot.md", "slot=\"runbooks\""),
-    ("shared-tier.md", "1 of 1 nodes in use"),
-    ("upgrades.md", "fenceline_sidecar_config_outdated{"),
-    ("widenings.md", "cause=\"truncate"),
+    ("sidecar.md#degraded", "setting=\"audit.path\""),
+    ("sidecar.md#degraded", "degraded  the audit log goes to standard output"),
+    ("sidecar.md#git-root", "as `git.root`"),
+    ("hits.md#values-cut-short", "no rule prints this key"),
+    ("wrong-values.md#poisoning", "READS/S"),
+    ("database.md#replication-slot", "slot=\"runbooks\""),
+    ("hits.md#shared-tier", "1 of 1 nodes in use"),
+    ("upgrades.md#a-new-configuration", "fenceline_sidecar_config_outdated{"),
+    ("hits.md#widenings", "cause=\"truncate"),
 ];
 
 impl Operator {
@@ -24,17 +24,17 @@ impl Operator {
                 functions += &format!("{line}\n");
                 continue;
             }
-            let own = self.type_in(&format!("{functions}{line}")).map_err(|printed| format!("{line}: {printed}"))?;
+            let output = self.type_in(&format!("{functions}{line}")).map_err(|printed| format!("{line}: {printed}"))?;
             let shown = match [" == 1'", " > 0'"].iter().find_map(|end| line.strip_suffix(end)) {
                 Some(unfiltered) => self.type_in(&format!("{unfiltered}'"))?,
-                None => own.clone(),
+                None => output.clone(),
             };
             if shown.trim().is_empty() || shown.contains("error_code") {
                 return Err(format!("{line}: {shown}"));
             }
-            printed += &own;
+            printed += &output;
         }
-        let mut signs = SIGNS.iter().filter(|(page, _)| *page == steps[0].page);
+        let mut signs = SIGNS.iter().filter(|(link, _)| *link == steps[0].link);
         if signs.all(|(_, sign)| printed.contains(sign)) { Ok(()) } else { Err(printed) }
     }
 }
@@ -49,10 +49,12 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
     let operator = Operator::new(&stack, "runbooks", &stack.connect.url, &prometheus, &invalidator, &pod);
     fs::write(&scene.deployment.config, fs::read_to_string(&scene.deployment.config).unwrap() + "# Changed.").unwrap();
 
-    let (diagnoses, mut mitigations): (Vec<_>, Vec<_>) =
-        Step::all().into_iter().partition(|step| step.heading == "Diagnosis");
-    for steps in diagnoses.chunk_by(|a, b| a.page == b.page) {
-        eventually(&steps[0].page, || {
+    let (diagnoses, mut mitigations): (Vec<_>, Vec<_>) = Step::all().into_iter().partition(|step| !step.mitigates);
+    for (link, _) in SIGNS {
+        assert!(diagnoses.iter().any(|step| step.link == link), "{link} has no diagnosis");
+    }
+    for steps in diagnoses.chunk_by(|a, b| a.link == b.link) {
+        eventually(&steps[0].link, || {
             operator.diagnose_all(steps).inspect_err(|_| {
                 // A rate needs something to happen between two scrapes.
                 scene.sql("truncate tag");
@@ -61,20 +63,19 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
         });
     }
 
-    let mut mitigate = |page: &str, variables: &str| {
-        let step = mitigations.remove(mitigations.iter().position(|step| step.page == page).unwrap());
+    let mut mitigate = |link: &str, variables: &str| {
+        let step = mitigations.remove(mitigations.iter().position(|step| step.link == link).unwrap());
         let printed = operator.type_in(&format!("set -e; {variables}\n{}", step.script))?;
         if printed.contains("error_code") { Err(printed) } else { Ok(printed) }
     };
+    let lost_slot = Step::diagnosis("database.md#lost-slot-or-failover").unwrap();
     let until_connector = |state: &str| {
-        eventually(state, || {
-            Some(operator.follow("failover.md", "Diagnosis")).filter(|own| own.contains(state)).ok_or(())
-        })
+        eventually(state, || Some(operator.follow(&lost_slot)).filter(|printed| printed.contains(state)).ok_or(()))
     };
     scene.sql(INSERT_MAIN);
     pod.catch_up();
     pod.cache_all(&[MAIN, "ref:9/bystander"], "old");
-    mitigate("poisoning.md", "PREFIX=ref:1/").unwrap();
+    mitigate("wrong-values.md#poisoning", "PREFIX=ref:1/").unwrap();
     pod.catch_up();
     pod.assert_miss(MAIN);
     pod.assert_hit("ref:9/bystander", "old");
@@ -83,11 +84,11 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
     stack.connect.control("runbooks", "pause");
     until_connector("PAUSED");
     scene.sql(UPDATE_MAIN);
-    mitigate("database-to-kafka.md", "").unwrap();
+    mitigate("lag.md#database-to-kafka", "").unwrap();
     pod.catch_up();
     pod.assert_miss(MAIN);
     let sender = scene.wal_sender();
-    mitigate("database-to-kafka.md", "").unwrap();
+    mitigate("lag.md#database-to-kafka", "").unwrap();
     eventually("the task has restarted", || scene.wal_sender().filter(|&new| Some(new) != sender).ok_or(()));
     pod.catch_up();
 
@@ -96,16 +97,16 @@ fn every_diagnosis_shows_something_and_every_mitigation_works() {
     stack.connect.control("runbooks", "stop");
     eventually("the slot is free", || scene.wal_sender().map_or(Ok(()), Err));
     scene.sql(UPDATE_MAIN);
-    mitigate("replication-slot.md", "SLOT=runbooks").unwrap();
+    mitigate("database.md#replication-slot", "SLOT=runbooks").unwrap();
     assert!(!until_connector("STOPPED").contains(" runbooks "));
-    mitigate("failover.md", "").unwrap();
+    mitigate("database.md#lost-slot-or-failover", "").unwrap();
     pod.catch_up();
     pod.assert_miss(MAIN);
 
     // A reload refuses what the sidecar could not do.
     let mended = fs::read_to_string(&scene.deployment.config).unwrap();
     fs::write(&scene.deployment.config, mended.replace("/dev/null/audit", "-").replace("/dev/null/git", "/")).unwrap();
-    let printed = mitigate("upgrades.md", "").unwrap();
+    let printed = mitigate("upgrades.md#a-new-configuration", "").unwrap();
     assert!(printed.starts_with("state     fresh") && !printed.contains("degraded"), "{printed}");
     assert_eq!(mitigations, []);
 }

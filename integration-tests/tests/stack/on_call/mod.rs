@@ -59,8 +59,8 @@ impl Operator {
         shell(&format!("{}\n{script}", self.variables), "")
     }
 
-    /// What the first commands under that heading print.
-    fn follow(&self, runbook: &str, heading: &str) -> String {
-        self.type_in(&Step::under(runbook, heading)[0].script).unwrap_or_else(|printed| printed)
+    /// What the step prints, even if it fails.
+    fn follow(&self, step: &Step) -> String {
+        self.type_in(&step.script).unwrap_or_else(|printed| printed)
     }
 }

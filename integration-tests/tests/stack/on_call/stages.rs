@@ -7,11 +7,12 @@ use fenceline_integration_tests::SchemaRegistry;
 use super::*;
 
 impl Operator {
-    /// From lag.md to the stage's page, whose commands must show a sign that the page explains.
+    /// From the top of lag.md to the stage's section, whose commands must show a sign that the section explains.
     #[track_caller]
     fn diagnose(&self, stage: &str, sign: &str) {
+        let start = Step::diagnosis("lag.md#find-the-late-stage").unwrap();
         let printed = eventually(&format!("lag.md leads to {stage}"), || {
-            let printed = self.follow("lag.md", "Diagnosis");
+            let printed = self.follow(&start);
             let seconds = |line: &str| line.split("=> ").nth(1)?.split(' ').next()?.parse::<f64>().ok();
             let lags = printed.lines().filter_map(|line| Some((seconds(line)?, line)));
             let worst = lags.max_by(|a, b| a.0.total_cmp(&b.0)).map_or("", |(_, line)| line);
@@ -20,12 +21,12 @@ impl Operator {
                 && worst.contains(stage);
             if agrees { Ok(printed) } else { Err(printed) }
         });
-        let lag = read("runbooks/lag.md");
-        let row = lag.lines().find(|line| line.starts_with(&format!("| `{stage}`"))).unwrap();
-        let page = row.split(['(', ')']).nth(1).unwrap();
-        let found = self.follow(page, "Diagnosis");
-        println!("{printed}{page}:\n{found}");
-        assert!(found.contains(sign) && read(&format!("runbooks/{page}")).contains(&format!("`{sign}`")), "{found}");
+        let directions = Step::section(&start.link).unwrap();
+        let (_, target) = directions.split_once(&format!("[`{stage}`](")).unwrap();
+        let link = format!("lag.md{}", target.split_once(')').unwrap().0);
+        let found = self.follow(&Step::diagnosis(&link).unwrap());
+        println!("{printed}{link}:\n{found}");
+        assert!(found.contains(sign) && Step::section(&link).unwrap().contains(&format!("`{sign}`")), "{found}");
     }
 }
 
@@ -95,7 +96,7 @@ fn dashboards_have_data_the_right_alert_fires_and_the_runbooks_find_each_broken_
         if behind_s > 0.0 { Err(behind_s) } else { Ok(()) }
     });
     operator.diagnose("database_to_kafka", "PAUSED");
-    operator.follow("database-to-kafka.md", "Mitigation");
+    operator.follow(&Step::mitigation("lag.md#database-to-kafka").unwrap());
     pod.catch_up();
 
     stack.kafka.links[0].cut(true);
