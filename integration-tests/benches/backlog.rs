@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use fenceline_integration_tests::{Node, Pod, Ports, Scene, Settings, Signal, Stack, Synthetic};
+use fenceline_integration_tests::{Example, ExampleOptions, Node, Pod, Ports, Signal, Stack, SyntheticSource};
 use fenceline_service::unix_ms;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
@@ -19,37 +19,41 @@ fn main() {
     transaction(&stack, &config);
 }
 
-/// An hour at 1,000 writes a second.
+/// Drains the backlog of an hour at 1,000 writes a second.
 fn hour(stack: &Stack, config: &str) {
-    let mut source = Synthetic::new(stack, BINARY, "hour", "max_heartbeat_gap = '2h'", config);
-    source.beat(Duration::ZERO);
+    let mut source = SyntheticSource::new(stack, BINARY, "hour", "max_heartbeat_gap = '2h'", config);
+    source.start_heartbeats(Duration::ZERO);
     let (mut idle, [mut pod]) = source.deployment.start_all();
     pod.plant(LAST, "old");
     let idle_bytes = idle.process.memory_bytes("VmHWM");
-    source.stop_beating();
+    source.stop_heartbeats();
     idle.process.stop(Signal::TERM);
 
     let changed = Instant::now();
     let names = (0..3_600_000).map(|n| format!("b{n}")).chain(["last".to_owned()]);
-    source.topics.produce_all(&source.branch_topic, names.map(|name| Synthetic::insert(&name)));
+    source.topics.produce_all(&source.branch_topic, names.map(|name| SyntheticSource::insert(&name)));
     let start_ms = unix_ms() - 3_600_000;
     source.topics.produce_all(
         &source.heartbeat_topic,
-        (0..3600).map(|second| ("{}", Synthetic::heartbeat(start_ms + second * 1000))),
+        (0..3600).map(|second| ("{}", SyntheticSource::heartbeat(start_ms + second * 1000))),
     );
     pod.until_status(LAST, 503);
-    source.beat(Duration::ZERO);
+    source.start_heartbeats(Duration::ZERO);
     watch("an hour's backlog of 3,600,000 changes", &source.deployment.invalidator(), idle_bytes, &mut pod, changed);
 }
 
 fn transaction(stack: &Stack, config: &str) {
     let proof = format!("connect_url = '{}'\nmax_heartbeat_gap = '2h'", stack.connect.url);
-    let mut scene =
-        Scene::new(stack, BINARY, "million", Settings { config, proof: Some(&proof), ..Settings::default() });
-    let (invalidator, [mut pod]) = scene.start();
+    let mut example = Example::new(
+        stack,
+        BINARY,
+        "million",
+        ExampleOptions { config, proof: Some(&proof), ..ExampleOptions::default() },
+    );
+    let (invalidator, [mut pod]) = example.start();
     pod.plant(LAST, "old");
     let idle_bytes = invalidator.process.memory_bytes("VmHWM");
-    scene.sql("insert into branch (repo_id, name, commit_id) select 1, case n when 1000000 then 'last' else 'b' || n end, 'new' from generate_series(1, 1000000) n");
+    example.sql("insert into branch (repo_id, name, commit_id) select 1, case n when 1000000 then 'last' else 'b' || n end, 'new' from generate_series(1, 1000000) n");
     watch("one transaction of 1,000,000 rows", &invalidator, idle_bytes, &mut pod, Instant::now());
 }
 

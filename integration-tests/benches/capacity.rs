@@ -1,5 +1,5 @@
-//! The unit costs of docs/capacity.md: what an invalidation costs the bus, its broker and a sidecar, and how
-//! often the history refuses a good stamp.
+//! The unit costs of docs/capacity.md: what an invalidation costs the bus, its broker and a sidecar, and how often a
+//! sidecar's history of invalidations refuses a valid stamp.
 
 use std::time::Duration;
 
@@ -64,7 +64,7 @@ fn main() {
             pods.iter_mut().all(|pod| position(pod).offset >= end).then_some(()).ok_or("")
         });
         let after = cost(&pods[0]);
-        // Of the ten seconds that it should have taken.
+        // As a percentage of the ten seconds that the round should take.
         let percent = |time: Duration| 10.0 * time.as_secs_f64();
         let bytes = (after.0 - before.0) as f64 / (1000 * batch) as f64;
         println!(

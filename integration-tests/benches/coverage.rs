@@ -1,16 +1,16 @@
-//! What the proof of a value's life costs a hit and a fill, with few rules and with many. The peer is the last release.
+//! What the coverage check costs a hit and a fill, with few rules and with many. The peer is the last release.
 //!
 //! Both sidecars follow one invalidator on the real stack, and take turns on one core.
 
 use std::ops::Range;
 
-use fenceline_integration_tests::{Plan, Pod, Ports, Redis, Reply, Setup, Stack, eventually, percentile, pin};
+use fenceline_integration_tests::{Pod, Ports, Redis, Reply, Setup, SetupOptions, Stack, eventually, percentile, pin};
 
 const KEYS: usize = 50_000;
 const ROUNDS: usize = 21;
 const VALUE: &str = "0123456789012345678901234567890123456789";
 
-/// It gets the keys, and checks every reply.
+/// A workload on these keys, which checks every reply.
 type Work = fn(&mut Redis, &[String]);
 
 fn fill_with_leases(redis: &mut Redis, keys: &[String]) {
@@ -47,9 +47,9 @@ fn compare(stack: &Stack, rules: usize) {
     let mut config = "[sidecar]\nmemory = '2GiB'\norigin_budget = 10000000\n".to_owned();
     config.extend((0..rules).map(|n| format!("[[rule]]\ntable = 'public.t'\nkey = 'kind{n}:{{id}}/{{name}}'\n")));
     let schema = "create table t (id int, name text, primary key (id, name))";
-    let plan = Plan { schema, config: &config, topics: &["public.t"], ..Plan::default() };
+    let options = SetupOptions { schema, config: &config, topics: &["public.t"], ..SetupOptions::default() };
     let (name, binary) = (format!("rules_{rules}"), env!("CARGO_BIN_EXE_fenceline"));
-    let setup = Setup::new(stack, binary, &name, plan);
+    let setup = Setup::new(stack, binary, &name, options);
     let ((_invalidator, [mut today]), released) = (setup.deployment.start_all(), setup.released());
     eventually("the rules are covered", || (today.status()["coverage"][&name] == rules).then_some(()).ok_or(()));
     let mut pods = [today, released.pod()];

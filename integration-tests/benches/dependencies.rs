@@ -37,7 +37,7 @@ fn main() {
     let before = resident();
     fill(&mut redis, "none", MANY, |_| Vec::new());
     let plain = resident() - before;
-    fill(&mut redis, "each", MANY, |n| (0..8).map(|own| format!("ref:{n}/{own}")).collect());
+    fill(&mut redis, "each", MANY, |n| (0..8).map(|index| format!("ref:{n}/{index}")).collect());
     let dependent = resident() - before - plain;
     println!(
         "bytes an entry: {:.0} with no dependency, {:.0} with 8 of its own",
@@ -47,7 +47,7 @@ fn main() {
 
     println!("a pipelined hit with 8 dependencies, over one with none:");
     for count in [1000, MANY] {
-        // Until some dependency is invalidated, no entry needs a look at its own.
+        // Until some dependency is invalidated, a hit skips the check of its dependencies.
         fill(&mut redis, &format!("other{count}"), 1, |_| vec!["ref:other".to_owned()]);
         redis.ask("DEL ref:other");
         let mut ratios = [(); RUNS].map(|()| seconds(&mut redis, "each", count) / seconds(&mut redis, "none", count));
@@ -57,13 +57,13 @@ fn main() {
     println!("longest wait of a PING, in ms, when a key that {MANY} entries depend on is invalidated:");
     for (run, command) in ["PING", "DEL ref:all", "FL.CLEAR ref:al*"].into_iter().enumerate() {
         fill(&mut redis, &format!("all{run}"), MANY, |_| vec!["ref:all".to_owned()]);
-        // The five seconds after it count too, in which the entries are swept.
+        // Also measure the next five seconds, in which the entries are swept.
         let commands = [command.split(' ').map(str::to_owned).collect()];
         let idle = || longest_pause(&fleet.a.resp_socket(), &[]);
-        let (own, began) = (longest_pause(&fleet.a.resp_socket(), &commands), Instant::now());
+        let (during, began) = (longest_pause(&fleet.a.resp_socket(), &commands), Instant::now());
         let after = std::iter::repeat_with(idle).take_while(|_| began.elapsed().as_secs() < 5).max();
         let is_gone = redis.ask(&format!("EXISTS all{run}:7")) == "0";
         assert_eq!(is_gone, command != "PING");
-        println!("  {command}: {:.1}", own.max(after.unwrap_or_default()).as_secs_f64() * 1000.0);
+        println!("  {command}: {:.1}", during.max(after.unwrap_or_default()).as_secs_f64() * 1000.0);
     }
 }

@@ -1,5 +1,5 @@
-//! Zipf reads of trees and blobs, against `git cat-file --batch`. `FENCELINE_REPOSITORY` names a repository to
-//! clone in place of the made-up one.
+//! Zipf reads of trees and blobs, against `git cat-file --batch`. `FENCELINE_REPOSITORY` names a repository to clone in
+//! place of the generated one.
 #![expect(clippy::disallowed_methods, reason = "a benchmark")]
 
 use std::{
@@ -31,7 +31,7 @@ fn main() {
         .lines()
         .map(|line| line.split(' ').collect::<Vec<_>>())
         .filter(|words| matches!(words[1], "tree" | "blob"));
-    // In the order of their ids, which is no order of size or age.
+    // Sorted by id, which is unrelated to size and age.
     let (ids, sizes): (Vec<_>, Vec<usize>) =
         objects.map(|words| (words[0], words[2].parse::<usize>().unwrap())).unzip();
     println!("{} trees and blobs, {} MiB; memory = {MEMORY_MIB} MiB", ids.len(), sizes.iter().sum::<usize>() >> 20);
@@ -110,7 +110,8 @@ struct Server {
 }
 
 impl Server {
-    /// Both answer with a line that ends in a size, that many bytes, and a line's end.
+    /// Reads the objects, `depth` at a time. Both servers answer with a line that ends in a size, that many bytes, and
+    /// a line end.
     fn read(&mut self, ids: &[&str], depth: usize) -> Duration {
         let (start, mut requests, mut line) = (Instant::now(), Vec::new(), String::new());
         for batch in ids.chunks(depth) {

@@ -2,8 +2,8 @@
 //!
 //! Then a real sidecar's, for a client that reads the map and for one that does not.
 //!
-//! `FENCELINE_TRACES` may name a folder of traces, each a text file with one key a line. Made-up
-//! traces are always run.
+//! `FENCELINE_TRACES` may name a folder of traces, each a text file with one key a line. Synthetic traces are always
+//! run.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -15,7 +15,7 @@ use fenceline_integration_tests::{Fleet, Zipf};
 
 const REQUESTS: u64 = 300_000;
 const KEYS: u64 = 30_000;
-/// A sidecar gets no more of a trace.
+/// A trace is cut to this length for a real sidecar.
 const LIVE_REQUESTS: usize = 300_000;
 
 fn main() {
@@ -24,28 +24,32 @@ fn main() {
         paths.sort();
         paths.iter().map(|path| (path.file_stem().unwrap().display().to_string(), read(path))).collect()
     });
-    let sets: Vec<Vec<_>> = recorded.into_iter().chain([made_up()]).collect();
+    let sets: Vec<Vec<_>> = recorded.into_iter().chain([synthetic_traces()]).collect();
     sets.iter().for_each(|traces| table(traces));
     println!("\n{:<18} {:>8} {:>8} {:>8} {:>13}", "in a sidecar", "entries", "socket", "map", "from the map");
     for (name, trace) in &sets[0] {
         let trace = &trace[..trace.len().min(LIVE_REQUESTS)];
         let distinct = trace.iter().collect::<HashSet<_>>().len();
         for entries in [distinct / 50, distinct / 10] {
-            let [(socket, held, _), (map, _, share)] = [false, true].map(|maps| in_sidecar(trace, entries, maps));
+            let [(socket, held, _), (map, _, share)] =
+                [false, true].map(|uses_map| in_sidecar(trace, entries, uses_map));
             println!("{name:<18} {held:>8} {socket:>8.1} {map:>8.1} {share:>12.0}%");
         }
     }
 }
 
-/// Values are of such a size that about so many fill `memory`, out of which the map comes too. Returns the hit ratio,
-/// the entries at the end, and the share of the hits that came from the map.
-fn in_sidecar(trace: &[u64], entries: usize, maps: bool) -> (f64, u64, f64) {
+/// Replays the trace with values sized so that about `entries` fill `memory`, which the map shares. Returns the hit
+/// ratio, the number of entries at the end, and the share of hits that came from the map.
+fn in_sidecar(trace: &[u64], entries: usize, uses_map: bool) -> (f64, u64, f64) {
     let config = "[sidecar]\nmemory = '96MiB'\norigin_budget = 10000000\nkey_budget = 1000000
         [[namespace]]\nprefix = 'idx:'\nmode = 'immutable'\nmax_value = '1MiB'\ncompression = 'none'";
     let mut fleet = Fleet::with_fetch_wait(env!("CARGO_BIN_EXE_fenceline"), config, 100);
     let value = vec![0; fleet.a.status()["max_store_bytes"].as_u64().unwrap() as usize / entries];
     let mut options = Options::at(fleet.a.resp_socket());
-    options.hot_entries *= usize::from(maps);
+    if !uses_map {
+        // Zero turns shared memory off.
+        options.hot_entries = 0;
+    }
     let (client, mut hits) = (Client::new(options), trace.len() as f64);
     for key in trace {
         client.get_or_load(format!("idx:{key:040}"), || Ok(Some((hits -= 1.0, Row::new(&value)).1))).unwrap();
@@ -63,7 +67,7 @@ fn read(path: &std::path::Path) -> Vec<u64> {
     text.lines().map(number).collect()
 }
 
-fn made_up() -> Vec<(String, Vec<u64>)> {
+fn synthetic_traces() -> Vec<(String, Vec<u64>)> {
     let mut zipf = Zipf::new(KEYS as usize, 0.9);
     let mut trace = |name: &str, key: fn(u64, u64) -> u64| {
         (name.to_owned(), (0..REQUESTS).map(|n| key(n, zipf.sample() as u64)).collect())
@@ -112,7 +116,7 @@ fn moka(trace: &[u64], entries: usize) -> usize {
         if !hit {
             cache.insert(key, ());
         }
-        // Left to itself it would hold hundreds of entries over its capacity between two clean-ups.
+        // Otherwise moka would exceed its capacity by hundreds of entries between two clean-ups.
         if number % 16 == 0 {
             cache.run_pending_tasks();
         }

@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fenceline_integration_tests::{PATIENCE, Pod, Ports, Scene, Settings, Stack, percentile};
+use fenceline_integration_tests::{Example, ExampleOptions, PATIENCE, Pod, Ports, Stack, percentile};
 
 const ROUNDS: usize = 100;
 
@@ -26,9 +26,13 @@ fn main() {
 fn run(stack: &Stack, window_ms: u32) -> f64 {
     let name = format!("jitter{window_ms}");
     let config = &format!("[sidecar]\nmemory = '64MiB'\n[freshness]\njitter = '{window_ms}ms'");
-    let mut scene =
-        Scene::new(stack, env!("CARGO_BIN_EXE_fenceline"), &name, Settings { config, ..Settings::default() });
-    let (_invalidator, mut pods) = scene.start::<16>();
+    let mut example = Example::new(
+        stack,
+        env!("CARGO_BIN_EXE_fenceline"),
+        &name,
+        ExampleOptions { config, ..ExampleOptions::default() },
+    );
+    let (_invalidator, mut pods) = example.start::<16>();
     let keys: Vec<_> = (0..ROUNDS).map(|round| format!("ref:1/hot{round}")).collect();
     pods.iter_mut().for_each(|pod| pod.cache_all(&keys, "old"));
     let slots = pods.each_mut().map(|pod| pod.status()["jitter_slot"].as_f64().unwrap() * f64::from(window_ms));
@@ -48,7 +52,7 @@ fn run(stack: &Stack, window_ms: u32) -> f64 {
             let start = Instant::now();
             let times = thread::scope(|scope| {
                 let pollers = pods.each_mut().map(|pod| scope.spawn(move || ms_until_gone(pod, key, start)));
-                scene.sql(&format!("insert into branch (repo_id, name, commit_id) values (1, 'hot{round}', 'new')"));
+                example.sql(&format!("insert into branch (repo_id, name, commit_id) values (1, 'hot{round}', 'new')"));
                 pollers.map(|poller| poller.join().unwrap())
             });
             let least = |times: &[f64]| times.iter().copied().fold(f64::INFINITY, f64::min);

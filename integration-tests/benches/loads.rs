@@ -1,16 +1,18 @@
-//! How many loads one change costs a key that is read all the time, with a TTL of an hour and other settings at their defaults. The peer is the last release.
+//! How many loads one change costs a key that is read constantly, with a TTL of an hour and default settings otherwise.
+//! The peer is the last release.
 #![expect(clippy::disallowed_methods, reason = "a benchmark")]
 
 use std::time::{Duration, Instant};
 
-use fenceline_integration_tests::{Plan, Ports, Redis, Reply, Setup, Stack};
+use fenceline_integration_tests::{Ports, Redis, Reply, Setup, SetupOptions, Stack};
 
-/// A bare fill gets its whole TTL ten minutes after a change. The value before it may last nearly as long again, so its end is read from its TTL.
+/// A bare fill gets its full TTL ten minutes after a change. The value before that may last nearly as long again, so
+/// its expiry is computed from its TTL.
 const WATCHED: Duration = Duration::from_secs(615);
-/// Of the hour that is configured, a value that has its whole TTL has more left than this.
+/// A value with more than this left got its full TTL of an hour.
 const LONG_S: u64 = 1800;
 
-/// It returns whether it had to load.
+/// Reads a key, and fills it on a miss. Returns whether it missed.
 type Reader = fn(&mut Redis) -> bool;
 
 const READERS: [(&str, Reader); 2] = [
@@ -27,8 +29,8 @@ fn main() {
     let stack = Stack::start("bench-loads", Ports::any());
     let schema = "create table t (id int primary key, v int); insert into t values (1, 0), (2, 0), (3, 0)";
     let config = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'";
-    let plan = Plan { schema, config, topics: &["public.t"], ..Plan::default() };
-    let mut setup = Setup::new(&stack, env!("CARGO_BIN_EXE_fenceline"), "loads", plan);
+    let options = SetupOptions { schema, config, topics: &["public.t"], ..SetupOptions::default() };
+    let mut setup = Setup::new(&stack, env!("CARGO_BIN_EXE_fenceline"), "loads", options);
     let ((_invalidator, [today]), released) = (setup.deployment.start_all(), setup.released());
     let mut pods = [today, released.pod()];
     pods.iter_mut().for_each(|pod| pod.cache_all(&["k:1", "k:2"], "v"));

@@ -37,7 +37,7 @@ fn main() {
     survivor();
 }
 
-/// The one that stays was stored last.
+/// Resident memory after all entries expire but the one that was stored last.
 fn survivor() {
     let mut fleet = fleet(256);
     let (mut redis, idle) = (fleet.a.redis(), fleet.a.node.process.memory_bytes("VmRSS") as f64 / MIB);
@@ -56,7 +56,7 @@ fn survivor() {
     );
 }
 
-/// What the process grew by.
+/// Each server's growth in resident memory per entry, beyond its key and value.
 fn overhead(value_bytes: usize, target: usize) {
     let key = |n: usize| format!("key:{n:028}");
     let per_entry = |process: &Process, fill: &dyn Fn()| {
@@ -89,7 +89,8 @@ fn idle() {
     println!("{:<46} {ours:>10.2} {redis:>8.2} {memcached:>10.2} {:>8}\n", "idle, % of a core", 0.5);
 }
 
-/// The sizes change in phases, and some of the smallest are read throughout, which is what fragments an allocator.
+/// Peak memory under ten times `memory` of writes. Sizes change in phases and some small entries are read throughout,
+/// which fragments an allocator.
 fn bound(memory_mib: usize) {
     let (mut fleet, mut random) = (fleet(memory_mib), fastrand::Rng::with_seed(1));
     let (mut redis, value, mut number) = (fleet.a.redis(), vec![b'x'; 64 << 10], 0);
@@ -100,7 +101,7 @@ fn bound(memory_mib: usize) {
             while requests.len() < 100_000 {
                 let length = random.usize(..=largest);
                 Redis::encode(&[b"SET", format!("key:{number}").as_bytes(), &value[..length]], &mut requests);
-                // A tiny entry takes more than its bytes, and counts so.
+                // Count a tiny entry as 100 bytes, for its overhead.
                 (written, number, count) = (written + length.max(100), number + 1, count + 1);
                 if number % 8 == 0 {
                     Redis::encode(&["GET", &format!("key:{}", random.usize(..2000) * 101)], &mut requests);

@@ -1,4 +1,4 @@
-//! How long one command holds the other clients, with 1.6 million entries. The peer is Redis.
+//! How long one command blocks the other clients, with 1.6 million entries. The peer is Redis.
 
 use fenceline_integration_tests::{Fleet, Peer, fill_resp, longest_pause};
 

@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-use fenceline_integration_tests::{MariaDb, Plan, Ports, Setup, Stack, cpu_time};
+use fenceline_integration_tests::{MariaDb, Ports, Setup, SetupOptions, Stack, cpu_time};
 
 const TABLES: usize = 1000;
 const WATCHED: Duration = Duration::from_secs(30);
@@ -29,8 +29,8 @@ fn run(stack: &Stack, mariadb: Option<&MariaDb>) {
         (0..TABLES).map(|table| format!("create table t{table} (id bigint primary key{columns}); commit;")).collect();
     let config: String =
         (0..TABLES).map(|table| format!("[[rule]]\ntable = '{owner}.t{table}'\nkey = 't{table}:{{id}}'\n")).collect();
-    let plan = Plan { schema: &schema, config: &config, mariadb, ..Plan::default() };
-    let mut setup = Setup::new(stack, env!("CARGO_BIN_EXE_fenceline"), &format!("profile_{name}"), plan);
+    let options = SetupOptions { schema: &schema, config: &config, mariadb, ..SetupOptions::default() };
+    let mut setup = Setup::new(stack, env!("CARGO_BIN_EXE_fenceline"), &format!("profile_{name}"), options);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
     pod.plant_all(&["t7:1", "t8:1"], "old");
     assert_eq!(invalidator.metric("fenceline_invalidator_rule_state", "\"verified"), TABLES as f64);
@@ -40,12 +40,12 @@ fn run(stack: &Stack, mariadb: Option<&MariaDb>) {
     let used = || [cpu_time(server), invalidator.process.cpu_time()];
     let before = used();
     std::thread::sleep(WATCHED);
-    let [database, own] =
+    let [database_share, invalidator_share] =
         [0, 1].map(|index| (used()[index] - before[index]).as_secs_f64() / WATCHED.as_secs_f64() * 100.0);
 
     let altered = Instant::now();
     setup.sql("alter table t7 add extra int");
     pod.until_status("t7:1", 404);
-    println!("{name:<12} {database:>20.2} {own:>23.2} {:>24}", altered.elapsed().as_millis());
+    println!("{name:<12} {database_share:>20.2} {invalidator_share:>23.2} {:>24}", altered.elapsed().as_millis());
     pod.assert_hit("t8:1", "old");
 }

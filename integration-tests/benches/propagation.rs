@@ -12,7 +12,7 @@ use std::{
 };
 
 use fenceline_bus::{Client, Logging};
-use fenceline_integration_tests::{PATIENCE, Pod, Ports, Scene, Settings, Stack, percentile};
+use fenceline_integration_tests::{Example, ExampleOptions, PATIENCE, Pod, Ports, Stack, percentile};
 use rdkafka::{
     Message, Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},
@@ -36,20 +36,20 @@ fn main() {
 
 fn run(stack: &Stack, sidecars: usize) {
     let name = format!("bench{sidecars}");
-    let mut scene = Scene::new(stack, env!("CARGO_BIN_EXE_fenceline"), &name, Settings::default());
+    let mut example = Example::new(stack, env!("CARGO_BIN_EXE_fenceline"), &name, ExampleOptions::default());
     let rows = PROBES + BACKGROUND_ROWS;
-    scene.sql(&format!("insert into branch (id, repo_id, name, commit_id) select n, 1, 'b' || n, 'old' from generate_series(0, {rows}) n"));
-    let _invalidator = scene.deployment.invalidator();
-    let mut pods: Vec<_> = (0..sidecars).map(|_| scene.deployment.pod()).collect();
+    example.sql(&format!("insert into branch (id, repo_id, name, commit_id) select n, 1, 'b' || n, 'old' from generate_series(0, {rows}) n"));
+    let _invalidator = example.deployment.invalidator();
+    let mut pods: Vec<_> = (0..sidecars).map(|_| example.deployment.pod()).collect();
     let keys: Vec<_> = (0..PROBES).map(|probe| format!("ref:1/b{probe}")).collect();
     for pod in &mut pods {
         pod.catch_up();
         pod.cache_all(&keys, "old");
     }
-    // With the latest slot first, the others have nearly always evicted by the time that they are asked.
+    // Poll the latest slot first. The other pods have then nearly always evicted by their turn.
     pods.sort_by_cached_key(|pod| std::cmp::Reverse((slot(pod) * 1e6) as u64));
     let latest_slot_ms = slot(&pods[0]) * 50.0;
-    let consumer = bare_consumer(&scene);
+    let consumer = bare_consumer(&example);
 
     let (announce, announced) = mpsc::channel();
     let (committed, rate, gone, consumed) = thread::scope(|scope| {
@@ -57,7 +57,7 @@ fn run(stack: &Stack, sidecars: usize) {
             announced.into_iter().map(|probe: usize| until_gone(&mut pods, &keys[probe])).collect::<Vec<_>>()
         });
         let consumed = scope.spawn(|| consume_probes(&consumer));
-        let (committed, rate) = write(&mut scene.database, announce);
+        let (committed, rate) = write(&mut example.database, announce);
         (committed, rate, gone.join().unwrap(), consumed.join().unwrap())
     });
 
@@ -74,7 +74,7 @@ fn slot(pod: &Pod) -> f64 {
     fenceline_sidecar::client::Client::connect(&pod.socket).unwrap().status().unwrap()["jitter_slot"].as_f64().unwrap()
 }
 
-/// When each probe was sent to the database, and the rate that was reached.
+/// Writes at the target rate. Returns when each probe was sent to the database, and the rate reached.
 fn write(database: &mut postgres::Client, announce: mpsc::Sender<usize>) -> (Vec<Instant>, f64) {
     let update = database.prepare("update branch set commit_id = 'new', version = version + 1 where id = $1").unwrap();
     let (start, writes) = (Instant::now(), WARM_UP_WRITES + PROBES * WRITES_PER_PROBE);
@@ -104,11 +104,11 @@ fn until_gone(pods: &mut [Pod], key: &str) -> Instant {
     Instant::now()
 }
 
-fn bare_consumer(scene: &Scene) -> Client<BaseConsumer<Logging>> {
+fn bare_consumer(example: &Example) -> Client<BaseConsumer<Logging>> {
     let consumer: Client<BaseConsumer<Logging>> =
-        scene.topics.clients.create(Logging, &[], &[("group.id", "peer"), ("enable.auto.commit", "false")]).unwrap();
-    let (topic, mut assignment) = (scene.topic("branch"), TopicPartitionList::new());
-    for (partition, end) in (0..).zip(scene.topics.end_offsets(&topic)) {
+        example.topics.clients.create(Logging, &[], &[("group.id", "peer"), ("enable.auto.commit", "false")]).unwrap();
+    let (topic, mut assignment) = (example.topic("branch"), TopicPartitionList::new());
+    for (partition, end) in (0..).zip(example.topics.end_offsets(&topic)) {
         assignment.add_partition_offset(&topic, partition, Offset::Offset(end)).unwrap();
     }
     consumer.assign(&assignment).unwrap();

@@ -1,4 +1,5 @@
-//! From a change on one Kafka cluster to its key's going in a pod on another, against a pod at home.
+//! The time from a change on one Kafka cluster until its key is gone from a pod on another. The peer is a pod in the
+//! home region.
 #![expect(clippy::disallowed_methods, reason = "a benchmark")]
 
 use std::time::{Duration, Instant};

@@ -28,7 +28,7 @@ const ROUNDS: usize = 5;
 type Observed = (f64, [f64; 3]);
 type Contender<'a> = (&'a str, &'a Process, &'a dyn Fn(usize) -> Observed);
 
-/// As redis-benchmark names them.
+/// A key as redis-benchmark names it.
 fn key(n: usize) -> String {
     format!("key:{n:012}")
 }
@@ -160,7 +160,7 @@ fn connections(socket: &Path) -> Vec<Redis> {
     (0..CONNECTIONS).map(|_| Redis::connect(socket).unwrap()).collect()
 }
 
-/// Every connection has one request under way, and they are read in turn.
+/// Keeps one request in flight on every connection, and reads the replies in turn.
 fn take_turns(socket: &Path, requests: usize, is_memcached: bool) -> Observed {
     let (mut clients, mut sent, mut times) = (connections(socket), VecDeque::new(), Vec::new());
     let (start, mut request, mut line, mut value) = (Instant::now(), Vec::new(), Vec::new(), [0; VALUE_BYTES + 7]);

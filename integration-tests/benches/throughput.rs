@@ -10,7 +10,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use fenceline_bus::{Client, Clients, Logging, Publisher};
 use fenceline_config::{Config, Surroundings};
 use fenceline_integration_tests::{
-    Node, Ports, Process, SchemaRegistry, Signal, Stack, Synthetic, Topics, eventually, repository,
+    Node, Ports, Process, SchemaRegistry, Signal, Stack, SyntheticSource, Topics, eventually, repository,
 };
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record, Version};
 use rdkafka::{
@@ -64,8 +64,8 @@ fn captured_update(format: &str) -> [Vec<u8>; 2] {
 
 fn invalidator(stack: &Stack, registry: &SchemaRegistry, format: &str) {
     let name = format.replace('-', "_");
-    let source = Synthetic::new(stack, BINARY, &name, &format!("schema_registry = '{}'", registry.url), "");
-    // Each round reads the topic under a group of its own, which must have its starting point first.
+    let source = SyntheticSource::new(stack, BINARY, &name, &format!("schema_registry = '{}'", registry.url), "");
+    // Each round reads the topic under its own consumer group, which must commit its starting offset first.
     let start = |round: usize| {
         let mut command = source.deployment.command("invalidator");
         command.env("FENCELINE_INVALIDATOR_GROUP", format!("{name}-{round}"));
@@ -127,13 +127,13 @@ fn discard(brokers: &str, topic: &str) {
     consumer.assign(&assignment).unwrap();
     consumer.iter().take(EVENTS).for_each(|record| drop(record.unwrap()));
     println!("done");
-    // Its processor time is read from outside.
+    // Stay alive while the parent reads this process's processor time.
     std::thread::sleep(Duration::from_secs(60));
 }
 
 fn sidecar(stack: &Stack) {
-    let mut source = Synthetic::new(stack, BINARY, "ingest", "", "");
-    source.beat(Duration::ZERO);
+    let mut source = SyntheticSource::new(stack, BINARY, "ingest", "", "");
+    source.start_heartbeats(Duration::ZERO);
     let (_invalidator, [mut pod]) = source.deployment.start_all();
     let key = |n: usize| format!("ref:{}/branch-{}", n % 1000, n % 1_000_000 / 1000);
     pod.plant_all(&(0..100_000).map(|n| key(n * 10)).collect::<Vec<_>>(), "0123456789012345678901234567890123456789");

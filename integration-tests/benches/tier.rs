@@ -1,4 +1,4 @@
-//! A miss that the shared tier answers: with both copies well, and with one slow, hedged and not.
+//! The latency of a miss that the shared tier answers: with both copies healthy and with one slow, hedged and not.
 #![expect(clippy::disallowed_methods, reason = "a benchmark")]
 
 use std::time::{Duration, Instant};

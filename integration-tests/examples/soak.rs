@@ -8,10 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fenceline_integration_tests::{Ports, Reply, Scene, Settings, Stack, Zipf};
+use fenceline_integration_tests::{Example, ExampleOptions, Ports, Reply, Stack, Zipf};
 
 const OPERATIONS_PER_S: f64 = 200_000.0;
-/// Their values are several times the sidecar's memory, so that it evicts throughout.
+/// Their values add up to several times the sidecar's memory, so that it evicts throughout.
 const KEYS: usize = 500_000;
 const ROWS: usize = 2000;
 const BATCH: usize = 1000;
@@ -23,11 +23,11 @@ fn main() -> ExitCode {
         std::env::args().nth(2).map_or(20, |text| text.parse().expect("the second is a number of minutes"));
     let stack = Stack::start("soak", Ports::any());
     let config = "[sidecar]\nmemory = '128MiB'\norigin_budget = 1000000\nfill_wait = '0s'";
-    let mut scene = Scene::new(&stack, &binary, "soak", Settings { config, ..Settings::default() });
-    scene.sql(&format!(
+    let mut example = Example::new(&stack, &binary, "soak", ExampleOptions { config, ..ExampleOptions::default() });
+    example.sql(&format!(
         "insert into branch (repo_id, name, commit_id) select 1, n, n from generate_series(0, {ROWS}) n"
     ));
-    let (invalidator, [mut pod]) = scene.start();
+    let (invalidator, [mut pod]) = example.start();
     let (mut zipf, bytes) = (Zipf::new(KEYS, 1.0), Vec::from_iter((0..2000).map(|_| fastrand::u8(..))));
     let mut samples = Vec::new();
     println!("minute    ops/s  hits  sidecar MiB  files  invalidator MiB  files");
@@ -45,22 +45,22 @@ fn main() -> ExitCode {
                 drop,
             );
             pod.get(&keys[0]);
-            scene.sql(&format!(
+            example.sql(&format!(
                 "update branch set version = version + 1 where repo_id = 1 and name = '{}'",
                 fastrand::usize(..ROWS)
             ));
             (operations, reads, misses) = (operations + BATCH + missed.len(), reads + BATCH, misses + missed.len());
             sleep(Duration::from_secs_f64(operations as f64 / OPERATIONS_PER_S).saturating_sub(start.elapsed()));
         }
-        let [own, other] = [&pod.node, &invalidator].map(|node| {
+        let [sidecar_use, invalidator_use] = [&pod.node, &invalidator].map(|node| {
             [node.process.memory_bytes("VmRSS") as f64 / f64::from(1 << 20), node.metric("process_open_fds", "")]
         });
         let (rate, hits) = (operations as f64 / start.elapsed().as_secs_f64(), 100 - 100 * misses / reads);
         println!(
             "{minute:>6} {rate:>8.0} {hits:>4}% {:>12.1} {:>6} {:>16.1} {:>6}",
-            own[0], own[1], other[0], other[1]
+            sidecar_use[0], sidecar_use[1], invalidator_use[0], invalidator_use[1]
         );
-        samples.push([own, other].concat());
+        samples.push([sidecar_use, invalidator_use].concat());
     }
     let quarter = |index: usize, column: usize| {
         samples[index * (minutes / 4)..][..minutes / 4].iter().map(|sample| sample[column]).sum::<f64>()

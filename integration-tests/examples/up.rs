@@ -28,7 +28,8 @@ fn main() {
     let deployment = Deployment::new(&binary, &config, Some(stack.logs.clone()));
     let invalidator = deployment.invalidator();
     let mut replicas = [(); 2].map(|()| Forge::start(&deployment, &stack.postgres.url("vcs"), git_root.path()));
-    // A table's first captured write creates its topic, which is slow. It is made here, so that the user's is not.
+    // A table's first captured write creates its topic, which is slow. Make that write here, so that the user's first
+    // is fast.
     replicas[0].pod.catch_up();
     let insert = "insert into branch (repo_id, name, commit_id) values (1, 'main', $1)";
     database.execute(insert, &[&first]).expect("the schema has the table");

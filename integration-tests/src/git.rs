@@ -1,4 +1,4 @@
-//! Real Git repositories.
+//! Real Git repositories, driven through the `git` command.
 
 use std::{
     fs,
@@ -8,6 +8,7 @@ use std::{
     process::{Command, Stdio},
 };
 
+/// A repository, by its path.
 pub struct Repository(pub PathBuf);
 
 impl Repository {
@@ -19,7 +20,7 @@ impl Repository {
         repository
     }
 
-    /// Arguments hold no spaces. No setting of this machine's applies.
+    /// A `git` command in this repository, without the machine's configuration. `arguments` is split at whitespace.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new("git");
         command
@@ -32,6 +33,7 @@ impl Repository {
         command
     }
 
+    /// Runs `git` with this input, and returns its output.
     #[track_caller]
     pub fn pipe(&self, arguments: &str, input: &[u8]) -> Vec<u8> {
         let mut command = self.command(arguments);
@@ -51,11 +53,11 @@ impl Repository {
         String::from_utf8_lossy(&self.pipe(arguments, b"")).trim().to_owned()
     }
 
-    /// Makes this shell script its `reference-transaction` hook.
+    /// Installs this shell script as the `reference-transaction` hook.
     pub fn hook(&self, script: &str) {
-        let own = Some(self.0.join(".git")).filter(|own| own.is_dir()).unwrap_or(self.0.clone());
-        let path = own.join("hooks/reference-transaction");
-        fs::create_dir_all(own.join("hooks"))
+        let git_dir = Some(self.0.join(".git")).filter(|dir| dir.is_dir()).unwrap_or(self.0.clone());
+        let path = git_dir.join("hooks/reference-transaction");
+        fs::create_dir_all(git_dir.join("hooks"))
             .and_then(|()| fs::write(&path, format!("#!/bin/sh\n{script}\n")))
             .and_then(|()| fs::set_permissions(&path, fs::Permissions::from_mode(0o755)))
             .expect("the folder is writable");
@@ -71,7 +73,7 @@ impl Repository {
         self.import([files.iter().map(|&(path, content)| (path.to_owned(), content.to_vec())).collect()].into_iter())
     }
 
-    /// Commits that each change a few lines in a few of `files` source files, so that a repack makes deltas.
+    /// Adds commits that each change a few of `files` source files slightly, so that a repack makes deltas.
     pub fn grow(&self, files: usize, commits: usize, seed: u64) {
         let mut random = fastrand::Rng::with_seed(seed);
         let line = |random: &mut fastrand::Rng| {

@@ -1,3 +1,5 @@
+//! Child processes that cannot outlive the tests.
+
 use std::{
     ffi::OsStr,
     fs::{self, File},
@@ -16,18 +18,18 @@ use std::{
 
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 
-use crate::eventually;
+use crate::wait::eventually;
 
 type Launch = (Command, mpsc::Sender<std::io::Result<Child>>);
 
-/// The kernel ends a child when the *thread* that started it ends, so one lasting thread starts them all.
+/// The parent-death signal fires when the *thread* that started a child ends, so one permanent thread starts them all.
 static LAUNCHER: LazyLock<mpsc::Sender<Launch>> = LazyLock::new(|| {
     let (sender, launches) = mpsc::channel::<Launch>();
     thread::spawn(move || launches.into_iter().for_each(|(mut command, reply)| drop(reply.send(command.spawn()))));
     sender
 });
 
-/// A child that ends when it is dropped, or with this process however that ends.
+/// A child that is killed when it is dropped, or when this process ends for any reason.
 pub struct Process {
     child: Child,
     pub log: PathBuf,
@@ -35,13 +37,14 @@ pub struct Process {
 }
 
 impl Process {
+    /// A command whose process is killed when this one ends.
     pub fn command(program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("setpriv");
         command.args(["--pdeathsig", "KILL", "--"]).arg(program);
         command
     }
 
-    /// Only root can take another UID. Anyone else gets it in a user namespace.
+    /// Like `command`, under another UID. Only root can switch to it, so anyone else gets it in a user namespace.
     pub fn command_as(uid: u32, program: impl AsRef<OsStr>) -> Command {
         let (mut command, uid) = (Command::new("setpriv"), uid.to_string());
         if rustix::process::geteuid().is_root() {
@@ -53,7 +56,7 @@ impl Process {
         command
     }
 
-    /// For a server that refuses to run as root, and that needs SIGQUIT to take its children along.
+    /// For a server that refuses to run as root, and that needs SIGQUIT to stop its own children.
     pub(crate) fn unprivileged_command(user: &str, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("setpriv");
         if rustix::process::geteuid().is_root() {
@@ -67,7 +70,7 @@ impl Process {
     pub fn start(mut command: Command, log: &Path) -> Process {
         let file = File::options().create(true).append(true).open(log).expect("the log can be opened");
         command.stdin(Stdio::null()).stdout(file.try_clone().expect("a file can be shared")).stderr(file);
-        // Ctrl-C is for this process, which then stops its children in order.
+        // Ctrl-C must reach only this process, which then stops its children in order.
         command.process_group(0);
         let last_signal = if command.get_args().any(|arg| arg == "QUIT") { Signal::QUIT } else { Signal::KILL };
         let (reply, started) = mpsc::channel();
@@ -90,7 +93,7 @@ impl Process {
         cpu_time(self.id())
     }
 
-    /// `VmRSS` for its resident memory, or `VmHWM` for the most that it has been.
+    /// A field of `/proc/PID/status`: `VmRSS` for resident memory, or `VmHWM` for its peak.
     pub fn memory_bytes(&self, field: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).expect("the process runs");
         let kib =
@@ -109,7 +112,7 @@ impl Process {
         }
     }
 
-    /// Returns once all its threads have stopped.
+    /// Sends SIGSTOP, and waits until all threads have stopped.
     pub fn pause(&mut self) {
         self.signal(Signal::STOP);
         let is_stopped = |thread: fs::DirEntry| {
@@ -121,7 +124,7 @@ impl Process {
         });
     }
 
-    /// Its writes past this size fail, as they would on a full disk.
+    /// Makes writes past this file size fail, as on a full disk.
     pub fn limit_file_size(&self, bytes: u64) {
         let limit = Rlimit { current: Some(bytes), maximum: Some(bytes) };
         prlimit(Pid::from_raw(self.id() as i32), Resource::Fsize, limit).expect("the process is ours");
@@ -161,6 +164,7 @@ impl Drop for Process {
     }
 }
 
+/// The processor time that all threads of a process have used.
 pub fn cpu_time(pid: u32) -> Duration {
     let threads = fs::read_dir(format!("/proc/{pid}/task")).expect("the process runs").flatten();
     let nanos = |thread: fs::DirEntry| {
@@ -169,17 +173,18 @@ pub fn cpu_time(pid: u32) -> Duration {
     Duration::from_nanos(threads.filter_map(nanos).sum())
 }
 
+/// Confines all threads of a process to one core.
 pub fn pin(pid: u32, core: usize) {
     let pinned = Command::new("taskset").args(["-a", "-p", "-c", &core.to_string(), &pid.to_string()]).output();
     assert!(pinned.is_ok_and(|output| output.status.success()), "cannot pin to core {core}; benchmarks need two");
 }
 
-/// For a process that we started, or a child of one.
+/// Signals a process that the tests started, or a child of one.
 pub fn signal(pid: u32, signal: Signal) {
     kill_process(Pid::from_raw(pid as i32).expect("a pid is positive"), signal).expect("the process is ours");
 }
 
-/// From below the range of outgoing connections, so that it stays free while its server restarts.
+/// A free port below the ephemeral range, so that it stays free while its server restarts.
 pub fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(std::process::id().wrapping_mul(257)));
     let candidates = std::iter::repeat_with(|| 20_000 + (NEXT.fetch_add(1, Relaxed) % 12_000) as u16);

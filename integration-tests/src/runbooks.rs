@@ -1,10 +1,10 @@
-//! The commands of runbooks/, as they are written.
+//! Extracts the shell commands of runbooks/, so that tests can run them.
 
 use std::fs;
 
-use crate::repository;
+use crate::checkout::repository;
 
-/// In a section, what stands before this is the diagnosis, and what follows is the mitigation.
+/// This marker separates a section's diagnosis from its mitigation.
 const FIX: &str = "**Fix:**";
 
 /// Every section of every page, as its link (`lag.md#clocks`) and its text.
@@ -23,7 +23,7 @@ fn sections() -> Vec<(String, String)> {
 
 /// One `sh` block of a page.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Step {
+pub struct RunbookStep {
     /// Its page and section, as in `lag.md#clocks`.
     pub link: String,
     /// Whether it belongs to the section's mitigation, and not to its diagnosis.
@@ -31,27 +31,31 @@ pub struct Step {
     pub script: String,
 }
 
-impl Step {
-    pub fn all() -> Vec<Step> {
+impl RunbookStep {
+    pub fn all() -> Vec<RunbookStep> {
         let mut steps = Vec::new();
         for (link, text) in sections() {
             let (diagnosis, mitigation) = text.split_once(FIX).unwrap_or((text.as_str(), ""));
             for (mitigates, part) in [(false, diagnosis), (true, mitigation)] {
                 let scripts = part.split("```").filter_map(|block| block.strip_prefix("sh\n"));
-                steps.extend(scripts.map(|script| Step { link: link.clone(), mitigates, script: script.into() }));
+                steps.extend(scripts.map(|script| RunbookStep {
+                    link: link.clone(),
+                    mitigates,
+                    script: script.into(),
+                }));
             }
         }
         steps
     }
 
     /// The first block of that section's diagnosis.
-    pub fn diagnosis(link: &str) -> Option<Step> {
-        Step::all().into_iter().find(|step| step.link == link && !step.mitigates)
+    pub fn diagnosis(link: &str) -> Option<RunbookStep> {
+        RunbookStep::all().into_iter().find(|step| step.link == link && !step.mitigates)
     }
 
     /// The first block of that section's mitigation.
-    pub fn mitigation(link: &str) -> Option<Step> {
-        Step::all().into_iter().find(|step| step.link == link && step.mitigates)
+    pub fn mitigation(link: &str) -> Option<RunbookStep> {
+        RunbookStep::all().into_iter().find(|step| step.link == link && step.mitigates)
     }
 
     /// The text of that section, if the page and the heading exist.
@@ -59,7 +63,7 @@ impl Step {
         sections().into_iter().find(|(candidate, _)| candidate == link).map(|(_, text)| text)
     }
 
-    /// Whether it asks the API server about pods or the injector, and so is left to `make cluster`.
+    /// Whether the line asks the API server about pods or the injector, and so is left to `make cluster`.
     pub fn needs_cluster(line: &str) -> bool {
         line.starts_with("kubectl") && (line.contains(" get ") || line.contains("component=injector"))
     }

@@ -1,10 +1,12 @@
+//! Polling with a deadline.
+
 use std::{
     fmt::Debug,
     thread::sleep,
     time::{Duration, Instant},
 };
 
-/// Only a failing test waits this long.
+/// The longest wait for anything. Only a failing test reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 const STEP: Duration = Duration::from_millis(20);
 
@@ -21,7 +23,7 @@ pub fn eventually<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T
     }
 }
 
-/// Runs `check`, which asserts, again and again for `time`.
+/// Runs `check`, which asserts, repeatedly for `time`.
 pub fn throughout(time: Duration, mut check: impl FnMut()) {
     let start = Instant::now();
     while start.elapsed() < time {

@@ -15,8 +15,8 @@ sources=$(mktemp -d)
 trap 'rm -rf "$sources"' EXIT
 git -C "$root" archive "$1" | tar -x -C "$sources"
 
-# The dependencies are today's builds: the example turns on the same features as the tests do. Under another version,
-# Cargo cannot take the release's crates for today's.
+# Reuse today's builds of the dependencies: building the example `up` turns on the same features as the tests do.
+# The changed version keeps Cargo from mistaking the release's crates for today's.
 sed -i '0,/^version = "\(.*\)"/s//version = "\1-released"/' "$sources/Cargo.toml"
 (cd "$sources" && CARGO_INCREMENTAL=0 cargo build ${2:+--release} --workspace --bin fenceline --example up)
 built=$CARGO_TARGET_DIR/$([ $# = 2 ] && echo release || echo debug)

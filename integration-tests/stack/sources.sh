@@ -13,7 +13,7 @@ cd "$stack/sources/work"
 "$stack/venv/bin/pip" download --quiet --disable-pip-version-check --no-deps --no-binary django "$django"
 tar --extract --file django-*.tar.gz --directory ../django --strip-components 1 --wildcards '*/tests/cache'
 
-# Debian 12 has Rails 6.1, and Debian 13 has 7.2. They come from the system's own mirror, with lists apart from its own.
+# Debian 12 has Rails 6.1, and Debian 13 has 7.2. Both come from the system's mirror, with separate package lists.
 # shellcheck disable=SC2016
 mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI)' | grep -m1 '/debian/$')
 apt=(apt-get -qq -o "Dir::Etc::sourcelist=$PWD/list" -o Dir::Etc::sourceparts=/dev/null -o "Dir::State::lists=$PWD/lists"

@@ -1,4 +1,4 @@
-//! Judges a recorded history. It uses nothing of Fenceline's, and nothing that a sidecar says of itself.
+//! Checks a recorded history for stale reads. It uses no code of Fenceline's, and nothing that a sidecar reports.
 
 use std::{collections::HashMap, fmt, ops::Range};
 
@@ -6,7 +6,7 @@ use crate::history::{Event, MISS, UNAVAILABLE};
 
 const STEPS_MS: [u32; 5] = [0, 100, 1000, 2000, 30_000];
 
-/// By key, in the order of their values.
+/// Each key's writes, sorted by value.
 pub struct Writes(HashMap<u32, Vec<Event>>);
 
 impl Writes {
@@ -17,7 +17,7 @@ impl Writes {
         Writes(by_key)
     }
 
-    /// For how long a later value had been in the database.
+    /// How long a newer value had been in the database when the read began.
     fn staleness_ms(&self, read: Event) -> u32 {
         let writes = self.0.get(&read.key).map_or(&[][..], Vec::as_slice);
         let next = writes.get(writes.partition_point(|write| write.value <= read.value));
@@ -25,6 +25,7 @@ impl Writes {
     }
 }
 
+/// Counts of the reads in a period, by outcome and staleness.
 #[derive(Debug, Default)]
 pub struct Verdict {
     pub reads: u64,

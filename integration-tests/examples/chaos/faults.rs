@@ -1,4 +1,4 @@
-//! Each fault breaks something, calls `wait`, and mends it.
+//! The faults of the campaign. Each breaks something, calls `wait`, and repairs it.
 
 use fenceline_integration_tests::{Proxy, Signal, Topics, eventually, signal};
 use serde_json::Value;
@@ -43,7 +43,7 @@ pub const FAULTS: [Fault; 31] = [
     ("kill the controller's broker", |rig, wait| kill_broker(rig, 0, wait)),
     ("cut everyone from Redis", |rig, wait| cut(std::slice::from_ref(&rig.to_redis), wait)),
     ("crash PostgreSQL", |rig, wait| {
-        // It ends all its backends then, and recovers from its log.
+        // PostgreSQL then ends all its backends, and recovers from its log.
         signal(wal_sender(rig), Signal::KILL);
         wait();
     }),
@@ -58,12 +58,12 @@ pub const FAULTS: [Fault; 31] = [
     }),
 ];
 
-/// The last cannot be mended: from then on the rules are blind.
-pub const OF_THE_ORDER_PROOF: [Fault; 2] = [
+/// Further faults for `proof = "order"`. The last cannot be repaired: from then on the rules are blind.
+pub const ORDER_PROOF_FAULTS: [Fault; 2] = [
     ("have the broker reject every change, and no heartbeat", reject_changes),
     ("add a partition, and then pause the broker of the first", |rig, wait| {
         Topics::new(&rig.stack.kafka.address).grow(CHANGES, 2);
-        // The producer learns of it when it starts.
+        // The producer sees the new partition when it restarts.
         eventually("the task restarts", || {
             rig.connect.request("POST", "/connectors/vcs/tasks/0/restart", &Value::Null)
         });
@@ -72,7 +72,8 @@ pub const OF_THE_ORDER_PROOF: [Fault; 2] = [
     }),
 ];
 
-/// The task is restarted once meanwhile, and then finds a backlog with many heartbeats in it.
+/// Makes the broker reject changes by their size. The task is restarted once meanwhile, and then finds a backlog with
+/// many heartbeats.
 fn reject_changes(rig: &mut Rig, wait: Wait<'_>) {
     let topics = Topics::new(&rig.stack.kafka.address);
     topics.configure(CHANGES, "max.message.bytes", "2500");
@@ -108,7 +109,7 @@ fn cut_from_kafka(rig: &mut Rig, link: usize, wait: Wait<'_>) {
 }
 
 fn kill_broker(rig: &mut Rig, index: usize, wait: Wait<'_>) {
-    rig.brokers()[index].end(Signal::KILL);
+    rig.brokers()[index].stop_with(Signal::KILL);
     wait();
     rig.brokers()[index].start();
 }

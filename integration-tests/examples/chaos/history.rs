@@ -18,7 +18,7 @@ pub const MISS: u32 = u32::MAX - 1;
 pub struct Event {
     pub at_ms: u32,
     pub key: u32,
-    /// It rises with each write of the key.
+    /// The value rises with each write of the key.
     pub value: u32,
 }
 
@@ -39,7 +39,7 @@ impl Recorder {
     }
 }
 
-/// Of all files whose names begin so.
+/// The events of all files whose names begin with `start`.
 pub fn read(dir: &Path, start: &str) -> Vec<Event> {
     let files = dir
         .read_dir()

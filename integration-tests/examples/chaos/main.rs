@@ -22,39 +22,42 @@ use workload::Protocol;
 
 const WARM_UP: Duration = Duration::from_secs(10);
 const CALM: Duration = Duration::from_secs(60);
-/// Connect stores its offset every second, so one this young is the present.
+/// Connect stores its offset every second, so an offset this recent counts as caught up.
 const CAUGHT_UP_MS: u32 = 2000;
 
-/// When a fault began, when the pipeline had caught up, and when the next could begin.
+/// A fault's name, and the times at which it began, the pipeline had caught up, and the pods had caught up.
 struct Episode(&'static str, [u32; 3]);
 
-/// Waits until Connect's stored offset has passed a place that the log reached just now, and says when.
+/// Waits until Connect's stored offset has passed a recent position of the log, and returns the time.
 fn pipeline_catches_up(rig: &Rig) -> u32 {
-    let mut places = VecDeque::new();
+    let mut positions = VecDeque::new();
     eventually("the pipeline catches up", || {
         thread::sleep(Duration::from_millis(200));
         let mut database = postgres::Client::connect(&rig.stack.postgres.url("vcs"), postgres::NoTls)?;
-        places.push_back((
+        positions.push_back((
             now_ms(),
             database.query_one("select (pg_current_wal_lsn() - '0/0')::bigint", &[])?.get::<_, i64>(0),
         ));
-        // As an operator would.
+        // Restart a failed task, as an operator would.
         if rig.connect.request("GET", "/connectors/vcs/status", &Value::Null)?.to_string().contains("FAILED") {
             rig.connect.request("POST", "/connectors/vcs/restart?includeTasks=true&onlyFailed=true", &Value::Null)?;
         }
         let stored =
             rig.connect.request("GET", "/connectors/vcs/offsets", &Value::Null)?["offsets"][0]["offset"]["lsn_commit"]
                 .as_i64();
-        places.retain(|&(at_ms, _)| at_ms + CAUGHT_UP_MS >= now_ms());
-        anyhow::ensure!(places.front().is_some_and(|&(_, place)| stored >= Some(place)), "it is at {stored:?}");
+        positions.retain(|&(at_ms, _)| at_ms + CAUGHT_UP_MS >= now_ms());
+        anyhow::ensure!(
+            positions.front().is_some_and(|&(_, position)| stored >= Some(position)),
+            "it is at {stored:?}"
+        );
         Ok(now_ms())
     })
 }
 
-/// So that the workload ends when the campaign panics, too.
-struct Stopping<'a>(&'a Stop);
+/// Ends the workload even if the campaign panics.
+struct StopOnDrop<'a>(&'a Stop);
 
-impl Drop for Stopping<'_> {
+impl Drop for StopOnDrop<'_> {
     fn drop(&mut self) {
         self.0.request();
     }
@@ -79,7 +82,7 @@ fn main() -> ExitCode {
     let mapped = [2, 3].map(|index| (index, rig.pods[index].resp_socket()));
 
     let (calm, episodes, map_hits) = thread::scope(|scope| {
-        let stopping = Stopping(stop);
+        let stopping = StopOnDrop(stop);
         let redis = plain.client();
         scope.spawn(|| {
             workload::delete_on_change(&brokers, &["vcs.public.branch", "vcs.public.tag", rig::CHANGES], redis, stop)
@@ -92,9 +95,9 @@ fn main() -> ExitCode {
             scope.spawn(move || workload::read(&socket, protocol, url, recorder(name), stop));
         }
         let map_readers = mapped.each_ref().map(|(index, socket)| {
-            let [own, paused] = ["client", "paused"].map(|kind| recorder(format!("reads-{kind}-{index}")));
+            let [client, paused] = ["client", "paused"].map(|kind| recorder(format!("reads-{kind}-{index}")));
             [
-                scope.spawn(move || workload::read_with_client(socket, url, own, stop)),
+                scope.spawn(move || workload::read_with_client(socket, url, client, stop)),
                 scope.spawn(move || workload::read_with_pauses(socket, paused, stop)),
             ]
         });
@@ -105,7 +108,7 @@ fn main() -> ExitCode {
         let faults = faults::FAULTS
             .iter()
             .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|words| name.contains(words)))
-            .chain(faults::OF_THE_ORDER_PROOF.iter().filter(|_| by_order));
+            .chain(faults::ORDER_PROOF_FAULTS.iter().filter(|_| by_order));
         let episodes = faults.map(|&(name, fault)| {
             rig.until_verified();
             let began_ms = now_ms();
@@ -119,7 +122,7 @@ fn main() -> ExitCode {
         drop(stopping);
         (calm, episodes, map_readers.map(|readers| readers.map(|reader| reader.join().expect("no reader panics"))))
     });
-    let accused: f64 =
+    let unannounced: f64 =
         rig.pods.iter().map(|pod| pod.node.metric("fenceline_sidecar_unannounced_changes_total", "")).sum();
     drop(rig);
 
@@ -146,8 +149,8 @@ fn main() -> ExitCode {
             judge(&theirs, during_ms)
         );
     }
-    let [own, paused] = [0, 1].map(|kind| map_hits.iter().map(|hits| hits[kind]).sum::<u64>());
-    println!("Hits from the map: {own} by the client, and {paused} by reads that were paused.");
-    println!("Changes taken for unannounced: {accused}. The history is in {}.", dir.display());
+    let [client, paused] = [0, 1].map(|kind| map_hits.iter().map(|hits| hits[kind]).sum::<u64>());
+    println!("Hits from the map: {client} by the client, and {paused} by reads that were paused.");
+    println!("Changes taken for unannounced: {unannounced}. The history is in {}.", dir.display());
     ExitCode::from(u8::from(judge(&ours, 0..u32::MAX).violations > 0))
 }

@@ -9,15 +9,15 @@ use rdkafka::admin::{NewTopic, TopicReplication};
 
 use crate::workload::KEYS;
 
-/// Who uses which of each broker's links.
+/// Indexes into each broker's `links`, by who connects through them.
 pub const CONNECT: usize = 0;
 pub const INVALIDATORS: usize = 1;
 pub const SIDECARS: usize = 2;
 
-/// A reader that waited out each of its own slow fills would read little, and race with no one.
+/// A reader that waited for each of its own slow fills would read little, and cause no races.
 const SHORT_WAITS: &str = "[sidecar]\nfill_wait = '1ms'";
 
-/// With `proof = "order"` it carries everything.
+/// The topic that carries all changes under `proof = "order"`.
 pub const CHANGES: &str = "vcs.changes";
 const ROUTED: [(&str, &str); 8] = [
     ("transforms", "route"),
@@ -30,6 +30,7 @@ const ROUTED: [(&str, &str); 8] = [
     ("producer.override.delivery.timeout.ms", "2147483647"),
 ];
 
+/// Everything that a fault can be aimed at.
 pub struct Rig {
     pub pods: Vec<Pod>,
     pub invalidators: Vec<Node>,
@@ -49,8 +50,8 @@ impl Rig {
         stack.connect.kill();
         let (more_brokers, topics, redis) =
             ([2, 3].map(|id| stack.add_broker(id)), Topics::new(&stack.kafka.address), RedisNode::start(""));
-        // Broker 2 leads a partition of the branches. It also leads the tags and the one topic of the order proof, which
-        // take no write without it.
+        // Broker 2 leads a partition of the branches. It also leads the tags and the order proof's topic, which accept
+        // no write without it.
         for (name, replicas) in [
             ("vcs.public.branch", &[&[1, 2, 3][..], &[2, 3, 1], &[3, 1, 2]][..]),
             ("vcs.public.tag", &[&[2, 1], &[2, 1]]),
@@ -62,7 +63,7 @@ impl Rig {
             topics.create_as(&topic.set("min.insync.replicas", "2"));
         }
         let rows = |table, first| {
-            // So that a limit on a record's size can let the heartbeats pass, and no change.
+            // Pad the rows, so that a limit on record size can reject every change and no heartbeat.
             let padding = format!("alter table {table} add padding text default repeat('x', 1200);");
             format!(
                 "{}insert into {table} (repo_id, name, commit_id) select 1, n, 1 from generate_series({first}, {KEYS}, 2) n;",
@@ -117,7 +118,7 @@ impl Rig {
         rig
     }
 
-    /// Under any other rule a value ends at `max_lag` by itself, and a fault would test nothing.
+    /// Waits until every rule is verified. Otherwise values expire at `max_lag` anyway, and a fault would test nothing.
     pub fn until_verified(&mut self) {
         for pod in &mut self.pods {
             eventually("every rule is verified", || {
@@ -133,7 +134,7 @@ impl Rig {
         [&mut self.stack.kafka, second, third]
     }
 
-    /// It has the sockets and the snapshot of the one before it.
+    /// Starts a sidecar on the sockets and the snapshot of its predecessor at this index.
     pub fn start_pod(&mut self, index: usize) -> Pod {
         let dir: PathBuf = self.deployment.config.with_file_name(format!("sidecar-{index}"));
         let brokers = self.brokers().map(|broker| format!("127.0.0.1:{}", broker.links[SIDECARS].port)).join(",");
@@ -148,7 +149,7 @@ impl Rig {
         )
     }
 
-    /// The backend that streams the log to the connector.
+    /// The PID of the backend that streams the log to the connector.
     pub fn wal_sender(&self) -> Option<u32> {
         let slot =
             self.stack.postgres.connect("vcs").query_opt("select active_pid from pg_replication_slots", &[]).ok()??;

@@ -1,4 +1,4 @@
-//! Writers in SQL, and readers that use a cache aside: over HTTP, over RESP, from the map, and on plain Redis.
+//! Writers in SQL, and cache-aside readers: over HTTP, over RESP, from the map, and on plain Redis.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -19,15 +19,15 @@ use rdkafka::{
 
 use crate::history::{Event, MISS, Recorder, UNAVAILABLE, now_ms};
 
-/// The even ones are branches, which have a version, and the odd ones tags.
+/// Even keys are branches, which have a version, and odd keys are tags.
 pub const KEYS: u32 = 600;
 pub const WRITERS: u32 = 2;
 const WRITE_INTERVAL: Duration = Duration::from_millis(20);
 const READ_INTERVAL: Duration = Duration::from_millis(5);
 const BATCH: usize = 192;
-/// One fill in so many comes up to half a second late, as after a pause of its process.
+/// One in this many fills is up to half a second late, as after a pause of its process.
 const SLOW_ONE_IN: u32 = 50;
-/// Within the sign of life, so that a paused read may still hit.
+/// Shorter than the map's liveness deadline, so that a paused read may still hit.
 const PAUSE: Duration = Duration::from_millis(120);
 
 fn table(key: u32) -> &'static str {
@@ -38,7 +38,7 @@ fn name(key: u32) -> String {
     format!("{}:1/{key}", ["ref", "tag"][key as usize % 2])
 }
 
-/// It connects again after a failure.
+/// A URL and a connection, which is reopened after a failure.
 struct Database<'a>(&'a str, Option<postgres::Client>);
 
 impl Database<'_> {
@@ -56,7 +56,7 @@ impl Database<'_> {
     }
 }
 
-/// Each has keys of its own, so that their order is known.
+/// Updates random rows. Each writer has its own keys, so that the order of a key's writes is known.
 pub fn write(writer: u32, url: &str, mut recorder: Recorder, stop: &Stop) {
     let mut database = Database(url, None);
     for value in (2..).take_while(|_| stop.pause(WRITE_INTERVAL)) {
@@ -82,7 +82,7 @@ enum Connection {
     Resp(Redis, Protocol),
 }
 
-/// A value or what stands for one, and the lease to fill with. Plain Redis has an empty one.
+/// A value, `MISS` or `UNAVAILABLE`, and the lease to fill with. A miss in plain Redis has an empty lease.
 type Answer = (u32, Option<String>);
 
 impl Connection {
@@ -181,7 +181,7 @@ pub fn read(socket: &Path, protocol: Protocol, url: &str, mut recorder: Recorder
     }
 }
 
-/// The project's own client, whose hits come from the map. Returns how many did.
+/// Reads through the Rust client. Returns the number of hits from the map.
 pub fn read_with_client(socket: &Path, url: &str, mut recorder: Recorder, stop: &Stop) -> u64 {
     let mut options = Options::at(socket);
     options.fall_through_per_s = 0;
@@ -204,7 +204,7 @@ pub fn read_with_client(socket: &Path, url: &str, mut recorder: Recorder, stop: 
     client.stats().map_hits
 }
 
-/// Reads from the map that are each paused at some step. Only those that hit are recorded, and it returns how many did.
+/// Reads from the map, pausing each read at a random step. Records only the hits, and returns their number.
 pub fn read_with_pauses(socket: &Path, mut recorder: Recorder, stop: &Stop) -> u64 {
     let mut hits = 0;
     while stop.pause(PAUSE) {
@@ -228,7 +228,7 @@ pub fn read_with_pauses(socket: &Path, mut recorder: Recorder, stop: &Stop) -> u
     hits
 }
 
-/// The usual way: a consumer that deletes the key of each change. No fault is aimed at it, or at its Redis.
+/// The baseline: a consumer that deletes each changed key from Redis. No fault is aimed at it, or at its Redis.
 pub fn delete_on_change(brokers: &str, topics: &[&str], mut redis: Redis, stop: &Stop) {
     let settings = [("group.id", "plain"), ("auto.offset.reset", "earliest"), ("fetch.queue.backoff.ms", "1")];
     let consumer: fenceline_bus::Client<BaseConsumer<Logging>> =

@@ -99,7 +99,7 @@ fn tracking_client_gets_its_pushes_while_it_waits_for_a_list_or_an_origin() {
         let answer = std::iter::repeat_with(|| redis.receive().unwrap()).find(|next| !matches!(next, Reply::Push(_)));
         assert!(answer.unwrap().text().contains(reply));
     }
-    // It may not keep what it had to wait for, whatever it was told before.
+    // A value that the client had to wait for is invalidated after its reply, whatever was pushed before.
     until_told(&mut redis, "slow:1");
 }
 

@@ -1,8 +1,8 @@
-//! An install, an application, and upgrades that go wrong.
+//! Installs the chart, deploys an application, and tries upgrades that go wrong.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use fenceline_integration_tests::Step;
+use fenceline_integration_tests::RunbookStep;
 use fenceline_service::Stop;
 use rdkafka::mocking::MockCluster;
 
@@ -80,7 +80,7 @@ fn install_and_upgrade(plane: &ControlPlane, kubelet: &Kubelet<'_>) {
     eventually("the sidecar is fresh", || shell(&status, ""));
     assert!(fs::read_to_string(kubelet.logs().join(&pod)).unwrap().contains(env!("CARGO_PKG_VERSION")));
 
-    // It fits the chart's default of 256Mi, and not this pod's 64Mi.
+    // This `max_value` fits the chart's default of 256Mi, but not this pod's 64Mi.
     let refusal = helm(&format!("{good}[[namespace]]\nprefix = 'ref:'\nmax_value = '8MiB'"), "").unwrap_err();
     assert!(preflight_log().contains(&format!("the sidecar of the pod forge/{pod}")), "{refusal}");
     assert_eq!(sidecars_config(), good);
@@ -98,7 +98,7 @@ fn install_and_upgrade(plane: &ControlPlane, kubelet: &Kubelet<'_>) {
     helm(&changed, "").unwrap();
     assert!(sidecars_config() == changed && invalidators() != before.0 && certificate() == before.1);
 
-    // As the kubelet would pass it on.
+    // Update the mounted ConfigMap, as the kubelet would.
     fs::write(kubelet.volume(&pod, "fenceline-config/fenceline.toml"), sidecars_config()).unwrap();
     eventually("the change is seen", || sh(&status).find("its file has changed").ok_or(()));
     let reloaded = sh(&status.replace(" status ", " reload "));
@@ -114,12 +114,12 @@ fn follow_runbooks(plane: &ControlPlane, kubelet: &Kubelet<'_>) {
          {chart} | sed 's/name: fenceline-injector/name: other/' | kubectl create --validate=strict -f -"
     );
     plane.shell(&install, "").unwrap();
-    let steps = Step::all();
+    let steps = RunbookStep::all();
     let lines: Vec<_> =
-        steps.iter().flat_map(|step| step.script.lines()).filter(|line| Step::needs_cluster(line)).collect();
+        steps.iter().flat_map(|step| step.script.lines()).filter(|line| RunbookStep::needs_cluster(line)).collect();
     assert!(!lines.is_empty());
     for line in lines {
-        // The API server would ask a kubelet for them.
+        // `kubectl logs` needs a real kubelet, so read the log files.
         let logs = format!(" -o name | sed 's,pod,{},' | xargs tail -n ", kubelet.logs().display());
         let script = line.replace(" logs ", " get pods ").replace(" --tail=", &logs);
         let printed = plane.shell(&format!("NS=forge FENCELINE_NS=cache; {script}"), "").unwrap();

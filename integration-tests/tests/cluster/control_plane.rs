@@ -1,4 +1,4 @@
-//! etcd, the API server and the controllers, on loopback. So are the addresses of its Services.
+//! etcd, the API server and the controllers, on loopback. Services get loopback addresses too.
 
 use tempfile::TempDir;
 
@@ -7,7 +7,7 @@ use super::*;
 pub struct ControlPlane {
     _processes: Vec<Process>,
     url: String,
-    /// Two parts of an address, of its own so that two runs do not meet.
+    /// The first two octets of this cluster's addresses. They are random, so that two runs do not collide.
     pub network: String,
     pub dir: TempDir,
 }
@@ -71,7 +71,7 @@ impl ControlPlane {
         self.request(path, "", "").map(|text| serde_json::from_str(&text).unwrap())
     }
 
-    /// With kubectl and Helm set to this cluster, and to no other.
+    /// Runs a script with kubectl and Helm pointed at this cluster only.
     pub fn shell(&self, script: &str, input: &str) -> Result<String, String> {
         let (dir, kubectl) = (self.dir.path().display(), conda("bin/kubectl"));
         let variables = format!("KUBECONFIG={dir}/kubeconfig KUBECACHEDIR={dir}/cache");

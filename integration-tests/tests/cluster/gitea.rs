@@ -49,7 +49,7 @@ impl Replicas {
         )
     }
 
-    /// As the repository's page shows it.
+    /// The number of commits that the repository's page shows.
     fn commits(&self, index: usize) -> u32 {
         let page = self.ask(index, "alice/widgets", "").unwrap();
         page.split_once("</b> Commit").unwrap().0.rsplit('>').next().unwrap().parse().unwrap()
@@ -117,7 +117,7 @@ fn replicas_hit_and_follow_changes_that_neither_announces_and_cache_no_key_witho
     pods[1].catch_up();
     assert_eq!(gitea.commits(1), 2);
 
-    // Gitea deletes no key for these two.
+    // Gitea itself deletes no cache key for the next two changes.
     let tag = "alice/widgets/src/tag/v1";
     assert!(until_cached(&pods[1], "commits-count-*", tag).contains("<b>1</b> Commit"));
     clone.git(&format!("{push} +main:refs/tags/v1"));

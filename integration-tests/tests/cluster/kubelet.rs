@@ -29,12 +29,12 @@ impl Kubelet<'_> {
         self.pods.lock().unwrap()[pod].sandbox.volume(name)
     }
 
-    /// Each pod's is a file with its name.
+    /// The folder of the logs, with one file named after each pod.
     pub fn logs(&self) -> &Path {
         self.plane.dir.path()
     }
 
-    /// For ten minutes at most.
+    /// Runs the cluster's pods until `stop`, or for ten minutes.
     pub fn run(&self, stop: &Stop) {
         let mut started = 0;
         for _ in (0..2000).take_while(|_| stop.pause(Duration::from_millis(300))) {

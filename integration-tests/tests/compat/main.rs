@@ -3,8 +3,8 @@
 use std::{path::Path, process::Command};
 
 use fenceline_integration_tests::{
-    Deployment, Fleet, Node, Plan, Pod, RedisTier, Setup, Signal, Stack, eventually, go_program, release, repository,
-    ttl_ms,
+    Deployment, Fleet, Node, Pod, RedisTier, Setup, SetupOptions, Signal, Stack, eventually, go_program, release,
+    repository, ttl_ms,
 };
 
 const TODAY: &str = env!("CARGO_BIN_EXE_fenceline");
@@ -13,7 +13,7 @@ const RULE: &str = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'\n";
 
 /// One configuration under both binaries.
 struct Mixed {
-    /// Its deployment is today's.
+    /// The set-up, whose deployment runs today's binary.
     setup: Setup,
     released: Deployment,
 }
@@ -21,8 +21,12 @@ struct Mixed {
 impl Mixed {
     fn new(stack: &Stack, name: &str, config: &str) -> Mixed {
         let config = &format!("{RULE}{config}");
-        let setup =
-            Setup::new(stack, TODAY, name, Plan { schema: SCHEMA, config, topics: &["public.t"], ..Plan::default() });
+        let setup = Setup::new(
+            stack,
+            TODAY,
+            name,
+            SetupOptions { schema: SCHEMA, config, topics: &["public.t"], ..SetupOptions::default() },
+        );
         Mixed { released: setup.released(), setup }
     }
 
@@ -32,17 +36,19 @@ impl Mixed {
 
     fn invalidator(&self, is_today: bool) -> Node {
         let node = self.side(is_today).invalidator();
+        // Only the release has this cause of widening.
         assert_eq!(node.metrics().contains("cause=\"blind\""), !is_today, "the two binaries are mixed up");
         node
     }
 
+    /// A released sidecar and one of today's, both caught up.
     fn pods(&self) -> [Pod; 2] {
         let mut pods = [false, true].map(|is_today| self.side(is_today).pod());
         pods.iter_mut().for_each(Pod::catch_up);
         pods
     }
 
-    /// Sees a row's key go from each pod, and its neighbour stay.
+    /// Updates a row, and checks that each pod drops its key and keeps another row's.
     #[track_caller]
     fn assert_exact(&mut self, pods: &mut [Pod]) {
         pods.iter_mut().for_each(|pod| pod.cache_all(&["k:7", "k:8"], "old"));

@@ -1,4 +1,6 @@
-use fenceline_integration_tests::Step;
+//! The alerts of deploy/, under promtool.
+
+use fenceline_integration_tests::RunbookStep;
 use serde_json::json;
 use tempfile::NamedTempFile;
 
@@ -25,12 +27,13 @@ fn every_alert_has_a_quiet_case_a_firing_case_and_a_runbook() {
         );
         let url = alert["annotations"]["runbook_url"].as_str().unwrap_or_default();
         let link = url.strip_prefix("runbooks/").unwrap_or_default();
-        let runbook = Step::section(link).unwrap_or_else(|| panic!("{name} links to no page and heading: {url}"));
-        // The alert's name introduces its meaning.
+        let runbook =
+            RunbookStep::section(link).unwrap_or_else(|| panic!("{name} links to no page and heading: {url}"));
+        // The runbook gives the alert's name where it explains its meaning.
         for part in [&format!("`{name}`"), "**Impact:**", "**Fix:**"] {
             assert!(runbook.contains(part), "the runbook of {name} lacks {part}");
         }
-        assert!(Step::diagnosis(link).is_some(), "the runbook of {name} has no commands for a diagnosis");
+        assert!(RunbookStep::diagnosis(link).is_some(), "the runbook of {name} has no commands for a diagnosis");
     }
 }
 

@@ -1,3 +1,5 @@
+//! The Helm chart, rendered and validated.
+
 use fenceline_integration_tests::{Deployment, Fleet, eventually, free_port};
 
 use super::*;

@@ -1,4 +1,4 @@
-//! examples/gitea. Gitea's chart is not ours to copy, so these are the places where its values must meet ours.
+//! examples/gitea. Gitea's chart is not in this repository, so this checks only where its values must agree with ours.
 
 use fenceline_config::{Config, Surroundings};
 

@@ -1,4 +1,4 @@
-//! The static binary, and its way into the application's container.
+//! The static binary, and how the Git hook gets into the application's container.
 
 use std::fs;
 
@@ -9,7 +9,7 @@ use super::*;
 
 const KEY: &str = "ref:widgets.git/main";
 
-/// A repository with this hook, and a clone of it with a commit to push.
+/// Makes a bare repository with this hook. Returns a second repository with a commit to push to it.
 fn repositories(root: &Path, hook: &str) -> Repository {
     Repository::init(&root.join("widgets.git"), "--bare --template=").hook(hook);
     let clone = Repository::init(&root.join("clone"), "");
@@ -57,8 +57,9 @@ fn documented_hook_invalidates_from_an_annotated_pods_container() {
         restricted(&injected[0]["spec"]["template"]).unwrap();
         injected[0]["spec"]["template"].clone()
     };
-    let order =
-        |pod: &Value| Value::from_iter(items(&pod["spec"]["initContainers"]).iter().map(|own| own["name"].clone()));
+    let order = |pod: &Value| {
+        Value::from_iter(items(&pod["spec"]["initContainers"]).iter().map(|container| container["name"].clone()))
+    };
     assert_eq!(order(&inject("--ordinary-container")), json!(["fenceline-hook", "migrate"]));
     let pod = inject("");
     assert_eq!(order(&pod), json!(["fenceline-hook", "fenceline", "migrate"]));

@@ -13,13 +13,13 @@ mod webhook;
 
 use std::path::Path;
 
-use fenceline_integration_tests::{STATIC, Sandbox, repository, run, shell};
+use fenceline_integration_tests::{STATIC_BINARY, Sandbox, repository, run, shell};
 use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const WORKLOADS: &str = include_str!("workloads.yaml");
 
-/// As PyYAML reads them, which like kubectl goes by YAML 1.1.
+/// Parses YAML documents with PyYAML, which follows YAML 1.1 as kubectl does.
 fn objects(yaml: &str) -> Vec<Value> {
     let script =
         "python -c 'import json, sys, yaml; json.dump([o for o in yaml.safe_load_all(sys.stdin) if o], sys.stdout)'";
@@ -34,14 +34,16 @@ fn named<'a>(list: &'a Value, name: &str) -> &'a Value {
     items(list).iter().find(|item| item["name"] == name).unwrap_or(&Value::Null)
 }
 
+/// Checks the objects against Kubernetes' schemas.
 fn validate(objects: &[Value]) -> Result<(), String> {
     let file = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
     std::fs::write(&file, objects.iter().map(|object| format!("---\n{object}\n")).collect::<String>()).unwrap();
     let printed = shell(&format!("kubernetes-validate --strict {}", file.path().display()), "")?;
-    // It only warns of a kind that it does not know.
+    // The validator only warns of an unknown kind, so count the objects that passed.
     if printed.matches("passed for resource").count() == objects.len() { Ok(()) } else { Err(printed) }
 }
 
+/// Checks a pod against the `restricted` Pod Security Standard.
 fn restricted(pod: &Value) -> Result<String, String> {
     shell("podsecurity", &pod.to_string())
 }

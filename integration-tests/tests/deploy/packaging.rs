@@ -1,3 +1,5 @@
+//! The Compose file, the Dockerfiles and the release archive.
+
 use fenceline_integration_tests::Fleet;
 
 use super::*;
@@ -21,7 +23,7 @@ pub fn unpack(dir: &Path) -> &Path {
     let path = dir.display();
     run(
         &format!(
-            "deploy/packaging/dist.sh {BINARY} {path} {STATIC} && cd {path} && sha256sum -c ./*.sha256 && tar -xzf ./*.tar.gz --strip-components=1"
+            "deploy/packaging/dist.sh {BINARY} {path} {STATIC_BINARY} && cd {path} && sha256sum -c ./*.sha256 && tar -xzf ./*.tar.gz --strip-components=1"
         ),
         "",
     );

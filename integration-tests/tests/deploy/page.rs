@@ -1,8 +1,10 @@
+//! The status page, in a real browser.
+
 use fenceline_integration_tests::{Fleet, Pod, Signal, eventually, repository};
 
 use super::*;
 
-/// The page as Chromium has it. Its picture is left in .stack/logs.
+/// The page's DOM in Chromium. A screenshot is left in .stack/logs.
 fn browse(pod: &Pod, name: &str) -> String {
     let (profile, logs) = (tempfile::tempdir().unwrap(), repository(".stack/logs"));
     std::fs::create_dir_all(&logs).unwrap();

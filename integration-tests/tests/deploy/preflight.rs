@@ -2,22 +2,29 @@
 
 use super::{chart::*, *};
 
-/// What the containers of its Jobs print, of those that fail. `existing` stands for every Secret that the chart does not make.
+/// Runs the Jobs, and returns the errors of the containers that fail. `existing` stands for every Secret that the chart
+/// does not make.
 fn refusals(config: &str, values: &str) -> String {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, format!("[kafka]\nbrokers = '127.0.0.1:1'\n{config}")).unwrap();
     let mut hooks = render_with_hooks(&format!("--set-file config={} {values}", file.path().display()));
-    // The others are not there yet, or still the old ones.
+    // When the hooks run, other objects do not exist yet or are still the old ones.
     hooks.retain(|object| object["metadata"]["annotations"]["helm.sh/hook"] == "pre-install,pre-upgrade");
     let existing = serde_json::json!({"kind": "Secret", "data": {"password": "czNjcmV0"}});
     let (jobs, mut printed) = (hooks.iter().filter(|object| object["kind"] == "Job"), String::new());
     assert_eq!(jobs.clone().count(), 2);
     for job in jobs {
         let sandbox = Sandbox::new(&job["spec"]["template"]["spec"], |kind, name| {
-            let here = |own: &&Value| own["metadata"]["namespace"] == job["metadata"]["namespace"];
-            let own = hooks.iter().filter(here).find(|own| own["kind"] == kind && own["metadata"]["name"] == name);
-            assert!(own.is_some() || (name == "existing" && job["metadata"]["namespace"] == "forge"), "{kind} {name}");
-            own.unwrap_or(&existing).clone()
+            let in_namespace = |object: &&Value| object["metadata"]["namespace"] == job["metadata"]["namespace"];
+            let found = hooks
+                .iter()
+                .filter(in_namespace)
+                .find(|object| object["kind"] == kind && object["metadata"]["name"] == name);
+            assert!(
+                found.is_some() || (name == "existing" && job["metadata"]["namespace"] == "forge"),
+                "{kind} {name}"
+            );
+            found.unwrap_or(&existing).clone()
         });
         for container in sandbox.containers() {
             let output = sandbox.fenceline(BINARY, container, "127.0.0.1").output().unwrap();
@@ -58,7 +65,7 @@ fn configuration_that_a_pod_cannot_meet_stops_the_upgrade_until_the_pod_can() {
 fn documented_audit_log_works_in_a_pod() {
     let page = run("cat docs/operations.md", "");
     let example =
-        page.split("```").find_map(|block| block.strip_prefix("toml\n").filter(|own| own.contains("[audit]")));
+        page.split("```").find_map(|block| block.strip_prefix("toml\n").filter(|toml| toml.contains("[audit]")));
     assert_eq!(refusals(example.unwrap(), ""), "");
 }
 

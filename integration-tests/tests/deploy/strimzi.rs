@@ -1,4 +1,4 @@
-//! examples/strimzi.
+//! examples/strimzi: its Secrets, network policy and ACLs.
 
 use super::{chart::*, *};
 
@@ -15,7 +15,7 @@ fn every_file_that_the_example_names_is_in_a_mounted_secret() {
     let injected =
         objects(&run(&format!("{BINARY} inject --image fenceline:1 {flags} --ca-file /ca.crt -"), WORKLOADS));
     validate(&injected).unwrap();
-    let (pod, own) =
+    let (pod, template) =
         (&injected[1]["spec"]["template"]["spec"], &find(&chart, "Deployment", "invalidator")["spec"]["template"]);
     let secret_of = |spec: &Value, container: &Value, path: &str| {
         let dir = path.rsplit_once('/').unwrap().0;
@@ -26,7 +26,7 @@ fn every_file_that_the_example_names_is_in_a_mounted_secret() {
     let mut paths: Vec<_> = config.split('"').filter(|text| text.starts_with("/etc/")).collect();
     paths.push(named(&invalidator["env"], "SSL_CERT_FILE")["value"].as_str().unwrap());
     assert_eq!(
-        paths.iter().map(|path| secret_of(&own["spec"], invalidator, path).unwrap()).collect::<Vec<_>>(),
+        paths.iter().map(|path| secret_of(&template["spec"], invalidator, path).unwrap()).collect::<Vec<_>>(),
         ["main-cluster-ca-cert", "fenceline-invalidator", "fenceline-invalidator", "vcs-database", "vcs-database"]
     );
     assert_eq!(
@@ -37,11 +37,11 @@ fn every_file_that_the_example_names_is_in_a_mounted_secret() {
 
     let policy = objects(&run("cat examples/strimzi/resources.yaml", "")).remove(2);
     let admitted = policy["spec"]["ingress"][0]["from"][0]["podSelector"]["matchLabels"].as_object().unwrap();
-    assert!(admitted.iter().all(|(label, value)| own["metadata"]["labels"][label] == *value));
+    assert!(admitted.iter().all(|(label, value)| template["metadata"]["labels"][label] == *value));
     validate(&[policy]).unwrap();
 }
 
-/// Those are tried on a real broker.
+/// `documented_acls_are_enough` tries the documented ACLs on a real broker.
 #[test]
 fn users_have_the_documented_acls() {
     let users = objects(&run("cat examples/strimzi/resources.yaml", ""));
@@ -50,7 +50,8 @@ fn users_have_the_documented_acls() {
         items(&user["spec"]["authorization"]["acls"]).iter().map(move |acl| {
             let [kind, name] = ["type", "name"].map(|field| acl["resource"][field].as_str().unwrap());
             let end = if acl["resource"]["patternType"] == "prefix" { "*" } else { "" };
-            let operations: Vec<_> = items(&acl["operations"]).iter().map(|own| own.as_str().unwrap()).collect();
+            let operations: Vec<_> =
+                items(&acl["operations"]).iter().map(|operation| operation.as_str().unwrap()).collect();
             format!("| {role} | {kind} `{name}{end}` | {} |\n", operations.join(", "))
         })
     });

@@ -1,3 +1,5 @@
+//! The injector's admission webhook, and the pods that it patches.
+
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
@@ -49,7 +51,7 @@ impl Webhook {
         shell(&format!("curl -sS --fail-with-body --json @- {to}"), body)
     }
 
-    /// The pod as the API server would go on with it, or why it is refused.
+    /// The patched pod, or the reason for its refusal.
     fn admit(&self, namespace: &str, pod: &Value) -> Result<Value, String> {
         let (kind, resource) = (
             json!({"group": "", "version": "v1", "kind": "Pod"}),
@@ -81,7 +83,7 @@ impl Webhook {
     }
 }
 
-/// Of the Deployment, the StatefulSet and the Job, as their controllers make them.
+/// The pods of the Deployment, the StatefulSet and the Job, as their controllers make them.
 fn pods() -> Vec<Value> {
     let pods = objects(WORKLOADS).into_iter().skip(1).map(|workload| {
         let (mut pod, name) = (workload["spec"]["template"].clone(), &workload["metadata"]["name"]);
@@ -115,11 +117,12 @@ fn patched_pods_are_valid_and_restricted_and_a_second_pass_changes_nothing() {
             let sidecar = named(&pod["spec"][field], "fenceline");
             assert_eq!(sidecar["restartPolicy"] == "Always", field == "initContainers");
             assert!(sidecar["securityContext"]["runAsUser"].is_null() && !sidecar.to_string().contains("httpGet"));
-            // As the cluster autoscaler judges it.
+            // No volume of ours may keep the cluster autoscaler from evicting the pod.
             let spared = pod["metadata"]["annotations"][EVICTABLE].as_str().unwrap_or_default();
-            for volume in items(&pod["spec"]["volumes"]).iter().filter(|own| own["emptyDir"].is_object()) {
+            for volume in items(&pod["spec"]["volumes"]).iter().filter(|volume| volume["emptyDir"].is_object()) {
                 let name = volume["name"].as_str().unwrap();
-                let blocks = volume["emptyDir"]["medium"] != "Memory" && !spared.split(',').any(|own| own == name);
+                let blocks =
+                    volume["emptyDir"]["medium"] != "Memory" && !spared.split(',').any(|listed| listed == name);
                 assert!(!blocks || !name.starts_with("fenceline"), "{name}");
             }
         }
@@ -138,7 +141,7 @@ fn patched_pods_are_valid_and_restricted_and_a_second_pass_changes_nothing() {
         let root = named(&named(&patched[1]["spec"][field], "fenceline")["env"], "FENCELINE_GIT_ROOT");
         assert_eq!(root["value"], "/data/\"$$(HOME)\"}/repositories");
 
-        // The two judges can say no.
+        // Check that the two validators can fail.
         let mut bad = patched[2].clone();
         (bad["spec"]["hostPID"], bad["spec"]["hostPid"]) = (true.into(), true.into());
         assert!(restricted(&bad).is_err() && validate(&[bad]).is_err());

@@ -1,3 +1,5 @@
+//! The HTTP API.
+
 use std::thread;
 
 use fenceline_sidecar::client::Client;

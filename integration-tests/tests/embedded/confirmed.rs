@@ -15,7 +15,7 @@ fn object_is_gone_from_the_other_pod_though_its_deleter_is_killed_at_its_answer(
         let mut deleter = fleet.deployment.pod();
         deleter.catch_up();
         fleet.b.cache(OBJECT, HELLO);
-        // Behind an earlier invalidation, this one waits for its turn.
+        // The object's invalidation is queued behind an earlier one.
         let mut replies = Vec::new();
         deleter.redis().pipeline([["DEL", KEY], ["DEL", OBJECT]].into_iter(), |reply| replies.push(reply.text()));
         deleter.node.process.stop(Signal::KILL);
@@ -27,7 +27,7 @@ fn object_is_gone_from_the_other_pod_though_its_deleter_is_killed_at_its_answer(
 
 #[test]
 fn without_kafka_such_a_delete_is_an_error_and_so_is_the_exit() {
-    let deployment = without_kafka_but("[[namespace]]\nprefix = 'long:'\nttl = '1h'");
+    let deployment = without_kafka_with("[[namespace]]\nprefix = 'long:'\nttl = '1h'");
     let mut pod = deployment.pod();
     pod.cache(OBJECT, HELLO);
     let mut redis = pod.redis();
@@ -50,7 +50,7 @@ fn pipeline_of_such_deletes_waits_for_the_bus_once() {
     let deletes = (0..300).map(|n| ["DEL".to_owned(), format!("obj:{n:040}")]);
     fleet.a.redis().pipeline(deletes, |reply| answered += usize::from(reply == Reply::Integer(0)));
     fleet.a.catch_up();
-    // Had each waited, each would have a record of its own.
+    // If each delete waited for the bus, each would have its own record.
     let records = offset(&mut fleet.a) - before;
     assert!(answered == 300 && records < 150, "{answered} answers, {records} records");
 }

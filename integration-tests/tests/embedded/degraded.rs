@@ -4,7 +4,7 @@ use fenceline_integration_tests::Origin;
 
 use super::*;
 
-/// Nothing can be made under it, even by root.
+/// A path that not even root can create.
 const NOWHERE: &str = "/dev/null/nowhere";
 
 fn dry_run(deployment: &Deployment, role: &str, env: &[(&str, &str)]) -> (i32, String) {
@@ -57,8 +57,8 @@ fn max_value_is_judged_by_each_sidecars_own_memory_and_never_by_the_invalidator(
         let lease = pod.lease(KEY);
         assert_eq!(pod.put(KEY, &value, &[("Fenceline-Lease", &lease)]).status, status);
         assert_eq!(pod.node.metric("fenceline_sidecar_degraded", "max_value"), degraded);
-        let (own, errors) = dry_run(&fleet.deployment, "sidecar", &env);
-        assert!(own == code && errors.contains("give the sidecar 128 MiB") == (code == 2), "{errors}");
+        let (exit_code, errors) = dry_run(&fleet.deployment, "sidecar", &env);
+        assert!(exit_code == code && errors.contains("give the sidecar 128 MiB") == (code == 2), "{errors}");
     }
 }
 
@@ -76,7 +76,7 @@ fn dry_run_misses_no_secret_of_its_own_role_and_needs_none_of_the_other() {
         (format!("{source}\ndatabase_url = {secret}"), [0, 2]),
         (format!("{source}\nconnect_auth = {{ token = {secret} }}"), [0, 2]),
     ] {
-        let deployment = without_kafka_but(&config);
+        let deployment = without_kafka_with(&config);
         for (role, expected) in ["sidecar", "invalidator"].into_iter().zip(codes) {
             let (code, errors) = dry_run(&deployment, role, &[]);
             assert!(code == expected && errors.contains("cannot read the secret") == (code == 2), "{config}\n{errors}");

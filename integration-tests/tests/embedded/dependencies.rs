@@ -1,4 +1,4 @@
-//! Values that depend on several rows, by each way in and out.
+//! Values that depend on several rows, through each protocol, the map and an origin.
 
 use fenceline_integration_tests::{Origin, PausingReader};
 
@@ -8,7 +8,7 @@ const CONFIG: &str = "[[namespace]]\nprefix = ''\nttl = '1h'\nsettle = '0s'\n";
 const PAGE: &str = "page:1";
 const ODD: &str = "ref:1/a, b";
 
-/// Returns once it has been applied in the other pod.
+/// Invalidates the key in pod `b`, and waits until pod `a` has applied that.
 fn invalidate(fleet: &mut Fleet, key: &str) {
     let deleted = fleet.b.client.delete(key).unwrap();
     fleet.a.redis().until_applied(deleted.header("Fenceline-Position").unwrap());
@@ -45,7 +45,7 @@ fn over_resp_a_prefix_or_a_write_of_the_same_pod_ends_it_and_a_tracking_client_k
     assert!(fill(&mut redis, PAGE, "2 ref:1/main").starts_with("-ERR syntax"));
     for write in ["SET ref:1/topic new", "FL.CLEAR ref:1/t*", "DEL ref:1/topic"] {
         eventually("it is stored", || {
-            Some(fill(&mut redis, PAGE, "2 ref:1/main ref:1/topic")).filter(|own| own != "OK").map_or(Ok(()), Err)
+            Some(fill(&mut redis, PAGE, "2 ref:1/main ref:1/topic")).filter(|reply| reply != "OK").map_or(Ok(()), Err)
         });
         assert_eq!(redis.ask("GET page:1"), "page");
         assert!(!redis.ask(write).starts_with('-'));
@@ -90,7 +90,7 @@ fn origin_names_them_in_a_header_and_an_answer_that_one_has_overtaken_is_not_kep
     let mut reader = fleet.a.redis();
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            eventually("a value comes", || Some(reader.ask("GET page:1")).filter(|own| own != "first").ok_or(()))
+            eventually("a value comes", || Some(reader.ask("GET page:1")).filter(|reply| reply != "first").ok_or(()))
         });
         origin.until_requests(2);
         invalidate(&mut fleet, KEY);

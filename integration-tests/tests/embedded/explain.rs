@@ -1,3 +1,5 @@
+//! `fenceline explain`, on captured change events.
+
 use std::path::Path;
 
 use fenceline_integration_tests::{SchemaRegistry, repository};
@@ -11,7 +13,7 @@ fn rules(topic_prefix: &str) -> String {
         .replace("\"pg_json\"", &format!("{topic_prefix:?}"))
 }
 
-/// Each line as `key@version`, `key deleted` or `prefix*`.
+/// Runs the command on a capture, and shortens each line to `key@version`, `key deleted` or `prefix*`.
 fn explain(rules: &str, capture: &str) -> Vec<String> {
     explain_file(rules, &repository("integration-tests/captures").join(capture), &[])
 }
@@ -127,7 +129,7 @@ fn same_records_give_the_same_however_they_were_saved() {
     let separated =
         |separator: &str| lines(&|record| format!("{}{separator}{}", text(&record["key"]), text(&record["value"])));
     let boundary = r#"{"id":"571:5"}	{"status":"END","id":"571:5","event_count":1,"data_collections":[],"ts_ms":1}"#;
-    // As Avro's console consumer wraps whatever may be null.
+    // Avro's console consumer wraps every nullable value in its type's name.
     let avro = |record: &Value| {
         let mut value: Value = serde_json::from_str(&text(&record["value"])).unwrap();
         for side in value

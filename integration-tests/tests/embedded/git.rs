@@ -1,3 +1,5 @@
+//! Git objects and pack indexes, and the hook that invalidates refs.
+
 use std::{
     fs,
     os::unix::fs::symlink,
@@ -16,7 +18,7 @@ const HELLO: (&str, &str) = ("ce013625030ba8dba906f756967f9e9ca394464a", "blob 6
 /// Git keys are immutable, so they are served with no bus.
 fn serve(settings: &str) -> (TempDir, Pod, Deployment) {
     let root = tempfile::tempdir().unwrap();
-    let deployment = without_kafka_but(&format!("[git]\nroot = {:?}\n{settings}", root.path()));
+    let deployment = without_kafka_with(&format!("[git]\nroot = {:?}\n{settings}", root.path()));
     (root, deployment.pod(), deployment)
 }
 

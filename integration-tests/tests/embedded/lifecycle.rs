@@ -1,3 +1,5 @@
+//! Starting and stopping, and the sockets' files.
+
 use std::os::unix::{fs::PermissionsExt, net::UnixListener};
 
 use fenceline_integration_tests::Signal;
@@ -50,9 +52,9 @@ fn left_over_socket_is_replaced_and_a_live_one_is_not() {
     assert_eq!(second.get(KEY).status, 503);
     second.node.process.stop(Signal::TERM);
 
-    let stranger = UnixListener::bind(&first.socket).unwrap();
+    let other_process = UnixListener::bind(&first.socket).unwrap();
     assert!(refusal().contains("another process is serving"));
-    drop(stranger);
+    drop(other_process);
     std::fs::remove_file(&first.socket).unwrap();
     std::fs::write(&first.socket, "a user's file").unwrap();
     assert!(refusal().contains("is not a socket"));

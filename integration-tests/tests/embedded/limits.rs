@@ -1,3 +1,5 @@
+//! Oversized requests, long pipelines, and slow or broken clients.
+
 use super::*;
 
 fn disconnects(pod: &Pod, cause: &str) -> f64 {
@@ -59,7 +61,7 @@ fn commands_on_many_keys_answer_as_if_they_had_run_at_once() {
     let fleet = fleet("");
     let (mut redis, keys) = (fleet.a.redis(), (0..10_000).map(|n| format!("idx:{n:040}")));
     redis.pipeline(keys.clone().step_by(3).map(|key| ["SET".to_owned(), key.clone(), key]), drop);
-    // The parser throws this one away as it arrives, and must remember that for each slice.
+    // The parser discards this key as it arrives, and must remember that in each slice of the command.
     let oversized = "k".repeat(17 << 20);
     let mut on_all =
         |name: &str| redis.call(&[name.into(), oversized.clone()].into_iter().chain(keys.clone()).collect::<Vec<_>>());
@@ -73,10 +75,10 @@ fn slow_and_broken_clients_hurt_only_themselves() {
     let mut fleet = fleet("[sidecar]\nmemory = '64MiB'");
     let mut good = fleet.a.redis();
     good.call(&["SET", "k", &"v".repeat(60_000)]);
-    let (mut half_sent, mut flooding, mut babbling) = (fleet.a.redis(), fleet.a.redis(), fleet.a.redis());
+    let (mut half_sent, mut flooding, mut malformed) = (fleet.a.redis(), fleet.a.redis(), fleet.a.redis());
     half_sent.write(b"*2\r\n$3\r\nGET\r\n$1").unwrap();
-    babbling.write(b"*1\r\n?").unwrap();
-    assert!(babbling.receive().unwrap().text().starts_with("-ERR Protocol error") && babbling.receive().is_err());
+    malformed.write(b"*1\r\n?").unwrap();
+    assert!(malformed.receive().unwrap().text().starts_with("-ERR Protocol error") && malformed.receive().is_err());
     assert!(flooding.write(&b"GET k\r\n".repeat(2 << 20)).is_err(), "it never reads, so it is cut off");
     assert_eq!(disconnects(&fleet.a, "buffers"), 1.0);
 

@@ -1,4 +1,4 @@
-//! The `fenceline` binary with no service: on librdkafka's embedded broker, or on none.
+//! The `fenceline` binary with no external server: on librdkafka's embedded broker, or with no broker.
 
 mod api;
 mod commands;
@@ -28,12 +28,12 @@ fn fleet(config: &str) -> Fleet {
     Fleet::new(BINARY, config)
 }
 
-/// Nothing listens where its broker should be.
+/// A deployment whose broker's address has no listener.
 fn without_kafka() -> Deployment {
-    without_kafka_but("")
+    without_kafka_with("")
 }
 
-fn without_kafka_but(config: &str) -> Deployment {
+fn without_kafka_with(config: &str) -> Deployment {
     Deployment::new(BINARY, &format!("[kafka]\nbrokers = \"127.0.0.1:{}\"\n{config}", free_port()), None)
 }
 

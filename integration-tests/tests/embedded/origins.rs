@@ -1,3 +1,5 @@
+//! Read-through from HTTP origins: coalescing, refreshes, the breaker and the budget.
+
 use std::{io::Write, os::unix::net::UnixStream, time::Duration};
 
 use fenceline_integration_tests::{Origin, Signal, throughout};

@@ -1,3 +1,5 @@
+//! Checks on the values of fills, and the audit log.
+
 use std::fs;
 
 use fenceline_integration_tests::Signal;
@@ -26,7 +28,7 @@ fn value_that_fails_its_namespaces_checks_is_refused() {
     }
     fleet.a.cache("repo:1", "{\"id\": 1}");
     fleet.a.cache(KEY, "a11ce00");
-    // It was meant to replace the value, so that must not stay.
+    // The refused write was meant to replace the value, so the old value must go too.
     assert_eq!(fleet.a.redis().ask(&format!("SET {KEY} poison")), "OK");
     fleet.a.assert_miss(KEY);
 }
@@ -34,7 +36,8 @@ fn value_that_fails_its_namespaces_checks_is_refused() {
 #[test]
 fn schema_that_cannot_be_used_fails_the_dry_run_and_is_named() {
     let schema = tempfile::NamedTempFile::new().unwrap();
-    let deployment = without_kafka_but(&format!("[[namespace]]\nprefix = 'repo:'\nvalue_schema = {:?}", schema.path()));
+    let deployment =
+        without_kafka_with(&format!("[[namespace]]\nprefix = 'repo:'\nvalue_schema = {:?}", schema.path()));
     for (text, why) in
         [("{", "not JSON"), (r#"{"type": 3}"#, "not a JSON Schema"), (r#"{"$ref": "other.json"}"#, "stands alone")]
     {
@@ -48,7 +51,7 @@ fn schema_that_cannot_be_used_fails_the_dry_run_and_is_named() {
 fn audit_log_names_the_caller_and_holds_no_value_and_follows_rotation() {
     let dir = tempfile::tempdir().unwrap();
     let (path, rotated) = (dir.path().join("audit.jsonl"), dir.path().join("audit.1"));
-    let deployment = without_kafka_but(&format!("[audit]\npath = {path:?}\nfills = true"));
+    let deployment = without_kafka_with(&format!("[audit]\npath = {path:?}\nfills = true"));
     let mut pod = deployment.pod();
     pod.client.delete("ref:1/\n{\"forged\"").unwrap();
     eventually("it is written", || fs::read_to_string(&path).unwrap().strip_suffix('\n').map(drop).ok_or("empty"));
@@ -81,7 +84,7 @@ fn audit_log_names_the_caller_and_holds_no_value_and_follows_rotation() {
 
 #[test]
 fn audit_log_on_a_full_disk_costs_its_lines_and_no_request() {
-    let deployment = without_kafka_but("[audit]\npath = '/dev/full'");
+    let deployment = without_kafka_with("[audit]\npath = '/dev/full'");
     let mut pod = deployment.pod();
     assert_eq!(pod.client.delete(KEY).unwrap().status, 202);
     eventually("the loss is counted", || {

@@ -11,7 +11,7 @@ use fenceline_sidecar::client::Client;
 
 use super::*;
 
-/// As in a pod, where the variable names the sockets.
+/// Runs a subcommand as in a pod, where a variable names the sockets' folder.
 fn command(deployment: &Deployment, pod: &Pod, name: &str) -> (i32, String, String) {
     output(deployment.command(name).env("FENCELINE_SIDECAR_SOCKET_DIR", pod.socket.parent().unwrap()))
 }
@@ -87,20 +87,20 @@ fn file_that_would_make_things_worse_is_refused_and_the_sidecar_and_its_commands
 
 #[test]
 fn invalidation_that_the_bus_had_not_taken_reaches_the_other_pods_and_a_clean_reload_spares_them() {
-    let (mut fleet, astray) = (fleet("[[namespace]]\nprefix = 'ref:'\nttl = '1h'"), without_kafka());
+    let (mut fleet, unreachable) = (fleet("[[namespace]]\nprefix = 'ref:'\nttl = '1h'"), without_kafka());
     let config = fs::read_to_string(&fleet.deployment.config).unwrap();
     fleet.b.cache(KEY, "old");
     assert_eq!(fleet.a.client.delete("ref:1/published").unwrap().status, 204);
     reload(&fleet.deployment, &mut fleet.a, &config);
-    // It follows whatever the reload has published.
+    // This invalidation follows anything that the reload published.
     fleet.b.cache("ref:1/later", "old");
     fleet.a.client.delete("ref:1/later").unwrap();
     fleet.b.until_status("ref:1/later", 404);
     fleet.b.assert_hit(KEY, "old");
 
-    let mut pod = astray.pod();
+    let mut pod = unreachable.pod();
     assert_eq!(pod.client.delete(KEY).unwrap().status, 202);
-    reload(&astray, &mut pod, &config);
+    reload(&unreachable, &mut pod, &config);
     fleet.b.until_status(KEY, 404);
 }
 
@@ -142,7 +142,7 @@ fn sigterm_while_a_reload_waits_for_a_reply_ends_the_sidecar() {
 #[test]
 fn dry_run_that_is_killed_refuses_the_reload_and_says_so() {
     let Fleet { a: pod, deployment, .. } = &mut fleet("");
-    // It waits for ever on a secret that is a pipe.
+    // The dry run blocks for ever on a secret that is a named pipe.
     let dir = tempfile::tempdir().unwrap();
     let pipe = dir.path().join("secret");
     fenceline_integration_tests::run(&format!("mkfifo {}", pipe.display()), "");

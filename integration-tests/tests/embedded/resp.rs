@@ -1,5 +1,8 @@
+//! The Redis protocol, on cached keys.
+
 use super::*;
 
+/// Checks each command's reply. An expected text of more than three bytes need only be part of it.
 #[track_caller]
 fn assert_answers(redis: &mut Redis, script: &[(&str, &str)]) {
     for (command, expected) in script {

@@ -1,3 +1,5 @@
+//! Client-side caching with `CLIENT TRACKING`.
+
 use fenceline_integration_tests::Signal;
 
 use super::*;
@@ -26,7 +28,7 @@ fn invalidation_from_another_pod_and_expiry_are_pushed_unasked() {
     fleet.b.client.delete(KEY).unwrap();
     assert_eq!(next_push(&mut client), format!(">invalidate [{KEY}]"));
     assert_eq!(client.ask(&format!("GET {KEY}")), "nil");
-    // With no entry, neither an expiry nor a sweep can stand in for the push.
+    // There is no entry now, so this push cannot come from an expiry or a sweep.
     fleet.b.client.delete(KEY).unwrap();
     assert_eq!(next_push(&mut client), format!(">invalidate [{KEY}]"));
 }
@@ -61,14 +63,14 @@ fn closing_gate_pushes_a_flush_and_pttl_never_reaches_past_it() {
 #[test]
 fn client_that_does_not_read_its_pushes_is_disconnected() {
     let fleet = fleet("");
-    let (mut deaf, mut writer) = (tracker(&fleet.a, "BCAST"), fleet.a.redis());
+    let (mut stalled, mut writer) = (tracker(&fleet.a, "BCAST"), fleet.a.redis());
     (0..2000).for_each(|n| drop(writer.ask(&format!("DEL {n:01000}"))));
     eventually("it is disconnected", || {
         Some(fleet.a.node.metric("fenceline_sidecar_disconnects_total", "stalled"))
             .filter(|&count| count == 1.0)
             .ok_or(())
     });
-    let pushes = std::iter::from_fn(|| deaf.receive().ok()).count();
+    let pushes = std::iter::from_fn(|| stalled.receive().ok()).count();
     assert!((1..2000).contains(&pushes));
     assert_eq!(writer.ask("PING"), "PONG");
 }

@@ -1,3 +1,5 @@
+//! The bus topic: its creation, lost and unreadable records, and replay.
+
 use fenceline_integration_tests::{Deployment, Node, Pod, Signal, Stack, Topics, eventually};
 use fenceline_schemas::{BusId, Record};
 
@@ -15,6 +17,7 @@ fn bare_bus(stack: &Stack, name: &str) -> (Deployment, Topics, Node, Pod) {
     (deployment, Topics::new(&stack.kafka.address), invalidator, pod)
 }
 
+/// Checks that the pod dropped its entries, refuses the earlier lease, and caches again.
 fn assert_starts_over(pod: &mut Pod, lease: &str, cause: &str) {
     pod.until_status(MAIN, 404);
     assert_eq!(pod.put("ref:1/leased", "old", &[("Fenceline-Lease", lease), ("Fenceline-Version", "9")]).status, 409);

@@ -1,9 +1,11 @@
-use fenceline_integration_tests::{Pod, Scene, Settings, Stack};
+//! Every kind of row change invalidates its keys.
+
+use fenceline_integration_tests::{Example, ExampleOptions, Pod, Stack};
 
 use super::*;
 
 /// A cached key is dropped by the statement, a fill that read before it is refused, and nothing else is touched.
-fn assert_invalidates(scene: &mut Scene, pods: &mut [Pod; 2], sql: &str, keys: &[(&str, Option<&str>)]) {
+fn assert_invalidates(example: &mut Example, pods: &mut [Pod; 2], sql: &str, keys: &[(&str, Option<&str>)]) {
     let mut leases = Vec::new();
     for pod in pods.iter_mut() {
         for (key, _) in keys {
@@ -11,7 +13,7 @@ fn assert_invalidates(scene: &mut Scene, pods: &mut [Pod; 2], sql: &str, keys: &
             pod.plant(key, "old");
         }
     }
-    scene.sql(sql);
+    example.sql(sql);
     let mut leases = leases.iter();
     for pod in pods.iter_mut() {
         for (key, version_read) in keys {
@@ -32,16 +34,16 @@ fn assert_invalidates(scene: &mut Scene, pods: &mut [Pod; 2], sql: &str, keys: &
     }
 }
 
-fn row_life(name: &str, table: &str, prefix: &str, versioned: bool, settings: Settings<'_>) {
+fn write_in_every_way(name: &str, table: &str, prefix: &str, versioned: bool, settings: ExampleOptions<'_>) {
     let stack = Stack::shared();
-    let mut scene = Scene::new(&stack, BINARY, name, settings);
-    let (_invalidator, mut pods) = scene.start::<2>();
+    let mut example = Example::new(&stack, BINARY, name, settings);
+    let (_invalidator, mut pods) = example.start::<2>();
     pods.iter_mut().for_each(|pod| pod.plant_all(&["ref:1/bystander", "tag:1/bystander"], "kept"));
     let (main, trunk) = (format!("{prefix}1/main"), format!("{prefix}1/trunk"));
     let bump = if versioned { ", version = version + 1" } else { "" };
     let read = |version| versioned.then_some(version);
     let insert = |name| format!("insert into {table} (repo_id, name, commit_id) values (1, '{name}', 'a')");
-    let mut step = |sql: &str, keys: &[(&str, Option<&str>)]| assert_invalidates(&mut scene, &mut pods, sql, keys);
+    let mut step = |sql: &str, keys: &[(&str, Option<&str>)]| assert_invalidates(&mut example, &mut pods, sql, keys);
 
     step(&insert("main"), &[(&main, None)]);
     step(&format!("update {table} set commit_id = 'b'{bump}"), &[(&main, read("1"))]);
@@ -53,37 +55,37 @@ fn row_life(name: &str, table: &str, prefix: &str, versioned: bool, settings: Se
 
 #[test]
 fn every_kind_of_write_invalidates_both_pods_with_a_version_column() {
-    row_life("versioned", "branch", "ref:", true, Settings::default());
+    write_in_every_way("versioned", "branch", "ref:", true, ExampleOptions::default());
 }
 
 #[test]
 fn every_kind_of_write_invalidates_both_pods_without_a_version_column() {
-    row_life("unversioned", "tag", "tag:", false, Settings::default());
+    write_in_every_way("unversioned", "tag", "tag:", false, ExampleOptions::default());
 }
 
 #[test]
 fn json_with_schemas_and_the_heartbeat_proof_do_the_same() {
     let connector = &[("key.converter.schemas.enable", "true"), ("value.converter.schemas.enable", "true")];
-    row_life(
+    write_in_every_way(
         "with_schemas",
         "branch",
         "ref:",
         true,
-        Settings { connector, proof: Some("proof = \"heartbeat\""), ..Settings::default() },
+        ExampleOptions { connector, proof: Some("proof = \"heartbeat\""), ..ExampleOptions::default() },
     );
 }
 
 #[test]
 fn truncate_and_undecodable_record_widen_and_reading_goes_on() {
     let stack = Stack::shared();
-    let mut scene = scene(&stack, "widening", "");
-    let (invalidator, [mut pod]) = scene.start();
+    let mut example = example(&stack, "widening", "");
+    let (invalidator, [mut pod]) = example.start();
     pod.plant_all(&[MAIN, "tag:1/v1"], "old");
-    scene.sql("truncate branch");
+    example.sql("truncate branch");
     pod.until_status(MAIN, 404);
 
     pod.plant(MAIN, "old");
-    scene.topics.produce(&scene.topic("branch"), 0, "{}", b"\xff not a change");
+    example.topics.produce(&example.topic("branch"), 0, "{}", b"\xff not a change");
     pod.until_status(MAIN, 404);
     pod.catch_up();
     pod.assert_hit("tag:1/v1", "old");

@@ -1,3 +1,5 @@
+//! `fenceline check`, on sound and faulty set-ups.
+
 use super::*;
 
 fn url(stack: &Stack, name: &str) -> String {
@@ -5,27 +7,27 @@ fn url(stack: &Stack, name: &str) -> String {
 }
 
 #[track_caller]
-fn assert_complaints(found: &[String], expected: &[&str]) {
+fn assert_problems(found: &[String], expected: &[&str]) {
     for start in expected {
-        assert!(found.iter().any(|complaint| complaint.starts_with(start)), "{start} is not among {found:#?}");
+        assert!(found.iter().any(|problem| problem.starts_with(start)), "{start} is not among {found:#?}");
     }
-    for complaint in found {
-        assert!(expected.iter().any(|start| complaint.starts_with(start)), "unexpected: {complaint}");
+    for problem in found {
+        assert!(expected.iter().any(|start| problem.starts_with(start)), "unexpected: {problem}");
     }
 }
 
 #[test]
 fn example_passes() {
     let stack = Stack::shared();
-    let mut scene = Scene::new(
+    let mut example = Example::new(
         &stack,
         BINARY,
         "sound",
-        Settings { tables: &["branch", "tag", "repository"], ..Settings::default() },
+        ExampleOptions { tables: &["branch", "tag", "repository"], ..ExampleOptions::default() },
     );
-    scene.sql(INSERT_MAIN);
-    let (_invalidator, [_pod]) = scene.start();
-    assert_complaints(&complaints(&scene.deployment, Some(&url(&stack, "sound"))), &[]);
+    example.sql(INSERT_MAIN);
+    let (_invalidator, [_pod]) = example.start();
+    assert_problems(&problems(&example.deployment, Some(&url(&stack, "sound"))), &[]);
 }
 
 #[test]
@@ -34,14 +36,18 @@ fn each_fault_of_a_careless_set_up_is_found_and_its_sql_mends_it() {
     let connector = &[("skipped.operations", "t"), ("errors.tolerance", "all"), ("poll.interval.ms", "500")];
     let config = "[[rule]]\ntable = 'public.price'\nkey = 'p:{amount}/{day}/{colour}'\nversion = 'at'\n[[rule]]\ntable = 'public.brnach'\nkey = 'b:{id}'";
     let tables = &["branch", "tag", "repository"];
-    let mut scene =
-        Scene::new(&stack, BINARY, "careless", Settings { connector, config, tables, ..Settings::default() });
-    scene.sql("alter table tag replica identity default; create table price (amount numeric(12,2) primary key, day date, at timestamp)");
-    scene.topics.create("careless.bus", 2);
-    scene.topics.configure("careless.bus", "retention.ms", "1000");
+    let mut example = Example::new(
+        &stack,
+        BINARY,
+        "careless",
+        ExampleOptions { connector, config, tables, ..ExampleOptions::default() },
+    );
+    example.sql("alter table tag replica identity default; create table price (amount numeric(12,2) primary key, day date, at timestamp)");
+    example.topics.create("careless.bus", 2);
+    example.topics.configure("careless.bus", "retention.ms", "1000");
     let database = url(&stack, "careless");
-    let found = complaints(&scene.deployment, Some(&database));
-    assert_complaints(
+    let found = problems(&example.deployment, Some(&database));
+    assert_problems(
         &found,
         &[
             "fail: bus: kafka-topics.sh --delete",
@@ -57,11 +63,9 @@ fn each_fault_of_a_careless_set_up_is_found_and_its_sql_mends_it() {
         ],
     );
     let statement =
-        found.iter().find_map(|complaint| complaint.strip_prefix("fail: old_row: ")?.split(": ").next()).unwrap();
-    scene.sql(statement);
-    assert!(
-        !complaints(&scene.deployment, Some(&database)).iter().any(|complaint| complaint.starts_with("fail: old_row"))
-    );
+        found.iter().find_map(|problem| problem.strip_prefix("fail: old_row: ")?.split(": ").next()).unwrap();
+    example.sql(statement);
+    assert!(!problems(&example.deployment, Some(&database)).iter().any(|problem| problem.starts_with("fail: old_row")));
 }
 
 #[test]
@@ -69,19 +73,21 @@ fn default_offset_flush_and_a_missing_heartbeat_are_found() {
     let stack = Stack::shared();
     let connect = stack.add_connect("slow", "offset.flush.interval.ms=60000");
     let tables = &["branch", "tag", "repository"];
-    let scene =
-        Scene::new(&stack, BINARY, "slow_flush", Settings { connect: Some(&connect), tables, ..Settings::default() });
-    fenceline_integration_tests::eventually("heartbeats stream", || {
-        Some(scene.topics.end_offsets(&scene.topic("heartbeat"))[0]).filter(|&end| end > 2).ok_or(())
-    });
-    assert_complaints(
-        &complaints(&scene.deployment, None),
-        &["fail: stored_offset: set offset.flush.interval.ms=1000"],
+    let example = Example::new(
+        &stack,
+        BINARY,
+        "slow_flush",
+        ExampleOptions { connect: Some(&connect), tables, ..ExampleOptions::default() },
     );
+    fenceline_integration_tests::eventually("heartbeats stream", || {
+        Some(example.topics.end_offsets(&example.topic("heartbeat"))[0]).filter(|&end| end > 2).ok_or(())
+    });
+    assert_problems(&problems(&example.deployment, None), &["fail: stored_offset: set offset.flush.interval.ms=1000"]);
 
-    let config = std::fs::read_to_string(&scene.deployment.config).unwrap().replace("public.heartbeat", "public.pulse");
-    let found = complaints(&Deployment::new(BINARY, &config, None), Some(&url(&stack, "slow_flush")));
-    assert_complaints(
+    let config =
+        std::fs::read_to_string(&example.deployment.config).unwrap().replace("public.heartbeat", "public.pulse");
+    let found = problems(&Deployment::new(BINARY, &config, None), Some(&url(&stack, "slow_flush")));
+    assert_problems(
         &found,
         &["fail: heartbeat: write the row every second", "fail: heartbeat: CREATE TABLE public.pulse"],
     );

@@ -1,6 +1,8 @@
+//! An idle database, a commit that waits for a standby, and a replaced replication slot.
+
 use std::time::Duration;
 
-use fenceline_integration_tests::{Pod, Scene, Settings, Stack, eventually, throughout};
+use fenceline_integration_tests::{Example, ExampleOptions, Pod, Stack, eventually, throughout};
 use serde_json::Value::Null;
 
 use super::*;
@@ -8,16 +10,20 @@ use super::*;
 #[test]
 fn idle_database_and_never_written_tables_stay_fresh() {
     let stack = Stack::shared();
-    let mut scene =
-        Scene::new(&stack, BINARY, "idle", Settings { config: SHORT_LAG, tables: &[], ..Settings::default() });
-    let (invalidator, [mut pod]) = scene.start();
+    let mut example = Example::new(
+        &stack,
+        BINARY,
+        "idle",
+        ExampleOptions { config: SHORT_LAG, tables: &[], ..ExampleOptions::default() },
+    );
+    let (invalidator, [mut pod]) = example.start();
     pod.plant_all(&[MAIN, "repo:1"], "old");
     throughout(Duration::from_secs(18), || pod.catch_up());
     [MAIN, "repo:1"].into_iter().for_each(|key| pod.assert_hit(key, "old"));
-    assert_eq!(scene.topics.cluster().describe_one(&scene.topic("branch")).unwrap(), None);
+    assert_eq!(example.topics.cluster().describe_one(&example.topic("branch")).unwrap(), None);
 
     // The first write creates the topic, which must be found without a restart.
-    scene.sql(INSERT_MAIN);
+    example.sql(INSERT_MAIN);
     pod.catch_up();
     pod.assert_miss(MAIN);
     pod.assert_hit("repo:1", "old");
@@ -27,9 +33,9 @@ fn idle_database_and_never_written_tables_stay_fresh() {
 #[test]
 fn row_announced_while_its_commit_waits_for_a_standby_is_not_left_stale() {
     let stack = Stack::shared();
-    let mut scene = scene(&stack, "standby", "[[namespace]]\nprefix = \"tag:\"\nttl = \"1h\"\nsettle = \"12s\"");
-    let (_invalidator, [mut pod]) = scene.start();
-    scene.sql("insert into tag (repo_id, name, commit_id) values (1, 'v1', 'old')");
+    let mut example = example(&stack, "standby", "[[namespace]]\nprefix = \"tag:\"\nttl = \"1h\"\nsettle = \"12s\"");
+    let (_invalidator, [mut pod]) = example.start();
+    example.sql("insert into tag (repo_id, name, commit_id) values (1, 'v1', 'old')");
     pod.catch_up();
     pod.plant("tag:1/v1", "old");
 
@@ -39,7 +45,7 @@ fn row_announced_while_its_commit_waits_for_a_standby_is_not_left_stale() {
         writer.batch_execute("set synchronous_commit = on; update tag set commit_id = 'new'")
     });
     let lease = pod.lease("tag:1/v1");
-    let mut read = || scene.database.query_one("select commit_id from tag", &[]).unwrap().get::<_, String>(0);
+    let mut read = || example.database.query_one("select commit_id from tag", &[]).unwrap().get::<_, String>(0);
     assert_eq!(read(), "old", "the invalidation must come before the commit is visible");
     assert_eq!(pod.put("tag:1/v1", "old", &[("Fenceline-Lease", &lease)]).status, 204);
 
@@ -55,18 +61,19 @@ fn row_announced_while_its_commit_waits_for_a_standby_is_not_left_stale() {
 fn replace_slot(name: &str, config: &str, max_gap: &str, cause: &str, meanwhile: impl FnOnce(&mut Pod)) {
     let stack = Stack::shared();
     let proof = format!("connect_url = \"{}\"\nmax_heartbeat_gap = \"{max_gap}\"", stack.connect.url);
-    let mut scene = Scene::new(&stack, BINARY, name, Settings { config, proof: Some(&proof), ..Settings::default() });
-    let (invalidator, [mut pod]) = scene.start();
-    scene.sql(INSERT_MAIN);
+    let mut example =
+        Example::new(&stack, BINARY, name, ExampleOptions { config, proof: Some(&proof), ..ExampleOptions::default() });
+    let (invalidator, [mut pod]) = example.start();
+    example.sql(INSERT_MAIN);
     pod.catch_up();
     pod.plant(MAIN, "old");
-    let announced = scene.topics.end_offsets(&scene.topic("branch"));
+    let announced = example.topics.end_offsets(&example.topic("branch"));
 
     stack.connect.control(name, "stop");
-    eventually("the slot is free", || scene.wal_sender().map_or(Ok(()), Err));
-    scene.sql(UPDATE_MAIN);
-    scene.sql(&format!("select pg_drop_replication_slot('{name}')"));
-    scene.sql(&format!("select pg_create_logical_replication_slot('{name}', 'pgoutput')"));
+    eventually("the slot is free", || example.wal_sender().map_or(Ok(()), Err));
+    example.sql(UPDATE_MAIN);
+    example.sql(&format!("select pg_drop_replication_slot('{name}')"));
+    example.sql(&format!("select pg_create_logical_replication_slot('{name}', 'pgoutput')"));
     meanwhile(&mut pod);
     // Debezium refuses a slot that is ahead of its stored offset, until an operator resets that.
     eventually("the offsets are reset", || {
@@ -76,7 +83,7 @@ fn replace_slot(name: &str, config: &str, max_gap: &str, cause: &str, meanwhile:
 
     pod.catch_up();
     pod.assert_miss(MAIN);
-    assert_eq!(scene.topics.end_offsets(&scene.topic("branch")), announced, "the update was to be skipped");
+    assert_eq!(example.topics.end_offsets(&example.topic("branch")), announced, "the update was to be skipped");
     assert_eq!(invalidator.widenings(cause), 4.0, "one for the prefix of each rule");
 }
 

@@ -1,3 +1,5 @@
+//! The example service, with several replicas.
+
 use fenceline_integration_tests::{Forge, Repository, Signal, eventually};
 
 use super::*;
@@ -7,12 +9,12 @@ const FILE: &str = "/repos/1/files/docs/README";
 #[test]
 fn every_replica_of_the_example_sees_an_update_and_outlives_its_sidecar() {
     let (stack, root) = (Stack::shared(), tempfile::tempdir().unwrap());
-    let mut scene = scene(&stack, "forge", "");
+    let mut example = example(&stack, "forge", "");
     let repository = Repository::init(&root.path().join("acme/widgets.git"), "--bare");
     let first = repository.commit(&[("docs/README", b"first")]);
-    scene.sql(&format!("insert into branch (repo_id, name, commit_id) values (1, 'main', '{first}')"));
-    let _invalidator = scene.deployment.invalidator();
-    let mut replicas = [(); 3].map(|()| Forge::start(&scene.deployment, &stack.postgres.url("forge"), root.path()));
+    example.sql(&format!("insert into branch (repo_id, name, commit_id) values (1, 'main', '{first}')"));
+    let _invalidator = example.deployment.invalidator();
+    let mut replicas = [(); 3].map(|()| Forge::start(&example.deployment, &stack.postgres.url("forge"), root.path()));
     let until = |replica: &Forge, path: &str, status: u16, body: &str| {
         eventually(path, || {
             Some(replica.get(path)).filter(|got| got.0 == status && got.1.starts_with(body)).ok_or(body)
@@ -30,8 +32,8 @@ fn every_replica_of_the_example_sees_an_update_and_outlives_its_sidecar() {
     }
 
     let second = repository.commit(&[("docs/README", b"second")]);
-    scene.sql(&format!("update branch set commit_id = '{second}', version = 2"));
-    scene.sql(&format!("insert into branch (repo_id, name, commit_id) values (1, 'a/b', '{first}')"));
+    example.sql(&format!("update branch set commit_id = '{second}', version = 2"));
+    example.sql(&format!("insert into branch (repo_id, name, commit_id) values (1, 'a/b', '{first}')"));
     for replica in &replicas {
         until(replica, "/repos/1/branches/main", 200, &second);
         until(replica, FILE, 200, "second");
@@ -42,7 +44,7 @@ fn every_replica_of_the_example_sees_an_update_and_outlives_its_sidecar() {
 
     replicas[0].pod.node.process.stop(Signal::KILL);
     let third = repository.commit(&[("docs/README", b"third")]);
-    scene.sql(&format!("update branch set commit_id = '{third}', version = 3"));
+    example.sql(&format!("update branch set commit_id = '{third}', version = 3"));
     replicas.iter().for_each(|replica| until(replica, FILE, 200, "third"));
 }
 
@@ -51,14 +53,14 @@ fn branch_list_and_ahead_count_are_kept_until_a_row_that_they_depend_on_changes(
     const PATHS: [&str; 3] = ["branches?prefix=fix/", "compare/main...fix/a", "compare/main...fix/b"];
     const KEYS: [&str; 3] = ["names:1/fix/", "ahead:1/main...fix/a", "ahead:1/main...fix/b"];
     let (stack, root) = (Stack::shared(), tempfile::tempdir().unwrap());
-    let mut scene = scene(&stack, "derived", "");
+    let mut example = example(&stack, "derived", "");
     let repository = Repository::init(&root.path().join("acme/widgets.git"), "--bare");
     let [first, second, third] = [b"1", b"2", b"3"].map(|content| repository.commit(&[("file", content)]));
     let insert = |name, id| format!("insert into branch (repo_id, name, commit_id) values (1, '{name}', '{id}');");
     let update = |name, id| format!("update branch set commit_id = '{id}', version = 2 where name = '{name}'");
-    scene.sql(&(insert("main", &first) + &insert("fix/a", &second)));
-    let _invalidator = scene.deployment.invalidator();
-    let mut forge = Forge::start(&scene.deployment, &stack.postgres.url("derived"), root.path());
+    example.sql(&(insert("main", &first) + &insert("fix/a", &second)));
+    let _invalidator = example.deployment.invalidator();
+    let mut forge = Forge::start(&example.deployment, &stack.postgres.url("derived"), root.path());
     // Held for an hour, so that only an invalidation can end them.
     let are_held = |forge: &Forge| {
         let mut redis = forge.pod.redis();
@@ -85,7 +87,7 @@ fn branch_list_and_ahead_count_are_kept_until_a_row_that_they_depend_on_changes(
         ),
     ];
     for (statement, kept, bodies) in changes {
-        scene.sql(&statement);
+        example.sql(&statement);
         forge.pod.catch_up();
         assert_eq!(are_held(&forge), kept, "{statement}");
         assert_shows(&forge, bodies);
@@ -95,8 +97,8 @@ fn branch_list_and_ahead_count_are_kept_until_a_row_that_they_depend_on_changes(
 #[test]
 fn removing_a_rule_makes_the_detector_fire_and_with_all_rules_it_stays_at_zero() {
     let (stack, root) = (Stack::shared(), tempfile::tempdir().unwrap());
-    let mut scene = scene(&stack, "detector", "");
-    let whole = std::fs::read_to_string(&scene.deployment.config)
+    let mut example = example(&stack, "detector", "");
+    let whole = std::fs::read_to_string(&example.deployment.config)
         .unwrap()
         .replace("ttl = \"1h\"", "ttl = '1h'\nverify_one_in = 5");
     let sections = whole.split("[[rule]]").filter(|section| !section.contains("public.branch"));
@@ -106,14 +108,14 @@ fn removing_a_rule_makes_the_detector_fire_and_with_all_rules_it_stays_at_zero()
         (deployment.invalidator(), Forge::start(&deployment, &stack.postgres.url("detector"), root.path()), deployment)
     });
     let [(_a, mut whole, _b), (_c, mut lacking, _d)] = cells;
-    scene.sql("insert into branch (repo_id, name, commit_id) select 1, n, 'old' from generate_series(0, 9) n");
+    example.sql("insert into branch (repo_id, name, commit_id) select 1, n, 'old' from generate_series(0, 9) n");
     [&mut whole, &mut lacking].into_iter().for_each(|forge| forge.pod.catch_up());
     let count = |forge: &Forge, name: &str| forge.pod.node.metric(&format!("fenceline_sidecar_{name}_total"), "");
     eventually("both have sampled, and one has found changes", || {
         (0..10).for_each(|n| {
             [&whole, &lacking].iter().for_each(|forge| drop(forge.get(&format!("/repos/1/branches/{n}"))))
         });
-        scene.sql("update branch set commit_id = random(), version = version + 1 where random() < 0.004");
+        example.sql("update branch set commit_id = random(), version = version + 1 where random() < 0.004");
         let counts = (count(&lacking, "unannounced_changes"), count(&whole, "refreshes"));
         if counts.0 >= 5.0 && counts.1 >= 30.0 { Ok(()) } else { Err(counts) }
     });

@@ -2,7 +2,7 @@
 
 use std::{net::TcpStream, process::Command};
 
-use fenceline_integration_tests::{Plan, Process, RedisTier, Setup, eventually, free_port, repository, run};
+use fenceline_integration_tests::{Process, RedisTier, Setup, SetupOptions, eventually, free_port, repository, run};
 
 use super::*;
 
@@ -29,7 +29,7 @@ impl Application {
         Application { port, _process: process }
     }
 
-    /// It fails on any status but 200.
+    /// Panics on any status but 200.
     fn get(&self, path: &str) -> String {
         run(
             &format!(
@@ -60,14 +60,16 @@ fn change_in_sql_shows_in_both_pods_no_slow_loader_undoes_it_and_pages_outlive_c
     let (stack, tier, name) = (Stack::shared(), RedisTier::plain(1), "frameworks");
     let config = format!("{SHORT_LAG}\n{}timeout = '5s'\n{}", tier.config, rules());
     let schema = "create table item (id bigint primary key, title text); insert into item values (1, 'first')";
-    let plan = Plan { schema, config: &config, topics: &["public.item"], ..Plan::default() };
-    let mut setup = Setup::new(&stack, BINARY, name, plan);
+    let options = SetupOptions { schema, config: &config, topics: &["public.item"], ..SetupOptions::default() };
+    let mut setup = Setup::new(&stack, BINARY, name, options);
     let (_invalidator, mut pods) = setup.deployment.start_all::<2>();
     let [django, rails] =
         [django, rails].map(|command| pods.each_ref().map(|pod| Application::start(&stack, name, pod, command())));
     let routes = [(&django, "item"), (&django, "page"), (&rails, "item"), (&rails, "many")];
     let assert_all = |title: &str| {
-        routes.iter().for_each(|(both, path)| both.iter().for_each(|own| assert_eq!(own.get(path), title, "{path}")));
+        routes.iter().for_each(|(both, path)| {
+            both.iter().for_each(|application| assert_eq!(application.get(path), title, "{path}"))
+        });
     };
     // Past `settle`, a fill lasts for an hour.
     let until_cached = |pods: &[Pod; 2], title: &str| {
@@ -92,16 +94,16 @@ fn change_in_sql_shows_in_both_pods_no_slow_loader_undoes_it_and_pages_outlive_c
     setup.sql("select pg_advisory_lock(1)");
     std::thread::scope(|scope| {
         let slow = [&django[0], &django[1], &rails[0], &rails[1]].into_iter().zip(routes);
-        let slow: Vec<_> = slow.map(|(own, (_, path))| scope.spawn(move || own.get(path))).collect();
+        let slow: Vec<_> = slow.map(|(application, (_, path))| scope.spawn(move || application.get(path))).collect();
         let waiting = "select count(*) from pg_locks where locktype = 'advisory' and not granted";
         eventually("all four have read the row", || (setup.sql(waiting) == ["4"]).then_some(()).ok_or("fewer"));
         change(&mut setup, &mut pods, "new");
         setup.sql("select pg_advisory_unlock(1)");
-        slow.into_iter().for_each(|own| assert_eq!(own.join().unwrap(), "old"));
+        slow.into_iter().for_each(|request| assert_eq!(request.join().unwrap(), "old"));
     });
     until_cached(&pods, "new");
 
-    // A touch or a count rests on the value before, so it needs the proof that a read needs.
+    // A touch or a count depends on the previous value, so it must pass the same checks as a read.
     let mut redis = pods[0].redis();
     assert_eq!(["FL.WRITE :1:item:2 5", "FL.COUNT :1:item:2 1"].map(|command| redis.ask(command)), ["OK", "6"]);
     setup.sql("insert into item values (2, 'counted')");

@@ -38,11 +38,11 @@ const KEYS: [&str; 14] = [
     "user_12.setting.rpm.key.public",
 ];
 
-/// The scene has Gitea's tables, and the deployment has the preset and `config`.
-pub fn behind_the_preset(stack: &Stack, name: &str, config: &str) -> (Scene, Deployment) {
+/// Returns an example with Gitea's tables, and a deployment with the preset and `config`.
+pub fn behind_the_preset(stack: &Stack, name: &str, config: &str) -> (Example, Deployment) {
     let tables = &["branch", "release", "repository", "user_setting"];
-    let mut scene = Scene::new(stack, BINARY, name, Settings { tables, ..Settings::default() });
-    scene.sql(SCHEMA);
+    let mut example = Example::new(stack, BINARY, name, ExampleOptions { tables, ..ExampleOptions::default() });
+    example.sql(SCHEMA);
     let database_url = format!("database_url = '{}'", stack.postgres.url(name));
     let preset = std::fs::read_to_string(repository("presets/gitea.toml"))
         .unwrap()
@@ -50,13 +50,13 @@ pub fn behind_the_preset(stack: &Stack, name: &str, config: &str) -> (Scene, Dep
         .replace("http://localhost:8083", &stack.connect.url)
         .replace("# database_url = { env = \"DATABASE_URL\" }", &database_url);
     let config = format!("[kafka]\nbrokers = '{}'\nbus = '{name}.bus'\n{preset}{config}", stack.kafka.address);
-    (scene, Deployment::new(BINARY, &config, Some(stack.logs.join(name))))
+    (example, Deployment::new(BINARY, &config, Some(stack.logs.join(name))))
 }
 
 #[test]
 fn each_write_invalidates_the_keys_that_it_changes_and_no_other_repositorys() {
     let stack = Stack::shared();
-    let (mut scene, deployment) = behind_the_preset(&stack, "gitea", "");
+    let (mut example, deployment) = behind_the_preset(&stack, "gitea", "");
     let (_invalidator, [mut pod]) = deployment.start_all();
     let [main_count, topic_count, tag_count, commit_count, main, topic, .., head_count, revision_count, setting, _] =
         KEYS;
@@ -85,11 +85,11 @@ fn each_write_invalidates_the_keys_that_it_changes_and_no_other_repositorys() {
         pod.client.delete(GRAPH).unwrap();
         pod.plant_all(&KEYS, "old");
         assert!(pod.redis().ask(&format!("TTL {GRAPH}")).parse::<u32>().unwrap() <= 30);
-        scene.sql(write);
+        example.sql(write);
         pod.catch_up();
         assert_eq!(KEYS.into_iter().filter(|key| pod.get(key).status != 200).collect::<Vec<_>>(), gone, "{write}");
     }
-    assert_eq!(complaints(&deployment, None), [""; 0]);
+    assert_eq!(problems(&deployment, None), [""; 0]);
 
     // The rules prove each kind of key that the preset keeps for hours.
     let lasting = [main_count, tag_count, commit_count, main, setting];

@@ -1,4 +1,5 @@
-//! A slow machine cannot fail this: each pod says itself when it will evict. `make bench BENCH=jitter` has the milliseconds.
+//! Jitter, judged by each pod's own TTL, so that a slow machine cannot fail the test. `make bench BENCH=jitter` times
+//! it.
 
 use std::time::Instant;
 
@@ -11,15 +12,15 @@ const WINDOW_MS: f64 = 3000.0;
 #[test]
 fn sixteen_sidecars_each_evict_at_their_own_slot() {
     let stack = Stack::shared();
-    let mut scene =
-        scene(&stack, "jitter", &format!("[sidecar]\nmemory = '64MiB'\n[freshness]\njitter = '{WINDOW_MS}ms'"));
-    let (_invalidator, mut pods) = scene.start::<16>();
+    let mut example =
+        example(&stack, "jitter", &format!("[sidecar]\nmemory = '64MiB'\n[freshness]\njitter = '{WINDOW_MS}ms'"));
+    let (_invalidator, mut pods) = example.start::<16>();
     pods.iter_mut().for_each(|pod| pod.plant(MAIN, "old"));
     let slot_of = |pod: &mut Pod| pod.status()["jitter_slot"].as_f64().unwrap() * WINDOW_MS;
     let mut slots = pods.each_mut().map(slot_of);
 
     let before_commit = Instant::now();
-    scene.sql(INSERT_MAIN);
+    example.sql(INSERT_MAIN);
     for (pod, slot_ms) in pods.iter_mut().zip(slots) {
         let left_ms = eventually("the pod has the invalidation", || match pod.get(MAIN) {
             response if response.status == 404 => Ok(0.0),

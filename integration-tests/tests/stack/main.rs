@@ -24,14 +24,14 @@ mod tier;
 mod topics;
 mod watermark;
 
-use fenceline_integration_tests::{Deployment, PACK_INDEX, Pod, Scene, Settings, Stack, ttl_ms};
+use fenceline_integration_tests::{Deployment, Example, ExampleOptions, PACK_INDEX, Pod, Stack, ttl_ms};
 use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const SHORT_LAG: &str = "[freshness]\nmax_lag = \"8s\"";
 
-fn scene(stack: &Stack, name: &str, config: &str) -> Scene {
-    Scene::new(stack, BINARY, name, Settings { config, ..Settings::default() })
+fn example(stack: &Stack, name: &str, config: &str) -> Example {
+    Example::new(stack, BINARY, name, ExampleOptions { config, ..ExampleOptions::default() })
 }
 
 /// `make sweep` asks for the long form of a test, and CI runs the short one.
@@ -39,6 +39,7 @@ fn is_long() -> bool {
     std::env::var_os("FENCELINE_SWEEP").is_some()
 }
 
+/// A generator seeded by `FENCELINE_SEED`.
 fn seeded() -> fastrand::Rng {
     let seed = std::env::var("FENCELINE_SEED").map_or(1, |seed| seed.parse().unwrap());
     println!("FENCELINE_SEED={seed}");
@@ -49,7 +50,7 @@ const INSERT_MAIN: &str = "insert into branch (repo_id, name, commit_id) values 
 const UPDATE_MAIN: &str = "update branch set commit_id = 'new', version = version + 1 where name = 'main'";
 const MAIN: &str = "ref:1/main";
 
-/// Runs `write`, and sees the key go and its neighbour stay, which rules out a widening.
+/// Checks that `write` invalidates the key and not a bystander, which rules out a widening.
 #[track_caller]
 fn assert_exact(pod: &mut Pod, key: &str, write: impl FnOnce()) {
     pod.plant_all(&[key, "ref:9/bystander"], "old");
@@ -59,8 +60,8 @@ fn assert_exact(pod: &mut Pod, key: &str, write: impl FnOnce()) {
     pod.assert_hit("ref:9/bystander", "old");
 }
 
-/// What `fenceline check` fails or warns of, as `status: check: fix: detail`.
-fn complaints(deployment: &Deployment, database: Option<&str>) -> Vec<String> {
+/// The failures and warnings of `fenceline check`, each as `status: check: fix: detail`.
+fn problems(deployment: &Deployment, database: Option<&str>) -> Vec<String> {
     let output = deployment
         .command("check")
         .arg("--json")
@@ -72,8 +73,8 @@ fn complaints(deployment: &Deployment, database: Option<&str>) -> Vec<String> {
     let findings = report["findings"].as_array().unwrap();
     let failed = findings.iter().any(|finding| finding["status"] == "fail");
     assert_eq!((output.status.code(), report["ok"].as_bool()), (Some(failed.into()), Some(!failed)));
-    let complaints = findings.iter().filter(|finding| finding["status"] == "fail" || finding["status"] == "warn");
-    complaints
+    let problems = findings.iter().filter(|finding| finding["status"] == "fail" || finding["status"] == "warn");
+    problems
         .map(|finding| ["status", "check", "fix", "detail"].map(|field| finding[field].as_str().unwrap()).join(": "))
         .collect()
 }

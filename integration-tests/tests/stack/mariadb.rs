@@ -1,3 +1,5 @@
+//! The example on MariaDB or MySQL.
+
 use fenceline_integration_tests::Topics;
 use mysql::prelude::Queryable;
 
@@ -50,8 +52,8 @@ fn mariadb_is_followed_with_either_source_of_the_stored_offset() {
     pod.until_status(MAIN, 404);
 
     let url = format!("mysql://root@127.0.0.1:{port}/forge");
-    assert_eq!(complaints(&cells[0], Some(&url)), [""; 0]);
-    let found = complaints(&deployment("maria_rest", &rest, ""), Some(&url));
+    assert_eq!(problems(&cells[0], Some(&url)), [""; 0]);
+    let found = problems(&deployment("maria_rest", &rest, ""), Some(&url));
     assert!(
         found.len() == 1 && found[0].starts_with("fail: cascade: add a [[rule]] with table = \"forge.repository\""),
         "{found:?}"

@@ -1,20 +1,22 @@
+//! When a part of the pipeline stops, reads get STALE within the bound, and then recover.
+
 use std::time::{Duration, Instant};
 
-use fenceline_integration_tests::{Pod, Scene, Signal, Stack, eventually, signal, throughout};
+use fenceline_integration_tests::{Example, Pod, Signal, Stack, eventually, signal, throughout};
 
 use super::*;
 
 const UNTOUCHED: &str = "ref:1/untouched";
 
-fn warm(scene: &mut Scene, pod: &mut Pod) {
-    scene.sql(INSERT_MAIN);
+fn warm(example: &mut Example, pod: &mut Pod) {
+    example.sql(INSERT_MAIN);
     pod.catch_up();
     pod.cache_all(&[MAIN, UNTOUCHED, PACK_INDEX], "old");
 }
 
-/// With the pipeline broken: changes the row, and sees STALE no later than `max_lag` after that.
-fn assert_fails_closed(scene: &mut Scene, pod: &mut Pod, max_lag: Duration, reason: &str) {
-    scene.sql(UPDATE_MAIN);
+/// Changes the row while the pipeline is broken, and checks that reads are STALE within `max_lag`.
+fn assert_fails_closed(example: &mut Example, pod: &mut Pod, max_lag: Duration, reason: &str) {
+    example.sql(UPDATE_MAIN);
     let committed = Instant::now();
     eventually("reads are refused", || {
         let asked_after = committed.elapsed();
@@ -31,7 +33,7 @@ fn assert_fails_closed(scene: &mut Scene, pod: &mut Pod, max_lag: Duration, reas
     assert_eq!(pod.node.metric("fenceline_sidecar_stale", ""), 1.0);
 }
 
-/// Runs `mend`, and reads all the while: nothing but STALE, and then a miss.
+/// Runs `mend` while reading. Every read must be STALE, until one misses.
 fn assert_recovers(pod: &mut Pod, mend: impl FnOnce() + Send) {
     std::thread::scope(|scope| {
         scope.spawn(mend);
@@ -49,27 +51,27 @@ fn assert_recovers(pod: &mut Pod, mend: impl FnOnce() + Send) {
 #[test]
 fn killed_connect_gives_stale_within_the_default_30_seconds() {
     let stack = &mut *Stack::exclusive();
-    let mut scene = scene(stack, "connect_killed", "");
-    let (_invalidator, [mut pod]) = scene.start();
-    warm(&mut scene, &mut pod);
+    let mut example = example(stack, "connect_killed", "");
+    let (_invalidator, [mut pod]) = example.start();
+    warm(&mut example, &mut pod);
     stack.connect.kill();
-    assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(30), "connect_unreachable");
+    assert_fails_closed(&mut example, &mut pod, Duration::from_secs(30), "connect_unreachable");
     assert_recovers(&mut pod, || stack.connect.start());
 }
 
 #[test]
 fn frozen_wal_sender_gives_stale_while_debezium_beats_on() {
     let stack = Stack::shared();
-    let mut scene = scene(&stack, "wal_frozen", SHORT_LAG);
-    let (_invalidator, [mut pod]) = scene.start();
-    warm(&mut scene, &mut pod);
-    let sender = scene.wal_sender().unwrap();
+    let mut example = example(&stack, "wal_frozen", SHORT_LAG);
+    let (_invalidator, [mut pod]) = example.start();
+    warm(&mut example, &mut pod);
+    let sender = example.wal_sender().unwrap();
     signal(sender, Signal::STOP);
-    assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(8), "no_heartbeat");
+    assert_fails_closed(&mut example, &mut pod, Duration::from_secs(8), "no_heartbeat");
 
-    let own_beats = || scene.topics.end_offsets("__debezium-heartbeat.wal_frozen")[0];
-    let before = own_beats();
-    eventually("Debezium's own heartbeats go on", || if own_beats() >= before + 2 { Ok(()) } else { Err(before) });
+    let debezium_beats = || example.topics.end_offsets("__debezium-heartbeat.wal_frozen")[0];
+    let before = debezium_beats();
+    eventually("Debezium's own heartbeats go on", || if debezium_beats() >= before + 2 { Ok(()) } else { Err(before) });
     assert_eq!(pod.get(MAIN).status, 503);
     assert_recovers(&mut pod, || signal(sender, Signal::CONT));
 }
@@ -77,12 +79,12 @@ fn frozen_wal_sender_gives_stale_while_debezium_beats_on() {
 #[test]
 fn stopped_kafka_gives_stale_and_queues_explicit_invalidations() {
     let stack = &mut *Stack::exclusive();
-    let mut scene = scene(stack, "kafka_stopped", SHORT_LAG);
-    let (_invalidator, [mut pod, mut other]) = scene.start();
-    warm(&mut scene, &mut pod);
+    let mut example = example(stack, "kafka_stopped", SHORT_LAG);
+    let (_invalidator, [mut pod, mut other]) = example.start();
+    warm(&mut example, &mut pod);
     other.cache("idx:leaked/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391", "secret");
     stack.kafka.stop();
-    assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(8), "bus_unreachable");
+    assert_fails_closed(&mut example, &mut pod, Duration::from_secs(8), "bus_unreachable");
 
     assert_eq!(pod.client.delete("idx:leaked/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391").unwrap().status, 202);
     other.assert_hit("idx:leaked/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391", "secret");
@@ -93,25 +95,25 @@ fn stopped_kafka_gives_stale_and_queues_explicit_invalidations() {
 #[test]
 fn killed_invalidators_give_stale_and_recovery_keeps_what_did_not_change() {
     let stack = Stack::shared();
-    let mut scene = scene(&stack, "invalidators_killed", SHORT_LAG);
-    let second = scene.deployment.invalidator();
-    let (first, [mut pod]) = scene.start();
-    warm(&mut scene, &mut pod);
+    let mut example = example(&stack, "invalidators_killed", SHORT_LAG);
+    let second = example.deployment.invalidator();
+    let (first, [mut pod]) = example.start();
+    warm(&mut example, &mut pod);
     drop((first, second));
-    assert_fails_closed(&mut scene, &mut pod, Duration::from_secs(8), "invalidator_silent");
+    assert_fails_closed(&mut example, &mut pod, Duration::from_secs(8), "invalidator_silent");
     let mut restarted = None;
-    assert_recovers(&mut pod, || restarted = Some(scene.deployment.invalidator()));
+    assert_recovers(&mut pod, || restarted = Some(example.deployment.invalidator()));
     pod.assert_hit(UNTOUCHED, "old");
 }
 
 #[test]
 fn paused_sidecar_serves_no_old_value_on_its_first_read() {
     let stack = Stack::shared();
-    let mut scene = scene(&stack, "sidecar_paused", SHORT_LAG);
-    let (_invalidator, [mut pod, mut awake]) = scene.start();
-    warm(&mut scene, &mut pod);
+    let mut example = example(&stack, "sidecar_paused", SHORT_LAG);
+    let (_invalidator, [mut pod, mut awake]) = example.start();
+    warm(&mut example, &mut pod);
     pod.node.process.signal(Signal::STOP);
-    scene.sql(UPDATE_MAIN);
+    example.sql(UPDATE_MAIN);
     std::thread::sleep(Duration::from_secs(8));
     awake.catch_up();
 

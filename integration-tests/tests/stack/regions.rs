@@ -16,9 +16,10 @@ fn until_gone(writer: &Region, reader: &mut Pod, name: &str) {
     reader.assert_hit(&bystander, "old");
 }
 
-/// What was written meanwhile is not served once the link is back, and what was not is.
-fn assert_cut_stales_only(remote: &Region, own: &Region, pod: &mut Pod, mut cut: impl FnMut(bool)) {
-    pod.plant_all(&[remote.key("meanwhile"), remote.key("kept"), own.key("kept")], "old");
+/// Cuts and restores the relay's link. Only the remote source may go stale, and a row written meanwhile must not hit
+/// afterwards.
+fn assert_cut_stales_only(remote: &Region, local: &Region, pod: &mut Pod, mut cut: impl FnMut(bool)) {
+    pod.plant_all(&[remote.key("meanwhile"), remote.key("kept"), local.key("kept")], "old");
     cut(true);
     eventually("the link is missed", || {
         Some(pod.until_status(&remote.key("kept"), 503).json())
@@ -26,7 +27,7 @@ fn assert_cut_stales_only(remote: &Region, own: &Region, pod: &mut Pod, mut cut:
             .ok_or("")
     });
     remote.write("meanwhile");
-    throughout(Duration::from_secs(1), || pod.assert_hit(&own.key("kept"), "old"));
+    throughout(Duration::from_secs(1), || pod.assert_hit(&local.key("kept"), "old"));
     cut(false);
     eventually("the link is back", || {
         let status = pod.get(&remote.key("meanwhile")).status;
@@ -50,7 +51,7 @@ fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_
     [&mut eu_pod, &mut us_pod].into_iter().for_each(Pod::catch_up);
     until_gone(&eu, &mut us_pod, "main");
     until_gone(&us, &mut eu_pod, "main");
-    assert!(complaints(us.deployment(), None).iter().all(|complaint| !complaint.contains("relay")));
+    assert!(problems(us.deployment(), None).iter().all(|problem| !problem.contains("relay")));
 
     let published = || eu_invalidator.metric("fenceline_invalidator_invalidations_total", "");
     let before = published();
@@ -63,7 +64,7 @@ fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_
     assert_cut_stales_only(&eu, &us, &mut us_pod, |is_cut| second.links[0].cut(is_cut));
     us_pod.assert_hit(&eu.key("kept"), "old");
 
-    // Retention passes the relay while it is away.
+    // Retention removes records that the stopped relay has not read.
     [&mut eu_pod, &mut us_pod].into_iter().for_each(|pod| pod.plant(&eu.key("lost"), "old"));
     us_invalidators.iter_mut().for_each(|invalidator| _ = invalidator.process.stop(Signal::TERM));
     eu.write("lost");
@@ -93,7 +94,7 @@ fn copy_by_mirrormaker_is_relayed_and_records_that_it_lost_widen() {
         if is_cut {
             mirror.stop(Signal::TERM);
         } else {
-            // It resumes at the first record that is left, and says nothing of those before.
+            // MirrorMaker resumes at the first remaining record, and does not report the gap.
             throughout(Duration::from_secs(3), || {});
             far.source.topics.expire("far.bus");
             mirror = stack.mirror("far", &second, "far.bus");
@@ -134,7 +135,9 @@ fn strong_key_is_held_only_in_its_home_region() {
         let lease = pod.lease("home:strong");
         pod.put("home:strong", "value", &[("Fenceline-Version", "1"), ("Fenceline-Lease", &lease)]).status
     };
-    eventually("the first widening has settled", || Some(write(&mut home_pod)).filter(|&own| own == 204).ok_or(()));
+    eventually("the first widening has settled", || {
+        Some(write(&mut home_pod)).filter(|&status| status == 204).ok_or(())
+    });
     assert_eq!([write(&mut away_pod), away_pod.get("home:strong").status], [409, 404]);
     home_pod.until_status("home:strong", 200);
 }

@@ -1,3 +1,5 @@
+//! Kafka with TLS, SASL, OAuth and ACLs.
+
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use fenceline_integration_tests::{
@@ -42,7 +44,7 @@ fn wrong_password_is_named_and_never_logged() {
     let invalidator = deployment.start("invalidator", command);
     eventually("the refusal is logged", || invalidator.process.log().find("Authentication failed").ok_or(()));
     assert!(!invalidator.process.log().contains("wrong-horse"));
-    let found = complaints(&deployment, None);
+    let found = problems(&deployment, None);
     assert!(found.len() == 1 && found[0].starts_with("fail: kafka") && !found[0].contains("wrong-horse"), "{found:?}");
 }
 
@@ -83,7 +85,7 @@ fn oauth_tokens_from_an_issuer_a_file_or_a_command_are_renewed() {
                 b.catch_up();
                 assert_eq!(a.client.delete(MAIN).unwrap().status, 204);
                 b.until_status(MAIN, 404);
-                assert_eq!(complaints(&deployment, None), [""; 0]);
+                assert_eq!(problems(&deployment, None), [""; 0]);
             })
         });
         while !runs.iter().all(|run| run.is_finished()) {
@@ -109,13 +111,13 @@ fn issuer_that_refuses_is_named_and_the_secret_is_never_logged() {
 #[test]
 fn documented_acls_are_enough() {
     let stack = Stack::shared();
-    let mut scene = scene(&stack, "acls", "");
+    let mut example = example(&stack, "acls", "");
     let properties = format!(
         "[kafka.properties]\nsecurity.protocol = 'sasl_ssl'\nssl.ca.location = {:?}\nsasl.mechanism = 'PLAIN'\n\
          sasl.username = {{ env = 'ROLE' }}\nsasl.password = '{SASL_PASSWORD}'",
         stack.kafka.certificate
     );
-    let config = std::fs::read_to_string(&scene.deployment.config)
+    let config = std::fs::read_to_string(&example.deployment.config)
         .unwrap()
         .replace(&stack.kafka.address, &stack.kafka.secure_address);
     let deployment = Deployment::new(BINARY, &(config + &properties), Some(stack.logs.join("acls")));
@@ -145,10 +147,10 @@ fn documented_acls_are_enough() {
         "",
     );
     let mut pod = deployment.pod_with(&[("ROLE", "sidecar")]);
-    scene.sql(INSERT_MAIN);
+    example.sql(INSERT_MAIN);
     pod.catch_up();
     invalidator.until_rule_is("ref:{repo_id}/{name}", "verified");
-    assert_exact(&mut pod, MAIN, || scene.sql(UPDATE_MAIN));
+    assert_exact(&mut pod, MAIN, || example.sql(UPDATE_MAIN));
     assert_eq!(pod.client.delete(MAIN).unwrap().status, 204);
     assert!(!pod.node.process.log().contains("uthorization failed"), "{}", pod.node.process.log());
 }

@@ -1,3 +1,5 @@
+//! Warm restarts from a snapshot.
+
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
 use fenceline_integration_tests::{Reply, Signal, Zipf, eventually, fill_resp};
@@ -14,7 +16,7 @@ fn stop(mut pod: Pod) {
     assert!(pod.node.process.stop(Signal::TERM).success());
 }
 
-/// Asks from the first moment on, and requires that the first answer past STALE is no hit.
+/// Polls the keys until all miss. None may hit on the way.
 #[track_caller]
 fn assert_never_hit(pod: &mut Pod, keys: &[&str]) {
     eventually("the gate opens", || {
@@ -24,7 +26,7 @@ fn assert_never_hit(pod: &mut Pod, keys: &[&str]) {
     });
 }
 
-/// With an invalidator and no source.
+/// A deployment with no source.
 fn bare(stack: &Stack, name: &str) -> Deployment {
     let config = format!(
         "[kafka]\nbrokers = '{}'\nbus = '{name}.bus'\n[[namespace]]\nprefix = 'ref:'\nttl = '1h'\n\
@@ -37,10 +39,10 @@ fn bare(stack: &Stack, name: &str) -> Deployment {
 #[test]
 fn change_or_purge_while_the_sidecar_was_down_is_not_served_and_the_rest_is() {
     let (stack, dir) = (Stack::shared(), tempfile::tempdir().unwrap());
-    let mut scene = scene(&stack, "warm", "[freshness]\njitter = '2s'");
-    scene.sql(INSERT_MAIN);
-    let (_invalidator, [mut other]) = scene.start();
-    let mut pod = warm_pod(&scene.deployment, dir.path(), "5m");
+    let mut example = example(&stack, "warm", "[freshness]\njitter = '2s'");
+    example.sql(INSERT_MAIN);
+    let (_invalidator, [mut other]) = example.start();
+    let mut pod = warm_pod(&example.deployment, dir.path(), "5m");
     pod.catch_up();
     pod.cache_all(
         &[
@@ -55,11 +57,11 @@ fn change_or_purge_while_the_sidecar_was_down_is_not_served_and_the_rest_is() {
     assert_eq!(fs::metadata(dir.path().join(FILE)).unwrap().permissions().mode() & 0o777, 0o600);
     // Watermarks that are still fresh lie between the snapshot and the change.
     other.catch_up();
-    scene.sql(UPDATE_MAIN);
+    example.sql(UPDATE_MAIN);
     assert_eq!(other.client.delete("idx:purged/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391").unwrap().status, 204);
     other.catch_up();
 
-    let mut pod = warm_pod(&scene.deployment, dir.path(), "5m");
+    let mut pod = warm_pod(&example.deployment, dir.path(), "5m");
     assert_never_hit(&mut pod, &[MAIN, "idx:purged/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391"]);
     for key in ["ref:9/bystander", "idx:kept/e69de29bb2d1d6434b8b29ae775ad8c2e48c5391"] {
         pod.assert_hit(key, "old");
@@ -69,10 +71,10 @@ fn change_or_purge_while_the_sidecar_was_down_is_not_served_and_the_rest_is() {
 #[test]
 fn kill_during_a_snapshot_leaves_the_one_before_and_no_change_is_missed() {
     let (stack, dir) = (Stack::shared(), tempfile::tempdir().unwrap());
-    let mut scene = scene(&stack, "torn", "");
-    scene.sql(INSERT_MAIN);
-    let (_invalidator, [mut other]) = scene.start();
-    let mut pod = warm_pod(&scene.deployment, dir.path(), "50ms");
+    let mut example = example(&stack, "torn", "");
+    example.sql(INSERT_MAIN);
+    let (_invalidator, [mut other]) = example.start();
+    let mut pod = warm_pod(&example.deployment, dir.path(), "50ms");
     pod.catch_up();
     pod.cache_all(&[MAIN, "ref:9/bystander"], "old");
     fill_resp(&pod.resp_socket(), 20_000, |n| format!("idx:{n:040}"), 500);
@@ -87,10 +89,10 @@ fn kill_during_a_snapshot_leaves_the_one_before_and_no_change_is_missed() {
     });
     drop(pod);
     assert!(dir.path().join("cache.snapshot.tmp").exists());
-    scene.sql(UPDATE_MAIN);
+    example.sql(UPDATE_MAIN);
     other.catch_up();
 
-    let mut pod = warm_pod(&scene.deployment, dir.path(), "5m");
+    let mut pod = warm_pod(&example.deployment, dir.path(), "5m");
     assert_never_hit(&mut pod, &[MAIN]);
     pod.assert_hit("ref:9/bystander", "old");
     stop(pod);
@@ -129,9 +131,9 @@ fn hit_ratio_right_after_a_clean_restart_is_near_what_it_was() {
 #[test]
 fn torn_corrupt_or_foreign_file_or_a_bus_that_has_moved_on_costs_only_warmth() {
     let (stack, dir) = (Stack::shared(), tempfile::tempdir().unwrap());
-    let (own, foreign) = (bare(&stack, "own"), bare(&stack, "foreign"));
-    let _invalidators = [own.invalidator(), foreign.invalidator()];
-    let mut pod = warm_pod(&own, dir.path(), "5m");
+    let (home, foreign) = (bare(&stack, "own"), bare(&stack, "foreign"));
+    let _invalidators = [home.invalidator(), foreign.invalidator()];
+    let mut pod = warm_pod(&home, dir.path(), "5m");
     pod.catch_up();
     pod.plant(MAIN, "old");
     pod.cache(PACK_INDEX, "old");
@@ -148,13 +150,13 @@ fn torn_corrupt_or_foreign_file_or_a_bus_that_has_moved_on_costs_only_warmth() {
     let changed =
         |at: usize| good.iter().enumerate().map(|(place, byte)| byte ^ u8::from(place == at)).collect::<Vec<_>>();
     for file in [&good[..good.len() - 2], &changed(good.len() - 1), &changed(20), b"", b"REDIS0011"] {
-        assert_cold(start_from(&own, file));
+        assert_cold(start_from(&home, file));
     }
     assert_cold(start_from(&foreign, &good));
-    assert_eq!(start_from(&own, &good).until_status(MAIN, 200).text(), "old");
-    own.pod().catch_up();
+    assert_eq!(start_from(&home, &good).until_status(MAIN, 200).text(), "old");
+    home.pod().catch_up();
     fenceline_integration_tests::Topics::new(&stack.kafka.address).expire("own.bus");
-    assert_cold(start_from(&own, &good));
+    assert_cold(start_from(&home, &good));
 }
 
 #[test]

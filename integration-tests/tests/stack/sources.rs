@@ -1,16 +1,16 @@
-//! What Kafka and Connect may do to a source, and that it then fails alone.
+//! Faults of Kafka and Connect that affect one source, and must leave the others working.
 
 use std::time::Duration;
 
 use fenceline_integration_tests::{
-    Node, Plan, Proxy, SASL_PASSWORD, Setup, Signal, Synthetic, eventually, run, throughout,
+    Node, Proxy, SASL_PASSWORD, Setup, SetupOptions, Signal, SyntheticSource, eventually, run, throughout,
 };
 use fenceline_service::unix_ms;
 use rdkafka::admin::{NewTopic, TopicReplication};
 
 use super::*;
 
-fn compacted(source: &Synthetic) {
+fn compacted(source: &SyntheticSource) {
     source.topics.delete(&source.branch_topic);
     let topic = NewTopic::new(&source.branch_topic, 1, TopicReplication::Fixed(1));
     source.topics.create_as(
@@ -21,15 +21,15 @@ fn compacted(source: &Synthetic) {
 #[test]
 fn record_that_compaction_removed_before_it_was_read_widens() {
     let stack = Stack::shared();
-    let mut source = Synthetic::new(&stack, BINARY, "compacted", "max_heartbeat_gap = '1h'", "");
+    let mut source = SyntheticSource::new(&stack, BINARY, "compacted", "max_heartbeat_gap = '1h'", "");
     compacted(&source);
-    source.beat(Duration::ZERO);
+    source.start_heartbeats(Duration::ZERO);
     let (mut invalidator, [mut pod]) = source.deployment.start_all();
-    source.topics.produce(&source.branch_topic, 0, r#"{"id":2}"#, &Synthetic::insert("first").1);
+    source.topics.produce(&source.branch_topic, 0, r#"{"id":2}"#, &SyntheticSource::insert("first").1);
     pod.catch_up();
     pod.plant(MAIN, "old");
     invalidator.process.stop(Signal::TERM);
-    // All have one record key, as the changes of one row do.
+    // These records share one key, as the changes of one row do.
     source.write(0, "main");
     eventually("the record is compacted away", || {
         source.write(0, "renamed");
@@ -46,17 +46,17 @@ fn record_that_compaction_removed_before_it_was_read_widens() {
 #[test]
 fn transaction_markers_do_not_widen_and_idle_partitions_are_not_committed() {
     let stack = Stack::shared();
-    let mut source = Synthetic::new(&stack, BINARY, "markers", "max_heartbeat_gap = '1h'", "");
+    let mut source = SyntheticSource::new(&stack, BINARY, "markers", "max_heartbeat_gap = '1h'", "");
     source.topics.grow(&source.branch_topic, 40);
-    source.beat(Duration::ZERO);
+    source.start_heartbeats(Duration::ZERO);
     let (mut invalidator, [mut pod]) = source.deployment.start_all();
-    let transact = |source: &Synthetic| {
-        let record = |id: u32| (format!(r#"{{"id":{id}}}"#), Synthetic::insert("main").1);
+    let transact = |source: &SyntheticSource| {
+        let record = |id: u32| (format!(r#"{{"id":{id}}}"#), SyntheticSource::insert("main").1);
         source
             .topics
             .produce_in_transactions(&source.branch_topic, (0..20).map(|id| vec![record(id), record(id + 100)]));
     };
-    // In a backlog, where nothing but the topic's policy tells a marker from a lost record.
+    // Write a backlog, in which only the topic's cleanup policy tells a transaction marker from a lost record.
     invalidator.process.stop(Signal::TERM);
     transact(&source);
     std::thread::sleep(Duration::from_secs(2));
@@ -85,7 +85,7 @@ fn transaction_markers_do_not_widen_and_idle_partitions_are_not_committed() {
 #[test]
 fn heartbeats_spread_over_partitions_and_replicas_widen_only_at_a_real_gap() {
     let stack = Stack::shared();
-    let source = Synthetic::new(&stack, BINARY, "spread", "max_heartbeat_gap = '4s'", "");
+    let source = SyntheticSource::new(&stack, BINARY, "spread", "max_heartbeat_gap = '4s'", "");
     source.topics.grow(&source.heartbeat_topic, 4);
     let invalidators = [source.deployment.invalidator(), source.deployment.invalidator()];
     let mut pod = source.deployment.pod();
@@ -93,7 +93,7 @@ fn heartbeats_spread_over_partitions_and_replicas_widen_only_at_a_real_gap() {
     let last_ms = std::cell::Cell::new(unix_ms());
     let beat = |partition| {
         last_ms.set(unix_ms().min(last_ms.get() + 1000));
-        source.topics.produce(&source.heartbeat_topic, partition, "{}", &Synthetic::heartbeat(last_ms.get()));
+        source.topics.produce(&source.heartbeat_topic, partition, "{}", &SyntheticSource::heartbeat(last_ms.get()));
         std::thread::sleep(Duration::from_millis(200));
     };
     let total = |cause| invalidators.iter().map(|invalidator| invalidator.widenings(cause)).sum::<f64>();
@@ -103,7 +103,7 @@ fn heartbeats_spread_over_partitions_and_replicas_widen_only_at_a_real_gap() {
         if read.iter().all(|&count| count > 8.0) { Ok(()) } else { Err(read) }
     });
     let widenings = total("");
-    // Each partition goes without one for longer than the gap, and so does each replica.
+    // Each partition, and so each replica, goes without a heartbeat for longer than the gap.
     for partition in [0, 1, 2, 3] {
         throughout(Duration::from_millis(4500), || beat(partition));
         eventually("the watermark follows", || {
@@ -120,21 +120,23 @@ fn heartbeats_spread_over_partitions_and_replicas_widen_only_at_a_real_gap() {
     eventually("the gap is widened", || Some(total("")).filter(|&count| count > widenings).ok_or(()));
 }
 
-/// The first has `ref:`, and the second `job:`.
-fn two_sources(stack: &Stack, name: &str) -> [Synthetic; 2] {
+/// Two sources in the first one's deployment. The first has the keys `ref:`, and the second `job:`.
+fn two_sources(stack: &Stack, name: &str) -> [SyntheticSource; 2] {
     let second = format!(
         "[freshness]\nmax_lag = '8s'\n[[namespace]]\nprefix = 'job:'\nttl = '1h'\n\
          [[source]]\nname = 'b'\ntopic_prefix = '{name}_b'\nheartbeat_table = 'public.heartbeat'\nproof = 'heartbeat'\n\
          [[rule]]\nsource = 'b'\ntable = 'public.branch'\nkey = 'job:{{name}}'"
     );
-    let mut sources =
-        [Synthetic::new(stack, BINARY, name, "", &second), Synthetic::new(stack, BINARY, &format!("{name}_b"), "", "")];
-    sources.iter_mut().for_each(|source| source.beat(Duration::ZERO));
+    let mut sources = [
+        SyntheticSource::new(stack, BINARY, name, "", &second),
+        SyntheticSource::new(stack, BINARY, &format!("{name}_b"), "", ""),
+    ];
+    sources.iter_mut().for_each(|source| source.start_heartbeats(Duration::ZERO));
     sources
 }
 
-/// After a restart and a rebalance.
-fn assert_only_the_second_is_stale(first: &Synthetic, pod: &mut Pod, start: impl Fn() -> Node) -> [Node; 2] {
+/// Starts two invalidators, which causes a rebalance, and checks that only the second source is stale.
+fn assert_only_the_second_is_stale(first: &SyntheticSource, pod: &mut Pod, start: impl Fn() -> Node) -> [Node; 2] {
     let invalidators = [start(), start()];
     assert_eq!(pod.until_status("job:a", 503).json()["source"], "b");
     for _ in 0..3 {
@@ -195,12 +197,12 @@ fn leaderless_partition_takes_only_its_own_source_down_and_check_wants_replicas(
     second.topics.create_as(&NewTopic::new(&second.branch_topic, 2, TopicReplication::Variable(&[&[1], &[3]])));
     first.topics.create_as(&NewTopic::new("leaderless.bus", 1, TopicReplication::Variable(&[&[1, 3]])));
     let (mut invalidator, [mut pod]) = first.deployment.start_all();
-    let found = complaints(&first.deployment, None);
+    let found = problems(&first.deployment, None);
     for start in [
         "fail: bus: kafka-configs.sh --alter --topic leaderless.bus --add-config min.insync.replicas=2",
         "fail: topic: raise it to 3",
     ] {
-        assert!(found.iter().any(|complaint| complaint.starts_with(start)), "{start} is not among {found:#?}");
+        assert!(found.iter().any(|problem| problem.starts_with(start)), "{start} is not among {found:#?}");
     }
 
     broker.stop();
@@ -219,8 +221,13 @@ fn slow_answers_of_connect_cost_lag_and_a_connectors_own_offsets_topic_is_follow
     let link = Proxy::to(stack.connect.url.rsplit(':').next().unwrap().parse().unwrap());
     let source = format!("connect_url = 'http://127.0.0.1:{}'", link.port);
     let config = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'";
-    let plan = Plan { schema: "create table t (id int primary key)", source: &source, config, ..Plan::default() };
-    let setup = Setup::new(&stack, BINARY, "replayed_offsets", plan);
+    let options = SetupOptions {
+        schema: "create table t (id int primary key)",
+        source: &source,
+        config,
+        ..SetupOptions::default()
+    };
+    let setup = Setup::new(&stack, BINARY, "replayed_offsets", options);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
     // Longer than other requests may take.
     link.delay(1, Duration::from_millis(3500));
@@ -235,7 +242,7 @@ fn slow_answers_of_connect_cost_lag_and_a_connectors_own_offsets_topic_is_follow
     setup.topics.end_offsets("replayed_offsets.own");
     eventually("acks=1 is seen", || invalidator.process.log().find("producer has acks=1").ok_or(()));
     pod.catch_up();
-    let found = complaints(&setup.deployment, None);
+    let found = problems(&setup.deployment, None);
     assert!(found.len() == 1 && found[0].starts_with("fail: acks: set producer.override.acks=all"), "{found:#?}");
     link.cut(true);
     (0..2).for_each(|_| pod.catch_up());

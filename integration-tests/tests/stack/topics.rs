@@ -1,13 +1,15 @@
+//! CDC topics that are expired, recreated, grown, compressed or far behind.
+
 use std::time::Duration;
 
-use fenceline_integration_tests::{Node, Signal, Synthetic, eventually};
+use fenceline_integration_tests::{Node, Signal, SyntheticSource, eventually};
 use fenceline_service::unix_ms;
 
 use super::*;
 
-fn running(stack: &Stack, name: &str) -> (Synthetic, Node, Pod) {
-    let mut source = Synthetic::new(stack, BINARY, name, "", "");
-    source.beat(Duration::ZERO);
+fn running(stack: &Stack, name: &str) -> (SyntheticSource, Node, Pod) {
+    let mut source = SyntheticSource::new(stack, BINARY, name, "", "");
+    source.start_heartbeats(Duration::ZERO);
     let (invalidator, [mut pod]) = source.deployment.start_all();
     (0..3).for_each(|_| source.write(0, "early"));
     pod.catch_up();
@@ -82,22 +84,22 @@ fn hour_old_backlog_keeps_the_gate_closed_until_it_has_drained() {
     let stack = Stack::shared();
     // A gap between heartbeats would widen, and hide a lost change.
     let mut source =
-        Synthetic::new(&stack, BINARY, "backlog", "max_heartbeat_gap = '2h'", "[freshness]\nmax_lag = '4s'");
-    source.beat(Duration::ZERO);
+        SyntheticSource::new(&stack, BINARY, "backlog", "max_heartbeat_gap = '2h'", "[freshness]\nmax_lag = '4s'");
+    source.start_heartbeats(Duration::ZERO);
     let (mut invalidator, [mut pod]) = source.deployment.start_all();
     pod.plant_all(&[MAIN, "ref:9/bystander"], "old");
-    source.stop_beating();
+    source.stop_heartbeats();
     invalidator.process.stop(Signal::TERM);
     let names = (0..50_000).map(|n| format!("b{n}")).chain(["main".to_owned()]);
-    source.topics.produce_all(&source.branch_topic, names.map(|name| Synthetic::insert(&name)));
+    source.topics.produce_all(&source.branch_topic, names.map(|name| SyntheticSource::insert(&name)));
     let start_ms = unix_ms() - HOUR.as_millis() as i64;
     source.topics.produce_all(
         &source.heartbeat_topic,
-        (0..3600).map(|second| ("{}", Synthetic::heartbeat(start_ms + second * 1000))),
+        (0..3600).map(|second| ("{}", SyntheticSource::heartbeat(start_ms + second * 1000))),
     );
     pod.until_status(MAIN, 503);
 
-    source.beat(Duration::ZERO);
+    source.start_heartbeats(Duration::ZERO);
     let _invalidator = source.deployment.invalidator();
     let first = eventually("the gate opens", || Some(pod.get(MAIN).status).filter(|&status| status != 503).ok_or(()));
     assert_eq!(first, 404);
@@ -108,7 +110,7 @@ fn hour_old_backlog_keeps_the_gate_closed_until_it_has_drained() {
 fn invalidator_stops_in_time_with_its_broker_gone() {
     let stack = &mut *Stack::exclusive();
     let (mut source, mut invalidator, mut pod) = running(stack, "abandoned");
-    source.stop_beating();
+    source.stop_heartbeats();
     stack.kafka.stop();
     let stopped = [&mut invalidator.process, &mut pod.node.process].map(|process| process.stop(Signal::TERM).success());
     stack.kafka.start();

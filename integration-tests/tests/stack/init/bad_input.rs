@@ -1,3 +1,5 @@
+//! `init` on set-ups that it must refuse, and on unusual names.
+
 use fenceline_integration_tests::{Origin, free_port, run};
 
 use super::*;
@@ -25,7 +27,8 @@ fn each_obstacle_gets_its_cause_and_cure_before_anything_is_changed() {
             ("heartbeat.interval.ms", "0"),
         ],
     );
-    let (before, new) = (traces(&mut database), || Init::new(&stack, &stack.connect, stack.postgres.url("obstacles")));
+    let (before, new) =
+        (catalog_state(&mut database), || Init::new(&stack, &stack.connect, stack.postgres.url("obstacles")));
     let cases: [(&[&str], &[&str]); 11] = [
         (&["--table", "good", "keyless"], &["no primary key", "ALTER TABLE public.keyless ADD PRIMARY KEY"]),
         (&["--table", "seen"], &["is a view", "name the tables"]),
@@ -60,7 +63,7 @@ fn each_obstacle_gets_its_cause_and_cure_before_anything_is_changed() {
     init.write("connector.json", &connector);
     init.write("fenceline.toml", &format!("{config}\n[[rule]]\ntable = 'public.good'\nkey = 'named:{{name}}'"));
     init.refuses(&["--table", "good", "Capital"], &["would make every update fail", "no rule for public.Capital"]);
-    assert_eq!(traces(&mut database), before);
+    assert_eq!(catalog_state(&mut database), before);
     assert!(stack.connect.request("GET", "/connectors/fenceline-obstacles", &Value::Null).is_err());
     stack.connect.request("DELETE", "/connectors/occupied", &Value::Null).unwrap();
 }
@@ -115,7 +118,7 @@ fn strimzi_resources_and_helm_values_hold_the_same_set_up_and_no_password() {
     let url = stack.postgres.url("manifests").replace("postgres@", "postgres:hunter2@");
     let init = Init { connect: "http://main-connect-api:8083".to_owned(), ..Init::new(&stack, &stack.connect, url) };
     init.succeeds(&["--table", "branch", "--strimzi", "main", "--helm", "--apply"]);
-    assert!(traces(&mut database).contains("fenceline_manifests.heartbeat"));
+    assert!(catalog_state(&mut database).contains("fenceline_manifests.heartbeat"));
 
     let resources: Vec<Value> = serde_saphyr::from_multiple(&init.read("strimzi.yaml")).unwrap();
     let (connector, mut settings) = (&resources[0], resources[0]["spec"]["config"].clone());

@@ -8,7 +8,7 @@ const SETTINGS: [&str; 2] = ["wal_level=logical", "max_slot_wal_keep_size=1GB"];
 const APPLY: [&str; 3] = ["--table", "product", "--apply"];
 const MAX_LAG: Duration = Duration::from_secs(8);
 
-/// Before PostgreSQL 17 it takes one command, and `check` says so.
+/// Before PostgreSQL 17, recovery needs another `init --apply`, and `init` says so.
 #[test]
 fn promoted_standby_is_served_again_with_no_read_past_the_bound() {
     let stack = Stack::shared();
@@ -30,14 +30,14 @@ fn promoted_standby_is_served_again_with_no_read_past_the_bound() {
         standby.set("hot_standby_feedback", "on");
         standby.set("sync_replication_slots", "on");
         primary.set("synchronized_standby_slots", "standby");
-        eventually("check is content", || Some(init.complaints()).filter(|all| !all.is_empty()).map_or(Ok(()), Err));
+        eventually("check is content", || Some(init.problems()).filter(|all| !all.is_empty()).map_or(Ok(()), Err));
     } else {
         assert!(printed.contains("after a failover, run `fenceline init --apply`"), "{printed}");
     }
     let (_deployment, _invalidator, mut pod) = init.start(&[("FENCELINE_FRESHNESS_MAX_LAG", "8s")]);
     pod.cache_all(&["product:1", "product:2"], "old");
 
-    primary.end();
+    primary.crash();
     let mut database = standby.connect("promoted");
     database.batch_execute("select pg_promote()").unwrap();
     database.batch_execute("update product set price = 1 where id = 1").unwrap();

@@ -1,4 +1,5 @@
-//! Runs the `sh` blocks of the page in one shell, and looks for each line of its `text` blocks in what they print.
+//! Runs the `sh` blocks of docs/getting-started.md in one shell, and looks for each line of its `text` blocks in the
+//! output.
 
 use std::path::Path;
 
@@ -17,7 +18,7 @@ fn page_runs_on_postgresql_over_tls_as_no_superuser() {
     database.batch_execute(owner).unwrap();
     let url = server.url("guide").replace("postgres@127.0.0.1", "reader:secret@localhost");
     follow(&stack, &format!("{url}?sslmode=verify-full&sslrootcert={}", stack.authority.file("ca.pem")), "", &[]);
-    assert!(!traces(&mut database).contains("fenceline"));
+    assert!(!catalog_state(&mut database).contains("fenceline"));
 }
 
 #[test]
@@ -50,7 +51,7 @@ fn page_runs_on_mysql_over_tls_as_no_superuser() {
 fn follow(stack: &Stack, url: &str, start: &str, names: &[(&str, &str)]) {
     let (page, dir) =
         (fs::read_to_string(repository("docs/getting-started.md")).unwrap(), tempfile::tempdir().unwrap());
-    let page = names.iter().fold(page, |page, (usual, own)| page.replace(usual, own));
+    let page = names.iter().fold(page, |page, (usual, actual)| page.replace(usual, actual));
     let blocks =
         |kind: &'static str| page.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(kind));
     let addresses = [
@@ -58,9 +59,9 @@ fn follow(stack: &Stack, url: &str, start: &str, names: &[(&str, &str)]) {
         ("localhost:9092", stack.kafka.address.clone()),
         ("http://localhost:8083", stack.connect.url.clone()),
     ];
-    let script = addresses.iter().fold(blocks("sh\n").collect::<String>(), |script, (usual, own)| {
+    let script = addresses.iter().fold(blocks("sh\n").collect::<String>(), |script, (usual, actual)| {
         assert_eq!(script.matches(usual).count(), 1);
-        script.replace(usual, own)
+        script.replace(usual, actual)
     });
 
     let mut shell = Process::command("timeout");

@@ -17,10 +17,11 @@ fn generated_column_beside_a_rule_by_another_column_leaves_updates_working_and_k
     let init = Init::new(&stack, &stack.connect, stack.postgres.url("generated"));
     let init = init.with_rules("product", &[("public.product", "product:by_sku:{sku}")]);
     let printed = init.succeeds(&APPLY);
-    // An earlier version cannot publish the column, so after an upgrade whole old rows would do harm.
+    // PostgreSQL before 18 cannot publish the column, so after an upgrade a full replica identity would make updates
+    // fail.
     let has_old_rows = stack.postgres.version() >= 18;
     assert_eq!(printed.contains("will invalidate all keys made from `sku`"), !has_old_rows, "{printed}");
-    assert_eq!(traces(&mut database).contains("(product,f)"), has_old_rows);
+    assert_eq!(catalog_state(&mut database).contains("(product,f)"), has_old_rows);
 
     let (_deployment, invalidator, mut pod) = init.start(&[]);
     let kept = if has_old_rows { "product:by_sku:b" } else { "product:2" };
@@ -71,7 +72,9 @@ fn new_partition_of_a_table_with_no_key_takes_writes_and_the_profile_watches_for
     let at_risk = || invalidator.metric("fenceline_invalidator_writes_at_risk", "");
     eventually("the risk is told", || Some(at_risk()).filter(|count| *count > 0.0).ok_or(()));
     assert!(invalidator.process.log().contains("has no replica identity, so its updates fail"));
-    assert!(init.complaints().iter().any(|own| own.starts_with("fail: writes: give public.product a primary key")));
+    assert!(
+        init.problems().iter().any(|problem| problem.starts_with("fail: writes: give public.product a primary key"))
+    );
     init.succeeds(&["--undo", "--apply"]);
 }
 

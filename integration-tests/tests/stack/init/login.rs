@@ -37,7 +37,7 @@ fn postgresql_connector_can_read_no_table_and_a_refused_login_leaves_no_trace() 
     let files = fs::read_dir(init.dir.path()).unwrap().map(|file| fs::read_to_string(file.unwrap().path()).unwrap());
     assert!(!files.collect::<String>().contains(made["database.password"].as_str().unwrap()));
     assert!(database.batch_execute("set local role fenceline_apart_connector; table shop.product").is_err());
-    // As the application's pg_dump does.
+    // The application's pg_dump must be able to read the heartbeat table.
     database.batch_execute("set local role application; table fenceline_apart.heartbeat").unwrap();
     let (_deployment, invalidator, mut pod) = init.start(&[]);
     assert_only(&mut pod, &["product:1"], &["product:2"], || {
@@ -79,7 +79,7 @@ fn mysql_connector_reads_only_its_tables_and_keeps_no_ddl_of_other_databases() {
     with_files.write("connector.json", &init.read("connector.json").replace("database.user", "database.usr"));
     with_files.refuses(&["--table", "product"], &["lacks database.user"]);
 
-    // It gains a table.
+    // A new rule gives the connector's login another table.
     init.write(
         "fenceline.toml",
         &(init.read("fenceline.toml") + "\n[[rule]]\ntable = 'separate.maker'\nkey = 'maker:{id}'\n"),

@@ -18,6 +18,7 @@ use tempfile::TempDir;
 
 use super::*;
 
+/// The arguments of `fenceline init`, and the folder that it writes to.
 struct Init {
     url: String,
     brokers: String,
@@ -51,7 +52,7 @@ impl Init {
         command
     }
 
-    /// Its exit code, and all that it printed.
+    /// Returns the exit code and both outputs.
     fn run(&self, arguments: &[&str]) -> (i32, String) {
         let output = self.command(arguments).output().unwrap();
         (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
@@ -67,7 +68,10 @@ impl Init {
     #[track_caller]
     fn refuses(&self, arguments: &[&str], words: &[&str]) {
         let (code, printed) = self.run(&[arguments, &["--apply"]].concat());
-        assert!(code == 2 && words.iter().all(|own| printed.contains(own)) && !printed.contains("now   "), "{printed}");
+        assert!(
+            code == 2 && words.iter().all(|word| printed.contains(word)) && !printed.contains("now   "),
+            "{printed}"
+        );
     }
 
     fn read(&self, name: &str) -> String {
@@ -78,7 +82,7 @@ impl Init {
         fs::write(self.dir.path().join(name), text).unwrap();
     }
 
-    /// Writes the files for this table, and adds a rule of each table and key to them.
+    /// Writes the files for this table, and adds a rule for each `(table, key)`.
     fn with_rules(self, table: &str, rules: &[(&str, &str)]) -> Init {
         self.succeeds(&["--table", table, "--strimzi", "any"]);
         let rules = rules.iter().map(|(table, key)| format!("\n[[rule]]\ntable = '{table}'\nkey = '{key}'\n"));
@@ -87,11 +91,11 @@ impl Init {
     }
 
     /// What `fenceline check` fails or warns of.
-    fn complaints(&self) -> Vec<String> {
-        complaints(&Deployment::new(BINARY, &self.read("fenceline.toml"), None), Some(&self.url))
+    fn problems(&self) -> Vec<String> {
+        problems(&Deployment::new(BINARY, &self.read("fenceline.toml"), None), Some(&self.url))
     }
 
-    /// The two processes, on the file as it was written.
+    /// Starts an invalidator and a sidecar on the generated fenceline.toml.
     fn start(&self, env: &[(&str, &str)]) -> (Deployment, Node, Pod) {
         let deployment = Deployment::new(BINARY, &self.read("fenceline.toml"), None);
         let mut command = deployment.command("invalidator");
@@ -102,7 +106,7 @@ impl Init {
     }
 }
 
-/// The keys of `gone` go with the write, and those of `kept` stay.
+/// Checks that `write` invalidates the keys of `gone`, and none of `kept`.
 #[track_caller]
 fn assert_only(pod: &mut Pod, gone: &[&str], kept: &[&str], write: impl FnOnce()) {
     pod.catch_up();
@@ -113,8 +117,8 @@ fn assert_only(pod: &mut Pod, gone: &[&str], kept: &[&str], write: impl FnOnce()
     kept.iter().for_each(|key| pod.assert_hit(key, "old"));
 }
 
-/// All that `init` could change in a database of PostgreSQL.
-fn traces(database: &mut postgres::Client) -> String {
+/// A summary of everything that `init` could change in a PostgreSQL database.
+fn catalog_state(database: &mut postgres::Client) -> String {
     let sql = "select concat((select array_agg(row(pubname, xmin::text) order by oid) from pg_publication),
         (select array_agg(prrelid::regclass::text order by oid) from pg_publication_rel),
         (select array_agg(slot_name order by slot_name) from pg_replication_slots where database = current_database()),

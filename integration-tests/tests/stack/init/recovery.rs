@@ -77,7 +77,7 @@ fn slot_is_limited_and_one_that_is_lost_costs_a_widening() {
             database.query_one("select from pg_replication_slots where wal_status = 'lost'", &[])
         });
         stack.connect.control(name, "resume");
-        assert!(init.complaints().iter().any(|own| own.starts_with("fail: slot: run `fenceline init --apply`")));
+        assert!(init.problems().iter().any(|problem| problem.starts_with("fail: slot: run `fenceline init --apply`")));
         init.succeeds(&APPLY);
     });
 
@@ -85,7 +85,7 @@ fn slot_is_limited_and_one_that_is_lost_costs_a_widening() {
     let config = init.read("fenceline.toml");
     init.write("fenceline.toml", &config.replace(&stack.connect.url, &format!("http://127.0.0.1:{}", free_port())));
     assert!(init.succeeds(&["--undo", "--apply"]).contains(&format!("leave the connector {name}")));
-    assert!(!traces(&mut database).contains("fenceline"));
+    assert!(!catalog_state(&mut database).contains("fenceline"));
     eventually("the limit is taken back", || (limit() == "-1").then_some(()).ok_or(()));
     stack.connect.request("DELETE", &format!("/connectors/{name}"), &Value::Null).unwrap();
 }

@@ -1,4 +1,5 @@
-//! Seeded schemas. Each is made twice, and `init` runs on one: whatever statement works on the other must work there too.
+//! Random schemas, each created in two databases. `init` runs on one, and any statement that works on the other must
+//! still work there.
 
 use fastrand::Rng;
 use fenceline_integration_tests::{Postgres, run};
@@ -9,7 +10,8 @@ const SETTINGS: [&str; 2] = ["wal_level=logical", "max_slot_wal_keep_size=1GB"];
 const OWNER: &str = "create role keeper login replication";
 const WRITES: [&str; 3] =
     ["insert into t (id, part, sku) values (9, 1, 'z')", "update t set price = 1", "delete from t"];
-/// One that does not fit a schema or a version fails on both sides.
+/// DDL that runs after `init`. A statement that does not fit the schema or the server's version fails in both
+/// databases.
 const LATER: [&str; 6] = [
     "create table t_2 partition of t for values in (2); insert into t (id, part, sku) values (2, 2, 'b')",
     "create table heir_2 () inherits (t); insert into heir_2 (id, part, sku) values (2, 2, 'b')",
@@ -18,7 +20,7 @@ const LATER: [&str; 6] = [
     "alter table t add later int generated always as (price + 1) virtual",
     "alter table t alter price type bigint",
 ];
-/// These take a table's identity away, which only the guard can answer.
+/// DDL that removes a table's replica identity. Only the guard, an event trigger, can keep writes working after it.
 const DESTRUCTIVE: [&str; 4] = [
     "alter table t drop constraint t_pkey",
     "alter table t replica identity nothing",
@@ -31,7 +33,7 @@ fn pick<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
     choices[random.usize(..choices.len())]
 }
 
-/// Statements, of which some may fail.
+/// The statements of a random schema. Some may fail.
 fn schema(random: &mut Rng) -> Vec<String> {
     let shape = pick(random, &["", "", "partition by list (part)", "inherited"]);
     let generated =
@@ -61,14 +63,16 @@ fn schema(random: &mut Rng) -> Vec<String> {
     statements
 }
 
-/// The database on which `init` has not run, and the one on which it has.
+/// The database without `init` and the one with it, and a log of the statements so far.
 struct Pair([postgres::Client; 2], String);
 
 impl Pair {
     #[track_caller]
     fn run(&mut self, sql: &str) {
-        let [plain, cached] =
-            self.0.each_mut().map(|own| own.batch_execute(sql).inspect_err(|_| _ = own.batch_execute("rollback")));
+        let [plain, cached] = self
+            .0
+            .each_mut()
+            .map(|client| client.batch_execute(sql).inspect_err(|_| _ = client.batch_execute("rollback")));
         self.1 += &format!("{sql};\n");
         assert!(plain.is_err() || cached.is_ok(), "{}{cached:?}", self.1);
     }
@@ -94,7 +98,7 @@ fn no_statement_fails_that_worked_before_even_after_later_ddl_or_an_upgrade() {
     for number in 0..count {
         let (is_upgraded, is_superuser) = (number % 3 == 0, random.bool());
         let (server, names) =
-            (if is_upgraded { &old } else { &new }, ["plain", "cached"].map(|own| format!("{own}_{number}")));
+            (if is_upgraded { &old } else { &new }, ["plain", "cached"].map(|kind| format!("{kind}_{number}")));
         let mut pair = Pair(
             names.each_ref().map(|name| server.create_empty_database(name)),
             format!("-- superuser: {is_superuser}\n"),
@@ -109,10 +113,10 @@ fn no_statement_fails_that_worked_before_even_after_later_ddl_or_an_upgrade() {
         let key = pick(&mut random, &["t:{id}", "t:{sku}"]);
         let init = Init::new(&stack, &stack.connect, url).with_rules("anchor", &[("public.t", key)]);
         let (before, (code, printed)) =
-            (traces(&mut pair.0[1]), init.run(&["--table", "anchor", "--strimzi", "any", "--apply"]));
+            (catalog_state(&mut pair.0[1]), init.run(&["--table", "anchor", "--strimzi", "any", "--apply"]));
         pair.1 += &format!("-- {key}\n{printed}");
         if code != 0 {
-            assert!(printed.contains("cannot be published") && traces(&mut pair.0[1]) == before, "{}", pair.1);
+            assert!(printed.contains("cannot be published") && catalog_state(&mut pair.0[1]) == before, "{}", pair.1);
             refused += 1;
         }
         pair.write();
@@ -121,7 +125,8 @@ fn no_statement_fails_that_worked_before_even_after_later_ddl_or_an_upgrade() {
             pair.1 += "-- upgraded\n";
             pair.write();
         }
-        // Without the guard, an upgrade and then a generated column are one step too many. The profile tells of the first.
+        // Without the guard, a generated column that is added after an upgrade may make writes fail. The profile warns
+        // of that after the upgrade.
         let later = if is_superuser {
             [&LATER[..], &DESTRUCTIVE].concat()
         } else {

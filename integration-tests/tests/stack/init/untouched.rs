@@ -1,4 +1,4 @@
-//! On a worker whose settings are Kafka's defaults, as far as one broker allows.
+//! `init` beside another connector, on a worker with Kafka's default settings as far as one broker allows.
 
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,8 @@ fn untouched_worker_gives_exact_invalidation_on_both_databases() {
     });
 }
 
-/// The short form has a bound that a proof by stored offsets would pass within the test.
+/// Runs `init`, and checks that no read is STALE. The short form lowers `max_lag`, so that a proof by stored offsets
+/// would exceed it within the test.
 fn start_and_stay_fresh(init: &Init, arguments: &[&str], exact: impl FnOnce(&mut Pod)) -> (Deployment, Node, Pod) {
     let began = Instant::now();
     let printed = init.succeeds(arguments);
@@ -58,14 +59,14 @@ fn postgres(stack: &Stack, connect: &Connect) {
         topics.cluster().describe_one("shop.public.heartbeat").unwrap().ok_or(())
     });
     let others = || connect.request("GET", "/connectors/shop/config", &Value::Null).unwrap();
-    let (untouched, other) = (traces(&mut database), others());
+    let (untouched, other) = (catalog_state(&mut database), others());
 
     let url = stack.postgres.url("shop").replace("postgres@", &format!("shopkeeper:{PASSWORD}@"));
     let init = Init::new(stack, connect, url);
     let printed = init.succeeds(&["--table", "product", "--helm"]);
     assert!(printed.contains("to do  run setup.sql"), "{printed}");
     assert!(
-        traces(&mut database) == untouched
+        catalog_state(&mut database) == untouched
             && connect.request("GET", "/connectors/fenceline-shop", &Value::Null).is_err()
     );
 
@@ -83,12 +84,12 @@ fn postgres(stack: &Stack, connect: &Connect) {
         invalidator.metrics()
     );
 
-    let made = traces(&mut database);
+    let made = catalog_state(&mut database);
     assert_only(&mut pod, &[], &["product:1"], || {
         let printed = init.succeeds(&apply);
         assert!(!printed.contains("run setup.sql") && !printed.contains("as in connector.json"), "{printed}");
     });
-    assert_eq!(traces(&mut database), made);
+    assert_eq!(catalog_state(&mut database), made);
     drop((invalidator, pod));
 
     let edited = ["[[rule]]", "table =", "key ="]
@@ -108,9 +109,9 @@ fn postgres(stack: &Stack, connect: &Connect) {
     drop((invalidator, pod));
 
     init.succeeds(&["--undo"]);
-    assert_ne!(traces(&mut database), untouched);
+    assert_ne!(catalog_state(&mut database), untouched);
     init.succeeds(&["--undo", "--apply"]);
-    assert_eq!((traces(&mut database), others()), (untouched, other));
+    assert_eq!((catalog_state(&mut database), others()), (untouched, other));
     eventually("the topic is gone", || {
         topics.cluster().describe_one("fenceline_shop.changes").unwrap().map_or(Ok(()), Err)
     });
@@ -135,14 +136,14 @@ fn mariadb(stack: &Stack, connect: &Connect) {
         )
         .unwrap();
     let port = server.port.to_string();
-    let own = [
+    let overrides = [
         server.connector_class(),
         ("database.port", &*port),
         ("database.include.list", "store"),
         ("schema.history.internal.kafka.bootstrap.servers", &stack.kafka.address),
         ("schema.history.internal.kafka.topic", "store-history"),
     ];
-    connect.add("store", "compose/connector-mariadb.json", &own);
+    connect.add("store", "compose/connector-mariadb.json", &overrides);
     eventually("the other connector streams", || {
         database.query_drop("insert into maker values (3); delete from maker where id = 3").unwrap();
         topics.cluster().describe_one("store.store.maker").unwrap().ok_or(())

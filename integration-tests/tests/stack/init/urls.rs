@@ -1,13 +1,13 @@
 //! A URL means what it means to the database's own client.
 
-use fenceline_integration_tests::{Authority, free_port};
+use fenceline_integration_tests::{CertificateAuthority, free_port};
 
 use super::*;
 
 const TABLE: [&str; 4] = ["--table", "product", "--strimzi", "any"];
 
-/// Each is a URL, and words of its refusal or none. The system trusts the server's authority, which must not count where
-/// the URL names another.
+/// Each case is a URL, and part of its error or "" for success. The system trusts the server's CA, which must not count
+/// where the URL names another.
 fn try_each(stack: &Stack, cases: &[(String, &str)]) {
     for (url, words) in cases {
         let init = Init::new(stack, &stack.connect, url.clone());
@@ -20,13 +20,13 @@ fn try_each(stack: &Stack, cases: &[(String, &str)]) {
     }
 }
 
-fn stranger() -> (TempDir, String) {
+fn other_ca() -> (TempDir, String) {
     let dir = tempfile::tempdir().unwrap();
-    let file = Authority::new(&dir.path().join("stranger")).file("ca.pem");
+    let file = CertificateAuthority::new(&dir.path().join("stranger")).file("ca.pem");
     (dir, file)
 }
 
-/// The connector must get through with it too.
+/// Sets up with this URL and sees an invalidation, which shows that the connector can log in too.
 fn set_up(stack: &Stack, url: &str, write: impl FnOnce()) {
     let init = Init::new(stack, &stack.connect, url.to_owned());
     init.succeeds(&["--table", "product", "--apply"]);
@@ -38,7 +38,7 @@ fn set_up(stack: &Stack, url: &str, write: impl FnOnce()) {
 
 #[test]
 fn postgresql_urls_are_read_as_psql_reads_them() {
-    let (stack, (_dir, stranger)) = (Stack::shared(), stranger());
+    let (stack, (_dir, other_ca)) = (Stack::shared(), other_ca());
     let server = stack.add_postgres(&["wal_level=logical", "max_slot_wal_keep_size=1GB"]);
     server.require_tls(&stack.authority);
     let mut database = server.create_empty_database("spelt");
@@ -46,17 +46,17 @@ fn postgresql_urls_are_read_as_psql_reads_them() {
     database.batch_execute(&format!("{roles}; create table product (id int primary key)")).unwrap();
     let (port, nowhere, file) = (server.port, free_port(), |name| stack.authority.file(name));
     let url = |hosts: &str, query: &str| format!("postgresql://admin:correct?horse@{hosts}:{port}/spelt?{query}");
-    let (own, several) = (format!("sslrootcert={}", file("ca.pem")), format!("127.0.0.1:{nowhere},localhost"));
+    let (trusted, several) = (format!("sslrootcert={}", file("ca.pem")), format!("127.0.0.1:{nowhere},localhost"));
     let cases = [
         (url("localhost", "connect_timeout=10"), ""),
         (url("localhost", "sslmode=allow"), ""),
         (url("localhost", "sslmode=require&channel_binding=require"), ""),
         (url("localhost", "sslrootcert=system"), ""),
-        (url("127.0.0.1", &format!("sslmode=verify-ca&{own}")), ""),
-        (url(&several, &format!("sslmode=verify-full&{own}&target_session_attrs=read-write")), ""),
+        (url("127.0.0.1", &format!("sslmode=verify-ca&{trusted}")), ""),
+        (url(&several, &format!("sslmode=verify-full&{trusted}&target_session_attrs=read-write")), ""),
         (url("localhost", "sslmode=disable"), "no encryption"),
-        (url("127.0.0.1", &format!("sslmode=verify-full&{own}")), "its host a name in that certificate"),
-        (url("localhost", &format!("sslmode=require&sslrootcert={stranger}")), "certificate verify failed"),
+        (url("127.0.0.1", &format!("sslmode=verify-full&{trusted}")), "its host a name in that certificate"),
+        (url("localhost", &format!("sslmode=require&sslrootcert={other_ca}")), "certificate verify failed"),
         (url("localhost", "sslmode=verify-full&sslrootcert=missing.pem"), "missing.pem"),
         (url("localhost", "target_session_attrs=standby"), "target_session_attrs"),
         (url("localhost", "sslmod=require"), "`sslmod`"),
@@ -73,7 +73,7 @@ fn postgresql_urls_are_read_as_psql_reads_them() {
         );
     }
     try_each(&stack, &cases);
-    let client = format!("sslmode=verify-full&{own}&sslcert={}&sslkey={}", file("client.pem"), file("client.key"));
+    let client = format!("sslmode=verify-full&{trusted}&sslcert={}&sslkey={}", file("client.pem"), file("client.key"));
     set_up(&stack, &url(&several, &client).replace("admin:correct?horse", "certified"), || {
         database.batch_execute("insert into product values (1)").unwrap();
     });
@@ -81,7 +81,7 @@ fn postgresql_urls_are_read_as_psql_reads_them() {
 
 #[test]
 fn mysql_urls_are_read_as_its_client_reads_its_options() {
-    let (stack, (_dir, stranger)) = (Stack::shared(), stranger());
+    let (stack, (_dir, other_ca)) = (Stack::shared(), other_ca());
     let server = stack.add_mariadb();
     let mut database = server.create_empty_database("spelled");
     database
@@ -97,21 +97,21 @@ fn mysql_urls_are_read_as_its_client_reads_its_options() {
     });
 
     database.query_drop("set global require_secure_transport = on").unwrap();
-    let own = format!("ssl-ca={}", file("ca.pem"));
+    let trusted = format!("ssl-ca={}", file("ca.pem"));
     try_each(
         &stack,
         &[
             (url("localhost", ""), ""),
             (url("localhost", "ssl-mode=REQUIRED"), ""),
-            (url("127.0.0.1", &own), ""),
+            (url("127.0.0.1", &trusted), ""),
             (url("localhost", "ssl-mode=VERIFY_IDENTITY"), ""),
             (url("localhost", "ssl-mode=DISABLED"), "the database says"),
-            (url("127.0.0.1", &format!("ssl-mode=VERIFY_IDENTITY&{own}")), "its host a name in that certificate"),
-            (url("localhost", &format!("ssl-mode=VERIFY_CA&ssl-ca={stranger}")), "certificate verify failed"),
+            (url("127.0.0.1", &format!("ssl-mode=VERIFY_IDENTITY&{trusted}")), "its host a name in that certificate"),
+            (url("localhost", &format!("ssl-mode=VERIFY_CA&ssl-ca={other_ca}")), "certificate verify failed"),
             (url("localhost", "tls=true"), "`tls`"),
         ],
     );
-    let client = format!("{own}&ssl-cert={}&ssl-key={}", file("client.pem"), file("client.key"));
+    let client = format!("{trusted}&ssl-cert={}&ssl-key={}", file("client.pem"), file("client.key"));
     set_up(&stack, &url("localhost", &client).replace("admin", "certified"), || {
         database.query_drop("delete from product").unwrap()
     });

@@ -5,8 +5,8 @@ use super::*;
 #[test]
 fn watermarks_of_staging_do_not_keep_the_gate_of_production_open_and_are_named() {
     let stack = Stack::shared();
-    let plan = Plan { config: &format!("{RULE}{SHORT_LAG}"), ..PLAN };
-    let [mut production, staging] = ["production", "staging"].map(|name| Setup::new(&stack, BINARY, name, plan));
+    let options = SetupOptions { config: &format!("{RULE}{SHORT_LAG}"), ..OPTIONS };
+    let [mut production, staging] = ["production", "staging"].map(|name| Setup::new(&stack, BINARY, name, options));
     let staging = variant(&stack, &staging, "staging_on_our_bus", |text| {
         text.replace("staging.bus", "production.bus")
             .replace("name = 'staging'", "name = 'production'\nconnector = 'staging'")
@@ -26,6 +26,9 @@ fn watermarks_of_staging_do_not_keep_the_gate_of_production_open_and_are_named()
     let named = "with topic_prefix \"staging\", and ours has \"production\"";
     assert!(pod.node.process.log().replace('\\', "").contains(named), "{}", pod.node.process.log());
     assert!(printed_status(&pod).contains(named));
-    let found = complaints(&production.deployment, None);
-    assert!(found.iter().any(|own| own.starts_with("fail: installations") && own.contains(named)), "{found:#?}");
+    let found = problems(&production.deployment, None);
+    assert!(
+        found.iter().any(|problem| problem.starts_with("fail: installations") && problem.contains(named)),
+        "{found:#?}"
+    );
 }

@@ -10,15 +10,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fenceline_integration_tests::{Plan, RedisTier, Setup, Signal, eventually, run};
+use fenceline_integration_tests::{RedisTier, Setup, SetupOptions, Signal, eventually, run};
 
 use super::*;
 
 const DEFAULT_BOUND: Duration = Duration::from_secs(30);
-/// Under `SHORT_LAG`.
+/// `max_lag` under `SHORT_LAG`.
 const SHORT_BOUND: Duration = Duration::from_secs(8);
 const RULE: &str = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'\n";
-const PLAN: Plan<'_> = Plan {
+const OPTIONS: SetupOptions<'_> = SetupOptions {
     schema: "create table t (id int primary key, v text); insert into t values (1, 'old'), (2, 'old')",
     connector: &[],
     source: "",
@@ -51,7 +51,7 @@ fn printed_status(pod: &Pod) -> String {
     run(&format!("{BINARY} status --socket {} || true", pod.socket.display()), "")
 }
 
-/// Another deployment with this one's file, as `edit` changes it.
+/// Another deployment, on the set-up's configuration as changed by `edit`.
 fn variant(stack: &Stack, setup: &Setup, name: &str, edit: impl FnOnce(String) -> String) -> Deployment {
     let config = edit(fs::read_to_string(&setup.deployment.config).unwrap());
     Deployment::new(BINARY, &config, Some(stack.logs.join(name)))

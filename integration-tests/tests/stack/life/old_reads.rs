@@ -16,12 +16,12 @@ fn change_seen(pod: &Pod, key: &str, change: impl FnOnce()) -> Instant {
 #[test]
 fn stock_clients_old_count_for_gitea_ends_whether_its_miss_came_long_before_the_change_or_just_after() {
     let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
-    let (mut scene, deployment) =
+    let (mut example, deployment) =
         gitea::behind_the_preset(&stack, "slow_gitea", &format!("{}timeout = '5s'", tier.config));
     let (_invalidator, mut pods) = deployment.start_all::<2>();
     let (slow, resolved, mut redis) = ("commits-count-1-ref-main", "commits-count-1-ref-topic", pods[0].redis());
     assert_eq!(redis.ask(&format!("GET {slow}")), "nil");
-    let changed = change_seen(&pods[0], resolved, || scene.sql("update branch set commit_id = 'new'"));
+    let changed = change_seen(&pods[0], resolved, || example.sql("update branch set commit_id = 'new'"));
 
     // Gitea has resolved its commit before it asks the cache.
     std::thread::sleep(Duration::from_secs(2));
@@ -40,7 +40,7 @@ fn stock_clients_old_count_for_gitea_ends_whether_its_miss_came_long_before_the_
 #[test]
 fn leased_read_from_an_old_snapshot_ends_within_the_bound_and_does_not_claim_to_be_fresh() {
     let stack = Stack::shared();
-    let mut setup = Setup::new(&stack, BINARY, "old_snapshot", PLAN);
+    let mut setup = Setup::new(&stack, BINARY, "old_snapshot", OPTIONS);
     let (_invalidator, [mut pod]) = setup.deployment.start_all();
     let mut reader = stack.postgres.connect("old_snapshot");
     reader.batch_execute("begin isolation level repeatable read; select from t").unwrap();
@@ -61,7 +61,7 @@ fn touch_does_not_keep_a_value_that_was_read_just_after_a_change() {
     const SETTLE: Duration = Duration::from_secs(3);
     let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
     let config = format!("{RULE}[[namespace]]\nprefix = 'k:'\nttl = '1h'\nsettle = '3s'\n{SHORT_LAG}");
-    let mut setup = Setup::new(&stack, BINARY, "touched", Plan { config: &config, ..PLAN });
+    let mut setup = Setup::new(&stack, BINARY, "touched", SetupOptions { config: &config, ..OPTIONS });
     let with_tier = variant(&stack, &setup, "touched_tier", |text| format!("{text}\n{}timeout = '5s'", tier.config));
     let (_invalidator, [alone]) = setup.deployment.start_all();
     let mut pods = [alone, with_tier.pod(), with_tier.pod()];

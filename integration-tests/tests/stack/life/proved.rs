@@ -5,9 +5,10 @@ use super::*;
 #[test]
 fn covered_key_hits_after_ten_times_max_lag_in_the_pod_the_tier_a_snapshot_and_a_relayed_region() {
     let (stack, tier, dir) = (Stack::shared(), RedisTier::plain(1), tempfile::tempdir().unwrap());
-    // So many that the coverage travels in several pieces.
+    // Enough rules that the coverage is sent in several pieces.
     let more: String = (0..700).map(|n| RULE.replace("k:", &format!("kind{n}:"))).collect();
-    let mut setup = Setup::new(&stack, BINARY, "lasting", Plan { config: &format!("{RULE}{more}{SHORT_LAG}"), ..PLAN });
+    let mut setup =
+        Setup::new(&stack, BINARY, "lasting", SetupOptions { config: &format!("{RULE}{more}{SHORT_LAG}"), ..OPTIONS });
     let with_tier = variant(&stack, &setup, "lasting_tier", |text| format!("{text}\n{}timeout = '5s'", tier.config));
     let region = variant(&stack, &setup, "lasting_region", |_| {
         format!(
@@ -64,7 +65,7 @@ fn bus_is_made_with_replicas_where_there_are_brokers_for_them() {
 #[test]
 fn bus_that_may_lose_records_proves_nothing_at_home_or_in_a_relayed_region() {
     let stack = Stack::shared();
-    let setup = Setup::new(&stack, BINARY, "lossy", PLAN);
+    let setup = Setup::new(&stack, BINARY, "lossy", OPTIONS);
     let region = variant(&stack, &setup, "lossy_region", |_| {
         let brokers = &stack.kafka.address;
         format!(

@@ -5,9 +5,13 @@ use super::*;
 #[test]
 fn key_that_no_rule_prints_ends_at_the_bound_and_the_status_says_why() {
     let (stack, tables) = (Stack::shared(), &["branch", "tag", "repository"]);
-    let mut scene =
-        Scene::new(&stack, BINARY, "misspelt", Settings { config: SHORT_LAG, tables, ..Settings::default() });
-    let (_invalidator, [mut pod]) = scene.start();
+    let mut example = Example::new(
+        &stack,
+        BINARY,
+        "misspelt",
+        ExampleOptions { config: SHORT_LAG, tables, ..ExampleOptions::default() },
+    );
+    let (_invalidator, [mut pod]) = example.start();
     let misspelt = ["cold:1/main", "repo:01", "repo:1:settings"];
     pod.cache("repo:2", "kept");
     misspelt.iter().for_each(|key| pod.fill(key, "old"));
@@ -16,8 +20,8 @@ fn key_that_no_rule_prints_ends_at_the_bound_and_the_status_says_why() {
         let stored = pod.put("page:1", "old", &[("Fenceline-Lease", &lease), ("Fenceline-Depends", "repo:1/")]);
         (stored.status == 204).then_some(()).ok_or(stored.text())
     });
-    scene.sql(INSERT_MAIN);
-    scene.sql("update repository set name = 'new', lock_version = 1");
+    example.sql(INSERT_MAIN);
+    example.sql("update repository set name = 'new', lock_version = 1");
     let all = [&misspelt[..], &["page:1"]].concat();
     assert_eq!(served_at(Instant::now() + SHORT_BOUND, &mut pod, &all), NONE);
     pod.until_status("repo:2", 200);
@@ -32,7 +36,8 @@ fn key_that_no_rule_prints_ends_at_the_bound_and_the_status_says_why() {
 #[test]
 fn applications_own_key_under_idx_is_no_git_object() {
     let stack = Stack::shared();
-    let setup = Setup::new(&stack, BINARY, "own_idx", Plan { config: &format!("{RULE}{SHORT_LAG}"), ..PLAN });
+    let setup =
+        Setup::new(&stack, BINARY, "own_idx", SetupOptions { config: &format!("{RULE}{SHORT_LAG}"), ..OPTIONS });
     let (_invalidator, [mut first, mut second]) = setup.deployment.start_all();
     first.fill("idx:users", "first");
     second.fill("idx:users", "second");
@@ -43,8 +48,12 @@ fn applications_own_key_under_idx_is_no_git_object() {
 fn rule_that_the_invalidators_lose_takes_its_keys_with_it() {
     const OTHER: &str = "[[rule]]\ntable = 'public.t'\nkey = 'other:{id}'\n";
     let stack = Stack::shared();
-    let mut setup =
-        Setup::new(&stack, BINARY, "rollback", Plan { config: &format!("{RULE}{OTHER}{SHORT_LAG}"), ..PLAN });
+    let mut setup = Setup::new(
+        &stack,
+        BINARY,
+        "rollback",
+        SetupOptions { config: &format!("{RULE}{OTHER}{SHORT_LAG}"), ..OPTIONS },
+    );
     let (mut invalidator, [mut pod]) = setup.deployment.start_all();
     pod.cache("k:1", "old");
     invalidator.process.stop(Signal::TERM);
@@ -61,9 +70,9 @@ fn rule_that_the_invalidators_lose_takes_its_keys_with_it() {
 fn row_that_is_rewritten_while_the_invalidator_cannot_log_in_is_not_served_past_the_bound() {
     let stack = Stack::shared();
     let source = format!("database_url = '{}'", stack.postgres.url("no_login").replace("postgres@", "locked_out@"));
-    let schema = format!("{}; create role locked_out login; grant select on heartbeat to locked_out", PLAN.schema);
-    let plan = Plan { schema: &schema, source: &source, config: &format!("{RULE}{SHORT_LAG}"), ..PLAN };
-    let mut setup = Setup::new(&stack, BINARY, "no_login", plan);
+    let schema = format!("{}; create role locked_out login; grant select on heartbeat to locked_out", OPTIONS.schema);
+    let options = SetupOptions { schema: &schema, source: &source, config: &format!("{RULE}{SHORT_LAG}"), ..OPTIONS };
+    let mut setup = Setup::new(&stack, BINARY, "no_login", options);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
     invalidator.until_rule_is("k:{id}", "verified");
     setup.sql(

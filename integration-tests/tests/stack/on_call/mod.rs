@@ -5,7 +5,7 @@ mod stages;
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
-use fenceline_integration_tests::{Node, Prometheus, RedisTier, Step, eventually, repository, shell};
+use fenceline_integration_tests::{Node, Prometheus, RedisTier, RunbookStep, eventually, repository, shell};
 
 use super::*;
 
@@ -23,7 +23,7 @@ fn read(path: &str) -> String {
     fs::read_to_string(repository(path)).unwrap()
 }
 
-/// Someone at a terminal.
+/// A shell with the variables and tools that the runbooks assume.
 struct Operator {
     variables: String,
     _tools: tempfile::TempDir,
@@ -54,13 +54,13 @@ impl Operator {
         Operator { variables, _tools: tools }
     }
 
-    /// All that it prints.
-    fn type_in(&self, script: &str) -> Result<String, String> {
+    /// Runs a script, and returns both outputs.
+    fn run(&self, script: &str) -> Result<String, String> {
         shell(&format!("{}\n{script}", self.variables), "")
     }
 
     /// What the step prints, even if it fails.
-    fn follow(&self, step: &Step) -> String {
-        self.type_in(&step.script).unwrap_or_else(|printed| printed)
+    fn follow(&self, step: &RunbookStep) -> String {
+        self.run(&step.script).unwrap_or_else(|printed| printed)
     }
 }

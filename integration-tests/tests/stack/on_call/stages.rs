@@ -7,10 +7,11 @@ use fenceline_integration_tests::SchemaRegistry;
 use super::*;
 
 impl Operator {
-    /// From the top of lag.md to the stage's section, whose commands must show a sign that the section explains.
+    /// Follows lag.md from its top to the stage's section, whose commands must print `sign`, and whose text must
+    /// explain it.
     #[track_caller]
     fn diagnose(&self, stage: &str, sign: &str) {
-        let start = Step::diagnosis("lag.md#find-the-late-stage").unwrap();
+        let start = RunbookStep::diagnosis("lag.md#find-the-late-stage").unwrap();
         let printed = eventually(&format!("lag.md leads to {stage}"), || {
             let printed = self.follow(&start);
             let seconds = |line: &str| line.split("=> ").nth(1)?.split(' ').next()?.parse::<f64>().ok();
@@ -21,12 +22,12 @@ impl Operator {
                 && worst.contains(stage);
             if agrees { Ok(printed) } else { Err(printed) }
         });
-        let directions = Step::section(&start.link).unwrap();
+        let directions = RunbookStep::section(&start.link).unwrap();
         let (_, target) = directions.split_once(&format!("[`{stage}`](")).unwrap();
         let link = format!("lag.md{}", target.split_once(')').unwrap().0);
-        let found = self.follow(&Step::diagnosis(&link).unwrap());
+        let found = self.follow(&RunbookStep::diagnosis(&link).unwrap());
         println!("{printed}{link}:\n{found}");
-        assert!(found.contains(sign) && Step::section(&link).unwrap().contains(&format!("`{sign}`")), "{found}");
+        assert!(found.contains(sign) && RunbookStep::section(&link).unwrap().contains(&format!("`{sign}`")), "{found}");
     }
 }
 
@@ -66,11 +67,13 @@ fn dashboards_have_data_the_right_alert_fires_and_the_runbooks_find_each_broken_
     let mut connect = stack.add_connect("on-call", "");
     let config = format!("{SHORT_LAG}\n{}", tier.config);
     let proof = format!("connect_url = '{}'\nschema_registry = '{}'", connect.url, registry.url);
-    let settings = Settings { config: &config, proof: Some(&proof), connect: Some(&connect), ..Settings::default() };
-    let mut scene = Scene::new(&stack, BINARY, "on_call", settings);
-    let (invalidator, [other]) = scene.start();
-    let mut pod =
-        scene.deployment.pod_with(&[("FENCELINE_KAFKA_BROKERS", &format!("127.0.0.1:{}", stack.kafka.links[0].port))]);
+    let settings =
+        ExampleOptions { config: &config, proof: Some(&proof), connect: Some(&connect), ..ExampleOptions::default() };
+    let mut example = Example::new(&stack, BINARY, "on_call", settings);
+    let (invalidator, [other]) = example.start();
+    let mut pod = example
+        .deployment
+        .pod_with(&[("FENCELINE_KAFKA_BROKERS", &format!("127.0.0.1:{}", stack.kafka.links[0].port))]);
     let prometheus = Prometheus::start(&[&invalidator.admin, &pod.node.admin, &other.node.admin]);
     let operator = Operator::new(&stack, "on_call", &connect.url, &prometheus, &invalidator, &pod);
     let firing = || {
@@ -79,9 +82,9 @@ fn dashboards_have_data_the_right_alert_fires_and_the_runbooks_find_each_broken_
             .map(|(labels, _)| format!("{} {}", labels["alertname"], labels["stage"]).replace('"', ""))
             .collect::<BTreeSet<_>>()
     };
-    scene.sql(INSERT_MAIN);
+    example.sql(INSERT_MAIN);
     pod.catch_up();
-    assert_dashboards_have_data(&prometheus, &mut pod, || scene.sql(UPDATE_MAIN));
+    assert_dashboards_have_data(&prometheus, &mut pod, || example.sql(UPDATE_MAIN));
     assert_eq!(firing(), BTreeSet::new());
 
     // A task that is paused just after a heartbeat never stores that offset, and then the later stage is named.
@@ -96,7 +99,7 @@ fn dashboards_have_data_the_right_alert_fires_and_the_runbooks_find_each_broken_
         if behind_s > 0.0 { Err(behind_s) } else { Ok(()) }
     });
     operator.diagnose("database_to_kafka", "PAUSED");
-    operator.follow(&Step::mitigation("lag.md#database-to-kafka").unwrap());
+    operator.follow(&RunbookStep::mitigation("lag.md#database-to-kafka").unwrap());
     pod.catch_up();
 
     stack.kafka.links[0].cut(true);
@@ -112,7 +115,7 @@ fn dashboards_have_data_the_right_alert_fires_and_the_runbooks_find_each_broken_
     eventually("the alerts end", || if firing().is_empty() { Ok(()) } else { Err(firing()) });
 
     registry.set_down(true);
-    scene.topics.produce(&scene.topic("branch"), 0, "{}", b"\0\0\0\0\x07row");
+    example.topics.produce(&example.topic("branch"), 0, "{}", b"\0\0\0\0\x07row");
     operator.diagnose("invalidator_backlog", "held for want of a schema");
     registry.set_down(false);
     pod.catch_up();

@@ -3,15 +3,15 @@
 use super::*;
 
 #[derive(PartialEq)]
-enum Want {
+enum Expected {
     /// The key misses, and the bystander still hits.
     Exact,
     /// The key misses, and keys stay cached at other times.
     Widened,
-    /// No key of the rule lives past `max_lag`, and this mends it.
+    /// No key of the rule lives past `max_lag`, and the reported cure contains this text.
     Blind(&'static str),
 }
-use Want::*;
+use Expected::*;
 
 struct Case {
     schema: &'static str,
@@ -24,7 +24,7 @@ struct Case {
     change: &'static str,
     key: &'static str,
     bystander: &'static str,
-    want: Want,
+    expected: Expected,
 }
 
 const CASE: Case = Case {
@@ -37,7 +37,7 @@ const CASE: Case = Case {
     change: "update t set v = 1 where id = 7",
     key: "k:7",
     bystander: "k:8",
-    want: Exact,
+    expected: Exact,
 };
 
 const BY_LOGIN: Case = Case {
@@ -45,7 +45,7 @@ const BY_LOGIN: Case = Case {
     template: "k:{login}",
     key: "k:ann",
     bystander: "k:bo",
-    want: Widened,
+    expected: Widened,
     ..CASE
 };
 const FULL_LOGINS: &str =
@@ -65,11 +65,12 @@ fn run(name: &str, case: Case) {
         case.table, case.template, case.rule
     );
     let schema = format!("create table other (id int primary key); {}", case.schema);
-    let plan = Plan { schema: &schema, connector: case.connector, config: &config, topics: case.topics, ..PLAIN };
-    let mut setup = Setup::new(&stack, BINARY, &format!("case_{}", &name[..name.len().min(50)]), plan);
+    let options =
+        SetupOptions { schema: &schema, connector: case.connector, config: &config, topics: case.topics, ..OPTIONS };
+    let mut setup = Setup::new(&stack, BINARY, &format!("case_{}", &name[..name.len().min(50)]), options);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
     pod.plant("other:1", "old");
-    if let Blind(cure) = case.want {
+    if let Blind(cure) = case.expected {
         assert_eq!(invalidator.rule_state(case.template).as_deref(), Some("blind"), "{}", invalidator.process.log());
         let reported = eventually("the sidecar hears of it", || {
             Some(pod.status()["rules"][0].take()).filter(|rules| rules["blind"] == 1).ok_or(())
@@ -86,10 +87,10 @@ fn run(name: &str, case: Case) {
     setup.sql(case.change);
     pod.catch_up();
     let response = pod.get(case.key);
-    let ends_in_time = matches!(case.want, Blind(_)) && ttl_ms(&response).is_some_and(|ms| ms < 30_000);
+    let ends_in_time = matches!(case.expected, Blind(_)) && ttl_ms(&response).is_some_and(|ms| ms < 30_000);
     assert!(response.status == 404 || ends_in_time, "{} for {:?} ms", response.status, ttl_ms(&response));
     pod.assert_hit("other:1", "old");
-    if case.want == Exact {
+    if case.expected == Exact {
         pod.assert_hit(case.bystander, "old");
     }
 }
@@ -105,15 +106,15 @@ macro_rules! cases {
 
 cases! {
     ordinary: CASE;
-    replica_identity_is_an_index: Case { schema: BY_SLUG, change: "delete from t where id = 7", want: Widened, ..CASE };
-    primary_key_changes_outside_the_replica_identity: Case { schema: BY_SLUG, change: "update t set id = 9 where id = 7", want: Widened, ..CASE };
+    replica_identity_is_an_index: Case { schema: BY_SLUG, change: "delete from t where id = 7", expected: Widened, ..CASE };
+    primary_key_changes_outside_the_replica_identity: Case { schema: BY_SLUG, change: "update t set id = 9 where id = 7", expected: Widened, ..CASE };
     key_is_made_of_the_replica_identity: Case {
         schema: BY_SLUG, template: "k:{slug}", change: "update t set slug = 'c' where id = 7", key: "k:a", bystander: "k:b", ..CASE
     };
     record_key_is_not_the_primary_key: Case {
         connector: &[("message.key.columns", "public.t:login")], change: "update t set login = 'anna' where id = 7", ..BY_LOGIN
     };
-    full_old_row_needs_no_word_in_the_rule: Case { schema: FULL_LOGINS, change: "update t set login = 'anna' where id = 7", want: Exact, ..BY_LOGIN };
+    full_old_row_needs_no_word_in_the_rule: Case { schema: FULL_LOGINS, change: "update t set login = 'anna' where id = 7", expected: Exact, ..BY_LOGIN };
     masked_column: Case { schema: FULL_LOGINS, connector: &[("column.mask.with.4.chars", "public.t.login")], rule: "old_row = 'full'", ..BY_LOGIN };
     cut_column: Case { schema: FULL_LOGINS, connector: &[("column.truncate.to.2.chars", "public.t.login")], ..BY_LOGIN };
     generated_column: Case {
@@ -121,7 +122,7 @@ cases! {
             alter table t replica identity full; insert into t values (7, 0), (8, 0);
             do $$ begin execute 'create publication dbz_publication for all tables with (publish_generated_columns = stored)';
             exception when syntax_error then null; end $$",
-        template: "k:{twice}", key: "k:14", bystander: "k:16", want: Widened, ..CASE
+        template: "k:{twice}", key: "k:14", bystander: "k:16", expected: Widened, ..CASE
     };
     bytes_as_base64_text: Case {
         schema: r"create table t (id bytea primary key, v int); insert into t values ('\x00ff10', 0), ('\x01', 0)",
@@ -136,26 +137,26 @@ cases! {
         schema: "create table t (id timestamp primary key, v int); insert into t values ('2026-03-04 05:06:07.000089', 0), ('2026-01-01', 0)",
         connector: &[("time.precision.mode", "connect")],
         change: "update t set v = 1 where id > '2026-03-01'",
-        key: "k:2026-03-04T05:06:07.000089Z", bystander: "k:2026-01-01T00:00:00Z", want: Widened, ..CASE
+        key: "k:2026-03-04T05:06:07.000089Z", bystander: "k:2026-01-01T00:00:00Z", expected: Widened, ..CASE
     };
     table_is_not_captured: Case {
-        connector: &[("table.include.list", "public.heartbeat,public.other")], want: Blind("table.include.list"), ..CASE
+        connector: &[("table.include.list", "public.heartbeat,public.other")], expected: Blind("table.include.list"), ..CASE
     };
     change_is_in_an_excluded_column: Case {
         schema: "create table t (id int primary key, v int, body text); alter table t replica identity full; insert into t values (7, 0), (8, 0)",
         connector: &[("column.exclude.list", "public.t.body"), ("skip.messages.without.change", "true")],
-        change: "update t set body = 'new' where id = 7", want: Blind("skip.messages.without.change=false"), ..CASE
+        change: "update t set body = 'new' where id = 7", expected: Blind("skip.messages.without.change=false"), ..CASE
     };
     publication_has_a_row_filter: Case {
         schema: "create table t (id int primary key, v int); insert into t values (7, 0), (8, 0);
             create publication dbz_publication for table heartbeat, other, t where (id > 7)",
-        want: Blind("ALTER PUBLICATION dbz_publication DROP TABLE public.t;"), ..CASE
+        expected: Blind("ALTER PUBLICATION dbz_publication DROP TABLE public.t;"), ..CASE
     };
-    truncates_are_skipped_by_default: Case { connector: &[("skipped.operations", "t")], change: "truncate t", want: Widened, ..CASE };
+    truncates_are_skipped_by_default: Case { connector: &[("skipped.operations", "t")], change: "truncate t", expected: Widened, ..CASE };
     partition_is_dropped: Case {
-        schema: PARTITIONED, table: "public.t_*", topics: &["public.t_7", "public.t_rest"], change: "drop table t_7", want: Widened, ..CASE
+        schema: PARTITIONED, table: "public.t_*", topics: &["public.t_7", "public.t_rest"], change: "drop table t_7", expected: Widened, ..CASE
     };
-    rule_names_a_root_whose_partitions_have_their_own_topics: Case { schema: PARTITIONED, want: Blind("public.t_*"), ..CASE };
+    rule_names_a_root_whose_partitions_have_their_own_topics: Case { schema: PARTITIONED, expected: Blind("public.t_*"), ..CASE };
     partitions_are_published_via_their_root: Case {
         schema: "create table t (id int primary key, v int) partition by list (id); create table t_all partition of t default;
             insert into t values (7, 0), (8, 0); create publication dbz_publication for all tables with (publish_via_partition_root)",
@@ -175,6 +176,6 @@ cases! {
         schema: "create table t (id int primary key, v int); insert into t values (7, 0), (8, 0);
             create publication dbz_publication for table heartbeat, other, t",
         change: "alter publication dbz_publication drop table t; update t set v = 1; alter publication dbz_publication add table t",
-        want: Widened, ..CASE
+        expected: Widened, ..CASE
     };
 }

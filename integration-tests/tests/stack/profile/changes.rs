@@ -16,7 +16,8 @@ use fenceline_integration_tests::Signal;
 
 use super::*;
 
-/// The first few are written all the time. The rest change only with a step, so nothing else mends a missed change.
+/// The first `BUSY_ROWS` are written constantly. The rest change only with a step, so no later write hides a missed
+/// change.
 const ROWS: i32 = 12;
 const BUSY_ROWS: i32 = 3;
 const SCHEMA: &str = "
@@ -32,16 +33,16 @@ const RULES: &str = "[[rule]]\ntable = 'public.t'\nkey = 't:{id}'\n[[rule]]\ntab
 const VALUES: &str =
     "select 't:' || id, concat_ws(' ', v, mood, body) from t union all select 'login:' || login, v::text from t
     union all select 'p:' || id, v::text from p";
-/// After each step, to show what no longer arrives.
+/// Writes that follow each step, to reveal changes that no longer arrive.
 const WRITES: &str = "update t set v = nextval('n') where id = 4; update t set body = nextval('n') where id = 5;
     with gone as (delete from t where id = 6 returning id) insert into t select 6, 'user6' where not exists (select from gone);
     update t set login = case login when 'user7' then 'renamed' else 'user7' end where id = 7; update p set v = nextval('n') where id = 8";
 
 enum Step {
     Sql(&'static str),
-    /// The second undoes the first, at the next time that the step is drawn.
+    /// A statement, and one that undoes it the next time that the step runs.
     Toggle(&'static str, &'static str),
-    /// They are put back, likewise.
+    /// Connector settings as `(key, value, original)`, which are restored the next time that the step runs.
     Settings(&'static [(&'static str, &'static str, Option<&'static str>)]),
     Restart(Signal),
 }
@@ -79,7 +80,7 @@ fn keys() -> Vec<String> {
     keys.chain(["login:renamed".to_owned()]).collect()
 }
 
-/// Nothing while a step has a table away.
+/// Every key's current value, or `None` while a step has a table unavailable.
 fn values(database: &mut postgres::Client) -> Option<HashMap<String, String>> {
     let rows = database.query_typed(VALUES, &[]).ok()?;
     let absent = keys().into_iter().map(|key| (key, "absent".to_owned()));
@@ -133,8 +134,12 @@ fn no_read_passes_its_bound_through_changes_of_schema_and_connector() {
     let (stack, mut random) = (Stack::shared(), seeded());
     let topics = &["public.t", "public.p_low", "public.p_high"];
     let connector = &[("retriable.restart.connector.wait.ms", "1000"), ("slot.retry.delay.ms", "500")];
-    let mut setup =
-        Setup::new(&stack, BINARY, "changing", Plan { schema: SCHEMA, config: RULES, topics, connector, ..PLAIN });
+    let mut setup = Setup::new(
+        &stack,
+        BINARY,
+        "changing",
+        SetupOptions { schema: SCHEMA, config: RULES, topics, connector, ..OPTIONS },
+    );
     let (first, [mut pod, mut reader]) = setup.deployment.start_all();
     let mut invalidators = [first, setup.deployment.invalidator()];
     let (is_done, hits, violations) = (AtomicBool::new(false), AtomicUsize::new(0), Mutex::new(Vec::new()));
@@ -153,7 +158,7 @@ fn no_read_passes_its_bound_through_changes_of_schema_and_connector() {
         scope.spawn(|| {
             let mut database = stack.postgres.connect("changing");
             while goes_on() {
-                // A step may have the table away for a moment.
+                // A step may make the table unavailable for a moment.
                 let _ = database.batch_execute(&format!(
                     "update t set v = nextval('n') where id = {}",
                     fastrand::i32(1..=BUSY_ROWS)
@@ -192,7 +197,7 @@ fn no_read_passes_its_bound_through_changes_of_schema_and_connector() {
                     *replica = setup.deployment.invalidator();
                 }
             }
-            // Once at once, and once when the widening for the step has settled and the keys are cached again.
+            // Write immediately, and again when the step's widening has settled and the keys are cached.
             for pause_ms in [1500, 200] {
                 setup.sql(WRITES);
                 pod.catch_up();

@@ -1,3 +1,5 @@
+//! Routine writes and maintenance cause no widening.
+
 use std::time::{Duration, Instant};
 
 use fenceline_integration_tests::throughout;
@@ -10,7 +12,7 @@ fn ordinary_life_causes_no_widening_and_no_stale() {
     let stack = Stack::shared();
     let schema = "create table t (id int primary key, v int) with (autovacuum_vacuum_threshold = 1, autovacuum_analyze_threshold = 1);
         insert into t select n, 0 from generate_series(1, 1000) n; create table other (id int primary key)";
-    let mut setup = Setup::new(&stack, BINARY, "life", Plan { schema, ..PLAIN });
+    let mut setup = Setup::new(&stack, BINARY, "life", SetupOptions { schema, ..OPTIONS });
     let (invalidator, [mut pod]) = setup.deployment.start_all();
     pod.plant("k:8", "old");
     let (widenings, start) = (invalidator.widenings(""), Instant::now());

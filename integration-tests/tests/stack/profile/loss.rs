@@ -1,4 +1,4 @@
-//! A profile that cannot be read, or that is of the wrong time.
+//! A profile that cannot be read, or that is out of date.
 
 use fenceline_integration_tests::throughout;
 
@@ -23,8 +23,12 @@ fn missing_privilege_locked_catalog_and_rotated_password_each_widen_once_and_nam
     let (source, config) =
         (format!("database_url = {{ file = {:?} }}", secret.path()), format!("{RULE}[freshness]\nmax_lag = '16s'"));
     let schema = format!("{TABLE} create role guarded login password 'first-horse'");
-    let mut setup =
-        Setup::new(&stack, BINARY, "loss", Plan { schema: &schema, source: &source, config: &config, ..PLAIN });
+    let mut setup = Setup::new(
+        &stack,
+        BINARY,
+        "loss",
+        SetupOptions { schema: &schema, source: &source, config: &config, ..OPTIONS },
+    );
     let mut command = setup.deployment.command("invalidator");
     command.env("FENCELINE_LOG", "trace");
     let (invalidator, mut pod) = (setup.deployment.start("invalidator", command), setup.deployment.pod());
@@ -48,7 +52,7 @@ fn missing_privilege_locked_catalog_and_rotated_password_each_widen_once_and_nam
         assert_eq!(invalidator.widenings("") - widenings, 1.0, "{fault}");
         assert_eq!(invalidator.metric("fenceline_invalidator_profile_lost", "database"), 1.0);
 
-        // What happened unseen is covered when the catalog is back.
+        // A change made while the catalog is unreadable widens once it is readable again.
         setup.sql("alter table t rename column v to w; alter table t rename column w to v");
         if fault == rotate {
             mount("second-horse")
@@ -77,7 +81,7 @@ fn watermark_is_no_newer_than_the_heartbeat_row_beside_the_catalog() {
         &stack,
         BINARY,
         "lagging",
-        Plan { source: &source, config: &format!("{RULE}[freshness]\nmax_lag = '10m'"), ..PLAIN },
+        SetupOptions { source: &source, config: &format!("{RULE}[freshness]\nmax_lag = '10m'"), ..OPTIONS },
     );
     let (invalidator, mut pod) = (setup.deployment.invalidator(), setup.deployment.pod());
     pod.plant("k:7", "old");
@@ -110,7 +114,7 @@ fn unknown_transform_leaves_a_rule_unverified_and_working_and_explain_decodes_by
         ("transforms.stamp.topic.field", "from"),
     ];
     let schema = "create table t (id numeric(12,2) primary key, v int); insert into t values (12.5, 0)";
-    let mut setup = Setup::new(&stack, BINARY, "unknown_transform", Plan { schema, connector, ..PLAIN });
+    let mut setup = Setup::new(&stack, BINARY, "unknown_transform", SetupOptions { schema, connector, ..OPTIONS });
     let (invalidator, [mut pod]) = setup.deployment.start_all();
     assert_eq!(invalidator.rule_state("k:{id}").unwrap(), "unverified");
     cure(&mut pod, "keep stamp from public.t");
@@ -122,7 +126,7 @@ fn unknown_transform_leaves_a_rule_unverified_and_working_and_explain_decodes_by
     );
 
     let [saved, events] = ["profile.json", "events.json"].map(|name| setup.deployment.config.with_file_name(name));
-    let report = checked(&setup.deployment, &["--save-profile", saved.to_str().unwrap()]);
+    let report = check_report(&setup.deployment, &["--save-profile", saved.to_str().unwrap()]);
     assert_eq!([&report["rules"][0]["state"], &report["rules"][0]["example"]], ["unverified", "k:12.50"]);
     assert_exact_in(&mut setup, &mut pod, "k:12.50", "update t set v = 1");
 

@@ -1,3 +1,5 @@
+//! The profile on MariaDB or MySQL: key types, and changes that the binlog lacks.
+
 use mysql::prelude::Queryable;
 
 use super::*;
@@ -17,8 +19,8 @@ const SCHEMA: &str = "
 
 fn rules() -> String {
     let rule = |table: &str, key: &str| format!("[[rule]]\ntable = '$name.{table}'\nkey = '{key}'\n");
-    let own = ["big", "token", "day", "login", "part", "child"].map(|table| rule(table, &format!("{table}:{{id}}")));
-    own.concat() + &rule("t", "k:{id}") + &rule("login", "lower:{lower({id})}")
+    let by_id = ["big", "token", "day", "login", "part", "child"].map(|table| rule(table, &format!("{table}:{{id}}")));
+    by_id.concat() + &rule("t", "k:{id}") + &rule("login", "lower:{lower({id})}")
 }
 
 #[test]
@@ -26,15 +28,15 @@ fn keys_are_spelt_as_the_application_does_and_what_the_binlog_lacks_widens() {
     let stack = Stack::shared();
     let (server, config) = (stack.add_mariadb(), rules());
     let topics = ["t", "big", "token", "day", "login", "part"].map(|table| format!("$name.{table}"));
-    let plan = Plan {
+    let options = SetupOptions {
         schema: SCHEMA,
         connector: &[("skipped.operations", "t"), ("value.converter.schemas.enable", "false")],
         config: &config,
         topics: &topics.each_ref().map(String::as_str),
         mariadb: Some(&server),
-        ..PLAIN
+        ..OPTIONS
     };
-    let mut setup = Setup::new(&stack, BINARY, "maria_cases", plan);
+    let mut setup = Setup::new(&stack, BINARY, "maria_cases", options);
     // Only the invalidator writes the heartbeat.
     setup.sql("set global event_scheduler = off");
     let (invalidator, [mut pod]) = setup.deployment.start_all();
@@ -75,7 +77,7 @@ fn keys_are_spelt_as_the_application_does_and_what_the_binlog_lacks_widens() {
     }
     assert_exact_in(&mut setup, &mut pod, "k:7", "insert into t (id) values (7)");
 
-    let report = checked(&setup.deployment, &[]);
+    let report = check_report(&setup.deployment, &[]);
     let rules = report["rules"].as_array().unwrap();
     for rule in rules {
         assert_eq!(rule["state"].as_str(), invalidator.rule_state(rule["rule"].as_str().unwrap()).as_deref());
@@ -93,7 +95,7 @@ fn keys_are_spelt_as_the_application_does_and_what_the_binlog_lacks_widens() {
     for (user, cure) in
         [("watcher:correct-horse", "GRANT PROCESS"), ("watcher:wrong-horse", "mend the user and the password")]
     {
-        let report = checked(&Deployment::new(BINARY, &config.replace("root", user), None), &[]);
+        let report = check_report(&Deployment::new(BINARY, &config.replace("root", user), None), &[]);
         assert!(
             report["rules"][0]["state"] == "unverified" && report["rules"][0]["cure"].as_str().unwrap().contains(cure),
             "{report}"

@@ -1,4 +1,4 @@
-//! Other people's set-ups: what the invalidator reads of them, and what it then does.
+//! The profile: what the invalidator reads of a set-up, and what it then does.
 
 mod cases;
 mod changes;
@@ -9,13 +9,13 @@ mod rolling;
 mod types;
 mod unseen;
 
-use fenceline_integration_tests::{Plan, Setup, eventually};
+use fenceline_integration_tests::{Setup, SetupOptions, eventually};
 
 use super::*;
 
 const TABLE: &str = "create table t (id int primary key, v int); insert into t values (7, 0), (8, 0);";
 const RULE: &str = "[[rule]]\ntable = 'public.t'\nkey = 'k:{id}'\n";
-const PLAIN: Plan<'_> = Plan {
+const OPTIONS: SetupOptions<'_> = SetupOptions {
     schema: TABLE,
     connector: &[],
     source: "",
@@ -26,12 +26,12 @@ const PLAIN: Plan<'_> = Plan {
 };
 
 /// The JSON of `fenceline check`.
-fn checked(deployment: &Deployment, options: &[&str]) -> Value {
+fn check_report(deployment: &Deployment, options: &[&str]) -> Value {
     let output = deployment.command("check").arg("--json").args(options).output().unwrap();
     serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)))
 }
 
-/// Sees the key go and `k:8` stay.
+/// Checks that `write` invalidates the key and not `k:8`.
 #[track_caller]
 fn assert_exact_in(setup: &mut Setup, pod: &mut Pod, key: &str, write: &str) {
     pod.plant_all(&[key, "k:8"], "old");

@@ -11,7 +11,7 @@ const OTHER_RULE: &str = "[[rule]]\ntable = 'public.other'\nkey = 'other:{id}'\n
 fn new_rule_holds_from_its_first_replica_on_and_costs_the_other_rules_nothing() {
     let stack = Stack::shared();
     let config = format!("{RULE}{OTHER_RULE}");
-    let mut setup = Setup::new(&stack, BINARY, "rolling", Plan { schema: OTHER, config: &config, ..PLAIN });
+    let mut setup = Setup::new(&stack, BINARY, "rolling", SetupOptions { schema: OTHER, config: &config, ..OPTIONS });
     let config =
         std::fs::read_to_string(&setup.deployment.config).unwrap() + "[[rule]]\ntable = 'public.t'\nkey = 'new:{id}'";
     let next = Deployment::new(BINARY, &config, Some(stack.logs.join("rolling_next")));
@@ -21,7 +21,7 @@ fn new_rule_holds_from_its_first_replica_on_and_costs_the_other_rules_nothing() 
 
     let replica = next.invalidator();
     pod.until_status("new:7", 404);
-    // Each has a partition of the table, so one of these changes is read by the replica that lacks the rule.
+    // Each replica has a partition of the table, so the one that lacks the rule reads some of these changes.
     let keys: Vec<_> = (10..20).map(|id| format!("new:{id}")).collect();
     eventually("both have partitions", || {
         let shares = [&former, &replica].map(|node| node.metric("fenceline_invalidator_assigned_partitions", ""));
@@ -46,7 +46,8 @@ fn change_that_no_invalidator_saw_is_covered_at_the_next_start_and_a_plain_resta
     let stack = Stack::shared();
     let config = format!("{RULE}{OTHER_RULE}");
     // The rule's table has no topic yet, so only the heartbeat's checkpoint can tell.
-    let mut setup = Setup::new(&stack, BINARY, "unseen", Plan { schema: OTHER, config: &config, topics: &[], ..PLAIN });
+    let mut setup =
+        Setup::new(&stack, BINARY, "unseen", SetupOptions { schema: OTHER, config: &config, topics: &[], ..OPTIONS });
     let (mut invalidator, [mut pod]) = setup.deployment.start_all();
     pod.plant_all(&["k:7", "other:1"], "old");
     for (change, widenings) in [("select 1", 0.0), ("alter table t alter v type int using v + 1", 1.0)] {
@@ -65,7 +66,7 @@ fn change_that_no_invalidator_saw_is_covered_at_the_next_start_and_a_plain_resta
 fn widening_of_a_rule_with_no_fixed_start_spares_the_other_namespaces() {
     let stack = Stack::shared();
     let config = "[[rule]]\ntable = 'public.t'\nprefix = '{id}-'\n[[namespace]]\nprefix = 'page:'\nttl = '1h'";
-    let mut setup = Setup::new(&stack, BINARY, "reach", Plan { config, ..PLAIN });
+    let mut setup = Setup::new(&stack, BINARY, "reach", SetupOptions { config, ..OPTIONS });
     let (_invalidator, [mut pod]) = setup.deployment.start_all();
     pod.plant_all(&["7-main", "page:1-a", PACK_INDEX], "old");
     setup.sql("truncate t");

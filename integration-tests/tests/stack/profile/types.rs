@@ -5,7 +5,8 @@ use fenceline_schemas::Invalidation;
 
 use super::*;
 
-/// A type, the SQL that prints a column `id` of it, and values. In those, each `#` becomes a random digit from 1 to 9.
+/// A type, the SQL that prints a column `id` of that type, and values, in which each `#` becomes a random digit from 1
+/// to 9.
 type Column = (&'static str, &'static str, &'static [&'static str]);
 
 const TEXT: &str = "format('%s', id)";
@@ -171,7 +172,7 @@ fn sweep_connector(
         ("tombstones.on.delete", "false"),
     ];
     connector.extend(modes.iter().copied().chain(sides.iter().map(|(key, value)| (key.as_str(), *value))));
-    let each = |text: &dyn Fn(usize, &Column) -> String| {
+    let per_column = |text: &dyn Fn(usize, &Column) -> String| {
         columns.iter().enumerate().map(|(index, column)| text(index, column)).collect::<String>()
     };
     let start = if mariadb.is_some() {
@@ -179,12 +180,13 @@ fn sweep_connector(
     } else {
         format!("set time zone 'UTC'; {POSTGRES_TYPES}")
     };
-    let schema = start + &each(&|index, (kind, ..)| format!("create table t{index} (id {kind} primary key, v int);"));
-    let config = each(&|index, _| {
+    let schema =
+        start + &per_column(&|index, (kind, ..)| format!("create table t{index} (id {kind} primary key, v int);"));
+    let config = per_column(&|index, _| {
         format!("[[rule]]\ntable = '{owner}.t{index}'\ntopic = '$name.all'\nkey = 't{index}:{{id}}/'\n")
     });
     let source = format!("schema_registry = '{url}'");
-    let plan = Plan {
+    let options = SetupOptions {
         schema: &schema,
         connector: &connector,
         source: &source,
@@ -193,7 +195,7 @@ fn sweep_connector(
         mariadb,
         connect: None,
     };
-    let mut setup = Setup::new(stack, BINARY, name, plan);
+    let mut setup = Setup::new(stack, BINARY, name, options);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
     let mut published = setup.deployment.watch_bus();
 
@@ -213,19 +215,22 @@ fn sweep_connector(
     let modes: Vec<_> = modes.iter().map(|(_, mode)| *mode).collect();
     let combination = |index: usize| format!("{} with {label}, {}", columns[index].0, modes.join(", "));
     for write in ["", "update t$ set v = 1;", "delete from t$;"] {
-        setup.sql(&(each(&|index, _| write.replace('$', &index.to_string())) + "select 1"));
+        setup.sql(&(per_column(&|index, _| write.replace('$', &index.to_string())) + "select 1"));
         pod.catch_up();
         let (prefixes, exact): (Vec<_>, Vec<_>) =
-            published().into_iter().partition(|own| matches!(own, Invalidation::Prefix { .. }));
+            published().into_iter().partition(|invalidation| matches!(invalidation, Invalidation::Prefix { .. }));
         for (index, key) in keys.iter().enumerate().flat_map(|(index, keys)| keys.iter().map(move |key| (index, key))) {
             let start = format!("t{index}:");
-            let is_own = |own: &&Invalidation| own.target().starts_with(start.as_bytes());
-            is_widened[index] |= prefixes.iter().any(|own| is_own(&own));
-            if !exact.iter().any(|own| own.target() == key.as_bytes())
-                && !prefixes.iter().any(|own| key.as_bytes().starts_with(own.target()))
+            let is_of_table = |invalidation: &&Invalidation| invalidation.target().starts_with(start.as_bytes());
+            is_widened[index] |= prefixes.iter().any(|invalidation| is_of_table(&invalidation));
+            if !exact.iter().any(|invalidation| invalidation.target() == key.as_bytes())
+                && !prefixes.iter().any(|invalidation| key.as_bytes().starts_with(invalidation.target()))
             {
-                let found: Vec<_> =
-                    exact.iter().filter(is_own).map(|own| String::from_utf8_lossy(own.target())).collect();
+                let found: Vec<_> = exact
+                    .iter()
+                    .filter(is_of_table)
+                    .map(|invalidation| String::from_utf8_lossy(invalidation.target()))
+                    .collect();
                 tally.wrong.push(format!("{}: {write} {key} is not among {found:?}", combination(index)));
             }
         }

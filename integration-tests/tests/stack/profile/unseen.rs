@@ -34,14 +34,14 @@ fn mysql_cascades_instant_changes_and_xa_are_found() {
     let config =
         [rule("t", "k:{id}"), cover("by_id", "delete"), cover("by_code", "delete"), cover("covered", "update")]
             .concat();
-    let plan = Plan {
+    let options = SetupOptions {
         schema: &schema,
         config: &config,
         topics: &["$name.t", "$name.parent"],
         mariadb: Some(&server),
-        ..PLAIN
+        ..OPTIONS
     };
-    let mut setup = Setup::new(&stack, BINARY, "cascading", plan);
+    let mut setup = Setup::new(&stack, BINARY, "cascading", options);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
     let states = ["by_id:{id}", "by_code:{id}", "covered:{id}"].map(|rule| invalidator.rule_state(rule).unwrap());
     assert_eq!(states, ["verified", "blind", "verified"]);
@@ -78,16 +78,16 @@ fn mysql_cascades_instant_changes_and_xa_are_found() {
 fn mysql_settings_that_thin_the_binlog_leave_no_rule_verified() {
     let stack = Stack::shared();
     let (server, config) = (stack.add_mariadb(), rule("t", "k:{id}"));
-    let plan = Plan { config: &config, topics: &["$name.t"], mariadb: Some(&server), ..PLAIN };
-    let mut setup = Setup::new(&stack, BINARY, "thinned", plan);
+    let options = SetupOptions { config: &config, topics: &["$name.t"], mariadb: Some(&server), ..OPTIONS };
+    let mut setup = Setup::new(&stack, BINARY, "thinned", options);
     let (invalidator, [_pod]) = setup.deployment.start_all();
     let until = |state| invalidator.until_rule_is("k:{id}", state);
-    let (own, per_session) = match server.is_mysql {
+    let (global, per_session) = match server.is_mysql {
         true => ("binlog_row_image = minimal", "binlog_row_value_options = partial_json"),
         false => ("log_bin_compress = on", "binlog_row_image = minimal"),
     };
     let mend = |setting: &str| format!("set global {} = default", setting.split(' ').next().unwrap());
-    for (setting, state) in [(own, "blind"), ("init_connect = 'set sql_log_bin = 0'", "unverified")] {
+    for (setting, state) in [(global, "blind"), ("init_connect = 'set sql_log_bin = 0'", "unverified")] {
         until("verified");
         setup.sql(&format!("set global {setting}"));
         until(state);
@@ -126,7 +126,7 @@ fn postgresql_changes_of_a_type_within_a_type_widen_and_a_message_does_not() {
         ("transforms.route.regex", r"$name\.message"),
         ("transforms.route.replacement", "$name.public.t"),
     ];
-    let mut setup = Setup::new(&stack, BINARY, "nested", Plan { schema, connector, ..PLAIN });
+    let mut setup = Setup::new(&stack, BINARY, "nested", SetupOptions { schema, connector, ..OPTIONS });
     let (_invalidator, [mut pod]) = setup.deployment.start_all();
     for unlogged in ["alter type mood rename value 'glad' to 'sad'", "alter type pair drop attribute size"] {
         pod.plant("k:7", "old");

@@ -1,11 +1,13 @@
+//! Pods share their fills through the tier.
+
 use fenceline_integration_tests::{Reply, Zipf};
 
 use super::*;
 
 const HELLO: (&str, &str) = ("obj:ce013625030ba8dba906f756967f9e9ca394464a", "blob 6\0hello\n");
 
-fn sixteen(site: &Site) -> Vec<Pod> {
-    let mut pods: Vec<_> = (0..16).map(|_| site.source.deployment.pod()).collect();
+fn sixteen(cell: &Cell) -> Vec<Pod> {
+    let mut pods: Vec<_> = (0..16).map(|_| cell.source.deployment.pod()).collect();
     std::thread::scope(|scope| pods.iter_mut().for_each(|pod| drop(scope.spawn(|| pod.catch_up()))));
     pods
 }
@@ -13,20 +15,20 @@ fn sixteen(site: &Site) -> Vec<Pod> {
 #[test]
 fn sixteen_sidecars_that_miss_one_key_make_one_request_and_the_hottest_key_spares_redis() {
     let (stack, tier, origin) = (Stack::exclusive(), RedisTier::cluster(), Origin::start("old"));
-    let reference = format!("verify_one_in = 0\norigin = '{}/{{path}}'\norigin_timeout = '20s'", origin.url);
-    let site = Site::new(
+    let ref_settings = format!("verify_one_in = 0\norigin = '{}/{{path}}'\norigin_timeout = '20s'", origin.url);
+    let cell = Cell::new(
         &stack,
         "sixteen",
-        &format!("{}{PATIENT}fill_lock = '1s'", tier.config),
-        &reference,
+        &format!("{}{LONG_TIMEOUT}fill_lock = '1s'", tier.config),
+        &ref_settings,
         "[sidecar]\norigin_budget = 100000",
     );
-    let mut pods = sixteen(&site);
+    let mut pods = sixteen(&cell);
     // Longer than the lock, which must be kept alive.
     origin.delay(Duration::from_millis(1500));
     for (value, requests) in [("old", 1), ("new", 2)] {
         origin.answer("200 OK", value);
-        site.source.write(0, "main");
+        cell.source.write(0, "main");
         std::thread::scope(|scope| pods.iter_mut().for_each(|pod| drop(scope.spawn(|| pod.catch_up()))));
         std::thread::scope(|scope| pods.iter_mut().for_each(|pod| drop(scope.spawn(|| pod.assert_hit(MAIN, value)))));
         assert_eq!(origin.requests(), requests);
@@ -54,8 +56,8 @@ fn sixteen_sidecars_that_miss_one_key_make_one_request_and_the_hottest_key_spare
 #[test]
 fn clients_of_other_pods_wait_for_one_fill_and_a_dead_filler_holds_no_one_for_long() {
     let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
-    let site = Site::new(&stack, "claims", &format!("{}{PATIENT}fill_lock = '4s'", tier.config), "", "");
-    let [mut a, mut b] = [site.pod(), site.pod()];
+    let cell = Cell::new(&stack, "claims", &format!("{}{LONG_TIMEOUT}fill_lock = '4s'", tier.config), "", "");
+    let [mut a, mut b] = [cell.pod(), cell.pod()];
     let lease = a.lease(MAIN);
     assert_eq!(b.redis().ask(&format!("GET {MAIN}")), "nil");
     std::thread::scope(|scope| {
@@ -75,35 +77,37 @@ fn clients_of_other_pods_wait_for_one_fill_and_a_dead_filler_holds_no_one_for_lo
 #[test]
 fn stock_clients_fill_is_shared_and_its_write_or_a_delete_ends_it_everywhere() {
     let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
-    let site = Site::new(&stack, "stock", &format!("{}{PATIENT}", tier.config), "", "");
-    let [a, mut b] = [site.pod(), site.pod()];
+    let cell = Cell::new(&stack, "stock", &format!("{}{LONG_TIMEOUT}", tier.config), "", "");
+    let [a, mut b] = [cell.pod(), cell.pod()];
     let (mut redis, get) = (a.redis(), format!("GET {MAIN}"));
     assert_eq!([redis.ask(&get), redis.ask(&format!("SET {MAIN} old"))], ["nil", "OK"]);
-    until_held(&tier.nodes, &site.entry(MAIN), 1);
+    until_held(&tier.nodes, &cell.entry(MAIN), 1);
     assert_eq!(b.redis().ask(&format!("MGET ref:none {MAIN}")), "[nil old]");
     // In one write, so that the read comes before the echo and before the unlink.
     redis.write(format!("DEL {MAIN}\r\n{get}\r\n").as_bytes()).unwrap();
     assert_eq!([(); 2].map(|()| redis.receive().unwrap().text()), ["1", "nil"]);
     b.until_status(MAIN, 404);
-    until_held(&tier.nodes, &site.entry(MAIN), 0);
+    until_held(&tier.nodes, &cell.entry(MAIN), 0);
 }
 
 #[test]
 fn git_object_is_believed_for_its_hash_alone_expires_within_a_day_and_can_be_purged() {
     let (stack, tier) = (Stack::shared(), RedisTier::plain(1));
-    let settings = format!("{}{PATIENT}prefix = 'objects.bus:'", tier.config);
-    let [site, other_cell] = ["objects", "objects_elsewhere"].map(|name| Site::new(&stack, name, &settings, "", ""));
-    let (mut pod, entry, node) = (site.pod(), site.entry(HELLO.0), &tier.nodes[0]);
+    let settings = format!("{}{LONG_TIMEOUT}prefix = 'objects.bus:'", tier.config);
+    let [cell, other_cell] = ["objects", "objects_elsewhere"].map(|name| Cell::new(&stack, name, &settings, "", ""));
+    let (mut pod, entry, node) = (cell.pod(), cell.entry(HELLO.0), &tier.nodes[0]);
     [HELLO, (MAIN, "value"), (PACK_INDEX, "index")].iter().for_each(|(key, value)| pod.cache(key, value));
-    until_held(&tier.nodes, &site.entry(PACK_INDEX), 1);
+    until_held(&tier.nodes, &cell.entry(PACK_INDEX), 1);
     assert!((86_000..=86_400).contains(&node.ask(&format!("TTL {entry}")).parse::<u32>().unwrap()));
-    let mut stranger = other_cell.pod();
-    stranger.assert_hit(HELLO.0, HELLO.1);
-    [MAIN, PACK_INDEX].iter().for_each(|key| stranger.assert_miss(key));
-    node.ask(&format!("SETRANGE {entry} 81 j"));
-    let mut wary = site.pod();
-    wary.assert_miss(HELLO.0);
-    assert_eq!(tier_reads(&wary, "invalid"), 1.0);
+    let mut foreign = other_cell.pod();
+    foreign.assert_hit(HELLO.0, HELLO.1);
+    [MAIN, PACK_INDEX].iter().for_each(|key| foreign.assert_miss(key));
+    // Turn "hello" into "jello". The value ends the entry, whatever the header's length.
+    let length: usize = node.ask(&format!("STRLEN {entry}")).parse().unwrap();
+    node.ask(&format!("SETRANGE {entry} {} j", length - "hello\n".len()));
+    let mut reader = cell.pod();
+    reader.assert_miss(HELLO.0);
+    assert_eq!(tier_reads(&reader, "invalid"), 1.0);
 
     pod.client.delete(HELLO.0).unwrap();
     until_held(&tier.nodes, &entry, 0);

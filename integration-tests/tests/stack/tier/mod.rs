@@ -8,29 +8,30 @@ mod unlinks;
 
 use std::time::Duration;
 
-use fenceline_integration_tests::{Node, Origin, RedisNode, RedisTier, Signal, Synthetic, eventually};
+use fenceline_integration_tests::{Node, Origin, RedisNode, RedisTier, Signal, SyntheticSource, eventually};
 
 use super::*;
 
-/// Two cores may be slow to answer, and that must not pass for an outage.
-const PATIENT: &str = "timeout = '5s'\n";
+/// A busy machine may be slow to answer, which must not count as an outage.
+const LONG_TIMEOUT: &str = "timeout = '5s'\n";
 
-/// A source whose changes the test writes, with an invalidator.
-struct Site {
-    source: Synthetic,
+/// A synthetic source with an invalidator and a bus.
+struct Cell {
+    source: SyntheticSource,
     invalidator: Node,
     name: String,
 }
 
-impl Site {
-    /// `ref:` and `config` follow the tier's section.
-    fn new(stack: &Stack, name: &str, tier: &str, reference: &str, config: &str) -> Site {
+impl Cell {
+    /// `tier` is the `[shared_tier]` section, `ref_settings` is added to the namespace `ref:`, and `config` to the
+    /// file.
+    fn new(stack: &Stack, name: &str, tier: &str, ref_settings: &str, config: &str) -> Cell {
         // No rule of this source is verified, so its values last only as long as the bound.
-        let config = format!("settle = '0s'\n{reference}\n{tier}\n{config}\n[freshness]\nmax_lag = '10m'");
-        let mut source = Synthetic::new(stack, BINARY, name, "", &config);
+        let config = format!("settle = '0s'\n{ref_settings}\n{tier}\n{config}\n[freshness]\nmax_lag = '10m'");
+        let mut source = SyntheticSource::new(stack, BINARY, name, "", &config);
         let invalidator = source.deployment.invalidator();
-        source.beat(Duration::ZERO);
-        Site { source, invalidator, name: name.to_owned() }
+        source.start_heartbeats(Duration::ZERO);
+        Cell { source, invalidator, name: name.to_owned() }
     }
 
     fn pod(&self) -> Pod {
@@ -39,6 +40,7 @@ impl Site {
         pod
     }
 
+    /// The name in Redis of this key's entry.
     fn entry(&self, key: &str) -> String {
         format!("{}.bus:{{:{key}}}", self.name)
     }
@@ -50,7 +52,7 @@ impl Site {
     }
 }
 
-/// Waits until exactly so many nodes have the entry or key.
+/// Waits until exactly `count` nodes have the Redis key `name`.
 #[track_caller]
 fn until_held(nodes: &[RedisNode], name: &str, count: usize) {
     eventually(&format!("{count} nodes have {name}"), || {

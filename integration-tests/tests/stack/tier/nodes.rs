@@ -1,3 +1,5 @@
+//! The tier's nodes: adding one, hedged reads, zones and TLS.
+
 use std::{fs, process::Command};
 
 use fenceline_integration_tests::{Proxy, fill_leased, node_urls};
@@ -9,14 +11,14 @@ fn fifteenth_node_joins_without_a_restart_takes_a_fifteenth_of_the_keys_and_star
     const KEYS: usize = 120_000;
     let (stack, tier) = (Stack::exclusive(), RedisTier::plain(15));
     let urls = |count: usize| node_urls(tier.nodes[..count].iter().map(|node| node.port));
-    let nodes = format!("[shared_tier]\nnodes = {}\n{PATIENT}copies = 1", urls(14));
-    let site = Site::new(&stack, "ring", &nodes, "", "");
-    let [filler, mut reader, second_reader] = [(); 3].map(|()| site.pod());
+    let nodes = format!("[shared_tier]\nnodes = {}\n{LONG_TIMEOUT}copies = 1", urls(14));
+    let cell = Cell::new(&stack, "ring", &nodes, "", "");
+    let [filler, mut reader, second_reader] = [(); 3].map(|()| cell.pod());
     let sizes = || tier.nodes.iter().map(|node| node.ask("DBSIZE").parse::<usize>().unwrap()).collect::<Vec<_>>();
     fill_leased(&filler.resp_socket(), (0..KEYS).map(|n| format!("ref:{n}/main")), "value");
     eventually("all are shared", || (sizes().iter().sum::<usize>() == KEYS).then_some(()).ok_or_else(sizes));
 
-    let config = &site.source.deployment.config;
+    let config = &cell.source.deployment.config;
     let text = fs::read_to_string(config).unwrap();
     fs::write(config, text.replace("nodes =", "nodez =")).unwrap();
     eventually("the bad file is passed over", || {
@@ -67,13 +69,13 @@ fn read_is_hedged_past_a_node_that_does_not_answer_and_prefers_its_own_zone() {
         link.port,
         tier.nodes[1].port
     );
-    let site = Site::new(&stack, "hedge", &settings, "", "");
+    let cell = Cell::new(&stack, "hedge", &settings, "", "");
     let keys: Vec<_> = (0..40).map(|n| format!("ref:1/{n}")).collect();
-    let mut filler = site.pod();
+    let mut filler = cell.pod();
     filler.cache_all(&keys, "value");
-    keys.iter().for_each(|key| until_held(&tier.nodes, &site.entry(key), 2));
+    keys.iter().for_each(|key| until_held(&tier.nodes, &cell.entry(key), 2));
     let in_zone = |zone, hedge| {
-        let mut pod = site
+        let mut pod = cell
             .source
             .deployment
             .pod_with(&[("FENCELINE_SHARED_TIER_ZONE", zone), ("FENCELINE_SHARED_TIER_HEDGE", hedge)]);
@@ -101,27 +103,27 @@ fn tls_with_a_client_certificate_a_password_and_the_documented_rights_works_and_
         );
         assert!(Command::new("openssl").args(arguments.split(' ')).output().unwrap().status.success());
     }
-    let (own, manual) = (path("own"), include_str!("../../../../docs/shared-tier.md"));
+    let (trusted, manual) = (path("own"), include_str!("../../../../docs/shared-tier.md"));
     let commands = manual.split_once("Give the Redis user").unwrap().1.split_once(".\n").unwrap().0.split('`');
     let rights: String = commands.skip(1).step_by(2).map(|name| format!(" +{}", name.replace(' ', "|"))).collect();
     let node = RedisNode::start(&format!(
-        "port 0\ntls-port $PORT\ntls-cert-file {own}.crt\ntls-key-file {own}.key\ntls-ca-cert-file {own}.crt\nuser cache on >hunter2 ~*{rights}"
+        "port 0\ntls-port $PORT\ntls-cert-file {trusted}.crt\ntls-key-file {trusted}.key\ntls-ca-cert-file {trusted}.crt\nuser cache on >hunter2 ~*{rights}"
     ));
     fs::write(path("password"), "hunter2\n").unwrap();
     let settings = format!(
-        "[shared_tier]\nnodes = ['rediss://127.0.0.1:{}/2']\n{PATIENT}username = 'cache'\npassword = {{ file = '{}' }}\nca_file = '{own}.crt'\ncert_file = '{own}.crt'\nkey_file = '{own}.key'",
+        "[shared_tier]\nnodes = ['rediss://127.0.0.1:{}/2']\n{LONG_TIMEOUT}username = 'cache'\npassword = {{ file = '{}' }}\nca_file = '{trusted}.crt'\ncert_file = '{trusted}.crt'\nkey_file = '{trusted}.key'",
         node.port,
         path("password")
     );
-    let site = Site::new(&stack, "tls", &settings, "", "[[namespace]]\nprefix = 's:'\nmode = 'shared'");
-    let mut pod = site.pod();
+    let cell = Cell::new(&stack, "tls", &settings, "", "[[namespace]]\nprefix = 's:'\nmode = 'shared'");
+    let mut pod = cell.pod();
     pod.cache(MAIN, "value");
     node.until("INFO keyspace", "db2:keys=1,");
-    site.pod().assert_hit(MAIN, "value");
-    let untrusting = site.source.deployment.pod_with(&[("FENCELINE_SHARED_TIER_CA_FILE", &path("other.crt"))]);
+    cell.pod().assert_hit(MAIN, "value");
+    let untrusting = cell.source.deployment.pod_with(&[("FENCELINE_SHARED_TIER_CA_FILE", &path("other.crt"))]);
     assert!(untrusting.redis().ask("INCR s:1").contains("certificate verify failed"));
     fs::write(path("password"), "hunter3").unwrap();
-    let reply = site.pod().redis().ask("INCR s:1");
+    let reply = cell.pod().redis().ask("INCR s:1");
     assert!(
         reply.contains("nothing was done") && reply.to_lowercase().contains("password") && !reply.contains("hunter"),
         "{reply}"

@@ -1,3 +1,5 @@
+//! `strong` namespaces, whose keys need a version and live only in the tier.
+
 use super::*;
 
 const KEY: &str = "strong:1";
@@ -6,17 +8,17 @@ fn write(pod: &mut Pod, value: &str, version: i64) -> u16 {
     pod.put(KEY, value, &[("Fenceline-Version", &version.to_string())]).status
 }
 
-/// `spare` are the copies beside one, which are then frozen in turn.
+/// `spare` gives the nodes that hold the key's copies, all but one. They are frozen in turn.
 fn holds_its_promises(name: &str, mut tier: RedisTier, spare: impl Fn(&RedisTier, &str) -> Vec<usize>) {
     let stack = Stack::shared();
-    let site = Site::new(
+    let cell = Cell::new(
         &stack,
         name,
         &format!("{}timeout = '2s'", tier.config),
         "",
         "[[namespace]]\nprefix = 'strong:'\nttl = '1h'",
     );
-    let [mut a, mut b] = [site.pod(), site.pod()];
+    let [mut a, mut b] = [cell.pod(), cell.pod()];
     assert_eq!(a.put(KEY, "bare", &[]).json()["reason"], "needs_version");
     assert!(a.redis().ask(&format!("SET {KEY} bare")).starts_with("-INVALID reason=needs_version"));
     const LARGE: i64 = 1 << 60;
@@ -28,7 +30,7 @@ fn holds_its_promises(name: &str, mut tier: RedisTier, spare: impl Fn(&RedisTier
     assert_eq!(b.redis().call(&["FL.GET", KEY]).field("version"), (LARGE + 1).to_string());
     assert_eq!([a.status()["entries"].clone(), b.status()["entries"].clone()], [0, 0]);
 
-    let spare = spare(&tier, &site.entry(KEY));
+    let spare = spare(&tier, &cell.entry(KEY));
     for (place, &node) in spare.iter().enumerate() {
         tier.nodes[node].process.pause();
         assert_eq!(write(&mut a, "later", LARGE + 2), if place + 1 < spare.len() { 204 } else { 503 });

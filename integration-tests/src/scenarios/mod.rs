@@ -1,0 +1,8 @@
+//! Ready-made set-ups of servers and Fenceline, and stress tests.
+
+pub(crate) mod example;
+pub(crate) mod hammer;
+pub(crate) mod pressure;
+pub(crate) mod region;
+pub(crate) mod setup;
+pub(crate) mod synthetic;
