@@ -1,3 +1,5 @@
+// Reads keys through the socket: asks the sidecar, loads, fills, and waits for other callers' loads.
+
 package fenceline
 
 import (
@@ -7,42 +9,42 @@ import (
 	"time"
 )
 
-// So many commands go in one request.
-const pipeline = 256
+// The most commands in one request.
+const maxPipeline = 256
 
-// What a loader made of one key.
+// A loader's result for one key.
 type loaded struct {
 	Row
 	err error
 }
 
-// It returns an item for each key.
-type anyLoader func(ctx context.Context, keys []string) []loaded
+// Wraps a Loader or a ManyLoader. It returns one result for each key, in order.
+type batchLoader func(ctx context.Context, keys []string) []loaded
 
-// The reading of one key that the process does not hold.
+// The state of one key's read through the socket.
 type read struct {
 	key    string
 	result *Result
 	lease  string
-	// The result stands if the load fails.
+	// The key hit and is being refreshed, so the cached result is kept if the load fails.
 	refreshes bool
-	// The flight that it leads, or the one that it waits for.
-	own, other *flight
+	// The flight that this read leads, or the one that it waits for.
+	led, joined *flight
 }
 
-// Fills in their results. No key comes twice.
-func (c *Client) finish(ctx context.Context, reads []*read, loader anyLoader) {
-	c.keeper.want()
+// Sets the result of every read. The keys must be distinct.
+func (c *Client) readAll(ctx context.Context, reads []*read, loader batchLoader) {
+	c.session.requestMap()
 	for arrived := now(); len(reads) > 0; {
 		c.askAndLoad(ctx, reads, arrived, loader)
-		// Its own flights have ended by now, so two batches never wait for each other.
+		// The flights that this batch leads have ended by now, so two batches never wait for each other.
 		var again []*read
 		for _, r := range reads {
-			if r.other == nil {
+			if r.joined == nil {
 				continue
 			}
-			// A load that its own caller gave up on says nothing to the others.
-			if r.result.Value, r.result.Err = r.other.wait(ctx); r.result.Err == errAbandoned {
+			// If the flight's leader gave up, read the key again.
+			if r.result.Value, r.result.Err = r.joined.wait(ctx); r.result.Err == errAbandoned {
 				again = append(again, &read{key: r.key, result: r.result})
 			}
 		}
@@ -50,34 +52,34 @@ func (c *Client) finish(ctx context.Context, reads []*read, loader anyLoader) {
 	}
 }
 
-func (c *Client) askAndLoad(ctx context.Context, reads []*read, arrived time.Duration, loader anyLoader) {
-	var unasked, missing []*read
+func (c *Client) askAndLoad(ctx context.Context, reads []*read, arrived time.Duration, loader batchLoader) {
+	var toAsk, missing []*read
 	for _, r := range reads {
-		if r.other = c.flights.find(r.key, arrived); r.other == nil {
-			unasked = append(unasked, r)
+		if r.joined = c.flights.find(r.key, arrived); r.joined == nil {
+			toAsk = append(toAsk, r)
 		}
 	}
-	// Also if the loader panics.
+	// Deferred, so that waiters are released even if the loader panics.
 	defer func() {
-		for _, r := range unasked {
-			if r.own != nil {
-				c.flights.land(r.key, r.own)
+		for _, r := range toAsk {
+			if r.led != nil {
+				c.flights.finish(r.key, r.led)
 			}
 		}
 	}()
-	for from := 0; from < len(unasked); from += pipeline {
-		some := unasked[from:min(from+pipeline, len(unasked))]
-		commands := make([][]string, len(some))
-		for i, r := range some {
+	for from := 0; from < len(toAsk); from += maxPipeline {
+		chunk := toAsk[from:min(from+maxPipeline, len(toAsk))]
+		commands := make([][]string, len(chunk))
+		for i, r := range chunk {
 			commands[i] = []string{"FL.GET", r.key}
 		}
 		replies, err := c.reads.call(ctx, commands...)
 		if err == ErrUnreachable {
-			c.unreachable.Add(uint64(len(some)))
-			replies, err = make([]any, len(some)), nil
+			c.unreachable.Add(uint64(len(chunk)))
+			replies, err = make([]any, len(chunk)), nil
 		}
-		for i, r := range some {
-			if *r.result = (Result{Err: err}); err == nil && c.mustLoad(r, answerOf(replies[i]), arrived) {
+		for i, r := range chunk {
+			if *r.result = (Result{Err: err}); err == nil && c.mustLoad(r, parseLookup(replies[i]), arrived) {
 				missing = append(missing, r)
 			}
 		}
@@ -87,37 +89,34 @@ func (c *Client) askAndLoad(ctx context.Context, reads []*read, arrived time.Dur
 	}
 }
 
-// Takes the sidecar's answer.
-func (c *Client) mustLoad(r *read, answer answer, arrived time.Duration) bool {
-	*r.result, r.lease = Result{answer.value, answer.err}, answer.lease
-	switch answer.kind {
+// Applies the sidecar's reply to a read, and reports whether the key goes to the loader.
+func (c *Client) mustLoad(r *read, lookup lookup, arrived time.Duration) bool {
+	*r.result, r.lease = Result{lookup.value, lookup.err}, lookup.lease
+	switch lookup.kind {
 	case found:
-		r.refreshes = answer.lease != ""
-		if !r.refreshes && answer.err == nil && len(answer.value) <= maxHotValueBytes && c.keeper.isRefused.Load() {
-			c.tracker.noteHit(r.key, arrived)
-		}
+		r.refreshes = lookup.lease != ""
 		return r.refreshes
-	case proceed, uncached:
-		r.own, r.other = c.flights.enter(r.key, arrived)
-		if r.own != nil && answer.kind == uncached && !c.limiter.take(now()) {
-			r.result.Err, r.own.err = ErrShed, ErrShed
+	case proceed, fallThrough:
+		r.led, r.joined = c.flights.enter(r.key, arrived)
+		if r.led != nil && lookup.kind == fallThrough && !c.limiter.take(now()) {
+			r.result.Err, r.led.err = ErrShed, ErrShed
 			return false
 		}
-		return r.own != nil
+		return r.led != nil
 	case shed:
-		r.result.Err, r.other = ErrShed, c.flights.find(r.key, arrived)
+		r.result.Err, r.joined = ErrShed, c.flights.find(r.key, arrived)
 	}
 	return false
 }
 
-// A fill that is refused costs the next reader a miss, and this one nothing.
-func (c *Client) load(ctx context.Context, missing []*read, loader anyLoader) {
+// Calls the loader and sends the fills. Their replies are ignored: a refused fill only costs the next reader a miss.
+func (c *Client) load(ctx context.Context, missing []*read, loader batchLoader) {
 	keys := make([]string, len(missing))
 	for i, r := range missing {
 		keys[i] = r.key
 	}
 	var fills [][]string
-	loading, named := withDependencies(ctx)
+	loading, declared := withDependencies(ctx)
 	for i, row := range loader(loading, keys) {
 		r, hasFailed := missing[i], row.err != nil && !errors.Is(row.err, ErrAbsent)
 		if row.err != nil {
@@ -126,26 +125,26 @@ func (c *Client) load(ctx context.Context, missing []*read, loader anyLoader) {
 		if !hasFailed || !r.refreshes {
 			*r.result = Result{row.Value, row.err}
 		}
-		if r.own != nil && (row.err == nil || ctx.Err() == nil) {
-			r.own.value, r.own.err = row.Value, row.err
+		if r.led != nil && (row.err == nil || ctx.Err() == nil) {
+			r.led.value, r.led.err = row.Value, row.err
 		}
 		if !hasFailed && r.lease != "" {
-			fills = append(fills, fillOf(r, row, named.of(r.key)))
+			fills = append(fills, fillCommand(r, row, declared.of(r.key)))
 		}
 	}
-	// A fill may evict, so the sidecar hears of the latest reads first.
+	// A fill may evict, so report the latest reads from the map first.
 	if len(fills) > 0 {
-		if report := c.keeper.reportOwn(); len(report.sample) > 0 {
+		if report := c.session.reportLocal(); len(report.sample) > 0 {
 			fills = append([][]string{report.command()}, fills...)
 		}
 	}
-	for from := 0; from < len(fills); from += pipeline {
-		_, _ = c.writes.call(ctx, fills[from:min(from+pipeline, len(fills))]...)
+	for from := 0; from < len(fills); from += maxPipeline {
+		_, _ = c.writes.call(ctx, fills[from:min(from+maxPipeline, len(fills))]...)
 	}
 }
 
-// A version is of one row, so it says nothing of a value with dependencies.
-func fillOf(r *read, row loaded, dependencies []string) []string {
+// A version belongs to one row, so it is not sent with dependencies.
+func fillCommand(r *read, row loaded, dependencies []string) []string {
 	words := []string{"FL.SET", r.key, string(row.Value), "LEASE", r.lease}
 	if row.err != nil {
 		words = append(words, "ABSENT")

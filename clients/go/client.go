@@ -1,6 +1,6 @@
-// Package fenceline reads through a Fenceline sidecar. It deals with leases, versions, STALE answers, the
-// budget and a missing sidecar, loads each key once at a time, and answers most hits from memory that it shares
-// with the sidecar.
+// Package fenceline reads through a Fenceline sidecar. It handles leases, versions, STALE answers, the budget and a
+// missing sidecar. Concurrent callers of a key share one load, and most hits come from the map: memory that the sidecar
+// shares with its clients.
 package fenceline
 
 import (
@@ -15,7 +15,7 @@ var (
 	ErrAbsent = errors.New("fenceline: there is no such row")
 	// ErrShed says that the value is not cached and the database must be spared. Fail or degrade the request.
 	ErrShed = errors.New("fenceline: the value is not cached, and the budget for loading it is used up")
-	// ErrUnreachable comes only from Invalidate: a read falls through instead.
+	// ErrUnreachable comes only from Invalidate. A read calls its loader instead.
 	ErrUnreachable = errors.New("fenceline: the sidecar cannot be reached")
 )
 
@@ -46,24 +46,20 @@ type Result struct {
 
 // Stats counts since the client was made.
 type Stats struct {
-	// HotHits took no word to the sidecar.
-	HotHits uint64
-	// Notices are invalidations of values that the process could read by itself.
+	// MapHits counts hits from shared memory.
+	MapHits uint64
+	// Notices counts copies in shared memory that an invalidation of their key has ended.
 	Notices uint64
 	// Unreachable counts reads that found no sidecar.
 	Unreachable uint64
-	// MapHits are those of HotHits that came from shared memory.
-	MapHits uint64
 }
 
 // Client is safe for concurrent use.
 type Client struct {
 	reads *pool
-	// Apart, or a fill would queue behind the very reads that wait for it.
-	writes *pool
-	keeper *keeper
-	// It stands in for the map where the sidecar has none to give.
-	tracker     *tracker
+	// A separate pool, or a fill would queue behind the reads that wait for it.
+	writes      *pool
+	session     *mapSession
 	flights     flights
 	limiter     limiter
 	unreachable atomic.Uint64
@@ -72,13 +68,12 @@ type Client struct {
 // New connects on first use, so the sidecar need not be there yet.
 func New(options Options) *Client {
 	options = options.withDefaults()
-	keeper := newKeeper(options)
+	session := newMapSession(options)
 	return &Client{
-		keeper:  keeper,
+		session: session,
 		reads:   newPool(options),
 		writes:  newPool(options),
-		tracker: newTracker(options),
-		flights: flights{byKey: map[string]*flight{}, epoch: keeper.epoch},
+		flights: flights{byKey: map[string]*flight{}, epoch: session.epoch},
 		limiter: limiter{perSecond: options.FallThroughPerSecond},
 	}
 }
@@ -86,11 +81,11 @@ func New(options Options) *Client {
 // GetOrLoad returns the cached value, or else the loader's, which is then cached. The bytes may be shared
 // with other callers, and must not be changed.
 func (c *Client) GetOrLoad(ctx context.Context, key string, loader Loader) ([]byte, error) {
-	if value, ok, err := c.get(key); ok {
+	if value, ok, err := c.readMap(key); ok {
 		return value, err
 	}
 	var result Result
-	c.finish(ctx, []*read{{key: key, result: &result}}, func(ctx context.Context, _ []string) []loaded {
+	c.readAll(ctx, []*read{{key: key, result: &result}}, func(ctx context.Context, _ []string) []loaded {
 		row, err := loader(ctx)
 		return []loaded{{row, err}}
 	})
@@ -106,7 +101,7 @@ func (c *Client) GetOrLoadMany(ctx context.Context, keys []string, loader ManyLo
 	for i, key := range keys {
 		if _, isRepeat := first[key]; isRepeat {
 			repeats = append(repeats, i)
-		} else if value, ok, err := c.get(key); ok {
+		} else if value, ok, err := c.readMap(key); ok {
 			results[i] = Result{value, err}
 		} else {
 			first[key], reads = i, append(reads, &read{key: key, result: &results[i]})
@@ -115,13 +110,13 @@ func (c *Client) GetOrLoadMany(ctx context.Context, keys []string, loader ManyLo
 	if len(reads) == 0 {
 		return results
 	}
-	c.finish(ctx, reads, func(ctx context.Context, keys []string) []loaded {
+	c.readAll(ctx, reads, func(ctx context.Context, keys []string) []loaded {
 		// The loader may sort what it is given.
 		rows, err := loader(ctx, slices.Clone(keys))
 		items := make([]loaded, len(keys))
 		for i, key := range keys {
-			row, isThere := rows[key]
-			if items[i] = (loaded{row, err}); err == nil && !isThere {
+			row, hasRow := rows[key]
+			if items[i] = (loaded{row, err}); err == nil && !hasRow {
 				items[i].err = ErrAbsent
 			}
 		}
@@ -133,13 +128,9 @@ func (c *Client) GetOrLoadMany(ctx context.Context, keys []string, loader ManyLo
 	return results
 }
 
-// A hit that takes no word to the sidecar.
-func (c *Client) get(key string) (value []byte, ok bool, err error) {
-	if c.keeper.isRefused.Load() {
-		value, ok = c.tracker.get(key, now())
-		return value, ok, nil
-	}
-	hit, ok := c.keeper.get(key)
+// Reads the key from the map. If ok is false, the sidecar must be asked.
+func (c *Client) readMap(key string) (value []byte, ok bool, err error) {
+	hit, ok := c.session.get(key)
 	if hit.isAbsent {
 		err = ErrAbsent
 	}
@@ -152,10 +143,9 @@ func (c *Client) get(key string) (value []byte, ok bool, err error) {
 func (c *Client) Invalidate(ctx context.Context, key string) (string, error) {
 	replies, err := c.writes.call(ctx, []string{"FL.DEL", key})
 	c.flights.forgetAll()
-	c.tracker.forget(key)
 	if err != nil {
-		// A sidecar that has just died still vouches for the old value.
-		c.keeper.detach()
+		// The map of a sidecar that has just died would serve the old value for up to 200 ms more.
+		c.session.detach()
 		return "", err
 	} else if refusal, ok := replies[0].(RefusedError); ok {
 		return "", refusal
@@ -166,19 +156,13 @@ func (c *Client) Invalidate(ctx context.Context, key string) (string, error) {
 
 // Stats returns the counts so far.
 func (c *Client) Stats() Stats {
-	mapHits, ended := c.keeper.counts()
-	return Stats{
-		HotHits:     c.tracker.hotHits.Load() + mapHits,
-		Notices:     c.tracker.notices.Load() + ended,
-		Unreachable: c.unreachable.Load(),
-		MapHits:     mapHits,
-	}
+	mapHits, ended := c.session.counts()
+	return Stats{MapHits: mapHits, Notices: ended, Unreachable: c.unreachable.Load()}
 }
 
-// Close ends the connections, and lets go of the shared memory. Later reads fall through.
+// Close ends the connections, and unmaps the shared memory. Later reads act as if there were no sidecar.
 func (c *Client) Close() {
 	c.reads.close()
 	c.writes.close()
-	c.tracker.close()
-	c.keeper.close()
+	c.session.close()
 }

@@ -1,3 +1,5 @@
+// The client against ../vectors.json, its single flight, and its rate limit.
+
 package fenceline
 
 import (
@@ -11,7 +13,6 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -34,24 +35,21 @@ var vectors struct {
 		FallThrough int `json:"fall_through_per_s"`
 		Steps       []vectorStep
 	}
-	Hot []struct {
-		Name  string
-		Steps [][4]any
-	}
 }
 
 func TestMain(m *testing.M) {
 	text, err := os.ReadFile("../vectors.json")
-	if err = errors.Join(err, json.Unmarshal(text, &vectors)); err != nil || len(vectors.Reads) == 0 || len(vectors.Hot) == 0 {
+	if err = errors.Join(err, json.Unmarshal(text, &vectors)); err != nil || len(vectors.Reads) == 0 {
 		panic(err)
 	}
 	os.Exit(m.Run())
 }
 
-// A sidecar that follows a script. A reply that is no string closes the connection.
+// A fake sidecar that gives scripted replies, and refuses the map. A reply that is not a string closes the connection.
 type script struct {
 	sync.Mutex
-	replies, heard []any
+	replies, received []any
+	isMapRequested    bool
 }
 
 func (s *script) serve(listener net.Listener) {
@@ -81,7 +79,11 @@ func (s *script) reply(words []any) (reply any) {
 	}
 	s.Lock()
 	defer s.Unlock()
-	s.heard = append(s.heard, words)
+	if words[0] == "FL.MAP" {
+		s.isMapRequested = true
+		return "-ERR cannot make the map\r\n"
+	}
+	s.received = append(s.received, words)
 	if len(s.replies) > 0 {
 		reply, s.replies = s.replies[0], s.replies[1:]
 	}
@@ -117,7 +119,11 @@ func call(client *Client, step vectorStep) (outcome string, loaded bool) {
 	return outcome, loaded
 }
 
-func TestReadsFollowTheSharedVectors(t *testing.T) {
+func TestReadsFollowTheSharedVectorsWithSharedMemoryOff(t *testing.T) { followVectors(t, -1) }
+
+func TestReadsFollowTheSharedVectorsIfTheSidecarRefusesTheMap(t *testing.T) { followVectors(t, 0) }
+
+func followVectors(t *testing.T, hotEntries int) {
 	for _, vector := range vectors.Reads {
 		socket, sidecar := filepath.Join(t.TempDir(), "resp.sock"), &script{}
 		if !vector.Missing {
@@ -128,7 +134,7 @@ func TestReadsFollowTheSharedVectors(t *testing.T) {
 			defer listener.Close()
 			go sidecar.serve(listener)
 		}
-		client := New(Options{Socket: socket, HotEntries: -1, FallThroughPerSecond: cmp.Or(vector.FallThrough, -1)})
+		client := New(Options{Socket: socket, HotEntries: hotEntries, FallThroughPerSecond: cmp.Or(vector.FallThrough, -1)})
 		defer client.Close()
 		for _, step := range vector.Steps {
 			var expected []any
@@ -139,38 +145,14 @@ func TestReadsFollowTheSharedVectors(t *testing.T) {
 			sidecar.Unlock()
 			outcome, loaded := call(client, step)
 			sidecar.Lock()
-			if outcome != step.Outcome || loaded != (step.Loader != nil) || !reflect.DeepEqual(sidecar.heard, expected) {
-				t.Errorf("%s: got %q, loaded %v, sent %q", vector.Name, outcome, loaded, sidecar.heard)
+			if outcome != step.Outcome || loaded != (step.Loader != nil) || !reflect.DeepEqual(sidecar.received, expected) {
+				t.Errorf("%s: got %q, loaded %v, sent %q", vector.Name, outcome, loaded, sidecar.received)
 			}
-			sidecar.heard = nil
+			if hotEntries < 0 && sidecar.isMapRequested {
+				t.Errorf("%s: the client asked for the map", vector.Name)
+			}
+			sidecar.received = nil
 			sidecar.Unlock()
-		}
-	}
-}
-
-func TestHotCacheFollowsTheSharedVectors(t *testing.T) {
-	for _, vector := range vectors.Hot {
-		cache, unanswered := newHot(2), make(chan asked, 9)
-		for _, step := range vector.Steps {
-			ms, _ := step[2].(float64)
-			text, at := step[1].(string), time.Duration(ms)*time.Millisecond
-			switch step[0] {
-			case "ask":
-				unanswered <- cache.ask(text, at)
-			case "receive":
-				received, _ := receive(bufio.NewReader(strings.NewReader(text)))
-				if notice, ok := received.(push); ok {
-					cache.notice(notice)
-				} else {
-					cache.answer(<-unanswered, received)
-				}
-			case "forget":
-				cache.forget(text)
-			default:
-				if value, ok := cache.get(text, at); ok != (step[3] != nil) || ok && string(value) != step[3] {
-					t.Errorf("%s: %v gave %q, %v", vector.Name, step, value, ok)
-				}
-			}
 		}
 	}
 }
@@ -201,7 +183,7 @@ func TestReaderThatComesDuringALoadWaitsForItAndDoesNotLoad(t *testing.T) {
 	var joined *flight
 	_, _ = client.GetOrLoad(context.Background(), "k", func(context.Context) (Row, error) {
 		joined = client.flights.find("k", arrived)
-		if own, other := client.flights.enter("k", arrived); own != nil || other != joined {
+		if led, other := client.flights.enter("k", arrived); led != nil || other != joined {
 			t.Error("it would load")
 		} else if _, err := other.wait(left); err != context.Canceled {
 			t.Error("it did not wait")

@@ -1,3 +1,5 @@
+// This process's clock, and its estimate of the sidecar's.
+
 package fenceline
 
 import (
@@ -7,27 +9,28 @@ import (
 
 var start = time.Now()
 
-// On the monotonic clock alone, which is half the cost of time.Now.
+// The time since the process started. It reads only the monotonic clock, at half the cost of time.Now.
 func now() time.Duration { return time.Since(start) }
 
-// The sidecar's clock, as far as this process can know it. Its own may begin anywhere, as in a time namespace.
+// An estimate of the sidecar's monotonic clock, which a time namespace may shift from this process's.
 //
-// It errs ahead: by up to a round trip, and by a thousandth of the time since, which covers two clocks' drift.
+// The estimate is never behind. It is ahead by up to a round trip, plus a thousandth of the time since, to cover drift.
 type sidecarClock struct {
-	// The most that the sidecar's can have shown at this process's start.
+	// An upper bound on the sidecar's time at this process's start.
 	base atomic.Uint64
 }
 
-// Until it is set, it is past every deadline.
+// The base before the first sample. It is past every deadline, so no read from the map succeeds.
 const unsetClock = 1 << 63
 
-func stretched(passed time.Duration) uint64 { return uint64(passed + passed/1024) }
+func withDrift(elapsed time.Duration) uint64 { return uint64(elapsed + elapsed/1024) }
 
-func (c *sidecarClock) at(passed time.Duration) uint64 { return c.base.Load() + stretched(passed) }
+func (c *sidecarClock) at(elapsed time.Duration) uint64 { return c.base.Load() + withDrift(elapsed) }
 
-// The sidecar's showed this between the two. The closer bound stays, unless that has turned out to be behind.
-func (c *sidecarClock) set(shown uint64, asked, answered time.Duration) {
-	if base := shown - min(stretched(asked), shown); base < c.base.Load() || c.at(answered) < shown {
+// Takes a sample: the sidecar read sidecarNs between asked and answered. The tighter bound is kept, unless the sample
+// shows that the estimate is behind.
+func (c *sidecarClock) set(sidecarNs uint64, asked, answered time.Duration) {
+	if base := sidecarNs - min(withDrift(asked), sidecarNs); base < c.base.Load() || c.at(answered) < sidecarNs {
 		c.base.Store(base)
 	}
 }

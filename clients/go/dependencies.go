@@ -1,3 +1,5 @@
+// Collects the dependencies that a loader declares through its context.
+
 package fenceline
 
 import (
@@ -11,26 +13,26 @@ import (
 // than 256 keys the value is returned and not cached.
 //
 // Call it before the loader returns, with the loader's own context or one made from it. It panics on a context that
-// is no loader's, since the value would be cached without its dependencies.
+// does not come from a loader, since the value would be cached without its dependencies.
 func DependsOn(ctx context.Context, keys ...string) {
-	named := dependenciesIn(ctx)
-	named.mutex.Lock()
-	defer named.mutex.Unlock()
-	named.ofAll = append(named.ofAll, keys...)
+	declared := dependenciesIn(ctx)
+	declared.mutex.Lock()
+	defer declared.mutex.Unlock()
+	declared.ofAll = append(declared.ofAll, keys...)
 }
 
 // KeyDependsOn is DependsOn for just one of the keys that a ManyLoader was given.
 func KeyDependsOn(ctx context.Context, key string, keys ...string) {
-	named := dependenciesIn(ctx)
-	named.mutex.Lock()
-	defer named.mutex.Unlock()
-	if named.byKey == nil {
-		named.byKey = map[string][]string{}
+	declared := dependenciesIn(ctx)
+	declared.mutex.Lock()
+	defer declared.mutex.Unlock()
+	if declared.byKey == nil {
+		declared.byKey = map[string][]string{}
 	}
-	named.byKey[key] = append(named.byKey[key], keys...)
+	declared.byKey[key] = append(declared.byKey[key], keys...)
 }
 
-// What one call of a loader has named. It may query from several goroutines.
+// The dependencies that one call of a loader has declared. The loader may use several goroutines.
 type dependencies struct {
 	mutex sync.Mutex
 	ofAll []string
@@ -40,19 +42,19 @@ type dependencies struct {
 type dependenciesKey struct{}
 
 func withDependencies(ctx context.Context) (context.Context, *dependencies) {
-	named := &dependencies{}
-	return context.WithValue(ctx, dependenciesKey{}, named), named
+	declared := &dependencies{}
+	return context.WithValue(ctx, dependenciesKey{}, declared), declared
 }
 
 func dependenciesIn(ctx context.Context) *dependencies {
-	named, ok := ctx.Value(dependenciesKey{}).(*dependencies)
+	declared, ok := ctx.Value(dependenciesKey{}).(*dependencies)
 	if !ok {
 		panic("fenceline: dependencies are named inside a loader, with the context that the loader was given")
 	}
-	return named
+	return declared
 }
 
-// Each comes once, since the sidecar's limit counts repeats.
+// The key's dependencies, sorted and without duplicates, which would count towards the sidecar's limit.
 func (d *dependencies) of(key string) []string {
 	d.mutex.Lock()
 	defer d.mutex.Unlock()

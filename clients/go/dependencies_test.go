@@ -1,3 +1,5 @@
+// How dependencies reach a fill.
+
 package fenceline
 
 import (
@@ -22,20 +24,20 @@ func scripted(t *testing.T, replies ...any) (*Client, func() string) {
 	return client, func() string {
 		sidecar.Lock()
 		defer sidecar.Unlock()
-		return fmt.Sprint(sidecar.heard)
+		return fmt.Sprint(sidecar.received)
 	}
 }
 
 func TestManyKeysHaveCommonDependenciesAndTheirOwn(t *testing.T) {
-	client, heard := scripted(t, missReply, missReply, "+OK\r\n", "+OK\r\n")
+	client, received := scripted(t, missReply, missReply, "+OK\r\n", "+OK\r\n")
 	client.GetOrLoadMany(context.Background(), []string{"a", "b"}, func(ctx context.Context, _ []string) (map[string]Row, error) {
 		DependsOn(ctx, "all")
 		KeyDependsOn(ctx, "b", "own")
 		return map[string]Row{"a": {Value: []byte("A")}}, nil
 	})
 	const expected = "[[FL.GET a] [FL.GET b] [FL.SET a A LEASE L DEPENDS 1 all] [FL.SET b  LEASE L ABSENT DEPENDS 2 all own]]"
-	if heard() != expected {
-		t.Errorf("it sent %s", heard())
+	if received() != expected {
+		t.Errorf("it sent %s", received())
 	}
 }
 

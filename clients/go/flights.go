@@ -1,3 +1,5 @@
+// Single flight: concurrent readers of a key share one load.
+
 package fenceline
 
 import (
@@ -7,11 +9,12 @@ import (
 	"time"
 )
 
-// A reader joins no load that began longer before it, so a slow loader cannot stretch the bound.
+// A reader does not join a load that began more than this before it arrived, so a slow loader cannot stretch the bound.
 const maxHeadStart = time.Second
 
 var errAbandoned = errors.New("fenceline: the load's own caller left, or its loader panicked")
 
+// A load in progress. Its value and err are final once done is closed.
 type flight struct {
 	began time.Duration
 	epoch uint64
@@ -29,17 +32,17 @@ func (f *flight) wait(ctx context.Context) ([]byte, error) {
 	}
 }
 
-// One load at a time for each key.
+// The loads in progress, by key.
 type flights struct {
 	mutex sync.Mutex
 	byKey map[string]*flight
-	// A key's, from the map. A load is not joined once that has changed, since it may have read the old row.
+	// Gives a key's epoch in the map. A load from an earlier epoch is not joined, since it may have read the old row.
 	epoch func(key string) uint64
 }
 
 func (f *flights) joinable(key string, arrived time.Duration) *flight {
-	if other := f.byKey[key]; other != nil && arrived < other.began+maxHeadStart && other.epoch == f.epoch(key) {
-		return other
+	if joined := f.byKey[key]; joined != nil && arrived < joined.began+maxHeadStart && joined.epoch == f.epoch(key) {
+		return joined
 	}
 	return nil
 }
@@ -50,27 +53,27 @@ func (f *flights) find(key string, arrived time.Duration) *flight {
 	return f.joinable(key, arrived)
 }
 
-// Returns either a flight that the caller must land, or another's.
-func (f *flights) enter(key string, arrived time.Duration) (own, other *flight) {
+// Returns either a new flight, which the caller leads and must finish, or an existing one to wait for.
+func (f *flights) enter(key string, arrived time.Duration) (led, joined *flight) {
 	f.mutex.Lock()
 	defer f.mutex.Unlock()
-	if other = f.joinable(key, arrived); other == nil {
-		own = &flight{began: now(), epoch: f.epoch(key), done: make(chan struct{}), err: errAbandoned}
-		f.byKey[key] = own
+	if joined = f.joinable(key, arrived); joined == nil {
+		led = &flight{began: now(), epoch: f.epoch(key), done: make(chan struct{}), err: errAbandoned}
+		f.byKey[key] = led
 	}
-	return own, other
+	return led, joined
 }
 
-func (f *flights) land(key string, own *flight) {
+func (f *flights) finish(key string, led *flight) {
 	f.mutex.Lock()
 	defer f.mutex.Unlock()
-	if f.byKey[key] == own {
+	if f.byKey[key] == led {
 		delete(f.byKey, key)
 	}
-	close(own.done)
+	close(led.done)
 }
 
-// Later readers do not join what is under way. Any load may yet name an invalidated key as a dependency.
+// Keeps later readers from joining any load in progress, since any of them may yet name the invalidated key as a dependency.
 func (f *flights) forgetAll() {
 	f.mutex.Lock()
 	defer f.mutex.Unlock()

@@ -1,3 +1,5 @@
+// The rate limit on loads that bypass the sidecar.
+
 package fenceline
 
 import (
@@ -5,7 +7,7 @@ import (
 	"time"
 )
 
-// So many a second, which may be spent at once.
+// Allows perSecond loads a second, in bursts of up to one second's worth.
 type limiter struct {
 	perSecond  int
 	mutex      sync.Mutex

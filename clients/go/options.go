@@ -1,3 +1,5 @@
+// The client's options and their defaults.
+
 package fenceline
 
 import (
@@ -11,14 +13,13 @@ import (
 type Options struct {
 	// Socket is resp.sock in FENCELINE_SIDECAR_SOCKET_DIR, or in /run/fenceline.
 	Socket string
-	// Connections is the most for reads, and as many for fills: 16. The map or the in-process cache has one more.
+	// Connections is the most for reads, and as many for fills: 16. Shared memory takes one more.
 	Connections int
 	// Timeout is how long the sidecar may take to answer: 5 s. Keep it above twice any origin_timeout.
 	Timeout time.Duration
 	// FallThroughPerSecond is the loads a second while there is no sidecar: 100. Negative allows none.
 	FallThroughPerSecond int
-	// HotEntries is the size of the in-process cache, which stands in where the sidecar shares no memory: 10,000.
-	// Negative turns both off.
+	// HotEntries turns shared memory off if it is negative, so that every read uses the socket. Its size has no effect.
 	HotEntries int
 }
 
@@ -29,6 +30,6 @@ func (o Options) withDefaults() Options {
 		Connections:          max(cmp.Or(o.Connections, 16), 1),
 		Timeout:              cmp.Or(o.Timeout, 5*time.Second),
 		FallThroughPerSecond: cmp.Or(o.FallThroughPerSecond, 100),
-		HotEntries:           max(cmp.Or(o.HotEntries, 10_000), 0),
+		HotEntries:           o.HotEntries,
 	}
 }

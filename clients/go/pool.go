@@ -1,3 +1,5 @@
+// The connection pool.
+
 package fenceline
 
 import (
@@ -8,42 +10,42 @@ import (
 	"time"
 )
 
-// While the sidecar is away one request at a time looks for it, no more often than this.
-const retry = 100 * time.Millisecond
+// While the sidecar is unreachable, one request at a time probes it, at most this often.
+const retryInterval = 100 * time.Millisecond
 
-// Connections for requests, and the knowledge that the sidecar is away.
+// A bounded set of connections. After a failure, requests fail at once until retryAt.
 type pool struct {
 	options Options
-	turns   chan struct{}
+	permits chan struct{}
 
 	mutex sync.Mutex
 	idle  []*connection
 	// Zero while the sidecar answers.
-	awayUntil time.Duration
-	probing   bool
-	closed    bool
+	retryAt time.Duration
+	probing bool
+	closed  bool
 }
 
 func newPool(options Options) *pool {
-	return &pool{options: options, turns: make(chan struct{}, options.Connections)}
+	return &pool{options: options, permits: make(chan struct{}, options.Connections)}
 }
 
-// It returns a reply for each command. The error is ErrUnreachable or the context's.
+// Returns a reply for each command. The error is ErrUnreachable or the context's.
 func (p *pool) call(ctx context.Context, commands ...[]string) ([]any, error) {
 	select {
-	case p.turns <- struct{}{}:
+	case p.permits <- struct{}{}:
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	if ctx.Done() == nil {
-		return p.takeTurn(commands)
+		return p.callWithPermit(commands)
 	}
-	// The request runs on if its caller leaves, so a silent sidecar is noticed even by callers in a hurry.
+	// The request runs on if its caller leaves, so a silent sidecar is noticed even if every caller's deadline is short.
 	var replies []any
 	done := make(chan error, 1)
 	go func() {
 		var err error
-		replies, err = p.takeTurn(commands)
+		replies, err = p.callWithPermit(commands)
 		done <- err
 	}()
 	select {
@@ -54,14 +56,14 @@ func (p *pool) call(ctx context.Context, commands ...[]string) ([]any, error) {
 	}
 }
 
-func (p *pool) takeTurn(commands [][]string) ([]any, error) {
-	defer func() { <-p.turns }()
+func (p *pool) callWithPermit(commands [][]string) ([]any, error) {
+	defer func() { <-p.permits }()
 	p.mutex.Lock()
-	if p.closed || (p.awayUntil != 0 && (p.probing || now() < p.awayUntil)) {
+	if p.closed || (p.retryAt != 0 && (p.probing || now() < p.retryAt)) {
 		p.mutex.Unlock()
 		return nil, ErrUnreachable
 	}
-	p.probing = p.awayUntil != 0
+	p.probing = p.retryAt != 0
 	var c *connection
 	if last := len(p.idle) - 1; last >= 0 {
 		c, p.idle = p.idle[last], p.idle[:last]
@@ -71,13 +73,13 @@ func (p *pool) takeTurn(commands [][]string) ([]any, error) {
 	c, replies, err := p.callOn(c, commands)
 	p.mutex.Lock()
 	defer p.mutex.Unlock()
-	p.probing, p.awayUntil = false, 0
+	p.probing, p.retryAt = false, 0
 	if err == nil {
 		p.idle = append(p.idle, c)
 	}
 	if err != nil || p.closed {
 		p.closeIdle()
-		p.awayUntil = now() + retry
+		p.retryAt = now() + retryInterval
 		return nil, ErrUnreachable
 	}
 	return replies, nil

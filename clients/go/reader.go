@@ -1,3 +1,5 @@
+// The lock-free read of the map.
+
 package fenceline
 
 import (
@@ -6,7 +8,7 @@ import (
 	"sync/atomic"
 )
 
-// The map's layout, counted in 64-bit words. map/src/layout.rs explains it, and map/src/lib.rs the protocol.
+// The map's layout, counted in 64-bit words. sidecar/map/src/layout.rs explains it, and lib.rs there the protocol.
 const (
 	layoutVersion    = 1
 	signOfLife       = 200_000_000
@@ -36,7 +38,7 @@ const (
 	absentBit     = 1 << 56
 )
 
-// Reads a map, and believes no number in it. It reads no clock of its own.
+// Reads a map, checking every offset in it against the map's size. The caller supplies the clock.
 type reader struct {
 	bytes         []byte
 	words         []atomic.Uint64
@@ -50,7 +52,7 @@ type mapHit struct {
 	hash      uint64
 }
 
-// Nil if the layout is not this one.
+// Returns nil unless the bytes hold a map with this layout, and the processor is little-endian.
 func openReader(bytes []byte) *reader {
 	r := &reader{bytes: bytes, words: asWords(bytes)}
 	if len(r.words) < marksAt || r.words[versionAt].Load() != layoutVersion || binary.NativeEndian.Uint16([]byte{1, 0}) != 1 {
@@ -87,7 +89,7 @@ func (r *reader) markAt(prefix string) uint64 {
 	return marksAt + r.hash(prefix)&(r.classes-1)
 }
 
-// The slot of the record with this hash, and what it held. That record's first four words are in the map.
+// Returns the slot of the record with this hash and the slot's content, or nil. The record's header is within the map.
 func (r *reader) find(hash uint64) (*atomic.Uint64, uint64) {
 	buckets, size := uint32(r.words[bucketsAt].Load()), uint64(len(r.words))
 	mask := ^uint32(0) >> bits.LeadingZeros32(buckets|1)
@@ -107,9 +109,9 @@ func (r *reader) find(hash uint64) (*atomic.Uint64, uint64) {
 	return nil, 0
 }
 
-// False means that the sidecar must be asked. The clock must never be behind the sidecar's, and the fence is any word of the
-// caller's own. The order of the steps is the protocol.
-func (r *reader) get(key string, fence *atomic.Uint32, clock func() uint64) (hit mapHit, ok bool) {
+// If ok is false, the sidecar must be asked. The clock must never be behind the sidecar's. The barrier is any word private to
+// the caller. Do not reorder the loads: docs/shared-memory.md explains their order.
+func (r *reader) get(key string, barrier *atomic.Uint32, clock func() uint64) (hit mapHit, ok bool) {
 	hit.hash = r.hash(key)
 	aliveUntil := r.words[aliveUntilAt].Load()
 	slotAt, slot := r.find(hit.hash)
@@ -126,7 +128,7 @@ func (r *reader) get(key string, fence *atomic.Uint32, clock func() uint64) (hit
 	if valueBytes > maxMapValueBytes || valueFrom+valueBytes > uint64(len(r.bytes)) || string(r.bytes[keyFrom:keyFrom+keyBytes]) != key {
 		return hit, false
 	}
-	if prefixLengths != 0 && r.isCovered(key, prefixLengths, r.words[place+recordChecked].Load()) {
+	if prefixLengths != 0 && r.isUnderInvalidatedPrefix(key, prefixLengths, r.words[place+recordChecked].Load()) {
 		return hit, false
 	}
 	until := r.words[place+recordUntil].Load()
@@ -137,7 +139,7 @@ func (r *reader) get(key string, fence *atomic.Uint32, clock func() uint64) (hit
 		hit.value = value
 	}
 	// On arm64 an atomic load alone could overtake the copy. It cannot overtake an atomic store, which follows the copy.
-	fence.Store(0)
+	barrier.Store(0)
 	if slotAt.Load() != slot {
 		return hit, false
 	}
@@ -146,8 +148,8 @@ func (r *reader) get(key string, fence *atomic.Uint32, clock func() uint64) (hit
 	return hit, now < aliveUntil && aliveUntil-now <= signOfLife && now < until && now < deadline
 }
 
-// Whether a prefix of the key may have been invalidated since number `checked`.
-func (r *reader) isCovered(key string, lengths, checked uint64) bool {
+// Whether a prefix of the key may have been invalidated after the prefix invalidation numbered `checked`.
+func (r *reader) isUnderInvalidatedPrefix(key string, lengths, checked uint64) bool {
 	for ; lengths != 0 && bits.TrailingZeros64(lengths) <= len(key); lengths &= lengths - 1 {
 		if r.words[r.markAt(key[:bits.TrailingZeros64(lengths)])].Load() > checked {
 			return true
@@ -156,7 +158,7 @@ func (r *reader) isCovered(key string, lengths, checked uint64) bool {
 	return false
 }
 
-// It changes whenever a process of this pod invalidates the key, and now and then besides.
+// A number that changes whenever a process of this pod invalidates the key. Other keys' invalidations may change it too.
 func (r *reader) epoch(key string) uint64 {
 	return r.seed + r.words[r.markAt(key)+r.classes].Load() + r.words[prefixBreaksAt].Load()
 }

@@ -1,3 +1,5 @@
+// The reader against ../map.v1.bin, intact and corrupted.
+
 package fenceline
 
 import (
@@ -32,26 +34,26 @@ func readAt(r *reader, key string, now uint64) string {
 
 func TestReaderFindsWhatTheSidecarWroteUntilItsEnd(t *testing.T) {
 	r := openReader(sample(t))
-	type look struct {
+	type probe struct {
 		key   string
 		after uint64
 	}
-	expected := map[look]string{
+	expected := map[probe]string{
 		{"ref:absent", 0}: "absent", {"ref:other", 0}: "socket", {"ref:8/main", 0}: "socket",
 		{"ref:brief", 8}: "v", {"ref:brief", 9}: "socket", {"gated", 49}: "v", {"gated", 50}: "socket",
 		{"ref:1/main", signOfLife - 1}: "value 1", {"ref:1/main", signOfLife}: "socket", {"ref:1/main", ^uint64(0)}: "socket",
 	}
 	for n := range 8 {
-		expected[look{"ref:" + strconv.Itoa(n) + "/main", 0}] = strings.Repeat("value "+strconv.Itoa(n), n)
+		expected[probe{"ref:" + strconv.Itoa(n) + "/main", 0}] = strings.Repeat("value "+strconv.Itoa(n), n)
 	}
-	for look, value := range expected {
-		if got := readAt(r, look.key, sampleTime+look.after); got != value {
-			t.Errorf("%v gave %q", look, got)
+	for probe, value := range expected {
+		if got := readAt(r, probe.key, sampleTime+probe.after); got != value {
+			t.Errorf("%v gave %q", probe, got)
 		}
 	}
 }
 
-// The clock is its last step, so that is where a test can pause it.
+// Reading the clock is the reader's last step, so the test changes the map from inside the clock.
 func TestReaderKeepsTheDeadlinesFromBeforeItsCopy(t *testing.T) {
 	r := openReader(sample(t))
 	for key, after := range map[string]uint64{"gated": 50, "ref:1/main": signOfLife} {

@@ -1,3 +1,5 @@
+// Receives the map's file from the sidecar, and maps it.
+
 package fenceline
 
 import (
@@ -7,11 +9,11 @@ import (
 )
 
 const (
-	getSeals   = 1034
-	sealShrink = 2
+	getSeals   = 1034 // F_GET_SEALS
+	sealShrink = 2    // F_SEAL_SHRINK
 )
 
-// Receives a short reply whole, and maps the file that came with it. Nil if none came, or if it could shrink under a reader.
+// Reads the reply to FL.MAP, and maps the attached file. Returns nil if there is none, or if it could shrink under a reader.
 func receiveRegion(socket *net.UnixConn) ([]byte, error) {
 	control := make([]byte, syscall.CmsgSpace(4))
 	_, length, _, _, err := socket.ReadMsgUnix(make([]byte, 512), control)

@@ -4,7 +4,7 @@ package fenceline
 
 import "net"
 
-// So that an application still builds on a developer's other system. It uses the socket there.
+// Shared memory needs Linux. On other systems the client still builds, and every read uses the socket.
 func receiveRegion(*net.UnixConn) ([]byte, error) { return nil, nil }
 
 func unmap([]byte) {}

@@ -1,3 +1,5 @@
+// The part of RESP3 that the client needs. It is written by hand so that the module has no dependencies.
+
 package fenceline
 
 import (
@@ -10,9 +12,6 @@ import (
 	"time"
 )
 
-// A push, with its kind first.
-type push []any
-
 var errProtocol = errors.New("fenceline: the reply is not RESP3")
 
 type connection struct {
@@ -20,27 +19,25 @@ type connection struct {
 	reader *bufio.Reader
 }
 
-// It speaks RESP3, and has had each greeting answered.
-func dial(options Options, greetings ...[]string) (*connection, error) {
+// Connects, and switches the connection to RESP3.
+func dial(options Options) (*connection, error) {
 	socket, err := net.DialTimeout("unix", options.Socket, options.Timeout)
 	if err != nil {
 		return nil, err
 	}
 	c := &connection{socket, bufio.NewReader(socket)}
-	for _, words := range append([][]string{{"HELLO", "3"}}, greetings...) {
-		replies, err := c.call(options.Timeout, words)
-		if err == nil {
-			err, _ = replies[0].(error)
-		}
-		if err != nil {
-			c.Close()
-			return nil, err
-		}
+	replies, err := c.call(options.Timeout, []string{"HELLO", "3"})
+	if err == nil {
+		err, _ = replies[0].(error)
+	}
+	if err != nil {
+		c.Close()
+		return nil, err
 	}
 	return c, nil
 }
 
-// The sidecar may be silent for the timeout before each reply.
+// Sends the commands together, and returns a reply for each. The timeout applies to each reply.
 func (c *connection) call(timeout time.Duration, commands ...[]string) ([]any, error) {
 	replies := make([]any, len(commands))
 	for i := range replies {
@@ -73,7 +70,7 @@ func (c *connection) send(commands ...[]string) error {
 	return err
 }
 
-// It returns nil, []byte, int64, RefusedError, []any, map[string]any or push.
+// Reads one reply: nil, []byte, int64, RefusedError, []any or map[string]any.
 func receive(reader *bufio.Reader) (any, error) {
 	line, err := reader.ReadString('\n')
 	if err != nil {
@@ -98,9 +95,6 @@ func receive(reader *bufio.Reader) (any, error) {
 		return bytes[:number:number], err
 	case kind == '*':
 		return receiveAll(reader, number)
-	case kind == '>':
-		items, err := receiveAll(reader, number)
-		return push(items), err
 	case kind == '%':
 		items, err := receiveAll(reader, 2*number)
 		fields := map[string]any{}

@@ -1,3 +1,5 @@
+// Lets goroutines read the map in parallel, and counts their hits.
+
 package fenceline
 
 import (
@@ -9,46 +11,47 @@ import (
 
 const (
 	maxStripes = 64
-	// A stripe remembers so many of its last reads.
+	// How many of its latest hits a stripe keeps the key hashes of.
 	recentReads = 128
-	// A report has so many at most.
+	// The most key hashes in one report.
 	maxSample = 1024
 )
 
-type attached struct {
+// A map that is in use, and the clock of its sidecar.
+type mapping struct {
 	*reader
 	clock sidecarClock
-	// What ended gave when this process came to it.
+	// The reader's count of ended records when this process received the map.
 	endedBefore uint64
 }
 
-func (a *attached) endedSince() uint64 {
-	if a == nil {
+func (m *mapping) endedSince() uint64 {
+	if m == nil {
 		return 0
 	}
-	return a.ended() - a.endedBefore
+	return m.ended() - m.endedBefore
 }
 
 type stripe struct {
 	sync.Mutex
-	attached       *attached
-	fence          atomic.Uint32
+	mapping        *mapping
+	barrier        atomic.Uint32
 	hits, reported uint64
-	// The hits that have not been reported, by namespace. None is from the namespaces at `namespaces` and beyond.
+	// The hits that have not been reported, by namespace. Only the first `namespaces` counts can be above zero.
 	unreported [256]uint32
 	namespaces int
 	recent     [recentReads]uint64
 	_          [128]byte
 }
 
-// Each processor reads under a lock of its own, which keeps the map mapped and its tally of reads whole. So they share no
-// cache line that a read writes.
+// Each processor reads under its own stripe's lock, which keeps the map mapped and guards the stripe's counts. So a read
+// writes to no cache line that another processor uses.
 type stripes struct {
 	all []stripe
-	// It gives each processor the stripe that it had last.
+	// Gives each processor the stripe that it had last.
 	affinity sync.Pool
 	next     atomic.Uint32
-	// In maps that are gone.
+	// Records that invalidations ended in earlier maps.
 	ended atomic.Uint64
 }
 
@@ -56,49 +59,49 @@ func newStripes() *stripes {
 	return &stripes{all: make([]stripe, min(2*runtime.GOMAXPROCS(0), maxStripes))}
 }
 
-// A processor that finds its stripe taken moves on for good.
+// Locks this processor's stripe. If that is taken, the processor switches to another and keeps it.
 func (s *stripes) lock() *stripe {
-	own, _ := s.affinity.Get().(*stripe)
-	for tries := 0; own == nil || !own.TryLock(); tries++ {
-		own = &s.all[s.next.Add(1)%uint32(len(s.all))]
+	st, _ := s.affinity.Get().(*stripe)
+	for tries := 0; st == nil || !st.TryLock(); tries++ {
+		st = &s.all[s.next.Add(1)%uint32(len(s.all))]
 		if tries == len(s.all) {
-			own.Lock()
+			st.Lock()
 			break
 		}
 	}
-	return own
+	return st
 }
 
-func (s *stripes) unlock(own *stripe) {
-	own.Unlock()
-	s.affinity.Put(own)
+func (s *stripes) unlock(st *stripe) {
+	st.Unlock()
+	s.affinity.Put(st)
 }
 
 func (s *stripes) get(key string) (hit mapHit, ok bool) {
-	own := s.lock()
-	if a := own.attached; a != nil {
-		if hit, ok = a.get(key, &own.fence, func() uint64 { return a.clock.at(now()) }); ok {
-			own.unreported[hit.namespace]++
-			own.namespaces = max(own.namespaces, int(hit.namespace)+1)
-			own.recent[own.hits%recentReads] = hit.hash
-			own.hits++
+	st := s.lock()
+	if m := st.mapping; m != nil {
+		if hit, ok = m.get(key, &st.barrier, func() uint64 { return m.clock.at(now()) }); ok {
+			st.unreported[hit.namespace]++
+			st.namespaces = max(st.namespaces, int(hit.namespace)+1)
+			st.recent[st.hits%recentReads] = hit.hash
+			st.hits++
 		}
 	}
-	s.unlock(own)
+	s.unlock(st)
 	return hit, ok
 }
 
-// It changes when any process of the pod invalidates the key. Without a map it is zero.
+// The key's epoch (see reader.epoch), or zero if there is no map.
 func (s *stripes) epoch(key string) uint64 {
-	own := s.lock()
-	defer s.unlock(own)
-	if own.attached == nil {
+	st := s.lock()
+	defer s.unlock(st)
+	if st.mapping == nil {
 		return 0
 	}
-	return own.attached.epoch(key)
+	return st.mapping.epoch(key)
 }
 
-func (s *stripes) each(visit func(*stripe)) {
+func (s *stripes) forEach(visit func(*stripe)) {
 	for i := range s.all {
 		s.all[i].Lock()
 		visit(&s.all[i])
@@ -106,37 +109,38 @@ func (s *stripes) each(visit func(*stripe)) {
 	}
 }
 
-// When it returns, no one reads the former map.
-func (s *stripes) set(next *attached) {
+// Replaces the map. When it returns, no goroutine is reading the previous one.
+func (s *stripes) set(next *mapping) {
 	var ended uint64
-	s.each(func(own *stripe) { ended, own.attached = own.attached.endedSince(), next })
+	s.forEach(func(st *stripe) { ended, st.mapping = st.mapping.endedSince(), next })
 	s.ended.Add(ended)
 }
 
 // The hits, and the records that invalidations have ended.
 func (s *stripes) counts() (hits, ended uint64) {
-	s.each(func(own *stripe) { hits, ended = hits+own.hits, own.attached.endedSince() })
+	s.forEach(func(st *stripe) { hits, ended = hits+st.hits, st.mapping.endedSince() })
 	return hits, ended + s.ended.Load()
 }
 
-// What FL.SEEN tells the sidecar.
+// The arguments of FL.SEEN: hits by namespace, and the hashes of recently read keys.
 type report struct {
 	hits   []uint32
 	sample []byte
 }
 
-func (r *report) take(own *stripe, most uint64) {
-	for namespace, hits := range own.unreported[:own.namespaces] {
+// Moves the stripe's unreported hits into the report, with at most `limit` key hashes.
+func (r *report) take(st *stripe, limit uint64) {
+	for namespace, hits := range st.unreported[:st.namespaces] {
 		if namespace == len(r.hits) {
 			r.hits = append(r.hits, 0)
 		}
 		r.hits[namespace] += hits
 	}
-	for hit := own.hits - min(own.hits-own.reported, most); hit < own.hits; hit++ {
-		r.sample = binary.LittleEndian.AppendUint64(r.sample, own.recent[hit%recentReads])
+	for hit := st.hits - min(st.hits-st.reported, limit); hit < st.hits; hit++ {
+		r.sample = binary.LittleEndian.AppendUint64(r.sample, st.recent[hit%recentReads])
 	}
-	clear(own.unreported[:own.namespaces])
-	own.reported, own.namespaces = own.hits, 0
+	clear(st.unreported[:st.namespaces])
+	st.reported, st.namespaces = st.hits, 0
 }
 
 func (r *report) command() []string {
@@ -148,13 +152,13 @@ func (r *report) command() []string {
 }
 
 func (s *stripes) reportAll() (r report) {
-	s.each(func(own *stripe) { r.take(own, uint64(min(recentReads, maxSample/len(s.all)))) })
+	s.forEach(func(st *stripe) { r.take(st, uint64(min(recentReads, maxSample/len(s.all)))) })
 	return r
 }
 
-func (s *stripes) reportOwn() (r report) {
-	own := s.lock()
-	defer s.unlock(own)
-	r.take(own, recentReads)
+func (s *stripes) reportLocal() (r report) {
+	st := s.lock()
+	defer s.unlock(st)
+	r.take(st, recentReads)
 	return r
 }

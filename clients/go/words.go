@@ -1,3 +1,5 @@
+// Atomic access to shared memory.
+
 package fenceline
 
 import (
@@ -5,8 +7,8 @@ import (
 	"unsafe"
 )
 
-// The same memory as words, or none if it is not aligned. This is all the unsafe of the map. It is sound since the words end
-// within the bytes, any bits are a valid word, and they hold no pointers. The caller keeps the memory mapped while it reads.
+// Views bytes as words, or returns nil if they are not aligned. This is the package's only use of unsafe. It is sound because the
+// words end within the bytes, any bits are a valid word, and they hold no pointers. The caller must keep the memory mapped.
 func asWords(bytes []byte) []atomic.Uint64 {
 	start := unsafe.Pointer(unsafe.SliceData(bytes))
 	if len(bytes) < 8 || uintptr(start)%8 != 0 {

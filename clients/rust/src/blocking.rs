@@ -1,34 +1,44 @@
+//! The blocking client.
+
 use crate::{
-    Error, LoadError, Options, Row, Stats, Value, batch::Batch, common::Common, connection::Request, pool::Pool,
+    batch::Batch,
+    connection::Request,
+    error::{Error, LoadError},
+    options::Options,
+    pool::Pool,
+    row::{Row, Value},
+    state::ClientState,
+    stats::Stats,
 };
 
+/// Reads through a sidecar, and blocks the calling thread. Share one between threads.
 pub struct Client {
-    common: Common,
+    state: ClientState,
     reads: Pool,
-    /// Apart, or a fill would queue behind the very reads that wait for it.
+    /// A separate pool, or a fill would queue behind the reads that wait for it.
     writes: Pool,
 }
 
 impl Client {
-    /// It connects on first use, so the sidecar need not be there yet.
+    /// Connects on first use, so the sidecar need not be there yet.
     pub fn new(options: Options) -> Client {
-        Client { common: Common::new(&options), reads: Pool::new(options.clone()), writes: Pool::new(options) }
+        Client { state: ClientState::new(&options), reads: Pool::new(options.clone()), writes: Pool::new(options) }
     }
 
     /// The cached value, or else the loader's, which is then cached. The loader must read the database when
-    /// it is called, not in a transaction that began earlier. It returns nothing if there is no such row.
+    /// it is called, not in a transaction that began earlier. It returns `None` if there is no such row.
     #[inline]
     pub fn get_or_load(
         &self,
         key: impl AsRef<[u8]>,
         loader: impl FnOnce() -> Result<Option<Row>, LoadError>,
     ) -> Result<Value, Error> {
-        if let Some(value) = self.common.get(key.as_ref()) {
+        if let Some(value) = self.state.map.get(key.as_ref()) {
             return Ok(value);
         }
         let (keys, mut loader) = ([key.as_ref()], Some(loader));
         let load = |_| loader.take().expect("a key is loaded once")().map(|row| vec![row]);
-        self.finish(Batch::new(&self.common, &keys, |_| None), load).remove(0)
+        self.run(Batch::new(&self.state, &keys, |_| None), load).remove(0)
     }
 
     /// Like `get_or_load` for each key, with one round trip and one call of the loader for all that need them. The loader
@@ -38,37 +48,38 @@ impl Client {
         keys: &'a [K],
         loader: impl FnMut(Vec<&'a K>) -> Result<Vec<Option<Row>>, LoadError>,
     ) -> Vec<Result<Value, Error>> {
-        self.finish(Batch::new(&self.common, keys, |key| self.common.get(key)), loader)
+        self.run(Batch::new(&self.state, keys, |key| self.state.map.get(key)), loader)
     }
 
-    fn finish<'a, K: AsRef<[u8]>>(
+    fn run<'a, K: AsRef<[u8]>>(
         &self,
         mut batch: Batch<'a, K>,
         mut loader: impl FnMut(Vec<&'a K>) -> Result<Vec<Option<Row>>, LoadError>,
     ) -> Vec<Result<Value, Error>> {
         loop {
-            while let Some(question) = batch.next_question() {
-                batch.hear(self.reads.call(&question));
+            while let Some(request) = batch.next_request() {
+                batch.handle_replies(self.reads.call(&request));
             }
             if let Some(keys) = batch.to_load() {
-                batch.take_rows(loader(keys)).iter().for_each(|fills| _ = self.writes.call(fills));
+                batch.handle_rows(loader(keys)).iter().for_each(|fills| _ = self.writes.call(fills));
             }
-            batch.land().iter().for_each(|flight| flight.wait());
+            batch.finish_flights().iter().for_each(|flight| flight.wait());
             if batch.is_finished() {
-                return batch.outcomes();
+                return batch.results();
             }
         }
     }
 
     /// Invalidates the key, and the values that depend on it, in this pod at once and then in the others. Call it
-    /// after a commit to read your own write. Returns the position on the bus, or nothing if the invalidation is only
+    /// after a commit to read your own write. Returns the position on the bus, or `None` if the invalidation is only
     /// queued for it.
     pub fn invalidate(&self, key: impl AsRef<[u8]>) -> Result<Option<String>, Error> {
         let reply = self.writes.call(&Request::of(&[b"FL.DEL", key.as_ref()]));
-        self.common.invalidated(key.as_ref(), reply)
+        self.state.finish_invalidation(reply)
     }
 
+    /// The counts so far.
     pub fn stats(&self) -> Stats {
-        self.common.stats()
+        self.state.stats()
     }
 }

@@ -1,3 +1,5 @@
+//! Encoded requests, and a blocking connection to the sidecar.
+
 use std::{
     io::{self, ErrorKind, Write},
     os::unix::net::UnixStream,
@@ -6,10 +8,10 @@ use std::{
 
 use redis::{Parser, Value};
 
-use crate::Options;
+use crate::options::Options;
 
-/// While the sidecar is away it is looked for no more often than this.
-pub const RETRY: Duration = Duration::from_millis(100);
+/// While the sidecar is unreachable, it is probed at most this often.
+pub const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 pub const HELLO: &[&[u8]] = &[b"HELLO", b"3"];
 
 /// Commands that are sent together.
@@ -38,16 +40,14 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// It speaks RESP3, and has had `greeting` answered too.
-    pub fn open(options: &Options, greeting: Option<&[&[u8]]>) -> io::Result<Connection> {
+    /// Connects, and switches the connection to RESP3.
+    pub fn open(options: &Options) -> io::Result<Connection> {
         let stream = UnixStream::connect(&options.socket)?;
         stream.set_read_timeout(Some(options.timeout))?;
         stream.set_write_timeout(Some(options.timeout))?;
         let mut connection = Connection { stream, parser: Parser::new() };
-        for words in [HELLO].into_iter().chain(greeting) {
-            if let Some(Value::ServerError(error)) = connection.call(&Request::of(words))?.pop() {
-                return Err(io::Error::other(error));
-            }
+        if let Some(Value::ServerError(error)) = connection.call(&Request::of(HELLO))?.pop() {
+            return Err(io::Error::other(error));
         }
         Ok(connection)
     }
@@ -61,7 +61,8 @@ impl Connection {
         self.stream.write_all(&request.bytes)
     }
 
-    pub fn receive(&mut self) -> io::Result<Value> {
+    /// A timeout is reported as `WouldBlock`.
+    fn receive(&mut self) -> io::Result<Value> {
         let kind = |error: redis::RedisError| if error.is_timeout() { ErrorKind::WouldBlock } else { ErrorKind::Other };
         Ok(self.parser.parse_value(&self.stream).map_err(kind)?)
     }

@@ -1,11 +1,14 @@
+//! The rate limit on loads that bypass the sidecar.
+
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 const BURST: Duration = Duration::from_secs(1);
 
-/// So many a second, which may be spent at once.
+/// Allows a number of loads a second, in bursts of up to one second's worth.
 pub struct Limiter {
+    /// `None` if the rate is zero.
     interval: Option<Duration>,
     spent_until: Mutex<Option<Instant>>,
 }

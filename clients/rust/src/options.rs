@@ -1,3 +1,5 @@
+//! The client's options and their defaults.
+
 use std::{path::PathBuf, time::Duration};
 
 /// Start from `Options::default()`, and set what differs.
@@ -6,13 +8,13 @@ use std::{path::PathBuf, time::Duration};
 pub struct Options {
     /// `resp.sock` in `FENCELINE_SIDECAR_SOCKET_DIR`, or in `/run/fenceline`.
     pub socket: PathBuf,
-    /// The most connections for reads, and as many for fills: 16. The map or the in-process cache has one more.
+    /// The most connections for reads, and as many for fills: 16. Shared memory takes one more.
     pub connections: usize,
     /// How long the sidecar may be silent: 5 s. Keep it above twice any `origin_timeout`.
     pub timeout: Duration,
     /// Loads a second while there is no sidecar: 100.
     pub fall_through_per_s: u32,
-    /// The size of the in-process cache, which stands in where the sidecar shares no memory: 10,000. Zero turns both off.
+    /// Zero turns shared memory off, so that every read uses the socket. Any other number leaves it on.
     pub hot_entries: usize,
 }
 

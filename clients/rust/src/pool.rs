@@ -1,4 +1,4 @@
-//! Connections for requests, and the knowledge that the sidecar is away.
+//! The blocking client's connection pool. After a failure, requests fail at once until the next probe is due.
 
 use std::{
     io::{self, ErrorKind},
@@ -8,15 +8,16 @@ use std::{
 use parking_lot::{Condvar, Mutex};
 
 use crate::{
-    Options,
-    connection::{Connection, RETRY, Request},
+    connection::{Connection, RETRY_INTERVAL, Request},
+    options::Options,
 };
 
 #[derive(Default)]
 struct State {
     idle: Vec<Connection>,
     in_use: usize,
-    away_until: Option<Instant>,
+    /// When to probe the sidecar next. `None` while it answers.
+    retry_at: Option<Instant>,
 }
 
 pub struct Pool {
@@ -30,13 +31,14 @@ impl Pool {
         Pool { options, state: Mutex::default(), returned: Condvar::new() }
     }
 
-    /// Nothing if the sidecar did not answer. While it is away, one request at a time looks for it.
+    /// Returns a reply for each command, or `None` if the sidecar did not answer. While the sidecar is unreachable, one
+    /// request at a time probes it.
     pub fn call(&self, request: &Request) -> Option<Vec<redis::Value>> {
         let mut state = self.state.lock();
         self.returned.wait_while(&mut state, |state| {
-            state.away_until.is_none() && state.in_use >= self.options.connections.max(1)
+            state.retry_at.is_none() && state.in_use >= self.options.connections.max(1)
         });
-        if state.away_until.is_some_and(|until| state.in_use > 0 || Instant::now() < until) {
+        if state.retry_at.is_some_and(|until| state.in_use > 0 || Instant::now() < until) {
             return None;
         }
         state.in_use += 1;
@@ -47,12 +49,12 @@ impl Pool {
         let mut state = self.state.lock();
         state.in_use -= 1;
         let Ok((connection, reply)) = called else {
-            (state.idle, state.away_until) = (Vec::new(), Some(Instant::now() + RETRY));
+            (state.idle, state.retry_at) = (Vec::new(), Some(Instant::now() + RETRY_INTERVAL));
             self.returned.notify_all();
             return None;
         };
         state.idle.push(connection);
-        state.away_until = None;
+        state.retry_at = None;
         self.returned.notify_one();
         Some(reply)
     }
@@ -63,7 +65,7 @@ impl Pool {
             Some(Ok(answered)) => Ok(answered),
             Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => Err(error),
             // An idle connection may be from before a restart. Every command here can be sent twice.
-            Some(Err(_)) | None => call(Connection::open(&self.options, None)?),
+            Some(Err(_)) | None => call(Connection::open(&self.options)?),
         }
     }
 }

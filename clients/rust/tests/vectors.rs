@@ -1,4 +1,4 @@
-//! The cases of `vectors.json`, against a sidecar that follows their script.
+//! The cases of `vectors.json`, against a fake sidecar that gives their replies and refuses the map.
 
 use std::{
     collections::VecDeque,
@@ -14,7 +14,8 @@ use serde_json::Value;
 #[derive(Default)]
 struct Script {
     replies: VecDeque<Value>,
-    heard: Vec<Value>,
+    received: Vec<Value>,
+    is_map_requested: bool,
 }
 
 fn follow(mut stream: UnixStream, script: &Mutex<Script>) -> Option<()> {
@@ -22,9 +23,12 @@ fn follow(mut stream: UnixStream, script: &Mutex<Script>) -> Option<()> {
     loop {
         let words: Vec<String> = redis::from_redis_value(parser.parse_value(&stream).ok()?).unwrap();
         let mut reply = Value::from("%0\r\n");
-        if words[0] != "HELLO" {
+        if words[0] == "FL.MAP" {
+            script.lock().unwrap().is_map_requested = true;
+            reply = Value::from("-ERR cannot make the map\r\n");
+        } else if words[0] != "HELLO" {
             let mut script = script.lock().unwrap();
-            script.heard.push(words.into());
+            script.received.push(words.into());
             reply = script.replies.pop_front()?;
         }
         stream.write_all(reply.as_str()?.as_bytes()).ok()?;
@@ -63,12 +67,22 @@ fn call(client: &Client, step: &Value) -> (String, bool) {
 }
 
 #[test]
-fn shared_vectors_pass() {
+fn shared_vectors_pass_with_shared_memory_off() {
+    follow_vectors(0);
+}
+
+#[test]
+fn shared_vectors_pass_if_the_sidecar_refuses_the_map() {
+    follow_vectors(Options::default().hot_entries);
+}
+
+fn follow_vectors(hot_entries: usize) {
     let vectors: Value = serde_json::from_str(include_str!("../../vectors.json")).unwrap();
     for case in vectors["reads"].as_array().unwrap() {
         let (dir, script) = (tempfile::tempdir().unwrap(), Arc::<Mutex<Script>>::default());
         let mut options = Options::at(dir.path().join("resp.sock"));
-        (options.hot_entries, options.fall_through_per_s) = (0, case["fall_through_per_s"].as_u64().unwrap() as u32);
+        options.hot_entries = hot_entries;
+        options.fall_through_per_s = case["fall_through_per_s"].as_u64().unwrap() as u32;
         if case["missing"] != true {
             let (listener, script) = (UnixListener::bind(&options.socket).unwrap(), script.clone());
             thread::spawn(move || {
@@ -83,13 +97,14 @@ fn shared_vectors_pass() {
             script.lock().unwrap().replies = exchanges.iter().map(|exchange| exchange[1].clone()).collect();
             let expected = (step["outcome"].as_str().unwrap().to_owned(), !step["loader"].is_null());
             assert_eq!(call(&client, step), expected, "{}", case["name"]);
-            let heard = std::mem::take(&mut script.lock().unwrap().heard);
+            let received = std::mem::take(&mut script.lock().unwrap().received);
             assert_eq!(
-                heard,
+                received,
                 exchanges.iter().map(|exchange| exchange[0].clone()).collect::<Vec<_>>(),
                 "{}",
                 case["name"]
             );
         }
+        assert!(hot_entries > 0 || !script.lock().unwrap().is_map_requested, "{}", case["name"]);
     }
 }

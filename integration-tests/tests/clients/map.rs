@@ -7,19 +7,11 @@ use fenceline_integration_tests::{PausingReader, Pod, Repository, Signal, eventu
 use fenceline_map::paused::Steps;
 
 use super::{
-    own::{KEY, QUIET, client, read},
+    own::{KEY, QUIET, client, read, until_mapped},
     *,
 };
 
-fn until_mapped(client: &Client, value: &str) {
-    eventually("the key is read from the map", || {
-        let before = client.stats().map_hits;
-        assert_eq!(read(client, value).unwrap(), value);
-        (client.stats().map_hits > before).then_some(()).ok_or(client.stats())
-    });
-}
-
-/// Each way to pause a read that would hit, short of its last step.
+/// A read that would hit, paused after each of its steps but the last.
 fn paused_reads(pod: &Pod, reader: &mut PausingReader, value: &str) -> Vec<Steps> {
     let client = client(pod);
     let steps = eventually("the key is read from the map", || {
@@ -87,7 +79,7 @@ fn read_that_is_paused_at_any_step_gives_nothing_once_its_sidecar_has_been_pause
         let paused = paused_reads(&fleet.a, &mut reader, "old");
         fleet.a.node.process.stop(signal);
         fleet.a = fleet.deployment.pod_in(fleet.a.socket.parent().unwrap());
-        // It answers no client while the former map may still be read.
+        // The new sidecar answers no client while the previous map may still be read.
         assert_eq!(fleet.a.redis().ask("PING"), "PONG");
         assert!(paused.into_iter().all(|taken| reader.finish(KEY, taken).is_none()), "{signal:?}");
         fleet.a.catch_up();
@@ -135,6 +127,19 @@ fn every_hit_from_the_map_is_counted_and_shown_and_the_map_goes_with_its_last_re
     let shown = fleet.deployment.command("status").arg("--socket").arg(&fleet.a.socket).output().unwrap();
     assert!(String::from_utf8_lossy(&shown.stdout).contains(&format!("{hits} from the map")), "{shown:?}");
     eventually("the map is gone", || Some(fleet.a.status()).filter(|status| status["map"]["bytes"] == 0).ok_or(()));
+}
+
+#[test]
+fn client_with_zero_hot_entries_reads_only_through_the_socket() {
+    let mut fleet = Fleet::new(BINARY, QUIET);
+    let mut options = Options::at(fleet.a.resp_socket());
+    options.hot_entries = 0;
+    let (plain, mapped) = (Client::new(options), client(&fleet.a));
+    assert_eq!(read(&plain, "v").unwrap(), "v");
+    until_mapped(&mapped, "v");
+    (0..100).for_each(|_| assert_eq!(read(&plain, "not loaded").unwrap(), "v"));
+    assert_eq!(plain.stats().map_hits, 0);
+    assert_eq!(fleet.a.status()["map"]["readers"], 1);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The project's own clients against real sidecars, and the manual's lines for stock ones.
+//! The project's own clients against real sidecars.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -8,6 +8,7 @@ use fenceline_integration_tests::{Pod, Signal, eventually};
 use super::*;
 
 pub const KEY: &str = "ref:1/main";
+/// Nothing but an invalidation causes a reload: no expiry, no verification and no settle time.
 pub const QUIET: &str = "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nverify_one_in = 0\nsettle = '0s'";
 
 pub fn read(client: &Client, loaded: &str) -> Result<String, Error> {
@@ -15,11 +16,11 @@ pub fn read(client: &Client, loaded: &str) -> Result<String, Error> {
     Ok(String::from_utf8_lossy(&value.unwrap()).into_owned())
 }
 
-fn until_hot(client: &Client, value: &str) {
-    eventually("the key is held in the process", || {
-        let before = client.stats().hot_hits;
-        (0..20).for_each(|_| assert_eq!(read(client, value).unwrap(), value));
-        (client.stats().hot_hits > before).then_some(()).ok_or(client.stats())
+pub fn until_mapped(client: &Client, value: &str) {
+    eventually("the key is read from the map", || {
+        let before = client.stats().map_hits;
+        assert_eq!(read(client, value).unwrap(), value);
+        (client.stats().map_hits > before).then_some(()).ok_or(client.stats())
     });
 }
 
@@ -28,16 +29,16 @@ pub fn client(pod: &Pod) -> Client {
 }
 
 #[test]
-fn rust_client_holds_a_hot_key_until_it_is_told_and_reads_its_own_write() {
+fn rust_client_reads_a_key_from_the_map_until_it_is_invalidated_and_reads_its_own_write() {
     let fleet = Fleet::new(BINARY, QUIET);
     let (a, b) = (client(&fleet.a), client(&fleet.b));
-    until_hot(&a, "old");
+    until_mapped(&a, "old");
     assert!(b.invalidate(KEY).unwrap().is_some());
     eventually("the notice comes", || (a.stats().notices > 0).then_some(()).ok_or("none"));
     eventually("the pod has reached its jitter slot", || {
         Some(read(&a, "new").unwrap()).filter(|value| value == "new").ok_or("old")
     });
-    until_hot(&a, "new");
+    until_mapped(&a, "new");
     a.invalidate(KEY).unwrap();
     assert_eq!(read(&a, "own").unwrap(), "own");
 }
@@ -48,7 +49,7 @@ fn rust_client_stops_serving_what_a_paused_sidecar_gave_and_falls_through_under_
     let mut options = Options::at(fleet.a.resp_socket());
     (options.timeout, options.fall_through_per_s) = (std::time::Duration::from_secs(2), 1);
     let client = Client::new(options);
-    until_hot(&client, "old");
+    until_mapped(&client, "old");
     fleet.a.node.process.pause();
     eventually("the loader is called", || read(&client, "new").ok().filter(|value| value == "new").ok_or("old"));
     assert!((0..3).any(|_| matches!(read(&client, "new"), Err(Error::Shed))));

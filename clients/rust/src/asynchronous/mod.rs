@@ -6,20 +6,28 @@ use std::sync::Arc;
 
 use pool::Pool;
 
-use crate::{Error, LoadError, Options, Row, Stats, Value, batch::Batch, common::Common, connection::Request};
+use crate::{
+    batch::Batch,
+    connection::Request,
+    error::{Error, LoadError},
+    options::Options,
+    row::{Row, Value},
+    state::ClientState,
+    stats::Stats,
+};
 
-/// Like [`Client`](crate::Client), in a runtime with I/O and timers. A call may be dropped at any point: those that
-/// waited for its load then load by themselves.
+/// Like [`Client`](crate::Client), in a runtime with I/O and timers. A call may be dropped at any point. Callers
+/// that were waiting for its load then read the key again.
 pub struct AsyncClient {
-    common: Common,
+    state: ClientState,
     reads: Arc<Pool>,
     writes: Arc<Pool>,
 }
 
 impl AsyncClient {
-    /// It connects on first use, so the sidecar need not be there yet.
+    /// Connects on first use, so the sidecar need not be there yet.
     pub fn new(options: Options) -> AsyncClient {
-        AsyncClient { common: Common::new(&options), reads: Pool::new(options.clone()), writes: Pool::new(options) }
+        AsyncClient { state: ClientState::new(&options), reads: Pool::new(options.clone()), writes: Pool::new(options) }
     }
 
     /// See [`Client::get_or_load`](crate::Client::get_or_load).
@@ -28,7 +36,7 @@ impl AsyncClient {
         key: impl AsRef<[u8]>,
         loader: impl FnOnce() -> F,
     ) -> Result<Value, Error> {
-        if let Some(value) = self.common.get(key.as_ref()) {
+        if let Some(value) = self.state.map.get(key.as_ref()) {
             return Ok(value);
         }
         let (keys, mut loader) = ([key], Some(loader));
@@ -37,7 +45,7 @@ impl AsyncClient {
             async move { Ok(vec![row.await?]) }
         };
         // Boxed, so that the future of a hit stays small.
-        Box::pin(self.finish(Batch::new(&self.common, &keys, |_| None), load)).await.remove(0)
+        Box::pin(self.run(Batch::new(&self.state, &keys, |_| None), load)).await.remove(0)
     }
 
     /// See [`Client::get_or_load_many`](crate::Client::get_or_load_many). The loader is called again for keys whose load
@@ -47,28 +55,28 @@ impl AsyncClient {
         keys: &'a [K],
         loader: impl FnMut(Vec<&'a K>) -> F,
     ) -> Vec<Result<Value, Error>> {
-        self.finish(Batch::new(&self.common, keys, |key| self.common.get(key)), loader).await
+        self.run(Batch::new(&self.state, keys, |key| self.state.map.get(key)), loader).await
     }
 
-    async fn finish<'a, K: AsRef<[u8]>, F: Future<Output = Result<Vec<Option<Row>>, LoadError>>>(
+    async fn run<'a, K: AsRef<[u8]>, F: Future<Output = Result<Vec<Option<Row>>, LoadError>>>(
         &self,
         mut batch: Batch<'a, K>,
         mut loader: impl FnMut(Vec<&'a K>) -> F,
     ) -> Vec<Result<Value, Error>> {
         loop {
-            while let Some(question) = batch.next_question() {
-                batch.hear(self.reads.call(question).await);
+            while let Some(request) = batch.next_request() {
+                batch.handle_replies(self.reads.call(request).await);
             }
             if let Some(keys) = batch.to_load() {
-                for fills in batch.take_rows(loader(keys).await) {
+                for fills in batch.handle_rows(loader(keys).await) {
                     self.writes.call(fills).await;
                 }
             }
-            for flight in batch.land() {
+            for flight in batch.finish_flights() {
                 flight.ended().await;
             }
             if batch.is_finished() {
-                return batch.outcomes();
+                return batch.results();
             }
         }
     }
@@ -76,10 +84,11 @@ impl AsyncClient {
     /// See [`Client::invalidate`](crate::Client::invalidate).
     pub async fn invalidate(&self, key: impl AsRef<[u8]>) -> Result<Option<String>, Error> {
         let reply = self.writes.call(Request::of(&[b"FL.DEL", key.as_ref()])).await;
-        self.common.invalidated(key.as_ref(), reply)
+        self.state.finish_invalidation(reply)
     }
 
+    /// The counts so far.
     pub fn stats(&self) -> Stats {
-        self.common.stats()
+        self.state.stats()
     }
 }

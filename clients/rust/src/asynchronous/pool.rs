@@ -1,4 +1,4 @@
-//! Connections for requests, and the knowledge that the sidecar is away.
+//! The async client's connection pool. After a failure, requests fail at once until the next probe is due.
 
 use std::{
     io::{self, ErrorKind},
@@ -11,50 +11,51 @@ use redis::Value;
 use tokio::{io::AsyncWriteExt, net::UnixStream, sync::Semaphore, time::timeout};
 
 use crate::{
-    Options,
-    connection::{HELLO, RETRY, Request},
+    connection::{HELLO, RETRY_INTERVAL, Request},
+    options::Options,
 };
 
 #[derive(Default)]
 struct State {
     idle: Vec<UnixStream>,
-    away_until: Option<Instant>,
+    /// When to probe the sidecar next. `None` while it answers.
+    retry_at: Option<Instant>,
 }
 
 pub struct Pool {
     options: Options,
     state: Mutex<State>,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 impl Pool {
     pub fn new(options: Options) -> Arc<Pool> {
-        let turns = Arc::new(Semaphore::new(options.connections.clamp(1, Semaphore::MAX_PERMITS)));
-        Arc::new(Pool { options, state: Mutex::default(), turns })
+        let permits = Arc::new(Semaphore::new(options.connections.clamp(1, Semaphore::MAX_PERMITS)));
+        Arc::new(Pool { options, state: Mutex::default(), permits })
     }
 
-    /// Nothing if the sidecar did not answer.
+    /// Returns a reply for each command, or `None` if the sidecar did not answer.
     pub async fn call(self: &Arc<Self>, request: Request) -> Option<Vec<Value>> {
-        let (pool, turn) = (self.clone(), self.turns.clone().acquire_owned().await.ok()?);
+        let (pool, permit) = (self.clone(), self.permits.clone().acquire_owned().await.ok()?);
         let idle = {
             let (mut state, now) = (self.state.lock(), Instant::now());
-            if let Some(until) = &mut state.away_until {
+            if let Some(until) = &mut state.retry_at {
                 (now >= *until).then_some(())?;
-                // This one looks for it, and no other meanwhile.
+                // This request is the probe. Others fail at once until it ends.
                 *until = now.checked_add(self.options.timeout).unwrap_or(now);
             }
             state.idle.pop()
         };
-        // The request runs on if its caller leaves, so a silent sidecar is noticed even by callers in a hurry.
+        // The request runs on if its caller leaves, so a silent sidecar is noticed even if all callers time out.
         let exchange = tokio::spawn(async move {
-            let (called, _turn) = (pool.call_on(idle, &request).await, turn);
+            let (called, _permit) = (pool.call_on(idle, &request).await, permit);
             let mut state = pool.state.lock();
             let Ok((stream, replies)) = called else {
-                *state = State { idle: Vec::new(), away_until: Some(Instant::now() + RETRY) };
+                *state = State { idle: Vec::new(), retry_at: Some(Instant::now() + RETRY_INTERVAL) };
                 return None;
             };
             state.idle.push(stream);
-            state.away_until = None;
+            state.retry_at = None;
             Some(replies)
         });
         exchange.await.ok()?

@@ -1,38 +1,39 @@
-//! The sidecar's clock, as far as this process can know it. Its own may begin anywhere, as in a time namespace.
+//! An estimate of the sidecar's monotonic clock, which a time namespace may shift from this process's.
 
 use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Instant,
 };
 
-/// It errs ahead: by up to a round trip, and by a thousandth of the time since, which covers two clocks' drift.
+/// The estimate is never behind. It is ahead by up to a round trip, plus a thousandth of the time since, to cover drift.
 pub struct Clock {
     start: Instant,
-    /// The most that the sidecar's can have shown at `start`.
+    /// An upper bound on the sidecar's time at `start`.
     base: AtomicU64,
 }
 
 impl Clock {
-    /// Until it is set, it is past every deadline.
+    /// Until the first `set`, the clock is past every deadline, so no read from the map succeeds.
     pub fn new() -> Clock {
         Clock { start: Instant::now(), base: AtomicU64::new(u64::MAX) }
     }
 
     #[inline]
-    fn passed(&self, now: Instant) -> u64 {
+    fn elapsed_with_drift(&self, now: Instant) -> u64 {
         let nanos = now.duration_since(self.start).as_nanos() as u64;
         nanos + nanos / 1024
     }
 
     #[inline]
     pub fn at(&self, now: Instant) -> u64 {
-        self.base.load(Relaxed).saturating_add(self.passed(now))
+        self.base.load(Relaxed).saturating_add(self.elapsed_with_drift(now))
     }
 
-    /// The sidecar's showed this between the two. The closer bound stays, unless that has turned out to be behind.
-    pub fn set(&self, shown: u64, asked: Instant, answered: Instant) {
-        let base = shown.saturating_sub(self.passed(asked));
-        if base < self.base.load(Relaxed) || self.at(answered) < shown {
+    /// Takes a sample: the sidecar read `sidecar_ns` between `asked` and `answered`. The tighter bound is kept, unless the
+    /// sample shows that the estimate is behind.
+    pub fn set(&self, sidecar_ns: u64, asked: Instant, answered: Instant) {
+        let base = sidecar_ns.saturating_sub(self.elapsed_with_drift(asked));
+        if base < self.base.load(Relaxed) || self.at(answered) < sidecar_ns {
             self.base.store(base, Relaxed);
         }
     }

@@ -1,5 +1,5 @@
-//! Each thread reads under a lock of its own, which keeps the map mapped and its tally of reads whole. So threads share no
-//! cache line that a read writes.
+//! Lets threads read the map in parallel. Each reads under its own stripe's lock, which keeps the map mapped and guards the
+//! stripe's counts. So a read writes to no cache line that another thread uses.
 
 use std::{
     cell::Cell,
@@ -16,33 +16,34 @@ use fenceline_map::{Reader, Region};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::clock::Clock;
-use crate::{Value, connection::Request};
+use crate::{connection::Request, row::Value};
 
 const MAX_STRIPES: usize = 64;
-/// A stripe remembers so many of its last reads.
+/// How many of its latest hits a stripe keeps the key hashes of.
 const RECENT: usize = 128;
-/// A report has about so many at most.
+/// The most key hashes in one report.
 const MAX_SAMPLE: usize = 1024;
 
-pub struct Attached {
+/// A map that is in use, and the clock of its sidecar.
+pub struct Mapping {
     pub reader: Reader<Arc<Region>>,
     pub clock: Clock,
-    /// `Reader::ended` when this process came to it.
+    /// `Reader::ended` when this process received the map.
     pub ended_before: u64,
 }
 
-impl Attached {
+impl Mapping {
     fn ended(&self) -> u64 {
         self.reader.ended().wrapping_sub(self.ended_before)
     }
 }
 
 pub struct Stripe {
-    pub map: Option<Arc<Attached>>,
+    pub map: Option<Arc<Mapping>>,
     hits: u64,
     /// The hits that have been reported.
     reported: u64,
-    /// The others, by namespace.
+    /// The hits that have not been reported, by namespace.
     unreported: Vec<u32>,
     recent: [u64; RECENT],
 }
@@ -65,19 +66,20 @@ impl Stripe {
     }
 }
 
-/// What FL.SEEN tells the sidecar.
+/// The arguments of `FL.SEEN`: hits by namespace, and the hashes of recently read keys.
 pub struct Report {
     hits: Vec<u32>,
     sample: Vec<u8>,
 }
 
 impl Report {
+    /// Takes the stripes' unreported hits.
     pub fn of<'a>(stripes: impl ExactSizeIterator<Item = MutexGuard<'a, Stripe>>) -> Report {
-        let (mut hits, mut sample, most) = (Vec::<u32>::new(), Vec::new(), RECENT.min(MAX_SAMPLE / stripes.len()));
+        let (mut hits, mut sample, limit) = (Vec::<u32>::new(), Vec::new(), RECENT.min(MAX_SAMPLE / stripes.len()));
         for mut stripe in stripes {
             hits.resize(hits.len().max(stripe.unreported.len()), 0);
-            hits.iter_mut().zip(stripe.unreported.drain(..)).for_each(|(all, own)| *all = all.saturating_add(own));
-            let last = stripe.reported.max(stripe.hits.saturating_sub(most as u64))..stripe.hits;
+            hits.iter_mut().zip(stripe.unreported.drain(..)).for_each(|(sum, count)| *sum = sum.saturating_add(count));
+            let last = stripe.reported.max(stripe.hits.saturating_sub(limit as u64))..stripe.hits;
             sample.extend(last.flat_map(|hit| stripe.recent[hit as usize % RECENT].to_le_bytes()));
             stripe.reported = stripe.hits;
         }
@@ -98,9 +100,9 @@ impl Report {
 struct Padded(Mutex<Stripe>);
 
 pub struct Stripes {
-    /// A power of two of them.
+    /// The length is a power of two.
     all: Box<[Padded]>,
-    /// In maps that are gone.
+    /// Records that invalidations ended in earlier maps.
     ended: AtomicU64,
 }
 
@@ -111,33 +113,38 @@ impl Stripes {
         Stripes { all: (0..count).map(|_| Padded(Mutex::new(stripe()))).collect(), ended: AtomicU64::new(0) }
     }
 
-    /// A thread that finds its stripe taken moves on for good.
+    /// Locks this thread's stripe. If that is taken, the thread switches to another and keeps it.
     #[inline]
-    pub fn own(&self) -> MutexGuard<'_, Stripe> {
+    pub fn lock_local(&self) -> MutexGuard<'_, Stripe> {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static PLACE: Cell<usize> = Cell::new(THREADS.fetch_add(1, Relaxed)));
-        let stripe = |place: usize| &self.all[place & (self.all.len() - 1)].0;
+        thread_local!(static INDEX: Cell<usize> = Cell::new(THREADS.fetch_add(1, Relaxed)));
+        let stripe = |index: usize| &self.all[index & (self.all.len() - 1)].0;
         for _ in 0..self.all.len() {
-            if let Some(stripe) = stripe(PLACE.get()).try_lock() {
+            if let Some(stripe) = stripe(INDEX.get()).try_lock() {
                 return stripe;
             }
-            PLACE.set(PLACE.get().wrapping_add(1));
+            INDEX.set(INDEX.get().wrapping_add(1));
         }
-        stripe(PLACE.get()).lock()
+        stripe(INDEX.get()).lock()
     }
 
-    pub fn each(&self) -> impl ExactSizeIterator<Item = MutexGuard<'_, Stripe>> {
+    pub fn lock_each(&self) -> impl ExactSizeIterator<Item = MutexGuard<'_, Stripe>> {
         self.all.iter().map(|stripe| stripe.0.lock())
     }
 
-    /// When it returns, no thread reads the former map.
-    pub fn set(&self, map: Option<&Arc<Attached>>) {
-        let former: Vec<_> = self.each().map(|mut stripe| std::mem::replace(&mut stripe.map, map.cloned())).collect();
+    /// Replaces the map. When it returns, no thread is reading the previous one.
+    pub fn set(&self, map: Option<&Arc<Mapping>>) {
+        let former: Vec<_> =
+            self.lock_each().map(|mut stripe| std::mem::replace(&mut stripe.map, map.cloned())).collect();
         self.ended.fetch_add(former[0].as_ref().map_or(0, |map| map.ended()), Relaxed);
     }
 
-    pub fn counts(&self) -> (u64, u64) {
-        let ended = self.all[0].0.lock().map.as_ref().map_or(0, |map| map.ended());
-        (self.each().map(|stripe| stripe.hits).sum(), ended + self.ended.load(Relaxed))
+    pub fn hits(&self) -> u64 {
+        self.lock_each().map(|stripe| stripe.hits).sum()
+    }
+
+    pub fn ended(&self) -> u64 {
+        let current = self.all[0].0.lock().map.as_ref().map_or(0, |map| map.ended());
+        current + self.ended.load(Relaxed)
     }
 }

@@ -33,10 +33,10 @@ func until(what string, holds func() bool) {
 	}
 }
 
-func untilHot(client *fenceline.Client, key, value string) {
-	until(value+" is held in the process", func() bool {
-		before := client.Stats().HotHits
-		return read(client, key, func() string { return value }) == value && client.Stats().HotHits > before
+func untilMapped(client *fenceline.Client, key, value string) {
+	until(value+" is read from the map", func() bool {
+		before := client.Stats().MapHits
+		return read(client, key, func() string { return value }) == value && client.Stats().MapHits > before
 	})
 }
 
@@ -46,8 +46,8 @@ func many(client *fenceline.Client) {
 	for n := range 700 {
 		keys = append(keys, fmt.Sprint("ref:many/", n%600))
 	}
-	for _, some := range [][]string{keys[:100], keys, keys} {
-		results := client.GetOrLoadMany(ctx, some, func(_ context.Context, missing []string) (map[string]fenceline.Row, error) {
+	for _, batch := range [][]string{keys[:100], keys, keys} {
+		results := client.GetOrLoadMany(ctx, batch, func(_ context.Context, missing []string) (map[string]fenceline.Row, error) {
 			rows := map[string]fenceline.Row{}
 			for _, key := range missing {
 				rows[key] = fenceline.Row{Value: []byte(key)}
@@ -57,13 +57,25 @@ func many(client *fenceline.Client) {
 			return rows, nil
 		})
 		for i, result := range results {
-			if isAbsent := some[i] == keys[7]; isAbsent != (result.Err == fenceline.ErrAbsent) || !isAbsent && string(result.Value) != some[i] {
-				log.Panicf("%s gave %q, %v", some[i], result.Value, result.Err)
+			if isAbsent := batch[i] == keys[7]; isAbsent != (result.Err == fenceline.ErrAbsent) || !isAbsent && string(result.Value) != batch[i] {
+				log.Panicf("%s gave %q, %v", batch[i], result.Value, result.Err)
 			}
 		}
 	}
 	if fmt.Sprint(calls) != "[100 500]" {
 		log.Panic("the loader was called for ", calls)
+	}
+}
+
+// A negative HotEntries keeps every read on the socket, even of a key that is in the map.
+func withoutSharedMemory(mapped *fenceline.Client, socket string) {
+	plain := fenceline.New(fenceline.Options{Socket: socket, HotEntries: -1})
+	defer plain.Close()
+	untilMapped(mapped, "ref:plain", "v")
+	for range 1000 {
+		if value := read(plain, "ref:plain", func() string { return "v" }); value != "v" || plain.Stats().MapHits > 0 {
+			log.Panicf("it read %q, with %+v", value, plain.Stats())
+		}
 	}
 }
 
@@ -85,19 +97,17 @@ func main() {
 	}
 	readers.Wait()
 
-	untilHot(a, "ref:hot", "old")
+	untilMapped(a, "ref:hot", "old")
 	b := fenceline.New(fenceline.Options{Socket: os.Args[2]})
 	if position, err := b.Invalidate(ctx, "ref:hot"); position == "" {
 		log.Panic("no position: ", err)
 	}
 	until("the notice comes", func() bool { return a.Stats().Notices > 0 })
-	untilHot(a, "ref:hot", "new")
+	untilMapped(a, "ref:hot", "new")
 	if _, err := a.Invalidate(ctx, "ref:hot"); err != nil || read(a, "ref:hot", func() string { return "own" }) != "own" {
 		log.Panic("its own write is not read: ", err)
 	}
-	if stats := a.Stats(); stats.MapHits == 0 {
-		log.Panicf("its hits came from the wrong place: %+v", stats)
-	}
+	withoutSharedMemory(a, os.Args[1])
 	many(a)
 	a.Close()
 	fmt.Println("passed")
