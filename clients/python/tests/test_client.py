@@ -22,13 +22,13 @@ class Handler(socketserver.StreamRequestHandler):
             reply = "+OK\r\n" if words[0] == "CLIENT" else self.server.answer(words)
             if reply is None:
                 return
-            # The vectors are in RESP3.
+            # The vectors are in RESP3, and this client speaks RESP2.
             reply = re.sub(r"^%(\d+)", lambda size: f"*{2 * int(size[1])}", reply)
             self.wfile.write(re.sub(r"(?m)^_\r\n", "$-1\r\n", reply).encode())
 
 
 class Blocking:
-    """The asyncio client, behind the calls of the other."""
+    """Gives the asyncio client the blocking client's interface."""
 
     def __init__(self, runner, client):
         self.runner, self.client = runner, client
@@ -81,19 +81,19 @@ class Test(unittest.TestCase):
             self.assertEqual(len(calls), "loader" in step)
 
     def run_case(self, case, make):
-        heard, replies = [], []
+        received, replies = [], []
 
         def answer(words):
-            heard.append(words)
+            received.append(words)
             return replies.pop(0)
 
         path = self.sidecar(None if case.get("missing") else answer)
         client = make(path, fall_through_per_s=case["fall_through_per_s"])
         self.addCleanup(client.close)
         for step in case["steps"]:
-            heard[:], replies[:] = [], [reply for _, reply in step["sidecar"]]
+            received[:], replies[:] = [], [reply for _, reply in step["sidecar"]]
             self.assertEqual(self.outcome(client, step), step["outcome"])
-            self.assertEqual(heard, [words for words, _ in step["sidecar"]])
+            self.assertEqual(received, [words for words, _ in step["sidecar"]])
 
     def test_vectors(self):
         def asynchronous(path, **options):

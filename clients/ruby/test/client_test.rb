@@ -31,7 +31,7 @@ class ClientTest < Minitest::Test
       words = Array.new(line[1..].to_i) { peer.read(peer.gets[1..].to_i + 2)[..-3].force_encoding("UTF-8") }
       break unless (reply = yield words)
 
-      # The vectors are in RESP3.
+      # The vectors are in RESP3, and this client speaks RESP2.
       peer.write(reply.sub(/\A%(\d+)/) { |size| "*#{2 * size[1..].to_i}" }.gsub(/^_\r\n/, "$-1\r\n"))
     end
     peer.close
@@ -57,19 +57,19 @@ class ClientTest < Minitest::Test
 
   VECTORS.fetch("reads").each do |example|
     define_method("test_#{example["name"]}") do
-      serve { |words| @heard.push(words) && @replies.shift } unless example["missing"]
+      serve { |words| @received.push(words) && @replies.shift } unless example["missing"]
       client = Fenceline::Client.new(socket: @socket, fall_through_per_s: example["fall_through_per_s"])
       example["steps"].each do |step|
-        @heard = []
+        @received = []
         @loads = 0
         @replies = step["sidecar"].map(&:last)
         assert_equal step["outcome"], outcome(client, step)
-        assert_equal [step["sidecar"].map(&:first), step["loader"] ? 1 : 0], [@heard, @loads]
+        assert_equal [step["sidecar"].map(&:first), step["loader"] ? 1 : 0], [@received, @loads]
       end
     end
   end
 
-  # A load that is under way until the queue gets its value, and three callers that wait for it.
+  # Starts a load that blocks until the queue gets a value, and three callers that wait for that load.
   def crowd(gate)
     serve { |words| words.first == "FL.DEL" ? "_\r\n" : "-STALE origin=go\r\n" }
     @client = Fenceline::Client.new(socket: @socket)

@@ -1,6 +1,6 @@
 """Reads through a Fenceline sidecar.
 
-`Client` and `AsyncClient` deal with leases, absent rows, STALE answers, the budget and a missing sidecar.
+`Client` and `AsyncClient` handle leases, absent rows, STALE answers, the budget and a missing sidecar.
 `fenceline.django.FencelineCache` is a cache backend for Django.
 """
 

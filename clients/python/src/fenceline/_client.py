@@ -1,3 +1,5 @@
+"""The blocking client."""
+
 import contextlib
 import os
 import time
@@ -7,67 +9,69 @@ from typing import Any
 
 import redis
 
-from ._absence import FALL_THROUGH_PER_S, TIMEOUT_S, Absence, default_socket
+from ._defaults import FALL_THROUGH_PER_S, TIMEOUT_S, default_socket
 from ._errors import Shed, Unreachable
+from ._fall_through import FallThrough
 from ._flights import Abandoned, Flights
-from ._protocol import Answer, Command, Key, Kind, Loaded, answer_of, encoded, fill_of, position_of
+from ._protocol import Command, Key, Kind, Loaded, Lookup, encoded, parse_lookup, parse_position, prepare_fill
 
-# Its methods have no types.
+# `Any`, since redis-py does not annotate this class's methods.
 Connection: Any = redis.UnixDomainSocketConnection
 
 
 class Client:
-    """Safe to share between threads, and to inherit by a fork. It connects on first use."""
+    """Reads through a sidecar. It connects on first use, and is safe across threads and forks."""
 
     def __init__(
         self, socket: str | None = None, *, timeout: float = TIMEOUT_S, fall_through_per_s: int = FALL_THROUGH_PER_S
     ) -> None:
         self._socket, self._timeout = socket or default_socket(), timeout
-        self._absence = Absence(fall_through_per_s)
-        self._begin()
+        self._fall_through = FallThrough(fall_through_per_s)
+        self._reset()
 
-    def _begin(self) -> None:
+    def _reset(self) -> None:
+        """A forked child must not use its parent's connections, or wait for its parent's loads."""
         self._pid, self._flights = os.getpid(), Flights()
         self._idle: deque[Connection] = deque()
 
     def get_or_load(self, key: Key, load: Callable[[], Loaded]) -> bytes | None:
-        """The cached value, or else the loader's, which is then cached. None says that there is no such row.
+        """The cached value, or else the loader's, which is then cached. None means that there is no such row.
 
         The loader must read the database when it is called, not in a transaction that began earlier.
         """
         if self._pid != os.getpid():
-            self._begin()
+            self._reset()
         key, arrived = encoded(key), time.monotonic()
         while True:
             with contextlib.suppress(Abandoned):
                 return self._read(key, load, arrived)
 
     def _read(self, key: bytes, load: Callable[[], Loaded], arrived: float) -> bytes | None:
-        if other := self._flights.find(key, arrived):
-            return other.result()
+        if joined := self._flights.find(key, arrived):
+            return joined.result()
         try:
-            answer = answer_of(self._call(("FL.GET", key)))
+            lookup = parse_lookup(self._call(("FL.GET", key)))
         except Unreachable:
-            answer = Answer(Kind.UNCACHED)
-        if answer.kind is Kind.FOUND:
-            if answer.lease:
+            lookup = Lookup(Kind.FALL_THROUGH)
+        if lookup.kind is Kind.FOUND:
+            if lookup.lease:
                 with contextlib.suppress(Exception):
-                    return self._fill(key, load(), answer.lease)
-            return answer.value
-        if answer.kind is Kind.SHED:
-            if other := self._flights.find(key, arrived):
-                return other.result()
+                    return self._fill(key, load(), lookup.lease)
+            return lookup.value
+        if lookup.kind is Kind.SHED:
+            if joined := self._flights.find(key, arrived):
+                return joined.result()
             raise Shed
         with self._flights.enter(key, arrived) as (flight, leads):
             if leads:
-                if answer.kind is Kind.UNCACHED:
-                    self._absence.fall_through()
-                flight.set_result(self._fill(key, load(), answer.lease))
+                if lookup.kind is Kind.FALL_THROUGH:
+                    self._fall_through.take()
+                flight.set_result(self._fill(key, load(), lookup.lease))
         return flight.result()
 
     def _fill(self, key: bytes, loaded: Loaded, lease: bytes | None) -> bytes | None:
-        """A fill that is refused or lost costs the next reader a miss, and this one nothing."""
-        value, fill = fill_of(key, loaded, lease)
+        """Ignores a refused or lost fill, which only costs the next reader a miss."""
+        value, fill = prepare_fill(key, loaded, lease)
         if fill:
             with contextlib.suppress(Unreachable):
                 self._call(fill)
@@ -80,31 +84,31 @@ class Client:
         only queued for it.
         """
         if self._pid != os.getpid():
-            self._begin()
+            self._reset()
         try:
-            return position_of(self._call(("FL.DEL", encoded(key))))
+            return parse_position(self._call(("FL.DEL", encoded(key))))
         finally:
             self._flights.forget_all()
 
     def close(self) -> None:
-        """Ends the idle connections."""
+        """Closes the idle connections."""
         with contextlib.suppress(IndexError):
             while True:
                 self._idle.pop().disconnect()
 
     def _call(self, command: Command) -> object:
-        """The sidecar's error is a reply like any other."""
-        if self._absence.is_recent():
+        """Returns the reply. An error reply is returned too, not raised."""
+        if self._fall_through.is_backing_off():
             raise Unreachable(f"no sidecar answers at {self._socket}")
         try:
-            # One that has been idle may be from before a restart.
+            # An idle connection may be from before a restart of the sidecar. If it fails, open a new one.
             with contextlib.suppress(IndexError, redis.ConnectionError):
                 return self._call_on(self._idle.pop(), command)
             self.close()
             new = Connection(path=self._socket, socket_timeout=self._timeout, protocol=2)
             return self._call_on(new, command)
         except redis.RedisError as error:
-            self._absence.note()
+            self._fall_through.mark_unreachable()
             raise Unreachable(f"no sidecar answers at {self._socket}: {error}") from error
 
     def _call_on(self, connection: Connection, command: Command) -> object:

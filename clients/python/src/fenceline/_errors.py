@@ -1,5 +1,8 @@
+"""The package's exceptions."""
+
+
 class Error(Exception):
-    """The base of this package's errors. A loader's own are passed on as they are."""
+    """The base of this package's errors. A loader's exceptions are raised unchanged."""
 
 
 class Shed(Error):
@@ -10,7 +13,7 @@ class Shed(Error):
 
 
 class Unreachable(Error):
-    """The sidecar did not hear of an invalidation. A read falls through instead."""
+    """An invalidation did not reach the sidecar. A read never raises this, and calls its loader instead."""
 
 
 class Refused(Error):

@@ -1,4 +1,4 @@
-"""One load at a time for each key."""
+"""Single flight: concurrent readers of a key share one load."""
 
 import threading
 import time
@@ -6,19 +6,21 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 
-# A reader joins no load that began longer before it, so a slow loader cannot stretch the bound.
+# A reader does not join a load that began more than this before it arrived, so a slow loader cannot stretch the bound.
 MAX_HEAD_START_S = 1.0
 
 
 class Abandoned(Exception):
-    """The load's own caller was cancelled, which says nothing to the others."""
+    """The caller that was loading was cancelled, so those that waited must read the key again."""
 
 
 class Flight(Future[bytes | None]):
+    """A load in progress."""
+
     def __init__(self) -> None:
         super().__init__()
         self.began = time.monotonic()
-        # A waiter that is cancelled must not cancel it for the others.
+        # A waiter that is cancelled must not cancel the load for the other waiters.
         self.set_running_or_notify_cancel()
 
 
@@ -28,16 +30,16 @@ class Flights:
         self._by_key: dict[bytes, Flight] = {}
 
     def find(self, key: bytes, arrived: float) -> Flight | None:
-        other = self._by_key.get(key)
-        return other if other and arrived < other.began + MAX_HEAD_START_S else None
+        existing = self._by_key.get(key)
+        return existing if existing and arrived < existing.began + MAX_HEAD_START_S else None
 
     @contextmanager
     def enter(self, key: bytes, arrived: float) -> Iterator[tuple[Flight, bool]]:
         """Gives the key's flight, and whether the caller leads it and must set its result."""
         with self._lock:
-            other = self.find(key, arrived)
-            flight = self._by_key[key] = other or Flight()
-        if other:
+            existing = self.find(key, arrived)
+            flight = self._by_key[key] = existing or Flight()
+        if existing:
             yield flight, False
             return
         try:
@@ -52,6 +54,6 @@ class Flights:
                     del self._by_key[key]
 
     def forget_all(self) -> None:
-        """Later readers do not join what is under way. Any load may yet name an invalidated key as a dependency."""
+        """Keeps later readers from joining any load in progress, which may yet depend on the invalidated key."""
         with self._lock:
             self._by_key.clear()

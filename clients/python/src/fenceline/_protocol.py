@@ -1,4 +1,4 @@
-"""What the replies to FL.GET mean, and the commands that follow. Nothing here waits."""
+"""Interprets the sidecar's replies and builds fills. It does no I/O, so both clients share it."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -17,8 +17,8 @@ Command = tuple[str | bytes | int, ...]
 class Row:
     """What a loader read. `version` is the column that the key's rule names as its version, if it names one.
 
-    `depends_on` has the keys of the rows that it read, and the value is dropped when any of them is invalidated. With
-    more than 256 it is returned and not cached. A `value` of None says that there is no such row.
+    `depends_on` has the keys of the rows that the loader read. The value is dropped when any of them is invalidated.
+    With more than 256 keys it is returned and not cached. A `value` of None means that there is no such row.
     """
 
     value: bytes | str | None
@@ -30,22 +30,25 @@ class Row:
         object.__setattr__(self, "depends_on", key_set(self.depends_on))
 
 
-# None says that there is no such row, which is cached like a value.
+# What a loader returns. None means that there is no such row, which is cached like a value.
 Loaded = Row | bytes | str | None
 
 
 class Kind(Enum):
-    # With a lease, this reader should load the value again.
+    # A value, or a cached "no such row". With a lease, this reader should also refresh it.
     FOUND = auto()
-    # Load it, and fill if there is a lease.
+    # Load the value, and fill if there is a lease.
     PROCEED = auto()
-    # The sidecar has no say on this key, so the client's own limit applies.
-    UNCACHED = auto()
+    # The sidecar is unreachable or cannot cache the key. Load under the client's own rate limit.
+    FALL_THROUGH = auto()
+    # The pod's budget is used up. Do not load.
     SHED = auto()
 
 
 @dataclass(slots=True)
-class Answer:
+class Lookup:
+    """What a reply to FL.GET tells the client to do."""
+
     kind: Kind
     value: bytes | None = None
     lease: bytes | None = None
@@ -60,48 +63,48 @@ def encoded(text: Key) -> bytes:
 
 
 def key_set(keys: Keys) -> frozenset[bytes]:
-    """Each comes once, since the sidecar's limit counts repeats."""
+    """Takes one key or several, and drops duplicates, which would count towards the sidecar's limit."""
     return frozenset(map(encoded, [keys] if isinstance(keys, str | bytes) else keys))
 
 
 def depends_words(keys: Collection[bytes]) -> Command:
-    """What ends a fill that has these dependencies."""
+    """The last arguments of a fill with these dependencies."""
     return ("DEPENDS", len(keys), *sorted(keys)) if keys else ()
 
 
-def answer_of(reply: object) -> Answer:
+def parse_lookup(reply: object) -> Lookup:
     if isinstance(reply, ResponseError):
         words = str(reply).split(" ")
         if words[0] == "STALE" and "origin=go" in words:
-            return Answer(Kind.PROCEED)
+            return Lookup(Kind.PROCEED)
         if words[0] in ("STALE", "SHED"):
-            return Answer(Kind.SHED)
+            return Lookup(Kind.SHED)
         if words[0] == "TOO_LARGE":
-            return Answer(Kind.UNCACHED)
+            return Lookup(Kind.FALL_THROUGH)
         raise Refused(str(reply))
     fields = dict(zip(reply[::2], reply[1::2], strict=False)) if isinstance(reply, list) else {}
     status = fields.get(b"status")
     if status in (b"hit", b"absent"):
-        return Answer(Kind.FOUND, fields.get(b"value"), fields.get(b"lease"))
+        return Lookup(Kind.FOUND, fields.get(b"value"), fields.get(b"lease"))
     if status == b"miss":
-        return Answer(Kind.SHED if fields.get(b"origin") == b"shed" else Kind.PROCEED, None, fields.get(b"lease"))
-    return Answer(Kind.UNCACHED)
+        return Lookup(Kind.SHED if fields.get(b"origin") == b"shed" else Kind.PROCEED, None, fields.get(b"lease"))
+    return Lookup(Kind.FALL_THROUGH)
 
 
-def fill_of(key: bytes, loaded: Loaded, lease: bytes | None) -> tuple[bytes | None, Command | None]:
+def prepare_fill(key: bytes, loaded: Loaded, lease: bytes | None) -> tuple[bytes | None, Command | None]:
     """The caller's result, and the fill if there is a lease for one."""
     row = loaded if isinstance(loaded, Row) else Row(loaded)
     value = None if row.value is None else encoded(row.value)
     if lease is None:
         return value, None
     depends = depends_words(key_set(row.depends_on))
-    # A version is of one row, so it says nothing of a value with dependencies.
+    # A version belongs to one row, so it is not sent with dependencies.
     version: Command = () if row.version is None or depends else ("VERSION", row.version)
     rest: Command = ("ABSENT",) if value is None else version
     return value, ("FL.SET", key, value or b"", "LEASE", lease, *rest, *depends)
 
 
-def position_of(reply: object) -> str | None:
+def parse_position(reply: object) -> str | None:
     if isinstance(reply, ResponseError):
         raise Refused(str(reply))
     return reply.decode() if isinstance(reply, bytes) else None

@@ -17,24 +17,25 @@ from django.core.cache.backends.base import DEFAULT_TIMEOUT, default_key_func
 from django.core.cache.backends.redis import RedisCache
 
 from . import _renders
-from ._absence import FALL_THROUGH_PER_S, TIMEOUT_S, Absence, default_socket
+from ._defaults import FALL_THROUGH_PER_S, TIMEOUT_S, default_socket
 from ._errors import Refused, Shed
+from ._fall_through import FallThrough
 from ._protocol import Command, Key, Keys, depends_words, key_set
 from ._renders import Fill
 
 logger = logging.getLogger("fenceline")
 
-# A sidecar's transaction has a limit, so many writes go in several.
+# The sidecar limits a transaction's size, so a large `set_many` or `delete_many` is split.
 BATCH_COMMANDS = 256
 BATCH_BYTES = 1 << 20
-# With these the sidecar has dropped the old value everywhere, and says why it does not have the new one.
+# After a write fails with one of these codes, the old value has been dropped everywhere and the new one is not stored.
 NOT_STORED = ("TOO_LARGE", "INVALID", "FULL", "UNAVAILABLE")
-# The sidecar has done it, and will tell the other pods once Kafka is back.
+# The sidecar has applied the change, and will tell the other pods once Kafka is back.
 QUEUED = "UNAVAILABLE reason=queued"
-AWAY = (redis.ConnectionError, redis.TimeoutError, redis.InvalidResponse)
+CONNECTION_ERRORS = (redis.ConnectionError, redis.TimeoutError, redis.InvalidResponse)
 
 DependsOn = Keys | Callable[[Any], Keys] | None
-# Those of `get_or_set` whose callables are running.
+# The fills of the `get_or_set` calls whose callables are running.
 _loads: ContextVar[tuple[Fill, ...]] = ContextVar("fenceline_loads", default=())
 
 
@@ -44,9 +45,9 @@ def depends_on(*keys: Key) -> None:
     They count for every page, template fragment and `get_or_set` that is being computed around the call, and those are
     dropped when any of the keys is invalidated. If there is none, as in a POST, it does nothing.
     """
-    named = key_set(keys)
-    for fill in (*_renders.under_way(), *_loads.get()):
-        fill.depends_on.update(named)
+    dependencies = key_set(keys)
+    for fill in (*_renders.in_progress(), *_loads.get()):
+        fill.depends_on.update(dependencies)
 
 
 @contextlib.contextmanager
@@ -60,9 +61,9 @@ def _loading(lease: bytes | None) -> Iterator[Fill]:
 
 
 @functools.cache
-def _absence(server: str, fall_through_per_s: int) -> Absence:
-    """One for the process, where Django makes a backend for each thread."""
-    return Absence(fall_through_per_s)
+def _fall_through(server: str, fall_through_per_s: int) -> FallThrough:
+    """Shared by the whole process, since Django makes a backend for each thread."""
+    return FallThrough(fall_through_per_s)
 
 
 def _batches(commands: Iterable[Command]) -> Iterator[list[Command]]:
@@ -100,23 +101,23 @@ class FencelineCache(RedisCache):
         if isinstance(server, str) and server.startswith("/"):
             server = f"unix://{server}"
         super().__init__(server, {**params, "OPTIONS": options})
-        self._absence = _absence(str(server), fall_through_per_s)
+        self._fall_through = _fall_through(str(server), fall_through_per_s)
 
     @functools.cached_property
     def _reader(self) -> Any:
         return self._cache.get_client()
 
-    def _look(self, command: str, keys: list[str]) -> list[Any]:
-        """For each key its bytes, None for a plain miss, or a list that holds a lease unless no fill may follow."""
+    def _read(self, command: str, keys: list[str]) -> list[Any]:
+        """For each key: bytes for a hit, and for a miss None, `[lease]`, or `[]` if no fill may follow."""
         replies: list[Any] | None = None
-        if not self._absence.is_recent():
+        if not self._fall_through.is_backing_off():
             try:
                 replies = self._reader.execute_command(command, *keys)
-            except AWAY as error:
+            except CONNECTION_ERRORS as error:
                 logger.warning("reading around the cache: %s", error)
-                self._absence.note()
+                self._fall_through.mark_unreachable()
         if replies is None:
-            self._absence.fall_through()
+            self._fall_through.take()
             return [[]] * len(keys)
         for reply in replies:
             if isinstance(reply, Exception):
@@ -132,7 +133,7 @@ class FencelineCache(RedisCache):
             return True
 
     def _write_all(self, commands: Iterable[Command]) -> list[Any]:
-        """In a transaction the sidecar has them under way together. An error is a reply like any other."""
+        """Uses transactions, whose commands the sidecar runs concurrently. Error replies are returned, not raised."""
         replies = []
         for batch in _batches(commands):
             pipeline = self._cache.get_client(None, write=True).pipeline()
@@ -142,18 +143,18 @@ class FencelineCache(RedisCache):
         return replies
 
     def _ttl(self, timeout: Any) -> Command | None:
-        """Nothing if the value has expired already."""
+        """The TTL arguments of a command, or None if the value has expired already."""
         seconds = self.get_backend_timeout(timeout)
         return () if seconds is None else ("PX", int(seconds * 1000)) if seconds else None
 
     def _fill(self, key: str, value: object, timeout: Any, fill: Fill) -> None:
-        """A fill that is refused or lost costs the next reader a miss, and this one nothing."""
+        """Ignores a refused or lost fill, which only costs the next reader a miss."""
         if fill.lease and (ttl := self._ttl(timeout)) is not None:
             data, depends = self._cache._serializer.dumps(value), depends_words(fill.depends_on)
             with contextlib.suppress(redis.RedisError):
                 self._reader.execute_command("FL.FILL", key, data, fill.lease, *ttl, *depends)
 
-    def _setting(self, key: str, value: object, timeout: Any) -> Command:
+    def _set_command(self, key: str, value: object, timeout: Any) -> Command:
         data, ttl = self._cache._serializer.dumps(value), self._ttl(timeout)
         return ("FL.REMOVE", key) if ttl is None else ("FL.WRITE", key, data, *ttl)
 
@@ -167,10 +168,10 @@ class FencelineCache(RedisCache):
         return False
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
-        [reply] = self._look("FL.READ", [self.make_and_validate_key(key, version=version)])
+        [reply] = self._read("FL.READ", [self.make_and_validate_key(key, version=version)])
         if isinstance(reply, bytes):
             return self._cache._serializer.loads(reply)
-        if render := _renders.render_of(key):
+        if render := _renders.render_id(key):
             lease = None
             with contextlib.suppress(redis.RedisError):
                 lease = self._reader.execute_command("FL.LEASE") if reply is None else None
@@ -179,11 +180,11 @@ class FencelineCache(RedisCache):
 
     def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         names = {self.make_and_validate_key(key, version=version): key for key in keys}
-        replies = zip(names.values(), self._look("FL.READ", list(names)) if names else [], strict=True)
+        replies = zip(names.values(), self._read("FL.READ", list(names)) if names else [], strict=True)
         return {key: self._cache._serializer.loads(reply) for key, reply in replies if isinstance(reply, bytes)}
 
     def has_key(self, key: Any, version: int | None = None) -> bool:
-        return isinstance(self._look("FL.READ", [self.make_and_validate_key(key, version=version)])[0], bytes)
+        return isinstance(self._read("FL.READ", [self.make_and_validate_key(key, version=version)])[0], bytes)
 
     def get_or_set(
         self,
@@ -201,7 +202,7 @@ class FencelineCache(RedisCache):
         if depends_on is not None and not callable(default):
             raise TypeError("`depends_on` needs a callable that reads the database; this value is older than the lease")
         key = self.make_and_validate_key(key, version=version)
-        [reply] = self._look("FL.FETCH", [key])
+        [reply] = self._read("FL.FETCH", [key])
         if isinstance(reply, bytes):
             return self._cache._serializer.loads(reply)
         with _loading(reply[0] if reply else None) as fill:
@@ -223,11 +224,11 @@ class FencelineCache(RedisCache):
         if depends_on is not None:
             raise TypeError("`set` has no lease, so it cannot take `depends_on`; use `get_or_set` with a callable")
         name = self.make_and_validate_key(key, version=version)
-        if (render := _renders.render_of(key)) and _renders.is_fill(key, render):
-            self._fill(name, value, timeout, _renders.fill_for(key, render))
+        if (render := _renders.render_id(key)) and _renders.is_fill(key, render):
+            self._fill(name, value, timeout, _renders.take_fill(key, render))
             return
         try:
-            self._write(*self._setting(name, value, timeout))
+            self._write(*self._set_command(name, value, timeout))
         except redis.ResponseError as error:
             self._is_stored(key, error)
 
@@ -235,7 +236,7 @@ class FencelineCache(RedisCache):
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
         names = [self.make_and_validate_key(key, version=version) for key in data]
-        commands = [self._setting(name, value, timeout) for name, value in zip(names, data.values(), strict=True)]
+        commands = [self._set_command(name, value, timeout) for name, value in zip(names, data.values(), strict=True)]
         replies = zip(data, self._write_all(commands), strict=True)
         return [key for key, reply in replies if not self._is_stored(key, reply)]
 
@@ -246,7 +247,7 @@ class FencelineCache(RedisCache):
         try:
             return bool(self._write("FL.WRITE", name, data, *ttl, "NX"))
         except redis.ResponseError as error:
-            # Behind a closed gate the key may be there.
+            # While reads are STALE the key may exist, so `add` has failed.
             return not str(error).startswith("STALE") and self._is_stored(key, error)
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
@@ -260,7 +261,7 @@ class FencelineCache(RedisCache):
         return int(count)
 
     def _write_unless_stale(self, *command: str | bytes | int) -> Any:
-        """STALE is a miss here too."""
+        """Returns None for STALE, as for a missing key."""
         try:
             return self._write(*command)
         except redis.ResponseError as error:
@@ -277,21 +278,21 @@ class FencelineCache(RedisCache):
                 raise reply
 
     def delete_pattern(self, pattern: str, version: int | None = None) -> None:
-        """Deletes in every pod what matches a pattern of Redis's, and any cached key with its fixed start."""
+        """Deletes in every pod the keys that match a Redis pattern, and all cached keys with its literal prefix."""
         version = self.version if version is None else version
         self._write("FL.CLEAR", self.key_func(pattern, _escaped(self.key_prefix), version))
 
-    def clear(self) -> bool:  # type: ignore[override]  # As Django's own, which its stubs deny.
-        """Only the keys with this cache's KEY_PREFIX, unless a KEY_FUNCTION leaves no way to tell."""
+    def clear(self) -> bool:  # type: ignore[override]  # RedisCache returns a bool too, despite its stubs.
+        """Deletes the keys with this cache's KEY_PREFIX, or all keys if a KEY_FUNCTION hides which those are."""
         versions = "[0-9]*" if str(self.version).isdigit() else f"{_escaped(str(self.version))}:*"
-        own = f"{_escaped(self.key_prefix)}:{versions}"
-        return bool(self._write("FL.CLEAR", own if self.key_func is default_key_func else "*"))
+        pattern = f"{_escaped(self.key_prefix)}:{versions}"
+        return bool(self._write("FL.CLEAR", pattern if self.key_func is default_key_func else "*"))
 
     def close(self, **kwargs: Any) -> None:
         """Django calls it at the end of each request."""
         _renders.forget_all()
 
-    # Django's own forms of these are made of `get` and `set`, so they would be neither fenced nor atomic.
+    # Django's default versions of these two use `get` and `set`, so they would be neither fenced nor atomic.
 
     async def aget_or_set(
         self,

@@ -1,19 +1,21 @@
 # frozen_string_literal: true
 
+require_relative "clock"
 require_relative "dependencies"
+require_relative "errors"
 require_relative "flights"
 require_relative "sidecar"
 
 module Fenceline
   # What a loader read. +version+ is the column that the key's rule names as its version, if it names one.
   #
-  # +depends_on+ has the keys of the rows that it read, and the value is dropped when any of them is invalidated. With
-  # more than 256 it is returned and not cached. A +value+ of nil says that there is no such row.
+  # +depends_on+ has the keys of the rows that the loader read. The value is dropped when any of them is invalidated.
+  # With more than 256 keys it is returned and not cached. A +value+ of nil means that there is no such row.
   Row = Struct.new(:value, :version, :depends_on) do
     def initialize(value, version = nil, depends_on: []) = super(value, version, Dependencies.keys(depends_on))
   end
 
-  # Safe to share between threads, and to inherit by a fork. It connects on first use.
+  # Reads through a sidecar. It connects on first use, and is safe across threads and forks.
   class Client
     # Takes +socket+, +timeout+ and +fall_through_per_s+.
     def initialize(**options)
@@ -21,14 +23,14 @@ module Fenceline
       @flights = Flights.new
     end
 
-    # The cached string, or else the block's, which is then cached. Nil says that there is no such row.
+    # The cached string, or else the block's, which is then cached. Nil means that there is no such row.
     #
     # The block returns a string, a Row or nil. It must read the database when it is called, not in a transaction that
     # began earlier.
     def get_or_load(key, &load)
-      arrived ||= Sidecar.now
-      other = @flights.find(key.b, arrived)
-      other ? other.result : read(key.b, arrived, &load)
+      arrived ||= Clock.now
+      joined = @flights.find(key.b, arrived)
+      joined ? joined.result : read(key.b, arrived, &load)
     rescue Flights::Abandoned
       retry
     end
@@ -44,18 +46,18 @@ module Fenceline
     private
 
     def read(key, arrived, &load)
-      answer = ask(key)
-      return refresh(key, answer, &load) if %w[hit absent].include?(answer["status"])
-      return (@flights.find(key, arrived) or raise Shed).result if answer["origin"] == "shed"
+      fields = lookup(key)
+      return refresh(key, fields, &load) if %w[hit absent].include?(fields["status"])
+      return (@flights.find(key, arrived) or raise Shed).result if fields["origin"] == "shed"
 
       @flights.enter(key, arrived) do
-        @sidecar.fall_through unless answer["origin"]
-        fill(key, yield, answer["lease"])
+        @sidecar.fall_through unless fields["origin"]
+        fill(key, yield, fields["lease"])
       end
     end
 
-    # The fields of the reply. With none, the sidecar has no say on this key.
-    def ask(key)
+    # The fields of the reply to FL.GET. There are none if the sidecar is unreachable or cannot cache the key.
+    def lookup(key)
       @sidecar.call("FL.GET", key).each_slice(2).to_h
     rescue Unreachable
       {}
@@ -68,34 +70,34 @@ module Fenceline
       end
     end
 
-    # A hit that comes with a lease is loaded again, and stands if that fails.
-    def refresh(key, answer)
-      answer["lease"] ? fill(key, yield, answer["lease"]) : answer["value"]
+    # A hit that comes with a lease is loaded again. The cached value is returned if that fails.
+    def refresh(key, fields)
+      fields["lease"] ? fill(key, yield, fields["lease"]) : fields["value"]
     rescue StandardError
-      answer["value"]
+      fields["value"]
     end
 
-    # A fill that is refused or lost costs the next reader a miss, and this one nothing.
+    # Ignores a refused or lost fill, which only costs the next reader a miss.
     def fill(key, loaded, lease)
-      value, *rest = parts(loaded)
+      value, *rest = fill_arguments(loaded)
       @sidecar.call("FL.SET", key, value || "", "LEASE", lease, *rest) if lease
       value
     rescue Refused, Unreachable
       value
     end
 
-    # The value, and what follows the lease in its fill.
-    def parts(loaded)
+    # The value, and then the arguments that follow the lease in its fill.
+    def fill_arguments(loaded)
       case loaded
       when nil then [nil, "ABSENT"]
       when String then [loaded]
-      when Row then [*parts(loaded.value), *terms(loaded)]
+      when Row then [*fill_arguments(loaded.value), *version_or_dependencies(loaded)]
       else raise TypeError, "a loader returns a String, a Row or nil, not #{loaded.class}; serialise it first"
       end
     end
 
-    # A version is of one row, so it says nothing of a value with dependencies.
-    def terms(row)
+    # A version belongs to one row, so it is not sent with dependencies.
+    def version_or_dependencies(row)
       row.version && row.depends_on.empty? ? ["VERSION", row.version] : Dependencies.words(row.depends_on)
     end
   end

@@ -1,7 +1,7 @@
 # frozen_string_literal: true
 
 module Fenceline
-  # The base of this gem's errors. A loader's own are passed on as they are.
+  # The base of this gem's errors. A loader's exceptions are raised unchanged.
   class Error < StandardError; end
 
   # The value is not cached, and the database must be spared. Fail or degrade the request.
@@ -9,7 +9,7 @@ module Fenceline
     def initialize(message = "the value is not cached, and the budget for loading it is used up") = super
   end
 
-  # The sidecar did not hear of a write or an invalidation. A read falls through instead.
+  # A write or an invalidation did not reach the sidecar. A read never raises this, and calls its loader instead.
   class Unreachable < Error; end
 
   # The sidecar's error, beginning with its code.

@@ -1,14 +1,15 @@
 # frozen_string_literal: true
 
 require_relative "dependencies"
+require_relative "errors"
 
 module Fenceline
-  # Makes fills of the writes that end ActiveSupport's own +fetch+ and +fetch_multi+. While one of those runs, its
-  # fiber has a Fetch, which carries each key's lease from the read to the write. The caller's block runs without it,
-  # so a write in there is a real one.
+  # Turns the writes at the end of ActiveSupport's +fetch+ and +fetch_multi+ into fills. While either method runs, its
+  # fiber has a Fetch, which carries each key's lease from the read to the write. The caller's block runs without the
+  # Fetch, so a write in the block stays a write.
   module Fetching
-    # By key, +leases+ has nil where no fill may follow, and +hits+ the bytes that were read. +depends_on+ is the
-    # caller's option, and +dependencies+ has what it came to for each value that the block has given.
+    # +leases+, +hits+ and +dependencies+ are hashes by key: of the lease (nil if no fill may follow), of the bytes that
+    # were read, and of the keys that the caller's +depends_on+ option gave for the block's value.
     Fetch = Struct.new(:leases, :hits, :forced, :depends_on, :dependencies)
 
     # +depends_on+ has the keys of the rows that the block reads, or is called with its value and returns them.
@@ -32,7 +33,7 @@ module Fenceline
 
     private
 
-    # Most end in a hit, so each table is made only if its option is there.
+    # Most fetches hit, so +hits+ and +dependencies+ are allocated only if an option needs them.
     def new_fetch(given)
       given = given ? options.merge(given) : options
       Fetch.new({}, given[:race_condition_ttl] && {}, given[:force], given[:depends_on], given[:depends_on] && {})
@@ -48,7 +49,7 @@ module Fenceline
       Thread.current[@fetch_slot] = outer
     end
 
-    # A key has no lease yet if Rails turned down what was read, or did not ask the sidecar.
+    # A key has no lease yet if Rails rejected the cached entry, or did not ask the sidecar.
     def loading(fetch, name, options, *arguments)
       key = normalize_key(name, merged_options(options))
       remove(fetch, key) if fetch.forced && fetch.depends_on
@@ -56,7 +57,8 @@ module Fenceline
       with_fetch(nil) { yield.tap { |value| note_dependencies(fetch, key, *arguments, value) } }
     end
 
-    # Only a fill can have dependencies, and a fill ends no other pod's copy. The removal does, and voids any lease.
+    # A forced fetch with dependencies must be a fill, which would leave other pods' copies. So the key is removed
+    # first, which also voids its lease.
     def remove(fetch, key)
       failsafe(:delete_entry) { @sidecar.call("FL.REMOVE", key) }
       fetch.leases.delete(key)
@@ -76,13 +78,13 @@ module Fenceline
 
     def lease = failsafe(:lease) { @sidecar.call("FL.LEASE") }
 
-    # For each key its bytes, or nil.
-    def look(keys)
+    # For each key its bytes, or nil for a miss.
+    def read_payloads(keys)
       fetch = current_fetch
       replies = @sidecar.call(fetch ? "FL.FETCH" : "FL.READ", *keys)
       return replies if !fetch&.hits && replies.all?(String)
 
-      Array.new(keys.size) { |place| payload_of(keys[place], replies[place], fetch) }
+      Array.new(keys.size) { |index| payload_of(keys[index], replies[index], fetch) }
     rescue Unreachable, Refused => e
       report(:read_entry, e, nil)
       @sidecar.fall_through
@@ -101,7 +103,7 @@ module Fenceline
       payload ? fetch.hits&.store(key, payload) : fetch.leases[key] = reply&.first
     end
 
-    # Nil if nothing is to be sent.
+    # The command that stores a fetch's value, or nil if it must not be stored.
     def fill_command(fetch, key, payload, ttl)
       return dependent_fill_command(fetch, key, payload, ttl) if fetch.depends_on
 
@@ -111,18 +113,19 @@ module Fenceline
       fetch.forced ? ["FL.WRITE", key, payload, *ttl, "LEASE", held] : ["FL.FILL", key, payload, held, *ttl]
     end
 
-    # An expired value that Rails writes back for +race_condition_ttl+ is not sent. Its dependencies may have been other
-    # keys than the new value's, and only the sidecar knows them.
+    # An expired value that Rails writes back for +race_condition_ttl+ is not sent. Its dependencies may differ from
+    # the new value's, and only the sidecar knows them.
     def dependent_fill_command(fetch, key, payload, ttl)
       held = fetch.leases[key]
       keys = fetch.dependencies[key]
       ["FL.FILL", key, payload, held, *ttl, *Dependencies.words(keys)] if held && keys
     end
 
-    # For +race_condition_ttl+ Rails writes an expired value back before it loads. It may have been invalidated since.
+    # For +race_condition_ttl+ Rails writes an expired value back before it loads. That value may have been invalidated
+    # since it was read, so it gets a lease only if the sidecar still has it.
     def lease_if_unchanged(fetch, key)
       held = lease
-      held if with_fetch(nil) { look([key]) } == [fetch.hits&.[](key) || false]
+      held if with_fetch(nil) { read_payloads([key]) } == [fetch.hits&.[](key) || false]
     end
   end
 end

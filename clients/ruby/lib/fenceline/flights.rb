@@ -1,20 +1,20 @@
 # frozen_string_literal: true
 
-require_relative "sidecar"
+require_relative "clock"
 
 module Fenceline
-  # One load at a time for each key.
+  # Single flight: concurrent readers of a key share one load.
   class Flights
-    # A reader joins no load that began longer before it, so a slow loader cannot stretch the bound.
+    # A reader does not join a load that began more than this before it, so a slow loader cannot stretch the bound.
     MAX_HEAD_START_S = 1.0
 
-    # The load's own caller left it, which says nothing to the others.
+    # The thread that was loading was killed or left the block, so those that waited must read the key again.
     class Abandoned < StandardError; end
 
-    # Its queue is closed when it has landed.
-    Flight = Struct.new(:began, :pid, :landing, :value, :error) do
+    # A load in progress. +done+ is an empty queue, which is closed to wake the waiters.
+    Flight = Struct.new(:began, :pid, :done, :value, :error) do
       def result
-        landing.pop
+        done.pop
         error ? raise(error) : value.dup
       end
     end
@@ -25,32 +25,32 @@ module Fenceline
     end
 
     def find(key, arrived)
-      other = @by_key[key]
-      other if other && arrived < other.began + MAX_HEAD_START_S && other.pid == Process.pid
+      existing = @by_key[key]
+      existing if existing && arrived < existing.began + MAX_HEAD_START_S && existing.pid == Process.pid
     end
 
-    # The block's result, or that of the load which is under way.
+    # The block's result, or that of the key's load in progress.
     def enter(key, arrived, &load)
-      own = Flight.new(Sidecar.now, Process.pid, Queue.new, nil, Abandoned.new)
-      flight = @lock.synchronize { @by_key[key] = find(key, arrived) || own }
-      flight.equal?(own) ? lead(key, own, &load) : flight.result
+      led = Flight.new(Clock.now, Process.pid, Queue.new, nil, Abandoned.new)
+      flight = @lock.synchronize { @by_key[key] = find(key, arrived) || led }
+      flight.equal?(led) ? lead(key, led, &load) : flight.result
     end
 
-    # Later readers do not join what is under way. Any load may yet name an invalidated key as a dependency.
+    # Keeps later readers from joining any load in progress, which may yet depend on the invalidated key.
     def forget_all = @lock.synchronize { @by_key.clear }
 
     private
 
-    def lead(key, own)
+    def lead(key, led)
       value = yield
-      own.value = value.dup
-      own.error = nil
+      led.value = value.dup
+      led.error = nil
       value
     rescue StandardError => e
-      raise own.error = e
+      raise led.error = e
     ensure
-      @lock.synchronize { @by_key.delete(key) if @by_key[key].equal?(own) }
-      own.landing.close
+      @lock.synchronize { @by_key.delete(key) if @by_key[key].equal?(led) }
+      led.done.close
     end
   end
 end

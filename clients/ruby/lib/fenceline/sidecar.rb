@@ -1,17 +1,18 @@
 # frozen_string_literal: true
 
 require "redis"
+require_relative "clock"
 require_relative "errors"
 
 module Fenceline
-  # The connections to the sidecar, and the limit on loads that go around it.
+  # The connections to the sidecar, and the rate limit on loads that bypass it.
   class Sidecar
     RETRY_S = 0.1
-    # A connection has one caller at a time, so a command can go past the lock and the wrappers of Redis#call.
+    # A connection has one caller at a time, so a command can skip the lock and the wrappers of Redis#call.
     CALL = Redis::VERSION.to_i < 5 ? :call : :call_v
 
-    # As many connections as there are callers at once.
-    class Idle
+    # Opens as many connections as there are concurrent callers.
+    class UnboundedPool
       def initialize(&connect)
         @connect = connect
         @idle = []
@@ -25,8 +26,6 @@ module Fenceline
       end
     end
 
-    def self.now = Process.clock_gettime(Process::CLOCK_MONOTONIC)
-
     def self.default_socket
       dir = ENV.fetch("FENCELINE_SIDECAR_SOCKET_DIR", "")
       File.join(dir.empty? ? "/run/fenceline" : dir, "resp.sock")
@@ -37,29 +36,30 @@ module Fenceline
       @socket = socket || Sidecar.default_socket
       connect = -> { Redis.new(path: @socket, db: db, timeout: timeout, reconnect_attempts: 0) }
       require "connection_pool" if pool
-      @pool = pool ? ConnectionPool.new(**pool) { connect.call } : Idle.new(&connect)
+      @pool = pool ? ConnectionPool.new(**pool) { connect.call } : UnboundedPool.new(&connect)
       @per_s = fall_through_per_s
       @lock = Mutex.new
       @spent_until = 0.0
-      @away_until = nil
+      @retry_at = nil
     end
 
     # For a command that does no harm if it runs twice.
     def call(*command) = connected { |redis| redis._client.public_send(CALL, command) }
 
+    # For a command that must not run twice, so it is never retried.
     def call_once(*command)
       connected(repeats: false) { |redis| redis.call(*command) }
     end
 
-    # In a transaction the sidecar has them under way together. It raises the first one's error, after all have run.
+    # Uses a transaction, whose commands the sidecar runs concurrently. Raises the first error, after all have run.
     def call_all(commands)
       connected { |redis| redis.multi { |batch| commands.each { |command| batch.call(*command) } } }
     end
 
-    # Raises Shed past the limit. One second's worth may be spent at once.
+    # Counts one load, or raises Shed if it is over the limit. A burst may use one second's worth.
     def fall_through
       @lock.synchronize do
-        now = Sidecar.now
+        now = Clock.now
         spent_until = [@spent_until, now].max + (@per_s.positive? ? 1.0 / @per_s : 2)
         raise Shed, "the sidecar has no say on this read, and `fall_through_per_s` is used up" if spent_until > now + 1
 
@@ -70,23 +70,23 @@ module Fenceline
     private
 
     def connected(repeats: true, &work)
-      raise Unreachable, "no sidecar answers at #{@socket}" if @away_until && Sidecar.now < @away_until
+      raise Unreachable, "no sidecar answers at #{@socket}" if @retry_at && Clock.now < @retry_at
 
       @pool.with do |redis|
-        next revived(redis, &work) if repeats
+        next with_reconnect(redis, &work) if repeats
 
-        revived(redis, &:ping)
+        with_reconnect(redis, &:ping)
         yield redis
       end
     rescue Redis::BaseError, SystemCallError, IOError => e
       raise Refused, e.message if e.is_a?(Redis::CommandError) && !e.message.include?("max number of clients")
 
-      @away_until = Sidecar.now + RETRY_S
+      @retry_at = Clock.now + RETRY_S
       raise Unreachable, "no sidecar answers at #{@socket}: #{e.message}"
     end
 
-    # One that has been idle may be from before a restart or a fork.
-    def revived(redis)
+    # An idle connection may be from before a restart or a fork. If it fails, reconnect and try once more.
+    def with_reconnect(redis)
       was_idle = redis.connected?
       yield redis
     rescue Redis::ConnectionError, Redis::InheritedError

@@ -12,11 +12,12 @@ module ActiveSupport
     #
     # As with RedisCacheStore, a failure goes to +error_handler+ and counts as a miss. Only Fenceline::Shed is raised.
     class FencelineStore < Store
-      # The sidecar's limit, less the tag of a database other than 0.
+      # The sidecar's limit, less the tag that it adds to keys in a database other than 0.
       MAX_KEY_BYTES = 1019
-      # A sidecar's transaction has a limit, so many writes go in several.
+      # The sidecar limits a transaction's size, so a large +write_multi+ is split.
       BATCH_COMMANDS = 256
       BATCH_BYTES = 1 << 20
+      # With +race_condition_ttl+, an entry is kept this long past its expiry, so that Rails can still read it.
       RACE_CONDITION_S = 300
       # What a write that failed returns.
       UNWRITTEN = ActiveSupport::VERSION::MAJOR < 7 ? false : nil
@@ -50,7 +51,7 @@ module ActiveSupport
         super(options)
       end
 
-      # Deletes in every pod what matches a pattern of Redis's, and any cached key with its fixed start.
+      # Deletes in every pod the keys that match a Redis pattern, and all cached keys with its literal prefix.
       def delete_matched(matcher, options = nil)
         raise ArgumentError, "Only Redis glob strings are supported: #{matcher.inspect}" unless matcher.is_a?(String)
 
@@ -76,18 +77,18 @@ module ActiveSupport
       end
 
       if ActiveSupport::VERSION::MAJOR < 7
-        def read_entry(key, raw: false, **) = deserialize_entry(look([key]).first, raw: raw)
+        def read_entry(key, raw: false, **) = deserialize_entry(read_payloads([key]).first, raw: raw)
       else
-        # The local cache has its say in +read_serialized_entry+.
+        # Goes through +read_serialized_entry+, which the local cache overrides.
         def read_entry(key, **options) = deserialize_entry(read_serialized_entry(key, **options), **options)
       end
 
-      def read_serialized_entry(key, **) = look([key]).first
+      def read_serialized_entry(key, **) = read_payloads([key]).first
 
       def read_multi_entries(names, **options)
         return {} if names.empty?
 
-        payloads = look(names.map { |name| normalize_key(name, options) })
+        payloads = read_payloads(names.map { |name| normalize_key(name, options) })
         names.zip(payloads).each_with_object({}) do |(name, payload), found|
           entry = deserialize_entry(payload, **options)
           found[name] = entry.value if entry && !entry.expired? && !entry.mismatched?(normalize_version(name, options))
@@ -105,7 +106,7 @@ module ActiveSupport
         failsafe(:write_entry, UNWRITTEN) { !!(unless_exist ? @sidecar.call_once(*command, "NX") : submit(command)) }
       end
 
-      # A fill that is refused costs the next reader a miss, and this one nothing.
+      # A refused fill is not raised: it only costs the next reader a miss.
       def fill(command) = command.nil? || failsafe(:write_entry, UNWRITTEN) { submit(command) && true }
 
       def submit(command) = Thread.current[@batch_slot]&.push(command) || @sidecar.call(*command)
@@ -120,10 +121,11 @@ module ActiveSupport
 
       def submit_all(commands)
         largest = commands.map { |command| command.grep(String).sum(&:bytesize) }.max || 1
-        commands.each_slice((BATCH_BYTES / largest).clamp(1, BATCH_COMMANDS)).flat_map { |own| @sidecar.call_all(own) }
+        size = (BATCH_BYTES / largest).clamp(1, BATCH_COMMANDS)
+        commands.each_slice(size).flat_map { |batch| @sidecar.call_all(batch) }
       end
 
-      # An entry that a fetch finds expired is about to be filled again.
+      # Rails deletes an entry that +fetch+ finds expired. That is skipped, since the entry is about to be filled again.
       def delete_entry(key, **)
         !current_fetch && failsafe(:delete_entry, false) { @sidecar.call("FL.REMOVE", key) == 1 }
       end
