@@ -1,3 +1,5 @@
+// Values that come from several rows, and so are cached with dependencies.
+
 package main
 
 import (
@@ -12,7 +14,7 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// The names that begin with a prefix, one to a line. No rule can know the prefixes that are asked for, so each list
+// The branch names with a prefix, one to a line. No rule can know the prefixes that are asked for, so each list
 // depends on the key that stands for all of the repository's branches.
 func (f forge) branchNames(ctx context.Context, id int64, prefix string) ([]byte, error) {
 	const query = `select coalesce(string_agg(name || E'\n', '' order by name), '')
@@ -25,7 +27,7 @@ func (f forge) branchNames(ctx context.Context, id int64, prefix string) ([]byte
 	})
 }
 
-// How many commits head is ahead of base, and how many behind. If a branch is missing, that is cached until it is made.
+// How many commits head is ahead of base, and how many behind. If a branch is missing, that is cached until it is created.
 func (f forge) aheadBehind(ctx context.Context, id int64, base, head string) ([]byte, error) {
 	// Not f.branch: a cached commit may be older than this load's lease.
 	const query = `select r.owner_name || '/' || r.name || '.git', head.commit_id || '...' || base.commit_id

@@ -1,3 +1,5 @@
+// Files, read from Git objects through the sidecar.
+
 package main
 
 import (
@@ -38,7 +40,7 @@ func entry(tree []byte, name string, idBytes int) string {
 		if !found || len(rest) < idBytes {
 			return ""
 		}
-		if _, own, _ := strings.Cut(string(head), " "); own == name {
+		if _, entryName, _ := strings.Cut(string(head), " "); entryName == name {
 			return hex.EncodeToString(rest[:idBytes])
 		}
 		tree = rest[idBytes:]

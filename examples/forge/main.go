@@ -80,7 +80,7 @@ func (f forge) repositoryPath(ctx context.Context, id int64) ([]byte, error) {
 	return f.cache.GetOrLoad(ctx, fmt.Sprintf("repo:%d", id), f.row(query, id))
 }
 
-// The query gives a value and its version.
+// A loader for a query that selects a value and its version.
 func (f forge) row(query string, arguments ...any) fenceline.Loader {
 	return func(ctx context.Context) (row fenceline.Row, err error) {
 		err = f.database.QueryRow(ctx, query, arguments...).Scan(&row.Value, &row.Version)

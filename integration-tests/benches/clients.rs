@@ -1,5 +1,5 @@
-//! Reads through the Rust and Go clients, which come from the map: beside Redis, beside the least that such a read can
-//! cost, and under invalidations.
+//! Reads through the Rust and Go clients, which come from the map: beside Redis, beside the floor (the least that such
+//! a read can cost), and under invalidations.
 #![expect(clippy::disallowed_methods, reason = "a benchmark")]
 
 use std::{
@@ -22,7 +22,7 @@ const CONFIG: &str = "[sidecar]\nmemory = '512MiB'\norigin_budget = 1000000\n[[n
 const KEYS: usize = 100_000;
 const VALUE_BYTES: usize = 1024;
 const READS: usize = 500_000;
-const TURNS: usize = 7;
+const ROUNDS: usize = 7;
 
 type Key = [u8; 16];
 
@@ -48,23 +48,23 @@ fn timed<R: FnMut(&Key)>(threads: usize, reads: usize, keys: &[Key], reader: imp
     start.elapsed().as_nanos() as f64 / (threads * reads) as f64
 }
 
-fn median(turns: impl Iterator<Item = f64>) -> f64 {
-    fenceline_integration_tests::percentile(&mut turns.collect::<Vec<_>>(), 0.5)
+fn median(rounds: impl Iterator<Item = f64>) -> f64 {
+    fenceline_integration_tests::percentile(&mut rounds.collect::<Vec<_>>(), 0.5)
 }
 
-/// Each turn has Redis, the limit, the client, the client on two threads, and the limit on two.
-fn show(language: &str, turns: &[[f64; 5]]) {
-    let [redis, limit, one] = [0, 1, 2].map(|column| median(turns.iter().map(|turn| turn[column])));
+/// Each round has the times of Redis, the floor, the client, the client on two threads, and the floor on two.
+fn show(language: &str, rounds: &[[f64; 5]]) {
+    let [redis, floor, one] = [0, 1, 2].map(|column| median(rounds.iter().map(|round| round[column])));
     let [speed, cost, scale, best] =
-        [(0, 2), (2, 1), (2, 3), (1, 4)].map(|(a, b)| median(turns.iter().map(|turn| turn[a] / turn[b])));
+        [(0, 2), (2, 1), (2, 3), (1, 4)].map(|(a, b)| median(rounds.iter().map(|round| round[a] / round[b])));
     println!(
-        "{language:<6} {one:>9.0} {redis:>9.0} {speed:>8.1}x {limit:>9.0} {cost:>8.2}x {scale:>11.2}x {best:>11.2}x"
+        "{language:<6} {one:>9.0} {redis:>9.0} {speed:>8.1}x {floor:>9.0} {cost:>8.2}x {scale:>11.2}x {best:>11.2}x"
     );
 }
 
 fn main() {
     let keys: Vec<Key> = (0..KEYS).map(|n| name(n).as_bytes().try_into().unwrap()).collect();
-    let (fleet, redis, limit) = (Fleet::with_fetch_wait(BINARY, CONFIG, 500), Peer::redis(), Limit::new(&keys));
+    let (fleet, redis, floor) = (Fleet::with_fetch_wait(BINARY, CONFIG, 500), Peer::redis(), Floor::new(&keys));
     let socket = fleet.a.resp_socket();
     [&socket, &redis.socket].iter().for_each(|socket| fill_resp(socket, KEYS, name, VALUE_BYTES));
     let mut options = Options::at(&socket);
@@ -81,11 +81,11 @@ fn main() {
             stream.read_exact(&mut reply).unwrap();
         }
     };
-    let at_the_limit = || {
-        let (limit, mut value) = (&limit, [0; VALUE_BYTES / 8]);
-        move |key: &Key| _ = black_box((limit.get(key, &mut value), &value))
+    let from_floor = || {
+        let (floor, mut value) = (&floor, [0; VALUE_BYTES / 8]);
+        move |key: &Key| _ = black_box((floor.get(key, &mut value), &value))
     };
-    // The sidecar's nanoseconds for each of these reads.
+    // The sidecar's processor time for each read, in nanoseconds.
     let cost = |client: &Client, reads: usize| {
         let before = fleet.a.node.process.cpu_time();
         through(client, 1, reads);
@@ -96,22 +96,16 @@ fn main() {
 
     println!(
         "{:<6} {:>9} {:>9} {:>9} {:>9} {:>9} {:>12} {:>12}",
-        "", "ns a read", "Redis", "faster", "limit", "slower", "two threads", "the limit's"
+        "", "ns a read", "Redis", "faster", "floor", "slower", "two threads", "the floor's"
     );
-    let turn = |_| {
-        let peers = [timed(1, 30_000, &keys, from_redis), timed(1, READS, &keys, at_the_limit)];
-        [
-            peers[0],
-            peers[1],
-            through(&client, 1, READS),
-            through(&client, 2, READS),
-            timed(2, READS, &keys, at_the_limit),
-        ]
+    let round = |_| {
+        let peers = [timed(1, 30_000, &keys, from_redis), timed(1, READS, &keys, from_floor)];
+        [peers[0], peers[1], through(&client, 1, READS), through(&client, 2, READS), timed(2, READS, &keys, from_floor)]
     };
-    show("Rust", &(0..TURNS).map(turn).collect::<Vec<_>>());
+    show("Rust", &(0..ROUNDS).map(round).collect::<Vec<_>>());
     let mut command = Command::new(go_program("bench"));
     let mut go = command.arg(&socket).arg(&redis.socket).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    go.stdin.take().unwrap().write_all(&[b'\n'; TURNS]).unwrap();
+    go.stdin.take().unwrap().write_all(&[b'\n'; ROUNDS]).unwrap();
     let figures = |line: String| line.split(' ').map(|word| word.parse().unwrap()).collect::<Vec<f64>>();
     let lines = BufReader::new(go.stdout.take().unwrap()).lines();
     show("Go", &lines.map(|line| figures(line.unwrap()).try_into().unwrap()).collect::<Vec<_>>());
@@ -137,22 +131,22 @@ fn main() {
     under_invalidations(&keys);
 }
 
-/// An index, a copy and the clock, in shared memory that never changes.
-struct Limit(Region);
+/// The least that a read can cost: a lookup, a copy and a clock read, in shared memory that never changes.
+struct Floor(Region);
 
-impl Limit {
-    const PLACES: usize = 1 << 18;
+impl Floor {
+    const SLOTS: usize = 1 << 18;
     const RECORD: usize = 2 + VALUE_BYTES / 8;
 
-    fn new(keys: &[Key]) -> Limit {
-        let words = Limit::PLACES + KEYS * Limit::RECORD;
-        let limit = Limit(Region::create(8 * words as u64).unwrap().0);
+    fn new(keys: &[Key]) -> Floor {
+        let words = Floor::SLOTS + KEYS * Floor::RECORD;
+        let floor = Floor(Region::create(8 * words as u64).unwrap().0);
         for (n, key) in keys.iter().enumerate() {
-            let (at, memory) = (Limit::PLACES + n * Limit::RECORD, limit.0.as_ref());
-            limit.find(key).store(at as u64, Relaxed);
-            (at..).zip(Limit::words(key)).for_each(|(at, word)| memory[at].store(word, Relaxed));
+            let (at, memory) = (Floor::SLOTS + n * Floor::RECORD, floor.0.as_ref());
+            floor.find(key).store(at as u64, Relaxed);
+            (at..).zip(Floor::words(key)).for_each(|(at, word)| memory[at].store(word, Relaxed));
         }
-        limit
+        floor
     }
 
     fn words(key: &Key) -> [u64; 2] {
@@ -160,11 +154,11 @@ impl Limit {
     }
 
     fn find(&self, key: &Key) -> &AtomicU64 {
-        let (memory, words) = (self.0.as_ref(), Limit::words(key));
+        let (memory, words) = (self.0.as_ref(), Floor::words(key));
         let hash = foldhash::fast::FixedState::default().hash_one(key) as usize;
-        let mut places = (hash..).map(|at| &memory[at % Limit::PLACES]);
+        let mut slots = (hash..).map(|at| &memory[at % Floor::SLOTS]);
         let holds = |at: usize| at == 0 || [at, at + 1].map(|at| memory[at].load(Relaxed)) == words;
-        places.find(|place| holds(place.load(Relaxed) as usize)).unwrap()
+        slots.find(|slot| holds(slot.load(Relaxed) as usize)).unwrap()
     }
 
     #[expect(unsafe_code)]

@@ -11,11 +11,12 @@ use super::{BINARY, in_front::until};
 const CACHED: &str = "[[namespace]]\nprefix = 'k'\nmode = 'unbounded'\nttl = '30days'\nsettle = '30days'\n";
 const IN_FRONT: &str =
     "timeout = '5s'\nforward_flush = true\n[freshness]\njitter = '0s'\n[[namespace]]\nprefix = ''\nmode = 'shared'\n";
-/// In front of Redis, the pods take turns of so many commands.
+/// In front of Redis, the other pod takes over after this many commands.
 const TURN: usize = 40;
 const SEQUENCES: u64 = 40;
 const COMMANDS: usize = 500;
 
+/// K stands for a key, V a value, S seconds, M milliseconds, P a pattern and O an option of SET.
 #[rustfmt::skip]
 const TEMPLATES: &[&str] = &[
     "GET K", "GET K", "GET K", "get K", "MGET K K K", "EXISTS K K", "TYPE K", "TTL K", "PTTL K",
@@ -27,7 +28,7 @@ const TEMPLATES: &[&str] = &[
     "SCAN 0 COUNT 4000", "SCAN 0 COUNT 4000 MATCH P", "SCAN 0 COUNT 4000 MATCH P", "SCAN 0 COUNT 4000 TYPE list", "SCAN x", "SCAN 0 COUNT 0",
     "GET", "GET K K", "SET K", "SET K V EX", "SET K V EX 0", "SETEX K -1 V", "MSET K V K", "SET K V PX 1.5", "HELLO 4",
 ];
-/// For `shared` keys alone, which are exactly Redis's.
+/// Only for `shared` keys, which behave exactly as in Redis.
 const SHARED_TEMPLATES: &[&str] = &["PERSIST K", "EXPIRE K S NX", "EXPIRE K S XX", "INCR K", "APPEND K V", "GETDEL K"];
 
 struct Script {
@@ -47,7 +48,8 @@ impl Script {
         choices[self.random.usize(..choices.len())]
     }
 
-    /// A transaction and an MSET have keys of one kind. One in Redis has no keyless commands, nor any that Redis would refuse to queue.
+    /// Picks a command, and the range of `keys` that it may use. A transaction or an MSET never mixes cached and `shared`
+    /// keys. A transaction on `shared` keys has no keyless commands, nor any that Redis would refuse to queue.
     fn template(&mut self) -> (&'static str, std::ops::Range<usize>) {
         let is_shared = self.transaction.unwrap_or(self.in_front && self.random.bool());
         let templates = if is_shared && self.random.u8(..8) == 0 { SHARED_TEMPLATES } else { TEMPLATES };
@@ -65,16 +67,14 @@ impl Script {
         }
         let mixes =
             self.transaction.is_none() && ["MGET", "EXISTS", "DEL"].iter().any(|name| template.starts_with(name));
-        (
-            template,
-            if mixes || !self.in_front {
-                0..5
-            } else if is_shared {
-                3..5
-            } else {
-                0..3
-            },
-        )
+        let keys = if mixes || !self.in_front {
+            0..5
+        } else if is_shared {
+            3..5
+        } else {
+            0..3
+        };
+        (template, keys)
     }
 
     fn key(&mut self, index: usize) -> String {
@@ -82,7 +82,7 @@ impl Script {
         format!("{}{index}-{}", if self.in_front && index >= 3 { 's' } else { 'k' }, self.retired)
     }
 
-    /// Takes the cached keys out of use that were missed, and for which `is_ended` holds.
+    /// Replaces each cached key that has missed, and for which `is_ended` holds, with a new one.
     fn retire(&mut self, is_ended: impl Fn(&String) -> bool) {
         let is_due = |key: &String| key.starts_with('k') && is_ended(key) && self.missed.contains(key);
         let due: Vec<_> = (0..5).filter(|&index| is_due(&self.keys[index])).collect();
@@ -108,7 +108,7 @@ impl Script {
             }
         }
         let name = words[0].to_uppercase();
-        // What NX makes stays in its pod, so it is retired like a miss.
+        // A value set with NX stays in its pod, so its key is retired like one that missed.
         if name.ends_with("GET") || (self.in_front && words.iter().any(|word| word.ends_with("NX"))) {
             self.missed.extend(words[1..].iter().cloned());
         }
@@ -119,7 +119,7 @@ impl Script {
 }
 
 /// TTLs are jittered and every key has one, so only their order of magnitude counts. SCAN's order is free.
-/// With two pods a longer TTL holds only in the pod that was told, so a cached key's does not count at all.
+/// With two pods a longer TTL applies only in the pod that got the command, so a cached key's TTL is not compared.
 fn comparable(command: &[String], reply: Reply, in_front: bool) -> Reply {
     match (command[0].as_str(), reply) {
         ("TTL" | "PTTL", Reply::Integer(-1..)) if in_front && command[1].starts_with('k') => Reply::Integer(-1),
@@ -146,7 +146,7 @@ fn comparable(command: &[String], reply: Reply, in_front: bool) -> Reply {
     }
 }
 
-/// The other pod takes over. Once the bus has come round, it must have every value that Redis has.
+/// The other pod takes over. Once it has caught up with the bus, it must have every value that Redis has.
 fn change_pods(script: &mut Script, [ours, theirs, next]: [&mut Redis; 3]) {
     script.retire(|_| true);
     for key in script.missed.drain().filter(|key| key.starts_with('k')) {

@@ -13,10 +13,11 @@ fn fleet_on(tier: &RedisTier, more: &str) -> Fleet {
 #[track_caller]
 pub fn until(redis: &mut Redis, command: &str, expected: &str) {
     eventually(&format!("{command} gives {expected}"), || {
-        Some(redis.ask(command)).filter(|own| own == expected).ok_or_else(|| redis.ask(command))
+        Some(redis.ask(command)).filter(|reply| reply == expected).ok_or_else(|| redis.ask(command))
     });
 }
 
+/// Sends each command and checks its reply. An expected error, which begins with `-`, is matched as a prefix.
 #[track_caller]
 pub fn assert_replies(redis: &mut Redis, steps: &[(&str, &str)]) {
     for (command, expected) in steps {
@@ -124,7 +125,7 @@ fn nothing_lands_in_another_database() {
     assert_replies(&mut one, &[("MGET job app:k", "[one one]"), ("KEYS *", "[app:k job]"), ("DBSIZE", "2")]);
     assert_replies(&mut tier.nodes[0].client(), &[("GET job", "nil"), ("SELECT 1", "OK"), ("GET job", "one")]);
 
-    // An invalidation knows no database, and a tracking client hears the key's own name.
+    // An invalidation reaches every database, and a tracking client gets the key without the database's tag.
     other.ask("SELECT 1");
     until(&mut other, "KEYS app:*", "[app:k]");
     other.ask("HELLO 3");
@@ -133,10 +134,10 @@ fn nothing_lands_in_another_database() {
     assert_eq!([one.ask("GET app:k"), other.receive().unwrap().text()], ["nil", ">invalidate [app:k]"]);
     assert_eq!(other.ask("GET app:k"), "nil");
 
-    let astray = "-ERR the last SELECT was refused";
-    let steps = [("SELECT 99", "-ERR DB index"), ("SET job x", astray), ("GET app:k", astray), ("FLUSHDB", astray)];
+    let refused = "-ERR the last SELECT was refused";
+    let steps = [("SELECT 99", "-ERR DB index"), ("SET job x", refused), ("GET app:k", refused), ("FLUSHDB", refused)];
     assert_replies(&mut one, &steps);
-    // Redis has 16.
+    // Redis has only 16 databases.
     assert_replies(&mut one, &[("SELECT 20", "OK"), ("SET job x", "-ERR the shared tier cannot be reached")]);
     let steps =
         [("MULTI", "OK"), ("SELECT 1", "-ERR a transaction stays"), ("SET job x", "QUEUED"), ("EXEC", "-EXECABORT")];
@@ -167,20 +168,21 @@ fn shared_key_of_a_rule_is_refused_in_a_database_that_the_rule_does_not_reach() 
 fn streams_and_subscriptions_get_the_same_replies_as_from_redis() {
     let (tier, control) = (RedisTier::plain(1), RedisNode::start(""));
     let fleet = fleet_on(&tier, "");
-    let transcript = |mut listener: Redis, mut speaker: Redis, hello: &str| {
-        listener.ask(hello);
+    let transcript = |mut subscriber: Redis, mut publisher: Redis, hello: &str| {
+        subscriber.ask(hello);
         let streams = "XADD s 1-1 a 1,XGROUP CREATE s streams 0,XREADGROUP GROUP streams c STREAMS s >,XACK s streams 1-1,\
                        XREAD BLOCK 10 STREAMS s $,XREVRANGE s + -,XINFO GROUPS s,DEL s,UNSUBSCRIBE";
-        let mut lines: Vec<_> = streams.split(',').map(|command| listener.ask(command)).collect();
+        let mut lines: Vec<_> = streams.split(',').map(|command| subscriber.ask(command)).collect();
         lines.extend([
-            listener.ask("SUBSCRIBE x y"),
-            listener.receive().unwrap().text(),
-            listener.ask("PSUBSCRIBE n*"),
+            subscriber.ask("SUBSCRIBE x y"),
+            subscriber.receive().unwrap().text(),
+            subscriber.ask("PSUBSCRIBE n*"),
         ]);
-        lines.extend(["PUBLISH x one", "PUBLISH news two", "PUBSUB NUMSUB y"].map(|command| speaker.ask(command)));
-        lines.extend([(); 2].map(|()| listener.receive().unwrap().text()));
+        lines.extend(["PUBLISH x one", "PUBLISH news two", "PUBSUB NUMSUB y"].map(|command| publisher.ask(command)));
+        lines.extend([(); 2].map(|()| subscriber.receive().unwrap().text()));
         lines.extend(
-            ["PING", "GET k", "UNSUBSCRIBE x", "UNSUBSCRIBE", "PUNSUBSCRIBE", "GET k"].map(|own| listener.ask(own)),
+            ["PING", "GET k", "UNSUBSCRIBE x", "UNSUBSCRIBE", "PUNSUBSCRIBE", "GET k"]
+                .map(|command| subscriber.ask(command)),
         );
         lines
     };
@@ -202,9 +204,10 @@ fn subscriber_is_disconnected_when_it_would_lose_messages() {
     slow.ask("SUBSCRIBE x");
     let filler = "x".repeat(20_000);
     node.client().pipeline((0..1000).map(|n| ["PUBLISH".to_owned(), "x".to_owned(), format!("{n} {filler}")]), drop);
-    let heard = std::iter::from_fn(|| slow.receive().ok()).enumerate();
+    let received = std::iter::from_fn(|| slow.receive().ok()).enumerate();
     assert!(
-        heard.inspect(|(n, message)| assert!(message.text().starts_with(&format!("[message x {n} ")))).count() < 1000
+        received.inspect(|(n, message)| assert!(message.text().starts_with(&format!("[message x {n} ")))).count()
+            < 1000
     );
     node.until("PUBSUB NUMSUB x", "[x 0]");
 }

@@ -1,4 +1,4 @@
-//! Stock Redis clients against a sidecar, and a sidecar against a real Redis.
+//! The project's clients and stock Redis clients against a sidecar, and a sidecar's replies against a real Redis's.
 
 mod differential;
 mod drop_in;

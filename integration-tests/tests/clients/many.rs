@@ -20,8 +20,8 @@ fn rows(keys: &[&String]) -> Result<Vec<Option<Row>>, LoadError> {
     Ok(keys.iter().map(|key| (!key.ends_with('7')).then(|| Row::new(key))).collect())
 }
 
-fn text(outcome: &Result<Value, Error>) -> String {
-    match outcome {
+fn text(result: &Result<Value, Error>) -> String {
+    match result {
         Ok(value) => String::from_utf8_lossy(value.as_deref().unwrap_or(b"absent")).into_owned(),
         Err(error) => error.to_string(),
     }
@@ -36,14 +36,14 @@ fn many_keys_take_one_call_of_the_loader_for_those_that_miss() {
     let fleet = Fleet::new(BINARY, &format!("[sidecar]\norigin_budget = 10000\n{QUIET}"));
     let (client, mut calls) = (client(&fleet.a), Vec::new());
     let keys: Vec<_> = (0..700).map(|n| format!("ref:{}", n % 600)).collect();
-    for some in [&keys[..100], &keys, &keys] {
-        let outcomes = client.get_or_load_many(some, |missing| (calls.push(missing.len()), rows(&missing)).1);
-        assert_eq!(Vec::from_iter(outcomes.iter().map(text)), expected(some));
+    for batch in [&keys[..100], &keys, &keys] {
+        let results = client.get_or_load_many(batch, |missing| (calls.push(missing.len()), rows(&missing)).1);
+        assert_eq!(Vec::from_iter(results.iter().map(text)), expected(batch));
     }
     assert_eq!(calls, [100, 500]);
-    let outcomes = client.get_or_load_many(&["ref:1", "ref:new", "ref:newer"], |_| Ok(vec![None]));
-    assert_eq!(text(&outcomes[0]), "ref:1");
-    assert!(outcomes[1..].iter().all(|outcome| text(outcome).contains("it gave 1 rows for 2 keys")));
+    let results = client.get_or_load_many(&["ref:1", "ref:new", "ref:newer"], |_| Ok(vec![None]));
+    assert_eq!(text(&results[0]), "ref:1");
+    assert!(results[1..].iter().all(|result| text(result).contains("it gave 1 rows for 2 keys")));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -69,8 +69,8 @@ async fn async_client_loads_once_for_many_tasks_reads_the_map_and_reads_its_own_
     assert_eq!(read().await.unwrap(), "1");
     let many = tokio::spawn(async move {
         let keys: Vec<_> = (0..300).map(|n| format!("ref:{n}")).collect();
-        let outcomes = client.get_or_load_many(&keys, |missing| async move { rows(&missing) }).await;
-        assert_eq!(Vec::from_iter(outcomes.iter().map(text)), expected(&keys));
+        let results = client.get_or_load_many(&keys, |missing| async move { rows(&missing) }).await;
+        assert_eq!(Vec::from_iter(results.iter().map(text)), expected(&keys));
     });
     many.await.unwrap();
 }
@@ -96,8 +96,8 @@ async fn async_callers_in_a_hurry_notice_a_silent_sidecar_and_fall_through() {
     fleet.a.node.process.pause();
     for _ in 0..1000 {
         let read = client.get_or_load(KEY, || async { Ok(Some(Row::new("loaded"))) });
-        if let Ok(outcome) = timeout(Duration::from_millis(50), read).await {
-            return assert_eq!(text(&outcome), "loaded");
+        if let Ok(result) = timeout(Duration::from_millis(50), read).await {
+            return assert_eq!(text(&result), "loaded");
         }
     }
     panic!("no read fell through");

@@ -36,7 +36,7 @@ while cached.get("shared") is not None:
     assert time.monotonic() < deadline, "the client's cache was not invalidated"
     time.sleep(0.01)
 
-# One prefix ends three keys, of which the client holds two under one command.
+# One prefix invalidates three keys, two of which the client has cached as one MGET.
 plain.mset({"p:a": "old", "p:b": "old", "p:c": "old"})
 assert cached.mget("p:a", "p:b") == [b"old", b"old"]
 assert cached.get("p:c") == b"old"

@@ -78,7 +78,7 @@ fn lock_outlives_the_ceiling_a_flush_a_closed_gate_and_the_pod_that_took_it() {
     assert_replies(&mut fleet.b.redis(), &steps);
     assert_replies(&mut fleet.deployment.pod().redis(), &[("FL.REMOVE lock", "1")]);
     assert_replies(&mut fleet.b.redis(), &[("FL.WRITE lock b NX", "OK")]);
-    // The release's invalidation comes after the lock was taken again.
+    // The invalidation from releasing the lock arrives after the lock was taken again, and must not drop it.
     throughout(Duration::from_millis(500), || assert_eq!(fleet.b.redis().ask("FL.WRITE lock c NX"), "nil"));
 }
 
@@ -112,9 +112,9 @@ fn write_without_the_tier_says_so_and_still_ends_the_other_pods_copy() {
     until(&mut b, "FL.READ k", "[nil]");
 }
 
-/// A pod that lags has touched its copy of a removed value, which now waits in Redis for that pod's verdict.
+/// A lagging pod has touched its copy of a removed value. The value is pending in Redis until that pod confirms it.
 #[test]
-fn touch_does_not_vouch_for_another_pods_pending_value() {
+fn touch_does_not_confirm_another_pods_pending_value() {
     let tier = RedisTier::plain(1);
     let fleet = fleet_on(&tier, "");
     let (old_stamp, now) = ("0".repeat(36), fenceline_service::unix_ms());
@@ -128,7 +128,7 @@ fn touch_does_not_vouch_for_another_pods_pending_value() {
 fn golden_written_value_that_was_made_from_a_read_opens_and_ends_at_its_latest_moment() {
     let tier = RedisTier::plain(1);
     let fleet = fleet_on(&tier, "[[namespace]]\nprefix = ''\nmode = 'unbounded'\nttl = '1h'");
-    let golden = std::fs::read_to_string(repository("tier/golden/written.v1.basis.txt")).unwrap();
+    let golden = std::fs::read_to_string(repository("common/tier/golden/written.v1.basis.txt")).unwrap();
     assert_eq!(tier.nodes[0].ask(golden.trim()), "9");
     let set = |field: &str, ms: i64| tier.nodes[0].ask(&format!("HSET fenceline.bus:{{:stock}}:written {field} {ms}"));
     set("written_ms", fenceline_service::unix_ms());
@@ -141,7 +141,7 @@ fn golden_written_value_that_was_made_from_a_read_opens_and_ends_at_its_latest_m
 fn golden_written_value_of_format_1_opens_whole() {
     let tier = RedisTier::plain(1);
     let fleet = fleet_on(&tier, "");
-    let golden = std::fs::read_to_string(repository("tier/golden/written.v1.txt")).unwrap();
+    let golden = std::fs::read_to_string(repository("common/tier/golden/written.v1.txt")).unwrap();
     assert_eq!(tier.nodes[0].ask(golden.trim()), "7");
     let steps = [("FL.READ visits", "[41]"), ("FL.WRITE visits 0 NX", "nil"), ("FL.COUNT visits 1 XX", "42")];
     assert_replies(&mut fleet.a.redis(), &steps);

@@ -32,7 +32,7 @@ class Item(models.Model):
 
 
 def load(id):
-    """It is slow for as long as someone holds the lock."""
+    """Blocks, after its query, while the test holds the advisory lock with this id."""
     title = Item.objects.get(id=id).title
     connection.cursor().execute("select pg_advisory_xact_lock_shared(%s)", [id])
     return title

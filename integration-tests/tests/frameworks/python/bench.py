@@ -1,4 +1,4 @@
-"""The seconds that a hit takes in each backend: the medians of rounds that take turns."""
+"""The seconds that a hit takes in each backend: the medians of alternating rounds."""
 
 import statistics
 import sys

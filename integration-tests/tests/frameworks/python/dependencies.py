@@ -77,7 +77,7 @@ WAYS = [
 
 
 class Value:
-    """It shows how often it has been computed."""
+    """A cached value that is the number of times it has been computed."""
 
     names = itertools.count()
 

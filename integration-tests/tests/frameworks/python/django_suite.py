@@ -21,7 +21,7 @@ django.setup()
 
 from cache import tests
 
-# It runs only if it finds Django's own backend among the settings.
+# The suite skips itself unless Django's own backend is in the settings, so point it at ours.
 suite = tests.RedisCacheTests
 suite.__unittest_skip__ = False
 tests.RedisCache_params = settings.CACHES["default"]

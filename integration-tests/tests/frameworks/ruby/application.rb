@@ -10,7 +10,7 @@ port, name, database_port = ARGV
 ActiveRecord::Base.establish_connection("postgres://postgres:postgres@127.0.0.1:#{database_port}/#{name}")
 CACHE = ActiveSupport::Cache.lookup_store(:fenceline_store, namespace: "shop")
 
-# Reading one is slow for as long as someone holds the lock.
+# Reading a title blocks while the test holds the advisory lock with its id.
 class Item < ActiveRecord::Base
   self.table_name = "item"
 

@@ -1,6 +1,6 @@
 # frozen_string_literal: true
 
-# The seconds that a hit takes in each store: the medians of rounds that take turns.
+# The seconds that a hit takes in each store: the medians of alternating rounds.
 require "benchmark"
 require "logger"
 require "active_support/all"

@@ -25,8 +25,8 @@ class DependenciesTest < Minitest::Test
   def by_multi_list(key, keys, &block) = @a.fetch_multi(key, depends_on: keys, &block).fetch(key)
 
   def by_multi_callable(key, keys)
-    found = @a.fetch_multi("beside", key, depends_on: ->(own, value) { own == key ? value.last : [] }) do |own|
-      own == key ? [yield, keys] : "plain"
+    found = @a.fetch_multi("beside", key, depends_on: ->(entry, value) { entry == key ? value.last : [] }) do |entry|
+      entry == key ? [yield, keys] : "plain"
     end
     found.fetch(key).first
   end

@@ -15,7 +15,7 @@ require "minitest/autorun"
 require "minitest/mock"
 require "cache/behaviors"
 
-# Their set-up, as for RedisCacheStore.
+# The set-up that Rails' tests use for RedisCacheStore.
 class StoreTest < ActiveSupport::TestCase
   include ActiveSupport::Testing::MethodCallAssertions
 
@@ -33,7 +33,7 @@ class StoreTest < ActiveSupport::TestCase
   end
 end
 
-# Those that Rails runs on RedisCacheStore, as far as this version has them.
+# The test modules that Rails runs on RedisCacheStore, where this version has them.
 class CommonTest < StoreTest
   %w[CacheStore CacheStoreVersion CacheStoreCoder CacheStoreCompression CacheStoreFormatVersion CacheStoreSerializer
      LocalCache CacheIncrementDecrement CacheInstrumentation CacheLogging AutoloadingCache EncodedKeyCache]

@@ -1,7 +1,7 @@
 // The Go half of benches/clients.rs. Its arguments are the sidecar's socket and Redis's, which hold the same keys.
 //
-// For each line of input it takes one turn, and prints the nanoseconds of a read: from Redis, at the limit, through the
-// client, through the client on two threads, and at the limit on two.
+// For each line of input it runs one round, and prints the nanoseconds of a read: from Redis, from the floor, through the
+// client, through the client on two threads, and from the floor on two.
 package main
 
 import (
@@ -25,7 +25,7 @@ import (
 const (
 	reads                      = 500_000
 	keys, keyBytes, valueBytes = 100_000, 16, 1024
-	places, recordBytes        = 1 << 18, keyBytes + valueBytes
+	slots, recordBytes         = 1 << 18, keyBytes + valueBytes
 )
 
 func must[T any](value T, err error) T {
@@ -63,24 +63,24 @@ func fromRedis(socket string) func(string) []byte {
 	}
 }
 
-// An index, a copy and the clock, in shared memory that never changes.
-func atTheLimit(names string) func(string) []byte {
-	memory := must(syscall.Mmap(-1, 0, 4*places+(keys+1)*recordBytes, syscall.PROT_READ|syscall.PROT_WRITE, syscall.MAP_SHARED|syscall.MAP_ANON))
+// The least that a read can cost: a lookup, a copy and a clock read, in shared memory that never changes.
+func fromFloor(names string) func(string) []byte {
+	memory := must(syscall.Mmap(-1, 0, 4*slots+(keys+1)*recordBytes, syscall.PROT_READ|syscall.PROT_WRITE, syscall.MAP_SHARED|syscall.MAP_ANON))
 	seed, start := maphash.MakeSeed(), time.Now()
-	find := func(key string) (place, record []byte) {
+	find := func(key string) (slot, record []byte) {
 		for at := maphash.String(seed, key); ; at++ {
-			place = memory[4*(at%places):]
-			number := int(binary.LittleEndian.Uint32(place))
-			if record = memory[4*places+number*recordBytes:][:recordBytes]; number == 0 || string(record[:keyBytes]) == key {
-				return place, record
+			slot = memory[4*(at%slots):]
+			number := int(binary.LittleEndian.Uint32(slot))
+			if record = memory[4*slots+number*recordBytes:][:recordBytes]; number == 0 || string(record[:keyBytes]) == key {
+				return slot, record
 			}
 		}
 	}
 	for n := range keys {
 		key := names[n*keyBytes:][:keyBytes]
-		place, _ := find(key)
-		binary.LittleEndian.PutUint32(place, uint32(n+1))
-		copy(memory[4*places+(n+1)*recordBytes:], key)
+		slot, _ := find(key)
+		binary.LittleEndian.PutUint32(slot, uint32(n+1))
+		copy(memory[4*slots+(n+1)*recordBytes:], key)
 	}
 	return func(key string) []byte {
 		_, record := find(key)
@@ -100,14 +100,14 @@ func main() {
 		all = fmt.Appendf(all, "key:%012d", n)
 	}
 	names, client := string(all), fenceline.New(fenceline.Options{Socket: os.Args[1]})
-	redis, limit := fromRedis(os.Args[2]), atTheLimit(names)
+	redis, floor := fromRedis(os.Args[2]), fromFloor(names)
 	loader := func(context.Context) (fenceline.Row, error) {
 		return fenceline.Row{Value: make([]byte, valueBytes)}, nil
 	}
 	ours := func(key string) []byte { return must(client.GetOrLoad(context.Background(), key, loader)) }
 	timed(1, 1_000_000, names, ours)
 	for input := bufio.NewScanner(os.Stdin); input.Scan(); {
-		fmt.Println(timed(1, 30_000, names, redis), timed(1, reads, names, limit), timed(1, reads, names, ours),
-			timed(2, reads, names, ours), timed(2, reads, names, limit))
+		fmt.Println(timed(1, 30_000, names, redis), timed(1, reads, names, floor), timed(1, reads, names, ours),
+			timed(2, reads, names, ours), timed(2, reads, names, floor))
 	}
 }

@@ -28,7 +28,7 @@ func batch(commands []redis.Cmder, err error) {
 	fmt.Println(err)
 }
 
-// Each write is noted in a hash, from which the cache is flushed.
+// Gitea lists each key that it writes in a hash, and flushes its cache by deleting those keys.
 func gitea(c *redis.Client, id int) {
 	const index = "MacaronCache"
 	keys := []string{"captcha:Ab3", fmt.Sprintf("commits-count-%d-ref-main", id), fmt.Sprintf("%d-topic", id), fmt.Sprintf("last_commit:%d", id), "ref:no-longer-ours"}
