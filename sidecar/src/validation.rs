@@ -7,8 +7,8 @@ use fenceline_config::read_text;
 use fenceline_core::{Namespace, Namespaces, Refusal};
 
 use crate::{
-    degraded::{Degraded, Setting},
     loaders::is_named_by,
+    telemetry::degraded::{Degraded, Setting},
 };
 
 /// The JSON Schemas, by `Namespace::index`.

@@ -54,19 +54,19 @@ impl Admin {
 
     /// A topic of one partition, unless it exists. With three brokers or more, two of three replicas must have each record.
     ///
-    /// A managed Kafka may keep the settings for that to itself, and the `wished` ones too. The topic is then made without them.
+    /// A managed Kafka may keep the settings for that to itself, and the `optional` ones too. The topic is then made without them.
     pub fn create_ordered(
         &self,
         name: &str,
         brokers: usize,
-        needed: &[(&str, &str)],
-        wished: &[(&str, &str)],
+        required: &[(&str, &str)],
+        optional: &[(&str, &str)],
     ) -> Result<()> {
         let durable = [("unclean.leader.election.enable", "false"), ("min.insync.replicas", "2")];
         let (replicas, durable) = if brokers >= 3 { (3, &durable[..]) } else { (-1, &durable[..1]) };
         let create = |more: &[&[(&str, &str)]]| {
             let topic = NewTopic::new(name, 1, TopicReplication::Fixed(replicas)).set("cleanup.policy", "delete");
-            let topic = needed
+            let topic = required
                 .iter()
                 .chain(more.iter().copied().flatten())
                 .fold(topic, |topic, (key, value)| topic.set(key, value));
@@ -74,7 +74,7 @@ impl Admin {
             anyhow::Ok(refusal.map(|(_, code)| code).filter(|code| *code != RDKafkaErrorCode::TopicAlreadyExists))
         };
         let mut refusal = None;
-        for more in [&[durable, wished][..], &[durable], &[&durable[1..]], &[]] {
+        for more in [&[durable, optional][..], &[durable], &[&durable[1..]], &[]] {
             refusal = create(more)?;
             if !matches!(refusal, Some(InvalidConfig | InvalidRequest | PolicyViolation)) {
                 break;

@@ -1,10 +1,4 @@
-use std::{
-    ops::Deref,
-    sync::{
-        Arc,
-        atomic::{AtomicI64, Ordering},
-    },
-};
+use std::{ops::Deref, sync::Arc};
 
 use anyhow::{Context, Result, anyhow};
 use fenceline_config::Kafka;
@@ -13,17 +7,16 @@ use rdkafka::{
     admin::AdminClient,
     config::FromClientConfigAndContext,
     consumer::{BaseConsumer, Consumer, ConsumerContext},
-    error::{KafkaError, RDKafkaErrorCode},
+    error::KafkaError,
     producer::{BaseProducer, FutureProducer, Producer, ProducerContext},
     types::RDKafka,
 };
 
 use crate::{
-    oauth::{Supplier, Supply},
+    logging::Silent,
+    oauth::{TokenRefresher, TokenSubscription},
     tokens,
 };
-
-const FAILURE_LOG_INTERVAL_MS: i64 = 10_000;
 
 /// Makes Kafka clients from `[kafka]`. It holds revealed secrets, so it has no `Debug`.
 #[derive(Clone)]
@@ -31,13 +24,13 @@ pub struct Clients {
     brokers: String,
     bus: String,
     properties: Vec<(String, String)>,
-    tokens: Option<Arc<Supplier>>,
+    tokens: Option<Arc<TokenRefresher>>,
 }
 
 /// One of librdkafka's, with its supply of tokens.
 pub struct Client<T> {
     /// It comes first, so that it ends first.
-    _supply: Option<Supply>,
+    _subscription: Option<TokenSubscription>,
     client: T,
 }
 
@@ -87,8 +80,10 @@ impl Clients {
         let implied = [("security.protocol", "sasl_ssl"), ("sasl.mechanism", "OAUTHBEARER")];
         let implied =
             kafka.oauth.iter().flat_map(|_| implied).map(|(name, value)| Ok((name.to_owned(), value.to_owned())));
-        let (properties, tokens) =
-            (implied.chain(properties).collect::<Result<_>>()?, kafka.oauth.as_ref().map(Supplier::start).transpose()?);
+        let (properties, tokens) = (
+            implied.chain(properties).collect::<Result<_>>()?,
+            kafka.oauth.as_ref().map(TokenRefresher::start).transpose()?,
+        );
         let clients = Clients { brokers: kafka.brokers.clone(), bus: kafka.bus.clone(), properties, tokens };
         let offline = [("bootstrap.servers", ""), ("log_level", "0")];
         clients.create::<BaseConsumer<Silent>, _>(Silent, &[], &offline)?;
@@ -122,18 +117,19 @@ impl Clients {
             ("allow.auto.create.topics", "false"),
             ("enable.metrics.push", "false"),
         ];
-        let own = self.properties.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let configured = self.properties.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         let mut config = ClientConfig::new();
         // `Logging` filters, so that the `debug` property works.
         config.set_log_level(rdkafka::config::RDKafkaLogLevel::Debug);
-        for (name, value) in shared.into_iter().chain(defaults.iter().copied()).chain(own).chain(fixed.iter().copied())
+        for (name, value) in
+            shared.into_iter().chain(defaults.iter().copied()).chain(configured).chain(fixed.iter().copied())
         {
             config.set(name, value);
         }
         let client: T = config.create_with_context(context).map_err(|error| {
             anyhow!("cannot set up a Kafka client: {}; mend [kafka] properties", without_value(error))
         })?;
-        Ok(Client { _supply: self.tokens.as_ref().map(|tokens| tokens.supply(client.handle())), client })
+        Ok(Client { _subscription: self.tokens.as_ref().map(|tokens| tokens.subscribe(client.handle())), client })
     }
 }
 
@@ -149,51 +145,6 @@ fn without_value(error: KafkaError) -> String {
         other => other.to_string(),
     }
 }
-
-/// Passes librdkafka's messages to the log.
-#[derive(Clone, Copy)]
-pub struct Logging;
-
-impl ClientContext for Logging {
-    fn log(&self, level: rdkafka::config::RDKafkaLogLevel, facility: &str, message: &str) {
-        use rdkafka::config::RDKafkaLogLevel::{Debug, Info, Notice};
-        // CONFWARN names each property that is meant for another kind of client.
-        if matches!(level, Debug | Info | Notice)
-            || facility == "CONFWARN"
-            || (facility == "FAIL" && !failure_is_news())
-        {
-            tracing::debug!(target: "librdkafka", facility, "{message}");
-        } else {
-            tracing::warn!(target: "librdkafka", facility, "{message}");
-        }
-    }
-
-    fn error(&self, error: KafkaError, reason: &str) {
-        // Each failed connection has a log line already.
-        if error.rdkafka_error_code() == Some(RDKafkaErrorCode::Fatal) {
-            tracing::error!(target: "librdkafka", %error, "{reason}");
-        } else {
-            tracing::debug!(target: "librdkafka", %error, "{reason}");
-        }
-    }
-}
-
-impl ConsumerContext for Logging {}
-
-/// While a broker is down, each client fails to connect many times a second.
-fn failure_is_news() -> bool {
-    static LAST_PERIOD: AtomicI64 = AtomicI64::new(0);
-    let period = fenceline_service::unix_ms() / FAILURE_LOG_INTERVAL_MS;
-    LAST_PERIOD.swap(period, Ordering::Relaxed) != period
-}
-
-struct Silent;
-
-impl ClientContext for Silent {
-    fn log(&self, _: rdkafka::config::RDKafkaLogLevel, _: &str, _: &str) {}
-}
-
-impl ConsumerContext for Silent {}
 
 #[cfg(test)]
 mod tests {

@@ -40,19 +40,19 @@ impl<C: ConsumerContext> Cluster<'_, C> {
     }
 
     pub fn first_offsets(&self, partitions: &[Partition]) -> Result<Vec<i64>> {
-        self.edges(partitions, Offset::Beginning)
+        self.offsets_at_edge(partitions, Offset::Beginning)
     }
 
     /// High watermarks, provided that the consumer reads uncommitted records.
     pub fn end_offsets(&self, partitions: &[Partition]) -> Result<Vec<i64>> {
-        self.edges(partitions, Offset::End)
+        self.offsets_at_edge(partitions, Offset::End)
     }
 
     /// The first record of that time or later, if there is one.
     pub fn offset_at(&self, partition: &Partition, unix_ms: i64) -> Result<Option<i64>> {
         let partitions = std::slice::from_ref(partition);
-        let found = self.0.offsets_for_times(list(partitions, Offset::Offset(unix_ms))?, TIMEOUT)?;
-        Ok(read(&found, partitions)?.remove(0).map(|(offset, _)| offset))
+        let found = self.0.offsets_for_times(partition_list(partitions, Offset::Offset(unix_ms))?, TIMEOUT)?;
+        Ok(read_offsets(&found, partitions)?.remove(0).map(|(offset, _)| offset))
     }
 
     /// The offsets that the consumer's group has committed, with their metadata.
@@ -60,16 +60,17 @@ impl<C: ConsumerContext> Cluster<'_, C> {
         if partitions.is_empty() {
             return Ok(Vec::new());
         }
-        let found = self.0.committed_offsets(list(partitions, Offset::Invalid)?, TIMEOUT);
-        read(&found.context("cannot read the group's committed offsets")?, partitions)
+        let found = self.0.committed_offsets(partition_list(partitions, Offset::Invalid)?, TIMEOUT);
+        read_offsets(&found.context("cannot read the group's committed offsets")?, partitions)
     }
 
-    fn edges(&self, partitions: &[Partition], edge: Offset) -> Result<Vec<i64>> {
+    fn offsets_at_edge(&self, partitions: &[Partition], edge: Offset) -> Result<Vec<i64>> {
         if partitions.is_empty() {
             return Ok(Vec::new());
         }
-        let found = self.0.offsets_for_times(list(partitions, edge)?, TIMEOUT).context("cannot list offsets")?;
-        let offsets = read(&found, partitions)?.into_iter().zip(partitions);
+        let found =
+            self.0.offsets_for_times(partition_list(partitions, edge)?, TIMEOUT).context("cannot list offsets")?;
+        let offsets = read_offsets(&found, partitions)?.into_iter().zip(partitions);
         offsets.map(|(found, partition)| Ok(found.with_context(|| format!("{partition} gave no offset"))?.0)).collect()
     }
 }
@@ -82,17 +83,18 @@ pub fn all_described(topics: Described) -> Result<BTreeMap<String, Topic>> {
     described.collect()
 }
 
-fn list(partitions: &[Partition], offset: Offset) -> Result<TopicPartitionList> {
-    let mut list = TopicPartitionList::new();
+fn partition_list(partitions: &[Partition], offset: Offset) -> Result<TopicPartitionList> {
+    let mut partition_list = TopicPartitionList::new();
     for partition in partitions {
-        list.add_partition_offset(&partition.topic, partition.index, offset)?;
+        partition_list.add_partition_offset(&partition.topic, partition.index, offset)?;
     }
-    Ok(list)
+    Ok(partition_list)
 }
 
-fn read(list: &TopicPartitionList, partitions: &[Partition]) -> Result<Vec<Option<(i64, String)>>> {
+fn read_offsets(partition_list: &TopicPartitionList, partitions: &[Partition]) -> Result<Vec<Option<(i64, String)>>> {
     let read_one = |partition: &Partition| {
-        let element = list.find_partition(&partition.topic, partition.index).context("it is not in the answer")?;
+        let element =
+            partition_list.find_partition(&partition.topic, partition.index).context("it is not in the answer")?;
         element.error()?;
         anyhow::Ok(match element.offset() {
             Offset::Offset(offset) => Some((offset, element.metadata().to_owned())),

@@ -12,11 +12,11 @@ use std::{
 
 use anyhow::Result;
 use fenceline_config::{OAuth, TokenSource};
+use fenceline_service::unix_ms;
 use parking_lot::Mutex;
 use rdkafka::{bindings::rd_kafka_oauthbearer_set_token, types::RDKafka};
 
 use crate::tokens::{self, Token};
-use fenceline_service::unix_ms;
 
 const RETRY: Duration = Duration::from_secs(2);
 /// Whoever writes a token's file does not wait for it to be half over.
@@ -30,42 +30,42 @@ struct State {
     handles: Vec<usize>,
 }
 
-pub struct Supplier {
+pub struct TokenRefresher {
     /// Names and values in turn.
     extensions: Vec<CString>,
     state: Mutex<State>,
 }
 
 /// A client gets tokens for as long as this lives, and must outlive it.
-pub struct Supply(Arc<Supplier>, usize);
+pub struct TokenSubscription(Arc<TokenRefresher>, usize);
 
-impl Drop for Supply {
+impl Drop for TokenSubscription {
     fn drop(&mut self) {
         self.0.state.lock().handles.retain(|&handle| handle != self.1);
     }
 }
 
-impl Supplier {
+impl TokenRefresher {
     /// An issuer that is away holds up nothing but the connections, which wait for the first token.
-    pub fn start(OAuth { source, extensions }: &OAuth) -> Result<Arc<Supplier>> {
+    pub fn start(OAuth { source, extensions }: &OAuth) -> Result<Arc<TokenRefresher>> {
         let extensions = extensions.iter().flat_map(|(name, value)| [name, value]).map(|text| CString::new(&**text));
-        let supplier =
-            Arc::new(Supplier { extensions: extensions.collect::<Result<_, _>>()?, state: Mutex::default() });
-        let (weak, source) = (Arc::downgrade(&supplier), source.clone());
+        let refresher =
+            Arc::new(TokenRefresher { extensions: extensions.collect::<Result<_, _>>()?, state: Mutex::default() });
+        let (weak, source) = (Arc::downgrade(&refresher), source.clone());
         thread::Builder::new().name("oauth".to_owned()).spawn(move || renew(&weak, &source))?;
-        Ok(supplier)
+        Ok(refresher)
     }
 
-    pub fn supply(self: &Arc<Self>, handle: *mut RDKafka) -> Supply {
+    pub fn subscribe(self: &Arc<Self>, handle: *mut RDKafka) -> TokenSubscription {
         let (state, handle) = (&mut *self.state.lock(), handle.expose_provenance());
         state.handles.push(handle);
-        state.token.iter().for_each(|token| self.hand(token, handle));
-        Supply(self.clone(), handle)
+        state.token.iter().for_each(|token| self.set_token(token, handle));
+        TokenSubscription(self.clone(), handle)
     }
 
     /// The state is locked.
     #[expect(unsafe_code)]
-    fn hand(&self, token: &Token, handle: usize) {
+    fn set_token(&self, token: &Token, handle: usize) {
         let (text, mut why) = (CString::new(&*token.text).unwrap_or_default(), [0 as c_char; 256]);
         let mut extensions: Vec<_> = self.extensions.iter().map(|text| text.as_ptr()).collect();
         // SAFETY: the handle is on the list, so its client lives. The call copies the strings, and ends `why` with a NUL.
@@ -89,21 +89,21 @@ impl Supplier {
 }
 
 /// Until no client is left. A failure leaves the last token in use.
-fn renew(supplier: &Weak<Supplier>, source: &TokenSource) {
+fn renew(refresher: &Weak<TokenRefresher>, source: &TokenSource) {
     let mut has_failed = false;
-    while supplier.strong_count() > 0 {
+    while refresher.strong_count() > 0 {
         let fetched = tokens::fetch(source);
         if let (Err(error), false) = (&fetched, std::mem::replace(&mut has_failed, fetched.is_err())) {
             tracing::error!(error = format!("{error:#}"), "cannot get an OAuth token for Kafka");
         }
         let mut pause = RETRY;
-        if let (Ok(token), Some(supplier)) = (fetched, supplier.upgrade()) {
+        if let (Ok(token), Some(refresher)) = (fetched, refresher.upgrade()) {
             let half_life = Duration::from_millis((token.expires_ms - unix_ms()).max(0).cast_unsigned() / 2);
             pause = half_life
                 .clamp(RETRY, if matches!(source, TokenSource::File(_)) { FILE_INTERVAL } else { MAX_INTERVAL });
-            let state = &mut *supplier.state.lock();
+            let state = &mut *refresher.state.lock();
             if state.token.as_ref() != Some(&token) {
-                state.handles.iter().for_each(|&handle| supplier.hand(&token, handle));
+                state.handles.iter().for_each(|&handle| refresher.set_token(&token, handle));
                 state.token = Some(token);
             }
         }

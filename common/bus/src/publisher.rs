@@ -1,5 +1,6 @@
 use anyhow::{Context, Result, anyhow};
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record, RuleReport, UnreadableRecord};
+use fenceline_service::unix_ms;
 use rdkafka::{
     Message,
     message::{Header, Headers, OwnedHeaders},
@@ -7,7 +8,6 @@ use rdkafka::{
 };
 
 use crate::{Client, Clients, Logging};
-use fenceline_service::unix_ms;
 
 /// A batch is closed once its `batch_cost` passes this, well under Kafka's default limit of 1 MiB.
 pub const MAX_BATCH_BYTES: usize = 256 << 10;

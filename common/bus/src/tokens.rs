@@ -11,10 +11,9 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use fenceline_config::{Auth, Secret, TokenSource};
+use fenceline_service::{http_client, unix_ms};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
-
-use fenceline_service::{http_client, unix_ms};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_BYTES: u64 = 64 << 10;
@@ -31,10 +30,10 @@ pub struct Token {
 pub fn fetch(source: &TokenSource) -> Result<Token> {
     parse(&match source {
         TokenSource::File(path) => Secret::File(path.clone()).reveal().map_err(|why| anyhow!(why))?,
-        TokenSource::Command(words) => run(words).with_context(|| format!("`token_command` {}", words[0]))?,
+        TokenSource::Command(words) => run_command(words).with_context(|| format!("`token_command` {}", words[0]))?,
         TokenSource::Issuer { url, client_id, client_secret, fields } => {
             let client = authorization(client_id, client_secret).map_err(|why| anyhow!(why))?;
-            ask(url, &client, fields).with_context(|| format!("POST {url}"))?
+            request_token(url, &client, fields).with_context(|| format!("POST {url}"))?
         }
     })
 }
@@ -68,7 +67,7 @@ fn parse(answer: &str) -> Result<Token> {
     Ok(Token { text: text.to_owned(), expires_ms })
 }
 
-fn run(words: &[String]) -> Result<String> {
+fn run_command(words: &[String]) -> Result<String> {
     let mut child = Command::new(&words[0]).args(&words[1..]).stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let (output, (sender, receiver)) = (child.stdout.take().expect("it is piped"), mpsc::channel());
     thread::spawn(move || sender.send(std::io::read_to_string(output.take(MAX_BYTES))));
@@ -90,22 +89,22 @@ fn run(words: &[String]) -> Result<String> {
 fn authorization(id: &Secret, secret: &Secret) -> Result<String, String> {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
     let encode =
-        |own: &Secret| own.reveal().map(|text| Secret::Inline(utf8_percent_encode(&text, ESCAPED).to_string()));
+        |part: &Secret| part.reveal().map(|text| Secret::Inline(utf8_percent_encode(&text, ESCAPED).to_string()));
     Auth::Basic { user: encode(id)?, password: encode(secret)? }.reveal()
 }
 
-fn ask(url: &str, client: &str, fields: &[(&str, String)]) -> Result<String> {
+fn request_token(url: &str, client: &str, fields: &[(&str, String)]) -> Result<String> {
     let agent: ureq::Agent = http_client(TIMEOUT).max_redirects(0).build().into();
     let form =
-        [("grant_type", "client_credentials")].into_iter().chain(fields.iter().map(|(name, own)| (*name, &**own)));
+        [("grant_type", "client_credentials")].into_iter().chain(fields.iter().map(|(name, value)| (*name, &**value)));
     let mut response = agent.post(url).header("Authorization", client).send_form(form)?;
     let body = response.body_mut().with_config().limit(MAX_BYTES).read_to_string()?;
     if response.status() != 200 {
-        let said = serde_json::from_str::<Value>(&body).unwrap_or_default()["error"].as_str().map(str::to_owned);
+        let error = serde_json::from_str::<Value>(&body).unwrap_or_default()["error"].as_str().map(str::to_owned);
         bail!(
             "it answered {} {}; check `client_id`, `client_secret` and `scope`",
             response.status().as_u16(),
-            said.unwrap_or_default()
+            error.unwrap_or_default()
         );
     }
     Ok(body)
@@ -120,7 +119,10 @@ mod tests {
         let life_s = |answer: &str| parse(answer).map(|token| (token.expires_ms - unix_ms() + 500) / 1000);
         let jwt = |exp: i64| format!("e30.{}.c2ln\n", URL_SAFE_NO_PAD.encode(format!("{{\"exp\":{exp}}}")));
         assert_eq!(parse(&jwt(4_000_000_000)).unwrap().expires_ms, 4_000_000_000_000);
-        assert_eq!([r#"{"access_token":"a","expires_in":"70"}"#, "opaque"].map(|own| life_s(own).unwrap()), [70, 600]);
+        assert_eq!(
+            [r#"{"access_token":"a","expires_in":"70"}"#, "opaque"].map(|answer| life_s(answer).unwrap()),
+            [70, 600]
+        );
         for bad in [&jwt(1), "", "secret with spaces", r#"{"token":"secret"}"#] {
             assert!(!life_s(bad).unwrap_err().to_string().contains("secret"));
         }

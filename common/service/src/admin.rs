@@ -15,7 +15,7 @@ use tokio::{net::TcpListener, sync::Semaphore, time};
 
 /// Further connections wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 32;
-const CONNECTION_LIFE: Duration = Duration::from_secs(10);
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// What a process shows on its admin port. A function that renders the metrics will do.
@@ -69,8 +69,8 @@ impl Admin {
 
     pub async fn serve(self, pages: impl Pages) {
         let pages = Arc::new(pages);
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(place) = places.clone().acquire_owned().await {
+        let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Ok(permit) = permits.clone().acquire_owned().await {
             let Ok((stream, _)) = self.0.accept().await else {
                 time::sleep(Duration::from_millis(100)).await;
                 continue;
@@ -80,8 +80,8 @@ impl Admin {
             tokio::spawn(async move {
                 let connection =
                     http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
-                let _ = time::timeout(CONNECTION_LIFE, connection).await;
-                drop(place);
+                let _ = time::timeout(CONNECTION_TIMEOUT, connection).await;
+                drop(permit);
             });
         }
     }
@@ -100,7 +100,11 @@ fn answer<B>(request: &Request<B>, pages: &dyn Pages) -> Response<Full<Bytes>> {
         "/" => pages.status().map(|html| (StatusCode::OK, "text/html; charset=utf-8", html.into())),
         _ => None,
     };
-    let (status, kind, body) =
+    let (status, content_type, body) =
         found.unwrap_or((StatusCode::NOT_FOUND, TEXT, "this port has GET /metrics and GET /healthz\n".into()));
-    Response::builder().status(status).header(CONTENT_TYPE, kind).body(Full::new(body)).expect("the header is valid")
+    Response::builder()
+        .status(status)
+        .header(CONTENT_TYPE, content_type)
+        .body(Full::new(body))
+        .expect("the header is valid")
 }

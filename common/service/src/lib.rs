@@ -3,13 +3,13 @@
 mod admin;
 mod clock;
 mod http;
-mod registry;
+mod metrics;
 mod stop;
 mod workers;
 
 pub use admin::{Admin, Pages, listen};
 pub use clock::unix_ms;
 pub use http::http_client;
-pub use registry::Registry;
+pub use metrics::Registry;
 pub use stop::Stop;
 pub use workers::{Workers, close_within};

@@ -26,11 +26,11 @@ use tokio_native_tls::TlsConnector;
 
 use crate::{
     Lane,
-    intake::{Intake, Metered, too_large},
+    reply_limit::{Metered, ReplyLimit, too_large},
 };
 
 /// Gets each push with its kind in front, and then nothing when the connection has ended.
-pub type Listener = Box<dyn Fn(Option<Vec<Value>>) + Send + Sync>;
+pub type PushListener = Box<dyn Fn(Option<Vec<Value>>) + Send + Sync>;
 
 /// It holds revealed secrets, so it has no `Debug`.
 pub struct Dialer {
@@ -38,46 +38,50 @@ pub struct Dialer {
     data: RedisConnectionInfo,
     sentinel: RedisConnectionInfo,
     is_cluster: bool,
-    pub intake: OnceLock<Arc<Intake>>,
+    pub reply_limit: OnceLock<Arc<ReplyLimit>>,
 }
 
-struct Driver(AbortHandle, IntGauge);
+struct Driver {
+    task: AbortHandle,
+    open_connections: IntGauge,
+}
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        self.0.abort();
-        self.1.dec();
+        self.task.abort();
+        self.open_connections.dec();
     }
 }
 
 /// A pipelined connection, which closes with its last clone.
 #[derive(Clone)]
-pub struct Link {
-    connection: MultiplexedConnection,
+pub struct Connection {
+    inner: MultiplexedConnection,
     driver: Arc<Driver>,
     /// The bytes of replies that no sender has taken yet, and how many there may be.
-    unclaimed: Arc<AtomicUsize>,
-    max_unclaimed: usize,
+    pending_bytes: Arc<AtomicUsize>,
+    max_pending_bytes: usize,
     /// Its buffers have grown for a large command or reply, and they never shrink.
-    pub(crate) is_swollen: bool,
+    pub(crate) has_large_buffers: bool,
 }
 
-impl Link {
+impl Connection {
     pub(crate) fn is_open(&self) -> bool {
-        !self.driver.0.is_finished()
+        !self.driver.task.is_finished()
     }
 
     /// The commands are written with no others between them. An error of Redis's is a reply like any other.
     pub(crate) async fn send(&mut self, commands: &[Cmd]) -> redis::RedisResult<Vec<Value>> {
         let mut pipeline = redis::pipe();
         commands.iter().for_each(|command| _ = pipeline.add_command(command.clone()));
-        let replies = self.connection.send_packed_commands(&pipeline, 0, commands.len()).await;
+        let replies = self.inner.send_packed_commands(&pipeline, 0, commands.len()).await;
         match replies {
-            Err(_) if self.unclaimed.load(Relaxed) > self.max_unclaimed => Err(too_large().into()),
+            Err(_) if self.pending_bytes.load(Relaxed) > self.max_pending_bytes => Err(too_large().into()),
             replies => replies.inspect(|_| {
                 let arguments = commands.iter().flat_map(Cmd::args_iter);
-                let sent = arguments.map(|own| if let Arg::Simple(bytes) = own { bytes.len() } else { 0 }).sum();
-                self.is_swollen |= self.unclaimed.swap(0, Relaxed).max(sent) > self.max_unclaimed / 8;
+                let sent =
+                    arguments.map(|argument| if let Arg::Simple(bytes) = argument { bytes.len() } else { 0 }).sum();
+                self.has_large_buffers |= self.pending_bytes.swap(0, Relaxed).max(sent) > self.max_pending_bytes / 8;
             }),
         }
     }
@@ -103,11 +107,17 @@ impl Dialer {
             data: login(&settings.username, &settings.password)?,
             sentinel: login(&None, sentinel_password)?,
             is_cluster: matches!(settings.topology, Topology::Cluster(_)),
-            intake: OnceLock::new(),
+            reply_limit: OnceLock::new(),
         })
     }
 
-    pub async fn dial(&self, url: &NodeUrl, lane: Lane, listener: Option<Listener>, open: &IntGauge) -> Result<Link> {
+    pub async fn dial(
+        &self,
+        url: &NodeUrl,
+        lane: Lane,
+        listener: Option<PushListener>,
+        open: &IntGauge,
+    ) -> Result<Connection> {
         let session = lane.session();
         let info = match lane {
             Lane::Sentinel => self.sentinel.clone(),
@@ -117,48 +127,48 @@ impl Dialer {
         let info = if session.resp3 { info.set_protocol(ProtocolVersion::RESP3) } else { info };
         let stream = TcpStream::connect((url.host.as_str(), url.port)).await?;
         stream.set_nodelay(true)?;
-        let mut link = if url.tls {
+        let mut connection = if url.tls {
             let tls = self.tls.as_ref().context("the first node with TLS needs a restart")?;
-            greet(&info, tls.connect(&url.host, stream).await?, self.intake.get(), listener, open).await?
+            handshake(&info, tls.connect(&url.host, stream).await?, self.reply_limit.get(), listener, open).await?
         } else {
-            greet(&info, stream, self.intake.get(), listener, open).await?
+            handshake(&info, stream, self.reply_limit.get(), listener, open).await?
         };
         // Only here, so that a primary which has been demoted redirects everything else.
         if lane == Lane::Reads && self.is_cluster {
-            link.send(&[redis::cmd("READONLY")]).await?;
+            connection.send(&[redis::cmd("READONLY")]).await?;
         }
-        Ok(link)
+        Ok(connection)
     }
 }
 
-async fn greet(
+async fn handshake(
     info: &RedisConnectionInfo,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    intake: Option<&Arc<Intake>>,
-    listener: Option<Listener>,
+    reply_limit: Option<&Arc<ReplyLimit>>,
+    listener: Option<PushListener>,
     open: &IntGauge,
-) -> Result<Link> {
+) -> Result<Connection> {
     let mut config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
-    let unclaimed = Arc::<AtomicUsize>::default();
+    let pending_bytes = Arc::<AtomicUsize>::default();
     if let Some(listener) = listener {
-        let unclaimed = unclaimed.clone();
+        let pending_bytes = pending_bytes.clone();
         config = config.set_push_sender(move |PushInfo { kind, data }| {
-            unclaimed.store(0, Relaxed);
+            pending_bytes.store(0, Relaxed);
             let name = Value::BulkString(kind.to_string().into());
             listener((kind != PushKind::Disconnection).then(|| [name].into_iter().chain(data).collect()));
             Ok::<(), ()>(())
         });
     }
-    let stream = Metered::new(stream, intake.cloned(), unclaimed.clone());
-    let (connection, driver) = MultiplexedConnection::new_with_config(info, stream, config).await?;
-    let max_unclaimed = intake.map_or(usize::MAX, |intake| intake.max_bytes);
+    let stream = Metered::new(stream, reply_limit.cloned(), pending_bytes.clone());
+    let (inner, driver) = MultiplexedConnection::new_with_config(info, stream, config).await?;
+    let max_pending_bytes = reply_limit.map_or(usize::MAX, |reply_limit| reply_limit.max_bytes);
     open.inc();
-    Ok(Link {
-        connection,
-        unclaimed,
-        max_unclaimed,
-        is_swollen: false,
-        driver: Arc::new(Driver(tokio::spawn(driver).abort_handle(), open.clone())),
+    Ok(Connection {
+        inner,
+        pending_bytes,
+        max_pending_bytes,
+        has_large_buffers: false,
+        driver: Arc::new(Driver { task: tokio::spawn(driver).abort_handle(), open_connections: open.clone() }),
     })
 }
 

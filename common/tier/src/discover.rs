@@ -10,12 +10,14 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail};
 use fenceline_config as config;
 use fenceline_config::{Config, NodeUrl, Surroundings};
+use fenceline_service::Registry;
 use futures_util::future::join_all;
 use redis::{Value, cmd, from_redis_value};
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    Lane, Node, Session, Tier,
+    Lane, Session, Tier,
+    node::Node,
     topology::{Ring, SLOTS, Shard, Topology},
 };
 
@@ -23,11 +25,21 @@ const INTERVAL: Duration = Duration::from_secs(1);
 /// A cluster tells of most changes by its redirections.
 const CLUSTER_INTERVAL: Duration = Duration::from_secs(5);
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
-const PATIENCE: Duration = Duration::from_millis(500);
+const QUERY_TIMEOUT: Duration = Duration::from_millis(500);
 /// For how long after a change of plain nodes a miss tries the key's former owner.
 const HANDOFF: Duration = Duration::from_secs(600);
 
-pub fn start(tier: &Arc<Tier>, config_file: Option<PathBuf>) {
+impl Tier {
+    /// `None` if no tier is configured. The tier follows its topology for as long as the runtime lasts.
+    pub fn start(config: &Config, registry: &Registry) -> Result<Option<Arc<Tier>>> {
+        let Some(settings) = config.shared_tier.clone() else { return Ok(None) };
+        let tier = Arc::new(Tier::new(settings, registry)?);
+        start_discovery(&tier, config.path.clone());
+        Ok(Some(tier))
+    }
+}
+
+fn start_discovery(tier: &Arc<Tier>, config_file: Option<PathBuf>) {
     let nodes = |urls: &[NodeUrl]| urls.iter().map(|url| tier.node(url)).collect::<Vec<_>>();
     match tier.settings().topology.clone() {
         config::Topology::Nodes(urls) => {
@@ -85,10 +97,10 @@ enum Source {
 
 async fn follow(tier: Arc<Tier>, source: Source, interval: Duration) {
     let mut last_error = None;
-    for turn in 0.. {
+    for round in 0.. {
         let found = match &source {
-            Source::Cluster(seeds) => ask_cluster(&tier, seeds, turn).await,
-            Source::Sentinels(sentinels, master) => ask_sentinels(&tier, sentinels, master).await,
+            Source::Cluster(seeds) => query_cluster(&tier, seeds, round).await,
+            Source::Sentinels(sentinels, master) => query_sentinels(&tier, sentinels, master).await,
         };
         let error = found.as_ref().err().map(|error| format!("{error:#}"));
         if error.is_some() && last_error.is_none() {
@@ -100,12 +112,12 @@ async fn follow(tier: Arc<Tier>, source: Source, interval: Duration) {
         }
         last_error = error;
         sleep(MIN_INTERVAL).await;
-        let _ = timeout(if last_error.is_some() { INTERVAL } else { interval }, tier.doubted.notified()).await;
+        let _ = timeout(if last_error.is_some() { INTERVAL } else { interval }, tier.refresh_topology.notified()).await;
     }
 }
 
-async fn ask<T: redis::FromRedisValue>(node: &Arc<Node>, lane: Lane, command: &redis::Cmd) -> Result<T> {
-    let reply = node.send(lane, std::slice::from_ref(command), PATIENCE).await?.0.remove(0);
+async fn query<T: redis::FromRedisValue>(node: &Arc<Node>, lane: Lane, command: &redis::Cmd) -> Result<T> {
+    let reply = node.send(lane, std::slice::from_ref(command), QUERY_TIMEOUT).await?.0.remove(0);
     if let Value::ServerError(error) = reply {
         bail!("{} answered {error}", node.name);
     }
@@ -113,14 +125,14 @@ async fn ask<T: redis::FromRedisValue>(node: &Arc<Node>, lane: Lane, command: &r
 }
 
 /// Each turn begins with another node, so that one which is cut off does not mislead for long.
-async fn ask_cluster(tier: &Tier, seeds: &[Arc<Node>], turn: usize) -> Result<Topology> {
+async fn query_cluster(tier: &Tier, seeds: &[Arc<Node>], round: usize) -> Result<Topology> {
     let mut known: Vec<_> = tier.topology().nodes().chain(seeds).cloned().collect();
-    let first = (turn + std::process::id() as usize) % known.len();
+    let first = (round + std::process::id() as usize) % known.len();
     known.rotate_left(first);
-    known.sort_by_key(|node| !node.is_well());
+    known.sort_by_key(|node| !node.is_healthy());
     let mut failure = anyhow!("no node is known");
     for node in known {
-        match ask(&node, Lane::Commands(Session::OWN), cmd("CLUSTER").arg("SLOTS")).await {
+        match query(&node, Lane::Commands(Session::OWN), cmd("CLUSTER").arg("SLOTS")).await {
             Ok(ranges) => match read_slots(tier, &node.url, ranges) {
                 Some(topology) => return Ok(topology),
                 None => failure = anyhow!("{} knows of no slots; create the cluster first", node.name),
@@ -159,13 +171,13 @@ fn read_slots(tier: &Tier, asked: &NodeUrl, mut ranges: Vec<Vec<Value>>) -> Opti
 type Fields = HashMap<String, String>;
 
 /// All are asked, and the highest epoch decides, since one that was cut off still names the old master.
-async fn ask_sentinels(tier: &Tier, sentinels: &[Arc<Node>], master: &str) -> Result<Topology> {
+async fn query_sentinels(tier: &Tier, sentinels: &[Arc<Node>], master: &str) -> Result<Topology> {
     let views = join_all(sentinels.iter().map(|sentinel| async move {
         let about = |word: &str| cmd("SENTINEL").arg(word).arg(master).clone();
-        let fields: Fields = ask(sentinel, Lane::Sentinel, &about("MASTER")).await?;
+        let fields: Fields = query(sentinel, Lane::Sentinel, &about("MASTER")).await?;
         // Unlike those fields, this names the new master as soon as it has been promoted.
-        let address: (String, u16) = ask(sentinel, Lane::Sentinel, &about("GET-MASTER-ADDR-BY-NAME")).await?;
-        let replicas: Vec<Fields> = ask(sentinel, Lane::Sentinel, &about("REPLICAS")).await?;
+        let address: (String, u16) = query(sentinel, Lane::Sentinel, &about("GET-MASTER-ADDR-BY-NAME")).await?;
+        let replicas: Vec<Fields> = query(sentinel, Lane::Sentinel, &about("REPLICAS")).await?;
         anyhow::Ok((
             fields.get("config-epoch").and_then(|epoch| epoch.parse::<u64>().ok()),
             address,

@@ -12,11 +12,11 @@ use fenceline_schemas::{
 use futures_util::future::join_all;
 use redis::{Cmd, Value, cmd};
 
-use crate::{Error, Lane, Tier, hedge::bytes_of};
+use crate::{Error, Lane, Tier, reply::bytes_of};
 
 pub(crate) const LOCK: &[u8] = b":lock";
 
-pub struct Claim {
+pub struct LockAttempt {
     /// No other pod is filling the key.
     pub is_ours: bool,
     /// As it was just after the lock was tried.
@@ -58,51 +58,51 @@ impl Tier {
         let (found, asked) = self.read_hedged(&name).await?;
         let former = self.topology().former_holders(&name, self.settings().copies, Instant::now());
         let has_moved = found.is_none() && !former.iter().any(|node| Arc::ptr_eq(node, &asked));
-        let Some(former) = former.into_iter().find(|node| has_moved && node.is_worth_asking()) else {
+        let Some(former) = former.into_iter().find(|node| has_moved && node.is_available()) else {
             return Ok(found);
         };
         let commands = [cmd("GET").arg(&name).clone(), cmd("PTTL").arg(&name).clone()];
         let replies = former.send(Lane::Reads, &commands, self.settings().timeout).await.map(|(replies, _)| replies);
         let Ok([Value::BulkString(entry), Value::Int(left_ms @ 1..)]) = replies.as_deref() else { return Ok(None) };
-        self.context.metrics.handoffs.inc();
+        self.context.metrics.tier_handoffs.inc();
         let (tier, set) = (self.clone(), cmd("SET").arg(&name).arg(entry).arg("PX").arg(left_ms).arg("NX").clone());
         tokio::spawn(async move { tier.write(&name, &[set]).await });
         Ok(Some(entry.clone()))
     }
 
     /// The lock expires by itself, so a filler that has died holds no one up for long.
-    pub async fn claim(&self, key: &[u8]) -> Result<Claim, Error> {
+    pub async fn try_fill_lock(&self, key: &[u8]) -> Result<LockAttempt, Error> {
         let (name, settings) = (self.entry_name(key), self.settings());
         let lock = cmd("SET").arg(self.lock_name(key)).arg(1).arg("NX").arg("PX").arg(ms(settings.fill_lock)).clone();
         let commands = [lock, cmd("GET").arg(&name).clone()];
         let topology = self.topology();
         // Among plain nodes the next stands in for one that is down.
-        let stand_in =
-            topology.holders(&name, settings.copies).into_iter().find(|node| topology.is_plain() && node.is_well());
-        let delivery = match stand_in {
+        let fallback =
+            topology.holders(&name, settings.copies).into_iter().find(|node| topology.is_plain() && node.is_healthy());
+        let delivery = match fallback {
             Some(node) => self.send_to(node, Lane::Writes, &commands, settings.timeout).await,
             None => self.send_whole(topology.route(&name), Lane::Writes, &commands, settings.timeout).await,
         };
         let mut replies = delivery?.replies;
         let entry = bytes_of(replies.remove(1))?;
         let is_ours = replies[0] == Value::Okay;
-        bytes_of(replies.remove(0)).map(|_| Claim { is_ours, entry })
+        bytes_of(replies.remove(0)).map(|_| LockAttempt { is_ours, entry })
     }
 
-    pub async fn keep_claim(&self, key: &[u8]) {
+    pub async fn renew_fill_lock(&self, key: &[u8]) {
         let renew = cmd("PEXPIRE").arg(self.lock_name(key)).arg(ms(self.settings().fill_lock)).clone();
         self.write(&self.entry_name(key), &[renew]).await;
     }
 
     /// Ends the claim, with the entry and its life if there is one to share. Returns whether a node took it.
-    pub async fn end_claim(&self, key: &[u8], entry: Option<(Vec<u8>, Duration)>) -> bool {
+    pub async fn store_and_unlock(&self, key: &[u8], entry: Option<(Vec<u8>, Duration)>) -> bool {
         let name = self.entry_name(key);
         let set = entry.map(|(entry, life)| cmd("SET").arg(&name).arg(entry).arg("PX").arg(ms(life)).clone());
         let commands: Vec<_> = set.into_iter().chain([cmd("DEL").arg(self.lock_name(key)).clone()]).collect();
         !self.write(&name, &commands).await.is_empty()
     }
 
-    /// Like `end_claim`. Returns what each node that took the entry had before.
+    /// Like `store_and_unlock`. Returns what each node that took the entry had before.
     pub async fn swap(&self, key: &[u8], entry: Vec<u8>, life: Duration) -> Vec<Option<Vec<u8>>> {
         let script = "local old = redis.call('GET', KEYS[1]) redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2]) \
                       redis.call('DEL', KEYS[2]) return old";
@@ -112,11 +112,11 @@ impl Tier {
     }
 
     /// Stores an entry with this stamp, unless a later one is there. Returns whether a node answered.
-    pub async fn advance(&self, key: &[u8], position: Position, entry: Vec<u8>, life: Duration) -> bool {
+    pub async fn store_unless_newer(&self, key: &[u8], position: Position, entry: Vec<u8>, life: Duration) -> bool {
         let (name, later) = (self.entry_name(key), position_text(Position { offset: position.offset + 1, ..position }));
         let script = unless_stamped_since("return redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])");
-        let advance = cmd("EVAL").arg(script).arg(1).arg(&name).arg(later).arg(entry).arg(ms(life)).clone();
-        !self.write(&name, &[advance]).await.is_empty()
+        let store_unless_newer = cmd("EVAL").arg(script).arg(1).arg(&name).arg(later).arg(entry).arg(ms(life)).clone();
+        !self.write(&name, &[store_unless_newer]).await.is_empty()
     }
 
     /// The first reply of each node that took it.

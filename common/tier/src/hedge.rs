@@ -3,16 +3,16 @@
 use std::{sync::Arc, time::Instant};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use redis::{Value, cmd};
+use redis::cmd;
 use tokio::time::timeout;
 
-use crate::{Error, Lane, Node, Tier};
+use crate::{Error, Lane, Tier, node::Node, reply::bytes_of};
 
 impl Tier {
     /// With the node that answered.
     pub(crate) async fn read_hedged(self: &Arc<Self>, name: &[u8]) -> Result<(Option<Vec<u8>>, Arc<Node>), Error> {
         let (settings, metrics, began) = (self.settings(), &self.context.metrics, Instant::now());
-        let mut nodes = self.choose(name).into_iter().take(2).peekable();
+        let mut nodes = self.read_candidates(name).into_iter().take(2).peekable();
         let mut reads = FuturesUnordered::new();
         let mut failure = Error::Unsent("no node of the key is in service".to_owned());
         loop {
@@ -24,47 +24,38 @@ impl Tier {
                 ));
             }
             // A slow node's own p95 is slow too, so the other's counts.
-            let mark = nodes.peek().filter(|_| settings.hedge).map(|other| other.p95());
-            match timeout(mark.unwrap_or(settings.timeout).min(settings.timeout), reads.next()).await {
+            let hedge_after = nodes.peek().filter(|_| settings.hedge).map(|other| other.p95());
+            match timeout(hedge_after.unwrap_or(settings.timeout).min(settings.timeout), reads.next()).await {
                 Ok(Some(Ok(Ok(answer)))) => {
-                    metrics.read_seconds.observe(began.elapsed().as_secs_f64());
+                    metrics.tier_read_seconds.observe(began.elapsed().as_secs_f64());
                     return Ok(answer);
                 }
                 Ok(Some(Ok(Err(error)))) => failure = error,
                 Ok(Some(Err(_)) | None) => return Err(failure),
-                Err(_) => metrics.hedges.inc_by(u64::from(mark.is_some())),
+                Err(_) => metrics.tier_hedges.inc_by(u64::from(hedge_after.is_some())),
             }
         }
     }
 
     /// Those in this pod's zone come first. Replicas share their primary's reads by key.
-    fn choose(&self, name: &[u8]) -> Vec<Arc<Node>> {
+    fn read_candidates(&self, name: &[u8]) -> Vec<Arc<Node>> {
         let (settings, topology) = (self.settings(), self.topology());
         let mut nodes = topology.holders(name, settings.copies);
         if nodes.is_empty() {
-            self.doubted.notify_one();
+            self.refresh_topology.notify_one();
         } else if !topology.is_plain() {
             nodes.truncate(if settings.replica_reads { usize::MAX } else { 1 });
             let first = xxhash_rust::xxh3::xxh3_64(name) as usize % nodes.len();
             nodes.rotate_left(first);
         }
-        nodes.retain(|node| node.is_worth_asking());
+        nodes.retain(|node| node.is_available());
         nodes.sort_by_key(|node| !node.is_near);
         nodes
     }
 
     pub(crate) async fn read_at(&self, node: Arc<Node>, name: &[u8]) -> Result<Option<Vec<u8>>, Error> {
-        let (get, patience) = ([cmd("GET").arg(name).clone()], self.settings().timeout);
-        let first = self.send_to(node, Lane::Reads, &get, patience).await?;
-        bytes_of(self.follow(self.route(name), first, &get, patience).await?.replies.remove(0))
-    }
-}
-
-/// The reply to a GET.
-pub fn bytes_of(reply: Value) -> Result<Option<Vec<u8>>, Error> {
-    match reply {
-        Value::BulkString(bytes) => Ok(Some(bytes)),
-        Value::ServerError(error) => Err(Error::Unsent(error.to_string())),
-        _ => Ok(None),
+        let (get, time_limit) = ([cmd("GET").arg(name).clone()], self.settings().timeout);
+        let first = self.send_to(node, Lane::Reads, &get, time_limit).await?;
+        bytes_of(self.follow(self.route(name), first, &get, time_limit).await?.replies.remove(0))
     }
 }

@@ -6,10 +6,10 @@ use fenceline_schemas::{
 };
 use redis::{Value, cmd};
 
-use crate::{Error, Lane, Route, Session, Tier, entries::LOCK, exchange::parsed, written};
+use crate::{Error, Lane, Route, Session, Tier, entries::LOCK, reply::parsed, written};
 
 /// A key of which we keep something in Redis.
-pub enum Listed {
+pub enum ScannedKey {
     Entry { key: Vec<u8>, stamp: Stamp },
     Written { key: Vec<u8> },
 }
@@ -25,7 +25,7 @@ impl Tier {
 
     /// Whether one of them may have this start.
     pub fn may_own(&self, start: &[u8]) -> bool {
-        self.name_start().iter().zip(start).all(|(own, other)| own == other)
+        self.name_start().iter().zip(start).all(|(ours, theirs)| ours == theirs)
     }
 
     /// The next cursor, which is zero at the end, and the names as Redis has them. `options` are those of SCAN.
@@ -47,24 +47,25 @@ impl Tier {
         cursor: u64,
         start: &[u8],
         count: usize,
-    ) -> Result<(u64, Vec<Listed>), Error> {
-        let (own, count) = (self.name_start(), count.to_string());
-        let pattern = [&own[..], &glob::escape(start), b"*"].concat();
+    ) -> Result<(u64, Vec<ScannedKey>), Error> {
+        let (name_start, count) = (self.name_start(), count.to_string());
+        let pattern = [&name_start[..], &glob::escape(start), b"*"].concat();
         let (next, names) = self.scan(route, 0, cursor, &[b"MATCH", &pattern, b"COUNT", count.as_bytes()]).await?;
-        let key_of = |name: &[u8], suffix| Some(name[own.len()..].strip_suffix(suffix)?.strip_suffix(b"}")?.to_vec());
+        let key_of =
+            |name: &[u8], suffix| Some(name[name_start.len()..].strip_suffix(suffix)?.strip_suffix(b"}")?.to_vec());
         let mut listed: Vec<_> =
-            names.iter().filter_map(|name| Some(Listed::Written { key: key_of(name, written::SUFFIX)? })).collect();
+            names.iter().filter_map(|name| Some(ScannedKey::Written { key: key_of(name, written::SUFFIX)? })).collect();
         let entries = names.iter().filter_map(|name| {
             Some((key_of(name, b"")?, cmd("GETRANGE").arg(name).arg(0).arg(HEADER_BYTES - 1).clone()))
         });
         let (keys, commands): (Vec<_>, Vec<_>) = entries.unzip();
         if !keys.is_empty() {
-            let (lane, patience) = (Lane::Commands(Session::OWN), self.settings().command_timeout);
-            for (key, header) in keys.into_iter().zip(self.send_each(route, lane, &commands, patience).await) {
+            let (lane, time_limit) = (Lane::Commands(Session::OWN), self.settings().command_timeout);
+            for (key, header) in keys.into_iter().zip(self.send_each(route, lane, &commands, time_limit).await) {
                 if let Value::BulkString(header) = header?
                     && let Some((stamp, true)) = Stamp::decode(&header)
                 {
-                    listed.push(Listed::Entry { key, stamp });
+                    listed.push(ScannedKey::Entry { key, stamp });
                 }
             }
         }
@@ -76,9 +77,9 @@ impl Tier {
         // One by one, since they need not share a slot.
         let commands: Vec<_> = names.iter().map(|name| cmd("UNLINK").arg(name).clone()).collect();
         if !commands.is_empty() {
-            let (lane, patience) =
+            let (lane, time_limit) =
                 (Lane::Commands(Session { database, ..Session::OWN }), self.settings().command_timeout);
-            for outcome in self.send_each(route, lane, &commands, patience).await {
+            for outcome in self.send_each(route, lane, &commands, time_limit).await {
                 parsed::<i64>(outcome?)?;
             }
         }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::anyhow;
-use fenceline_config::NodeUrl;
+use fenceline_config::{NodeUrl, SharedTier};
 use fenceline_schemas::glob;
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -17,40 +17,54 @@ use prometheus::IntCounter;
 use redis::{Cmd, Value};
 use tokio::time::timeout;
 
-use crate::{Context, Error, Lane, Link, Session, connect::Listener, health::Health};
+use crate::{
+    Error, Lane, Session,
+    connect::{Connection, Dialer, PushListener},
+    health::Health,
+    metrics::Metrics,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const MAX_SPARE_LINKS: usize = 16;
+const MAX_SPARE_CONNECTIONS: usize = 16;
 /// With these a node says that it cannot serve anything.
 const OUT_OF_SERVICE: [&str; 6] = ["LOADING", "CLUSTERDOWN", "MASTERDOWN", "BUSY", "NOAUTH", "NOPERM"];
 
-type Slot = Arc<tokio::sync::Mutex<Option<Link>>>;
+type Slot = Arc<tokio::sync::Mutex<Option<Connection>>>;
+
+/// What all nodes of a tier share.
+pub struct NodeContext {
+    pub settings: SharedTier,
+    pub dialer: Dialer,
+    pub metrics: Metrics,
+    /// The zero of the breakers' times.
+    pub started: Instant,
+}
 
 pub struct Node {
     pub url: NodeUrl,
     pub name: String,
     /// It is in this pod's zone.
     pub is_near: bool,
-    context: Arc<Context>,
+    context: Arc<NodeContext>,
     lanes: Mutex<HashMap<Lane, Vec<Slot>>>,
-    turn: AtomicUsize,
-    spare: Mutex<Vec<(Lane, Link)>>,
+    next_slot: AtomicUsize,
+    spare: Mutex<Vec<(Lane, Connection)>>,
     health: Mutex<Health>,
     answered: IntCounter,
     failed: IntCounter,
 }
 
 impl Node {
-    pub fn new(url: NodeUrl, context: Arc<Context>) -> Node {
+    pub fn new(url: NodeUrl, context: Arc<NodeContext>) -> Node {
         let name = url.to_string();
         let [answered, failed] =
-            ["answered", "failed"].map(|outcome| context.metrics.requests.with_label_values(&[&name, outcome]));
+            ["answered", "failed"].map(|outcome| context.metrics.tier_requests.with_label_values(&[&name, outcome]));
         let matches =
             |pattern: &String| [&name, &url.host].iter().any(|text| glob::matches(pattern.as_bytes(), text.as_bytes()));
         Node {
             is_near: context.settings.near.iter().any(matches),
             lanes: Mutex::default(),
-            turn: AtomicUsize::new(0),
+            next_slot: AtomicUsize::new(0),
             spare: Default::default(),
             health: Mutex::default(),
             url,
@@ -61,12 +75,12 @@ impl Node {
         }
     }
 
-    pub fn is_well(&self) -> bool {
+    pub fn is_healthy(&self) -> bool {
         !self.health.lock().breaker.is_open()
     }
 
     /// It is well, or due for a probe.
-    pub fn is_worth_asking(&self) -> bool {
+    pub fn is_available(&self) -> bool {
         self.health.lock().breaker.would_allow(self.context.started.elapsed())
     }
 
@@ -79,33 +93,38 @@ impl Node {
         self: &Arc<Self>,
         lane: Lane,
         commands: &[Cmd],
-        patience: Duration,
-    ) -> Result<(Vec<Value>, Link), Error> {
+        time_limit: Duration,
+    ) -> Result<(Vec<Value>, Connection), Error> {
         let began = Instant::now();
         if lane.is_optional() && !self.health.lock().breaker.allows(began - self.context.started) {
             return Err(Error::Unsent(format!("{}: its breaker is open", self.name)));
         }
         let slot = self.slot(lane);
         let sent = async {
-            let link = timeout(patience.min(CONNECT_TIMEOUT), self.link(lane, slot.as_ref())).await;
-            let link = link.unwrap_or_else(|_| Err("no connection in time".to_owned()));
-            let mut link = link.map_err(|why| Error::Unsent(format!("{}: {why}", self.name)))?;
+            let connection = timeout(time_limit.min(CONNECT_TIMEOUT), self.connection(lane, slot.as_ref())).await;
+            let connection = connection.unwrap_or_else(|_| Err("no connection in time".to_owned()));
+            let mut connection = connection.map_err(|why| Error::Unsent(format!("{}: {why}", self.name)))?;
             let connected = Instant::now();
-            let replies = self.send_on(&mut link, commands, patience.saturating_sub(connected - began)).await;
+            let replies = self.send_on(&mut connection, commands, time_limit.saturating_sub(connected - began)).await;
             // After a failure, what is queued on it would otherwise pile up while the node is frozen.
-            let spent = slot.as_ref().filter(|_| replies.is_err() || link.is_swollen);
+            let spent = slot.as_ref().filter(|_| replies.is_err() || connection.has_large_buffers);
             if let Some(Ok(mut slot)) = spent.map(|slot| slot.try_lock()) {
                 *slot = None;
             }
-            Ok((replies?, link, connected.elapsed()))
+            Ok((replies?, connection, connected.elapsed()))
         };
         let sent = sent.await;
         self.record(lane, sent.as_ref().map(|(replies, _, took)| (&replies[..], *took)));
-        sent.map(|(replies, link, _)| (replies, link))
+        sent.map(|(replies, connection, _)| (replies, connection))
     }
 
-    pub async fn send_on(&self, link: &mut Link, commands: &[Cmd], patience: Duration) -> Result<Vec<Value>, Error> {
-        match timeout(patience, link.send(commands)).await {
+    pub async fn send_on(
+        &self,
+        connection: &mut Connection,
+        commands: &[Cmd],
+        time_limit: Duration,
+    ) -> Result<Vec<Value>, Error> {
+        match timeout(time_limit, connection.send(commands)).await {
             Ok(replies) => replies.map_err(|error| Error::Lost(format!("{}: {error}", self.name))),
             Err(_) => Err(Error::Lost(format!("{}: no answer in time", self.name))),
         }
@@ -118,25 +137,25 @@ impl Node {
             }
             _ => None,
         };
-        let (trouble, took) = match sent {
+        let (failure, took) = match sent {
             Ok((replies, took)) => (replies.iter().find_map(refusal), took),
             Err(error) => (Some(error.to_string()), Duration::ZERO),
         };
-        if trouble.is_some() { &self.failed } else { &self.answered }.inc();
+        if failure.is_some() { &self.failed } else { &self.answered }.inc();
         let (mut health, now) = (self.health.lock(), self.context.started.elapsed());
         let was_open = health.breaker.is_open();
-        if lane.is_optional() || trouble.is_some() || was_open {
-            health.record(trouble.is_none(), took, now);
+        if lane.is_optional() || failure.is_some() || was_open {
+            health.record(failure.is_none(), took, now);
         } else {
             health.breaker.record(true, now);
         }
-        if lane == Lane::Reads && trouble.is_none() {
+        if lane == Lane::Reads && failure.is_none() {
             health.record_read(took, now);
         }
         match (was_open, health.breaker.is_open()) {
             (false, true) => tracing::warn!(
                 node = self.name,
-                why = trouble.as_deref().unwrap_or("it is slow"),
+                why = failure.as_deref().unwrap_or("it is slow"),
                 "leaving a node of the shared tier out"
             ),
             (true, false) => tracing::info!(node = self.name, "a node of the shared tier is back"),
@@ -152,48 +171,49 @@ impl Node {
         let slots = lanes
             .entry(lane)
             .or_insert_with(|| (0..self.context.settings.connections).map(|_| Slot::default()).collect());
-        Some(slots[self.turn.fetch_add(1, Relaxed) % slots.len()].clone())
+        Some(slots[self.next_slot.fetch_add(1, Relaxed) % slots.len()].clone())
     }
 
-    async fn link(self: &Arc<Self>, lane: Lane, slot: Option<&Slot>) -> Result<Link, String> {
+    async fn connection(self: &Arc<Self>, lane: Lane, slot: Option<&Slot>) -> Result<Connection, String> {
         let ready = match slot {
-            Some(slot) => slot.try_lock().ok().and_then(|link| link.clone()).filter(Link::is_open),
+            Some(slot) => slot.try_lock().ok().and_then(|connection| connection.clone()).filter(Connection::is_open),
             None => {
                 let mut spare = self.spare.lock();
-                spare.retain(|(_, link)| link.is_open());
-                spare.iter().rposition(|(own, _)| *own == lane).map(|place| spare.remove(place).1)
+                spare.retain(|(_, connection)| connection.is_open());
+                spare.iter().rposition(|(spare_lane, _)| *spare_lane == lane).map(|index| spare.remove(index).1)
             }
         };
-        if let Some(link) = ready {
-            return Ok(link);
+        if let Some(connection) = ready {
+            return Ok(connection);
         }
         // As a task, so that a handshake which outlasts one reader's patience is there for the next.
         let (node, slot) = (self.clone(), slot.cloned().unwrap_or_default());
         let connected = tokio::spawn(timeout(CONNECT_TIMEOUT, async move {
             let mut slot = slot.lock().await;
-            if let Some(link) = slot.clone().filter(Link::is_open) {
-                return Ok(link);
+            if let Some(connection) = slot.clone().filter(Connection::is_open) {
+                return Ok(connection);
             }
-            let link = node.context.dialer.dial(&node.url, lane, None, &node.context.metrics.connections).await;
-            Ok(slot.insert(link.map_err(|error| format!("{error:#}"))?).clone())
+            let connection =
+                node.context.dialer.dial(&node.url, lane, None, &node.context.metrics.tier_connections).await;
+            Ok(slot.insert(connection.map_err(|error| format!("{error:#}"))?).clone())
         }));
         connected.await.ok().and_then(Result::ok).unwrap_or_else(|| Err("no connection in time".to_owned()))
     }
 
     /// Takes back a connection of `Lane::Alone` that has no state left on it.
-    pub fn spare(&self, lane: Lane, link: Link) {
-        if matches!(lane, Lane::Alone(_)) && !link.is_swollen {
+    pub fn release(&self, lane: Lane, connection: Connection) {
+        if matches!(lane, Lane::Alone(_)) && !connection.has_large_buffers {
             let mut spare = self.spare.lock();
-            let surplus = (spare.len() + 1).saturating_sub(MAX_SPARE_LINKS);
+            let surplus = (spare.len() + 1).saturating_sub(MAX_SPARE_CONNECTIONS);
             spare.drain(..surplus);
-            spare.push((lane, link));
+            spare.push((lane, connection));
         }
     }
 
     /// A connection of the caller's own, whose pushes go to the listener.
-    pub async fn listen(&self, listener: Listener) -> Result<Link, Error> {
+    pub async fn listen(&self, listener: PushListener) -> Result<Connection, Error> {
         let (context, lane) = (&self.context, Lane::Alone(Session { resp3: true, ..Session::OWN }));
-        let dialed = context.dialer.dial(&self.url, lane, Some(listener), &context.metrics.connections);
+        let dialed = context.dialer.dial(&self.url, lane, Some(listener), &context.metrics.tier_connections);
         let dialed = timeout(CONNECT_TIMEOUT, dialed).await.unwrap_or_else(|_| Err(anyhow!("no connection in time")));
         dialed.map_err(|error| Error::Unsent(format!("{}: {error:#}", self.name)))
     }
@@ -202,7 +222,7 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         for outcome in ["answered", "failed"] {
-            let _ = self.context.metrics.requests.remove_label_values(&[&self.name, outcome]);
+            let _ = self.context.metrics.tier_requests.remove_label_values(&[&self.name, outcome]);
         }
     }
 }

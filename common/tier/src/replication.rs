@@ -2,20 +2,23 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fenceline_service::Registry;
+use fenceline_service::{Registry, metrics};
+use prometheus::GaugeVec;
 use redis::{cmd, from_redis_value};
 
 use crate::{Lane, Session, Tier};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
+metrics! {
+    struct ReplicationMetrics {
+        tier_replication_lag_bytes: GaugeVec("How far the primary's slowest replica is behind.", ["redis_node"]),
+    }
+}
+
 impl Tier {
     pub fn watch_replication(self: &Arc<Self>, registry: &Registry) {
-        let gauge = registry.gauges(
-            "tier_replication_lag_bytes",
-            "How far the primary's slowest replica is behind.",
-            &["redis_node"],
-        );
+        let gauge = ReplicationMetrics::register(registry).tier_replication_lag_bytes;
         let tier = self.clone();
         tokio::spawn(async move {
             loop {

@@ -6,7 +6,7 @@ use fenceline_schemas::stamp::{EXPIRES, VERSION};
 use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use redis::{Cmd, Value, cmd};
 
-use crate::{Error, Lane, Session, Tier, entries::ms, hedge::bytes_of};
+use crate::{Error, Lane, Session, Tier, entries::ms, reply::bytes_of};
 
 const COPIES: usize = 3;
 const QUORUM: usize = 2;
@@ -24,7 +24,7 @@ impl Tier {
             VERSION.end
         );
         let name = self.entry_name(key);
-        self.acknowledged(&name, cmd("EVAL").arg(script).arg(1).arg(&name).arg(entry).arg(ms(life)).clone()).await
+        self.run_on_quorum(&name, cmd("EVAL").arg(script).arg(1).arg(&name).arg(entry).arg(ms(life)).clone()).await
     }
 
     /// Makes the entry an expired one, so that its version still keeps lower ones out.
@@ -34,19 +34,19 @@ impl Tier {
             EXPIRES.start
         );
         let name = self.entry_name(key);
-        self.acknowledged(&name, cmd("EVAL").arg(script).arg(1).arg(&name).arg(&0_i64.to_le_bytes()).clone())
+        self.run_on_quorum(&name, cmd("EVAL").arg(script).arg(1).arg(&name).arg(&0_i64.to_le_bytes()).clone())
             .await
             .map(drop)
     }
 
-    async fn acknowledged(&self, name: &[u8], script: Cmd) -> Result<bool, Error> {
-        let (topology, patience) = (self.topology(), self.settings().command_timeout);
+    async fn run_on_quorum(&self, name: &[u8], script: Cmd) -> Result<bool, Error> {
+        let (topology, time_limit) = (self.topology(), self.settings().command_timeout);
         let (outcomes, replicas) = if topology.is_plain() {
             let (script, lane) = ([script], Lane::Commands(Session::OWN));
             let sends = topology
                 .holders(name, COPIES)
                 .into_iter()
-                .map(|node| node_reply(self.send_to(node, lane, &script, ACKNOWLEDGE_WAIT)));
+                .map(|node| first_reply(self.send_to(node, lane, &script, ACKNOWLEDGE_WAIT)));
             (join_all(sends).await, 0)
         } else {
             let wait = cmd("WAIT").arg(QUORUM - 1).arg(ms(ACKNOWLEDGE_WAIT)).clone();
@@ -55,7 +55,7 @@ impl Tier {
                     topology.route(name),
                     Lane::Alone(Session::OWN),
                     &[script, wait],
-                    patience + ACKNOWLEDGE_WAIT,
+                    time_limit + ACKNOWLEDGE_WAIT,
                 )
                 .await?;
             let mut replies = delivery.finish();
@@ -78,14 +78,16 @@ impl Tier {
 
     /// Among plain nodes two must answer, so that one of them has the last write that was acknowledged.
     pub async fn read_strong(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
-        let (name, topology, patience) = (self.entry_name(key), self.topology(), self.settings().timeout);
+        let (name, topology, time_limit) = (self.entry_name(key), self.topology(), self.settings().timeout);
         let get = [cmd("GET").arg(&name).clone()];
         if !topology.is_plain() {
-            return bytes_of(node_reply(self.send_whole(topology.route(&name), Lane::Writes, &get, patience)).await?);
+            return bytes_of(
+                first_reply(self.send_whole(topology.route(&name), Lane::Writes, &get, time_limit)).await?,
+            );
         }
         let nodes = topology.holders(&name, COPIES).into_iter();
         let reads: FuturesUnordered<_> =
-            nodes.map(|node| node_reply(self.send_to(node, Lane::Writes, &get, patience))).collect();
+            nodes.map(|node| first_reply(self.send_to(node, Lane::Writes, &get, time_limit))).collect();
         let answers: Vec<_> =
             reads.filter_map(|read| std::future::ready(read.and_then(bytes_of).ok())).take(QUORUM).collect().await;
         if answers.len() < QUORUM {
@@ -100,6 +102,6 @@ impl Tier {
     }
 }
 
-async fn node_reply(sent: impl Future<Output = Result<crate::Delivery, Error>>) -> Result<Value, Error> {
+async fn first_reply(sent: impl Future<Output = Result<crate::Delivery, Error>>) -> Result<Value, Error> {
     Ok(sent.await?.replies.remove(0))
 }

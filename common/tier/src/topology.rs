@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::Node;
+use crate::node::Node;
 
 pub const SLOTS: usize = 16_384;
 
@@ -40,33 +40,33 @@ pub enum Topology {
 }
 
 /// What Redis Cluster hashes: the text in the first braces, or else the whole key.
-fn tag(key: &[u8]) -> &[u8] {
+fn hash_tag(key: &[u8]) -> &[u8] {
     let inside = key.iter().position(|&byte| byte == b'{').map(|open| &key[open + 1..]);
-    let tag = inside.and_then(|inside| Some(&inside[..inside.iter().position(|&byte| byte == b'}')?]));
-    tag.filter(|tag| !tag.is_empty()).unwrap_or(key)
+    let hash_tag = inside.and_then(|inside| Some(&inside[..inside.iter().position(|&byte| byte == b'}')?]));
+    hash_tag.filter(|hash_tag| !hash_tag.is_empty()).unwrap_or(key)
 }
 
 fn slot(key: &[u8]) -> usize {
-    usize::from(crc16::State::<crc16::XMODEM>::calculate(tag(key))) % SLOTS
+    usize::from(crc16::State::<crc16::XMODEM>::calculate(hash_tag(key))) % SLOTS
 }
 
 /// The places of the nodes, from the key's first choice to its last. Every pod and every release must
 /// agree on this, so neither hash may change.
 fn rendezvous<'a>(nodes: impl Iterator<Item = (&'a str, u16)>, key: &[u8]) -> Vec<usize> {
-    let seed = xxh3_64(tag(key));
+    let seed = xxh3_64(hash_tag(key));
     let score = |(name, weight): (&str, u16)| {
         let uniform = ((xxh3_64_with_seed(name.as_bytes(), seed) >> 11) as f64 + 0.5) / (1_u64 << 53) as f64;
         f64::from(weight) / -uniform.ln()
     };
     let mut scores: Vec<_> = nodes.map(score).enumerate().collect();
     scores.sort_unstable_by(|a, b| b.1.total_cmp(&a.1));
-    scores.into_iter().map(|(place, _)| place).collect()
+    scores.into_iter().map(|(index, _)| index).collect()
 }
 
 impl Ring {
     fn first(&self, key: &[u8], count: usize) -> Vec<Arc<Node>> {
         let order = rendezvous(self.0.iter().map(|(node, weight)| (node.name.as_str(), *weight)), key);
-        order.into_iter().take(count).map(|place| self.0[place].0.clone()).collect()
+        order.into_iter().take(count).map(|index| self.0[index].0.clone()).collect()
     }
 }
 
@@ -76,7 +76,7 @@ impl Shard {
     }
 }
 
-fn identity(node: &Node) -> Route {
+fn route_to(node: &Node) -> Route {
     Route(xxh3_64(node.name.as_bytes()))
 }
 
@@ -104,7 +104,7 @@ impl Topology {
 
     pub fn route(&self, key: &[u8]) -> Route {
         match self {
-            Topology::Plain { ring, .. } => ring.first(key, 1).first().map_or(Route(0), |node| identity(node)),
+            Topology::Plain { ring, .. } => ring.first(key, 1).first().map_or(Route(0), |node| route_to(node)),
             Topology::Cluster { .. } => Route(slot(key) as u64),
             Topology::Sentinel(_) | Topology::Unknown => Route(0),
         }
@@ -112,9 +112,9 @@ impl Topology {
 
     pub fn routes(&self) -> Vec<Route> {
         match self {
-            Topology::Plain { ring, .. } => ring.0.iter().map(|(node, _)| identity(node)).collect(),
+            Topology::Plain { ring, .. } => ring.0.iter().map(|(node, _)| route_to(node)).collect(),
             Topology::Cluster { shards, of_slot } => (0..shards.len() as u16)
-                .filter_map(|shard| Some(Route(of_slot.iter().position(|&own| own == Some(shard))? as u64)))
+                .filter_map(|shard| Some(Route(of_slot.iter().position(|&owner| owner == Some(shard))? as u64)))
                 .collect(),
             Topology::Sentinel(_) | Topology::Unknown => vec![Route(0)],
         }
@@ -131,7 +131,7 @@ impl Topology {
     pub fn primary(&self, route: Route) -> Option<Arc<Node>> {
         match self {
             Topology::Plain { ring, .. } => {
-                ring.0.iter().map(|(node, _)| node).find(|node| identity(node) == route).cloned()
+                ring.0.iter().map(|(node, _)| node).find(|node| route_to(node) == route).cloned()
             }
             _ => self.shard(route).map(|shard| shard.primary.clone()),
         }
@@ -149,7 +149,7 @@ impl Topology {
     /// For a cluster or Sentinel.
     pub fn is_same(&self, other: &Topology) -> bool {
         let same_slots = match (self, other) {
-            (Topology::Cluster { of_slot: own, .. }, Topology::Cluster { of_slot: others, .. }) => own == others,
+            (Topology::Cluster { of_slot: ours, .. }, Topology::Cluster { of_slot: theirs, .. }) => ours == theirs,
             _ => true,
         };
         same_slots && self.nodes().map(|node| &node.name).eq(other.nodes().map(|node| &node.name))
@@ -190,7 +190,7 @@ mod tests {
     #[test]
     fn slots_are_those_of_the_cluster_specification() {
         assert_eq!(slot(b"123456789"), 0x31c3);
-        let tags = [&b"{user1000}.following"[..], b"foo{}{bar}", b"foo{{bar}}zap", b"foo{bar}{zap}"].map(tag);
+        let tags = [&b"{user1000}.following"[..], b"foo{}{bar}", b"foo{{bar}}zap", b"foo{bar}{zap}"].map(hash_tag);
         assert_eq!(tags, [&b"user1000"[..], b"foo{}{bar}", b"{bar", b"bar"]);
     }
 }

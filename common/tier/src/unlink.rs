@@ -22,7 +22,7 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 
-use crate::{Error, Lane, Node, Session, Tier, entries::unless_stamped_since, exchange::is_detour};
+use crate::{Error, Lane, Session, Tier, entries::unless_stamped_since, is_detour, node::Node};
 
 const LANE: Lane = Lane::Commands(Session::OWN);
 const BATCH: usize = 512;
@@ -37,7 +37,7 @@ enum Kind {
     Entry,
     Object,
     /// The name is a pattern.
-    Objects,
+    ObjectPattern,
     Shared,
 }
 
@@ -97,7 +97,7 @@ impl Unlinker {
                     {
                         continue;
                     }
-                    (Kind::Objects, [self.tier.name_start(), glob::escape(start), b"*}".to_vec()].concat())
+                    (Kind::ObjectPattern, [self.tier.name_start(), glob::escape(start), b"*}".to_vec()].concat())
                 }
                 Some(Mode::Shared) if from_rules => (Kind::Shared, target.to_vec()),
                 Some(Mode::Immutable) if target.starts_with(OBJECTS) => (Kind::Object, self.tier.entry_name(target)),
@@ -129,7 +129,7 @@ impl Unlinker {
     fn targets(&self, unlink: &Unlink) -> Vec<Target> {
         let (topology, copies) = (self.tier.topology(), self.tier.settings().copies);
         let mut nodes: Vec<_> = match unlink.kind {
-            Kind::Objects => topology.routes().into_iter().filter_map(|route| topology.primary(route)).collect(),
+            Kind::ObjectPattern => topology.routes().into_iter().filter_map(|route| topology.primary(route)).collect(),
             Kind::Entry | Kind::Object if topology.is_plain() => [
                 topology.holders(&unlink.name, copies),
                 topology.former_holders(&unlink.name, copies, unlink.at.into()),
@@ -146,11 +146,11 @@ impl Unlinker {
         let (metrics, cost) = (&self.tier.context.metrics, unlink.name.len() + OVERHEAD_BYTES);
         for target in self.targets(&unlink) {
             if self.bytes.load(Relaxed) + cost > self.max_bytes / if unlink.kind == Kind::Entry { 2 } else { 1 } {
-                metrics.dropped_unlinks.inc();
+                metrics.tier_dropped_unlinks.inc();
                 continue;
             }
             self.bytes.fetch_add(cost, Relaxed);
-            metrics.queued_unlinks.inc();
+            metrics.tier_queued_unlinks.inc();
             let name = target.as_ref().map(|node| node.name.clone()).unwrap_or_default();
             let mut queues = self.queues.lock();
             let queue = queues.entry(name.clone()).or_insert_with(|| {
@@ -163,19 +163,19 @@ impl Unlinker {
 
     fn release(&self, unlinks: &[Unlink]) {
         self.bytes.fetch_sub(unlinks.iter().map(|unlink| unlink.name.len() + OVERHEAD_BYTES).sum(), Relaxed);
-        self.tier.context.metrics.queued_unlinks.sub(unlinks.len() as i64);
+        self.tier.context.metrics.tier_queued_unlinks.sub(unlinks.len() as i64);
     }
 
     async fn drain(self: Arc<Self>, name: String, target: Target) {
-        let slot = self.window.mul_f64(xxhash_rust::xxh3::xxh3_64(name.as_bytes()) as f64 / u64::MAX as f64);
+        let delay = self.window.mul_f64(xxhash_rust::xxh3::xxh3_64(name.as_bytes()) as f64 / u64::MAX as f64);
         let mut known = self.tier.topology();
-        while let Some(due) = self.next_due(&name, slot) {
+        while let Some(due) = self.next_due(&name, delay) {
             sleep_until(due).await;
             let batch: Vec<_> = self.with_queue(&name, |queue| {
-                queue.iter().take(BATCH).take_while(|unlink| unlink.at + slot <= Instant::now()).cloned().collect()
+                queue.iter().take(BATCH).take_while(|unlink| unlink.at + delay <= Instant::now()).cloned().collect()
             });
             let is_done = match &target {
-                Some(node) => self.carry_out(node, &batch).await.is_ok(),
+                Some(node) => self.execute(node, &batch).await.is_ok(),
                 None => false,
             };
             if is_done {
@@ -199,18 +199,18 @@ impl Unlinker {
     }
 
     /// Removes the queue if it is empty.
-    fn next_due(&self, name: &str, slot: Duration) -> Option<Instant> {
+    fn next_due(&self, name: &str, delay: Duration) -> Option<Instant> {
         let mut queues = self.queues.lock();
-        let due = queues[name].front().map(|unlink| unlink.at + slot);
+        let due = queues[name].front().map(|unlink| unlink.at + delay);
         due.or_else(|| queues.remove(name).and(None))
     }
 
-    async fn carry_out(&self, node: &Arc<Node>, batch: &[Unlink]) -> Result<(), Error> {
+    async fn execute(&self, node: &Arc<Node>, batch: &[Unlink]) -> Result<(), Error> {
         let (sweeps, singles): (Vec<_>, Vec<_>) =
-            batch.iter().cloned().partition(|unlink| unlink.kind == Kind::Objects);
+            batch.iter().cloned().partition(|unlink| unlink.kind == Kind::ObjectPattern);
         self.remove(node, &singles).await?;
-        for (place, sweep) in sweeps.iter().enumerate() {
-            if sweeps[place + 1..].iter().all(|later| later.name != sweep.name) {
+        for (index, sweep) in sweeps.iter().enumerate() {
+            if sweeps[index + 1..].iter().all(|later| later.name != sweep.name) {
                 self.sweep(node, sweep).await?;
             }
         }
@@ -221,14 +221,14 @@ impl Unlinker {
         if unlinks.is_empty() {
             return Ok(());
         }
-        let (commands, patience) =
+        let (commands, time_limit) =
             (unlinks.iter().map(command).collect::<Vec<_>>(), self.tier.settings().command_timeout);
-        let replies = self.tier.send_to(node.clone(), LANE, &commands, patience).await?.replies;
+        let replies = self.tier.send_to(node.clone(), LANE, &commands, time_limit).await?.replies;
         for ((mut reply, command), unlink) in replies.into_iter().zip(commands.chunks(1)).zip(unlinks) {
             if is_detour(&reply) {
                 reply = self
                     .tier
-                    .send_whole(self.tier.route(&unlink.name), LANE, command, patience)
+                    .send_whole(self.tier.route(&unlink.name), LANE, command, time_limit)
                     .await?
                     .replies
                     .remove(0);

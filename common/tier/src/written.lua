@@ -22,20 +22,20 @@ local function expire(ms)
   if ms == '0' then redis.call('PERSIST', name) else redis.call('PEXPIRE', name, ms) end
 end
 
--- From here on it is this write's, which must announce it.
-local function own(firm, ...)
+-- Marks the value as pending under this write's id. The writer must then announce the change on the bus.
+local function take_over(firm, ...)
   redis.call('HSET', name, 'firm', firm, 'id', write_id, 'pending', pending_until, ...)
 end
 
 local function create(value, firm, ms)
   redis.call('DEL', name)
-  own(firm, 'format', 1, 'value', value, 'at', position, 'written_ms', now)
+  take_over(firm, 'format', 1, 'value', value, 'at', position, 'written_ms', now)
   latest_ms = new_basis ~= '' and new_latest_ms
   if latest_ms then redis.call('HSET', name, 'basis', new_basis, 'written_ms', new_read_ms, 'latest_ms', latest_ms) end
   expire(ms)
 end
 
--- The fields of `Edited`.
+-- The fields of `EditReply`.
 local function reply(done, must_announce, firm, count)
   local is_on_pending = is_live and not has_good_stamp and edit ~= 'set'
   return { done, must_announce and 1 or 0, firm and 1 or 0, count or false, is_on_pending and 1 or 0 }
@@ -57,7 +57,7 @@ elseif edit == 'touch' then
   if not is_live then
     create(base, 0, ttl)
   elseif not is_firm then
-    own(0, 'written_ms', latest_ms and read_ms or now)
+    take_over(0, 'written_ms', latest_ms and read_ms or now)
   end
   expire(ttl)
   return reply(1, not (is_live and is_firm), is_live and is_firm)
@@ -69,7 +69,7 @@ if type(counted) == 'table' then
   if not is_live then redis.call('DEL', name) end
   return reply(-1)
 end
-if is_live and not is_firm then own(1) end
+if is_live and not is_firm then take_over(1) end
 if redis.call('PTTL', name) == -1 then expire(ttl) end
 -- As text, since Lua would round it.
 return reply(1, not (is_live and is_firm), true, redis.call('HGET', name, 'value'))

@@ -22,16 +22,24 @@ use fenceline_schemas::{
 };
 use redis::{Cmd, cmd};
 
-use crate::{Error, Lane, Session, Tier, entries::ms, exchange::parsed};
+use crate::{Error, Lane, Session, Tier, entries::ms, reply::parsed};
 
 pub(crate) const SUFFIX: &[u8] = b":written";
 /// A writer waits a second at most for its position.
 const PENDING_MS: i64 = 2000;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum EditStatus {
+    Applied,
+    /// The edit's condition did not hold: `Add` found a value, or another edit found none.
+    Skipped,
+    /// The counter's value is not an integer, or would overflow.
+    NotAnInteger,
+}
+
 #[derive(Debug, Clone, Copy)]
-pub struct Edited {
-    /// Nothing if it was no integer, or would overflow.
-    pub is_done: Option<bool>,
+pub struct EditReply {
+    pub status: EditStatus,
     pub must_announce: bool,
     pub is_firm: bool,
     pub count: Option<i64>,
@@ -72,8 +80,8 @@ impl Tier {
         }))
     }
 
-    /// `id` names this write for `settle`.
-    pub async fn edit(&self, key: &[u8], edit: &Edit, terms: &Terms, id: u64) -> Result<Edited, Error> {
+    /// `id` names this write for `finish_write`.
+    pub async fn edit(&self, key: &[u8], edit: &Edit, terms: &Terms, id: u64) -> Result<EditReply, Error> {
         let (name, life) = (self.written_name(key), |ttl: Option<Duration>| ttl.map_or(0, ms));
         let mut script = cmd("EVAL");
         script.arg(include_str!("written.lua")).arg(1).arg(&name);
@@ -95,13 +103,18 @@ impl Tier {
         if let Some(base) = &terms.base {
             script.arg(life(base.ttl)).arg(&base.value);
         }
-        let reply = self.run(&name, edit, script).await?;
+        let reply = self.send_edit(&name, edit, script).await?;
         let (done, must_announce, is_firm, count, is_on_pending): (i64, _, _, _, _) = parsed(reply)?;
-        Ok(Edited { is_done: (done >= 0).then_some(done == 1), must_announce, is_firm, count, is_on_pending })
+        let status = match done {
+            ..=-1 => EditStatus::NotAnInteger,
+            1 => EditStatus::Applied,
+            _ => EditStatus::Skipped,
+        };
+        Ok(EditReply { status, must_announce, is_firm, count, is_on_pending })
     }
 
     /// Ends the write with this id, unless another has come since. Without a position the old stamp stays.
-    pub async fn settle(&self, key: &[u8], id: u64, position: Option<Position>) -> Result<(), Error> {
+    pub async fn finish_write(&self, key: &[u8], id: u64, position: Option<Position>) -> Result<(), Error> {
         let script = "if redis.call('HGET', KEYS[1], 'id') ~= ARGV[1] then return 0 end \
                       if ARGV[2] then redis.call('HSET', KEYS[1], 'at', ARGV[2]) end \
                       return redis.call('HSET', KEYS[1], 'pending', 0)";
@@ -111,7 +124,7 @@ impl Tier {
     }
 
     /// A value that is not set costs only a miss, so that does not wait for a node that is known to be down.
-    async fn run(&self, name: &[u8], edit: &Edit, script: Cmd) -> Result<redis::Value, Error> {
+    async fn send_edit(&self, name: &[u8], edit: &Edit, script: Cmd) -> Result<redis::Value, Error> {
         let lane = if matches!(edit, Edit::Set(_)) { Lane::Writes } else { Lane::Commands(Session::OWN) };
         Ok(self.send_whole(self.route(name), lane, &[script], self.settings().command_timeout).await?.replies.remove(0))
     }

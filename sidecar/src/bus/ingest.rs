@@ -10,7 +10,7 @@ use fenceline_service::{Stop, unix_ms};
 use tokio::sync::Notify;
 
 use super::{RuleReports, Source, State, sources};
-use crate::{clock::Clock, metrics::Metrics};
+use crate::{clock::Clock, telemetry::metrics::Metrics};
 
 const POLL: Duration = Duration::from_millis(250);
 
@@ -73,12 +73,12 @@ impl Ingest {
             Event::Record { position, record: Ok(record) } => {
                 metrics.bus_records.inc();
                 metrics.bus_invalidations.inc_by(record.invalidations.len() as u64);
-                let heard = cache.apply(position, &record, clock.both());
+                let accepted = cache.apply(position, &record, clock.both());
                 cache.take_notices().iter().for_each(log_notice);
                 for report in
-                    record.rules.iter().filter(|rules| heard.iter().any(|report| report.source == rules.source))
+                    record.rules.iter().filter(|rules| accepted.iter().any(|report| report.source == rules.source))
                 {
-                    self.rules.hear(record.publisher, report.clone(), clock.now());
+                    self.rules.record(record.publisher, report.clone(), clock.now());
                 }
             }
             Event::Record { position, record: Err(error) } => {

@@ -7,5 +7,5 @@ mod rule_reports;
 
 pub use ingest::Ingest;
 pub use lag::{Source, State, sources};
-pub use outbox::{Outbox, Sender, Ticket};
+pub use outbox::{Outbox, OutboxSender, Ticket};
 pub use rule_reports::RuleReports;

@@ -155,7 +155,7 @@ impl Outbox {
 }
 
 /// The thread that empties the outbox.
-pub struct Sender {
+pub struct OutboxSender {
     pub outbox: Arc<Outbox>,
     pub cache: Arc<Cache>,
     pub unlinker: Option<Arc<Unlinker>>,
@@ -163,7 +163,7 @@ pub struct Sender {
     pub jitter_ms: u32,
 }
 
-impl Sender {
+impl OutboxSender {
     /// Publishes until the outbox is closed and empty, or the bus is away at shutdown.
     pub fn run(&self, clients: &Clients, stop: &Stop) {
         let outbox = &self.outbox;
@@ -218,7 +218,7 @@ mod tests {
         let namespaces = Namespaces::new(&Config::parse("", Surroundings::EMPTY).unwrap());
         let outbox = Outbox::new(IntCounter::new("overflows", "overflows").unwrap());
         let all: Vec<_> = (0..50_000).map(|n| Invalidation::Deleted { key: format!("ref:{n}").into() }).collect();
-        all.iter().for_each(|own| _ = outbox.push(own.clone(), &namespaces));
+        all.iter().for_each(|invalidation| _ = outbox.push(invalidation.clone(), &namespaces));
         assert!(outbox.is_full());
         outbox.close();
         let mut published = Vec::new();

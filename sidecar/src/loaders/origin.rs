@@ -12,11 +12,11 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use ureq::{Agent, Body, http::Response};
 
-use super::{Claim, Failure, Loaded, Reason, SMALL_LOAD_BYTES, url};
+use super::{Failure, Loaded, Reason, Reservation, SMALL_LOAD_BYTES, url};
 use crate::{
     clock::Clock,
-    degraded::{Degraded, Setting},
     depends,
+    telemetry::degraded::{Degraded, Setting},
 };
 
 /// It holds revealed secrets, so it has no `Debug`.
@@ -75,53 +75,59 @@ impl Origin {
             .ok_or_else(|| Failure::new(Reason::BreakerOpen, open()))
     }
 
-    pub fn fetch(&self, url: &str, claim: &mut Claim<'_>, clock: &Clock) -> Result<Loaded, Failure> {
-        let (mut answered_well, mut loaded) = self.ask(url, claim);
-        if claim.has_waited && matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. })) {
+    pub fn fetch(&self, url: &str, reservation: &mut Reservation<'_>, clock: &Clock) -> Result<Loaded, Failure> {
+        let (mut is_healthy, mut loaded) = self.request(url, reservation);
+        if reservation.has_waited
+            && matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. }))
+        {
             // The wait for room used up the time, which is no fault of the origin's.
-            (answered_well, loaded) = self.ask(url, claim);
+            (is_healthy, loaded) = self.request(url, reservation);
         }
         let broke_off = matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. }));
-        self.breaker.lock().record(answered_well && !broke_off, clock.now().since(Moment::START));
+        self.breaker.lock().record(is_healthy && !broke_off, clock.now().since(Moment::START));
         loaded
     }
 
     /// Also says whether the status was that of a healthy server.
-    fn ask(&self, url: &str, claim: &mut Claim<'_>) -> (bool, Result<Loaded, Failure>) {
+    fn request(&self, url: &str, reservation: &mut Reservation<'_>) -> (bool, Result<Loaded, Failure>) {
         // A cache between here and the origin would answer from before the lease.
         let request = self.agent.get(url).header("Cache-Control", "no-cache");
         let request =
             self.authorization.iter().flatten().fold(request, |request, value| request.header("Authorization", value));
         let response = request.call().map_err(|error| self.failure(error));
         let is_overloaded = |response: &Response<Body>| response.status().is_server_error() || response.status() == 429;
-        let answered_well = response.as_ref().is_ok_and(|response| !is_overloaded(response));
-        (answered_well, response.and_then(|response| self.receive(response, claim)))
+        let is_healthy = response.as_ref().is_ok_and(|response| !is_overloaded(response));
+        (is_healthy, response.and_then(|response| self.receive(response, reservation)))
     }
 
     /// A body of no announced length takes the room of the largest.
-    fn body(&self, body: &mut Body, claim: &mut Claim<'_>) -> Result<Vec<u8>, Failure> {
-        let (most, mut bytes) =
+    fn body(&self, body: &mut Body, reservation: &mut Reservation<'_>) -> Result<Vec<u8>, Failure> {
+        let (max_length, mut bytes) =
             (body.content_length().map_or(self.max_value_bytes, |length| length as usize), Vec::new());
         let mut reader = body.as_reader();
         let mut read_past = |length: usize, bytes: &mut Vec<u8>| {
             let rest = (length + 1).saturating_sub(bytes.len());
             reader.by_ref().take(rest as u64).read_to_end(bytes).map_err(|error| self.failure(error.into()))
         };
-        if most <= self.max_value_bytes && read_past(SMALL_LOAD_BYTES, &mut bytes)? > SMALL_LOAD_BYTES {
-            claim.take(most, 1)?;
-            bytes.reserve_exact((most + 1).saturating_sub(bytes.len()));
-            read_past(most, &mut bytes)?;
+        if max_length <= self.max_value_bytes && read_past(SMALL_LOAD_BYTES, &mut bytes)? > SMALL_LOAD_BYTES {
+            reservation.take(max_length, 1)?;
+            bytes.reserve_exact((max_length + 1).saturating_sub(bytes.len()));
+            read_past(max_length, &mut bytes)?;
         }
-        if most.max(bytes.len()) > self.max_value_bytes { Err(Failure::invalid(Refusal::TooLarge)) } else { Ok(bytes) }
+        if max_length.max(bytes.len()) > self.max_value_bytes {
+            Err(Failure::invalid(Refusal::TooLarge))
+        } else {
+            Ok(bytes)
+        }
     }
 
-    fn receive(&self, mut response: Response<Body>, claim: &mut Claim<'_>) -> Result<Loaded, Failure> {
+    fn receive(&self, mut response: Response<Body>, reservation: &mut Reservation<'_>) -> Result<Loaded, Failure> {
         let (server, status) = (&self.settings.server, response.status().as_u16());
         match status {
             200 => {
-                let bytes = self.body(response.body_mut(), claim)?;
+                let bytes = self.body(response.body_mut(), reservation)?;
                 Ok(Loaded::Value {
-                    value: Some(claim.block(bytes)),
+                    value: Some(reservation.block(bytes)),
                     version: self.version(&response)?,
                     depends: depends(&response)?,
                 })

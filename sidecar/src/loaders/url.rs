@@ -21,7 +21,7 @@ pub fn render(origin: &Origin, key: &[u8], rest: &[u8]) -> Result<String, Failur
             UrlPart::Rest => (rest, IN_SEGMENT),
             UrlPart::Path => (rest, IN_PATH),
         };
-        if !target.contains('?') && climbs(text) {
+        if !target.contains('?') && could_traverse(text) {
             let message =
                 "the key has an empty, `.` or `..` segment or a NUL, so it could name another path at the origin";
             return Err(Failure::new(Reason::BadKey, message));
@@ -33,7 +33,7 @@ pub fn render(origin: &Origin, key: &[u8], rest: &[u8]) -> Result<String, Failur
 
 /// Escaping is not enough: servers decode a path before they resolve its dots, proxies in front of them
 /// decode it once more, and some take `\` for `/` or drop what follows a `;`.
-fn climbs(text: &[u8]) -> bool {
+fn could_traverse(text: &[u8]) -> bool {
     let decoded: Vec<u8> = percent_decode(text).collect();
     let is_dots = |segment: &[u8]| matches!(segment.split(|&byte| byte == b';').next(), Some(b"" | b"." | b".."));
     decoded.contains(&0) || decoded.split(|byte| b"/\\".contains(byte)).any(is_dots)

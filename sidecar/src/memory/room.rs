@@ -18,7 +18,7 @@ pub struct Room {
     max_bytes: usize,
     taken_bytes: AtomicUsize,
     /// Its holder is the first of those who wait.
-    line: Mutex<()>,
+    queue: Mutex<()>,
     freed: Notify,
     was_busy: AtomicBool,
     watcher: OnceLock<Thread>,
@@ -34,7 +34,7 @@ impl Room {
         Room {
             max_bytes,
             taken_bytes: AtomicUsize::new(0),
-            line: Mutex::new(()),
+            queue: Mutex::new(()),
             freed: Notify::new(),
             was_busy: AtomicBool::new(false),
             watcher: OnceLock::new(),
@@ -68,7 +68,7 @@ impl Room {
 
     /// Whether `take` would not have to wait.
     pub fn fits(&self, bytes: usize) -> bool {
-        self.taken_bytes() + bytes.min(self.max_bytes) <= self.max_bytes && self.line.try_lock().is_ok()
+        self.taken_bytes() + bytes.min(self.max_bytes) <= self.max_bytes && self.queue.try_lock().is_ok()
     }
 
     pub fn is_overdrawn(&self) -> bool {
@@ -76,14 +76,14 @@ impl Room {
     }
 
     pub fn try_take(self: &Arc<Self>, bytes: usize) -> Option<Taken> {
-        let _first = self.line.try_lock().ok()?;
-        self.grab(bytes)
+        let _first = self.queue.try_lock().ok()?;
+        self.take_if_free(bytes)
     }
 
     /// Whoever asks for more than there is gets all of it.
     pub async fn take(self: &Arc<Self>, bytes: usize) -> Taken {
-        let _first = self.line.lock().await;
-        self.until(|| self.grab(bytes)).await
+        let _first = self.queue.lock().await;
+        self.until(|| self.take_if_free(bytes)).await
     }
 
     /// For bytes whose number was not known until they were there. Others then wait until they are gone.
@@ -98,7 +98,7 @@ impl Room {
         self.until(|| (!self.is_overdrawn()).then_some(())).await;
     }
 
-    fn grab(self: &Arc<Self>, bytes: usize) -> Option<Taken> {
+    fn take_if_free(self: &Arc<Self>, bytes: usize) -> Option<Taken> {
         let bytes = bytes.min(self.max_bytes);
         let add = |taken: usize| Some(taken + bytes).filter(|&sum| sum <= self.max_bytes);
         self.taken_bytes.fetch_update(SeqCst, SeqCst, add).ok().map(|_| self.taken(bytes))

@@ -9,7 +9,11 @@ use tokio::{sync::Notify, task::JoinHandle};
 
 use super::Invalidations;
 use crate::{
-    audit::Audit, caller::Caller, clock::Clock, cuts::Cuts, metrics::Metrics, tier::Entries, validation::Validators,
+    caller::Caller,
+    clock::Clock,
+    telemetry::{audit::Audit, cuts::Cuts, metrics::Metrics},
+    tier::TierClient,
+    validation::Validators,
 };
 
 const SIGNALS: usize = 1024;
@@ -30,14 +34,14 @@ impl FillSignals {
 }
 
 /// Ends once the tier has a bare fill. A client that waits for it cannot be overtaken by a later one in another pod.
-pub type Sharing = Option<JoinHandle<()>>;
+pub type PendingOffer = Option<JoinHandle<()>>;
 
 pub struct Fills {
     pub cache: Arc<Cache>,
     pub clock: Clock,
     pub validators: Arc<Validators>,
     pub invalidations: Arc<Invalidations>,
-    pub tier: Option<Arc<Entries>>,
+    pub tier: Option<Arc<TierClient>>,
     pub signals: Arc<FillSignals>,
     pub cuts: Arc<Cuts>,
     pub audit: Option<Arc<Audit>>,
@@ -52,21 +56,21 @@ impl Fills {
         mut fill: Fill<'_>,
         may_write: bool,
         caller: Caller,
-    ) -> Result<Sharing, NotStored> {
+    ) -> Result<PendingOffer, NotStored> {
         let namespace = self.cache.namespaces.of(key);
         fill.content = self.checked(key, namespace, fill.content);
-        let (filled, mut sharing) = (self.store_here(key, namespace, fill), None);
+        let (filled, mut pending_offer) = (self.store_here(key, namespace, fill), None);
         let tier = self.tier.as_ref().filter(|_| namespace.is_in_tier(key));
         match tier.zip(filled.dated) {
             _ if filled.is_write && may_write => self.announce_write(key, caller),
             Some((tier, dated)) if filled.is_guess && may_write => {
-                let (fills, own) = (self.clone(), key.to_vec());
-                sharing = tier.offer_guess(key, &fill, dated, move || fills.announce_write(&own, caller));
+                let (fills, owned_key) = (self.clone(), key.to_vec());
+                pending_offer = tier.offer_guess(key, &fill, dated, move || fills.announce_write(&owned_key, caller));
             }
             _ => self.offer(key, namespace, &fill, &filled),
         }
         self.audit(key, &fill, filled.outcome.map_or_else(NotStored::name, |()| "stored"), caller);
-        filled.outcome.map(|()| sharing)
+        filled.outcome.map(|()| pending_offer)
     }
 
     /// The other pods drop their copies, and then find this one's in the tier.

@@ -14,49 +14,49 @@ use tokio::{sync::oneshot, task::spawn_blocking};
 use super::Fills;
 use crate::{
     clock::Clock,
-    loaders::{Claim, Errand, Failure, Loaded, Loaders},
+    loaders::{Failure, Load, Loaded, Loaders, Reservation, read_from_git},
     memory::Room,
-    metrics::Metrics,
-    tier::Entries,
+    telemetry::metrics::Metrics,
+    tier::TierClient,
     validation::Validators,
 };
 
 const MAX_FLIGHTS: usize = 4096;
 
-enum Landing {
+enum FlightState {
     /// By the readers whose turn it is.
-    Awaited(Vec<oneshot::Sender<Arc<Loaded>>>),
+    Loading(Vec<oneshot::Sender<Arc<Loaded>>>),
     /// A value that holds room is not kept for a reader that is ahead of its turn, since the loads before it may need that room.
-    Over(Option<Arc<Loaded>>),
+    Done(Option<Arc<Loaded>>),
 }
 
 #[derive(Clone)]
 pub struct Flight {
     pub lease: Lease,
-    landing: Arc<Mutex<Landing>>,
+    state: Arc<Mutex<FlightState>>,
 }
 
 impl Flight {
     /// Nothing if the value has come and gone. The reader must then read again.
     pub async fn loaded(self) -> Option<Arc<Loaded>> {
-        let (land, landed) = oneshot::channel();
-        match &mut *self.landing.lock() {
-            Landing::Awaited(readers) => readers.push(land),
-            Landing::Over(kept) => return kept.clone(),
+        let (sender, receiver) = oneshot::channel();
+        match &mut *self.state.lock() {
+            FlightState::Loading(readers) => readers.push(sender),
+            FlightState::Done(kept) => return kept.clone(),
         }
-        landed.await.ok()
+        receiver.await.ok()
     }
 
-    fn land(&self, loaded: Arc<Loaded>) {
-        let over = Landing::Over((!loaded.holds_room()).then(|| loaded.clone()));
-        if let Landing::Awaited(readers) = std::mem::replace(&mut *self.landing.lock(), over) {
+    fn complete(&self, loaded: Arc<Loaded>) {
+        let done = FlightState::Done((!loaded.holds_room()).then(|| loaded.clone()));
+        if let FlightState::Loading(readers) = std::mem::replace(&mut *self.state.lock(), done) {
             readers.into_iter().for_each(|reader| drop(reader.send(loaded.clone())));
         }
     }
 }
 
 #[derive(Default)]
-pub struct UnderWay(Mutex<HashMap<Box<[u8]>, Flight>>);
+pub struct FlightTable(Mutex<HashMap<Box<[u8]>, Flight>>);
 
 pub struct Flights {
     pub cache: Arc<Cache>,
@@ -64,10 +64,10 @@ pub struct Flights {
     pub loaders: Arc<Loaders>,
     pub validators: Arc<Validators>,
     pub fills: Arc<Fills>,
-    pub tier: Option<Arc<Entries>>,
+    pub tier: Option<Arc<TierClient>>,
     pub metrics: Arc<Metrics>,
     pub room: Arc<Room>,
-    pub under_way: UnderWay,
+    pub under_way: FlightTable,
 }
 
 impl Flights {
@@ -89,39 +89,39 @@ impl Flights {
         // A reader that knows of a write may be ahead of this pod's invalidations.
         let may_join = |flight: &Flight| !conditions.asks_for_more() && self.cache.may_join(key, flight.lease, now);
         if let Some(flight) = under_way.filter(may_join) {
-            self.metrics.coalesced.inc();
+            self.metrics.coalesced_reads.inc();
             return Ok(flight);
         }
         if count >= MAX_FLIGHTS {
             return Err(Failure::busy("too many keys are being loaded"));
         }
-        let errand = self.loaders.errand(key, namespace, now);
-        let errand = errand.inspect_err(|failure| self.metrics.count_load(namespace, failure.reason.name()))?;
+        let load = self.loaders.prepare(key, namespace, now);
+        let load = load.inspect_err(|failure| self.metrics.count_load(namespace, failure.reason.name()))?;
         let lease = self.cache.begin_load(key, namespace, now);
         if !namespace.is_in_git(key) {
             self.metrics.count_budget(lease.map(drop));
         }
-        Ok(self.start(key, lease.map_err(Failure::shed)?, errand))
+        Ok(self.start(key, lease.map_err(Failure::shed)?, load))
     }
 
     /// Loads again in the background. It takes none of the core's locks, so the hit may still be held.
     pub fn refresh(self: &Arc<Self>, key: &[u8], namespace: &Namespace, lease: Lease) {
         if self.under_way.0.lock().len() < MAX_FLIGHTS
-            && let Ok(errand) = self.loaders.errand(key, namespace, lease.at())
+            && let Ok(load) = self.loaders.prepare(key, namespace, lease.at())
         {
-            self.start(key, lease, errand);
+            self.start(key, lease, load);
         }
     }
 
-    fn start(self: &Arc<Self>, key: &[u8], lease: Lease, errand: Errand) -> Flight {
-        let flight = Flight { lease, landing: Arc::new(Mutex::new(Landing::Awaited(Vec::new()))) };
+    fn start(self: &Arc<Self>, key: &[u8], lease: Lease, load: Load) -> Flight {
+        let flight = Flight { lease, state: Arc::new(Mutex::new(FlightState::Loading(Vec::new()))) };
         self.under_way.0.lock().insert(key.into(), flight.clone());
-        let (flights, own, key) = (self.clone(), flight.clone(), Arc::<[u8]>::from(key));
+        let (flights, started, key) = (self.clone(), flight.clone(), Arc::<[u8]>::from(key));
         tokio::spawn(async move {
-            let tier = flights.tier.as_ref().filter(|_| matches!(errand, Errand::Fetch(..)));
+            let tier = flights.tier.as_ref().filter(|_| matches!(load, Load::Fetch(..)));
             let loaded = tokio::select! {
-                loaded = flights.fly(&key, lease, errand) => loaded.unwrap_or_else(Loaded::Failed),
-                Some(never) = async { Some(tier?.keep_claim(&key).await) } => match never {},
+                loaded = flights.run(&key, lease, load) => loaded.unwrap_or_else(Loaded::Failed),
+                Some(never) = async { Some(tier?.renew_fill_lock(&key).await) } => match never {},
             };
             if let (Loaded::Failed(_), Some(tier)) = (&loaded, tier) {
                 tier.offer(&key, None);
@@ -131,25 +131,25 @@ impl Flights {
             if under_way.get(&*key).is_some_and(|flight| flight.lease == lease) {
                 under_way.remove(&*key);
             }
-            own.land(Arc::new(loaded));
+            started.complete(Arc::new(loaded));
         });
         flight
     }
 
-    async fn fly(self: &Arc<Self>, key: &Arc<[u8]>, lease: Lease, errand: Errand) -> Result<Loaded, Failure> {
-        let _turn = errand.turn().await?;
+    async fn run(self: &Arc<Self>, key: &Arc<[u8]>, lease: Lease, load: Load) -> Result<Loaded, Failure> {
+        let _permit = load.acquire_thread().await?;
         let (flights, key) = (self.clone(), key.clone());
-        let work = spawn_blocking(move || flights.load_and_fill(&key, lease, &errand));
+        let work = spawn_blocking(move || flights.load_and_fill(&key, lease, &load));
         work.await.map_err(|_| Failure::busy("the sidecar is stopping"))?
     }
 
-    fn load_and_fill(&self, key: &[u8], lease: Lease, errand: &Errand) -> Result<Loaded, Failure> {
+    fn load_and_fill(&self, key: &[u8], lease: Lease, load: &Load) -> Result<Loaded, Failure> {
         let Flights { cache, clock, metrics, .. } = self;
         let (namespace, began) = (cache.namespaces.of(key), clock.now());
-        let claim = &mut Claim::new(&self.room, (namespace.compression != Compression::None).into());
-        let mut loaded = match errand {
-            Errand::Fetch(origin, url) => {
-                let fetched = origin.fetch(url, claim, clock).and_then(|loaded| match &loaded {
+        let reservation = &mut Reservation::new(&self.room, (namespace.compression != Compression::None).into());
+        let mut loaded = match load {
+            Load::Fetch(origin, url) => {
+                let fetched = origin.fetch(url, reservation, clock).and_then(|loaded| match &loaded {
                     Loaded::Value { value: Some(value), .. } => {
                         self.validators.check(key, namespace, value).map(|()| loaded).map_err(Failure::invalid)
                     }
@@ -158,15 +158,22 @@ impl Flights {
                 metrics.origin_seconds.observe(clock.now().since(began).as_secs_f64());
                 fetched.inspect_err(|_| cache.note_failed_load(clock.now().since(lease.at())))?
             }
-            Errand::Read(git, name) => {
-                let loaded = git.read(name, namespace.max_value_bytes, claim, || cache.unchecked(key, began), began);
+            Load::Read(git, name) => {
+                let loaded = read_from_git(
+                    git,
+                    name,
+                    namespace.max_value_bytes,
+                    reservation,
+                    || cache.unchecked(key, began),
+                    began,
+                );
                 metrics.git_seconds.observe(clock.now().since(began).as_secs_f64());
                 loaded?
             }
         };
         // A push must show at once, so Git's "no such object" is not stored.
         if let Loaded::Value { value, version, depends } = &mut loaded
-            && (value.is_some() || matches!(errand, Errand::Fetch(..)))
+            && (value.is_some() || matches!(load, Load::Fetch(..)))
         {
             let content = value.as_ref().map_or(Content::Absent, |block| Content::Value(block));
             self.fills.store(

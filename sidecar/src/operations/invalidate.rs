@@ -13,11 +13,11 @@ use tokio::{
 };
 
 use crate::{
-    audit::Audit,
     bus::{Outbox, Ticket},
     caller::Caller,
     clock::Clock,
-    tier::Entries,
+    telemetry::audit::Audit,
+    tier::TierClient,
 };
 
 /// How long an explicit invalidation waits for the bus before it is reported as queued.
@@ -29,7 +29,7 @@ pub struct Invalidations {
     pub cache: Arc<Cache>,
     pub clock: Clock,
     pub outbox: Arc<Outbox>,
-    pub tier: Option<Arc<Entries>>,
+    pub tier: Option<Arc<TierClient>>,
     pub audit: Option<Arc<Audit>>,
     /// Signalled whenever the position may have moved.
     pub advanced: Arc<Notify>,
@@ -70,7 +70,7 @@ impl Invalidations {
     /// Whether nothing else would end the other pods' copies within `max_lag`.
     pub fn is_only_bound(&self, invalidation: &Invalidation, may_be_written: bool) -> bool {
         let (namespaces, rests) =
-            (&self.cache.namespaces, |own: &Namespace| own.rests_on_invalidations(may_be_written));
+            (&self.cache.namespaces, |namespace: &Namespace| namespace.rests_on_invalidations(may_be_written));
         match invalidation {
             Invalidation::Prefix { prefix } => namespaces.under(prefix).any(rests),
             Invalidation::Changed { key, .. } | Invalidation::Deleted { key } => rests(namespaces.of(key)),
@@ -96,7 +96,7 @@ impl Invalidations {
 
     /// Frees what has been invalidated, on a thread of its own.
     pub async fn sweep(&self) {
-        let _turn = self.sweeping.lock().await;
+        let _permit = self.sweeping.lock().await;
         let (cache, now) = (self.cache.clone(), self.clock.now());
         // It fails only at shutdown.
         let _ = spawn_blocking(move || cache.sweep(now)).await;
@@ -112,7 +112,7 @@ impl Invalidations {
         let applied = async {
             loop {
                 let advanced = self.advanced.notified();
-                if self.cache.position().is_some_and(|own| own.has_reached(position)) {
+                if self.cache.position().is_some_and(|applied| applied.has_reached(position)) {
                     return;
                 }
                 advanced.await;

@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 use fenceline_config::Mode;
 use fenceline_core::Cache;
 use fenceline_schemas::{database::untag, glob};
-use fenceline_tier::{Error, Listed, Route, Tier};
+use fenceline_tier::{Error, Route, ScannedKey, Tier};
 use prometheus::IntCounter;
 
 use crate::clock::Clock;
@@ -31,9 +31,9 @@ impl Query {
 }
 
 #[derive(Clone, Copy)]
-enum Place {
+enum Location {
     Pod,
-    Entries(Route),
+    Tier(Route),
     Shared(Route),
 }
 
@@ -49,19 +49,20 @@ pub struct Listing {
 
 impl Listing {
     /// Those that may have a match.
-    fn places(&self, query: &Query) -> Vec<Place> {
+    fn locations(&self, query: &Query) -> Vec<Location> {
         let start = glob::fixed_start(&query.pattern).0;
-        let has = |shared| self.cache.namespaces.under(&start).any(|own| (own.mode == Mode::Shared) == shared);
+        let has =
+            |shared| self.cache.namespaces.under(&start).any(|namespace| (namespace.mode == Mode::Shared) == shared);
         let routes = self.tier.iter().flat_map(|tier| tier.routes());
         let wants_cached = has(false) && query.kind.as_ref().is_none_or(|kind| kind.eq_ignore_ascii_case(b"string"));
-        let cached = [Place::Pod].into_iter().chain(routes.clone().map(Place::Entries)).filter(|_| wants_cached);
-        cached.chain(routes.map(Place::Shared).filter(|_| has(true))).collect()
+        let cached = [Location::Pod].into_iter().chain(routes.clone().map(Location::Tier)).filter(|_| wants_cached);
+        cached.chain(routes.map(Location::Shared).filter(|_| has(true))).collect()
     }
 
     /// Whether Redis's own answer to the query, cursor and all, would be the right one.
     pub fn is_redis_alone(&self, query: &Query) -> bool {
         let start = glob::fixed_start(&query.pattern).0;
-        matches!(self.places(query)[..], [Place::Shared(_)])
+        matches!(self.locations(query)[..], [Location::Shared(_)])
             && self.tier.as_ref().is_some_and(|tier| !tier.may_own(&start))
     }
 
@@ -81,28 +82,28 @@ impl Listing {
 
     /// Nothing if the tier must be asked.
     pub fn page_at_once(&self, query: &Query, cursor: u64) -> Option<Page> {
-        match self.places(query)[..] {
+        match self.locations(query)[..] {
             [] => Some((0, Vec::new())),
-            [Place::Pod] => Some(self.page_of_pod(query, cursor)),
+            [Location::Pod] => Some(self.page_of_pod(query, cursor)),
             _ => None,
         }
     }
 
-    async fn page_of(&self, place: Place, query: &Query, cursor: u64) -> Result<Page, Error> {
+    async fn page_of(&self, location: Location, query: &Query, cursor: u64) -> Result<Page, Error> {
         let count = query.count.min(MAX_COUNT);
-        match (place, &self.tier) {
-            (Place::Pod, _) | (_, None) => Ok(self.page_of_pod(query, cursor)),
-            (Place::Entries(route), Some(tier)) => {
+        match (location, &self.tier) {
+            (Location::Pod, _) | (_, None) => Ok(self.page_of_pod(query, cursor)),
+            (Location::Tier(route), Some(tier)) => {
                 let (next, listed) = tier.scan_own(route, cursor, &glob::fixed_start(&query.pattern).0, count).await?;
                 let alive = listed.iter().filter_map(|listed| match listed {
-                    Listed::Entry { key, stamp } => {
+                    ScannedKey::Entry { key, stamp } => {
                         self.cache.may_be_held(key, *stamp, Duration::ZERO, self.clock.both()).then_some(key)
                     }
-                    Listed::Written { key } => Some(key),
+                    ScannedKey::Written { key } => Some(key),
                 });
                 Ok((next, alive.filter_map(|key| self.cached(query, key)).map(Vec::from).collect()))
             }
-            (Place::Shared(route), Some(tier)) => {
+            (Location::Shared(route), Some(tier)) => {
                 let count = count.to_string();
                 let kind = query.kind.iter().flat_map(|kind| [&b"TYPE"[..], kind]);
                 let options: Vec<_> =
@@ -117,15 +118,15 @@ impl Listing {
 
     /// A cursor is a place and the cursor within it. A key may come once from each place.
     pub async fn page(&self, query: &Query, cursor: u64) -> Result<Page, Error> {
-        let (places, mut keys, mut next) = (self.places(query), Vec::new(), 0);
-        let count = places.len().max(1) as u64;
+        let (locations, mut keys, mut next) = (self.locations(query), Vec::new(), 0);
+        let count = locations.len().max(1) as u64;
         let mut within = cursor / count;
-        for (index, &place) in places.iter().enumerate().skip((cursor % count) as usize) {
+        for (index, &location) in locations.iter().enumerate().skip((cursor % count) as usize) {
             if keys.len() >= query.count.min(MAX_COUNT) {
                 next = index as u64;
                 break;
             }
-            let page = self.page_of(place, query, within).await?;
+            let page = self.page_of(location, query, within).await?;
             keys.extend(page.1);
             within = page.0;
             if within != 0 {
@@ -139,11 +140,16 @@ impl Listing {
     }
 
     /// Hands on each page, and lets other clients have a turn between two.
-    async fn walk(&self, place: Place, query: &Query, mut each: impl FnMut(Vec<Vec<u8>>) -> bool) -> Result<(), Error> {
+    async fn walk(
+        &self,
+        location: Location,
+        query: &Query,
+        mut on_page: impl FnMut(Vec<Vec<u8>>) -> bool,
+    ) -> Result<(), Error> {
         let mut cursor = 0;
         loop {
-            let (next, keys) = self.page_of(place, query, cursor).await?;
-            if !each(keys) || next == 0 {
+            let (next, keys) = self.page_of(location, query, cursor).await?;
+            if !on_page(keys) || next == 0 {
                 return Ok(());
             }
             cursor = next;
@@ -154,13 +160,13 @@ impl Listing {
     /// Nothing if they take more than `max_bytes`.
     pub async fn keys(&self, query: &Query, max_bytes: usize) -> Result<Option<Vec<Vec<u8>>>, Error> {
         let (mut all, mut bytes) = (Vec::new(), 0);
-        for place in self.places(query) {
+        for location in self.locations(query) {
             let add = |keys: Vec<Vec<u8>>| {
                 bytes += keys.iter().map(|key| key.len() + 2 * size_of::<Vec<u8>>()).sum::<usize>();
                 all.extend(keys);
                 bytes <= max_bytes
             };
-            self.walk(place, query, add).await?;
+            self.walk(location, query, add).await?;
         }
         all.sort_unstable();
         all.dedup();
@@ -168,7 +174,9 @@ impl Listing {
     }
 
     fn shared_tier(&self) -> Option<&Arc<Tier>> {
-        self.tier.as_ref().filter(|_| self.cache.namespaces.all().iter().any(|own| own.mode == Mode::Shared))
+        self.tier
+            .as_ref()
+            .filter(|_| self.cache.namespaces.all().iter().any(|namespace| namespace.mode == Mode::Shared))
     }
 
     /// Nothing if it takes the tier, or many turns where the caller `may_wait`.
@@ -187,9 +195,11 @@ impl Listing {
     pub async fn size(&self, database: u8) -> Result<u64, Error> {
         let in_redis = if let Some(tier) = self.shared_tier() { tier.size(database).await? } else { 0 };
         let (query, mut size) = (Query::all(b"*", database), if in_redis > MAX_EXACT_SIZE { in_redis } else { 0 });
-        for place in self.places(&query) {
-            if matches!(place, Place::Pod) || (matches!(place, Place::Shared(_)) && in_redis <= MAX_EXACT_SIZE) {
-                self.walk(place, &query, |keys| (size += keys.len() as u64, true).1).await?;
+        for location in self.locations(&query) {
+            if matches!(location, Location::Pod)
+                || (matches!(location, Location::Shared(_)) && in_redis <= MAX_EXACT_SIZE)
+            {
+                self.walk(location, &query, |keys| (size += keys.len() as u64, true).1).await?;
             }
         }
         Ok(size)
@@ -203,13 +213,13 @@ impl Listing {
             return tier.flush(database).await.map(|()| true);
         }
         let query = Query::all(b"*", database);
-        for place in self.places(&query).into_iter().filter(|place| matches!(place, Place::Shared(_))) {
+        for location in self.locations(&query).into_iter().filter(|location| matches!(location, Location::Shared(_))) {
             let mut is_empty = true;
-            let goes_on = |keys: Vec<_>| {
+            let note_page = |keys: Vec<_>| {
                 is_empty = keys.is_empty();
                 is_empty
             };
-            self.walk(place, &query, goes_on).await?;
+            self.walk(location, &query, note_page).await?;
             if !is_empty {
                 self.kept_flushes.inc();
                 return Ok(false);
@@ -221,23 +231,23 @@ impl Listing {
     /// Removes the matches that no invalidation ends: written values, and with `shared` those keys too.
     pub async fn remove(&self, query: &Query, shared: bool) -> Result<(), Error> {
         let (Some(tier), start) = (&self.tier, glob::fixed_start(&query.pattern).0) else { return Ok(()) };
-        for place in self.places(query) {
+        for location in self.locations(query) {
             let mut cursor = 0;
             loop {
-                cursor = match place {
-                    Place::Entries(route) => {
+                cursor = match location {
+                    Location::Tier(route) => {
                         let (next, listed) = tier.scan_own(route, cursor, &start, query.count).await?;
                         let names = listed.iter().filter_map(|listed| match listed {
-                            Listed::Written { key } => self.cached(query, key).map(|_| tier.written_name(key)),
-                            Listed::Entry { .. } => None,
+                            ScannedKey::Written { key } => self.cached(query, key).map(|_| tier.written_name(key)),
+                            ScannedKey::Entry { .. } => None,
                         });
                         tier.unlink_all(route, 0, &names.collect::<Vec<_>>()).await.map(|()| next)?
                     }
-                    Place::Shared(route) if shared => {
-                        let (next, names) = self.page_of(place, query, cursor).await?;
+                    Location::Shared(route) if shared => {
+                        let (next, names) = self.page_of(location, query, cursor).await?;
                         tier.unlink_all(route, query.database, &names).await.map(|()| next)?
                     }
-                    Place::Pod | Place::Shared(_) => 0,
+                    Location::Pod | Location::Shared(_) => 0,
                 };
                 if cursor == 0 {
                     break;

@@ -15,14 +15,14 @@ use fenceline_map::{MAX_BYTES, Region, SIGN_OF_LIFE_NS};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 
-use crate::{clock::Clock, metrics::Metrics};
+use crate::{clock::Clock, telemetry::metrics::Metrics};
 
 /// For this long after a sidecar has died, its map may still be read.
-pub const SIGN_OF_LIFE: Duration = Duration::from_nanos(SIGN_OF_LIFE_NS);
-const PULSE: Duration = Duration::from_nanos(SIGN_OF_LIFE_NS / 4);
+pub const MAP_VALIDITY: Duration = Duration::from_nanos(SIGN_OF_LIFE_NS);
+const RENEW_INTERVAL: Duration = Duration::from_nanos(SIGN_OF_LIFE_NS / 4);
 /// A map with no reader is kept this long, for programs that come and go.
 const LINGER: Duration = Duration::from_secs(10);
-const MEMORY_PARTS: usize = 3;
+const MEMORY_DIVISOR: usize = 3;
 /// No more of one report are looked at.
 const MAX_SAMPLE: usize = 1024;
 
@@ -39,7 +39,7 @@ impl Drop for Attachment {
 }
 
 #[derive(Default)]
-pub struct Current {
+pub struct CurrentMap {
     file: Weak<OwnedFd>,
     is_stopping: bool,
 }
@@ -49,7 +49,7 @@ pub struct Maps {
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub memory_bytes: usize,
-    pub current: Mutex<Current>,
+    pub current: Mutex<CurrentMap>,
 }
 
 impl Maps {
@@ -66,20 +66,20 @@ impl Maps {
     }
 
     fn open(self: &Arc<Self>) -> io::Result<Arc<OwnedFd>> {
-        let (region, file) = Region::create(((self.memory_bytes / MEMORY_PARTS) as u64).min(MAX_BYTES))?;
+        let (region, file) = Region::create(((self.memory_bytes / MEMORY_DIVISOR) as u64).min(MAX_BYTES))?;
         let (region, file) = (Arc::new(region), Arc::new(file));
         let (maps, kept) = (self.clone(), (region.clone(), file.clone()));
-        thread::Builder::new().name("map".to_owned()).spawn(move || maps.keep(kept))?;
+        thread::Builder::new().name("map".to_owned()).spawn(move || maps.maintain(kept))?;
         self.cache.open_map(region, self.clock.now());
         self.metrics.maps.inc();
         Ok(file)
     }
 
     /// The thread of one map. Unmapping and freeing it take a while, so they happen here too.
-    fn keep(&self, (region, file): (Arc<Region>, Arc<OwnedFd>)) {
+    fn maintain(&self, (region, file): (Arc<Region>, Arc<OwnedFd>)) {
         let mut last_read = self.clock.now();
         let bytes = loop {
-            thread::sleep(PULSE);
+            thread::sleep(RENEW_INTERVAL);
             let (mut current, now) = (self.current.lock(), self.clock.now());
             if Arc::strong_count(&file) > 1 {
                 last_read = now;
@@ -91,7 +91,7 @@ impl Maps {
         };
         drop(region);
         while Arc::strong_count(&file) > 1 {
-            thread::sleep(PULSE / 2);
+            thread::sleep(RENEW_INTERVAL / 2);
         }
         drop(file);
         self.cache.release_map(bytes);

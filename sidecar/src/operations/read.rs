@@ -10,8 +10,8 @@ use crate::{
     clock::Clock,
     loaders::{Failure, Loaded, Stream, wait_for_room},
     memory::{Block, Room, Taken},
-    metrics::Metrics,
-    tier::{Entries, Fetched, Lookup},
+    telemetry::metrics::Metrics,
+    tier::{FetchedWrite, Lookup, TierClient},
 };
 
 /// How long a read waits for the version or the position that it asks for.
@@ -19,7 +19,7 @@ const CONDITION_WAIT: Duration = Duration::from_millis(5);
 /// A larger value takes room, and is sent a chunk at a time.
 const LARGE_VALUE_BYTES: usize = 128 << 10;
 
-pub enum Outcome<'a> {
+pub enum ReadOutcome<'a> {
     Found(Found<'a>),
     /// The stream stands for the value that was found.
     Stream(Found<'a>, Stream),
@@ -48,11 +48,11 @@ pub struct Read {
 }
 
 /// What a read awaits before it goes on.
-enum Errand {
+enum Awaiting {
     Flight(Flight),
     Lookup(Lookup),
     Strong,
-    Written(JoinHandle<Option<Fetched>>),
+    Written(JoinHandle<Option<FetchedWrite>>),
     Room(usize),
 }
 
@@ -60,9 +60,9 @@ enum Errand {
 struct Progress {
     read: Read,
     /// Until when it waits for another's fill, a version or a position.
-    patience: Moment,
+    wait_until: Moment,
     asked_tier: bool,
-    errand: Option<Errand>,
+    awaiting: Option<Awaiting>,
     room: Option<Taken>,
     /// It came with a hit that then had to wait for room.
     refresh: Option<Lease>,
@@ -70,8 +70,8 @@ struct Progress {
 
 impl Progress {
     #[inline]
-    fn new(read: Read, patience: Moment) -> Progress {
-        Progress { read, patience, asked_tier: read.waits == Waits::Never, errand: None, room: None, refresh: None }
+    fn new(read: Read, wait_until: Moment) -> Progress {
+        Progress { read, wait_until, asked_tier: read.waits == Waits::Never, awaiting: None, room: None, refresh: None }
     }
 }
 
@@ -83,7 +83,7 @@ pub struct Pending {
 }
 
 impl Pending {
-    pub async fn finish<T>(self, encode: impl Fn(Outcome<'_>) -> T) -> T {
+    pub async fn finish<T>(self, encode: impl Fn(ReadOutcome<'_>) -> T) -> T {
         self.reads.finish(&self.key, self.progress, encode).await
     }
 }
@@ -92,7 +92,7 @@ pub struct Reads {
     pub cache: Arc<Cache>,
     pub clock: Clock,
     pub flights: Arc<Flights>,
-    pub tier: Option<Arc<Entries>>,
+    pub tier: Option<Arc<TierClient>>,
     pub filled: Arc<FillSignals>,
     /// Signalled whenever the position or the gate may have moved.
     pub advanced: Arc<Notify>,
@@ -108,10 +108,10 @@ impl Reads {
         self: &Arc<Self>,
         key: &[u8],
         read: Read,
-        encode: impl FnOnce(Outcome<'_>) -> T,
+        encode: impl FnOnce(ReadOutcome<'_>) -> T,
     ) -> Result<T, Box<Pending>> {
-        let patience = self.patience(read.waits, read.conditions, read.began);
-        let mut progress = Progress::new(read, patience);
+        let wait_until = self.deadline(read.waits, read.conditions, read.began);
+        let mut progress = Progress::new(read, wait_until);
         let tried = self.attempt(key, &mut progress, read.began, encode);
         tried.map_err(|_| Box::new(Pending { reads: self.clone(), key: key.to_vec(), progress }))
     }
@@ -123,58 +123,58 @@ impl Reads {
     }
 
     #[inline]
-    fn patience(&self, waits: Waits, conditions: Conditions, now: Moment) -> Moment {
+    fn deadline(&self, waits: Waits, conditions: Conditions, now: Moment) -> Moment {
         match waits {
             Waits::ForFill => now + if conditions.asks_for_more() { CONDITION_WAIT } else { self.fill_wait },
             Waits::ForRoom | Waits::Never => Moment::NEVER,
         }
     }
 
-    async fn finish<T>(&self, key: &[u8], mut progress: Progress, encode: impl Fn(Outcome<'_>) -> T) -> T {
+    async fn finish<T>(&self, key: &[u8], mut progress: Progress, encode: impl Fn(ReadOutcome<'_>) -> T) -> T {
         let Read { conditions, waits, began, .. } = progress.read;
         progress.read.is_ahead = false;
         loop {
-            match progress.errand.take() {
-                Some(Errand::Flight(flight)) => {
+            match progress.awaiting.take() {
+                Some(Awaiting::Flight(flight)) => {
                     let (lease, loaded) = (flight.lease, flight.loaded().await);
                     // Before it came, the reader may have pushed the object, or changed a row that the value depends on.
-                    let looked_too_early = |loaded: &Loaded| match loaded {
+                    let may_predate_read = |loaded: &Loaded| match loaded {
                         Loaded::Value { value, depends, .. } if lease.at() < began => {
                             (value.is_none() && self.cache.namespaces.of(key).is_in_git(key))
                                 || !self.cache.are_unfenced(depends, lease, self.clock.now())
                         }
                         _ => false,
                     };
-                    if let Some(loaded) = loaded.filter(|loaded| !looked_too_early(loaded)) {
+                    if let Some(loaded) = loaded.filter(|loaded| !may_predate_read(loaded)) {
                         return self.deliver(key, conditions, lease, &loaded, encode).await;
                     }
                 }
-                Some(Errand::Lookup(lookup)) => {
+                Some(Awaiting::Lookup(lookup)) => {
                     lookup.ended().await;
                     // The first of those who waited together gets the lease, and the others wait for its fill.
-                    progress.patience = self.patience(waits, conditions, self.clock.now());
+                    progress.wait_until = self.deadline(waits, conditions, self.clock.now());
                 }
-                Some(Errand::Strong) => {
+                Some(Awaiting::Strong) => {
                     let tier = self.tier.as_ref().expect("only a tier is asked");
                     if let Some(encoded) =
-                        tier.read_strong(key, conditions, |found| encode(Outcome::Found(found))).await
+                        tier.read_strong(key, conditions, |found| encode(ReadOutcome::Found(found))).await
                     {
                         self.metrics.namespaces[self.cache.namespaces.of(key).index].hits.inc();
                         return encoded;
                     }
                 }
-                Some(Errand::Written(fetch)) => {
+                Some(Awaiting::Written(fetch)) => {
                     let (tier, fetched) =
                         (self.tier.as_ref().expect("only a tier is asked"), fetch.await.ok().flatten());
                     if let Some(found) = fetched.as_ref().and_then(|fetched| tier.serve_written(key, fetched)) {
                         self.metrics.namespaces[self.cache.namespaces.of(key).index].hits.inc();
-                        return encode(Outcome::Found(found));
+                        return encode(ReadOutcome::Found(found));
                     }
                     progress.asked_tier &= fetched.is_none();
                 }
-                Some(Errand::Room(bytes)) => match wait_for_room(&self.room, bytes).await {
+                Some(Awaiting::Room(bytes)) => match wait_for_room(&self.room, bytes).await {
                     Ok(taken) => progress.room = Some(taken),
-                    Err(failure) => return encode(Outcome::Failed(&failure)),
+                    Err(failure) => return encode(ReadOutcome::Failed(&failure)),
                 },
                 None => {}
             }
@@ -183,9 +183,9 @@ impl Reads {
                 (pin!(self.filled.of(self.cache.hash(key)).notified()), pin!(self.advanced.notified()));
             let (now, has_waited) = (self.clock.now(), waits == Waits::ForFill);
             let encoded = self.attempt(key, &mut progress, now, |outcome| {
-                self.metrics
-                    .coalesced
-                    .inc_by(u64::from(has_waited && matches!(outcome, Outcome::Found(_) | Outcome::Stream(..))));
+                self.metrics.coalesced_reads.inc_by(u64::from(
+                    has_waited && matches!(outcome, ReadOutcome::Found(_) | ReadOutcome::Stream(..)),
+                ));
                 encode(outcome)
             });
             match encoded {
@@ -206,7 +206,7 @@ impl Reads {
         key: &[u8],
         progress: &mut Progress,
         now: Moment,
-        encode: impl FnOnce(Outcome<'_>) -> T,
+        encode: impl FnOnce(ReadOutcome<'_>) -> T,
     ) -> Result<T, Wait> {
         let namespace = self.cache.namespaces.of(key);
         let metrics = &self.metrics.namespaces[namespace.index];
@@ -217,7 +217,7 @@ impl Reads {
             return Err(Wait(now));
         }
         let conditions = Conditions { skips_tier: progress.asked_tier, ..conditions };
-        match self.cache.read(key, namespace, conditions, progress.patience, now)? {
+        match self.cache.read(key, namespace, conditions, progress.wait_until, now)? {
             Answer::Hit(hit) => {
                 let mut found = hit.found();
                 if found.refresh.is_some() {
@@ -227,7 +227,7 @@ impl Reads {
                     Some(value) if value.len() > LARGE_VALUE_BYTES && waits != Waits::Never => {
                         self.copy_out(found, value, room, progress).ok_or(Wait(now))?
                     }
-                    _ => Outcome::Found(found),
+                    _ => ReadOutcome::Found(found),
                 };
                 metrics.hits.inc();
                 Ok(encode(outcome))
@@ -237,19 +237,19 @@ impl Reads {
                 if !conditions.only_looks {
                     self.metrics.count_budget(miss.go);
                 }
-                Ok(encode(Outcome::Miss(miss)))
+                Ok(encode(ReadOutcome::Miss(miss)))
             }
             Answer::Stale(stale) => {
                 metrics.stale_reads.inc();
                 self.metrics.count_budget(stale.go);
-                Ok(encode(Outcome::Stale(stale)))
+                Ok(encode(ReadOutcome::Stale(stale)))
             }
             Answer::AskTier => {
-                let claims = waits == Waits::ForFill || namespace.origin.is_some();
+                let takes_lock = waits == Waits::ForFill || namespace.origin.is_some();
                 progress.asked_tier = true;
-                progress.errand = match &self.tier {
-                    _ if namespace.is_strong_here() => Some(Errand::Strong),
-                    Some(tier) if !self.flights.is_loading(key) => tier.look_up(key, claims).map(Errand::Lookup),
+                progress.awaiting = match &self.tier {
+                    _ if namespace.is_strong_here() => Some(Awaiting::Strong),
+                    Some(tier) if !self.flights.is_loading(key) => tier.look_up(key, takes_lock).map(Awaiting::Lookup),
                     _ => None,
                 };
                 Err(Wait(now))
@@ -258,10 +258,10 @@ impl Reads {
                 metrics.misses.inc();
                 match self.flights.join_or_start(key, namespace, conditions, now) {
                     Ok(flight) => {
-                        progress.errand = Some(Errand::Flight(flight));
+                        progress.awaiting = Some(Awaiting::Flight(flight));
                         Err(Wait(now))
                     }
-                    Err(failure) => Ok(encode(Outcome::Failed(&failure))),
+                    Err(failure) => Ok(encode(ReadOutcome::Failed(&failure))),
                 }
             }
         }
@@ -282,7 +282,7 @@ impl Reads {
             && progress.read.waits == Waits::ForRoom
             && namespace.origin.is_none()
             && !namespace.is_strong_here();
-        progress.errand = Some(Errand::Written(tier.fetch_written(key, progress.asked_tier)));
+        progress.awaiting = Some(Awaiting::Written(tier.fetch_written(key, progress.asked_tier)));
         true
     }
 
@@ -302,15 +302,18 @@ impl Reads {
         value: Value<'_>,
         room: Option<Taken>,
         progress: &mut Progress,
-    ) -> Option<Outcome<'a>> {
+    ) -> Option<ReadOutcome<'a>> {
         let (length, refresh) = (value.len(), found.refresh.or(progress.refresh));
         let room = room.filter(|taken| taken.covers(length));
         let room = room.or_else(|| if progress.read.is_ahead { None } else { self.room.try_take(length) });
         if room.is_none() {
-            (progress.errand, progress.refresh) = (Some(Errand::Room(length)), refresh);
+            (progress.awaiting, progress.refresh) = (Some(Awaiting::Room(length)), refresh);
             return None;
         }
-        Some(Outcome::Stream(Found { refresh, ..found }, Stream::of(Arc::new(Block { bytes: value.to_vec(), room }))))
+        Some(ReadOutcome::Stream(
+            Found { refresh, ..found },
+            Stream::of(Arc::new(Block { bytes: value.to_vec(), room })),
+        ))
     }
 
     /// A reader that was waiting gets what was loaded even if that could not be stored, as it would have
@@ -321,25 +324,25 @@ impl Reads {
         conditions: Conditions,
         lease: Lease,
         loaded: &Loaded,
-        encode: impl Fn(Outcome<'_>) -> T,
+        encode: impl Fn(ReadOutcome<'_>) -> T,
     ) -> T {
         let (namespace, now) = (self.cache.namespaces.of(key), self.clock.now());
         let lasting = Found::passing(Some(&[]), Duration::ZERO, Moment::FOREVER, now);
         let (value, version, is_dependent) = match loaded {
             Loaded::Value { value, version, depends } => (value.as_ref(), *version, !depends.is_empty()),
-            Loaded::Failed(failure) => return encode(Outcome::Failed(failure)),
+            Loaded::Failed(failure) => return encode(ReadOutcome::Failed(failure)),
             Loaded::Large(object) => {
                 return match self.flights.loaders.stream(object.clone()).await {
-                    Ok(stream) => encode(Outcome::Stream(lasting, stream)),
-                    Err(failure) => encode(Outcome::Failed(&failure)),
+                    Ok(stream) => encode(ReadOutcome::Stream(lasting, stream)),
+                    Err(failure) => encode(ReadOutcome::Failed(&failure)),
                 };
             }
         };
         if value.is_some() && version < conditions.min_version {
-            return encode(Outcome::Miss(Miss { lease, go: Ok(()) }));
+            return encode(ReadOutcome::Miss(Miss { lease, go: Ok(()) }));
         }
         let Some(staleness) = self.cache.staleness_of_load(key, namespace, lease, is_dependent, now) else {
-            return encode(Outcome::Failed(&Failure::timeout("the value took longer than max_lag to arrive")));
+            return encode(ReadOutcome::Failed(&Failure::timeout("the value took longer than max_lag to arrive")));
         };
         let expires = self.cache.expiry_of_load(key, lease, now);
         let found = Found {
@@ -351,8 +354,8 @@ impl Reads {
             ..lasting
         };
         encode(match value.filter(|block| block.len() > LARGE_VALUE_BYTES) {
-            Some(block) => Outcome::Stream(found, Stream::of(block.clone())),
-            None => Outcome::Found(found),
+            Some(block) => ReadOutcome::Stream(found, Stream::of(block.clone())),
+            None => ReadOutcome::Found(found),
         })
     }
 }

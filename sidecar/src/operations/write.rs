@@ -8,7 +8,7 @@ use std::{pin::Pin, sync::Arc};
 use fenceline_config::Mode;
 use fenceline_core::{Cache, Content, Fill, Moment, Namespace, NotStored, Plan, Refusal, Unwritten, Write};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Position, written::Edit};
-use fenceline_tier::Edited;
+use fenceline_tier::{EditReply, EditStatus};
 
 use super::{Fills, Invalidations};
 use crate::{
@@ -16,22 +16,22 @@ use crate::{
     caller::Caller,
     clock::Clock,
     memory::Room,
-    tier::{COMMAND_COPIES, Entries},
+    tier::{COMMAND_COPIES, TierClient},
 };
 
-pub enum Failed {
+pub enum WriteError {
     Unwritten(Unwritten),
     Tier(fenceline_tier::Error),
 }
 
-impl<T: Into<Unwritten>> From<T> for Failed {
-    fn from(why: T) -> Failed {
-        Failed::Unwritten(why.into())
+impl<T: Into<Unwritten>> From<T> for WriteError {
+    fn from(why: T) -> WriteError {
+        WriteError::Unwritten(why.into())
     }
 }
 
 /// Nothing if its condition did not hold. Otherwise a counter's new value, or 1.
-pub type Outcome = Result<Option<i64>, Failed>;
+pub type WriteResult = Result<Option<i64>, WriteError>;
 
 struct Request {
     key: Vec<u8>,
@@ -62,7 +62,7 @@ pub struct Writes {
     pub clock: Clock,
     pub fills: Arc<Fills>,
     pub invalidations: Arc<Invalidations>,
-    pub tier: Option<Arc<Entries>>,
+    pub tier: Option<Arc<TierClient>>,
     pub room: Arc<Room>,
 }
 
@@ -78,7 +78,7 @@ impl Writes {
         key: &[u8],
         write: Write,
         caller: Caller,
-    ) -> Pin<Box<dyn Future<Output = Outcome> + Send>> {
+    ) -> Pin<Box<dyn Future<Output = WriteResult> + Send>> {
         let (namespace, bytes) = (self.cache.namespaces.of(key), write.edit.value().map_or(0, <[u8]>::len));
         let mut request = Request { key: key.to_vec(), write, caller, refusal: None };
         if let Err(refusal) = self.check(key, namespace, &request.write.edit)
@@ -87,12 +87,12 @@ impl Writes {
             return Box::pin(std::future::ready(Err(refusal.into())));
         }
         let Some(tier) = self.tier.clone().filter(|_| !self.is_immediate(key)) else {
-            let (outcome, confirmed) = (self.write_here(&request), self.confirmation(&request));
+            let (outcome, confirmed) = (self.write_in_pod(&request), self.confirmation(&request));
             return Box::pin(async move { conclude(outcome, request.refusal, confirmed).await });
         };
         let (writes, room) = (self.clone(), self.room.overdraw((COMMAND_COPIES + 1) * bytes));
         let task = tokio::spawn(async move {
-            let outcome = writes.write_there(&tier, &mut request).await;
+            let outcome = writes.write_in_tier(&tier, &mut request).await;
             drop(room);
             conclude(outcome, request.refusal, writes.confirmation(&request)).await
         });
@@ -137,7 +137,7 @@ impl Writes {
     }
 
     /// Without a tier, each pod has locks and counters of its own, so those are not announced.
-    fn write_here(&self, request: &Request) -> Outcome {
+    fn write_in_pod(&self, request: &Request) -> WriteResult {
         let (key, namespace) = (&request.key[..], self.cache.namespaces.of(&request.key));
         if request.replaces() {
             self.announce(request);
@@ -154,19 +154,21 @@ impl Writes {
         Ok(wrote?.result)
     }
 
-    async fn write_there(&self, tier: &Arc<Entries>, request: &mut Request) -> Outcome {
+    async fn write_in_tier(&self, tier: &Arc<TierClient>, request: &mut Request) -> WriteResult {
         let id = fastrand::u64(..);
         let mut edited = self.edit(tier, request, id).await;
-        if let Err(Failed::Unwritten(Unwritten::NotStored(NotStored::Refused(refusal)))) = edited {
+        if let Err(WriteError::Unwritten(Unwritten::NotStored(NotStored::Refused(refusal)))) = edited {
             self.refuse(request, refusal)?;
             edited = self.edit(tier, request, id).await;
         }
         let (key, namespace) = (&request.key[..], self.cache.namespaces.of(&request.key));
         let (plan, edited) = match edited {
             Ok(Some(done)) => done,
-            Ok(None) => return self.write_here(request),
+            Ok(None) => return self.write_in_pod(request),
             // The other pods still hear of it, and this one has it.
-            Err(error @ Failed::Tier(_)) if request.replaces() => return self.write_here(request).and(Err(error)),
+            Err(error @ WriteError::Tier(_)) if request.replaces() => {
+                return self.write_in_pod(request).and(Err(error));
+            }
             Err(error) => return Err(error),
         };
         self.count(request, Ok(()));
@@ -180,34 +182,43 @@ impl Writes {
                     let position = position.filter(|_| !edited.is_on_pending);
                     let stamp = self.new_stamp(request, plan.decided_at, position).await;
                     // If that fails, the announcement refutes the value.
-                    let _ = tier.tier.settle(key, id, stamp).await;
+                    let _ = tier.redis.finish_write(key, id, stamp).await;
                 }
             }
             self.cache.invalidate_now(&Invalidation::Deleted { key: key.to_vec() }, self.clock.now());
         }
-        Ok(edited.is_done.ok_or(Unwritten::NotAnInteger)?.then(|| edited.count.unwrap_or(1)))
+        match edited.status {
+            EditStatus::Applied => Ok(Some(edited.count.unwrap_or(1))),
+            EditStatus::Skipped => Ok(None),
+            EditStatus::NotAnInteger => Err(Unwritten::NotAnInteger.into()),
+        }
     }
 
     /// The stamp hides all that came before it. So a value that rests on an earlier one, or on a lease, gets it only
     /// once this pod has seen the bus up to there.
     async fn new_stamp(&self, request: &Request, decided_at: Moment, position: Option<Position>) -> Option<Position> {
-        let rests_on_the_past = request.write.lease.is_some() || request.write.edit.keeps_value();
-        let is_sound = !rests_on_the_past
+        let depends_on_earlier_state = request.write.lease.is_some() || request.write.edit.keeps_value();
+        let is_sound = !depends_on_earlier_state
             || (self.invalidations.applied(position?).await
                 && self.cache.is_unfenced_since(&request.key, decided_at, self.clock.now()));
         position.filter(|_| is_sound)
     }
 
     /// Nothing if the edit is for this pod's entry alone.
-    async fn edit(&self, tier: &Arc<Entries>, request: &Request, id: u64) -> Result<Option<(Plan, Edited)>, Failed> {
+    async fn edit(
+        &self,
+        tier: &Arc<TierClient>,
+        request: &Request,
+        id: u64,
+    ) -> Result<Option<(Plan, EditReply)>, WriteError> {
         let (key, write) = (&request.key[..], &request.write);
         let namespace = self.cache.namespaces.of(key);
         let plan = |with_base| self.cache.plan_write(key, namespace, write, with_base, self.clock.both());
         // A fill counts as the key's value too. Most counters are there already, so none is looked for until one is not.
         if let Edit::Count { by, .. } = write.edit {
             let (plan, recount) = (plan(false)?, Edit::Count { by, must_exist: true });
-            let edited = tier.tier.edit(key, &recount, &plan.terms, id).await.map_err(Failed::Tier)?;
-            if edited.is_done != Some(false) {
+            let edited = tier.redis.edit(key, &recount, &plan.terms, id).await.map_err(WriteError::Tier)?;
+            if edited.status != EditStatus::Skipped {
                 return Ok(Some((plan, edited)));
             }
         }
@@ -216,17 +227,17 @@ impl Writes {
             lookup.ended().await;
         }
         let Some(plan) = Some(plan(true)?).filter(|plan| !plan.is_dependent) else { return Ok(None) };
-        let edited = tier.tier.edit(key, &write.edit, &plan.terms, id).await.map_err(Failed::Tier)?;
+        let edited = tier.redis.edit(key, &write.edit, &plan.terms, id).await.map_err(WriteError::Tier)?;
         Ok(Some((plan, edited)))
     }
 }
 
 /// A request that has been carried out still fails if its value was refused, or if the other pods may never hear of it.
 async fn conclude(
-    outcome: Outcome,
+    outcome: WriteResult,
     refusal: Option<Refusal>,
     confirmed: Option<impl Future<Output = Result<(), Refusal>>>,
-) -> Outcome {
+) -> WriteResult {
     let confirmed = if let Some(confirmed) = confirmed { confirmed.await } else { Ok(()) };
     refusal.map_or(Ok(()), Err)?;
     outcome.and_then(|result| Ok(confirmed.map(|()| result)?))

@@ -6,7 +6,7 @@ use fenceline_schemas::Cause;
 use fenceline_service::Pages;
 
 use super::{Reporter, page};
-use crate::{bus::State, degraded::Setting, loaders::Loaders};
+use crate::{bus::State, loaders::Loaders, telemetry::degraded::Setting};
 
 pub struct AdminPages {
     pub status: Arc<Reporter>,
@@ -35,34 +35,37 @@ impl Pages for AdminPages {
 fn render_metrics(reporter: &Reporter, loaders: &Loaders) -> Vec<u8> {
     let (status, metrics) = (reporter.status(), &reporter.metrics);
     for source in &status.sources {
-        metrics.lag.with_label_values(&[source.name]).set(source.lag_ms.map_or(f64::INFINITY, |ms| ms as f64 / 1000.0));
+        metrics
+            .lag_seconds
+            .with_label_values(&[source.name])
+            .set(source.lag_ms.map_or(f64::INFINITY, |ms| ms as f64 / 1000.0));
         metrics.lagging.with_label_values(&[source.name]).set((source.state != State::Fresh).into());
         metrics.stale.with_label_values(&[source.name]).set((source.state == State::Stale).into());
         for cause in Cause::ALL {
             let labels = [source.name, cause.stage_name(), cause.name()];
-            metrics.cause.with_label_values(&labels).set((source.cause == cause.name()).into());
+            metrics.lag_cause.with_label_values(&labels).set((source.cause == cause.name()).into());
         }
     }
     for namespace in reporter.cache.namespaces.all() {
         if let Some(is_open) = loaders.is_breaker_open(namespace) {
-            metrics.breaker_open.with_label_values(&[&namespace.label]).set(is_open.into());
+            metrics.origin_breaker_open.with_label_values(&[&namespace.label]).set(is_open.into());
         }
     }
     metrics.config_outdated.set(status.config_outdated.into());
     metrics.git_root_missing.set(loaders.git.as_ref().is_some_and(|git| git.root_fault().is_some()).into());
     for setting in Setting::ALL {
-        let is_unmet = status.degraded.iter().any(|own| own.setting == setting);
+        let is_unmet = status.degraded.iter().any(|degraded| degraded.setting == setting);
         metrics.degraded.with_label_values(&[setting.name()]).set(is_unmet.into());
     }
     metrics.brownout.set(status.brownout as i64);
     metrics.connections.set(status.connections as i64);
     metrics.memory_pressure.set(status.memory_pressure.into());
-    metrics.pinned_keys.set(reporter.cache.hot_keys().iter().filter(|hot| hot.pinned).count() as i64);
+    metrics.hot_keys.set(reporter.cache.hot_keys().iter().filter(|hot| hot.pinned).count() as i64);
     metrics.entries.set(status.entries as i64);
     metrics.store_bytes.set(status.store_bytes as i64);
     metrics.max_store_bytes.set(status.max_store_bytes as i64);
     metrics.map_bytes.set(status.map.bytes as i64);
-    metrics.outbox.set(status.queued_invalidations as i64);
+    metrics.outbox_invalidations.set(status.queued_invalidations as i64);
     metrics.transit_bytes.with_label_values(&["buffers"]).set(reporter.server.holdings.bytes() as f64);
     metrics.transit_bytes.with_label_values(&["large_values"]).set(reporter.server.room.taken_bytes() as f64);
     metrics.render()

@@ -14,13 +14,13 @@ pub struct ConfigFile {
 
 impl ConfigFile {
     /// Nothing for a pipe, which can be read only once.
-    pub fn note(path: PathBuf) -> Option<ConfigFile> {
+    pub fn read(path: PathBuf) -> Option<ConfigFile> {
         let bytes = path.is_file().then(|| fs::read(&path).ok())??;
         Some(ConfigFile { path, bytes, has_changed: AtomicBool::new(false) })
     }
 
     /// It reads the disk, so it is not for the thread that serves.
-    pub fn look_again(&self) {
+    pub fn check_for_change(&self) {
         self.has_changed.store(fs::read(&self.path).is_ok_and(|now| now != self.bytes), Relaxed);
     }
 

@@ -5,17 +5,17 @@ use std::{collections::BTreeSet, fmt::Write};
 use fenceline_core::Level;
 use fenceline_schemas::{Cause, RuleReport, Stage};
 
-use super::{Reporter, Status, chart};
+use super::{Reporter, chart, reporter::Status};
 use crate::{
     bus::{Source, State},
-    cuts::{CutShort, Example},
+    telemetry::cuts::{CutShort, Example},
 };
 
 fn escaped(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('"', "&quot;")
 }
 
-fn word(state: State) -> &'static str {
+fn state_name(state: State) -> &'static str {
     ["fresh", "lagging", "stale"][state as usize]
 }
 
@@ -45,14 +45,14 @@ pub fn render(reporter: &Reporter) -> String {
     let rules = |count: fn(&RuleReport) -> usize| status.rules.iter().map(count).sum::<usize>();
     facts.extend((!status.rules.is_empty()).then(|| {
         let (verified, unverified, blind) =
-            (rules(|own| own.verified), rules(|own| own.unverified), rules(|own| own.blind));
+            (rules(|report| report.verified), rules(|report| report.unverified), rules(|report| report.blind));
         ("Rules", format!("{verified} verified, {unverified} unverified, {blind} blind"))
     }));
     facts.extend(status.shared_tier.as_ref().map(|nodes| {
         ("Shared tier", format!("{} of {} nodes", nodes.values().filter(|&&is_up| is_up).count(), nodes.len()))
     }));
     facts.extend(status.config_outdated.then(|| ("Configuration", "changed since the start".to_owned())));
-    let unmet: BTreeSet<_> = status.degraded.iter().map(|own| own.setting.name()).collect();
+    let unmet: BTreeSet<_> = status.degraded.iter().map(|degraded| degraded.setting.name()).collect();
     facts.extend((!unmet.is_empty()).then(|| ("Runs without", Vec::from_iter(unmet).join(", "))));
     let facts =
         facts.iter().fold(String::new(), |html, (name, value)| html + &format!("<div><dt>{name}<dd>{value}</div>"));
@@ -63,18 +63,18 @@ pub fn render(reporter: &Reporter) -> String {
         include_str!("style.css"),
         warnings(&status),
         sources.collect::<String>(),
-        state = word(status.state),
+        state = state_name(status.state),
     )
 }
 
 /// Other installations on the bus, and the values that are cut short.
 fn warnings(status: &Status<'_>) -> String {
-    let strangers = status.other_installations.iter().map(|other| {
+    let other_installations = status.other_installations.iter().map(|other| {
         let (cause, cure) = (sentence(&other.cause), sentence(other.cure));
         format!("<section><h2>Another installation <b class=stale>ignored</b></h2><p>{cause} {cure}</section>")
     });
     let cuts = status.cut_short.iter().filter(|cut| !cut.passing).map(|cut| {
-        let examples: BTreeSet<_> = cut.examples.iter().map(|example| outline(cut, example)).collect();
+        let examples: BTreeSet<_> = cut.examples.iter().map(|example| redacted_example(cut, example)).collect();
         format!(
             "<section><h2>{} <b class=lagging>cut short</b> <small>{} values live for {:.0} s at most, not for their TTL</small></h2>\
              <p>{}<p>{}<p>Cure: {}.<p><small>This page hides the keys' letters and digits. <code>fenceline status</code> shows them.</small></section>",
@@ -86,12 +86,12 @@ fn warnings(status: &Status<'_>) -> String {
             escaped(cut.cure),
         )
     });
-    strangers.chain(cuts).collect()
+    other_installations.chain(cuts).collect()
 }
 
 /// Whoever can reach the admin port sees this page, and a key may hold a secret. So of a key it shows only what the
 /// configuration says of it, and its punctuation.
-fn outline(cut: &CutShort, example: &Example) -> String {
+fn redacted_example(cut: &CutShort, example: &Example) -> String {
     let hidden = |text: &str| -> String {
         let hide = |c: char| {
             if c.is_ascii_punctuation() {
@@ -118,7 +118,7 @@ fn sentence(text: &str) -> String {
 }
 
 fn section(source: &Source<'_>, chart: &str) -> String {
-    let state = word(source.state);
+    let state = state_name(source.state);
     let lag =
         source.lag_ms.map_or("no watermark yet".to_owned(), |ms| format!("at most {:.1} s behind", ms as f64 / 1000.0));
     let mut html =

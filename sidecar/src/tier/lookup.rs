@@ -3,65 +3,50 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use fenceline_tier::Error;
-use foldhash::HashMap;
-use parking_lot::Mutex;
 use tokio::{sync::watch, time::sleep};
 
-use super::Entries;
+use super::{Lookup, TierClient};
 
 /// Past these, a miss goes on without the tier.
 const MAX_LOOKUPS: usize = 4096;
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const MAX_POLL: Duration = Duration::from_millis(25);
 
-/// It ends when its sender is dropped.
-#[derive(Clone)]
-pub struct Lookup(watch::Receiver<()>);
-
-impl Lookup {
-    pub async fn ended(mut self) {
-        let _ = self.0.changed().await;
-    }
-}
-
-/// By whether they wait for another pod's fill.
-pub type Lookups = [Mutex<HashMap<Box<[u8]>, Lookup>>; 2];
-
-impl Entries {
-    /// With `claims`, it ends with an entry, with the fleet's lock on the key, or with its patience.
-    pub fn look_up(self: &Arc<Self>, key: &[u8], claims: bool) -> Option<Lookup> {
-        let mut lookups = self.lookups[usize::from(claims)].lock();
+impl TierClient {
+    /// With `takes_lock`, it ends with an entry, with the fleet's lock on the key, or with its patience.
+    pub fn look_up(self: &Arc<Self>, key: &[u8], takes_lock: bool) -> Option<Lookup> {
+        let mut lookups = self.lookups(takes_lock).lock();
         if lookups.len() >= MAX_LOOKUPS || lookups.contains_key(key) {
             return lookups.get(key).cloned();
         }
         let (end, lookup) = watch::channel(());
         lookups.insert(key.into(), Lookup(lookup.clone()));
-        let (entries, key) = (self.clone(), key.to_vec());
+        let (client, key) = (self.clone(), key.to_vec());
         tokio::spawn(async move {
-            entries.count_read(entries.search(&key, claims).await.unwrap_or("failed"));
-            entries.lookups[usize::from(claims)].lock().remove(&key[..]);
+            client.count_read(client.search(&key, takes_lock).await.unwrap_or("failed"));
+            client.lookups(takes_lock).lock().remove(&key[..]);
             drop(end);
         });
         Some(Lookup(lookup))
     }
 
-    async fn search(self: &Arc<Self>, key: &[u8], claims: bool) -> Result<&'static str, Error> {
+    async fn search(self: &Arc<Self>, key: &[u8], takes_lock: bool) -> Result<&'static str, Error> {
         let namespace = self.cache.namespaces.of(key);
-        let take = |entry: Option<Vec<u8>>| {
+        let adopt = |entry: Option<Vec<u8>>| {
             let Some(bytes) = entry else { return "miss" };
             let adopted = self
                 .decode(key, namespace, &bytes)
                 .and_then(|entry| self.cache.adopt(key, namespace, &entry, self.clock.both()));
             adopted.map_or_else(|rejected| rejected.name(), |()| "hit")
         };
-        let mut outcome = take(self.tier.get(key).await?);
+        let mut outcome = adopt(self.redis.get(key).await?);
         // A sidecar that loads keeps its lock alive. Nothing shows whether a client is still loading.
-        let patience = namespace.origin.as_ref().map_or(self.tier.settings().fill_lock, |origin| origin.timeout);
-        let (until, mut poll) = (self.clock.now() + patience, FIRST_POLL);
-        while claims && outcome != "hit" && self.clock.now() < until {
-            let claim = self.tier.claim(key).await?;
-            outcome = take(claim.entry);
-            match (claim.is_ours, outcome) {
+        let max_wait = namespace.origin.as_ref().map_or(self.redis.settings().fill_lock, |origin| origin.timeout);
+        let (until, mut poll) = (self.clock.now() + max_wait, FIRST_POLL);
+        while takes_lock && outcome != "hit" && self.clock.now() < until {
+            let attempt = self.redis.try_fill_lock(key).await?;
+            outcome = adopt(attempt.entry);
+            match (attempt.is_ours, outcome) {
                 (true, "hit") => self.offer(key, None),
                 (true, _) => break,
                 (false, "hit") => {}
@@ -73,10 +58,10 @@ impl Entries {
     }
 
     /// For as long as this pod loads the key.
-    pub async fn keep_claim(&self, key: &[u8]) -> Infallible {
+    pub async fn renew_fill_lock(&self, key: &[u8]) -> Infallible {
         loop {
-            sleep(self.tier.settings().fill_lock / 3).await;
-            self.tier.keep_claim(key).await;
+            sleep(self.redis.settings().fill_lock / 3).await;
+            self.redis.renew_fill_lock(key).await;
         }
     }
 }

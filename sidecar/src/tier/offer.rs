@@ -6,7 +6,7 @@ use fenceline_core::{Content, Dated, Fill};
 use fenceline_schemas::stamp::Stamped;
 use tokio::{sync::OwnedSemaphorePermit, task::JoinHandle};
 
-use super::{COMMAND_COPIES, Entries, encode};
+use super::{COMMAND_COPIES, TierClient, client::encode};
 use crate::memory::Taken;
 
 /// What a fill on its way costs beyond its bytes.
@@ -17,29 +17,29 @@ fn length(fill: &Fill<'_>) -> usize {
     value + fill.depends.iter().map(Vec::len).sum::<usize>()
 }
 
-impl Entries {
+impl TierClient {
     /// Memory for a value on its way, or nothing if too many are.
     fn reserve(&self, length: usize) -> Option<(OwnedSemaphorePermit, Option<Taken>)> {
         let share =
             self.outgoing.clone().try_acquire_many_owned((length + TASK_BYTES).min(self.max_outgoing_bytes) as u32);
-        let share = share.inspect_err(|_| self.writes.with_label_values(&["dropped"]).inc()).ok()?;
+        let share = share.inspect_err(|_| self.count_write("dropped")).ok()?;
         let copies = COMMAND_COPIES * length;
         Some((share, (copies > self.max_outgoing_bytes).then(|| self.room.overdraw(copies))))
     }
 
-    fn count_write(&self, is_stored: bool) {
-        self.writes.with_label_values(&[if is_stored { "stored" } else { "failed" }]).inc();
+    fn count_stored(&self, is_stored: bool) {
+        self.count_write(if is_stored { "stored" } else { "failed" });
     }
 
     /// Lets other pods have the fill, or else ends their wait for it. No one waits for this.
     pub fn offer(self: &Arc<Self>, key: &[u8], fill: Option<(&Fill<'_>, Dated)>) {
         let Some(room) = self.reserve(fill.map_or(0, |(fill, _)| length(fill))) else { return };
         let entry = fill.map(|(fill, dated)| encode(fill, dated, self.clock.both()));
-        let (entries, key, counts) = (self.clone(), key.to_vec(), entry.is_some());
+        let (client, key, counts) = (self.clone(), key.to_vec(), entry.is_some());
         tokio::spawn(async move {
-            let is_stored = entries.tier.end_claim(&key, entry).await;
+            let is_stored = client.redis.store_and_unlock(&key, entry).await;
             if counts {
-                entries.count_write(is_stored);
+                client.count_stored(is_stored);
             }
             drop(room);
         });
@@ -55,15 +55,15 @@ impl Entries {
     ) -> Option<JoinHandle<()>> {
         let Content::Value(value) = fill.content else { return None };
         let (room, (entry, life)) = (self.reserve(2 * value.len())?, encode(fill, dated, self.clock.both()));
-        let (entries, key, hash) = (self.clone(), key.to_vec(), self.cache.hash(value));
+        let (client, key, hash) = (self.clone(), key.to_vec(), self.cache.hash(value));
         Some(tokio::spawn(async move {
-            let (cache, replaced) = (&entries.cache, entries.tier.swap(&key, entry, life).await);
-            entries.count_write(!replaced.is_empty());
+            let (cache, replaced) = (&client.cache, client.redis.swap(&key, entry, life).await);
+            client.count_stored(!replaced.is_empty());
             let namespace = cache.namespaces.of(&key);
             // One that ends within `settle` is left to end, or pods whose loads never agree would go on evicting each other.
             let differs = |old: Stamped| {
                 old.value.as_deref().map(|old| cache.hash(old)) != Some(hash)
-                    && cache.may_be_held(&key, old.stamp, namespace.windows.settle, entries.clock.both())
+                    && cache.may_be_held(&key, old.stamp, namespace.windows.settle, client.clock.both())
             };
             if replaced.iter().flatten().filter_map(|old| Stamped::decode(old, namespace.max_value_bytes)).any(differs)
             {
@@ -76,16 +76,16 @@ impl Entries {
     /// Offers what this pod holds of the key, once its own invalidation of it has been `echoed` and so refutes no stamp.
     pub fn offer_held(self: &Arc<Self>, key: Vec<u8>, echoed: impl Future<Output = bool> + Send + 'static) {
         let Some(room) = self.reserve(0) else { return };
-        let entries = self.clone();
+        let client = self.clone();
         tokio::spawn(async move {
-            let (cache, is_echoed) = (&entries.cache, echoed.await);
+            let (cache, is_echoed) = (&client.cache, echoed.await);
             drop(room);
-            let held = is_echoed.then(|| cache.restamp(&key, cache.namespaces.of(&key), entries.clock.now()));
+            let held = is_echoed.then(|| cache.restamp(&key, cache.namespaces.of(&key), client.clock.now()));
             let Some((value, dated)) = held.flatten() else { return };
-            let Some(_room) = entries.reserve(value.len()) else { return };
-            let (entry, life) = encode(&Fill::bare(Content::Value(&value)), dated, entries.clock.both());
+            let Some(_room) = client.reserve(value.len()) else { return };
+            let (entry, life) = encode(&Fill::bare(Content::Value(&value)), dated, client.clock.both());
             drop(value);
-            entries.count_write(entries.tier.advance(&key, dated.position, entry, life).await);
+            client.count_stored(client.redis.store_unless_newer(&key, dated.position, entry, life).await);
         });
     }
 }

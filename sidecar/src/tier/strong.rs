@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use fenceline_core::{Clocks, Conditions, Dated, Fill, Found, Namespace, Refusal};
 
-use super::{Entries, encode};
+use super::{TierClient, client::encode};
 
-impl Entries {
+impl TierClient {
     pub fn write_strong(
         &self,
         key: &[u8],
@@ -15,7 +15,7 @@ impl Entries {
         dated: Dated,
         clocks: Clocks,
     ) -> impl Future<Output = Result<(), Refusal>> + use<> {
-        let (tier, key, (entry, life)) = (self.tier.clone(), key.to_vec(), encode(fill, dated, clocks));
+        let (tier, key, (entry, life)) = (self.redis.clone(), key.to_vec(), encode(fill, dated, clocks));
         // Redis keeps it for the whole TTL however soon it expires, since its version keeps lower ones out.
         let life = life.max(namespace.ttl.unwrap_or(Duration::ZERO));
         async move {
@@ -26,7 +26,7 @@ impl Entries {
     }
 
     pub fn end_strong(&self, key: &[u8]) -> impl Future<Output = Result<(), Refusal>> + use<> {
-        let (tier, key) = (self.tier.clone(), key.to_vec());
+        let (tier, key) = (self.redis.clone(), key.to_vec());
         async move { tier.end_strong(&key).await.map_err(|_| Refusal::Unacknowledged) }
     }
 
@@ -38,7 +38,7 @@ impl Entries {
         encode: impl FnOnce(Found<'_>) -> T,
     ) -> Option<T> {
         let namespace = self.cache.namespaces.of(key);
-        let read = self.tier.read_strong(key).await.map_err(|_| "failed").and_then(|bytes| bytes.ok_or("miss"));
+        let read = self.redis.read_strong(key).await.map_err(|_| "failed").and_then(|bytes| bytes.ok_or("miss"));
         let entry = read.and_then(|bytes| self.decode(key, namespace, &bytes).map_err(|rejected| rejected.name()));
         let found = entry.as_ref().map_err(|why| *why).and_then(|entry| {
             self.cache.serve(key, namespace, entry, self.clock.both()).map_err(|rejected| rejected.name())

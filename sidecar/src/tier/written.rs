@@ -6,33 +6,33 @@ use fenceline_core::{Found, Rejected};
 use fenceline_schemas::written::Written;
 use tokio::task::JoinHandle;
 
-use super::Entries;
+use super::TierClient;
 use crate::memory::Taken;
 
-pub struct Fetched {
+pub struct FetchedWrite {
     written: Written,
     _room: Taken,
 }
 
-impl Entries {
-    /// It begins at once. With `goes_on`, it looks up the key's entry if nothing is written.
-    pub fn fetch_written(self: &Arc<Self>, key: &[u8], goes_on: bool) -> JoinHandle<Option<Fetched>> {
-        let (entries, key) = (self.clone(), key.to_vec());
+impl TierClient {
+    /// It begins at once. With `or_entry`, it looks up the key's entry if nothing is written.
+    pub fn fetch_written(self: &Arc<Self>, key: &[u8], or_entry: bool) -> JoinHandle<Option<FetchedWrite>> {
+        let (client, key) = (self.clone(), key.to_vec());
         tokio::spawn(async move {
-            let read = entries.tier.read_written(&key, entries.clock.both().unix_ms).await;
-            let written = read.inspect_err(|_| entries.count_read("failed")).ok().flatten();
-            if let Some(lookup) = (written.is_none() && goes_on).then(|| entries.look_up(&key, false)).flatten() {
+            let read = client.redis.read_written(&key, client.clock.both().unix_ms).await;
+            let written = read.inspect_err(|_| client.count_read("failed")).ok().flatten();
+            if let Some(lookup) = (written.is_none() && or_entry).then(|| client.look_up(&key, false)).flatten() {
                 lookup.ended().await;
             }
-            let room = |written: &Written| entries.room.overdraw(written.entry.value.as_ref().map_or(0, Vec::len));
-            written.map(|written| Fetched { _room: room(&written), written })
+            let room = |written: &Written| client.room.overdraw(written.entry.value.as_ref().map_or(0, Vec::len));
+            written.map(|written| FetchedWrite { _room: room(&written), written })
         })
     }
 
     /// Nothing if it is not believed.
-    pub fn serve_written<'a>(&self, key: &[u8], Fetched { written, .. }: &'a Fetched) -> Option<Found<'a>> {
+    pub fn serve_written<'a>(&self, key: &[u8], FetchedWrite { written, .. }: &'a FetchedWrite) -> Option<Found<'a>> {
         let namespace = self.cache.namespaces.of(key);
-        let found = match self.passes(key, namespace, &written.entry) {
+        let found = match self.is_valid(key, namespace, &written.entry) {
             true => self.cache.serve_written(key, namespace, written, self.clock.both()),
             false => Err(Rejected::Invalid),
         };

@@ -94,5 +94,8 @@ fn size(delta: &mut impl Read) -> io::Result<u64> {
 
 /// A number of which only the bytes are given whose bits are set in `present`.
 fn sparse(delta: &mut impl Read, present: u8, bytes: u8) -> io::Result<u64> {
-    (0..bytes).filter(|place| present >> place & 1 == 1).map(|place| Ok(u64::from(byte(delta)?) << (8 * place))).sum()
+    (0..bytes)
+        .filter(|position| present >> position & 1 == 1)
+        .map(|position| Ok(u64::from(byte(delta)?) << (8 * position)))
+        .sum()
 }

@@ -51,7 +51,7 @@ pub struct Layout {
     /// Sorted, each with its inode.
     pub indexes: Vec<(PathBuf, u64)>,
     /// Why an alternate was left out.
-    pub trouble: Option<String>,
+    pub fault: Option<String>,
 }
 
 impl Layout {
@@ -64,7 +64,7 @@ impl Layout {
         let git_dir = [path.join(".git"), path].into_iter().find_map(with_head).transpose()?;
         let Some(git_dir) = git_dir else { return Ok(None) };
         let Some(objects) = root.resolve(&git_dir.join("objects"))? else { return Ok(None) };
-        let mut layout = Layout { git_dir, object_dirs: vec![objects], indexes: Vec::new(), trouble: None };
+        let mut layout = Layout { git_dir, object_dirs: vec![objects], indexes: Vec::new(), fault: None };
         for next in 0..MAX_OBJECT_DIRS {
             let Some(dir) = layout.object_dirs.get(next).cloned() else { break };
             layout.add_indexes(root, &dir)?;
@@ -93,8 +93,8 @@ impl Layout {
             match root.resolve(&dir.join(&path)) {
                 Ok(Some(real)) if self.object_dirs.contains(&real) => {}
                 Ok(Some(real)) => self.object_dirs.push(real),
-                Ok(None) => self.trouble = Some(format!("its alternate {} is missing; mount it there", path.display())),
-                Err(error) => self.trouble = Some(format!("its alternate {error}")),
+                Ok(None) => self.fault = Some(format!("its alternate {} is missing; mount it there", path.display())),
+                Err(error) => self.fault = Some(format!("its alternate {error}")),
             }
         }
         Ok(())

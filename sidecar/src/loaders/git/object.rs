@@ -16,25 +16,25 @@ use super::{
     name::has_hash,
 };
 
-enum Place {
+enum Location {
     Packed { id: ObjectId, bundle: Arc<Bundle>, offset: u64, header: Vec<u8> },
     Loose { id: ObjectId, file: File },
     Index(File),
 }
 
 pub struct Object {
-    place: Place,
+    location: Location,
     length: u64,
 }
 
 /// Hashes what passes through, and lets no more pass than was announced.
-struct Checked<'a> {
+struct HashingWriter<'a> {
     out: &'a mut dyn Write,
     hasher: gix_hash::Hasher,
     left: u64,
 }
 
-impl Write for Checked<'_> {
+impl Write for HashingWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.left = self.left.checked_sub(bytes.len() as u64).ok_or_else(corrupt)?;
         self.hasher.update(bytes);
@@ -52,25 +52,25 @@ impl Object {
         let base = |id: &gix_hash::oid| {
             index
                 .lookup(id)
-                .map(|place| pack.entry(index.pack_offset_at_index(place)).map(ResolvedBase::InPack))
+                .map(|position| pack.entry(index.pack_offset_at_index(position)).map(ResolvedBase::InPack))
                 .transpose()
         };
         let found = pack.entry(offset).and_then(|entry| pack.decode_header(entry, &mut Default::default(), &base));
         let found = found.map_err(|_| corrupt())?;
         let header = gix_object::encode::loose_header(found.kind, found.object_size).to_vec();
         let length = found.object_size.saturating_add(header.len() as u64);
-        Ok(Object { length, place: Place::Packed { id, bundle, offset, header } })
+        Ok(Object { length, location: Location::Packed { id, bundle, offset, header } })
     }
 
     pub fn loose(id: ObjectId, file: File) -> io::Result<Object> {
         let mut start = Vec::new();
         ZlibDecoder::new(ReadAt(&file, 0)).take(32).read_to_end(&mut start).map_err(|_| corrupt())?;
         let (_, size, header) = gix_object::decode::loose_header(&start).map_err(|_| corrupt())?;
-        Ok(Object { length: size.saturating_add(header as u64), place: Place::Loose { id, file } })
+        Ok(Object { length: size.saturating_add(header as u64), location: Location::Loose { id, file } })
     }
 
     pub fn index(file: File) -> io::Result<Object> {
-        Ok(Object { length: file.metadata()?.len(), place: Place::Index(file) })
+        Ok(Object { length: file.metadata()?.len(), location: Location::Index(file) })
     }
 
     /// Of the whole value, with an object's header.
@@ -80,12 +80,12 @@ impl Object {
 
     /// How many of it `to_vec` holds at once: of a delta, the base and the result too.
     pub fn copies(&self) -> usize {
-        if matches!(self.place, Place::Packed { .. }) { 3 } else { 1 }
+        if matches!(self.location, Location::Packed { .. }) { 3 } else { 1 }
     }
 
     pub fn to_vec(&self) -> io::Result<Vec<u8>> {
         // This fails if a base is too large for memory, and then the way of large objects still works.
-        if let Place::Packed { id, bundle, header, .. } = &self.place
+        if let Location::Packed { id, bundle, header, .. } = &self.location
             && let Ok(Some((object, _))) = bundle.find(id, &mut Vec::new(), &mut Default::default(), &mut Never)
         {
             return Some([header, object.data].concat()).filter(|value| has_hash(value, *id)).ok_or_else(corrupt);
@@ -97,18 +97,20 @@ impl Object {
     /// In a fixed amount of memory. It succeeds only if the length and the hash were right.
     pub fn write_to(&self, out: &mut dyn Write) -> io::Result<()> {
         let checked = |id: ObjectId, out: &mut dyn Write, write: &dyn Fn(&mut dyn Write) -> io::Result<()>| {
-            let mut checked = Checked { out, hasher: gix_hash::hasher(id.kind()), left: self.length };
+            let mut checked = HashingWriter { out, hasher: gix_hash::hasher(id.kind()), left: self.length };
             write(&mut checked)?;
             Ok(checked.left == 0 && checked.hasher.try_finalize().is_ok_and(|hash| hash == id))
         };
-        let is_right: io::Result<bool> = match &self.place {
-            Place::Packed { id, bundle, offset, header } => {
+        let is_right: io::Result<bool> = match &self.location {
+            Location::Packed { id, bundle, offset, header } => {
                 checked(*id, out, &|out| out.write_all(header).and_then(|()| delta::unpack(bundle, *offset, out)))
             }
-            Place::Loose { id, file } => {
+            Location::Loose { id, file } => {
                 checked(*id, out, &|out| io::copy(&mut ZlibDecoder::new(ReadAt(file, 0)), out).map(drop))
             }
-            Place::Index(file) => io::copy(&mut ReadAt(file, 0).take(self.length), out).map(|sent| sent == self.length),
+            Location::Index(file) => {
+                io::copy(&mut ReadAt(file, 0).take(self.length), out).map(|sent| sent == self.length)
+            }
         };
         is_right?.then_some(()).ok_or_else(corrupt)
     }

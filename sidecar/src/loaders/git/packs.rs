@@ -16,7 +16,7 @@ pub struct Packs {
     hash: Kind,
     bundles: Vec<Arc<Bundle>>,
     /// Why a pack was left out.
-    trouble: Option<String>,
+    fault: Option<String>,
 }
 
 impl Packs {
@@ -25,23 +25,23 @@ impl Packs {
         let is_sha256 =
             config.lines().any(|line| line.replace([' ', '\t', '"'], "").starts_with("objectformat=sha256"));
         let hash = if is_sha256 { Kind::Sha256 } else { Kind::Sha1 };
-        let (mut bundles, mut trouble) = (Vec::new(), None);
+        let (mut bundles, mut fault) = (Vec::new(), None);
         for (index, _) in &layout.indexes {
             match open_bundle(&root, index, hash, scratch_bytes) {
                 Ok(bundle) => bundles.extend(bundle.map(Arc::new)),
-                Err(error) => trouble = Some(format!("a pack cannot be read: {error}")),
+                Err(error) => fault = Some(format!("a pack cannot be read: {error}")),
             }
         }
-        Ok(Packs { root, layout, hash, bundles, trouble })
+        Ok(Packs { root, layout, hash, bundles, fault })
     }
 
     /// Every pack that was listed is open.
-    pub fn is_whole(&self) -> bool {
+    pub fn is_complete(&self) -> bool {
         self.bundles.len() == self.layout.indexes.len()
     }
 
-    pub fn trouble(&self) -> Option<String> {
-        self.trouble.clone().or_else(|| self.layout.trouble.clone())
+    pub fn fault(&self) -> Option<String> {
+        self.fault.clone().or_else(|| self.layout.fault.clone())
     }
 
     /// Quicker than `find` for a packed object.
@@ -61,8 +61,10 @@ impl Packs {
         } else if id.kind() != self.hash {
             return Ok(None);
         }
-        if let Some((bundle, place)) = self.bundles.iter().find_map(|bundle| Some((bundle, bundle.index.lookup(id)?))) {
-            return Object::packed(id, bundle.clone(), bundle.index.pack_offset_at_index(place)).map(Some);
+        if let Some((bundle, position)) =
+            self.bundles.iter().find_map(|bundle| Some((bundle, bundle.index.lookup(id)?)))
+        {
+            return Object::packed(id, bundle.clone(), bundle.index.pack_offset_at_index(position)).map(Some);
         }
         let hex = id.to_string();
         let loose = self.open_first(&format!("{}/{}", &hex[..2], &hex[2..]))?;

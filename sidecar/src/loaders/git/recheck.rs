@@ -7,12 +7,12 @@ use fenceline_core::Cache;
 use fenceline_service::Stop;
 use foldhash::HashMap;
 
-use super::{Git, Layout, Name, Packs};
+use super::{Git, Name, layout::Layout, packs::Packs};
 use crate::clock::Clock;
 
 const TICK: Duration = Duration::from_millis(50);
 /// It rests this many times as long as it has worked.
-const REST: u32 = 10;
+const IDLE_FACTOR: u32 = 10;
 
 impl Git {
     pub fn run_rechecks(&self, cache: &Cache, clock: &Clock, stop: &Stop) {
@@ -34,14 +34,7 @@ impl Git {
                 };
                 keys.iter().filter(is_there).for_each(|key| cache.renew(key, began + self.recheck, clock.now()));
             }
-            pause = TICK.max(REST * clock.now().since(began));
-        }
-    }
-
-    pub(super) fn note_recheck(&self, name: &Name) {
-        let mut due = self.due.lock();
-        if due.len() < super::MAX_OPEN_REPOSITORIES {
-            due.insert(name.repository.clone());
+            pause = TICK.max(IDLE_FACTOR * clock.now().since(began));
         }
     }
 }

@@ -17,28 +17,24 @@ pub struct Handover {
     pub lock: File,
     pub listeners: [UnixListener; 2],
     /// The bus has not taken all of the application's own invalidations.
-    pub owes_invalidations: bool,
+    pub has_unpublished: bool,
 }
 
 impl Handover {
     /// Into a socket, whose queue keeps the files open while the process is replaced.
     pub fn pack(self) -> io::Result<OwnedFd> {
-        let (mut sender, parcel) = UnixStream::pair()?;
-        sender.write_all(&[self.owes_invalidations.into()])?;
+        let (mut sender, carrier) = UnixStream::pair()?;
+        sender.write_all(&[self.has_unpublished.into()])?;
         for file in self.listeners.iter().map(AsFd::as_fd).chain([self.lock.as_fd()]) {
             send_file(&sender, b".", file)?;
         }
-        Ok(parcel.into())
+        Ok(carrier.into())
     }
 
-    pub fn unpack(parcel: OwnedFd) -> io::Result<Handover> {
-        let (mut parcel, mut owes) = (UnixStream::from(parcel), [0]);
-        parcel.read_exact(&mut owes)?;
-        let next = || receive_file(&parcel)?.ok_or_else(|| io::Error::other("a file is missing"));
-        Ok(Handover {
-            listeners: [next()?.into(), next()?.into()],
-            lock: next()?.into(),
-            owes_invalidations: owes != [0],
-        })
+    pub fn unpack(carrier: OwnedFd) -> io::Result<Handover> {
+        let (mut carrier, mut owes) = (UnixStream::from(carrier), [0]);
+        carrier.read_exact(&mut owes)?;
+        let next = || receive_file(&carrier)?.ok_or_else(|| io::Error::other("a file is missing"));
+        Ok(Handover { listeners: [next()?.into(), next()?.into()], lock: next()?.into(), has_unpublished: owes != [0] })
     }
 }

@@ -7,7 +7,7 @@ use fenceline_schemas::database::untag;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::metrics::Metrics;
+use crate::telemetry::metrics::Metrics;
 
 const MAX_EXAMPLES: usize = 3;
 /// Once there are enough examples, one is replaced no more often than this.

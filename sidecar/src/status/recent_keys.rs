@@ -7,12 +7,12 @@ const MAX_KEYS: usize = 8;
 
 /// The newest first, each once.
 #[derive(Default)]
-pub struct Samples(Mutex<Vec<Vec<u8>>>);
+pub struct RecentKeys(Mutex<Vec<Vec<u8>>>);
 
-impl Samples {
+impl RecentKeys {
     pub fn note(&self, key: &[u8]) {
         let keys = &mut *self.0.lock();
-        keys.retain(|own| own != key);
+        keys.retain(|known| known != key);
         keys.truncate(MAX_KEYS - 1);
         keys.insert(0, key.to_vec());
     }

@@ -15,7 +15,7 @@ pub async fn wait_for_room(room: &Arc<Room>, bytes: usize) -> Result<Taken, Fail
 }
 
 /// The room of one load, which is taken on the loading thread as soon as the value's length is known.
-pub struct Claim<'a> {
+pub struct Reservation<'a> {
     room: &'a Arc<Room>,
     /// Storing the value takes so many more of it for a moment.
     later_copies: usize,
@@ -23,9 +23,9 @@ pub struct Claim<'a> {
     pub has_waited: bool,
 }
 
-impl<'a> Claim<'a> {
-    pub fn new(room: &'a Arc<Room>, later_copies: usize) -> Claim<'a> {
-        Claim { room, later_copies, taken: None, has_waited: false }
+impl<'a> Reservation<'a> {
+    pub fn new(room: &'a Arc<Room>, later_copies: usize) -> Reservation<'a> {
+        Reservation { room, later_copies, taken: None, has_waited: false }
     }
 
     /// Loading takes so many `copies` of the value at once.

@@ -9,16 +9,18 @@ use tokio::{net::UnixListener, task::JoinSet, time};
 
 use crate::{
     caller::Caller,
-    degraded::{self, Degraded, Setting},
-    handover::Handover,
-    housekeeping::{self, Fitter},
     memory,
-    operations::{Judge, SIGN_OF_LIFE},
-    parts::Parts,
+    operations::{MAP_VALIDITY, ReloadCheck},
+    process::{
+        handover::Handover,
+        housekeeping::{self, MemoryGovernor},
+        parts::Parts,
+        snapshots::Snapshots,
+    },
     protocols::{self, Http, Resp},
     server::SocketDir,
-    snapshots::Snapshots,
     status::AdminPages,
+    telemetry::degraded::{self, Degraded, Setting},
 };
 
 const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
@@ -31,7 +33,7 @@ pub struct Sidecar {
     parts: Parts,
     clients: Clients,
     tail: Tail,
-    fitter: Fitter,
+    governor: MemoryGovernor,
     dir: SocketDir,
     /// Until then a killed sidecar's map may be read, which no invalidation here would reach. So clients wait.
     serve_from: time::Instant,
@@ -48,8 +50,8 @@ impl Sidecar {
         let mut small = config.clone();
         small.sidecar.memory_bytes = MIN_MEMORY_BYTES;
         let parts = Parts::new(&small)?;
-        let others = parts.backend.status.degraded.iter().filter(|own| own.setting != Setting::MaxValue).cloned();
-        let mut faults: Vec<_> = degraded::of_max_values(config).chain(others).map(|own| own.why).collect();
+        let others = parts.backend.status.degraded.iter().filter(|unmet| unmet.setting != Setting::MaxValue).cloned();
+        let mut faults: Vec<_> = degraded::of_max_values(config).chain(others).map(|unmet| unmet.why).collect();
         faults.extend(parts.loaders.git.as_ref().and_then(|git| git.root_fault()).map(|error| error.to_string()));
         ensure!(faults.is_empty(), "this sidecar cannot do all that the configuration asks:\n{}", faults.join("\n"));
         Ok(())
@@ -60,8 +62,8 @@ impl Sidecar {
     }
 
     /// Like `bind`, on the sockets that `run_reloading` has returned.
-    pub async fn resume(config: &Config, parcel: OwnedFd) -> Result<Sidecar> {
-        let handover = Handover::unpack(parcel).context("cannot take the sockets over; start the sidecar anew")?;
+    pub async fn resume(config: &Config, carrier: OwnedFd) -> Result<Sidecar> {
+        let handover = Handover::unpack(carrier).context("cannot take the sockets over; start the sidecar anew")?;
         Sidecar::start(config, Some(handover)).await
     }
 
@@ -75,15 +77,17 @@ impl Sidecar {
         if let Some(error) = parts.loaders.git.as_ref().and_then(|git| git.root_fault()) {
             tracing::warn!(%error, "Git's objects are not served until that is mended");
         }
-        let (mut dir, owes_invalidations) = match handover {
-            Some(own) => (SocketDir::inherit(own.lock, own.listeners.into()), own.owes_invalidations),
+        let (mut dir, has_unpublished) = match handover {
+            Some(Handover { lock, listeners, has_unpublished }) => {
+                (SocketDir::inherit(lock, listeners.into()), has_unpublished)
+            }
             None => (SocketDir::lock(&config.sidecar.socket_dir)?, false),
         };
-        let serve_from = time::Instant::now() + SIGN_OF_LIFE;
+        let serve_from = time::Instant::now() + MAP_VALIDITY;
         let admin = Admin::bind(config.sidecar.admin, "sidecar.admin").await?;
         let backend = &parts.backend;
         let mut tail = Tail::new(&clients, unix_ms() - backend.cache.memory().as_millis() as i64)?;
-        let fitter = Fitter::new(
+        let governor = MemoryGovernor::new(
             backend.cache.clone(),
             backend.clock.clone(),
             parts.server.room.clone(),
@@ -92,13 +96,13 @@ impl Sidecar {
         if let Some(position) = parts.snapshots.as_ref().and_then(Snapshots::restore) {
             tail.resume_at(position);
         }
-        if owes_invalidations {
+        if has_unpublished {
             tracing::warn!("some invalidations were not published before the reload, so every pod is flushed");
             backend.invalidations.everywhere(Invalidation::Prefix { prefix: Vec::new() }, Caller::itself());
         }
         let (resp, http) = (dir.listen(&config.sidecar.resp_socket())?, dir.listen(&config.sidecar.http_socket())?);
         tracing::info!(socket_dir = %config.sidecar.socket_dir.display(), admin = %admin.address()?, "sidecar listening");
-        Ok(Sidecar { parts, clients, tail, fitter, dir, serve_from, http, resp, admin })
+        Ok(Sidecar { parts, clients, tail, governor, dir, serve_from, http, resp, admin })
     }
 
     /// Serves until `shutdown`, then finishes the requests under way and publishes what is queued.
@@ -106,25 +110,25 @@ impl Sidecar {
         self.run_reloading(shutdown, None).await.map(drop)
     }
 
-    /// Also ends in that way for a client's reload that `judge` lets pass, and then returns its sockets, still open.
+    /// Also ends in that way for a client's reload that `check` lets pass, and then returns its sockets, still open.
     pub async fn run_reloading(
         self,
         shutdown: impl Future<Output = ()>,
-        judge: Option<Judge>,
+        check: Option<ReloadCheck>,
     ) -> Result<Option<OwnedFd>> {
-        let Sidecar { parts, clients, tail, fitter, dir, serve_from, http, resp, admin } = self;
-        let Parts { server, backend, resp: commons, ingest, sender, snapshots, loaders, audit } = parts;
+        let Sidecar { parts, clients, tail, governor, dir, serve_from, http, resp, admin } = self;
+        let Parts { server, backend, resp: resp_state, ingest, sender, snapshots, loaders, audit } = parts;
         let (outbox, unlinker, advanced) = (sender.outbox.clone(), sender.unlinker.clone(), ingest.advanced.clone());
-        if let Some(judge) = judge {
-            backend.reloads.judge.get_or_init(|| judge);
+        if let Some(check) = check {
+            backend.reloads.check.get_or_init(|| check);
         }
         let stop = Arc::new(Stop::default());
         let mut workers = Workers::new(stop.clone());
         workers.spawn("tail", move |stop| ingest.run(tail, stop))?;
         workers.spawn("outbox", move |stop| sender.run(&clients, stop))?;
-        workers.spawn("fitter", move |stop| fitter.run(stop))?;
-        let (status, idlers) = (backend.status.clone(), loaders.clone());
-        workers.spawn("chores", move |stop| housekeeping::run_chores(&status, &idlers, stop))?;
+        workers.spawn("memory", move |stop| governor.run(stop))?;
+        let (status, chore_loaders) = (backend.status.clone(), loaders.clone());
+        workers.spawn("chores", move |stop| housekeeping::run_chores(&status, &chore_loaders, stop))?;
         if let Some(git) = loaders.git.clone() {
             let (cache, clock) = (backend.cache.clone(), backend.clock.clone());
             workers.spawn("recheck", move |stop| git.run_rechecks(&cache, &clock, stop))?;
@@ -140,7 +144,7 @@ impl Sidecar {
         let serve = async {
             time::sleep_until(serve_from).await;
             let http = server.serve::<Http>(&http, &backend, &mut http_clients);
-            tokio::join!(http, server.serve::<Resp>(&resp, &commons, &mut resp_clients));
+            tokio::join!(http, server.serve::<Resp>(&resp, &resp_state, &mut resp_clients));
         };
         let mut shutdown = pin!(shutdown);
         let reloads = tokio::select! {
@@ -172,8 +176,8 @@ impl Sidecar {
         };
         match kept {
             Some((http, resp, dir)) if !is_shut_down.await => {
-                let (listeners, owes_invalidations) = ([http.into_std()?, resp.into_std()?], !outbox.is_published());
-                Ok(Some(Handover { lock: dir.leave()?, listeners, owes_invalidations }.pack()?))
+                let (listeners, has_unpublished) = ([http.into_std()?, resp.into_std()?], !outbox.is_published());
+                Ok(Some(Handover { lock: dir.leave()?, listeners, has_unpublished }.pack()?))
             }
             _ if outbox.has_published_all_that_is_needed() => Ok(None),
             _ => bail!(

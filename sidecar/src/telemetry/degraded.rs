@@ -62,7 +62,8 @@ pub struct Degraded {
 
 /// Only a sidecar can judge these: in a pod its `memory` is not the file's.
 pub fn of_max_values(config: &Config) -> impl Iterator<Item = Degraded> {
-    let too_large = config.namespaces.iter().filter(|own| own.max_value_bytes > config.sidecar.largest_value_bytes());
+    let too_large =
+        config.namespaces.iter().filter(|namespace| namespace.max_value_bytes > config.sidecar.largest_value_bytes());
     too_large.map(|namespace| {
         let (Selector::Prefix(name) | Selector::Pattern(name)) = &namespace.selector;
         Setting::MaxValue.unmet(format_args!(

@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use crate::{
     caller::Caller,
-    degraded::{Degraded, Setting},
+    telemetry::degraded::{Degraded, Setting},
 };
 
 const MAX_QUEUED_BYTES: usize = 2 << 20;
@@ -71,20 +71,20 @@ impl Audit {
     }
 
     pub fn run(&self, stop: &Stop) {
-        let (mut file, mut told, mut failing, mut goes_on) = (None, 0, false, true);
-        while goes_on {
-            goes_on = stop.pause(WRITE_INTERVAL);
+        let (mut file, mut reported_lost, mut failing, mut is_running) = (None, 0, false, true);
+        while is_running {
+            is_running = stop.pause(WRITE_INTERVAL);
             let (Queue { mut text, lines }, lost) = (std::mem::take(&mut *self.queue.lock()), self.lost.get());
-            if lost > told {
+            if lost > reported_lost {
                 // A write that failed may have left half a line.
                 let start = if failing { "\n" } else { "" };
                 text.insert_str(
                     0,
-                    &format!("{start}{}\n", json!({"time": time(), "action": "lost", "lines": lost - told})),
+                    &format!("{start}{}\n", json!({"time": time(), "action": "lost", "lines": lost - reported_lost})),
                 );
             }
             match if text.is_empty() { Ok(()) } else { self.append(&mut file, &text) } {
-                Ok(()) => (told, failing) = (lost, false),
+                Ok(()) => (reported_lost, failing) = (lost, false),
                 Err(error) => {
                     self.lost.inc_by(lines);
                     if !std::mem::replace(&mut failing, true) {

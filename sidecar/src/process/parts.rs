@@ -9,19 +9,16 @@ use fenceline_core::{Cache, Seed, Shares};
 use tokio::sync::Notify;
 
 use crate::{
-    audit::Audit,
-    bus::{Ingest, Outbox, RuleReports, Sender},
+    bus::{Ingest, Outbox, OutboxSender, RuleReports},
     clock::Clock,
-    cuts::Cuts,
-    degraded,
     loaders::Loaders,
-    metrics::Metrics,
     operations::{FillSignals, Fills, Flights, Invalidations, Listing, Maps, Reads, Reloads, Writes},
+    process::snapshots::{self, Snapshots},
     protocols::{Backend, Commons},
     server::Server,
-    snapshots::{self, Snapshots},
     status::{ConfigFile, Reporter},
-    tier::Entries,
+    telemetry::{audit::Audit, cuts::Cuts, degraded, metrics::Metrics},
+    tier::TierClient,
     validation::Validators,
 };
 
@@ -34,7 +31,7 @@ pub struct Parts {
     pub backend: Arc<Backend>,
     pub resp: Arc<Commons>,
     pub ingest: Ingest,
-    pub sender: Sender,
+    pub sender: OutboxSender,
     pub snapshots: Option<Snapshots>,
     pub loaders: Arc<Loaders>,
     pub audit: Option<Arc<Audit>>,
@@ -56,7 +53,7 @@ impl Parts {
         degraded.extend(config.snapshot.as_ref().and_then(snapshots::check_dir));
         let loaders = Arc::new(Loaders::new(config, &cache.namespaces, &mut degraded));
         let validators = Arc::new(Validators::new(&cache.namespaces, &mut degraded));
-        let tier = Entries::new(config, &cache, &clock, &validators, &server.room, &metrics.registry)?.map(Arc::new);
+        let tier = TierClient::new(config, &cache, &clock, &validators, &server.room, &metrics.registry)?.map(Arc::new);
         let lost = metrics.lost_audit_lines.clone();
         let audit = config.audit.as_ref().map(|audit| Arc::new(Audit::new(audit, lost, &mut degraded)));
         let outbox = Arc::new(Outbox::new(metrics.outbox_overflows.clone()));
@@ -112,7 +109,7 @@ impl Parts {
             memory_bytes: config.sidecar.memory_bytes,
             current: Default::default(),
         });
-        let redis = tier.as_ref().map(|entries| entries.tier.clone());
+        let redis = tier.as_ref().map(|tier| tier.redis.clone());
         let writes = Arc::new(Writes {
             cache: cache.clone(),
             clock: clock.clone(),
@@ -138,7 +135,7 @@ impl Parts {
             tier: redis.clone(),
             rules: rules.clone(),
             degraded,
-            config_file: config.path.clone().and_then(ConfigFile::note),
+            config_file: config.path.clone().and_then(ConfigFile::read),
             lags: Default::default(),
             unannounced: Default::default(),
             cuts: fills.cuts.clone(),
@@ -168,10 +165,10 @@ impl Parts {
                 max_clock_skew: config.freshness.max_clock_skew,
                 max_value_bytes: config.sidecar.largest_value_bytes(),
             }),
-            sender: Sender {
+            sender: OutboxSender {
                 outbox,
                 cache: cache.clone(),
-                unlinker: tier.map(|entries| entries.unlinker.clone()),
+                unlinker: tier.map(|tier| tier.unlinker.clone()),
                 publisher: seed.publisher,
                 jitter_ms: config.freshness.jitter_ms(),
             },

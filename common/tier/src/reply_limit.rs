@@ -19,11 +19,11 @@ use tokio::{
 /// A connection asks for room each time that it has read this much more of one reply.
 const STEP_BYTES: usize = 128 << 10;
 
-pub struct Intake {
+pub struct ReplyLimit {
     /// Of the replies to what was sent at once. Past this the connection is closed, and its commands fail.
     pub max_bytes: usize,
     /// Completes when more of a large reply may be read.
-    pub room: Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>,
+    pub wait_for_room: Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>,
 }
 
 pub fn too_large() -> io::Error {
@@ -32,45 +32,45 @@ pub fn too_large() -> io::Error {
 
 pub struct Metered<S> {
     stream: S,
-    intake: Option<Arc<Intake>>,
+    reply_limit: Option<Arc<ReplyLimit>>,
     /// What has been read since a sender last took its replies, which sets it to zero.
-    unclaimed: Arc<AtomicUsize>,
-    asked_at: usize,
+    pending_bytes: Arc<AtomicUsize>,
+    paused_at: usize,
     pause: Option<BoxFuture<'static, ()>>,
 }
 
 impl<S> Metered<S> {
-    pub fn new(stream: S, intake: Option<Arc<Intake>>, unclaimed: Arc<AtomicUsize>) -> Metered<S> {
-        Metered { stream, intake, unclaimed, asked_at: 0, pause: None }
+    pub fn new(stream: S, reply_limit: Option<Arc<ReplyLimit>>, pending_bytes: Arc<AtomicUsize>) -> Metered<S> {
+        Metered { stream, reply_limit, pending_bytes, paused_at: 0, pause: None }
     }
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let Metered { stream, intake, unclaimed, asked_at, pause } = self.get_mut();
-        let Some(intake) = intake else { return Pin::new(stream).poll_read(context, buffer) };
-        let bytes = unclaimed.load(Relaxed);
-        if bytes > intake.max_bytes {
+        let Metered { stream, reply_limit, pending_bytes, paused_at, pause } = self.get_mut();
+        let Some(reply_limit) = reply_limit else { return Pin::new(stream).poll_read(context, buffer) };
+        let bytes = pending_bytes.load(Relaxed);
+        if bytes > reply_limit.max_bytes {
             return Poll::Ready(Err(too_large()));
-        } else if bytes < *asked_at {
-            (*asked_at, *pause) = (0, None);
-        } else if bytes >= *asked_at + STEP_BYTES {
-            let intake = intake.clone();
+        } else if bytes < *paused_at {
+            (*paused_at, *pause) = (0, None);
+        } else if bytes >= *paused_at + STEP_BYTES {
+            let reply_limit = reply_limit.clone();
             // The senders of the replies that are whole come first, so that those count.
-            let asked = async move {
+            let wait = async move {
                 yield_now().await;
-                (intake.room)().await;
+                (reply_limit.wait_for_room)().await;
             };
-            *asked_at = bytes;
-            *pause = Some(Box::pin(asked));
+            *paused_at = bytes;
+            *pause = Some(Box::pin(wait));
         }
-        if let Some(asked) = pause {
-            ready!(asked.as_mut().poll(context));
+        if let Some(wait) = pause {
+            ready!(wait.as_mut().poll(context));
             *pause = None;
         }
         let before = buffer.filled().len();
         ready!(Pin::new(stream).poll_read(context, buffer))?;
-        unclaimed.fetch_add(buffer.filled().len() - before, Relaxed);
+        pending_bytes.fetch_add(buffer.filled().len() - before, Relaxed);
         Poll::Ready(Ok(()))
     }
 }

@@ -20,8 +20,10 @@ use rustix::fs::Access;
 
 use crate::{
     clock::Clock,
-    degraded::{Degraded, Setting},
-    metrics::Metrics,
+    telemetry::{
+        degraded::{Degraded, Setting},
+        metrics::Metrics,
+    },
     validation::Validators,
 };
 
@@ -95,9 +97,9 @@ impl Snapshots {
 
     /// Takes a snapshot at each interval, and a last one once the sidecar stops.
     pub fn run(&self, stop: &Stop) {
-        let mut goes_on = true;
-        while goes_on {
-            goes_on = stop.pause(self.settings.interval);
+        let mut is_running = true;
+        while is_running {
+            is_running = stop.pause(self.settings.interval);
             // Without a position it could never be replayed, and the file before it still may be.
             let Some(position) = self.cache.position() else { continue };
             let outcome = match self.write(position, &self.settings.dir) {

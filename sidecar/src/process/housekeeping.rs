@@ -18,12 +18,12 @@ const SWEEP_EVERY_S: u64 = 2;
 /// For Kafka's connections and buffers, which do not exist yet at the start.
 const KAFKA_RESERVE_BYTES: usize = 6 << 20;
 /// The allocator is asked for its free pages whenever all but the entries has grown by this part of `memory`.
-const GROWTH_PARTS: usize = 64;
+const GROWTH_DIVISOR: usize = 64;
 /// The entries stay back for this long after many large values.
 const BUSY_FOR: Duration = Duration::from_secs(10);
 
 /// Tells the core how much memory the rest of the process leaves it.
-pub struct Fitter {
+pub struct MemoryGovernor {
     cache: Arc<Cache>,
     clock: Clock,
     room: Arc<Room>,
@@ -31,13 +31,13 @@ pub struct Fitter {
     at_start: Memory,
 }
 
-impl Fitter {
-    pub fn new(cache: Arc<Cache>, clock: Clock, room: Arc<Room>, bound: usize) -> Result<Fitter> {
+impl MemoryGovernor {
+    pub fn new(cache: Arc<Cache>, clock: Clock, room: Arc<Room>, bound: usize) -> Result<MemoryGovernor> {
         let resident = Resident::open()?;
         let bytes = resident.bytes(0).unwrap_or_default();
         let at_start = Memory { bound, resident: bytes, reserve: bytes + KAFKA_RESERVE_BYTES };
         cache.fit(at_start);
-        Ok(Fitter { cache, clock, room, resident, at_start })
+        Ok(MemoryGovernor { cache, clock, room, resident, at_start })
     }
 
     /// Returns what all but the entries take.
@@ -50,26 +50,26 @@ impl Fitter {
     /// room is busy, the entries leave as much again free.
     pub fn run(&self, stop: &Stop) {
         self.room.watch(thread::current());
-        let (mut memory, mut least) = (self.at_start, self.at_start.resident);
+        let (mut memory, mut low_water) = (self.at_start, self.at_start.resident);
         let (mut busy_until, mut trim_at) = (Moment::NEVER, Moment::NEVER);
         while !stop.is_requested() {
             thread::park_timeout(TICK);
             if self.room.was_busy() {
                 busy_until = self.clock.now() + BUSY_FOR;
             }
-            let mut others = self.measure(&mut memory);
+            let mut overhead = self.measure(&mut memory);
             if self.clock.now() >= trim_at {
                 trim_at = self.clock.now() + TICK;
-                if others > least + memory.bound / GROWTH_PARTS {
+                if overhead > low_water + memory.bound / GROWTH_DIVISOR {
                     give_back_freed_pages();
-                    others = self.measure(&mut memory);
+                    overhead = self.measure(&mut memory);
                 }
                 // What has grown may be freed later, so it is asked for again until that has long been so.
-                least = others.min(least + memory.bound / GROWTH_PARTS / 32);
+                low_water = overhead.min(low_water + memory.bound / GROWTH_DIVISOR / 32);
             }
             memory.reserve = self.at_start.reserve;
             if self.clock.now() < busy_until {
-                memory.reserve = memory.reserve.max(others) + self.room.max_bytes();
+                memory.reserve = memory.reserve.max(overhead) + self.room.max_bytes();
             }
             self.cache.fit(memory);
         }

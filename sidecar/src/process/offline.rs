@@ -7,7 +7,7 @@ use fenceline_core::Cache;
 
 use crate::{
     caller::Caller,
-    parts::Parts,
+    process::parts::Parts,
     protocols::{Http, Resp},
     server::{Protocol, Step},
 };
@@ -25,16 +25,16 @@ impl Offline {
     }
 
     /// The replies of a connection on which the bytes arrive so many at a time.
-    pub fn resp(&self, bytes: &[u8], at_a_time: usize) -> Vec<u8> {
-        self.converse::<Resp>(&self.0.resp, bytes, at_a_time)
+    pub fn resp(&self, bytes: &[u8], chunk_bytes: usize) -> Vec<u8> {
+        self.feed::<Resp>(&self.0.resp, bytes, chunk_bytes)
     }
 
-    pub fn http(&self, bytes: &[u8], at_a_time: usize) -> Vec<u8> {
-        self.converse::<Http>(&self.0.backend, bytes, at_a_time)
+    pub fn http(&self, bytes: &[u8], chunk_bytes: usize) -> Vec<u8> {
+        self.feed::<Http>(&self.0.backend, bytes, chunk_bytes)
     }
 
-    fn converse<P: Protocol>(&self, commons: &Arc<P::Commons>, mut bytes: &[u8], at_a_time: usize) -> Vec<u8> {
-        let mut protocol = P::new(commons.clone(), Caller { protocol: P::NAME, pid: None, uid: 0, gid: 0 });
+    fn feed<P: Protocol>(&self, state: &Arc<P::Commons>, mut bytes: &[u8], chunk_bytes: usize) -> Vec<u8> {
+        let mut protocol = P::new(state.clone(), Caller { protocol: P::NAME, pid: None, uid: 0, gid: 0 });
         let (mut input, mut output) = (Vec::new(), Vec::new());
         while !protocol.is_closing() && output.len() < self.0.backend.max_request_bytes {
             let (at, length) = match if input.is_empty() { Step::Need(0) } else { protocol.step(&input, &mut output) } {
@@ -48,7 +48,7 @@ impl Offline {
                         length <= 2 * self.0.backend.max_request_bytes,
                         "a connection would set {length} bytes aside"
                     );
-                    input.extend(bytes.split_off(..at_a_time.min(bytes.len())).unwrap_or_default());
+                    input.extend(bytes.split_off(..chunk_bytes.min(bytes.len())).unwrap_or_default());
                     continue;
                 }
             };

@@ -1,0 +1,85 @@
+//! The handle to the tier: its current topology and its nodes. The other files add its commands.
+
+use std::{
+    sync::{Arc, Weak},
+    time::Instant,
+};
+
+use anyhow::Result;
+use fenceline_config::{NodeUrl, SharedTier};
+use fenceline_service::Registry;
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
+
+use crate::{
+    ReplyLimit, Route,
+    connect::Dialer,
+    metrics::Metrics,
+    node::{Node, NodeContext},
+    topology::Topology,
+};
+
+pub struct Tier {
+    pub(crate) context: Arc<NodeContext>,
+    pub(crate) topology: RwLock<Arc<Topology>>,
+    /// So that a node keeps its connections and its health from one topology to the next.
+    nodes: Mutex<HashMap<NodeUrl, Weak<Node>>>,
+    /// Signalled when the topology may be out of date.
+    pub(crate) refresh_topology: Notify,
+}
+
+impl Tier {
+    pub(crate) fn new(settings: SharedTier, registry: &Registry) -> Result<Tier> {
+        let (dialer, metrics) = (Dialer::new(&settings)?, Metrics::register(registry));
+        Ok(Tier {
+            context: Arc::new(NodeContext { settings, dialer, metrics, started: Instant::now() }),
+            topology: RwLock::default(),
+            nodes: Mutex::default(),
+            refresh_topology: Notify::new(),
+        })
+    }
+
+    /// The first call counts, for the connections that are made after it.
+    pub fn limit_replies(&self, reply_limit: ReplyLimit) {
+        self.context.dialer.reply_limit.get_or_init(|| Arc::new(reply_limit));
+    }
+
+    pub fn settings(&self) -> &SharedTier {
+        &self.context.settings
+    }
+
+    pub(crate) fn topology(&self) -> Arc<Topology> {
+        self.topology.read().clone()
+    }
+
+    pub(crate) fn node(&self, url: &NodeUrl) -> Arc<Node> {
+        let (url, mut nodes) = (NodeUrl { weight: 1, ..url.clone() }, self.nodes.lock());
+        nodes.get(&url).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let node = Arc::new(Node::new(url.clone(), self.context.clone()));
+            nodes.retain(|_, node| node.strong_count() > 0);
+            nodes.insert(url, Arc::downgrade(&node));
+            node
+        })
+    }
+
+    /// Keys of one route can be in one command.
+    pub fn route(&self, key: &[u8]) -> Route {
+        self.topology().route(key)
+    }
+
+    /// One route for each primary.
+    pub fn routes(&self) -> Vec<Route> {
+        self.topology().routes()
+    }
+
+    /// Each node with whether it is in use, and sets the gauges to match.
+    pub fn survey(&self) -> Vec<(String, bool)> {
+        let (metrics, topology) = (&self.context.metrics, self.topology());
+        let nodes: Vec<_> = topology.nodes().map(|node| (node.name.clone(), node.is_healthy())).collect();
+        metrics.tier_node_up.reset();
+        nodes.iter().for_each(|(name, is_up)| metrics.tier_node_up.with_label_values(&[name]).set((*is_up).into()));
+        metrics.tier_usable_nodes.set(nodes.iter().filter(|(_, is_up)| *is_up).count() as i64);
+        nodes
+    }
+}

@@ -1,0 +1,35 @@
+//! The result of a load.
+
+use std::sync::Arc;
+
+use fenceline_schemas::Version;
+
+use super::{Failure, git::Object};
+use crate::memory::Block;
+
+pub enum Loaded {
+    /// With no value if there is no such row.
+    Value {
+        value: Option<Arc<Block>>,
+        version: Option<Version>,
+        depends: Vec<Vec<u8>>,
+    },
+    Large(Arc<Object>),
+    Failed(Failure),
+}
+
+impl Loaded {
+    pub fn holds_room(&self) -> bool {
+        matches!(self, Loaded::Value { value: Some(block), .. } if block.room.is_some())
+    }
+
+    /// For the metrics.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Loaded::Value { value: Some(_), .. } => "found",
+            Loaded::Value { value: None, .. } => "absent",
+            Loaded::Large(_) => "streamed",
+            Loaded::Failed(failure) => failure.reason.name(),
+        }
+    }
+}

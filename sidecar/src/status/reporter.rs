@@ -1,0 +1,164 @@
+//! Collects the state of the sidecar's parts into a `Status`.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
+
+use fenceline_config as config;
+use fenceline_config::Freshness;
+use fenceline_core::{Cache, CoverageState, Level};
+use fenceline_schemas::RuleReport;
+use fenceline_tier::Tier;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::{ConfigFile, chart, recent_keys::RecentKeys};
+use crate::{
+    bus::{self, Outbox, RuleReports, Source, State},
+    clock::Clock,
+    server::Server,
+    telemetry::{
+        cuts::{CutShort, Cuts},
+        degraded::Degraded,
+        metrics::Metrics,
+    },
+};
+
+#[derive(Serialize)]
+pub struct Status<'a> {
+    /// That of the worst source.
+    pub state: State,
+    pub max_lag_ms: u64,
+    pub sources: Vec<Source<'a>>,
+    /// Of each source on which an invalidator has lately reported.
+    pub rules: Vec<RuleReport>,
+    /// By source: how many rules its invalidators vouch for. Null while they vouch for none, or that is not known yet.
+    pub coverage: BTreeMap<&'a str, Option<usize>>,
+    pub position: Option<String>,
+    pub entries: usize,
+    pub store_bytes: usize,
+    pub max_store_bytes: usize,
+    /// Since the start, from the sockets and from the map.
+    pub hits: u64,
+    pub misses: u64,
+    pub map: MapStatus,
+    pub memory_pressure: bool,
+    pub brownout: Level,
+    /// A snapshot's entries are waiting for the bus.
+    pub replaying: bool,
+    /// Each known node, with whether it is in use.
+    pub shared_tier: Option<BTreeMap<String, bool>>,
+    pub window_share: f64,
+    pub connections: usize,
+    pub prefixes: usize,
+    pub queued_invalidations: usize,
+    pub jitter_slot: f64,
+    pub unannounced_keys: Vec<String>,
+    /// What has lately got a shorter life than its TTL.
+    pub cut_short: Vec<CutShort>,
+    pub other_installations: Vec<OtherInstallation>,
+    pub degraded: &'a [Degraded],
+    pub config_outdated: bool,
+}
+
+#[derive(Serialize)]
+pub struct OtherInstallation {
+    pub cause: String,
+    pub cure: &'static str,
+}
+
+#[derive(Serialize)]
+pub struct MapStatus {
+    pub readers: i64,
+    pub keys: usize,
+    pub bytes: usize,
+    pub hits: u64,
+}
+
+/// It only looks at the other parts.
+pub struct Reporter {
+    pub cache: Arc<Cache>,
+    pub clock: Clock,
+    pub metrics: Arc<Metrics>,
+    pub freshness: Freshness,
+    pub settings: config::Sidecar,
+    pub server: Arc<Server>,
+    pub outbox: Arc<Outbox>,
+    pub tier: Option<Arc<Tier>>,
+    pub rules: Arc<RuleReports>,
+    pub degraded: Vec<Degraded>,
+    pub config_file: Option<ConfigFile>,
+    /// Each source's lag in ms, once a second and oldest first.
+    pub lags: Mutex<Vec<VecDeque<Option<u64>>>>,
+    /// Keys that changed with no invalidation.
+    pub unannounced: RecentKeys,
+    pub cuts: Arc<Cuts>,
+}
+
+impl Reporter {
+    pub fn sources(&self) -> Vec<Source<'_>> {
+        bus::sources(&self.cache.gate, &self.freshness, self.clock.now())
+    }
+
+    /// Once a second.
+    pub fn sample(&self) {
+        self.config_file.iter().for_each(ConfigFile::check_for_change);
+        let (sources, changed) = (self.sources(), self.cache.unannounced_changes(self.clock.now()));
+        let lags = &mut *self.lags.lock();
+        lags.resize_with(sources.len(), VecDeque::new);
+        for (lags, source) in lags.iter_mut().zip(sources) {
+            lags.push_back(source.lag_ms);
+            lags.drain(..lags.len().saturating_sub(chart::SECONDS));
+        }
+        for key in changed {
+            self.metrics.namespaces[self.cache.namespaces.of(&key).index].unannounced_changes.inc();
+            self.unannounced.note(&key);
+        }
+    }
+
+    pub fn status(&self) -> Status<'_> {
+        let sources = self.sources();
+        let (sizes, strangers) = (self.cache.sizes(), self.cache.strangers(self.clock.now()).into_iter());
+        let rule_counts = self
+            .cache
+            .coverage()
+            .into_iter()
+            .map(|state| if let CoverageState::Known(rules) = state { Some(rules) } else { None });
+        Status {
+            state: sources.iter().map(|source| source.state).max().unwrap_or(State::Stale),
+            max_lag_ms: self.freshness.max_lag.as_millis() as u64,
+            sources,
+            rules: self.rules.current(self.clock.now()),
+            coverage: self.cache.gate.names().iter().map(String::as_str).zip(rule_counts).collect(),
+            position: self.cache.position().map(|position| position.to_string()),
+            entries: sizes.entries,
+            store_bytes: sizes.bytes,
+            max_store_bytes: sizes.max_bytes,
+            hits: self.metrics.total(|counts| &counts.hits),
+            misses: self.metrics.total(|counts| &counts.misses),
+            map: MapStatus {
+                readers: self.metrics.map_readers.get(),
+                keys: sizes.map_keys,
+                bytes: sizes.map_bytes,
+                hits: self.metrics.total(|counts| &counts.map_hits),
+            },
+            memory_pressure: sizes.under_pressure,
+            brownout: self.cache.brownout(),
+            replaying: self.cache.is_replaying(),
+            shared_tier: self.tier.as_ref().map(|tier| tier.survey().into_iter().collect()),
+            window_share: sizes.window_share,
+            connections: self.server.connections(),
+            prefixes: sizes.prefixes,
+            queued_invalidations: self.outbox.len(),
+            jitter_slot: self.cache.slot(),
+            unannounced_keys: self.unannounced.keys(),
+            cut_short: self.cuts.recent(self.clock.now()),
+            other_installations: strangers
+                .map(|stranger| OtherInstallation { cause: stranger.to_string(), cure: stranger.cure() })
+                .collect(),
+            degraded: &self.degraded,
+            config_outdated: self.config_file.as_ref().is_some_and(ConfigFile::has_changed),
+        }
+    }
+}
