@@ -1,3 +1,5 @@
+//! The sidecar's monotonic clock, in the core's `Moment`s.
+
 use fenceline_core::{Clocks, Moment};
 
 #[derive(Clone)]
@@ -17,6 +19,7 @@ impl Clock {
         Moment::START + self.monotonic.now().saturating_duration_since(self.start)
     }
 
+    /// Reads the monotonic clock and the wall clock.
     pub fn both(&self) -> Clocks {
         let now = self.now();
         Clocks { now, unix_ms: fenceline_service::unix_ms() }

@@ -3,10 +3,11 @@
 use percent_encoding::percent_decode;
 
 pub const HEADER: &str = "Fenceline-Depends";
+/// The header's syntax, for error messages.
 pub const FORM: &str = "keys separated by commas, with each comma, space and `%` in a key percent-encoded";
 
-/// As any list in HTTP, it may come in several lines. Nothing if one is malformed, since a key that is misread would
-/// never be invalidated.
+/// Parses the header, which like any list in HTTP may span several lines. `None` if any key is malformed, since a
+/// misread key would never be invalidated.
 pub fn parse<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Option<Vec<Vec<u8>>> {
     let items = lines.flat_map(|line| line.split(|&byte| byte == b',')).map(<[u8]>::trim_ascii);
     let keys = items.filter(|item| !item.is_empty()).map(|item| {

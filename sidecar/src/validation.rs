@@ -1,4 +1,4 @@
-//! What a value must be like before it is stored, so that one bad writer cannot poison a namespace.
+//! Checks a value before it is stored, so that one bad writer cannot poison a namespace.
 
 use std::path::Path;
 
@@ -15,7 +15,7 @@ use crate::{
 pub struct Validators(Vec<Option<jsonschema::Validator>>);
 
 impl Validators {
-    /// In place of a schema that cannot be used stands one that no value passes.
+    /// A schema that cannot be used is replaced by one that rejects every value.
     pub fn new(namespaces: &Namespaces, degraded: &mut Vec<Degraded>) -> Validators {
         let schemas = namespaces.all().iter().map(|namespace| {
             let path = namespace.checks.schema.as_deref()?;

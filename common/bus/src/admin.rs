@@ -11,9 +11,10 @@ use rdkafka::{
 
 use crate::{Client, Clients, Logging, cluster::TIMEOUT};
 
-/// With the broker's defaults filled in. Empty for a topic whose settings the broker would not give.
+/// A topic's settings, with the broker's defaults filled in. Empty if the broker would not give them.
 pub type TopicSettings = BTreeMap<String, String>;
 
+/// A Kafka admin client with blocking calls.
 pub struct Admin(Client<AdminClient<Logging>>);
 
 impl Admin {
@@ -36,7 +37,7 @@ impl Admin {
         Ok(settings.collect())
     }
 
-    /// Those that do not exist are passed over.
+    /// Topics that do not exist are skipped.
     pub fn delete_topics(&self, names: &[String]) -> Result<()> {
         let names: Vec<_> = names.iter().map(String::as_str).collect();
         let refused = block_on(self.0.delete_topics(&names, &options()))?.into_iter().filter_map(Result::err);
@@ -46,15 +47,17 @@ impl Admin {
         Ok(())
     }
 
-    /// Unless it exists.
+    /// Creates the bus topic, unless it exists.
     pub fn create_bus(&self, name: &str, brokers: usize) -> Result<()> {
         let settings = [("message.timestamp.type", "LogAppendTime"), ("retention.ms", "3600000")];
         self.create_ordered(name, brokers, &settings, &[("segment.ms", "600000")])
     }
 
-    /// A topic of one partition, unless it exists. With three brokers or more, two of three replicas must have each record.
+    /// Creates a topic of one partition, unless it exists. With three brokers or more, two of three replicas must have
+    /// each record.
     ///
-    /// A managed Kafka may keep the settings for that to itself, and the `optional` ones too. The topic is then made without them.
+    /// A managed Kafka may forbid the durability settings or the `optional` ones. The topic is then created without
+    /// them.
     pub fn create_ordered(
         &self,
         name: &str,

@@ -1,3 +1,5 @@
+//! Creates Kafka clients with the shared settings and credentials.
+
 use std::{ops::Deref, sync::Arc};
 
 use anyhow::{Context, Result, anyhow};
@@ -27,9 +29,9 @@ pub struct Clients {
     tokens: Option<Arc<TokenRefresher>>,
 }
 
-/// One of librdkafka's, with its supply of tokens.
+/// A librdkafka client, and its subscription to OAuth tokens.
 pub struct Client<T> {
-    /// It comes first, so that it ends first.
+    /// Declared first, so that it is dropped before the client is destroyed.
     _subscription: Option<TokenSubscription>,
     client: T,
 }
@@ -42,6 +44,7 @@ impl<T> Deref for Client<T> {
     }
 }
 
+/// Access to librdkafka's handle, which the `rdkafka` crate exposes differently for each kind of client.
 pub trait Native {
     fn handle(&self) -> *mut RDKafka;
 }
@@ -90,7 +93,7 @@ impl Clients {
         Ok(clients)
     }
 
-    /// Also fails on OAuth's files and variables, which a running process would wait for.
+    /// Checks what `new` does, and also that OAuth's files and variables exist. A running process would wait for them.
     pub fn dry_run(kafka: &Kafka) -> Result<()> {
         kafka.oauth.iter().try_for_each(|oauth| tokens::check(&oauth.source)).context("[kafka.oauth]")?;
         Clients::new(kafka).map(drop)

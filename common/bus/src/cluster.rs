@@ -1,3 +1,5 @@
+//! Blocking queries about topics and offsets.
+
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
@@ -10,21 +12,22 @@ use crate::{Described, Partition, Topic, describe::describe};
 
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Questions to the brokers, asked through a consumer. Each waits two seconds at most, and answers
-/// for every partition or fails.
+/// Queries the brokers through a consumer. Each query waits two seconds at most, and answers for every partition or
+/// fails.
 pub struct Cluster<'a, C: ConsumerContext>(pub &'a BaseConsumer<C>);
 
 impl<C: ConsumerContext> Cluster<'_, C> {
-    /// Those of `names` that exist.
+    /// Describes the topics in `names` that exist.
     pub fn describe(&self, names: &[String]) -> Result<BTreeMap<String, Topic>> {
         all_described(self.describe_each(names)?)
     }
 
-    /// The same, but one topic that is refused does not fail the others.
+    /// Like `describe`, but a topic that is refused does not fail the others.
     pub fn describe_each(&self, names: &[String]) -> Result<Described> {
         describe(self.0.client(), names, TIMEOUT)
     }
 
+    /// The number of brokers. Naming a topic avoids fetching the metadata of all topics.
     pub fn brokers(&self, any_topic: &str) -> Result<usize> {
         Ok(self.0.fetch_metadata(Some(any_topic), TIMEOUT).context("no broker answered")?.brokers().len())
     }
@@ -48,7 +51,7 @@ impl<C: ConsumerContext> Cluster<'_, C> {
         self.offsets_at_edge(partitions, Offset::End)
     }
 
-    /// The first record of that time or later, if there is one.
+    /// The offset of the first record at or after that time, if there is one.
     pub fn offset_at(&self, partition: &Partition, unix_ms: i64) -> Result<Option<i64>> {
         let partitions = std::slice::from_ref(partition);
         let found = self.0.offsets_for_times(partition_list(partitions, Offset::Offset(unix_ms))?, TIMEOUT)?;
@@ -75,6 +78,7 @@ impl<C: ConsumerContext> Cluster<'_, C> {
     }
 }
 
+/// Fails if any topic could not be described.
 pub fn all_described(topics: Described) -> Result<BTreeMap<String, Topic>> {
     let described = topics.into_iter().map(|(name, topic)| {
         let topic = topic.map_err(|code| anyhow!("cannot describe the topic {name}: {code}"))?;

@@ -19,7 +19,7 @@ use rdkafka::{
 
 use crate::Partition;
 
-/// Half of Kafka's topic id, folded onto the other. Brokers before 2.8 give zero.
+/// The two halves of Kafka's topic id, XORed. Brokers before 2.8 give zero.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TopicId(pub u64);
 
@@ -29,14 +29,16 @@ impl From<TopicId> for BusId {
     }
 }
 
+/// What a broker reports of a topic.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Topic {
     pub id: TopicId,
     pub partitions: i32,
-    /// This and the next are the fewest that any partition has.
+    /// The fewest replicas that any partition has.
     pub replicas: usize,
+    /// The fewest in-sync replicas that any partition has.
     pub in_sync: usize,
-    /// Asking for the offsets of a partition with no leader only ends in a timeout.
+    /// Every partition has a leader. Without one, a query for offsets would only time out.
     pub has_leaders: bool,
 }
 

@@ -48,6 +48,7 @@ fn is_first_failure_in_interval() -> bool {
     LAST_PERIOD.swap(period, Ordering::Relaxed) != period
 }
 
+/// Discards librdkafka's messages.
 pub struct Silent;
 
 impl ClientContext for Silent {

@@ -1,7 +1,7 @@
 //! Keeps every Kafka client supplied with a token.
 //!
-//! librdkafka asks for one only when a client is polled, and those that ask about topics and offsets never are. So one
-//! thread renews the token, and hands it to all.
+//! librdkafka asks for a token only when a client is polled, and the clients that query topics and offsets never are.
+//! So one thread renews the token, and sets it on all clients.
 
 use std::{
     ffi::{CStr, CString, c_char},
@@ -19,7 +19,7 @@ use rdkafka::{bindings::rd_kafka_oauthbearer_set_token, types::RDKafka};
 use crate::tokens::{self, Token};
 
 const RETRY: Duration = Duration::from_secs(2);
-/// Whoever writes a token's file does not wait for it to be half over.
+/// A token file may be replaced at any time, so it is read again this often.
 const FILE_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_INTERVAL: Duration = Duration::from_secs(1800);
 
@@ -30,13 +30,14 @@ struct State {
     handles: Vec<usize>,
 }
 
+/// Holds the current token, and the clients that need the next one.
 pub struct TokenRefresher {
-    /// Names and values in turn.
+    /// SASL extensions, as alternating names and values.
     extensions: Vec<CString>,
     state: Mutex<State>,
 }
 
-/// A client gets tokens for as long as this lives, and must outlive it.
+/// A client gets tokens until this is dropped. The client must outlive it.
 pub struct TokenSubscription(Arc<TokenRefresher>, usize);
 
 impl Drop for TokenSubscription {
@@ -46,7 +47,7 @@ impl Drop for TokenSubscription {
 }
 
 impl TokenRefresher {
-    /// An issuer that is away holds up nothing but the connections, which wait for the first token.
+    /// Starts the renewal thread, and does not wait for the issuer. Connections wait for the first token.
     pub fn start(OAuth { source, extensions }: &OAuth) -> Result<Arc<TokenRefresher>> {
         let extensions = extensions.iter().flat_map(|(name, value)| [name, value]).map(|text| CString::new(&**text));
         let refresher =
@@ -63,7 +64,7 @@ impl TokenRefresher {
         TokenSubscription(self.clone(), handle)
     }
 
-    /// The state is locked.
+    /// The caller must hold the lock on `state`.
     #[expect(unsafe_code)]
     fn set_token(&self, token: &Token, handle: usize) {
         let (text, mut why) = (CString::new(&*token.text).unwrap_or_default(), [0 as c_char; 256]);
@@ -88,7 +89,7 @@ impl TokenRefresher {
     }
 }
 
-/// Until no client is left. A failure leaves the last token in use.
+/// Renews the token until no client is left. After a failure the last token stays in use.
 fn renew(refresher: &Weak<TokenRefresher>, source: &TokenSource) {
     let mut has_failed = false;
     while refresher.strong_count() > 0 {

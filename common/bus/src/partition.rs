@@ -1,3 +1,5 @@
+//! A Kafka partition, named by its topic and index.
+
 use std::fmt;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]

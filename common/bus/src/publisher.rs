@@ -1,3 +1,5 @@
+//! Writes bus records as Kafka messages, and reads them back with their headers.
+
 use anyhow::{Context, Result, anyhow};
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record, RuleReport, UnreadableRecord};
 use fenceline_service::unix_ms;
@@ -21,6 +23,7 @@ const RULES: &str = "fenceline.rules";
 /// A Kafka header with the reports' provenance, `Record::pieces` and `Record::lapses`.
 const COVERAGE: &str = "fenceline.coverage";
 
+/// Decodes a message's payload and headers.
 pub fn read_record(message: &impl Message) -> Result<Record, UnreadableRecord> {
     let header = |key| message.headers()?.iter().find(|header| header.key == key)?.value;
     let mut record = Record::decode(message.payload().unwrap_or_default())?;
@@ -29,11 +32,12 @@ pub fn read_record(message: &impl Message) -> Result<Record, UnreadableRecord> {
     Ok(record)
 }
 
+/// Whether the message was copied from another bus.
 pub fn is_relayed(message: &impl Message) -> bool {
     message.headers().is_some_and(|headers| headers.iter().any(|header| header.key == RELAYED))
 }
 
-/// At least what an invalidation adds to a record.
+/// An upper bound on the bytes that an invalidation adds to a record.
 pub fn batch_cost(invalidation: &Invalidation) -> usize {
     invalidation.target().len() + 16
 }
@@ -67,7 +71,8 @@ impl Publisher {
         Ok(Publisher { producer, topic: clients.bus().to_owned(), id })
     }
 
-    /// Stamps the record and returns once every in-sync replica has it. After an error it may still arrive.
+    /// Sets the record's publisher and time, and returns once every in-sync replica has it. After an error the record
+    /// may still arrive.
     pub fn publish(&self, record: &mut Record, relayed: bool) -> Result<Position> {
         record.publisher = self.id;
         record.published_ms = unix_ms();

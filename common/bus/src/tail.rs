@@ -1,8 +1,8 @@
-//! Reads the whole bus, in order, and says so whenever that order is broken.
+//! Reads the whole bus in order, and reports any break in that order.
 //!
-//! Between a `Started` and the next `Gap`, records have consecutive positions, and reports are passed
-//! on only if their publisher saw the same incarnation of the topic as this reader. The second check is
-//! what notices a re-created topic that has already grown past the old offset.
+//! Between a `Started` and the next `Gap`, records have consecutive positions, and reports are passed on only if their
+//! publisher saw the same incarnation of the topic as this reader. The second check detects a re-created topic that has
+//! already grown past the old offset.
 #![expect(clippy::disallowed_methods, reason = "an I/O loop")]
 
 use std::time::{Duration, Instant};
@@ -17,7 +17,7 @@ use rdkafka::{
 
 use crate::{Client, Clients, Cluster, Logging, Partition, read_record};
 
-/// Invalidators report every second, so after this long the broker is asked whether it is there.
+/// Invalidators report every second, so after this long without a record the broker is probed.
 const SILENCE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(250);
 
@@ -38,14 +38,15 @@ pub enum Event {
     Gap {
         why: &'static str,
     },
-    /// The outcome of a look at the broker.
+    /// The result of probing the broker.
     Reachable(Result<()>),
 }
 
+/// A consumer of the bus that joins no group.
 pub struct Tail {
     consumer: Client<BaseConsumer<Logging>>,
     partition: Partition,
-    /// Where the first start looks back to. Later ones begin at the end.
+    /// The time from which the first start reads. Later starts begin at the end of the bus.
     since_unix_ms: Option<i64>,
     /// Where the first start begins instead, if the bus still reaches back to it.
     resume: Option<Position>,
@@ -79,7 +80,7 @@ impl Tail {
         })
     }
 
-    /// The first start is then `complete` only if it is at this position.
+    /// Asks the first start to begin at this position. If it cannot, it is not `complete`.
     pub fn resume_at(&mut self, position: Position) {
         self.resume = Some(position);
     }

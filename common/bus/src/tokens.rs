@@ -38,7 +38,7 @@ pub fn fetch(source: &TokenSource) -> Result<Token> {
     })
 }
 
-/// Whether its secrets are there. It asks no issuer.
+/// Checks that the source's secrets can be read, without contacting an issuer.
 pub fn check(source: &TokenSource) -> Result<()> {
     let read = match source {
         TokenSource::File(path) => Secret::File(path.clone()).reveal(),
@@ -48,7 +48,7 @@ pub fn check(source: &TokenSource) -> Result<()> {
     read.map(drop).map_err(|why| anyhow!(why))
 }
 
-/// The token alone, or an issuer's JSON.
+/// Parses a bare token, or an issuer's JSON response.
 fn parse(answer: &str) -> Result<Token> {
     let json: Value = serde_json::from_str(answer).unwrap_or_default();
     let text = if json.is_object() { json["access_token"].as_str().unwrap_or_default() } else { answer.trim() };
@@ -73,7 +73,7 @@ fn run_command(words: &[String]) -> Result<String> {
     thread::spawn(move || sender.send(std::io::read_to_string(output.take(MAX_BYTES))));
     let ends_ms = unix_ms() + TIMEOUT.as_millis() as i64;
     let printed = receiver.recv_timeout(TIMEOUT);
-    // It may close its output and go on running.
+    // The command may close its output and go on running.
     while child.try_wait()?.is_none() && unix_ms() < ends_ms {
         thread::sleep(Duration::from_millis(10));
     }

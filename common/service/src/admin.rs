@@ -1,3 +1,5 @@
+//! The admin port: metrics, health and a status page over HTTP.
+
 use std::{
     convert::Infallible,
     future::ready,
@@ -18,7 +20,7 @@ const MAX_CONNECTIONS: usize = 32;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// What a process shows on its admin port. A function that renders the metrics will do.
+/// What a process shows on its admin port. A function that renders the metrics implements this too.
 pub trait Pages: Send + Sync + 'static {
     fn metrics(&self) -> Vec<u8>;
 
@@ -32,7 +34,7 @@ pub trait Pages: Send + Sync + 'static {
         self.health()
     }
 
-    /// In HTML.
+    /// The status page, in HTML.
     fn status(&self) -> Option<String> {
         None
     }
@@ -44,7 +46,7 @@ impl<F: Fn() -> Vec<u8> + Send + Sync + 'static> Pages for F {
     }
 }
 
-/// `setting` names what to change if the address is taken. `[::]` works on a host with no IPv6 too.
+/// Binds a TCP port. `setting` is named in the error. On a host with no IPv6, `[::]` falls back to `0.0.0.0`.
 pub async fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener> {
     let listener = match TcpListener::bind(address).await {
         Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => {
@@ -55,7 +57,7 @@ pub async fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener> {
     listener.with_context(|| format!("cannot listen on {address}; free that port or change `{setting}`"))
 }
 
-/// It shows no keys and no values, and changes nothing.
+/// The admin port's listener. The port is read-only, and shows no keys or values.
 pub struct Admin(TcpListener);
 
 impl Admin {

@@ -9,7 +9,7 @@ use ureq::{
     typestate::AgentScope,
 };
 
-/// It trusts the system's authorities, takes no proxy from the environment, and leaves each status to its caller.
+/// A client configuration that trusts the system's CAs, ignores proxy variables, and treats no HTTP status as an error.
 pub fn http_client(timeout: Duration) -> ConfigBuilder<AgentScope> {
     let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(RootCerts::PlatformVerifier).build();
     Agent::config_builder().timeout_global(Some(timeout)).http_status_as_error(false).proxy(None).tls_config(tls)

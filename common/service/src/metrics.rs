@@ -1,3 +1,5 @@
+//! Declaring, registering and rendering Prometheus metrics.
+
 use prometheus::{
     Encoder, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, TextEncoder,
     core::Collector, process_collector::ProcessCollector,

@@ -1,3 +1,5 @@
+//! A shutdown signal for threads.
+
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::{Condvar, Mutex};
@@ -16,7 +18,7 @@ impl Stop {
         *self.0.0.lock()
     }
 
-    /// Pauses, and returns whether to go on.
+    /// Sleeps for `time`, or until a stop is requested. Returns `false` if one has been.
     pub fn pause(&self, time: Duration) -> bool {
         let mut requested = self.0.0.lock();
         self.0.1.wait_while_for(&mut requested, |requested| !*requested, time);

@@ -1,3 +1,5 @@
+//! Background threads, and joining them with a deadline.
+
 use std::{
     io,
     sync::{Arc, mpsc},
@@ -22,7 +24,7 @@ impl<S: Send + Sync + 'static> Workers<S> {
         Ok(())
     }
 
-    /// The threads must have been told to stop.
+    /// Waits for the threads, which must already have been told to stop.
     pub fn join_within(self, deadline: Duration) {
         close_within(deadline, move || {
             self.threads.into_iter().for_each(|thread| drop(thread.join()));

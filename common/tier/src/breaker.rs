@@ -1,3 +1,5 @@
+//! A circuit breaker, for Redis nodes and HTTP origins.
+
 use std::time::Duration;
 
 const FAILURES_TO_OPEN: u32 = 5;
@@ -20,6 +22,7 @@ impl Breaker {
         !self.is_open() || now >= self.next_probe
     }
 
+    /// Like `would_allow`, but uses up the probe if the breaker is open.
     pub fn allows(&mut self, now: Duration) -> bool {
         let allows = self.would_allow(now);
         if allows {
@@ -33,6 +36,7 @@ impl Breaker {
         self.next_probe = now + PROBE_INTERVAL;
     }
 
+    /// Opens the breaker at once.
     pub fn trip(&mut self, now: Duration) {
         (self.failures, self.next_probe) = (FAILURES_TO_OPEN, now + PROBE_INTERVAL);
     }

@@ -29,10 +29,10 @@ use crate::{
     reply_limit::{Metered, ReplyLimit, too_large},
 };
 
-/// Gets each push with its kind in front, and then nothing when the connection has ended.
+/// Called with each push message, its kind first, and with `None` when the connection has ended.
 pub type PushListener = Box<dyn Fn(Option<Vec<Value>>) + Send + Sync>;
 
-/// It holds revealed secrets, so it has no `Debug`.
+/// Opens connections. It holds revealed secrets, so it has no `Debug`.
 pub struct Dialer {
     tls: Option<TlsConnector>,
     data: RedisConnectionInfo,
@@ -41,6 +41,7 @@ pub struct Dialer {
     pub reply_limit: OnceLock<Arc<ReplyLimit>>,
 }
 
+/// The task that does a connection's I/O. Dropping this closes the connection.
 struct Driver {
     task: AbortHandle,
     open_connections: IntGauge,
@@ -58,10 +59,10 @@ impl Drop for Driver {
 pub struct Connection {
     inner: MultiplexedConnection,
     driver: Arc<Driver>,
-    /// The bytes of replies that no sender has taken yet, and how many there may be.
+    /// Bytes read since a caller last received its replies.
     pending_bytes: Arc<AtomicUsize>,
     max_pending_bytes: usize,
-    /// Its buffers have grown for a large command or reply, and they never shrink.
+    /// The buffers grew for a large command or reply. They never shrink, so the connection is not reused.
     pub(crate) has_large_buffers: bool,
 }
 
@@ -70,7 +71,7 @@ impl Connection {
         !self.driver.task.is_finished()
     }
 
-    /// The commands are written with no others between them. An error of Redis's is a reply like any other.
+    /// Sends the commands with no others between them. Redis's errors are returned as ordinary replies.
     pub(crate) async fn send(&mut self, commands: &[Cmd]) -> redis::RedisResult<Vec<Value>> {
         let mut pipeline = redis::pipe();
         commands.iter().for_each(|command| _ = pipeline.add_command(command.clone()));
@@ -133,7 +134,7 @@ impl Dialer {
         } else {
             handshake(&info, stream, self.reply_limit.get(), listener, open).await?
         };
-        // Only here, so that a primary which has been demoted redirects everything else.
+        // Only on this lane, so that a demoted primary redirects the other lanes' commands.
         if lane == Lane::Reads && self.is_cluster {
             connection.send(&[redis::cmd("READONLY")]).await?;
         }

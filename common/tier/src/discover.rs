@@ -22,7 +22,7 @@ use crate::{
 };
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// A cluster tells of most changes by its redirections.
+/// A cluster reveals most changes through its redirects, so it is polled less often.
 const CLUSTER_INTERVAL: Duration = Duration::from_secs(5);
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 const QUERY_TIMEOUT: Duration = Duration::from_millis(500);
@@ -91,7 +91,7 @@ fn listed_nodes(path: &Path) -> Result<Vec<NodeUrl>> {
 
 enum Source {
     Cluster(Vec<Arc<Node>>),
-    /// With the master's name.
+    /// The Sentinels, and the master's name.
     Sentinels(Vec<Arc<Node>>, String),
 }
 
@@ -124,7 +124,7 @@ async fn query<T: redis::FromRedisValue>(node: &Arc<Node>, lane: Lane, command: 
     from_redis_value(reply).with_context(|| format!("{} gave an answer of another form", node.name))
 }
 
-/// Each turn begins with another node, so that one which is cut off does not mislead for long.
+/// Each round starts with a different node, so that a partitioned node does not mislead for long.
 async fn query_cluster(tier: &Tier, seeds: &[Arc<Node>], round: usize) -> Result<Topology> {
     let mut known: Vec<_> = tier.topology().nodes().chain(seeds).cloned().collect();
     let first = (round + std::process::id() as usize) % known.len();
@@ -143,11 +143,11 @@ async fn query_cluster(tier: &Tier, seeds: &[Arc<Node>], round: usize) -> Result
     Err(failure)
 }
 
-/// A range is its first and last slot, its primary, and then its replicas.
+/// Parses `CLUSTER SLOTS`. A range is its first and last slot, its primary, and then its replicas.
 fn read_slots(tier: &Tier, asked: &NodeUrl, mut ranges: Vec<Vec<Value>>) -> Option<Topology> {
     let node = |value: &Value| {
         let [host, Value::Int(port), ..] = value.as_sequence()? else { return None };
-        // With no host it is that of the node which was asked.
+        // An empty host means the node that was queried.
         let host = from_redis_value::<Option<String>>(host.clone()).ok()?.filter(|host| !host.is_empty());
         Some(tier.node(&NodeUrl {
             host: host.unwrap_or_else(|| asked.host.clone()),
@@ -170,7 +170,7 @@ fn read_slots(tier: &Tier, asked: &NodeUrl, mut ranges: Vec<Vec<Value>>) -> Opti
 
 type Fields = HashMap<String, String>;
 
-/// All are asked, and the highest epoch decides, since one that was cut off still names the old master.
+/// Queries every Sentinel. The highest epoch wins, since a partitioned Sentinel still names the old master.
 async fn query_sentinels(tier: &Tier, sentinels: &[Arc<Node>], master: &str) -> Result<Topology> {
     let views = join_all(sentinels.iter().map(|sentinel| async move {
         let about = |word: &str| cmd("SENTINEL").arg(word).arg(master).clone();

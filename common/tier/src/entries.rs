@@ -16,18 +16,20 @@ use crate::{Error, Lane, Tier, reply::bytes_of};
 
 pub(crate) const LOCK: &[u8] = b":lock";
 
+/// The result of trying to take a key's fill lock.
 pub struct LockAttempt {
-    /// No other pod is filling the key.
+    /// This pod got the lock.
     pub is_ours: bool,
-    /// As it was just after the lock was tried.
+    /// The entry, read just after the attempt.
     pub entry: Option<Vec<u8>>,
 }
 
+/// Milliseconds, in the range that Redis accepts as an expiry.
 pub(crate) fn ms(time: Duration) -> u64 {
     (time.as_millis() as u64).clamp(1, 1 << 40)
 }
 
-/// A script that does nothing if the entry's stamp has reached the position in its first argument.
+/// Wraps a script so that it does nothing if the entry's stamp has reached the position in its first argument.
 pub(crate) fn unless_stamped_since(script: &str) -> String {
     format!(
         "local at = redis.call('GETRANGE', KEYS[1], {}, {}) \
@@ -44,6 +46,7 @@ impl Tier {
         [self.settings().prefix.as_bytes(), b"{:"].concat()
     }
 
+    /// The Redis key that holds the entry of a cache key.
     pub fn entry_name(&self, key: &[u8]) -> Vec<u8> {
         [&self.name_start(), key, b"}"].concat()
     }
@@ -52,7 +55,8 @@ impl Tier {
         [&self.entry_name(key), LOCK].concat()
     }
 
-    /// A miss soon after a change of plain nodes tries the former owner, and moves what it finds there.
+    /// Reads an entry. Soon after a change of plain nodes, a miss tries the former owner, and copies what it finds to
+    /// the new one.
     pub async fn get(self: &Arc<Self>, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
         let name = self.entry_name(key);
         let (found, asked) = self.read_hedged(&name).await?;
@@ -76,7 +80,7 @@ impl Tier {
         let lock = cmd("SET").arg(self.lock_name(key)).arg(1).arg("NX").arg("PX").arg(ms(settings.fill_lock)).clone();
         let commands = [lock, cmd("GET").arg(&name).clone()];
         let topology = self.topology();
-        // Among plain nodes the next stands in for one that is down.
+        // Among plain nodes, the next choice replaces a node that is down.
         let fallback =
             topology.holders(&name, settings.copies).into_iter().find(|node| topology.is_plain() && node.is_healthy());
         let delivery = match fallback {
@@ -94,7 +98,8 @@ impl Tier {
         self.write(&self.entry_name(key), &[renew]).await;
     }
 
-    /// Ends the claim, with the entry and its life if there is one to share. Returns whether a node took it.
+    /// Releases the fill lock, and stores the entry with its TTL if one is given. Returns whether any node accepted
+    /// that.
     pub async fn store_and_unlock(&self, key: &[u8], entry: Option<(Vec<u8>, Duration)>) -> bool {
         let name = self.entry_name(key);
         let set = entry.map(|(entry, life)| cmd("SET").arg(&name).arg(entry).arg("PX").arg(ms(life)).clone());
@@ -102,7 +107,7 @@ impl Tier {
         !self.write(&name, &commands).await.is_empty()
     }
 
-    /// Like `store_and_unlock`. Returns what each node that took the entry had before.
+    /// Like `store_and_unlock`, but returns the previous entry of each node that stored the new one.
     pub async fn swap(&self, key: &[u8], entry: Vec<u8>, life: Duration) -> Vec<Option<Vec<u8>>> {
         let script = "local old = redis.call('GET', KEYS[1]) redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2]) \
                       redis.call('DEL', KEYS[2]) return old";
@@ -119,7 +124,7 @@ impl Tier {
         !self.write(&name, &[store_unless_newer]).await.is_empty()
     }
 
-    /// The first reply of each node that took it.
+    /// Sends the commands to each copy of the key. Returns the first reply of each node that accepted them.
     async fn write(&self, name: &[u8], commands: &[Cmd]) -> Vec<Value> {
         let (topology, settings) = (self.topology(), self.settings());
         let outcomes = if topology.is_plain() {

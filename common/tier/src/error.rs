@@ -2,10 +2,10 @@
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
-    /// Nothing was carried out.
+    /// The command was not executed.
     #[error("{0}")]
     Unsent(String),
-    /// It may have been carried out.
+    /// The command may have been executed.
     #[error("{0}")]
     Lost(String),
 }

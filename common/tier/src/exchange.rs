@@ -1,5 +1,5 @@
-//! Sends commands to a route's primary, and follows it when it has moved. A command is sent again only
-//! if Redis said that it did not carry it out.
+//! Sends commands to a route's primary, and follows redirects. A command is sent again only if Redis said that it did
+//! not execute it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -27,7 +27,7 @@ impl Delivery {
         Ok(self)
     }
 
-    /// Lets others use the connection. One that is only dropped is closed.
+    /// Returns the connection to its node for reuse. Dropping a `Delivery` instead closes a dedicated connection.
     pub fn finish(self) -> Vec<Value> {
         self.node.release(self.lane, self.connection);
         self.replies
@@ -72,7 +72,8 @@ impl Tier {
         Ok(Delivery { replies, node, lane, connection })
     }
 
-    /// For commands that stand or fall together: one, a transaction, or some on one key that may be repeated.
+    /// Sends commands that are redirected as a unit: a single command, a transaction, or repeatable commands on one
+    /// key.
     pub async fn send_whole(
         &self,
         route: Route,
@@ -107,7 +108,7 @@ impl Tier {
         Ok(last)
     }
 
-    /// One command. An error of Redis's is a reply like any other.
+    /// Sends one command. Redis's errors are returned as ordinary replies.
     pub async fn ask_one(&self, route: Route, session: Session, command: Cmd) -> Result<Value, Error> {
         let sent = self.send_whole(route, Lane::Commands(session), &[command], self.settings().command_timeout).await;
         Ok(sent?.replies.remove(0))
@@ -137,7 +138,7 @@ impl Tier {
         Ok(delivery)
     }
 
-    /// For a pipeline, each of whose commands is followed by itself.
+    /// Sends a pipeline, and follows each command's redirect separately.
     pub async fn send_each(
         &self,
         route: Route,

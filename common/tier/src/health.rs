@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use crate::Breaker;
 
-/// Its p99 is the third slowest, so one or two stray reads trip nothing.
+/// Reads per measurement. The p99 is then the third slowest, so one or two stray reads do not trip the breaker.
 const WINDOW: usize = 200;
 const TRIP_FACTOR: u32 = 5;
-/// Below this a p99 is this process's own scheduling as much as the node's.
+/// A p99 below this reflects this process's scheduling as much as the node's speed.
 const MIN_TRIP: Duration = Duration::from_millis(5);
-/// Until a window has been measured.
+/// Assumed until the first window has been measured.
 const FIRST_P95: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
@@ -33,7 +33,7 @@ impl Health {
 
     pub fn record(&mut self, succeeded: bool, took: Duration, now: Duration) {
         if succeeded && self.tripped_as_slow && self.is_slow(took) {
-            // A node that has become slower for good is taken back in the end.
+            // Raise the baseline, so that a node which stays slower is eventually used again.
             self.baseline = self.baseline.map(|baseline| baseline.mul_f64(1.05));
             return self.breaker.trip(now);
         }

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use crate::{Error, Lane, Tier, node::Node, reply::bytes_of};
 
 impl Tier {
-    /// With the node that answered.
+    /// Returns the entry, if any, and the node that answered.
     pub(crate) async fn read_hedged(self: &Arc<Self>, name: &[u8]) -> Result<(Option<Vec<u8>>, Arc<Node>), Error> {
         let (settings, metrics, began) = (self.settings(), &self.context.metrics, Instant::now());
         let mut nodes = self.read_candidates(name).into_iter().take(2).peekable();
@@ -17,13 +17,13 @@ impl Tier {
         let mut failure = Error::Unsent("no node of the key is in service".to_owned());
         loop {
             if let Some(node) = nodes.next() {
-                // As a task, so that the slow one of two is still measured.
+                // Spawned, so that the slower of two reads still finishes and is measured.
                 let (tier, name) = (self.clone(), name.to_vec());
                 reads.push(tokio::spawn(
                     async move { tier.read_at(node.clone(), &name).await.map(|found| (found, node)) },
                 ));
             }
-            // A slow node's own p95 is slow too, so the other's counts.
+            // A slow node's own p95 is high too, so the delay is the other node's p95.
             let hedge_after = nodes.peek().filter(|_| settings.hedge).map(|other| other.p95());
             match timeout(hedge_after.unwrap_or(settings.timeout).min(settings.timeout), reads.next()).await {
                 Ok(Some(Ok(Ok(answer)))) => {
@@ -37,7 +37,7 @@ impl Tier {
         }
     }
 
-    /// Those in this pod's zone come first. Replicas share their primary's reads by key.
+    /// The nodes to read from, with those in this pod's zone first. A primary and its replicas share the reads by key.
     fn read_candidates(&self, name: &[u8]) -> Vec<Arc<Node>> {
         let (settings, topology) = (self.settings(), self.topology());
         let mut nodes = topology.holders(name, settings.copies);

@@ -1,4 +1,6 @@
-/// What a connection is set to when it is made.
+//! The kinds of traffic that get separate connections to a node.
+
+/// The protocol and database that a connection is opened with.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Session {
     pub resp3: bool,
@@ -7,17 +9,20 @@ pub struct Session {
 }
 
 impl Session {
+    /// For Fenceline's own keys and commands.
     pub const OWN: Session = Session { resp3: false, database: 0 };
 }
 
-/// Each has connections of its own.
+/// A kind of traffic. Each lane has connections of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Lane {
-    /// Of entries. This and the next are behind the breaker, since a miss can stand in for them.
+    /// Reads of entries.
     Reads,
+    /// Writes of entries, and reads that must reach the primary.
     Writes,
+    /// Other commands, pipelined on shared connections.
     Commands(Session),
-    /// A connection that no one else uses meanwhile, for what blocks it or leaves state on it.
+    /// A dedicated connection, for commands that block it or leave state on it.
     Alone(Session),
     Sentinel,
 }
@@ -27,6 +32,7 @@ impl Lane {
         if let Lane::Commands(session) | Lane::Alone(session) = self { session } else { Session::OWN }
     }
 
+    /// Whether an open breaker refuses the lane's commands, because failing them costs only a miss.
     pub(crate) fn is_optional(self) -> bool {
         matches!(self, Lane::Reads | Lane::Writes)
     }

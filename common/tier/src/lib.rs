@@ -1,7 +1,7 @@
-//! The shared tier on Redis or Valkey. Nothing here judges an entry: its reader does.
+//! The shared tier on Redis or Valkey. This crate stores and fetches entries; the reader decides whether one is valid.
 //!
-//! The `redis` crate gives the connections. Routing is our own, since hedging, zones and a breaker for
-//! each node all need to choose the node, and since the crate follows no Sentinel failover.
+//! The `redis` crate provides the connections. Routing is our own, because hedging, zones and per-node breakers all
+//! need to choose the node, and because that crate follows no Sentinel failover.
 #![expect(clippy::disallowed_methods, reason = "an I/O crate; `health` and `topology` take the time as an argument")]
 
 mod breaker;

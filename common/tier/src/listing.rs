@@ -1,4 +1,4 @@
-//! Going through what Redis holds, a page at a time.
+//! Scans, counts and removes the keys in Redis.
 
 use fenceline_schemas::{
     glob,
@@ -8,14 +8,14 @@ use redis::{Value, cmd};
 
 use crate::{Error, Lane, Route, Session, Tier, entries::LOCK, reply::parsed, written};
 
-/// A key of which we keep something in Redis.
+/// A cache key for which Fenceline stores something in Redis.
 pub enum ScannedKey {
     Entry { key: Vec<u8>, stamp: Stamp },
     Written { key: Vec<u8> },
 }
 
 impl Tier {
-    /// Whether it names one of our own keys.
+    /// Whether this Redis key is one of Fenceline's: an entry, a lock or a written value.
     pub fn is_own_name(&self, name: &[u8]) -> bool {
         let is_shaped = [&b""[..], LOCK, written::SUFFIX]
             .iter()
@@ -23,7 +23,7 @@ impl Tier {
         is_shaped && name.starts_with(&self.name_start())
     }
 
-    /// Whether one of them may have this start.
+    /// Whether one of Fenceline's Redis keys may begin with `start`.
     pub fn may_own(&self, start: &[u8]) -> bool {
         self.name_start().iter().zip(start).all(|(ours, theirs)| ours == theirs)
     }
@@ -40,7 +40,8 @@ impl Tier {
         parsed(self.ask_one(route, Session { database, ..Session::OWN }, scan).await?)
     }
 
-    /// Like `scan`, for what we keep of the keys with this start. An absent row is left out.
+    /// Like `scan`, for the entries and written values of the cache keys that begin with `start`. Entries of absent
+    /// rows are left out.
     pub async fn scan_own(
         &self,
         route: Route,
@@ -72,7 +73,7 @@ impl Tier {
         Ok((next, listed))
     }
 
-    /// Names that one primary has listed.
+    /// Removes Redis keys that a scan of this route returned.
     pub async fn unlink_all(&self, route: Route, database: u8, names: &[Vec<u8>]) -> Result<(), Error> {
         // One by one, since they need not share a slot.
         let commands: Vec<_> = names.iter().map(|name| cmd("UNLINK").arg(name).clone()).collect();
@@ -86,7 +87,7 @@ impl Tier {
         Ok(())
     }
 
-    /// Of all primaries, with our own keys.
+    /// The number of keys on all primaries, including Fenceline's own.
     pub async fn size(&self, database: u8) -> Result<u64, Error> {
         let mut total = 0;
         for route in self.routes() {

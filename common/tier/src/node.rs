@@ -1,4 +1,4 @@
-//! One Redis server: its connections, and whether it is worth asking.
+//! One Redis server: its connections and its health.
 
 use std::{
     sync::{
@@ -26,9 +26,10 @@ use crate::{
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_SPARE_CONNECTIONS: usize = 16;
-/// With these a node says that it cannot serve anything.
+/// Error codes that mean that the node cannot serve anything.
 const OUT_OF_SERVICE: [&str; 6] = ["LOADING", "CLUSTERDOWN", "MASTERDOWN", "BUSY", "NOAUTH", "NOPERM"];
 
+/// Holds one of a lane's shared connections, once it has been opened.
 type Slot = Arc<tokio::sync::Mutex<Option<Connection>>>;
 
 /// What all nodes of a tier share.
@@ -43,7 +44,7 @@ pub struct NodeContext {
 pub struct Node {
     pub url: NodeUrl,
     pub name: String,
-    /// It is in this pod's zone.
+    /// The node is in this pod's zone.
     pub is_near: bool,
     context: Arc<NodeContext>,
     lanes: Mutex<HashMap<Lane, Vec<Slot>>>,
@@ -79,7 +80,7 @@ impl Node {
         !self.health.lock().breaker.is_open()
     }
 
-    /// It is well, or due for a probe.
+    /// The node is healthy, or due for a probe.
     pub fn is_available(&self) -> bool {
         self.health.lock().breaker.would_allow(self.context.started.elapsed())
     }
@@ -88,7 +89,7 @@ impl Node {
         self.health.lock().p95()
     }
 
-    /// Returns the connection too, which for `Lane::Alone` may then go to `spare`.
+    /// Returns the replies and the connection. One of `Lane::Alone` may then be passed to `release`.
     pub async fn send(
         self: &Arc<Self>,
         lane: Lane,
@@ -106,7 +107,7 @@ impl Node {
             let mut connection = connection.map_err(|why| Error::Unsent(format!("{}: {why}", self.name)))?;
             let connected = Instant::now();
             let replies = self.send_on(&mut connection, commands, time_limit.saturating_sub(connected - began)).await;
-            // After a failure, what is queued on it would otherwise pile up while the node is frozen.
+            // Drop the connection after a failure, or commands would pile up on it while the node is frozen.
             let spent = slot.as_ref().filter(|_| replies.is_err() || connection.has_large_buffers);
             if let Some(Ok(mut slot)) = spent.map(|slot| slot.try_lock()) {
                 *slot = None;
@@ -186,7 +187,7 @@ impl Node {
         if let Some(connection) = ready {
             return Ok(connection);
         }
-        // As a task, so that a handshake which outlasts one reader's patience is there for the next.
+        // Spawned, so that a handshake which outlasts one caller's time limit still serves the next.
         let (node, slot) = (self.clone(), slot.cloned().unwrap_or_default());
         let connected = tokio::spawn(timeout(CONNECT_TIMEOUT, async move {
             let mut slot = slot.lock().await;
@@ -210,7 +211,7 @@ impl Node {
         }
     }
 
-    /// A connection of the caller's own, whose pushes go to the listener.
+    /// Opens a dedicated connection, whose push messages go to the listener.
     pub async fn listen(&self, listener: PushListener) -> Result<Connection, Error> {
         let (context, lane) = (&self.context, Lane::Alone(Session { resp3: true, ..Session::OWN }));
         let dialed = context.dialer.dial(&self.url, lane, Some(listener), &context.metrics.tier_connections);

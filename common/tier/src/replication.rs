@@ -1,4 +1,4 @@
-//! How far each primary's replicas are behind. One process asking is enough, so the invalidator does.
+//! Measures how far each primary's replicas are behind. Only the invalidator does this, since one process is enough.
 
 use std::{sync::Arc, time::Duration};
 
@@ -39,7 +39,7 @@ impl Tier {
     }
 }
 
-/// Nothing if it has no replica.
+/// Parses `INFO replication`. `None` if the primary has no replica.
 fn lag_bytes(info: &str) -> Option<u64> {
     let numbers = |name: &'static str| {
         info.split([',', '\r', '\n']).filter_map(move |field| field.strip_prefix(name)?.parse::<u64>().ok())

@@ -9,7 +9,7 @@ pub fn is_detour(reply: &Value) -> bool {
     matches!(reply, Value::ServerError(error) if ["MOVED", "ASK", "TRYAGAIN", "READONLY"].contains(&error.code()))
 }
 
-/// A reply of a known shape, or else an error that says what came.
+/// Converts a reply of a known shape. The error says what came instead.
 pub(crate) fn parsed<T: redis::FromRedisValue>(reply: Value) -> Result<T, Error> {
     reply
         .extract_error()
@@ -17,7 +17,7 @@ pub(crate) fn parsed<T: redis::FromRedisValue>(reply: Value) -> Result<T, Error>
         .map_err(|why| Error::Lost(why.to_string()))
 }
 
-/// The reply to a GET.
+/// Converts the reply to a GET.
 pub fn bytes_of(reply: Value) -> Result<Option<Vec<u8>>, Error> {
     match reply {
         Value::BulkString(bytes) => Ok(Some(bytes)),

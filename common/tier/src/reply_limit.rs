@@ -1,4 +1,4 @@
-//! Bounds what a connection reads. Redis's client takes a reply in whole, and no one knows its size beforehand.
+//! Bounds the memory that replies take. The `redis` crate buffers a whole reply, whose size is not known in advance.
 
 use std::{
     io,
@@ -19,8 +19,9 @@ use tokio::{
 /// A connection asks for room each time that it has read this much more of one reply.
 const STEP_BYTES: usize = 128 << 10;
 
+/// The limits that a process sets on the replies that it reads.
 pub struct ReplyLimit {
-    /// Of the replies to what was sent at once. Past this the connection is closed, and its commands fail.
+    /// The most bytes of replies to one pipeline. Past this the connection is closed, and its commands fail.
     pub max_bytes: usize,
     /// Completes when more of a large reply may be read.
     pub wait_for_room: Box<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>,
@@ -30,10 +31,11 @@ pub fn too_large() -> io::Error {
     io::Error::other("a reply was larger than a sixteenth of `memory`; ask for less at a time")
 }
 
+/// A stream that enforces a `ReplyLimit`.
 pub struct Metered<S> {
     stream: S,
     reply_limit: Option<Arc<ReplyLimit>>,
-    /// What has been read since a sender last took its replies, which sets it to zero.
+    /// Bytes read since a caller last received its replies. That caller resets the count.
     pending_bytes: Arc<AtomicUsize>,
     paused_at: usize,
     pause: Option<BoxFuture<'static, ()>>,
@@ -56,7 +58,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
             (*paused_at, *pause) = (0, None);
         } else if bytes >= *paused_at + STEP_BYTES {
             let reply_limit = reply_limit.clone();
-            // The senders of the replies that are whole come first, so that those count.
+            // Let the callers of complete replies run first, so that their memory is counted.
             let wait = async move {
                 yield_now().await;
                 (reply_limit.wait_for_room)().await;

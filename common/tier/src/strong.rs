@@ -13,7 +13,7 @@ const QUORUM: usize = 2;
 const ACKNOWLEDGE_WAIT: Duration = Duration::from_secs(1);
 
 impl Tier {
-    /// Returns whether it was stored. It is not if a higher version is there.
+    /// Stores the entry unless a higher version is there. Returns whether it was stored.
     pub async fn write_strong(&self, key: &[u8], entry: &[u8], life: Duration) -> Result<bool, Error> {
         let script = format!(
             "if redis.call('GETRANGE', KEYS[1], {}, {}) > string.sub(ARGV[1], {}, {}) then return 0 end \
@@ -27,7 +27,7 @@ impl Tier {
         self.run_on_quorum(&name, cmd("EVAL").arg(script).arg(1).arg(&name).arg(entry).arg(ms(life)).clone()).await
     }
 
-    /// Makes the entry an expired one, so that its version still keeps lower ones out.
+    /// Marks the entry as expired. It is not deleted, so that its version still refuses lower ones.
     pub async fn end_strong(&self, key: &[u8]) -> Result<(), Error> {
         let script = format!(
             "if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('SETRANGE', KEYS[1], {}, ARGV[1]) end return 1",
@@ -93,7 +93,7 @@ impl Tier {
         if answers.len() < QUORUM {
             return Err(Error::Unsent("fewer than two copies answered".to_owned()));
         }
-        // Of one version, the copy that has been ended counts.
+        // Among copies of the same version, an expired one wins.
         let is_ended = |entry: &[u8]| entry.get(EXPIRES) == Some(&[0; 8]);
         Ok(answers
             .into_iter()

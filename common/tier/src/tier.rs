@@ -20,10 +20,11 @@ use crate::{
     topology::Topology,
 };
 
+/// A client of the shared tier, in any of its topologies.
 pub struct Tier {
     pub(crate) context: Arc<NodeContext>,
     pub(crate) topology: RwLock<Arc<Topology>>,
-    /// So that a node keeps its connections and its health from one topology to the next.
+    /// Lets a node keep its connections and its health from one topology to the next.
     nodes: Mutex<HashMap<NodeUrl, Weak<Node>>>,
     /// Signalled when the topology may be out of date.
     pub(crate) refresh_topology: Notify,
@@ -40,7 +41,7 @@ impl Tier {
         })
     }
 
-    /// The first call counts, for the connections that are made after it.
+    /// Applies to connections opened from now on. Only the first call has an effect.
     pub fn limit_replies(&self, reply_limit: ReplyLimit) {
         self.context.dialer.reply_limit.get_or_init(|| Arc::new(reply_limit));
     }
@@ -73,7 +74,7 @@ impl Tier {
         self.topology().routes()
     }
 
-    /// Each node with whether it is in use, and sets the gauges to match.
+    /// Lists each node with whether it is in use, and sets the gauges to match.
     pub fn survey(&self) -> Vec<(String, bool)> {
         let (metrics, topology) = (&self.context.metrics, self.topology());
         let nodes: Vec<_> = topology.nodes().map(|node| (node.name.clone(), node.is_healthy())).collect();

@@ -8,7 +8,7 @@ use crate::node::Node;
 
 pub const SLOTS: usize = 16_384;
 
-/// Stands for all keys that Redis lets one command have.
+/// Identifies a set of keys that Redis allows in one command: a cluster slot, or a primary.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Route(u64);
 
@@ -26,13 +26,13 @@ pub struct Shard {
 pub enum Topology {
     #[default]
     Unknown,
-    /// With the list before it, and until when that is tried.
+    /// Independent nodes. `former` is the previous list, and the time until which a miss tries it.
     Plain {
         ring: Ring,
         former: Option<(Ring, Instant)>,
     },
     Sentinel(Shard),
-    /// By slot, an index into the shards.
+    /// `of_slot` gives each slot's index in `shards`.
     Cluster {
         shards: Vec<Shard>,
         of_slot: Vec<Option<u16>>,
@@ -50,8 +50,8 @@ fn slot(key: &[u8]) -> usize {
     usize::from(crc16::State::<crc16::XMODEM>::calculate(hash_tag(key))) % SLOTS
 }
 
-/// The places of the nodes, from the key's first choice to its last. Every pod and every release must
-/// agree on this, so neither hash may change.
+/// The indexes of the nodes, from the key's first choice to its last. Every pod and every release must agree on this
+/// order, so neither hash may change.
 fn rendezvous<'a>(nodes: impl Iterator<Item = (&'a str, u16)>, key: &[u8]) -> Vec<usize> {
     let seed = xxh3_64(hash_tag(key));
     let score = |(name, weight): (&str, u16)| {
@@ -81,7 +81,7 @@ fn route_to(node: &Node) -> Route {
 }
 
 impl Topology {
-    /// Every node that may have the key, with the primary first. `copies` counts among plain nodes.
+    /// Every node that may have the key, with the primary first. `copies` applies only to plain nodes.
     pub fn holders(&self, key: &[u8], copies: usize) -> Vec<Arc<Node>> {
         match self {
             Topology::Plain { ring, .. } => ring.first(key, copies),
@@ -89,7 +89,7 @@ impl Topology {
         }
     }
 
-    /// Those that held it before the list changed, while that is recent.
+    /// The nodes that held the key before a recent change of the list.
     pub fn former_holders(&self, key: &[u8], copies: usize, now: Instant) -> Vec<Arc<Node>> {
         match self {
             Topology::Plain { former: Some((ring, until)), .. } if now < *until => ring.first(key, copies),
@@ -97,7 +97,7 @@ impl Topology {
         }
     }
 
-    /// Whether each copy must be written by us, where Redis would otherwise replicate it.
+    /// Whether the nodes are independent, so that we write each copy ourselves.
     pub fn is_plain(&self) -> bool {
         matches!(self, Topology::Plain { .. })
     }
@@ -146,7 +146,7 @@ impl Topology {
         }
     }
 
-    /// For a cluster or Sentinel.
+    /// Compares two cluster or Sentinel topologies.
     pub fn is_same(&self, other: &Topology) -> bool {
         let same_slots = match (self, other) {
             (Topology::Cluster { of_slot: ours, .. }, Topology::Cluster { of_slot: theirs, .. }) => ours == theirs,

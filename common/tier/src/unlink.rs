@@ -1,7 +1,7 @@
-//! Removes what has been invalidated. Each node has a queue and a slot in the jitter window of its own, so
-//! one that is down holds up neither the bus nor the others, and is caught up when it is back.
+//! Removes invalidated keys from Redis. Each node has its own queue and its own delay within the jitter window, so a
+//! node that is down holds up neither the bus nor the other nodes, and catches up when it is back.
 //!
-//! No fenced entry rests on this, since its reader checks its stamp. Git objects and `shared` keys do.
+//! Fenced entries do not depend on this, since a reader checks their stamp. Git objects and `shared` keys do.
 
 use std::{
     collections::VecDeque,
@@ -33,7 +33,7 @@ const OBJECTS: &[u8] = b"obj:";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
-    /// It only frees memory, so it gives way to the others.
+    /// Unlinking an entry only frees memory, so entries may use just half of the queues' budget.
     Entry,
     Object,
     /// The name is a pattern.
@@ -52,15 +52,16 @@ struct Unlink {
 /// Without a node, unlinks wait for the topology.
 type Target = Option<Arc<Node>>;
 
+/// The queues of unlinks, and the tasks that send them.
 pub struct Unlinker {
     tier: Arc<Tier>,
     runtime: Handle,
-    /// In the order in which they are tried.
+    /// In the order in which they are matched against a key.
     namespaces: Vec<Namespace>,
     window: Duration,
     max_bytes: usize,
     bytes: AtomicUsize,
-    /// By node. Each has a task for as long as it is here.
+    /// By node name. Each queue has a task that drains it.
     queues: Mutex<HashMap<String, VecDeque<Unlink>>>,
 }
 
@@ -83,8 +84,8 @@ impl Unlinker {
         self.namespaces.iter().find(|namespace| namespace.takes(untag(key).0)).map(|namespace| namespace.mode)
     }
 
-    /// For invalidations that the bus has at this position. It never blocks. A `shared` key may be the only copy
-    /// of its data, so only an exact key `from_rules` removes one.
+    /// Queues unlinks for invalidations that the bus has at this position, without blocking. A `shared` key may be the
+    /// only copy of its data, so it is removed only for an exact key, and only if `from_rules`.
     pub fn add(self: &Arc<Self>, invalidations: &[Invalidation], position: Position, from_rules: bool) {
         let at = Instant::now();
         for invalidation in invalidations {
@@ -113,12 +114,12 @@ impl Unlinker {
         self.mode(key) == Some(Mode::Shared)
     }
 
-    /// For `shared` keys that a rule has named. They have no stamp, so no position matters.
+    /// Queues unlinks for `shared` keys that a rule has named. They have no stamp, so the position does not matter.
     pub fn add_shared(self: &Arc<Self>, invalidations: &[Invalidation]) {
         self.add(invalidations, Position { bus: BusId::default(), offset: 0 }, true);
     }
 
-    /// At shutdown: gives what is queued a second.
+    /// Waits up to a second for the queues to drain, at shutdown.
     pub async fn finish(&self) {
         let until = Instant::now() + Duration::from_secs(1);
         while !self.queues.lock().is_empty() && Instant::now() < until {
@@ -198,7 +199,7 @@ impl Unlinker {
         work(self.queues.lock().get_mut(name).expect("only its own task removes a queue"))
     }
 
-    /// Removes the queue if it is empty.
+    /// When the queue's first unlink is due. An empty queue is removed.
     fn next_due(&self, name: &str, delay: Duration) -> Option<Instant> {
         let mut queues = self.queues.lock();
         let due = queues[name].front().map(|unlink| unlink.at + delay);

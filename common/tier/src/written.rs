@@ -37,13 +37,18 @@ pub enum EditStatus {
     NotAnInteger,
 }
 
+/// What `written.lua` returns.
 #[derive(Debug, Clone, Copy)]
 pub struct EditReply {
     pub status: EditStatus,
+    /// Other pods may hold a copy, so the edit must be published on the bus.
     pub must_announce: bool,
+    /// The value is a lock or a counter, of which no pod keeps a copy.
     pub is_firm: bool,
+    /// A counter's new value.
     pub count: Option<i64>,
-    /// The value that it built on counted only because another write was pending. It may have been invalidated.
+    /// The edit built on a value that was live only because another write was pending. That value may have been
+    /// invalidated.
     pub is_on_pending: bool,
 }
 
@@ -52,7 +57,7 @@ impl Tier {
         [&self.entry_name(key), SUFFIX].concat()
     }
 
-    /// Nothing also for another format, or for damage.
+    /// `None` if there is no written value, or if it is damaged or in another format.
     pub async fn read_written(&self, key: &[u8], unix_ms: i64) -> Result<Option<Written>, Error> {
         let name = self.written_name(key);
         let script = "local fields = redis.call('HMGET', KEYS[1], 'format', 'value', 'firm', 'at', 'written_ms', 'basis', 'latest_ms') \
@@ -80,7 +85,7 @@ impl Tier {
         }))
     }
 
-    /// `id` names this write for `finish_write`.
+    /// Applies an edit atomically. `id` identifies this write to `finish_write`.
     pub async fn edit(&self, key: &[u8], edit: &Edit, terms: &Terms, id: u64) -> Result<EditReply, Error> {
         let (name, life) = (self.written_name(key), |ttl: Option<Duration>| ttl.map_or(0, ms));
         let mut script = cmd("EVAL");
@@ -113,7 +118,8 @@ impl Tier {
         Ok(EditReply { status, must_announce, is_firm, count, is_on_pending })
     }
 
-    /// Ends the write with this id, unless another has come since. Without a position the old stamp stays.
+    /// Clears the pending mark of the write with this id and stamps it, unless a later write has replaced it. Without a
+    /// position the old stamp stays.
     pub async fn finish_write(&self, key: &[u8], id: u64, position: Option<Position>) -> Result<(), Error> {
         let script = "if redis.call('HGET', KEYS[1], 'id') ~= ARGV[1] then return 0 end \
                       if ARGV[2] then redis.call('HSET', KEYS[1], 'at', ARGV[2]) end \
@@ -123,7 +129,7 @@ impl Tier {
         parsed(self.ask_one(self.route(&name), Session::OWN, script).await?)
     }
 
-    /// A value that is not set costs only a miss, so that does not wait for a node that is known to be down.
+    /// A failed `Set` costs only a miss, so it goes through the breaker and does not wait for a node that is down.
     async fn send_edit(&self, name: &[u8], edit: &Edit, script: Cmd) -> Result<redis::Value, Error> {
         let lane = if matches!(edit, Edit::Set(_)) { Lane::Writes } else { Lane::Commands(Session::OWN) };
         Ok(self.send_whole(self.route(name), lane, &[script], self.settings().command_timeout).await?.replies.remove(0))

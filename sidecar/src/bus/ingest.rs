@@ -14,6 +14,7 @@ use crate::{clock::Clock, telemetry::metrics::Metrics};
 
 const POLL: Duration = Duration::from_millis(250);
 
+/// Applies bus events to the cache, and advances the gate.
 pub struct Ingest {
     pub cache: Arc<Cache>,
     pub clock: Clock,
@@ -31,7 +32,7 @@ impl Ingest {
         let (mut outage_logged, mut replay_to, mut last_published_ms) = (false, None, unix_ms());
         while !stop.is_requested() {
             let now = self.clock.now();
-            // An old watermark would open the gate on a cache that is still withheld.
+            // During a snapshot's replay, an old watermark must not open the gate.
             let next = if self.cache.is_replaying() { None } else { gate.advance(now) };
             let timeout = next.map_or(POLL, |next| next.since(now).clamp(Duration::from_millis(1), POLL));
             self.advanced.notify_waiters();
@@ -46,7 +47,7 @@ impl Ingest {
             if let Event::Record { record: Ok(record), .. } = &event {
                 last_published_ms = record.published_ms;
             }
-            // A bus that is only silent is not this stage's fault.
+            // Silence on a reachable bus is not this stage's lag.
             let is_timed = !reachable || matches!(event, Event::Record { .. });
             self.metrics.bus_lag.set(if is_timed {
                 unix_ms().saturating_sub(last_published_ms).max(0) as f64 / 1000.0

@@ -5,6 +5,7 @@ use fenceline_core::{Gate, Moment};
 use fenceline_schemas::Cause;
 use serde::Serialize;
 
+/// A source's freshness, from best to worst.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
@@ -14,6 +15,7 @@ pub enum State {
     Stale,
 }
 
+/// One source's lag, and the stage that causes it.
 #[derive(Serialize)]
 pub struct Source<'a> {
     pub name: &'a str,

@@ -12,14 +12,15 @@ use parking_lot::{Condvar, Mutex};
 use prometheus::IntCounter;
 use tokio::{sync::watch, time::timeout};
 
-/// This fits one record. Past it writers wait, or while the bus is away, the queue is replaced by the prefixes of its namespaces.
+/// This much fits in one record. Past it, writers wait; or, while the bus is away, the queue is widened to the prefixes
+/// of its namespaces.
 const MAX_QUEUED_BYTES: usize = 2 * MAX_BATCH_BYTES;
 /// A bus that takes nothing off a full queue for this long counts as away.
 const FULL_WAIT: Duration = Duration::from_secs(2);
 const LINGER: Duration = Duration::from_millis(2);
 const RETRY: Duration = Duration::from_millis(200);
 
-/// Counts what has been queued.
+/// The sequence number of a queued invalidation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub struct Ticket(pub u64);
 
@@ -28,7 +29,7 @@ struct Queue {
     invalidations: Vec<Invalidation>,
     bytes: usize,
     last: Ticket,
-    /// The last whose loss nothing would make good.
+    /// The last invalidation that the staleness bound depends on.
     last_needed: Ticket,
     closed: bool,
 }
@@ -39,6 +40,7 @@ struct Progress {
     bus_away: bool,
 }
 
+/// The queue of invalidations that wait to be published.
 pub struct Outbox {
     queue: Mutex<Queue>,
     queued: Condvar,
@@ -75,12 +77,12 @@ impl Outbox {
         }
     }
 
-    /// Returns whether that is news.
+    /// Marks the bus as away. Returns `false` if it already was.
     fn note_away(&self) -> bool {
         self.progress.send_if_modified(|progress| !std::mem::replace(&mut progress.bus_away, true))
     }
 
-    /// For what the bus did not take.
+    /// Returns invalidations that failed to publish to the front of the queue.
     fn put_back(&self, invalidations: Vec<Invalidation>, namespaces: &Namespaces) {
         let mut queue = self.queue.lock();
         queue.bytes += invalidations.iter().map(batch_cost).sum::<usize>();
@@ -99,7 +101,7 @@ impl Outbox {
         }
     }
 
-    /// A position at or after that of the ticket's invalidation, or nothing while the bus is away.
+    /// Waits for a position at or after that of the ticket's invalidation. `None` while the bus is away.
     pub async fn published(&self, ticket: Ticket) -> Option<Position> {
         let position =
             |progress: &Progress| progress.published.filter(|&(last, _)| last >= ticket).map(|(_, position)| position);
@@ -112,7 +114,7 @@ impl Outbox {
         self.queue.lock().invalidations.len()
     }
 
-    /// Notes that nothing would make good the loss of what has just been queued, and returns its ticket.
+    /// Notes that the staleness bound depends on the last queued invalidation, and returns its ticket.
     pub fn mark_as_needed(&self) -> Ticket {
         let queue = &mut *self.queue.lock();
         queue.last_needed = queue.last;
@@ -138,7 +140,8 @@ impl Outbox {
         self.queued.notify_one();
     }
 
-    /// One record's worth, and the ticket up to which that is all. Prefixes that stand for many lie within the first record.
+    /// Waits for invalidations, and takes one record's worth. Returns them with the last ticket that they cover. The
+    /// prefixes of a widened queue always fit in the first record.
     fn take(&self) -> Option<(Vec<Invalidation>, Ticket)> {
         let mut queue = self.queue.lock();
         self.queued.wait_while(&mut queue, |queue| queue.invalidations.is_empty() && !queue.closed);

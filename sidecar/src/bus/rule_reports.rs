@@ -1,4 +1,4 @@
-//! What the invalidators say of their rules. It is only shown: no read depends on it.
+//! The invalidators' reports on their rules. They are only displayed: no read depends on them.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 /// Each invalidator reports every second.
 const REPORT_TTL: Duration = Duration::from_secs(3);
 
-/// By source. While replicas differ, the worst report is kept.
+/// The latest report for each source. While replicas disagree, the worst is kept.
 #[derive(Default)]
 pub struct RuleReports(Mutex<BTreeMap<String, (PublisherId, Moment, RuleReport)>>);
 

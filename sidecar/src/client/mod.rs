@@ -20,6 +20,7 @@ use ureq::{
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b':').remove(b'/').remove(b'-').remove(b'_');
 const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// A response, with its whole body.
 #[derive(Debug)]
 pub struct Response {
     pub status: u16,

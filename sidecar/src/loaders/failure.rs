@@ -1,3 +1,5 @@
+//! The ways in which a load can fail.
+
 use fenceline_core::{Refusal, Shed};
 
 /// Why the sidecar could not load a value. The names are part of both protocols and of the metrics.
@@ -41,6 +43,7 @@ impl Reason {
     }
 }
 
+/// A failed load, with the message for the client.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Failure {
     pub reason: Reason,

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::telemetry::degraded::Degraded;
 
-/// Each has a thread and a few chunks.
+/// The most large objects streamed at once. Each takes a thread and a few chunks.
 const MAX_STREAMS: usize = 16;
 /// How long a read from Git waits for a thread.
 const GIT_WAIT: Duration = Duration::from_secs(10);
@@ -28,7 +28,7 @@ pub enum Load {
 }
 
 impl Load {
-    /// Waits until its source can take one more.
+    /// Waits until the source can take one more load.
     pub async fn acquire_thread(&self) -> Result<OwnedSemaphorePermit, Failure> {
         let (threads, wait) = match self {
             Load::Fetch(origin, _) => (&origin.connections, origin.timeout),
@@ -40,6 +40,7 @@ impl Load {
     }
 }
 
+/// The HTTP origins and the Git root of all namespaces.
 pub struct Loaders {
     /// By `Namespace::index`.
     origins: Vec<Option<Arc<Origin>>>,
@@ -57,7 +58,7 @@ impl Loaders {
         }
     }
 
-    /// For a key that its namespace reads through.
+    /// Prepares the load of a key whose namespace reads through.
     pub fn prepare(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Result<Load, Failure> {
         match (&self.origins[namespace.index], &self.git) {
             (Some(origin), _) if !namespace.is_in_git(key) => Ok(Load::Fetch(origin.clone(), origin.admit(key, now)?)),
@@ -76,7 +77,8 @@ impl Loaders {
     }
 }
 
-/// `held` gives the value, if the cache has it already and needs only to know that the repository does.
+/// Reads an object. `held` gives the value if the cache has it already, and only its presence in the repository must be
+/// confirmed.
 pub fn read_from_git(
     git: &Git,
     name: &Name,

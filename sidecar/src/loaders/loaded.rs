@@ -7,13 +7,15 @@ use fenceline_schemas::Version;
 use super::{Failure, git::Object};
 use crate::memory::Block;
 
+/// What a load produced.
 pub enum Loaded {
-    /// With no value if there is no such row.
+    /// `value` is `None` if there is no such row or object.
     Value {
         value: Option<Arc<Block>>,
         version: Option<Version>,
         depends: Vec<Vec<u8>>,
     },
+    /// A Git object too large to cache, which is streamed to each reader.
     Large(Arc<Object>),
     Failed(Failure),
 }

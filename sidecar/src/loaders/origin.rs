@@ -19,11 +19,11 @@ use crate::{
     telemetry::degraded::{Degraded, Setting},
 };
 
-/// It holds revealed secrets, so it has no `Debug`.
+/// An origin's connections and breaker. It holds revealed secrets, so it has no `Debug`.
 pub struct Origin {
     settings: config::Origin,
     agent: Agent,
-    /// Or why it could not be read.
+    /// The `Authorization` header, or why the credentials could not be read.
     authorization: Result<Option<String>, String>,
     prefix_bytes: usize,
     max_value_bytes: usize,
@@ -64,7 +64,7 @@ impl Origin {
         if key.len() > MAX_KEY_BYTES {
             return Err(Failure::new(Reason::BadKey, "the key is over 1 KiB"));
         }
-        // Asked without them, an origin may answer that a private row does not exist.
+        // Never ask without the credentials: the origin may answer that a private row does not exist.
         self.authorization.as_ref().map_err(|why| Failure::new(Reason::Unreachable, why))?;
         let url = url::render(&self.settings, key, &key[self.prefix_bytes..])?;
         let open = || format!("{} keeps failing, so it is asked only once a second", self.settings.server);
@@ -88,7 +88,7 @@ impl Origin {
         loaded
     }
 
-    /// Also says whether the status was that of a healthy server.
+    /// Sends one request. The flag says whether the status was that of a healthy server.
     fn request(&self, url: &str, reservation: &mut Reservation<'_>) -> (bool, Result<Loaded, Failure>) {
         // A cache between here and the origin would answer from before the lease.
         let request = self.agent.get(url).header("Cache-Control", "no-cache");
@@ -100,7 +100,7 @@ impl Origin {
         (is_healthy, response.and_then(|response| self.receive(response, reservation)))
     }
 
-    /// A body of no announced length takes the room of the largest.
+    /// Reads the body. Without a `Content-Length`, it reserves room for the largest value allowed.
     fn body(&self, body: &mut Body, reservation: &mut Reservation<'_>) -> Result<Vec<u8>, Failure> {
         let (max_length, mut bytes) =
             (body.content_length().map_or(self.max_value_bytes, |length| length as usize), Vec::new());

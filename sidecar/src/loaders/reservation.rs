@@ -1,3 +1,5 @@
+//! Reserves `Room` for a value while it is loaded.
+
 use std::{sync::Arc, time::Duration};
 
 use tokio::{runtime::Handle, time::timeout};
@@ -17,7 +19,7 @@ pub async fn wait_for_room(room: &Arc<Room>, bytes: usize) -> Result<Taken, Fail
 /// The room of one load, which is taken on the loading thread as soon as the value's length is known.
 pub struct Reservation<'a> {
     room: &'a Arc<Room>,
-    /// Storing the value takes so many more of it for a moment.
+    /// How many extra copies of the value exist briefly while it is stored.
     later_copies: usize,
     taken: Option<Taken>,
     pub has_waited: bool,
@@ -28,7 +30,7 @@ impl<'a> Reservation<'a> {
         Reservation { room, later_copies, taken: None, has_waited: false }
     }
 
-    /// Loading takes so many `copies` of the value at once.
+    /// Blocks until there is room for a value of `length` bytes, of which the load holds `copies` at once.
     pub fn take(&mut self, length: usize, copies: usize) -> Result<(), Failure> {
         let bytes = length.saturating_mul(copies.max(1 + self.later_copies));
         if length > SMALL_LOAD_BYTES && !self.taken.as_ref().is_some_and(|taken| taken.covers(bytes)) {
@@ -42,6 +44,7 @@ impl<'a> Reservation<'a> {
         Ok(())
     }
 
+    /// Attaches the reserved room to the loaded bytes.
     pub fn block(&mut self, bytes: Vec<u8>) -> Arc<Block> {
         Arc::new(Block { bytes, room: self.taken.take() })
     }

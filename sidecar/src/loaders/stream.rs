@@ -18,7 +18,8 @@ pub enum Chunk {
     Failed(io::Error),
 }
 
-/// It holds the last bytes back until the writer has succeeded, so a reader never gets the whole of a bad value.
+/// Splits a writer's output into chunks. The last is held back until the writer has succeeded, so a client never gets
+/// the whole of a bad value.
 struct Chunker {
     chunks: mpsc::Sender<Chunk>,
     held: Vec<u8>,
@@ -40,6 +41,7 @@ impl Write for Chunker {
     }
 }
 
+/// The chunks of one value, from memory or from a thread that produces them.
 pub struct Stream {
     pub length: u64,
     source: Source,
@@ -56,7 +58,8 @@ impl Stream {
         Stream { length: block.len() as u64, source: Source::Memory { block, sent: 0 } }
     }
 
-    /// Waits for the first chunk, so that most failures can still be told as such.
+    /// Runs `write` on a thread. Waits for the first chunk, so that most failures can still be reported as an error
+    /// reply.
     pub async fn start(
         length: u64,
         write: impl FnOnce(&mut dyn Write) -> io::Result<()> + Send + 'static,

@@ -1,6 +1,5 @@
-//! Connections' memory. An idle connection has none: it borrows buffers while it is served. One
-//! that has to wait with bytes in hand declares them, and when those add up to too much, the
-//! connection that holds the most is closed.
+//! Connections' memory. An idle connection has none: it borrows buffers while it is served. A connection that waits
+//! with buffered bytes declares them, and when the total passes the budget, the largest holder is closed.
 
 use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
 
@@ -14,14 +13,14 @@ thread_local! {
     static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Gives an empty buffer its room.
+/// Gives an unallocated buffer capacity, from this thread's pool if possible.
 pub fn borrow(buffer: &mut Vec<u8>) {
     if buffer.capacity() == 0 {
         *buffer = SPARE.with_borrow_mut(Vec::pop).unwrap_or_else(|| Vec::with_capacity(BUFFER_BYTES));
     }
 }
 
-/// Takes the room away from a buffer that needs only `needed` bytes of it.
+/// Shrinks a buffer that needs less than half of its capacity, and returns the allocation to the pool.
 pub fn release(buffer: &mut Vec<u8>, needed: usize) {
     if needed.max(buffer.len()) < buffer.capacity() / 2 {
         let mut spare = std::mem::replace(buffer, buffer.clone());
@@ -40,6 +39,7 @@ struct Ledger {
     serial: u64,
 }
 
+/// The budget for the bytes that waiting connections keep.
 pub struct Holdings {
     ledger: Mutex<Ledger>,
     max_bytes: usize,
@@ -65,7 +65,7 @@ impl Holdings {
         self.ledger.lock().bytes
     }
 
-    /// Past a third of the budget, connections make nothing that they may have to hold.
+    /// Whether over a third of the budget is in use. Connections then produce no output that they may have to hold.
     pub fn is_short(&self) -> bool {
         self.bytes() > self.max_bytes / 3
     }

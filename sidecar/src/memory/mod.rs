@@ -1,10 +1,11 @@
-//! The process's memory apart from the core's tables. Two budgets, each a sixteenth of `memory`, hold what is on its way:
+//! The process's memory apart from the core's tables. Two budgets, each a sixteenth of `memory`, bound the data in
+//! transit:
 //!
-//! - `Holdings`: what connections keep while they wait, which is requests and the small pieces of replies. A client
-//!   decides how much that is, so past the budget the connection that holds most is closed.
-//! - `Room`: large values and replies. The sidecar decides when to make those, so past the budget they wait.
+//! - `Holdings`: what waiting connections keep, which is requests and small replies. Clients decide how much that is,
+//!   so past the budget the connection that holds the most is closed.
+//! - `Room`: large values and replies. The sidecar decides when to produce them, so past the budget they wait.
 //!
-//! The entries get what is left, by what `Resident` measures.
+//! The entries get what is left, as `Resident` measures it.
 
 pub mod buffers;
 mod resident;

@@ -1,4 +1,4 @@
-//! The process's own memory: how much it has, and getting it to give some back.
+//! Measures the process's resident memory, and makes the allocator return free pages.
 
 use std::{fs::File, os::unix::fs::FileExt};
 
@@ -9,7 +9,7 @@ const CODE_GROWTH_BYTES: usize = 8 << 20;
 
 pub struct Resident {
     statm: File,
-    /// Mapped files count up to this. The rest is Git's packs, which are the page cache's to drop.
+    /// Mapped files count up to this size. The rest is Git's packs, which the kernel can drop from the page cache.
     max_file_bytes: usize,
 }
 
@@ -20,7 +20,7 @@ impl Resident {
         Ok(Resident { statm, max_file_bytes: files + CODE_GROWTH_BYTES })
     }
 
-    /// Without the map, which has this size and which the core charges for itself.
+    /// The resident bytes, less the `map_bytes` of shared memory that the core accounts for itself.
     pub fn bytes(&self, map_bytes: usize) -> Option<usize> {
         let (all, files) = read(&self.statm)?;
         Some(all.saturating_sub(files) + files.saturating_sub(map_bytes).min(self.max_file_bytes))
@@ -37,7 +37,8 @@ fn read(statm: &File) -> Option<(usize, usize)> {
 }
 
 /// Left alone, glibc raises the size from which it maps blocks separately, up to 32 MiB. Buffers and
-/// old tables would then be freed into the heap, and stay resident. And each loading thread would keep a heap of its own.
+/// old tables would then be freed into the heap, and stay resident. And each loading thread would keep a heap of
+/// its own.
 pub fn keep_large_blocks_mapped() {
     #[cfg(target_env = "gnu")]
     #[expect(unsafe_code)]

@@ -1,7 +1,7 @@
 //! The budget for large values on their way from an origin, the store or the shared tier to a client.
 //!
-//! Room is taken before the bytes are allocated, and comes back when their owner is dropped. Those who wait are served in
-//! order, so small values cannot starve a large one. Whoever holds room never waits for more.
+//! Room is taken before the bytes are allocated, and is released when their owner is dropped. Waiters are served in
+//! order, so small values cannot starve a large one. A holder never waits for more room, so there is no deadlock.
 
 use std::{
     ops::Deref,
@@ -14,16 +14,18 @@ use std::{
 
 use tokio::sync::{Mutex, Notify};
 
+/// A fair semaphore of bytes, which can be overdrawn.
 pub struct Room {
     max_bytes: usize,
     taken_bytes: AtomicUsize,
-    /// Its holder is the first of those who wait.
+    /// Orders the waiters: the first of them holds this lock.
     queue: Mutex<()>,
     freed: Notify,
     was_busy: AtomicBool,
     watcher: OnceLock<Thread>,
 }
 
+/// Bytes taken from a `Room`, and released on drop.
 pub struct Taken {
     room: Arc<Room>,
     bytes: usize,
@@ -45,12 +47,12 @@ impl Room {
         self.max_bytes
     }
 
-    /// The first thread that is given is unparked whenever `was_busy` becomes true.
+    /// Registers a thread to unpark whenever `was_busy` becomes true. Only the first call has an effect.
     pub fn watch(&self, watcher: Thread) {
         self.watcher.get_or_init(|| watcher);
     }
 
-    /// Whether a quarter of it has been in use since the last call.
+    /// Whether over a quarter of the budget has been in use since the last call.
     pub fn was_busy(&self) -> bool {
         self.was_busy.swap(false, SeqCst) || self.taken_bytes() > self.max_bytes / 4
     }
@@ -80,20 +82,20 @@ impl Room {
         self.take_if_free(bytes)
     }
 
-    /// Whoever asks for more than there is gets all of it.
+    /// Waits for room. A request for more than the whole budget takes the whole budget.
     pub async fn take(self: &Arc<Self>, bytes: usize) -> Taken {
         let _first = self.queue.lock().await;
         self.until(|| self.take_if_free(bytes)).await
     }
 
-    /// For bytes whose number was not known until they were there. Others then wait until they are gone.
+    /// Takes room without waiting, for bytes that are already allocated. Others then wait until it is released.
     pub fn overdraw(self: &Arc<Self>, bytes: usize) -> Taken {
         let bytes = bytes.min(self.max_bytes);
         self.taken_bytes.fetch_add(bytes, SeqCst);
         self.taken(bytes)
     }
 
-    /// Waits until it is not overdrawn, ahead of those in line.
+    /// Waits until the budget is not overdrawn, without queueing behind other waiters.
     pub async fn repaid(&self) {
         self.until(|| (!self.is_overdrawn()).then_some(())).await;
     }
@@ -141,7 +143,7 @@ pub struct Block {
 }
 
 impl Block {
-    /// Gives back the room that only its making needed.
+    /// Releases the room that was needed only to produce the value.
     pub fn trim(&mut self) {
         self.bytes.shrink_to_fit();
         self.room.iter_mut().for_each(|room| room.shrink_to(self.bytes.len()));

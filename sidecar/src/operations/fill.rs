@@ -1,4 +1,4 @@
-//! A value on its way in: checked, judged by the core, and offered to the shared tier.
+//! A fill: the value is validated, passed to the core, and offered to the shared tier.
 
 use std::sync::Arc;
 
@@ -18,7 +18,8 @@ use crate::{
 
 const SIGNALS: usize = 1024;
 
-/// Keys share these by hash. A reader that is woken for another key looks again and goes back to waiting.
+/// Wakes the readers that wait for a fill. Keys share signals by hash, so a woken reader checks again and may go back
+/// to waiting.
 pub struct FillSignals(Vec<Notify>);
 
 impl Default for FillSignals {
@@ -33,9 +34,11 @@ impl FillSignals {
     }
 }
 
-/// Ends once the tier has a bare fill. A client that waits for it cannot be overtaken by a later one in another pod.
+/// Completes once the tier has a bare fill. If the client waits for it, a later fill in another pod cannot overtake
+/// this one.
 pub type PendingOffer = Option<JoinHandle<()>>;
 
+/// Stores the values that clients and loaders bring.
 pub struct Fills {
     pub cache: Arc<Cache>,
     pub clock: Clock,
@@ -73,7 +76,8 @@ impl Fills {
         filled.outcome.map(|()| pending_offer)
     }
 
-    /// The other pods drop their copies, and then find this one's in the tier.
+    /// Publishes an invalidation for a key that this pod has written. The other pods drop their copies, and then find
+    /// the new value in the tier.
     pub fn announce_write(&self, key: &[u8], caller: Caller) {
         let invalidations = self.invalidations.clone();
         self.cache.end_dependents(key, self.clock.now());
@@ -86,8 +90,8 @@ impl Fills {
         }
     }
 
-    /// Nothing unless the key is a strong one that this pod may write to the tier. The write is judged at once, and then
-    /// takes a round trip. It is `Ok` only once two copies have it.
+    /// Writes a `strong` key to the tier. `None` unless the key is one that this pod may write there. The write is
+    /// checked at once; the future is `Ok` only when two copies have it.
     pub fn write_strong(
         &self,
         key: &[u8],
@@ -111,7 +115,7 @@ impl Fills {
         })
     }
 
-    /// A fill that has been checked.
+    /// Stores a fill whose value has already been validated.
     pub(super) fn store(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> Filled {
         let filled = self.store_here(key, namespace, fill);
         self.offer(key, namespace, &fill, &filled);
@@ -146,7 +150,7 @@ impl Fills {
 
     pub(super) fn checked<'a>(&self, key: &[u8], namespace: &Namespace, content: Content<'a>) -> Content<'a> {
         match content {
-            // It would vouch for the repository's having the object.
+            // A client's fill would imply that the repository has the object.
             _ if namespace.is_in_git(key) => Content::Refused(Refusal::ReadThrough),
             Content::Value(value) => {
                 self.validators.check(key, namespace, value).map_or_else(Content::Refused, |()| content)

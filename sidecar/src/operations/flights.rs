@@ -24,12 +24,14 @@ use crate::{
 const MAX_FLIGHTS: usize = 4096;
 
 enum FlightState {
-    /// By the readers whose turn it is.
+    /// The readers that are waiting for the result.
     Loading(Vec<oneshot::Sender<Arc<Loaded>>>),
-    /// A value that holds room is not kept for a reader that is ahead of its turn, since the loads before it may need that room.
+    /// The result, unless it holds `Room`. Such a value is not kept for a pipelined reader whose turn has not come,
+    /// since the loads before it may need that room.
     Done(Option<Arc<Loaded>>),
 }
 
+/// One load in progress.
 #[derive(Clone)]
 pub struct Flight {
     pub lease: Lease,
@@ -37,7 +39,7 @@ pub struct Flight {
 }
 
 impl Flight {
-    /// Nothing if the value has come and gone. The reader must then read again.
+    /// Waits for the result. `None` if it was not kept, and the reader must read again.
     pub async fn loaded(self) -> Option<Arc<Loaded>> {
         let (sender, receiver) = oneshot::channel();
         match &mut *self.state.lock() {
@@ -58,6 +60,7 @@ impl Flight {
 #[derive(Default)]
 pub struct FlightTable(Mutex<HashMap<Box<[u8]>, Flight>>);
 
+/// Starts loads, and coalesces the readers of each key.
 pub struct Flights {
     pub cache: Arc<Cache>,
     pub clock: Clock,

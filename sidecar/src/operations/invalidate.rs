@@ -22,9 +22,11 @@ use crate::{
 
 /// How long an explicit invalidation waits for the bus before it is reported as queued.
 const PUBLISH_WAIT: Duration = Duration::from_secs(1);
-/// The same where that is an error. The publisher gives up sooner, and clients later.
+/// How long to wait for the bus when a queued invalidation is an error. The publisher gives up sooner, and clients
+/// later.
 const CONFIRM_WAIT: Duration = Duration::from_secs(4);
 
+/// Applies clients' invalidations, and publishes them to the other pods.
 pub struct Invalidations {
     pub cache: Arc<Cache>,
     pub clock: Clock,
@@ -39,12 +41,13 @@ pub struct Invalidations {
 }
 
 impl Invalidations {
-    /// Applies it here, and queues it for the bus.
+    /// Applies the invalidation in this pod, and queues it for the bus.
     pub fn everywhere(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
         self.cache.invalidate_now(&invalidation, self.clock.now());
         self.in_other_pods(invalidation, caller)
     }
 
+    /// Queues the invalidation for the bus, without applying it in this pod.
     pub fn in_other_pods(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
         if invalidation.target().len() > MAX_KEY_BYTES {
             // No pod can hold such a key.
@@ -67,7 +70,7 @@ impl Invalidations {
         ticket
     }
 
-    /// Whether nothing else would end the other pods' copies within `max_lag`.
+    /// Whether only this invalidation would end the other pods' copies within `max_lag`.
     pub fn is_only_bound(&self, invalidation: &Invalidation, may_be_written: bool) -> bool {
         let (namespaces, rests) =
             (&self.cache.namespaces, |namespace: &Namespace| namespace.rests_on_invalidations(may_be_written));
@@ -88,7 +91,7 @@ impl Invalidations {
         }
     }
 
-    /// What a command that may invalidate must first wait for, if the bus has fallen behind this pod.
+    /// `Some` if the outbox is full. A command that may invalidate must then await this first.
     pub fn backlog(&self) -> Option<impl Future<Output = ()> + use<>> {
         let outbox = self.outbox.is_full().then(|| self.outbox.clone())?;
         Some(async move { outbox.until_not_full().await })
@@ -102,12 +105,12 @@ impl Invalidations {
         let _ = spawn_blocking(move || cache.sweep(now)).await;
     }
 
-    /// Without a position it is still queued.
+    /// Waits briefly for the ticket's position on the bus. `None` if it is still queued.
     pub async fn published(&self, ticket: Ticket) -> Option<Position> {
         time::timeout(PUBLISH_WAIT, self.outbox.published(ticket)).await.ok().flatten()
     }
 
-    /// Whether this pod has applied the bus up to there in time.
+    /// Waits briefly for this pod to apply the bus up to `position`, and returns whether it has.
     pub async fn applied(&self, position: Position) -> bool {
         let applied = async {
             loop {
@@ -121,7 +124,8 @@ impl Invalidations {
         time::timeout(PUBLISH_WAIT, applied).await.is_ok()
     }
 
-    /// For a strong key, beside its invalidation, which reaches the other pods only a little later.
+    /// Expires a `strong` key in the tier at once, since its invalidation reaches the other pods only a little later.
+    /// `None` for other keys.
     pub fn end_strong(&self, key: &[u8]) -> Option<impl Future<Output = Result<(), Refusal>> + use<>> {
         Some(self.tier.as_ref().filter(|_| self.cache.namespaces.of(key).is_strong_here())?.end_strong(key))
     }

@@ -1,5 +1,5 @@
-//! Going through the keys of one database, wherever they are: in this pod, in the shared tier for other pods, or in
-//! Redis as `shared` keys.
+//! Lists, counts and removes the keys of one database, wherever they are: in this pod, in the shared tier's entries, or
+//! in Redis as `shared` keys.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,11 +11,12 @@ use prometheus::IntCounter;
 
 use crate::clock::Clock;
 
-/// One page looks at no more places, whatever is asked.
+/// The most slots that one page examines, whatever the client asks for.
 const MAX_COUNT: usize = 4096;
-/// Up to so many keys in Redis, ours are told from the application's in a count.
+/// Up to this many keys in Redis, a count scans them to leave Fenceline's own keys out.
 const MAX_EXACT_SIZE: u64 = 100_000;
 
+/// The arguments of a SCAN.
 pub struct Query {
     pub pattern: Vec<u8>,
     pub database: u8,
@@ -48,7 +49,7 @@ pub struct Listing {
 }
 
 impl Listing {
-    /// Those that may have a match.
+    /// The locations that may have a match.
     fn locations(&self, query: &Query) -> Vec<Location> {
         let start = glob::fixed_start(&query.pattern).0;
         let has =
@@ -66,7 +67,7 @@ impl Listing {
             && self.tier.as_ref().is_some_and(|tier| !tier.may_own(&start))
     }
 
-    /// The key as its client names it, if that is a cached one which the query asks for.
+    /// The key's name for the client, if it is a cached key that matches the query.
     fn cached<'a>(&self, query: &Query, key: &'a [u8]) -> Option<&'a [u8]> {
         let ((name, database), namespace) = (untag(key), self.cache.namespaces.of(key));
         let is_asked = namespace.mode != Mode::Shared && (database == query.database || !namespace.is_by_database(key));
@@ -80,7 +81,7 @@ impl Listing {
         (next.into(), keys.iter().filter_map(|key| self.cached(query, key)).map(Vec::from).collect())
     }
 
-    /// Nothing if the tier must be asked.
+    /// A page that needs no I/O. `None` if the tier must be asked.
     pub fn page_at_once(&self, query: &Query, cursor: u64) -> Option<Page> {
         match self.locations(query)[..] {
             [] => Some((0, Vec::new())),
@@ -109,14 +110,15 @@ impl Listing {
                 let options: Vec<_> =
                     [b"MATCH", &query.pattern[..], b"COUNT", count.as_bytes()].into_iter().chain(kind).collect();
                 let (next, mut names) = tier.scan(route, query.database, cursor, &options).await?;
-                // What Redis has under a cached name is out of every client's reach.
+                // No client can reach a Redis key whose name belongs to a cached namespace.
                 names.retain(|name| !tier.is_own_name(name) && self.cache.namespaces.of(name).mode == Mode::Shared);
                 Ok((next, names))
             }
         }
     }
 
-    /// A cursor is a place and the cursor within it. A key may come once from each place.
+    /// One page of a scan. The cursor encodes a location and a cursor within it. A key may be returned once from each
+    /// location.
     pub async fn page(&self, query: &Query, cursor: u64) -> Result<Page, Error> {
         let (locations, mut keys, mut next) = (self.locations(query), Vec::new(), 0);
         let count = locations.len().max(1) as u64;
@@ -139,7 +141,7 @@ impl Listing {
         Ok((next, keys))
     }
 
-    /// Hands on each page, and lets other clients have a turn between two.
+    /// Passes each page to `on_page` until that returns `false`. Yields to other clients between pages.
     async fn walk(
         &self,
         location: Location,
@@ -157,7 +159,7 @@ impl Listing {
         }
     }
 
-    /// Nothing if they take more than `max_bytes`.
+    /// All matching keys. `None` if they take more than `max_bytes`.
     pub async fn keys(&self, query: &Query, max_bytes: usize) -> Result<Option<Vec<Vec<u8>>>, Error> {
         let (mut all, mut bytes) = (Vec::new(), 0);
         for location in self.locations(query) {
@@ -179,7 +181,8 @@ impl Listing {
             .filter(|_| self.cache.namespaces.all().iter().any(|namespace| namespace.mode == Mode::Shared))
     }
 
-    /// Nothing if it takes the tier, or many turns where the caller `may_wait`.
+    /// The number of keys, without waiting. `None` if that needs the tier, or needs a full scan and the caller
+    /// `may_wait`.
     pub fn size_at_once(&self, database: u8, may_wait: bool) -> Option<u64> {
         if self.shared_tier().is_some() || (may_wait && self.cache.has_databases()) {
             return None;
@@ -191,7 +194,8 @@ impl Listing {
         Some(size)
     }
 
-    /// This pod's keys and the `shared` ones. In a large Redis our own count among those.
+    /// The number of this pod's keys and the `shared` ones. Past `MAX_EXACT_SIZE`, Fenceline's own keys in Redis are
+    /// counted too.
     pub async fn size(&self, database: u8) -> Result<u64, Error> {
         let in_redis = if let Some(tier) = self.shared_tier() { tier.size(database).await? } else { 0 };
         let (query, mut size) = (Query::all(b"*", database), if in_redis > MAX_EXACT_SIZE { in_redis } else { 0 });
@@ -205,8 +209,8 @@ impl Listing {
         Ok(size)
     }
 
-    /// What a flush does to the `shared` keys. They may be the only copy of their data, so they stay unless the setting
-    /// says otherwise. Returns whether none is left.
+    /// Flushes the `shared` keys only if `forward_flush` is set, since they may be the only copy of their data. Returns
+    /// whether none is left.
     pub async fn flush_shared(&self, database: u8) -> Result<bool, Error> {
         let Some(tier) = self.shared_tier() else { return Ok(true) };
         if tier.settings().forward_flush {

@@ -22,8 +22,9 @@ pub const MAP_VALIDITY: Duration = Duration::from_nanos(SIGN_OF_LIFE_NS);
 const RENEW_INTERVAL: Duration = Duration::from_nanos(SIGN_OF_LIFE_NS / 4);
 /// A map with no reader is kept this long, for programs that come and go.
 const LINGER: Duration = Duration::from_secs(10);
+/// The map takes at most `memory` divided by this.
 const MEMORY_DIVISOR: usize = 3;
-/// No more of one report are looked at.
+/// The most key hashes that are read from one client's report.
 const MAX_SAMPLE: usize = 1024;
 
 /// A connection's hold on a map, whose memory stays charged until the last one ends.
@@ -53,6 +54,7 @@ pub struct Maps {
 }
 
 impl Maps {
+    /// Gives a connection the current map, and creates one if there is none.
     pub fn attach(self: &Arc<Self>) -> io::Result<Attachment> {
         let mut current = self.current.lock();
         let file = match current.file.upgrade() {
@@ -75,7 +77,8 @@ impl Maps {
         Ok(file)
     }
 
-    /// The thread of one map. Unmapping and freeing it take a while, so they happen here too.
+    /// The thread of one map: renews it until it is retired. Unmapping and freeing it are slow, so they happen here
+    /// too.
     fn maintain(&self, (region, file): (Arc<Region>, Arc<OwnedFd>)) {
         let mut last_read = self.clock.now();
         let bytes = loop {
@@ -101,7 +104,7 @@ impl Maps {
         self.current.lock().file.as_ptr() == Arc::as_ptr(&attachment.file)
     }
 
-    /// A client's hits since its last report: how many in each namespace, and the hashes of the last few.
+    /// Counts a client's hits since its last report: how many in each namespace, and the key hashes of the last few.
     pub fn note_reads(&self, hits: &[[u8; 4]], sample: &[[u8; 8]], now: Moment) {
         let mut total: u32 = 0;
         for (hits, metrics) in hits.iter().copied().map(u32::from_le_bytes).zip(&self.metrics.namespaces) {
@@ -112,7 +115,8 @@ impl Maps {
         self.cache.note_map_reads(total, sample.iter().take(MAX_SAMPLE).copied().map(u64::from_le_bytes), now);
     }
 
-    /// It comes before another sidecar may start, whose invalidations this one's map would not show.
+    /// Closes the map. This must happen before another sidecar can start, since this map would not show that sidecar's
+    /// invalidations.
     pub fn stop(&self) {
         let mut current = self.current.lock();
         current.is_stopping = true;

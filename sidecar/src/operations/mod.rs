@@ -1,4 +1,5 @@
-//! What a client can ask for, in whichever protocol: the core's answer, and the waiting, loading and publishing around it.
+//! What a client can ask for, in whichever protocol: the core's answer, and the waiting, loading and publishing
+//! around it.
 
 mod fill;
 mod flights;

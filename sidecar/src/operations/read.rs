@@ -19,16 +19,17 @@ const CONDITION_WAIT: Duration = Duration::from_millis(5);
 /// A larger value takes room, and is sent a chunk at a time.
 const LARGE_VALUE_BYTES: usize = 128 << 10;
 
+/// The answer to a read, for a protocol to encode.
 pub enum ReadOutcome<'a> {
     Found(Found<'a>),
-    /// The stream stands for the value that was found.
+    /// A hit whose value is sent from the stream.
     Stream(Found<'a>, Stream),
     Miss(Miss),
     Stale(Stale),
     Failed(&'a Failure),
 }
 
-/// What a read may wait for, beyond a load. All but the first may wait for the shared tier too.
+/// What a read may wait for, apart from a load. All but `Never` may also wait for the shared tier.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Waits {
     Never,
@@ -36,14 +37,15 @@ pub enum Waits {
     ForFill,
 }
 
+/// The options of one read.
 #[derive(Clone, Copy)]
 pub struct Read {
     pub conditions: Conditions,
     pub waits: Waits,
     pub began: Moment,
-    /// Other replies must be sent before its own, so it takes no room yet.
+    /// The read is pipelined behind replies that are not sent yet, so it takes no `Room` until its turn.
     pub is_ahead: bool,
-    /// It looks in the shared tier for a written value too.
+    /// Also look for a written value in the shared tier.
     pub sees_written: bool,
 }
 
@@ -59,12 +61,12 @@ enum Awaiting {
 /// How far a read has come.
 struct Progress {
     read: Read,
-    /// Until when it waits for another's fill, a version or a position.
+    /// The deadline for another client's fill, a version or a position.
     wait_until: Moment,
     asked_tier: bool,
     awaiting: Option<Awaiting>,
     room: Option<Taken>,
-    /// It came with a hit that then had to wait for room.
+    /// The refresh lease of a hit that then had to wait for room.
     refresh: Option<Lease>,
 }
 
@@ -88,6 +90,7 @@ impl Pending {
     }
 }
 
+/// Serves reads, for both protocols.
 pub struct Reads {
     pub cache: Arc<Cache>,
     pub clock: Clock,
@@ -102,7 +105,8 @@ pub struct Reads {
 }
 
 impl Reads {
-    /// `encode` may be called under the store's lock.
+    /// Answers at once if it can, and otherwise returns the pending read. `encode` may be called under the store's
+    /// lock.
     #[inline]
     pub fn read<T>(
         self: &Arc<Self>,
@@ -116,7 +120,7 @@ impl Reads {
         tried.map_err(|_| Box::new(Pending { reads: self.clone(), key: key.to_vec(), progress }))
     }
 
-    /// A read that is not even tried before its turn, and will not wait for another's fill.
+    /// Defers a read until its turn, without trying it now. It will not wait for another client's fill.
     pub fn put_off(self: &Arc<Self>, key: &[u8], read: Read) -> Box<Pending> {
         let progress = Progress::new(Read { waits: Waits::ForRoom, ..read }, Moment::NEVER);
         Box::new(Pending { reads: self.clone(), key: key.to_vec(), progress })
@@ -137,7 +141,8 @@ impl Reads {
             match progress.awaiting.take() {
                 Some(Awaiting::Flight(flight)) => {
                     let (lease, loaded) = (flight.lease, flight.loaded().await);
-                    // Before it came, the reader may have pushed the object, or changed a row that the value depends on.
+                    // If the load began before this read, the reader may since have pushed the object, or changed a row
+                    // that the value depends on.
                     let may_predate_read = |loaded: &Loaded| match loaded {
                         Loaded::Value { value, depends, .. } if lease.at() < began => {
                             (value.is_none() && self.cache.namespaces.of(key).is_in_git(key))
@@ -151,7 +156,7 @@ impl Reads {
                 }
                 Some(Awaiting::Lookup(lookup)) => {
                     lookup.ended().await;
-                    // The first of those who waited together gets the lease, and the others wait for its fill.
+                    // The first of the waiting readers gets the lease, and the others wait for its fill.
                     progress.wait_until = self.deadline(waits, conditions, self.clock.now());
                 }
                 Some(Awaiting::Strong) => {
@@ -178,7 +183,7 @@ impl Reads {
                 },
                 None => {}
             }
-            // Both are listening from here on, so a signal between the look and the wait is not lost.
+            // Both are registered before the attempt, so a signal between the attempt and the wait is not lost.
             let (filled, advanced) =
                 (pin!(self.filled.of(self.cache.hash(key)).notified()), pin!(self.advanced.notified()));
             let (now, has_waited) = (self.clock.now(), waits == Waits::ForFill);
@@ -211,7 +216,7 @@ impl Reads {
         let namespace = self.cache.namespaces.of(key);
         let metrics = &self.metrics.namespaces[namespace.index];
         let Read { conditions, waits, .. } = progress.read;
-        // Unless it is used at once, it goes back.
+        // The room is released unless this attempt uses it.
         let room = progress.room.take();
         if std::mem::take(&mut progress.read.sees_written) && self.asks_for_written(key, namespace, progress, now) {
             return Err(Wait(now));
@@ -267,7 +272,8 @@ impl Reads {
         }
     }
 
-    /// A lock or a counter is read behind a closed gate too, unless a rule reaches it.
+    /// Starts fetching the key's written value if that is needed, and returns whether it did. A lock or a counter is
+    /// read even while the gate is closed, unless a rule matches its key.
     fn asks_for_written(&self, key: &[u8], namespace: &Namespace, progress: &mut Progress, now: Moment) -> bool {
         let Some(tier) = self.tier.as_ref().filter(|_| !progress.asked_tier && namespace.is_in_tier(key)) else {
             return false;
@@ -277,7 +283,8 @@ impl Reads {
             Err(_) if !self.cache.has_rule(key) => false,
             Ok(true) | Err(_) => return false,
         };
-        // A read that claims nothing gets both look-ups under way at once with those of the other keys.
+        // If the read takes no fill lock, the same task also looks up the entry, so that a command's keys are fetched
+        // concurrently.
         progress.asked_tier = is_open
             && progress.read.waits == Waits::ForRoom
             && namespace.origin.is_none()
@@ -294,7 +301,7 @@ impl Reads {
         }
     }
 
-    /// Nothing if the read must wait for room, and then look again.
+    /// Copies a large value out of the store. `None` if the read must wait for room, and then try again.
     #[cold]
     fn copy_out<'a>(
         &self,

@@ -1,4 +1,4 @@
-//! A client's request that the sidecar start again, with its configuration's file as it is now.
+//! A client's request that the sidecar restart with the current configuration file.
 
 use std::sync::{Arc, OnceLock};
 
@@ -11,14 +11,14 @@ use tokio::{
 
 use crate::{caller::Caller, telemetry::audit::Audit};
 
-/// Says why a new start would be worse than going on, if it would. It may block.
+/// Fails, with the reason, if a restart would be worse than carrying on. It may block.
 pub type ReloadCheck = Arc<dyn Fn() -> Result<()> + Send + Sync>;
 
 pub struct Reloads {
-    /// Only a program that can start itself again gives one.
+    /// Set only by a program that can restart itself.
     pub check: OnceLock<ReloadCheck>,
     pub granted: Notify,
-    /// A judgement takes a process, so there is one at a time.
+    /// A check spawns a process, so only one runs at a time.
     turn: Mutex<()>,
     audit: Option<Arc<Audit>>,
 }
@@ -28,12 +28,13 @@ impl Reloads {
         Reloads { check: OnceLock::new(), granted: Notify::new(), turn: Mutex::default(), audit }
     }
 
+    /// Runs the check, and signals `granted` if it passes.
     pub async fn ask(&self, caller: Caller) -> Result<()> {
         let check = self.check.get().context("this sidecar is a part of another program; restart that")?.clone();
         let _permit = self.turn.try_lock().ok().context("another reload is being tried; wait for it")?;
         let verdict = spawn_blocking(move || check()).await?;
         verdict.inspect_err(|error| tracing::warn!(error = format!("{error:#}"), "a reload is refused"))?;
-        // It bears on every key of this pod.
+        // A reload affects every key of this pod, hence the empty prefix.
         self.audit.iter().for_each(|audit| audit.record(caller, "reload", ("prefix", b""), json!({})));
         self.granted.notify_one();
         Ok(())

@@ -1,7 +1,7 @@
-//! Takes a framework's set, add, count, touch or remove to the core, which decides it, and to the other pods.
+//! A framework's set, add, count, touch or remove: the core decides it, and the other pods are told.
 //!
-//! With a shared tier each is one step in Redis, which puts all pods' writes in one order. Then it is announced on the
-//! bus, so that pods drop their copies, and last it is stamped with the position of that announcement.
+//! With a shared tier, each is one atomic step in Redis, which orders all pods' writes. The write is then announced on
+//! the bus, so that pods drop their copies, and finally stamped with the position of that announcement.
 
 use std::{pin::Pin, sync::Arc};
 
@@ -19,6 +19,7 @@ use crate::{
     tier::{COMMAND_COPIES, TierClient},
 };
 
+/// Why a write failed.
 pub enum WriteError {
     Unwritten(Unwritten),
     Tier(fenceline_tier::Error),
@@ -30,14 +31,14 @@ impl<T: Into<Unwritten>> From<T> for WriteError {
     }
 }
 
-/// Nothing if its condition did not hold. Otherwise a counter's new value, or 1.
+/// `None` if the write's condition did not hold. Otherwise a counter's new value, or 1.
 pub type WriteResult = Result<Option<i64>, WriteError>;
 
 struct Request {
     key: Vec<u8>,
     write: Write,
     caller: Caller,
-    /// Why a `Set` has become a `Remove`: the value that it was to replace is old all the same.
+    /// Why a `Set` was turned into a `Remove`. The value that it would have replaced is stale all the same.
     refusal: Option<Refusal>,
 }
 
@@ -72,7 +73,7 @@ impl Writes {
         !self.cache.namespaces.of(key).is_in_tier(key)
     }
 
-    /// It begins at once, and goes on to its end even if no one waits for it.
+    /// Starts the write at once. It runs to completion even if the future is dropped.
     pub fn write(
         self: &Arc<Self>,
         key: &[u8],
@@ -114,7 +115,7 @@ impl Writes {
         request.refuse(refusal)
     }
 
-    /// For an edit that brings a value.
+    /// Records an edit in the metrics and the audit log, if it carries a value.
     fn count(&self, Request { key, write, caller, .. }: &Request, outcome: Result<(), Refusal>) {
         let Some(value) = write.edit.value() else { return };
         let metrics = &self.fills.metrics.namespaces[self.cache.namespaces.of(key).index];
@@ -165,7 +166,7 @@ impl Writes {
         let (plan, edited) = match edited {
             Ok(Some(done)) => done,
             Ok(None) => return self.write_in_pod(request),
-            // The other pods still hear of it, and this one has it.
+            // Redis failed, but the write is still applied in this pod and announced to the others.
             Err(error @ WriteError::Tier(_)) if request.replaces() => {
                 return self.write_in_pod(request).and(Err(error));
             }
@@ -181,7 +182,7 @@ impl Writes {
                     // Only the pod that made a pending value can tell whether it was removed meanwhile.
                     let position = position.filter(|_| !edited.is_on_pending);
                     let stamp = self.new_stamp(request, plan.decided_at, position).await;
-                    // If that fails, the announcement refutes the value.
+                    // If this fails, the value keeps its old stamp, which the announcement invalidates.
                     let _ = tier.redis.finish_write(key, id, stamp).await;
                 }
             }
@@ -194,8 +195,9 @@ impl Writes {
         }
     }
 
-    /// The stamp hides all that came before it. So a value that rests on an earlier one, or on a lease, gets it only
-    /// once this pod has seen the bus up to there.
+    /// The position to stamp the value with. A stamp overrides all earlier invalidations. So a value that depends on an
+    /// earlier value or on a lease gets one only after this pod has applied the bus up to there, and found no
+    /// invalidation of the key.
     async fn new_stamp(&self, request: &Request, decided_at: Moment, position: Option<Position>) -> Option<Position> {
         let depends_on_earlier_state = request.write.lease.is_some() || request.write.edit.keeps_value();
         let is_sound = !depends_on_earlier_state
@@ -204,7 +206,7 @@ impl Writes {
         position.filter(|_| is_sound)
     }
 
-    /// Nothing if the edit is for this pod's entry alone.
+    /// Applies the edit in Redis. `None` if it applies only to this pod's entry.
     async fn edit(
         &self,
         tier: &Arc<TierClient>,
@@ -214,7 +216,8 @@ impl Writes {
         let (key, write) = (&request.key[..], &request.write);
         let namespace = self.cache.namespaces.of(key);
         let plan = |with_base| self.cache.plan_write(key, namespace, write, with_base, self.clock.both());
-        // A fill counts as the key's value too. Most counters are there already, so none is looked for until one is not.
+        // A filled entry can be a counter's starting value. Most counters exist already, so try that first, and look
+        // for an entry only if it fails.
         if let Edit::Count { by, .. } = write.edit {
             let (plan, recount) = (plan(false)?, Edit::Count { by, must_exist: true });
             let edited = tier.redis.edit(key, &recount, &plan.terms, id).await.map_err(WriteError::Tier)?;
@@ -232,7 +235,8 @@ impl Writes {
     }
 }
 
-/// A request that has been carried out still fails if its value was refused, or if the other pods may never hear of it.
+/// A write that was applied still fails if its value was refused, or if its invalidation may never reach the other
+/// pods.
 async fn conclude(
     outcome: WriteResult,
     refusal: Option<Refusal>,

@@ -1,4 +1,5 @@
-//! What a sidecar that reloads leaves to its next start. Only the same binary reads it, so it has no version.
+//! What a reloading sidecar passes to the process that replaces it. Only the same binary reads this, so it has no
+//! version.
 //!
 //! The sockets never close and their folder stays locked, so a client that connects in between only waits.
 
@@ -16,12 +17,13 @@ use fenceline_map::{receive_file, send_file};
 pub struct Handover {
     pub lock: File,
     pub listeners: [UnixListener; 2],
-    /// The bus has not taken all of the application's own invalidations.
+    /// Some of the application's explicit invalidations have not reached the bus.
     pub has_unpublished: bool,
 }
 
 impl Handover {
-    /// Into a socket, whose queue keeps the files open while the process is replaced.
+    /// Sends the files into a socket, whose queue keeps them open while the process is replaced. Returns the receiving
+    /// end.
     pub fn pack(self) -> io::Result<OwnedFd> {
         let (mut sender, carrier) = UnixStream::pair()?;
         sender.write_all(&[self.has_unpublished.into()])?;

@@ -17,9 +17,9 @@ const TICK: Duration = Duration::from_millis(200);
 const SWEEP_EVERY_S: u64 = 2;
 /// For Kafka's connections and buffers, which do not exist yet at the start.
 const KAFKA_RESERVE_BYTES: usize = 6 << 20;
-/// The allocator is asked for its free pages whenever all but the entries has grown by this part of `memory`.
+/// The heap is trimmed whenever the memory outside the entries has grown by `memory` divided by this.
 const GROWTH_DIVISOR: usize = 64;
-/// The entries stay back for this long after many large values.
+/// How long the extra reserve is kept after a burst of large values.
 const BUSY_FOR: Duration = Duration::from_secs(10);
 
 /// Tells the core how much memory the rest of the process leaves it.
@@ -40,14 +40,14 @@ impl MemoryGovernor {
         Ok(MemoryGovernor { cache, clock, room, resident, at_start })
     }
 
-    /// Returns what all but the entries take.
+    /// Updates `memory.resident`, and returns the bytes that are not entries.
     fn measure(&self, memory: &mut Memory) -> usize {
         memory.resident = self.resident.bytes(self.cache.sizes().map_bytes).unwrap_or(memory.resident);
         memory.resident.saturating_sub(self.cache.sizes().bytes)
     }
 
-    /// Libraries copy a large value as they parse, unpack or send it, and no budget sees those copies. So as soon as the
-    /// room is busy, the entries leave as much again free.
+    /// Libraries copy a large value as they parse, unpack or send it, and no budget counts those copies. So while the
+    /// `Room` is busy, its whole size is reserved a second time.
     pub fn run(&self, stop: &Stop) {
         self.room.watch(thread::current());
         let (mut memory, mut low_water) = (self.at_start, self.at_start.resident);
@@ -64,7 +64,7 @@ impl MemoryGovernor {
                     give_back_freed_pages();
                     overhead = self.measure(&mut memory);
                 }
-                // What has grown may be freed later, so it is asked for again until that has long been so.
+                // The growth may be freed later. So the mark rises only slowly, and trimming continues for a while.
                 low_water = overhead.min(low_water + memory.bound / GROWTH_DIVISOR / 32);
             }
             memory.reserve = self.at_start.reserve;
@@ -76,7 +76,7 @@ impl MemoryGovernor {
     }
 }
 
-/// What is done once a second.
+/// The periodic upkeep, once a second.
 pub fn run_chores(status: &Reporter, loaders: &Loaders, stop: &Stop) {
     let Reporter { cache, clock, metrics, .. } = status;
     for second in (1..).take_while(|_| stop.pause(Duration::from_secs(1))) {

@@ -1,4 +1,4 @@
-//! What the fuzzers drive. It is no API.
+//! A sidecar for the fuzzers to drive. It is not a stable API.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ impl Offline {
         &self.0.backend.cache
     }
 
-    /// The replies of a connection on which the bytes arrive so many at a time.
+    /// The replies to `bytes`, which arrive on one RESP connection in chunks of `chunk_bytes`.
     pub fn resp(&self, bytes: &[u8], chunk_bytes: usize) -> Vec<u8> {
         self.feed::<Resp>(&self.0.resp, bytes, chunk_bytes)
     }

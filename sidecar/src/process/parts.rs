@@ -1,4 +1,4 @@
-//! Makes the sidecar's parts, from the core up, and hands each what it needs. No part knows this file.
+//! Builds the sidecar's parts, from the core up, and hands each what it needs.
 
 use std::sync::Arc;
 
@@ -25,7 +25,7 @@ use crate::{
 /// What a request may have beyond the largest value.
 const REQUEST_OVERHEAD_BYTES: usize = 256 << 10;
 
-/// Those that `run` starts or stops.
+/// The parts that `run` starts or stops.
 pub struct Parts {
     pub server: Arc<Server>,
     pub backend: Arc<Backend>,

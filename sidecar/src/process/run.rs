@@ -1,3 +1,5 @@
+//! Starts a sidecar, serves, and shuts down or hands over to a reload.
+
 use std::{future::ready, os::fd::OwnedFd, pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -25,7 +27,7 @@ use crate::{
 
 const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(4);
-/// With the others, within the 30 s that Kubernetes gives a pod by default.
+/// The three deadlines add up to less than the 30 s that Kubernetes gives a pod by default.
 const SNAPSHOT_DEADLINE: Duration = Duration::from_secs(20);
 
 /// A sidecar that holds its sockets. Binding needs no broker.
@@ -35,7 +37,8 @@ pub struct Sidecar {
     tail: Tail,
     governor: MemoryGovernor,
     dir: SocketDir,
-    /// Until then a killed sidecar's map may be read, which no invalidation here would reach. So clients wait.
+    /// Clients wait until this time. Before it, a killed sidecar's map may still be read, and this sidecar's
+    /// invalidations would not reach that map.
     serve_from: time::Instant,
     http: UnixListener,
     resp: UnixListener,
@@ -43,10 +46,10 @@ pub struct Sidecar {
 }
 
 impl Sidecar {
-    /// Fails on whatever would stop a start, or be left out of one. It takes no socket and no port.
+    /// Fails on anything that would stop a start or degrade it. Binds no socket and no port.
     pub async fn dry_run(config: &Config) -> Result<()> {
         Clients::dry_run(&config.kafka)?;
-        // The tables of a large cache would not fit the Job that tries its configuration.
+        // The tables of a large cache would not fit in the Kubernetes Job that checks the configuration.
         let mut small = config.clone();
         small.sidecar.memory_bytes = MIN_MEMORY_BYTES;
         let parts = Parts::new(&small)?;
@@ -57,6 +60,7 @@ impl Sidecar {
         Ok(())
     }
 
+    /// Builds the sidecar, restores its snapshot, and binds its sockets and admin port.
     pub async fn bind(config: &Config) -> Result<Sidecar> {
         Sidecar::start(config, None).await
     }
@@ -110,7 +114,8 @@ impl Sidecar {
         self.run_reloading(shutdown, None).await.map(drop)
     }
 
-    /// Also ends in that way for a client's reload that `check` lets pass, and then returns its sockets, still open.
+    /// Like `run`, but also stops for a client's reload request that passes `check`. It then returns the sockets, still
+    /// open, for `resume`.
     pub async fn run_reloading(
         self,
         shutdown: impl Future<Output = ()>,
@@ -155,7 +160,7 @@ impl Sidecar {
             () = backend.reloads.granted.notified() => true,
         };
         backend.maps.stop();
-        // Otherwise they close now.
+        // Unless this is a reload, the sockets close here.
         let kept = reloads.then_some((http, resp, dir));
         let _ = time::timeout(DRAIN_DEADLINE, server.drained()).await;
         tokio::join!(http_clients.shutdown(), resp_clients.shutdown());
@@ -170,7 +175,7 @@ impl Sidecar {
             unlinker.finish().await;
         }
         tracing::info!("sidecar stopped");
-        // A shutdown that has come meanwhile would be lost with this process.
+        // A shutdown requested during the reload wins, since the next process would not see it.
         let is_shut_down = async {
             tokio::select! { biased; () = shutdown => true, () = ready(()) => false }
         };

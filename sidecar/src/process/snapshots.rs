@@ -30,6 +30,7 @@ use crate::{
 const FILE: &str = "cache.snapshot";
 const UNFINISHED: &str = "cache.snapshot.tmp";
 
+/// Writes and restores the snapshot file.
 pub struct Snapshots {
     pub settings: config::Snapshot,
     pub cache: Arc<Cache>,
@@ -40,7 +41,7 @@ pub struct Snapshots {
     pub max_value_bytes: usize,
 }
 
-/// It makes the folder, as the first snapshot would.
+/// Checks that the folder is writable. Creates it, as the first snapshot would.
 pub fn check_dir(config::Snapshot { dir, .. }: &config::Snapshot) -> Option<Degraded> {
     let error = make_dir(dir).and_then(|()| Ok(rustix::fs::access(dir, Access::WRITE_OK)?)).err()?;
     Some(Setting::SnapshotDir.unmet(format_args!(
@@ -80,7 +81,7 @@ impl Snapshots {
         }
         let reader = Reader::new(File::open(path)?)?;
         let (Header { position, taken_unix_ms }, clocks) = (reader.header, clock.both());
-        // The wall clock is all that spans a restart. It may have been another node's.
+        // Only the wall clock spans a restart, and the snapshot may come from another node's clock.
         let skew_ms = self.max_clock_skew.as_millis() as i64;
         let age_ms = u64::try_from(clocks.unix_ms.saturating_sub(taken_unix_ms).saturating_add(skew_ms));
         let age_ms = age_ms.map_err(|_| io::Error::other("it was taken in the future; synchronise the clocks"))?;
@@ -100,7 +101,7 @@ impl Snapshots {
         let mut is_running = true;
         while is_running {
             is_running = stop.pause(self.settings.interval);
-            // Without a position it could never be replayed, and the file before it still may be.
+            // A snapshot with no position could never be replayed, so keep the previous file.
             let Some(position) = self.cache.position() else { continue };
             let outcome = match self.write(position, &self.settings.dir) {
                 Ok(entries) => {
@@ -121,7 +122,7 @@ impl Snapshots {
         let folder = File::open(dir)?;
         folder.try_lock().map_err(|error| io::Error::other(format!("another sidecar is writing one: {error}")))?;
         let unfinished = dir.join(UNFINISHED);
-        // One that was left over may have other permissions, or be a link.
+        // A leftover file may have other permissions, or be a link.
         let _ = fs::remove_file(&unfinished);
         let file = File::options().write(true).create_new(true).mode(0o600).open(&unfinished)?;
         let written = self.write_entries(position, file).and_then(|entries| {

@@ -18,7 +18,7 @@ impl Pages for AdminPages {
         render_metrics(&self.status, &self.loaders)
     }
 
-    /// The thread that answers this serves the sockets too, so what is left to see is that they are there.
+    /// The thread that answers this also serves the sockets, so it only remains to check that their files exist.
     fn health(&self) -> Result<(), String> {
         let gone = [self.status.settings.http_socket(), self.status.settings.resp_socket()]
             .into_iter()

@@ -12,7 +12,7 @@ const BOTTOM: f64 = 170.0;
 /// The scale ends at this many times `max_lag`, and a higher lag runs along the top.
 const HEADROOM: f64 = 1.5;
 
-/// One lag in ms for each second, the last of them now.
+/// Draws an SVG chart. `lags` has one value in ms for each second, the newest last.
 pub fn render(lags: &[Option<u64>], freshness: &Freshness) -> String {
     let y = |lag: Duration| BOTTOM - (BOTTOM - TOP) * (lag.div_duration_f64(freshness.max_lag) / HEADROOM).min(1.0);
     let x = |seconds_ago: usize| RIGHT - (RIGHT - LEFT) * seconds_ago as f64 / SECONDS as f64;

@@ -1,4 +1,5 @@
-//! The configuration's file as it was at the start. Kubernetes replaces it when its ConfigMap changes, and restarts nothing.
+//! Notices when the configuration file differs from the one read at the start. Kubernetes replaces the file when its
+//! ConfigMap changes, and restarts nothing.
 
 use std::{
     fs,
@@ -13,13 +14,13 @@ pub struct ConfigFile {
 }
 
 impl ConfigFile {
-    /// Nothing for a pipe, which can be read only once.
+    /// `None` for a pipe, which can be read only once.
     pub fn read(path: PathBuf) -> Option<ConfigFile> {
         let bytes = path.is_file().then(|| fs::read(&path).ok())??;
         Some(ConfigFile { path, bytes, has_changed: AtomicBool::new(false) })
     }
 
-    /// It reads the disk, so it is not for the thread that serves.
+    /// Reads the disk, so it must not run on the thread that serves clients.
     pub fn check_for_change(&self) {
         self.has_changed.store(fs::read(&self.path).is_ok_and(|now| now != self.bytes), Relaxed);
     }

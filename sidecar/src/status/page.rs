@@ -89,8 +89,8 @@ fn warnings(status: &Status<'_>) -> String {
     other_installations.chain(cuts).collect()
 }
 
-/// Whoever can reach the admin port sees this page, and a key may hold a secret. So of a key it shows only what the
-/// configuration says of it, and its punctuation.
+/// Anyone who can reach the admin port sees this page, and a key may hold a secret. So only a key's configured prefix
+/// and its punctuation are shown.
 fn redacted_example(cut: &CutShort, example: &Example) -> String {
     let hidden = |text: &str| -> String {
         let hide = |c: char| {
@@ -112,7 +112,7 @@ fn redacted_example(cut: &CutShort, example: &Example) -> String {
     format!("<code>{key}</code>{}{}", dependency.unwrap_or_default(), rule.unwrap_or_default())
 }
 
-/// The text begins with an ASCII letter.
+/// Capitalises the text, which must begin with an ASCII letter, and adds a full stop.
 fn sentence(text: &str) -> String {
     format!("{}{}.", text[..1].to_uppercase(), escaped(&text[1..]))
 }

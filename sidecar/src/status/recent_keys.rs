@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 
 const MAX_KEYS: usize = 8;
 
-/// The newest first, each once.
+/// Distinct keys, the newest first.
 #[derive(Default)]
 pub struct RecentKeys(Mutex<Vec<Vec<u8>>>);
 

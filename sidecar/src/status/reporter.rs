@@ -25,27 +25,28 @@ use crate::{
     },
 };
 
+/// The body of `/v1/status`.
 #[derive(Serialize)]
 pub struct Status<'a> {
-    /// That of the worst source.
+    /// The state of the worst source.
     pub state: State,
     pub max_lag_ms: u64,
     pub sources: Vec<Source<'a>>,
-    /// Of each source on which an invalidator has lately reported.
+    /// One report for each source on which an invalidator has recently reported.
     pub rules: Vec<RuleReport>,
-    /// By source: how many rules its invalidators vouch for. Null while they vouch for none, or that is not known yet.
+    /// By source: how many rules its coverage has. Null while there is no coverage, or it is not known yet.
     pub coverage: BTreeMap<&'a str, Option<usize>>,
     pub position: Option<String>,
     pub entries: usize,
     pub store_bytes: usize,
     pub max_store_bytes: usize,
-    /// Since the start, from the sockets and from the map.
+    /// Hits since the start, from the sockets and from the map.
     pub hits: u64,
     pub misses: u64,
     pub map: MapStatus,
     pub memory_pressure: bool,
     pub brownout: Level,
-    /// A snapshot's entries are waiting for the bus.
+    /// A snapshot's entries are withheld until the bus has been replayed.
     pub replaying: bool,
     /// Each known node, with whether it is in use.
     pub shared_tier: Option<BTreeMap<String, bool>>,
@@ -55,13 +56,14 @@ pub struct Status<'a> {
     pub queued_invalidations: usize,
     pub jitter_slot: f64,
     pub unannounced_keys: Vec<String>,
-    /// What has lately got a shorter life than its TTL.
+    /// Values that recently got a shorter life than their TTL.
     pub cut_short: Vec<CutShort>,
     pub other_installations: Vec<OtherInstallation>,
     pub degraded: &'a [Degraded],
     pub config_outdated: bool,
 }
 
+/// Another installation that publishes on this bus, and whose watermarks are ignored.
 #[derive(Serialize)]
 pub struct OtherInstallation {
     pub cause: String,
@@ -76,7 +78,7 @@ pub struct MapStatus {
     pub hits: u64,
 }
 
-/// It only looks at the other parts.
+/// Reports on the other parts, and keeps the history that the status page shows.
 pub struct Reporter {
     pub cache: Arc<Cache>,
     pub clock: Clock,
@@ -101,7 +103,7 @@ impl Reporter {
         bus::sources(&self.cache.gate, &self.freshness, self.clock.now())
     }
 
-    /// Once a second.
+    /// Records the lags and the unannounced changes, and checks the configuration file. Called once a second.
     pub fn sample(&self) {
         self.config_file.iter().for_each(ConfigFile::check_for_change);
         let (sources, changed) = (self.sources(), self.cache.unannounced_changes(self.clock.now()));

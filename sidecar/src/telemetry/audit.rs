@@ -1,7 +1,7 @@
-//! Who flushed, invalidated or filled what, as JSON Lines. It never holds a value.
+//! The audit log: who flushed, invalidated or filled which key, as JSON Lines. It never holds a value.
 //!
-//! A thread does the writing, so a slow disk delays no request. What it cannot keep up with is counted,
-//! and the log says so.
+//! A thread does the writing, so a slow disk delays no request. Lines that do not fit the queue are counted, and the
+//! log records their number.
 
 use std::{
     fs::{self, File},
@@ -38,7 +38,7 @@ pub struct Audit {
 }
 
 impl Audit {
-    /// A path that cannot be written gives way to standard output, so that no line is lost.
+    /// Falls back to standard output if the path cannot be written, so that no line is lost.
     pub fn new(settings: &config::Audit, lost: IntCounter, degraded: &mut Vec<Degraded>) -> Audit {
         let mut audit = Audit { settings: settings.clone(), queue: Mutex::default(), lost };
         if let Err(error) = audit.append(&mut None, "") {
@@ -51,7 +51,7 @@ impl Audit {
         audit
     }
 
-    /// `details` is an object whose fields join the line.
+    /// Queues one line. The fields of the object `details` are added to it.
     pub fn record(&self, caller: Caller, action: &str, (field, target): (&str, &[u8]), details: Value) {
         let Caller { protocol, pid, uid, gid } = caller;
         let mut line =
@@ -70,6 +70,7 @@ impl Audit {
         }
     }
 
+    /// Writes the queued lines until the sidecar stops.
     pub fn run(&self, stop: &Stop) {
         let (mut file, mut reported_lost, mut failing, mut is_running) = (None, 0, false, true);
         while is_running {
@@ -95,7 +96,7 @@ impl Audit {
         }
     }
 
-    /// It opens the path again once the file has been rotated away.
+    /// Opens the path again if the file has been rotated away.
     fn append(&self, file: &mut Option<File>, text: &str) -> io::Result<()> {
         let path = &self.settings.path;
         if path == Path::new("-") {

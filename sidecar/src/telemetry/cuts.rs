@@ -1,4 +1,4 @@
-//! The values that live for less time than they asked for: their count, and a few keys for each reason.
+//! Records the values whose life was cut shorter than their TTL: a count and a few example keys for each reason.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -23,9 +23,9 @@ pub struct CutShort {
     #[serde(skip)]
     pub fixed_start: String,
     pub reason: &'static str,
-    /// It ends by itself, some time after a key's last change.
+    /// The cause clears by itself, some time after a key's last change.
     pub passing: bool,
-    /// Since the start.
+    /// How many values were cut short since the sidecar started.
     pub fills: u64,
     pub cause: &'static str,
     pub cure: &'static str,
@@ -36,7 +36,7 @@ pub struct CutShort {
 #[derive(Clone, Serialize)]
 pub struct Example {
     pub key: String,
-    /// Given if it is this dependency that is not covered.
+    /// Set if the cause is this dependency, which is not covered.
     pub dependency: Option<String>,
     pub rule: Option<String>,
 }
@@ -80,7 +80,7 @@ impl Cuts {
         }
     }
 
-    /// Those that need a cure come first.
+    /// The reasons seen within `SHOWN_FOR`. Those that need an operator's action come first.
     pub fn recent(&self, now: Moment) -> Vec<CutShort> {
         let seen = self.seen.lock();
         seen.values().rev().filter(|(_, at)| *at + SHOWN_FOR > now).map(|(known, _)| known.clone()).collect()

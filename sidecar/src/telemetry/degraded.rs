@@ -1,13 +1,14 @@
-//! What the configuration asks for and this pod cannot give.
+//! Settings that this pod cannot honour.
 //!
-//! A sidecar that does not start keeps its application down. So it starts without whatever costs only misses or
-//! failed loads, and says so. `--dry-run` refuses the same list before an upgrade.
+//! A sidecar that does not start keeps its application down. So it starts without any feature whose absence costs only
+//! misses or failed loads, and reports that. `--dry-run` fails on the same list, before an upgrade.
 
 use std::fmt;
 
 use fenceline_config::{Config, Selector};
 use serde::{Serialize, Serializer};
 
+/// A setting that the sidecar can start without.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Setting {
     AuditPath,
@@ -31,6 +32,7 @@ impl Setting {
         }
     }
 
+    /// What happens while the setting is not honoured.
     fn meanwhile(self) -> &'static str {
         match self {
             Setting::AuditPath => "the audit log goes to standard output",
@@ -53,6 +55,7 @@ impl Serialize for Setting {
     }
 }
 
+/// A setting that is not honoured, with the cause and the effect.
 #[derive(Debug, Clone, Serialize)]
 pub struct Degraded {
     pub setting: Setting,
@@ -60,7 +63,8 @@ pub struct Degraded {
     pub meanwhile: &'static str,
 }
 
-/// Only a sidecar can judge these: in a pod its `memory` is not the file's.
+/// The namespaces whose `max_value` is too large. Only a sidecar can check this, since in a pod its `memory` is not the
+/// file's.
 pub fn of_max_values(config: &Config) -> impl Iterator<Item = Degraded> {
     let too_large =
         config.namespaces.iter().filter(|namespace| namespace.max_value_bytes > config.sidecar.largest_value_bytes());

@@ -1,3 +1,5 @@
+//! The sidecar's metrics.
+
 use std::ops::Deref;
 
 use fenceline_config as config;
@@ -69,17 +71,18 @@ metrics! {
     }
 }
 
+/// The series of one namespace.
 #[derive(Clone)]
 pub struct NamespaceMetrics {
     pub hits: IntCounter,
-    /// Those of the hits that clients read from the map.
+    /// The part of `hits` that clients read from the map.
     pub map_hits: IntCounter,
     pub misses: IntCounter,
     pub stale_reads: IntCounter,
     pub stored_fills: IntCounter,
     pub stale_fills: IntCounter,
     pub unannounced_changes: IntCounter,
-    /// By `CutReason`. A namespace that has no bound to keep has none.
+    /// Indexed by `CutReason`. Empty for a namespace with no staleness bound.
     cut_fills: Vec<IntCounter>,
     refused_fills: [IntCounter; Refusal::ALL.len()],
 }
@@ -108,7 +111,7 @@ impl NamespaceMetrics {
     }
 }
 
-/// Why the sidecar closed a connection.
+/// Connections that the sidecar closed, by cause.
 pub struct Disconnects {
     pub too_many: IntCounter,
     pub stalled: IntCounter,
@@ -174,7 +177,7 @@ impl Metrics {
         }
     }
 
-    /// For one thread at a time.
+    /// Must not run on two threads at once, or the core's counts would be added twice.
     pub fn render(&self) -> Vec<u8> {
         self.core_counters.iter().for_each(|(count, metric)| metric.inc_by(count.get() - metric.get()));
         self.registry.render()
@@ -188,6 +191,7 @@ impl Metrics {
         self.namespaces[namespace.index].cut_fills.get(reason as usize).into_iter().for_each(IntCounter::inc);
     }
 
+    /// Counts a read as let through to the origin, or as shed.
     pub fn count_budget(&self, go: Result<(), Shed>) {
         go.map_or_else(|shed| &self.shed[shed as usize], |()| &self.origin_reads).inc();
     }

@@ -15,11 +15,11 @@ use tokio::sync::{Semaphore, watch};
 
 use crate::{clock::Clock, memory::Room, validation::Validators};
 
-/// Of `memory`, for fills on their way to the tier, and as much for unlinks.
+/// Fills on their way to the tier may take `memory` divided by this, and queued unlinks as much again.
 const MEMORY_DIVISOR: usize = 64;
 /// What a reply may have beyond the largest value.
 const REPLY_OVERHEAD_BYTES: usize = 512 << 10;
-/// Redis's client holds a command so many times while it sends it.
+/// How many copies of a command the `redis` crate holds while it sends it.
 pub const COMMAND_COPIES: usize = 3;
 
 metrics! {
@@ -29,7 +29,7 @@ metrics! {
     }
 }
 
-/// It ends when its sender is dropped.
+/// A look-up in progress. It ends when its sender is dropped.
 #[derive(Clone)]
 pub struct Lookup(pub(super) watch::Receiver<()>);
 
@@ -42,6 +42,7 @@ impl Lookup {
 /// The look-ups in progress, by key.
 type Lookups = Mutex<HashMap<Box<[u8]>, Lookup>>;
 
+/// Moves values between this pod's cache and the shared tier.
 pub struct TierClient {
     pub redis: Arc<Tier>,
     /// For this pod's own invalidations.
@@ -53,7 +54,7 @@ pub struct TierClient {
     plain_lookups: Lookups,
     /// Those that take the fill lock, or wait for the pod that holds it.
     locking_lookups: Lookups,
-    /// In bytes.
+    /// The budget for fills on their way to the tier, one permit a byte.
     pub(super) outgoing: Arc<Semaphore>,
     pub(super) max_outgoing_bytes: usize,
     metrics: Metrics,
@@ -100,7 +101,7 @@ impl TierClient {
         Ok(Some(client))
     }
 
-    /// Redis is no more trusted than a client.
+    /// Decodes and validates an entry. Redis is trusted no more than a client.
     pub(super) fn decode(&self, key: &[u8], namespace: &Namespace, bytes: &[u8]) -> Result<Stamped, Rejected> {
         let entry = Stamped::decode(bytes, namespace.max_value_bytes);
         entry.filter(|entry| self.is_valid(key, namespace, entry)).ok_or(Rejected::Invalid)

@@ -7,13 +7,14 @@ use tokio::{sync::watch, time::sleep};
 
 use super::{Lookup, TierClient};
 
-/// Past these, a miss goes on without the tier.
+/// With this many look-ups in progress, a miss goes on without the tier.
 const MAX_LOOKUPS: usize = 4096;
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const MAX_POLL: Duration = Duration::from_millis(25);
 
 impl TierClient {
-    /// With `takes_lock`, it ends with an entry, with the fleet's lock on the key, or with its patience.
+    /// Starts a look-up of the key, or joins the one in progress. With `takes_lock`, it ends only once it has an entry
+    /// or the fill lock, or has waited long enough for the pod that holds the lock.
     pub fn look_up(self: &Arc<Self>, key: &[u8], takes_lock: bool) -> Option<Lookup> {
         let mut lookups = self.lookups(takes_lock).lock();
         if lookups.len() >= MAX_LOOKUPS || lookups.contains_key(key) {
@@ -40,7 +41,7 @@ impl TierClient {
             adopted.map_or_else(|rejected| rejected.name(), |()| "hit")
         };
         let mut outcome = adopt(self.redis.get(key).await?);
-        // A sidecar that loads keeps its lock alive. Nothing shows whether a client is still loading.
+        // A loading sidecar renews its lock, so wait for the origin's timeout. A client's load gets only `fill_lock`.
         let max_wait = namespace.origin.as_ref().map_or(self.redis.settings().fill_lock, |origin| origin.timeout);
         let (until, mut poll) = (self.clock.now() + max_wait, FIRST_POLL);
         while takes_lock && outcome != "hit" && self.clock.now() < until {
@@ -57,7 +58,7 @@ impl TierClient {
         Ok(outcome)
     }
 
-    /// For as long as this pod loads the key.
+    /// Renews the fill lock until the future is dropped, which the caller does when its load ends.
     pub async fn renew_fill_lock(&self, key: &[u8]) -> Infallible {
         loop {
             sleep(self.redis.settings().fill_lock / 3).await;

@@ -1,5 +1,5 @@
-//! The sidecar's use of the shared tier: looking entries up, sharing fills, and `strong` keys.
-//! The core's `cache::stamps` decides what is believed. Whatever fails here is a miss.
+//! The sidecar's use of the shared tier: looking entries up, sharing fills, written values and `strong` keys. The core
+//! decides from an entry's stamp whether it may be served. Any failure to read here is a miss.
 
 mod client;
 mod lookup;

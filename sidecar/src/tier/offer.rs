@@ -18,7 +18,7 @@ fn length(fill: &Fill<'_>) -> usize {
 }
 
 impl TierClient {
-    /// Memory for a value on its way, or nothing if too many are.
+    /// Reserves memory for a value on its way to the tier. `None` if the budget is used up.
     fn reserve(&self, length: usize) -> Option<(OwnedSemaphorePermit, Option<Taken>)> {
         let share =
             self.outgoing.clone().try_acquire_many_owned((length + TASK_BYTES).min(self.max_outgoing_bytes) as u32);
@@ -31,7 +31,7 @@ impl TierClient {
         self.count_write(if is_stored { "stored" } else { "failed" });
     }
 
-    /// Lets other pods have the fill, or else ends their wait for it. No one waits for this.
+    /// Stores the fill in the tier, if there is one, and releases the fill lock. It runs in the background.
     pub fn offer(self: &Arc<Self>, key: &[u8], fill: Option<(&Fill<'_>, Dated)>) {
         let Some(room) = self.reserve(fill.map_or(0, |(fill, _)| length(fill))) else { return };
         let entry = fill.map(|(fill, dated)| encode(fill, dated, self.clock.both()));
@@ -45,7 +45,8 @@ impl TierClient {
         });
     }
 
-    /// Offers a fill that may really be a write. It was one if it replaces another value that pods may still hold.
+    /// Offers a fill that may really be a write. Calls `if_write` if it replaced a different value that pods may still
+    /// hold.
     pub fn offer_guess(
         self: &Arc<Self>,
         key: &[u8],
@@ -60,7 +61,8 @@ impl TierClient {
             let (cache, replaced) = (&client.cache, client.redis.swap(&key, entry, life).await);
             client.count_stored(!replaced.is_empty());
             let namespace = cache.namespaces.of(&key);
-            // One that ends within `settle` is left to end, or pods whose loads never agree would go on evicting each other.
+            // A value that expires within `settle` is left alone. Otherwise pods whose loads never agree would keep
+            // evicting each other's values.
             let differs = |old: Stamped| {
                 old.value.as_deref().map(|old| cache.hash(old)) != Some(hash)
                     && cache.may_be_held(&key, old.stamp, namespace.windows.settle, client.clock.both())
@@ -73,7 +75,8 @@ impl TierClient {
         }))
     }
 
-    /// Offers what this pod holds of the key, once its own invalidation of it has been `echoed` and so refutes no stamp.
+    /// Offers this pod's value of the key, once `echoed` says that the pod has read its own invalidation from the bus.
+    /// The new stamp is then past that invalidation.
     pub fn offer_held(self: &Arc<Self>, key: Vec<u8>, echoed: impl Future<Output = bool> + Send + 'static) {
         let Some(room) = self.reserve(0) else { return };
         let client = self.clone();

@@ -30,7 +30,7 @@ impl TierClient {
         async move { tier.end_strong(&key).await.map_err(|_| Refusal::Unacknowledged) }
     }
 
-    /// Nothing for a miss.
+    /// `None` for a miss.
     pub async fn read_strong<T>(
         &self,
         key: &[u8],

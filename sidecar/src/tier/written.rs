@@ -1,4 +1,4 @@
-//! Reading what an application has written. Unlike an entry, it is on the key's primary alone.
+//! Reads values that an application has written. Unlike an entry, such a value is only on the key's primary.
 
 use std::sync::Arc;
 
@@ -9,13 +9,14 @@ use tokio::task::JoinHandle;
 use super::TierClient;
 use crate::memory::Taken;
 
+/// A written value, and the room that it takes.
 pub struct FetchedWrite {
     written: Written,
     _room: Taken,
 }
 
 impl TierClient {
-    /// It begins at once. With `or_entry`, it looks up the key's entry if nothing is written.
+    /// Starts the read at once. With `or_entry`, it looks up the key's entry if there is no written value.
     pub fn fetch_written(self: &Arc<Self>, key: &[u8], or_entry: bool) -> JoinHandle<Option<FetchedWrite>> {
         let (client, key) = (self.clone(), key.to_vec());
         tokio::spawn(async move {
@@ -29,7 +30,7 @@ impl TierClient {
         })
     }
 
-    /// Nothing if it is not believed.
+    /// `None` if the value is invalid, or the core rejects its stamp.
     pub fn serve_written<'a>(&self, key: &[u8], FetchedWrite { written, .. }: &'a FetchedWrite) -> Option<Found<'a>> {
         let namespace = self.cache.namespaces.of(key);
         let found = match self.is_valid(key, namespace, &written.entry) {

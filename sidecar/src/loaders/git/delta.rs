@@ -14,7 +14,7 @@ use gix_pack::{
 
 use super::file::{ReadAt, corrupt};
 
-/// Git makes no longer chain.
+/// The longest delta chain that Git creates.
 const MAX_DELTAS: usize = 4095;
 
 pub fn unpack(bundle: &Bundle, offset: u64, out: &mut dyn Write) -> io::Result<()> {
@@ -39,7 +39,7 @@ pub fn unpack(bundle: &Bundle, offset: u64, out: &mut dyn Write) -> io::Result<(
     write(&chain[0], base.as_ref(), out)
 }
 
-/// The entry, its base, and so on to one that is whole.
+/// The entry, its base, and so on down to an entry that is not a delta.
 fn chain(bundle: &Bundle, mut offset: u64) -> Option<Vec<Entry>> {
     let mut chain = Vec::new();
     while chain.len() <= MAX_DELTAS {
@@ -92,7 +92,7 @@ fn size(delta: &mut impl Read) -> io::Result<u64> {
     Err(corrupt())
 }
 
-/// A number of which only the bytes are given whose bits are set in `present`.
+/// Reads a little-endian number that stores only the bytes whose bits are set in `present`.
 fn sparse(delta: &mut impl Read, present: u8, bytes: u8) -> io::Result<u64> {
     (0..bytes)
         .filter(|position| present >> position & 1 == 1)

@@ -1,3 +1,5 @@
+//! File reading and the error that the readers of objects share.
+
 use std::{
     fs::File,
     io::{self, Read},

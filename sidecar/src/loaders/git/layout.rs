@@ -10,11 +10,12 @@ use std::{
 /// Git itself follows alternates five deep.
 const MAX_OBJECT_DIRS: usize = 64;
 
+/// `git.root`, with its symlinks resolved.
 #[derive(Clone)]
 pub struct Root(pub PathBuf);
 
 impl Root {
-    /// The path with its symlinks resolved, or nothing if it does not exist.
+    /// The path with its symlinks resolved, or `None` if it does not exist. Fails if it leads out of the root.
     pub fn resolve(&self, path: &Path) -> io::Result<Option<PathBuf>> {
         match existing(path.canonicalize())? {
             Some(real) if !real.starts_with(&self.0) => Err(io::Error::other(format!(
@@ -25,7 +26,7 @@ impl Root {
         }
     }
 
-    /// A pipe would block its reader for ever.
+    /// Like `resolve`, for regular files only: a pipe would block its reader for ever.
     pub fn resolve_file(&self, path: &Path) -> io::Result<Option<PathBuf>> {
         Ok(self.resolve(path)?.filter(|real| real.is_file()))
     }
@@ -36,6 +37,7 @@ impl Root {
     }
 }
 
+/// Turns "no such file" into `None`.
 pub fn existing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
@@ -43,10 +45,11 @@ pub fn existing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
+/// A listing of one repository's object directories and pack indexes.
 #[derive(PartialEq, Eq)]
 pub struct Layout {
     pub git_dir: PathBuf,
-    /// Its own, then its alternates.
+    /// The repository's own directory, then its alternates.
     pub object_dirs: Vec<PathBuf>,
     /// Sorted, each with its inode.
     pub indexes: Vec<(PathBuf, u64)>,
@@ -55,10 +58,10 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// Nothing if there is no such repository.
+    /// `None` if there is no such repository.
     pub fn list(root: &Root, repository: &Path) -> io::Result<Option<Layout>> {
         let path = root.0.join(repository);
-        // One that may not be entered is an error, and not a repository with no objects.
+        // A directory that cannot be entered is an error, not a repository with no objects.
         let with_head =
             |dir: PathBuf| existing(fs::metadata(dir.join("HEAD"))).map(|head| head.map(|_| dir)).transpose();
         let git_dir = [path.join(".git"), path].into_iter().find_map(with_head).transpose()?;
@@ -86,7 +89,7 @@ impl Layout {
         Ok(())
     }
 
-    /// A relative one starts from the directory that names it.
+    /// A relative alternate is resolved against the directory that names it.
     fn add_alternates(&mut self, root: &Root, dir: &Path) -> io::Result<()> {
         let text = root.read(&dir.join("info/alternates"))?;
         for path in gix_odb::alternate::parse(&text).map_err(io::Error::other)? {

@@ -15,12 +15,12 @@ pub struct Name {
     pub is_index: bool,
 }
 
-/// In lower case only, so that a purge of one key cannot leave a twin behind.
+/// Accepts lower case only, so that purging a key cannot leave another spelling of it behind.
 fn parse_id(hex: &[u8]) -> Option<ObjectId> {
     ObjectId::from_hex(hex).ok().filter(|_| !hex.iter().any(u8::is_ascii_uppercase))
 }
 
-/// What follows the four-byte prefix, as a repository and an id.
+/// Splits what follows the four-byte prefix into a repository and an id.
 fn split(key: &[u8]) -> (&[u8], &[u8]) {
     let rest = &key[4..];
     rest.iter().rposition(|&byte| byte == b'/').map_or((&[], rest), |at| (&rest[..at], &rest[at + 1..]))

@@ -73,18 +73,18 @@ impl Object {
         Ok(Object { length: file.metadata()?.len(), location: Location::Index(file) })
     }
 
-    /// Of the whole value, with an object's header.
+    /// The length of the whole value, including an object's header.
     pub fn length(&self) -> u64 {
         self.length
     }
 
-    /// How many of it `to_vec` holds at once: of a delta, the base and the result too.
+    /// How many copies of the value `to_vec` holds at once. A delta needs its base and its result too.
     pub fn copies(&self) -> usize {
         if matches!(self.location, Location::Packed { .. }) { 3 } else { 1 }
     }
 
     pub fn to_vec(&self) -> io::Result<Vec<u8>> {
-        // This fails if a base is too large for memory, and then the way of large objects still works.
+        // This fails if a base is too large for memory. The streaming path below still works then.
         if let Location::Packed { id, bundle, header, .. } = &self.location
             && let Ok(Some((object, _))) = bundle.find(id, &mut Vec::new(), &mut Default::default(), &mut Never)
         {
@@ -94,7 +94,7 @@ impl Object {
         self.write_to(&mut value).map(|()| value)
     }
 
-    /// In a fixed amount of memory. It succeeds only if the length and the hash were right.
+    /// Streams the value in a fixed amount of memory. Succeeds only if the length and the hash were right.
     pub fn write_to(&self, out: &mut dyn Write) -> io::Result<()> {
         let checked = |id: ObjectId, out: &mut dyn Write, write: &dyn Fn(&mut dyn Write) -> io::Result<()>| {
             let mut checked = HashingWriter { out, hasher: gix_hash::hasher(id.kind()), left: self.length };

@@ -53,7 +53,7 @@ impl Packs {
 
     pub fn find(&self, &Name { id, is_index, .. }: &Name) -> io::Result<Option<Object>> {
         if is_index {
-            // Most are called `pack-`, but `git maintenance` and `git pack-objects` choose other starts.
+            // Most packs are named `pack-<id>`, but `git maintenance` and `git pack-objects` use other prefixes.
             let end = format!("-{id}.idx");
             let mut paths = self.layout.indexes.iter().map(|(path, _)| path);
             let path = paths.find(|path| path.to_string_lossy().ends_with(&end));
@@ -80,7 +80,7 @@ impl Packs {
     }
 }
 
-/// Nothing if either half is gone, as it is while a repack removes them.
+/// `None` if the index or the pack is gone, as happens during a repack.
 fn open_bundle(root: &Root, index: &Path, hash: Kind, scratch_bytes: usize) -> io::Result<Option<Bundle>> {
     let (Some(index), Some(pack)) = (root.resolve_file(index)?, root.resolve_file(&index.with_extension("pack"))?)
     else {

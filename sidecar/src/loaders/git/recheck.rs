@@ -1,5 +1,5 @@
-//! Once one object of a repository has had to be looked up again, its others are looked up together. That
-//! takes one listing for all, where each reader would otherwise wait for its own.
+//! Confirms in the background that repositories still have their cached objects. Once one object needs that, the
+//! repository's others are checked with the same listing, so that their readers need not each wait for one.
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
@@ -11,7 +11,7 @@ use super::{Git, Name, layout::Layout, packs::Packs};
 use crate::clock::Clock;
 
 const TICK: Duration = Duration::from_millis(50);
-/// It rests this many times as long as it has worked.
+/// After each pass, the thread sleeps this many times as long as the pass took.
 const IDLE_FACTOR: u32 = 10;
 
 impl Git {

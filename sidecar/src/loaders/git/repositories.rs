@@ -24,8 +24,10 @@ const MAX_OPEN_REPOSITORIES: usize = 64;
 const IDLE: Duration = Duration::from_secs(10);
 const MAX_SEARCHES: usize = 8;
 
+/// The repositories under `git.root`.
 pub struct Git {
-    /// It need not exist yet: on a fresh volume the application makes it, and starts only after us.
+    /// The configured root. It need not exist yet: on a fresh volume the application creates it, and starts after the
+    /// sidecar.
     path: PathBuf,
     root: OnceLock<Root>,
     pub threads: Arc<Semaphore>,
@@ -69,6 +71,7 @@ impl Git {
         Ok(self.root.get_or_init(|| Root(real)))
     }
 
+    /// `None` only if the object is certainly absent.
     pub fn find(&self, name: &Name, now: Moment) -> io::Result<Option<Object>> {
         let mut listed = Layout::list(self.root()?, &name.repository)?;
         for _ in 0..MAX_SEARCHES {
@@ -80,7 +83,7 @@ impl Git {
             }
             listed = Layout::list(self.root()?, &name.repository)?;
             if listed.as_ref() == Some(&packs.layout) {
-                // What could not be read may have it.
+                // A pack or an alternate that could not be read may have the object.
                 return packs.fault().map_or(Ok(None), |fault| Err(io::Error::other(fault)));
             }
         }
@@ -102,6 +105,7 @@ impl Git {
         Ok(packs)
     }
 
+    /// Queues the repository for `run_rechecks`.
     pub fn note_recheck(&self, name: &Name) {
         let mut due = self.due.lock();
         if due.len() < MAX_OPEN_REPOSITORIES {
