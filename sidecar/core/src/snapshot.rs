@@ -6,7 +6,7 @@
 //! entry  = flags:u8  key length:u16  value length:u32  version:i64  read_ms:i64  expires_ms:i64  key  [dependencies]  value
 //! ```
 //!
-//! Only format 2 has entries with [dependencies]. It is written only if there are any, since earlier releases refuse it.
+//! Format 2 is written. Format 1, which is still read, is the same without entries that have [dependencies].
 //! Two of the flags hold the entry's `Basis`. An entry without them counts as proved if it is covered when it is restored.
 //! An entry's times count from `taken_unix_ms`, and the largest `expires_ms` is "never".
 
@@ -20,9 +20,9 @@ use fenceline_schemas::{BusId, Position, Version, dependencies, stamp::Basis};
 use crate::time::Moment;
 
 const MAGIC: &[u8; 19] = b"fenceline snapshot\n";
-const FORMAT: u32 = 1;
-const DEPENDENT_FORMAT: u32 = 2;
-/// A file cannot make its reader take more than this power of two for its window.
+const FORMAT: u32 = 2;
+const OLDEST_FORMAT: u32 = 1;
+/// A file cannot make its reader allocate a window of more than two to this power.
 const WINDOW_LOG: u32 = 19;
 
 const ENTRY: u8 = 1;
@@ -32,51 +32,50 @@ const RENEWABLE: u8 = 1 << 3;
 const DEPENDENT: u8 = 1 << 4;
 const BASIS_SHIFT: u8 = 5;
 
+/// One entry of a snapshot.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Saved {
     pub key: Vec<u8>,
-    /// Absent if there is no such row.
+    /// `None` if there is no such row.
     pub value: Option<Vec<u8>>,
     pub version: Option<Version>,
     /// When it was read from its source, which its TTL ceiling counts from.
     pub read_at: Moment,
     pub expires: Moment,
-    /// No doubt ends it.
+    /// No doubt about an invalidation shortens its life, so it may be refreshed early.
     pub renewable: bool,
     pub basis: Basis,
     pub depends: Vec<Vec<u8>>,
 }
 
+/// Where on the bus, and when, a snapshot was begun.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
     pub position: Position,
     pub taken_unix_ms: i64,
 }
 
+/// Writes a snapshot. It is complete only after `finish`.
 pub struct Writer<W: Write> {
     out: BufWriter<zstd::Encoder<'static, W>>,
     taken: Moment,
-    has_dependents: bool,
 }
 
 impl<W: Write> Writer<W> {
-    /// `taken` is the header's time on this process's clock. Without `has_dependents`, such entries are left out.
-    pub fn new(mut out: W, header: Header, taken: Moment, has_dependents: bool) -> io::Result<Writer<W>> {
-        out.write_all(&[&MAGIC[..], &if has_dependents { DEPENDENT_FORMAT } else { FORMAT }.to_le_bytes()].concat())?;
+    /// `taken` is the header's time on this process's clock. The last argument is ignored.
+    pub fn new(mut out: W, header: Header, taken: Moment, _: bool) -> io::Result<Writer<W>> {
+        out.write_all(&[&MAGIC[..], &FORMAT.to_le_bytes()].concat())?;
         let mut encoder = zstd::Encoder::new(out, 1)?;
         encoder.include_checksum(true)?;
         encoder.window_log(WINDOW_LOG)?;
         let mut out = BufWriter::new(encoder);
         let words = [header.position.bus.0, header.position.offset, header.taken_unix_ms.cast_unsigned()];
         out.write_all(words.map(u64::to_le_bytes).as_flattened())?;
-        Ok(Writer { out, taken, has_dependents })
+        Ok(Writer { out, taken })
     }
 
     pub fn add(&mut self, saved: &Saved) -> io::Result<()> {
         let (value, is_dependent) = (saved.value.as_deref().unwrap_or_default(), !saved.depends.is_empty());
-        if is_dependent && !self.has_dependents {
-            return Ok(());
-        }
         let depends = if is_dependent { dependencies::encode(&saved.depends) } else { Vec::new() };
         let flags = [
             (saved.value.is_some(), HAS_VALUE),
@@ -105,6 +104,7 @@ impl<W: Write> Writer<W> {
     }
 }
 
+/// Reads a snapshot of either format.
 pub struct Reader<R: Read> {
     input: BufReader<zstd::Decoder<'static, BufReader<R>>>,
     pub header: Header,
@@ -125,7 +125,7 @@ impl<R: Read> Reader<R> {
             return Err(invalid("it is not a snapshot".to_owned()));
         }
         let format = u32::from_le_bytes(bytes(&mut input)?);
-        if ![FORMAT, DEPENDENT_FORMAT].contains(&format) {
+        if !(OLDEST_FORMAT..=FORMAT).contains(&format) {
             return Err(invalid(format!("its format {format} is from a later release")));
         }
         let mut decoder = zstd::Decoder::new(input)?;
@@ -137,9 +137,9 @@ impl<R: Read> Reader<R> {
         Ok(Reader { input, header })
     }
 
-    /// Passes on each entry whose value is within `max_value_bytes`. `taken` is the header's time on this
+    /// Visits each entry whose value is within `max_value_bytes`. `taken` is the header's time on this
     /// process's clock. The checksum comes last, so no entry can be trusted unless this succeeds.
-    pub fn read(mut self, taken: Moment, max_value_bytes: usize, mut each: impl FnMut(Saved)) -> io::Result<()> {
+    pub fn read(mut self, taken: Moment, max_value_bytes: usize, mut visit: impl FnMut(Saved)) -> io::Result<()> {
         let input = &mut self.input;
         while let [flags @ 1..=u8::MAX] = bytes(input)? {
             let key_length = u16::from_le_bytes(bytes(input)?);
@@ -159,7 +159,7 @@ impl<R: Read> Reader<R> {
                 time if ms < 0 => taken.back(time),
                 time => taken + time,
             };
-            each(Saved {
+            visit(Saved {
                 key,
                 value: (flags & HAS_VALUE != 0).then_some(value),
                 version: (flags & HAS_VERSION != 0).then_some(Version(version)),
@@ -207,9 +207,9 @@ mod tests {
         [entries(), vec![Saved { key: b"ahead:1".into(), version: None, depends, ..entries().remove(0) }]].concat()
     }
 
-    fn written(has_dependents: bool) -> Vec<u8> {
-        let mut writer = Writer::new(Vec::new(), HEADER, Moment::START, has_dependents).unwrap();
-        with_dependent().iter().for_each(|saved| writer.add(saved).unwrap());
+    fn written(entries: &[Saved]) -> Vec<u8> {
+        let mut writer = Writer::new(Vec::new(), HEADER, Moment::START, false).unwrap();
+        entries.iter().for_each(|saved| writer.add(saved).unwrap());
         writer.finish().unwrap()
     }
 
@@ -222,26 +222,23 @@ mod tests {
 
     #[test]
     fn golden_file_of_format_1_opens_whole_and_so_does_what_is_written() {
-        assert_eq!(read(&written(false), 5000).unwrap(), (HEADER, entries()));
+        assert_eq!(read(&written(&entries()), 5000).unwrap(), (HEADER, entries()));
         assert_eq!(read(GOLDEN, 5000).unwrap(), (HEADER, entries()));
     }
 
     #[test]
-    fn golden_file_of_format_2_opens_whole_and_only_dependents_need_it() {
-        for file in [&written(true)[..], include_bytes!("../golden/snapshot.v2.bin")] {
+    fn golden_file_of_format_2_opens_whole_and_that_format_is_always_written() {
+        for file in [&written(&with_dependent())[..], include_bytes!("../golden/snapshot.v2.bin")] {
             assert_eq!((file[MAGIC.len()], read(file, 5000).unwrap()), (2, (HEADER, with_dependent())));
         }
-        assert_eq!(written(false)[MAGIC.len()], 1);
+        assert_eq!(written(&entries())[MAGIC.len()], 2);
     }
 
     #[test]
     fn golden_file_with_each_basis_opens_whole_and_so_does_what_is_written() {
         let bases = [Basis::Unproved, Basis::Proved, Basis::Doubted, Basis::Written];
         let all: Vec<_> = entries().into_iter().zip(bases).map(|(saved, basis)| Saved { basis, ..saved }).collect();
-        let mut writer = Writer::new(Vec::new(), HEADER, Moment::START, false).unwrap();
-        all.iter().for_each(|saved| writer.add(saved).unwrap());
-        let written = writer.finish().unwrap();
-        for file in [&written[..], include_bytes!("../golden/snapshot.v1.basis.bin")] {
+        for file in [&written(&all)[..], include_bytes!("../golden/snapshot.v1.basis.bin")] {
             assert_eq!(read(file, 5000).unwrap(), (HEADER, all.clone()));
         }
     }
