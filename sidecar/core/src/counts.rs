@@ -1,9 +1,11 @@
+//! Counters that the sidecar exports as metrics.
+
 use std::sync::{
     Arc,
     atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-/// Its clones count together.
+/// A counter that its clones share.
 #[derive(Debug, Clone, Default)]
 pub struct Counter(Arc<AtomicU64>);
 

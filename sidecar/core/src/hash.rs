@@ -1,10 +1,12 @@
+//! Hashing of keys.
+
 use std::hash::BuildHasher;
 
 use fenceline_schemas::database::untag;
 use foldhash::quality::FixedState;
 
-/// The one hash of a key. It is never zero, which marks an empty place in some tables. It is the same in every database,
-/// so that one tombstone fences them all.
+/// The one hash of a key. It is never zero, which marks an empty slot in some tables. It is the same in every Redis
+/// database, so that one tombstone fences them all.
 #[derive(Clone)]
 pub struct KeyHasher(FixedState);
 
@@ -19,8 +21,8 @@ impl KeyHasher {
     }
 }
 
-/// A place below `length`, from the top half of the hash.
+/// An index below `length`, from the top half of the hash.
 #[inline]
-pub fn spread(hash: u64, length: usize) -> usize {
+pub fn bucket_of(hash: u64, length: usize) -> usize {
     (((hash >> 32) * length as u64) >> 32) as usize
 }

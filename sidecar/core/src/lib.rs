@@ -6,7 +6,8 @@
 //!    So one number gives both their order and their time, and a fill is either judged against an invalidation or
 //!    already stored when that invalidation looks for it.
 //! 2. An invalidation fences at once. It evicts by bringing the entry's expiry forward to this sidecar's jitter
-//!    slot, which every read compares with the clock: no queue or timer is involved.
+//!    slot, which every read compares with the clock: no queue or timer is involved. In one first-in, first-out
+//!    queue, random delays would all grow to the longest of them under load.
 //! 3. A watermark counts only once every eviction ahead of it is due.
 //! 4. Every table is bounded, and forgets only toward "invalidated".
 //! 5. A copy in the map ends no later than its entry: the store's table changes both together.
@@ -20,9 +21,9 @@
 //! |---|---|---|
 //! | `fences` | `Fences` | When each key was last invalidated, and so whether a value that was read earlier may be kept |
 //! | `freshness` | `Gate` | How far each source is proved, and so whether anything may be served |
-//! | `coverage` | `Index` | Which keys the invalidators vouch for, and so which entries may outlive `max_lag` |
+//! | `coverage` | `RuleIndex` | Which keys verified rules produce, and so which entries may outlive `max_lag` |
 //! | `store` | `Store` | The entries, how long each lives, which goes when memory is short, and their copies in the map |
-//! | `admission` | `Admission` | Which readers may go to the database, and on what terms their fills come in |
+//! | `admission` | `Admission` | Which readers may go to the database, and how long their fills may live |
 //! | `cache` | `Cache` | The order in which a read, a fill and an invalidation visit those five |
 
 mod admission;

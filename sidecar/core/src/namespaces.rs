@@ -1,3 +1,5 @@
+//! Namespaces as the cache uses them: each one's settings, and which one a key belongs to.
+
 use std::time::Duration;
 
 use fenceline_config as config;
@@ -6,6 +8,7 @@ use fenceline_schemas::{database::untag, glob};
 
 use crate::time::Moment;
 
+/// The time spans that the fence rule uses.
 #[derive(Debug, Clone, Copy)]
 pub struct Windows {
     pub fill: Duration,
@@ -16,19 +19,20 @@ pub struct Windows {
 
 impl Windows {
     /// A row that is filled now with no lease was read after this.
-    pub fn horizon(self, now: Moment) -> Moment {
+    pub(crate) fn horizon(self, now: Moment) -> Moment {
         now.back(self.fill + self.settle)
     }
 
     /// How long an invalidation can matter to a fill that has a lease.
-    pub fn memory(self) -> Duration {
+    pub(crate) fn retention(self) -> Duration {
         self.fill + self.settle.max(self.allowance)
     }
 }
 
+/// The settings of the keys with one prefix or pattern.
 pub struct Namespace {
     pub index: usize,
-    /// Its prefix or pattern, for metrics.
+    /// The prefix or pattern, for metrics.
     pub label: String,
     pub mode: Mode,
     pub ttl: Option<Duration>,
@@ -42,6 +46,7 @@ pub struct Namespace {
     pub stale_while_revalidate: bool,
     /// The sources that gate it. Never empty.
     pub sources: Vec<usize>,
+    /// The literal text that all its keys begin with.
     pub fixed_start: String,
     pattern: Option<String>,
     absent_ttl: Option<Duration>,
@@ -49,9 +54,9 @@ pub struct Namespace {
     pub critical: bool,
     pub origin: Option<config::Origin>,
     pub checks: config::Checks,
-    /// Given if there is a Git root.
+    /// Present in an immutable namespace if there is a Git root.
     git_recheck: Option<Duration>,
-    /// Its entries may be in the shared tier.
+    /// Whether entries may be in the shared tier.
     has_tier: bool,
     only_git_keys: Option<GitKeys>,
     pub(crate) max_lag: Duration,
@@ -63,7 +68,8 @@ impl Namespace {
         self.origin.is_some() || self.is_in_git(key)
     }
 
-    /// A Git object of a repository is not shared, since a stamp says nothing of what the repository has.
+    /// Whether the key may be in the shared tier. A repository's Git object may not: a stamp says nothing of what the
+    /// repository has.
     pub fn is_in_tier(&self, key: &[u8]) -> bool {
         self.has_tier && !self.is_in_git(key) && key.len() <= fenceline_schemas::MAX_KEY_BYTES
     }
@@ -78,15 +84,18 @@ impl Namespace {
         }
     }
 
-    /// Whether each of Redis's databases has a value of its own. They share what the sidecar loads, and what a hash names.
+    /// Whether each Redis database has its own value for the key. They share values that the sidecar loads or that a
+    /// hash names.
     pub fn is_by_database(&self, key: &[u8]) -> bool {
         self.mode != Mode::Shared && !self.reads_through(key) && !self.is_named_by_hash(key)
     }
 
+    /// Whether the namespace is strong and this region's tier holds its values.
     pub fn is_strong_here(&self) -> bool {
         self.has_tier && self.mode == Mode::Strong
     }
 
+    /// Whether the key is that of a Git object, and so ends in its value's hash.
     pub fn is_named_by_hash(&self, key: &[u8]) -> bool {
         self.mode == Mode::Immutable && key.starts_with(b"obj:")
     }
@@ -108,7 +117,7 @@ impl Namespace {
     }
 }
 
-/// In the order in which they are tried.
+/// All namespaces, in the order in which a key is matched against them.
 pub struct Namespaces(Vec<Namespace>);
 
 impl Namespaces {
@@ -121,14 +130,14 @@ impl Namespaces {
             };
             let sources = gating_sources(config, namespace, &ordered[..index]);
             // Another region's writes reach its own tier, not ours.
-            let is_abroad =
+            let is_relayed =
                 sources.iter().any(|&source| config.sources.get(source).is_some_and(|source| source.relay.is_some()));
             let start = namespace.selector.fixed_start();
             let allowance = if namespace.mode.is_bounded() { config.freshness.allowance() } else { Duration::ZERO };
             Namespace {
                 only_git_keys: namespace.only_git_keys,
                 max_lag: config.freshness.max_lag,
-                has_tier: config.shared_tier.is_some() && !(namespace.mode == Mode::Strong && is_abroad),
+                has_tier: config.shared_tier.is_some() && !(namespace.mode == Mode::Strong && is_relayed),
                 index,
                 label,
                 mode: namespace.mode,
@@ -155,24 +164,27 @@ impl Namespaces {
         Namespaces(namespaces.collect())
     }
 
+    /// The namespace that the key belongs to.
     pub fn of(&self, key: &[u8]) -> &Namespace {
         let found = self.0.iter().find(|namespace| {
-            // Most differ at once, and then this beats a call of `memcmp`.
+            // Most namespaces differ in the first bytes, and then this loop beats a call of `memcmp`.
             key.len() >= namespace.fixed_start.len()
-                && namespace.fixed_start.bytes().zip(key).all(|(own, &byte)| own == byte)
+                && namespace.fixed_start.bytes().zip(key).all(|(expected, &byte)| expected == byte)
                 && namespace.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern.as_bytes(), untag(key).0))
                 && namespace.only_git_keys.is_none_or(|form| form.takes(untag(key).0))
         });
         found.expect("the empty prefix is built in")
     }
 
-    /// Those that may have a key with this start.
+    /// The namespaces that may have a key with this start.
     pub fn under(&self, start: &[u8]) -> impl Iterator<Item = &Namespace> {
-        let takes_all = |own: &Namespace| {
-            own.pattern.is_none() && own.only_git_keys.is_none() && start.starts_with(own.fixed_start.as_bytes())
+        let takes_all = |namespace: &Namespace| {
+            namespace.pattern.is_none()
+                && namespace.only_git_keys.is_none()
+                && start.starts_with(namespace.fixed_start.as_bytes())
         };
         let last = self.0.iter().position(takes_all).expect("the empty prefix is built in");
-        self.0[..=last].iter().filter(move |own| overlap(&own.fixed_start, start))
+        self.0[..=last].iter().filter(move |namespace| overlap(&namespace.fixed_start, start))
     }
 
     pub fn all(&self) -> &[Namespace] {

@@ -1,3 +1,5 @@
+//! A hint to the processor's cache.
+
 /// Starts loading the item into the processor's cache, and does not wait for it.
 #[inline]
 pub fn prefetch<T>(item: &T) {

@@ -1,3 +1,5 @@
+//! The reasons for refusing a value, each with its error code and its advice to the client.
+
 /// Why a fill, a write or a delete did not succeed. The names are part of the HTTP API and of the metrics.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Refusal {
@@ -68,6 +70,7 @@ impl Refusal {
         }
     }
 
+    /// What the client should do about it.
     pub fn advice(self) -> &'static str {
         self.words().1
     }

@@ -8,13 +8,13 @@ use crate::{
     counts::Counter,
     fences::History,
     hash::KeyHasher,
-    store::table::{Entry, Evictor, NewEntry, Table},
+    store::table::{Entry, EvictionObserver, NewEntry, Table},
     time::Moment,
 };
 
 struct Unwatched;
 
-impl Evictor for Unwatched {
+impl EvictionObserver for Unwatched {
     fn is_hot(&self, _: u64) -> bool {
         false
     }
@@ -44,13 +44,13 @@ pub fn hits(trace: &[u64], entries: usize) -> usize {
     hits
 }
 
-/// The share of good stamps that a sidecar of this `memory` refuses, once so many other keys have been invalidated.
+/// The share of valid stamps that a sidecar of this `memory` refuses, after `keys` other keys have been invalidated.
 pub fn false_misses(memory_bytes: usize, keys: usize) -> f64 {
     const TRIES: usize = 100_000;
     let (at, mut random) = (|offset| Position { bus: BusId(1), offset }, fastrand::Rng::with_seed(1));
     let mut history = History::new(Shares::of(memory_bytes).history, Counter::default());
     history.restart(Some(at(0)), Moment::START);
     (0..keys).for_each(|_| history.note(&Invalidation::Deleted { key: Vec::new() }, random.u64(..), at(1)));
-    (0..TRIES).filter(|_| history.vouched_from(random.u64(..)).is_none_or(|from| from.offset > 0)).count() as f64
+    (0..TRIES).filter(|_| history.complete_from(random.u64(..)).is_none_or(|from| from.offset > 0)).count() as f64
         / TRIES as f64
 }

@@ -1,3 +1,5 @@
+//! Time as the cache sees it. The caller reads the clocks, and passes their values in.
+
 use std::{
     ops::Add,
     sync::atomic::{AtomicU64, Ordering},
@@ -17,10 +19,12 @@ impl Moment {
     pub const START: Moment = Moment(1 << 59);
     pub const FOREVER: Moment = Moment(u64::MAX);
 
+    /// The time since `earlier`, or zero if that is later.
     pub fn since(self, earlier: Moment) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 
+    /// This moment minus `time`, but no earlier than `NEVER`.
     pub fn back(self, time: Duration) -> Moment {
         Moment(self.0.saturating_sub(nanos(time)))
     }

@@ -18,19 +18,20 @@ use parking_lot::Mutex;
 
 use crate::{counts::Counter, time::Moment};
 
-/// What a tracked key costs beyond its bytes, and each further client of it.
+/// The memory that a tracked key takes beyond its bytes, and that each of its clients adds.
 const KEY_OVERHEAD_BYTES: usize = 192;
 const CLIENT_BYTES: usize = 16;
 const MAX_NOTICE_BYTES: usize = 64 << 10;
 
 pub type ClientId = u64;
-/// Tells whoever waits to look again. It is called under the table's lock.
+/// A callback that wakes a waiting task. It is called under the table's lock.
 pub type Wake = Box<dyn Fn() + Send + Sync>;
 type Key = Arc<[u8]>;
 
+/// What one client has yet to be told.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Notices {
-    /// Drop everything. It makes `keys` needless.
+    /// The client must drop everything, so `keys` is empty.
     pub flush: bool,
     pub keys: Vec<Key>,
     bytes: usize,
@@ -38,13 +39,14 @@ pub struct Notices {
 
 struct Client {
     notices: Notices,
-    /// It hears of every key with one of these, read or not.
+    /// The client is told of every key with one of these prefixes, whether it has read the key or not.
     broadcast: Vec<Box<[u8]>>,
     wake: Wake,
 }
 
 impl Client {
-    fn tell(&mut self, key: Option<&Key>) {
+    /// Queues a notice for the key, or with `None` a flush.
+    fn notify(&mut self, key: Option<&Key>) {
         self.notices.bytes += key.map_or(0, |key| key.len() + CLIENT_BYTES);
         match key.filter(|_| !self.notices.flush && self.notices.bytes <= MAX_NOTICE_BYTES) {
             Some(key) => self.notices.keys.push(key.clone()),
@@ -84,19 +86,20 @@ impl Table {
         readers.sort_unstable();
         readers.dedup();
         for id in readers {
-            self.clients.get_mut(&id).into_iter().for_each(|client| client.tell(Some(&shared)));
+            self.clients.get_mut(&id).into_iter().for_each(|client| client.notify(Some(&shared)));
         }
     }
 
     fn flush(&mut self) {
         (self.keys, self.expiries, self.bytes) = Default::default();
-        self.clients.values_mut().for_each(|client| client.tell(None));
+        self.clients.values_mut().for_each(|client| client.notify(None));
     }
 }
 
+/// The server's side of Redis's client-side caching.
 pub struct Tracking {
     table: Mutex<Table>,
-    /// Spares everyone the lock while no client tracks.
+    /// Lets callers skip the lock while no client tracks.
     in_use: AtomicBool,
     sooner: OnceLock<Wake>,
     max_bytes: usize,
@@ -114,7 +117,7 @@ impl Tracking {
         }
     }
 
-    /// The first `wake` that is given is called whenever `expire` may be due sooner than it last said.
+    /// Sets the callback for when `expire` may be due sooner than it last said. Only the first call has an effect.
     pub fn on_sooner(&self, wake: Wake) {
         self.sooner.get_or_init(|| wake);
     }
@@ -123,7 +126,7 @@ impl Tracking {
         self.in_use.load(SeqCst)
     }
 
-    /// `wake` is called whenever the client has notices.
+    /// Registers a client, or replaces its settings. `wake` is called whenever it has notices.
     pub fn join(&self, id: ClientId, broadcast: Vec<Box<[u8]>>, wake: Wake) {
         let mut table = self.table.lock();
         table.broadcasters.retain(|&other| other != id);
@@ -144,6 +147,7 @@ impl Tracking {
         }
     }
 
+    /// Records that the client holds the key. Call it before the key is read.
     pub fn track(&self, id: ClientId, key: &[u8]) {
         let table = &mut *self.table.lock();
         if table.bytes > self.max_bytes {
@@ -160,7 +164,7 @@ impl Tracking {
         }
     }
 
-    /// The entry that was read for a tracked key lasts until then.
+    /// Records when the entry that was read for a tracked key expires.
     pub fn note_expiry(&self, key: &[u8], expires: Moment) {
         let table = &mut *self.table.lock();
         let Some((key, tracked)) = table.keys.range_mut::<[u8], _>((Bound::Included(key), Bound::Included(key))).next()
@@ -177,7 +181,7 @@ impl Tracking {
         }
     }
 
-    /// Ends the keys that have expired, and says when the next does.
+    /// Notifies the clients of the keys that have expired, and returns when the next one does.
     pub fn expire(&self, now: Moment) -> Moment {
         let mut table = self.table.lock();
         while let Some((expires, key)) = table.expiries.first().cloned() {
@@ -189,6 +193,7 @@ impl Tracking {
         Moment::FOREVER
     }
 
+    /// Notifies the key's clients. Call it after the change.
     pub fn changed(&self, key: &[u8]) {
         if self.is_in_use() {
             self.table.lock().end(key);
@@ -204,9 +209,9 @@ impl Tracking {
             return table.flush();
         }
         let overlaps = |client: &&mut Client| {
-            client.broadcast.iter().any(|own| own.starts_with(prefix) || prefix.starts_with(own))
+            client.broadcast.iter().any(|watched| watched.starts_with(prefix) || prefix.starts_with(watched))
         };
-        table.clients.values_mut().filter(overlaps).for_each(|client| client.tell(None));
+        table.clients.values_mut().filter(overlaps).for_each(|client| client.notify(None));
         let from_prefix = table.keys.range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded)).map(|(key, _)| key);
         let covered: Vec<_> = from_prefix.take_while(|key| key.starts_with(prefix)).cloned().collect();
         covered.iter().for_each(|key| table.end(key));

@@ -1,10 +1,11 @@
-//! The writer's side of the index. A key has two buckets. If both are full, another key moves to its other one, or goes.
+//! The writer's side of the index. A key has two buckets. If both are full, another key moves to its other bucket, or
+//! is evicted.
 
 use std::sync::atomic::Ordering::Release;
 
 use crate::{layout::*, words::WordsMut};
 
-/// A bucket that has yet to be split holds up to twice as many.
+/// The average load. A bucket that has yet to be split holds up to twice as many.
 const KEYS_PER_BUCKET: usize = 3;
 
 pub struct Index {
@@ -26,11 +27,11 @@ impl Index {
     }
 
     pub fn find(&self, words: &impl WordsMut, hash: u64) -> Option<usize> {
-        self.geometry.find(words, hash, self.buckets).map(|(_, slot)| place_of(slot))
+        self.geometry.find(words, hash, self.buckets).map(|(_, slot)| address_of(slot))
     }
 
-    /// The record is whole. Returns the place of another that has lost its slot to it.
-    pub fn insert(&mut self, words: &impl WordsMut, hash: u64, place: usize) -> Option<usize> {
+    /// Points a slot at a record that has been written whole. Returns the address of a record that this has evicted.
+    pub fn insert(&mut self, words: &impl WordsMut, hash: u64, address: usize) -> Option<usize> {
         if self.keys >= KEYS_PER_BUCKET * self.buckets as usize && self.end() + SLOTS <= self.geometry.records {
             self.split(words);
         }
@@ -38,34 +39,34 @@ impl Index {
         let buckets = self.geometry.buckets_of(hash, self.buckets);
         let free = free_slot(words, buckets).or_else(|| slots(buckets).find(|&at| self.move_aside(words, at)));
         let at = free.unwrap_or(buckets[0] + self.serial as usize % SLOTS);
-        let ousted = free.is_none().then(|| self.clear(words, at));
+        let evicted = free.is_none().then(|| self.clear(words, at));
         words.fence(Release);
-        words.store(at, slot_for(hash, self.serial, place));
+        words.store(at, slot_for(hash, self.serial, address));
         self.keys += 1;
-        ousted
+        evicted
     }
 
-    /// Returns the place of its record, which may be written over from now on.
+    /// Returns the address of the key's record, which may be overwritten from now on.
     pub fn remove(&mut self, words: &impl WordsMut, hash: u64) -> Option<usize> {
         self.geometry.find(words, hash, self.buckets).map(|(at, _)| self.clear(words, at))
     }
 
     fn clear(&mut self, words: &impl WordsMut, at: usize) -> usize {
-        let place = place_of(words.load(at).expect("a slot is in the map"));
+        let address = address_of(words.load(at).expect("a slot is in the map"));
         words.store(at, 0);
         words.fence(Release);
         self.keys -= 1;
-        place
+        address
     }
 
     /// The two buckets of the key in this slot, if there is one.
-    fn homes(&self, words: &impl WordsMut, at: usize) -> Option<[usize; 2]> {
-        let hash = words.load(place_of(words.load(at).filter(|&slot| slot != 0)?) + HASH)?;
+    fn buckets_of_slot(&self, words: &impl WordsMut, at: usize) -> Option<[usize; 2]> {
+        let hash = words.load(address_of(words.load(at).filter(|&slot| slot != 0)?) + HASH)?;
         Some(self.geometry.buckets_of(hash, self.buckets))
     }
 
     fn move_aside(&self, words: &impl WordsMut, at: usize) -> bool {
-        let free = self.homes(words, at).and_then(|homes| free_slot(words, homes));
+        let free = self.buckets_of_slot(words, at).and_then(|buckets| free_slot(words, buckets));
         free.inspect(|&to| shift(words, at, to)).is_some()
     }
 
@@ -73,7 +74,7 @@ impl Index {
         let (from, mut to) = (self.end() - (SLOTS << self.buckets.ilog2()), self.end());
         self.buckets += 1;
         for at in from..from + SLOTS {
-            if self.homes(words, at).is_some_and(|homes| !homes.contains(&from)) {
+            if self.buckets_of_slot(words, at).is_some_and(|buckets| !buckets.contains(&from)) {
                 shift(words, at, to);
                 to += 1;
             }

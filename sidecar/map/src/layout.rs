@@ -1,4 +1,4 @@
-//! Where things lie, counted in words. `clients/go/reader.go` says the same, and any change takes a new `VERSION`.
+//! The map's layout, counted in 64-bit words. `clients/go/reader.go` repeats it, and any change takes a new `VERSION`.
 //!
 //! | From | Holds |
 //! |---|---|
@@ -13,13 +13,14 @@ use std::sync::atomic::Ordering::Acquire;
 
 use crate::words::{Words, word_of};
 
+/// The version of this layout.
 pub const VERSION: u64 = 1;
-/// How long the sidecar's last word vouches for the map.
+/// How long the map may be read after the sidecar last renewed it.
 pub const SIGN_OF_LIFE_NS: u64 = 200_000_000;
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 pub const MIN_BYTES: usize = 3 << 10;
-/// What a slot can point into.
-pub const MAX_BYTES: u64 = (8 * UNIT as u64) << PLACE_BITS;
+/// The largest map that a slot can point into.
+pub const MAX_BYTES: u64 = (8 * UNIT as u64) << ADDRESS_BITS;
 
 // These four never change.
 pub const VERSION_AT: usize = 0;
@@ -29,7 +30,7 @@ pub const RECORDS_AT: usize = 3;
 // Every read loads these three.
 pub const ALIVE_UNTIL: usize = 8;
 pub const BUCKETS: usize = 9;
-/// A bit for each length of which a prefix is not swept yet.
+/// A bit for each length of prefix that has been invalidated and not swept yet.
 pub const PREFIX_LENGTHS: usize = 10;
 /// Counts the records that an invalidation of their key has ended.
 pub const ENDED: usize = 16;
@@ -38,32 +39,32 @@ pub const PREFIX_BREAKS: usize = 17;
 pub const DEADLINES: usize = 24;
 pub const MARKS: usize = DEADLINES + 256;
 
-/// A longer prefix is cut to this, and so covers more.
+/// A longer prefix is cut to this length, and so matches more keys.
 pub const LONGEST_PREFIX: usize = 63;
 pub const SLOTS: usize = 8;
 
 // The words of a record.
-/// Zero once no slot points here.
+/// Zero once no slot points to the record.
 pub const HASH: usize = 0;
 pub const SHAPE: usize = 1;
 pub const UNTIL: usize = 2;
-/// The number of the last prefix invalidation that is known not to cover it.
+/// The number of the last prefix invalidation that is known not to apply to the record.
 pub const CHECKED: usize = 3;
 pub const KEY: usize = 4;
-/// A record's place and size are multiples of this.
+/// A record's address and size are multiples of this.
 pub const UNIT: usize = 4;
 
-/// A slot holds, from the top: some bits of the hash, a serial number, and the record's place. An empty one is zero.
+/// A slot holds, from the top: some bits of the hash, a serial number, and the record's address. An empty one is zero.
 const TAG_SHIFT: u32 = 50;
-const PLACE_BITS: u32 = 28;
+const ADDRESS_BITS: u32 = 28;
 
-pub fn slot_for(hash: u64, serial: u64, place: usize) -> u64 {
-    hash >> TAG_SHIFT << TAG_SHIFT | (serial << PLACE_BITS) & ((1 << TAG_SHIFT) - 1) | (place / UNIT) as u64
+pub fn slot_for(hash: u64, serial: u64, address: usize) -> u64 {
+    hash >> TAG_SHIFT << TAG_SHIFT | (serial << ADDRESS_BITS) & ((1 << TAG_SHIFT) - 1) | (address / UNIT) as u64
 }
 
 #[inline]
-pub fn place_of(slot: u64) -> usize {
-    (slot & ((1 << PLACE_BITS) - 1)) as usize * UNIT
+pub fn address_of(slot: u64) -> usize {
+    (slot & ((1 << ADDRESS_BITS) - 1)) as usize * UNIT
 }
 
 /// From the bottom: the lengths of the value and the key, the namespace, and flags.
@@ -72,7 +73,7 @@ pub struct Shape(pub u64);
 
 impl Shape {
     const ABSENT: u64 = 1 << 56;
-    /// For the writer alone: a client has read it lately.
+    /// For the writer alone: a client has read the record lately.
     pub const WAS_READ: u64 = 1 << 57;
 
     pub fn new(key_bytes: u16, value_bytes: Option<u32>, namespace: u8) -> Shape {
@@ -104,6 +105,7 @@ impl Shape {
     }
 }
 
+/// The hash seed and the sizes from which the rest of the layout follows.
 #[derive(Clone, Copy)]
 pub struct Geometry {
     pub seed: u64,
@@ -146,7 +148,7 @@ impl Geometry {
         })
     }
 
-    /// The slot of the record with this hash, and where it is.
+    /// The address and the contents of the slot for this hash.
     #[inline]
     pub fn find(&self, words: &impl Words, hash: u64, buckets: u32) -> Option<(usize, u64)> {
         for bucket in self.buckets_of(hash, buckets) {
@@ -154,7 +156,7 @@ impl Geometry {
                 let slot = words.load(at)?;
                 if (slot ^ hash) >> TAG_SHIFT == 0 && slot != 0 {
                     words.fence(Acquire);
-                    if words.load(place_of(slot) + HASH)? == hash {
+                    if words.load(address_of(slot) + HASH)? == hash {
                         return Some((at, slot));
                     }
                 }

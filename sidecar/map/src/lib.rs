@@ -6,9 +6,9 @@
 //! 1. A *record* holds one key and its value. A *slot* of the index points to it, and is cleared before any word of
 //!    the record is used again. So a reader that finds the slot unchanged after its copy has copied one whole record.
 //! 2. No two records have the same slot word within `SIGN_OF_LIFE_NS`, and no read that takes longer succeeds.
-//! 3. Whatever ends a record is written before the deadline that vouches for it. A reader loads the deadline, then the
+//! 3. Whatever ends a record is written before the deadline that relies on it. A reader loads the deadline, then the
 //!    prefixes, then the record's end and its slot, and the clock last. So it never pairs an old value with a new deadline.
-//! 4. A reader believes no number in the map: each is checked against the map's size.
+//! 4. A reader trusts no number in the map: each is checked against the map's size.
 
 #[cfg(feature = "region")]
 mod handover;

@@ -1,4 +1,4 @@
-//! A read that is paused between two of its steps, for the simulation and the fault campaign. It is no API.
+//! A read that is paused between two of its steps, for the simulation and the fault campaign. Not part of the API.
 //!
 //! The real reader runs twice. The second time, its first steps get what they got the first time.
 
@@ -34,12 +34,12 @@ impl<W: Words> Words for Taped<W> {
     }
 }
 
-/// What each load of a read has given, and each look at the clock.
+/// The result of each load of a read, and of each reading of the clock.
 #[derive(Clone)]
 pub struct Steps(pub Vec<Option<u64>>);
 
 impl<W: Words + Clone> Reader<W> {
-    /// Goes on after these steps. Cut those of one call short to pause it there.
+    /// Replays `taken`, and then finishes the read. To pause a read, truncate the steps that one call returns.
     pub fn resume(&self, key: &[u8], taken: Steps, clock: impl FnOnce() -> u64) -> (Option<Hit>, Steps) {
         let tape = Rc::new(RefCell::new(Tape { replayed: taken.0.into(), recorded: Vec::new() }));
         let reader = self.through(|words| Taped(words, tape.clone()));

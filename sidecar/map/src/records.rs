@@ -1,23 +1,23 @@
-//! Finds a place for each record.
+//! Allocates the space for records.
 //!
 //! Records lie end to end, and a dead one keeps its size. While few are dead, a new one goes at the end. Otherwise a
-//! hand goes round, as in CLOCK, and joins dead ones until the gap is wide enough. It passes over a few live ones, and
-//! then takes them too. So any mix of sizes fits, and no step is long.
+//! hand goes round, as in CLOCK, and joins dead records until the gap is wide enough. It passes over a few live ones,
+//! and then evicts those that follow. So any mix of sizes fits, and no step is long.
 
 use crate::{index::Index, layout::*, words::WordsMut};
 
 const MAX_PASSED: usize = 32;
-/// With less than this part dead, a search for a gap is not worth while.
+/// A gap is searched for only if the dead space is at least the total divided by this.
 const DEAD_PARTS: usize = 8;
-/// A record over this part of all displaces no others.
+/// A record that is larger than the total divided by this evicts no others.
 const LARGE_PARTS: usize = 4;
 
-/// What may be done to find a place.
+/// What the writer may do to make room for a record.
 #[derive(Debug, Clone, Copy)]
 pub struct Room {
     /// The map may grow by this much.
     pub spare_bytes: usize,
-    /// Other records may go.
+    /// Other records may be evicted.
     pub displaces: bool,
 }
 
@@ -29,8 +29,8 @@ pub struct Records {
     live: usize,
 }
 
-pub fn shape_at(words: &impl WordsMut, place: usize) -> Shape {
-    Shape(words.load(place + SHAPE).expect("a record is in the map"))
+pub fn shape_at(words: &impl WordsMut, address: usize) -> Shape {
+    Shape(words.load(address + SHAPE).expect("a record is in the map"))
 }
 
 impl Records {
@@ -42,21 +42,21 @@ impl Records {
         self.end - self.start
     }
 
-    /// No slot points to it any more.
-    pub fn free(&mut self, words: &impl WordsMut, place: usize) {
-        words.store(place + HASH, 0);
-        self.live -= shape_at(words, place).size();
+    /// Marks a record as dead. No slot may point to it any more.
+    pub fn free(&mut self, words: &impl WordsMut, address: usize) {
+        words.store(address + HASH, 0);
+        self.live -= shape_at(words, address).size();
     }
 
-    /// The caller must write a record of this size there.
+    /// Returns an address at which the caller must write a record of this size.
     pub fn take(&mut self, words: &impl WordsMut, index: &mut Index, size: usize, room: Room) -> Option<usize> {
         let can_grow = 8 * size <= room.spare_bytes && self.end + size <= words.count();
         let displaces = room.displaces && !can_grow && size <= self.size() / LARGE_PARTS;
         let is_dense = self.live + size > self.size() - self.size() / DEAD_PARTS;
         let gap = (!is_dense || displaces).then(|| self.find_gap(words, index, size, is_dense, displaces)).flatten();
-        let place = gap.or(can_grow.then_some(self.end))?;
-        (self.end, self.live) = (self.end.max(place + size), self.live + size);
-        Some(place)
+        let address = gap.or(can_grow.then_some(self.end))?;
+        (self.end, self.live) = (self.end.max(address + size), self.live + size);
+        Some(address)
     }
 
     fn find_gap(
@@ -74,23 +74,23 @@ impl Records {
                 (gap, self.hand) = (self.start, self.start);
                 continue;
             }
-            let (place, shape) = (self.hand, shape_at(words, self.hand));
-            if let Some(hash) = words.load(place + HASH).filter(|&hash| hash != 0) {
+            let (address, shape) = (self.hand, shape_at(words, self.hand));
+            if let Some(hash) = words.load(address + HASH).filter(|&hash| hash != 0) {
                 if passed < MAX_PASSED && (!is_dense || shape.0 & Shape::WAS_READ != 0) {
                     if is_dense {
-                        words.store(place + SHAPE, shape.0 & !Shape::WAS_READ);
+                        words.store(address + SHAPE, shape.0 & !Shape::WAS_READ);
                     }
-                    leave_dead(words, gap, place);
-                    (gap, passed) = (place + shape.size(), passed + 1);
+                    leave_dead(words, gap, address);
+                    (gap, passed) = (address + shape.size(), passed + 1);
                 } else if displaces {
                     index.remove(words, hash);
-                    self.free(words, place);
+                    self.free(words, address);
                 } else {
-                    leave_dead(words, gap, place);
+                    leave_dead(words, gap, address);
                     return None;
                 }
             }
-            self.hand = place + shape.size();
+            self.hand = address + shape.size();
         }
         leave_dead(words, gap + size, self.hand);
         self.hand = gap + size;

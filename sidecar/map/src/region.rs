@@ -22,6 +22,7 @@ use libc::{MAP_FAILED, MAP_SHARED, PROT_READ, PROT_WRITE, c_int, mmap, munmap};
 
 use crate::layout::{MAX_BYTES, MIN_BYTES};
 
+/// A shared memory mapping of a sealed file.
 pub struct Region(NonNull<[AtomicU64]>);
 
 // SAFETY: it is a slice of atomics, and any thread may unmap it.
@@ -45,7 +46,7 @@ impl Drop for Region {
 }
 
 impl Region {
-    /// The file is sealed against shrinking, and has at least so many bytes.
+    /// The file must be sealed against shrinking, and be at least `bytes` long.
     fn map(file: &OwnedFd, bytes: u64, access: c_int) -> io::Result<Region> {
         if usize::BITS < 64 || !(MIN_BYTES as u64..=MAX_BYTES).contains(&bytes) {
             return Err(ErrorKind::Unsupported.into());
@@ -57,7 +58,8 @@ impl Region {
         Ok(Region(NonNull::slice_from_raw_parts(start.cast(), words)))
     }
 
-    /// Zeros that take no memory until they are touched, and the file by which others can read them.
+    /// Creates a region of zeros, which take no memory until they are touched, and the file by which others can read
+    /// it.
     pub fn create(bytes: u64) -> io::Result<(Region, OwnedFd)> {
         let file = system::unshrinkable_file(bytes)?;
         let region = Region::map(&file, bytes, PROT_READ | PROT_WRITE)?;
@@ -65,7 +67,7 @@ impl Region {
         Ok((region, file))
     }
 
-    /// For reading only.
+    /// Maps another process's region for reading only.
     pub fn open(file: OwnedFd) -> io::Result<Region> {
         Region::map(&file, system::sealed_size(&file)?, PROT_READ)
     }
@@ -73,9 +75,12 @@ impl Region {
 
 #[cfg(target_os = "linux")]
 mod system {
-    use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, fcntl_get_seals, fstat, ftruncate, memfd_create};
+    use std::{
+        io::{self, ErrorKind},
+        os::fd::OwnedFd,
+    };
 
-    use super::*;
+    use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, fcntl_get_seals, fstat, ftruncate, memfd_create};
 
     pub fn unshrinkable_file(bytes: u64) -> io::Result<OwnedFd> {
         let file = memfd_create("fenceline-map", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
@@ -99,7 +104,10 @@ mod system {
 /// So that an application still builds on a developer's other system. It uses the socket there.
 #[cfg(not(target_os = "linux"))]
 mod system {
-    use super::*;
+    use std::{
+        io::{self, ErrorKind},
+        os::fd::OwnedFd,
+    };
 
     pub fn unshrinkable_file(_: u64) -> io::Result<OwnedFd> {
         Err(ErrorKind::Unsupported.into())
@@ -124,9 +132,9 @@ mod tests {
 
     #[test]
     fn file_shows_what_its_maker_writes_and_can_be_neither_written_nor_resized() {
-        let (own, file) = Region::create(1 << 20).unwrap();
+        let (created, file) = Region::create(1 << 20).unwrap();
         let other = Region::open(file.try_clone().unwrap()).unwrap();
-        own.as_ref()[7].store(42, Relaxed);
+        created.as_ref()[7].store(42, Relaxed);
         assert_eq!(other.as_ref()[7].load(Relaxed), 42);
         assert!(Region::map(&file, 1 << 20, PROT_READ | PROT_WRITE).is_err());
         assert!(rustix::io::write(&file, b"x").is_err());

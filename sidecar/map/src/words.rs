@@ -8,17 +8,19 @@ use std::sync::{
     },
 };
 
+/// Memory that a reader can load from.
 pub trait Words {
     fn count(&self) -> usize;
 
-    /// Nothing past the end. What must follow it needs `fence`: only a relaxed load is sure to work on read-only memory.
+    /// A relaxed load, or `None` past the end. Order it with `fence`: only a relaxed load is sure to work on read-only
+    /// memory.
     fn load(&self, at: usize) -> Option<u64>;
 
     fn fence(&self, order: Ordering) {
         atomic::fence(order);
     }
 
-    /// A hint that so many bytes are about to be read.
+    /// A hint that these bytes are about to be read.
     fn warm(&self, _at: usize, _bytes: usize) {}
 
     /// Fills `out` with the bytes of the words from `at` on.
@@ -30,6 +32,7 @@ pub trait Words {
     }
 }
 
+/// Memory that the writer can store to.
 pub trait WordsMut: Words {
     /// A relaxed store.
     fn store(&self, at: usize, word: u64);
@@ -59,7 +62,8 @@ impl<T: AsRef<[AtomicU64]> + ?Sized> Words for Arc<T> {
         T::as_ref(self).get(at).map(|word| word.load(Relaxed))
     }
 
-    /// The misses of the first cache lines overlap here. Past those the processor streams a value in by itself.
+    /// Loads the first cache lines, so that their misses overlap. Past those the processor streams a value in by
+    /// itself.
     #[inline]
     fn warm(&self, at: usize, bytes: usize) {
         let words = T::as_ref(self).iter().skip(at).take(bytes.min(2048) / 8);

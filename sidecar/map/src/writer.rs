@@ -1,3 +1,5 @@
+//! The writer, of which a map has one: its sidecar.
+
 use std::sync::atomic::Ordering::Release;
 
 use crate::{
@@ -7,27 +9,27 @@ use crate::{
     words::{WordsMut, word_of},
 };
 
-/// The index may take this part of the whole.
+/// The index may take the map's size divided by this.
 const INDEX_PARTS: usize = 8;
 const MAX_CLASSES: usize = 4096;
 
 /// What a record is made of.
 pub struct Item<'a> {
     pub key: &'a [u8],
-    /// Nothing if there is no such row.
+    /// `None` if there is no such row.
     pub value: Option<&'a [u8]>,
     pub namespace: u8,
     pub until: u64,
 }
 
-/// Two keys with one hash take turns in one record, and whatever ends either ends that.
+/// Writes a map. Two keys with one hash take turns in one record, and ending either key ends that record.
 pub struct Writer<W> {
     words: W,
     index: Index,
     records: Records,
     /// How many prefixes have been invalidated.
     prefixes: u64,
-    /// The lengths of those since the last sweep began.
+    /// A bit for the length of each prefix that was invalidated since the last sweep began.
     new_lengths: u64,
 }
 
@@ -70,14 +72,14 @@ impl<W: WordsMut> Writer<W> {
 
     /// The key's record, and not that of another with its hash.
     fn find(&self, key: &[u8]) -> Option<usize> {
-        let place = self.index.find(&self.words, self.index.geometry.hash(key))?;
-        let mut words = (place + KEY..).zip(key.chunks(8));
-        let is_key = shape_at(&self.words, place).key_bytes() == key.len()
+        let address = self.index.find(&self.words, self.index.geometry.hash(key))?;
+        let mut words = (address + KEY..).zip(key.chunks(8));
+        let is_key = shape_at(&self.words, address).key_bytes() == key.len()
             && words.all(|(at, bytes)| self.word(at) == word_of(bytes));
-        is_key.then_some(place)
+        is_key.then_some(address)
     }
 
-    /// Returns whether it found a place. The key's old record is gone either way.
+    /// Returns whether there was room. The key's old record is gone either way.
     pub fn put(&mut self, Item { key, value, namespace, until }: Item<'_>, room: Room) -> bool {
         self.remove(key);
         let bytes = value.unwrap_or_default();
@@ -86,41 +88,41 @@ impl<W: WordsMut> Writer<W> {
         };
         let (words, hash) = (&self.words, self.index.geometry.hash(key));
         let shape = Shape::new(key_bytes, value.map(|value| value.len() as u32), namespace);
-        let Some(place) = self.records.take(words, &mut self.index, shape.size(), room) else { return false };
-        words.store(place + HASH, hash);
-        words.store(place + SHAPE, shape.0);
-        words.store(place + UNTIL, until);
-        words.store(place + CHECKED, self.prefixes);
-        words.write(place + KEY, key);
-        words.write(place + shape.value_from(), bytes);
-        if let Some(ousted) = self.index.insert(words, hash, place) {
-            self.records.free(words, ousted);
+        let Some(address) = self.records.take(words, &mut self.index, shape.size(), room) else { return false };
+        words.store(address + HASH, hash);
+        words.store(address + SHAPE, shape.0);
+        words.store(address + UNTIL, until);
+        words.store(address + CHECKED, self.prefixes);
+        words.write(address + KEY, key);
+        words.write(address + shape.value_from(), bytes);
+        if let Some(evicted) = self.index.insert(words, hash, address) {
+            self.records.free(words, evicted);
         }
         true
     }
 
     pub fn remove(&mut self, key: &[u8]) {
-        if let Some(place) = self.index.remove(&self.words, self.index.geometry.hash(key)) {
-            self.records.free(&self.words, place);
+        if let Some(address) = self.index.remove(&self.words, self.index.geometry.hash(key)) {
+            self.records.free(&self.words, address);
         }
     }
 
-    /// No prefix so far covers the key. Returns whether it has a record.
+    /// Records that no prefix invalidation so far applies to the key. Returns whether it has a record.
     pub fn confirm(&mut self, key: &[u8]) -> bool {
-        self.find(key).inspect(|place| self.publish(place + CHECKED, self.prefixes)).is_some()
+        self.find(key).inspect(|address| self.publish(address + CHECKED, self.prefixes)).is_some()
     }
 
     /// Moves the end of the key's record, if it has one.
     pub fn set_until(&mut self, key: &[u8], until: u64, is_invalidated: bool) {
-        if let Some(place) = self.find(key) {
-            self.publish(place + UNTIL, until);
+        if let Some(address) = self.find(key) {
+            self.publish(address + UNTIL, until);
             if is_invalidated {
                 self.count(ENDED);
             }
         }
     }
 
-    /// Readers pass over the records that it covers. They must be removed by a sweep that begins later.
+    /// Makes readers ignore the records under the prefix. A sweep that begins later must remove them.
     pub fn end_prefix(&mut self, prefix: &[u8]) {
         let prefix = &prefix[..prefix.len().min(LONGEST_PREFIX)];
         (self.prefixes, self.new_lengths) = (self.prefixes + 1, self.new_lengths | 1 << prefix.len());
@@ -137,34 +139,36 @@ impl<W: WordsMut> Writer<W> {
     }
 
     /// Changes the key's epoch.
-    pub fn note_break(&mut self, key: &[u8]) {
+    pub fn bump_epoch(&mut self, key: &[u8]) {
         self.count(self.index.geometry.breaks(key));
     }
 
     /// Changes every key's epoch.
-    pub fn note_prefix_break(&mut self) {
+    pub fn bump_all_epochs(&mut self) {
         self.count(PREFIX_BREAKS);
     }
 
-    /// A client has read the record with this hash. Returns whether it is still there, with its key in `key`.
+    /// Notes that a client has read the record with this hash. Returns whether it still exists, and leaves its key in
+    /// `key`.
     pub fn note_read(&mut self, hash: u64, key: &mut Vec<u8>) -> bool {
-        let Some(place) = self.index.find(&self.words, hash) else { return false };
-        let shape = shape_at(&self.words, place);
+        let Some(address) = self.index.find(&self.words, hash) else { return false };
+        let shape = shape_at(&self.words, address);
         if shape.0 & Shape::WAS_READ == 0 {
-            self.words.store(place + SHAPE, shape.0 | Shape::WAS_READ);
+            self.words.store(address + SHAPE, shape.0 | Shape::WAS_READ);
         }
         key.resize(shape.key_bytes(), 0);
-        self.words.read(place + KEY, key).is_some()
+        self.words.read(address + KEY, key).is_some()
     }
 
-    /// By namespace. Every invalidation that they cover has been written.
+    /// Sets each namespace's deadline. Every invalidation that they rely on must have been written.
     pub fn set_deadlines(&mut self, deadlines: impl Iterator<Item = u64>) {
         for (at, deadline) in (DEADLINES..MARKS).zip(deadlines).filter(|&(at, deadline)| self.word(at) != deadline) {
             self.publish(at, deadline);
         }
     }
 
-    pub fn show_life(&mut self, now: u64) {
+    /// Lets clients read for another `SIGN_OF_LIFE_NS`.
+    pub fn renew_sign_of_life(&mut self, now: u64) {
         self.publish(ALIVE_UNTIL, now + SIGN_OF_LIFE_NS);
     }
 

@@ -16,7 +16,7 @@ fn map(bytes: usize) -> (Writer<Memory>, Reader<Memory>, Memory) {
     let memory: Memory = Arc::new((0..bytes / 8).map(|_| AtomicU64::new(0)).collect());
     let mut writer = Writer::new(memory.clone(), 7);
     writer.set_deadlines([u64::MAX, NOW + 50].into_iter());
-    writer.show_life(NOW);
+    writer.renew_sign_of_life(NOW);
     (writer, Reader::open(memory.clone()).unwrap(), memory)
 }
 
@@ -24,8 +24,8 @@ fn item<'a>(key: &'a str, value: &'a [u8]) -> Item<'a> {
     Item { key: key.as_bytes(), value: Some(value), namespace: 0, until: u64::MAX }
 }
 
-fn get(reader: &Reader<Memory>, key: &str, now: u64) -> Option<Option<Vec<u8>>> {
-    reader.get(key.as_bytes(), || now).map(|hit| hit.value.map(|value| value.to_vec()))
+fn get(reader: &Reader<Memory>, key: &str, now: u64) -> Option<Vec<u8>> {
+    reader.get(key.as_bytes(), || now).map(|hit| hit.value.expect("no test reads an absent row").to_vec())
 }
 
 #[test]
@@ -51,12 +51,12 @@ fn random_history_shows_the_last_value_or_nothing_and_stays_within_its_room() {
                     let value = vec![step as u8; random.usize(..[20, 3000, 200][step / 500 % 3])];
                     let room = Room { spare_bytes: limit.saturating_sub(writer.bytes()), displaces: random.bool() };
                     let is_there = writer.put(item(&key, &value), room);
-                    assert_eq!(get(&reader, &key, NOW), is_there.then(|| Some(value.clone())));
+                    assert_eq!(get(&reader, &key, NOW), is_there.then(|| value.clone()));
                     model.insert(key, value);
                 }
                 _ => {
                     if let Some(value) = get(&reader, &key, NOW) {
-                        assert_eq!(value.as_ref(), model.get(&key), "seed {seed}, step {step}");
+                        assert_eq!(Some(&value), model.get(&key), "seed {seed}, step {step}");
                         hits += 1;
                     }
                 }
@@ -103,7 +103,7 @@ fn prefix_hides_what_it_covers_and_outlasts_a_sweep_that_began_before_it() {
     writer.end_sweep();
     assert_eq!(["a/1", "b/1", &long].map(|key| get(&reader, key, NOW).is_some()), [false, true, false]);
     writer.put(item("a/1", b"new"), ANY);
-    assert_eq!(get(&reader, "a/1", NOW), Some(Some(b"new".to_vec())));
+    assert_eq!(get(&reader, "a/1", NOW), Some(b"new".to_vec()));
 }
 
 /// The Go client reads the same file. If this fails, the layout has changed, and needs a new version.

@@ -48,9 +48,9 @@ fn outcomes(deadline: u64, change: fn(&mut Writer<Modelled>, &AtomicU64)) -> Vec
         [b"k", b"x"].iter().for_each(|key| put(&mut writer, *key, &OLD));
         writer.remove(b"x");
         writer.set_deadlines([deadline].into_iter());
-        writer.show_life(NOW);
-        let (reader, own_clock) = (Reader::open(memory).unwrap(), clock.clone());
-        let changer = loom::thread::spawn(move || change(&mut writer, &own_clock));
+        writer.renew_sign_of_life(NOW);
+        let (reader, writer_clock) = (Reader::open(memory).unwrap(), clock.clone());
+        let changer = loom::thread::spawn(move || change(&mut writer, &writer_clock));
         let hit = reader.get(b"k", || clock.load(Ordering::Relaxed));
         noted.lock().unwrap().insert(hit.map(|hit| hit.value.unwrap().to_vec()));
         changer.join().unwrap();

@@ -9,17 +9,18 @@ use fenceline_config as config;
 use serde::Serialize;
 
 const WINDOW_S: usize = 5;
-/// Fewer than these in a window say nothing.
+/// A window with fewer reads or loads than these is too small to judge.
 const MIN_READS: u64 = 100;
 const MIN_LOADS: u64 = 10;
 
+/// How much is being shed to protect the origin.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Level {
     Off,
     /// Namespaces that are not critical may not go to the origin.
     NonCritical,
-    /// That did not help, so the others get half the pod's budget.
+    /// Shedding those did not help, so critical namespaces get only half the pod's budget.
     All,
 }
 
@@ -36,7 +37,7 @@ struct Totals {
 pub struct Brownout {
     limits: config::Brownout,
     totals: Totals,
-    /// The totals of the last seconds, oldest first.
+    /// The totals at each of the last seconds, oldest first.
     earlier: VecDeque<Totals>,
     bad_for_s: usize,
 }
@@ -63,7 +64,7 @@ impl Brownout {
         self.totals.shed += 1;
     }
 
-    /// Once a second, with the reads so far that hit and that did not.
+    /// Call once a second, with the total hits and misses so far.
     pub fn tick(&mut self, hits: u64, misses: u64) {
         (self.totals.hits, self.totals.misses) = (hits, misses);
         let recent = |count: fn(&Totals) -> u64| count(&self.totals) - count(&self.earlier[0]);

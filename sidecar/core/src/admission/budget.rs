@@ -5,10 +5,10 @@ use std::time::Duration;
 use fenceline_config::Config;
 
 use super::brownout::{Brownout, Level};
-use crate::{hash::spread, time::Moment};
+use crate::{hash::bucket_of, time::Moment};
 
-/// Keys that share a place share a budget, which only makes it stricter.
-const KEY_PLACES: usize = 16 << 10;
+/// Keys that hash to one bucket share a budget, which only makes it stricter.
+const KEY_BUCKETS: usize = 16 << 10;
 /// A second's budget may be spent at once.
 const BURST: Duration = Duration::from_secs(1);
 
@@ -28,8 +28,9 @@ impl Shed {
     }
 }
 
+/// Rate limits for the pod and for each key, as in the generic cell rate algorithm.
 pub struct Budget {
-    /// What one reader costs. Absent if none may go.
+    /// The time that one reader uses up. `None` if the budget is zero.
     pod_interval: Option<Duration>,
     key_interval: Option<Duration>,
     pod_spent_until: Moment,
@@ -43,7 +44,7 @@ impl Budget {
             pod_interval: BURST.checked_div(config.sidecar.origin_budget_per_s),
             key_interval: BURST.checked_div(config.sidecar.key_budget_per_s),
             pod_spent_until: Moment::NEVER,
-            keys_spent_until: vec![Moment::NEVER; KEY_PLACES],
+            keys_spent_until: vec![Moment::NEVER; KEY_BUCKETS],
             brownout: Brownout::new(config.brownout),
         }
     }
@@ -57,7 +58,7 @@ impl Budget {
         }
         let spend =
             |until: Moment, cost: Option<Duration>| Some(until.max(now) + cost?).filter(|&next| next <= now + BURST);
-        let key = &mut self.keys_spent_until[spread(hash, KEY_PLACES)];
+        let key = &mut self.keys_spent_until[bucket_of(hash, KEY_BUCKETS)];
         let key_until = spend(*key, self.key_interval).ok_or(Shed::Key)?;
         let cost = self.pod_interval.map(|cost| if level == Level::All { (2 * cost).min(BURST) } else { cost });
         self.pod_spent_until = spend(self.pod_spent_until, cost).ok_or(Shed::Pod)?;

@@ -1,34 +1,39 @@
+//! A value that a client or a loader offers to the cache after a miss.
+
 use std::time::Duration;
 
 use fenceline_schemas::Version;
 
 use crate::{fences::Lease, refusal::Refusal};
 
+/// What a load returned.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Content<'a> {
     Value(&'a [u8]),
     /// There is no such row.
     Absent,
-    /// It was too large even to be received, or failed its namespace's checks.
+    /// The value was too large to receive, or failed its namespace's checks.
     Refused(Refusal),
 }
 
+/// A loaded value, with the evidence of when it was read.
 #[derive(Debug, Clone, Copy)]
 pub struct Fill<'a> {
     pub content: Content<'a>,
     pub lease: Option<Lease>,
     pub version: Option<Version>,
     pub ttl: Option<Duration>,
-    /// The keys that its value came from, beside its own.
+    /// The other keys that the value was made from.
     pub depends: &'a [Vec<u8>],
 }
 
 impl<'a> Fill<'a> {
+    /// A fill with no lease and no version.
     pub fn bare(content: Content<'a>) -> Fill<'a> {
         Fill { content, lease: None, version: None, ttl: None, depends: &[] }
     }
 
-    /// A row that is not there has no version, so only a lease can vouch for its absence.
+    /// Rejects a fill that lacks a lease which it needs. An absent row has no version, so only a lease can date it.
     pub fn check(&self) -> Result<(), &'static str> {
         match (self.content, self.lease, self.version) {
             (Content::Absent, None, _) | (Content::Absent, _, Some(_)) => {

@@ -2,7 +2,7 @@
 //!
 //! 1. Its `Evidence` says when it was read. A recent invalidation may put it in doubt, which sets a *limit*.
 //! 2. Unless it is covered, the limit is at most `max_lag` after that read.
-//! 3. Its TTL and its namespace's ceiling give its expiry, which never passes the limit, and nothing later moves it there.
+//! 3. Its TTL and its namespace's ceiling give its expiry, which never passes the limit, even if it is moved later.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use fenceline_schemas::{Version, stamp::Basis};
 
 use crate::{
     coverage::CutReason,
-    fences::{BARE_MEMORY, Fence, OpenMisses, judge, judge_bare, limit_bare},
+    fences::{BARE_RETENTION, Fence, OpenMisses, judge, judge_bare, limit_bare},
     namespaces::Namespace,
     refusal::Refusal,
     time::Moment,
@@ -20,29 +20,29 @@ use crate::{
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Evidence {
     Lease(Moment),
-    /// It has a version and no lease.
+    /// A fill with a version and no lease.
     Version(Option<OpenMisses>),
-    /// It has neither, and follows these misses.
+    /// A fill with neither, which may answer any of these misses.
     Bare(OpenMisses),
-    /// It has neither, and follows no known miss. So it is taken for a write, though it may be a slow reader's fill.
+    /// A fill with neither that follows no known miss. It is treated as a write, though it may come from a slow reader.
     BareWrite {
         may_follow_old_miss: bool,
     },
-    /// The application says that it is a write.
+    /// An explicit write by the application.
     Written,
-    /// Another pod or an earlier process has judged it.
+    /// An entry of the shared tier or a snapshot, which another pod or an earlier process has judged.
     Saved {
         read_at: Moment,
         expires: Moment,
         basis: Basis,
         is_renewable: bool,
     },
-    /// It is made from this pod's entry, whose life it takes over.
-    Held(Lifetime),
+    /// A value computed from this pod's entry, whose lifetime it keeps.
+    Inherited(Lifetime),
 }
 
 impl Evidence {
-    /// Whether it is a fill for which a miss or a lease of this pod says when its value was read.
+    /// Whether a miss or a lease of this pod says when the value was read.
     pub fn is_dated(self) -> bool {
         matches!(self, Evidence::Lease(_) | Evidence::Bare(_))
     }
@@ -52,35 +52,37 @@ impl Evidence {
     }
 }
 
+/// When a stored value was read, and how long it may be served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Lifetime {
-    /// What its TTL counts from.
+    /// The TTL counts from here.
     pub read_at: Moment,
     pub expires: Moment,
-    /// As far as its expiry may be moved.
+    /// The latest moment to which `expires` may be moved.
     pub latest: Moment,
-    /// It is never served after this, not even while it is revalidated.
+    /// The value is never served after this, not even while it is revalidated.
     pub limit: Moment,
     pub basis: Basis,
-    /// No doubt ends it, so it may be refreshed early.
+    /// No doubt about an invalidation shortens its life, so the value may be refreshed early.
     pub is_renewable: bool,
 }
 
 /// What the fences and the coverage say of a value.
 pub struct Findings {
     pub fence: Fence,
-    /// When doubt about a dependency ends it.
+    /// The limit that recent invalidations of its dependencies set.
     pub dependency_limit: Moment,
-    /// Given for a bare fill of a key that a rule can print: its last known invalidation, and how far back any is known.
-    pub long_memory: Option<(Moment, Moment)>,
+    /// Only for a bare fill of a key that a rule can produce: the key's last known invalidation, and the moment from
+    /// which invalidations are known.
+    pub old_invalidations: Option<(Moment, Moment)>,
     pub may_have_forgotten_misses: bool,
     pub is_covered: bool,
-    /// Its key has a rule that is blind, or whose state is awaited. Then not even a written value keeps its TTL.
+    /// The key has a rule that is blind, or whose state is awaited. Then not even a written value keeps its TTL.
     pub may_be_blind: bool,
 }
 
-/// What a value asks for, and what its namespaces allow.
-pub struct Request {
+/// The TTL that a value asks for, and what its namespaces allow.
+pub struct TtlRequest {
     pub version: Option<Version>,
     pub ttl: Option<Duration>,
     pub ceiling: Option<Duration>,
@@ -88,7 +90,7 @@ pub struct Request {
     pub jitter: f64,
 }
 
-/// What has made a life shorter than was asked.
+/// Why a lifetime is shorter than the TTL that was asked for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Shortened {
     Uncovered,
@@ -96,10 +98,11 @@ pub enum Shortened {
 }
 
 impl Lifetime {
+    /// Applies the module's three steps, or refuses the value.
     pub fn of(
         evidence: Evidence,
         namespace: &Namespace,
-        request: &Request,
+        request: &TtlRequest,
         findings: &Findings,
         now: Moment,
     ) -> Result<(Lifetime, Option<Shortened>), Refusal> {
@@ -107,7 +110,7 @@ impl Lifetime {
         let ceiling = request.ceiling.unwrap_or(Duration::MAX);
         let ttl = request.ttl.map_or(ceiling, |ttl| ttl.min(ceiling));
         let (read_at, misses) = match evidence {
-            Evidence::Held(lifetime) => return Ok((lifetime, None)),
+            Evidence::Inherited(lifetime) => return Ok((lifetime, None)),
             Evidence::Written => {
                 let (basis, limit) = if findings.may_be_blind {
                     (Basis::Unproved, now + namespace.max_lag)
@@ -144,7 +147,7 @@ impl Lifetime {
         // A miss that is never answered must not keep the key out of the cache, if this value may answer a later one.
         let brief = (now + namespace.windows.settle).min(bound(misses.map_or(now, |misses| misses.newest)));
         let doubt = limit_by_doubt(evidence, namespace, request.version, findings, brief, now)?;
-        // Its own miss may be the forgotten one, so it may be as much older as any load takes.
+        // The fill's own miss may be among those forgotten, so assume the slowest load that is allowed for.
         let is_undated = is_bounded && !findings.is_covered && evidence.is_bare() && findings.may_have_forgotten_misses;
         let unproved = match misses {
             _ if findings.is_covered => Moment::FOREVER,
@@ -177,7 +180,7 @@ impl Lifetime {
     }
 }
 
-/// When doubt about an invalidation ends a fill.
+/// The limit that recent invalidations set on a fill. `brief` is the limit for a doubtful one.
 fn limit_by_doubt(
     evidence: Evidence,
     namespace: &Namespace,
@@ -189,17 +192,17 @@ fn limit_by_doubt(
     let (fence, windows) = (findings.fence, namespace.windows);
     let brief_if = |is_doubtful: bool| if is_doubtful { brief } else { Moment::FOREVER };
     let has_tombstone = fence.last > windows.horizon(now);
-    let (last, known_from) = findings.long_memory.unwrap_or_default();
-    let by_long_memory = limit_bare(last.max(known_from), windows, now);
+    let (last, known_from) = findings.old_invalidations.unwrap_or_default();
+    let by_old_invalidations = limit_bare(last.max(known_from), windows, now);
     Ok(match evidence {
         Evidence::Bare(misses) => {
             let by_misses = judge_bare(fence, misses, windows, brief, now)?;
-            by_misses.min(brief_if(has_tombstone && findings.may_have_forgotten_misses)).min(by_long_memory)
+            by_misses.min(brief_if(has_tombstone && findings.may_have_forgotten_misses)).min(by_old_invalidations)
         }
         Evidence::BareWrite { may_follow_old_miss } => {
-            let is_remembered = last + BARE_MEMORY > now;
+            let is_remembered = last + BARE_RETENTION > now;
             let bound = if is_remembered && may_follow_old_miss { last + namespace.max_lag } else { Moment::FOREVER };
-            brief_if(has_tombstone || is_remembered).min(bound).min(by_long_memory)
+            brief_if(has_tombstone || is_remembered).min(bound).min(by_old_invalidations)
         }
         Evidence::Lease(lease) => judge(fence, Some(lease), version, windows, now)?.min(findings.dependency_limit),
         _ => judge(fence, None, version, windows, now)?,

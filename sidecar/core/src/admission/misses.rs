@@ -1,7 +1,7 @@
 //! Each key's unanswered misses: for coalescing, and for fills that bring no lease.
 //!
-//! Two generations bound the table. The older is dropped after a fill window, when all in it has
-//! expired, or early when the newer is full. A miss that is dropped unanswered leaves a mark in a fixed array.
+//! Two generations bound the table. The older is dropped after a fill window, when all its misses have expired, or
+//! early when the newer is full. A miss that is dropped unanswered leaves a mark in a fixed array.
 
 use std::time::Duration;
 
@@ -9,16 +9,16 @@ use foldhash::HashMap;
 
 use crate::{
     counts::Counter,
-    fences::{BARE_MEMORY, OpenMisses},
-    hash::spread,
+    fences::{BARE_RETENTION, OpenMisses},
+    hash::bucket_of,
     time::Moment,
 };
 
-/// Further misses of a key are counted as being as old as the last of these.
+/// The number of a key's misses that keep their own times. Later ones are counted with the last of these.
 const EXACT_MISSES: usize = 8;
-/// What a key costs, with the hash table at its emptiest.
+/// The memory that a key takes, with the hash table at its emptiest.
 const KEY_BYTES: usize = 256;
-const ABANDONED_PLACES: usize = 4096;
+const ABANDONED_BUCKETS: usize = 4096;
 
 #[derive(Default)]
 struct Unanswered {
@@ -28,14 +28,15 @@ struct Unanswered {
     last: Moment,
     /// The miss whose fill others may wait for.
     leader: Moment,
-    /// The last lease that went out with a hit. Its holder may ignore it, so it is no miss.
+    /// The last lease that went out with a hit. Its holder may ignore it, so it does not count as a miss.
     refresh: Moment,
 }
 
+/// A key's state just before a fill answered one of its misses.
 #[derive(Default)]
 pub struct Answered {
     pub misses: Option<OpenMisses>,
-    /// A lease that went out with a hit is still good.
+    /// A lease that went out with a hit has not expired yet.
     pub refreshing: bool,
 }
 
@@ -57,7 +58,7 @@ impl Misses {
             current: HashMap::default(),
             previous: HashMap::default(),
             current_since: Moment::NEVER,
-            abandoned: vec![Moment::NEVER; ABANDONED_PLACES],
+            abandoned: vec![Moment::NEVER; ABANDONED_BUCKETS],
             max_keys: (bytes / 2 / KEY_BYTES).max(1),
             window,
             overflowed_at: Moment::NEVER,
@@ -76,7 +77,7 @@ impl Misses {
 
     /// Whether a reader that missed longer than a fill window ago may still bring its value.
     pub fn may_be_abandoned(&self, hash: u64, now: Moment) -> bool {
-        self.abandoned[spread(hash, ABANDONED_PLACES)] + BARE_MEMORY > now
+        self.abandoned[bucket_of(hash, ABANDONED_BUCKETS)] + BARE_RETENTION > now
     }
 
     pub fn add(&mut self, hash: u64, at: Moment, leads: bool) {
@@ -97,8 +98,8 @@ impl Misses {
         self.put(hash, Unanswered { refresh: at, ..key }, at);
     }
 
-    /// Takes the miss of `lease` off the count, and says how things stood before. Without a
-    /// lease the newest goes, so that the doubt about an old one stays until all are answered.
+    /// Removes the miss of `lease`, and returns the state before that. Without a lease the newest miss is removed, so
+    /// that the doubt about an old one stays until all are answered.
     pub fn answer(&mut self, hash: u64, lease: Option<Moment>, now: Moment) -> Answered {
         let Some(mut key) = self.take(hash, now) else { return Answered::default() };
         let misses = key.misses.first().zip(key.misses.last()).map(|(&(oldest, _), &(newest, count))| OpenMisses {
@@ -123,7 +124,7 @@ impl Misses {
     fn take(&mut self, hash: u64, now: Moment) -> Option<Unanswered> {
         let mut key = self.current.remove(&hash).or_else(|| self.previous.remove(&hash))?;
         if key.misses.extract_if(.., |(at, _)| *at + self.window <= now).count() > 0 {
-            self.abandoned[spread(hash, ABANDONED_PLACES)] = now;
+            self.abandoned[bucket_of(hash, ABANDONED_BUCKETS)] = now;
         }
         Some(key)
     }
@@ -137,7 +138,7 @@ impl Misses {
             }
             let dropped = std::mem::replace(&mut self.previous, std::mem::take(&mut self.current));
             for (hash, _) in dropped.into_iter().filter(|(_, key)| !key.misses.is_empty()) {
-                self.abandoned[spread(hash, ABANDONED_PLACES)] = now;
+                self.abandoned[bucket_of(hash, ABANDONED_BUCKETS)] = now;
             }
             self.current_since = now;
         }

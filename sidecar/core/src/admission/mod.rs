@@ -1,4 +1,4 @@
-//! Who may go to the database after a miss, and on what terms a fill comes in.
+//! Which readers may go to the database after a miss, and how long their fills may live.
 //!
 //! `misses` pairs fills with the misses that they answer, `budget` and `brownout` protect the database, and `lifetime`
 //! says how long a value may live.
@@ -16,7 +16,7 @@ use budget::Budget;
 pub use budget::Shed;
 use fenceline_config::{Config, Mode};
 pub use fill::{Content, Fill};
-pub use lifetime::{Evidence, Findings, Lifetime, Request, Shortened};
+pub use lifetime::{Evidence, Findings, Lifetime, Shortened, TtlRequest};
 pub use misses::Misses;
 
 use crate::{namespaces::Namespace, time::Moment};
@@ -24,6 +24,7 @@ use crate::{namespaces::Namespace, time::Moment};
 /// A TTL is shortened by up to this share, so that keys filled together do not expire together.
 const TTL_JITTER: f64 = 0.1;
 
+/// The pod's unanswered misses and its budget.
 pub struct Admission {
     misses: Misses,
     budget: Budget,
@@ -32,10 +33,10 @@ pub struct Admission {
 
 /// A fill that has been paired with its miss.
 #[derive(Clone, Copy)]
-pub struct Received {
+pub struct PairedFill {
     pub evidence: Evidence,
-    /// A lease may be out that belongs to no known miss.
-    pub has_rivals: bool,
+    /// A lease that belongs to no known miss may be outstanding.
+    pub has_unpaired_leases: bool,
 }
 
 impl Admission {
@@ -44,18 +45,18 @@ impl Admission {
     }
 
     /// Whether one more reader may go to the database.
-    pub fn let_through(&mut self, hash: u64, namespace: &Namespace, now: Moment) -> Result<(), Shed> {
+    pub fn take_budget(&mut self, hash: u64, namespace: &Namespace, now: Moment) -> Result<(), Shed> {
         self.budget.take(hash, namespace.critical, now)
     }
 
-    /// A reader has missed at `at`. With `may_lead`, others wait for its fill if it is let through.
+    /// Records a miss at `at`, and draws on the budget. With `may_lead`, later readers wait for this one's fill.
     pub fn miss(&mut self, hash: u64, namespace: &Namespace, may_lead: bool, at: Moment) -> Result<(), Shed> {
-        let go = self.let_through(hash, namespace, at);
+        let go = self.take_budget(hash, namespace, at);
         self.misses.add(hash, at, may_lead && go.is_ok() && namespace.mode != Mode::Strong);
         go
     }
 
-    /// A lease has gone out with no miss. A bare fill that comes meanwhile is a write, and fences it.
+    /// Records a lease that went out with no miss. A bare fill that comes meanwhile is a write, and fences that lease.
     pub fn refresh(&mut self, hash: u64, at: Moment) {
         self.misses.add_refresh(hash, at);
     }
@@ -65,7 +66,8 @@ impl Admission {
         self.misses.leader(hash)
     }
 
-    pub fn receive(&mut self, hash: u64, lease: Option<Moment>, has_version: bool, now: Moment) -> Received {
+    /// Pairs a fill with the miss that it answers.
+    pub fn receive(&mut self, hash: u64, lease: Option<Moment>, has_version: bool, now: Moment) -> PairedFill {
         let answered = self.misses.answer(hash, lease, now);
         let evidence = match (lease, answered.misses) {
             (Some(lease), _) => Evidence::Lease(lease),
@@ -73,7 +75,7 @@ impl Admission {
             (None, Some(misses)) => Evidence::Bare(misses),
             (None, None) => Evidence::BareWrite { may_follow_old_miss: self.misses.may_be_abandoned(hash, now) },
         };
-        Received { evidence, has_rivals: answered.refreshing || self.may_have_forgotten_misses(now) }
+        PairedFill { evidence, has_unpaired_leases: answered.refreshing || self.may_have_forgotten_misses(now) }
     }
 
     pub fn may_have_forgotten_misses(&self, now: Moment) -> bool {
@@ -89,7 +91,7 @@ impl Admission {
         self.budget.brownout.note_load(took);
     }
 
-    /// Once a second, with the reads so far that hit and that did not.
+    /// Call once a second, with the total hits and misses so far.
     pub fn judge_brownout(&mut self, hits: u64, misses: u64) {
         self.budget.brownout.tick(hits, misses);
     }

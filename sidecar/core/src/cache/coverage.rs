@@ -7,14 +7,14 @@ use std::{
 
 use fenceline_schemas::{Invalidation, Position, Record, Report, coverage::Stranger};
 
-use super::Cache;
+use super::state::Cache;
 use crate::{
-    coverage::{Change, CoverageState, Notice},
+    coverage::{CoverageChange, CoverageState, Notice},
     time::{Clocks, Moment},
 };
 
 impl Cache {
-    /// Returns the reports that the gate may hear, which are all but another installation's.
+    /// Returns the reports for the gate: all but those of another installation.
     pub(super) fn follow_coverage<'r>(
         &self,
         position: Position,
@@ -24,10 +24,10 @@ impl Cache {
     ) -> Vec<&'r Report> {
         let sources = &mut *self.sources.lock();
         let reports: Vec<_> = record.reports.iter().filter(|report| sources.is_ours(report, clocks.now)).collect();
-        let change =
-            sources.hear(record, reports.iter().copied().filter(|report| self.gate.is_advanced_by(report, clocks)));
+        let change = sources
+            .on_record(record, reports.iter().copied().filter(|report| self.gate.is_advanced_by(report, clocks)));
         let is_changed = change.is_some();
-        if let Some(Change { index, prefixes }) = change {
+        if let Some(CoverageChange { index, prefixes }) = change {
             let prefixes: Vec<_> = prefixes.into_iter().map(|prefix| Invalidation::Prefix { prefix }).collect();
             let ledger = &mut *self.ledger.lock();
             self.apply_invalidations(&mut ledger.fences, &prefixes, position, Some(delay), clocks.now);
@@ -43,22 +43,22 @@ impl Cache {
         reports
     }
 
-    /// Whether any rule can print the key: one of the coverage, or of this sidecar's file.
+    /// Whether any rule of the coverage, or of this sidecar's configuration, can produce the key.
     pub fn has_rule(&self, key: &[u8]) -> bool {
         self.ledger.lock().coverage.has_rule(key)
     }
 
-    /// In the gate's order of sources.
+    /// The state of each source's coverage, in the gate's order of sources.
     pub fn coverage(&self) -> Vec<CoverageState> {
         self.sources.lock().states().collect()
     }
 
-    /// Those that have reported lately.
+    /// The other installations that have recently reported on our bus.
     pub fn strangers(&self, now: Moment) -> Vec<Stranger> {
         self.sources.lock().strangers(now)
     }
 
-    /// Those since the last call.
+    /// The notices for the operator since the last call.
     pub fn take_notices(&self) -> Vec<Notice> {
         self.sources.lock().take_notices()
     }

@@ -1,13 +1,13 @@
 //! Values that come from several rows, and name those rows' keys.
 //!
-//! A lease marks a place among all invalidations, not only among its own key's. So it can be held against each
-//! dependency's fence, although the reader did not know them when it missed.
+//! A lease marks a moment among all invalidations, not only among its own key's. So it can be checked against each
+//! dependency's fence, although the reader did not know the dependencies when it missed.
 
 use std::time::Duration;
 
 use fenceline_schemas::dependencies;
 
-use super::Cache;
+use super::state::Cache;
 use crate::{
     fences::{Fences, Lease, judge},
     freshness::Lag,
@@ -19,40 +19,46 @@ use crate::{
 
 const LAST_BIT: usize = u64::BITS as usize - 1;
 
-/// What follows from the dependencies' namespaces.
+/// A value's dependencies, and the limits that their namespaces put on it.
 #[derive(Clone, Copy)]
-pub(super) struct Weighed<'a> {
+pub(super) struct DependencyLimits<'a> {
     pub depends: Depends<'a>,
-    /// A short TTL may be there because a rule follows only part of its keys' changes. So it bounds their dependents too.
+    /// The shortest of their TTLs. A TTL may be short because a rule follows only some changes, so it bounds dependents
+    /// too.
     pub ceiling: Option<Duration>,
-    /// It may be served past its TTL if its own namespace says so.
+    /// False if a dependency's namespace forbids `stale_while_revalidate` where the value's own allows it.
     pub may_linger: bool,
 }
 
-impl Weighed<'_> {
-    pub const NONE: Weighed<'static> =
-        Weighed { depends: Depends { keys: &[], other_sources: 0 }, ceiling: None, may_linger: true };
+impl DependencyLimits<'_> {
+    pub const NONE: DependencyLimits<'static> =
+        DependencyLimits { depends: Depends { keys: &[], other_sources: 0 }, ceiling: None, may_linger: true };
 }
 
 impl Cache {
-    pub(super) fn weigh<'a>(&self, namespace: &Namespace, keys: &'a [Vec<u8>]) -> Result<Weighed<'a>, Refusal> {
-        let mut weighed = Weighed { depends: Depends { keys, other_sources: 0 }, ..Weighed::NONE };
+    /// Checks that a value of `namespace` may depend on these keys, and finds the limits that follow.
+    pub(super) fn dependency_limits<'a>(
+        &self,
+        namespace: &Namespace,
+        keys: &'a [Vec<u8>],
+    ) -> Result<DependencyLimits<'a>, Refusal> {
+        let mut limits = DependencyLimits { depends: Depends { keys, other_sources: 0 }, ..DependencyLimits::NONE };
         for other in keys.iter().map(|key| self.namespaces.of(key)) {
             if !namespace.mode.is_mutable() || !other.mode.is_mutable() {
                 return Err(Refusal::BadDependency);
             }
-            weighed.ceiling = weighed.ceiling.into_iter().chain(other.ttl).min();
-            weighed.may_linger &= other.stale_while_revalidate || !namespace.stale_while_revalidate;
+            limits.ceiling = limits.ceiling.into_iter().chain(other.ttl).min();
+            limits.may_linger &= other.stale_while_revalidate || !namespace.stale_while_revalidate;
             for source in
                 other.sources.iter().filter(|source| namespace.mode.is_bounded() && !namespace.sources.contains(source))
             {
-                weighed.depends.other_sources |= 1 << source.min(&LAST_BIT);
+                limits.depends.other_sources |= 1 << source.min(&LAST_BIT);
             }
         }
-        if dependencies::fit(keys) { Ok(weighed) } else { Err(Refusal::BadDependency) }
+        if dependencies::fit(keys) { Ok(limits) } else { Err(Refusal::BadDependency) }
     }
 
-    /// Nothing if there are none.
+    /// Checks the gate for the sources in the bit set. `None` if the set is empty.
     pub(super) fn pass_other_gates(&self, sources: u64, now: Moment) -> Option<Result<(Duration, Moment), Lag>> {
         let sources: Vec<_> = (sources != 0).then(|| {
             (0..self.gate.names().len()).filter(|source| sources >> source.min(&LAST_BIT) & 1 == 1).collect()
@@ -60,17 +66,18 @@ impl Cache {
         Some(self.gate.check(&sources, now).map_err(|source| self.gate.lag(source, now)))
     }
 
-    /// Each is judged as the fill's own key is, and no version helps.
+    /// The earliest limit that the dependencies' fences set. Each is judged like the fill's own key, but without a
+    /// version.
     pub(super) fn limit_by_dependencies(
         &self,
         fences: &mut Fences,
         namespace: &Namespace,
-        weighed: Weighed<'_>,
+        limits: DependencyLimits<'_>,
         lease: Option<Moment>,
         now: Moment,
     ) -> Result<Moment, Refusal> {
         let mut limit = Moment::FOREVER;
-        for key in weighed.depends.keys {
+        for key in limits.depends.keys {
             let (hash, lease) = (self.hash(key), lease.ok_or(Refusal::BadDependency)?);
             let unwritten = Some(lease).filter(|&lease| lease > *fences.written(hash));
             let windows = Windows { allowance: namespace.windows.allowance, ..self.namespaces.of(key).windows };
@@ -79,7 +86,7 @@ impl Cache {
         Ok(limit)
     }
 
-    /// For a bare write of this pod. It is no invalidation here, and must end the key's dependents all the same.
+    /// Drops the key's dependents after a bare write of this pod, which does not count as an invalidation here.
     pub fn end_dependents(&self, key: &[u8], now: Moment) {
         let (hash, fences) = (self.hash(key), &mut self.ledger.lock().fences);
         let at = fences.next_moment(now);
@@ -87,7 +94,7 @@ impl Cache {
         self.store.lock().end_dependents(fenceline_schemas::database::untag(key).0, hash, at, now);
     }
 
-    /// Whether none of them has been invalidated since the sidecar's own lease.
+    /// Whether none of the keys has been invalidated or written since `lease`, which must never have left the process.
     pub fn are_unfenced(&self, keys: &[Vec<u8>], lease: Lease, now: Moment) -> bool {
         let fences = &mut self.ledger.lock().fences;
         keys.iter()

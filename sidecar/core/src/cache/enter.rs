@@ -1,5 +1,5 @@
-//! The one way in. A fill, a write, a count, and an entry from the tier or a snapshot are each an `Arrival`, which is
-//! judged and stored under the ledger's lock.
+//! The only way for a value into the cache. A fill, a write, a count, and an entry from the tier or a snapshot are each
+//! an `Arrival`, which is judged and stored under the ledger's lock.
 
 use std::{
     borrow::Cow,
@@ -10,29 +10,32 @@ use std::{
 use fenceline_config::{Compression, Mode};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Version, database::untag, stamp::Basis};
 
-use super::{Cache, Ledger, dependents::Weighed};
+use super::{
+    dependents::DependencyLimits,
+    state::{Cache, Ledger},
+};
 use crate::{
-    admission::{Content, Evidence, Findings, Lifetime, Request, Shortened},
-    coverage::{CutReason, Gap, Index},
+    admission::{Content, Evidence, Findings, Lifetime, Shortened, TtlRequest},
+    coverage::{CutReason, Gap, RuleIndex},
     fences::Fence,
-    freshness::Witness,
+    freshness::Observation,
     namespaces::Namespace,
     refusal::Refusal,
-    store::{Entry, Flags, LoadTime, NewEntry, Store, pack},
+    store::{Entry, Flags, LoadTime, NewEntry, PreviousValue, Store, pack},
     time::Moment,
 };
 
-/// A value lives for less time than it asked for.
+/// Why a value lives for less time than its TTL.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Cut {
     pub reason: CutReason,
     /// The template and the table of the rule that is the cause.
     pub rule: Option<Arc<str>>,
-    /// Given if the cause lies with this dependency, and not with the value's own key.
+    /// The dependency that is the cause, if the value's own key is not.
     pub dependency: Option<Vec<u8>>,
 }
 
-/// All of a value that its lifetime depends on.
+/// Everything about an incoming value that its lifetime depends on.
 #[derive(Clone, Copy)]
 pub(super) struct Arrival<'a> {
     pub key: &'a [u8],
@@ -42,13 +45,13 @@ pub(super) struct Arrival<'a> {
     pub is_absent: bool,
     pub version: Option<Version>,
     pub ttl: Option<Duration>,
-    pub depends: Weighed<'a>,
-    /// It ends what was there before it: earlier leases of its key, and the values that depend on it.
+    pub limits: DependencyLimits<'a>,
+    /// Storing it invalidates the key first, which ends earlier leases and the key's dependents.
     pub invalidates: bool,
     pub is_restored: bool,
 }
 
-/// Its bytes as they are stored. They are made before the lock is taken.
+/// A value's bytes as they are stored. Compression happens before the lock is taken.
 #[derive(Default)]
 pub(super) struct Packed<'a>(Cow<'a, [u8]>, Compression);
 
@@ -67,6 +70,7 @@ impl<'a> Packed<'a> {
     }
 }
 
+/// The lifetime that an `Arrival` is given.
 pub(super) struct Judged {
     pub lifetime: Lifetime,
     pub cut: Option<Cut>,
@@ -83,13 +87,13 @@ impl Cache {
             is_absent: false,
             version: None,
             ttl: None,
-            depends: Weighed::NONE,
+            limits: DependencyLimits::NONE,
             invalidates: false,
             is_restored: false,
         }
     }
 
-    /// `now` is the caller's own moment.
+    /// Judges the value and stores it. `now` must come from `Fences::next_moment`.
     pub(super) fn enter(
         &self,
         ledger: &mut Ledger,
@@ -97,7 +101,7 @@ impl Cache {
         Packed(value, compression): &Packed<'_>,
         mut now: Moment,
     ) -> Result<Judged, Refusal> {
-        let Arrival { key, hash, namespace, evidence, version, depends, .. } = arrival;
+        let Arrival { key, hash, namespace, evidence, version, limits, .. } = arrival;
         if matches!(namespace.mode, Mode::Strong | Mode::Shared) {
             return Err(Refusal::Strong);
         }
@@ -105,7 +109,7 @@ impl Cache {
         if arrival.invalidates {
             let invalidation = Invalidation::Changed { key: key.to_vec(), version: None };
             self.invalidate(&mut ledger.fences, &invalidation, hash, Duration::ZERO, now);
-            self.note_break(Some(key));
+            self.bump_epoch(Some(key));
             now = ledger.fences.next_moment(now);
         }
         let mut entry = Entry::new(key, namespace, arrival.is_absent, now);
@@ -124,51 +128,52 @@ impl Cache {
         } else {
             entry.load_time = LoadTime::of(now.since(judged.lifetime.read_at));
         }
-        let is_renewable = judged.lifetime.is_renewable && depends.may_linger && !namespace.is_in_git(key);
-        apply(Lifetime { is_renewable, ..judged.lifetime }, namespace, &mut entry);
+        let is_renewable = judged.lifetime.is_renewable && limits.may_linger && !namespace.is_in_git(key);
+        set_lifetime(Lifetime { is_renewable, ..judged.lifetime }, namespace, &mut entry);
         if matches!(evidence, Evidence::Saved { .. }) && entry.expires <= now && !entry.flags.contains(Flags::RECHECKED)
         {
             return Err(Refusal::ExpiredLease);
         }
 
         let store = &mut *self.store.lock();
-        let is_witness =
-            evidence.is_dated() && judged.lifetime.basis != Basis::Doubted && depends.depends.keys.is_empty();
-        if is_witness && namespace.is_verified() {
+        let is_comparable =
+            evidence.is_dated() && judged.lifetime.basis != Basis::Doubted && limits.depends.keys.is_empty();
+        if is_comparable && namespace.is_verified() {
             self.compare_with_refill(store, arrival, value, judged.lifetime.read_at, now);
         }
         self.use_database(untag(key).1);
-        store.insert(NewEntry { key, version, value, entry, depends: depends.depends }, hash, now).map(|()| judged)
+        store.insert(NewEntry { key, version, value, entry, depends: limits.depends }, hash, now).map(|()| judged)
     }
 
     /// The first half of `enter`, for a value that is kept in the shared tier and not here.
     pub(super) fn judge(&self, ledger: &mut Ledger, arrival: Arrival<'_>, now: Moment) -> Result<Judged, Refusal> {
-        let Arrival { key, hash, namespace, evidence, depends, .. } = arrival;
+        let Arrival { key, hash, namespace, evidence, limits, .. } = arrival;
         let Ledger { fences, admission, coverage } = ledger;
-        let is_fill = !matches!(evidence, Evidence::Written | Evidence::Saved { .. } | Evidence::Held(_));
-        // A restored one is kept from readers until `judge_restored` has seen it.
-        let needs_proof = namespace.mode.is_bounded() && !arrival.is_restored && !matches!(evidence, Evidence::Held(_));
-        let keys = depends.depends.keys.iter().map(Vec::as_slice);
+        let is_fill = !matches!(evidence, Evidence::Written | Evidence::Saved { .. } | Evidence::Inherited(_));
+        // A restored entry is kept from readers until `judge_restored` has checked its coverage.
+        let needs_proof =
+            namespace.mode.is_bounded() && !arrival.is_restored && !matches!(evidence, Evidence::Inherited(_));
+        let keys = limits.depends.keys.iter().map(Vec::as_slice);
         let gap = needs_proof.then(|| self.prove(coverage, key, namespace, keys).err()).flatten();
         let reason = gap.as_ref().map(|(gap, _)| gap.reason);
         let lease = if let Evidence::Lease(lease) = evidence { Some(lease) } else { None };
         let findings = Findings {
             fence: if is_fill { fences.of(key, hash, now) } else { Fence::default() },
             dependency_limit: if is_fill {
-                self.limit_by_dependencies(fences, namespace, depends, lease, now)?
+                self.limit_by_dependencies(fences, namespace, limits, lease, now)?
             } else {
                 Moment::FOREVER
             },
-            long_memory: (needs_proof && reason != Some(CutReason::NoRule) && evidence.is_bare())
+            old_invalidations: (needs_proof && reason != Some(CutReason::NoRule) && evidence.is_bare())
                 .then(|| (fences.last_invalidation(untag(key).0, hash, &self.hasher, now), fences.known_from)),
             may_have_forgotten_misses: admission.may_have_forgotten_misses(now),
             is_covered: namespace.mode.is_bounded() && reason.is_none(),
             may_be_blind: reason.is_some_and(|reason| coverage.may_be_blind(reason)),
         };
-        let request = Request {
+        let request = TtlRequest {
             version: arrival.version,
             ttl: arrival.ttl,
-            ceiling: namespace.ceiling(key, arrival.is_absent).into_iter().chain(depends.ceiling).min(),
+            ceiling: namespace.ceiling(key, arrival.is_absent).into_iter().chain(limits.ceiling).min(),
             jitter: if is_fill { admission.draw_jitter() } else { 1.0 },
         };
         let (lifetime, shortened) = Lifetime::of(evidence, namespace, &request, &findings, now)?;
@@ -183,11 +188,11 @@ impl Cache {
         Ok(Judged { lifetime, cut })
     }
 
-    /// An entry is proved if all its dependencies are covered, and so is its key, unless it has dependencies and no rule
-    /// prints that key. The error names the dependency, if it is one that fails.
+    /// An entry is proved if its key and all its dependencies are covered. An entry with dependencies may instead have
+    /// a key that no rule produces. The error names the dependency, if one is the cause.
     pub(super) fn prove<'k>(
         &self,
-        coverage: &Index,
+        coverage: &RuleIndex,
         key: &[u8],
         namespace: &Namespace,
         dependencies: impl ExactSizeIterator<Item = &'k [u8]>,
@@ -202,29 +207,34 @@ impl Cache {
         Ok(())
     }
 
-    /// Tells the detector of missing rules what the key held before.
+    /// Gives the detector of missing rules the key's previous value and its refill.
     fn compare_with_refill(&self, store: &Store, arrival: Arrival<'_>, value: &[u8], read_at: Moment, now: Moment) {
         let Arrival { key, hash, namespace, .. } = arrival;
         let expired = self.detector.take_expired(hash);
-        if let Some(before) = self.witness(store, key, hash, now).unwrap_or(expired) {
-            let refill = Witness { key_hash: hash, value_hash: self.hash(value), at: now };
+        let before = match store.previous_value(key, hash, now) {
+            PreviousValue::Missing => expired,
+            PreviousValue::Doubtful => None,
+            PreviousValue::Trusted(bytes) => Some(self.observe(hash, bytes, now)),
+        };
+        if let Some(before) = before {
+            let refill = self.observe(hash, value, now);
             self.detector.compare(key, before, refill, read_at, namespace.windows.settle);
         }
     }
 
-    /// Nothing if the key has no entry, and no witness if its entry is in doubt.
-    pub(super) fn witness(&self, store: &Store, key: &[u8], hash: u64, now: Moment) -> Option<Option<Witness>> {
-        let witness = |bytes| Witness { key_hash: hash, value_hash: self.hash(bytes), at: now };
-        store.undoubted(key, hash, now).map(|bytes| bytes.map(witness))
+    /// The detector's record of a value of the key that had not been invalidated by `now`.
+    pub(super) fn observe(&self, key_hash: u64, value: &[u8], now: Moment) -> Observation {
+        Observation { key_hash, value_hash: self.hash(value), at: now }
     }
 
-    /// Moves a current entry's expiry, but never past the latest moment that `enter` gave it. Returns whether there was one.
+    /// Moves a current entry's expiry, but never past the latest moment that `enter` gave it. Returns whether it
+    /// exists.
     pub fn expire_at(&self, key: &[u8], expires: Moment, now: Moment) -> bool {
         self.store.lock().expire_at(key, self.hash(key), expires, now)
     }
 }
 
-pub(super) fn apply(lifetime: Lifetime, namespace: &Namespace, entry: &mut Entry) {
+pub(super) fn set_lifetime(lifetime: Lifetime, namespace: &Namespace, entry: &mut Entry) {
     entry.set_expiry(lifetime.expires, lifetime.latest);
     entry.set_basis(lifetime.basis);
     entry.flags.set(Flags::RENEWABLE, lifetime.is_renewable);

@@ -1,17 +1,21 @@
+//! Storing a value that was loaded after a miss.
+
 use fenceline_schemas::MAX_KEY_BYTES;
 
 use super::{
-    Cache, Cut, Dated,
-    enter::{Arrival, Packed},
+    enter::{Arrival, Cut, Packed},
+    stamps::Dated,
+    state::Cache,
 };
 use crate::{
-    admission::{Content, Evidence, Fill, Received},
+    admission::{Content, Evidence, Fill, PairedFill},
     freshness::Lag,
     namespaces::Namespace,
     refusal::Refusal,
     time::Moment,
 };
 
+/// Why a fill or a write was not stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum NotStored {
     Refused(Refusal),
@@ -27,19 +31,21 @@ impl NotStored {
     }
 }
 
+/// The result of a fill, and what the caller must do next.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Filled {
     pub outcome: Result<(), NotStored>,
-    /// A bare fill that follows no miss. Stored or not, the caller must invalidate the other pods.
+    /// The fill was bare and followed no miss. Whether stored or not, the caller must invalidate the key in other pods.
     pub is_write: bool,
-    /// Given if it may go to the shared tier.
+    /// Present if the value may go to the shared tier.
     pub dated: Option<Dated>,
-    /// A bare fill that follows a miss. It may be a write all the same.
+    /// The fill was bare and followed a miss, so it is only assumed not to be a write.
     pub is_guess: bool,
     pub cut: Option<Cut>,
 }
 
 impl Cache {
+    /// Stores the value unless the gate is closed or the fences refuse it.
     pub fn fill(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>, now: Moment) -> Filled {
         let lease = match fill.lease.map(|lease| self.issuer.verify(key, lease)).transpose() {
             Ok(lease) => lease,
@@ -48,7 +54,8 @@ impl Cache {
                 return Filled { outcome, is_write: false, dated: None, is_guess: false, cut: None };
             }
         };
-        let (packed, depends) = (Packed::new(key, namespace, fill.content), self.weigh(namespace, fill.depends));
+        let (packed, limits) =
+            (Packed::new(key, namespace, fill.content), self.dependency_limits(namespace, fill.depends));
         let arrival = Arrival {
             is_absent: fill.content == Content::Absent,
             version: fill.version.filter(|_| fill.depends.is_empty()),
@@ -57,30 +64,32 @@ impl Cache {
         };
         let (hash, ledger) = (arrival.hash, &mut *self.ledger.lock());
         let now = ledger.fences.next_moment(now);
-        let Received { evidence, has_rivals } = ledger.admission.receive(hash, lease, arrival.version.is_some(), now);
+        let PairedFill { evidence, has_unpaired_leases } =
+            ledger.admission.receive(hash, lease, arrival.version.is_some(), now);
         if let Some(lease) = lease.filter(|_| !namespace.is_in_git(key)) {
             ledger.admission.note_load(now.since(lease));
         }
         let judged = self.pass_gate(namespace, now).map_err(NotStored::Stale).and_then(|_| {
-            let (packed, depends) = (packed.map_err(NotStored::Refused)?, depends.map_err(NotStored::Refused)?);
-            self.pass_other_gates(depends.depends.other_sources, now).transpose().map_err(NotStored::Stale)?;
-            self.enter(ledger, Arrival { evidence, depends, ..arrival }, &packed, now).map_err(NotStored::Refused)
+            let (packed, limits) = (packed.map_err(NotStored::Refused)?, limits.map_err(NotStored::Refused)?);
+            self.pass_other_gates(limits.depends.other_sources, now).transpose().map_err(NotStored::Stale)?;
+            self.enter(ledger, Arrival { evidence, limits, ..arrival }, &packed, now).map_err(NotStored::Refused)
         });
         let may_change = namespace.mode.is_mutable() && evidence.is_bare();
         if may_change && judged.is_err() {
-            // It may have been a write, and then the value that it meant to replace is old.
+            // The fill may have been a write, and then the value that it meant to replace is old.
             self.store.lock().remove(key, hash);
         }
         let is_write = may_change && matches!(evidence, Evidence::BareWrite { .. });
-        if is_write && has_rivals {
-            // A write follows no miss, so only such leases can be out. Their fills must not undo it.
+        if is_write && has_unpaired_leases {
+            // A write follows no miss, so only leases without a known miss can be out. Their fills must not undo it.
             ledger.fences.raise(key, hash, None, now);
         }
         if is_write {
-            self.note_break(Some(key));
+            self.bump_epoch(Some(key));
         }
         self.tracking.changed(key);
-        // A write's own invalidation would refute its stamp, and a version alone proves nothing to another pod.
+        // Only a dated fill is stamped. A write's own invalidation would void its stamp, and a version alone proves
+        // nothing to another pod.
         let history = ledger.fences.history.as_ref().filter(|_| evidence.is_dated());
         let dated = history.zip(judged.as_ref().ok()).and_then(|(history, judged)| {
             Some(Dated::new(history.position_at(judged.lifetime.read_at)?, judged.lifetime))

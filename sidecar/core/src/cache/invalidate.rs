@@ -1,3 +1,5 @@
+//! Applying invalidations, from the bus and from this pod.
+
 use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
@@ -6,7 +8,7 @@ use std::{
 use fenceline_schemas::{Invalidation, Position, Record, Report, database};
 use smallvec::SmallVec;
 
-use super::Cache;
+use super::state::Cache;
 use crate::{
     fences::{Fences, History},
     time::{Clocks, Moment},
@@ -21,8 +23,8 @@ impl Cache {
         // Our own invalidations took effect when they were made, and a write must survive its echo.
         let is_echo = record.publisher == self.publisher;
         // What is replayed is long past its window.
-        let slot = if self.is_replaying() { 0.0 } else { self.slot };
-        let delay = Duration::from_millis(record.jitter_ms.into()).mul_f64(slot);
+        let jitter_slot = if self.is_replaying() { 0.0 } else { self.jitter_slot };
+        let delay = Duration::from_millis(record.jitter_ms.into()).mul_f64(jitter_slot);
         for chunk in record.invalidations.chunks(CHUNK) {
             self.apply_invalidations(
                 &mut self.ledger.lock().fences,
@@ -33,18 +35,20 @@ impl Cache {
             );
         }
         let reports = self.follow_coverage(position, record, delay, clocks);
-        self.move_to(Some(position), clocks.now, |history, at| history.reach(position, at, at.back(self.memory)));
+        self.move_to(Some(position), clocks.now, |history, at| {
+            history.reach(position, at, at.back(self.fence_retention))
+        });
         for report in &reports {
             let delay_ms = u64::try_from(clocks.unix_ms.saturating_sub(record.published_ms)).unwrap_or(0);
             let evictions_due = self.ledger.lock().fences.evictions_due();
-            self.gate.hear(report, Duration::from_millis(delay_ms), evictions_due, clocks);
+            self.gate.on_report(report, Duration::from_millis(delay_ms), evictions_due, clocks);
             // A watermark from the future closes the gate at once.
-            self.show_deadlines(&mut self.store.lock());
+            self.publish_deadlines(&mut self.store.lock());
         }
         reports
     }
 
-    /// With no `delay` they have taken effect already, and only the history hears of them.
+    /// `delay` is `None` for this pod's own invalidations, which have taken effect already and only enter the history.
     pub(super) fn apply_invalidations(
         &self,
         fences: &mut Fences,
@@ -53,7 +57,8 @@ impl Cache {
         delay: Option<Duration>,
         now: Moment,
     ) {
-        let hashes: SmallVec<[u64; CHUNK]> = invalidations.iter().map(|each| self.hash(each.target())).collect();
+        let hashes: SmallVec<[u64; CHUNK]> =
+            invalidations.iter().map(|invalidation| self.hash(invalidation.target())).collect();
         fences.warm(&hashes);
         for (invalidation, &hash) in invalidations.iter().zip(&hashes) {
             if let Some(history) = &mut fences.history {
@@ -69,7 +74,7 @@ impl Cache {
     pub fn invalidate_now(&self, invalidation: &Invalidation, now: Moment) {
         let hash = self.hash(invalidation.target());
         self.invalidate(&mut self.ledger.lock().fences, invalidation, hash, Duration::ZERO, now);
-        self.note_break((!matches!(invalidation, Invalidation::Prefix { .. })).then(|| invalidation.target()));
+        self.bump_epoch((!matches!(invalidation, Invalidation::Prefix { .. })).then(|| invalidation.target()));
     }
 
     /// Drops every entry and voids every lease, because invalidations may have been missed.
@@ -80,24 +85,25 @@ impl Cache {
         self.invalidate_now(&Invalidation::Prefix { prefix: Vec::new() }, now);
     }
 
-    /// Reading begins here, or has broken off.
+    /// Call with the position at which reading of the bus begins, or with `None` when it has broken off.
     pub fn set_position(&self, position: Option<Position>, now: Moment) {
         if position.is_some_and(|position| position.offset > 0) {
-            // A first start looks this far back, and any other has invalidated everything.
-            self.ledger.lock().fences.known_from = now.back(self.memory);
+            // A first start reads the bus from this far back, and any later start has invalidated everything.
+            self.ledger.lock().fences.known_from = now.back(self.fence_retention);
         }
         self.move_to(position, now, |history, at| history.restart(position, at));
     }
 
-    fn move_to(&self, position: Option<Position>, now: Moment, tell: impl FnOnce(&mut History, Moment)) {
+    fn move_to(&self, position: Option<Position>, now: Moment, update_history: impl FnOnce(&mut History, Moment)) {
         let fences = &mut self.ledger.lock().fences;
         *self.position.lock() = position;
         let at = fences.next_moment(now);
         if let Some(history) = &mut fences.history {
-            tell(history, at);
+            update_history(history, at);
         }
     }
 
+    /// Fences the key or prefix at once, and evicts its entries and dependents after `delay`.
     pub(super) fn invalidate(
         &self,
         fences: &mut Fences,
@@ -126,17 +132,20 @@ impl Cache {
         };
         end(name);
         if databases != 0 {
-            (1..database::COUNT).filter(|own| databases >> own & 1 == 1).for_each(|own| end(&database::tag(name, own)));
+            (1..database::COUNT)
+                .filter(|number| databases >> number & 1 == 1)
+                .for_each(|number| end(&database::tag(name, number)));
         }
     }
 
-    /// Must come before a key with this database's tag is stored or tracked.
+    /// Registers a Redis database number. Call it before a key with that database's tag is stored or tracked.
     pub fn use_database(&self, database: u8) {
         if database != 0 {
             self.databases.fetch_or(1 << database, SeqCst);
         }
     }
 
+    /// Whether any Redis database other than 0 has been used.
     pub fn has_databases(&self) -> bool {
         self.databases.load(SeqCst) != 0
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fenceline_config::Mode;
 
-use super::Cache;
+use super::state::Cache;
 use crate::{admission::Shed, fences::Lease, namespaces::Namespace, store::Id, time::Moment};
 
 impl Cache {
@@ -12,7 +12,7 @@ impl Cache {
     pub fn begin_load(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Result<Lease, Shed> {
         let (hash, mut ledger) = (self.hash(key), self.ledger.lock());
         if !namespace.is_in_git(key) {
-            ledger.admission.let_through(hash, namespace, now)?;
+            ledger.admission.take_budget(hash, namespace, now)?;
         }
         Ok(self.lease_without_miss(&mut ledger, key, hash, now))
     }
@@ -22,8 +22,8 @@ impl Cache {
         lease.at() > self.ledger.lock().fences.of(key, self.hash(key), now).last
     }
 
-    /// The bound on a value that was loaded under this lease, if it is within `max_lag`. One that
-    /// `is_dependent`, or is not covered, goes by its lease alone.
+    /// The staleness bound of a value that was loaded under this lease, if that is within `max_lag`. For a value that
+    /// has dependencies or is not covered, the bound rests on the lease alone.
     pub fn staleness_of_load(
         &self,
         key: &[u8],
@@ -38,7 +38,7 @@ impl Cache {
             Mode::Fenced | Mode::Strong | Mode::Shared => {}
         }
         let proved = lease.at().back(namespace.windows.settle);
-        // The gate first: whatever its watermark vouches for is in the fence by then.
+        // Check the gate first: every invalidation before its watermark is in the fence by then.
         let (gate, ledger) = (self.gate.check(&namespace.sources, now).ok(), self.ledger.lock());
         let is_unfenced = proved >= ledger.fences.of(key, self.hash(key), now).last;
         let is_covered = !is_dependent && ledger.coverage.check(key, &namespace.sources).is_ok();
@@ -53,22 +53,22 @@ impl Cache {
         stored.map_or(now + Duration::from_nanos(1), |entry| entry.expires)
     }
 
-    /// For a load that ends in no fill.
+    /// Tells the brownout of a load that ended without a fill.
     pub fn note_failed_load(&self, took: Duration) {
         self.ledger.lock().admission.note_load(took);
     }
 
-    /// A Git object that is held past the time for which its repository was known to have it.
+    /// The bytes of a Git object that is still held, but may not be served until its repository is checked again.
     pub fn unchecked(&self, key: &[u8], now: Moment) -> Option<Vec<u8>> {
         self.store.lock().unchecked(key, self.hash(key), now)
     }
 
-    /// Visits some Git objects whose time ends before `soon`, and returns the next cursor unless they were the last.
+    /// Visits a slice of the Git objects that expire before `soon`. Returns the next cursor, or `None` at the end.
     pub fn due_for_recheck(&self, cursor: Id, soon: Moment, visit: impl FnMut(&[u8])) -> Option<Id> {
         self.store.lock().due_for_recheck(cursor, soon, visit)
     }
 
-    /// Its repository had the object at a time from which it may be served until then.
+    /// Extends a Git object's life to `until`, after a check that its repository still has it.
     pub fn renew(&self, key: &[u8], until: Moment, now: Moment) {
         self.store.lock().renew(key, self.hash(key), until, now);
     }

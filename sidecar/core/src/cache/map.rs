@@ -1,17 +1,17 @@
-//! The map's life: it is opened, filled as clients read, vouched for again and again, and closed.
+//! The map's life cycle: it is opened, filled as clients read, renewed regularly, and closed.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use fenceline_config::Mode;
 
-use super::Cache;
+use super::state::Cache;
 use crate::{
     store::{MapMemory, Store},
     time::Moment,
 };
 
 impl Cache {
-    /// The memory is all zeros, and no other map is open.
+    /// `memory` must be all zeros, and no other map may be open.
     pub fn open_map(&self, memory: MapMemory, now: Moment) {
         let early_refresh = self.namespaces.all().iter().map(|namespace| namespace.early_refresh);
         self.store.lock().open_map(memory, early_refresh.collect());
@@ -22,13 +22,13 @@ impl Cache {
     /// Renews the deadlines and the sign of life. Returns false if the map must give its memory back, and so be closed.
     pub fn vouch_for_map(&self, now: Moment) -> bool {
         let mut store = self.store.lock();
-        self.show_deadlines(&mut store);
-        store.map().into_iter().for_each(|map| map.show_life(now.0));
-        store.judge_map()
+        self.publish_deadlines(&mut store);
+        store.map().into_iter().for_each(|map| map.renew_sign_of_life(now.0));
+        store.update_map_budget()
     }
 
     /// The gate counts a watermark only after the store, and so the map, has had every invalidation ahead of it.
-    pub(super) fn show_deadlines(&self, store: &mut Store) {
+    pub(super) fn publish_deadlines(&self, store: &mut Store) {
         let deadlines = self.namespaces.all().iter().map(|namespace| match namespace.mode {
             Mode::Fenced => self.gate.deadline(&namespace.sources).0,
             Mode::Unbounded | Mode::Immutable => Moment::FOREVER.0,
@@ -39,17 +39,19 @@ impl Cache {
         }
     }
 
-    /// Returns its size. That stays charged until `release_map`, since clients may still have it mapped.
+    /// Returns the map's size, which stays charged until `release_map`, since clients may still have it mapped.
     pub fn close_map(&self) -> usize {
         self.has_map.store(false, Relaxed);
         self.store.lock().close_map()
     }
 
+    /// Gives the memory of a closed map back to the entries.
     pub fn release_map(&self, bytes: usize) {
         self.store.lock().release_map(bytes);
     }
 
-    /// For a key that a client has read. One that it has only filled `displaces` no other copy.
+    /// Copies the key's entry into the map. Set `displaces` after a read, but not after a fill, to let it evict other
+    /// copies.
     #[inline]
     pub fn copy_to_map(&self, key: &[u8], displaces: bool, now: Moment) {
         if self.has_map.load(Relaxed) {
@@ -58,7 +60,7 @@ impl Cache {
         }
     }
 
-    /// A client has had so many hits from the map, and these are the hashes of some, oldest first.
+    /// Records a client's report of `hits` hits in the map. `sample` has the hashes of some of them, oldest first.
     pub fn note_map_reads(&self, hits: u32, sample: impl ExactSizeIterator<Item = u64>, now: Moment) {
         let weight = (hits / sample.len().max(1) as u32).max(1);
         let (mut store, mut key) = (self.store.lock(), Vec::new());
@@ -67,23 +69,25 @@ impl Cache {
             let Some((id, hash)) = store.note_map_read(copy, weight, &mut key) else { continue };
             let namespace = &self.namespaces.all()[store.namespace_of(id)];
             let one_in = (namespace.verify_one_in / weight).max(1);
-            if namespace.is_verified() && store.draw(id, one_in, now).is_some_and(|age| self.detector.samples(age, now))
+            if namespace.is_verified()
+                && store.sample(id, one_in, now).is_some_and(|age| self.detector.samples(age, now))
             {
-                // Its next reader comes to the socket, and gets a lease.
+                // Without a copy, the key's next reader comes to the socket and gets a lease.
                 self.detector.want(hash);
                 store.map().into_iter().for_each(|map| map.remove(&key));
             }
         }
     }
 
-    /// A process of this pod has changed the key, or many keys. Loads that began before must not be joined.
-    pub(super) fn note_break(&self, key: Option<&[u8]>) {
+    /// Tells clients that this pod has changed the key (with `None`, many keys), so that they join no load that began
+    /// earlier.
+    pub(super) fn bump_epoch(&self, key: Option<&[u8]>) {
         if self.has_map.load(Relaxed)
             && let Some(map) = self.store.lock().map()
         {
             match key {
-                Some(key) => map.note_break(key),
-                None => map.note_prefix_break(),
+                Some(key) => map.bump_epoch(key),
+                None => map.bump_all_epochs(),
             }
         }
     }

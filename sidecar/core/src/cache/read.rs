@@ -1,40 +1,44 @@
+//! Reads: the gate, the store, and the lease that comes with a miss.
+
 use std::time::Duration;
 
 use fenceline_config::Mode;
 use fenceline_schemas::{Position, Version};
 use smallvec::SmallVec;
 
-use super::{Cache, Ledger};
+use super::state::{Cache, Ledger};
 use crate::{
     admission::Shed,
     fences::Lease,
     freshness::Lag,
     namespaces::Namespace,
-    store::{Hit, Looked, Lookup, Store},
+    store::{Hit, Lookup, LookupResult, PreviousValue, Store},
     time::Moment,
 };
 
-/// What a reader already knows, and what it can deal with.
+/// What a reader already knows, and which answers it can handle.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Conditions {
     pub min_version: Option<Version>,
     pub after: Option<Position>,
-    /// It keeps the answer in a cache of its own, and has already been told of any invalidation.
+    /// The reader keeps the answer in a cache of its own, and has already been told of any invalidation.
     pub tracked: bool,
-    /// It understands an absent row, a hit that comes with a lease, and one that is past its TTL.
+    /// The reader understands an absent row, a hit that comes with a lease, and a hit that is past its TTL.
     pub native: bool,
-    /// It has asked the shared tier, or cannot wait for it.
+    /// The reader has asked the shared tier already, or cannot wait for it.
     pub skips_tier: bool,
-    /// It will not fill after a miss. So no one waits for it, and only `STALE` draws on the budget.
+    /// The reader will not fill after a miss. So no one waits for it, and only `STALE` draws on the budget.
     pub only_looks: bool,
 }
 
 impl Conditions {
+    /// Whether the reader asks for a minimum version or position.
     pub fn asks_for_more(self) -> bool {
         self.min_version.is_some() || self.after.is_some()
     }
 }
 
+/// A miss, with the lease for its fill.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Miss {
     pub lease: Lease,
@@ -42,12 +46,15 @@ pub struct Miss {
     pub go: Result<(), Shed>,
 }
 
+/// The answer while the gate is closed.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Stale {
     pub lag: Lag,
+    /// Whether this reader may go to the database.
     pub go: Result<(), Shed>,
 }
 
+/// The result of a read.
 pub enum Answer<'a> {
     Hit(Hit<'a>),
     Miss(Miss),
@@ -63,13 +70,13 @@ pub enum Answer<'a> {
 pub struct Wait(pub Moment);
 
 impl Cache {
-    /// Says to wait only before `patience`.
+    /// Reads a key. Returns `Wait` only while `now` is before `wait_until`.
     pub fn read(
         &self,
         key: &[u8],
         namespace: &Namespace,
         conditions: Conditions,
-        patience: Moment,
+        wait_until: Moment,
         now: Moment,
     ) -> Result<Answer<'_>, Wait> {
         let hash = self.hash(key);
@@ -79,22 +86,24 @@ impl Cache {
         };
         // Where the sidecar loads, it deals with absent rows and refreshes on behalf of any reader.
         let conditions = Conditions { native: conditions.native || namespace.origin.is_some(), ..conditions };
-        let lookup = self.lookup(key, hash, namespace, conditions, (staleness, now));
-        let behind = conditions.after.is_some_and(|after| !self.position().is_some_and(|own| own.has_reached(after)));
-        let look = |counts: bool| if behind { Looked::TooOld } else { self.look(&lookup, counts) };
-        let refreshes = match look(true) {
-            Looked::Hit(mut hit) => match conditions.native && self.is_chosen(&mut hit, hash, namespace, now) {
+        let lookup = self.lookup_for(key, hash, namespace, conditions, (staleness, now));
+        let behind =
+            conditions.after.is_some_and(|after| !self.position().is_some_and(|applied| applied.has_reached(after)));
+        let find = |counts: bool| if behind { LookupResult::TooOld } else { self.find(&lookup, counts) };
+        let refreshes = match find(true) {
+            LookupResult::Hit(mut hit) => match conditions.native && self.should_reload(&mut hit, hash, namespace, now)
+            {
                 true => true,
                 false => return Ok(Answer::Hit(hit)),
             },
-            Looked::TooOld if now < patience => return Err(Wait(patience)),
-            Looked::TooOld | Looked::Nothing => false,
+            LookupResult::TooOld if now < wait_until => return Err(Wait(wait_until)),
+            LookupResult::TooOld | LookupResult::NotFound => false,
         };
 
         let mut ledger = self.ledger.lock();
         // A fill or an invalidation may have come in ahead of the lock.
-        if let Looked::Hit(mut hit) = look(false) {
-            if refreshes && ledger.admission.let_through(hash, namespace, now).is_ok() {
+        if let LookupResult::Hit(mut hit) = find(false) {
+            if refreshes && ledger.admission.take_budget(hash, namespace, now).is_ok() {
                 hit.refresh = Some(self.lease_without_miss(&mut ledger, key, hash, now));
             }
             return Ok(Answer::Hit(hit));
@@ -110,8 +119,8 @@ impl Cache {
         }
         let leader = ledger.admission.leader(hash);
         let worth_waiting = now < leader + self.fill_wait && leader > ledger.fences.of(key, hash, now).last;
-        if worth_waiting && now < patience {
-            return Err(Wait(patience.min(leader + self.fill_wait)));
+        if worth_waiting && now < wait_until {
+            return Err(Wait(wait_until.min(leader + self.fill_wait)));
         }
         if asks_tier && !worth_waiting {
             return Ok(Answer::AskTier);
@@ -122,12 +131,12 @@ impl Cache {
     }
 
     /// Whether this reader should load the value again: because it is about to expire, or to see if it has changed.
-    fn is_chosen(&self, hit: &mut Hit<'_>, hash: u64, namespace: &Namespace, now: Moment) -> bool {
+    fn should_reload(&self, hit: &mut Hit<'_>, hash: u64, namespace: &Namespace, now: Moment) -> bool {
         hit.claim_refresh(namespace.early_refresh)
             || (namespace.is_verified()
                 && match self.detector.take_wanted(hash) {
-                    true => hit.draw(1).is_some(),
-                    false => hit.draw(namespace.verify_one_in).is_some_and(|age| self.detector.samples(age, now)),
+                    true => hit.sample(1).is_some(),
+                    false => hit.sample(namespace.verify_one_in).is_some_and(|age| self.detector.samples(age, now)),
                 })
     }
 
@@ -137,7 +146,7 @@ impl Cache {
         self.issuer.issue(key, at)
     }
 
-    /// Good for a fill of any key.
+    /// A lease that is valid for a fill of any key.
     pub fn lease_for_any(&self, now: Moment) -> Lease {
         self.issuer.issue_for_any(self.ledger.lock().fences.next_moment(now))
     }
@@ -148,17 +157,18 @@ impl Cache {
         self.store.lock().warm(&hashes);
     }
 
-    /// Looks without leaving a trace: no miss is counted and the policy is not told. It heeds the fence.
+    /// Reads without counting a miss or telling the eviction policy. It never returns an invalidated entry.
     pub fn peek(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Result<Option<Hit<'_>>, Lag> {
         let passed = self.pass_gate(namespace, now)?;
         let conditions = Conditions { tracked: true, ..Conditions::default() };
-        Ok(match self.look(&self.lookup(key, self.hash(key), namespace, conditions, passed), false) {
-            Looked::Hit(hit) => Some(hit),
-            Looked::TooOld | Looked::Nothing => None,
+        Ok(match self.find(&self.lookup_for(key, self.hash(key), namespace, conditions, passed), false) {
+            LookupResult::Hit(hit) => Some(hit),
+            LookupResult::TooOld | LookupResult::NotFound => None,
         })
     }
 
-    /// A staleness of `max_lag` says that the gate is closed, and each entry must go by its lease.
+    /// Returns the staleness and the time to read the store at. A staleness of `max_lag` means that the gate is closed,
+    /// and each entry's bound must come from its lease.
     pub(super) fn pass_gate(&self, namespace: &Namespace, now: Moment) -> Result<(Duration, Moment), Lag> {
         match namespace.mode {
             Mode::Fenced => match self.gate.check(&namespace.sources, now) {
@@ -171,7 +181,7 @@ impl Cache {
         }
     }
 
-    /// For a value in the shared tier, which a closed gate keeps from every bounded namespace.
+    /// Like `pass_gate`, but ignores `when_stale = "bounded"`. For values in the shared tier.
     pub(super) fn pass_gate_strictly(&self, namespace: &Namespace, now: Moment) -> Result<(Duration, Moment), Lag> {
         if !namespace.mode.is_bounded() {
             return Ok((Duration::ZERO, now));
@@ -180,7 +190,7 @@ impl Cache {
     }
 
     #[inline]
-    fn lookup<'a>(
+    fn lookup_for<'a>(
         &self,
         key: &'a [u8],
         hash: u64,
@@ -202,22 +212,26 @@ impl Cache {
         }
     }
 
-    fn look(&self, lookup: &Lookup<'_>, counts: bool) -> Looked<'_> {
-        // Before the entry, which a replay may be about to remove.
+    fn find(&self, lookup: &Lookup<'_>, counts: bool) -> LookupResult<'_> {
+        // Load this before the entry, which a replay may be about to remove.
         let withheld = self.withheld.get();
-        let looked = Store::look(self.store.lock(), lookup, counts, withheld, |store| {
+        let result = Store::get(self.store.lock(), lookup, counts, withheld, |store| {
             if lookup.namespace.is_verified() {
-                let witness = self.witness(store, lookup.key, lookup.hash, lookup.now);
-                self.detector.note_expiry(lookup.hash, witness.flatten());
+                let expired = match store.previous_value(lookup.key, lookup.hash, lookup.now) {
+                    PreviousValue::Trusted(bytes) => Some(self.observe(lookup.hash, bytes, lookup.now)),
+                    PreviousValue::Missing | PreviousValue::Doubtful => None,
+                };
+                self.detector.note_expiry(lookup.hash, expired);
             }
         });
-        match looked {
-            // Under the store's lock, whatever a watermark vouches for has been applied.
-            Looked::Hit(hit) => match self.pass_other_gates(hit.other_sources(), lookup.now) {
-                None => Looked::Hit(hit),
-                Some(passed) => {
-                    passed.ok().and_then(|passed| hit.also_gated(passed)).map_or(Looked::Nothing, Looked::Hit)
-                }
+        match result {
+            // Under the store's lock, every invalidation before a counted watermark has been applied.
+            LookupResult::Hit(hit) => match self.pass_other_gates(hit.other_sources(), lookup.now) {
+                None => LookupResult::Hit(hit),
+                Some(passed) => passed
+                    .ok()
+                    .and_then(|passed| hit.with_other_gates(passed))
+                    .map_or(LookupResult::NotFound, LookupResult::Hit),
             },
             other => other,
         }

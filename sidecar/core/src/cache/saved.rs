@@ -1,16 +1,17 @@
-//! Entries on their way into a snapshot, and back.
+//! Saving entries for a snapshot, and restoring them.
 //!
 //! A snapshot's position is taken before its entries, and it has none that are fenced. So each entry has
 //! outlived every invalidation up to that position, and a replay from there brings all the others. Until
 //! the replay has reached what was the end of the bus at the start, no restored entry is served.
 //!
-//! The coverage comes over the bus too. So an entry that was proved, or written under a rule, waits until it has been judged by that.
+//! The coverage comes over the bus too. So an entry that was proved, or written under a rule, also waits until it has
+//! been checked against the coverage.
 
 use fenceline_schemas::stamp::Basis;
 
 use super::{
-    Cache,
-    enter::{Arrival, Packed, apply},
+    enter::{Arrival, Packed, set_lifetime},
+    state::Cache,
 };
 use crate::{
     admission::{Content, Evidence, Lifetime},
@@ -20,24 +21,25 @@ use crate::{
 };
 
 impl Cache {
-    /// Some entries from `cursor` on, and the next cursor unless they were the last.
+    /// A slice of the entries from `cursor` on (at first zero), and the next cursor, or `None` at the end.
     pub fn save(&self, cursor: Id, now: Moment) -> (Vec<Saved>, Option<Id>) {
         let (saved, next) = self.store.lock().save(cursor, now);
         (saved.collect(), next)
     }
 
-    /// Comes before `restore`. The tombstones were not saved, so every key counts as invalidated just now.
+    /// Call before `restore`. The tombstones were not saved, so every key counts as invalidated just now.
     pub fn begin_replay(&self, now: Moment) {
         self.forget_everything(now);
         self.withheld.set(self.ledger.lock().fences.last_moment());
     }
 
-    /// Takes an entry back on its namespace's present terms. Returns whether it was stored.
+    /// Stores a saved entry under its namespace's current settings. Returns whether it was stored.
     pub fn restore(&self, saved: &Saved, now: Moment) -> bool {
         let Saved { key, version, read_at, expires, renewable: is_renewable, basis, .. } = saved;
         let (namespace, content) =
             (self.namespaces.of(key), saved.value.as_deref().map_or(Content::Absent, Content::Value));
-        let (Ok(depends), Ok(packed)) = (self.weigh(namespace, &saved.depends), Packed::new(key, namespace, content))
+        let (Ok(limits), Ok(packed)) =
+            (self.dependency_limits(namespace, &saved.depends), Packed::new(key, namespace, content))
         else {
             return false;
         };
@@ -46,7 +48,7 @@ impl Cache {
         let arrival = Arrival {
             is_absent: saved.value.is_none(),
             version: *version,
-            depends,
+            limits,
             is_restored: true,
             ..self.arrival(key, namespace, evidence)
         };
@@ -55,8 +57,8 @@ impl Cache {
         self.enter(ledger, arrival, &packed, now).is_ok()
     }
 
-    /// Lets readers have the restored entries that the coverage proves. Once that `is_final`, they get the others too, until
-    /// `max_lag` after they were read.
+    /// Releases the restored entries that the coverage proves. Once the coverage `is_final`, releases the others too,
+    /// which then end `max_lag` after they were read.
     pub(super) fn judge_restored(&self, is_final: bool) {
         let coverage = self.ledger.lock().coverage.clone();
         Store::judge_restored(&mut self.store.lock(), |key, dependencies, mut entry| {
@@ -69,13 +71,18 @@ impl Cache {
                 let (read_at, limit) = (entry.read_at(), entry.read_at() + namespace.max_lag);
                 let basis = if entry.basis() == Basis::Doubted { Basis::Doubted } else { Basis::Unproved };
                 let (expires, is_renewable) = (entry.expires, entry.flags.contains(Flags::RENEWABLE));
-                apply(Lifetime { read_at, expires, latest: limit, limit, basis, is_renewable }, namespace, &mut entry);
+                set_lifetime(
+                    Lifetime { read_at, expires, latest: limit, limit, basis, is_renewable },
+                    namespace,
+                    &mut entry,
+                );
             }
             entry.flags.set(Flags::UNJUDGED, !is_proved && !is_final);
             entry
         });
     }
 
+    /// Whether restored entries are withheld until the bus has been replayed.
     pub fn is_replaying(&self) -> bool {
         self.withheld.get() != Moment::NEVER
     }

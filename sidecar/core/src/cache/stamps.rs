@@ -1,4 +1,4 @@
-//! Entries on their way to the shared tier, and from it.
+//! Stamping entries for the shared tier, and validating those that come from it.
 //!
 //! A stamp names the position that its filler had applied before it read the database, so the value has
 //! every change up to there. The reader accepts it only if its own history shows no invalidation of the key
@@ -12,8 +12,8 @@ use fenceline_schemas::{
 };
 
 use super::{
-    Cache, Cut, Ledger,
-    enter::{Arrival, Packed},
+    enter::{Arrival, Cut, Packed},
+    state::{Cache, Ledger},
 };
 use crate::{
     admission::{Content, Evidence, Fill, Lifetime},
@@ -24,10 +24,10 @@ use crate::{
     time::{Clocks, Moment},
 };
 
-/// Of an entry that never expires, in the tier.
+/// How long an entry without a TTL stays in the tier.
 const MAX_SHARED_LIFE: Duration = Duration::from_secs(86_400);
 
-/// What a fill may say of itself to other pods.
+/// What a stamp is made from: when a value was read, on the bus and on this pod's clock, and its lifetime.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Dated {
     pub position: Position,
@@ -41,6 +41,7 @@ impl Dated {
         Dated { position, read_at, expires, basis }
     }
 
+    /// Converts the times to the wall clock, for other pods.
     pub fn stamp(self, fill: &Fill<'_>, clocks: Clocks) -> Stamp {
         let left = self.expires.since(clocks.now).min(MAX_SHARED_LIFE);
         Stamp {
@@ -53,11 +54,11 @@ impl Dated {
     }
 }
 
-/// Why a stamp is not believed. The names are metric labels.
+/// Why an entry of the tier is not accepted. The names are metric labels.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Rejected {
     Invalidated,
-    /// It is from before this pod's history, or from another bus.
+    /// The stamp is from before this pod's history, or from another bus.
     Unproved,
     Expired,
     Invalid,
@@ -70,25 +71,31 @@ impl Rejected {
 }
 
 impl Cache {
-    /// Whether the history shows no invalidation of the key or a dependency since the entry's stamp.
-    fn believe(&self, fences: &Fences, key: &[u8], namespace: &Namespace, entry: &Stamped) -> Result<(), Rejected> {
+    /// Checks that the history shows no invalidation of the key or a dependency since the entry's stamp.
+    fn validate_stamp(
+        &self,
+        fences: &Fences,
+        key: &[u8],
+        namespace: &Namespace,
+        entry: &Stamped,
+    ) -> Result<(), Rejected> {
         let (history, stamp) = (fences.history.as_ref().ok_or(Rejected::Unproved)?, entry.stamp);
         let is_object = namespace.is_named_by_hash(key) && entry.value.is_some();
         for key in entry.depends.iter().map(Vec::as_slice).chain([key]) {
             let hash = self.hash(key);
-            let vouched_from = history.vouched_from(hash);
-            if history.refuted_below(key, hash).is_some_and(|last| !stamp.position.has_reached(last))
-                || (vouched_from.is_none() && history.echoes.is_awaited(key, hash))
+            let complete_from = history.complete_from(hash);
+            if history.last_invalidation(key, hash).is_some_and(|last| !stamp.position.has_reached(last))
+                || (complete_from.is_none() && history.echoes.is_awaited(key, hash))
             {
                 return Err(Rejected::Invalidated);
-            } else if !is_object && vouched_from.is_none_or(|from| !stamp.position.has_reached(from)) {
+            } else if !is_object && complete_from.is_none_or(|from| !stamp.position.has_reached(from)) {
                 return Err(Rejected::Unproved);
             }
         }
         Ok(())
     }
 
-    /// The entry with its times on this pod's clock. Only its filler refreshes it early.
+    /// Converts the entry's times to this pod's clock. It is not renewable: only its filler refreshes it early.
     fn arrival_from_tier<'a>(
         &self,
         key: &'a [u8],
@@ -103,23 +110,23 @@ impl Cache {
         let mut expires =
             clocks.now + Duration::from_millis(expires_ms.saturating_sub(clocks.unix_ms).try_into().unwrap_or(0));
         if basis == Basis::Doubted && expires > read_at + namespace.windows.allowance {
-            // It may use the whole of `max_lag`, so here too the filler's clock must not add to it.
+            // Such an entry may use the whole of `max_lag`, so the filler's clock must not add to its expiry either.
             expires = expires.back(self.max_clock_skew);
         }
         Ok(Arrival {
             is_absent: entry.value.is_none(),
             version,
-            depends: self.weigh(namespace, &entry.depends).map_err(|_| Rejected::Invalid)?,
+            limits: self.dependency_limits(namespace, &entry.depends).map_err(|_| Rejected::Invalid)?,
             ..self.arrival(key, namespace, Evidence::Saved { read_at, expires, basis, is_renewable: false })
         })
     }
 
-    /// Stores an entry of the tier, whose value has passed its checks.
+    /// Stores an entry of the tier if its stamp is valid. The caller has validated the value.
     pub fn adopt(&self, key: &[u8], namespace: &Namespace, entry: &Stamped, clocks: Clocks) -> Result<(), Rejected> {
         let content = entry.value.as_deref().map_or(Content::Absent, Content::Value);
         let packed = Packed::new(key, namespace, content).map_err(|_| Rejected::Invalid)?;
         let (arrival, ledger) = (self.arrival_from_tier(key, namespace, entry, clocks)?, &mut *self.ledger.lock());
-        self.believe(&ledger.fences, key, namespace, entry)?;
+        self.validate_stamp(&ledger.fences, key, namespace, entry)?;
         let now = ledger.fences.next_moment(clocks.now);
         // If there is no room for it, the reader misses.
         if let Err(Refusal::ExpiredLease) = self.enter(ledger, arrival, &packed, now) {
@@ -132,12 +139,13 @@ impl Cache {
     /// Whether another pod may still be serving an entry with this stamp after `beyond`.
     pub fn may_be_held(&self, key: &[u8], stamp: Stamp, beyond: Duration, clocks: Clocks) -> bool {
         let history = &self.ledger.lock().fences.history;
-        let last = history.as_ref().and_then(|history| history.refuted_below(key, self.hash(key)));
+        let last = history.as_ref().and_then(|history| history.last_invalidation(key, self.hash(key)));
         last.is_none_or(|last| stamp.position.has_reached(last))
             && stamp.expires_ms.saturating_sub(clocks.unix_ms) > beyond.as_millis() as i64
     }
 
-    /// This pod's entry, for the tier. It has outlived every invalidation up to the present position, as in a snapshot.
+    /// Stamps this pod's entry for the tier with the present position. As in a snapshot, it has outlived every
+    /// invalidation up to there.
     pub fn restamp(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Option<(Vec<u8>, Dated)> {
         let position = self.position()?;
         let hit = self.peek(key, namespace, now).ok()??;
@@ -146,7 +154,7 @@ impl Cache {
         Some((value, Dated { position, read_at, expires: found.expires, basis: hit.entry().basis() }))
     }
 
-    /// An entry of the tier for one reader, with no copy kept.
+    /// Validates an entry of the tier for one reader, and keeps no copy.
     pub fn serve<'a>(
         &self,
         key: &[u8],
@@ -154,15 +162,15 @@ impl Cache {
         entry: &'a Stamped,
         clocks: Clocks,
     ) -> Result<Found<'a>, Rejected> {
-        // The gate first: whatever its watermark vouches for is in the history by then.
+        // Check the gate first: every invalidation before its watermark is in the history by then.
         let (lag, now) = self.pass_gate_strictly(namespace, clocks.now).map_err(|_| Rejected::Unproved)?;
         let ledger = &mut *self.ledger.lock();
-        self.believe(&ledger.fences, key, namespace, entry)?;
-        self.pass_on(ledger, key, namespace, entry, lag, Clocks { now, ..clocks })
+        self.validate_stamp(&ledger.fences, key, namespace, entry)?;
+        self.serve_unstored(ledger, key, namespace, entry, lag, Clocks { now, ..clocks })
     }
 
-    /// Judges an entry of the tier as one that comes in, and gives it to one reader.
-    pub(super) fn pass_on<'a>(
+    /// Judges an entry of the tier as if it were stored, and returns it for one reader.
+    pub(super) fn serve_unstored<'a>(
         &self,
         ledger: &mut Ledger,
         key: &[u8],
@@ -193,26 +201,26 @@ impl Cache {
         let ledger = &mut *self.ledger.lock();
         let now = ledger.fences.next_moment(now);
         let evidence = ledger.admission.receive(self.hash(key), lease, true, now).evidence;
-        self.weigh(namespace, fill.depends)?;
+        self.dependency_limits(namespace, fill.depends)?;
         fill.version.ok_or(Refusal::NeedsVersion)?;
         if key.len() > MAX_KEY_BYTES {
             return Err(Refusal::TooLarge);
         }
         let arrival = Arrival { version: fill.version, ttl: fill.ttl, ..self.arrival(key, namespace, evidence) };
         let judged = self.judge(ledger, arrival, now)?;
-        // It has been judged against all that came up to now, so its stamp may say so.
+        // The write has been judged against every invalidation up to now, so its stamp may have the present position.
         let position = ledger.fences.history.as_ref().and_then(|history| history.position_at(now));
         Ok((Dated::new(position.ok_or(Refusal::Unacknowledged)?, judged.lifetime), judged.cut))
     }
 
-    /// Until it has a position, an invalidation of our own fences every stamp of its key.
+    /// Registers this pod's invalidation with this rising `number`. Until `published`, it voids every stamp of its key.
     pub fn expect_echo(&self, invalidation: &Invalidation, number: u64) {
         if let Some(history) = &mut self.ledger.lock().fences.history {
             history.echoes.expect(invalidation, self.hash(invalidation.target()), number);
         }
     }
 
-    /// Our own invalidations up to this number lie at or before this position.
+    /// Records that this pod's invalidations up to `number` are on the bus, at or before `position`.
     pub fn published(&self, number: u64, position: Position) {
         if let Some(history) = &mut self.ledger.lock().fences.history {
             history.echoes.published(number, position);

@@ -1,6 +1,7 @@
-//! Finds the rules that print a key, at a cost that does not grow with their number.
+//! Finds the rules that produce a key, at a cost that does not grow with their number.
 //!
-//! It is a trie whose edges are texts and columns. Rules with the same steps are summed up where those end.
+//! The index is a trie whose edges are literal texts and columns. Rules with the same steps are merged at their last
+//! node.
 
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ use super::{
     shape::{Step, steps},
 };
 
-/// Text columns can split a key in very many ways. One that takes more visits than this is not covered.
+/// Text columns can split a key in very many ways. A key that takes more visits than this is not covered.
 const MAX_VISITS: usize = 256;
 const ALL_WRITES: u8 = (1 << Write::ALL.len()) - 1;
 
@@ -30,56 +31,57 @@ pub struct Gap {
 
 #[derive(Default)]
 struct Node {
-    /// Sorted. No two begin with the same byte.
+    /// Each edge's first byte, text and target node. Sorted, and no two begin with the same byte.
     texts: Vec<(u8, Box<[u8]>, usize)>,
     columns: Vec<(Spelling, usize)>,
-    ends: Vec<End>,
+    groups: Vec<RuleGroup>,
 }
 
 /// The rules that have the same steps, the same target and the same widening.
-struct End {
+struct RuleGroup {
     target: Target,
     widens_to: Option<Vec<Vec<u8>>>,
-    /// The first of them.
+    /// The label of the first of these rules.
     rule: Arc<str>,
     veto: Option<(CutReason, Arc<str>)>,
     sources: SmallVec<[usize; 2]>,
-    /// One of them follows every write of its table.
+    /// One of these rules follows every write of its table.
     is_complete: bool,
-    /// Of the others: each table's number, and a bit for each kind of write.
+    /// For the other rules: the table's number, and a bit for each kind of write that is followed.
     partial: Vec<(usize, u8)>,
 }
 
-pub struct Index {
+/// The rules in force, of all sources.
+pub struct RuleIndex {
     nodes: Vec<Node>,
     tables: HashMap<(usize, String), usize>,
     /// Some source's coverage has yet to arrive.
     pub is_awaited: bool,
 }
 
-impl Default for Index {
-    fn default() -> Index {
-        Index { nodes: vec![Node::default()], tables: HashMap::default(), is_awaited: false }
+impl Default for RuleIndex {
+    fn default() -> RuleIndex {
+        RuleIndex { nodes: vec![Node::default()], tables: HashMap::default(), is_awaited: false }
     }
 }
 
-impl Index {
-    /// A verified rule of this source.
+impl RuleIndex {
+    /// Adds a verified rule of this source.
     pub fn add(&mut self, rule: &CoveredRule, source: usize) {
         let count = self.tables.len();
         let table = *self.tables.entry((source, rule.table.clone())).or_insert(count);
-        let (writes, end) = (rule.on.iter().fold(0, |bits, &write| bits | 1 << write as u8), self.end_of(rule));
-        if !end.sources.contains(&source) {
-            end.sources.push(source);
+        let (writes, group) = (rule.on.iter().fold(0, |bits, &write| bits | 1 << write as u8), self.group_of(rule));
+        if !group.sources.contains(&source) {
+            group.sources.push(source);
         }
-        if writes == ALL_WRITES { end.is_complete = true } else { end.partial.push((table, writes)) }
+        if writes == ALL_WRITES { group.is_complete = true } else { group.partial.push((table, writes)) }
     }
 
-    /// No key that this rule can print is covered.
+    /// Adds a rule in doubt: no key that it can produce is covered.
     pub fn add_veto(&mut self, rule: &CoveredRule, reason: CutReason) {
-        let end = self.end_of(rule);
-        if end.veto.as_ref().is_none_or(|(known, _)| *known < reason) {
-            end.veto = Some((reason, label(rule)));
+        let group = self.group_of(rule);
+        if group.veto.as_ref().is_none_or(|(known, _)| *known < reason) {
+            group.veto = Some((reason, label(rule)));
         }
     }
 
@@ -105,25 +107,25 @@ impl Index {
         }
     }
 
-    /// Whether a key with this gap has a rule whose changes are known not to arrive, or the coverage that would say is awaited.
+    /// Whether a key with this gap has a blind rule, or may have one in a coverage that is still awaited.
     pub fn may_be_blind(&self, reason: CutReason) -> bool {
         reason == CutReason::Blind || (reason == CutReason::NoCoverage && self.is_awaited)
     }
 
-    /// Whether any rule can print the key, whatever its state.
+    /// Whether any rule can produce the key, whatever its state.
     pub fn has_rule(&self, key: &[u8]) -> bool {
         !matches!(self.check(key, &[]), Err(Gap { reason: CutReason::NoRule, .. }))
     }
 
-    fn end_of(&mut self, rule: &CoveredRule) -> &mut End {
+    fn group_of(&mut self, rule: &CoveredRule) -> &mut RuleGroup {
         let node = steps(rule).into_iter().fold(0, |node, step| match step {
             Step::Text(text) => self.follow_text(node, &text),
             Step::Column(spelling) => self.follow_column(node, spelling),
         });
-        let ends = &mut self.nodes[node].ends;
-        let known = ends.iter().position(|end| end.target == rule.target && end.widens_to == rule.widens_to);
+        let groups = &mut self.nodes[node].groups;
+        let known = groups.iter().position(|group| group.target == rule.target && group.widens_to == rule.widens_to);
         let at = known.unwrap_or_else(|| {
-            ends.push(End {
+            groups.push(RuleGroup {
                 target: rule.target,
                 widens_to: rule.widens_to.clone(),
                 rule: label(rule),
@@ -132,9 +134,9 @@ impl Index {
                 is_complete: false,
                 partial: Vec::new(),
             });
-            ends.len() - 1
+            groups.len() - 1
         });
-        &mut ends[at]
+        &mut groups[at]
     }
 
     fn add_node(&mut self, node: Node) -> usize {
@@ -151,7 +153,8 @@ impl Index {
         })
     }
 
-    /// An edge that shares only its start with the text is split there.
+    /// Returns the node that `text` leads to, and adds it if need be. An edge that shares only its start with `text` is
+    /// split.
     fn follow_text(&mut self, mut node: usize, mut text: &[u8]) -> usize {
         while let Some(&first) = text.first() {
             let at = self.nodes[node].texts.binary_search_by_key(&first, |edge| edge.0).unwrap_or_else(|at| {
@@ -177,7 +180,7 @@ fn label(rule: &CoveredRule) -> Arc<str> {
 }
 
 impl Node {
-    /// Where the edge leads with which `rest` begins, and what is then left.
+    /// Follows the edge that `rest` begins with. Returns its target node and the remainder of `rest`.
     fn after_text<'k>(&self, rest: &'k [u8]) -> Option<(usize, &'k [u8])> {
         let at = self.texts.binary_search_by_key(rest.first()?, |edge| edge.0).ok()?;
         let (_, text, next) = &self.texts[at];
@@ -185,7 +188,7 @@ impl Node {
     }
 }
 
-/// What the rules that print one key add up to.
+/// One key's walk through the trie, and the sum of the rules found so far.
 struct Search<'a> {
     nodes: &'a [Node],
     key: &'a [u8],
@@ -199,14 +202,14 @@ struct Search<'a> {
 impl<'a> Search<'a> {
     fn visit(&mut self, node: usize, rest: &[u8], fit: Fit) {
         let node = &self.nodes[node];
-        node.ends
+        node.groups
             .iter()
-            .filter(|end| rest.is_empty() || end.target == Target::Prefix)
-            .for_each(|end| self.note(end, fit));
-        self.go_on(node, rest, fit);
+            .filter(|group| rest.is_empty() || group.target == Target::Prefix)
+            .for_each(|group| self.add_rules(group, fit));
+        self.descend(node, rest, fit);
     }
 
-    fn go_on(&mut self, node: &Node, rest: &[u8], fit: Fit) {
+    fn descend(&mut self, node: &Node, rest: &[u8], fit: Fit) {
         self.visits += 1;
         if self.visits > MAX_VISITS {
             return;
@@ -223,35 +226,36 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// A column of text takes all that is left, or ends wherever a step of `next` could begin.
+    /// A text column takes the rest of the key, or ends wherever a step of `next` could begin.
     fn split(&mut self, spelling: Spelling, next: &'a Node, rest: &[u8], fit: Fit) {
-        next.ends.iter().for_each(|end| self.note(end, fit.min(spelling.fit(rest))));
+        next.groups.iter().for_each(|group| self.add_rules(group, fit.min(spelling.fit(rest))));
         if next.texts.is_empty() && next.columns.is_empty() {
             return;
         }
         for (value, rest) in (0..=rest.len()).map(|length| rest.split_at(length)) {
             if self.visits <= MAX_VISITS && (!next.columns.is_empty() || next.after_text(rest).is_some()) {
-                self.go_on(next, rest, fit.min(spelling.fit(value)));
+                self.descend(next, rest, fit.min(spelling.fit(value)));
             }
         }
     }
 
-    fn note(&mut self, end: &'a End, fit: Fit) {
-        // A widening spares some namespaces. A key in one of those would outlive a truncate.
-        let is_reached = end.widens_to.as_ref().is_none_or(|parts| parts.iter().any(|part| self.key.starts_with(part)));
-        let veto = match &end.veto {
+    fn add_rules(&mut self, group: &'a RuleGroup, fit: Fit) {
+        // A widening spares some namespaces. A key in one of them would outlive a truncate.
+        let is_reached =
+            group.widens_to.as_ref().is_none_or(|parts| parts.iter().any(|part| self.key.starts_with(part)));
+        let veto = match &group.veto {
             Some((reason, rule)) => Some((*reason, rule)),
-            None if fit == Fit::Unsure || !is_reached => Some((CutReason::Spelling, &end.rule)),
-            None if end.sources.iter().any(|source| !self.gating.contains(source)) => {
-                Some((CutReason::UngatedSource, &end.rule))
+            None if fit == Fit::Unsure || !is_reached => Some((CutReason::Spelling, &group.rule)),
+            None if group.sources.iter().any(|source| !self.gating.contains(source)) => {
+                Some((CutReason::UngatedSource, &group.rule))
             }
             None => None,
         };
         self.veto = self.veto.max(veto);
-        self.is_complete |= end.is_complete;
-        for &(table, writes) in &end.partial {
+        self.is_complete |= group.is_complete;
+        for &(table, writes) in &group.partial {
             let at = self.partial.iter().position(|known| known.0 == table).unwrap_or_else(|| {
-                self.partial.push((table, 0, &end.rule));
+                self.partial.push((table, 0, &group.rule));
                 self.partial.len() - 1
             });
             self.partial[at].1 |= writes;

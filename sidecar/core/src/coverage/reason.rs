@@ -1,4 +1,6 @@
-/// Why a value lives for less time than its TTL. The names are metric labels. Of two that hold for one key, the later is shown.
+//! The reasons for which a TTL is cut, each with its message for the operator.
+
+/// Why a value lives for less time than its TTL. The names are metric labels. If two apply, the later variant is shown.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum CutReason {
     RecentChange,
@@ -27,7 +29,7 @@ impl CutReason {
         CutReason::NoCoverage,
     ];
 
-    /// Whether it ends by itself, some time after the key's last change.
+    /// Whether the reason goes away by itself, some time after the key's last change.
     pub fn is_passing(self) -> bool {
         matches!(self, CutReason::RecentChange | CutReason::NoLease)
     }

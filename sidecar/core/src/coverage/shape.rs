@@ -1,4 +1,4 @@
-//! A rule's template as a row of steps, each of which takes a part of a key.
+//! A rule's template as a sequence of steps, each of which matches a part of a key.
 
 use fenceline_schemas::{
     coverage::{CoveredRule, Spelling},
@@ -11,7 +11,7 @@ pub enum Step {
     Column(Spelling),
 }
 
-/// A template that this release cannot read may print anything.
+/// A template that this release cannot parse is assumed to produce any key.
 pub fn steps(rule: &CoveredRule) -> Vec<Step> {
     let Ok(template) = rule.template.parse::<Template>() else { return vec![Step::Column(Spelling::Unknown)] };
     let mut steps = Vec::new();
@@ -59,7 +59,7 @@ fn spelling(rule: &CoveredRule, column: &str) -> Spelling {
     rule.columns.get(column).copied().unwrap_or(Spelling::Unknown)
 }
 
-/// A hash hides how its columns were spelt, so it counts only if their types invite no second spelling.
+/// A hash hides how its columns were spelt, so it is trusted only if their types allow a single spelling.
 fn has_one_spelling(rule: &CoveredRule, parts: &[Part], is_lowered: bool) -> bool {
     parts.iter().all(|part| match part {
         Part::Text(_) => true,

@@ -1,36 +1,38 @@
-//! This pod's own invalidations, until their echo has come by the bus and put them in the history. Each has a rising number.
+//! This pod's own invalidations, until their *echo* has come back over the bus and put them in the history. Each has a
+//! rising number.
 //!
 //! Up to a cap each is known exactly, so that a client's invalidation does not hide what it has just written under
-//! another key. Past the cap they cover more keys, and never fewer.
+//! another key. Past the cap they apply to more keys, and never to fewer.
 
 use std::collections::VecDeque;
 
 use fenceline_schemas::{BusId, Invalidation, Position};
 use foldhash::HashMap;
 
-use crate::hash::spread;
+use crate::hash::bucket_of;
 
 const MAX_KEYS: usize = 2048;
-/// Keys past the cap that share a place wait for each other's echo.
-const PLACES: usize = 4096;
+/// Keys past the cap that hash to one bucket wait for each other's echo.
+const BUCKETS: usize = 4096;
 const MAX_PREFIXES: usize = 64;
 const MAX_AWAITED: usize = 256;
 
 pub struct Echoes {
     /// Each key's last number, by its hash.
     keys: HashMap<u64, u64>,
-    places: Vec<u64>,
-    /// Each with its number. Those past the cap cut the last one to what they all begin with.
+    buckets: Vec<u64>,
+    /// Each prefix with its number. Past the cap, the last entry is cut to the common start of all further prefixes.
     prefixes: Vec<(u64, Vec<u8>)>,
+    /// The invalidations up to this number have come back.
     echoed: u64,
-    /// Numbers up to which all has been published, each with its position.
+    /// Batches that are published and not yet back: each one's last number, and its position.
     awaited: VecDeque<(u64, Position)>,
 }
 
 impl Echoes {
     pub(super) fn new() -> Echoes {
-        let places = vec![0; PLACES];
-        Echoes { keys: HashMap::default(), places, prefixes: Vec::new(), echoed: 0, awaited: VecDeque::new() }
+        let buckets = vec![0; BUCKETS];
+        Echoes { keys: HashMap::default(), buckets, prefixes: Vec::new(), echoed: 0, awaited: VecDeque::new() }
     }
 
     pub fn expect(&mut self, invalidation: &Invalidation, hash: u64, number: u64) {
@@ -43,14 +45,14 @@ impl Echoes {
                 }
             },
             _ if self.keys.len() < MAX_KEYS => _ = self.keys.insert(hash, number),
-            _ => self.places[spread(hash, PLACES)] = number,
+            _ => self.buckets[bucket_of(hash, BUCKETS)] = number,
         }
     }
 
-    /// The last one that may be of this key.
+    /// The number of the last invalidation that may apply to this key.
     fn number(&self, key: &[u8], hash: u64) -> u64 {
         let prefixes = self.prefixes.iter().filter(|(_, prefix)| key.starts_with(prefix)).map(|(number, _)| number);
-        *prefixes.chain(self.keys.get(&hash)).fold(&self.places[spread(hash, PLACES)], Ord::max)
+        *prefixes.chain(self.keys.get(&hash)).fold(&self.buckets[bucket_of(hash, BUCKETS)], Ord::max)
     }
 
     pub fn published(&mut self, number: u64, position: Position) {
@@ -58,7 +60,8 @@ impl Echoes {
         self.awaited.push_back((number, position));
     }
 
-    /// What went to a bus that is gone is older than this history.
+    /// Marks the batches up to `position` as echoed. So too those that went to a former bus, which are older than this
+    /// history.
     pub fn reach(&mut self, position: Position) {
         let before = self.echoed;
         while let Some(&(number, at)) = self.awaited.front()
@@ -73,7 +76,8 @@ impl Echoes {
         }
     }
 
-    /// An offset at or behind that one's, or zero if its echo has come.
+    /// An offset at or after the key's last invalidation by this pod: `u64::MAX` if that is unpublished, and zero once
+    /// it is echoed.
     pub(super) fn awaited_at(&self, key: &[u8], hash: u64, bus: BusId) -> u64 {
         let number = self.number(key, hash);
         let published = self.awaited.iter().find(|&&(last, at)| last >= number && at.bus == bus);

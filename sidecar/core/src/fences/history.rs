@@ -8,26 +8,27 @@ use std::collections::VecDeque;
 use fenceline_schemas::{Invalidation, Position};
 
 use super::{Prefixes, echoes::Echoes};
-use crate::{counts::Counter, hash::spread, prefetch::prefetch, time::Moment};
+use crate::{counts::Counter, hash::bucket_of, prefetch::prefetch, time::Moment};
 
 const WAYS: usize = 7;
-/// A lease from before so many records gives no stamp.
+/// A lease that is older than this many bus records gives no stamp.
 const MAX_TIMELINE: usize = 32 << 10;
 
-/// Offsets count from the history's start.
+/// One cache line of the set-associative table. Offsets count from the history's start.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct Set {
+    /// The newest offset among the keys that this set has dropped.
     forgotten: u32,
     /// Part of a key's hash, and its offset.
     keys: [(u32, u32); WAYS],
 }
 
 pub struct History {
-    /// Absent while the bus is not being read.
+    /// `None` while the bus is not being read.
     start: Option<Position>,
     sets: Vec<Set>,
-    /// Its moments are offsets.
+    /// Stores bus offsets in the time fields of `Prefixes`.
     prefixes: Prefixes,
     /// When each recent offset had been applied, oldest first.
     timeline: VecDeque<(Moment, u64)>,
@@ -45,7 +46,7 @@ impl History {
         }
     }
 
-    /// It knows nothing of what lies before `start`.
+    /// Clears the history, which then knows nothing before `start`.
     pub fn restart(&mut self, start: Option<Position>, at: Moment) {
         self.sets.fill(Set::default());
         self.prefixes.forget(Moment::FOREVER, Moment::FOREVER);
@@ -54,7 +55,7 @@ impl History {
     }
 
     pub fn warm(&self, hashes: &[u64]) {
-        hashes.iter().for_each(|&hash| prefetch(&self.sets[spread(hash, self.sets.len())]));
+        hashes.iter().for_each(|&hash| prefetch(&self.sets[bucket_of(hash, self.sets.len())]));
     }
 
     pub fn note(&mut self, invalidation: &Invalidation, hash: u64, position: Position) {
@@ -62,7 +63,7 @@ impl History {
         if let Invalidation::Prefix { prefix } = invalidation {
             return self.prefixes.insert(prefix, Moment(position.offset), Moment::NEVER);
         }
-        let place = spread(hash, self.sets.len());
+        let place = bucket_of(hash, self.sets.len());
         let (set, offset) = (&mut self.sets[place], u32::try_from(position.offset - start.offset).unwrap_or(u32::MAX));
         let way = set.keys.iter_mut().min_by_key(|&&mut (key, at)| (key != hash as u32, at)).expect("a set has ways");
         let (key, at) = std::mem::replace(way, (hash as u32, offset));
@@ -71,7 +72,7 @@ impl History {
         }
     }
 
-    /// Everything up to this position has been noted.
+    /// Records that everything up to `position` had been noted at `at`. The timeline is dropped before `horizon`.
     pub fn reach(&mut self, position: Position, at: Moment, horizon: Moment) {
         if self.start.is_none_or(|start| position.offset - start.offset >= u32::MAX.into()) {
             return self.restart(Some(position), at);
@@ -89,23 +90,23 @@ impl History {
         Some(Position { offset: self.timeline[index].1, ..self.start? })
     }
 
-    /// The oldest stamp for which the key has surely not been invalidated since, if `refuted_below` has no objection.
-    pub fn vouched_from(&self, hash: u64) -> Option<Position> {
-        let reach = if self.exact(hash).is_some() { 0 } else { self.sets[spread(hash, self.sets.len())].forgotten };
+    /// The position from which the key's invalidations are all known. An older stamp cannot be validated.
+    pub fn complete_from(&self, hash: u64) -> Option<Position> {
+        let reach = if self.exact(hash).is_some() { 0 } else { self.sets[bucket_of(hash, self.sets.len())].forgotten };
         self.start.map(|start| Position { offset: start.offset + u64::from(reach), ..start })
     }
 
-    /// The key's last known invalidation. One of this pod's that has no position yet lies behind every stamp.
-    pub fn refuted_below(&self, key: &[u8], hash: u64) -> Option<Position> {
+    /// The key's last known invalidation. One by this pod that has no position yet counts as later than every stamp.
+    pub fn last_invalidation(&self, key: &[u8], hash: u64) -> Option<Position> {
         let start = self.start?;
         let exact = self.exact(hash).map_or(0, |at| start.offset + u64::from(at));
-        let own = self.echoes.awaited_at(key, hash, start.bus);
-        let last = exact.max(self.prefixes.cover(key, Moment::NEVER, Moment::NEVER).last.0).max(own);
+        let unechoed = self.echoes.awaited_at(key, hash, start.bus);
+        let last = exact.max(self.prefixes.invalidated(key, Moment::NEVER, Moment::NEVER).last.0).max(unechoed);
         (last > 0).then_some(Position { offset: last, ..start })
     }
 
     fn exact(&self, hash: u64) -> Option<u32> {
-        let keys = &self.sets[spread(hash, self.sets.len())].keys;
+        let keys = &self.sets[bucket_of(hash, self.sets.len())].keys;
         keys.iter().find(|&&(key, at)| key == hash as u32 && at > 0).map(|&(_, at)| at)
     }
 }

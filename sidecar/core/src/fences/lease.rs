@@ -1,3 +1,5 @@
+//! Leases, and the message authentication code that keeps clients from forging them.
+
 use std::{fmt, hash::Hasher, str::FromStr};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
@@ -6,7 +8,7 @@ use siphasher::sip::SipHasher24;
 
 use crate::{refusal::Refusal, time::Moment};
 
-/// Shows that a reader missed a key at a certain place in this sidecar's order of invalidations.
+/// Shows that a reader missed a key at a certain moment in this sidecar's order of invalidations.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Lease {
     issuer: u64,
@@ -15,12 +17,13 @@ pub struct Lease {
 }
 
 impl Lease {
-    /// To be trusted only for a lease that never left the process.
+    /// When it was issued. This is not verified, so trust it only for a lease that never left the process.
     pub fn at(self) -> Moment {
         self.at
     }
 }
 
+/// Signs and verifies this process's leases.
 pub struct Issuer {
     id: u64,
     secret: [u8; 16],
@@ -38,12 +41,12 @@ impl Issuer {
         Lease { issuer: self.id, at, mac: mac.finish() }
     }
 
-    /// For a reader that learns its key only once it has the value. No key is as long as this one.
+    /// For a reader that learns its key only once it has the value. It is signed for a key that is too long to be real.
     pub fn issue_for_any(&self, at: Moment) -> Lease {
         self.issue(&[0; MAX_KEY_BYTES + 2], at)
     }
 
-    /// When the lease was issued, if that was here and for this key or any.
+    /// When the lease was issued, provided that this process issued it for this key or for any key.
     pub fn verify(&self, key: &[u8], lease: Lease) -> Result<Moment, Refusal> {
         if lease.issuer != self.id {
             Err(Refusal::ForeignLease)

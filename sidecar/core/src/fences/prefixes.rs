@@ -1,5 +1,5 @@
-//! Prefix invalidations. Adding one touches no entry: reads consult this table until a sweep has
-//! removed what the prefix covers. When the table is full its prefixes are cut shorter, so they cover more.
+//! Prefix invalidations. Adding one touches no entry: reads consult this table until a sweep has removed the entries
+//! under the prefix. When the table is full its prefixes are cut shorter, so they match more keys.
 
 use std::collections::BTreeSet;
 
@@ -30,8 +30,8 @@ impl Mark {
     }
 
     #[inline]
-    pub fn cover(self, now: Moment) -> Cover {
-        Cover { last: self.at, evicted: if now >= self.due { self.at } else { self.earlier } }
+    pub fn invalidated(self, now: Moment) -> InvalidationTimes {
+        InvalidationTimes { last: self.at, evicted: if now >= self.due { self.at } else { self.earlier } }
     }
 
     pub fn merge(self, other: Mark) -> Mark {
@@ -40,19 +40,19 @@ impl Mark {
     }
 }
 
-/// What the prefixes of one key say.
+/// When a key was invalidated by way of its prefixes or dependencies.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Cover {
-    /// The key's last prefix invalidation.
+pub struct InvalidationTimes {
+    /// The last such invalidation.
     pub last: Moment,
-    /// The last one whose eviction is due.
+    /// The last such invalidation whose eviction is due.
     pub evicted: Moment,
 }
 
-impl Cover {
+impl InvalidationTimes {
     #[inline]
-    pub fn and(self, other: Cover) -> Cover {
-        Cover { last: self.last.max(other.last), evicted: self.evicted.max(other.evicted) }
+    pub fn and(self, other: InvalidationTimes) -> InvalidationTimes {
+        InvalidationTimes { last: self.last.max(other.last), evicted: self.evicted.max(other.evicted) }
     }
 }
 
@@ -108,27 +108,32 @@ impl Prefixes {
         }
     }
 
-    /// May leave out invalidations from before `since`.
-    pub fn cover(&self, key: &[u8], since: Moment, now: Moment) -> Cover {
-        if self.latest.get() < since { Cover::default() } else { self.cover_all([key].into_iter(), now) }
+    /// The invalidations of the key's prefixes. It may leave out those from before `since`.
+    pub fn invalidated(&self, key: &[u8], since: Moment, now: Moment) -> InvalidationTimes {
+        if self.latest.get() < since {
+            InvalidationTimes::default()
+        } else {
+            self.invalidated_among([key].into_iter(), now)
+        }
     }
 
-    pub fn cover_all<'a>(&self, keys: impl Iterator<Item = &'a [u8]>, now: Moment) -> Cover {
-        let (table, mut cover) = (self.table.read(), Cover::default());
+    /// The latest invalidations of any prefix of any of the keys.
+    pub fn invalidated_among<'a>(&self, keys: impl Iterator<Item = &'a [u8]>, now: Moment) -> InvalidationTimes {
+        let (table, mut invalidated) = (self.table.read(), InvalidationTimes::default());
         for key in keys {
             for mark in table.lengths.range(..=key.len()).filter_map(|&length| table.marks.get(&key[..length])) {
-                cover = cover.and(mark.cover(now));
+                invalidated = invalidated.and(mark.invalidated(now));
             }
         }
-        cover
+        invalidated
     }
 
     pub fn latest(&self) -> Moment {
         self.latest.get()
     }
 
-    /// The caller has removed the entries that prefixes up to `applied` cover, and no fill from before
-    /// `horizon` can still come.
+    /// Drops the marks that no longer matter. The caller has removed the entries under the prefixes up to `applied`,
+    /// and no fill from before `horizon` can still come.
     pub fn forget(&self, applied: Moment, horizon: Moment) {
         let (mut table, matters) = (self.table.write(), |mark: &Mark| mark.at > applied || mark.due >= horizon);
         if !table.marks.values().all(matters) {

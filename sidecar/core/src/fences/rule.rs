@@ -10,6 +10,11 @@
 //! - **The version** is at least the highest announced. Versions order the states of one row only,
 //!   so a delete, a prefix or a change without a version *breaks* this argument until every read from
 //!   before it is too old to be filled.
+//!
+//! Simpler rules serve stale data. With versions alone, a reader reads v2, the row is deleted, and the reader fills v2.
+//! If an insert cleared the break, the same fill would pass after the row is inserted again at v1. PostgreSQL's LSN is
+//! no version: a reader that cannot yet see an open transaction already gets a higher `pg_current_wal_lsn()` than that
+//! change's `source.lsn`.
 
 use std::time::Duration;
 
@@ -20,7 +25,9 @@ use crate::{namespaces::Windows, refusal::Refusal, time::Moment};
 /// What is known of one key's invalidations. The moments may err toward the present, never the past.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct Fence {
+    /// The last invalidation.
     pub last: Moment,
+    /// The last invalidation without a version.
     pub broken: Moment,
     /// The highest version announced since the last break.
     pub floor: Option<Version>,
@@ -37,10 +44,17 @@ impl Fence {
     }
 }
 
-/// The latest moment at which the fill must be gone again.
-pub type Verdict = Result<Moment, Refusal>;
+/// The moment by which the fill must be gone again, or why it is refused.
+pub type FillLimit = Result<Moment, Refusal>;
 
-pub fn judge(fence: Fence, lease: Option<Moment>, version: Option<Version>, windows: Windows, now: Moment) -> Verdict {
+/// Judges a fill that has a lease, a version or both.
+pub fn judge(
+    fence: Fence,
+    lease: Option<Moment>,
+    version: Option<Version>,
+    windows: Windows,
+    now: Moment,
+) -> FillLimit {
     if let Some(version) = version {
         let earliest_read = windows.horizon(now).min(lease.map_or(now, |lease| lease.back(windows.allowance)));
         if fence.last > earliest_read && fence.floor > Some(version) {
@@ -70,25 +84,25 @@ pub struct OpenMisses {
     pub newest: Moment,
 }
 
-/// For a fill with neither lease nor version, which may answer any of these misses. `brief` is its end if that is doubtful.
-pub fn judge_bare(fence: Fence, misses: OpenMisses, windows: Windows, brief: Moment, now: Moment) -> Verdict {
+/// Judges a fill with neither lease nor version, which may answer any of `misses`. A doubtful one ends at `brief`.
+pub fn judge_bare(fence: Fence, misses: OpenMisses, windows: Windows, brief: Moment, now: Moment) -> FillLimit {
     let settled = fence.last + windows.settle;
     if misses.oldest <= fence.last {
         if now >= misses.oldest + windows.settle { Ok(brief) } else { Err(Refusal::Invalidated) }
     } else if misses.oldest >= settled {
         Ok(allow_for_older_read(fence, misses.newest, windows))
     } else {
-        // The miss that it really answers may be a later one, so `Unsettled` would be too hard on it.
+        // The fill may really answer a later miss, so it is not refused as `Unsettled`.
         Ok(if now < settled { settled } else { brief })
     }
 }
 
-/// For so long after an invalidation, a bare fill may be a slow reader's old value.
-pub const BARE_MEMORY: Duration = Duration::from_secs(600);
+/// For this long after an invalidation, a bare fill may be a slow reader's old value.
+pub const BARE_RETENTION: Duration = Duration::from_secs(600);
 
-/// When a bare fill ends whose key was last invalidated then. If it holds the old value, its load took at least as long
-/// as that is ago, and it is stale for as long again.
+/// The limit of a bare fill: it lives for as long as its key's last invalidation is past. If it holds the old value,
+/// its load took at least that long, and it is stale for as long again.
 pub fn limit_bare(last_invalidation: Moment, windows: Windows, now: Moment) -> Moment {
     let age = now.since(last_invalidation);
-    if age < BARE_MEMORY { now + age.max(windows.allowance) } else { Moment::FOREVER }
+    if age < BARE_RETENTION { now + age.max(windows.allowance) } else { Moment::FOREVER }
 }

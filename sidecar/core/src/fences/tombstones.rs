@@ -1,14 +1,14 @@
 //! Each key's recent invalidations, in a fixed amount of memory.
 //!
-//! A tombstone that loses its place is folded into the history, which keeps one moment for each class
-//! of key hashes and only ever raises it. So a key's fence is never older than its last invalidation.
-//! What the history cannot tell, it answers as a break.
+//! An evicted tombstone is folded into `evicted`, which keeps one moment for each class of key hashes and only ever
+//! raises it. So a key's fence is never older than its last invalidation. That moment has no version, so it counts as a
+//! break.
 
 use super::Fence;
-use crate::{counts::Counter, hash::spread, prefetch::prefetch, time::Moment};
+use crate::{counts::Counter, hash::bucket_of, prefetch::prefetch, time::Moment};
 
 const WAYS: usize = 4;
-/// Each set has so many classes, side by side. They take as much memory as the set.
+/// The classes of one set, which lie side by side and take as much memory as the set.
 const CLASSES: usize = size_of::<[Tombstone; WAYS]>() / size_of::<u64>();
 
 #[derive(Clone, Copy, Default)]
@@ -20,20 +20,20 @@ struct Tombstone {
 
 pub struct Tombstones {
     sets: Vec<[Tombstone; WAYS]>,
-    history: Vec<u64>,
+    evicted: Vec<u64>,
     evicted_early: Counter,
 }
 
 impl Tombstones {
     pub fn new(bytes: usize, evicted_early: Counter) -> Tombstones {
         let sets = (bytes / 2 / size_of::<[Tombstone; WAYS]>()).max(1);
-        Tombstones { sets: vec![Default::default(); sets], history: vec![0; sets * CLASSES], evicted_early }
+        Tombstones { sets: vec![Default::default(); sets], evicted: vec![0; sets * CLASSES], evicted_early }
     }
 
     pub fn fence(&self, hash: u64) -> Fence {
         match self.sets[self.set_of(hash)].iter().find(|tombstone| tombstone.hash == hash) {
             Some(tombstone) => tombstone.fence,
-            None => Fence::default().with_break(Moment(self.history[self.class_of(hash)])),
+            None => Fence::default().with_break(Moment(self.evicted[self.class_of(hash)])),
         }
     }
 
@@ -45,17 +45,17 @@ impl Tombstones {
         let old = std::mem::replace(place.expect("a set has ways"), Tombstone { hash, fence });
         if old.hash != hash && old.fence.last != Moment::NEVER {
             let class = self.class_of(old.hash);
-            self.history[class] = self.history[class].max(old.fence.last.0);
+            self.evicted[class] = self.evicted[class].max(old.fence.last.0);
             if old.fence.last > horizon {
                 self.evicted_early.inc();
             }
         }
     }
 
-    /// Gets ready for updates of these keys. Their cache misses overlap here, where each update would wait for its own.
+    /// Prefetches these keys' sets, so that their cache misses overlap instead of stalling each update in turn.
     pub fn warm(&self, hashes: &[u64]) {
         for set in hashes.iter().map(|&hash| self.set_of(hash)) {
-            let (ways, classes) = (&self.sets[set], &self.history[set * CLASSES..][..CLASSES]);
+            let (ways, classes) = (&self.sets[set], &self.evicted[set * CLASSES..][..CLASSES]);
             [&ways[0].fence, &ways[WAYS - 1].fence].into_iter().for_each(prefetch);
             ways.iter().for_each(|tombstone| prefetch(&tombstone.hash));
             classes.iter().step_by(8).chain(classes.last()).for_each(prefetch);
@@ -63,10 +63,10 @@ impl Tombstones {
     }
 
     fn set_of(&self, hash: u64) -> usize {
-        spread(hash << 32, self.sets.len())
+        bucket_of(hash << 32, self.sets.len())
     }
 
     fn class_of(&self, hash: u64) -> usize {
-        self.set_of(hash) * CLASSES + spread(hash, CLASSES)
+        self.set_of(hash) * CLASSES + bucket_of(hash, CLASSES)
     }
 }

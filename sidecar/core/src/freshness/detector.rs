@@ -1,8 +1,8 @@
 //! Finds missing rules, which the watermark cannot see.
 //!
 //! A refill that differs from the entry before it shows that the value changed. If the watermark then passes the
-//! refill, and the key has not been invalidated since around that time, nothing announced the change. Whatever
-//! is forgotten or in doubt here is left uncounted.
+//! refill, and the key has not been invalidated since around that time, nothing announced the change. Whatever is
+//! forgotten or in doubt here is not reported.
 
 use std::{
     collections::VecDeque,
@@ -12,29 +12,30 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::{hash::spread, time::Moment};
+use crate::{hash::bucket_of, time::Moment};
 
 const MAX_SUSPECTS: usize = 256;
-const EXPIRED_PLACES: usize = 256;
-const WANTED_PLACES: usize = 64;
+const EXPIRED_BUCKETS: usize = 256;
+const WANTED_BUCKETS: usize = 64;
 /// At most one hit is sampled in this time, so that sampling takes little of the budget.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(100);
 /// A younger entry has had little time to go wrong.
 const MIN_SAMPLED_AGE: Duration = Duration::from_secs(2);
 
-/// A value that had not been invalidated at some moment.
+/// A value that a key had, and that had not been invalidated by `at`.
 #[derive(Clone, Copy)]
-pub struct Witness {
+pub struct Observation {
     pub key_hash: u64,
     pub value_hash: u64,
     pub at: Moment,
 }
 
+/// A key whose value has changed, and whose invalidation may still be on its way.
 pub struct Suspect {
     pub key: Vec<u8>,
     /// An invalidation from here on may be the announcement.
     pub since: Moment,
-    /// The watermark that settles it.
+    /// The case is decided once the watermark passes this.
     pub until: Moment,
 }
 
@@ -46,7 +47,7 @@ pub enum Verdict {
 
 struct State {
     /// Entries that a read found past their TTL, whose refill is on its way.
-    expired: Vec<Option<Witness>>,
+    expired: Vec<Option<Observation>>,
     suspects: VecDeque<Suspect>,
     next_sample: Moment,
 }
@@ -54,14 +55,14 @@ struct State {
 pub struct Detector {
     state: Mutex<State>,
     /// The hashes of keys that were sampled while they were read from the map, and wait for a reader.
-    wanted: [AtomicU64; WANTED_PLACES],
+    wanted: [AtomicU64; WANTED_BUCKETS],
 }
 
 impl Default for Detector {
     fn default() -> Detector {
-        let expired = vec![None; EXPIRED_PLACES];
+        let expired = vec![None; EXPIRED_BUCKETS];
         let state = Mutex::new(State { expired, suspects: VecDeque::new(), next_sample: Moment::NEVER });
-        Detector { state, wanted: [const { AtomicU64::new(0) }; WANTED_PLACES] }
+        Detector { state, wanted: [const { AtomicU64::new(0) }; WANTED_BUCKETS] }
     }
 }
 
@@ -76,25 +77,26 @@ impl Detector {
         is_chosen
     }
 
+    /// Asks that the key's next hit on the socket bring a lease.
     pub fn want(&self, hash: u64) {
-        self.wanted[spread(hash, WANTED_PLACES)].store(hash, Relaxed);
+        self.wanted[bucket_of(hash, WANTED_BUCKETS)].store(hash, Relaxed);
     }
 
     pub fn take_wanted(&self, hash: u64) -> bool {
-        let place = &self.wanted[spread(hash, WANTED_PLACES)];
-        place.load(Relaxed) == hash && place.swap(0, Relaxed) == hash
+        let bucket = &self.wanted[bucket_of(hash, WANTED_BUCKETS)];
+        bucket.load(Relaxed) == hash && bucket.swap(0, Relaxed) == hash
     }
 
-    pub fn note_expiry(&self, hash: u64, witness: Option<Witness>) {
-        self.state.lock().expired[spread(hash, EXPIRED_PLACES)] = witness;
+    pub fn note_expiry(&self, hash: u64, observation: Option<Observation>) {
+        self.state.lock().expired[bucket_of(hash, EXPIRED_BUCKETS)] = observation;
     }
 
-    pub fn take_expired(&self, hash: u64) -> Option<Witness> {
-        self.state.lock().expired[spread(hash, EXPIRED_PLACES)].take_if(|witness| witness.key_hash == hash)
+    pub fn take_expired(&self, hash: u64) -> Option<Observation> {
+        self.state.lock().expired[bucket_of(hash, EXPIRED_BUCKETS)].take_if(|observation| observation.key_hash == hash)
     }
 
-    /// `refill` was read no earlier than `read_at`.
-    pub fn compare(&self, key: &[u8], before: Witness, refill: Witness, read_at: Moment, settle: Duration) {
+    /// Makes the key a suspect if its value has changed. `refill` was read no earlier than `read_at`.
+    pub fn compare(&self, key: &[u8], before: Observation, refill: Observation, read_at: Moment, settle: Duration) {
         let suspects = &mut self.state.lock().suspects;
         if before.value_hash != refill.value_hash && suspects.len() < MAX_SUSPECTS {
             // A lagging replica gives an older value, and an explicit invalidation follows its commit.
@@ -103,7 +105,7 @@ impl Detector {
         }
     }
 
-    /// The keys that `judge` now finds unannounced. It is called with no lock held.
+    /// Returns the suspects that `judge` now finds unannounced. `judge` is called with no lock held.
     pub fn review(&self, judge: impl Fn(&Suspect) -> Verdict) -> Vec<Vec<u8>> {
         let (suspects, mut found) = (std::mem::take(&mut self.state.lock().suspects), Vec::new());
         for suspect in suspects {

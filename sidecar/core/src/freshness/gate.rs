@@ -11,27 +11,30 @@ use parking_lot::Mutex;
 
 use crate::time::{AtomicMoment, Clocks, Moment};
 
-/// Reports come every second. One that is older than this no longer says what is wrong.
+/// Reports come every second. One that is older than this no longer gives the cause of a delay.
 const REPORT_LIFE: Duration = Duration::from_millis(2500);
-/// Past this the oldest waiting watermark is dropped; a later one says more.
+/// Past this the oldest waiting watermark is dropped, since a later one supersedes it.
 const MAX_WAITING: usize = 1024;
 
+/// How far behind one source is, and why.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Lag {
     pub source: usize,
-    /// Absent before the first watermark and after a clock fault.
+    /// `None` before the first watermark and after a clock fault.
     pub lag: Option<Duration>,
     pub cause: Cause,
 }
 
+/// A watermark that counts once the evictions ahead of it are due.
 struct Waiting {
     source: usize,
     proved: Moment,
     counts_at: Moment,
 }
 
+/// What the last reports on a source said.
 #[derive(Default, Clone)]
-struct Heard {
+struct Reported {
     watermark: Option<Watermark>,
     from_the_future: bool,
     report: Option<(Moment, Cause)>,
@@ -39,10 +42,11 @@ struct Heard {
 
 struct State {
     waiting: VecDeque<Waiting>,
-    heard: Vec<Heard>,
+    sources: Vec<Reported>,
     bus_reachable: bool,
 }
 
+/// Decides whether each source's namespaces may be served.
 pub struct Gate {
     names: Vec<String>,
     /// By source: every change committed before this moment has been evicted.
@@ -55,13 +59,13 @@ pub struct Gate {
 }
 
 impl Gate {
-    pub fn new(names: Vec<String>, freshness: &Freshness) -> Gate {
+    pub(crate) fn new(names: Vec<String>, freshness: &Freshness) -> Gate {
         Gate {
             proved: names.iter().map(|_| AtomicMoment::default()).collect(),
             counted_at: AtomicMoment::default(),
             state: Mutex::new(State {
                 waiting: VecDeque::new(),
-                heard: vec![Heard::default(); names.len()],
+                sources: vec![Reported::default(); names.len()],
                 bus_reachable: false,
             }),
             max_lag: freshness.max_lag,
@@ -79,11 +83,12 @@ impl Gate {
         self.proved.iter().map(|proved| proved.get() + self.max_lag)
     }
 
-    /// The earliest of these sources'.
-    pub fn deadline(&self, sources: &[usize]) -> Moment {
+    /// The earliest deadline of these sources.
+    pub(crate) fn deadline(&self, sources: &[usize]) -> Moment {
         sources.iter().map(|&source| self.proved[source].get()).min().unwrap_or(Moment::NEVER) + self.max_lag
     }
 
+    /// The sources' names. Everywhere else a source is its index here.
     pub fn names(&self) -> &[String] {
         &self.names
     }
@@ -92,7 +97,7 @@ impl Gate {
     ///
     /// `now` was read before this call. If a watermark has counted since, the read moves up to that
     /// moment, or it could see the new deadline together with an entry that was due before it.
-    pub fn check(&self, sources: &[usize], now: Moment) -> Result<(Duration, Moment), usize> {
+    pub(crate) fn check(&self, sources: &[usize], now: Moment) -> Result<(Duration, Moment), usize> {
         let oldest = sources.iter().map(|&source| (self.proved[source].get(), source)).min();
         let (proved, source) = oldest.expect("every namespace has a source");
         let now = now.max(self.counted_at.get());
@@ -109,28 +114,31 @@ impl Gate {
     }
 
     /// Whether the report can move a deadline. A replica that has fallen behind repeats a watermark that cannot.
-    pub fn is_advanced_by(&self, report: &Report, clocks: Clocks) -> bool {
+    pub(crate) fn is_advanced_by(&self, report: &Report, clocks: Clocks) -> bool {
         let source = self.names.iter().position(|name| *name == report.source);
         let proved = report.watermark.and_then(|watermark| self.proved_by(watermark, clocks));
         source.zip(proved).is_some_and(|(source, proved)| proved > self.proved[source].get())
     }
 
     /// Takes a report that was published `delay` ago. Its watermark counts from `evictions_due`.
-    pub fn hear(&self, report: &Report, delay: Duration, evictions_due: Moment, clocks: Clocks) {
+    pub(crate) fn on_report(&self, report: &Report, delay: Duration, evictions_due: Moment, clocks: Clocks) {
         let Some(source) = self.names.iter().position(|name| *name == report.source) else { return };
         let state = &mut *self.state.lock();
-        let heard = &mut state.heard[source];
+        let reported = &mut state.sources[source];
         // A replica that does not read the heartbeat topic knows less than one that does.
-        let better_known =
-            heard.report.is_some_and(|(at, cause)| cause != Cause::AwaitingHeartbeat && at + REPORT_LIFE > clocks.now);
+        let better_known = reported
+            .report
+            .is_some_and(|(at, cause)| cause != Cause::AwaitingHeartbeat && at + REPORT_LIFE > clocks.now);
         if report.cause != Cause::AwaitingHeartbeat || !better_known {
-            heard.report = Some((clocks.now, if delay > REPORT_LIFE { Cause::BusBehind } else { report.cause }));
+            reported.report = Some((clocks.now, if delay > REPORT_LIFE { Cause::BusBehind } else { report.cause }));
         }
         // A repeat is not judged again: one from the future would pass once the clock had caught up with it.
-        let Some(watermark) = report.watermark.filter(|&watermark| heard.watermark != Some(watermark)) else { return };
-        heard.watermark = Some(watermark);
+        let Some(watermark) = report.watermark.filter(|&watermark| reported.watermark != Some(watermark)) else {
+            return;
+        };
+        reported.watermark = Some(watermark);
         let proved = self.proved_by(watermark, clocks);
-        heard.from_the_future = proved.is_none();
+        reported.from_the_future = proved.is_none();
         let Some(proved) = proved else {
             // Earlier watermarks came from the same clock, so they may have promised too much.
             state.waiting.retain(|waiting| waiting.source != source);
@@ -143,7 +151,7 @@ impl Gate {
         state.waiting.push_back(Waiting { source, proved, counts_at: evictions_due });
     }
 
-    /// Counts the watermarks whose evictions are due, and says when the next will be.
+    /// Counts the watermarks whose evictions are due, and returns when the next will be.
     pub fn advance(&self, now: Moment) -> Option<Moment> {
         let mut state = self.state.lock();
         while let Some(waiting) = state.waiting.front() {
@@ -163,10 +171,10 @@ impl Gate {
 
     pub fn lag(&self, source: usize, now: Moment) -> Lag {
         let state = self.state.lock();
-        let heard = &state.heard[source];
-        let cause = match heard.report {
+        let reported = &state.sources[source];
+        let cause = match reported.report {
             _ if !state.bus_reachable => Cause::BusUnreachable,
-            _ if heard.from_the_future => Cause::ClockFault,
+            _ if reported.from_the_future => Cause::ClockFault,
             Some((at, cause)) if at + REPORT_LIFE > now => cause,
             _ => Cause::InvalidatorSilent,
         };

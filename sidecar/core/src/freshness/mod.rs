@@ -1,8 +1,8 @@
-//! Whether what is held may be believed. The `gate` closes when a source's watermark is too old, and the `detector`
-//! finds the changes for which no invalidation came at all.
+//! Whether the entries may be trusted. The `gate` closes when a source's watermark is too old, and the `detector` finds
+//! changes for which no invalidation came at all.
 
 mod detector;
 mod gate;
 
-pub use detector::{Detector, Verdict, Witness};
+pub use detector::{Detector, Observation, Verdict};
 pub use gate::{Gate, Lag};

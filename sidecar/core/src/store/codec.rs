@@ -12,7 +12,7 @@ thread_local! {
     static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
 }
 
-/// Leaves the value as it is unless that saves an eighth, since every hit pays for unpacking.
+/// Compresses the value if that saves at least an eighth, since every hit pays for unpacking.
 pub fn pack(value: &[u8], compression: Compression) -> (Cow<'_, [u8]>, Compression) {
     if compression == Compression::None || value.len() <= MIN_BYTES {
         return (value.into(), Compression::None);
@@ -30,7 +30,7 @@ pub fn pack(value: &[u8], compression: Compression) -> (Cow<'_, [u8]>, Compressi
     }
 }
 
-/// A stored value.
+/// A stored value, which may be compressed.
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
     pub(super) bytes: &'a [u8],
@@ -56,6 +56,7 @@ impl<'a> Value<'a> {
         out
     }
 
+    /// The length once unpacked.
     #[inline]
     #[expect(clippy::len_without_is_empty, reason = "an empty value is like any other")]
     pub fn len(self) -> usize {
@@ -65,6 +66,7 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// Appends the unpacked bytes.
     #[inline]
     pub fn write_to(self, out: &mut Vec<u8>) {
         if self.compression == Compression::None {

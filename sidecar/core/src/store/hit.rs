@@ -1,4 +1,4 @@
-//! What a read finds.
+//! Looking up an entry for a reader.
 
 use std::time::Duration;
 
@@ -6,27 +6,32 @@ use fenceline_config::Mode;
 use fenceline_schemas::{Version, stamp::Basis};
 use parking_lot::MutexGuard;
 
-use super::{Entry, Flags, Id, Life, Store, Value, hot, table::EARLY_REFRESH_REACH};
+use super::{
+    codec::Value,
+    entries::{EntryState, Store},
+    hot,
+    table::{EARLY_REFRESH_REACH, Entry, Flags, Id},
+};
 use crate::{fences::Lease, namespaces::Namespace, time::Moment};
 
-/// One look for a key, by a read that has passed the gate.
+/// A lookup by a read that has passed the gate.
 pub struct Lookup<'a> {
     pub key: &'a [u8],
     pub hash: u64,
     pub namespace: &'a Namespace,
     pub min_version: Option<Version>,
-    /// It takes an entry that is invalidated and waits for its jitter slot.
+    /// The reader accepts an entry that is invalidated and waits for its jitter slot.
     pub takes_fenced: bool,
-    /// It takes one that is past its TTL while that is loaded again.
+    /// The reader accepts an entry that is past its TTL while it is loaded again.
     pub takes_expired: bool,
     pub takes_absent: bool,
-    /// What the gate proves. At `max_lag` it proves nothing, and the entry must go by its lease.
+    /// What the gate proves. At `max_lag` it proves nothing, and the bound must come from the entry's lease.
     pub staleness: Duration,
     pub max_lag: Duration,
     pub now: Moment,
 }
 
-/// How far out of date a value may be. The gate's `lag` says that only for one which an invalidation is sure to end.
+/// How far out of date a value may be. That is the gate's `lag` only for a value which an invalidation is sure to end.
 #[inline]
 pub fn staleness(basis: Basis, read_at: Moment, namespace: &Namespace, lag: Duration, now: Moment) -> Duration {
     let age = match basis {
@@ -41,13 +46,14 @@ pub fn staleness(basis: Basis, read_at: Moment, namespace: &Namespace, lag: Dura
     }
 }
 
-pub enum Looked<'a> {
+pub enum LookupResult<'a> {
     Hit(Hit<'a>),
+    /// The entry's version is below `min_version`.
     TooOld,
-    Nothing,
+    NotFound,
 }
 
-/// It holds the store's lock, so that the value can be copied straight into a reply.
+/// An entry that may be served. It holds the store's lock, so that the value can be copied straight into a reply.
 pub struct Hit<'a> {
     store: MutexGuard<'a, Store>,
     id: Id,
@@ -59,60 +65,62 @@ pub struct Hit<'a> {
 }
 
 impl Store {
-    /// The policy and the hot keys hear of it only if it `counts`. No entry from up to `withheld` is found. One that has
-    /// ended is shown to `before_removal`.
+    /// Looks up a key, and tells the eviction policy and the hot keys if the read `counts`. Entries stored up to
+    /// `withheld` are not found. An entry that has ended is removed, after a call of `before_removal`.
     #[inline]
-    pub fn look<'a>(
+    pub fn get<'a>(
         mut store: MutexGuard<'a, Store>,
         lookup: &Lookup<'_>,
         counts: bool,
         withheld: Moment,
         before_removal: impl FnOnce(&Store),
-    ) -> Looked<'a> {
+    ) -> LookupResult<'a> {
         let &Lookup { key, hash, mut staleness, max_lag, now, .. } = lookup;
         if counts && store.random.u32(..hot::SAMPLE) == 0 {
-            store.watchers.hot.count(key, hash, 1);
+            store.observers.hot.count(key, hash, 1);
         }
-        let Some(id) = store.table.find_to_read(key, hash) else { return Looked::Nothing };
+        let Some(id) = store.table.find_to_read(key, hash) else { return LookupResult::NotFound };
         let entry = store.table.entry(id);
-        match store.life_of(id, now) {
-            Life::Current => {}
-            Life::Fenced if lookup.takes_fenced => {}
-            Life::Revalidating if lookup.takes_expired => {}
-            Life::Fenced | Life::Revalidating | Life::Unchecked | Life::Unjudged => return Looked::Nothing,
-            Life::Gone => {
+        match store.state_of(id, now) {
+            EntryState::Current => {}
+            EntryState::Fenced if lookup.takes_fenced => {}
+            EntryState::Revalidating if lookup.takes_expired => {}
+            EntryState::Fenced | EntryState::Revalidating | EntryState::Unchecked | EntryState::Unjudged => {
+                return LookupResult::NotFound;
+            }
+            EntryState::Gone => {
                 before_removal(&store);
                 store.discard(id);
-                return Looked::Nothing;
+                return LookupResult::NotFound;
             }
         }
         debug_assert_eq!(usize::from(entry.namespace), lookup.namespace.index);
         if entry.stored <= withheld || (entry.flags.contains(Flags::ABSENT) && !lookup.takes_absent) {
-            return Looked::Nothing;
+            return LookupResult::NotFound;
         }
         let mut expires = entry.expires;
         if staleness >= max_lag {
-            // Its reader saw every commit from `settle` before the lease.
+            // The load saw every commit up to `settle` before its lease.
             let proved = entry.read_at().back(lookup.namespace.windows.settle);
             (staleness, expires) = (now.since(proved), expires.min(proved + max_lag));
             if now >= expires || entry.flags.contains(Flags::UNDATED) {
-                return Looked::Nothing;
+                return LookupResult::NotFound;
             }
         } else if entry.basis() != Basis::Proved {
             staleness = self::staleness(entry.basis(), entry.read_at(), lookup.namespace, staleness, now);
         }
         if lookup.min_version.is_some() && store.table.contents(id).0 < lookup.min_version {
-            return Looked::TooOld;
+            return LookupResult::TooOld;
         }
         if counts {
             store.table.touch(id, hash);
-            store.share.note_hits(1);
+            store.map_budget.note_hits(1);
         }
-        Looked::Hit(Hit { store, id, now, staleness, expires, refresh: None })
+        LookupResult::Hit(Hit { store, id, now, staleness, expires, refresh: None })
     }
 
-    /// The entry's age, for one in so many hits on an entry that no one is loading again.
-    pub fn draw(&mut self, id: Id, one_in: u32, now: Moment) -> Option<Duration> {
+    /// Picks one call in `one_in` and returns the entry's age, unless the entry is in doubt or is being loaded again.
+    pub fn sample(&mut self, id: Id, one_in: u32, now: Moment) -> Option<Duration> {
         let doubts = Flags::RENEWABLE | Flags::FENCED | Flags::LEASED_EARLY | Flags::LEASED_LATE;
         let entry = self.table.entry(id);
         (self.random.u32(..one_in) == 0 && entry.flags & doubts == Flags::RENEWABLE).then(|| now.since(entry.stored))
@@ -141,29 +149,30 @@ impl Hit<'_> {
             expires,
             now,
             refresh,
-            is_dependent: self.store.table.held(self.id).is_some(),
+            is_dependent: self.store.table.depends(self.id).is_some(),
         }
     }
 
-    /// See `Depends`.
+    /// See `Depends::other_sources`.
     #[inline]
     pub(crate) fn other_sources(&self) -> u64 {
-        self.store.table.held(self.id).map_or(0, |held| held.other_sources)
+        self.store.table.depends(self.id).map_or(0, |depends| depends.other_sources)
     }
 
-    /// Those sources' gate has given this staleness and this time. Nothing if the entry does not last until then.
-    pub(crate) fn also_gated(self, (staleness, now): (Duration, Moment)) -> Option<Self> {
+    /// Adds the gate's result for the dependencies' sources. `None` if the entry is no longer current at that result's
+    /// time.
+    pub(crate) fn with_other_gates(self, (staleness, now): (Duration, Moment)) -> Option<Self> {
         let staleness = self.staleness.max(staleness);
-        (self.store.life_of(self.id, now) == Life::Current).then_some(Hit { staleness, ..self })
+        (self.store.state_of(self.id, now) == EntryState::Current).then_some(Hit { staleness, ..self })
     }
 
-    /// Nothing if only a version vouches for it.
+    /// `None` if no lease or miss dates the value.
     pub(crate) fn read_at(&self) -> Option<Moment> {
         (!self.entry().flags.contains(Flags::UNDATED)).then(|| self.entry().read_at())
     }
 
-    /// XFetch: the nearer the expiry and the slower the load, the likelier a reader is chosen. One more is
-    /// chosen once the entry has expired.
+    /// Whether this reader should refresh the value, by XFetch: the nearer the expiry and the slower the load, the
+    /// likelier. One more reader is chosen once the entry has expired.
     pub(crate) fn claim_refresh(&mut self, early_refresh: f64) -> bool {
         let (entry, left) = (*self.entry(), self.expires.since(self.now));
         let claim = if left.is_zero() { Flags::LEASED_LATE } else { Flags::LEASED_EARLY };
@@ -180,15 +189,15 @@ impl Hit<'_> {
         chosen
     }
 
-    pub(crate) fn draw(&mut self, one_in: u32) -> Option<Duration> {
-        self.store.draw(self.id, one_in, self.now)
+    pub(crate) fn sample(&mut self, one_in: u32) -> Option<Duration> {
+        self.store.sample(self.id, one_in, self.now)
     }
 }
 
 /// A value for a reader, from the store or straight from an origin.
 #[derive(Clone, Copy)]
 pub struct Found<'a> {
-    /// Absent if there is no such row.
+    /// `None` if there is no such row.
     pub value: Option<Value<'a>>,
     pub version: Option<Version>,
     /// The proved upper bound. Zero for an immutable key.
@@ -196,12 +205,12 @@ pub struct Found<'a> {
     pub expires: Moment,
     pub now: Moment,
     pub refresh: Option<Lease>,
-    /// Other keys can end it, and no tracking client would be told.
+    /// The value has dependencies, whose invalidation no tracking client would be told of.
     pub is_dependent: bool,
 }
 
 impl<'a> Found<'a> {
-    /// One that is no entry of this pod.
+    /// A value that is not stored in this pod.
     pub fn passing(value: Option<&'a [u8]>, staleness: Duration, expires: Moment, now: Moment) -> Found<'a> {
         let value = value.map(Value::plain);
         Found { value, version: None, staleness, expires, now, refresh: None, is_dependent: false }
@@ -212,12 +221,12 @@ impl<'a> Found<'a> {
         self.staleness.as_secs() * 1000 + u64::from(self.staleness.subsec_nanos().div_ceil(1_000_000))
     }
 
-    /// It is served while it is revalidated.
+    /// Whether the value is past its TTL, and is served only while it is revalidated.
     pub fn is_expired(&self) -> bool {
         self.now >= self.expires
     }
 
-    /// Nothing if it never expires.
+    /// The time left. `None` if the value never expires.
     pub fn ttl(&self) -> Option<Duration> {
         (self.expires != Moment::FOREVER).then(|| self.expires.since(self.now))
     }

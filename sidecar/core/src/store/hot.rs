@@ -20,6 +20,7 @@ struct Leader {
     pinned: bool,
 }
 
+/// One of the most-read keys. A pinned one is spared from eviction.
 #[derive(Debug, PartialEq, Eq, Serialize)]
 pub struct HotKey {
     pub key: String,
@@ -58,7 +59,7 @@ impl HotKeys {
         }
     }
 
-    /// Once a second.
+    /// Call once a second.
     pub fn decay(&mut self) {
         self.rows.as_flattened_mut().iter_mut().for_each(|counter| *counter /= 2);
         for leader in &mut self.leaders {

@@ -2,7 +2,11 @@
 
 use std::ops::Range;
 
-use super::{Flags, Id, Life, Store, Value};
+use super::{
+    codec::Value,
+    entries::{EntryState, Store},
+    table::{Flags, Id},
+};
 use crate::{snapshot::Saved, time::Moment};
 
 /// A slice of a snapshot ends after this many entries or bytes.
@@ -11,7 +15,7 @@ const SAVED_BYTES: usize = 128 << 10;
 
 impl Store {
     /// Up to `count` ids from `cursor` down, and the cursor after them unless they are the last. The first cursor is zero.
-    /// An entry only ever moves to a lower id, so this way none is missed, and one may come twice.
+    /// An entry only ever moves to a lower id, so going down misses none, though one may come twice.
     pub(super) fn slice(&self, cursor: Id, count: Id) -> (Range<Id>, Option<Id>) {
         let end = if cursor == 0 { self.table.id_limit() } else { cursor.min(self.table.id_limit()) };
         let start = end.saturating_sub(count);
@@ -22,7 +26,7 @@ impl Store {
     pub fn scan(&self, cursor: Id, count: Id, now: Moment, mut visit: impl FnMut(&[u8])) -> Option<Id> {
         let (ids, next) = self.slice(cursor, count);
         for id in ids.filter(|&id| self.table.holds(id)) {
-            if self.life_of(id, now) == Life::Current && !self.table.entry(id).flags.contains(Flags::ABSENT) {
+            if self.state_of(id, now) == EntryState::Current && !self.table.entry(id).flags.contains(Flags::ABSENT) {
                 visit(self.table.key(id));
             }
         }
@@ -36,9 +40,10 @@ impl Store {
             let Some(cursor) = next.filter(|_| bytes < SAVED_BYTES) else { break };
             let mut ids;
             (ids, next) = self.slice(cursor, 1);
-            // Not one that awaits the coverage: its rule may have been blind before this snapshot's position.
-            let is_kept =
-                |&id: &Id| self.table.holds(id) && matches!(self.life_of(id, now), Life::Current | Life::Unchecked);
+            // Skip an entry that awaits the coverage: its rule may have been blind before this snapshot's position.
+            let is_kept = |&id: &Id| {
+                self.table.holds(id) && matches!(self.state_of(id, now), EntryState::Current | EntryState::Unchecked)
+            };
             if let Some(id) = ids.find(is_kept) {
                 let (version, packed) = self.table.contents(id);
                 bytes += self.value(id).len();

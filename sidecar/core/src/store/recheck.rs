@@ -1,6 +1,9 @@
-//! Git objects that are held past the time for which their repository was known to have them.
+//! Git objects, which are kept past their expiry and served again once their repository is seen to still have them.
 
-use super::{Flags, Id, Life, Store};
+use super::{
+    entries::{EntryState, Store},
+    table::{Flags, Id},
+};
 use crate::time::Moment;
 
 const SLICE: Id = 1024;
@@ -9,7 +12,7 @@ impl Store {
     pub fn unchecked(&self, key: &[u8], hash: u64, now: Moment) -> Option<Vec<u8>> {
         self.table
             .find(key, hash)
-            .filter(|&id| self.life_of(id, now) == Life::Unchecked)
+            .filter(|&id| self.state_of(id, now) == EntryState::Unchecked)
             .map(|id| self.value(id).to_vec())
     }
 
@@ -23,7 +26,7 @@ impl Store {
     }
 
     pub fn renew(&mut self, key: &[u8], hash: u64, until: Moment, now: Moment) {
-        let is_live = |&id: &Id| matches!(self.life_of(id, now), Life::Current | Life::Unchecked);
+        let is_live = |&id: &Id| matches!(self.state_of(id, now), EntryState::Current | EntryState::Unchecked);
         if let Some(id) = self.table.find(key, hash).filter(is_live) {
             self.table.update(id, |entry| entry.expires = until);
         }

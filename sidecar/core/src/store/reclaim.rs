@@ -3,19 +3,23 @@
 
 use parking_lot::MutexGuard;
 
-use super::{Id, Life, Store};
+use super::{
+    entries::{EntryState, Store},
+    table::Id,
+};
 use crate::time::Moment;
 
 const SLICE: Id = 512;
-/// The percentages of `memory` from which entries are evicted, at which pinned ones stop, and from which fills are refused.
-/// What is on its way to clients can take an eighth more at any moment.
+/// The percentages of `memory` from which entries are evicted, at which pinned ones stop, and from which fills are
+/// refused. Replies on their way to clients can take an eighth more at any moment.
 const EVICT_PERCENT: usize = 85;
 const PINNED_PERCENT: usize = 87;
 const REFUSE_PERCENT: usize = 95;
 
+/// The store's current size and limits.
 pub struct Sizes {
     pub entries: usize,
-    /// Less those that a flush of everything has ended, and that wait for the sweep.
+    /// `entries` without those that a flush has ended and that wait for the sweep.
     pub entries_since_flush: usize,
     pub bytes: usize,
     pub max_bytes: usize,
@@ -31,12 +35,12 @@ pub struct Sizes {
 pub struct Memory {
     pub bound: usize,
     pub resident: usize,
-    /// What is set aside for all but the entries, however little that takes just now.
+    /// The memory set aside for everything but the entries, however little that takes just now.
     pub reserve: usize,
 }
 
 impl Store {
-    /// Under pressure an entry's life is halved.
+    /// Removes the entries that have ended. Under memory pressure, also those that are past half their life.
     pub fn sweep(store: &mut MutexGuard<'_, Store>, now: Moment) {
         if store.next_expiry > now && !store.under_pressure {
             return;
@@ -65,27 +69,29 @@ impl Store {
     }
 
     fn sweep_one(&mut self, id: Id, now: Moment) {
-        let (entry, life) = (self.table.entry(id), self.life_of(id, now));
-        if life == Life::Gone || (self.under_pressure && now.since(entry.stored) > entry.expires.since(now)) {
+        let (entry, state) = (self.table.entry(id), self.state_of(id, now));
+        if state == EntryState::Gone || (self.under_pressure && now.since(entry.stored) > entry.expires.since(now)) {
             self.discard(id);
-        } else if life == Life::Fenced {
-            // After this sweep the map forgets the prefix that may cover it.
+        } else if state == EntryState::Fenced {
+            // After this sweep the map forgets the prefix that the entry may be under.
             self.table.withdraw(id);
             self.next_expiry = self.next_expiry.min(now);
-        } else if life != Life::Unchecked {
-            self.next_expiry = self.next_expiry.min(if life == Life::Revalidating { now } else { entry.expires });
+        } else if state != EntryState::Unchecked {
+            self.next_expiry =
+                self.next_expiry.min(if state == EntryState::Revalidating { now } else { entry.expires });
         }
     }
 
+    /// Sets the entries' limits to what the rest of the process leaves, and evicts down to them.
     pub fn fit(store: &mut MutexGuard<'_, Store>, memory: Memory) {
-        let maps = store.map_bytes() + store.share.retired;
+        let maps = store.map_bytes() + store.map_budget.retired;
         let others = memory.resident.saturating_sub(store.table.bytes()).max(memory.reserve) + maps;
         let [soft, hard, refused] =
             [EVICT_PERCENT, PINNED_PERCENT, REFUSE_PERCENT].map(|percent| memory.bound / 100 * percent);
         (store.table.soft_limit, store.table.hard_limit) = (soft.saturating_sub(others), hard.saturating_sub(others));
         for count in 1.. {
-            let Store { table, watchers, .. } = &mut **store;
-            if table.bytes() <= table.soft_limit || !table.evict(0, watchers) {
+            let Store { table, observers, .. } = &mut **store;
+            if table.bytes() <= table.soft_limit || !table.evict(0, observers) {
                 break;
             }
             if count % 32 == 0 {

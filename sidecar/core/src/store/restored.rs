@@ -2,13 +2,16 @@
 
 use parking_lot::MutexGuard;
 
-use super::{Entry, Flags, Id, Store};
+use super::{
+    entries::Store,
+    table::{Entry, Flags, Id},
+};
 
 const SLICE: Id = 256;
 
 impl Store {
-    /// Offers each such entry to `judge`, with its key and its dependencies, and puts the answer in its place. It gives up the
-    /// lock after each slice, so that reads go on.
+    /// Replaces each such entry by what `judge` makes of its key, its dependencies and itself. It gives up the lock
+    /// after each slice, so that reads go on.
     pub fn judge_restored(store: &mut MutexGuard<'_, Store>, judge: impl Fn(&[u8], &[&[u8]], Entry) -> Entry) {
         let mut cursor = Some(0);
         while let Some((ids, next)) = cursor.map(|cursor| store.slice(cursor, SLICE)) {

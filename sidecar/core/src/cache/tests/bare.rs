@@ -1,13 +1,21 @@
+//! Fills with neither lease nor version.
+
 use super::*;
 
-fn bare(rig: &Rig, key: &str, value: &str) -> (bool, bool) {
-    let filled = rig.offer(key, of(value));
-    (filled.outcome.is_ok(), filled.is_write)
+#[derive(Debug, PartialEq)]
+struct BareFill {
+    is_stored: bool,
+    is_write: bool,
 }
 
-const STORED: (bool, bool) = (true, false);
-const REFUSED: (bool, bool) = (false, false);
-const WRITTEN: (bool, bool) = (true, true);
+const STORED: BareFill = BareFill { is_stored: true, is_write: false };
+const REFUSED: BareFill = BareFill { is_stored: false, is_write: false };
+const WRITTEN: BareFill = BareFill { is_stored: true, is_write: true };
+
+fn bare(rig: &Rig, key: &str, value: &str) -> BareFill {
+    let filled = rig.offer(key, of(value));
+    BareFill { is_stored: filled.outcome.is_ok(), is_write: filled.is_write }
+}
 
 fn outlives_settle(rig: &mut Rig) -> bool {
     assert!(rig.held(KEY).is_some());
@@ -71,7 +79,7 @@ fn write_behind_a_closed_gate_still_removes_the_old_value_and_a_fill_is_no_write
     rig.cache(KEY, "old", None);
     rig.pipeline_runs = false;
     rig.pass(31_000);
-    assert_eq!(bare(&rig, KEY, "new"), (false, true));
+    assert_eq!(bare(&rig, KEY, "new"), BareFill { is_stored: false, is_write: true });
     assert_eq!(rig.held(KEY), None);
     assert!(matches!(rig.read(KEY), Read::Stale(_)));
     assert_eq!(bare(&rig, KEY, "new"), REFUSED);

@@ -7,9 +7,9 @@ use super::{lifetimes::*, saved::restart, *};
 const SOURCE: &str = "[[source]]\nname = 'vcs'\ntopic_prefix = 'vcs'\nheartbeat_table = 'public.h'\nproof = 'order'\n";
 const REPO_RULE: &str = "[[rule]]\nsource = 'vcs'\ntable = 'public.t'\nkey = 'repo:{id}'\n";
 
-/// Its invalidators have these rules, and its own file has `own`.
-fn rig_with(own: &str, rules: Vec<CoveredRule>) -> Rig {
-    let mut rig = Rig::cold(&format!("{SOURCE}{own}{HOUR}"), |_| {});
+/// The invalidators have `rules`, and the sidecar's configuration has `config`.
+fn rig_with(config: &str, rules: Vec<CoveredRule>) -> Rig {
+    let mut rig = Rig::cold(&format!("{SOURCE}{config}{HOUR}"), |_| {});
     (rig.coverage[0], rig.pipeline_runs) = (Some(rules), true);
     rig.pass(0);
     rig
@@ -90,7 +90,7 @@ fn rule_in_doubt_vetoes_a_key_that_another_table_covers() {
     let other = |state| CoveredRule { table: "public.other".into(), state, ..rule("repo:{id}") };
     let of_source = |name: &str| CoveredRule { source: Some(name.into()), ..other(RuleState::Unverified) };
     let second = "[[source]]\nname = 'ci'\ntopic_prefix = 'ci'\nheartbeat_table = 'public.h'\nproof = 'order'\n";
-    for (own, added, expected) in [
+    for (config, added, expected) in [
         ("", vec![other(RuleState::Verified)], None),
         ("", vec![other(RuleState::Unverified)], Some(CutReason::Unverified)),
         ("", vec![other(RuleState::Blind)], Some(CutReason::Blind)),
@@ -99,8 +99,8 @@ fn rule_in_doubt_vetoes_a_key_that_another_table_covers() {
         ("", vec![of_source("unknown")], Some(CutReason::RuleMissing)),
         (second, vec![of_source("ci")], Some(CutReason::RuleMissing)),
     ] {
-        let rig = rig_with(own, [vec![rule("repo:{id}"), rule("user:{id}")], added].concat());
-        assert_eq!([rig.gap("repo:1", &[]), rig.gap("user:1", &[])], [expected, None], "{own}");
+        let rig = rig_with(config, [vec![rule("repo:{id}"), rule("user:{id}")], added].concat());
+        assert_eq!([rig.gap("repo:1", &[]), rig.gap("user:1", &[])], [expected, None], "{config}");
     }
     // The file proves nothing, and a source whose lag this namespace ignores does not either.
     assert_eq!(rig_with(REPO_RULE, vec![]).gap("repo:1", &[]), Some(CutReason::RuleMissing));

@@ -1,3 +1,5 @@
+//! Values with dependencies: their lifetimes, gates and limits.
+
 use super::{saved::restart, *};
 
 const PAGE: &str = "page:1";
@@ -73,8 +75,8 @@ fn too_many_or_immutable_dependencies_are_refused_and_their_memory_counts() {
     // Each takes a quarter of the store.
     let pages: Vec<_> = (0..8).map(|page| format!("page:{page}")).collect();
     for page in &pages {
-        let own: Vec<_> = names[1..].iter().map(|name| format!("{name}{page}")).collect();
-        let _ = depend(&rig, page, &own.iter().map(String::as_str).collect::<Vec<_>>());
+        let depends: Vec<_> = names[1..].iter().map(|name| format!("{name}{page}")).collect();
+        let _ = depend(&rig, page, &depends.iter().map(String::as_str).collect::<Vec<_>>());
     }
     assert!((1..=4).contains(&pages.iter().filter_map(|page| rig.held(page)).count()));
 }

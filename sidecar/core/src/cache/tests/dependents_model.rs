@@ -15,7 +15,7 @@ type Rows = u8;
 #[derive(Debug, Clone, Copy)]
 enum Step {
     Write(usize),
-    /// Of the rows with even numbers, or the odd ones.
+    /// Invalidates the rows with even numbers, or the odd ones.
     Truncate(usize),
     Deliver,
     /// Invalidations of other keys, which evict tombstones from a small table.
@@ -50,11 +50,11 @@ enum Rule {
 #[derive(Clone, Copy)]
 struct Value {
     rows: Rows,
-    /// The step at which it was read from the database.
+    /// The step at which the value was read from the database.
     read: usize,
 }
 
-fn each(rows: Rows) -> impl Iterator<Item = usize> {
+fn rows_in(rows: Rows) -> impl Iterator<Item = usize> {
     (0..ROWS).filter(move |row| rows >> row & 1 == 1)
 }
 
@@ -78,7 +78,7 @@ fn run(history: &[Step], rule: Rule, few_tombstones: bool) -> Result<[usize; 2],
                 let is_spared =
                     rule == Rule::PrefixSparesDependents && matches!(invalidation, Invalidation::Prefix { .. });
                 rig.invalidate(invalidation);
-                each(rows).for_each(|row| (delivered[row], fenced[row]) = (write, number));
+                rows_in(rows).for_each(|row| (delivered[row], fenced[row]) = (write, number));
                 pages.retain(|_, value| is_spared || value.rows & rows == 0);
             }
             Step::Noise => (0..4).for_each(|n| _ = rig.invalidate(changed(&format!("ref:noise{n}"), Some(1)))),
@@ -95,10 +95,10 @@ fn run(history: &[Step], rule: Rule, few_tombstones: bool) -> Result<[usize; 2],
             Step::Fill(which) if !loads.is_empty() => {
                 let (page, lease, value) = loads.remove(which % loads.len());
                 let mut stored =
-                    rule == Rule::FillIgnoresDependencies || each(value.rows).all(|row| fenced[row] < value.read);
+                    rule == Rule::FillIgnoresDependencies || rows_in(value.rows).all(|row| fenced[row] < value.read);
                 if rule == Rule::Design {
                     let (depends, text) = (
-                        each(value.rows).map(|row| name(row).into_bytes()).collect::<Vec<_>>(),
+                        rows_in(value.rows).map(|row| name(row).into_bytes()).collect::<Vec<_>>(),
                         value.read.to_string(),
                     );
                     // A version higher than any must not help.
@@ -115,7 +115,7 @@ fn run(history: &[Step], rule: Rule, few_tombstones: bool) -> Result<[usize; 2],
         }
         for page in (0..3).map(|page| format!("page:{page}")) {
             let shown = pages.get(&page);
-            let is_fresh = |value: &Value| each(value.rows).all(|row| value.read > delivered[row]);
+            let is_fresh = |value: &Value| rows_in(value.rows).all(|row| value.read > delivered[row]);
             prop_assert!(shown.is_none_or(is_fresh), "step {number}: {page} is stale");
             if rule == Rule::Design {
                 prop_assert_eq!(rig.held(&page), shown.map(|value| value.read.to_string()), "step {}", number);
@@ -130,9 +130,9 @@ fn cache_follows_the_model_of_dependencies_also_with_few_tombstones() {
     for few_tombstones in [false, true] {
         let tallies = std::cell::RefCell::new(Vec::new());
         let check =
-            |history: Vec<_>| run(&history, Rule::Design, few_tombstones).map(|own| tallies.borrow_mut().push(own));
+            |history: Vec<_>| run(&history, Rule::Design, few_tombstones).map(|tally| tallies.borrow_mut().push(tally));
         runner().run(&histories(), check).unwrap();
-        let [stored, refused] = [0, 1].map(|kind| tallies.borrow().iter().map(|own| own[kind]).sum::<usize>());
+        let [stored, refused] = [0, 1].map(|kind| tallies.borrow().iter().map(|tally| tally[kind]).sum::<usize>());
         assert!(stored > 5000 && refused > 5000, "{stored} stored, {refused} refused");
     }
 }

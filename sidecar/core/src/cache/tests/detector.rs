@@ -1,3 +1,5 @@
+//! The detector of missing rules.
+
 use super::*;
 
 const ALWAYS: &str = "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nverify_one_in = 1\n";

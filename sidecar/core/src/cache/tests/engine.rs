@@ -1,3 +1,5 @@
+//! Compression, absent rows, early refresh, expiry, hot keys and scans.
+
 use super::*;
 
 const NATIVE: Conditions =

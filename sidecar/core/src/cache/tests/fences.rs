@@ -1,3 +1,5 @@
+//! Fills that race with invalidations.
+
 use super::*;
 
 #[test]
@@ -13,7 +15,7 @@ fn late_fill_after_delete_is_refused() {
 }
 
 #[test]
-fn version_vouches_for_an_old_lease_and_outlives_its_own_invalidation() {
+fn version_makes_up_for_an_old_lease_and_outlives_its_own_invalidation() {
     let mut rig = Rig::new("");
     let lease = rig.lease(KEY);
     rig.invalidate(changed(KEY, Some(2)));

@@ -1,3 +1,5 @@
+//! When the gate opens and closes, and the cause that it gives.
+
 use super::*;
 
 fn cause(rig: &Rig, key: &str) -> Option<Cause> {

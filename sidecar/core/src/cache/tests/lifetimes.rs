@@ -8,7 +8,7 @@ pub const HOUR: &str = "[[namespace]]\nprefix = ''\nttl = '1h'\n[[namespace]]\np
 const UNRULED: &str = "note:1";
 
 impl Rig {
-    /// What is left of the entry's life, to the nearest second.
+    /// The entry's remaining life, to the nearest second.
     #[track_caller]
     pub fn life_s(&self, key: &str) -> u64 {
         let hit = self.cache.peek(key.as_bytes(), self.cache.namespaces.of(key.as_bytes()), self.now()).unwrap();
@@ -22,7 +22,7 @@ impl Rig {
             .map(|wrote| wrote.result)
     }
 
-    /// A reader fills the key whenever it has ended, for so long. Returns when it did, in seconds from now.
+    /// For `seconds`, a reader fills the key whenever it has ended. Returns the seconds at which it did.
     fn loads(&mut self, key: &str, has_leases: bool, seconds: u64) -> Vec<u64> {
         let load = |second: &u64| {
             self.pass(if *second == 0 { 10 } else { 1000 });
@@ -158,7 +158,7 @@ fn no_touch_count_or_write_with_a_lease_outlives_the_doubt_or_the_bound() {
 }
 
 #[test]
-fn terms_for_the_tier_carry_the_latest_moment_of_a_fill_and_none_for_the_applications_word() {
+fn terms_for_the_tier_carry_the_latest_moment_of_a_fill_and_none_for_a_plain_write() {
     let mut rig = Rig::new(&format!("[shared_tier]\nnodes = ['redis://redis']\n{HOUR}"));
     rig.invalidate(changed(KEY, None));
     rig.pass(2000);

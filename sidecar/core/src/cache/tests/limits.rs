@@ -1,3 +1,5 @@
+//! What happens when memory or a table is full.
+
 use super::*;
 
 #[test]

@@ -1,3 +1,5 @@
+//! The entries' copies in the map.
+
 use std::sync::atomic::AtomicU64;
 
 use fenceline_map::Reader;
@@ -38,7 +40,7 @@ impl Mapped {
         Some(hit.value.map_or("absent".to_owned(), |value| String::from_utf8_lossy(&value).into()))
     }
 
-    /// Reads it from the map, and reports that as so many hits.
+    /// Reads the key from the map, and reports that as `hits` hits.
     fn report(&self, key: &str, hits: u32) {
         let hit = self.reader.get(key.as_bytes(), || self.rig.now().0);
         self.rig.cache.note_map_reads(hits, hit.map(|hit| hit.hash).into_iter(), self.rig.now());
@@ -165,7 +167,7 @@ fn map_is_charged_until_it_is_released_and_gives_way_once_it_costs_hits() {
     (0..600).for_each(|n| map.cache(&key(n), &value));
     let sizes = map.rig.cache.sizes();
     assert!(sizes.map_bytes > 5 << 20 && sizes.map_bytes + sizes.max_bytes == BUDGET);
-    // So many hits outweigh the fills that find the store full.
+    // These hits make up for the fills that find the store full.
     for n in 600..800 {
         map.report(&key(599), 200);
         map.cache(&key(n), &value);

@@ -1,3 +1,5 @@
+//! Tests of the whole cache, and the rig that drives it.
+
 mod bare;
 mod coverage;
 mod dependents;
@@ -16,12 +18,12 @@ mod stamps;
 mod tracking;
 mod written;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use fenceline_config as config;
 use fenceline_config::{Config, Surroundings};
 use fenceline_schemas::{
-    BusId, Cause, Invalidation, Record, Report, RuleState, Version, Watermark,
+    BUS_SOURCE, BusId, Cause, Invalidation, Position, PublisherId, Record, Report, RuleState, Version, Watermark,
     coverage::{Coverage, CoveredRule, MAX_PIECE_BYTES, Provenance, Spelling, Target},
     written::Edit,
 };
@@ -87,7 +89,8 @@ struct Rig {
     offset: u64,
     pipeline_runs: bool,
     jitter_ms: u32,
-    /// What the reports on each source vouch for. At first that is the file's rules, or with no source, all of `ref:`.
+    /// The coverage that each source's reports name. At first that is the configured rules, or with no source, all of
+    /// `ref:`.
     coverage: Vec<Option<Vec<CoveredRule>>>,
 }
 
@@ -103,7 +106,7 @@ impl Rig {
         rig
     }
 
-    /// Before any watermark.
+    /// A rig that has had no watermark yet.
     fn cold(config: &str, change: impl FnOnce(&mut Shares)) -> Rig {
         let config = Config::parse(config, Surroundings::EMPTY).unwrap();
         let mut shares = Shares {
@@ -177,13 +180,13 @@ impl Rig {
         self.apply(Record { invalidations: vec![invalidation], ..Record::default() })
     }
 
-    fn read_if(&self, key: &str, conditions: Conditions, patience_ms: u64) -> Read {
-        let patience = self.now() + Duration::from_millis(patience_ms);
+    fn read_if(&self, key: &str, conditions: Conditions, wait_ms: u64) -> Read {
+        let wait_until = self.now() + Duration::from_millis(wait_ms);
         owned(self.cache.read(
             key.as_bytes(),
             self.cache.namespaces.of(key.as_bytes()),
             conditions,
-            patience,
+            wait_until,
             self.now(),
         ))
     }
@@ -192,7 +195,7 @@ impl Rig {
         self.read_if(key, Conditions::default(), 0)
     }
 
-    /// Unlike a read, it leaves no miss behind.
+    /// The key's stored value. Unlike a read, this leaves no miss behind.
     fn held(&self, key: &str) -> Option<String> {
         let store = self.cache.store.lock();
         store

@@ -69,20 +69,21 @@ struct Model {
 impl Model {
     fn invalidate(&mut self, now_ms: u64, key: Option<usize>, version: Option<i64>) {
         self.log.push((self.log.len() + 1, now_ms, key, version));
-        self.entries
-            .retain(|own, entry| key.is_some_and(|key| key != *own) || (version.is_some() && entry.1 >= version));
+        self.entries.retain(|stored_key, entry| {
+            key.is_some_and(|key| key != *stored_key) || (version.is_some() && entry.1 >= version)
+        });
     }
 
     fn admits(&self, now_ms: u64, read: &Pending) -> bool {
-        let own = || {
+        let relevant = || {
             self.log
                 .iter()
                 .filter(|&&(_, at_ms, key, _)| at_ms + WINDOW_MS > now_ms && key.is_none_or(|key| key == read.key))
         };
-        let last = own().next_back();
-        let highest = own().rev().map_while(|&(.., version)| version).max();
+        let last = relevant().next_back();
+        let highest = relevant().rev().map_while(|&(.., version)| version).max();
         let broken = match self.rule {
-            Rule::Design => own().any(|(.., version)| version.is_none()),
+            Rule::Design => relevant().any(|(.., version)| version.is_none()),
             Rule::InsertClearsDelete => last.is_some_and(|(.., version)| version.is_none()),
             Rule::VersionAlone => false,
         };
@@ -140,7 +141,7 @@ fn run(history: &[Step], rule: Rule, few_tombstones: bool, tally: &mut Tally) ->
                     version.map_or(deleted(&name(key)), |_| changed(&name(key), version))
                 }));
                 model.invalidate(rig.elapsed_ms, key, version);
-                (0..KEYS).filter(|own| key.is_none_or(|key| key == *own)).for_each(|key| delivered[key] = write);
+                (0..KEYS).filter(|other| key.is_none_or(|key| key == *other)).for_each(|key| delivered[key] = write);
             }
             Step::Noise => (0..4).for_each(|n| _ = rig.invalidate(changed(&format!("ref:noise{n}"), Some(1)))),
             Step::Read { key, leased, versioned } => {

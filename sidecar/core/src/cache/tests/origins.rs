@@ -111,7 +111,7 @@ fn bounded_entry_with_no_lease_is_not_served_behind_a_closed_gate() {
 }
 
 #[test]
-fn load_that_outlasts_max_lag_has_a_bound_only_if_the_gate_vouches_for_it() {
+fn load_that_outlasts_max_lag_has_a_bound_only_if_the_gate_proves_it() {
     let mut rig = Rig::new(LONG_TTL);
     let staleness = |rig: &Rig, lease| {
         rig.cache.staleness_of_load(KEY.as_bytes(), rig.cache.namespaces.of(b"ref:"), lease, false, rig.now())

@@ -1,3 +1,5 @@
+//! Saving entries and restoring them.
+
 use super::*;
 
 fn save(rig: &Rig) -> Vec<Saved> {
@@ -6,7 +8,8 @@ fn save(rig: &Rig) -> Vec<Saved> {
     saved
 }
 
-/// On the same clock, so that times carry over as they are. Its first watermark comes with the next `pass`.
+/// Restores `old`'s entries on the same clock, so that times carry over. The first watermark comes with the next
+/// `pass`.
 pub(super) fn restart(old: &Rig, config: &str) -> Rig {
     let rig = Rig { elapsed_ms: old.elapsed_ms, pipeline_runs: true, ..Rig::cold(config, |_| {}) };
     rig.cache.begin_replay(rig.now());

@@ -41,7 +41,7 @@ impl Rig {
 }
 
 #[test]
-fn stamp_is_believed_until_its_key_or_a_prefix_of_it_is_invalidated_however_long_ago_that_was() {
+fn stamp_is_accepted_until_its_key_or_a_prefix_of_it_is_invalidated_however_long_ago_that_was() {
     for invalidation in [changed(KEY, Some(1)), deleted(KEY), prefix("ref:1/")] {
         let [filler, mut reader] = pods();
         let entry = filler.stamped(KEY);
@@ -68,7 +68,7 @@ fn version_never_validates_a_stamp_whose_lease_is_older_than_the_invalidation() 
 }
 
 #[test]
-fn fill_right_after_an_invalidation_is_believed_only_for_settle() {
+fn fill_right_after_an_invalidation_is_accepted_only_for_settle() {
     let [mut filler, mut reader] = pods();
     [&mut filler, &mut reader].into_iter().for_each(|pod| _ = pod.invalidate(changed(KEY, None)));
     let entry = filler.stamped(KEY);

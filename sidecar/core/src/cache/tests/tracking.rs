@@ -1,3 +1,5 @@
+//! Notices to clients that cache values themselves.
+
 use super::*;
 
 const TRACKED: Conditions =

@@ -35,7 +35,11 @@ fn write_of_another_pod_fences_earlier_leases_as_soon_as_it_is_read() {
     for (ahead, expected) in [(0, Ok(())), (1, Err(Refusal::Invalidated))] {
         let rig = Rig::new(LONG_TTL);
         let (lease, applied) = (rig.lease(KEY), rig.cache.position().unwrap());
-        rig.cache.heed_write(KEY.as_bytes(), Position { offset: applied.offset + ahead, ..applied }, rig.now());
+        rig.cache.fence_unapplied_write(
+            KEY.as_bytes(),
+            Position { offset: applied.offset + ahead, ..applied },
+            rig.now(),
+        );
         assert_eq!(rig.fill(KEY, "old", Some(lease), None), expected);
     }
 }
@@ -95,16 +99,16 @@ fn own_invalidations_past_the_caps_still_refute_every_stamp_that_they_cover_unti
         reader.cache.expect_echo(&deleted(key), 2 * number - 1);
         reader.cache.expect_echo(&prefix(&format!("ref:tree/{number}/")), 2 * number);
     }
-    let believed = |pod: &Rig, from: usize| {
+    let accepted = |pod: &Rig, from: usize| {
         let covered = (from..keys.len()).flat_map(|n| [keys[n].clone(), format!("ref:tree/{}/main", n + 1)]);
         covered.filter(|key| pod.adopt(key, &entry).is_ok()).count()
     };
-    assert_eq!(believed(&reader, 0), 0);
+    assert_eq!(accepted(&reader, 0), 0);
     // These echoes are empty, so that the history has nothing against the entry.
     for (echoed, from, expected) in [(20, 10, 0), (12_000, 6000, 0), (20_000, 0, 20_000)] {
         let position = reader.apply(Record::default());
         reader.cache.published(echoed, position);
-        assert_eq!(believed(&reader, from), expected);
+        assert_eq!(accepted(&reader, from), expected);
     }
 }
 

@@ -1,4 +1,4 @@
-//! The entries' copies in the map. The table tells this of every removal and every change, so none outlives its entry.
+//! The entries' copies in the map. The table reports every removal and change here, so no copy outlives its entry.
 
 use std::{
     sync::{Arc, atomic::AtomicU64},
@@ -13,6 +13,7 @@ use crate::time::Moment;
 /// With this many load times left, XFetch's chance is below one in a million.
 pub const EARLY_REFRESH_REACH: f64 = 14.0;
 
+/// The memory that a map lives in.
 pub type MapMemory = Arc<dyn AsRef<[AtomicU64]> + Send + Sync>;
 
 pub struct Copies {
@@ -22,7 +23,7 @@ pub struct Copies {
 }
 
 impl Copies {
-    /// A copy ends with its entry, or from when a reader may be chosen to refresh that.
+    /// When the entry's copy ends: with the entry, or as soon as a reader may be chosen to refresh it.
     pub fn until(&self, entry: &Entry) -> Moment {
         if entry.flags & (Flags::RENEWABLE | Flags::FENCED | Flags::LEASED_EARLY) != Flags::RENEWABLE {
             return entry.expires;
@@ -31,6 +32,7 @@ impl Copies {
         entry.expires.back(Duration::try_from_secs_f64(reach).unwrap_or(Duration::MAX))
     }
 
+    /// Updates the copy after a change of its entry.
     pub fn follow(&mut self, key: &[u8], before: &Entry, entry: &Entry) {
         let is_invalidated = (entry.flags - before.flags).contains(Flags::FENCED);
         self.writer.set_until(key, self.until(entry).0, is_invalidated);

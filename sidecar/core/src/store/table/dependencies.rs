@@ -2,56 +2,57 @@
 //!
 //! Each such key has one slot for as long as any entry names it, and an entry holds the numbers of its slots. An
 //! invalidation marks the slot and touches no entry, however many there are: a read compares the marks with its entry's
-//! age. A client of the map cannot do that, so the entries that have copies there are listed, and are few.
+//! age. A client of the map cannot do that, so the few entries that have copies there are listed.
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use foldhash::HashSet;
 
-use super::{Id, index::Index};
+use super::{Id, index::HashIndex};
 use crate::{fences::Mark, hash::KeyHasher, time::Moment};
 
 /// A slot, its place in the index, and its key's allocation.
 const SLOT_BYTES: usize = size_of::<Slot>() + 38 + 16;
 /// What it costs to list one copy under one key, if that key has no other.
 const LINK_BYTES: usize = 192;
-/// An invalidation takes no more copies out of the map. Past this, dependents are read over the socket.
+/// The most copies that one invalidation takes out of the map. Past this, dependents are read over the socket.
 const MAX_LINKS: usize = 16 << 10;
 
 /// What an entry that is being stored depends on.
 #[derive(Clone, Copy, Default)]
 pub struct Depends<'a> {
     pub keys: &'a [Vec<u8>],
-    /// A bit for each source that gates one of them and not the entry's own namespace. The last stands for all from there on.
+    /// A bit for each source that gates a dependency but not the entry's own namespace. The last bit stands for all
+    /// later sources.
     pub other_sources: u64,
 }
 
 impl Depends<'_> {
-    /// In an entry's record: the sources, the count, and the slots.
+    /// The bytes that they take in an entry's record: the sources, the count, and the slots.
     pub(super) fn record_bytes(self) -> usize {
         if self.keys.is_empty() { 0 } else { 10 + 4 * self.keys.len() }
     }
 
-    /// If no other entry has any of them.
+    /// The bytes that their slots take if no other entry shares any.
     pub(super) fn most_slot_bytes(self) -> usize {
         self.keys.iter().map(|key| SLOT_BYTES + key.len()).sum()
     }
 }
 
-/// What a record holds of that.
+/// An entry's dependencies as its record holds them.
 #[derive(Clone, Copy)]
-pub struct Held<'a> {
+pub struct StoredDepends<'a> {
     pub other_sources: u64,
     slots: &'a [[u8; 4]],
 }
 
-impl<'a> Held<'a> {
-    /// With the rest of the record.
+impl<'a> StoredDepends<'a> {
+    /// Parses the start of `bytes`, and also returns the rest.
     #[inline]
-    pub(super) fn split(bytes: &'a [u8]) -> (Held<'a>, &'a [u8]) {
+    pub(super) fn split(bytes: &'a [u8]) -> (StoredDepends<'a>, &'a [u8]) {
         let (&[sources @ .., low, high], rest) = bytes.split_first_chunk::<10>().expect("the record was made so");
         let (slots, rest) = rest.split_at(4 * usize::from(u16::from_ne_bytes([low, high])));
-        (Held { other_sources: u64::from_ne_bytes(sources), slots: slots.as_chunks().0 }, rest)
+        (StoredDepends { other_sources: u64::from_ne_bytes(sources), slots: slots.as_chunks().0 }, rest)
     }
 
     #[inline]
@@ -69,12 +70,12 @@ pub struct Slot {
 
 #[derive(Default)]
 pub struct Dependencies {
-    index: Index,
+    index: HashIndex,
     slots: Vec<Slot>,
     free: Vec<Id>,
     /// A bit for each slot that has a mark. Most have none, and this stays in the processor's cache where the slots do not.
     marked: Vec<u64>,
-    /// No mark is later than this, so entries stored since need no look at theirs.
+    /// No mark is later than this, so entries stored since need not check their slots.
     pub latest: Moment,
     /// By the key that they depend on, the keys that may have a copy in the map.
     copied: BTreeMap<Box<[u8]>, HashSet<Arc<[u8]>>>,
@@ -106,7 +107,7 @@ impl Dependencies {
         self.index.find(hash, &|id| *self.slot(id).key == *key)
     }
 
-    /// Returns the bytes for the entry's record.
+    /// Takes a slot for each dependency, and returns the bytes for the entry's record.
     pub(super) fn acquire(&mut self, depends: Depends<'_>, hasher: &KeyHasher) -> Vec<u8> {
         let mut bytes = [&depends.other_sources.to_ne_bytes()[..], &(depends.keys.len() as u16).to_ne_bytes()].concat();
         for key in depends.keys {
@@ -126,9 +127,9 @@ impl Dependencies {
         bytes
     }
 
-    /// The entry with this key is gone.
-    pub(super) fn release(&mut self, held: Held<'_>, key: &[u8], hasher: &KeyHasher) {
-        for id in held.slots() {
+    /// Releases the slots of the removed entry with this key.
+    pub(super) fn release(&mut self, depends: StoredDepends<'_>, key: &[u8], hasher: &KeyHasher) {
+        for id in depends.slots() {
             let slot = &mut self.slots[id as usize];
             if let Some(copied) = self.copied.get_mut(&slot.key)
                 && copied.remove(key)
@@ -151,7 +152,7 @@ impl Dependencies {
         }
     }
 
-    /// Returns whether any entry depends on the key.
+    /// Records an invalidation of the key, and returns whether any entry depends on it.
     pub fn mark(&mut self, key: &[u8], hash: u64, at: Moment, due: Moment) -> bool {
         let Some(id) = (!self.is_empty()).then(|| self.find(key, hash)).flatten() else { return false };
         self.marked[id as usize / 64] |= 1 << (id % 64);
@@ -160,13 +161,13 @@ impl Dependencies {
         true
     }
 
-    /// Returns whether the entry with this key may have a copy.
-    pub(super) fn list_copy(&mut self, held: Held<'_>, key: &[u8]) -> bool {
-        if held.other_sources != 0 || self.links + held.slots.len() > MAX_LINKS {
+    /// Lists the entry's copy under each dependency. Returns false if the entry may not have a copy.
+    pub(super) fn list_copy(&mut self, depends: StoredDepends<'_>, key: &[u8]) -> bool {
+        if depends.other_sources != 0 || self.links + depends.slots.len() > MAX_LINKS {
             return false;
         }
         let key = Arc::<[u8]>::from(key);
-        for name in held.slots().map(|id| &self.slots[id as usize].key) {
+        for name in depends.slots().map(|id| &self.slots[id as usize].key) {
             if self.copied.entry(name.clone()).or_default().insert(key.clone()) {
                 (self.links, self.link_bytes) = (self.links + 1, self.link_bytes + link_cost(name, &key));
             }
@@ -174,8 +175,8 @@ impl Dependencies {
         true
     }
 
-    /// Takes the copies off the list that depend on this key, or on any with this prefix.
-    pub(super) fn unlist_copies(&mut self, start: &[u8], is_prefix: bool, mut each: impl FnMut(&[u8])) {
+    /// Unlists and visits the copies that depend on this key, or on any key with this prefix.
+    pub(super) fn unlist_copies(&mut self, start: &[u8], is_prefix: bool, mut visit: impl FnMut(&[u8])) {
         let from_start = self.copied.range::<[u8], _>((Bound::Included(start), Bound::Unbounded)).map(|(name, _)| name);
         let names: Vec<_> = from_start
             .take_while(|name| if is_prefix { name.starts_with(start) } else { ***name == *start })
@@ -184,7 +185,7 @@ impl Dependencies {
         for name in names {
             for key in self.copied.remove(&name).unwrap_or_default() {
                 (self.links, self.link_bytes) = (self.links - 1, self.link_bytes - link_cost(&name, &key));
-                each(&key);
+                visit(&key);
             }
         }
     }

@@ -53,9 +53,9 @@ impl Hasher for Widen {
 }
 
 #[derive(Default)]
-pub struct Index(scc::HashMap<Indexed, (), BuildHasherDefault<Widen>>);
+pub struct HashIndex(scc::HashMap<Indexed, (), BuildHasherDefault<Widen>>);
 
-impl Index {
+impl HashIndex {
     #[inline]
     pub fn find(&self, hash: u64, matches: &dyn Fn(Id) -> bool) -> Option<Id> {
         self.0.read_sync(&Probe { hash: hash as u32, matches }, |indexed, ()| indexed.id)

@@ -5,7 +5,8 @@
 mod copies;
 mod dependencies;
 mod index;
-mod mapped;
+mod insert;
+mod mapped_vec;
 mod node;
 mod pool;
 mod records;
@@ -15,11 +16,11 @@ mod tests;
 
 pub use copies::{Copies, EARLY_REFRESH_REACH, MapMemory};
 pub use dependencies::Depends;
-use dependencies::{Dependencies, Held};
+use dependencies::{Dependencies, StoredDepends};
 use fenceline_config::Policy;
 use fenceline_schemas::Version;
-use index::Index;
-use mapped::Mapped;
+use index::HashIndex;
+use mapped_vec::MappedVec;
 pub use node::{Entry, Flags, Id, LoadTime};
 use node::{Extra, List, Node, Region};
 use pool::Pool;
@@ -28,35 +29,31 @@ use smallvec::SmallVec;
 
 use crate::{hash::KeyHasher, prefetch::prefetch, time::Moment};
 
-/// An eviction passes over at most this many hot keys, so that it ends even if all are hot.
-const MAX_SPARED: usize = 64;
 const MIN_SPARE_NODES: usize = 1024;
-/// An entry over this part of the whole is large.
-const LARGE_PARTS: usize = 100;
-/// Past these the processor streams a value in by itself.
+/// Past this many cache lines the processor streams a value in by itself.
 const PREFETCH_LINES: usize = 18;
 
-/// What eviction asks and tells.
-pub trait Evictor {
+/// What the table consults before an eviction, and notifies after one.
+pub trait EvictionObserver {
     fn is_hot(&self, hash: u64) -> bool;
     fn evicted(&self, key: &[u8]);
 }
 
-/// A namespace's policy and quota.
-pub type Terms = (Policy, Option<usize>);
+/// A namespace's eviction policy, and its quota in bytes.
+pub type PoolSettings = (Policy, Option<usize>);
 
 pub struct NewEntry<'a> {
     pub key: &'a [u8],
     pub version: Option<Version>,
     pub value: &'a [u8],
     pub entry: Entry,
-    /// With any, it has no version.
+    /// An entry with dependencies has no version.
     pub depends: Depends<'a>,
 }
 
 pub struct Table {
-    index: Index,
-    nodes: Mapped<Node, { 2 << 20 }>,
+    index: HashIndex,
+    nodes: MappedVec<Node, { 2 << 20 }>,
     free: List,
     records: Records,
     pub dependencies: Dependencies,
@@ -67,7 +64,7 @@ pub struct Table {
     /// Where `warm` last found these hashes. Only a hint, since the entries may have gone.
     warmed: SmallVec<[(u64, Id); 16]>,
     entries: usize,
-    /// The last moment at which all entries ended, and how many of those are still here.
+    /// The moment of the last flush, and how many entries from before it are still here.
     flushed: (Moment, usize),
     bytes: usize,
     /// The last insertion lacked memory.
@@ -85,15 +82,15 @@ fn key_of<'a>(records: &'a Records, node: &Node) -> &'a [u8] {
 }
 
 #[inline]
-fn held_by<'a>(records: &'a Records, node: &Node) -> Option<Held<'a>> {
+fn dependencies_in<'a>(records: &'a Records, node: &Node) -> Option<StoredDepends<'a>> {
     let rest = || &records.get(node.record_length(), node.slot)[node.key_length.into()..];
-    (node.extra == Extra::Dependencies).then(|| Held::split(rest()).0)
+    (node.extra == Extra::Dependencies).then(|| StoredDepends::split(rest()).0)
 }
 
 impl Table {
-    pub fn new(namespaces: impl Iterator<Item = Terms>, hasher: KeyHasher, limit: usize) -> Table {
+    pub fn new(namespaces: impl Iterator<Item = PoolSettings>, hasher: KeyHasher, limit: usize) -> Table {
         let mut pools = vec![Pool::new(Policy::TinyLfu, usize::MAX)];
-        let pool_of = namespaces.map(|terms| match terms {
+        let pool_of = namespaces.map(|settings| match settings {
             (Policy::TinyLfu, None) => 0,
             (policy, quota) => {
                 pools.push(Pool::new(policy, quota.unwrap_or(usize::MAX)));
@@ -102,8 +99,8 @@ impl Table {
         });
         Table {
             pool_of: pool_of.collect(),
-            index: Index::default(),
-            nodes: Mapped::default(),
+            index: HashIndex::default(),
+            nodes: MappedVec::default(),
             free: List::default(),
             records: Records::default(),
             dependencies: Dependencies::default(),
@@ -138,7 +135,7 @@ impl Table {
         })
     }
 
-    /// Gets ready for reads of these keys. Their cache misses overlap here, where each read would wait for its own.
+    /// Prefetches these keys' entries, so that their cache misses overlap instead of stalling each read in turn.
     pub fn warm(&mut self, hashes: &[u64]) {
         let found = hashes.iter().filter_map(|&hash| Some((hash, self.index.find(hash, &|_| true)?)));
         self.warmed = found.inspect(|&(_, id)| prefetch(&self.nodes[id as usize])).collect();
@@ -158,7 +155,7 @@ impl Table {
         &self.nodes[id as usize].entry
     }
 
-    /// The one way to change an entry.
+    /// The only way to change an entry, so that its copy in the map follows.
     pub fn update(&mut self, id: Id, change: impl FnOnce(&mut Entry)) -> Entry {
         let node = &mut self.nodes[id as usize];
         let before = node.entry;
@@ -169,7 +166,7 @@ impl Table {
         node.entry
     }
 
-    /// Takes its copy out of the map.
+    /// Takes the entry's copy out of the map.
     pub fn withdraw(&mut self, id: Id) {
         if let Some(copies) = &mut self.copies {
             copies.writer.remove(key_of(&self.records, &self.nodes[id as usize]));
@@ -190,21 +187,22 @@ impl Table {
         let rest = &self.records.get(node.record_length(), node.slot)[node.key_length.into()..];
         match (node.extra, rest.split_first_chunk()) {
             (Extra::Version, Some((&version, value))) => (Some(Version(i64::from_ne_bytes(version))), value),
-            (Extra::Dependencies, _) => (None, Held::split(rest).1),
+            (Extra::Dependencies, _) => (None, StoredDepends::split(rest).1),
             _ => (None, rest),
         }
     }
 
-    /// Nothing if it has no dependencies.
+    /// `None` if the entry has no dependencies.
     #[inline]
-    pub fn held(&self, id: Id) -> Option<Held<'_>> {
-        held_by(&self.records, &self.nodes[id as usize])
+    pub fn depends(&self, id: Id) -> Option<StoredDepends<'_>> {
+        dependencies_in(&self.records, &self.nodes[id as usize])
     }
 
-    /// Returns whether the entry may have a copy in the map.
+    /// Lists the entry's copy under each dependency. Returns false if the entry may not have a copy.
     pub fn list_copy(&mut self, id: Id) -> bool {
         let node = &self.nodes[id as usize];
-        held_by(&self.records, node).is_none_or(|held| self.dependencies.list_copy(held, key_of(&self.records, node)))
+        dependencies_in(&self.records, node)
+            .is_none_or(|depends| self.dependencies.list_copy(depends, key_of(&self.records, node)))
     }
 
     /// Takes the copies out of the map that depend on this key, or on any with this prefix.
@@ -220,66 +218,6 @@ impl Table {
         self.pools[pool].touch(&mut self.nodes, id, hash);
     }
 
-    /// Returns whether there was room. The key's old entry is gone either way, and the new one may be evicted at once.
-    pub fn insert(&mut self, new: NewEntry<'_>, hash: u64, evictor: &impl Evictor) -> bool {
-        if let Some(old) = self.find(new.key, hash) {
-            self.remove(old);
-        }
-        let mut node = Node::default();
-        (node.key_length, node.value_length) =
-            (new.key.len() as u16, (new.depends.record_bytes() + new.value.len()) as u32);
-        node.entry = new.entry;
-        node.extra = match new.version {
-            _ if !new.depends.keys.is_empty() => Extra::Dependencies,
-            Some(_) => Extra::Version,
-            None => Extra::None,
-        };
-        let (pool, cost) = (self.pool_of[usize::from(new.entry.namespace)], node.cost());
-        let quota = self.pools[pool].quota_bytes;
-        let lacking = (self.bytes() + cost).saturating_sub(self.soft_limit);
-        self.was_full = lacking > 0;
-        if cost > quota.min(self.soft_limit) && self.pools[pool].policy != Policy::Pinned {
-            return false;
-        }
-        // A small one may wait in the window for its contest. By then a large one would have displaced many others.
-        let is_judged_first = pool == 0 && lacking.min(cost) > self.soft_limit / LARGE_PARTS && !evictor.is_hot(hash);
-        if is_judged_first {
-            self.pools[pool].begin_history();
-        }
-        self.pools[pool].expect(hash, cost);
-        let hash_of = |node: &Node| self.hasher.hash(key_of(&self.records, node));
-        if is_judged_first && !self.pools[pool].outweighs(&self.nodes, hash, lacking, &hash_of) {
-            evictor.evicted(new.key);
-            return true;
-        }
-        while self.pools[pool].bytes() + cost > quota {
-            if !self.evict_from(pool, cost, evictor) {
-                return false;
-            }
-        }
-        let room = cost + new.depends.most_slot_bytes();
-        while self.bytes() + room > self.soft_limit && self.evict(room, evictor) {}
-        if self.bytes() + room > self.hard_limit {
-            return false;
-        }
-
-        let id = self.free.newest().unwrap_or(self.nodes.len() as Id);
-        let version = new.version.map(|version| version.0.to_ne_bytes());
-        let slots = (node.extra == Extra::Dependencies).then(|| self.dependencies.acquire(new.depends, &self.hasher));
-        let extra = slots.as_deref().or(version.as_ref().map(|bytes| &bytes[..]));
-        node.slot = self.records.add(id, &[new.key, extra.unwrap_or_default(), new.value]);
-        if id < self.id_limit() {
-            self.free.remove(&mut self.nodes, id);
-            self.nodes[id as usize] = node;
-        } else {
-            self.nodes.extend_from_slice(&[node]);
-        }
-        self.pools[pool].add(&mut self.nodes, id);
-        self.index.insert(hash, id);
-        (self.entries, self.bytes) = (self.entries + 1, self.bytes + cost);
-        true
-    }
-
     pub fn remove(&mut self, id: Id) {
         self.withdraw(id);
         self.index.remove(self.hasher.hash(self.key(id)), id);
@@ -289,8 +227,8 @@ impl Table {
         let node = &self.nodes[id as usize];
         (self.entries, self.bytes) = (self.entries - 1, self.bytes - node.cost());
         self.flushed.1 -= usize::from(node.entry.stored < self.flushed.0);
-        if let Some(held) = held_by(&self.records, node) {
-            self.dependencies.release(held, key_of(&self.records, node), &self.hasher);
+        if let Some(depends) = dependencies_in(&self.records, node) {
+            self.dependencies.release(depends, key_of(&self.records, node), &self.hasher);
         }
         let slot = node.slot;
         if let Some(moved) = self.records.remove(node.record_length(), slot) {
@@ -307,7 +245,7 @@ impl Table {
         self.nodes.len() - self.entries > self.entries / 16 + MIN_SPARE_NODES
     }
 
-    /// Gives back up to so many nodes from the end, whose entries move to free ones. Returns whether any are still free.
+    /// Frees up to `count` nodes at the end, whose entries move to free nodes. Returns whether any node is still free.
     pub fn compact(&mut self, count: usize) -> bool {
         let mut length = self.nodes.len();
         for _ in 0..count.min(length - self.entries) {
@@ -330,30 +268,6 @@ impl Table {
         length > self.entries
     }
 
-    /// Evicts one entry from the pool that is fullest for its quota. Returns whether there was one.
-    pub fn evict(&mut self, incoming: usize, evictor: &impl Evictor) -> bool {
-        let fullness = |pool: &Pool| pool.bytes() as f64 / pool.quota_bytes.min(self.soft_limit).max(1) as f64;
-        let evictable = self.pools.iter().enumerate().filter(|(_, pool)| pool.policy != Policy::Pinned);
-        let fullest = evictable.max_by(|(_, a), (_, b)| fullness(a).total_cmp(&fullness(b))).map(|(index, _)| index);
-        fullest.is_some_and(|pool| self.evict_from(pool, incoming, evictor))
-    }
-
-    fn evict_from(&mut self, pool: usize, incoming: usize, evictor: &impl Evictor) -> bool {
-        let hash_of = |node: &Node| self.hasher.hash(key_of(&self.records, node));
-        let mut spared = 0;
-        let victim = loop {
-            let Some(id) = self.pools[pool].victim(&mut self.nodes, incoming, &hash_of) else { return false };
-            if spared == MAX_SPARED || !evictor.is_hot(hash_of(&self.nodes[id as usize])) {
-                break id;
-            }
-            self.pools[pool].spare(&mut self.nodes, id);
-            spared += 1;
-        };
-        evictor.evicted(self.key(victim));
-        self.remove(victim);
-        true
-    }
-
     /// Every id is below this.
     pub fn id_limit(&self) -> Id {
         self.nodes.len() as Id
@@ -367,7 +281,7 @@ impl Table {
         self.entries
     }
 
-    /// No entry that is added from now on was stored before `at`.
+    /// Counts all present entries as flushed. No entry that is added later may have a `stored` before `at`.
     pub fn note_flush(&mut self, at: Moment) {
         self.flushed = (at, self.entries);
     }
@@ -380,7 +294,7 @@ impl Table {
         self.bytes + self.dependencies.bytes()
     }
 
-    /// That of the shared pool.
+    /// The window's share of the shared pool.
     pub fn window_share(&self) -> f64 {
         self.pools[0].window_share
     }

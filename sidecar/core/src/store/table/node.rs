@@ -1,4 +1,4 @@
-//! An entry's fixed part, and the lists that are threaded through those.
+//! An entry's fixed-size part, and the intrusive lists that link those parts.
 
 use std::time::Duration;
 
@@ -20,21 +20,23 @@ bitflags::bitflags! {
     pub struct Flags: u16 {
         /// Invalidated, and alive only until this sidecar's jitter slot.
         const FENCED = 1;
-        /// It stands for "no such row".
+        /// The entry stands for "no such row".
         const ABSENT = 1 << 1;
-        /// No doubt ends it, so it may be refreshed early.
+        /// No doubt about an invalidation shortens its life, so it may be refreshed early.
         const RENEWABLE = 1 << 2;
+        /// A reader has been chosen to refresh it before its expiry.
         const LEASED_EARLY = 1 << 3;
+        /// A reader has been chosen to refresh it after its expiry.
         const LEASED_LATE = 1 << 4;
-        /// No lease says when it was read.
+        /// No lease says when the value was read.
         const UNDATED = 1 << 5;
-        /// It is from a Git repository. Its expiry ends only the knowledge that the repository has it.
+        /// A Git object from a repository. After its expiry it is kept, until the repository is checked again.
         const RECHECKED = 1 << 6;
-        /// It is from a snapshot.
+        /// From a snapshot.
         const RESTORED = 1 << 7;
-        /// It is from a snapshot, and is not served until it has been judged by the coverage.
+        /// From a snapshot, and not served until it has been checked against the coverage.
         const UNJUDGED = 1 << 8;
-        /// It is served for as long again past its expiry, while it is revalidated.
+        /// Served past its expiry for as long as its TTL again, while it is revalidated.
         const LINGERS = 1 << 9;
         const LZ4 = 1 << 10;
         const ZSTD = 1 << 11;
@@ -44,12 +46,14 @@ bitflags::bitflags! {
 
 const BASIS_SHIFT: u16 = 12;
 
+/// An entry's times and flags.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Entry {
-    /// Its place among the invalidations.
+    /// When it was stored, which orders it among the invalidations.
     pub stored: Moment,
     pub expires: Moment,
-    /// How much later `expires` may be moved. A restored entry's may not, and it has here how old it was when it was stored.
+    /// How much later `expires` may be moved. For a restored entry, whose expiry cannot be extended, its age when it
+    /// was stored.
     span_ms: u32,
     pub flags: Flags,
     pub load_time: LoadTime,
@@ -57,7 +61,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// It has expired, until `set_expiry` says otherwise.
+    /// The entry counts as expired until `set_expiry` is called.
     pub fn new(key: &[u8], namespace: &Namespace, is_absent: bool, stored: Moment) -> Entry {
         let mut flags = Flags::empty();
         flags.set(Flags::ABSENT, is_absent);
@@ -88,12 +92,12 @@ impl Entry {
         self.flags = (self.flags - Flags::BASIS) | Flags::from_bits_retain((basis as u16) << BASIS_SHIFT);
     }
 
-    /// When it ends if it `LINGERS`.
+    /// When an entry with the flag `LINGERS` ends.
     pub fn end_of_lingering(&self) -> Moment {
         self.expires + self.expires.since(self.stored)
     }
 
-    /// `latest` is as far as it may ever be moved.
+    /// `latest` is the furthest that the expiry may ever be moved.
     pub fn set_expiry(&mut self, expires: Moment, latest: Moment) {
         self.expires = expires.min(latest);
         if !self.flags.contains(Flags::RESTORED) {
@@ -105,13 +109,13 @@ impl Entry {
         self.expires + Duration::from_millis(if self.flags.contains(Flags::RESTORED) { 0 } else { self.span_ms.into() })
     }
 
-    /// It comes from a snapshot, and was read at that moment.
+    /// Marks the entry as coming from a snapshot, with a value that was read at `read_at`.
     pub fn set_restored(&mut self, read_at: Moment) {
         self.flags |= Flags::RESTORED | Flags::UNDATED;
         self.span_ms = u32::try_from(self.stored.since(read_at).as_nanos().div_ceil(1_000_000)).unwrap_or(u32::MAX);
     }
 
-    /// No later than its lease, if it had one.
+    /// When the value was read: no later than its lease, if it had one.
     #[inline]
     pub fn read_at(&self) -> Moment {
         match self.load_time.0 {
@@ -151,15 +155,16 @@ impl LoadTime {
     }
 }
 
+/// The list of its pool that a node is on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum Region {
     #[default]
     Free,
     Window,
-    /// In the window too, and read while there.
+    /// In the window, and read while there.
     WindowReread,
     Probation,
-    /// On probation too, and back there from the protected list.
+    /// On probation, after being moved back from the protected list.
     Demoted,
     Protected,
 }
@@ -170,7 +175,7 @@ pub enum Extra {
     #[default]
     None,
     Version,
-    /// Their bytes count towards `value_length`.
+    /// These count towards `value_length`.
     Dependencies,
 }
 
@@ -189,7 +194,7 @@ pub struct Node {
 const _: () = assert!(size_of::<Node>() == 44);
 
 impl Node {
-    /// Its record holds the key, the version if there is one, and the value.
+    /// The record holds the key, the version if there is one, and the value.
     pub fn record_length(&self) -> usize {
         usize::from(self.key_length) + 8 * usize::from(self.extra == Extra::Version) + self.value_length as usize
     }
@@ -199,7 +204,7 @@ impl Node {
     }
 }
 
-/// From the least recently used to the most.
+/// A list of nodes, from the least recently used to the most.
 pub struct List {
     oldest: Id,
     newest: Id,
@@ -229,7 +234,7 @@ impl List {
         self.newest = id;
     }
 
-    /// A node of this list has been copied to `id`, and that takes its place.
+    /// Points the neighbours of a node that has been copied to `id` at the copy.
     pub fn follow(&mut self, nodes: &mut [Node], id: Id) {
         let Node { previous, next, .. } = nodes[id as usize];
         *nodes.get_mut(previous as usize).map_or(&mut self.oldest, |previous| &mut previous.next) = id;

@@ -4,11 +4,11 @@
 //! memory goes back to the system. A general allocator could not promise that: a few small survivors
 //! would keep its pages from serving larger values, and the process would outgrow its bound.
 
-use super::mapped::Mapped;
+use super::mapped_vec::MappedVec;
 
 const OWNER_BYTES: usize = 4;
 /// A class of this size wastes an eighth at most on its last huge page.
-type Class = Mapped<u8, { 16 << 20 }>;
+type Class = MappedVec<u8, { 16 << 20 }>;
 
 /// The class and the size of its records. Sizes are 8 bytes apart at first, and then 3% at most.
 #[inline]
@@ -23,7 +23,7 @@ pub fn size_for(length: usize) -> usize {
     class_of(length).1
 }
 
-/// A record is named by its length and its slot.
+/// A record is identified by its length and its slot.
 #[derive(Default)]
 pub struct Records(Vec<Class>);
 

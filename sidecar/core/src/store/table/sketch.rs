@@ -1,6 +1,6 @@
 //! What a pool remembers of keys that it may not hold.
 
-use crate::hash::spread;
+use crate::hash::bucket_of;
 
 /// Counters are halved after this many counted uses for each entry.
 const SAMPLE_PER_ENTRY: usize = 16;
@@ -17,7 +17,7 @@ impl Frequencies {
         Frequencies { lines: vec![[0; 8]; entries.div_ceil(8).max(64)], additions: 0, entries: entries.max(8) }
     }
 
-    /// Whether it is about the right size for a pool of this many entries.
+    /// Whether the sketch is about the right size for a pool of this many entries.
     pub fn suits(&self, entries: usize) -> bool {
         (self.entries / 4..=self.entries * 2).contains(&entries.max(8))
     }
@@ -27,22 +27,22 @@ impl Frequencies {
     }
 
     /// The line, and each counter's word and shift.
-    fn places(&self, hash: u64) -> (usize, [(usize, u32); 4]) {
+    fn counters_of(&self, hash: u64) -> (usize, [(usize, u32); 4]) {
         let counter = |row: usize| {
             let bits = (hash >> (8 * row)) as usize;
             (2 * row + (bits & 1), (bits >> 1 & 15) as u32 * 4)
         };
-        (spread(hash, self.lines.len()), [0, 1, 2, 3].map(counter))
+        (bucket_of(hash, self.lines.len()), [0, 1, 2, 3].map(counter))
     }
 
     pub fn get(&self, hash: u64) -> usize {
-        let (line, counters) = self.places(hash);
+        let (line, counters) = self.counters_of(hash);
         counters.into_iter().fold(15, |least, (word, shift)| least.min(self.lines[line][word] >> shift & 15)) as usize
     }
 
     /// Raises only the lowest counters, which keeps collisions from adding up.
     pub fn add(&mut self, hash: u64) {
-        let (least, (line, counters)) = (self.get(hash) as u64, self.places(hash));
+        let (least, (line, counters)) = (self.get(hash) as u64, self.counters_of(hash));
         if least == 15 {
             return;
         }
@@ -67,15 +67,15 @@ impl Ghosts {
     }
 
     pub fn add(&mut self, hash: u64) {
-        let place = spread(hash, self.0.len());
-        self.0[place] = hash as u32;
+        let bucket = bucket_of(hash, self.0.len());
+        self.0[bucket] = hash as u32;
     }
 
     pub fn take(&mut self, hash: u64) -> bool {
-        let place = spread(hash, self.0.len());
-        let found = self.0[place] == hash as u32;
+        let bucket = bucket_of(hash, self.0.len());
+        let found = self.0[bucket] == hash as u32;
         if found {
-            self.0[place] = 0;
+            self.0[bucket] = 0;
         }
         found
     }

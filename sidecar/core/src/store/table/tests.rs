@@ -1,3 +1,5 @@
+//! The table against a model, and its eviction policies on typical loads.
+
 use std::{cell::RefCell, collections::HashMap};
 
 use proptest::prelude::*;
@@ -5,12 +7,12 @@ use proptest::prelude::*;
 use super::*;
 
 #[derive(Default)]
-struct Watcher {
+struct Recorder {
     hot: Vec<u64>,
     evicted: RefCell<Vec<Vec<u8>>>,
 }
 
-impl Evictor for Watcher {
+impl EvictionObserver for Recorder {
     fn is_hot(&self, hash: u64) -> bool {
         self.hot.contains(&hash)
     }
@@ -20,13 +22,13 @@ impl Evictor for Watcher {
     }
 }
 
-struct Rig(Table, Watcher);
+struct Rig(Table, Recorder);
 
-const SHARED: Terms = (Policy::TinyLfu, None);
+const SHARED: PoolSettings = (Policy::TinyLfu, None);
 
 impl Rig {
-    fn new(namespaces: &[Terms], limit: usize) -> Rig {
-        Rig(Table::new(namespaces.iter().copied(), KeyHasher::new(1), limit), Watcher::default())
+    fn new(namespaces: &[PoolSettings], limit: usize) -> Rig {
+        Rig(Table::new(namespaces.iter().copied(), KeyHasher::new(1), limit), Recorder::default())
     }
 
     fn put(&mut self, namespace: u8, key: &str, version: Option<i64>, value: &[u8]) -> bool {

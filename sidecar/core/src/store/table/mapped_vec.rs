@@ -17,8 +17,8 @@ const MIN_MAPPING_BYTES: usize = 64 << 10;
 /// Linux 6.1 has it. Older ones refuse it, and collapse the pages in their own time.
 const MADV_COLLAPSE: i32 = 25;
 
-/// `HUGE_FROM` is the size in bytes from which it uses huge pages. The last of them is partly wasted.
-pub struct Mapped<T: Copy, const HUGE_FROM: usize> {
+/// `HUGE_FROM` is the size in bytes from which the array uses huge pages, the last of which is partly wasted.
+pub struct MappedVec<T: Copy, const HUGE_FROM: usize> {
     start: NonNull<T>,
     length: usize,
     mapped_bytes: usize,
@@ -28,15 +28,15 @@ pub struct Mapped<T: Copy, const HUGE_FROM: usize> {
 }
 
 // SAFETY: it owns its items, as a `Vec` does.
-unsafe impl<T: Copy + Send, const HUGE_FROM: usize> Send for Mapped<T, HUGE_FROM> {}
+unsafe impl<T: Copy + Send, const HUGE_FROM: usize> Send for MappedVec<T, HUGE_FROM> {}
 
-impl<T: Copy, const HUGE_FROM: usize> Default for Mapped<T, HUGE_FROM> {
+impl<T: Copy, const HUGE_FROM: usize> Default for MappedVec<T, HUGE_FROM> {
     fn default() -> Self {
-        Mapped { start: NonNull::dangling(), length: 0, mapped_bytes: 0, touched_bytes: 0, huge: false }
+        MappedVec { start: NonNull::dangling(), length: 0, mapped_bytes: 0, touched_bytes: 0, huge: false }
     }
 }
 
-impl<T: Copy, const HUGE_FROM: usize> Mapped<T, HUGE_FROM> {
+impl<T: Copy, const HUGE_FROM: usize> MappedVec<T, HUGE_FROM> {
     pub fn extend_from_slice(&mut self, items: &[T]) {
         let bytes = size_of_val(&**self) + size_of_val(items);
         if bytes > self.mapped_bytes {
@@ -53,7 +53,7 @@ impl<T: Copy, const HUGE_FROM: usize> Mapped<T, HUGE_FROM> {
         self.touched_bytes = self.touched_bytes.max(bytes);
     }
 
-    /// Keeps a thirty-second in hand, so that a steady turnover makes no system calls.
+    /// Keeps a thirty-second of slack, so that a steady turnover makes no system calls.
     pub fn truncate(&mut self, length: usize) {
         self.length = self.length.min(length);
         let bytes = size_of_val(&**self);
@@ -86,7 +86,7 @@ impl<T: Copy, const HUGE_FROM: usize> Mapped<T, HUGE_FROM> {
         };
         (self.start, self.mapped_bytes) = (start.cast(), bytes);
         if !self.huge {
-            // Or a kernel that uses them everywhere would round each small array up.
+            // Otherwise a kernel that uses huge pages everywhere would round each small array up.
             self.advise(0, bytes, libc::MADV_NOHUGEPAGE);
         }
     }
@@ -104,7 +104,7 @@ impl<T: Copy, const HUGE_FROM: usize> Mapped<T, HUGE_FROM> {
     }
 }
 
-impl<T: Copy, const HUGE_FROM: usize> Deref for Mapped<T, HUGE_FROM> {
+impl<T: Copy, const HUGE_FROM: usize> Deref for MappedVec<T, HUGE_FROM> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
@@ -113,14 +113,14 @@ impl<T: Copy, const HUGE_FROM: usize> Deref for Mapped<T, HUGE_FROM> {
     }
 }
 
-impl<T: Copy, const HUGE_FROM: usize> DerefMut for Mapped<T, HUGE_FROM> {
+impl<T: Copy, const HUGE_FROM: usize> DerefMut for MappedVec<T, HUGE_FROM> {
     fn deref_mut(&mut self) -> &mut [T] {
         // SAFETY: as in `deref`, and `self` is borrowed uniquely.
         unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.length) }
     }
 }
 
-impl<T: Copy, const HUGE_FROM: usize> Drop for Mapped<T, HUGE_FROM> {
+impl<T: Copy, const HUGE_FROM: usize> Drop for MappedVec<T, HUGE_FROM> {
     fn drop(&mut self) {
         if self.mapped_bytes > 0 {
             // SAFETY: it is this array's own mapping, and is not used again.
@@ -141,7 +141,7 @@ mod tests {
     #[test]
     fn array_keeps_its_items_as_it_grows_past_huge_pages_and_shrinks_again() {
         let (mut array, mut model, mut random) =
-            (Mapped::<u32, { 4 << 20 }>::default(), Vec::new(), fastrand::Rng::with_seed(1));
+            (MappedVec::<u32, { 4 << 20 }>::default(), Vec::new(), fastrand::Rng::with_seed(1));
         for target in [0, 10, 3_000_000, 2_900_000, 100, 1_500_000, 0] {
             while model.len() < target {
                 let items: Vec<_> = (0..random.usize(..50_000)).map(|_| random.u32(..)).collect();
