@@ -1,8 +1,13 @@
-//! Holds every hit against the database's history.
+//! Checks every hit against the database's history.
 
 use fenceline_core::Found;
 
-use crate::{MAX_LAG, MAX_SKEW, Ms, SETTLE, database::Database, keys::Key, pod::Pod};
+use crate::{
+    database::Database,
+    keys::Key,
+    parameters::{MAX_LAG, MAX_SKEW, Ms, SETTLE},
+    pod::Pod,
+};
 
 /// A value from a lagging replica lives until `settle` after its invalidation, which that lag puts within
 /// `settle` of the commit. In another pod, that end is read on another clock.

@@ -7,26 +7,34 @@ use fenceline_config::Config;
 use fenceline_invalidator::cores::{Outcome, SourcePlan, Widening};
 use fenceline_schemas::{
     Cause, Record, Report, RuleState, Watermark,
-    coverage::{Coverage, CoveredRule, Provenance},
+    coverage::{Coverage, Provenance},
 };
 
-use crate::{EPOCH_MS, Ms};
+use crate::parameters::{EPOCH_MS, Ms};
 
-/// The last so many rules of the configuration come and go.
-const PASSING_RULES: usize = 2;
+/// This many rules at the end of the configuration come and go.
+const TRANSIENT_RULES: usize = 2;
+
+/// Whether the invalidators have the transient rules, and what their coverage says of them.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Presence {
+    Present,
+    Unlisted,
+    /// They produce no invalidations, and the coverage lists them in this state.
+    ListedAs(RuleState),
+}
 
 pub struct Rules {
     whole: Arc<SourcePlan>,
     reduced: Arc<SourcePlan>,
-    /// While the passing rules are away: the state in which the coverage still lists them, if it does.
-    away: Option<Option<RuleState>>,
-    /// Whenever they are away, they are listed as blind. Only then may the application write their keys.
+    presence: Presence,
+    /// Whenever the transient rules are away, they are listed as blind. Only then may the application write their keys.
     pub only_go_blind: bool,
-    /// They have been away, and no watermark that moves a gate has said so.
+    /// The transient rules have been away, and no watermark that moves a gate has said so.
     is_absence_untold: bool,
     newest_ms: i64,
-    /// By `away`, and whether the topic is unordered.
-    made: BTreeMap<(Option<Option<RuleState>>, bool), Rc<Coverage>>,
+    /// The coverages made so far, by `presence` and whether the topic is unordered.
+    made: BTreeMap<(Presence, bool), Rc<Coverage>>,
     /// Until then the invalidators are of a release that sends no coverage.
     pub anonymous_until: Ms,
     pub pieces_lost_until: Ms,
@@ -36,15 +44,14 @@ pub struct Rules {
 impl Rules {
     pub fn new(config: &Config, only_go_blind: bool) -> Rules {
         let mut reduced = config.clone();
-        reduced.rules.truncate(config.rules.len() - PASSING_RULES);
+        reduced.rules.truncate(config.rules.len() - TRANSIENT_RULES);
         let [whole, reduced] = [config, &reduced].map(|config| SourcePlan::all(config).remove(0));
-        let (away, is_absence_untold) = (None, false);
         Rules {
             whole,
             reduced,
-            away,
+            presence: Presence::Present,
             only_go_blind,
-            is_absence_untold,
+            is_absence_untold: false,
             newest_ms: 0,
             made: BTreeMap::new(),
             anonymous_until: 0,
@@ -53,36 +60,41 @@ impl Rules {
         }
     }
 
+    fn are_away(&self) -> bool {
+        self.presence != Presence::Present
+    }
+
     pub fn plan(&self) -> Arc<SourcePlan> {
-        if self.away.is_some() { self.reduced.clone() } else { self.whole.clone() }
+        if self.are_away() { self.reduced.clone() } else { self.whole.clone() }
     }
 
-    /// Takes the passing rules away, or brings them back. The caller restarts the replicas.
+    /// Takes the transient rules away, or brings them back. The caller restarts the replicas.
     pub fn toggle(&mut self, random: &mut Rng) {
-        let listed = match random.u8(..3) {
-            _ if self.only_go_blind => Some(RuleState::Blind),
-            0 => Some(RuleState::Unverified),
-            _ => None,
+        let away = match random.u8(..3) {
+            _ if self.only_go_blind => Presence::ListedAs(RuleState::Blind),
+            0 => Presence::ListedAs(RuleState::Unverified),
+            _ => Presence::Unlisted,
         };
-        self.away = self.away.xor(Some(listed));
-        self.is_absence_untold |= self.away.is_some();
+        self.presence = if self.are_away() { Presence::Present } else { away };
+        self.is_absence_untold |= self.are_away();
     }
 
-    /// Real invalidators widen every rule that comes back. These do so only if the sidecars cannot know that it was away.
+    /// Wraps the report in a record with the coverage. Real invalidators widen every rule that comes back. These do so
+    /// only if the sidecars cannot know that it was away.
     pub fn report(&mut self, mut report: Report, is_unordered: bool, random: &mut Rng, now: Ms) -> Record {
         let mut widened = Vec::new();
-        if self.away.is_none() && self.is_absence_untold {
+        if !self.are_away() && self.is_absence_untold {
             self.whole.widen_source(Widening::ProfileChanged, "", &mut widened);
         }
         let unix_ms = report.watermark.map_or(0, |watermark| watermark.unix_ms);
-        self.is_absence_untold &= self.away.is_some() && unix_ms <= self.newest_ms + 10;
+        self.is_absence_untold &= self.are_away() && unix_ms <= self.newest_ms + 10;
         self.newest_ms = self.newest_ms.max(unix_ms);
         let invalidations = widened.iter().flat_map(Outcome::published).cloned().collect();
         // A release that sent no coverage dropped a blind rule's keys by itself.
         if now < self.anonymous_until && !is_unordered && !self.only_go_blind {
             return Record { invalidations, reports: vec![report], ..Record::default() };
         }
-        let coverage = self.coverage(self.away, is_unordered);
+        let coverage = self.coverage(self.presence, is_unordered);
         report.provenance = Some(Provenance { topic_prefix: "db".to_owned(), coverage: Some(coverage.id) });
         let mut pieces = coverage.pieces("db", "db", 500);
         if now < self.pieces_lost_until || random.bool() {
@@ -92,9 +104,9 @@ impl Rules {
         Record { invalidations, reports: vec![report], pieces, ..Record::default() }
     }
 
-    /// Another installation's, whose source has the same name and rules, and is never late.
+    /// A report of another installation, whose source has the same name and rules, and is never late.
     pub fn stranger_report(&mut self, now: Ms) -> Record {
-        let coverage = self.coverage(None, false);
+        let coverage = self.coverage(Presence::Present, false);
         let report = Report {
             source: "db".to_owned(),
             watermark: Some(Watermark { unix_ms: EPOCH_MS + now - 200 }),
@@ -104,19 +116,21 @@ impl Rules {
         Record { reports: vec![report], pieces: coverage.pieces("db", "staging", 5000), ..Record::default() }
     }
 
-    fn coverage(&mut self, away: Option<Option<RuleState>>, is_unordered: bool) -> Rc<Coverage> {
+    fn coverage(&mut self, presence: Presence, is_unordered: bool) -> Rc<Coverage> {
         let make = || {
             let mut rules = self.whole.covered_rules(is_unordered);
             rules
                 .iter_mut()
                 .filter(|rule| rule.state == RuleState::Unverified)
                 .for_each(|rule| rule.state = RuleState::Verified);
-            if let Some(listed) = away {
-                let passing = rules.split_off(rules.len() - PASSING_RULES);
-                rules.extend(passing.into_iter().filter_map(|rule| Some(CoveredRule { state: listed?, ..rule })));
+            let first_transient = rules.len() - TRANSIENT_RULES;
+            match presence {
+                Presence::Present => {}
+                Presence::Unlisted => rules.truncate(first_transient),
+                Presence::ListedAs(state) => rules[first_transient..].iter_mut().for_each(|rule| rule.state = state),
             }
             Rc::new(Coverage::new(&rules).expect("it is small"))
         };
-        self.made.entry((away, is_unordered)).or_insert_with(make).clone()
+        self.made.entry((presence, is_unordered)).or_insert_with(make).clone()
     }
 }

@@ -3,9 +3,9 @@
 use fastrand::Rng;
 
 use crate::{
-    EPOCH_MS, MAX_LAG, Ms,
-    kafka::Place,
+    kafka::PartitionIndex,
     keys::{Family, KEYS, Key, NAMES, ROWS},
+    parameters::{EPOCH_MS, MAX_LAG, Ms},
 };
 
 #[derive(Debug, Clone, Copy)]
@@ -14,12 +14,12 @@ pub struct Row {
     pub version: i64,
 }
 
-/// What a key was from some time on. Its place in the key's history is its value.
+/// A key's state from some time on. Its index in the key's history serves as the cached value.
 #[derive(Debug, Clone, Copy)]
 pub struct State {
     pub row: Option<Row>,
     pub committed: Ms,
-    /// From when other pods must reckon with it: its commit, or for a note, the publication of its invalidation.
+    /// From when other pods must respect it: its commit, or for a `Note`, the publication of its invalidation.
     pub binding: Ms,
     /// How long after it is replaced it may be served. That is more than `max_lag` only if a slow bare fill has brought it.
     pub grace: Ms,
@@ -33,7 +33,7 @@ impl State {
 
 /// An entry of the log, as Debezium will send it.
 pub struct Change {
-    pub place: Place,
+    pub partition: PartitionIndex,
     pub key: String,
     pub value: String,
 }
@@ -41,7 +41,7 @@ pub struct Change {
 pub struct Database {
     pub log: Vec<Change>,
     pub history: Vec<Vec<State>>,
-    /// Of its clock.
+    /// The offset of the database's clock.
     pub skew: Ms,
     rows_made: usize,
 }
@@ -52,17 +52,17 @@ impl Database {
         Database { log: Vec::new(), history: vec![vec![first]; KEYS], skew: 0, rows_made: 0 }
     }
 
-    fn append(&mut self, place: Place, id: usize, op: char, [before, after]: [String; 2], now: Ms) {
+    fn append(&mut self, partition: PartitionIndex, id: usize, op: char, [before, after]: [String; 2], now: Ms) {
         let (ts_ms, last_commit) = (EPOCH_MS + now + self.skew, self.log.len());
-        let table = place.table();
+        let table = partition.table();
         let source =
             format!(r#"{{"schema":"public","table":"{table}","ts_ms":{ts_ms},"sequence":"[\"{last_commit}\",null]"}}"#);
         let value = format!(r#"{{"op":"{op}","before":{before},"after":{after},"source":{source}}}"#);
-        self.log.push(Change { place, key: format!(r#"{{"id":{id}}}"#), value });
+        self.log.push(Change { partition, key: format!(r#"{{"id":{id}}}"#), value });
     }
 
     pub fn beat(&mut self, now: Ms) {
-        self.append(Place::HEARTBEAT, 1, 'u', ["null", r#"{"id":1}"#].map(String::from), now);
+        self.append(PartitionIndex::HEARTBEAT, 1, 'u', ["null", r#"{"id":1}"#].map(String::from), now);
     }
 
     /// A row that is made again has another id, so often another partition, and its version starts over.
@@ -76,12 +76,12 @@ impl Database {
         };
         let binding = if key.family() == Family::Note { Ms::MAX } else { now };
         self.history[key.0].push(State { binding, ..State::new(after, now) });
-        self.derive(|own| own == key, now);
+        self.derive(|row| row == key, now);
         if key.is_followed() {
             let id = before.or(after).map_or(0, |row| row.id);
             let json = |Row { id, version }| format!(r#"{{"id":{id},"name":{},"version":{version}}}"#, key.0 % NAMES);
             self.append(
-                Place::of_row(key.table(), id),
+                PartitionIndex::of_row(key.table(), id),
                 id,
                 op,
                 [before, after].map(|row| row.map_or("null".to_owned(), json)),
@@ -94,11 +94,11 @@ impl Database {
         for history in &mut self.history[table * NAMES..][..NAMES] {
             history.push(State::new(None, now));
         }
-        self.derive(|own| own.table() == table, now);
-        self.append(Place::of_row(table, 0), 0, 't', ["null", "null"].map(String::from), now);
+        self.derive(|row| row.table() == table, now);
+        self.append(PartitionIndex::of_row(table, 0), 0, 't', ["null", "null"].map(String::from), now);
     }
 
-    /// Gives a new value to the keys that are made from these.
+    /// Gives a new value to the keys that are made from changed rows.
     fn derive(&mut self, has_changed: impl Fn(Key) -> bool, now: Ms) {
         for key in (ROWS..KEYS).filter(|&key| Key(key).rows().into_iter().any(&has_changed)) {
             self.history[key].push(State::new(Some(Row { id: 0, version: 0 }), now));
@@ -111,7 +111,7 @@ impl Database {
         (value, self.history[key.0][value].row)
     }
 
-    /// When this value stopped being right.
+    /// When this value was replaced.
     pub fn replaced(&self, key: Key, value: usize) -> Ms {
         self.history[key.0][value + 1..].iter().map(|state| state.binding).min().unwrap_or(Ms::MAX)
     }

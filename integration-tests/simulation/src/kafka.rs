@@ -6,22 +6,22 @@ use fenceline_bus::{Partition, TopicId};
 use fenceline_invalidator::cores::Checkpoint;
 use fenceline_schemas::{BusId, Invalidation, Position, PublisherId, Record};
 
-use crate::{EPOCH_MS, Ms};
+use crate::parameters::{EPOCH_MS, Ms};
 
 pub const TOPIC_ID: TopicId = TopicId(1);
 pub const BUS_ID: BusId = BusId(1);
 const PARTITIONS_OF_A_TABLE: usize = 3;
-pub const PLACES: usize = 2 * PARTITIONS_OF_A_TABLE + 1;
+pub const PARTITIONS: usize = 2 * PARTITIONS_OF_A_TABLE + 1;
 
-/// A partition's place among those of all topics.
+/// A partition's index among those of all topics.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place(pub usize);
+pub struct PartitionIndex(pub usize);
 
-impl Place {
-    pub const HEARTBEAT: Place = Place(PLACES - 1);
+impl PartitionIndex {
+    pub const HEARTBEAT: PartitionIndex = PartitionIndex(PARTITIONS - 1);
 
-    pub fn of_row(table: usize, id: usize) -> Place {
-        Place(table * PARTITIONS_OF_A_TABLE + id % PARTITIONS_OF_A_TABLE)
+    pub fn of_row(table: usize, id: usize) -> PartitionIndex {
+        PartitionIndex(table * PARTITIONS_OF_A_TABLE + id % PARTITIONS_OF_A_TABLE)
     }
 
     pub fn table(self) -> &'static str {
@@ -32,16 +32,16 @@ impl Place {
 /// A change in a topic.
 #[derive(Clone, Copy)]
 pub struct Sent {
-    /// Its place in the database's log.
+    /// The change's index in the database's log.
     pub index: usize,
-    /// Of the connector's task.
+    /// The run of the connector's task that sent it.
     pub run: u8,
     pub is_damaged: bool,
 }
 
 pub struct Log<T> {
     pub records: Vec<T>,
-    /// Retention has taken those before it.
+    /// Retention has deleted the records before this.
     pub first: usize,
 }
 
@@ -59,14 +59,15 @@ impl<T> Log<T> {
 
 #[derive(Default)]
 pub struct Kafka {
-    /// With `proof = "order"`: the partitions of the one topic, which has the first places.
+    /// With `proof = "order"`: the number of partitions of the one topic, which takes the first indexes.
     pub ordered: Option<usize>,
-    pub topics: [Log<Sent>; PLACES],
+    pub topics: [Log<Sent>; PARTITIONS],
     pub committed: BTreeMap<Partition, Checkpoint>,
     pub bus: Log<Record>,
-    /// It takes no writes until then.
+    /// The bus takes no writes until then.
     pub bus_away_until: Ms,
-    /// As if through a relay that loses an invalidator's next batch, and whose own file has only the first two rules.
+    /// Simulates a relay that loses an invalidator's next batch, and whose own configuration has only the first two
+    /// rules.
     pub loses_next: bool,
 }
 
@@ -75,18 +76,19 @@ pub fn position(offset: usize) -> Position {
 }
 
 impl Kafka {
-    pub fn places(&self) -> impl Iterator<Item = Place> + use<> {
-        (0..self.ordered.unwrap_or(PLACES)).map(Place)
+    pub fn partitions(&self) -> impl Iterator<Item = PartitionIndex> + use<> {
+        (0..self.ordered.unwrap_or(PARTITIONS)).map(PartitionIndex)
     }
 
-    /// Where a record goes that Debezium meant for this place.
-    pub fn route(&self, place: Place) -> Place {
-        Place(place.0 % self.ordered.unwrap_or(PLACES))
+    /// Where a record goes that Debezium meant for this partition.
+    pub fn route(&self, partition: PartitionIndex) -> PartitionIndex {
+        PartitionIndex(partition.0 % self.ordered.unwrap_or(PARTITIONS))
     }
 
-    pub fn partition(&self, place: Place) -> Partition {
-        let topic = self.ordered.map_or_else(|| format!("db.public.{}", place.table()), |_| "db.changes".to_owned());
-        Partition { topic, index: (place.0 % PARTITIONS_OF_A_TABLE) as i32 }
+    pub fn partition(&self, partition: PartitionIndex) -> Partition {
+        let topic =
+            self.ordered.map_or_else(|| format!("db.public.{}", partition.table()), |_| "db.changes".to_owned());
+        Partition { topic, index: (partition.0 % PARTITIONS_OF_A_TABLE) as i32 }
     }
 
     pub fn publish(&mut self, mut record: Record, now: Ms) -> Option<Position> {

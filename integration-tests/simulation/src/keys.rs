@@ -2,30 +2,30 @@
 
 pub const NAMES: usize = 8;
 
-/// The first four are rows, and the others are made from rows.
+/// A kind of key. The first four are rows, and the others are made from rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Family {
-    /// It has a rule with a version column.
+    /// Has a rule with a version column.
     Ref,
-    /// It has a rule without one.
+    /// Has a rule without a version column.
     Tag,
-    /// It has no rule, and the application invalidates it.
+    /// Has no rule, and the application invalidates it.
     Note,
-    /// Nothing invalidates it.
+    /// Is never invalidated.
     Free,
-    /// It depends on a `Ref` and a `Tag`.
+    /// Depends on a `Ref` and a `Tag`.
     Both,
-    /// It comes from a `Ref` by a rule, and depends on a `Tag`.
+    /// Comes from a `Ref` by a rule, and depends on a `Tag`.
     Joined,
-    /// It depends on a `Ref` and a `Free`.
+    /// Depends on a `Ref` and a `Free`.
     Mixed,
-    /// It comes from a `Tag`, by a rule that comes and goes.
+    /// Comes from a `Tag`, by a rule that comes and goes.
     Flip,
-    /// It comes from a `Ref` by a rule that stays, and from a `Tag` by one that comes and goes.
+    /// Comes from a `Ref` by a rule that stays, and from a `Tag` by one that comes and goes.
     Two,
-    /// It comes from a `Ref`, and its rule follows only deletes.
+    /// Comes from a `Ref`, by a rule that follows only deletes.
     Gone,
-    /// It is a `Ref` with a zero in front of its number, which no rule prints.
+    /// A `Ref` with a zero in front of its number, which no rule produces.
     Misspelt,
 }
 
@@ -43,10 +43,10 @@ const FAMILIES: [(Family, &str); 11] = [
     (Family::Misspelt, "ref:0"),
 ];
 pub const KEYS: usize = NAMES * FAMILIES.len();
-/// So many of the keys, from the first on, are rows.
+/// The keys below this index are rows.
 pub const ROWS: usize = NAMES * 4;
 
-/// A key's place among all.
+/// A key's index among all keys.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Key(pub usize);
 
@@ -63,12 +63,13 @@ impl Key {
         FAMILIES[self.table()].0
     }
 
-    /// The key with the same number there.
+    /// The key with the same number in another family.
     pub fn in_family(self, family: Family) -> Key {
         Key(family as usize * NAMES + self.0 % NAMES)
     }
 
-    /// A value as it is cached. Its length varies, it says whose it is, and one in three can be counted.
+    /// A value as it is cached. Its length varies, it identifies its key, and one in three is an integer that can be
+    /// counted.
     pub fn bytes_of(self, value: usize) -> Vec<u8> {
         format!("1{:09}", value * KEYS + self.0).repeat(1 + value % 3).into_bytes()
     }
@@ -83,7 +84,7 @@ impl Key {
         matches!(self.family(), Family::Ref | Family::Tag | Family::Both | Family::Joined)
     }
 
-    /// The rows that it is made from. Two keys with dependencies share each branch.
+    /// The rows that the key's value is made from. Two keys with dependencies share each branch.
     pub fn rows(self) -> Vec<Key> {
         let (name, row) = (self.0 % NAMES, |family: Family, name| Key(family as usize * NAMES + name));
         match self.family() {

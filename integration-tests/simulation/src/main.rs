@@ -1,3 +1,5 @@
+//! The command that runs many seeds, on all cores.
+
 use std::{num::NonZero, process::ExitCode, sync::Mutex, thread};
 
 use clap::Parser;

@@ -6,27 +6,27 @@ use fastrand::Rng;
 use fenceline_map::{Hit, paused::Steps};
 
 use crate::{
-    Ms,
     database::Database,
     keys::Key,
+    parameters::Ms,
     pod::{Map, Pod},
 };
 
-/// Somewhat past the sign of life.
+/// Somewhat longer than the sign of life lasts.
 const LONGEST_PAUSE: Ms = 260;
 
 pub struct MapRead {
     map: Rc<Map>,
     key: Key,
     began: Ms,
-    /// The last value that the pod had invalidated for when the read began.
+    /// The key's last value whose invalidation this pod had made when the read began.
     own_write: usize,
     taken: Steps,
     pub resumes: Ms,
 }
 
 impl MapRead {
-    /// Nothing if the map has no record of the key.
+    /// `None` if the map has no record of the key.
     pub fn begin(pod: &Pod, key: Key, random: &mut Rng, now: Ms) -> Option<MapRead> {
         // A client may not have noticed yet that its sidecar has died.
         let map = pod.former_map.clone().filter(|_| random.bool()).unwrap_or_else(|| pod.map.clone());
@@ -40,7 +40,7 @@ impl MapRead {
         has_record.then_some(MapRead { map, key, began: now, own_write: pod.own_writes[key.0], taken, resumes })
     }
 
-    /// Says whether it hit, or why it is a violation. It is judged by when it began.
+    /// Returns the hit, if any, or the violation. Staleness is measured at the start of the read.
     pub fn finish(self, database: &Database, now: Ms) -> Result<Option<Hit>, String> {
         let MapRead { map, key, began, own_write, taken, .. } = self;
         let Some(hit) = map.reader.resume(&key.name(), taken, || map.clock(now)).0 else { return Ok(None) };

@@ -15,16 +15,16 @@ use fenceline_core::{
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record};
 
 use crate::{
-    EPOCH_MS, MAX_SKEW, Ms,
     database::Database,
     kafka::{Kafka, position},
     keys::{KEYS, Key},
+    parameters::{EPOCH_MS, MAX_SKEW, Ms},
 };
 
-/// A client's hold on a map.
+/// A client's view of a map.
 pub struct Map {
     pub reader: fenceline_map::Reader<MapMemory>,
-    /// When its sidecar did.
+    /// When the map's sidecar started.
     pub started: Ms,
 }
 
@@ -46,9 +46,9 @@ impl Map {
 pub struct Unsettled {
     pub key: Key,
     pub id: u64,
-    /// Of the announcement.
+    /// The number of the announcement.
     pub number: u64,
-    /// Given if the value rests on the past.
+    /// Present if the value builds on an earlier read or value.
     pub decided_at: Option<Moment>,
     pub may_be_stamped: bool,
     pub began: Ms,
@@ -57,20 +57,20 @@ pub struct Unsettled {
 pub struct Pod {
     pub cache: Cache,
     pub map: Rc<Map>,
-    /// That of the sidecar before this one, or one that this one has retired.
+    /// The map of the previous sidecar, or one that this sidecar has closed.
     pub former_map: Option<Rc<Map>>,
     publisher: PublisherId,
-    /// Of its wall clock.
+    /// The offset of the pod's wall clock.
     skew: Ms,
-    /// Absent until it reads the bus.
+    /// The next offset to read. `None` until the pod reads the bus.
     next: Option<usize>,
     is_new: bool,
     resume: Option<Position>,
     replay_to: usize,
-    /// Each with the value that it makes binding.
+    /// The invalidations to publish, each with the value that it makes binding.
     outbox: Vec<(Key, Option<usize>)>,
     invalidated: u64,
-    /// How many of those the bus has, and where.
+    /// How many invalidations the bus has, and the position of the last.
     published: Option<(u64, Position)>,
     pub unsettled: Vec<Unsettled>,
     /// By key: the last value that this pod has invalidated for.
@@ -128,7 +128,7 @@ impl Pod {
         Clocks { now: Moment(self.map.clock(now)), unix_ms: EPOCH_MS + now + self.skew }
     }
 
-    /// It is killed, and the next one waits out its map's sign of life.
+    /// Kills the sidecar. The next one waits until the old map's sign of life has expired.
     pub fn restart(&mut self, config: &Config, shares: Shares, random: &mut Rng, now: Ms) {
         let snapshot = self.snapshot.take().filter(|_| random.u8(..4) > 0);
         let paused_until = now + (fenceline_map::SIGN_OF_LIFE_NS / 1_000_000) as Ms;
@@ -221,7 +221,7 @@ impl Pod {
         }
     }
 
-    /// Takes the position, or the entries some time after it.
+    /// One half of a snapshot: the first call takes the position, and the next the entries.
     pub fn save(&mut self, now: Ms) {
         let Some(position) = self.saving.take() else {
             self.saving = self.cache.position();

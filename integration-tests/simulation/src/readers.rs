@@ -7,11 +7,12 @@ use fenceline_core::{Answer, Conditions, Content, Fill, Lease, Moment, Write};
 use fenceline_schemas::{Version, stamp::Stamped, written::Edit};
 
 use crate::{
-    ALLOWANCE, Counts, FILL_WINDOW, MAX_LAG, Ms, PODS, SETTLE, TICK,
     check::check,
+    counts::Counts,
     database::{Database, Row},
     keys::{Family, KEYS, Key},
     map_reads::MapRead,
+    parameters::{ALLOWANCE, FILL_WINDOW, MAX_LAG, Ms, PODS, SETTLE, TICK},
     pod::Pod,
     written::WrittenValues,
 };
@@ -22,7 +23,7 @@ const DAY: Duration = Duration::from_secs(86_400);
 
 /// How a value that was read goes into the cache.
 #[derive(Clone, Copy)]
-enum Way {
+enum StoreMethod {
     Fill(Lease),
     FillWithVersion(Option<Lease>),
     Write(Lease),
@@ -31,15 +32,15 @@ enum Way {
 
 enum Step {
     Load { pod: usize, lease: Lease, missed: Ms },
-    Store { pod: usize, way: Way, read: Ms, value: usize, row: Option<Row> },
+    Store { pod: usize, method: StoreMethod, read: Ms, value: usize, row: Option<Row> },
     Share(Vec<u8>),
 }
 
 pub struct Readers {
-    /// By their time, and then their number.
+    /// The steps to come, by their time and then their number.
     steps: BTreeMap<(Ms, u64), (Key, Step)>,
     steps_made: u64,
-    /// Each with its pod.
+    /// The paused reads, each with its pod.
     map_reads: Vec<(usize, MapRead)>,
     /// No entry is ever unlinked, which is the worst that Redis can do until it is rolled back.
     pub tier: [Option<Vec<u8>>; KEYS],
@@ -47,9 +48,9 @@ pub struct Readers {
     pub written: WrittenValues,
     /// The order proof has lost its order. No allowance covers an old read whose invalidation may not come in time.
     pub is_blind: bool,
-    /// Then the loads of their keys often last until they may be back.
+    /// While set, loads of the transient rules' keys often last until the rules may be back.
     pub are_rules_away: bool,
-    /// One in so many loads and fills is slow.
+    /// One in this many loads and fills is slow.
     pub slow_one_in: u32,
 }
 
@@ -85,7 +86,7 @@ impl Readers {
         self.at(now + self.delay(FILL_WINDOW - SETTLE - TICK, random), key, step);
     }
 
-    /// Says what the answer was, or why it is a violation.
+    /// Reads a random key. Returns the name of the counter for the answer, or the violation.
     pub fn read(
         &mut self,
         pods: &[Pod],
@@ -106,7 +107,7 @@ impl Readers {
             return check(&found, key, pod, database, now).map(|()| "hits of written values in the tier");
         }
         let (outcome, lease) = loop {
-            match pod.cache.read(&name, namespace, conditions, Moment::NEVER, clocks.now).expect("it has no patience") {
+            match pod.cache.read(&name, namespace, conditions, Moment::NEVER, clocks.now).expect("it may not wait") {
                 Answer::Hit(hit) => {
                     check(&hit.found(), key, pod, database, now)?;
                     let is_lasting = hit.found().ttl() > Some(Duration::from_millis(MAX_LAG as u64));
@@ -149,7 +150,7 @@ impl Readers {
         let read = now - if is_followed && random.bool() { random.i64(0..=took) } else { 0 };
         let (value, row) = database.read(key, read);
         if row.is_some() {
-            self.at(read + took, key, Step::Store { pod, way: Way::Bare, read, value, row });
+            self.at(read + took, key, Step::Store { pod, method: StoreMethod::Bare, read, value, row });
         }
     }
 
@@ -160,7 +161,11 @@ impl Readers {
             let read = (changed - 1).max(now - SLOWEST_BARE_LOAD);
             let (value, row) = database.read(key, read);
             if row.is_some() {
-                self.at(now + random.i64(0..ALLOWANCE), key, Step::Store { pod, way: Way::Bare, read, value, row });
+                self.at(
+                    now + random.i64(0..ALLOWANCE),
+                    key,
+                    Step::Store { pod, method: StoreMethod::Bare, read, value, row },
+                );
             }
         }
     }
@@ -170,13 +175,13 @@ impl Readers {
         for key in (0..KEYS).map(Key).filter(|key| key.table() == table && !self.is_blind).collect::<Vec<_>>() {
             let ((value, row), pod) = (database.read(key, now), random.usize(..PODS));
             if row.is_some() {
-                let store = Step::Store { pod, way: Way::Bare, read: now, value, row };
+                let store = Step::Store { pod, method: StoreMethod::Bare, read: now, value, row };
                 self.at(now + random.i64(0..SLOWEST_BARE_LOAD), key, store);
             }
         }
     }
 
-    /// A touch or a count of whatever is there. Returns whether there was something.
+    /// Touches or counts a random key. Returns whether it had a value.
     pub fn edit(&mut self, pod: &mut Pod, random: &mut Rng, now: Ms) -> bool {
         let key = Key(random.usize(..KEYS));
         // A counter that no rule reaches is not ended by the application's invalidations.
@@ -185,7 +190,7 @@ impl Readers {
         self.write(pod, key, &Write { edit, ttl: Some(DAY), lease: None }, now)
     }
 
-    /// Returns whether it was done.
+    /// Returns whether the edit was carried out.
     pub fn write(&mut self, pod: &mut Pod, key: Key, write: &Write, now: Ms) -> bool {
         let name = key.name();
         let namespace = pod.cache.namespaces.of(&name);
@@ -206,7 +211,8 @@ impl Readers {
     ) -> Result<u64, String> {
         let (pod, mut hashes) = (&pods[index], Vec::new());
         self.map_reads.extend(MapRead::begin(pod, Key(random.usize(..KEYS)), random, now).map(|read| (index, read)));
-        for (_, read) in self.map_reads.extract_if(.., |(own, read)| *own == index && read.resumes <= now) {
+        for (_, read) in self.map_reads.extract_if(.., |(reader_pod, read)| *reader_pod == index && read.resumes <= now)
+        {
             hashes.extend(read.finish(database, now)?.map(|hit| hit.hash));
         }
         if now >= pod.paused_until {
@@ -215,7 +221,15 @@ impl Readers {
         Ok(hashes.len() as u64)
     }
 
-    pub fn go_on(&mut self, pods: &mut [Pod], database: &mut Database, counts: &mut Counts, random: &mut Rng, now: Ms) {
+    /// Carries out the steps whose time has come.
+    pub fn run_due_steps(
+        &mut self,
+        pods: &mut [Pod],
+        database: &mut Database,
+        counts: &mut Counts,
+        random: &mut Rng,
+        now: Ms,
+    ) {
         while let Some(entry) = self.steps.first_entry().filter(|entry| entry.key().0 <= now) {
             match entry.remove() {
                 (key, Step::Load { pod, lease, missed }) => {
@@ -229,13 +243,15 @@ impl Readers {
                     counts.add("reads of the database before their lease", (read < missed).into());
                     let (value, row) = database.read(key, read);
                     let has_version = key.family() == Family::Ref && row.is_some();
-                    let way = match random.u8(..8) {
-                        0..2 if has_version && !self.is_blind && now - read < SETTLE => Way::FillWithVersion(None),
-                        2..5 if has_version => Way::FillWithVersion(Some(lease)),
-                        5 if row.is_some() && key.dependencies().is_empty() => Way::Write(lease),
-                        _ => Way::Fill(lease),
+                    let method = match random.u8(..8) {
+                        0..2 if has_version && !self.is_blind && now - read < SETTLE => {
+                            StoreMethod::FillWithVersion(None)
+                        }
+                        2..5 if has_version => StoreMethod::FillWithVersion(Some(lease)),
+                        5 if row.is_some() && key.dependencies().is_empty() => StoreMethod::Write(lease),
+                        _ => StoreMethod::Fill(lease),
                     };
-                    let store = Step::Store { pod, way, read, value, row };
+                    let store = Step::Store { pod, method, read, value, row };
                     if self.are_rules_away && matches!(key.family(), Family::Flip | Family::Two) && random.bool() {
                         self.at(missed + FILL_WINDOW - random.i64(TICK..FILL_WINDOW / 4), key, store);
                     } else {
@@ -243,19 +259,20 @@ impl Readers {
                     }
                 }
                 (_, Step::Store { pod, .. }) if now < pods[pod].paused_until => {}
-                // A new sidecar takes it for a write, which counts from its arrival unless a rule prints the key.
-                (key, Step::Store { pod, way: Way::Bare, read, .. })
+                // A new sidecar takes this fill for a write, which counts from its arrival unless a rule produces the
+                // key.
+                (key, Step::Store { pod, method: StoreMethod::Bare, read, .. })
                     if read < pods[pod].map.started && (!key.is_followed() || self.is_blind) => {}
-                (key, Step::Store { pod, way: Way::Write(lease), value, .. }) => {
+                (key, Step::Store { pod, method: StoreMethod::Write(lease), value, .. }) => {
                     let write = Write { edit: Edit::Set(key.bytes_of(value)), ttl: None, lease: Some(lease) };
                     counts.add("writes with a lease stored", self.write(&mut pods[pod], key, &write, now).into());
                 }
-                (key, Step::Store { pod, way, read, value, row }) => {
-                    if matches!(way, Way::Bare) {
+                (key, Step::Store { pod, method, read, value, row }) => {
+                    if matches!(method, StoreMethod::Bare) {
                         let grace = &mut database.history[key.0][value].grace;
                         *grace = (2 * (now - read)).max(*grace);
                     }
-                    let (outcome, entry) = fill(&pods[pod], key, way, value, row, now);
+                    let (outcome, entry) = fill(&pods[pod], key, method, value, row, now);
                     counts.add(outcome, 1);
                     entry.into_iter().for_each(|entry| self.later(key, Step::Share(entry), random, now));
                 }
@@ -265,21 +282,28 @@ impl Readers {
     }
 }
 
-/// Says what became of it, and gives its entry for the tier.
-fn fill(pod: &Pod, key: Key, way: Way, value: usize, row: Option<Row>, now: Ms) -> (&'static str, Option<Vec<u8>>) {
+/// Returns the name of the counter for the result, and the entry for the tier, if any.
+fn fill(
+    pod: &Pod,
+    key: Key,
+    method: StoreMethod,
+    value: usize,
+    row: Option<Row>,
+    now: Ms,
+) -> (&'static str, Option<Vec<u8>>) {
     let (name, bytes, depends, clocks) = (key.name(), key.bytes_of(value), key.dependencies(), pod.clocks(now));
-    let (lease, version) = match way {
-        Way::Fill(lease) | Way::Write(lease) => (Some(lease), None),
-        Way::FillWithVersion(lease) => (lease, row.map(|row| Version(row.version))),
-        Way::Bare => (None, None),
+    let (lease, version) = match method {
+        StoreMethod::Fill(lease) | StoreMethod::Write(lease) => (Some(lease), None),
+        StoreMethod::FillWithVersion(lease) => (lease, row.map(|row| Version(row.version))),
+        StoreMethod::Bare => (None, None),
     };
     let content = row.map_or(Content::Absent, |_| Content::Value(&bytes));
     let fill = Fill { depends: &depends, content, lease, version, ttl: None };
     let filled = pod.cache.fill(&name, pod.cache.namespaces.of(&name), fill, clocks.now);
     pod.cache.copy_to_map(&name, false, clocks.now);
-    let outcome = match (filled.outcome, way) {
+    let outcome = match (filled.outcome, method) {
         (Err(_), _) => "fills refused",
-        (Ok(()), Way::Bare) => "bare fills stored",
+        (Ok(()), StoreMethod::Bare) => "bare fills stored",
         (Ok(()), _) => "fills stored",
     };
     (outcome, filled.dated.map(|dated| dated.stamp(&fill, clocks).encode(row.map(|_| &bytes[..]), &depends)))

@@ -10,11 +10,11 @@ use fenceline_invalidator::cores::{
 use fenceline_schemas::{Record, Report};
 
 use crate::{
-    EPOCH_MS, MAX_SKEW, Ms,
     connect::Connect,
     coverage::Rules,
     database::Database,
-    kafka::{Kafka, PLACES, Place, TOPIC_ID},
+    kafka::{Kafka, PARTITIONS, PartitionIndex, TOPIC_ID},
+    parameters::{EPOCH_MS, MAX_SKEW, Ms},
 };
 
 struct NoRegistry;
@@ -27,17 +27,17 @@ impl Schemas for NoRegistry {
 
 pub struct Replica {
     plan: Arc<SourcePlan>,
-    /// Each with its next offset.
-    readers: BTreeMap<Place, (Stream, usize)>,
-    /// The group's generation in which it was given those.
+    /// Each assigned partition's stream and next offset.
+    readers: BTreeMap<PartitionIndex, (Stream, usize)>,
+    /// The consumer group's generation in which those were assigned.
     pub generation: u32,
     batch: Vec<Outcome>,
     proof: Proof,
     confirmed: Option<Confirmed>,
     jitter_ms: u32,
     pub away_until: Ms,
-    pub held_until: [Ms; PLACES],
-    /// Its consumer cannot publish, while its reports still get through.
+    pub held_until: [Ms; PARTITIONS],
+    /// Until then its consumer cannot publish, while its reports still get through.
     pub unacknowledged_until: Ms,
 }
 
@@ -52,7 +52,7 @@ impl Replica {
             confirmed: None,
             jitter_ms,
             away_until,
-            held_until: [0; PLACES],
+            held_until: [0; PARTITIONS],
             unacknowledged_until: 0,
         }
     }
@@ -61,21 +61,28 @@ impl Replica {
         *self = Replica::new(plan, self.jitter_ms, until);
     }
 
-    /// The prover is another thread, so a heartbeat that it has confirmed outlives this.
-    pub fn assign(&mut self, places: impl Iterator<Item = Place>, generation: u32, kafka: &Kafka, now: Ms) {
+    /// Takes over these partitions. The prover is another thread, so a heartbeat that it has confirmed survives.
+    pub fn assign(
+        &mut self,
+        partitions: impl Iterator<Item = PartitionIndex>,
+        generation: u32,
+        kafka: &Kafka,
+        now: Ms,
+    ) {
         (self.readers, self.proof, self.generation) = (BTreeMap::new(), Proof::new(&self.plan.source), generation);
-        for place in places {
-            let (log, committed) = (&kafka.topics[place.0], kafka.committed.get(&kafka.partition(place)).cloned());
+        for partition in partitions {
+            let (log, committed) =
+                (&kafka.topics[partition.0], kafka.committed.get(&kafka.partition(partition)).cloned());
             let (checkpoint, skipped) =
                 Checkpoint::resume(committed, TOPIC_ID, log.first as i64, log.records.len() as i64);
             skipped
                 .into_iter()
-                .for_each(|cause| self.plan.widen_topic(&kafka.partition(place).topic, cause, "", &mut self.batch));
+                .for_each(|cause| self.plan.widen_topic(&kafka.partition(partition).topic, cause, "", &mut self.batch));
             checkpoint.heartbeat.iter().for_each(|beat| self.proof.saw(beat.clone(), false, EPOCH_MS + now, MAX_SKEW));
             self.readers.insert(
-                place,
+                partition,
                 (
-                    Stream::new(self.plan.clone(), &kafka.partition(place).topic, checkpoint.heartbeat),
+                    Stream::new(self.plan.clone(), &kafka.partition(partition).topic, checkpoint.heartbeat),
                     checkpoint.offset as usize,
                 ),
             );
@@ -83,10 +90,12 @@ impl Replica {
     }
 
     pub fn consume(&mut self, database: &Database, kafka: &Kafka, random: &mut Rng, now: Ms) {
-        for (place, (stream, next)) in self.readers.iter_mut().filter(|(place, _)| now >= self.held_until[place.0]) {
-            let log = &kafka.topics[place.0];
+        for (partition, (stream, next)) in
+            self.readers.iter_mut().filter(|(partition, _)| now >= self.held_until[partition.0])
+        {
+            let log = &kafka.topics[partition.0];
             if *next < log.first {
-                // It has to join the group anew.
+                // The replica has to join the group anew.
                 self.generation = 0;
                 return;
             }
@@ -116,14 +125,14 @@ impl Replica {
             }
         }
         if self.batch.is_empty() && self.generation == generation && random.u8(..5) == 0 {
-            for (&place, (stream, next)) in &self.readers {
+            for (&partition, (stream, next)) in &self.readers {
                 let checkpoint = Checkpoint {
                     offset: *next as i64,
                     topic: TOPIC_ID,
                     heartbeat: stream.heartbeat.clone(),
                     marks: Vec::new(),
                 };
-                kafka.committed.insert(kafka.partition(place), checkpoint);
+                kafka.committed.insert(kafka.partition(partition), checkpoint);
             }
         }
     }
@@ -132,8 +141,11 @@ impl Replica {
     pub fn prove(&mut self, connect: &Connect, rules: &mut Rules, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
         let mut is_news = random.u8(..50) == 0;
         if let Some(confirmed) = self.confirmed.take() {
-            let ends = kafka.places().map(|place| {
-                (kafka.partition(place), End { topic: TOPIC_ID, offset: kafka.topics[place.0].records.len() as i64 })
+            let ends = kafka.partitions().map(|partition| {
+                (
+                    kafka.partition(partition),
+                    End { topic: TOPIC_ID, offset: kafka.topics[partition.0].records.len() as i64 },
+                )
             });
             self.proof.aim(confirmed, ends.collect(), EPOCH_MS + now);
         } else if random.bool() {

@@ -8,15 +8,16 @@ use fenceline_schemas::{
 };
 
 use crate::{
-    Ms,
     keys::{KEYS, Key},
+    parameters::Ms,
     pod::{Pod, Unsettled},
 };
 
 const PENDING: Ms = 2000;
-/// For the bus to take an announcement, and again for its echo.
-const PATIENCE: Ms = 1000;
+/// How long a write waits for the bus to take its announcement and echo it.
+const ANNOUNCEMENT_TIMEOUT: Ms = 1000;
 
+/// The Redis hash of one written value.
 #[derive(Clone)]
 struct Hash {
     value: Vec<u8>,
@@ -56,7 +57,7 @@ impl WrittenValues {
         })
     }
 
-    /// Returns whether it was done.
+    /// Returns whether the edit was carried out.
     pub fn write(&mut self, pod: &mut Pod, key: Key, write: &Write, now: Ms) -> bool {
         let name = key.name();
         let Ok(plan) = pod.cache.plan_write(&name, pod.cache.namespaces.of(&name), write, true, pod.clocks(now)) else {
@@ -82,7 +83,8 @@ impl WrittenValues {
         true
     }
 
-    /// The script. Nothing if the edit's condition fails, and otherwise whether it built on a pending value. Counts add zero.
+    /// Models the script. `None` if the edit's condition fails, and otherwise whether it built on a pending value.
+    /// Counts add zero.
     fn run(&mut self, key: Key, edit: &Edit, terms: &Terms, now: Ms) -> Option<bool> {
         let is_there = |hash: &Hash| {
             let is_recent =
@@ -130,10 +132,11 @@ impl WrittenValues {
     pub fn settle(&mut self, pod: &mut Pod, now: Ms) {
         for write in std::mem::take(&mut pod.unsettled) {
             let (name, clocks) = (write.key.name(), pod.clocks(now));
-            let is_applied = |position: &Position| pod.cache.position().is_some_and(|own| own.has_reached(*position));
+            let is_applied =
+                |position: &Position| pod.cache.position().is_some_and(|applied| applied.has_reached(*position));
             let position =
                 pod.position_of(write.number).filter(|position| write.decided_at.is_none() || is_applied(position));
-            if position.is_none() && now < write.began + PATIENCE {
+            if position.is_none() && now < write.began + ANNOUNCEMENT_TIMEOUT {
                 pod.unsettled.push(write);
                 continue;
             }

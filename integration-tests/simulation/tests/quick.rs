@@ -1,3 +1,5 @@
+//! A short run of the simulation, and a check that `bugs.toml` still matches the source.
+
 use fenceline_simulation::{Counts, run};
 
 #[test]

@@ -1,13 +1,11 @@
-//! What goes wrong. Each stays within the guarantee's stated assumptions.
+//! The faults. Each stays within the guarantee's stated assumptions.
 
-use super::{REPLICAS, World};
 use crate::{
-    MAX_LAG, MAX_SKEW, Ms, PODS,
-    kafka::{PLACES, Place},
+    kafka::{PARTITIONS, PartitionIndex},
     keys::{Key, NAMES},
+    parameters::{MAX_LAG, MAX_SKEW, Ms, PODS},
+    world::{REPLICAS, World},
 };
-
-pub const LONGEST: Ms = 2 * MAX_LAG;
 
 /// A fault's name, and how to begin it so that it lasts until a given time.
 type Fault = (&'static str, fn(&mut World, Ms));
@@ -40,7 +38,7 @@ pub const FAULTS: [Fault; 26] = [
         world.database.truncate(table, world.now);
     }),
     ("fault: lost CDC retention", |world, _| {
-        world.kafka.topics[world.kafka.route(Place(world.random.usize(..PLACES))).0].expire()
+        world.kafka.topics[world.kafka.route(PartitionIndex(world.random.usize(..PARTITIONS))).0].expire()
     }),
     ("fault: lost bus retention", |world, _| world.kafka.bus.expire()),
     ("fault: bus away", |world, until| world.kafka.bus_away_until = until),
@@ -52,7 +50,7 @@ pub const FAULTS: [Fault; 26] = [
     ("fault: invalidator is held up", |world, until| {
         let replica = &mut world.replicas[world.random.usize(..REPLICAS)];
         *if world.random.bool() {
-            &mut replica.held_until[world.random.usize(..PLACES)]
+            &mut replica.held_until[world.random.usize(..PARTITIONS)]
         } else {
             &mut replica.unacknowledged_until
         } = until;
@@ -95,7 +93,7 @@ pub const FAULTS: [Fault; 26] = [
 ];
 
 fn stick(world: &mut World, until: Ms) {
-    world.connect.stuck_until[world.kafka.route(Place(world.random.usize(..PLACES))).0] = until;
+    world.connect.stuck_until[world.kafka.route(PartitionIndex(world.random.usize(..PARTITIONS))).0] = until;
 }
 
 fn restart(world: &mut World, pod: usize) {

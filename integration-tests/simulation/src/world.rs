@@ -1,29 +1,24 @@
-//! One run: a minute of faults, and then a calm in which everything must recover.
-
-mod faults;
+//! All the simulated parts together, and what each does in one tick.
 
 use fastrand::Rng;
 use fenceline_config::{Config, Proof, Surroundings};
 use fenceline_core::{Shares, Write};
 use fenceline_schemas::written::Edit;
 
-use self::faults::FAULTS;
 use crate::{
-    Counts, FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, PODS, SETTLE, TICK,
     connect::Connect,
+    counts::Counts,
     coverage::Rules,
     database::Database,
-    kafka::{Kafka, Place},
+    kafka::{Kafka, PartitionIndex},
     keys::{Family, KEYS, Key, ROWS},
+    parameters::{FILL_WINDOW, MAX_LAG, MAX_SKEW, Ms, PODS, RECOVERED, SETTLE},
     pod::Pod,
     readers::Readers,
     replica::Replica,
 };
 
 pub const REPLICAS: usize = 2;
-const FAULTS_END: Ms = 60_000;
-const RECOVERED: Ms = FAULTS_END + faults::LONGEST + 6000;
-const END: Ms = RECOVERED + 3000;
 const SESSION_TIMEOUT: Ms = 1000;
 
 pub struct World {
@@ -37,15 +32,16 @@ pub struct World {
     pub rules: Rules,
     pub replicas: [Replica; REPLICAS],
     pub generation: u32,
-    /// The group's members, and when each was last heard from.
+    /// The consumer group's members.
     members: Vec<usize>,
-    heard: [Ms; REPLICAS],
+    /// When each replica last reached the broker.
+    last_seen: [Ms; REPLICAS],
     pub pods: [Pod; PODS],
     pub readers: Readers,
-    counts: Counts,
+    pub counts: Counts,
 }
 
-fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
 }
 
@@ -79,37 +75,8 @@ fn config(random: &mut Rng) -> Config {
     Config::parse(&text, Surroundings::EMPTY).expect("it is valid")
 }
 
-/// The error is the first violation.
-pub fn run(seed: u64) -> Result<Counts, String> {
-    let mut world = World::new(Rng::with_seed(seed));
-    world.counts.add("runs of the order proof", world.kafka.ordered.is_some().into());
-    // Each run has only some kinds of fault, so that those meet often and no other hides them.
-    let faults: Vec<_> = FAULTS.iter().filter(|_| world.random.u8(..3) == 0).collect();
-    let (ticks_per_fault, ticks_per_write) =
-        (pick(&mut world.random, &[30, 100, 300]), pick(&mut world.random, &[1, 5, 25, 75]));
-    while world.now < END {
-        if world.now < FAULTS_END && !faults.is_empty() && world.random.u32(..ticks_per_fault) == 0 {
-            let ((name, begin), longest) =
-                (pick(&mut world.random, &faults), pick(&mut world.random, &[500, MAX_LAG, faults::LONGEST]));
-            let until = world.now + world.random.i64(0..longest);
-            begin(&mut world, until);
-            world.counts.add(name, 1);
-        } else if world.now == FAULTS_END {
-            world.database.skew = 0;
-        }
-        if world.random.u32(..ticks_per_write) == 0 {
-            world.write();
-        }
-        world.run_pipeline();
-        let names = || faults.iter().map(|(name, _)| *name).collect::<Vec<_>>();
-        world.run_pods().map_err(|why| format!("seed {seed}, at {} ms: {why}\n{:?}", world.now, names()))?;
-        world.now += TICK;
-    }
-    Ok(world.counts)
-}
-
 impl World {
-    fn new(mut random: Rng) -> World {
+    pub fn new(mut random: Rng) -> World {
         let config = config(&mut random);
         // The smaller size of each table is always full.
         let [tombstones, prefixes, misses, history] = [(); 4].map(|()| pick(&mut random, &[256, 16 << 10]));
@@ -124,7 +91,7 @@ impl World {
             rules,
             generation: 1,
             members: Vec::new(),
-            heard: [0; REPLICAS],
+            last_seen: [0; REPLICAS],
             pods: [(); PODS].map(|()| Pod::start(&config, shares, None, &mut random, 0)),
             readers: Readers::new(pick(&mut random, &[3, 20])),
             counts: Counts::default(),
@@ -135,7 +102,7 @@ impl World {
     }
 
     /// The application changes a row, and may then write it to the cache.
-    fn write(&mut self) {
+    pub fn write(&mut self) {
         let World { now, random, database, readers, counts, .. } = self;
         let (key, index) = (Key(random.usize(..ROWS)), random.usize(..PODS));
         let pod = &mut self.pods[index];
@@ -151,7 +118,7 @@ impl World {
             pod.drop_copy(key, *now);
             pod.announce(key, Some(value));
         }
-        // With a tier a write takes some time, and is the application's word even if the row changes meanwhile.
+        // With a tier a write takes some time, and is trusted even if the row changes meanwhile.
         if is_note || (key.is_followed() && edit != Edit::Remove && self.config.shared_tier.is_none()) {
             counts.add("writes stored", (edit != Edit::Remove).into());
             readers.write(pod, key, &Write { edit, ttl: None, lease: None }, *now);
@@ -161,8 +128,8 @@ impl World {
         }
     }
 
-    /// Of the key with this one's number, if its rule's absence is always told as blindness.
-    fn write_flip(&mut self, key: Key, pod: usize) {
+    /// Writes the `Flip` key with this key's number, if the absence of its rule is always reported as blindness.
+    pub fn write_flip(&mut self, key: Key, pod: usize) {
         if self.rules.only_go_blind && self.config.shared_tier.is_none() {
             let flip = key.in_family(Family::Flip);
             let edit = Edit::Set(flip.bytes_of(self.database.read(flip, self.now).0));
@@ -170,24 +137,25 @@ impl World {
         }
     }
 
-    fn run_pipeline(&mut self) {
+    pub fn run_pipeline(&mut self) {
         let World { now, random, database, connect, kafka, rules, .. } = self;
         if *now < rules.stranger_until && random.u8(..25) == 0 {
             kafka.publish(rules.stranger_report(*now), *now);
         }
         connect.tick(database, kafka, random, *now);
-        let members: Vec<_> = (0..REPLICAS).filter(|&index| *now - self.heard[index] < SESSION_TIMEOUT).collect();
+        let members: Vec<_> = (0..REPLICAS).filter(|&index| *now - self.last_seen[index] < SESSION_TIMEOUT).collect();
         if members != self.members {
             (self.members, self.generation) = (members, self.generation + 1);
         }
         for (index, replica) in self.replicas.iter_mut().enumerate().filter(|(_, replica)| *now >= replica.away_until) {
-            self.heard[index] = *now;
-            // It goes on with its old partitions for a while before it learns of a rebalance.
+            self.last_seen[index] = *now;
+            // A replica keeps its old partitions for a while before it learns of a rebalance.
             if replica.generation != self.generation && random.u8(..5) == 0 {
-                let is_own = |place: &Place| {
-                    self.members.get((place.0 + self.generation as usize) % self.members.len().max(1)) == Some(&index)
+                let is_assigned = |partition: &PartitionIndex| {
+                    self.members.get((partition.0 + self.generation as usize) % self.members.len().max(1))
+                        == Some(&index)
                 };
-                replica.assign(kafka.places().filter(is_own), self.generation, kafka, *now);
+                replica.assign(kafka.partitions().filter(is_assigned), self.generation, kafka, *now);
             }
             replica.consume(database, kafka, random, *now);
             replica.publish_and_commit(self.generation, kafka, random, *now);
@@ -195,11 +163,11 @@ impl World {
         }
     }
 
-    fn run_pods(&mut self) -> Result<(), String> {
+    pub fn run_pods(&mut self) -> Result<(), String> {
         let World { now, random, database, kafka, pods, readers, counts, .. } = self;
-        readers.go_on(pods, database, counts, random, *now);
+        readers.run_due_steps(pods, database, counts, random, *now);
         for index in 0..PODS {
-            // Its clients go on while a sidecar is paused.
+            // Clients go on reading the map while their sidecar is paused.
             let hits = readers.read_map(pods, index, database, random, *now);
             counts.add("hits from the map", hits.map_err(|why| format!("pod {index}: {why}"))?);
             if *now < pods[index].paused_until {
@@ -226,8 +194,8 @@ impl World {
                 0..2 => pod.save(*now),
                 2..4 => pod.cache.sweep(pod.clocks(*now).now),
                 4..8 if !readers.is_blind => {
-                    let accused = pod.cache.unannounced_changes(pod.clocks(*now).now);
-                    if let Some(key) = accused
+                    let unannounced = pod.cache.unannounced_changes(pod.clocks(*now).now);
+                    if let Some(key) = unannounced
                         .iter()
                         .find(|name| (0..KEYS).map(Key).any(|key| key.is_followed() && key.name() == **name))
                     {
