@@ -1,3 +1,5 @@
+//! The operations and settings that both protocols use.
+
 use std::sync::Arc;
 
 use fenceline_core::Cache;
@@ -9,7 +11,7 @@ use crate::{
     status::Reporter,
 };
 
-/// What a protocol can ask.
+/// Everything that a protocol can call on to answer a request.
 pub struct Backend {
     pub reads: Arc<Reads>,
     pub fills: Arc<Fills>,
@@ -19,7 +21,7 @@ pub struct Backend {
     pub maps: Arc<Maps>,
     pub reloads: Reloads,
     pub status: Arc<Reporter>,
-    /// For what neither waits nor leaves the pod, such as a key's namespace or its TTL.
+    /// For look-ups that neither wait nor leave the pod, such as a key's namespace or its TTL.
     pub cache: Arc<Cache>,
     pub clock: Clock,
     pub max_request_bytes: usize,

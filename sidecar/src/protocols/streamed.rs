@@ -1,17 +1,19 @@
+//! Turns a streamed value into a reply that comes in pieces.
+
 use crate::{
     loaders::{Chunk, Stream},
-    server::{Later, Piece, Then},
+    server::{Deferred, Next, Piece},
 };
 
-/// The value a chunk at a time, and then `trailer`. A failure closes the connection.
-pub fn pieces(mut stream: Stream, trailer: &'static [u8]) -> Later {
+/// Yields the value a chunk at a time, and then `trailer`. A failure closes the connection.
+pub fn pieces(mut stream: Stream, trailer: &'static [u8]) -> Deferred {
     Box::pin(async move {
         match stream.next().await {
-            Chunk::More(bytes) => Piece { bytes, then: Then::More(pieces(stream, trailer)) },
+            Chunk::More(bytes) => Piece { bytes, next: Next::More(pieces(stream, trailer)) },
             Chunk::Last(bytes) => [&bytes, trailer].concat().into(),
             Chunk::Failed(error) => {
                 tracing::error!(%error, "a large object broke off");
-                Piece { bytes: Vec::new(), then: Then::Close }
+                Piece { bytes: Vec::new(), next: Next::Close }
             }
         }
     })

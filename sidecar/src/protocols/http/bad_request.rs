@@ -1,10 +1,12 @@
+//! The ways in which an HTTP request is refused before it reaches the cache.
+
 #[derive(Debug)]
 pub enum BadRequest {
     Malformed(String),
     ForgedLease,
-    /// With its status.
+    /// The status line and the message.
     TooLarge(&'static str, String),
     NoSuchRoute,
-    /// With the methods that the route has.
+    /// The methods that the route allows.
     WrongMethod(&'static str),
 }

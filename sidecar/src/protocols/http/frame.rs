@@ -1,32 +1,37 @@
-//! Where a request's head and body are.
+//! Finds a request's head and body in the input.
 
 use std::{borrow::Cow, mem::MaybeUninit};
 
 use httparse::{Header, Status};
 
-use super::BadRequest;
+use super::bad_request::BadRequest;
 
 const MAX_HEAD_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 64;
 const MAX_CHUNKS: usize = 1 << 16;
 
+/// A request's line and headers.
 pub struct Head<'a> {
     pub method: &'a str,
     pub target: &'a str,
     pub headers: &'a [Header<'a>],
+    /// The bytes of the head itself.
     pub length: usize,
     pub content_length: usize,
     pub chunked: bool,
     pub expects_continue: bool,
+    /// The connection closes after the response.
     pub closes: bool,
 }
 
 pub enum Body<'a> {
-    /// With the length of the whole request.
+    /// The body, and the length of the whole request.
     Whole(Cow<'a, [u8]>, usize),
+    /// The request is incomplete, and has at least this many bytes.
     Need(usize),
 }
 
+/// Space for `head` to parse the headers into.
 pub fn no_headers<'a>() -> [MaybeUninit<Header<'a>>; MAX_HEADERS] {
     [const { MaybeUninit::uninit() }; MAX_HEADERS]
 }
@@ -35,7 +40,7 @@ fn malformed(why: &str) -> BadRequest {
     BadRequest::Malformed(why.to_owned())
 }
 
-/// Nothing while it is incomplete.
+/// Parses the head at the start of `input`. `None` while it is incomplete.
 pub fn head<'a>(input: &'a [u8], headers: &'a mut [MaybeUninit<Header<'a>>]) -> Result<Option<Head<'a>>, BadRequest> {
     let too_large = || {
         BadRequest::TooLarge(
@@ -66,6 +71,7 @@ pub fn head<'a>(input: &'a [u8], headers: &'a mut [MaybeUninit<Header<'a>>]) -> 
         expects_continue: false,
         closes,
     };
+    // More than one way to find the body's end is refused. An unknown Transfer-Encoding counts as two.
     let mut framings = 0;
     for header in head.headers {
         let is = |name: &str| header.name.eq_ignore_ascii_case(name);
@@ -89,6 +95,7 @@ pub fn head<'a>(input: &'a [u8], headers: &'a mut [MaybeUninit<Header<'a>>]) -> 
     if framings > 1 { Err(malformed("give one Content-Length, or Transfer-Encoding: chunked")) } else { Ok(Some(head)) }
 }
 
+/// Finds the body after `head`. `max_bytes` limits the body, and `max_request_bytes` a chunked request with its framing.
 pub fn body<'a>(
     head: &Head<'_>,
     input: &'a [u8],

@@ -1,13 +1,15 @@
+//! Encodes HTTP responses.
+
 use fenceline_core::{Found, Gate, Lag, Miss, Refusal};
 use fenceline_schemas::Position;
 use serde::Serialize;
 use serde_json::json;
 
-use super::{BadRequest, frame::Head};
+use super::{bad_request::BadRequest, frame::Head};
 use crate::{
     loaders::{Failure, Reason, Stream},
     protocols::streamed::pieces,
-    server::Later,
+    server::Deferred,
 };
 
 const JSON: &str = "application/json";
@@ -15,8 +17,9 @@ const JSON: &str = "application/json";
 /// Writes one response.
 pub struct Reply<'a> {
     pub out: &'a mut Vec<u8>,
+    /// The connection closes after this response.
     pub closes: bool,
-    /// It answers a HEAD request.
+    /// Set for the response to a HEAD request.
     pub omits_body: bool,
 }
 
@@ -25,6 +28,7 @@ impl<'a> Reply<'a> {
         Reply { out, closes: head.closes, omits_body: false }
     }
 
+    /// Encodes into a buffer of its own, for a deferred reply. Also returns what `write` returned.
     pub fn collect<T>(closes: bool, write: impl FnOnce(Reply<'_>) -> T) -> (Vec<u8>, T) {
         let mut out = Vec::new();
         let rest = write(Reply { out: &mut out, closes, omits_body: false });
@@ -71,7 +75,7 @@ impl<'a> Reply<'a> {
     }
 
     #[inline]
-    fn describe(&mut self, hit: &Found<'_>) {
+    fn start_hit(&mut self, hit: &Found<'_>) {
         self.start(if hit.value.is_none() { "410 Gone" } else { "200 OK" });
         self.number("Fenceline-Staleness-Ms", hit.staleness_ms());
         if let Some(version) = hit.version {
@@ -90,7 +94,7 @@ impl<'a> Reply<'a> {
     }
 
     pub fn found(mut self, hit: &Found<'_>) {
-        self.describe(hit);
+        self.start_hit(hit);
         let Some(value) = hit.value else {
             return self.end_with_json(br#"{"code":"ABSENT","message":"there is no such row or object"}"#);
         };
@@ -99,8 +103,9 @@ impl<'a> Reply<'a> {
         value.write_to(self.out);
     }
 
-    pub fn stream(mut self, hit: &Found<'_>, stream: Stream) -> Later {
-        self.describe(hit);
+    /// Writes the head, and returns the body as a deferred reply.
+    pub fn stream(mut self, hit: &Found<'_>, stream: Stream) -> Deferred {
+        self.start_hit(hit);
         self.number("Content-Length", stream.length);
         self.write(["\r\n\r\n"]);
         pieces(stream, b"")
@@ -127,8 +132,8 @@ impl<'a> Reply<'a> {
         );
     }
 
-    /// `go` is given for a read.
-    pub fn stale(self, gate: &Gate, lag: Lag, go: Option<bool>) {
+    /// `may_load` is given for a read, and says whether the budget lets the client go to the origin.
+    pub fn stale(self, gate: &Gate, lag: Lag, may_load: Option<bool>) {
         let body = json!({
             "code": "STALE",
             "message": format!("freshness cannot be proved: {}", lag.cause.advice()),
@@ -137,8 +142,8 @@ impl<'a> Reply<'a> {
             "lag_ms": lag.lag.map(|lag| lag.as_millis() as u64),
             "max_lag_ms": gate.max_lag().as_millis() as u64,
         });
-        let headers = [("Retry-After", "1"), ("Fenceline-Origin", if go == Some(true) { "go" } else { "shed" })];
-        self.json("503 Service Unavailable", &headers[..1 + usize::from(go.is_some())], &body);
+        let headers = [("Retry-After", "1"), ("Fenceline-Origin", if may_load == Some(true) { "go" } else { "shed" })];
+        self.json("503 Service Unavailable", &headers[..1 + usize::from(may_load.is_some())], &body);
     }
 
     pub fn stored(mut self) {
@@ -157,6 +162,7 @@ impl<'a> Reply<'a> {
         self.json(status, &[], &json!({"code": refusal.code(), "message": refusal.advice(), "reason": refusal.name()}));
     }
 
+    /// `position` is `None` if the invalidation is only queued.
     pub fn invalidated(mut self, position: Option<Position>) {
         let Some(position) = position else {
             return self.json(

@@ -1,4 +1,4 @@
-//! From an HTTP request to what it asks for. Nothing here changes the cache.
+//! Parses a request's route and headers into a `Command`. Nothing here changes the cache.
 
 use std::{borrow::Cow, str::FromStr, time::Duration};
 
@@ -7,12 +7,13 @@ use fenceline_schemas::{MAX_KEY_BYTES, Position, Version};
 use httparse::Header;
 use percent_encoding::percent_decode_str;
 
-use super::{BadRequest, frame::Head};
+use super::{bad_request::BadRequest, frame::Head};
 use crate::depends;
 
+/// What a request asks for.
 pub enum Command<'a> {
     Get(Cow<'a, [u8]>, Conditions),
-    /// The value is still to be read.
+    /// The key, the fill without its value (which is the body), and its dependencies.
     Put(Cow<'a, [u8]>, Fill<'static>, Vec<Vec<u8>>),
     DeleteKey(Cow<'a, [u8]>),
     DeletePrefix(Cow<'a, [u8]>),
@@ -34,22 +35,23 @@ pub fn parse<'a>(head: &Head<'a>) -> Result<Command<'a>, BadRequest> {
             _ if key.is_empty() => Err(BadRequest::Malformed("the key is empty; put it after /v1/keys/".to_owned())),
             "GET" => conditions(headers).map(|conditions| Command::Get(key, conditions)),
             "PUT" => fill(headers).map(|(fill, depends)| Command::Put(key, fill, depends)),
-            "DELETE" => only(headers, &[]).map(|()| Command::DeleteKey(key)),
+            "DELETE" => allow_only(headers, &[]).map(|()| Command::DeleteKey(key)),
             _ => Err(BadRequest::WrongMethod("GET, PUT, DELETE")),
         };
     }
     match (method, path.strip_prefix("/v1/prefixes/"), path) {
-        ("DELETE", Some(prefix), _) => only(headers, &[]).and(decode(prefix)).map(Command::DeletePrefix),
+        ("DELETE", Some(prefix), _) => allow_only(headers, &[]).and(decode(prefix)).map(Command::DeletePrefix),
         (_, Some(_), _) => Err(BadRequest::WrongMethod("DELETE")),
         ("GET", _, "/v1/status") => Ok(Command::Status),
         ("GET", _, "/v1/hot") => Ok(Command::Hot),
         (_, _, "/v1/status" | "/v1/hot") => Err(BadRequest::WrongMethod("GET")),
-        ("POST", _, "/v1/reload") => only(headers, &[]).map(|()| Command::Reload),
+        ("POST", _, "/v1/reload") => allow_only(headers, &[]).map(|()| Command::Reload),
         (_, _, "/v1/reload") => Err(BadRequest::WrongMethod("POST")),
         _ => Err(BadRequest::NoSuchRoute),
     }
 }
 
+/// Percent-decodes a key or a prefix.
 fn decode(text: &str) -> Result<Cow<'_, [u8]>, BadRequest> {
     let is_escape = |rest: &str| rest.get(..2).is_some_and(|hex| hex.bytes().all(|byte| byte.is_ascii_hexdigit()));
     let key: Cow<'_, [u8]> = if !text.bytes().any(|byte| matches!(byte, b'%' | b'?' | b'#')) {
@@ -74,7 +76,7 @@ fn decode(text: &str) -> Result<Cow<'_, [u8]>, BadRequest> {
 }
 
 fn conditions(headers: Headers<'_>) -> Result<Conditions, BadRequest> {
-    only(headers, &["Fenceline-Min-Version", "Fenceline-After"])?;
+    allow_only(headers, &["Fenceline-Min-Version", "Fenceline-After"])?;
     Ok(Conditions {
         min_version: version(headers, "Fenceline-Min-Version")?,
         after: header(headers, "Fenceline-After", "a Fenceline-Position, unchanged", |text| {
@@ -88,7 +90,10 @@ fn conditions(headers: Headers<'_>) -> Result<Conditions, BadRequest> {
 }
 
 fn fill(headers: Headers<'_>) -> Result<(Fill<'static>, Vec<Vec<u8>>), BadRequest> {
-    only(headers, &["Fenceline-Lease", "Fenceline-Version", "Fenceline-TTL", "Fenceline-Absent", depends::HEADER])?;
+    allow_only(
+        headers,
+        &["Fenceline-Lease", "Fenceline-Version", "Fenceline-TTL", "Fenceline-Absent", depends::HEADER],
+    )?;
     let lines = headers.iter().filter(|header| header.name.eq_ignore_ascii_case(depends::HEADER));
     let depends = depends::parse(lines.map(|header| header.value))
         .ok_or_else(|| BadRequest::Malformed(format!("{} must hold {}", depends::HEADER, depends::FORM)))?;
@@ -121,6 +126,7 @@ fn version(headers: Headers<'_>, name: &str) -> Result<Option<Version>, BadReque
     header(headers, name, "a signed 64-bit integer", |text| text.parse().ok().map(Version))
 }
 
+/// Parses a header that may be given at most once. `expected` describes its form in the error.
 fn header<T>(
     headers: Headers<'_>,
     name: &str,
@@ -133,8 +139,8 @@ fn header<T>(
     parsed.map(Some).ok_or_else(|| BadRequest::Malformed(format!("{name} must be given once, as {expected}")))
 }
 
-/// A misspelt lease or condition would otherwise turn a safe request into an unsafe one.
-fn only(headers: Headers<'_>, known: &[&str]) -> Result<(), BadRequest> {
+/// Refuses any other `Fenceline-` header. A misspelt lease or condition would turn a safe request into an unsafe one.
+fn allow_only(headers: Headers<'_>, known: &[&str]) -> Result<(), BadRequest> {
     let is_ours = |name: &str| name.get(..10).is_some_and(|start| start.eq_ignore_ascii_case("fenceline-"));
     let is_known = |name: &str| known.iter().any(|known| known.eq_ignore_ascii_case(name));
     match headers.iter().map(|header| header.name).find(|name| is_ours(name) && !is_known(name)) {

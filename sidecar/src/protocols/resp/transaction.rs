@@ -1,10 +1,10 @@
-//! MULTI and EXEC. A transaction runs here or in the shared tier, never in both.
+//! MULTI, EXEC and DISCARD. A transaction runs in this pod or in Redis, never in both.
 
 use super::{
-    Resp,
-    command::{self, Arguments, Command, DONE, Error, Outcome, integer, is},
-    encode::Out,
-    forward::{Forward, Place},
+    commands::{self, Action, Command, Control},
+    context::Context,
+    forward::{self, Place, Prepared},
+    wire::{Arguments, CommandResult, Encoder, ErrorReply, integer, is},
 };
 
 /// What a queued argument costs beyond its bytes.
@@ -12,104 +12,122 @@ const QUEUED_OVERHEAD_BYTES: usize = 48;
 const MIXED: &str = "ERR a transaction cannot have both `shared` keys and others; send them apart";
 
 enum Queued {
-    Here(&'static Command, Vec<Option<Vec<u8>>>),
-    There(Forward),
+    Local(&'static Command, Vec<Option<Vec<u8>>>),
+    Shared(Prepared),
 }
 
+/// The commands that a connection has queued since MULTI.
 #[derive(Default)]
 pub struct Transaction {
     commands: Vec<Queued>,
-    pub bytes: usize,
+    bytes: usize,
     failed: bool,
 }
 
 impl Transaction {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Makes EXEC abort.
     pub fn fail(&mut self) {
         self.failed = true;
     }
-}
 
-impl Resp {
-    pub(super) fn multi(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        if self.transaction.is_some() {
-            return Err("ERR MULTI calls can not be nested".into());
-        }
-        self.transaction = Some(Transaction::default());
-        out.ok();
-        DONE
-    }
-
-    pub(super) fn discard(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        self.transaction.take().ok_or("ERR DISCARD without MULTI")?;
-        self.unwatch(&[], out)
-    }
-
-    pub(super) fn queue(&mut self, whole: Arguments<'_>, place: Place, out: &mut Out<'_>) {
-        let owned = || whole[1..].iter().map(|argument| argument.map(Vec::from)).collect();
+    /// Queues a command and answers QUEUED, or answers an error.
+    pub fn queue(&mut self, context: &Context<'_>, words: Arguments<'_>, place: Place, out: &mut Encoder<'_>) {
         let queued = match place {
-            // Its keys have been placed by then, in the database before.
-            Place::Here
-                if is(whole[0], "select")
-                    && whole.len() == 2
-                    && integer(whole[1]).is_ok_and(|own| own != i64::from(self.database)) =>
-            {
+            // The other commands' keys are placed as they are queued, in the database selected before MULTI.
+            Place::Local if selects_other_database(context, words) => {
                 Err("ERR a transaction stays in one database; SELECT before MULTI".into())
             }
-            Place::Tier(spec) if spec.subscribes() => Err("ERR Command not allowed inside a transaction".into()),
-            Place::Here => command::find(whole).map(|command| Queued::Here(command, owned())),
-            Place::Tier(spec) if spec.name == "watch" => return out.error("ERR WATCH inside MULTI is not allowed"),
-            Place::Tier(spec) => self.prepare(spec, whole).map(Queued::There),
-            Place::Both(_) => Err(MIXED.into()),
+            Place::Local => commands::find(words)
+                .map(|command| Queued::Local(command, words[1..].iter().map(|word| word.map(Vec::from)).collect())),
+            Place::Shared(spec) if spec.subscribes() => Err("ERR Command not allowed inside a transaction".into()),
+            // As in Redis, this error does not abort the transaction.
+            Place::Shared(spec) if spec.name == "watch" => return out.error("ERR WATCH inside MULTI is not allowed"),
+            Place::Shared(spec) => forward::prepare(context, spec, words).map(Queued::Shared),
+            Place::Mixed(_) => Err(MIXED.into()),
         };
-        let transaction = self.transaction.get_or_insert_default();
-        let bytes: usize =
-            whole.iter().map(|argument| argument.unwrap_or_default().len() + QUEUED_OVERHEAD_BYTES).sum();
-        let fits = transaction.bytes + bytes <= self.backend.max_request_bytes;
-        match queued.and_then(|queued| {
-            fits.then_some(queued).ok_or("ERR the transaction is larger than a sixteenth of `memory`; split it".into())
-        }) {
-            Ok(queued) => {
-                transaction.bytes += bytes;
-                transaction.commands.push(queued);
-                out.simple("QUEUED");
+        let bytes: usize = words.iter().map(|word| word.unwrap_or_default().len() + QUEUED_OVERHEAD_BYTES).sum();
+        let error: ErrorReply = match queued {
+            Ok(queued) if self.bytes + bytes <= context.backend.max_request_bytes => {
+                self.bytes += bytes;
+                self.commands.push(queued);
+                return out.simple("QUEUED");
             }
-            Err(Error(text)) => {
-                transaction.failed = true;
-                out.error(&text);
-            }
-        }
+            Ok(_) => "ERR the transaction is larger than a sixteenth of `memory`; split it".into(),
+            Err(error) => error,
+        };
+        self.fail();
+        out.error(&error);
     }
 
-    /// No other client runs meanwhile, since all share one thread. Invalidations from the bus may.
-    pub(super) fn exec(&mut self, _: Arguments<'_>, out: &mut Out<'_>) -> Outcome {
-        let Transaction { commands, failed, .. } = self.transaction.take().ok_or("ERR EXEC without MULTI")?;
-        let watch = self.watch.take();
-        if failed {
+    /// No other client runs meanwhile, since all share one thread. Invalidations from the bus may be applied.
+    fn exec(self, context: &mut Context<'_>, out: &mut Encoder<'_>) -> CommandResult {
+        let watch = context.session.watch.take();
+        if self.failed {
             return Err("EXECABORT Transaction discarded because of previous errors.".into());
         }
-        if watch.is_some() || commands.iter().any(|queued| matches!(queued, Queued::There(_))) {
-            let forwards = commands.into_iter().map(|queued| match queued {
-                Queued::There(forward) => Some(forward),
-                Queued::Here(command, arguments) => {
-                    let arguments: Vec<_> = arguments.iter().map(Option::as_deref).collect();
-                    let goes =
-                        matches!(command.name, "ping" | "echo") || self.lists_in_redis_alone(command.name, &arguments);
-                    goes.then(|| Forward::keyless(command.name, &arguments))
-                }
-            });
-            let forwards = forwards.collect::<Option<_>>().ok_or(MIXED)?;
-            return self.exec_there(forwards, watch, out);
+        if watch.is_some() || self.commands.iter().any(|queued| matches!(queued, Queued::Shared(_))) {
+            let prepared = self.commands.into_iter().map(|queued| for_redis(context, queued));
+            return forward::exec(context, prepared.collect::<Option<_>>().ok_or(MIXED)?, watch, out);
         }
-        out.array(commands.len());
-        self.in_exec = true;
-        for queued in commands {
-            let Queued::Here(command, arguments) = queued else { continue };
-            match self.check_reply_size(out) {
-                Err(Error(text)) if !command.writes => out.error(&text),
-                _ => self.run(command, &arguments.iter().map(Option::as_deref).collect::<Vec<_>>(), out),
+        out.array(self.commands.len());
+        context.in_exec = true;
+        for queued in self.commands {
+            let Queued::Local(command @ &Command { action: Action::Run(handler), .. }, arguments) = queued else {
+                continue;
+            };
+            match commands::check_reply_size(context, out) {
+                Err(error) if !command.writes => out.error(&error),
+                _ => {
+                    context.now = context.backend.clock.now();
+                    commands::run(context, command, &borrowed(&arguments), out, handler);
+                }
             }
         }
-        self.in_exec = false;
-        DONE
+        Ok(())
     }
+}
+
+/// Runs MULTI, EXEC or DISCARD on the connection's `transaction`.
+pub fn control(
+    transaction: &mut Option<Transaction>,
+    control: Control,
+    context: &mut Context<'_>,
+    out: &mut Encoder<'_>,
+) -> CommandResult {
+    match control {
+        Control::Exec => return transaction.take().ok_or("ERR EXEC without MULTI")?.exec(context, out),
+        Control::Multi if transaction.is_some() => return Err("ERR MULTI calls can not be nested".into()),
+        Control::Multi => *transaction = Some(Transaction::default()),
+        Control::Discard => {
+            transaction.take().ok_or("ERR DISCARD without MULTI")?;
+            context.session.watch = None;
+        }
+    }
+    out.ok();
+    Ok(())
+}
+
+fn selects_other_database(context: &Context<'_>, words: Arguments<'_>) -> bool {
+    let &[name, number] = words else { return false };
+    is(name, "select") && integer(number).is_ok_and(|number| number != i64::from(context.session.database))
+}
+
+/// The command as part of a transaction in Redis, or `None` if it needs this pod.
+fn for_redis(context: &Context<'_>, queued: Queued) -> Option<Prepared> {
+    match queued {
+        Queued::Shared(prepared) => Some(prepared),
+        Queued::Local(Command { name, .. }, arguments) => {
+            let arguments = borrowed(&arguments);
+            let can_go = matches!(*name, "ping" | "echo") || commands::lists_only_shared(context, name, &arguments);
+            can_go.then(|| Prepared::keyless(name, &arguments))
+        }
+    }
+}
+
+fn borrowed(arguments: &[Option<Vec<u8>>]) -> Vec<Option<&[u8]>> {
+    arguments.iter().map(Option::as_deref).collect()
 }

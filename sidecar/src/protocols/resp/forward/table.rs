@@ -4,24 +4,22 @@ use std::sync::LazyLock;
 
 use foldhash::HashMap;
 
-use super::super::{
-    command::{Arguments, is, parsed},
-    parse::Argument,
-};
+use crate::protocols::resp::wire::{Argument, Arguments, is, key, parsed};
 
+/// Which arguments are keys.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Keys {
-    /// So many, right after the name.
+    /// This many arguments, right after the name.
     First(usize),
     All,
     AllButLast,
     AfterFirst,
     EveryOther,
-    /// The one behind a subcommand.
+    /// The argument after a subcommand.
     Second,
-    /// The first half of what follows the word STREAMS, which is not among so many leading arguments.
+    /// The first half of what follows the word STREAMS, which is looked for after this many arguments.
     Streams(usize),
-    /// Their number stands at this place. Those before it are keys too if `leading`.
+    /// The argument at index `at` counts the keys that follow it. If `leading`, the first argument is a key too.
     Counted {
         at: usize,
         leading: bool,
@@ -32,10 +30,11 @@ enum Keys {
 pub enum Effect {
     Reads,
     Writes,
-    /// It may wait for ever.
+    /// The command may wait for ever, and may write.
     Blocks,
 }
 
+/// What the sidecar needs to know to forward one of Redis's commands.
 #[derive(Clone, Copy)]
 pub struct Spec {
     pub name: &'static str,
@@ -88,7 +87,8 @@ static SPECS: LazyLock<HashMap<&'static [u8], Spec>> = LazyLock::new(|| {
     specs.map(|spec| (spec.name.as_bytes(), spec)).collect()
 });
 
-pub fn find(name: Argument<'_>) -> Option<Spec> {
+/// Looks a command up by its name, in any case.
+pub fn find_spec(name: Argument<'_>) -> Option<Spec> {
     let (name, mut lower) = (name?, [0; 20]);
     let lower = lower.get_mut(..name.len())?;
     lower.copy_from_slice(name);
@@ -101,7 +101,7 @@ impl Spec {
         self.name.ends_with("subscribe")
     }
 
-    /// With too few arguments it gives those that are there, and Redis names the fault.
+    /// The keys among `arguments`. If some are missing it yields the rest, and leaves the error to Redis.
     pub fn keys<'a>(self, arguments: Arguments<'a>) -> impl Iterator<Item = &'a [u8]> {
         let (leading, from, count, step) = match self.keys {
             Keys::First(count) => (0, 0, count, 1),
@@ -111,7 +111,7 @@ impl Spec {
             Keys::EveryOther => (0, 0, usize::MAX, 2),
             Keys::Second => (0, 1, 1, 1),
             Keys::Streams(skipped) => {
-                let word = (skipped..arguments.len()).find(|&place| is(arguments[place], "streams"));
+                let word = (skipped..arguments.len()).find(|&index| is(arguments[index], "streams"));
                 word.map_or((0, 0, 0, 1), |word| (0, word + 1, (arguments.len() - word) / 2, 1))
             }
             Keys::Counted { at, leading } => {
@@ -119,6 +119,6 @@ impl Spec {
             }
         };
         let keys = arguments.iter().take(leading).chain(arguments.iter().skip(from).take(count).step_by(step));
-        keys.map(|&key| super::super::command::key(key))
+        keys.copied().map(key)
     }
 }

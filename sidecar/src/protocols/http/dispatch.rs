@@ -1,0 +1,209 @@
+//! One HTTP connection: parses each request, and executes it.
+
+use std::sync::Arc;
+
+use fenceline_config::Mode;
+use fenceline_core::{Conditions, Content, Fill, NotStored};
+use fenceline_schemas::Invalidation;
+
+use super::{
+    bad_request::BadRequest,
+    frame::{self, Body, Head},
+    reply::Reply,
+    request::{self, Command},
+};
+use crate::{
+    caller::Caller,
+    operations::{Outcome, Read, Waits},
+    protocols::Backend,
+    server::{Deferred, Next, Piece, Protocol, Step, pause},
+};
+
+/// The limit on the body of any request but a PUT, which alone uses its body.
+const MAX_IGNORED_BODY_BYTES: usize = 16 << 10;
+
+/// The protocol's side of one connection to `http.sock`.
+pub struct Http {
+    backend: Arc<Backend>,
+    caller: Caller,
+    /// The request under way has had its `100 Continue`.
+    sent_continue: bool,
+    closing: bool,
+}
+
+impl Protocol for Http {
+    type Commons = Backend;
+
+    const NAME: &str = "http";
+    const BUSY: &[u8] = b"HTTP/1.1 429 Too Many Requests\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 74\r\n\r\n\
+        {\"code\":\"BUSY\",\"message\":\"too many connections; raise `max_connections`\"}\n";
+
+    fn new(backend: Arc<Backend>, caller: Caller) -> Http {
+        Http { backend, caller, sent_continue: false, closing: false }
+    }
+
+    fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step {
+        let mut headers = frame::no_headers();
+        let head = match frame::head(input, &mut headers) {
+            Ok(Some(head)) => head,
+            Ok(None) => return Step::Need(0),
+            Err(bad) => return self.refuse(bad, None, out),
+        };
+        let command = match request::parse(&head) {
+            Ok(command) => command,
+            Err(bad) => return self.refuse(bad, Some(&head), out),
+        };
+        let max_bytes = match &command {
+            Command::Put(key, ..) => self.backend.cache.namespaces.of(key).max_value_bytes,
+            _ => MAX_IGNORED_BODY_BYTES,
+        };
+        match frame::body(&head, input, max_bytes, self.backend.max_request_bytes) {
+            Ok(Body::Whole(body, length)) => {
+                let may_invalidate =
+                    matches!(command, Command::Put(..) | Command::DeleteKey(_) | Command::DeletePrefix(_));
+                if let Some(backlog) = may_invalidate.then(|| self.backend.invalidations.backlog()).flatten() {
+                    return Step::Later(0, pause(backlog));
+                }
+                (self.sent_continue, self.closing) = (false, head.closes);
+                match self.execute(command, &body, Reply::new(out, &head)) {
+                    Some(rest) => Step::Later(length, rest),
+                    None => Step::Done(length),
+                }
+            }
+            Ok(Body::Need(length)) => {
+                if head.expects_continue && !std::mem::replace(&mut self.sent_continue, true) {
+                    out.extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
+                }
+                Step::Need(length)
+            }
+            Err(bad) => self.refuse(bad, Some(&head), out),
+        }
+    }
+
+    fn is_closing(&self) -> bool {
+        self.closing
+    }
+}
+
+impl Http {
+    /// Answers a bad request. The connection stays open only if it is certain where the next request starts.
+    fn refuse(&mut self, bad: BadRequest, head: Option<&Head<'_>>, out: &mut Vec<u8>) -> Step {
+        self.backend.bad_requests.inc();
+        let length = head
+            .filter(|head| !head.closes && !head.expects_continue && !head.chunked)
+            .map(|head| head.length.saturating_add(head.content_length));
+        self.closing = length.is_none();
+        Reply { out, closes: self.closing, omits_body: head.is_some_and(|head| head.method == "HEAD") }
+            .bad_request(bad);
+        Step::Done(length.unwrap_or(0))
+    }
+
+    /// Writes the reply, or its start. Returns the rest if that is not ready.
+    fn execute(&self, command: Command<'_>, body: &[u8], reply: Reply<'_>) -> Option<Deferred> {
+        let (backend, closes) = (&self.backend, reply.closes);
+        match command {
+            Command::Get(key, _) | Command::Put(key, ..) | Command::DeleteKey(key)
+                if backend.cache.namespaces.of(&key).mode == Mode::Shared =>
+            {
+                reply.bad_request(BadRequest::Malformed(
+                    "this key is in a `shared` namespace; use Redis's commands on resp.sock".to_owned(),
+                ));
+            }
+            Command::Get(key, conditions) => return self.get(&key, conditions, reply),
+            Command::Put(_, Fill { content: Content::Absent, .. }, _) if !body.is_empty() => {
+                reply.bad_request(BadRequest::Malformed("Fenceline-Absent takes no body".to_owned()));
+            }
+            Command::Put(key, fill, depends) => {
+                let content = if fill.content == Content::Absent { Content::Absent } else { Content::Value(body) };
+                return self.put(&key, Fill { content, depends: &depends, ..fill }, reply);
+            }
+            Command::DeleteKey(key) => return Some(self.invalidate(Invalidation::Deleted { key: key.into() }, closes)),
+            Command::DeletePrefix(prefix) => {
+                return Some(self.invalidate(Invalidation::Prefix { prefix: prefix.into() }, closes));
+            }
+            Command::Status => reply.json("200 OK", &[], &backend.status.status()),
+            Command::Hot => reply.json("200 OK", &[], &serde_json::json!({"keys": backend.cache.hot_keys()})),
+            Command::Reload => {
+                let (backend, caller) = (backend.clone(), self.caller);
+                return Some(Box::pin(async move {
+                    let verdict = backend.reloads.ask(caller).await;
+                    Reply::collect(closes, |reply| reply.reloading(verdict)).0.into()
+                }));
+            }
+        }
+        None
+    }
+
+    #[inline]
+    fn get(&self, key: &[u8], conditions: Conditions, reply: Reply<'_>) -> Option<Deferred> {
+        let (backend, closes) = (&self.backend, reply.closes);
+        let read = Read {
+            conditions,
+            waits: Waits::ForFill,
+            began: backend.clock.now(),
+            is_ahead: false,
+            sees_written: false,
+        };
+        let pending = match backend.reads.read(key, read, |outcome| answer_read(backend, outcome, reply)) {
+            Ok(rest) => return rest,
+            Err(pending) => pending,
+        };
+        let backend = backend.clone();
+        Some(Box::pin(async move {
+            let encode = |outcome: Outcome<'_>| Reply::collect(closes, |reply| answer_read(&backend, outcome, reply));
+            let (bytes, rest) = pending.finish(encode).await;
+            Piece { bytes, next: rest.map_or(Next::End, Next::More) }
+        }))
+    }
+
+    fn put(&self, key: &[u8], fill: Fill<'_>, reply: Reply<'_>) -> Option<Deferred> {
+        let (backend, closes) = (&self.backend, reply.closes);
+        if let Some(written) = backend.fills.write_strong(key, fill, self.caller) {
+            return Some(Box::pin(async move {
+                let (bytes, ()) = match written.await {
+                    Ok(()) => Reply::collect(closes, |reply| reply.stored()),
+                    Err(refusal) => Reply::collect(closes, |reply| reply.refused(refusal)),
+                };
+                bytes.into()
+            }));
+        }
+        match backend.fills.fill(key, fill, true, self.caller) {
+            Ok(_) => reply.stored(),
+            Err(NotStored::Refused(refusal)) => reply.refused(refusal),
+            Err(NotStored::Stale(lag)) => reply.stale(&backend.cache.gate, lag, None),
+        }
+        None
+    }
+
+    /// The reply waits for a strong key's deletion in the shared tier, and then for the bus.
+    fn invalidate(&self, invalidation: Invalidation, closes: bool) -> Deferred {
+        let invalidations = self.backend.invalidations.clone();
+        let strong_deletion = match &invalidation {
+            Invalidation::Deleted { key } => invalidations.end_strong(key),
+            _ => None,
+        };
+        let ticket = invalidations.everywhere(invalidation, self.caller);
+        Box::pin(async move {
+            if let Some(deletion) = strong_deletion
+                && let Err(refusal) = deletion.await
+            {
+                return Reply::collect(closes, |reply| reply.refused(refusal)).0.into();
+            }
+            let position = invalidations.published(ticket).await;
+            Reply::collect(closes, |reply| reply.invalidated(position)).0.into()
+        })
+    }
+}
+
+/// Encodes a read's outcome. Returns the rest of the reply if the value is streamed.
+#[inline]
+fn answer_read(backend: &Backend, outcome: Outcome<'_>, reply: Reply<'_>) -> Option<Deferred> {
+    match outcome {
+        Outcome::Found(found) => reply.found(&found),
+        Outcome::Stream(found, stream) => return Some(reply.stream(&found, stream)),
+        Outcome::Miss(miss) => reply.miss(&miss),
+        Outcome::Stale(stale) => reply.stale(&backend.cache.gate, stale.lag, Some(stale.go.is_ok())),
+        Outcome::Failed(failure) => reply.failed(failure),
+    }
+    None
+}

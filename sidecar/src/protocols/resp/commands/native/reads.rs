@@ -1,0 +1,123 @@
+//! FL.GET, FL.FETCH and FL.READ, which share one read path and differ in their replies; FL.PEEK and FL.LEASE.
+
+use fenceline_core::{Conditions, Found, Gate, Miss};
+
+use super::{
+    options::{self, Options},
+    shared::cached_key,
+};
+use crate::{
+    operations::{Outcome, Waits},
+    protocols::resp::{
+        commands::{
+            entries::{inspect, reported_ttl},
+            pacing::read_each,
+            read::read,
+        },
+        context::Context,
+        forward::get_element,
+        wire::{Arguments, CommandResult, Encoder, SYNTAX, key, load_failed, stale_read},
+    },
+};
+
+pub fn fl_get(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
+    let (key, options) = (cached_key(context, arguments[0])?, &arguments[1..]);
+    // Each option has a value. A missing value is reported before a bad one.
+    if options.len() % 2 == 1 {
+        return Err(SYNTAX.into());
+    }
+    let Options { min_version, after, .. } = Options::parse(options, &options::GET)?;
+    let conditions = Conditions { min_version, after, native: true, ..Conditions::default() };
+    read::<false>(context, key, conditions, Waits::ForFill, out, encode_map)
+}
+
+pub fn fl_fetch(context: &mut Context<'_>, keys: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
+    // Only a single key waits for another client's fill, so that two batches never wait for each other.
+    let waits = if keys.len() == 1 { Waits::ForFill } else { Waits::ForRoom };
+    read_elements::<true>(context, keys, waits, out)
+}
+
+pub fn fl_read(context: &mut Context<'_>, keys: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
+    read_elements::<false>(context, keys, Waits::ForRoom, out)
+}
+
+/// For a client's own cache: it never waits, loads or hands out a lease, and its TTL is that of PTTL.
+pub fn fl_peek(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
+    let key = cached_key(context, arguments[0])?;
+    inspect(context, key, |found| {
+        out.map(3);
+        out.field("status").bulk(if found.is_some() { "hit" } else { "miss" });
+        out.field("value").optional(found.and_then(|found| found.value), Encoder::value);
+        let ttl = found.and_then(|found| reported_ttl(context, key, found));
+        out.field("ttl_ms").optional(ttl, |out, ttl| out.integer(ttl.as_millis() as i64));
+    })
+}
+
+pub fn fl_lease(context: &mut Context<'_>, _: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
+    out.bulk(context.backend.cache.lease_for_any(context.now).to_string());
+    Ok(())
+}
+
+/// Answers with one element for each key. A reader that `WILL_FILL` gets a lease with each miss.
+fn read_elements<const WILL_FILL: bool>(
+    context: &mut Context<'_>,
+    keys: Arguments<'_>,
+    waits: Waits,
+    out: &mut Encoder<'_>,
+) -> CommandResult {
+    let conditions = Conditions { native: WILL_FILL, only_looks: !WILL_FILL, ..Conditions::default() };
+    read_each(context, keys, out, |context, name, out| {
+        if context.state.is_shared(key(name)) {
+            get_element(context, name, WILL_FILL.then(|| context.backend.cache.lease_for_any(context.now)), out)
+        } else {
+            read::<true>(context, key(name), conditions, waits, out, encode_element::<WILL_FILL>)
+        }
+    })
+}
+
+/// An element of FL.FETCH or FL.READ. A hit is its value. A miss is a list with a lease if the reader `WILL_FILL`, and
+/// otherwise nil. `STALE` is an empty list if the reader may go to the origin.
+fn encode_element<const WILL_FILL: bool>(gate: &Gate, outcome: Outcome<'_>, out: &mut Encoder<'_>) -> CommandResult {
+    match outcome {
+        Outcome::Found(Found { refresh: Some(lease), .. }) | Outcome::Miss(Miss { lease, .. }) if WILL_FILL => {
+            out.bulks(&[lease.to_string()])
+        }
+        Outcome::Found(found) => out.optional(found.value, Encoder::value),
+        Outcome::Stream(_, stream) => out.stream(stream),
+        Outcome::Miss(_) => out.nil(),
+        Outcome::Stale(stale) if stale.go.is_ok() => out.array(0),
+        Outcome::Stale(stale) => out.error(&stale_read(gate, &stale)),
+        Outcome::Failed(failure) => out.error(&load_failed(failure)),
+    }
+    Ok(())
+}
+
+/// The reply to FL.GET: always the same eight fields, in this order.
+fn encode_map(gate: &Gate, outcome: Outcome<'_>, out: &mut Encoder<'_>) -> CommandResult {
+    let (found, stream, miss) = match outcome {
+        Outcome::Found(found) => (Some(found), None, None),
+        Outcome::Stream(found, stream) => (Some(found), Some(stream), None),
+        Outcome::Miss(miss) => (None, None, Some(miss)),
+        Outcome::Stale(stale) => return Err(stale_read(gate, &stale)),
+        Outcome::Failed(failure) => return Err(load_failed(failure)),
+    };
+    let status = match found {
+        None => "miss",
+        Some(Found { value: None, .. }) => "absent",
+        Some(_) => "hit",
+    };
+    let lease = miss.as_ref().map(|miss| miss.lease).or(found.and_then(|found| found.refresh));
+    out.map(8);
+    out.field("status").bulk(status);
+    match stream {
+        Some(stream) => out.field("value").stream(stream),
+        None => out.field("value").optional(found.and_then(|found| found.value), Encoder::value),
+    }
+    out.field("version").optional(found.and_then(|found| found.version), |out, version| out.integer(version.0));
+    out.field("lease").optional(lease, |out, lease| out.bulk(lease.to_string()));
+    out.field("staleness_ms").optional(found.map(|found| found.staleness_ms() as i64), Encoder::integer);
+    out.field("ttl_ms").optional(found.and_then(|found| found.ttl()), |out, ttl| out.integer(ttl.as_millis() as i64));
+    out.field("expired").integer(found.is_some_and(|found| found.is_expired()).into());
+    out.field("origin").optional(miss, |out, miss| out.bulk(if miss.go.is_ok() { "go" } else { "shed" }));
+    Ok(())
+}

@@ -1,0 +1,11 @@
+//! What one connection remembers between its commands.
+
+mod state;
+mod subscriber;
+mod tracker;
+mod watch;
+
+pub use state::Session;
+pub use subscriber::Subscriber;
+pub use tracker::{Tracker, TrackingMode, watch_clock};
+pub use watch::Watch;
