@@ -228,9 +228,10 @@ impl<P: Protocol> Connection<P> {
     /// Awaits `work` with the buffers charged to the holdings, which may close the connection to stay in budget.
     async fn while_charged<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Closed> {
         self.shrink_buffers();
+        let Resources { holdings, metrics, .. } = &*self.resources;
         tokio::select! {
             biased;
-            () = self.resources.holdings.hold(self.held_bytes()) => Err(disconnect(&self.resources.metrics.disconnects.buffers)),
+            () = holdings.hold(self.held_bytes()) => Err(disconnect(&metrics.disconnects.buffers)),
             done = work => Ok(done),
         }
     }

@@ -78,7 +78,7 @@ impl Input {
         }
     }
 
-    /// Reads once, without blocking. Returns whether the socket is drained, which a short read shows without another call.
+    /// Reads once. Returns whether the socket is drained, which a short read shows without another call.
     pub fn receive(&mut self, socket: &UnixStream) -> Result<bool, Closed> {
         buffers::borrow(&mut self.bytes);
         self.bytes.reserve(MIN_READ_BYTES);

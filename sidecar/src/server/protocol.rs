@@ -11,8 +11,8 @@ use crate::caller::Caller;
 pub enum Step {
     /// The request is answered. Any of its bytes that have not arrived yet are discarded when they do.
     Done(usize),
-    /// The rest of the reply is deferred, and later requests wait for it. If no bytes were consumed, the same request is
-    /// offered again afterwards.
+    /// The rest of the reply is deferred, and later requests wait for it. If no bytes were consumed, the same request
+    /// is offered again afterwards.
     Later(usize, Deferred),
     /// The request has taken effect, and only its short reply is deferred. Later requests do not wait for it.
     Ahead(usize, Deferred),

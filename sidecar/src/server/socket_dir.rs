@@ -25,7 +25,7 @@ pub struct SocketDir {
 }
 
 impl SocketDir {
-    /// Locks the directory. If it is missing it is created private, since whoever can enter it can read and plant values.
+    /// Locks the directory. A missing one is created private, since whoever can enter it can read and plant values.
     pub fn lock(dir: &Path) -> Result<SocketDir> {
         let lock = DirBuilder::new().recursive(true).mode(0o700).create(dir).and_then(|()| File::open(dir));
         let lock = lock.with_context(|| {

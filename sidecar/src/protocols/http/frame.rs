@@ -95,7 +95,7 @@ pub fn head<'a>(input: &'a [u8], headers: &'a mut [MaybeUninit<Header<'a>>]) -> 
     if framings > 1 { Err(malformed("give one Content-Length, or Transfer-Encoding: chunked")) } else { Ok(Some(head)) }
 }
 
-/// Finds the body after `head`. `max_bytes` limits the body, and `max_request_bytes` a chunked request with its framing.
+/// Finds the body after `head`. `max_bytes` limits the body, and `max_request_bytes` a whole chunked request.
 pub fn body<'a>(
     head: &Head<'_>,
     input: &'a [u8],

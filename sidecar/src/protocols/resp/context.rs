@@ -1,4 +1,4 @@
-//! What a command's handler is given, and what it can ask of the dispatcher. A context lasts for one turn of one command.
+//! What a command's handler is given, and what it can ask of the dispatcher.
 
 use std::{os::fd::OwnedFd, sync::Arc};
 
@@ -7,6 +7,7 @@ use fenceline_core::Moment;
 use super::{session::Session, state::RespState};
 use crate::protocols::Backend;
 
+/// Lasts for one turn of one command. It gives no access to the input, the parser or the transaction.
 pub struct Context<'a> {
     pub state: &'a RespState,
     pub backend: &'a Backend,

@@ -37,7 +37,7 @@ pub fn delete_strong(context: &Context<'_>, keys: Arguments<'_>) -> Vec<Confirma
     deletions.map(|deletion| Box::pin(deletion) as Confirmation).collect()
 }
 
-/// The bus's confirmation for keys that were just invalidated. `None` if other pods' copies end within the bound anyway.
+/// The bus's confirmation for just-invalidated keys. `None` if other pods' copies end within the bound anyway.
 pub fn bus_confirmation(context: &Context<'_>, keys: Arguments<'_>) -> Option<Confirmation> {
     let namespaces = &context.backend.cache.namespaces;
     let is_needed = keys.iter().any(|&name| namespaces.of(key(name)).rests_on_invalidations(false));

@@ -112,13 +112,8 @@ pub fn setex<const UNIT_MS: i64>(
 }
 
 pub fn setnx(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
-    let stored = store(
-        context,
-        key(arguments[0]),
-        arguments[1],
-        &SetOptions { condition: Condition::IfAbsent, ..SetOptions::default() },
-        out,
-    )?;
+    let options = SetOptions { condition: Condition::IfAbsent, ..SetOptions::default() };
+    let stored = store(context, key(arguments[0]), arguments[1], &options, out)?;
     out.integer(stored.into());
     Ok(())
 }

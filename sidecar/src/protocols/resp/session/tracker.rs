@@ -99,7 +99,7 @@ fn notifier(signal: &Arc<Notify>) -> Wake {
     Box::new(move || signal.notify_one())
 }
 
-/// Invalidates tracking clients' copies when an entry expires or a gate closes, which no event announces. Never returns.
+/// Invalidates tracking clients' copies when an entry expires or a gate closes. Never returns.
 pub async fn watch_clock(cache: &Cache, clock: &Clock, advanced: &Notify) {
     let (tracking, gate) = (&cache.tracking, &cache.gate);
     let sooner = Arc::default();
