@@ -1,4 +1,9 @@
-use std::path::{Path, PathBuf};
+//! The command line, and loading the configuration that it names. Doc comments on the arguments are their `--help`.
+
+use std::{
+    path::{Path, PathBuf},
+    str::FromStr,
+};
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -78,6 +83,16 @@ pub enum Preset {
     Gitea,
 }
 
+impl Preset {
+    /// The configuration whose namespaces and rules are taken over.
+    pub fn text(self) -> &'static str {
+        match self {
+            Preset::Gitea => include_str!("../presets/gitea.toml"),
+        }
+    }
+}
+
+// It holds a password, so it has no `Debug`.
 #[derive(Args)]
 pub struct Init {
     /// postgres://user:password@host/name or mysql://..., with the parameters of psql or mysql
@@ -109,13 +124,36 @@ pub struct Init {
     pub helm: bool,
     /// How much of PostgreSQL's log any slot of the server may keep, or none [default: 4GB, if there is no limit and no other slot]
     #[arg(long, value_name = "SIZE")]
-    pub slot_limit: Option<fenceline_invalidator::init::SlotLimit>,
+    pub slot_limit: Option<SlotLimit>,
     /// Make the changes; without this, no server is changed
     #[arg(long)]
     pub apply: bool,
     /// Remove the connector, the slot, the publication, the heartbeat and the topics again
     #[arg(long)]
     pub undo: bool,
+}
+
+/// The value of `--slot-limit`: how much of PostgreSQL's log any slot may keep.
+#[derive(Debug, Clone)]
+pub enum SlotLimit {
+    /// The server's setting stays as it is, even if that is no limit.
+    None,
+    /// A size as PostgreSQL spells it.
+    Size(String),
+}
+
+impl FromStr for SlotLimit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<SlotLimit, &'static str> {
+        let text = text.replace(' ', "").to_uppercase().replace("IB", "B");
+        let number = ["MB", "GB", "TB"].iter().find_map(|unit| text.strip_suffix(unit)?.parse::<u16>().ok());
+        match number {
+            Some(1..) => Ok(SlotLimit::Size(text)),
+            _ if text == "NONE" => Ok(SlotLimit::None),
+            _ => Err("write a whole number of MB, GB or TB, such as 8GB, or none"),
+        }
+    }
 }
 
 #[derive(Args)]
@@ -206,9 +244,11 @@ pub struct GitHook {
     pub state: String,
 }
 
+/// The real environment and Kafka client, for reading a configuration.
 pub const SURROUNDINGS: Surroundings<'static> =
     Surroundings { env: &|name| std::env::var(name).ok(), check_property: &fenceline_bus::check_property };
 
+/// Loads the configuration, or with no path the defaults and the `FENCELINE_*` variables.
 pub fn load(path: Option<&Path>) -> Result<Config> {
     Ok(match path {
         Some(path) => Config::load(path, SURROUNDINGS)?,

@@ -107,7 +107,8 @@ pub fn serve(
     })
 }
 
-/// It prints nothing unless the whole file is good, so a pipe into kubectl never applies half of it.
+/// Runs `fenceline inject`. It prints nothing unless the whole file is valid, so a pipe into kubectl never applies half
+/// of it.
 pub fn file(sidecars: Sidecars, path: &Path) -> Result<()> {
     let mut bytes = Vec::new();
     if path == Path::new("-") {

@@ -1,9 +1,12 @@
+//! The `fenceline` command: parses the arguments, and runs the subcommand.
+
+mod check;
 mod cli;
 mod demo;
+mod explain;
 mod git_hook;
 mod init;
 mod inject;
-mod inspect;
 mod operate;
 mod reload;
 mod runtime;
@@ -29,7 +32,7 @@ fn main() -> ExitCode {
     };
     match run(cli.command) {
         Ok(code) => code,
-        // The reader has had enough, as `head` does.
+        // The reader closed the pipe, as `head` does.
         Err(error)
             if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
         {
@@ -44,7 +47,7 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Init(args) => return init::run(args),
+        Command::Init(args) => return init::run(&args),
         Command::Sidecar(args) => serve::sidecar(&args)?,
         Command::Invalidator(args) => serve::invalidator(&args)?,
         Command::Injector(args) => inject::serve(args)?,
@@ -61,8 +64,8 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Flush { sidecar, what } => return operate::flush(&sidecar, &what),
         Command::Reload(sidecar) => return operate::reload(&sidecar),
         Command::GitHook(args) => git_hook::run(args),
-        Command::Explain(args) => inspect::explain(args)?,
-        Command::Check(args) => return inspect::check(args),
+        Command::Explain(args) => explain::run(&args)?,
+        Command::Check(args) => return check::run(args),
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -17,24 +17,24 @@ use rdkafka::consumer::BaseConsumer;
 
 use crate::cli;
 
-/// Set for a start whose standard input is what the one before has left.
+/// Set for a start after a reload, whose standard input is the state that the previous process handed over.
 const RELOADED: &str = "FENCELINE_RELOADED";
 
-/// This binary with these arguments, even if its file has been replaced.
-fn again() -> Command {
+/// A command that runs this binary with the same arguments, even if its file has been replaced.
+fn same_command() -> Command {
     let (mut command, mut words) = (Command::new("/proc/self/exe"), env::args_os());
     command.arg0(words.next().unwrap_or_default()).args(words);
     command
 }
 
 /// Fails unless a new start would serve the same sockets, do all that the file asks, and find the bus.
-pub fn judge(running: &Config) -> Result<()> {
+pub fn validate(running: &Config) -> Result<()> {
     if let Some(path) = running.path.as_ref().filter(|path| !path.is_file() || path.starts_with("/dev/stdin")) {
         bail!("{} is not a file that can be read again; put one there, or restart the sidecar", path.display());
     }
-    // In a process of its own, which leaves no task or memory here.
+    // The dry run has a process of its own, so that it leaves no task or memory in this one.
     let tried =
-        again().arg("--dry-run").env_remove("FENCELINE_LOG").output().context("cannot try the configuration")?;
+        same_command().arg("--dry-run").env_remove("FENCELINE_LOG").output().context("cannot try the configuration")?;
     let printed = String::from_utf8_lossy(&tried.stderr);
     ensure!(tried.status.code().is_some(), "the dry run was killed ({}); see whether memory ran out", tried.status);
     ensure!(tried.status.success(), "{}", printed.trim_start_matches("fenceline: ").trim_end());
@@ -48,19 +48,19 @@ pub fn judge(running: &Config) -> Result<()> {
 
 fn find_bus(kafka: &Kafka) -> Result<()> {
     let consumer = Clients::new(kafka)?.create::<BaseConsumer<Logging>, _>(Logging, &[], &[])?;
-    // The first may be spent on a token or a handshake.
-    let look = || Cluster(&consumer).describe_one(&kafka.bus);
-    let topic = look().or_else(|_| look())?;
+    // The first attempt may time out on fetching a token or on a handshake.
+    let describe = || Cluster(&consumer).describe_one(&kafka.bus);
+    let topic = describe().or_else(|_| describe())?;
     topic.map(drop).with_context(|| format!("the topic {} does not exist", kafka.bus))
 }
 
-/// Returns only if that fails.
-pub fn restart(parcel: OwnedFd) -> io::Error {
-    again().env(RELOADED, "1").stdin(parcel).exec()
+/// Replaces this process, passing `handover` to the next. Returns only if that fails.
+pub fn restart(handover: OwnedFd) -> io::Error {
+    same_command().env(RELOADED, "1").stdin(handover).exec()
 }
 
-/// What `restart` has passed on, if this start follows one.
-pub fn parcel() -> io::Result<Option<OwnedFd>> {
+/// The state that `restart` passed on, if this start follows a reload.
+pub fn handover() -> io::Result<Option<OwnedFd>> {
     if env::var_os(RELOADED).is_none() {
         return Ok(None);
     }

@@ -18,6 +18,7 @@ pub enum LogFormat {
     Text,
 }
 
+/// Sets up the log and the panic hook, and returns a single-threaded runtime.
 pub fn prepare(format: LogFormat, default_level: &str) -> Result<Runtime> {
     let level = std::env::var("FENCELINE_LOG").unwrap_or_else(|_| default_level.to_owned());
     let filter = EnvFilter::try_new(level).context("FENCELINE_LOG is not valid; write error, warn, info or debug")?;
@@ -41,7 +42,7 @@ pub fn prepare(format: LogFormat, default_level: &str) -> Result<Runtime> {
 /// Listens from this call on, and completes on SIGTERM or SIGINT.
 pub fn shutdown() -> Result<impl Future<Output = ()>> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    // Handled, a limit on file sizes fails the one write, where it would otherwise end the process.
+    // With a handler, exceeding a limit on file sizes fails that one write. Without one it would end the process.
     drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     Ok(async move {
         tokio::select! {

@@ -27,15 +27,15 @@ pub fn sidecar(args: &Serve) -> Result<()> {
     let runtime = prepare(args.log_format, "info")?;
     let served = runtime.block_on(async {
         let shutdown = shutdown()?;
-        let sidecar = match reload::parcel()? {
-            Some(parcel) => Sidecar::resume(&config, parcel).await?,
+        let sidecar = match reload::handover()? {
+            Some(handover) => Sidecar::resume(&config, handover).await?,
             None => Sidecar::bind(&config).await?,
         };
-        sidecar.run_reloading(shutdown, Some(Arc::new(move || reload::judge(&config)))).await
+        sidecar.run_reloading(shutdown, Some(Arc::new(move || reload::validate(&config)))).await
     });
-    // A load that hangs has no reader left.
+    // Do not wait for a load that hangs: no client is left to read its value.
     runtime.shutdown_background();
-    served?.map_or(Ok(()), |parcel| Err(reload::restart(parcel))).context("cannot start again")
+    served?.map_or(Ok(()), |handover| Err(reload::restart(handover))).context("cannot start again")
 }
 
 pub fn invalidator(args: &Serve) -> Result<()> {

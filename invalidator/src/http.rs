@@ -1,3 +1,5 @@
+//! A blocking client for the REST APIs of Kafka Connect and of schema registries.
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -7,9 +9,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use ureq::Agent;
 
+/// The usual limit on a request.
 pub const TIMEOUT: Duration = Duration::from_secs(3);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
+/// The service answered 401 or 403.
 #[derive(Debug, thiserror::Error)]
 #[error("GET {url} answered {status}; check the source's credentials")]
 pub struct Refused {
@@ -38,7 +42,7 @@ impl Http {
             .fold(self.url.clone(), |url, segment| format!("{url}/{}", utf8_percent_encode(segment, ESCAPED)))
     }
 
-    /// A request that is no GET. An answer with no JSON gives null.
+    /// Sends a request other than GET. An answer that is not JSON gives `Value::Null`.
     pub fn send(&self, method: &str, segments: &[&str], body: Option<&Value>) -> Result<Value> {
         let url = self.url_of(segments);
         let request =
@@ -53,7 +57,7 @@ impl Http {
         Ok(answer)
     }
 
-    /// Nothing for a 404.
+    /// GETs the path. `None` for a 404.
     pub fn text(&self, segments: &[&str]) -> Result<Option<String>> {
         let url = self.url_of(segments);
         let request = self
@@ -69,6 +73,7 @@ impl Http {
         }
     }
 
+    /// GETs the path and parses the answer. `None` for a 404.
     pub fn json(&self, segments: &[&str]) -> Result<Option<Value>> {
         let parse = |text: String| {
             serde_json::from_str(&text).with_context(|| format!("{} does not answer with JSON", self.url))

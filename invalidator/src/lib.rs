@@ -2,45 +2,42 @@
 //!
 //! | Stage | With no I/O | Its I/O |
 //! |---|---|---|
-//! | Learn the set-up | `profile`, `judge` | `probe`, `session` |
+//! | Learn the set-up | `profile`, `profile::judge` | `profile::probe`, `database` |
 //! | From records to invalidations | `decode`, `rules`, `stream` | `consume`, `registry` |
-//! | Prove the watermark | `proof` | `watermark` |
-//! | Publish | | `replica`, `bus` |
+//! | Prove the watermark | `watermark::proof` | the rest of `watermark` |
+//! | Publish | | `replica`, `relay` |
 //!
-//! `check`, `explain` and `init` are commands that use the same stages.
+//! The public modules are those that the binary's commands `init`, `check` and `explain` build on.
 
-mod bus;
-pub mod check;
+mod access_error;
 mod consume;
-mod decode;
-pub mod explain;
-mod http;
-pub mod init;
-mod judge;
+pub mod database;
+pub mod decode;
+pub mod http;
 mod outage;
-mod probe;
-mod profile;
-mod proof;
-mod registry;
+pub mod profile;
+pub mod registry;
+mod relay;
 mod replica;
-mod rules;
+pub mod rules;
 mod run;
-mod session;
-mod stream;
-mod watermark;
+pub mod stream;
+pub mod watermark;
 
+pub use access_error::AccessError;
+pub use replica::group::group_settings;
 pub use run::Invalidator;
 
-/// What the simulation and the fuzzers drive. It is no API.
+/// The parts without I/O, for the simulation and the fuzzers. Not a stable API.
 #[doc(hidden)]
 pub mod cores {
     pub use crate::{
-        decode::{Failure, LogPosition, Message, SchemaId, Schemas, Undecodable, WriterSchema},
-        proof::{Confirmed, End, Proof, Stored, checkpoint::Checkpoint},
+        decode::{DecodeError as Failure, LogPosition, Message, SchemaId, Schemas, Undecodable, WriterSchema},
         rules::{
             plan::SourcePlan,
-            widening::{Outcome, Widening},
+            widening::{RuleOutput as Outcome, Widening},
         },
-        stream::{Seen, Stream},
+        stream::{Checkpoint, RecordKind as Seen, Stream},
+        watermark::proof::{Confirmed, EndOffset as End, Proof, StoredOffset as Stored},
     };
 }

@@ -1,6 +1,8 @@
+//! Logging for operations that are retried in a loop.
+
 use anyhow::Result;
 
-/// Logs a failure once however often it repeats, and then its end.
+/// Logs a failure once, however often it repeats, and logs the recovery.
 pub struct Outage {
     what: &'static str,
     last: Option<String>,

@@ -1,3 +1,5 @@
+//! Starts and stops an invalidator's threads, and serves its admin port.
+
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
     thread,
@@ -11,26 +13,33 @@ use fenceline_schemas::Cause;
 use fenceline_service::{Admin, Pages, Workers, unix_ms};
 
 use crate::{
-    bus::{keeper, relay::Relay},
     consume,
+    database::Session,
+    relay::Relay,
     replica::Replica,
-    session::Session,
-    watermark::{beater, offset_watch, prover, slots, stored_offsets::StoredOffsets},
+    watermark::{StoredOffsets, Watermarks, heartbeat_writer, offset_watch, prover, reporter, slots},
 };
 
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
 
-/// An invalidator that holds its admin port. Binding needs no broker.
+/// An invalidator that has bound its admin port. Binding needs no broker.
 pub struct Invalidator {
-    replica: Arc<Replica>,
+    shared: Arc<Shared>,
     /// One for each of `Replica::sources`.
     offsets: Vec<StoredOffsets>,
     relays: Vec<Relay>,
     admin: Admin,
 }
 
+/// The state that the threads share.
+struct Shared {
+    replica: Replica,
+    watermarks: Watermarks,
+}
+
 impl Invalidator {
-    /// Fails on whatever would stop a start, and on a `database_url` that is not there or is malformed. It takes no port.
+    /// Fails on anything that would stop a start, and on a `database_url` that is missing or malformed. It binds no
+    /// port.
     pub async fn dry_run(config: &Config) -> Result<()> {
         Clients::dry_run(&config.kafka)?;
         prepare(config)?;
@@ -41,50 +50,50 @@ impl Invalidator {
     }
 
     pub async fn bind(config: &Config) -> Result<Invalidator> {
-        let (replica, offsets, relays) = prepare(config)?;
+        let (shared, offsets, relays) = prepare(config)?;
         let admin = Admin::bind(config.invalidator.admin, "invalidator.admin").await?;
         tracing::info!(admin = %admin.address()?, group = config.invalidator.group, "invalidator listening");
-        Ok(Invalidator { replica, offsets, relays, admin })
+        Ok(Invalidator { shared, offsets, relays, admin })
     }
 
     /// Works until `shutdown`, then publishes and commits what it has read, and leaves the group.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<()> {
-        let Invalidator { replica, offsets, relays, admin } = self;
-        let mut workers = Workers::new(replica.clone());
-        workers.spawn("keeper", keeper::run)?;
+        let Invalidator { shared, offsets, relays, admin } = self;
+        let replica = &shared.replica;
+        let mut workers = Workers::new(shared.clone());
+        workers.spawn("reporter", |shared| reporter::run(&shared.replica, &shared.watermarks))?;
         if replica.config.sources.is_empty() {
             tracing::warn!("there is no [[source]]: the watermark proves only that the bus is alive");
         } else if !replica.sources.is_empty() {
-            workers.spawn("consumer", consume::run)?;
+            workers.spawn("consumer", |shared| consume::run(&shared.replica, &shared.watermarks))?;
         }
         for relay in relays {
-            workers.spawn("relay", move |replica| relay.run(replica))?;
+            workers.spawn("relay", move |shared| relay.run(&shared.replica))?;
         }
         for ((index, source), offsets) in replica.sources.iter().enumerate().zip(offsets) {
             source.profiler.start(&source.base, &replica.clients, &replica.config.freshness, &replica.stop)?;
-            workers.spawn("prover", move |replica| prover::run(replica, &replica.sources[index]))?;
-            // These hold nothing that must be published, and may hang on a server that does, so nobody waits for them.
-            let own = replica.clone();
+            workers.spawn("prover", move |Shared { replica, watermarks }| {
+                prover::run(replica, &replica.sources[index], watermarks)
+            })?;
             if source.base.source.proof != Proof::Order {
-                thread::Builder::new()
-                    .name("offsets".to_owned())
-                    .spawn(move || offset_watch::run(&own, &own.sources[index], offsets))?;
+                spawn_detached("offsets", &shared, move |Shared { replica, watermarks }| {
+                    offset_watch::run(replica, &watermarks.sources[index], offsets)
+                })?;
             }
-            let own = replica.clone();
-            thread::Builder::new()
-                .name("slots".to_owned())
-                .spawn(move || slots::run(&own, &own.sources[index].base.source))?;
+            spawn_detached("slots", &shared, move |Shared { replica, .. }| {
+                slots::run(replica, &replica.sources[index].base.source)
+            })?;
             let (source, stop) = (source.base.source.clone(), replica.stop.clone());
             if let Some(url) = source.database_url.filter(|_| source.write_heartbeat) {
                 thread::Builder::new()
-                    .name("beater".to_owned())
-                    .spawn(move || beater::run(&url, &source.heartbeat_table, &stop))?;
+                    .name("heartbeat".to_owned())
+                    .spawn(move || heartbeat_writer::run(&url, &source.heartbeat_table, &stop))?;
             }
         }
         replica.tier.iter().for_each(|(tier, _)| tier.watch_replication(&replica.metrics.registry));
         let (stop, tier) = (replica.stop.clone(), replica.tier.clone());
         tokio::select! {
-            () = admin.serve(AdminPages(replica)) => {}
+            () = admin.serve(AdminPages(shared)) => {}
             () = shutdown => {}
         }
         stop.request();
@@ -97,33 +106,42 @@ impl Invalidator {
     }
 }
 
-fn prepare(config: &Config) -> Result<(Arc<Replica>, Vec<StoredOffsets>, Vec<Relay>)> {
-    let replica = Arc::new(Replica::new(config)?);
+/// Starts a thread that shutdown does not wait for: it holds nothing that must be published, and may hang on a server.
+fn spawn_detached(name: &str, shared: &Arc<Shared>, work: impl FnOnce(&Shared) + Send + 'static) -> Result<()> {
+    let shared = shared.clone();
+    thread::Builder::new().name(name.to_owned()).spawn(move || work(&shared))?;
+    Ok(())
+}
+
+fn prepare(config: &Config) -> Result<(Arc<Shared>, Vec<StoredOffsets>, Vec<Relay>)> {
+    let replica = Replica::new(config)?;
     let offsets = replica
         .sources
         .iter()
         .map(|source| StoredOffsets::new(&source.base.source, &replica.clients, &config.freshness));
     let offsets = offsets.collect::<Result<_>>()?;
-    Ok((replica, offsets, Relay::all(config)?))
+    let watermarks = Watermarks::new(&replica);
+    Ok((Arc::new(Shared { replica, watermarks }), offsets, Relay::all(config)?))
 }
 
-struct AdminPages(Arc<Replica>);
+struct AdminPages(Arc<Shared>);
 
 impl Pages for AdminPages {
     fn metrics(&self) -> Vec<u8> {
         render_metrics(&self.0)
     }
 
-    /// It stays ready through a later outage, in which a disruption budget would otherwise keep its node from being drained.
+    /// Ready from the first publish on, even through a later outage, in which a disruption budget would otherwise keep
+    /// the node from being drained.
     fn readiness(&self) -> Result<(), String> {
         let why = "nothing has been published to the bus yet; check `brokers` and the credentials, and read the log";
-        self.0.has_published.load(Relaxed).then_some(()).ok_or_else(|| why.to_owned())
+        self.0.replica.has_published.load(Relaxed).then_some(()).ok_or_else(|| why.to_owned())
     }
 }
 
-fn render_metrics(replica: &Replica) -> Vec<u8> {
+fn render_metrics(Shared { replica, watermarks }: &Shared) -> Vec<u8> {
     let metrics = &replica.metrics;
-    for (report, _) in keeper::reports(replica) {
+    for (report, _) in reporter::reports(replica, watermarks) {
         let seconds = report.watermark.map_or(0.0, |watermark| watermark.unix_ms as f64 / 1000.0);
         metrics.watermark.with_label_values(&[&report.source]).set(seconds);
         for cause in Cause::ALL {
@@ -133,7 +151,7 @@ fn render_metrics(replica: &Replica) -> Vec<u8> {
                 .set((report.cause == cause).into());
         }
     }
-    for source in &replica.sources {
+    for source in &watermarks.sources {
         for (stage, ms) in source.proof.lock().stage_lags_ms(unix_ms()) {
             metrics
                 .stage_lag

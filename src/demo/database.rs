@@ -16,7 +16,7 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
 struct State {
     commit: String,
     connector_runs: bool,
-    /// Committed, and not yet sent to Kafka.
+    /// Changes that are committed, and not yet sent to Kafka.
     log: Vec<(&'static str, Value)>,
 }
 
@@ -37,7 +37,7 @@ impl Database {
         })
     }
 
-    /// Where `main` points.
+    /// The commit that `main` points to.
     pub fn read(&self) -> String {
         self.state().commit.clone()
     }

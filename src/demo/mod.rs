@@ -3,7 +3,7 @@
 mod database;
 mod story;
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result};
 use database::Database;
@@ -12,12 +12,10 @@ use fenceline_invalidator::Invalidator;
 use fenceline_service::Stop;
 use fenceline_sidecar::Sidecar;
 use rdkafka::mocking::MockCluster;
+use story::MAX_LAG;
 use tokio::{sync::watch, task::JoinSet};
 
 use crate::runtime::{self, LogFormat};
-
-/// Short, so that the story does not wait half a minute.
-const MAX_LAG: Duration = Duration::from_secs(4);
 
 pub fn run(stay: bool) -> Result<()> {
     let runtime = runtime::prepare(LogFormat::Text, "off")?;

@@ -1,4 +1,5 @@
-//! Each line reports what the sidecars answered. An answer that breaks the promise ends the demo with an error.
+//! The demo's script. Each line reports what the sidecars answered, and an answer that breaks the guarantee ends the
+//! demo with an error.
 #![expect(clippy::disallowed_methods, reason = "it times what it observes")]
 
 use std::{
@@ -11,11 +12,13 @@ use anyhow::{Context, Result, ensure};
 use fenceline_service::Stop;
 use fenceline_sidecar::client::{Client, Response};
 
-use super::{MAX_LAG, database::Database};
+use super::database::Database;
 
+/// The demo's `max_lag`. It is short, so that the story does not wait half a minute.
+pub const MAX_LAG: Duration = Duration::from_secs(4);
 const KEY: &str = "ref:1/main";
-const PATIENCE: Duration = Duration::from_secs(30);
-/// The default `settle`, and a little. A fill made sooner after an invalidation would not last.
+const STEP_TIMEOUT: Duration = Duration::from_secs(30);
+/// A little more than the default `settle`. A fill made sooner after an invalidation would not last.
 const SETTLE: Duration = Duration::from_millis(1100);
 const PUSH_INTERVAL: Duration = Duration::from_secs(20);
 
@@ -96,7 +99,7 @@ impl Story<'_> {
         )
     }
 
-    /// Pod B's answer, and how long it took until both gave this status.
+    /// Waits until both pods answer with this status. Returns pod B's answer, and how long that took.
     fn until_both(&mut self, status: u16) -> Result<(Response, Duration)> {
         let start = Instant::now();
         let mut last = None;
@@ -106,7 +109,11 @@ impl Story<'_> {
                 if response.status == status {
                     break response;
                 }
-                ensure!(start.elapsed() < PATIENCE, "a pod still answers {} where {status} is due", summary(&response));
+                ensure!(
+                    start.elapsed() < STEP_TIMEOUT,
+                    "a pod still answers {} where {status} is due",
+                    summary(&response)
+                );
                 ensure!(self.stop.pause(Duration::from_millis(2)), "interrupted");
             });
         }

@@ -6,13 +6,14 @@ use std::fs;
 const WITH_VALUE: [&str; 8] =
     ["-C", "-c", "--git-dir", "--work-tree", "--namespace", "--super-prefix", "--config-env", "--attr-source"];
 
+/// The kind of Git command that runs the hook.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Caller {
-    /// It moves no ref, and tells the hook that it creates and then deletes each one.
+    /// Packs refs. It moves none, but tells the hook that it creates and then deletes each one.
     Packs,
-    /// It names every ref that it changes.
-    TellsAll,
-    /// Of a rename, it may tell only that the old name is gone.
+    /// Reports every ref that it changes.
+    ReportsAll,
+    /// May rename a ref, and report only that the old name is gone.
     MayRename,
 }
 
@@ -28,7 +29,7 @@ impl Caller {
         lines.find_map(|line| Caller::of(String::from_utf8_lossy(&line).split('\0'))).unwrap_or(Caller::MayRename)
     }
 
-    /// Nothing for a command that is not Git's.
+    /// Classifies a command line. `None` for a command that is not Git's.
     fn of<'a>(mut words: impl Iterator<Item = &'a str>) -> Option<Caller> {
         let command = match words.next()?.rsplit('/').next()?.strip_prefix("git")? {
             "" => loop {
@@ -42,7 +43,7 @@ impl Caller {
         };
         Some(match (command, words.next()) {
             ("pack-refs", _) | ("refs", Some("optimize")) => Caller::Packs,
-            ("receive-pack" | "update-ref", _) => Caller::TellsAll,
+            ("receive-pack" | "update-ref", _) => Caller::ReportsAll,
             _ => Caller::MayRename,
         })
     }
@@ -59,7 +60,7 @@ mod tests {
             ("git --bare -c a=b --git-dir=. refs optimize", Some(Caller::Packs)),
             ("git refs delete optimize", Some(Caller::MayRename)),
             ("git --git-dir pack-refs branch -m pack-refs new", Some(Caller::MayRename)),
-            ("git-receive-pack pack-refs", Some(Caller::TellsAll)),
+            ("git-receive-pack pack-refs", Some(Caller::ReportsAll)),
             ("gitea pack-refs", None),
             ("/bin/sh hooks/reference-transaction committed", None),
         ] {

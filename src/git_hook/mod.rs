@@ -25,13 +25,13 @@ use crate::{
 };
 
 const DEADLINE: Duration = Duration::from_secs(3);
-/// Each key waits for the bus, so more than these are invalidated by their common prefix.
+/// Each key waits for the bus, so more keys than this are invalidated by their common prefix.
 const MAX_KEYS: usize = 32;
 
 pub fn run(args: GitHook) {
     let mut updates = Vec::new();
     let read = stdin().read_to_end(&mut updates);
-    // Before that the refs have not moved, and a reader could fill their old values again.
+    // In any earlier state the refs have not moved, and a reader could fill their old values again.
     if args.state != "committed" {
         return;
     }
@@ -39,10 +39,10 @@ pub fn run(args: GitHook) {
     if caller == Caller::Packs {
         return;
     }
-    let (done, outcome) = mpsc::channel();
+    let (done, result) = mpsc::channel();
     std::thread::spawn(move || done.send(read.map_err(Into::into).and_then(|_| invalidate(&args, caller, &updates))));
-    let outcome = outcome.recv_timeout(DEADLINE).unwrap_or_else(|_| Err(anyhow!("the sidecar did not answer in time")));
-    outcome.unwrap_or_else(|error| warn(&format!("{error:#}")));
+    let result = result.recv_timeout(DEADLINE).unwrap_or_else(|_| Err(anyhow!("the sidecar did not answer in time")));
+    result.unwrap_or_else(|error| warn(&format!("{error:#}")));
 }
 
 pub fn warn(why: &str) {
@@ -57,7 +57,7 @@ fn invalidate(args: &GitHook, caller: Caller, updates: &[u8]) -> Result<()> {
         words.next().zip(words.next())
     });
     let mut refs: BTreeSet<_> = lines.clone().map(|(_, name)| name).collect();
-    // It may point to that branch, and a current Git does not say so.
+    // `HEAD` may point to a branch that moved, and a current Git does not report that.
     if refs.iter().any(|name| name.starts_with(b"refs/heads/")) {
         refs.insert(b"HEAD");
     }
@@ -105,7 +105,7 @@ fn invalidations(
     refs: &BTreeSet<&[u8]>,
     widens: bool,
 ) -> Result<Vec<Invalidation>> {
-    // With no ref it stops where the ref would begin.
+    // Renders the key of a ref, or with `None` the prefix up to where the ref would begin.
     let render = |full: Option<&[u8]>| {
         let mut key = Vec::new();
         for part in template.parts() {

@@ -5,56 +5,56 @@ use std::{collections::VecDeque, sync::Arc};
 use anyhow::Result;
 use fenceline_bus::TopicId;
 use fenceline_service::unix_ms;
-use rdkafka::message::{Headers, Message as Record, OwnedMessage};
+use rdkafka::message::{Message as Record, OwnedMessage};
 
 use crate::{
-    decode::Message,
-    proof::checkpoint::Checkpoint,
+    decode::{Message, last_header},
     registry::Registry,
     replica::{Replica, batch::Batch},
     rules::{
         plan::SourcePlan,
         widen,
-        widening::{Outcome, Widening},
+        widening::{RuleOutput, Widening},
     },
-    stream::{Seen, Stream},
+    stream::{Checkpoint, RecordKind, Stream},
+    watermark::Watermarks,
 };
 
 /// Kafka's client hides a transaction's marker, so its offset looks like that of a record which compaction removed.
-/// Compaction takes only closed segments, so a single offset is taken for a marker if the record before it is this young.
+/// Compaction takes only closed segments, so a single offset is taken for a marker if the record before it is this
+/// young.
 const MARKER_MS: i64 = 2000;
 
 /// What the readers of one session share.
 pub struct Sink<'a> {
     pub replica: &'a Replica,
+    pub watermarks: &'a Watermarks,
     /// By `SourcePlan::index`.
     pub registries: Vec<Registry>,
     pub batch: Batch<'a>,
-    pub outcomes: Vec<Outcome>,
+    pub outputs: Vec<RuleOutput>,
 }
 
+/// The streams and the read position of one partition.
 pub struct Reader {
     streams: Vec<Stream>,
     name: String,
     pub topic: TopicId,
     pub next_offset: i64,
-    /// For how long a record is safe from compaction.
+    /// For how long after its write a record is safe from compaction.
     uncompacted_ms: i64,
     /// The time of the last record, in a topic that may be compacted.
     last_ms: Option<i64>,
     marks: Vec<String>,
-    /// What it last asked the group to commit.
+    /// The checkpoint that was last sent to the group.
     pub sent: Option<Checkpoint>,
     /// Records that wait for a schema, the first of them at `next_offset`. The partition is paused meanwhile.
     pub held: VecDeque<OwnedMessage>,
 }
 
-pub fn header<'r>(record: &'r impl Record, name: &str) -> Option<&'r [u8]> {
-    record.headers()?.iter().filter(|header| header.key == name).last()?.value
-}
-
 impl Reader {
-    /// `plans` are those that read the topic. `skipped` is the cause if it does not go on where the last reader ended.
+    /// `plans` are those of the sources that read the topic. `skipped` is the cause if reading does not resume where
+    /// the last reader ended.
     pub fn start(
         plans: &[Arc<SourcePlan>],
         name: &str,
@@ -69,7 +69,7 @@ impl Reader {
                     name,
                     cause,
                     &format!("{name} starts at offset {}", checkpoint.offset),
-                    &mut sink.outcomes,
+                    &mut sink.outputs,
                 );
             } else {
                 let detail = "the rule or its profile is not the one that was last read under";
@@ -77,12 +77,12 @@ impl Reader {
                     plan.marks(name).missing_from(&checkpoint.marks),
                     Widening::ProfileChanged,
                     detail,
-                    &mut sink.outcomes,
+                    &mut sink.outputs,
                 );
             }
-            sink.batch.add(plan, &mut sink.outcomes)?;
+            sink.batch.add(plan, &mut sink.outputs)?;
             let heartbeat = checkpoint.heartbeat.clone().filter(|_| plan.source.heartbeat_topic == name);
-            heartbeat.iter().for_each(|beat| sink.replica.saw(plan, beat.clone(), false));
+            heartbeat.iter().for_each(|beat| sink.watermarks.of(plan).observe(beat.clone(), false));
             streams.push(Stream::new(plan.clone(), name, heartbeat));
         }
         let mut reader = Reader {
@@ -100,7 +100,8 @@ impl Reader {
         Ok(reader)
     }
 
-    /// Returns whether it reads for that plan's source. The caller must then widen what has changed, before any commit.
+    /// Switches to a source's new plan, and returns whether this reader serves that source. If so, the caller must
+    /// widen what has changed before any commit.
     pub fn replan(&mut self, plan: &Arc<SourcePlan>) -> bool {
         let Some(stream) = self.streams.iter_mut().find(|stream| stream.plan.index == plan.index) else { return false };
         stream.replan(plan.clone());
@@ -115,7 +116,7 @@ impl Reader {
             plans().map(|plan| plan.uncompacted_ms.get(&self.name).copied().unwrap_or(0)).min().unwrap_or(0);
     }
 
-    /// The offsets up to this one have brought no record.
+    /// Moves to `offset` over offsets that held no record, and widens if compaction may have removed one.
     fn skip_to(&mut self, offset: i64, sink: &mut Sink<'_>) -> Result<()> {
         let (from, age_ms) =
             (self.next_offset, self.last_ms.map_or(i64::MAX - 1, |last_ms| unix_ms().saturating_sub(last_ms)));
@@ -131,7 +132,7 @@ impl Reader {
         Ok(())
     }
 
-    /// The consumer's `position` moves past a transaction's marker, though no record follows that.
+    /// Catches up with the consumer's `position`, which moves past a transaction's marker even if no record follows.
     pub fn follow(&mut self, position: i64, sink: &mut Sink<'_>) -> Result<()> {
         if position > self.next_offset && self.held.is_empty() {
             self.skip_to(position - 1, sink)?;
@@ -140,32 +141,32 @@ impl Reader {
         Ok(())
     }
 
-    /// Says why, if the record has to wait. Offering it again is harmless.
+    /// Processes a record, or returns why it must wait for its schema. Passing the same record again is harmless.
     pub fn read(&mut self, record: &impl Record, sink: &mut Sink<'_>) -> Result<Option<String>> {
         if record.offset() > self.next_offset {
             self.skip_to(record.offset(), sink)?;
         }
-        let headers = |name: &str| header(record, name);
+        let headers = |name: &str| last_header(record, name);
         let message = Message { key: record.key(), value: record.payload(), headers: &headers };
         for stream in &mut self.streams {
             if stream.carries_heartbeats {
-                stream.witness = sink.replica.source(&stream.plan).witness.lock().clone();
+                stream.newest_accepted = sink.watermarks.of(&stream.plan).newest_accepted();
             }
-            let seen = stream.take(message, &mut sink.registries[stream.plan.index], &mut sink.outcomes);
-            sink.batch.add(&stream.plan, &mut sink.outcomes)?;
+            let kind = stream.take(message, &mut sink.registries[stream.plan.index], &mut sink.outputs);
+            sink.batch.add(&stream.plan, &mut sink.outputs)?;
             let metrics = &sink.replica.metrics.sources[stream.plan.index];
-            match seen {
-                Seen::NotYet(why) => {
+            match kind {
+                RecordKind::NotYet(why) => {
                     metrics.registry_waits.inc();
                     return Ok(Some(why));
                 }
-                Seen::Change => {}
-                Seen::OtherTable => metrics.other_tables.inc(),
-                Seen::Heartbeat { beat, after_break } => {
+                RecordKind::Change => {}
+                RecordKind::OtherTable => metrics.other_tables.inc(),
+                RecordKind::Heartbeat { beat, after_break } => {
                     metrics.heartbeats.inc();
-                    sink.replica.saw(&stream.plan, beat, after_break);
+                    sink.watermarks.of(&stream.plan).observe(beat, after_break);
                 }
-                Seen::Undecodable(why) => {
+                RecordKind::Undecodable(why) => {
                     metrics.undecodable.inc();
                     if metrics.undecodable.get().is_power_of_two() {
                         let (topic, partition, offset) = (record.topic(), record.partition(), record.offset());
@@ -182,10 +183,11 @@ impl Reader {
         Ok(None)
     }
 
+    /// Widens every rule that reads this partition's topic.
     pub fn widen(&self, cause: Widening, detail: &str, sink: &mut Sink<'_>) -> Result<()> {
         self.streams.iter().try_for_each(|stream| {
-            stream.plan.widen_topic(&self.name, cause, detail, &mut sink.outcomes);
-            sink.batch.add(&stream.plan, &mut sink.outcomes)
+            stream.plan.widen_topic(&self.name, cause, detail, &mut sink.outputs);
+            sink.batch.add(&stream.plan, &mut sink.outputs)
         })
     }
 

@@ -1,13 +1,19 @@
-//! Reads an Avro datum into a `Row`. A nested record is stepped over, and read only if it is asked for.
+//! Reads an Avro datum into cells. A nested record is stepped over, and read only if it is asked for.
+//!
+//! This is written by hand, and `apache-avro` only encodes the tests' samples, for two reasons. That crate allocates a
+//! value and a name for every field, and most of a change is its `source` block, which is seldom needed; here cells
+//! borrow from the record, and the rest is stepped over without allocating. And records are untrusted input: no length
+//! or count in one makes this reader allocate, or loop for longer than the record has bytes.
 
 use super::{
-    Cell, Row, Undecodable,
-    avro_schema::{Node, RecordType},
+    cell::{Cell, Cells, Node, RecordType},
+    error::Undecodable,
 };
 
 const MISMATCH: &str = "the record does not match the Avro schema of its id; check `schema_registry` and `schema_ids`";
 
-pub fn read<'a>(root: &Node, bytes: &'a [u8]) -> Result<Option<Row<'a>>, Undecodable> {
+/// Resolves a union at the root of a schema. Returns the record's type and its bytes, or `None` for a null.
+pub fn root_record<'n, 'a>(root: &'n Node, bytes: &'a [u8]) -> Result<Option<(&'n RecordType, &'a [u8])>, Undecodable> {
     let mut input = Input(bytes);
     let root = match root {
         Node::Union(branches) => input.pick(branches).ok_or(MISMATCH)?,
@@ -15,27 +21,26 @@ pub fn read<'a>(root: &Node, bytes: &'a [u8]) -> Result<Option<Row<'a>>, Undecod
     };
     match root {
         Node::Null if input.0.is_empty() => Ok(None),
-        Node::Record(record) => row(record, input.0).map(Some),
+        Node::Record(record) => Ok(Some((record, input.0))),
         _ => Err("the record's Avro schema is not a record".into()),
     }
 }
 
-/// The bytes must hold the record and nothing more, which is how a wrong schema shows.
-pub fn row<'a>(record: &RecordType, bytes: &'a [u8]) -> Result<Row<'a>, Undecodable> {
+/// Reads a record's fields, as cells with empty names. The bytes must hold the record and nothing more, which is how a
+/// wrong schema is detected.
+pub fn cells<'a>(record: &RecordType, bytes: &'a [u8]) -> Result<Cells<'a>, Undecodable> {
     let mut input = Input(bytes);
     let mut cells = Vec::with_capacity(record.fields.len());
     for node in &record.fields {
         cells.push(("".into(), input.cell(node).ok_or(MISMATCH)?));
     }
-    if input.0.is_empty() {
-        Ok(Row { cells, shape: Some(record.shape.clone()), named_by_shape: true })
-    } else {
-        Err(MISMATCH.into())
-    }
+    if input.0.is_empty() { Ok(cells) } else { Err(MISMATCH.into()) }
 }
 
+/// The unread bytes of a datum.
 struct Input<'a>(&'a [u8]);
 
+/// Avro's primitive encodings.
 impl<'a> Input<'a> {
     fn take(&mut self, length: usize) -> Option<&'a [u8]> {
         self.0.split_off(..length)
@@ -53,11 +58,16 @@ impl<'a> Input<'a> {
         None
     }
 
+    /// Bytes with their length in front.
     fn sized(&mut self) -> Option<&'a [u8]> {
         let length = self.long()?.try_into().ok()?;
         self.take(length)
     }
+}
 
+/// Reading by a schema.
+impl<'a> Input<'a> {
+    /// The branch of a union, or the symbol of an enum.
     fn pick<'n, T>(&mut self, choices: &'n [T]) -> Option<&'n T> {
         choices.get(usize::try_from(self.long()?).ok()?)
     }
@@ -98,7 +108,7 @@ impl<'a> Input<'a> {
         loop {
             match self.long()? {
                 0 => return Some(()),
-                // Such a block gives its size.
+                // A negative count is followed by the block's size in bytes.
                 ..0 => _ = self.sized()?,
                 count => {
                     for _ in 0..count {
@@ -107,7 +117,7 @@ impl<'a> Input<'a> {
                             self.sized()?;
                         }
                         self.skip(item)?;
-                        // Items that take no bytes could be counted for ever.
+                        // With items that take no bytes, a huge count would loop almost for ever.
                         if self.0.len() == left {
                             break;
                         }

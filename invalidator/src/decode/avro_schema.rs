@@ -1,7 +1,7 @@
 //! Compiles an Avro schema for `avro`.
 //!
-//! The `apache-avro` crate is not used here: it drops the `connect.*` attributes of primitive types,
-//! which say what a column is, and it builds a value for every field where we need a few.
+//! The `apache-avro` crate's parser is not used: it drops the `connect.*` attributes of primitive types, which say what
+//! a column is.
 
 use std::{collections::HashMap, rc::Rc};
 
@@ -9,10 +9,12 @@ use fenceline_config::{ColumnType, TimeUnit};
 use serde_json::Value;
 
 use super::{
-    Undecodable,
-    shape::{Field, Shape, column_type, default_cell, scale},
+    cell::{Cell, Field, Node, RecordType, Shape},
+    connect_schema::{column_type, default_cell, scale},
+    error::Undecodable,
 };
 
+/// The schema that a record was written with.
 #[derive(Debug)]
 pub enum WriterSchema {
     Avro(Node),
@@ -20,35 +22,8 @@ pub enum WriterSchema {
     Json,
 }
 
-#[derive(Debug, Clone, PartialEq)]
-pub enum Node {
-    Null,
-    Boolean,
-    /// An int or a long.
-    Integer,
-    /// A float or a double, with its size.
-    Float(usize),
-    Bytes,
-    String,
-    Fixed(usize),
-    Enum(Rc<[String]>),
-    /// An array, or a map if each item has a key.
-    Blocks {
-        keyed: bool,
-        item: Box<Node>,
-    },
-    Union(Vec<Node>),
-    Record(Rc<RecordType>),
-}
-
-#[derive(Debug, PartialEq)]
-pub struct RecordType {
-    pub fields: Vec<Node>,
-    pub shape: Rc<Shape>,
-}
-
 impl WriterSchema {
-    /// `texts` has the schemas that the last one refers to, each ahead of its users.
+    /// Compiles the last of `texts`. The others are the schemas that it refers to, each ahead of its users.
     pub fn from_avro(texts: &[String]) -> Result<WriterSchema, Undecodable> {
         let mut compiler = Compiler::default();
         let mut root = Node::Null;
@@ -64,6 +39,7 @@ impl WriterSchema {
         Ok(WriterSchema::Avro(root))
     }
 
+    /// `kind` is the registry's name for the type of schema.
     pub fn of_type(kind: &str, texts: &[String]) -> Result<WriterSchema, Undecodable> {
         match kind {
             "AVRO" => WriterSchema::from_avro(texts),
@@ -166,7 +142,7 @@ fn describe(name: &str, schema: &Value, node: &Node) -> Field {
     };
     let default = match (&schema["connect.default"], node) {
         // Avro's JSON writes each byte as one character.
-        (Value::String(text), Node::Bytes) => Some(super::Cell::Bytes(text.chars().map(|c| c as u8).collect())),
+        (Value::String(text), Node::Bytes) => Some(Cell::Bytes(text.chars().map(|c| c as u8).collect())),
         (default, _) => default_cell(default),
     };
     Field { name: name.to_owned(), kind, stands_for_null: default.filter(|_| nullable), nested: None }

@@ -1,6 +1,12 @@
+//! Cells, and the schemas that describe them. They share a file because they are recursive: a cell can hold an Avro
+//! record with its type, and a type's field can hold a default cell.
+
 use std::{borrow::Cow, rc::Rc};
 
-use super::avro_schema::RecordType;
+use fenceline_config::ColumnType;
+
+/// The members of an object or the fields of a record, each with its name.
+pub type Cells<'a> = Vec<(Cow<'a, str>, Cell<'a>)>;
 
 /// A value as it was encoded. What it stands for may depend on its column's type.
 #[derive(Debug, Clone, PartialEq)]
@@ -10,7 +16,7 @@ pub enum Cell<'a> {
     Int(i64),
     /// The text of any other JSON number, so that no digit is lost.
     Number(Cow<'a, str>),
-    /// Avro's.
+    /// An Avro double.
     Double(f64),
     Text(Cow<'a, str>),
     /// A JSON object, parsed only if it is needed.
@@ -23,7 +29,7 @@ pub enum Cell<'a> {
 }
 
 impl Cell<'_> {
-    /// What PostgreSQL's connector puts in a column of an old row that it was not sent.
+    /// Whether this is what PostgreSQL's connector puts in an old row's column that the database did not send.
     pub fn is_blank(&self) -> bool {
         matches!(self, Cell::Null | Cell::Bool(false) | Cell::Int(0))
             || matches!(self.text(), Some("" | "AA=="))
@@ -37,7 +43,7 @@ impl Cell<'_> {
         }
     }
 
-    /// Also from text, which is how headers and CloudEvents carry numbers.
+    /// The cell as an integer, also from text, which is how headers and CloudEvents carry numbers.
     pub fn int(&self) -> Option<i64> {
         match self {
             Cell::Int(number) => Some(*number),
@@ -59,4 +65,63 @@ impl Cell<'_> {
             Cell::Other => Cell::Other,
         }
     }
+}
+
+/// A compiled Avro type.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Node {
+    Null,
+    Boolean,
+    /// An int or a long.
+    Integer,
+    /// A float or a double, with its size.
+    Float(usize),
+    Bytes,
+    String,
+    Fixed(usize),
+    Enum(Rc<[String]>),
+    /// An array, or a map if each item has a key.
+    Blocks {
+        keyed: bool,
+        item: Box<Node>,
+    },
+    Union(Vec<Node>),
+    Record(Rc<RecordType>),
+}
+
+/// A compiled Avro record: its fields' types, and what they say about the columns.
+#[derive(Debug, PartialEq)]
+pub struct RecordType {
+    pub fields: Vec<Node>,
+    pub shape: Rc<Shape>,
+}
+
+/// What a record's schema says about its columns.
+#[derive(Debug, Default, PartialEq)]
+pub struct Shape {
+    pub fields: Vec<Field>,
+}
+
+/// One column in a record's schema.
+#[derive(Debug, PartialEq)]
+pub struct Field {
+    pub name: String,
+    /// `None` for a type that applications do not print in one agreed way, such as a float.
+    pub kind: Option<ColumnType>,
+    /// The default of a nullable column. Converters write it in place of NULL.
+    pub stands_for_null: Option<Cell<'static>>,
+    pub nested: Option<Rc<Shape>>,
+}
+
+impl Shape {
+    pub fn field(&self, name: &str) -> Option<&Field> {
+        self.fields.iter().find(|field| same_name(&field.name, name))
+    }
+}
+
+/// Compares two names. They are short, and most differ in length or in their first byte, so this beats a call of
+/// `memcmp`.
+#[inline]
+pub fn same_name(a: &str, b: &str) -> bool {
+    a.len() == b.len() && a.bytes().zip(b.bytes()).all(|(a, b)| a == b)
 }

@@ -1,10 +1,13 @@
+//! Finds the change in a decoded record: Debezium's envelope, a CloudEvent, or an unwrapped row.
+
 use fenceline_config::Format;
 
 use super::{
-    Cell, Dialect, Headers, Origin, Row, Undecodable, json, mongo,
-    origin::{Layout, header_text},
+    Cell, Dialect, Headers, Row, SourceBlock, Undecodable, json, mongo,
+    source_block::{Layout, header_text},
 };
 
+/// What a record says happened.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Op {
     Create,
@@ -15,7 +18,7 @@ pub enum Op {
     Read,
     /// A record with a key and no value.
     NullValue,
-    /// It tells of no row: Debezium's note that a transaction begins or ends, or a message that someone wrote to the log.
+    /// Not about a row: Debezium's note that a transaction begins or ends, or a message that someone wrote to the log.
     Boundary,
 }
 
@@ -25,7 +28,7 @@ pub struct Change<'a> {
     pub key: Option<Row<'a>>,
     pub before: Option<Row<'a>>,
     pub after: Option<Row<'a>>,
-    /// An unwrapped row that does not say what happened to it is taken for an update.
+    /// The record is an unwrapped row that does not say what happened to it, and is taken for an update.
     pub op_is_guessed: bool,
     layout: Layout,
     /// Empty for an unwrapped row, which is its own envelope.
@@ -83,9 +86,9 @@ impl<'a> Change<'a> {
 
     fn read_rows(&mut self, data: Option<&Row<'a>>) -> Result<(), Undecodable> {
         let data = data.unwrap_or(&self.envelope);
-        // A table's row is an object, so text or no row at all is the hint to look.
+        // A table's row is an object. Only if there is none can this be MongoDB, whose documents are text.
         let has_row = |name| matches!(data.get(name), Some(Cell::Object(_) | Cell::Record(..)));
-        if !has_row("after") && !has_row("before") && self.origin().dialect() == Dialect::MongoDb {
+        if !has_row("after") && !has_row("before") && self.source().dialect() == Dialect::MongoDb {
             let document = |name| data.text(name).map(mongo::document).transpose();
             (self.before, self.after) = (document("before")?, document("after")?);
             self.key = self.key.as_ref().and_then(mongo::key);
@@ -106,7 +109,7 @@ impl<'a> Change<'a> {
         Ok(())
     }
 
-    /// The unwrap transform drops the old row of an update, whatever the database sent.
+    /// Whether the record passed the unwrap transform, which drops an update's old row whatever the database sent.
     pub fn is_unwrapped(&self) -> bool {
         self.layout == Layout::Unwrapped
     }
@@ -116,14 +119,14 @@ impl<'a> Change<'a> {
         ["__debezium.newkey", "__debezium.oldkey"].iter().any(|name| (self.headers)(name).is_some())
     }
 
-    /// Read only on demand, since most changes never need it.
-    pub fn origin(&self) -> Origin<'a> {
+    /// The change's `source` block. It is parsed only on demand, since most changes never need it.
+    pub fn source(&self) -> SourceBlock<'a> {
         let row = match self.layout {
             Layout::Envelope => self.envelope.nested("source").ok().flatten(),
             Layout::CloudEvent => Some(self.envelope.clone()),
             Layout::Unwrapped => self.after.clone().or_else(|| self.before.clone()),
         };
-        Origin { row: row.unwrap_or_default(), layout: self.layout, headers: self.headers }
+        SourceBlock { row: row.unwrap_or_default(), layout: self.layout, headers: self.headers }
     }
 }
 

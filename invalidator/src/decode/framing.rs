@@ -4,6 +4,7 @@ use fenceline_config::SchemaIds;
 
 use super::{Headers, Undecodable};
 
+/// A schema's id in a registry.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct SchemaId {
     pub number: u64,
@@ -11,12 +12,14 @@ pub struct SchemaId {
     pub kind: Option<SchemaIds>,
 }
 
+/// The key or the value of a record.
 #[derive(Clone, Copy)]
 pub enum Side {
     Key,
     Value,
 }
 
+/// How a key or a value is encoded.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Framing<'a> {
     Json,

@@ -2,17 +2,17 @@
 
 use std::rc::Rc;
 
-use super::{Cell, Row, Undecodable, json_cells::cells, shape::Shape};
+use super::{Cell, Row, Undecodable, cell::Shape, connect_schema::shape_of, json_cells::cells};
 
-/// A schema is most of a record and seldom changes, so the last one is recognised by its bytes.
+/// Reads JSON records. A schema is most of a record and seldom changes, so the last one is recognised by its bytes.
 #[derive(Default)]
 pub struct Reader {
-    /// The record's text up to its payload, and what that says.
+    /// The last record's text up to its payload, and the shape of the schema in that text.
     known: Option<(Vec<u8>, Option<Rc<Shape>>)>,
 }
 
 impl Reader {
-    /// Nothing for JSON's `null`.
+    /// `None` for JSON's `null`.
     pub fn read<'a>(&mut self, bytes: &'a [u8]) -> Result<Option<Row<'a>>, Undecodable> {
         if let Some((head, shape)) = &self.known
             && let Some(payload) = bytes.strip_prefix(head.as_slice()).and_then(|rest| rest.strip_suffix(b"}"))
@@ -45,7 +45,7 @@ fn has_schema(row: &Row<'_>) -> bool {
 fn schema_of(row: &Row<'_>) -> Result<Option<Rc<Shape>>, Undecodable> {
     match row.get("schema") {
         Some(Cell::Object(text)) => {
-            Ok(Shape::from_connect(&serde_json::from_str(text).map_err(|_| "the record's schema is not JSON")?))
+            Ok(shape_of(&serde_json::from_str(text).map_err(|_| "the record's schema is not JSON")?))
         }
         _ => Ok(None),
     }

@@ -2,9 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Cell, Undecodable, members};
-
-type Cells<'a> = Vec<(Cow<'a, str>, Cell<'a>)>;
+use super::{Cell, Undecodable, cell::Cells, members};
 
 pub fn cells(text: &str) -> Result<Cells<'_>, Undecodable> {
     let mut cells = Vec::with_capacity(8);
@@ -23,7 +21,7 @@ fn string(raw: &str) -> Option<Cow<'_, str>> {
     if is_plain { Some(inner.into()) } else { serde_json::from_str::<String>(raw).ok().map(Cow::Owned) }
 }
 
-/// From the text of one JSON value.
+/// The cell for the text of one JSON value. `None` if the text is not one.
 #[inline]
 pub fn cell(raw: &str) -> Option<Cell<'_>> {
     Some(match raw.as_bytes() {

@@ -9,9 +9,9 @@ use wide::u8x16;
 
 const BLOCK: usize = 64;
 
-/// One bit for each byte of a block.
+/// One bit for each byte of a block, by the kind of byte.
 #[derive(Default)]
-struct Marks {
+struct Bitmasks {
     quotes: u64,
     backslashes: u64,
     opening: u64,
@@ -20,36 +20,36 @@ struct Marks {
 }
 
 #[inline]
-fn marks(block: &[u8; BLOCK]) -> Marks {
-    let mut marks = Marks::default();
+fn masks(block: &[u8; BLOCK]) -> Bitmasks {
+    let mut masks = Bitmasks::default();
     for (index, &bytes) in block.as_chunks::<16>().0.iter().enumerate() {
         let bytes = u8x16::new(bytes);
         // `[` and `]` differ from `{` and `}` in this bit alone.
         let folded = bytes | u8x16::splat(0x20);
         let is = |bytes: u8x16, wanted: u8| bytes.simd_eq(u8x16::splat(wanted));
         let bits = |found: u8x16| u64::from(found.to_bitmask()) << (16 * index);
-        marks.quotes |= bits(is(bytes, b'"'));
-        marks.backslashes |= bits(is(bytes, b'\\'));
-        marks.opening |= bits(is(folded, b'{'));
-        marks.closing |= bits(is(folded, b'}'));
-        marks.separators |= bits(is(bytes, b':') | is(bytes, b','));
+        masks.quotes |= bits(is(bytes, b'"'));
+        masks.backslashes |= bits(is(bytes, b'\\'));
+        masks.opening |= bits(is(folded, b'{'));
+        masks.closing |= bits(is(folded, b'}'));
+        masks.separators |= bits(is(bytes, b':') | is(bytes, b','));
     }
-    marks
+    masks
 }
 
-/// What one block leaves for the next.
+/// Whether the next block starts inside a string, and with an escaped byte.
 #[derive(Default)]
-struct Strings {
+struct StringState {
     first_is_escaped: bool,
     open: bool,
 }
 
-impl Strings {
+impl StringState {
     /// The bytes of the block that lie inside a string.
     #[inline]
-    fn inside(&mut self, marks: &Marks) -> u64 {
+    fn inside(&mut self, masks: &Bitmasks) -> u64 {
         let mut escaped = u64::from(std::mem::take(&mut self.first_is_escaped));
-        let mut backslashes = marks.backslashes & !escaped;
+        let mut backslashes = masks.backslashes & !escaped;
         while backslashes != 0 {
             let backslash = backslashes & backslashes.wrapping_neg();
             escaped |= backslash << 1;
@@ -57,16 +57,16 @@ impl Strings {
             backslashes &= !(backslash | backslash << 1);
         }
         // Each bit becomes the parity of the quotes up to it.
-        let parity = [1, 2, 4, 8, 16, 32].into_iter().fold(marks.quotes & !escaped, |bits, shift| bits ^ bits << shift);
+        let parity = [1, 2, 4, 8, 16, 32].into_iter().fold(masks.quotes & !escaped, |bits, shift| bits ^ bits << shift);
         let inside = if self.open { !parity } else { parity };
         self.open = inside >> 63 == 1;
         inside
     }
 }
 
-/// Calls `each` with the text of every name and value. Returns nothing unless `text` is one object and
-/// `each` accepts all its members.
-pub fn split<'a>(text: &'a str, mut each: impl FnMut(&'a str, &'a str) -> Option<()>) -> Option<()> {
+/// Calls `visit` with the text of every name and value. Returns `None` unless `text` is one object and `visit` accepts
+/// all its members.
+pub fn split<'a>(text: &'a str, mut visit: impl FnMut(&'a str, &'a str) -> Option<()>) -> Option<()> {
     let text = text.trim_ascii();
     let bytes = text.as_bytes();
     if bytes.first() != Some(&b'{') || bytes.last() != Some(&b'}') {
@@ -75,12 +75,12 @@ pub fn split<'a>(text: &'a str, mut each: impl FnMut(&'a str, &'a str) -> Option
     let (whole, rest) = bytes.as_chunks::<BLOCK>();
     let mut last = [b' '; BLOCK];
     last[..rest.len()].copy_from_slice(rest);
-    let (mut strings, mut depth, mut start, mut colon) = (Strings::default(), 0_usize, 1, None);
+    let (mut strings, mut depth, mut start, mut colon) = (StringState::default(), 0_usize, 1, None);
     for (number, block) in whole.iter().chain([&last]).enumerate() {
-        let marks = marks(block);
-        let mut ahead = !strings.inside(&marks);
+        let masks = masks(block);
+        let mut ahead = !strings.inside(&masks);
         loop {
-            let wanted = (marks.opening | marks.closing | if depth == 1 { marks.separators } else { 0 }) & ahead;
+            let wanted = (masks.opening | masks.closing | if depth == 1 { masks.separators } else { 0 }) & ahead;
             if wanted == 0 {
                 break;
             }
@@ -92,7 +92,7 @@ pub fn split<'a>(text: &'a str, mut each: impl FnMut(&'a str, &'a str) -> Option
                 (b'}' | b']', 2.., _) => depth -= 1,
                 (b':', _, None) => colon = Some(at),
                 (end @ (b',' | b'}'), _, Some(middle)) => {
-                    each(text[start..middle].trim_ascii(), text[middle + 1..at].trim_ascii())?;
+                    visit(text[start..middle].trim_ascii(), text[middle + 1..at].trim_ascii())?;
                     if end == b'}' {
                         return (at + 1 == bytes.len()).then_some(());
                     }

@@ -11,7 +11,7 @@ pub fn document(text: &str) -> Result<Row<'static>, Undecodable> {
     Ok(Row { cells: cells.collect(), ..Row::default() })
 }
 
-/// The record's key calls the document's `_id` `id`.
+/// The row for a record's key, which calls the document's `_id` `id`.
 pub fn key(key: &Row<'_>) -> Option<Row<'static>> {
     document(&format!("{{\"_id\":{}}}", key.text("id")?)).ok()
 }

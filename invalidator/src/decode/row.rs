@@ -1,12 +1,15 @@
+//! Rows of named cells, from JSON or Avro.
+
 use std::{borrow::Cow, rc::Rc};
 
 use super::{
-    Cell, Undecodable, avro, json_cells,
-    shape::{Field, Shape, same},
+    Cell, Undecodable, avro,
+    cell::{Cells, Field, Node, RecordType, Shape, same_name},
+    json_cells,
 };
 
 impl<'a> Cell<'a> {
-    /// The row that it holds, if it holds one.
+    /// Parses the row that the cell holds, if it holds one.
     pub fn row(&self) -> Option<Result<Row<'a>, Undecodable>> {
         let of_json = |cells| Row { cells, ..Row::default() };
         Some(match self {
@@ -14,8 +17,8 @@ impl<'a> Cell<'a> {
             Cell::Object(Cow::Owned(text)) => {
                 json_cells::cells(text).map(|cells| Row { cells, ..Row::default() }.into_owned())
             }
-            Cell::Record(Cow::Borrowed(bytes), record) => avro::row(record, bytes),
-            Cell::Record(Cow::Owned(bytes), record) => avro::row(record, bytes).map(Row::into_owned),
+            Cell::Record(Cow::Borrowed(bytes), record) => Row::of_record(record, bytes),
+            Cell::Record(Cow::Owned(bytes), record) => Row::of_record(record, bytes).map(Row::into_owned),
             _ => return None,
         })
     }
@@ -24,19 +27,28 @@ impl<'a> Cell<'a> {
 /// Named cells: a table's row, a record's key, or the envelope around them.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Row<'a> {
-    pub cells: Vec<(Cow<'a, str>, Cell<'a>)>,
+    pub cells: Cells<'a>,
     pub shape: Option<Rc<Shape>>,
-    /// The cells' own names are empty, and they follow the shape's fields.
+    /// The cells' own names are empty, and the cells are in the order of the shape's fields.
     pub named_by_shape: bool,
 }
 
 impl<'a> Row<'a> {
+    /// Reads a whole Avro datum. `None` for a null.
+    pub(super) fn from_avro(root: &Node, bytes: &'a [u8]) -> Result<Option<Row<'a>>, Undecodable> {
+        avro::root_record(root, bytes)?.map(|(record, bytes)| Row::of_record(record, bytes)).transpose()
+    }
+
+    fn of_record(record: &RecordType, bytes: &'a [u8]) -> Result<Row<'a>, Undecodable> {
+        Ok(Row { cells: avro::cells(record, bytes)?, shape: Some(record.shape.clone()), named_by_shape: true })
+    }
+
     pub fn get(&self, name: &str) -> Option<&Cell<'a>> {
         match &self.shape {
             Some(shape) if self.named_by_shape => {
-                Some(&self.cells[shape.fields.iter().position(|field| same(&field.name, name))?].1)
+                Some(&self.cells[shape.fields.iter().position(|field| same_name(&field.name, name))?].1)
             }
-            _ => self.cells.iter().find(|(own, _)| same(own, name)).map(|(_, cell)| cell),
+            _ => self.cells.iter().find(|(cell_name, _)| same_name(cell_name, name)).map(|(_, cell)| cell),
         }
     }
 

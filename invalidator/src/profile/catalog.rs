@@ -6,20 +6,20 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::Trouble;
+use crate::{AccessError, database::Engine};
 
-/// Among the settings if the user may not see which databases the binlog leaves out.
+/// A flag in `Catalog::settings`: the user may not see which databases the binlog leaves out.
 pub const HIDDEN_BINLOG_FILTERS: &str = "binlog_filters_hidden";
-/// The same, if the server applies another's changes and leaves them out of its binlog.
+/// A flag: the server applies another server's changes, and leaves them out of its binlog.
 pub const UNLOGGED_REPLICATION: &str = "unlogged_replication";
-/// If `init_connect` gives each session settings of its own for the binlog.
+/// A flag: `init_connect` gives each session its own settings for the binlog.
 pub const THINNING_INIT_CONNECT: &str = "thinning_init_connect";
-/// If sessions are still open that began while one of `BINLOG_SETTINGS` was wrong.
+/// A flag: sessions are still open that began while one of `BINLOG_SETTINGS` was wrong.
 pub const THIN_SESSIONS: &str = "thin_sessions";
-/// Its value changes when an XA transaction is committed.
+/// An entry of `Catalog::settings` whose value changes when an XA transaction is committed.
 pub const XA_COMMITS: &str = "xa_commits";
 
-/// A variable of MariaDB or MySQL. With any other value, Debezium passes over some changes.
+/// A variable of MariaDB or MySQL. With any value but `good`, Debezium misses some changes.
 pub struct BinlogSetting {
     pub name: &'static str,
     pub good: &'static str,
@@ -35,20 +35,12 @@ pub const BINLOG_SETTINGS: [BinlogSetting; 5] = [
     BinlogSetting { name: "binlog_alter_two_phase", good: "0", is_per_session: false },
 ];
 
-/// A field that format 1 of a saved profile did not always have is left out while it says nothing.
+/// For the optional fields of format 1 of a saved profile, which are left out while they have their default.
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Engine {
-    #[default]
-    Postgres,
-    /// MariaDB too.
-    MySql,
-}
-
+/// The database's part of the profile.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Catalog {
     pub engine: Engine,
@@ -61,7 +53,7 @@ pub struct Catalog {
     pub tables: BTreeMap<String, Table>,
     pub publications: BTreeMap<String, Publication>,
     /// Why the catalog cannot be shown to be as new as the log.
-    pub doubt: Option<Trouble>,
+    pub doubt: Option<AccessError>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,12 +61,12 @@ pub struct Catalog {
 pub enum TableKind {
     #[default]
     Stored,
-    /// Its rows are all in its children.
+    /// All its rows are in its partitions.
     Partitioned,
     Unlogged,
-    /// Also a materialised view, or a foreign table.
+    /// A view, a materialised view or a foreign table.
     View,
-    /// It exists, and this user may not see it.
+    /// The table exists, but this user may not see it.
     Hidden,
 }
 
@@ -83,23 +75,23 @@ pub struct Table {
     pub schema: String,
     pub name: String,
     pub kind: TableKind,
-    /// Absent where the database does not tell.
+    /// `None` if the database does not reveal it.
     pub identity: Option<String>,
-    /// What it is a partition of, or inherits from.
+    /// The tables that this one is a partition of, or inherits from.
     pub parents: Vec<String>,
     pub columns: Vec<Column>,
     pub primary_key: Vec<String>,
-    /// The columns whose old values the log carries. Absent for all of them.
+    /// The columns whose old values the log carries. `None` means all of them.
     pub replica_identity: Option<Vec<String>>,
     /// Tables whose deletes, or changes of a primary key, alter this one without reaching the log.
     pub cascades_from: Vec<String>,
-    /// Those whose other updates do.
+    /// Tables whose other updates do the same.
     #[serde(default, skip_serializing_if = "is_default")]
     pub updates_cascade_from: Vec<String>,
-    /// Such a primary key cannot be the replica identity.
+    /// The primary key is deferrable, and so cannot be the replica identity.
     #[serde(default, skip_serializing_if = "is_default")]
     pub has_deferrable_key: bool,
-    /// What follows its name to say why the log may lack some of its changes.
+    /// Why the log may lack some of the table's changes, as words that follow its name.
     #[serde(default, skip_serializing_if = "is_default")]
     pub doubt: Option<String>,
 }
@@ -114,9 +106,9 @@ pub struct Column {
     pub scale: Option<i32>,
     pub nullable: bool,
     pub ignores_case: bool,
-    /// It is generated, so PostgreSQL's log may not hold it.
+    /// The column is generated, so PostgreSQL's log may not hold it.
     pub is_unlogged: bool,
-    /// It is generated on each read, and can never be published.
+    /// The column is generated on each read, and can never be published.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_virtual: bool,
     /// The day of its default, for a date or a time of MySQL.
@@ -124,6 +116,7 @@ pub struct Column {
     pub identity: String,
 }
 
+/// A publication of PostgreSQL.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Publication {
     pub identity: String,
@@ -131,41 +124,28 @@ pub struct Publication {
     pub writes: Vec<String>,
     pub all_tables: bool,
     pub via_root: bool,
-    /// Each with the identity of its membership.
+    /// The published schemas, each with the identity of its membership.
     pub schemas: BTreeMap<String, String>,
     pub tables: BTreeMap<String, Published>,
-    /// Those after `ALL TABLES EXCEPT`.
+    /// The tables listed after `ALL TABLES EXCEPT`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub excepted: BTreeSet<String>,
-    /// It sends stored generated columns.
+    /// The publication sends stored generated columns.
     #[serde(default, skip_serializing_if = "is_default")]
     pub sends_generated: bool,
-    /// An event trigger of its name, which `init` makes, takes a table out before it could refuse writes.
+    /// There is an event trigger of the same name, made by `init`, which takes a table out before its writes could
+    /// fail.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_guarded: bool,
 }
 
+/// A table's membership of a publication.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Published {
     pub identity: String,
     pub has_row_filter: bool,
-    /// Absent for all of them.
+    /// The column list. `None` means all columns.
     pub columns: Option<Vec<String>>,
-}
-
-impl Engine {
-    pub fn quote(self, name: &str) -> String {
-        match self {
-            Engine::Postgres => format!("\"{}\"", name.replace('"', "\"\"")),
-            Engine::MySql => format!("`{}`", name.replace('`', "``")),
-        }
-    }
-
-    /// For SQL that a person reads: in quotes only if its spelling needs them.
-    pub fn spell(self, name: &str) -> String {
-        let is_plain = name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
-        if is_plain && !name.starts_with(|c: char| c.is_ascii_digit()) { name.to_owned() } else { self.quote(name) }
-    }
 }
 
 impl Table {
@@ -177,6 +157,7 @@ impl Table {
         format!("{}.{}", engine.quote(&self.schema), engine.quote(&self.name))
     }
 
+    /// The name for SQL that a person reads; see `Engine::spell`.
     pub fn spelt(&self, engine: Engine) -> String {
         format!("{}.{}", engine.spell(&self.schema), engine.spell(&self.name))
     }
@@ -204,20 +185,20 @@ impl Catalog {
 
     /// The table, its parent, and so on up to the root.
     pub fn ancestry<'a>(&'a self, table: &'a Table) -> impl Iterator<Item = &'a Table> {
-        // A saved profile could be made to go round in a circle.
+        // A saved profile could be edited so that its parents form a cycle.
         std::iter::successors(Some(table), |table| self.tables.get(table.parents.first()?)).take(self.tables.len())
     }
 
-    /// The table and those above it by which a publication holds it. Only a partition is published by its ancestors: a
-    /// child that inherits is not.
+    /// Those of the table and its ancestors through which the publication holds it. Only a partition is published
+    /// through its ancestors: a child that inherits is not.
     pub fn publishing<'a>(&'a self, table: &'a Table, publication: &Publication) -> Vec<&'a Table> {
-        let line = self
+        let lineage = self
             .ancestry(table)
             .enumerate()
-            .take_while(|(above, own)| *above == 0 || own.kind == TableKind::Partitioned);
-        let line: Vec<_> = line.map(|(_, own)| own).collect();
-        let is_excepted = line.iter().any(|own| publication.excepted.contains(&own.full_name()));
-        line.into_iter().filter(|own| !is_excepted && publication.holds(own)).collect()
+            .take_while(|(above, ancestor)| *above == 0 || ancestor.kind == TableKind::Partitioned);
+        let lineage: Vec<_> = lineage.map(|(_, ancestor)| ancestor).collect();
+        let is_excepted = lineage.iter().any(|ancestor| publication.excepted.contains(&ancestor.full_name()));
+        lineage.into_iter().filter(|ancestor| !is_excepted && publication.holds(ancestor)).collect()
     }
 }
 
@@ -226,7 +207,7 @@ impl Publication {
         self.holds_whole(table) || self.tables.contains_key(&table.full_name())
     }
 
-    /// Then no row filter applies.
+    /// Whether the table is held through `ALL TABLES` or its schema, in which case no row filter applies.
     pub fn holds_whole(&self, table: &Table) -> bool {
         (self.all_tables && !self.excepted.contains(&table.full_name())) || self.schemas.contains_key(&table.schema)
     }

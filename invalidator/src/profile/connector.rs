@@ -71,11 +71,20 @@ const KEPT_OF_TRANSFORMS: [&str; 11] = [
 ];
 const HASH_MASK: &str = "column.mask.hash";
 
+/// Kafka Connect's part of the profile.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Connector {
     pub settings: BTreeMap<String, String>,
-    /// Debezium's, as major and minor.
+    /// Debezium's major and minor version.
     pub version: Option<(u32, u32)>,
+}
+
+/// An include list or an exclude list of the connector.
+pub struct FilterList {
+    pub setting: String,
+    pub includes: bool,
+    /// An error if only Java can read them.
+    pub patterns: Result<Patterns, String>,
 }
 
 /// A connector's settings as Kafka Connect reads them from JSON: each value is text, and null means unset.
@@ -85,6 +94,7 @@ pub fn settings_from_json(object: &serde_json::Value) -> BTreeMap<String, String
 }
 
 impl Connector {
+    /// Keeps only the settings that the profile judges.
     pub fn new(all: BTreeMap<String, String>, version: Option<&str>) -> Connector {
         let mut settings = BTreeMap::<String, String>::new();
         for (key, value) in all {
@@ -100,12 +110,12 @@ impl Connector {
         Connector { settings, version: numbers.next().flatten().zip(numbers.next().flatten()) }
     }
 
-    /// A blank setting counts as absent, and so does one that the worker fills in from elsewhere.
+    /// A setting's value. A blank one counts as absent, and so does one that comes from a config provider.
     pub fn get(&self, key: &str) -> Option<&str> {
         self.settings.get(key).map(String::as_str).filter(|value| !value.is_empty() && !is_provided(value))
     }
 
-    /// Debezium ignores the case of a choice.
+    /// A setting's value or `default`, in lower case, since Debezium ignores the case of a choice.
     pub fn choice(&self, key: &str, default: &str) -> String {
         self.get(key).unwrap_or(default).to_lowercase()
     }
@@ -123,18 +133,19 @@ impl Connector {
         self.get("topic.prefix").or(self.get("database.server.name"))
     }
 
+    /// Whether the connector's class names one of these databases.
     pub fn is_of(&self, databases: &[&str]) -> bool {
         let class = self.choice("connector.class", "");
         databases.iter().any(|database| class.contains(database))
     }
 
-    /// Absent for a plug-in that uses none.
+    /// The publication's name. `None` for a decoding plug-in that uses none.
     pub fn publication(&self) -> Option<&str> {
         (self.choice("plugin.name", "decoderbufs") == "pgoutput")
             .then(|| self.get("publication.name").unwrap_or("dbz_publication"))
     }
 
-    /// `operation` is `c`, `u`, `d` or `t`.
+    /// Whether the connector skips `operation`, which is `c`, `u`, `d` or `t`.
     pub fn skips(&self, operation: &str) -> bool {
         match self.get("skipped.operations") {
             None => operation == "t",
@@ -142,19 +153,18 @@ impl Connector {
         }
     }
 
-    /// The lists of `level`, which is `database`, `schema`, `table` or `column`: the setting, whether it
-    /// includes or excludes, and its patterns.
-    pub fn filter(&self, level: &str) -> Option<(String, bool, Result<Patterns, String>)> {
+    /// The list that filters `level`, which is `database`, `schema`, `table` or `column`.
+    pub fn filter(&self, level: &str) -> Option<FilterList> {
         let is_first_series = self.version.is_some_and(|(major, _)| major < 2);
         let names = [("include.list", true), ("whitelist", true), ("exclude.list", false), ("blacklist", false)];
         let names = names.into_iter().filter(|(name, _)| is_first_series || name.ends_with(".list"));
         names.map(|(name, includes)| (format!("{level}.{name}"), includes)).find_map(|(key, includes)| {
             let patterns = Patterns::new(&key, self.get(&key)?);
-            Some((key, includes, patterns))
+            Some(FilterList { setting: key, includes, patterns })
         })
     }
 
-    /// Each setting that masks columns or cuts them, with the length that it cuts to.
+    /// Each setting that masks or truncates columns, with the length if it truncates.
     pub fn masks(&self) -> impl Iterator<Item = (&str, Option<usize>, Result<Patterns, String>)> {
         self.settings.keys().filter_map(|key| {
             let cut = key.strip_prefix("column.truncate.to.").and_then(|rest| rest.split('.').next()?.parse().ok());
@@ -177,14 +187,14 @@ fn is_provided(value: &str) -> bool {
     value.split("${").skip(1).any(|rest| rest.split('}').next().is_some_and(|inside| inside.contains(':')))
 }
 
-/// Regular expressions between commas. One must match the whole name, in any case.
+/// A comma-separated list of regular expressions. One must match the whole name, ignoring case.
 pub struct Patterns(Regex);
 
 impl Patterns {
     fn new(key: &str, list: &str) -> Result<Patterns, String> {
         let list = list.replace("\\,", "\0");
-        let each = list.split(',').map(|pattern| format!("(?:{})", pattern.trim().replace('\0', ",")));
-        whole(&each.collect::<Vec<_>>().join("|"), true).map(Patterns).ok_or_else(|| unreadable(key))
+        let groups = list.split(',').map(|pattern| format!("(?:{})", pattern.trim().replace('\0', ",")));
+        java_regex(&groups.collect::<Vec<_>>().join("|"), true).map(Patterns).ok_or_else(|| unreadable(key))
     }
 
     pub fn matches(&self, name: &str) -> bool {
@@ -192,8 +202,8 @@ impl Patterns {
     }
 }
 
-/// Nothing for what only Java can read, such as a look-ahead.
-pub(super) fn whole(pattern: &str, any_case: bool) -> Option<Regex> {
+/// Compiles a Java pattern to match whole names. `None` for what only Java can read, such as a look-ahead.
+pub(super) fn java_regex(pattern: &str, any_case: bool) -> Option<Regex> {
     let mut pieces = pattern.split("\\Q");
     let first = pieces.next().unwrap_or_default().to_owned();
     let pattern = pieces.fold(first, |pattern, piece| {
@@ -231,7 +241,7 @@ mod tests {
     #[test]
     fn lists_match_whole_names_in_any_case() {
         let connector = connector(&[("table.include.list", r"public.t, public.e_\d{1\,2},\Qa.b+\E")]);
-        let patterns = connector.filter("table").unwrap().2.unwrap();
+        let patterns = connector.filter("table").unwrap().patterns.unwrap();
         let matched =
             ["PUBLIC.T", "public.tt", "public.e_12", "public.e_123", "a.b+"].map(|name| patterns.matches(name));
         assert_eq!(matched, [true, false, true, false, true]);

@@ -2,14 +2,14 @@
 
 use regex::Regex;
 
-use super::connector::{Connector, unreadable, whole};
+use super::connector::{Connector, java_regex, unreadable};
 
 /// These add to a record or move it between partitions, and leave its key and its rows alone.
 const HARMLESS: [&str; 4] = ["PartitionRouting", "ExtractChangedRecordState", "InsertHeader", "HeaderToValue"];
 
 enum Effect {
     Route(Regex, String),
-    /// With what it does to deletes, if that is known.
+    /// Replaces the envelope with the row. `drops_deletes` is `None` if that depends on an unknown version.
     Unwrap {
         drops_deletes: Option<bool>,
     },
@@ -17,25 +17,38 @@ enum Effect {
     Unknown(String),
 }
 
+/// A `TopicNameMatches` predicate.
+struct Predicate {
+    topics: Regex,
+    negate: bool,
+}
+
 struct Transform {
     name: String,
-    /// The topics that it applies to, or with `true` does not apply to.
-    only: Option<(Regex, bool)>,
+    predicate: Option<Predicate>,
     effect: Effect,
 }
 
+/// A connector's chain of transforms.
 pub struct Transforms(Vec<Transform>);
 
-/// Each field but the first names a transform.
+/// Where a table's records go, and the names of the transforms that affect them on the way.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Passage {
+pub struct Route {
     pub topic: String,
     pub dropped_by: Option<String>,
     pub unwrapped_by: Option<String>,
-    /// With whether that is certain.
-    pub deletes_dropped_by: Option<(String, bool)>,
-    /// With why.
+    pub dropped_deletes: Option<DroppedDeletes>,
+    /// The first transform that cannot be judged, and why.
     pub unknown: Option<(String, String)>,
+}
+
+/// A transform that drops deletes.
+#[derive(Debug, PartialEq, Eq)]
+pub struct DroppedDeletes {
+    pub transform: String,
+    /// `false` if it depends on Debezium's version, which is not known.
+    pub is_certain: bool,
 }
 
 impl Transforms {
@@ -48,26 +61,27 @@ impl Transforms {
     }
 
     /// Follows a record from the topic that Debezium gives it.
-    pub fn follow(&self, topic: String) -> Passage {
-        let mut passage = Passage { topic, ..Passage::default() };
-        for Transform { name, only, effect } in &self.0 {
-            if only.as_ref().is_some_and(|(topics, negate)| topics.is_match(&passage.topic) == *negate) {
+    pub fn follow(&self, topic: String) -> Route {
+        let mut route = Route { topic, ..Route::default() };
+        for Transform { name, predicate, effect } in &self.0 {
+            if predicate.as_ref().is_some_and(|Predicate { topics, negate }| topics.is_match(&route.topic) == *negate) {
                 continue;
             }
             match effect {
-                Effect::Route(from, to) => passage.topic = from.replace(&passage.topic, to).into_owned(),
+                Effect::Route(from, to) => route.topic = from.replace(&route.topic, to).into_owned(),
                 Effect::Unwrap { drops_deletes } => {
-                    passage.unwrapped_by = Some(name.clone());
-                    let drops = (*drops_deletes != Some(false)).then(|| (name.clone(), drops_deletes.is_some()));
-                    passage.deletes_dropped_by = passage.deletes_dropped_by.or(drops);
+                    route.unwrapped_by = Some(name.clone());
+                    let drops = (*drops_deletes != Some(false))
+                        .then(|| DroppedDeletes { transform: name.clone(), is_certain: drops_deletes.is_some() });
+                    route.dropped_deletes = route.dropped_deletes.or(drops);
                 }
-                // After an unknown one, the topic that its predicate sees is not known either.
-                Effect::Drop if passage.unknown.is_none() || only.is_none() => passage.dropped_by = Some(name.clone()),
+                // After an unknown transform, the topic that this one's predicate sees is not known either.
+                Effect::Drop if route.unknown.is_none() || predicate.is_none() => route.dropped_by = Some(name.clone()),
                 Effect::Drop => {}
-                Effect::Unknown(why) => passage.unknown = passage.unknown.or(Some((name.clone(), why.clone()))),
+                Effect::Unknown(why) => route.unknown = route.unknown.or(Some((name.clone(), why.clone()))),
             }
         }
-        passage
+        route
     }
 }
 
@@ -77,7 +91,7 @@ impl Transform {
         let class = get("type").unwrap_or_default();
         let is_stock = class.starts_with("io.debezium.") || class.starts_with("org.apache.kafka.connect.transforms.");
         let kind = class.rsplit('.').next().filter(|_| is_stock).unwrap_or_default();
-        let route = |from: &str, to: &str| match (get(from).and_then(|from| whole(from, false)), get(to)) {
+        let route = |from: &str, to: &str| match (get(from).and_then(|from| java_regex(from, false)), get(to)) {
             (Some(from), Some(to)) => Effect::Route(from, replacement(to)),
             _ => Effect::Unknown(unreadable(from)),
         };
@@ -91,20 +105,21 @@ impl Transform {
             "Filter" if class.starts_with("org.apache.") => Effect::Drop,
             _ => Effect::Unknown(format!("{class} may drop or alter records")),
         };
-        let only = get("predicate").map(|predicate| {
+        let predicate = get("predicate").and_then(|predicate| {
             let of_predicate = |key: &str| connector.get(&format!("predicates.{predicate}.{key}"));
             of_predicate("type").filter(|class| class.ends_with(".TopicNameMatches"))?;
             let negate = get("negate").is_some_and(|negate| negate.eq_ignore_ascii_case("true"));
-            Some((whole(of_predicate("pattern")?, false)?, negate))
+            Some(Predicate { topics: java_regex(of_predicate("pattern")?, false)?, negate })
         });
-        if matches!(only, Some(None)) {
+        if get("predicate").is_some() && predicate.is_none() {
             effect = Effect::Unknown("its predicate is not a plain TopicNameMatches".to_owned());
         }
-        Some(Transform { name: name.to_owned(), only: only.flatten(), effect })
+        Some(Transform { name: name.to_owned(), predicate, effect })
     }
 }
 
-/// Debezium 3.2 removed the two older settings, and no longer drops deletes by default.
+/// Whether an unwrap transform drops deletes, or `None` if that is not known. Debezium 3.2 removed the two older
+/// settings, and no longer drops deletes by default.
 fn drops_deletes<'a>(connector: &Connector, get: &dyn Fn(&str) -> Option<&'a str>) -> Option<bool> {
     if let Some(mode) = get("delete.tombstone.handling.mode") {
         return Some(mode.eq_ignore_ascii_case("drop"));

@@ -11,16 +11,18 @@ use crate::{
 
 const MAX_REFERENCES: usize = 64;
 
+/// A schema as the registry gave it.
 pub struct Fetched {
     pub kind: String,
-    /// Each ahead of those that use it.
+    /// The referenced schemas, each ahead of those that use it, and then the schema itself.
     pub texts: Vec<String>,
 }
 
+/// A client of one registry.
 #[derive(Clone)]
 pub struct Api {
     http: Http,
-    /// The version of Apicurio's own API. Absent for Confluent's, which Apicurio and others also offer.
+    /// The version of Apicurio's own API. `None` for Confluent's, which Apicurio and others also offer.
     apicurio: Option<u8>,
     ids: SchemaIds,
 }
@@ -32,7 +34,7 @@ impl Api {
         Api { http, apicurio, ids: ids.unwrap_or(default) }
     }
 
-    /// The inner error says why the registry will never have it. The outer one may pass.
+    /// The inner error says why the registry will never have the schema. The outer error may be transient.
     pub fn fetch(&self, id: SchemaId) -> Result<Result<Fetched, String>> {
         let (number, kind) = (id.number.to_string(), id.kind.unwrap_or(self.ids));
         let mut fetched = Fetched { kind: "AVRO".to_owned(), texts: Vec::new() };
@@ -82,7 +84,7 @@ impl Api {
     }
 }
 
-/// Counts references, so that a cycle of them ends.
+/// The references as a slice. They are counted against a cap, so that a cycle of them ends.
 fn counted<'v>(references: &'v Value, followed: &mut usize) -> Result<&'v [Value]> {
     let references = references.as_array().map_or(&[][..], Vec::as_slice);
     *followed += references.len();

@@ -18,21 +18,22 @@ use fenceline_config::Source;
 use foldhash::HashMap;
 
 use crate::{
-    decode::{Failure, SchemaId, Schemas, Undecodable, WriterSchema, text_of},
+    decode::{DecodeError, SchemaId, Schemas, Undecodable, WriterSchema, text_of},
     http::{Http, TIMEOUT},
 };
 
-/// Past this the cache is emptied.
+/// Past this many schemas the cache is emptied.
 const MAX_SCHEMAS: usize = 4096;
 /// A replica of the registry may not have a new schema yet, so "unknown" is believed only this long.
 const UNKNOWN_LIFE: Duration = Duration::from_secs(5);
 
 type Pending = mpsc::Receiver<Result<Result<Fetched, String>>>;
 
+/// One source's cache of schemas.
 pub struct Registry {
     api: Option<Api>,
     /// How long a record waits for its schema before its partition is held.
-    patience: Duration,
+    max_wait: Duration,
     known: HashMap<SchemaId, Result<Rc<WriterSchema>, (Undecodable, Instant)>>,
     pending: HashMap<SchemaId, Pending>,
     failing: bool,
@@ -40,6 +41,7 @@ pub struct Registry {
 }
 
 impl Registry {
+    /// The client of the source's registry, if it has one.
     pub fn api(source: &Source) -> Result<Option<Api>> {
         source
             .schema_registry
@@ -48,10 +50,10 @@ impl Registry {
             .transpose()
     }
 
-    pub fn new(api: Option<Api>, patience: Duration) -> Registry {
+    pub fn new(api: Option<Api>, max_wait: Duration) -> Registry {
         Registry {
             api,
-            patience,
+            max_wait,
             known: HashMap::default(),
             pending: HashMap::default(),
             failing: false,
@@ -59,28 +61,28 @@ impl Registry {
         }
     }
 
-    /// For a command that has nothing else to do meanwhile.
-    pub fn patient(source: &Source) -> Result<Registry> {
+    /// A registry that waits for each schema without limit, for a command that has nothing else to do.
+    pub fn blocking(source: &Source) -> Result<Registry> {
         Ok(Registry::new(Registry::api(source)?, Duration::MAX))
     }
 
-    fn fetch(&mut self, id: SchemaId) -> Result<Result<WriterSchema, Undecodable>, Failure> {
+    fn fetch(&mut self, id: SchemaId) -> Result<Result<WriterSchema, Undecodable>, DecodeError> {
         let api = self
             .api
             .as_ref()
             .ok_or(Undecodable::from("the record names a registered schema; set the source's `schema_registry`"))?;
-        let patience = if self.failing { Duration::ZERO } else { self.patience };
+        let max_wait = if self.failing { Duration::ZERO } else { self.max_wait };
         let pending = self.pending.entry(id).or_insert_with(|| {
             let (api, (sender, receiver)) = (api.clone(), mpsc::channel());
             thread::spawn(move || sender.send(api.fetch(id)));
             receiver
         });
         self.failing = true;
-        let answer = pending.recv_timeout(patience).map_err(|_| Failure::NotYet(self.last_error.clone()))?;
+        let answer = pending.recv_timeout(max_wait).map_err(|_| DecodeError::NotYet(self.last_error.clone()))?;
         self.pending.remove(&id);
         let answer = answer.map_err(|error| {
             self.last_error = format!("{error:#}");
-            Failure::NotYet(self.last_error.clone())
+            DecodeError::NotYet(self.last_error.clone())
         })?;
         self.failing = false;
         Ok(answer.map_err(Undecodable).and_then(|fetched| WriterSchema::of_type(&fetched.kind, &fetched.texts)))
@@ -88,7 +90,7 @@ impl Registry {
 }
 
 impl Schemas for Registry {
-    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, Failure> {
+    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, DecodeError> {
         match self.known.get(&id) {
             Some(Ok(schema)) => return Ok(schema.clone()),
             Some(Err((why, at))) if at.elapsed() < UNKNOWN_LIFE => return Err(why.clone().into()),
@@ -115,7 +117,7 @@ impl SchemaFile {
 }
 
 impl Schemas for SchemaFile {
-    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, Failure> {
+    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, DecodeError> {
         let missing = || Err(Undecodable(format!("the file of schemas does not have the id {}", id.number)));
         Ok(self.0.get(&id.number).cloned().unwrap_or_else(missing)?)
     }

@@ -1,3 +1,5 @@
+//! Collects invalidations into records for the bus.
+
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -9,7 +11,7 @@ use crate::{
     replica::Replica,
     rules::{
         plan::SourcePlan,
-        widening::{Outcome, Widening},
+        widening::{RuleOutput, Widening},
     },
 };
 
@@ -18,9 +20,10 @@ pub struct Batch<'a> {
     replica: &'a Replica,
     record: Record,
     bytes: usize,
-    /// The prefixes since the last key. Repeating one of them would add nothing.
+    /// The prefixes added since the last key. Repeating one of them would add nothing.
     trailing: HashSet<Vec<u8>>,
-    /// Widenings in many parts. They go last, and so only once however many records caused them.
+    /// Widenings that are split into many prefixes. They are added last, and so only once however many records caused
+    /// them.
     split: Vec<Arc<[Invalidation]>>,
 }
 
@@ -33,9 +36,9 @@ impl<'a> Batch<'a> {
         self.record.invalidations.is_empty() && self.split.is_empty()
     }
 
-    /// Takes the outcomes, and publishes whenever the batch is full.
-    pub fn add(&mut self, plan: &SourcePlan, outcomes: &mut Vec<Outcome>) -> Result<()> {
-        for Outcome { invalidation, widened, parts } in outcomes.drain(..) {
+    /// Drains `outputs` into the batch, and publishes whenever the batch is full.
+    pub fn add(&mut self, plan: &SourcePlan, outputs: &mut Vec<RuleOutput>) -> Result<()> {
+        for RuleOutput { invalidation, widened, parts } in outputs.drain(..) {
             if let Some((cause, detail)) = widened {
                 self.note_widening(plan, &invalidation, cause, &detail);
             }
@@ -66,7 +69,7 @@ impl<'a> Batch<'a> {
         if self.bytes >= MAX_BATCH_BYTES { self.send() } else { Ok(()) }
     }
 
-    /// Fails only at shutdown.
+    /// Publishes everything, and waits for the bus. Fails only at shutdown.
     pub fn publish(&mut self) -> Result<()> {
         while let Some(parts) = self.split.last().cloned() {
             parts.iter().try_for_each(|part| self.push(part.clone()))?;
@@ -77,7 +80,7 @@ impl<'a> Batch<'a> {
 
     fn send(&mut self) -> Result<()> {
         if !self.record.invalidations.is_empty() {
-            self.replica.publish_surely(&mut self.record, false)?;
+            self.replica.publish_with_retry(&mut self.record, false)?;
             self.record.invalidations.clear();
             self.trailing.clear();
             self.bytes = 0;
@@ -89,7 +92,7 @@ impl<'a> Batch<'a> {
         let counter = self.replica.metrics.sources[plan.index].widenings(cause);
         counter.inc();
         let (source, count) = (&plan.source.name, counter.get());
-        // These can come with every record or every second, and a prefix cut at a column may hold row data.
+        // These causes can recur with every record or every second, and a prefix cut at a column may hold row data.
         use Widening::{Compacted, ReplicasDiffer, Undecodable, UnknownColumn};
         if !matches!(cause, UnknownColumn | Undecodable | Compacted | ReplicasDiffer) {
             let prefix = String::from_utf8_lossy(invalidation.target());

@@ -13,8 +13,7 @@ use rdkafka::{
     types::RDKafkaRespErr,
 };
 
-use crate::replica::group_settings;
-
+/// A change of this member's partitions.
 pub enum Rebalance {
     /// Must be answered with `assign`.
     Assign(Vec<Partition>),
@@ -51,7 +50,8 @@ impl Member {
         self.pending.lock().take()
     }
 
-    /// From now on nothing polls but the consumer's own `drop`, so rebalances are answered on the spot.
+    /// Prepares the consumer for being dropped. Only its `drop` polls from now on, so rebalances are answered in the
+    /// callback.
     pub fn leave(consumer: &BaseConsumer<Member>) {
         consumer.context().leaving.store(true, Relaxed);
         let _ = consumer.unassign();
@@ -86,4 +86,17 @@ impl ConsumerContext for Member {
             Rebalance::Revoke
         });
     }
+}
+
+/// The settings of a consumer of the invalidators' group.
+///
+/// Uncommitted records are read too: an aborted Kafka transaction still describes a real commit in the database, and
+/// this way end offsets are high watermarks, not last stable offsets.
+pub fn group_settings(group: &str) -> [(&str, &str); 4] {
+    [
+        ("group.id", group),
+        ("enable.auto.commit", "false"),
+        ("auto.offset.reset", "error"),
+        ("isolation.level", "read_uncommitted"),
+    ]
 }

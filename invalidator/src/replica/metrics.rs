@@ -1,9 +1,12 @@
+//! The invalidator's Prometheus metrics.
+
 use fenceline_schemas::RuleState;
 use fenceline_service::Registry;
 use prometheus::{GaugeVec, Histogram, IntCounter, IntGauge};
 
 use crate::rules::{plan::SourcePlan, widening::Widening};
 
+/// The counters of one source, resolved once so that a record costs no lookup of labels.
 pub struct SourceMetrics {
     pub records: IntCounter,
     pub undecodable: IntCounter,
@@ -115,7 +118,7 @@ impl Metrics {
         }
     }
 
-    /// Of two rules with one table and one template, the worse shows.
+    /// Sets the gauges of the rules' states. Of two rules with the same table and template, the worse state is shown.
     pub fn show_rules(&self, plan: &SourcePlan) {
         let mut rules: Vec<_> = plan.rules.iter().map(|planned| &planned.status).collect();
         rules.sort_by_key(|rule| rule.state);

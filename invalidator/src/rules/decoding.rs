@@ -5,30 +5,32 @@ use std::collections::BTreeSet;
 use fenceline_config::ColumnType;
 use fenceline_schemas::coverage::Spelling;
 
+/// How one rule's columns and old rows arrive.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Decoding {
-    /// Those that the profile describes.
+    /// The columns that the profile describes.
     pub columns: Vec<ColumnForm>,
-    /// Something may alter values on their way, so a column is also printed as it would be with no profile.
+    /// Something may alter values on their way, so each column is also printed as it would be with no profile.
     pub is_unsure: bool,
     pub old_row: OldRow,
-    /// The tables whose records are the rule's, by the names that they come under.
+    /// The tables whose records are the rule's, by the names that the records carry. `None` with no catalog.
     pub tables: Option<BTreeSet<String>>,
 }
 
 /// Which old values an update or a delete brings.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub enum OldRow {
-    /// Those of the record's key, or all if the rule says so.
+    /// The columns of the record's key, or all columns if the rule says `old_row = "full"`.
     #[default]
     AsDeclared,
-    /// The same, but the record's key may be made of other columns than the log has old values of.
-    ForeignKey,
+    /// The same, but `message.key.columns` may make the record's key of columns whose old values are not logged.
+    CustomKey,
     Full,
-    /// These, and only when one of them has changed or the row is deleted.
+    /// These columns, and only when one of them has changed or the row is deleted.
     Identity(Vec<String>),
 }
 
+/// How one column's values arrive.
 #[derive(Debug, Clone, PartialEq)]
 pub struct ColumnForm {
     pub name: String,
@@ -36,7 +38,7 @@ pub struct ColumnForm {
     pub coding: Coding,
     pub doubt: Doubt,
     pub nullable: bool,
-    /// Which keys a change is sure to invalidate.
+    /// How values are spelt in the keys that a change is sure to invalidate.
     pub spelling: Spelling,
 }
 
@@ -55,9 +57,9 @@ pub enum Coding {
 pub enum Doubt {
     #[default]
     None,
-    /// It completes "the column ...".
+    /// No value does. The text completes "the column ...".
     All(&'static str),
-    /// Those of this length.
+    /// Values of this length may have been truncated.
     CutAt(usize),
     /// MySQL's zero date arrives as NULL, as the epoch, or as the column's default, which is on this day.
     ZeroDate(Option<String>),
@@ -67,6 +69,6 @@ pub enum Doubt {
 
 impl Decoding {
     pub fn column(&self, name: &str) -> Option<&ColumnForm> {
-        self.columns.iter().find(|column| crate::decode::same(&column.name, name))
+        self.columns.iter().find(|column| crate::decode::same_name(&column.name, name))
     }
 }

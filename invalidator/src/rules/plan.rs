@@ -1,4 +1,4 @@
-//! Which topics are read, what each is for, and under what profile.
+//! A source's plan: which topics are read, for which rules, and under what profile.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -12,31 +12,33 @@ use fenceline_schemas::{
 use sha2::{Digest, Sha256};
 
 use crate::rules::{
-    Planned, Spaces, widen,
-    widening::{Outcome, Widening},
+    Namespaces, PlannedRule, widen,
+    widening::{RuleOutput, Widening},
 };
 
-/// A broker takes 4 KiB of metadata with a committed offset. Past this many, rules share their marks.
+/// A broker accepts 4 KiB of metadata with a committed offset. Past this many marks, rules share them.
 const MAX_MARKS: usize = 64;
 
+/// A source's rules, under one profile or none.
 pub struct SourcePlan {
+    /// The source's index in the configuration.
     pub index: usize,
     pub source: Source,
-    /// In the order of the configuration, under any profile.
-    pub rules: Vec<Arc<Planned>>,
+    /// In the order of the configuration, whatever the profile.
+    pub rules: Vec<Arc<PlannedRule>>,
     /// What the connector may write for a large value that it was not sent.
     pub placeholders: Vec<Vec<u8>>,
     /// By topic, where the profile knows it: for how many ms a record is safe from compaction.
     pub uncompacted_ms: BTreeMap<String, i64>,
-    pub spaces: Arc<Spaces>,
-    /// The rules of other sources that may print a key of one of these.
+    pub namespaces: Arc<Namespaces>,
+    /// The rules of other sources that may produce the same keys as these rules.
     pub neighbours: Arc<[CoveredRule]>,
 }
 
 impl SourcePlan {
-    /// With no profile.
+    /// The plan of every source, with no profile.
     pub fn all(config: &Config) -> Vec<Arc<SourcePlan>> {
-        let spaces = Spaces::new(config);
+        let namespaces = Namespaces::new(config);
         let plans = config.sources.iter().enumerate().map(|(index, source)| {
             let rules = config.rules.iter().filter(|rule| rule.source == index);
             let is_neighbour = |other: &&Rule| {
@@ -53,17 +55,19 @@ impl SourcePlan {
                 neighbours: neighbours.collect(),
                 index,
                 source: source.clone(),
-                rules: rules.map(|rule| Arc::new(Planned::trusted(rule.clone(), spaces.clone()))).collect(),
+                rules: rules
+                    .map(|rule| Arc::new(PlannedRule::without_profile(rule.clone(), namespaces.clone())))
+                    .collect(),
                 placeholders: vec![source.placeholder.clone()],
                 uncompacted_ms: BTreeMap::new(),
-                spaces: spaces.clone(),
+                namespaces: namespaces.clone(),
             })
         });
         plans.collect()
     }
 
-    /// Those whose topics are read here.
-    pub fn own(config: &Config) -> Vec<Arc<SourcePlan>> {
+    /// The plans of the sources that are not relayed, with no profile.
+    pub fn local(config: &Config) -> Vec<Arc<SourcePlan>> {
         SourcePlan::all(config).into_iter().filter(|plan| plan.source.relay.is_none()).collect()
     }
 
@@ -83,30 +87,30 @@ impl SourcePlan {
         topic == self.source.heartbeat_topic || self.rules_of(topic).next().is_some()
     }
 
-    pub fn rules_of<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = &'a Arc<Planned>> {
+    pub fn rules_of<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = &'a Arc<PlannedRule>> {
         self.rules.iter().filter(move |planned| planned.reads(topic))
     }
 
     /// Covers everything that the topic's records could have invalidated.
-    pub fn widen_topic(&self, topic: &str, cause: Widening, detail: &str, out: &mut Vec<Outcome>) {
+    pub fn widen_topic(&self, topic: &str, cause: Widening, detail: &str, out: &mut Vec<RuleOutput>) {
         widen(self.rules_of(topic), cause, detail, out);
     }
 
-    pub fn widen_source(&self, cause: Widening, detail: &str, out: &mut Vec<Outcome>) {
+    pub fn widen_source(&self, cause: Widening, detail: &str, out: &mut Vec<RuleOutput>) {
         widen(&self.rules, cause, detail, out);
     }
 
     /// Covers the rules that were read differently under the earlier plan, both as they were and as they are.
-    pub fn widen_since(&self, earlier: &SourcePlan, out: &mut Vec<Outcome>) {
+    pub fn widen_since(&self, earlier: &SourcePlan, out: &mut Vec<RuleOutput>) {
         let changed = self.rules.iter().zip(&earlier.rules).filter(|(now, then)| now.digest != then.digest);
         let detail = "the connector's settings, the topic's or the table have changed";
         widen(changed.flat_map(|(now, then)| [now, then]), Widening::ProfileChanged, detail, out);
     }
 
-    /// The heartbeat's topic has those of all rules, since a rule may have no topic yet, and a change that the log
-    /// does not show has no record anywhere.
+    /// The marks for a topic's checkpoints. The heartbeat's topic has those of all rules, since a rule may have no
+    /// topic yet, and a change that the log does not show has no record anywhere.
     pub fn marks(&self, topic: &str) -> Marks {
-        let is_concerned = |planned: &&Arc<Planned>| topic == self.source.heartbeat_topic || planned.reads(topic);
+        let is_concerned = |planned: &&Arc<PlannedRule>| topic == self.source.heartbeat_topic || planned.reads(topic);
         let rules: Vec<_> = self.rules.iter().filter(is_concerned).cloned().collect();
         let marks = rules.chunks(rules.len().div_ceil(MAX_MARKS).max(1)).map(|rules| {
             let digest = rules.iter().fold(Sha256::new(), |hash, planned| hash.chain_update(planned.digest)).finalize();
@@ -115,15 +119,16 @@ impl SourcePlan {
         Marks(marks.collect())
     }
 
-    /// With `is_unordered`, the order proof has found a second partition, which the profile may not show.
+    /// The rules as the coverage lists them. `is_unordered` says that the proof by order has found a second partition,
+    /// which the profile may not show.
     pub fn covered_rules(&self, is_unordered: bool) -> Vec<CoveredRule> {
-        let own = self.rules.iter().map(|planned| planned.covered());
-        let own =
-            own.map(|rule| CoveredRule { state: if is_unordered { RuleState::Blind } else { rule.state }, ..rule });
-        own.chain(self.neighbours.iter().cloned()).collect()
+        let rules = self.rules.iter().map(|planned| planned.covered());
+        let rules =
+            rules.map(|rule| CoveredRule { state: if is_unordered { RuleState::Blind } else { rule.state }, ..rule });
+        rules.chain(self.neighbours.iter().cloned()).collect()
     }
 
-    /// Nothing if the source's watermark does not prove that its changes have arrived.
+    /// The coverage for the sidecars. `None` if the source's watermark does not prove that its changes have arrived.
     pub fn coverage(&self, is_unordered: bool) -> Option<Result<Coverage, Unusable>> {
         (self.source.proof != Proof::Heartbeat).then(|| Coverage::new(&self.covered_rules(is_unordered)))
     }
@@ -134,7 +139,7 @@ impl SourcePlan {
 }
 
 /// Short digests for the checkpoints of a topic, each with the rules that it stands for.
-pub struct Marks(Vec<(String, Vec<Arc<Planned>>)>);
+pub struct Marks(Vec<(String, Vec<Arc<PlannedRule>>)>);
 
 impl Marks {
     pub fn texts(&self) -> Vec<String> {
@@ -142,7 +147,7 @@ impl Marks {
     }
 
     /// The rules that a checkpoint with these marks was not read under.
-    pub fn missing_from<'a>(&'a self, marks: &'a [String]) -> impl Iterator<Item = &'a Arc<Planned>> {
+    pub fn missing_from<'a>(&'a self, marks: &'a [String]) -> impl Iterator<Item = &'a Arc<PlannedRule>> {
         self.0.iter().filter(|(mark, _)| !marks.contains(mark)).flat_map(|(_, rules)| rules)
     }
 }

@@ -7,44 +7,50 @@ use fenceline_schemas::{Invalidation, RuleState, RuleStatus, coverage::CoveredRu
 use wildmatch::WildMatch;
 
 use super::{
-    Decoding,
-    reach::{Reach, Spaces},
-    render::{Placeholder, Rendered, Renderer},
+    Decoding, Placeholder,
+    reach::{Namespaces, Reach},
+    render::{Rendered, Renderer},
 };
 use crate::{
     decode::{Change, Dialect, Row, TableName},
-    rules::widening::{Outcome, Widening},
+    rules::widening::{RuleOutput, Widening},
 };
 
-pub struct Planned {
+/// A rule, with its state and its decoding under one profile.
+pub struct PlannedRule {
     pub rule: Rule,
     pub decoding: Decoding,
     pub status: RuleStatus,
-    /// Differs whenever the rule does, or anything that the profile says of its tables.
+    /// Changes whenever the rule does, or anything that the profile says about its tables.
     pub digest: [u8; 32],
-    /// Absent for one topic.
+    /// The pattern of the rule's topics. `None` if it names a single topic.
     topics: Option<WildMatch>,
     reach: Reach,
-    /// What stands in for its widest prefix.
+    /// The parts that are published in place of the rule's widest prefix, if that must be split.
     widest: OnceLock<Option<Arc<[Invalidation]>>>,
 }
 
-impl Planned {
-    pub fn new(rule: Rule, decoding: Decoding, status: RuleStatus, digest: [u8; 32], spaces: Arc<Spaces>) -> Planned {
+impl PlannedRule {
+    pub fn new(
+        rule: Rule,
+        decoding: Decoding,
+        status: RuleStatus,
+        digest: [u8; 32],
+        namespaces: Arc<Namespaces>,
+    ) -> PlannedRule {
         let kind_of = |name: &str| {
             let known = decoding.column(name).filter(|_| !decoding.is_unsure).map(|column| column.kind);
             known.or(rule.declared_type(name))
         };
         let topics = rule.topic.contains('*').then(|| WildMatch::new(&rule.topic));
-        let reach = Reach::new(&rule, &kind_of, spaces);
-        Planned { rule, decoding, status, digest, topics, reach, widest: Default::default() }
+        let reach = Reach::new(&rule, &kind_of, namespaces);
+        PlannedRule { rule, decoding, status, digest, topics, reach, widest: Default::default() }
     }
 
-    /// With no profile.
-    pub fn trusted(rule: Rule, spaces: Arc<Spaces>) -> Planned {
+    pub fn without_profile(rule: Rule, namespaces: Arc<Namespaces>) -> PlannedRule {
         let (table, template) = (rule.table.clone(), rule.template.to_string());
         let status = RuleStatus { table, rule: template, state: RuleState::Unverified, cause: None, cure: None };
-        Planned::new(rule, Decoding::default(), status, [0; 32], spaces)
+        PlannedRule::new(rule, Decoding::default(), status, [0; 32], namespaces)
     }
 
     pub fn reads(&self, topic: &str) -> bool {
@@ -56,17 +62,17 @@ impl Planned {
         table.may_match(&self.rule.table) || self.decoding.tables.as_ref().is_some_and(|tables| table.is_among(tables))
     }
 
-    /// A router leaves the physical table's name in a record, and a rule may have the logical one. With no catalog to
-    /// tell which tables that stands for, their names must do.
+    /// Whether the rule's table may be the logical name of this one. A router leaves the physical table's name in a
+    /// record. With no catalog to tell which tables a logical name stands for, they are matched by name.
     pub fn may_stand_for(&self, table: &TableName, change: &Change<'_>) -> bool {
-        let own = legal_in_topic(self.rule.table.rsplit('.').next().unwrap_or_default());
-        let names_the_topic = self.rule.topic.rsplit('.').next() == Some(&own);
+        let table_in_topic = legal_in_topic(self.rule.table.rsplit('.').next().unwrap_or_default());
+        let names_the_topic = self.rule.topic.rsplit('.').next() == Some(&table_in_topic);
         let row = change.after.as_ref().or(change.before.as_ref());
         let has_columns = row.is_none_or(|row| self.rule.template.columns().all(|column| row.get(column).is_some()));
         self.decoding.tables.is_none() && (names_the_topic || (table.may_be_part_of(&self.rule.table) && has_columns))
     }
 
-    /// The first spelling of a row's key, or its known start and a `*`.
+    /// The first spelling of a row's key, or its known start and a `*`. `None` if a column is NULL.
     pub fn key_of(&self, row: &Row<'_>, decoding: &Decoding) -> Option<String> {
         let placeholder = Placeholder::new(&[DEFAULT_PLACEHOLDER.into()]);
         let renderer = Renderer::new(&self.rule, decoding, &placeholder, &|| Dialect::Other);
@@ -77,7 +83,7 @@ impl Planned {
         }
     }
 
-    /// As the sidecars are told of it.
+    /// The rule as the coverage lists it.
     pub fn covered(&self) -> CoveredRule {
         let mut covered = CoveredRule { state: self.status.state, ..self.rule.declared_coverage() };
         let forms = self.rule.template.columns().filter_map(|name| Some((name, self.decoding.column(name)?)));
@@ -98,30 +104,31 @@ impl Planned {
         self.widest.get_or_init(|| self.reach.narrow(self.rule.template.widest_prefix().as_bytes()))
     }
 
-    pub fn widened(&self, prefix: Vec<u8>, cause: Widening, detail: String) -> Outcome {
+    /// The output that widens to `prefix`, split if that would reach a namespace which the rule cannot feed.
+    pub fn widened(&self, prefix: Vec<u8>, cause: Widening, detail: String) -> RuleOutput {
         let is_widest = prefix == self.rule.template.widest_prefix().as_bytes();
         let parts = if is_widest { self.widest().clone() } else { self.reach.narrow(&prefix) };
-        Outcome { invalidation: Invalidation::Prefix { prefix }, widened: Some((cause, detail)), parts }
+        RuleOutput { invalidation: Invalidation::Prefix { prefix }, widened: Some((cause, detail)), parts }
     }
 }
 
-/// Covers every key of the rules, with one outcome for each prefix that no other of them covers.
+/// Covers every key of the rules, with one output for each prefix that no other of them covers.
 pub fn widen<'a>(
-    rules: impl IntoIterator<Item = &'a Arc<Planned>>,
+    rules: impl IntoIterator<Item = &'a Arc<PlannedRule>>,
     cause: Widening,
     detail: &str,
-    out: &mut Vec<Outcome>,
+    out: &mut Vec<RuleOutput>,
 ) {
-    let widest =
-        |planned: &Arc<Planned>| planned.widened(planned.rule.template.widest_prefix().into(), cause, detail.into());
-    let mut outcomes: Vec<_> =
-        rules.into_iter().map(widest).filter(|outcome| !outcome.published().is_empty()).collect();
-    outcomes.sort_by(|a, b| {
+    let widest = |planned: &Arc<PlannedRule>| {
+        planned.widened(planned.rule.template.widest_prefix().into(), cause, detail.into())
+    };
+    let mut outputs: Vec<_> = rules.into_iter().map(widest).filter(|output| !output.published().is_empty()).collect();
+    outputs.sort_by(|a, b| {
         (a.invalidation.target(), a.parts.is_some()).cmp(&(b.invalidation.target(), b.parts.is_some()))
     });
-    outcomes.dedup_by(|later, earlier| match earlier.parts {
+    outputs.dedup_by(|later, earlier| match earlier.parts {
         None => later.invalidation.target().starts_with(earlier.invalidation.target()),
         Some(_) => later == earlier,
     });
-    out.append(&mut outcomes);
+    out.append(&mut outputs);
 }

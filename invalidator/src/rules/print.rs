@@ -13,18 +13,19 @@ use num_bigint::BigInt;
 use super::Coding;
 use crate::decode::Cell;
 
-/// No key is longer, and printing a huge number takes quadratic time.
+/// No key is longer than this, and printing a huge number takes quadratic time.
 const MAX_DIGITS: usize = 1024;
 /// A double tells all decimals of this many digits apart.
 const DOUBLE_DIGITS: i32 = 15;
 const EPOCH: civil::DateTime = civil::date(1970, 1, 1).at(0, 0, 0, 0);
-/// PostgreSQL's two ends of time: as its driver counts them, as later versions of Debezium do, and as `isostring` has them.
+/// PostgreSQL's two infinite times. Each has its count in the JDBC driver and in later versions of Debezium, its text
+/// in `isostring` mode, and its printed name.
 const INFINITIES: [([i64; 2], &str, &str); 2] = [
     ([9_223_372_036_825_200_000, i64::MAX], "+292278994-08-16T23:00:00Z", "infinity"),
     ([-9_223_372_036_832_400_000, i64::MIN], "-292275055-05-16T23:00:00Z", "-infinity"),
 ];
 
-/// Appends to `out`, or returns nothing if the cell cannot be of that type.
+/// Appends the cell's text to `out`. `None` if the cell cannot be of that type.
 pub fn print(cell: &Cell<'_>, kind: ColumnType, coding: Coding, out: &mut Vec<u8>) -> Option<()> {
     use ColumnType::{Boolean, Bytes, Date, Decimal, Integer, Plain, Time, Unsigned, Uuid};
     match (kind, cell) {
@@ -96,7 +97,7 @@ fn any_decimal(cell: &Cell<'_>, scale: i32, coding: Coding) -> Option<String> {
     }
 }
 
-/// Nothing before the year 1, which no two languages print alike.
+/// `None` before the year 1, which no two languages print alike.
 fn since_epoch(span: SignedDuration) -> Option<civil::DateTime> {
     EPOCH.checked_add(span).ok().filter(|time| time.year() > 0)
 }

@@ -15,10 +15,10 @@ use fenceline_schemas::{
     template::{Function, Part},
 };
 
-/// Past this a prefix stays whole. A sidecar with the least `memory` has room for this many.
+/// A prefix that would split into more parts stays whole. A sidecar with the least `memory` has room for this many.
 const MAX_PARTS: usize = 4096;
 
-/// One byte out of a set, or any number of them.
+/// One byte out of a set, or with `repeats` any number of them.
 #[derive(Clone)]
 struct Step {
     bytes: [u128; 2],
@@ -43,47 +43,49 @@ impl Step {
     }
 }
 
-/// A set of keys. A place is an index into its steps, or their count for the end of a key.
-struct Shape(Vec<Step>);
+/// A set of keys, matched like a nondeterministic automaton. A state is an index into the steps, or their count for the
+/// end of a key.
+struct KeyPattern(Vec<Step>);
 
-impl Shape {
-    /// `place`, and those that follow it with no byte between.
-    fn from(&self, place: usize) -> impl Iterator<Item = usize> + use<> {
-        place..=place + self.0[place..].iter().take_while(|step| step.repeats).count()
+impl KeyPattern {
+    /// `state`, and the states that follow it without consuming a byte.
+    fn closure(&self, state: usize) -> impl Iterator<Item = usize> + use<> {
+        state..=state + self.0[state..].iter().take_while(|step| step.repeats).count()
     }
 
-    fn next(&self, places: &[usize], byte: u8) -> Vec<usize> {
+    fn next(&self, states: &[usize], byte: u8) -> Vec<usize> {
         let steps =
-            places.iter().filter_map(|&place| Some((place, self.0.get(place).filter(|step| step.takes(byte))?)));
-        let mut next: Vec<_> = steps.flat_map(|(place, step)| self.from(place + usize::from(!step.repeats))).collect();
+            states.iter().filter_map(|&state| Some((state, self.0.get(state).filter(|step| step.takes(byte))?)));
+        let mut next: Vec<_> =
+            steps.flat_map(|(state, step)| self.closure(state + usize::from(!step.repeats))).collect();
         next.sort_unstable();
         next.dedup();
         next
     }
 
     fn after(&self, prefix: &[u8]) -> Vec<usize> {
-        prefix.iter().fold(self.from(0).collect(), |places: Vec<_>, &byte| self.next(&places, byte))
+        prefix.iter().fold(self.closure(0).collect(), |states: Vec<_>, &byte| self.next(&states, byte))
     }
 
-    fn takes_all_from(&self, places: &[usize]) -> bool {
+    fn takes_all_from(&self, states: &[usize]) -> bool {
         self.0
             .last()
-            .is_some_and(|last| last.repeats && last.bytes == Step::ANY.bytes && places.contains(&(self.0.len() - 1)))
+            .is_some_and(|last| last.repeats && last.bytes == Step::ANY.bytes && states.contains(&(self.0.len() - 1)))
     }
 
-    fn shares_a_key_with(&self, other: &Shape) -> bool {
+    fn shares_a_key_with(&self, other: &KeyPattern) -> bool {
         let (mut seen, mut open) = (foldhash::HashSet::default(), vec![(0, 0)]);
-        while let Some((own, others)) = open.pop() {
-            if !seen.insert((own, others)) {
+        while let Some((ours, theirs)) = open.pop() {
+            if !seen.insert((ours, theirs)) {
                 continue;
             }
-            let (a, b) = (self.0.get(own), other.0.get(others));
-            open.extend(a.filter(|a| a.repeats).map(|_| (own + 1, others)));
-            open.extend(b.filter(|b| b.repeats).map(|_| (own, others + 1)));
+            let (a, b) = (self.0.get(ours), other.0.get(theirs));
+            open.extend(a.filter(|a| a.repeats).map(|_| (ours + 1, theirs)));
+            open.extend(b.filter(|b| b.repeats).map(|_| (ours, theirs + 1)));
             match (a, b) {
                 (None, None) => return true,
                 (Some(a), Some(b)) if a.bytes[0] & b.bytes[0] != 0 || a.bytes[1] & b.bytes[1] != 0 => {
-                    open.push((own + usize::from(!a.repeats), others + usize::from(!b.repeats)));
+                    open.push((ours + usize::from(!a.repeats), theirs + usize::from(!b.repeats)));
                 }
                 _ => {}
             }
@@ -92,20 +94,21 @@ impl Shape {
     }
 }
 
-struct Space {
-    shape: Shape,
-    /// How many bytes of a key it fixes. A prefix no longer than this can be split round it.
+/// A namespace's keys and mode.
+struct NamespacePattern {
+    pattern: KeyPattern,
+    /// How many leading bytes of a key the namespace fixes. A prefix no longer than this can be split to avoid it.
     head: usize,
     fixed_start: String,
     mode: Mode,
 }
 
 /// The namespaces, in the order in which they are tried.
-pub struct Spaces(Vec<Space>);
+pub struct Namespaces(Vec<NamespacePattern>);
 
-impl Spaces {
-    pub fn new(config: &Config) -> Arc<Spaces> {
-        let spaces = config.ordered_namespaces().into_iter().map(|namespace| {
+impl Namespaces {
+    pub fn new(config: &Config) -> Arc<Namespaces> {
+        let namespaces = config.ordered_namespaces().into_iter().map(|namespace| {
             let steps: Vec<_> = match &namespace.selector {
                 Selector::Prefix(prefix) => prefix.bytes().map(|byte| Step::one(&[byte])).chain([Step::ANY]).collect(),
                 Selector::Pattern(pattern) => {
@@ -113,97 +116,121 @@ impl Spaces {
                     items.map(|item| item.map_or(Step::ANY, |bytes| Step::one(&bytes))).collect()
                 }
             };
-            Space {
+            NamespacePattern {
                 head: steps.iter().take_while(|step| !step.repeats).count(),
-                shape: Shape(steps),
+                pattern: KeyPattern(steps),
                 fixed_start: namespace.selector.fixed_start().to_owned(),
                 mode: namespace.mode,
             }
         });
-        Arc::new(Spaces(spaces.collect()))
+        Arc::new(Namespaces(namespaces.collect()))
     }
 }
 
+/// What a widening must do with a namespace.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Claim {
-    Wanted,
-    Spared,
+enum Treatment {
+    Invalidate,
+    Spare,
     /// No prefix touches a `shared` key.
-    Either,
+    Indifferent,
 }
 
+/// The keys that a rule can produce, and the namespaces that hold them.
 pub struct Reach {
-    shape: Shape,
-    spaces: Arc<Spaces>,
-    /// By namespace.
+    pattern: KeyPattern,
+    namespaces: Arc<Namespaces>,
+    /// By namespace: whether the rule can produce a key in it.
     is_fed: Vec<bool>,
-    /// A prefix of this length is past the head of every namespace that it could be split round.
+    /// A prefix of this length is past the head of every namespace that a split could avoid.
     whole_from: usize,
 }
 
 impl Reach {
     /// `kind_of` gives the types that columns are sure to have.
-    pub fn new(rule: &Rule, kind_of: &dyn Fn(&str) -> Option<ColumnType>, spaces: Arc<Spaces>) -> Reach {
+    pub fn new(rule: &Rule, kind_of: &dyn Fn(&str) -> Option<ColumnType>, namespaces: Arc<Namespaces>) -> Reach {
         let steps = rule.template.parts().iter().flat_map(|part| steps(part, kind_of));
-        let shape = Shape(steps.chain((rule.target == Target::Prefix).then_some(Step::ANY)).collect());
+        let pattern = KeyPattern(steps.chain((rule.target == Target::Prefix).then_some(Step::ANY)).collect());
         let start = rule.template.widest_prefix();
-        // No row changes an immutable value, so only a rule that names such a namespace means it.
-        let is_meant = |space: &Space| space.mode != Mode::Immutable || start.starts_with(&space.fixed_start);
-        let is_fed = spaces.0.iter().map(|space| is_meant(space) && shape.shares_a_key_with(&space.shape)).collect();
-        let below = spaces.0.iter().filter(|space| !space.shape.after(start.as_bytes()).is_empty());
-        Reach { whole_from: below.map(|space| space.head).max().unwrap_or(0), shape, spaces, is_fed }
+        // No row changes an immutable value, so such a namespace is invalidated only by a rule that names it.
+        let is_intended = |namespace: &NamespacePattern| {
+            namespace.mode != Mode::Immutable || start.starts_with(&namespace.fixed_start)
+        };
+        let is_fed = namespaces
+            .0
+            .iter()
+            .map(|namespace| is_intended(namespace) && pattern.shares_a_key_with(&namespace.pattern))
+            .collect();
+        let below = namespaces.0.iter().filter(|namespace| !namespace.pattern.after(start.as_bytes()).is_empty());
+        Reach { whole_from: below.map(|namespace| namespace.head).max().unwrap_or(0), pattern, namespaces, is_fed }
     }
 
-    /// What stands in for the prefix, unless it can stay as it is.
+    /// The parts to publish in place of the prefix. `None` if it can stay as it is.
     pub fn narrow(&self, prefix: &[u8]) -> Option<Arc<[Invalidation]>> {
         if prefix.len() >= self.whole_from {
             return None;
         }
-        let claims = self.spaces.0.iter().zip(&self.is_fed).map(|(space, &is_fed)| match space.mode {
-            Mode::Shared => Claim::Either,
-            _ if is_fed => Claim::Wanted,
-            _ => Claim::Spared,
+        let treatments = self.namespaces.0.iter().zip(&self.is_fed).map(|(namespace, &is_fed)| match namespace.mode {
+            Mode::Shared => Treatment::Indifferent,
+            _ if is_fed => Treatment::Invalidate,
+            _ => Treatment::Spare,
         });
-        let holders = self.spaces.0.iter().zip(claims).map(|(space, claim)| (space, claim, space.shape.after(prefix)));
-        let (holders, mut parts): (Vec<_>, _) = (holders.collect(), Vec::new());
-        self.split(&mut prefix.to_vec(), &self.shape.after(prefix), &holders, &mut parts);
+        let candidates = self
+            .namespaces
+            .0
+            .iter()
+            .zip(treatments)
+            .map(|(namespace, treatment)| (namespace, treatment, namespace.pattern.after(prefix)));
+        let (candidates, mut parts): (Vec<_>, _) = (candidates.collect(), Vec::new());
+        self.split(&mut prefix.to_vec(), &self.pattern.after(prefix), &candidates, &mut parts);
         let is_whole = matches!(&parts[..], [Invalidation::Prefix { prefix: only }] if only == prefix);
         (!is_whole && parts.len() <= MAX_PARTS).then(|| parts.into())
     }
 
-    fn split(&self, prefix: &mut Vec<u8>, places: &[usize], holders: &[Holder<'_>], parts: &mut Vec<Invalidation>) {
-        let last = holders.iter().position(|(space, _, places)| space.shape.takes_all_from(places));
-        let holders = holders[..last.map_or(holders.len(), |last| last + 1)].iter();
-        let holders: Vec<_> = holders.filter(|(.., places)| !places.is_empty()).collect();
+    fn split(
+        &self,
+        prefix: &mut Vec<u8>,
+        states: &[usize],
+        candidates: &[Candidate<'_>],
+        parts: &mut Vec<Invalidation>,
+    ) {
+        let last = candidates.iter().position(|(namespace, _, states)| namespace.pattern.takes_all_from(states));
+        let candidates = candidates[..last.map_or(candidates.len(), |last| last + 1)].iter();
+        let candidates: Vec<_> = candidates.filter(|(.., states)| !states.is_empty()).collect();
         let are_deeper = |wanted| {
-            holders.iter().filter(move |(_, claim, _)| *claim == wanted).map(|(space, ..)| space.head > prefix.len())
+            candidates
+                .iter()
+                .filter(move |(_, treatment, _)| *treatment == wanted)
+                .map(|(namespace, ..)| namespace.head > prefix.len())
         };
-        if parts.len() > MAX_PARTS || are_deeper(Claim::Wanted).next().is_none() {
+        if parts.len() > MAX_PARTS || are_deeper(Treatment::Invalidate).next().is_none() {
             return;
         }
-        let helps = are_deeper(Claim::Spared).any(|is_deeper| is_deeper)
-            || (are_deeper(Claim::Spared).next().is_some() && are_deeper(Claim::Wanted).all(|is_deeper| is_deeper));
+        let helps = are_deeper(Treatment::Spare).any(|is_deeper| is_deeper)
+            || (are_deeper(Treatment::Spare).next().is_some()
+                && are_deeper(Treatment::Invalidate).all(|is_deeper| is_deeper));
         if !helps {
             return parts.push(Invalidation::Prefix { prefix: prefix.clone() });
         }
-        if places.contains(&self.shape.0.len()) && !prefix.is_empty() {
+        if states.contains(&self.pattern.0.len()) && !prefix.is_empty() {
             parts.push(Invalidation::Deleted { key: prefix.clone() });
         }
         for byte in 0..=u8::MAX {
-            let places = self.shape.next(places, byte);
-            if !places.is_empty() {
-                let next =
-                    holders.iter().map(|(space, claim, places)| (*space, *claim, space.shape.next(places, byte)));
+            let states = self.pattern.next(states, byte);
+            if !states.is_empty() {
+                let next = candidates.iter().map(|(namespace, treatment, states)| {
+                    (*namespace, *treatment, namespace.pattern.next(states, byte))
+                });
                 prefix.push(byte);
-                self.split(prefix, &places, &next.collect::<Vec<_>>(), parts);
+                self.split(prefix, &states, &next.collect::<Vec<_>>(), parts);
                 prefix.pop();
             }
         }
     }
 }
 
-/// A namespace, and its places after the prefix so far.
-type Holder<'a> = (&'a Space, Claim, Vec<usize>);
+/// A namespace that may hold keys under the prefix so far, with its states after that prefix.
+type Candidate<'a> = (&'a NamespacePattern, Treatment, Vec<usize>);
 
 fn steps(part: &Part, kind_of: &dyn Fn(&str) -> Option<ColumnType>) -> Vec<Step> {
     const HEX: &[u8] = b"0123456789abcdef";
@@ -239,11 +266,11 @@ mod tests {
         Config::parse(&format!("{source}\n[[rule]]\ntable = 'p.t'\n{rule}\n{namespaces}"), Surroundings::EMPTY).unwrap()
     }
 
-    /// Says of a key whether the rule's widest widening covers it.
+    /// Returns a test of whether the rule's widest widening covers a key.
     fn widening(config: &Config) -> impl Fn(&str) -> bool + use<> {
         let rule = &config.rules[0];
         let prefix = rule.template.widest_prefix().as_bytes();
-        let parts = Reach::new(rule, &|name| rule.declared_type(name), Spaces::new(config)).narrow(prefix);
+        let parts = Reach::new(rule, &|name| rule.declared_type(name), Namespaces::new(config)).narrow(prefix);
         let parts = parts.unwrap_or_else(|| [Invalidation::Prefix { prefix: prefix.into() }].into());
         move |key| {
             parts.iter().any(|part| match part {
@@ -274,11 +301,11 @@ mod tests {
         fn every_fenced_key_of_a_rule_stays_covered(
             texts in ["[a1:]{0,2}", "[a1:]{0,2}"],
             is_integer: bool,
-            spaces in prop::collection::btree_map("[a1:*?]{1,3}", any::<bool>(), 0..4),
+            namespaces in prop::collection::btree_map("[a1:*?]{1,3}", any::<bool>(), 0..4),
             values in prop::collection::vec(("[a1:]{0,3}", -20..200_i32), 50),
         ) {
             let types = if is_integer { "types = { v = 'integer' }" } else { "" };
-            let namespaces = spaces.iter().map(|(text, is_immutable)| {
+            let namespaces = namespaces.iter().map(|(text, is_immutable)| {
                 let selector = if text.contains(['*', '?']) { "pattern" } else { "prefix" };
                 let mode = if *is_immutable { "immutable" } else { "fenced" };
                 format!("[[namespace]]\n{selector} = '{text}'\nmode = '{mode}'\n")

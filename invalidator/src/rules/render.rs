@@ -1,9 +1,5 @@
 //! Renders a rule's template for one side of a change: the old row or the new.
 
-use base64::{
-    Engine,
-    engine::general_purpose::{STANDARD, URL_SAFE},
-};
 use fenceline_config::{ColumnType, Rule, TimeUnit};
 use fenceline_schemas::{
     Version,
@@ -13,7 +9,7 @@ use fenceline_schemas::{
 use sha2::{Digest, Sha256};
 
 use super::{
-    Coding, ColumnForm, Decoding, Doubt,
+    Coding, ColumnForm, Decoding, Doubt, Placeholder,
     print::{hex, print},
 };
 use crate::decode::{Cell, Dialect, Field, Row};
@@ -24,38 +20,13 @@ const STRIPPED: &str = "a decimal with no fixed scale arrives without its traili
 const FOLDED: &str = "a column that ignores case may ignore accents and trailing spaces too";
 const UNPRINTABLE: &str = "has a value that cannot be printed as its type";
 
-/// What Debezium writes for a large value that PostgreSQL did not send, in each form that it can take.
-pub struct Placeholder(Vec<Vec<u8>>);
-
-impl Placeholder {
-    pub fn new(each: &[Vec<u8>]) -> Placeholder {
-        let forms = each.iter().flat_map(|bytes| {
-            let mut as_hex = Vec::new();
-            hex(bytes, &mut as_hex).expect("a vector takes any length");
-            let as_text = String::from_utf8_lossy(bytes).as_bytes().into();
-            [bytes.clone(), as_text, STANDARD.encode(bytes).into(), URL_SAFE.encode(bytes).into(), as_hex]
-        });
-        let mut forms: Vec<_> = forms.collect();
-        forms.dedup();
-        Placeholder(forms)
-    }
-
-    fn matches(&self, cell: &Cell<'_>) -> bool {
-        let bytes = match cell {
-            Cell::Text(text) => text.as_bytes(),
-            Cell::Bytes(bytes) => bytes,
-            _ => return false,
-        };
-        self.0.iter().any(|form| form == bytes)
-    }
-}
-
+/// A template, rendered for one row.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Rendered {
     Key(Vec<u8>),
     /// A column holds its default, which may stand for NULL, so the row may have this key or none.
     KeyOrNone(Vec<u8>),
-    /// A column is NULL.
+    /// A column is NULL, so the row has no key.
     None,
     /// The text up to the first unknown column, and why that is unknown.
     Widened(Vec<u8>, String),
@@ -71,7 +42,7 @@ pub struct Renderer<'r> {
     decoding: &'r Decoding,
     placeholder: &'r Placeholder,
     dialect: &'r dyn Fn() -> Dialect,
-    /// A bit for each fork.
+    /// A bit for each fork: which spelling this rendering takes.
     choice: u8,
     forks: std::cell::Cell<u8>,
     most_forks: std::cell::Cell<u8>,
@@ -156,8 +127,9 @@ impl<'r> Renderer<'r> {
         }
     }
 
-    /// The database finds the row `José` for `jose`, and sidecars keep the keys that are spelt so: in lower-case ASCII.
-    /// So the value from `start` on has a second spelling, which covers every such text that may equal it.
+    /// Adds a spelling for a column that ignores case. The database finds the row `José` for `jose`, and sidecars keep
+    /// only keys in lower-case ASCII. So the value from `start` on has a second spelling, which covers every such text
+    /// that may equal it.
     fn fold(&self, start: usize, out: &mut Vec<u8>) -> Result<Printed, &'static str> {
         let is_other_script = |c: char| {
             c.is_alphabetic() && matches!(c, '\u{370}'..='\u{1aaf}' | '\u{3040}'..='\u{9fff}' | '\u{ac00}'..='\u{d7a3}')
@@ -176,8 +148,8 @@ impl<'r> Renderer<'r> {
         Ok(if end == whole { Printed::Value } else { Printed::Start(FOLDED) })
     }
 
-    fn column(&self, row: &Row<'_>, own: &str, name: &str, out: &mut Vec<u8>) -> Result<Printed, &'static str> {
-        let (cell, field) = (row.get(own).ok_or("is not in the record")?, row.field(own));
+    fn column(&self, row: &Row<'_>, name_in_row: &str, name: &str, out: &mut Vec<u8>) -> Result<Printed, &'static str> {
+        let (cell, field) = (row.get(name_in_row).ok_or("is not in the record")?, row.field(name_in_row));
         let form = self.decoding.column(name);
         if let Some(ColumnForm { doubt: Doubt::All(why), .. }) = form {
             return Err(why);
@@ -187,12 +159,12 @@ impl<'r> Renderer<'r> {
         let start = out.len();
         let kind = match form {
             _ if *cell == Cell::Null => form.map(|form| form.kind).or_else(|| self.kind(field, name)),
-            Some(form) if !self.decoding.is_unsure => Some(self.print_by(form, field, cell, out)?),
+            Some(form) if !self.decoding.is_unsure => Some(self.print_by_profile(form, field, cell, out)?),
             Some(form) if self.fork()? => self
-                .print_by(form, field, cell, out)
-                .or_else(|_| self.print_unaided(field, name, cell, out))
+                .print_by_profile(form, field, cell, out)
+                .or_else(|_| self.print_by_record(field, name, cell, out))
                 .map(Some)?,
-            _ => Some(self.print_unaided(field, name, cell, out)?),
+            _ => Some(self.print_by_record(field, name, cell, out)?),
         };
         self.suspect_zero_date(form, kind, &out[start..])?;
         Ok(match cell {
@@ -211,8 +183,8 @@ impl<'r> Renderer<'r> {
         })
     }
 
-    /// By what the profile says. Returns the type that it was printed as.
-    fn print_by(
+    /// Prints a cell by what the profile says. Returns the type that it was printed as.
+    fn print_by_profile(
         &self,
         form: &ColumnForm,
         field: Option<&Field>,
@@ -235,8 +207,8 @@ impl<'r> Renderer<'r> {
         print(cell, kind, form.coding, out).map(|()| kind).ok_or(UNPRINTABLE)
     }
 
-    /// By the record and the rule alone. Returns the type that it was printed as.
-    fn print_unaided(
+    /// Prints a cell by the record and the rule alone. Returns the type that it was printed as.
+    fn print_by_record(
         &self,
         field: Option<&Field>,
         name: &str,
@@ -259,7 +231,7 @@ impl<'r> Renderer<'r> {
         print(cell, kind, coding, out).map(|()| kind).ok_or(UNPRINTABLE)
     }
 
-    /// `printed` is empty for NULL.
+    /// Fails if the value may stand for MySQL's zero date. `printed` is empty for NULL.
     fn suspect_zero_date(
         &self,
         form: Option<&ColumnForm>,
@@ -283,7 +255,8 @@ impl<'r> Renderer<'r> {
         }
     }
 
-    /// The schema's word comes first. `types` can only say more exactly what a plain value or bytes are.
+    /// A column's type with no profile. The record's schema comes first, and the rule's `types` can only refine a plain
+    /// value or bytes.
     fn kind(&self, field: Option<&Field>, name: &str) -> Option<ColumnType> {
         use ColumnType::{Boolean, Bytes, Integer, Plain, Unsigned, Uuid};
         let declared = self.rule.declared_type(name);
@@ -296,7 +269,7 @@ impl<'r> Renderer<'r> {
         }
     }
 
-    /// Only a whole number is a version. A time is not, since times tie and run backwards.
+    /// The row's version. Only a whole number is one: times tie and run backwards.
     pub fn version(&self, row: &Row<'_>) -> Option<Version> {
         let name = self.rule.version.as_deref()?;
         let (field, cell, form) = (row.field(name), row.get(name)?, self.decoding.column(name));
@@ -316,7 +289,8 @@ impl<'r> Renderer<'r> {
     }
 }
 
-/// A record's own schema is of its own time, so it knows a unit or a scale better than the profile does.
+/// A column's type with a profile. A record's schema dates from its write, so it knows a unit or a scale better than
+/// the profile does.
 fn kind_by(form: &ColumnForm, field: Option<&Field>) -> ColumnType {
     match field.and_then(|field| field.kind) {
         None | Some(ColumnType::Plain) => form.kind,
@@ -348,11 +322,12 @@ fn call(function: Function, argument: &[u8], out: &mut Vec<u8>) -> Result<(), &'
     Ok(())
 }
 
+/// What was printed for a part of a template, from best to worst.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Printed {
     Value,
     ValueOrNull,
-    /// The value begins so, and this is why the rest is unknown.
+    /// Only the start of the value is known, for this reason.
     Start(&'static str),
     Null,
 }

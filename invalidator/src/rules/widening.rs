@@ -1,3 +1,5 @@
+//! What rules produce, and the causes for which they widen.
+
 use std::sync::Arc;
 
 use fenceline_schemas::Invalidation;
@@ -67,19 +69,19 @@ impl Widening {
     }
 }
 
-/// An invalidation, with the cause and the particulars if it is wider than its rule. The particulars
-/// name columns and offsets, never values.
+/// An invalidation that a rule produced. If it is wider than the rule's key, `widened` has the cause and a detail,
+/// which names columns and offsets, never values.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Outcome {
+pub struct RuleOutput {
     pub invalidation: Invalidation,
     pub widened: Option<(Widening, String)>,
     /// What is published in place of a prefix that would reach a namespace which the rule cannot feed.
     pub parts: Option<Arc<[Invalidation]>>,
 }
 
-impl Outcome {
-    pub fn exact(invalidation: Invalidation) -> Outcome {
-        Outcome { invalidation, widened: None, parts: None }
+impl RuleOutput {
+    pub fn exact(invalidation: Invalidation) -> RuleOutput {
+        RuleOutput { invalidation, widened: None, parts: None }
     }
 
     /// What goes on the bus.

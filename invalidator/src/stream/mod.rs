@@ -1,24 +1,28 @@
 //! The records of one partition, in order: decode, then rules and heartbeats.
 
+mod checkpoint;
+mod heartbeat;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
+pub use checkpoint::Checkpoint;
+pub use heartbeat::Heartbeat;
+
 use crate::{
-    decode::{Change, Decoder, Failure, LogPosition, Message, Op, Schemas, TableName, Undecodable},
-    proof::heartbeat::Heartbeat,
+    decode::{Change, DecodeError, Decoder, LogPosition, Message, Op, Schemas, TableName, Undecodable},
     rules::{
-        ActiveRule, Placeholder, Planned,
+        ActiveRule, Placeholder, PlannedRule,
         plan::SourcePlan,
         widen,
-        widening::{Outcome, Widening},
+        widening::{RuleOutput, Widening},
     },
 };
 
 /// What a record was, apart from its invalidations.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Seen {
+pub enum RecordKind {
     Change,
     /// A change of a table that no rule of its topic names.
     OtherTable,
@@ -26,11 +30,14 @@ pub enum Seen {
         beat: Heartbeat,
         after_break: bool,
     },
+    /// The topic's rules were widened.
     Undecodable(Undecodable),
-    /// Nothing was done. The record must be offered again before any other.
+    /// The record's schema cannot be fetched now, so nothing was done. The record must be passed again before any
+    /// other.
     NotYet(String),
 }
 
+/// Turns one partition's records into invalidations and heartbeats for one source. It does no I/O.
 pub struct Stream {
     pub plan: Arc<SourcePlan>,
     topic: String,
@@ -41,11 +48,13 @@ pub struct Stream {
     just_deleted: Option<Vec<u8>>,
     /// The snapshot that the previous record belonged to, and its table where the topic has several.
     snapshot: Option<(LogPosition, Option<TableName>)>,
+    /// `false` for samples, which need not be consecutive records.
     continuous: bool,
     pub carries_heartbeats: bool,
+    /// The last heartbeat of this partition.
     pub heartbeat: Option<Heartbeat>,
-    /// The newest that any partition of the heartbeat's topic is known to have accepted.
-    pub witness: Option<Heartbeat>,
+    /// The newest heartbeat that any partition of the heartbeat's topic is known to have accepted.
+    pub newest_accepted: Option<Heartbeat>,
 }
 
 impl Stream {
@@ -61,12 +70,12 @@ impl Stream {
             continuous: true,
             carries_heartbeats: plan.source.heartbeat_topic == topic,
             heartbeat,
-            witness: None,
+            newest_accepted: None,
             plan,
         }
     }
 
-    /// Goes on under another profile. The caller widens what has changed.
+    /// Switches to the plan of another profile. The caller widens what has changed.
     pub fn replan(&mut self, plan: Arc<SourcePlan>) {
         let mut rules = plan.rules_of(&self.topic);
         for active in &mut self.rules {
@@ -76,21 +85,23 @@ impl Stream {
         (self.placeholder, self.plan) = (Placeholder::new(&plan.placeholders), plan);
     }
 
-    /// For records that are samples: gaps between heartbeats mean nothing, and each row of a snapshot shows its widening.
+    /// For records that are samples: gaps between heartbeats mean nothing, and each row of a snapshot shows its
+    /// widening.
     pub fn of_samples(plan: Arc<SourcePlan>, topic: &str) -> Stream {
         Stream { continuous: false, carries_heartbeats: false, ..Stream::new(plan, topic, None) }
     }
 
-    pub fn take(&mut self, message: Message<'_>, schemas: &mut dyn Schemas, out: &mut Vec<Outcome>) -> Seen {
-        let seen = match self.decoder.decode(message, schemas) {
+    /// Decodes a record, and appends its invalidations to `out`.
+    pub fn take(&mut self, message: Message<'_>, schemas: &mut dyn Schemas, out: &mut Vec<RuleOutput>) -> RecordKind {
+        let kind = match self.decoder.decode(message, schemas) {
             Ok(change) => self.take_change(&change, message, out),
-            Err(Failure::Undecodable(why)) => Err(why),
-            Err(Failure::NotYet(why)) => return Seen::NotYet(why),
+            Err(DecodeError::Undecodable(why)) => Err(why),
+            Err(DecodeError::NotYet(why)) => return RecordKind::NotYet(why),
         };
-        seen.unwrap_or_else(|why| {
+        kind.unwrap_or_else(|why| {
             self.just_deleted = None;
             self.plan.widen_topic(&self.topic, Widening::Undecodable, &why.0, out);
-            Seen::Undecodable(why)
+            RecordKind::Undecodable(why)
         })
     }
 
@@ -98,25 +109,27 @@ impl Stream {
         &mut self,
         change: &Change<'_>,
         message: Message<'_>,
-        out: &mut Vec<Outcome>,
-    ) -> Result<Seen, Undecodable> {
+        out: &mut Vec<RuleOutput>,
+    ) -> Result<RecordKind, Undecodable> {
         if change.op == Op::Boundary {
-            return Ok(Seen::Change);
+            return Ok(RecordKind::Change);
         }
         let key = message.key.unwrap_or_default();
         let just_deleted = std::mem::replace(&mut self.just_deleted, (change.op == Op::Delete).then(|| key.to_vec()));
+        // Debezium follows a delete with a null value, which is ignored. A null value that follows no delete is taken
+        // for one.
         if change.op == Op::NullValue && just_deleted.as_deref() == Some(key) {
-            return Ok(Seen::Change);
+            return Ok(RecordKind::Change);
         }
         let is_shared = self.carries_heartbeats || self.rules.iter().any(|active| active.planned.rule.routed);
-        let table = is_shared.then(|| change.origin().table()).flatten();
+        let table = is_shared.then(|| change.source().table()).flatten();
         let is_heartbeat = self.carries_heartbeats
             && table.as_ref().is_none_or(|table| table.may_match(&self.plan.source.heartbeat_table));
         let applied = self.invalidate(change, table, is_heartbeat, out);
         if is_heartbeat {
-            return self.beat(change, message, out);
+            return self.take_heartbeat(change, message, out);
         }
-        Ok(if applied || self.rules.is_empty() { Seen::Change } else { Seen::OtherTable })
+        Ok(if applied || self.rules.is_empty() { RecordKind::Change } else { RecordKind::OtherTable })
     }
 
     /// Returns whether any rule was for this table.
@@ -125,10 +138,10 @@ impl Stream {
         change: &Change<'_>,
         table: Option<TableName>,
         is_heartbeat: bool,
-        out: &mut Vec<Outcome>,
+        out: &mut Vec<RuleOutput>,
     ) -> bool {
         let is_named =
-            |planned: &Planned| !planned.rule.routed || table.as_ref().is_none_or(|table| planned.names(table));
+            |planned: &PlannedRule| !planned.rule.routed || table.as_ref().is_none_or(|table| planned.names(table));
         let is_unclaimed = !is_heartbeat && !self.rules.iter().any(|active| is_named(&active.planned));
         let is_for_table = |active: &ActiveRule| {
             is_named(&active.planned)
@@ -138,10 +151,11 @@ impl Stream {
         let applied = self.rules.iter().any(is_for_table);
         let previous_snapshot = self.snapshot.take().filter(|_| self.continuous);
         let snapshot =
-            (change.op == Op::Read).then(|| change.origin()).filter(|origin| !origin.is_incremental_snapshot());
-        if let Some(origin) = snapshot {
-            // Its rows say nothing of those deleted since the stream broke off. One widening covers all.
-            self.snapshot = origin.snapshot_point().map(|point| (point, table.clone()));
+            (change.op == Op::Read).then(|| change.source()).filter(|source| !source.is_incremental_snapshot());
+        if let Some(source) = snapshot {
+            // A snapshot does not show the rows that were deleted since the stream broke off. One widening covers the
+            // whole snapshot.
+            self.snapshot = source.snapshot_point().map(|point| (point, table.clone()));
             let detail = "the connector took a snapshot";
             match self.snapshot.is_some() && self.snapshot == previous_snapshot {
                 true => {}
@@ -158,14 +172,19 @@ impl Stream {
         applied
     }
 
-    fn beat(&mut self, change: &Change<'_>, message: Message<'_>, out: &mut Vec<Outcome>) -> Result<Seen, Undecodable> {
-        let Some(beat) = Heartbeat::of(change, message)? else { return Ok(Seen::Change) };
+    fn take_heartbeat(
+        &mut self,
+        change: &Change<'_>,
+        message: Message<'_>,
+        out: &mut Vec<RuleOutput>,
+    ) -> Result<RecordKind, Undecodable> {
+        let Some(beat) = Heartbeat::of(change, message)? else { return Ok(RecordKind::Change) };
         let max_gap = self.plan.source.max_heartbeat_gap;
-        let found_break = beat.break_among(self.heartbeat.as_ref(), self.witness.as_ref(), max_gap);
+        let found_break = beat.break_among(self.heartbeat.as_ref(), self.newest_accepted.as_ref(), max_gap);
         if let Some((cause, detail)) = &found_break {
             self.plan.widen_source(*cause, detail, out);
         }
         self.heartbeat = Some(beat.clone());
-        Ok(Seen::Heartbeat { beat, after_break: found_break.is_some() })
+        Ok(RecordKind::Heartbeat { beat, after_break: found_break.is_some() })
     }
 }

@@ -1,4 +1,4 @@
-//! What people who consume Debezium's streams have run into.
+//! Tests of `Stream`, from the pitfalls that consumers of Debezium's streams have reported.
 
 use std::rc::Rc;
 
@@ -18,10 +18,10 @@ const FULL: &str = "key = 'ref:{repo_id}/{name}'\nversion = 'version'\nold_row =
 struct OneSchema(String);
 
 impl Schemas for OneSchema {
-    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, Failure> {
+    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, DecodeError> {
         match id.number {
             1..=9 => Ok(Rc::new(WriterSchema::from_avro(std::slice::from_ref(&self.0))?)),
-            10 => Err(Failure::NotYet("down".into())),
+            10 => Err(DecodeError::NotYet("down".into())),
             _ => Err(Undecodable::from("unknown id").into()),
         }
     }
@@ -31,7 +31,7 @@ struct Partition {
     stream: Stream,
     schemas: OneSchema,
     headers: Vec<(&'static str, Vec<u8>)>,
-    last: Seen,
+    last: RecordKind,
 }
 
 fn partition(rule: &str) -> Partition {
@@ -48,16 +48,17 @@ fn partition_of(source: &str, rule: &str, topic: &str) -> Partition {
         stream: Stream::new(plan, topic, None),
         schemas: OneSchema(String::new()),
         headers: Vec::new(),
-        last: Seen::Change,
+        last: RecordKind::Change,
     }
 }
 
 impl Partition {
     fn bytes(&mut self, key: Option<&[u8]>, value: Option<&[u8]>) -> String {
-        let headers = |name: &str| self.headers.iter().find(|(own, _)| *own == name).map(|(_, value)| value.as_slice());
-        let mut outcomes = Vec::new();
-        self.last = self.stream.take(Message { key, value, headers: &headers }, &mut self.schemas, &mut outcomes);
-        let shown = outcomes.iter().map(|Outcome { invalidation, widened, .. }| {
+        let headers =
+            |name: &str| self.headers.iter().find(|(header, _)| *header == name).map(|(_, value)| value.as_slice());
+        let mut outputs = Vec::new();
+        self.last = self.stream.take(Message { key, value, headers: &headers }, &mut self.schemas, &mut outputs);
+        let shown = outputs.iter().map(|RuleOutput { invalidation, widened, .. }| {
             let target = String::from_utf8_lossy(invalidation.target());
             match invalidation {
                 Invalidation::Changed { version: Some(version), .. } => format!("{target}@{}", version.0),
@@ -82,7 +83,7 @@ impl Partition {
 
     fn why(&self) -> &str {
         match &self.last {
-            Seen::Undecodable(why) => &why.0,
+            RecordKind::Undecodable(why) => &why.0,
             other => panic!("{other:?}"),
         }
     }
@@ -264,7 +265,7 @@ fn routed_topic_applies_each_rule_to_its_own_tables() {
         )
     };
     assert_eq!([json!("event_2026"), json!("t"), NULL, json!("other")].map(&mut insert), ["e:1", "t:1", "e:1 t:1", ""]);
-    assert_eq!(partition.last, Seen::OtherTable);
+    assert_eq!(partition.last, RecordKind::OtherTable);
     assert_eq!(
         partition_of("", "table = 'public.event_*'\nkey = 'e:{id}'", "db.public.event_2026").change(
             "c",
@@ -302,7 +303,7 @@ fn heartbeat_needs_the_databases_time_and_a_streamed_change() {
         partition.json(NULL, json!({"op": "r", "after": {}, "source": {"ts_ms": 5, "snapshot": "true"}})),
         "ref:*snapshot"
     );
-    assert_eq!(partition.last, Seen::Change);
+    assert_eq!(partition.last, RecordKind::Change);
     for (value, position) in [
         (json!({"id": 1, "__op": "u", "__source_ts_ms": 5, "__source_sequence": "[\"8\",\"9\"]"}), LogPosition(0, 8)),
         (
@@ -316,7 +317,7 @@ fn heartbeat_needs_the_databases_time_and_a_streamed_change() {
     ] {
         partition.json(NULL, value);
         assert!(
-            matches!(&partition.last, Seen::Heartbeat { beat, .. } if beat.committed_ms == 5 && beat.position == Some(position))
+            matches!(&partition.last, RecordKind::Heartbeat { beat, .. } if beat.committed_ms == 5 && beat.position == Some(position))
         );
     }
 }
@@ -464,7 +465,7 @@ fn avro_schema_may_gain_columns_of_any_type() {
 fn registry_outage_holds_and_an_unknown_id_widens() {
     let mut partition = partition(REF);
     assert_eq!(partition.bytes(None, Some(&[0, 0, 0, 0, 10, 0])), "");
-    assert_eq!(partition.last, Seen::NotYet("down".into()));
+    assert_eq!(partition.last, RecordKind::NotYet("down".into()));
     assert_eq!(partition.bytes(Some(&[0, 0, 0, 0, 10, 0]), None), "");
     assert_eq!(partition.bytes(None, Some(&[0, 0, 0, 0, 11, 0])), "ref:*undecodable");
 }
@@ -493,6 +494,6 @@ proptest! {
         if cut { value.truncate(at) } else { value[at] = byte }
         let mut partition = partition(REF);
         partition.schemas.0 = schema;
-        prop_assert!(!partition.bytes(None, Some(&value)).is_empty() || matches!(partition.last, Seen::NotYet(_)));
+        prop_assert!(!partition.bytes(None, Some(&value)).is_empty() || matches!(partition.last, RecordKind::NotYet(_)));
     }
 }

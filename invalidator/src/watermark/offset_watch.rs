@@ -7,42 +7,39 @@ use std::time::{Duration, Instant};
 use fenceline_schemas::Cause;
 use fenceline_service::unix_ms;
 
-use crate::{
-    outage::Outage,
-    replica::{Replica, SourceState},
-    watermark::stored_offsets::StoredOffsets,
-};
+use super::{state::SourceWatermark, stored_offsets::StoredOffsets};
+use crate::{outage::Outage, replica::Replica};
 
 const ROUND: Duration = Duration::from_millis(100);
 /// The least pause after a request. It grows to twice what the request took, up to a tenth of `max_lag`.
 const REQUEST_PAUSE: Duration = Duration::from_millis(250);
-/// While heartbeats are missing, Connect is asked this seldom, only to name the cause.
-const DIAGNOSIS: Duration = Duration::from_millis(500);
-const OWN_TOPIC_RETRY: Duration = Duration::from_secs(60);
+/// While heartbeats are missing, Connect is asked at this interval, only to name the cause.
+const DIAGNOSIS_INTERVAL: Duration = Duration::from_millis(500);
+const TOPIC_RETRY: Duration = Duration::from_secs(60);
 
-pub fn run(replica: &Replica, source: &SourceState, mut offsets: StoredOffsets) {
+pub fn run(replica: &Replica, source: &SourceWatermark, mut offsets: StoredOffsets) {
     let mut outage = Outage::new("cannot read Connect's stored offset");
-    let mut own_outage =
+    let mut topic_outage =
         Outage::new("cannot follow the connector's own offsets topic, which Connect then replays for each request");
-    let (mut pause, mut asked_at, mut own_topic_at) = (ROUND, Instant::now(), Instant::now());
+    let (mut pause, mut asked_at, mut retry_topic_at) = (ROUND, Instant::now(), Instant::now());
     while replica.stop.pause(std::mem::replace(&mut pause, ROUND)) {
         let is_needed = {
             let proof = source.proof.lock();
             let is_in_doubt = matches!(proof.cause(unix_ms()), Cause::NoHeartbeat | Cause::ConnectUnreachable);
-            proof.awaits_offset() || (is_in_doubt && asked_at.elapsed() >= DIAGNOSIS)
+            proof.awaits_offset() || (is_in_doubt && asked_at.elapsed() >= DIAGNOSIS_INTERVAL)
         };
         if !is_needed {
             continue;
         }
         asked_at = Instant::now();
-        let own_topic =
-            source.offsets_topic.lock().clone().filter(|_| offsets.asks_connect() && asked_at >= own_topic_at);
-        let followed = own_topic.map(|name| offsets.read_topic(&name)).inspect(|followed| own_outage.note(followed));
+        let topic =
+            source.offsets_topic.lock().clone().filter(|_| offsets.asks_connect() && asked_at >= retry_topic_at);
+        let followed = topic.map(|name| offsets.read_topic(&name)).inspect(|followed| topic_outage.note(followed));
         let stored = match followed {
             Some(Ok(stored)) => Ok(stored),
             failed => {
                 if failed.is_some() {
-                    own_topic_at = asked_at + OWN_TOPIC_RETRY;
+                    retry_topic_at = asked_at + TOPIC_RETRY;
                 }
                 let stored = offsets.read();
                 if offsets.asks_connect() {

@@ -1,16 +1,16 @@
 //! Takes the proof of one source to its watermark, and keeps its plan up to date with its profile. Each source has a
 //! thread of its own in every replica, so one that hangs holds up no other.
 //!
-//! The proof shows that the pipe is drained up to T. Before T is reported:
+//! The proof shows that the pipeline is drained up to T. Before T is reported:
 //!
-//! 1. The profile must have been read since, so that the plan knows every change that the log does not show.
-//! 2. Each checkpoint must bear that plan's marks. A reader widens a rule before it commits a new mark for it, so then
-//!    those changes are covered, and so is whatever it decoded wrongly before. A rule whose mark is missing is widened here.
+//! 1. The profile must have been read since T, so that the plan knows every change that the log does not show.
+//! 2. Each checkpoint must carry that plan's marks. A reader widens a rule before it commits a new mark for it, which covers
+//!    those changes and whatever it decoded wrongly before. A rule whose mark is missing is widened here.
 //!
-//! T then goes out with that plan's coverage, so the sidecars know which rules it speaks for.
+//! T then goes out with that plan's coverage, so the sidecars know which rules it holds for.
 //!
-//! A replica that does not prove takes the second step every second all the same. So its new rule holds while the one
-//! that proves does not know it, or is of a release that has no marks.
+//! A replica that does not prove still takes the second step every second. So a rule that is new to it holds even while
+//! the replica that proves does not know that rule.
 #![expect(clippy::disallowed_methods, reason = "an I/O loop")]
 
 use std::{
@@ -24,54 +24,72 @@ use fenceline_bus::{Partition, Topic, all_described};
 use fenceline_schemas::{Cause, RuleState, Watermark, coverage::Coverage};
 use fenceline_service::unix_ms;
 
+use super::{
+    proof::{Confirmed, EndOffset},
+    state::{Proved, SourceWatermark, Watermarks},
+};
 use crate::{
-    judge::{Findings, Judged, harm, judge},
     outage::Outage,
-    profile::Profile,
-    proof::{Confirmed, End, checkpoint::Checkpoint},
-    replica::{Proved, Replica, SourceState, batch::Batch},
+    profile::{
+        Profile,
+        judge::{Findings, Judgement, judge, write_risk},
+    },
+    replica::{Replica, batch::Batch, source::SourceState},
     rules::{
-        Planned,
+        PlannedRule,
         plan::{Marks, SourcePlan},
         widen,
-        widening::{Outcome, Widening},
+        widening::{RuleOutput, Widening},
     },
+    stream::Checkpoint,
 };
 
 const ROUND: Duration = Duration::from_millis(100);
 const COMPARE_INTERVAL: Duration = Duration::from_secs(1);
 /// After a change the readers get this long to widen and commit by themselves, and the watermark waits.
 const GRACE: Duration = Duration::from_secs(1);
-/// A watermark that has waited this long for the profile names it as the cause.
-const CAP_PATIENCE_MS: i64 = 2500;
-/// A heartbeat row holds a time a little before its commit, and so little is not worth a second watermark.
+/// Once the watermark has waited this long for the profile, the profile is reported as the cause.
+const PROFILE_OVERDUE_MS: i64 = 2500;
+/// The time in a heartbeat row is a little before its commit. A step smaller than this is not worth another report.
 const LEAST_STEP_MS: u64 = 100;
 
 type Checkpoints = BTreeMap<Partition, Checkpoint>;
 
+/// A plan's coverage, which also depends on whether the proof by order found several partitions.
+struct CachedCoverage {
+    is_unordered: bool,
+    coverage: Option<Arc<Coverage>>,
+}
+
 struct Prover<'a> {
     replica: &'a Replica,
     source: &'a SourceState,
+    watermarks: &'a Watermarks,
+    state: &'a SourceWatermark,
     plan: Arc<SourcePlan>,
-    /// Of the profile that `plan` was made from. Absent before the first.
+    /// The revision of the profile that `plan` was made from. `None` before the first.
     revision: Option<u64>,
+    /// The profile shows every change before this time, so the watermark may not pass it.
     cap_ms: i64,
-    /// The plan's, by topic.
+    /// The plan's marks, by topic.
     marks: BTreeMap<String, Marks>,
-    /// The plan's, and whether the topic was unordered when it was made. Absent until it is needed.
-    coverage: Option<(bool, Option<Arc<Coverage>>)>,
-    /// As of the last listing.
+    /// `None` until it is needed.
+    coverage: Option<CachedCoverage>,
+    /// The source's topics, as the last `aim` listed them.
     topics: BTreeMap<String, Topic>,
     compared_at: Instant,
     differing_since: Option<Instant>,
-    /// Those that have been logged.
-    harms: Vec<String>,
+    /// The risks to the application's writes that have been logged.
+    logged_risks: Vec<String>,
 }
 
-pub fn run(replica: &Replica, source: &SourceState) {
+pub fn run(replica: &Replica, source: &SourceState, watermarks: &Watermarks) {
+    let state = watermarks.of(&source.base);
     let mut prover = Prover {
         replica,
         source,
+        watermarks,
+        state,
         plan: source.base.clone(),
         revision: None,
         cap_ms: i64::MIN,
@@ -80,35 +98,36 @@ pub fn run(replica: &Replica, source: &SourceState) {
         topics: BTreeMap::new(),
         compared_at: Instant::now(),
         differing_since: None,
-        harms: Vec::new(),
+        logged_risks: Vec::new(),
     };
     let mut outage = Outage::new("cannot read the CDC offsets");
     while replica.stop.pause(ROUND) {
         if replica.bus().is_some() && prover.follow_profile() {
             let proved = prover.prove();
             outage.note(&proved);
-            let mut proof = source.proof.lock();
-            let is_capped =
-                proof.watermark().is_some_and(|proved| proved.unix_ms.saturating_sub(prover.cap_ms) > CAP_PATIENCE_MS);
-            proof.trouble =
+            let mut proof = state.proof.lock();
+            let is_capped = proof
+                .watermark()
+                .is_some_and(|proved| proved.unix_ms.saturating_sub(prover.cap_ms) > PROFILE_OVERDUE_MS);
+            proof.failure =
                 proved.err().map(|_| Cause::CdcUnreachable).or(is_capped.then_some(Cause::ProfileUnreadable));
         }
     }
 }
 
 impl Prover<'_> {
-    /// Returns whether there is a plan.
+    /// Makes a new plan if the profile has changed. Returns whether there is a plan.
     fn follow_profile(&mut self) -> bool {
         let Some(reading) = self.source.profiler.read(self.revision) else { return false };
         if let Some(profile) = reading.profile {
-            let Judged { plan, expected_topics, findings } =
+            let Judgement { plan, expected_topics, findings } =
                 judge(&self.source.base, &profile, &self.replica.config.freshness);
-            self.tell(&plan, &profile);
-            self.tell_harm(findings);
+            self.log_profile(&plan, &profile);
+            self.log_write_risks(findings);
             self.source.profiler.expect_topics(expected_topics);
-            let own_topic =
+            let offsets_topic =
                 profile.connector.known.as_ref().and_then(|connector| connector.get("offsets.storage.topic"));
-            *self.source.offsets_topic.lock() = own_topic.map(str::to_owned);
+            *self.state.offsets_topic.lock() = offsets_topic.map(str::to_owned);
             *self.source.plan.lock() = Some(plan.clone());
             (self.plan, self.marks, self.coverage) = (plan, BTreeMap::new(), None);
         }
@@ -117,7 +136,7 @@ impl Prover<'_> {
     }
 
     /// Logs the rules whose state has changed, and sets the metrics.
-    fn tell(&self, plan: &SourcePlan, profile: &Profile) {
+    fn log_profile(&self, plan: &SourcePlan, profile: &Profile) {
         let source = plan.source.name.as_str();
         for (now, _) in plan.rules.iter().zip(&self.plan.rules).filter(|(now, then)| now.status != then.status) {
             let status = &now.status;
@@ -136,12 +155,12 @@ impl Prover<'_> {
         ];
         for (part, lost) in parts {
             let gauge = self.replica.metrics.profile_lost.with_label_values(&[source, part]);
-            if let Some(trouble) = lost.as_ref().filter(|_| gauge.get() == 0.0) {
+            if let Some(error) = lost.as_ref().filter(|_| gauge.get() == 0.0) {
                 tracing::warn!(
                     source,
                     part,
-                    cause = trouble.cause,
-                    cure = trouble.cure,
+                    cause = error.cause,
+                    cure = error.cure,
                     "a part of the profile cannot be read"
                 );
             }
@@ -150,74 +169,73 @@ impl Prover<'_> {
         self.replica.metrics.show_rules(plan);
     }
 
-    fn tell_harm(&mut self, Findings(mut found): Findings) {
+    fn log_write_risks(&mut self, Findings(mut found): Findings) {
         let source = self.plan.source.name.as_str();
-        found.retain(|finding| finding.check == harm::CHECK);
-        for finding in found.iter().filter(|finding| !self.harms.contains(&finding.detail)) {
+        found.retain(|finding| finding.check == write_risk::CHECK);
+        for finding in found.iter().filter(|finding| !self.logged_risks.contains(&finding.detail)) {
             tracing::error!(source, cause = finding.detail, cure = finding.fix, "the application's writes are at risk");
         }
         self.replica.metrics.writes_at_risk.with_label_values(&[source]).set(found.len() as f64);
-        self.harms = found.into_iter().map(|finding| finding.detail).collect();
+        self.logged_risks = found.into_iter().map(|finding| finding.detail).collect();
     }
 
     fn prove(&mut self) -> Result<()> {
-        let confirmed = self.source.proof.lock().passed();
+        let confirmed = self.state.proof.lock().passed();
         confirmed.map_or(Ok(()), |confirmed| self.aim(confirmed))?;
         let (is_due, awaits_commits) =
-            (self.compared_at.elapsed() >= COMPARE_INTERVAL, self.source.proof.lock().awaits_commits());
+            (self.compared_at.elapsed() >= COMPARE_INTERVAL, self.state.proof.lock().awaits_commits());
         if !is_due && !awaits_commits && self.next_watermark().is_none() {
             return Ok(());
         }
         let checkpoints = self.checkpoints()?;
-        self.source.proof.lock().advance(&checkpoints);
+        self.state.proof.lock().advance(&checkpoints);
         let next = self.next_watermark();
         if !is_due && next.is_none() {
             return Ok(());
         }
         self.compared_at = Instant::now();
         let differing = self.differing(&checkpoints);
-        self.source.note_committed(checkpoints);
+        self.state.note_committed(checkpoints);
         if differing.is_empty() {
             self.differing_since = None;
         } else {
-            // It may be this replica that is behind.
-            self.source.profiler.nudge();
+            // This replica's profile may be the one that is out of date.
+            self.source.profiler.request_read();
             if self.differing_since.get_or_insert_with(Instant::now).elapsed() < GRACE {
                 return Ok(());
             }
         }
-        let mut outcomes = Vec::new();
+        let mut outputs = Vec::new();
         widen(
             &differing,
             Widening::ReplicasDiffer,
-            "a replica has other rules, another profile, or an earlier release",
-            &mut outcomes,
+            "a replica has other rules, another profile, or another release",
+            &mut outputs,
         );
-        self.publish(outcomes)?;
+        self.publish(outputs)?;
         if let Some(watermark) = next {
-            *self.source.proved.lock() = Some(Proved { watermark, coverage: self.coverage() });
-            *self.replica.proved.0.lock() = true;
-            self.replica.proved.1.notify_one();
+            *self.state.proved.lock() = Some(Proved { watermark, coverage: self.coverage() });
+            self.watermarks.notify_moved();
         }
         Ok(())
     }
 
     fn coverage(&mut self) -> Option<Arc<Coverage>> {
-        let is_unordered = self.source.proof.lock().is_unordered();
-        self.coverage.take_if(|(was_unordered, _)| *was_unordered != is_unordered);
+        let is_unordered = self.state.proof.lock().is_unordered();
+        self.coverage.take_if(|cached| cached.is_unordered != is_unordered);
         let make = || {
             let (source, coverage) = (&self.plan.source.name, self.plan.coverage(is_unordered)?);
             coverage.inspect_err(|why| tracing::error!(source, %why, "no value lives past max_lag")).ok().map(Arc::new)
         };
-        self.coverage.get_or_insert_with(|| (is_unordered, make())).1.clone()
+        self.coverage.get_or_insert_with(|| CachedCoverage { is_unordered, coverage: make() }).coverage.clone()
     }
 
-    /// What is proved and within the profile, if that is news.
+    /// The proved time, capped by the profile, if it differs from the last watermark.
     fn next_watermark(&self) -> Option<Watermark> {
-        let unix_ms = self.source.proof.lock().watermark()?.unix_ms.min(self.cap_ms);
-        let last = self.source.proved.lock().as_ref().map(|proved| proved.watermark);
-        let is_news = last.is_none_or(|last| last.unix_ms.abs_diff(unix_ms) >= LEAST_STEP_MS);
-        (is_news && unix_ms != i64::MIN).then_some(Watermark { unix_ms })
+        let unix_ms = self.state.proof.lock().watermark()?.unix_ms.min(self.cap_ms);
+        let last = self.state.proved.lock().as_ref().map(|proved| proved.watermark);
+        let has_moved = last.is_none_or(|last| last.unix_ms.abs_diff(unix_ms) >= LEAST_STEP_MS);
+        (has_moved && unix_ms != i64::MIN).then_some(Watermark { unix_ms })
     }
 
     fn aim(&mut self, confirmed: Confirmed) -> Result<()> {
@@ -228,33 +246,35 @@ impl Prover<'_> {
         let offsets = self.replica.cluster().end_offsets(&partitions)?;
         let ends = partitions.into_iter().zip(offsets).map(|(partition, offset)| {
             let topic = topics[&partition.topic].id;
-            (partition, End { topic, offset })
+            (partition, EndOffset { topic, offset })
         });
-        self.source.proof.lock().aim(confirmed, ends.collect(), unix_ms());
+        self.state.proof.lock().aim(confirmed, ends.collect(), unix_ms());
         self.topics = topics;
         Ok(())
     }
 
-    /// A deleted topic may have held unread changes, and has no partition left to hold the watermark.
+    /// Widens the rules of deleted topics. Such a topic may have held unread changes, and has no partition left to hold
+    /// the watermark back.
     fn cover_deleted(&self, topics: &BTreeMap<String, Topic>) -> Result<()> {
-        let mut outcomes = Vec::new();
+        let mut outputs = Vec::new();
         for name in self.topics.keys().filter(|name| !topics.contains_key(*name)) {
-            self.plan.widen_topic(name, Widening::TopicDeleted, &format!("the topic {name} is gone"), &mut outcomes);
+            self.plan.widen_topic(name, Widening::TopicDeleted, &format!("the topic {name} is gone"), &mut outputs);
         }
-        self.publish(outcomes)
+        self.publish(outputs)
     }
 
-    fn publish(&self, mut outcomes: Vec<Outcome>) -> Result<()> {
+    fn publish(&self, mut outputs: Vec<RuleOutput>) -> Result<()> {
         let mut batch = Batch::new(self.replica);
-        batch.add(&self.plan, &mut outcomes)?;
+        batch.add(&self.plan, &mut outputs)?;
         batch.publish()
     }
 
-    /// Of the partitions that the proof aims at, or in a replica that proves nothing, of those that the keeper knows.
+    /// The group's checkpoints for the partitions that the proof aims at, or in a replica that proves nothing, for all
+    /// listed partitions.
     fn checkpoints(&self) -> Result<Checkpoints> {
         let listed = self.source.topics.lock().clone();
         let is_proving = {
-            let proof = self.source.proof.lock();
+            let proof = self.state.proof.lock();
             proof.awaits_commits() || proof.watermark().is_some()
         };
         let topics = if is_proving { &self.topics } else { &listed };
@@ -267,7 +287,8 @@ impl Prover<'_> {
         Ok(checkpoints.collect())
     }
 
-    fn differing(&mut self, checkpoints: &Checkpoints) -> Vec<Arc<Planned>> {
+    /// The rules whose marks are missing from some checkpoint.
+    fn differing(&mut self, checkpoints: &Checkpoints) -> Vec<Arc<PlannedRule>> {
         let mut differing = Vec::new();
         for (Partition { topic, .. }, checkpoint) in checkpoints {
             let marks = self.marks.entry(topic.clone()).or_insert_with(|| self.plan.marks(topic));

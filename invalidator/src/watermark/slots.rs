@@ -5,7 +5,11 @@ use std::time::Duration;
 use anyhow::anyhow;
 use fenceline_config::Source;
 
-use crate::{outage::Outage, profile::catalog::Engine, replica::Replica, session::Session};
+use crate::{
+    database::{Engine, Session},
+    outage::Outage,
+    replica::Replica,
+};
 
 const INTERVAL: Duration = Duration::from_secs(30);
 const RETAINED: &str = "select slot_name, greatest(0, pg_wal_lsn_diff(case when pg_is_in_recovery() then pg_last_wal_replay_lsn() \
@@ -20,7 +24,7 @@ pub fn run(replica: &Replica, source: &Source) {
             Ok(session) if session.engine() != Engine::Postgres => return,
             session => session.and_then(|mut session| session.rows(RETAINED)),
         };
-        let rows = rows.map_err(|trouble| anyhow!("{}", trouble.cause));
+        let rows = rows.map_err(|error| anyhow!("{}", error.cause));
         outage.note(&rows);
         if let Ok(rows) = rows {
             for gone in shown.iter().filter(|&slot| rows.iter().all(|row| row.get(0) != Some(slot))) {

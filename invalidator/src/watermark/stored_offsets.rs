@@ -13,12 +13,13 @@ use rdkafka::{
 };
 use serde_json::Value;
 
+use super::proof::StoredOffset;
 use crate::{
     decode::LogPosition,
     http::{Http, TIMEOUT},
-    proof::Stored,
 };
 
+/// Reads the stored offset in the way that the source's `proof` names.
 pub struct StoredOffsets {
     connector: String,
     topic_prefix: String,
@@ -30,7 +31,8 @@ pub struct StoredOffsets {
 
 impl StoredOffsets {
     pub fn new(source: &Source, clients: &Clients, freshness: &Freshness) -> Result<StoredOffsets> {
-        // A worker may replay its whole offsets topic for each request. An answer is of use for as long as a watermark is.
+        // A worker may replay its whole offsets topic for each request. An answer is of use for as long as a watermark
+        // is.
         let rest = match &source.proof {
             Proof::Rest(endpoint) => Some(Http::new(endpoint, (freshness.max_lag / 2).max(TIMEOUT))?),
             _ => None,
@@ -45,11 +47,11 @@ impl StoredOffsets {
         })
     }
 
-    /// Nothing until the connector has stored an offset from streaming.
-    pub fn read(&mut self) -> Result<Option<Stored>> {
+    /// `None` until the connector has stored an offset from streaming.
+    pub fn read(&mut self) -> Result<Option<StoredOffset>> {
         let entries: Vec<_> = match (&self.rest, &self.proof) {
             (_, Proof::OffsetsTopic(name)) => return self.read_topic(&name.clone()),
-            (None, _) => return Ok(Some(Stored::Assumed)),
+            (None, _) => return Ok(Some(StoredOffset::Assumed)),
             (Some(http), _) => {
                 let body = http.json(&["connectors", &self.connector, "offsets"])?;
                 let body = body.with_context(|| {
@@ -62,15 +64,16 @@ impl StoredOffsets {
                 entries.iter().map(|entry| (entry["partition"].clone(), entry["offset"].clone())).collect()
             }
         };
-        Ok(position(&entries, &self.topic_prefix)?.map(Stored::At))
+        Ok(position(&entries, &self.topic_prefix)?.map(StoredOffset::At))
     }
 
+    /// Whether `read` uses Connect's REST API.
     pub fn asks_connect(&self) -> bool {
         self.rest.is_some()
     }
 
-    /// Follows the topic from its start, and then only what is added to it.
-    pub fn read_topic(&mut self, name: &str) -> Result<Option<Stored>> {
+    /// Reads an offsets topic: from its start at the first call, and afterwards only what was added.
+    pub fn read_topic(&mut self, name: &str) -> Result<Option<StoredOffset>> {
         let mut follower = match self.follower.take() {
             Some(follower) if follower.topic == name => follower,
             other => {
@@ -82,15 +85,16 @@ impl StoredOffsets {
             follower.close();
             return Err(error.context(format!("cannot read the topic {name}")));
         }
-        Ok(position(&self.follower.insert(follower).entries(), &self.topic_prefix)?.map(Stored::At))
+        Ok(position(&self.follower.insert(follower).entries(), &self.topic_prefix)?.map(StoredOffset::At))
     }
 }
 
-/// Another connector's offset would prove nothing, and its log could well be further on.
+/// The position of the entry for `topic_prefix`. Another connector's offset would prove nothing, and could well be
+/// further on.
 fn position(entries: &[(Value, Value)], topic_prefix: &str) -> Result<Option<LogPosition>> {
-    let is_own = |partition: &Value| partition["server"] == topic_prefix || partition["server_id"] == topic_prefix;
-    let own: Vec<_> = entries.iter().filter(|(partition, _)| is_own(partition)).collect();
-    match own.as_slice() {
+    let is_ours = |partition: &Value| partition["server"] == topic_prefix || partition["server_id"] == topic_prefix;
+    let ours: Vec<_> = entries.iter().filter(|(partition, _)| is_ours(partition)).collect();
+    match ours.as_slice() {
         [] if entries.is_empty() => Ok(None),
         [] => bail!("the connector has no offset for {topic_prefix:?}; `topic_prefix` must equal its topic.prefix"),
         [(_, offset)] => Ok(LogPosition::of_stored_offset(offset)),
@@ -104,9 +108,10 @@ fn position(entries: &[(Value, Value)], topic_prefix: &str) -> Result<Option<Log
 struct Follower {
     topic: String,
     consumer: Client<BaseConsumer<Logging>>,
-    /// The partitions whose end has not been seen yet. An offset from long ago may be of another log.
+    /// The partitions whose end has not been reached. Until then no entry counts, since an old one may be of another
+    /// log.
     unread: Vec<i32>,
-    /// By the text of their source partition.
+    /// Each source partition with its offset, by the partition's JSON text.
     entries: BTreeMap<String, (Value, Value)>,
 }
 
@@ -142,8 +147,8 @@ impl Follower {
     }
 
     fn catch_up(&mut self, connector: &str) -> Result<()> {
-        let patience = |unread: &[i32]| if unread.is_empty() { Duration::ZERO } else { Duration::from_secs(1) };
-        while let Some(polled) = self.consumer.poll(patience(&self.unread)) {
+        let timeout = |unread: &[i32]| if unread.is_empty() { Duration::ZERO } else { Duration::from_secs(1) };
+        while let Some(polled) = self.consumer.poll(timeout(&self.unread)) {
             match polled {
                 Ok(record) => {
                     let key = parse(record.key());
@@ -169,7 +174,7 @@ impl Follower {
     }
 }
 
-/// Old workers wrap each side in a schema envelope.
+/// Parses a key or a value. Old workers wrap each in a schema envelope.
 fn parse(bytes: Option<&[u8]>) -> Value {
     let mut value: Value = bytes.and_then(|bytes| serde_json::from_slice(bytes).ok()).unwrap_or_default();
     if value.get("schema").is_some() { value["payload"].take() } else { value }

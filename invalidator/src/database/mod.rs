@@ -1,0 +1,14 @@
+//! Connections to PostgreSQL, MariaDB and MySQL.
+
+mod engine;
+mod errors;
+mod mysql;
+mod postgres;
+mod row;
+mod session;
+pub mod tls;
+pub mod url;
+
+pub use engine::{Engine, mysql_literal, postgres_literal};
+pub use row::Row;
+pub use session::Session;

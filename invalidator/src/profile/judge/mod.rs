@@ -1,0 +1,147 @@
+//! From a profile to a plan: how each rule's columns are decoded, and what state it is in.
+//!
+//! The invalidator runs by the plan, and `fenceline check` prints the findings that led to it, so the two
+//! cannot disagree. Nothing here does I/O.
+
+mod capture;
+mod columns;
+mod findings;
+pub mod log;
+mod order;
+mod pipeline;
+mod source;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod topics;
+mod types;
+pub mod write_risk;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+pub use columns::TIME_AS_VERSION;
+use fenceline_config::{Freshness, Proof, Rule};
+use fenceline_schemas::{RuleState, RuleStatus};
+pub use findings::{Finding, Findings, Status};
+
+pub use order::PINNED;
+use pipeline::Pipeline;
+use sha2::{Digest, Sha256};
+use tables::Family;
+pub use tables::{Tables, named as named_tables, wanted_tables};
+pub use topics::check_durability;
+pub use types::form_of;
+
+use crate::{
+    profile::{Catalog, Profile, catalog::Table},
+    rules::{PlannedRule, plan::SourcePlan},
+};
+
+/// What a profile means for one source.
+pub struct Judgement {
+    pub plan: Arc<SourcePlan>,
+    /// The findings about the source, and then those about each rule.
+    pub findings: Findings,
+    /// Where the catalog and the routers say that the rules' records go.
+    pub expected_topics: Vec<String>,
+}
+
+/// Makes the plan for a profile. `base` is the source's plan under any other profile, or none.
+pub fn judge(base: &SourcePlan, profile: &Profile, freshness: &Freshness) -> Judgement {
+    let mut findings = Findings::default();
+    let pipeline = source::judge_connector(&mut findings, &base.source, &profile.connector, freshness);
+    let catalog = source::judge_database(&mut findings, &base.source, &profile.database, pipeline.as_ref());
+    topics::judge_source(&mut findings, &base.source, &profile.topics);
+    if base.source.proof == Proof::Order {
+        order::judge(&mut findings, &base.source, profile, pipeline.as_ref());
+    }
+    let (of_source, tables) = (findings.0.len(), catalog.map(Tables::new));
+    let mut expected_topics = Vec::new();
+
+    let rules = base.rules.iter().map(|planned| {
+        let (rule, first) = (&planned.rule, findings.0.len());
+        let family = tables.as_ref().map(|tables| tables.family(planned, pipeline.as_ref()));
+        let delivery = capture::judge(&mut findings, base, planned, family.as_ref(), pipeline.as_ref());
+        let decoding = columns::judge(&mut findings, rule, family.as_ref(), pipeline.as_ref(), &delivery);
+        topics::judge_rule(&mut findings, planned, &delivery.topics, &profile.topics);
+        expected_topics.extend(delivery.topics);
+
+        let concerning = findings.0[..of_source].iter().chain(&findings.0[first..]);
+        let worst = concerning.rev().max_by_key(|finding| (finding.best_state, finding.status));
+        let worst = worst.filter(|finding| finding.best_state != RuleState::Verified);
+        let status = RuleStatus {
+            state: worst.map_or(RuleState::Verified, |finding| finding.best_state),
+            cause: worst.map(|finding| finding.detail.clone()),
+            cure: worst.and_then(|finding| finding.fix.clone()),
+            ..planned.status.clone()
+        };
+        let digest = digest(base, planned, status.state, profile, family.as_ref(), pipeline.as_ref());
+        Arc::new(PlannedRule::new(rule.clone(), decoding, status, digest, base.namespaces.clone()))
+    });
+    let rules = rules.collect();
+    // If the catalog was read whole, because a rule has a logical name, tables that no rule is about are not judged.
+    for (tables, catalog) in tables.iter().zip(catalog) {
+        let related = base.rules.iter().flat_map(|planned| tables.family(planned, pipeline.as_ref()).relatives);
+        for table in BTreeMap::from_iter(related.map(|table| (table.full_name(), table))).into_values() {
+            write_risk::judge(&mut findings, &base.source, catalog, table, pipeline.as_ref());
+        }
+    }
+
+    let placeholder =
+        pipeline.as_ref().and_then(Pipeline::placeholder).filter(|configured| *configured != base.source.placeholder);
+    let plan = SourcePlan {
+        index: base.index,
+        source: base.source.clone(),
+        rules,
+        placeholders: [base.source.placeholder.clone()].into_iter().chain(placeholder).collect(),
+        uncompacted_ms: topics::uncompacted_ms(&profile.topics),
+        namespaces: base.namespaces.clone(),
+        neighbours: base.neighbours.clone(),
+    };
+    Judgement { plan: Arc::new(plan), findings, expected_topics }
+}
+
+/// The digest of a rule and of everything in the profile that affects it. A lost part counts only as lost, so that a
+/// replica which remembers it agrees with one that never read it.
+fn digest(
+    base: &SourcePlan,
+    planned: &PlannedRule,
+    state: RuleState,
+    profile: &Profile,
+    family: Option<&Family<'_>>,
+    pipeline: Option<&Pipeline<'_>>,
+) -> [u8; 32] {
+    let Rule { table, topic, routed, on, target, template, version, full_old_row, unchanging, types, .. } =
+        &planned.rule;
+    let rule = (table, topic, routed, on, target, template.to_string(), version, full_old_row, unchanging, types);
+    // Part of the digest, so that a rule is widened before it joins the coverage.
+    let is_covering = state == RuleState::Verified && base.source.proof != Proof::Heartbeat;
+    let rule = format!("{rule:?} {:?} {:?} {is_covering}", base.source.format, base.source.placeholder);
+    let connector = profile.connector.current().map(|connector| &connector.settings);
+    let topics = profile.topics.current().map(|topics| topics::compacted(planned, topics));
+    // Which publication it is, and for a logical name which tables, is known only from the connector.
+    let pipeline = pipeline.filter(|_| connector.is_some());
+    let tables = profile.database.current().zip(family).map(|(catalog, family)| {
+        let tables = if family.is_by_routing && pipeline.is_none() { &[][..] } else { &family.relatives };
+        let tables: Vec<_> = tables.iter().map(|&table| (table, memberships(catalog, table, pipeline))).collect();
+        (tables, &catalog.settings, catalog.doubt.is_some())
+    });
+    let text = serde_json::to_vec(&(rule, connector, topics, tables)).expect("the profile has string keys");
+    Sha256::digest(text).into()
+}
+
+/// The identities of everything that puts a table into the connector's publication, or into any if that one is not
+/// known.
+fn memberships<'a>(
+    catalog: &'a Catalog,
+    table: &Table,
+    pipeline: Option<&Pipeline<'_>>,
+) -> Vec<[Option<&'a String>; 3]> {
+    let is_used = |name: &str| pipeline.is_none_or(|pipeline| pipeline.connector.publication() == Some(name));
+    let publications = catalog.publications.iter().filter(|(name, _)| is_used(name));
+    let memberships = publications.map(|(_, publication)| {
+        let listed = publication.tables.get(&table.full_name()).map(|published| &published.identity);
+        [Some(&publication.identity), publication.schemas.get(&table.schema), listed]
+    });
+    memberships.collect()
+}

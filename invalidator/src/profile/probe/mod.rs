@@ -1,0 +1,17 @@
+//! Reads the profile from Connect, Kafka and the database. It changes nothing there.
+
+mod catalog_reader;
+mod connect;
+mod database;
+mod mysql;
+mod postgres;
+mod profiler;
+mod reading;
+mod topics;
+mod watch;
+
+pub use connect::ConnectProbe;
+pub use database::{DatabaseProbe, read_whole_catalog};
+pub use profiler::Profiler;
+pub use reading::{Probe, ProbeInput, Reading};
+pub use topics::{TopicsProbe, facts_of, read_facts};
