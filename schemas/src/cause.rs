@@ -1,4 +1,6 @@
-/// A part of the pipeline, in the order in which a change passes them. The names are metric labels.
+//! The reasons for a watermark's lag, and the stages of the pipeline that they point at.
+
+/// A part of the pipeline. A change passes the stages in this order. The names are metric labels.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
     DatabaseToKafka,
@@ -15,6 +17,7 @@ impl Stage {
         ["database_to_kafka", "connect_offset", "invalidator_backlog", "bus_to_sidecar"][self as usize]
     }
 
+    /// The name for people to read.
     pub fn title(self) -> &'static str {
         ["Database to Kafka", "Connect's offset", "Invalidator", "Bus to sidecar"][self as usize]
     }
@@ -61,14 +64,15 @@ impl Cause {
     ];
 
     pub fn name(self) -> &'static str {
-        self.words().0
+        self.name_and_advice().0
     }
 
-    /// What an operator should take from it.
+    /// What the cause means, and what an operator should check.
     pub fn advice(self) -> &'static str {
-        self.words().1
+        self.name_and_advice().1
     }
 
+    /// The stage at fault, if the cause points at one.
     pub fn stage(self) -> Option<Stage> {
         match self {
             Cause::AwaitingHeartbeat | Cause::NoHeartbeat => Some(Stage::DatabaseToKafka),
@@ -89,7 +93,7 @@ impl Cause {
         Cause::ALL.into_iter().find(|cause| cause.name() == name).unwrap_or(Cause::Unknown)
     }
 
-    fn words(self) -> (&'static str, &'static str) {
+    fn name_and_advice(self) -> (&'static str, &'static str) {
         match self {
             Cause::None => ("none", "the pipeline is moving, but max_lag must exceed its usual lag"),
             Cause::AwaitingHeartbeat => (

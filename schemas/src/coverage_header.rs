@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Record,
     coverage::{Piece, Provenance},
+    record::Record,
 };
 
 const FORMAT: u32 = 1;
@@ -19,7 +19,7 @@ struct Header {
 }
 
 impl Record {
-    /// Nothing if it would be empty.
+    /// Encodes the header. `None` if the record has nothing to put in it.
     pub fn coverage_header(&self) -> Option<Vec<u8>> {
         let reports: Vec<_> = self.reports.iter().map(|report| report.provenance.clone()).collect();
         if reports.iter().all(Option::is_none) && self.pieces.is_empty() && self.lapses.is_empty() {
@@ -29,7 +29,7 @@ impl Record {
         Some(serde_json::to_vec(&header).expect("it has no map"))
     }
 
-    /// A header that cannot be read leaves the record as it is.
+    /// Adds the header's contents to the record. An unreadable header leaves the record unchanged.
     pub fn read_coverage_header(&mut self, bytes: &[u8]) {
         let header = serde_json::from_slice::<Header>(bytes).ok();
         let fits = |header: &Header| header.format == FORMAT && header.reports.len() == self.reports.len();
@@ -43,8 +43,9 @@ impl Record {
 mod tests {
     use super::*;
     use crate::{
-        Cause, Report,
+        cause::Cause,
         coverage::{Coverage, tests::golden_rules},
+        record::Report,
     };
 
     const GOLDEN: &[u8] = include_bytes!("../golden/coverage-header.v1.json").trim_ascii_end();

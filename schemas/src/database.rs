@@ -1,6 +1,6 @@
 //! Redis's numbered databases, for cached keys.
 //!
-//! A key of a database other than 0 is held under its name with a tag behind it. The tag is left out wherever a key is
+//! A key of a database other than 0 is held under its name with a tag appended. The tag is left out wherever a key is
 //! matched with an invalidation, so a rule or a `DEL` ends the key in every database, and no database reads another's.
 
 /// `SELECT` takes the numbers below this.
@@ -8,11 +8,12 @@ pub const COUNT: u8 = 64;
 
 const MARK: [u8; 4] = *b"\xff\0db";
 
+/// The name under which a database's key is stored.
 pub fn tag(key: &[u8], database: u8) -> Vec<u8> {
     if database == 0 { key.to_vec() } else { [key, &MARK, &[database]].concat() }
 }
 
-/// The key as its client names it, and its database.
+/// Splits a stored key into the name that its client uses and its database.
 #[inline]
 pub fn untag(key: &[u8]) -> (&[u8], u8) {
     match key.split_last_chunk() {

@@ -1,4 +1,4 @@
-//! The keys that a value came from, as snapshots and the shared tier hold them, in little-endian order:
+//! A value's dependencies, as snapshots and the shared tier store them. The numbers are little-endian.
 //!
 //! ```text
 //! count:u16  (length:u16  key)*
@@ -6,27 +6,29 @@
 
 use std::io::{self, Read};
 
-use crate::MAX_KEY_BYTES;
+use crate::record::MAX_KEY_BYTES;
 
-/// Of one value.
+/// The most dependencies that one value may have.
 pub const MAX: usize = 256;
 
+/// Whether the keys are within the limits on their number and length.
 pub fn fit(keys: &[Vec<u8>]) -> bool {
     keys.len() <= MAX && keys.iter().all(|key| key.len() <= MAX_KEY_BYTES)
 }
 
+/// The keys must `fit`, and there must be at least one.
 pub fn encode(keys: &[Vec<u8>]) -> Vec<u8> {
-    let each = keys.iter().flat_map(|key| (key.len() as u16).to_le_bytes().into_iter().chain(key.iter().copied()));
-    (keys.len() as u16).to_le_bytes().into_iter().chain(each).collect()
+    let body = keys.iter().flat_map(|key| (key.len() as u16).to_le_bytes().into_iter().chain(key.iter().copied()));
+    (keys.len() as u16).to_le_bytes().into_iter().chain(body).collect()
 }
 
-/// There is at least one, or the value would not be marked as having any.
+/// Refuses an empty list: a value without dependencies is stored without the list.
 pub fn decode(input: &mut impl Read) -> io::Result<Vec<Vec<u8>>> {
     fn number(input: &mut impl Read, allowed: std::ops::RangeInclusive<usize>) -> io::Result<usize> {
         let mut bytes = [0; 2];
         input.read_exact(&mut bytes)?;
         Some(u16::from_le_bytes(bytes).into())
-            .filter(|own| allowed.contains(own))
+            .filter(|number| allowed.contains(number))
             .ok_or(io::ErrorKind::InvalidData.into())
     }
     let keys = (0..number(input, 1..=MAX)?).map(|_| {

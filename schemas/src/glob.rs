@@ -1,7 +1,8 @@
 //! Redis's patterns, on bytes: `*`, `?`, `[a-z]`, `[^a]`, and `\` to escape.
 
+/// Whether the pattern matches the whole text.
 pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
-    // Only the last `*` ever needs to take more, so this is never exponential.
+    // Backtracking to the last `*` is enough, so this is never exponential.
     let mut retry: Option<(&[u8], &[u8])> = None;
     loop {
         if let [b'*', rest @ ..] = pattern {
@@ -23,22 +24,22 @@ pub fn escape(text: &[u8]) -> Vec<u8> {
     text.iter().flat_map(|&byte| b"*?[\\".contains(&byte).then_some(b'\\').into_iter().chain([byte])).collect()
 }
 
-/// What every match begins with, and whether that is the whole pattern.
+/// Returns the literal bytes that every match begins with, and whether they are the whole pattern.
 pub fn fixed_start(mut pattern: &[u8]) -> (Vec<u8>, bool) {
     let mut start = Vec::new();
     loop {
         pattern = match pattern {
             [] => return (start, true),
             [b'*' | b'?' | b'[', ..] => return (start, false),
-            [b'\\', own, rest @ ..] | [own, rest @ ..] => {
-                start.push(*own);
+            [b'\\', literal, rest @ ..] | [literal, rest @ ..] => {
+                start.push(*literal);
                 rest
             }
         }
     }
 }
 
-/// Each item of the pattern: the bytes that it matches, or nothing for a `*`.
+/// For each item of the pattern, the set of bytes that it matches, or `None` for a `*`.
 pub fn items(mut pattern: &[u8]) -> Vec<Option<Vec<u8>>> {
     let mut items = Vec::new();
     while let Some((&first, rest)) = pattern.split_first() {
@@ -61,19 +62,20 @@ fn match_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
         [b'?', rest @ ..] => Some(rest),
         [b'[', b'^', class @ ..] => Some(match_class(class, byte)).filter(|(found, _)| !found).map(|(_, rest)| rest),
         [b'[', class @ ..] => Some(match_class(class, byte)).filter(|(found, _)| *found).map(|(_, rest)| rest),
-        [b'\\', own, rest @ ..] | [own, rest @ ..] => (*own == byte).then_some(rest),
+        [b'\\', literal, rest @ ..] | [literal, rest @ ..] => (*literal == byte).then_some(rest),
     }
 }
 
+/// `class` starts after the `[` or `[^`. Returns whether it holds the byte, and the pattern after its `]`.
 fn match_class(mut class: &[u8], byte: u8) -> (bool, &[u8]) {
     let mut found = false;
     loop {
         let (from, to, rest) = match class {
             [] => return (found, class),
             [b']', rest @ ..] => return (found, rest),
-            [b'\\', own, rest @ ..] => (own, own, rest),
+            [b'\\', literal, rest @ ..] => (literal, literal, rest),
             [from, b'-', to, rest @ ..] => (from.min(to), from.max(to), rest),
-            [own, rest @ ..] => (own, own, rest),
+            [literal, rest @ ..] => (literal, literal, rest),
         };
         (found, class) = (found || (from..=to).contains(&&byte), rest);
     }

@@ -1,10 +1,12 @@
+//! Positions in the bus, and their text form, which clients pass between pods.
+
 use std::{fmt, str::FromStr};
 
-/// One incarnation of the bus topic. A topic that is deleted and created again gets another.
+/// One incarnation of the bus topic. A topic that is deleted and created again gets a new id.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct BusId(pub u64);
 
-/// A place in the bus: just behind the record at `offset - 1`.
+/// A place in the bus: just after the record at `offset - 1`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Position {
     pub bus: BusId,
@@ -12,7 +14,7 @@ pub struct Position {
 }
 
 impl Position {
-    /// It has reached no other, and no other has reached it.
+    /// Belongs to no bus, so it neither reaches a real position nor is reached by one.
     pub const NONE: Position = Position { bus: BusId(0), offset: u64::MAX };
 
     /// Positions of different incarnations have no order, so neither has reached the other.
@@ -27,6 +29,7 @@ impl fmt::Display for Position {
     }
 }
 
+/// The text is not a `Position`.
 #[derive(Debug, thiserror::Error)]
 #[error("not a position; pass a Fenceline-Position value unchanged")]
 pub struct InvalidPosition;

@@ -1,8 +1,18 @@
+//! A record of the bus, and its parts. `wire` and `coverage_header` encode it.
+
 use crate::{
-    BusId, Cause, RuleReport,
+    cause::Cause,
     coverage::{Piece, Provenance},
     database,
+    position::BusId,
+    rule_state::RuleReport,
 };
+
+/// The longest key that a sidecar stores.
+pub const MAX_KEY_BYTES: usize = 1024;
+
+/// The source of the watermark that an invalidator publishes when it has no source configured.
+pub const BUS_SOURCE: &str = "bus";
 
 /// A row's version. It must rise with every write of the row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -14,10 +24,11 @@ pub struct Watermark {
     pub unix_ms: i64,
 }
 
-/// Names one process for as long as it runs.
+/// Identifies one process for as long as it runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct PublisherId(pub u64);
 
+/// Ends the cached value of one key, or of every key under a prefix.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Invalidation {
     Changed { key: Vec<u8>, version: Option<Version> },
@@ -34,13 +45,13 @@ impl Invalidation {
         }
     }
 
-    /// As the bus carries it, where a key stands for every database.
+    /// The invalidation without its key's database tag, as the bus carries it: there a key stands for every database.
     pub fn untagged(&self) -> Invalidation {
-        let mut own = self.clone();
-        if let Invalidation::Changed { key, .. } | Invalidation::Deleted { key } = &mut own {
+        let mut untagged = self.clone();
+        if let Invalidation::Changed { key, .. } | Invalidation::Deleted { key } = &mut untagged {
             key.truncate(database::untag(key).0.len());
         }
-        own
+        untagged
     }
 }
 
@@ -50,7 +61,7 @@ pub struct Report {
     pub source: String,
     pub watermark: Option<Watermark>,
     pub cause: Cause,
-    /// It travels in a Kafka header. Without it, the watermark proves no key.
+    /// Travels in a Kafka header. If it is `None`, the watermark proves no key.
     pub provenance: Option<Provenance>,
 }
 
@@ -63,9 +74,9 @@ pub struct Record {
     pub jitter_ms: u32,
     pub invalidations: Vec<Invalidation>,
     pub reports: Vec<Report>,
-    /// These three are not in the Avro form: they travel in Kafka headers.
+    /// This field and the next two are not in the Avro form: they travel in Kafka headers.
     pub rules: Vec<RuleReport>,
     pub pieces: Vec<Piece>,
-    /// The sources of which a relay may have lost records. Every rule of their coverage is widened.
+    /// The sources for which a relay may have lost records. Every rule of their coverage is widened.
     pub lapses: Vec<String>,
 }

@@ -1,8 +1,8 @@
-//! What an invalidator has found out about its rules, as it tells the sidecars.
+//! The states of an invalidator's rules, and the Kafka header in which it reports them to the sidecars.
 
 use serde::{Deserialize, Serialize};
 
-/// From best to worst. The names are metric labels.
+/// Whether a rule's changes can be relied on to arrive, from best to worst. The names are metric labels.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum RuleState {
@@ -22,24 +22,25 @@ impl RuleState {
     }
 }
 
+/// One rule's state, with the cause and the cure if it is not verified.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RuleStatus {
     pub table: String,
-    /// Its template.
+    /// The rule's template.
     pub rule: String,
     pub state: RuleState,
     pub cause: Option<String>,
     pub cure: Option<String>,
 }
 
-/// The rules of one source. It is for people: no read depends on it.
+/// The states of one source's rules. Only for display: no read depends on it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RuleReport {
     pub source: String,
     pub verified: usize,
     pub unverified: usize,
     pub blind: usize,
-    /// The worst come first, and at most `MAX_LISTED` are here.
+    /// At most `MAX_LISTED` rules, worst first.
     pub rules: Vec<RuleStatus>,
 }
 
@@ -66,7 +67,7 @@ impl RuleReport {
         serde_json::to_vec(&Wire { format: FORMAT, sources: reports.to_vec() }).expect("a report has string keys")
     }
 
-    /// Nothing of a format that this release does not know.
+    /// Returns no reports if the header is damaged or of an unknown format.
     pub fn decode_all(bytes: &[u8]) -> Vec<RuleReport> {
         let wire = serde_json::from_slice::<Wire>(bytes).ok().filter(|wire| wire.format == FORMAT);
         wire.map(|wire| wire.sources).unwrap_or_default()

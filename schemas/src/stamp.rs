@@ -1,23 +1,29 @@
 //! An entry of the shared tier.
 //!
 //! ```text
-//! "1"  bus: 16 hex digits  offset: 20 digits  version + 2^63: 20 digits  expires_ms:i64  read_ms:i64  flags:u8  value
+//! format: "1" or "2"  bus: 16 hex digits  offset: 20 digits  version + 2^63: 20 digits
+//! expires_ms:i64  read_ms:i64  flags:u8  dependencies, in format 2 only  value
 //! ```
 //!
-//! Format 2 is for a value with [dependencies], which stand between the flags and the value. A reader of format 1 would
-//! ignore a flag for them, and it refuses another format.
+//! Both formats are current: an entry has format 2 exactly if its value has [dependencies]. The last release refuses
+//! format 2 with an empty list, so writing that would make its pods miss on every entry during a roll-out.
 //!
-//! Two of the flags hold the `Basis`. An entry without them is unproved, and a release that does not know them ignores them.
+//! Two bits of the flags hold the `Basis`. An entry with neither set is unproved.
 //!
-//! The first fields are text of a fixed width, so that a script in Redis can compare them exactly, where
-//! its numbers would round. The others are little-endian.
+//! The first fields are text of a fixed width, so that a script in Redis can compare them exactly, where Lua's numbers
+//! would round. The others are little-endian.
 
 use std::ops::Range;
 
-use crate::{BusId, Position, Version, dependencies};
+use crate::{
+    dependencies,
+    position::{BusId, Position},
+    record::Version,
+};
 
-const FORMAT: u8 = b'1';
+const PLAIN_FORMAT: u8 = b'1';
 const DEPENDENT_FORMAT: u8 = b'2';
+/// The length of an entry up to and including its flags.
 pub const HEADER_BYTES: usize = 74;
 const HAS_VALUE: u8 = 1;
 const HAS_VERSION: u8 = 1 << 1;
@@ -25,7 +31,7 @@ const LZ4: u8 = 1 << 2;
 const BASIS_SHIFT: u8 = 3;
 const MIN_COMPRESSED_BYTES: usize = 1024;
 
-/// Where these lie in the bytes.
+// The byte ranges of the fields that the tier's scripts use.
 pub const BUS: Range<usize> = 1..17;
 pub const OFFSET: Range<usize> = 17..37;
 pub const VERSION: Range<usize> = 37..57;
@@ -34,55 +40,58 @@ pub const EXPIRES: Range<usize> = 57..65;
 /// Why a value may be served. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum Basis {
-    /// It was read lately. In a bounded namespace it ends `max_lag` after that.
+    /// The value was read recently. In a bounded namespace it expires `max_lag` after that read.
     #[default]
     Unproved = 0,
-    /// Verified rules cover it, so an invalidation will end it if its rows change.
+    /// Verified rules cover the value, so it will be invalidated if its rows change.
     Proved = 1,
-    /// It was read so soon after an invalidation that it may be the old value, and it ends early.
+    /// The value was read so soon after an invalidation that it may be the old one, so it expires early.
     Doubted = 2,
-    /// The application wrote it, and it comes from no read.
+    /// The application wrote the value, which comes from no read.
     Written = 3,
 }
 
 impl Basis {
-    /// From the lowest two bits.
+    /// Reads the lowest two bits.
     pub fn from_bits(bits: u8) -> Basis {
         [Basis::Unproved, Basis::Proved, Basis::Doubted, Basis::Written][usize::from(bits & 3)]
     }
 }
 
-/// What a filler says of its value.
+/// When and on what basis a value was read, as recorded by the pod that filled it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Stamp {
-    /// How far the filler had applied the bus when it gave out the lease.
+    /// How far that pod had applied the bus when it gave out the lease.
     pub position: Position,
-    /// The lease's time on the filler's wall clock.
+    /// The lease's time on that pod's wall clock.
     pub read_ms: i64,
     pub expires_ms: i64,
     pub version: Option<Version>,
     pub basis: Basis,
 }
 
+/// A decoded entry.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Stamped {
     pub stamp: Stamp,
-    /// Absent if there is no such row.
+    /// `None` if there is no such row.
     pub value: Option<Vec<u8>>,
     pub depends: Vec<Vec<u8>>,
 }
 
-/// As it stands in `BUS` and `OFFSET`.
+/// The text of the `BUS` and `OFFSET` fields.
 pub fn position_text(position: Position) -> String {
     format!("{:016x}{:020}", position.bus.0, position.offset)
 }
 
+/// The inverse of `position_text`.
 pub fn position_of(text: &[u8]) -> Option<Position> {
     let (bus, offset) = str::from_utf8(text).ok()?.split_at_checked(BUS.len())?;
     Some(Position { bus: BusId(u64::from_str_radix(bus, 16).ok()?), offset: offset.parse().ok()? })
 }
 
 impl Stamp {
+    /// Encodes a whole entry. A large value is compressed if that saves an eighth.
     pub fn encode(&self, value: Option<&[u8]>, depends: &[Vec<u8>]) -> Vec<u8> {
         let plain = value.unwrap_or_default();
         let packed = (plain.len() > MIN_COMPRESSED_BYTES).then(|| lz4_flex::block::compress_prepend_size(plain));
@@ -92,17 +101,21 @@ impl Stamp {
             | (LZ4 * u8::from(packed.is_some()))
             | (self.basis as u8) << BASIS_SHIFT;
         let version = self.version.map_or(0, |version| version.0.cast_unsigned() ^ (1 << 63));
-        let (format, depends) =
-            if depends.is_empty() { (FORMAT, Vec::new()) } else { (DEPENDENT_FORMAT, dependencies::encode(depends)) };
+        let (format, depends) = if depends.is_empty() {
+            (PLAIN_FORMAT, Vec::new())
+        } else {
+            (DEPENDENT_FORMAT, dependencies::encode(depends))
+        };
         let text = format!("{}{}{version:020}", char::from(format), position_text(self.position));
         let times = [self.expires_ms, self.read_ms].map(i64::to_le_bytes);
         [text.as_bytes(), times.as_flattened(), &[flags], &depends, packed.as_deref().unwrap_or(plain)].concat()
     }
 
-    /// From an entry's first `HEADER_BYTES`, with whether it has a value.
+    /// Decodes an entry's first `HEADER_BYTES`. Also returns whether the entry has a value.
     pub fn decode(bytes: &[u8]) -> Option<(Stamp, bool)> {
-        let header =
-            bytes.first_chunk::<HEADER_BYTES>().filter(|header| [FORMAT, DEPENDENT_FORMAT].contains(&header[0]))?;
+        let header = bytes
+            .first_chunk::<HEADER_BYTES>()
+            .filter(|header| [PLAIN_FORMAT, DEPENDENT_FORMAT].contains(&header[0]))?;
         let (&[expires_ms, read_ms], &[flags]) = header[EXPIRES.start..].as_chunks::<8>() else { return None };
         let version = Version((str::from_utf8(&header[VERSION]).ok()?.parse::<u64>().ok()? ^ (1 << 63)).cast_signed());
         let stamp = Stamp {
@@ -117,7 +130,7 @@ impl Stamp {
 }
 
 impl Stamped {
-    /// Nothing for another format, for damage, or for a value over `max_bytes`.
+    /// Returns `None` for an unknown format, for damage, or for a value over `max_bytes`.
     pub fn decode(bytes: &[u8], max_bytes: usize) -> Option<Stamped> {
         let (stamp, has_value) = Stamp::decode(bytes)?;
         let (flags, mut body) = (bytes[HEADER_BYTES - 1], &bytes[HEADER_BYTES..]);
@@ -166,6 +179,11 @@ mod tests {
         assert_eq!(Stamped::decode(golden, 3), Some(Stamped { stamp: STAMP, value: Some(b"3 1".into()), depends }));
         assert_eq!(golden[1..HEADER_BYTES - 1], GOLDEN[1..HEADER_BYTES - 1]);
         assert!((0..golden.len() - 3).all(|length| Stamped::decode(&golden[..length], 3).is_none()));
+    }
+
+    #[test]
+    fn entry_without_dependencies_is_written_in_format_1() {
+        assert_eq!(STAMP.encode(Some(b"3 1"), &[])[..HEADER_BYTES - 1], GOLDEN[..HEADER_BYTES - 1]);
     }
 
     #[test]

@@ -3,15 +3,18 @@
 
 use std::{fmt, str::FromStr};
 
+/// How deeply calls may nest.
 const MAX_DEPTH: usize = 8;
 
+/// A function that a template applies to the text inside a call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Function {
     Lower,
-    /// In lower-case hex.
+    /// Printed in lower-case hex.
     Sha256,
 }
 
+/// One element of a template.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Part {
     Text(String),
@@ -19,6 +22,7 @@ pub enum Part {
     Call(Function, Vec<Part>),
 }
 
+/// A parsed template. It displays as it was written.
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct Template {
     source: String,
@@ -31,7 +35,7 @@ impl Template {
         &self.parts
     }
 
-    /// What every rendering begins with.
+    /// The literal text that every rendered key begins with.
     pub fn widest_prefix(&self) -> &str {
         match self.parts.first() {
             Some(Part::Text(text)) => text,
@@ -39,6 +43,7 @@ impl Template {
         }
     }
 
+    /// The columns in order of appearance, with repeats, including those inside calls.
     pub fn columns(&self) -> impl Iterator<Item = &str> {
         self.columns.iter().map(String::as_str)
     }
@@ -65,11 +70,12 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
+    /// Consumes `text` if it comes next, and returns whether it did.
     fn eat(&mut self, text: &str) -> bool {
         self.rest.strip_prefix(text).map(|rest| self.rest = rest).is_some()
     }
 
-    /// Up to the end, or inside a call up to its `)}`.
+    /// Parses to the end of the text or, inside a call, through the closing `)}`.
     fn parts(&mut self, depth: usize) -> Result<Vec<Part>, String> {
         let mut parts = Vec::new();
         while depth == 0 || !self.eat(")}") {

@@ -6,18 +6,24 @@ use apache_avro::{Schema, writer::datum::GenericDatumWriter};
 use serde::Serialize;
 
 use crate::{
-    BusId, Cause, Invalidation, PublisherId, Record, Report, Version, Watermark,
-    datum::{Datum, Read},
+    avro::{Malformed, Reader},
+    cause::Cause,
+    position::BusId,
+    record::{Invalidation, PublisherId, Record, Report, Version, Watermark},
 };
 
 /// The format that this release writes.
 pub const FORMAT: i32 = 1;
+
+/// An invalidation and a report each have three fields, of one byte or more.
+const MIN_ITEM_BYTES: usize = 3;
 
 static SCHEMA: LazyLock<Schema> =
     LazyLock::new(|| Schema::parse_str(include_str!("../bus-record.v1.avsc")).expect("the bundled schema is valid"));
 static WRITER: LazyLock<GenericDatumWriter<'static>> =
     LazyLock::new(|| GenericDatumWriter::builder(&SCHEMA).build().expect("the bundled schema resolves"));
 
+/// Why the value of a Kafka record is not a bus record.
 #[derive(Debug, thiserror::Error)]
 pub enum UnreadableRecord {
     #[error(
@@ -65,6 +71,7 @@ struct WireReport<'a> {
 }
 
 impl Record {
+    /// Encodes the Kafka value. The fields that travel in headers are left out.
     pub fn encode(&self) -> Vec<u8> {
         let invalidations = self.invalidations.iter().map(|invalidation| {
             let (kind, version) = match invalidation {
@@ -93,34 +100,34 @@ impl Record {
 
     pub fn decode(bytes: &[u8]) -> Result<Record, UnreadableRecord> {
         // Avro writes a small positive int as one byte holding twice its value.
-        let mut datum = Datum(bytes.strip_prefix(&[FORMAT as u8 * 2]).ok_or(UnreadableRecord::Format)?);
-        let record = Record::read(&mut datum).map_err(|why| UnreadableRecord::Damaged(why.to_owned()))?;
-        match datum.0.len() {
+        let mut reader = Reader::new(bytes.strip_prefix(&[FORMAT as u8 * 2]).ok_or(UnreadableRecord::Format)?);
+        let record = Record::read(&mut reader).map_err(|why| UnreadableRecord::Damaged(why.to_owned()))?;
+        match reader.remaining().len() {
             0 => Ok(record),
             left => Err(UnreadableRecord::Damaged(format!("{left} bytes follow its end"))),
         }
     }
 
-    /// The fields after `format`, in the order of the schema.
-    fn read(datum: &mut Datum<'_>) -> Read<Record> {
+    /// Reads the fields after `format`, in the order of the schema.
+    fn read(reader: &mut Reader<'_>) -> Result<Record, Malformed> {
         Ok(Record {
-            publisher: PublisherId(datum.long()?.cast_unsigned()),
-            bus: BusId(datum.long()?.cast_unsigned()),
-            published_ms: datum.long()?,
-            jitter_ms: u32::try_from(datum.int()?).unwrap_or(0),
-            invalidations: datum.array(|datum| {
-                match (datum.long()?, datum.bytes()?.to_vec(), datum.optional_long()?.map(Version)) {
+            publisher: PublisherId(reader.long()?.cast_unsigned()),
+            bus: BusId(reader.long()?.cast_unsigned()),
+            published_ms: reader.long()?,
+            jitter_ms: u32::try_from(reader.int()?).unwrap_or(0),
+            invalidations: reader.array::<MIN_ITEM_BYTES, _>(|reader| {
+                match (reader.long()?, reader.bytes()?.to_vec(), reader.optional_long()?.map(Version)) {
                     (0, key, version) => Ok(Invalidation::Changed { key, version }),
                     (1, key, _) => Ok(Invalidation::Deleted { key }),
                     (2, prefix, _) => Ok(Invalidation::Prefix { prefix }),
                     _ => Err("an invalidation is of no known kind"),
                 }
             })?,
-            reports: datum.array(|datum| {
+            reports: reader.array::<MIN_ITEM_BYTES, _>(|reader| {
                 Ok(Report {
-                    source: datum.string()?.to_owned(),
-                    watermark: datum.optional_long()?.map(|unix_ms| Watermark { unix_ms }),
-                    cause: Cause::from_name(datum.string()?),
+                    source: reader.string()?.to_owned(),
+                    watermark: reader.optional_long()?.map(|unix_ms| Watermark { unix_ms }),
+                    cause: Cause::from_name(reader.string()?),
                     provenance: None,
                 })
             })?,

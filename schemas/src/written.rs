@@ -1,24 +1,25 @@
-//! What a sidecar and the shared tier say to each other about a value that an application writes.
+//! The requests and replies between a sidecar and the shared tier for a value that an application writes.
 //! `fenceline-tier`'s `written` module has the stored format.
 
 use std::time::Duration;
 
 use crate::{
-    Position,
+    position::Position,
     stamp::{Basis, Stamped},
 };
 
+/// A write that an application asks for.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Edit {
     Set(Vec<u8>),
-    /// Only if there is none.
+    /// Sets the value only if the key has none.
     Add(Vec<u8>),
-    /// Starts from zero if there is none, unless it `must_exist`.
+    /// Adds to a counter. A missing counter starts from zero, unless it `must_exist`.
     Count {
         by: i64,
         must_exist: bool,
     },
-    /// Gives it another TTL.
+    /// Changes only the TTL.
     Touch,
     Remove,
 }
@@ -28,22 +29,22 @@ impl Edit {
         if let Edit::Set(value) | Edit::Add(value) = self { Some(value) } else { None }
     }
 
-    /// Whether its result is made from the value that was there.
+    /// Whether the result is derived from the existing value.
     pub fn keeps_value(&self) -> bool {
         matches!(self, Edit::Count { .. } | Edit::Touch)
     }
 }
 
-/// What a value keeps of the database read that it came from. The times are on the writer's wall clock.
+/// The database read that a written value came from. The times are on the writer's wall clock.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Reading {
     pub basis: Basis,
     pub read_ms: i64,
-    /// No touch or count makes the value last beyond this.
+    /// No touch or count extends the value beyond this time.
     pub latest_ms: i64,
 }
 
-/// The pod's entry, which stands for the value if the tier has none.
+/// The pod's cached entry, which an edit starts from if the tier has no value.
 #[derive(Debug, Clone)]
 pub struct Base {
     pub value: Vec<u8>,
@@ -54,21 +55,25 @@ pub struct Base {
 #[derive(Debug, Clone)]
 pub struct Terms {
     pub ttl: Option<Duration>,
-    /// The oldest stamp that counts, if any is too old. Without `has_rule`, a lock or a counter counts whatever its stamp.
+    /// A stored value with an older stamp is treated as absent. `None` accepts every stamp. Without `has_rule`, a lock
+    /// or a counter is accepted whatever its stamp.
     pub floor: Option<Position>,
+    /// Whether a rule may invalidate the key.
     pub has_rule: bool,
-    /// A value with a `Reading` from before this no longer counts.
+    /// A stored value with a `Reading` from before this time is treated as absent.
     pub oldest_read_ms: i64,
     pub base: Option<Base>,
-    /// Of the edit's own value if it has one, or else of `base`. Absent if that is the application's own word.
+    /// The read behind the edit's value if the edit has one, or else behind `base`. `None` if that value came from the
+    /// application and not from a read.
     pub reading: Option<Reading>,
     /// How far the pod had applied the bus when it decided this.
     pub position: Option<Position>,
     pub unix_ms: i64,
 }
 
+/// A written value as the tier returns it.
 pub struct Written {
     pub entry: Stamped,
-    /// It is a lock or a counter, of which no pod keeps a copy.
+    /// Whether the value is a lock or a counter, of which no pod keeps a copy.
     pub is_firm: bool,
 }

@@ -5,10 +5,11 @@
 
 use serde::{Deserialize, Serialize};
 
+/// The form in which the invalidator prints a column's values.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Spelling {
-    /// It may print anything, and no key is sure to be spelt as it prints.
+    /// The column may print as anything, so no key is sure to match its printed form.
     Unknown,
     Text,
     /// Text after `lower`.
@@ -18,9 +19,9 @@ pub enum Spelling {
     /// PostgreSQL's `char(n)`, with its padding.
     Padded(u32),
     Integer,
-    /// With this many decimals, at least one.
+    /// A number with this many decimals, at least one.
     Decimal(u32),
-    /// With any number of decimals.
+    /// A number with any count of decimals.
     Number,
     Boolean,
     Uuid,
@@ -42,7 +43,7 @@ pub enum Fit {
 const UUID: &[u8] = b"xxxxxxxx-xxxx-xxxx-xxxx-xxxxxxxxxxxx";
 
 impl Spelling {
-    /// Whether only the text that follows it in the template shows where it ends.
+    /// Whether a value's end can be found only from the text that follows it in the template.
     pub fn is_open_ended(self) -> bool {
         matches!(self, Spelling::Unknown | Spelling::Text | Spelling::Lower | Spelling::Caseless | Spelling::Padded(_))
     }
@@ -56,7 +57,7 @@ impl Spelling {
         }
     }
 
-    /// For an open-ended spelling.
+    /// Whether the invalidator would print this value exactly so. Only for an open-ended spelling.
     pub fn fit(self, value: &[u8]) -> Fit {
         // MySQL ignores spaces at the end.
         let is_sure = str::from_utf8(value).is_ok_and(|text| match self {
@@ -105,12 +106,13 @@ fn digits(text: &[u8]) -> usize {
     text.iter().take_while(|byte| byte.is_ascii_digit()).count()
 }
 
-/// The length of a point and its digits, or zero.
+/// The length of a leading decimal point and its digits, or zero if there is none.
 fn fraction(text: &[u8]) -> usize {
     text.strip_prefix(b".").map(digits).filter(|&count| count > 0).map_or(0, |count| count + 1)
 }
 
-/// No zero leads, and zero has no sign. `decimals` measures what follows the whole part.
+/// The length of a leading number in canonical form: no leading zeros, and no sign on zero. `decimals` measures what
+/// follows the whole part.
 fn number(text: &[u8], decimals: impl FnOnce(&[u8]) -> Option<usize>) -> Option<usize> {
     let sign = usize::from(text.starts_with(b"-"));
     let whole = Some(digits(&text[sign..])).filter(|&count| count == 1 || (count > 1 && text[sign] != b'0'))?;
@@ -118,7 +120,7 @@ fn number(text: &[u8], decimals: impl FnOnce(&[u8]) -> Option<usize>) -> Option<
     (sign == 0 || text[1..end].iter().any(|byte| matches!(byte, b'1'..=b'9'))).then_some(end)
 }
 
-/// In the pattern, `9` is a digit and `x` a lower-case hex digit.
+/// The pattern's length, if `text` begins with a match. In the pattern, `9` is a digit and `x` a lower-case hex digit.
 fn form(pattern: &[u8], text: &[u8]) -> Option<usize> {
     let fits = pattern.iter().zip(text.get(..pattern.len())?).all(|(wanted, byte)| match wanted {
         b'9' => byte.is_ascii_digit(),
@@ -128,7 +130,7 @@ fn form(pattern: &[u8], text: &[u8]) -> Option<usize> {
     fits.then_some(pattern.len())
 }
 
-/// The pattern, and a fraction of a second that does not end in zero.
+/// Like `form`, followed by an optional fraction of a second that does not end in zero.
 fn time(pattern: &[u8], text: &[u8]) -> Option<usize> {
     let end = form(pattern, text)? + fraction(&text[pattern.len()..]);
     (end == pattern.len() || text[end - 1] != b'0').then_some(end)
