@@ -1,16 +1,23 @@
 //! HTTP services that the invalidator reads from: Kafka Connect and the schema registry.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
+use serde_json::json;
 
-use super::{Secret, reader::Table};
+use crate::{
+    reader::{Table, closed_object},
+    scalar,
+    secret::Secret,
+};
 
+/// The address of an HTTP service, and how to log in to it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Endpoint {
-    /// Without a closing slash.
+    /// Has no trailing slash.
     pub url: String,
     pub auth: Option<Auth>,
 }
 
+/// HTTP credentials.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Auth {
     Basic { user: Secret, password: Secret },
@@ -29,29 +36,31 @@ impl Auth {
     }
 }
 
-pub(super) fn read(
+pub(crate) fn read(
     table: &mut Table<'_>,
     url_key: &'static str,
     auth_key: &'static str,
     example: &str,
 ) -> Option<Endpoint> {
-    let url =
-        table.parsed(url_key, &format!("a URL such as \"{example}\", with any credentials in `{auth_key}`"), |text| {
-            let rest = text.strip_prefix("http://").or_else(|| text.strip_prefix("https://"));
-            match rest.ok_or("it does not begin with http:// or https://")? {
-                rest if rest.contains('@') => Err("it holds credentials, which would reach the logs".to_owned()),
-                rest if rest.is_empty() || rest.contains([' ', ',']) => {
-                    Err("it must name one host, with no space".to_owned())
-                }
-                _ => Ok(text.trim_end_matches('/').to_owned()),
-            }
-        });
+    let expected = format!("a URL such as \"{example}\", with any credentials in `{auth_key}`");
+    let url = table.get(url_key, scalar::string(expected, parse_url));
     let auth = read_auth(table, auth_key);
     Some(Endpoint { url: url?, auth })
 }
 
-pub(super) fn read_auth(table: &mut Table<'_>, key: &'static str) -> Option<Auth> {
-    let value = table.value(key)?.get_ref();
+fn parse_url(text: &str) -> Result<String, String> {
+    let rest = text.strip_prefix("http://").or_else(|| text.strip_prefix("https://"));
+    match rest.ok_or("it does not begin with http:// or https://")? {
+        rest if rest.contains('@') => Err("it holds credentials, which would reach the logs".to_owned()),
+        rest if rest.is_empty() || rest.contains([' ', ',']) => Err("it must name one host, with no space".to_owned()),
+        _ => Ok(text.trim_end_matches('/').to_owned()),
+    }
+}
+
+pub(crate) fn read_auth(table: &mut Table<'_>, key: &'static str) -> Option<Auth> {
+    let schema =
+        closed_object(json!({"user": Secret::schema(), "password": Secret::schema(), "token": Secret::schema()}));
+    let value = table.value(key, schema)?.get_ref();
     let secret = |name: &str| Secret::from_toml(value.get(name)?.get_ref());
     match (value.as_table().map(|entries| entries.len()), secret("user"), secret("password"), secret("token")) {
         (Some(2), Some(user), Some(password), _) => Some(Auth::Basic { user, password }),

@@ -1,8 +1,15 @@
+//! `[[namespace]]`, and the built-in namespaces.
+
 use std::time::Duration;
 
-use super::{Checks, Origin, Sidecar, origin, reader::Table};
+use crate::{
+    origin::{self, Checks, Origin},
+    process::Sidecar,
+    reader::Table,
+    scalar,
+};
 
-/// With the built-in ones, their index fits a byte.
+/// Leaves room for the built-in namespaces in an index of one byte.
 const MAX_NAMESPACES: usize = 240;
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
 /// Nothing invalidates "no such object" when the object is pushed.
@@ -10,36 +17,38 @@ const IMMUTABLE_ABSENT_TTL: Duration = Duration::from_secs(1);
 const DEFAULT_SETTLE: Duration = Duration::from_secs(1);
 const DEFAULT_MAX_VALUE_BYTES: usize = 64 << 10;
 
+/// The settings of the keys with one prefix or pattern.
 #[derive(Debug, Clone)]
 pub struct Namespace {
     pub selector: Selector,
-    /// Of the selector's keys it takes only those that have the form of a Git object's.
+    /// If set, narrows the selector to keys that have the form of a Git object's.
     pub only_git_keys: Option<GitKeys>,
     pub mode: Mode,
-    /// The ceiling. Only an immutable or a shared namespace can be without one.
+    /// The longest TTL. `None` only in an immutable or a shared namespace.
     pub ttl: Option<Duration>,
     pub settle: Duration,
-    /// As the file gives it. A sidecar holds it to its own `largest_value_bytes`.
+    /// As configured. Each sidecar caps it at its `Sidecar::largest_value_bytes`.
     pub max_value_bytes: usize,
     pub policy: Policy,
     pub quota_bytes: Option<usize>,
     pub compression: Compression,
     /// XFetch's β. Zero turns early refresh off.
     pub early_refresh: f64,
-    /// One hit in so many is loaded again, to find missing rules. Zero turns the detector off.
+    /// One in this many hits is loaded again, to find missing rules. Zero turns the detector off.
     pub verify_one_in: u32,
     pub stale_while_revalidate: bool,
-    /// The ceiling for "no such row", where it is lower than `ttl`.
+    /// The longest TTL of "no such row", if that is lower than `ttl`.
     pub absent_ttl: Option<Duration>,
-    /// Behind a closed gate it goes on, with entries whose lease is younger than `max_lag`.
+    /// While the gate is closed, still serve entries whose lease is younger than `max_lag`.
     pub bounded_when_stale: bool,
-    /// A brownout sheds the others first.
+    /// A brownout first sheds the misses of namespaces that are not critical.
     pub critical: bool,
     pub origin: Option<Origin>,
     pub checks: Checks,
 }
 
 impl Namespace {
+    /// Whether the key matches. Another namespace may match first: see `Config::ordered_namespaces`.
     pub fn takes(&self, key: &[u8]) -> bool {
         self.selector.matches(key) && self.only_git_keys.is_none_or(|form| form.takes(key))
     }
@@ -49,14 +58,14 @@ impl Namespace {
 /// for keys of their own too, such as `idx:users`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum GitKeys {
-    /// Those that end in an object's id.
+    /// Keys that end in an object id.
     Ids,
-    /// With a Git root, also every key with a path. The sidecar refuses those of them that name no object.
+    /// With a Git root, also every key with a path. The sidecar refuses such a key if it names no object.
     IdsAndPaths,
 }
 
 impl GitKeys {
-    /// The key begins with one of the two prefixes.
+    /// Whether the key has this form. It must begin with `obj:` or `idx:`.
     pub fn takes(self, key: &[u8]) -> bool {
         let rest = key.get(4..).unwrap_or_default();
         let id = rest.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
@@ -65,16 +74,17 @@ impl GitKeys {
     }
 }
 
-/// What goes first when room is needed.
+/// The eviction policy.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Policy {
     TinyLfu,
     Lru,
     Lfu,
-    /// Nothing.
+    /// Never evicts.
     Pinned,
 }
 
+/// How large values are compressed in memory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum Compression {
     #[default]
@@ -83,6 +93,7 @@ pub enum Compression {
     Zstd,
 }
 
+/// Which keys a namespace has.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Selector {
     Prefix(String),
@@ -98,7 +109,7 @@ impl Selector {
         }
     }
 
-    /// What every key that it selects begins with.
+    /// The literal text that every matching key begins with.
     pub fn fixed_start(&self) -> &str {
         match self {
             Selector::Prefix(prefix) => prefix,
@@ -107,13 +118,18 @@ impl Selector {
     }
 }
 
+/// Where a namespace's values are held, and what keeps them fresh.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
+    /// Held in the pod, under the bound.
     Fenced,
     /// Entries live for their TTL, whether or not anything proves them.
     Unbounded,
+    /// Values never change, so reads are never `STALE`.
     Immutable,
+    /// Held only in the shared tier, under the bound.
     Strong,
+    /// Not cached: commands are forwarded to Redis.
     Shared,
 }
 
@@ -129,6 +145,7 @@ impl Mode {
     }
 }
 
+/// The first has the empty prefix, and holds the defaults for a namespace that is not built in.
 fn built_in(sidecar: &Sidecar, has_git: bool) -> [Namespace; 6] {
     let git_keys = if has_git { GitKeys::IdsAndPaths } else { GitKeys::Ids };
     let namespace = |prefix: &str, mode, ttl, max_value_bytes: usize| Namespace {
@@ -160,20 +177,21 @@ fn built_in(sidecar: &Sidecar, has_git: bool) -> [Namespace; 6] {
     ]
 }
 
-/// In front of an application's own Redis, only the namespaces that were asked for take keys over.
-pub(super) fn add_built_in(namespaces: &mut Vec<Namespace>, sidecar: &Sidecar, has_git: bool) {
-    let drops_in =
-        namespaces.iter().any(|own| own.mode == Mode::Shared && own.selector == Selector::Prefix(String::new()));
-    for namespace in
-        built_in(sidecar, has_git).into_iter().filter(|own| !drops_in || (has_git && own.mode == Mode::Immutable))
-    {
-        if namespaces.iter().all(|own| own.selector != namespace.selector) {
+/// Appends the built-in namespaces that the file does not redefine. If the file forwards all other keys to the
+/// application's Redis, no built-in takes keys away from it, except Git's when `git.root` is set.
+pub(crate) fn add_built_in(namespaces: &mut Vec<Namespace>, sidecar: &Sidecar, has_git: bool) {
+    let forwards_the_rest = namespaces
+        .iter()
+        .any(|namespace| namespace.mode == Mode::Shared && namespace.selector == Selector::Prefix(String::new()));
+    for namespace in built_in(sidecar, has_git) {
+        let is_wanted = !forwards_the_rest || (has_git && namespace.mode == Mode::Immutable);
+        if is_wanted && namespaces.iter().all(|other| other.selector != namespace.selector) {
             namespaces.push(namespace);
         }
     }
 }
 
-pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidecar, has_git: bool) -> Namespace {
+pub(crate) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidecar, has_git: bool) -> Namespace {
     let selector = read_selector(table, earlier);
     let [fallback, others @ ..] = built_in(sidecar, has_git);
     let base = others.into_iter().find(|base| base.selector == selector).unwrap_or(fallback);
@@ -184,10 +202,10 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
         ("strong", Mode::Strong),
         ("shared", Mode::Shared),
     ];
-    let mode = table.choice("mode", &modes).unwrap_or(base.mode);
+    let mode = table.get("mode", scalar::choice(modes)).unwrap_or(base.mode);
     let default_ttl =
         matches!(mode, Mode::Fenced | Mode::Unbounded | Mode::Strong).then(|| base.ttl.unwrap_or(DEFAULT_TTL));
-    let max_value_bytes = table.bytes("max_value").unwrap_or(base.max_value_bytes);
+    let max_value_bytes = table.get("max_value", scalar::size()).unwrap_or(base.max_value_bytes);
     if earlier.len() == MAX_NAMESPACES {
         table.fault(
             "prefix",
@@ -198,14 +216,13 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
     let policies =
         [("tinylfu", Policy::TinyLfu), ("lru", Policy::Lru), ("lfu", Policy::Lfu), ("pinned", Policy::Pinned)];
     let compressions = [("none", Compression::None), ("lz4", Compression::Lz4), ("zstd", Compression::Zstd)];
-    let early_refresh = table.parsed("early_refresh", "a number from 0 (off) to 100, such as 1.0", |text| {
-        text.parse().ok().filter(|beta| (0.0..=100.0).contains(beta)).ok_or_else(|| format!("{text:?} is out of range"))
-    });
+    let beta = scalar::number_up_to(100, "a number from 0 (off) to 100, such as 1.0");
+    let early_refresh = table.get("early_refresh", beta).unwrap_or(base.early_refresh);
     let checks = origin::read_checks(table);
     if checks.min_bytes > max_value_bytes {
         table.fault("min_value", "is above max_value, so nothing could be stored", "lower it");
     }
-    let bounded_when_stale = table.choice("when_stale", &[("fail", false), ("bounded", true)]).unwrap_or(false);
+    let bounded_when_stale = table.get_or("when_stale", scalar::choice([("fail", false), ("bounded", true)]), "fail");
     if bounded_when_stale && mode != Mode::Fenced {
         table.fault("when_stale", "has a meaning only in a fenced namespace", "remove it");
     }
@@ -219,36 +236,39 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
         table.fault(key, "has no meaning in a namespace of this `mode`", "remove it");
     }
     Namespace {
-        absent_ttl: table.positive_duration("absent_ttl").or((mode == Mode::Immutable).then_some(IMMUTABLE_ABSENT_TTL)),
+        absent_ttl: table
+            .get("absent_ttl", scalar::positive_duration())
+            .or((mode == Mode::Immutable).then_some(IMMUTABLE_ABSENT_TTL)),
         bounded_when_stale,
-        critical: table.flag("critical").unwrap_or(base.critical),
+        critical: table.get("critical", scalar::flag()).unwrap_or(base.critical),
         origin: origin::read(table),
         checks,
-        policy: table.choice("policy", &policies).unwrap_or(base.policy),
-        quota_bytes: table.bytes("quota"),
-        compression: table.choice("compression", &compressions).unwrap_or(base.compression),
-        early_refresh: early_refresh.unwrap_or(base.early_refresh),
-        verify_one_in: table.count("verify_one_in").unwrap_or(base.verify_one_in),
-        stale_while_revalidate: table.flag("stale_while_revalidate").unwrap_or(false),
+        policy: table.get("policy", scalar::choice(policies)).unwrap_or(base.policy),
+        quota_bytes: table.get("quota", scalar::size()),
+        compression: table.get("compression", scalar::choice(compressions)).unwrap_or(base.compression),
+        early_refresh,
+        verify_one_in: table.get("verify_one_in", scalar::count()).unwrap_or(base.verify_one_in),
+        stale_while_revalidate: table.get_or("stale_while_revalidate", scalar::flag(), false),
         selector,
         only_git_keys: base.only_git_keys.filter(|_| !table.has("mode")),
         mode,
-        ttl: table.positive_duration("ttl").or(default_ttl),
-        settle: table.duration("settle").unwrap_or(base.settle),
+        ttl: table.get("ttl", scalar::positive_duration()).or(default_ttl),
+        settle: table.get("settle", scalar::duration()).unwrap_or(base.settle),
         max_value_bytes,
     }
 }
 
 fn read_selector(table: &mut Table<'_>, earlier: &[Namespace]) -> Selector {
-    let prefix =
-        table.parsed("prefix", "the start of its keys, such as \"ref:\"; for wildcards use `pattern`", |text| {
+    let prefix_syntax =
+        scalar::string("the start of its keys, such as \"ref:\"; for wildcards use `pattern`", |text| {
             if text.ends_with('*') {
                 Err("a prefix takes no `*`".to_owned())
             } else {
                 Ok(Selector::Prefix(text.to_owned()))
             }
         });
-    let pattern = table.name("pattern").map(Selector::Pattern);
+    let prefix = table.get("prefix", prefix_syntax);
+    let pattern = table.get("pattern", scalar::name()).map(Selector::Pattern);
     let key = if table.has("pattern") { "pattern" } else { "prefix" };
     if table.has("prefix") && table.has("pattern") {
         table.fault(key, "stands beside `prefix`", "keep one of them");

@@ -2,16 +2,22 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use super::{Auth, endpoint, reader::Table};
+use crate::{
+    endpoint::{self, Auth},
+    reader::Table,
+    scalar,
+};
 
+/// The keys that need `origin`.
 const ORIGIN_KEYS: [&str; 5] =
     ["origin_auth", "origin_version_header", "origin_timeout", "origin_connect_timeout", "origin_connections"];
 
+/// The HTTP service that a namespace's misses are loaded from.
 #[derive(Debug, Clone)]
 pub struct Origin {
-    /// The scheme, the host and the port. No key reaches into these.
+    /// The scheme, the host and the port. They are fixed, so that no key can redirect a request.
     pub server: String,
-    /// What follows, from its first `/`.
+    /// The rest of the URL, from the first `/` of its path.
     pub target: Vec<UrlPart>,
     pub auth: Option<Auth>,
     pub version_header: String,
@@ -20,6 +26,7 @@ pub struct Origin {
     pub connections: u32,
 }
 
+/// Fixed text or a placeholder in an origin's URL.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum UrlPart {
     Text(String),
@@ -27,37 +34,39 @@ pub enum UrlPart {
     Key,
     /// The key without its namespace's prefix, as one segment.
     Rest,
-    /// The same with its slashes kept.
+    /// Like `Rest`, but its slashes are not escaped.
     Path,
 }
 
-/// What a value must be like.
+/// The conditions that a value must meet to be stored.
 #[derive(Debug, Clone, Default)]
 pub struct Checks {
     pub min_bytes: usize,
     pub pattern: Option<regex::bytes::Regex>,
+    /// The path of a JSON Schema.
     pub schema: Option<PathBuf>,
 }
 
-pub(super) fn read(table: &mut Table<'_>) -> Option<Origin> {
+pub(crate) fn read(table: &mut Table<'_>) -> Option<Origin> {
     let expected = "a URL such as \"http://api:8080/branches/{path}\", with {key}, {rest} or {path} after the host";
-    let url = table.parsed("origin", expected, parse_url);
+    let url = table.get("origin", scalar::string(expected, parse_url));
     let auth = endpoint::read_auth(table, "origin_auth");
-    let version_header = table.parsed("origin_version_header", "a header's name, such as \"ETag\"", |text| {
+    let header_name = scalar::string("a header's name, such as \"ETag\"", |text| {
         let legal = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         legal.then(|| text.to_owned()).ok_or_else(|| format!("{text:?} cannot name a header"))
     });
-    let timeout = table.positive_duration("origin_timeout").unwrap_or(Duration::from_secs(2));
-    let connect_timeout = table.positive_duration("origin_connect_timeout").unwrap_or(Duration::from_millis(500));
-    let connections = table.count_within("origin_connections", 1..=256).unwrap_or(16);
+    let version_header = table.get_or("origin_version_header", header_name, "Fenceline-Version");
+    let timeout = table.get_or("origin_timeout", scalar::positive_duration(), "2s");
+    let connect_timeout = table.get_or("origin_connect_timeout", scalar::positive_duration(), "500ms");
+    let connections = table.get_or("origin_connections", scalar::count_within(1..=256), 16);
     for key in ORIGIN_KEYS.into_iter().filter(|key| table.has(key) && !table.has("origin")) {
         table.fault(key, "has no meaning without `origin`", "add `origin`, or remove it");
     }
     let (server, target) = url?;
-    let version_header = version_header.unwrap_or_else(|| "Fenceline-Version".to_owned());
     Some(Origin { server, target, auth, version_header, timeout, connect_timeout, connections })
 }
 
+/// Splits a URL into an `Origin`'s `server` and `target`.
 fn parse_url(text: &str) -> Result<(String, Vec<UrlPart>), String> {
     let rest = text.strip_prefix("http://").or_else(|| text.strip_prefix("https://"));
     let rest = rest.ok_or("it does not begin with http:// or https://")?;
@@ -94,13 +103,17 @@ fn parse_url(text: &str) -> Result<(String, Vec<UrlPart>), String> {
     }
 }
 
-pub(super) fn read_checks(table: &mut Table<'_>) -> Checks {
-    let pattern = table.parsed("value_pattern", "a regular expression that the whole value must match", |text| {
-        // By itself first, so that a stray `)` cannot close the group around it.
+pub(crate) fn read_checks(table: &mut Table<'_>) -> Checks {
+    let regex = scalar::string("a regular expression that the whole value must match", |text| {
+        // Compile the pattern alone first, so that a stray `)` cannot close the group around it.
         let whole = regex::bytes::Regex::new(text).and_then(|_| regex::bytes::Regex::new(&format!(r"\A(?:{text})\z")));
         whole.map_err(|error| {
             error.to_string().lines().last().unwrap_or_default().trim_start_matches("error: ").to_owned()
         })
     });
-    Checks { min_bytes: table.bytes("min_value").unwrap_or(0), pattern, schema: table.path_to("value_schema") }
+    Checks {
+        pattern: table.get("value_pattern", regex),
+        min_bytes: table.get("min_value", scalar::size()).unwrap_or(0),
+        schema: table.get("value_schema", scalar::path()),
+    }
 }

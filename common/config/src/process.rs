@@ -1,26 +1,30 @@
 //! `[freshness]`, `[sidecar]` and `[invalidator]`.
 
 use std::{
-    net::{Ipv4Addr, SocketAddr, ToSocketAddrs},
+    net::{SocketAddr, ToSocketAddrs},
     path::PathBuf,
     time::Duration,
 };
 
-use super::{Kafka, reader::Table};
+use crate::{kafka::Kafka, reader::Table, scalar};
 
+/// The lowest `memory` that a sidecar accepts.
 pub const MIN_MEMORY_BYTES: usize = 48 << 20;
 
+/// The staleness bound, and the times that go with it.
 #[derive(Debug, Clone)]
 pub struct Freshness {
     pub max_lag: Duration,
     pub warn_lag: Duration,
     pub jitter: Duration,
+    /// The lifetime of a lease, and so of a tombstone.
     pub fill_window: Duration,
     pub max_clock_skew: Duration,
 }
 
 impl Freshness {
-    /// How much older than its lease a value may be: its row may have been read earlier, in an old snapshot or on a late replica.
+    /// How much older than its lease a value may be, since its row may come from an old database snapshot or a lagging
+    /// replica.
     pub fn allowance(&self) -> Duration {
         self.max_lag / 2
     }
@@ -31,15 +35,18 @@ impl Freshness {
     }
 }
 
+/// The sidecar's sockets, memory and budgets.
 #[derive(Debug, Clone)]
 pub struct Sidecar {
     pub socket_dir: PathBuf,
     pub admin: SocketAddr,
     pub memory_bytes: usize,
+    /// How long a miss waits for another reader's fill.
     pub fill_wait: Duration,
     pub origin_budget_per_s: u32,
     pub key_budget_per_s: u32,
     pub max_connections: u32,
+    /// The read rate from which a key is pinned. Zero pins none.
     pub hot_reads_per_s: u32,
 }
 
@@ -52,27 +59,29 @@ impl Sidecar {
         self.socket_dir.join("resp.sock")
     }
 
-    /// No value may be larger, since one request must fit the connections' buffers.
+    /// The cap on every namespace's values, since one request must fit the connections' buffers.
     pub fn largest_value_bytes(&self) -> usize {
         self.memory_bytes / 16
     }
 }
 
+/// The invalidator's own settings.
 #[derive(Debug, Clone)]
 pub struct Invalidator {
     pub admin: SocketAddr,
     pub group: String,
+    /// The least time between two batches on the bus.
     pub linger: Duration,
 }
 
-pub(super) fn read_freshness(table: &mut Table<'_>) -> Freshness {
-    let max_lag = table.positive_duration("max_lag").unwrap_or(Duration::from_secs(30));
+pub(crate) fn read_freshness(table: &mut Table<'_>) -> Freshness {
+    let max_lag = table.get_or("max_lag", scalar::positive_duration(), "30s");
     let freshness = Freshness {
         max_lag,
-        warn_lag: table.positive_duration("warn_lag").unwrap_or(max_lag / 3),
-        jitter: table.duration("jitter").unwrap_or(Duration::from_millis(50)),
-        fill_window: table.positive_duration("fill_window").unwrap_or(Duration::from_secs(30)),
-        max_clock_skew: table.duration("max_clock_skew").unwrap_or(Duration::from_millis(250)),
+        warn_lag: table.get("warn_lag", scalar::positive_duration()).unwrap_or(max_lag / 3),
+        jitter: table.get_or("jitter", scalar::duration(), "50ms"),
+        fill_window: table.get_or("fill_window", scalar::positive_duration(), "30s"),
+        max_clock_skew: table.get_or("max_clock_skew", scalar::duration(), "250ms"),
     };
     if freshness.warn_lag > max_lag {
         table.fault(
@@ -89,39 +98,39 @@ pub(super) fn read_freshness(table: &mut Table<'_>) -> Freshness {
     freshness
 }
 
-pub(super) fn read_sidecar(table: &mut Table<'_>) -> Sidecar {
-    let memory_bytes = table.bytes("memory").filter(|&bytes| {
-        if bytes < MIN_MEMORY_BYTES {
-            table.fault("memory", "leaves no room for entries", "give at least \"48MiB\"");
-        }
-        bytes >= MIN_MEMORY_BYTES
-    });
+pub(crate) fn read_sidecar(table: &mut Table<'_>) -> Sidecar {
+    let memory = scalar::size().limited(
+        |&bytes| bytes >= MIN_MEMORY_BYTES,
+        "leaves no room for entries",
+        "give at least \"48MiB\"",
+    );
+    let memory_bytes = table.get_or("memory", memory, "256MiB");
     Sidecar {
-        socket_dir: table.path_to("socket_dir").unwrap_or_else(|| "/run/fenceline".into()),
+        socket_dir: table.get_or("socket_dir", scalar::path(), "/run/fenceline"),
         admin: read_admin(table, 9470),
-        memory_bytes: memory_bytes.unwrap_or(256 << 20),
-        fill_wait: table.duration("fill_wait").unwrap_or(Duration::from_millis(50)),
-        origin_budget_per_s: table.count("origin_budget").unwrap_or(1000),
-        key_budget_per_s: table.count("key_budget").unwrap_or(100),
-        max_connections: table.count("max_connections").unwrap_or(1024),
-        hot_reads_per_s: table.count("hot_rate").unwrap_or(1000),
+        memory_bytes,
+        fill_wait: table.get_or("fill_wait", scalar::duration(), "50ms"),
+        origin_budget_per_s: table.get_or("origin_budget", scalar::count(), 1000),
+        key_budget_per_s: table.get_or("key_budget", scalar::count(), 100),
+        max_connections: table.get_or("max_connections", scalar::count(), 1024),
+        hot_reads_per_s: table.get_or("hot_rate", scalar::count(), 1000),
     }
 }
 
-pub(super) fn read_invalidator(table: &mut Table<'_>, kafka: &Kafka) -> Invalidator {
+pub(crate) fn read_invalidator(table: &mut Table<'_>, kafka: &Kafka) -> Invalidator {
     Invalidator {
         admin: read_admin(table, 9471),
-        // Two cells that shared a group would each see half of the changes, so it follows the bus.
-        group: table.name("group").unwrap_or_else(|| format!("{}.invalidator", kafka.bus)),
-        linger: table.duration("linger").unwrap_or(Duration::from_millis(10)),
+        // Two cells that shared a group would each see half of the changes, so the default is named after the bus.
+        group: table.get("group", scalar::name()).unwrap_or_else(|| format!("{}.invalidator", kafka.bus)),
+        linger: table.get_or("linger", scalar::duration(), "10ms"),
     }
 }
 
 fn read_admin(table: &mut Table<'_>, default_port: u16) -> SocketAddr {
-    let admin =
-        table.parsed("admin", &format!("an address and a port, such as \"127.0.0.1:{default_port}\""), |text| {
-            let address = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
-            address.ok_or_else(|| format!("{text:?} is not an address with a port"))
-        });
-    admin.unwrap_or((Ipv4Addr::LOCALHOST, default_port).into())
+    let default = format!("127.0.0.1:{default_port}");
+    let address = scalar::string(format!("an address and a port, such as \"{default}\""), |text| {
+        let address = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+        address.ok_or_else(|| format!("{text:?} is not an address with a port"))
+    });
+    table.get_or("admin", address, default)
 }

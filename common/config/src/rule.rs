@@ -1,3 +1,5 @@
+//! `[[rule]]`, and the column types that a rule can declare.
+
 use std::str::FromStr;
 
 use fenceline_schemas::{
@@ -5,8 +7,13 @@ use fenceline_schemas::{
     coverage::{CoveredRule, Spelling, Target, Write},
     template::Template,
 };
+use serde_json::json;
 
-use super::{Proof, Source, reader::Table, source::read_table_name};
+use crate::{
+    reader::Table,
+    scalar,
+    source::{Proof, Source, read_table_name},
+};
 
 /// Maps the rows of a table to the keys or prefixes that they invalidate.
 #[derive(Debug, Clone)]
@@ -16,32 +23,33 @@ pub struct Rule {
     /// `*` stands for any run of characters, here and in `topic`.
     pub table: String,
     pub topic: String,
-    /// The topic was named, and may carry other tables too.
+    /// Whether the topic is not Debezium's default for the table, so that it may carry other tables too.
     pub routed: bool,
-    /// The writes that it applies to.
+    /// The kinds of write that the rule applies to.
     pub on: Vec<Write>,
     pub target: Target,
     pub template: Template,
+    /// The column that holds the row's version.
     pub version: Option<String>,
     /// Whether updates and deletes carry every column of the old row.
     pub full_old_row: bool,
     /// Columns whose old value may be taken from the new row.
     pub unchanging: Vec<String>,
-    /// In place of what the profile says, or where there is none.
+    /// Declared column types. They override the profile's.
     pub types: Vec<(String, ColumnType)>,
 }
 
-/// What a column's encoded value stands for, where that is not what it looks like.
+/// How to interpret a column's encoded value when printing it into a key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ColumnType {
     /// Printed as it is encoded.
     Plain,
     Integer,
-    /// Of 64 bits. Debezium wraps the upper half round to negative numbers.
+    /// A 64-bit unsigned integer. Debezium wraps the upper half round to negative numbers.
     Unsigned,
-    /// Also as 0 and 1.
+    /// Encoded as a boolean, or as 0 and 1.
     Boolean,
-    /// As text, or as its 16 bytes.
+    /// Encoded as text, or as 16 bytes.
     Uuid,
     Bytes,
     Decimal {
@@ -49,12 +57,13 @@ pub enum ColumnType {
     },
     /// Days since 1970.
     Date,
-    /// Since midnight.
+    /// Time since midnight.
     Time(TimeUnit),
-    /// Since 1970, or ISO 8601 text with an offset.
+    /// Time since 1970, or ISO 8601 text with an offset.
     Timestamp(TimeUnit),
 }
 
+/// The unit of an encoded time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum TimeUnit {
     Millis,
@@ -120,13 +129,14 @@ impl FromStr for ColumnType {
     }
 }
 
-pub(super) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
+pub(crate) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
     let source = read_source(table, sources);
-    let name = read_table_name(table, "table", "public.branch");
+    table.require("table", "add a line such as table = \"public.branch\"");
+    let name = read_table_name(table, "table");
     let expected = "text with {column} in it; {{ and }} stand for braces";
-    let key =
-        table.parsed("key", expected, |text| if text.is_empty() { Err("it is empty".into()) } else { text.parse() });
-    let prefix = table.parsed("prefix", expected, str::parse);
+    let parse_key = |text: &str| if text.is_empty() { Err("it is empty".into()) } else { text.parse() };
+    let key = table.get("key", scalar::string(expected, parse_key));
+    let prefix = table.get("prefix", scalar::string(expected, str::parse));
     match (table.has("key"), table.has("prefix")) {
         (true, true) => table.fault("prefix", "stands beside `key`", "keep one of them, or write two rules"),
         (false, false) => {
@@ -135,21 +145,22 @@ pub(super) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
         _ => {}
     }
     let target = if table.has("key") { Target::Key } else { Target::Prefix };
-    let version = table.name("version");
+    let version = table.get("version", scalar::name());
     if version.is_some() && !table.has("key") && table.has("prefix") {
         table.fault("version", "has no meaning for a prefix", "remove it");
     }
-    let topic = table.parsed("topic", "the topic's name, in which `*` stands for any run of characters", |text| {
+    let topic_pattern = scalar::string("the topic's name, in which `*` stands for any run of characters", |text| {
         let legal =
             !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-*".contains(&byte));
         legal.then(|| text.to_owned()).ok_or_else(|| format!("{text:?} cannot name a topic"))
     });
-    let ordered =
-        sources.get(source).filter(|source| source.proof == Proof::Order).map(|own| own.heartbeat_topic.clone());
-    if topic.is_some() && ordered.is_some() && topic != ordered {
+    let topic = table.get("topic", topic_pattern);
+    let ordered_topic =
+        sources.get(source).filter(|source| source.proof == Proof::Order).map(|source| source.heartbeat_topic.clone());
+    if topic.is_some() && ordered_topic.is_some() && topic != ordered_topic {
         table.fault("topic", "is not the one topic of a source with proof = \"order\"", "remove it");
     }
-    let topic = ordered.or(topic);
+    let topic = ordered_topic.or(topic);
     Rule {
         source,
         routed: topic.is_some(),
@@ -159,16 +170,18 @@ pub(super) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
         target,
         template: key.or(prefix).unwrap_or_default(),
         version,
-        full_old_row: table.choice("old_row", &[("full", true), ("key", false)]).unwrap_or(false),
-        unchanging: table.names("unchanging").unwrap_or_default(),
+        full_old_row: table.get_or("old_row", scalar::choice([("full", true), ("key", false)]), "key"),
+        unchanging: table.strings("unchanging", json!({"type": "string"})).unwrap_or_default(),
         types: read_types(table),
     }
 }
 
 fn read_writes(table: &mut Table<'_>) -> Vec<Write> {
     let all = [("insert", Write::Insert), ("update", Write::Update), ("delete", Write::Delete)];
-    let Some(names) = table.names("on") else { return all.map(|(_, write)| write).into() };
-    let writes: Vec<_> = names.iter().filter_map(|name| Some(all.iter().find(|(own, _)| own == name)?.1)).collect();
+    let Some(names) = table.strings("on", json!({"enum": all.map(|(name, _)| name)})) else {
+        return all.map(|(_, write)| write).into();
+    };
+    let writes: Vec<_> = names.iter().filter_map(|name| Some(all.iter().find(|(known, _)| known == name)?.1)).collect();
     if writes.is_empty() || writes.len() < names.len() {
         table.fault("on", "is not valid", "list some of \"insert\", \"update\" and \"delete\"");
     }
@@ -176,7 +189,7 @@ fn read_writes(table: &mut Table<'_>) -> Vec<Write> {
 }
 
 fn read_source(table: &mut Table<'_>, sources: &[Source]) -> usize {
-    let name = table.name("source");
+    let name = table.get("source", scalar::name());
     let found = match &name {
         Some(name) => sources.iter().position(|source| source.name == *name),
         None => (sources.len() == 1).then_some(0),
@@ -194,7 +207,8 @@ fn read_source(table: &mut Table<'_>, sources: &[Source]) -> usize {
 }
 
 fn read_types(table: &mut Table<'_>) -> Vec<(String, ColumnType)> {
-    let Some(value) = table.value("types") else { return Vec::new() };
+    let schema = json!({"type": "object", "additionalProperties": {"type": "string"}});
+    let Some(value) = table.value("types", schema) else { return Vec::new() };
     let Some(entries) = value.get_ref().as_table() else {
         table.fault("types", "must be a table", "write types = { amount = \"decimal(12,2)\" }");
         return Vec::new();

@@ -1,11 +1,16 @@
+//! `[[source]]`, and how Debezium names a source's topics.
+
 use std::time::Duration;
 
-use super::{
-    Endpoint, Kafka, Secret, endpoint,
-    kafka::{read_relay, read_topic},
-    reader::Table,
-};
 use fenceline_schemas::BUS_SOURCE;
+
+use crate::{
+    endpoint::{self, Endpoint},
+    kafka::{Kafka, read_relay, topic_name},
+    reader::Table,
+    scalar,
+    secret::{self, Secret},
+};
 
 /// Debezium's default `unavailable.value.placeholder`.
 pub const DEFAULT_PLACEHOLDER: &str = "__debezium_unavailable_value";
@@ -14,9 +19,10 @@ pub const DEFAULT_PLACEHOLDER: &str = "__debezium_unavailable_value";
 #[derive(Debug, Clone)]
 pub struct Source {
     pub name: String,
-    /// The bus from which it is relayed. With one, the other settings are that region's business.
+    /// The other region's bus, for a relayed source. That region runs the proof, so such a source needs only `name`.
     pub relay: Option<Kafka>,
-    /// It also tells this installation's reports from another's. A relayed source may leave it empty.
+    /// The connector's `topic.prefix`, which also tells this installation's reports from another's. A relayed source
+    /// may leave it empty.
     pub topic_prefix: String,
     pub heartbeat_table: String,
     pub heartbeat_topic: String,
@@ -26,27 +32,30 @@ pub struct Source {
     pub connect: Option<Endpoint>,
     pub format: Format,
     pub schema_registry: Option<Endpoint>,
-    /// What an id in front of a record counts. Absent for the registry's default.
+    /// The kind of schema id at the start of a record. `None` for the registry's default.
     pub schema_ids: Option<SchemaIds>,
-    /// What the connector writes for a large value that it was not sent.
+    /// What the connector writes for a large value that the database left out of its log.
     pub placeholder: Vec<u8>,
-    /// For the catalog, and for `write_heartbeat`.
+    /// Used to read the catalog, and for `write_heartbeat`.
     pub database_url: Option<Secret>,
-    /// The invalidators write the heartbeat row.
+    /// Whether the invalidators write the heartbeat row.
     pub write_heartbeat: bool,
 }
 
-/// How it is shown that no change is still on its way to Kafka when a heartbeat row has arrived.
+/// How the invalidator proves that no change from before a heartbeat is still on its way to Kafka.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Proof {
+    /// Compare with the connector's stored offset, read from Kafka Connect's REST API.
     Rest(Endpoint),
+    /// Compare with the connector's stored offset, read from this topic.
     OffsetsTopic(String),
-    /// The heartbeat and every change go through one partition, so it cannot overtake them.
+    /// The heartbeat and every change go through one partition, so the heartbeat cannot overtake a change.
     Order,
-    /// It is not shown.
+    /// No proof: the heartbeat's arrival is trusted, which weakens the bound.
     Heartbeat,
 }
 
+/// Whether change events have Debezium's envelope, or are bare rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
     Auto,
@@ -72,27 +81,31 @@ fn default_topic(topic_prefix: &str, table: &str) -> String {
     legal_in_topic(&format!("{topic_prefix}.{table}"))
 }
 
-/// As Debezium spells a name in a topic's. A `*` stays a wildcard.
+/// Replaces the characters that a topic name cannot hold, as Debezium does. A `*` stays a wildcard.
 pub fn legal_in_topic(name: &str) -> String {
     name.chars().map(|c| if c.is_ascii_alphanumeric() || "._-*".contains(c) { c } else { '_' }).collect()
 }
 
-pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
-    let name = table.required_name("name", "vcs");
+pub(crate) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
+    table.require("name", "add a line such as name = \"vcs\"");
+    let name = table.get("name", scalar::name()).unwrap_or_default();
     if name == BUS_SOURCE {
         table.fault("name", "is reserved for the watermark of an invalidator with no source", "choose another name");
     } else if !name.is_empty() && earlier.iter().any(|source| source.name == name) {
         table.fault("name", format!("repeats {name:?}"), "give each source a name of its own");
     }
     let relay = read_relay(table);
-    let is_ours = !table.has("relay_brokers");
-    if is_ours && !table.has("topic_prefix") {
-        table.fault("topic_prefix", "is missing", "add it with the value of the connector's topic.prefix");
-    }
-    let topic_prefix = read_topic(table, "topic_prefix").unwrap_or_default();
-    let heartbeat_table = match is_ours {
-        true => read_table_name(table, "heartbeat_table", "public.heartbeat"),
-        false => table.name("heartbeat_table").unwrap_or_default(),
+    let is_local = !table.has("relay_brokers");
+    table.require_unless("relay_brokers", "topic_prefix", "add it with the value of the connector's topic.prefix");
+    let topic_prefix = table.get("topic_prefix", topic_name()).unwrap_or_default();
+    table.require_unless(
+        "relay_brokers",
+        "heartbeat_table",
+        "add a line such as heartbeat_table = \"public.heartbeat\"",
+    );
+    let heartbeat_table = match is_local {
+        true => read_table_name(table, "heartbeat_table"),
+        false => table.get("heartbeat_table", scalar::name()).unwrap_or_default(),
     };
     if heartbeat_table.contains('*') {
         table.fault("heartbeat_table", "holds a wildcard", "name one table");
@@ -101,8 +114,8 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
     let proof = read_proof(table, connect.as_ref());
     let routed_to = if proof == Proof::Order { "changes" } else { &heartbeat_table };
     let heartbeat_topic =
-        read_topic(table, "heartbeat_topic").unwrap_or_else(|| default_topic(&topic_prefix, routed_to));
-    if is_ours
+        table.get("heartbeat_topic", topic_name()).unwrap_or_else(|| default_topic(&topic_prefix, routed_to));
+    if is_local
         && !topic_prefix.is_empty()
         && earlier.iter().any(|source| source.relay.is_none() && source.heartbeat_topic == heartbeat_topic)
     {
@@ -113,20 +126,22 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
         );
     }
     let formats = [("auto", Format::Auto), ("envelope", Format::Envelope), ("unwrapped", Format::Unwrapped)];
-    let write_heartbeat = table.flag("write_heartbeat").unwrap_or(false);
+    let id_kinds = [("content", SchemaIds::Content), ("global", SchemaIds::Global)];
+    let placeholder = scalar::string("the connector's unavailable.value.placeholder", parse_placeholder);
+    let write_heartbeat = table.get_or("write_heartbeat", scalar::flag(), false);
     if write_heartbeat && !table.has("database_url") {
         table.fault("write_heartbeat", "needs `database_url`", "add the URL of the database that the connector reads");
     }
     Source {
         write_heartbeat,
-        max_heartbeat_gap: table.positive_duration("max_heartbeat_gap").unwrap_or(Duration::from_secs(10)),
+        max_heartbeat_gap: table.get_or("max_heartbeat_gap", scalar::positive_duration(), "10s"),
         proof,
-        connector: table.name("connector").unwrap_or_else(|| name.clone()),
-        format: table.choice("format", &formats).unwrap_or(Format::Auto),
+        connector: table.get("connector", scalar::name()).unwrap_or_else(|| name.clone()),
+        format: table.get_or("format", scalar::choice(formats), "auto"),
         schema_registry: endpoint::read(table, "schema_registry", "schema_registry_auth", "http://localhost:8081"),
-        schema_ids: table.choice("schema_ids", &[("content", SchemaIds::Content), ("global", SchemaIds::Global)]),
-        placeholder: read_placeholder(table).unwrap_or_else(|| DEFAULT_PLACEHOLDER.into()),
-        database_url: table.secret("database_url"),
+        schema_ids: table.get("schema_ids", scalar::choice(id_kinds)),
+        placeholder: table.get_or("unavailable_value_placeholder", placeholder, DEFAULT_PLACEHOLDER),
+        database_url: secret::read(table, "database_url"),
         relay,
         connect,
         heartbeat_table,
@@ -136,9 +151,10 @@ pub(super) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
     }
 }
 
-/// A name without its schema would match no topic, and a table with no topic looks like one that was never written.
-pub(super) fn read_table_name(table: &mut Table<'_>, key: &'static str, example: &str) -> String {
-    let name = table.required_name(key, example);
+/// Reads a table's name, and insists on its schema. Without that the name would match no topic, and the table would
+/// look as if it were never written.
+pub(crate) fn read_table_name(table: &mut Table<'_>, key: &'static str) -> String {
+    let name = table.get(key, scalar::name()).unwrap_or_default();
     if !name.is_empty() && !name.contains('.') {
         table.fault(
             key,
@@ -156,9 +172,10 @@ pub(super) fn read_table_name(table: &mut Table<'_>, key: &'static str, example:
 }
 
 fn read_proof(table: &mut Table<'_>, connect: Option<&Endpoint>) -> Proof {
-    let choices = [("offsets", None), ("order", Some(&Proof::Order)), ("heartbeat", Some(&Proof::Heartbeat))];
-    match (table.choice("proof", &choices), read_topic(table, "offsets_topic"), connect) {
-        (Some(Some(chosen)), ..) => chosen.clone(),
+    // The proof for "offsets" depends on where the stored offset can be read.
+    let choices = [("offsets", None), ("order", Some(Proof::Order)), ("heartbeat", Some(Proof::Heartbeat))];
+    match (table.get("proof", scalar::choice(choices)), table.get("offsets_topic", topic_name()), connect) {
+        (Some(Some(chosen)), ..) => chosen,
         (_, Some(topic), _) => Proof::OffsetsTopic(topic),
         (_, None, Some(connect)) => Proof::Rest(connect.clone()),
         (chosen, None, None) => {
@@ -173,11 +190,7 @@ fn read_proof(table: &mut Table<'_>, connect: Option<&Endpoint>) -> Proof {
     }
 }
 
-fn read_placeholder(table: &mut Table<'_>) -> Option<Vec<u8>> {
-    table.parsed("unavailable_value_placeholder", "the connector's unavailable.value.placeholder", parse_placeholder)
-}
-
-/// As Debezium reads the setting: text, or `hex:` and its bytes.
+/// Parses `unavailable.value.placeholder` as Debezium does: text, or `hex:` and its bytes.
 pub fn parse_placeholder(text: &str) -> Result<Vec<u8>, String> {
     let Some(hex) = text.strip_prefix("hex:") else { return Ok(text.into()) };
     let byte = |at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok();

@@ -1,8 +1,24 @@
-use std::{collections::BTreeSet, time::Duration};
+//! The configuration as a whole: defaults, faults, overrides and encodings.
 
-use super::*;
+use std::time::Duration;
+
+use crate::{config::Config, context::Surroundings, fault::Faults, secret::Secret};
 
 const EXAMPLE: &str = include_str!("../../../compose/fenceline.toml");
+
+fn file_with(bytes: &[u8]) -> tempfile::NamedTempFile {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    file
+}
+
+fn load(bytes: &[u8]) -> Result<Config, Faults> {
+    Config::load(file_with(bytes).path(), Surroundings::EMPTY).map(|config| Config { path: None, ..config })
+}
+
+fn utf16(text: &str) -> Vec<u8> {
+    text.encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
 
 fn faults(text: &str) -> Vec<(usize, String)> {
     let faults = Config::parse(text, Surroundings::EMPTY).unwrap_err().all;
@@ -95,7 +111,6 @@ fn what_pasting_leaves_behind_is_named_and_nothing_else() {
     assert_faults(&source.replace("name = ", "name\u{a0}=\u{a0}"), &[(2, "no-break space (U+00A0)")]);
     assert_faults(&source.replace("proof", "\u{200b}proof"), &[(5, "invisible character (U+200B)")]);
     assert_faults(&source.replacen('\n', "\r", 1), &[(1, "LF or CRLF")]);
-    assert_eq!(decode_text(source.replace('\n', "\r").as_bytes()).unwrap(), source);
 }
 
 #[test]
@@ -115,8 +130,7 @@ fn environment_overrides_the_file_and_is_named_when_wrong() {
 
 #[test]
 fn secrets_come_from_files_and_are_never_printed() {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, "from-file\r\n").unwrap();
+    let file = file_with(b"from-file\r\n");
     let text = format!(
         "[kafka.properties]\nsasl.password = {{ file = {:?} }}\n\"ssl.key.password\" = \"inline\"",
         file.path()
@@ -136,32 +150,28 @@ fn namespace_keeps_the_built_in_settings_that_it_does_not_name() {
 }
 
 #[test]
-fn byte_order_marks_are_honoured_and_legacy_encodings_refused() {
-    let text = "[[namespace]]\r\nprefix = \"größe:\"\r\n";
-    let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    assert!(decode_text(b"\n").is_err());
-    assert_eq!(decode_text(&utf16).unwrap(), text);
-    assert_eq!(decode_text(format!("\u{feff}{text}").as_bytes()).unwrap(), text);
-    assert_eq!(decode_text(b"[[namespace]]\nprefix = \"gr\xf6\xdfe:\"").unwrap_err().line, Some(2));
+fn byte_order_marks_and_crlf_give_the_same_result_as_a_clean_file() {
+    let clean = format!("{EXAMPLE}\n[[namespace]]\nprefix = \"größe:\"\n");
+    let expected = format!("{:?}", load(clean.as_bytes()).unwrap());
+    let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
+    for bytes in [windows.as_bytes(), &utf16(&windows)] {
+        assert_eq!(format!("{:?}", load(bytes).unwrap()), expected);
+    }
+    for bytes in ["\u{feff}größe\r\n".as_bytes(), &utf16("\u{feff}größe\r\n")] {
+        assert_eq!(Secret::File(file_with(bytes).path().into()).reveal().unwrap(), "größe");
+    }
 }
 
 #[test]
-fn json_schema_and_manual_name_exactly_the_keys_that_are_read() {
-    let document = Document::new(EXAMPLE, Surroundings::EMPTY);
-    document.read(read);
-    let read: BTreeSet<String> = document.keys.take().into_iter().filter(|key| key.contains('.')).collect();
-    document.finish(()).unwrap();
-
-    let schema: serde_json::Value = serde_json::from_str(include_str!("../../../schemas/config.schema.json")).unwrap();
-    let mut described = BTreeSet::new();
-    for (section, body) in schema["properties"].as_object().unwrap() {
-        let keys = body.get("items").unwrap_or(body)["properties"].as_object().unwrap().keys();
-        described.extend(keys.map(|key| format!("{section}.{key}")));
-    }
-    assert_eq!(read, described);
-
-    let manual = include_str!("../../../docs/configuration.md");
-    for key in read {
-        assert!(manual.contains(&format!("| `{}` |", key.split_once('.').unwrap().1)), "{key} is not in the manual");
+fn file_saved_in_another_way_gets_one_fault_that_names_the_cause() {
+    let commented = format!("# A comment must not swallow the rest.\n{EXAMPLE}");
+    for (bytes, line, cause) in [
+        (b"\n".to_vec(), None, "the file is empty"),
+        (b"[[namespace]]\nprefix = \"gr\xf6\xdfe:\"".to_vec(), Some(2), "not UTF-8"),
+        (utf16("# A comment.\n[kafka]\nbus = 'a'\n"), Some(1), "UTF-16 without a byte-order mark"),
+        (commented.replace('\n', "\r").into(), Some(1), "carriage return"),
+    ] {
+        let faults = load(&bytes).unwrap_err().all;
+        assert!(matches!(&faults[..], [fault] if fault.line == line && fault.problem.contains(cause)), "{faults:?}");
     }
 }

@@ -1,22 +1,30 @@
-//! `[shared_tier]`.
+//! `[shared_tier]`, and the URLs of its nodes.
 
 use std::{fmt, path::PathBuf, time::Duration};
 
-use super::{Kafka, Secret, reader::Table};
+use serde_json::json;
+
+use crate::{
+    kafka::Kafka,
+    reader::{Table, closed_object, strings_of},
+    scalar,
+    secret::{self, Secret},
+};
 
 const TOPOLOGIES: [&str; 3] = ["nodes", "cluster", "sentinel"];
 
+/// How to reach the shared tier, and how to use it.
 #[derive(Debug, Clone)]
 pub struct SharedTier {
     pub topology: Topology,
-    /// On how many plain nodes an entry is kept.
+    /// How many nodes keep each entry, with `Topology::Nodes`.
     pub copies: usize,
-    /// In front of the names of our own keys.
+    /// The prefix of Fenceline's own keys in Redis.
     pub prefix: String,
     pub username: Option<Secret>,
     pub password: Option<Secret>,
     pub ca_file: Option<PathBuf>,
-    /// A certificate and its key.
+    /// The TLS client certificate and its key.
     pub identity: Option<(PathBuf, PathBuf)>,
     /// Patterns for the `host:port` of nodes in this pod's zone.
     pub near: Vec<String>,
@@ -26,12 +34,12 @@ pub struct SharedTier {
     pub fill_lock: Duration,
     pub hedge: bool,
     pub replica_reads: bool,
-    /// A client's flush also empties the `shared` keys.
+    /// Whether a client's flush also empties the `shared` keys.
     pub forward_flush: bool,
 }
 
 impl SharedTier {
-    /// The one that holds our own keys, and the `shared` keys of a client's database 0.
+    /// The Redis database that holds Fenceline's own keys, and the `shared` keys of a client's database 0.
     pub fn database(&self) -> u16 {
         let (Topology::Nodes(urls) | Topology::Cluster(urls) | Topology::Sentinel { sentinels: urls, .. }) =
             &self.topology;
@@ -39,10 +47,12 @@ impl SharedTier {
     }
 }
 
+/// How the tier's Redis nodes are organised.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Topology {
+    /// Independent nodes, over which Fenceline spreads the keys itself.
     Nodes(Vec<NodeUrl>),
-    /// Any of its nodes.
+    /// Seed nodes of a Redis Cluster.
     Cluster(Vec<NodeUrl>),
     Sentinel {
         master: String,
@@ -51,6 +61,7 @@ pub enum Topology {
     },
 }
 
+/// A parsed `redis://` or `rediss://` URL.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct NodeUrl {
     pub host: String,
@@ -115,13 +126,21 @@ fn parse_urls(table: &Table<'_>, key: &str, texts: Vec<String>, default_port: u1
 }
 
 fn read_sentinel(table: &mut Table<'_>) -> Option<Topology> {
-    let value = table.value("sentinel")?.get_ref();
+    let mut schema = closed_object(json!({
+        "master": {"type": "string"},
+        "nodes": {"type": "array", "items": {"type": "string"}},
+        "password": Secret::schema(),
+    }));
+    schema["required"] = json!(["master", "nodes"]);
+    let value = table.value("sentinel", schema)?.get_ref();
     let field = |name: &str| value.get(name).map(|field| field.get_ref());
-    let nodes = field("nodes")
-        .and_then(|nodes| nodes.as_array()?.iter().map(|node| node.get_ref().as_str().map(str::to_owned)).collect());
+    let nodes = field("nodes").and_then(strings_of);
     let password = field("password").and_then(Secret::from_toml);
-    let is_all = value.as_table().is_some_and(|entries| entries.len() == 2 + usize::from(password.is_some()));
-    let Some((master, nodes)) = field("master").and_then(|master| master.as_str()).zip(nodes).filter(|_| is_all) else {
+    let has_no_other_keys =
+        value.as_table().is_some_and(|entries| entries.len() == 2 + usize::from(password.is_some()));
+    let Some((master, nodes)) =
+        field("master").and_then(|master| master.as_str()).zip(nodes).filter(|_| has_no_other_keys)
+    else {
         let cure = "write { master = \"mymaster\", nodes = [\"redis://host:26379\"] }, with `password` if the Sentinels have one";
         table.fault("sentinel", "is not valid", cure);
         return None;
@@ -133,18 +152,14 @@ fn read_sentinel(table: &mut Table<'_>) -> Option<Topology> {
     })
 }
 
-/// A pod whose zone is not listed has no node near it, which is no fault.
+/// Returns the patterns for this pod's zone. A zone that is not listed has none, which is not a fault.
 fn read_near(table: &mut Table<'_>) -> Vec<String> {
-    // Kubernetes gives an empty variable for a label that the pod lacks.
-    let zone = table.parsed("zone", "a name in quotes", |text| Ok(text.to_owned()));
-    let Some(zones) = table.value("zones") else { return Vec::new() };
+    // The zone may be empty: Kubernetes gives an empty variable for a label that the pod lacks.
+    let zone = table.get("zone", scalar::string("a name in quotes", |text| Ok(text.to_owned())));
+    let schema = json!({"type": "object", "additionalProperties": {"type": "array", "items": {"type": "string"}}});
+    let Some(zones) = table.value("zones", schema) else { return Vec::new() };
     let lists: Option<Vec<(&str, Vec<String>)>> = zones.get_ref().as_table().and_then(|zones| {
-        let lists = zones.iter().map(|(name, list)| {
-            let patterns =
-                list.get_ref().as_array()?.iter().map(|pattern| pattern.get_ref().as_str().map(str::to_owned));
-            Some((name.get_ref().as_ref(), patterns.collect::<Option<_>>()?))
-        });
-        lists.collect()
+        zones.iter().map(|(name, list)| Some((name.get_ref().as_ref(), strings_of(list.get_ref())?))).collect()
     });
     if lists.is_none() {
         table.fault("zones", "is not valid", "write zones = { eu-west-1a = [\"10.0.1.*\", \"redis-a:6379\"] }");
@@ -157,8 +172,8 @@ fn read_near(table: &mut Table<'_>) -> Vec<String> {
         .collect()
 }
 
-pub(super) fn read(table: &mut Table<'_>, kafka: &Kafka) -> Option<SharedTier> {
-    let mut list = |key| table.names(key).map(|texts| parse_urls(table, key, texts, 6379));
+pub(crate) fn read(table: &mut Table<'_>, kafka: &Kafka) -> Option<SharedTier> {
+    let mut list = |key| table.strings(key, json!({"type": "string"})).map(|texts| parse_urls(table, key, texts, 6379));
     let topologies = [list("nodes").map(Topology::Nodes), list("cluster").map(Topology::Cluster), read_sentinel(table)];
     match TOPOLOGIES.into_iter().filter(|key| table.has(key)).collect::<Vec<_>>()[..] {
         [] if !table.is_empty() => {
@@ -167,7 +182,7 @@ pub(super) fn read(table: &mut Table<'_>, kafka: &Kafka) -> Option<SharedTier> {
         [first, second, ..] => table.fault(second, format!("stands beside `{first}`"), "keep one of them"),
         _ => {}
     }
-    let (certificate, key) = (table.path_to("cert_file"), table.path_to("key_file"));
+    let (certificate, key) = (table.get("cert_file", scalar::path()), table.get("key_file", scalar::path()));
     if certificate.is_some() != key.is_some() {
         table.fault(
             if key.is_some() { "cert_file" } else { "key_file" },
@@ -175,28 +190,29 @@ pub(super) fn read(table: &mut Table<'_>, kafka: &Kafka) -> Option<SharedTier> {
             "give both `cert_file` and `key_file`",
         );
     }
-    let prefix = table.parsed("prefix", "a name with no braces or wildcards, such as \"fenceline:\"", |text| {
+    let prefix_syntax = scalar::string("a name with no braces or wildcards, such as \"fenceline:\"", |text| {
         let legal = !text.contains(['{', '}', '*', '?', '[', '\\']);
         legal.then(|| text.to_owned()).ok_or_else(|| format!("{text:?} has one"))
     });
-    let mut duration = |key, default_ms| table.positive_duration(key).unwrap_or(Duration::from_millis(default_ms));
+    let prefix = table.get("prefix", prefix_syntax);
+    let mut duration = |key, default| table.get_or(key, scalar::positive_duration(), default);
     let tier = SharedTier {
-        timeout: duration("timeout", 100),
-        command_timeout: duration("command_timeout", 5000),
-        fill_lock: duration("fill_lock", 250),
+        timeout: duration("timeout", "100ms"),
+        command_timeout: duration("command_timeout", "5s"),
+        fill_lock: duration("fill_lock", "250ms"),
         topology: Topology::Nodes(Vec::new()),
-        copies: table.count_within("copies", 1..=5).unwrap_or(2) as usize,
-        // The stamps of two cells mean nothing to each other, so it follows the bus.
+        copies: table.get_or("copies", scalar::count_within(1..=5), 2) as usize,
+        // The stamps of two cells mean nothing to each other, so the default is named after the bus.
         prefix: prefix.unwrap_or_else(|| format!("{}:", kafka.bus)),
-        username: table.secret("username"),
-        password: table.secret("password"),
-        ca_file: table.path_to("ca_file"),
+        username: secret::read(table, "username"),
+        password: secret::read(table, "password"),
+        ca_file: table.get("ca_file", scalar::path()),
         identity: certificate.zip(key),
         near: read_near(table),
-        connections: table.count_within("connections", 1..=64).unwrap_or(2) as usize,
-        hedge: table.flag("hedge").unwrap_or(true),
-        replica_reads: table.flag("replica_reads").unwrap_or(true),
-        forward_flush: table.flag("forward_flush").unwrap_or(false),
+        connections: table.get_or("connections", scalar::count_within(1..=64), 2) as usize,
+        hedge: table.get_or("hedge", scalar::flag(), true),
+        replica_reads: table.get_or("replica_reads", scalar::flag(), true),
+        forward_flush: table.get_or("forward_flush", scalar::flag(), false),
     };
     topologies.into_iter().flatten().next().map(|topology| SharedTier { topology, ..tier })
 }
