@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-/// Of the container and of its volume. That is on disk, since in memory it would count against a limit.
+/// The name of both the init container and its volume. The volume is on disk, where it counts against no memory limit.
 pub const NAME: &str = "fenceline-hook";
 const DIR: &str = "/opt/fenceline";
 
@@ -14,8 +14,8 @@ pub fn mount() -> Value {
     json!({"name": NAME, "mountPath": "/usr/local/bin/fenceline", "subPath": "fenceline", "readOnly": true})
 }
 
-/// An init container that ends before the sidecar starts. With the same resources, it adds nothing to the pod's
-/// requests and passes the same quotas.
+/// The init container that copies the binary, and ends before the sidecar starts. It has the sidecar's resources, so it
+/// adds nothing to the pod's requests and passes the same quotas.
 pub fn copier(sidecar: &Value) -> Value {
     json!({
         "name": NAME,

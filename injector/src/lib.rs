@@ -7,34 +7,12 @@ mod container;
 mod hook;
 mod manifests;
 mod patch;
+mod quantity;
 mod review;
 mod server;
-mod webhook;
+mod settings;
 
-pub use annotations::{Cpu, Memory};
 pub use manifests::{Injected, inject};
+pub use quantity::{Cpu, Memory};
 pub use server::Injector;
-pub use webhook::Webhook;
-
-/// The pod's label that asks for a sidecar, with the value `"true"`.
-const LABEL: &str = "fenceline.io/inject";
-
-/// What every sidecar gets.
-#[derive(Debug, Clone)]
-pub struct Settings {
-    pub image: String,
-    /// In the pod's namespace, with the key `fenceline.toml`.
-    pub config_map: String,
-    /// In the pod's namespace.
-    pub secret: Option<String>,
-    /// Each is mounted in a folder of its own, since their files may have the same names.
-    pub more_secrets: Vec<String>,
-    /// For `SSL_CERT_FILE`.
-    pub ca_file: Option<String>,
-    pub memory: Memory,
-    /// The request. A limit below it lowers it.
-    pub cpu: Cpu,
-    pub cpu_limit: Option<Cpu>,
-    /// An ordinary container, for clusters before Kubernetes 1.29.
-    pub ordinary: bool,
-}
+pub use settings::{Settings, Webhook};

@@ -1,27 +1,33 @@
-//! `fenceline inject`: the same additions, to the pod templates of a YAML or JSON file.
+//! `fenceline inject`: makes the webhook's additions to the pod templates of a YAML or JSON file.
 
 use anyhow::{Context, Result, anyhow, ensure};
+use fenceline_config::{Fault, decode_text, file_format_fault};
 use serde_json::Value;
 
 use crate::{
-    LABEL, Settings,
-    patch::{additions, asks_for_sidecar},
+    patch::{LABEL, additions, asks_for_sidecar},
+    settings::Settings,
 };
 
+/// The manifests with their sidecars.
 #[derive(Default)]
 pub struct Injected {
     pub text: String,
-    /// What the user should know.
+    /// Warnings for the user.
     pub notes: Vec<String>,
 }
 
-/// A document that needs nothing is passed on as it is, with its comments.
+/// Adds the sidecar to every pod template that asks for it. A document that needs nothing is passed on unchanged, with
+/// its comments.
 pub fn inject(settings: &Settings, bytes: &[u8]) -> Result<Injected> {
-    let (text, _, is_damaged) = encoding_rs::UTF_8.decode(bytes);
-    ensure!(!is_damaged && !text.contains('\0'), "this is not UTF-8 text; save the file as UTF-8");
-    ensure!(!text.contains("\r---"), "its lines end in CR alone; save the file with LF or CRLF");
+    let to_error = |fault: Fault| anyhow!("{}; {}", fault.problem, fault.cure);
+    let text = decode_text(bytes).map_err(to_error)?;
+    inject_text(settings, &text).map_err(|error| file_format_fault(&text).map_or(error, to_error))
+}
+
+fn inject_text(settings: &Settings, text: &str) -> Result<Injected> {
     let (mut injected, mut line, mut objects, mut asking) = (Injected::default(), 1, 0, 0);
-    for document in documents(&text) {
+    for document in documents(text) {
         // Numbers and booleans as kubectl reads them, where 0644 is octal and yes is true.
         let options = serde_saphyr::options! { legacy_octal_numbers: true, with_snippet: false };
         let object = serde_saphyr::from_str_with_options::<Option<Value>>(document, options);
@@ -50,7 +56,8 @@ pub fn inject(settings: &Settings, bytes: &[u8]) -> Result<Injected> {
     Ok(injected)
 }
 
-/// Each with the `---` that begins it. In YAML no text can have that at the start of a line.
+/// Splits the text into documents, each with the `---` that begins it. No YAML scalar can have that marker at the start
+/// of a line.
 fn documents(text: &str) -> impl Iterator<Item = &str> {
     let is_marker = |&at: &usize| text[at + 3..].chars().next().is_none_or(char::is_whitespace);
     let starts: Vec<_> = [0]
@@ -61,7 +68,7 @@ fn documents(text: &str) -> impl Iterator<Item = &str> {
     (1..starts.len()).map(move |index| &text[starts[index - 1]..starts[index]])
 }
 
-/// Returns how many pod templates ask for a sidecar.
+/// Injects into an object, or into the items of a list. Returns how many pod templates ask for a sidecar.
 fn visit(settings: &Settings, object: &mut Value, notes: &mut Vec<String>) -> Result<usize> {
     if object["kind"].as_str().is_some_and(|kind| kind.ends_with("List")) {
         let items = object.get_mut("items").and_then(Value::as_array_mut).into_iter().flatten();

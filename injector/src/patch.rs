@@ -1,20 +1,24 @@
-//! What to add to a pod. Nothing of its own is ever lost, and a pod that has its sidecar gets nothing.
+//! What to add to a pod. Nothing in the pod is ever removed, and a pod that already has its sidecar is left alone.
 
 use serde_json::{Value, json};
 
 use crate::{
-    LABEL, Settings, annotations,
+    annotations,
     container::{NAME, SOCKET_DIR, SOCKET_VOLUME, sidecar},
     hook,
+    settings::Settings,
 };
 
-/// The volumes on disk, separated by commas, that need not keep the cluster autoscaler from draining a node.
+/// The pod's label that asks for a sidecar, with the value `"true"`.
+pub const LABEL: &str = "fenceline.io/inject";
+
+/// The annotation that lists, with commas, the volumes on disk that need not keep the cluster autoscaler from draining a node.
 const EVICTABLE: &str = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes";
 
-/// An `add` of a JSON Patch. No text of the pod's is ever part of its path.
+/// An `add` of a JSON Patch. Its path never holds text from the pod.
 pub struct Addition {
     parent: String,
-    /// A field, a place in a list, or `-` for its end.
+    /// A field's name, `0` for the start of a list, or `-` for its end.
     place: &'static str,
     value: Value,
 }
@@ -60,6 +64,7 @@ fn add_to(
     }
 }
 
+/// Reads `LABEL`. Any value but `"true"` or `"false"` is an error.
 pub fn asks_for_sidecar(object: &Value) -> Result<bool, String> {
     match &object["metadata"]["labels"][LABEL] {
         Value::Null => Ok(false),
@@ -68,7 +73,8 @@ pub fn asks_for_sidecar(object: &Value) -> Result<bool, String> {
     }
 }
 
-/// For a pod or a pod template. `claims` are volumes that it will have by the time it is a pod.
+/// What to add to a pod or a pod template, or why it is refused. `claims` are a StatefulSet's volume claim templates,
+/// which become volumes of its pods.
 pub fn additions(settings: &Settings, pod: &Value, claims: &[Value]) -> Result<Vec<Addition>, String> {
     if !asks_for_sidecar(pod)? {
         return Ok(Vec::new());
@@ -84,47 +90,47 @@ pub fn additions(settings: &Settings, pod: &Value, claims: &[Value]) -> Result<V
     } else if containers.is_empty() || all.len() != containers.len() + inits.len() {
         return Err("the pod has no containers, or one with no name".to_owned());
     }
-    let wishes = annotations::read(pod, &all, &volumes)?;
+    let requested = annotations::read(pod, &all, &volumes)?;
     if containers
         .iter()
         .chain(inits)
         .flat_map(|container| items(&container["ports"]))
-        .any(|port| port["containerPort"] == wishes.admin_port)
+        .any(|port| port["containerPort"] == requested.admin_port)
     {
         return Err(format!(
             "the pod uses port {}; give the sidecar another with the annotation fenceline.io/admin-port",
-            wishes.admin_port
+            requested.admin_port
         ));
     }
     let mut mounts = containers.iter().flat_map(|container| items(&container["volumeMounts"]));
-    let git_mount = wishes.git_volume.and_then(|volume| mounts.find(|mount| mount["name"] == volume));
-    let (container, mut own_volumes) = sidecar(settings, &wishes, spec, git_mount)?;
-    own_volumes.extend(wishes.git_hook.then(hook::volume));
-    if let Some(name) = names(&own_volumes).into_iter().find(|name| volumes.contains(name)) {
+    let git_mount = requested.git_volume.and_then(|volume| mounts.find(|mount| mount["name"] == volume));
+    let (container, mut new_volumes) = sidecar(settings, &requested, spec, git_mount)?;
+    new_volumes.extend(requested.git_hook.then(hook::volume));
+    if let Some(name) = names(&new_volumes).into_iter().find(|name| volumes.contains(name)) {
         return Err(format!("the pod has a volume of its own named {name}; rename it"));
     }
 
-    let mut additions = Vec::from_iter(keep_evictable(pod, &own_volumes));
-    additions.extend(add_to(pod, "/spec", "volumes", "-", own_volumes));
+    let mut additions = Vec::from_iter(keep_evictable(pod, &new_volumes));
+    additions.extend(add_to(pod, "/spec", "volumes", "-", new_volumes));
     let mut mounts = vec![json!({"name": SOCKET_VOLUME, "mountPath": SOCKET_DIR, "readOnly": true})];
-    mounts.extend(wishes.git_hook.then(hook::mount));
+    mounts.extend(requested.git_hook.then(hook::mount));
     // An ordinary container starts only after the init containers, so those have no use for its socket.
     for (field, list) in [("containers", containers), ("initContainers", if settings.ordinary { &[] } else { inits })] {
         let is_named = |(_, container): &(usize, &Value)| {
-            wishes.containers.as_ref().is_none_or(|named| named.iter().any(|name| container["name"] == *name))
+            requested.containers.as_ref().is_none_or(|named| named.iter().any(|name| container["name"] == *name))
         };
         for (index, container) in list.iter().enumerate().filter(is_named) {
             let mut paths = items(&container["volumeMounts"]).iter().filter_map(|mount| mount["mountPath"].as_str());
             if let Some(path) =
-                paths.find(|path| mounts.iter().any(|own| own["mountPath"] == path.trim_end_matches('/')))
+                paths.find(|path| mounts.iter().any(|mount| mount["mountPath"] == path.trim_end_matches('/')))
             {
                 return Err(format!("the container {} has a mount of its own at {path}; move it", container["name"]));
             }
             additions.extend(add_to(pod, &format!("/spec/{field}/{index}"), "volumeMounts", "-", mounts.clone()));
         }
     }
-    // Last, since they move the places of the others.
-    let mut first = Vec::from_iter(wishes.git_hook.then(|| hook::copier(&container)));
+    // The new containers are added last, since inserting them shifts the indices in the paths above.
+    let mut first = Vec::from_iter(requested.git_hook.then(|| hook::copier(&container)));
     if settings.ordinary {
         additions.extend(add_to(pod, "/spec", "containers", "-", vec![container]));
     } else {
@@ -136,9 +142,13 @@ pub fn additions(settings: &Settings, pod: &Value, claims: &[Value]) -> Result<V
     Ok(additions)
 }
 
-/// Only an annotation asks for a volume on disk, so the pod has some.
-fn keep_evictable(pod: &Value, own_volumes: &[Value]) -> Option<Addition> {
-    let on_disk = own_volumes.iter().filter(|own| own["emptyDir"] == json!({})).filter_map(|own| own["name"].as_str());
+/// Lists the new volumes on disk in `EVICTABLE`. Only an annotation asks for such a volume, so the pod's
+/// `annotations` object exists.
+fn keep_evictable(pod: &Value, new_volumes: &[Value]) -> Option<Addition> {
+    let on_disk = new_volumes
+        .iter()
+        .filter(|volume| volume["emptyDir"] == json!({}))
+        .filter_map(|volume| volume["name"].as_str());
     let on_disk = Some(Vec::from_iter(on_disk).join(",")).filter(|list| !list.is_empty())?;
     let listed = pod["metadata"]["annotations"][EVICTABLE].as_str().filter(|list| !list.is_empty());
     let value = listed.map_or(on_disk.clone(), |list| format!("{list},{on_disk}")).into();

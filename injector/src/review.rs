@@ -4,14 +4,14 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::{Value, json};
 
 use crate::{
-    Webhook,
     patch::{Addition, additions},
+    settings::Webhook,
 };
 
 const API_VERSION: &str = "admission.k8s.io/v1";
 pub const OUTCOMES: [&str; 3] = ["injected", "unchanged", "refused"];
 
-/// With one of `OUTCOMES`. Nothing if it is no such review.
+/// Returns the response and its label from `OUTCOMES`. `None` if the input is not such a review.
 pub fn answer(webhook: &Webhook, review: &Value) -> Option<(Value, &'static str)> {
     let request =
         Some(&review["request"]).filter(|request| review["apiVersion"] == API_VERSION && request["uid"].is_string())?;
@@ -44,9 +44,11 @@ fn decide(webhook: &Webhook, request: &Value) -> Result<Vec<Addition>, String> {
         return Ok(Vec::new());
     }
     let additions = additions(&webhook.settings, &request["object"], &[])?;
-    if !additions.is_empty() && !webhook.namespaces.is_empty() && !webhook.namespaces.iter().any(|own| own == namespace)
+    if !additions.is_empty()
+        && !webhook.namespaces.is_empty()
+        && !webhook.namespaces.iter().any(|listed| listed == namespace)
     {
-        // It would wait for its volume for ever, with no word of why.
+        // The pod would wait for its ConfigMap for ever, with no explanation.
         return Err(format!(
             "the namespace {namespace} does not have the sidecar's configuration; add it to the chart's applicationNamespaces"
         ));

@@ -20,13 +20,13 @@ use tokio::{
 };
 use tokio_openssl::SslStream;
 
-use crate::{Webhook, certificate::Certificate, review};
+use crate::{certificate::Certificate, review, settings::Webhook};
 
 /// The API server takes objects of 3 MiB, and a review may hold two.
 const MAX_REVIEW_BYTES: usize = 7 << 20;
 const MAX_CONNECTIONS: u32 = 256;
-/// No webhook is waited for longer.
-const CONNECTION_LIFE: Duration = Duration::from_secs(30);
+/// The API server waits no longer than this for any webhook.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
 
 struct State {
@@ -35,7 +35,7 @@ struct State {
     admissions: IntCounterVec,
 }
 
-/// An injector that holds its ports.
+/// The webhook server, with its ports bound.
 pub struct Injector {
     state: Arc<State>,
     listener: TcpListener,
@@ -59,19 +59,19 @@ impl Injector {
     /// Serves until `shutdown`, then finishes the reviews under way.
     pub async fn run(self, shutdown: impl Future<Output = ()>) {
         let Injector { state, listener, admin, registry } = self;
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
+        let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
         let accept = async {
-            while let Ok(place) = places.clone().acquire_owned().await {
+            while let Ok(permit) = permits.clone().acquire_owned().await {
                 let Ok((stream, _)) = listener.accept().await else {
                     sleep(Duration::from_millis(100)).await;
                     continue;
                 };
                 let state = state.clone();
                 tokio::spawn(async move {
-                    if let Ok(Err(error)) = timeout(CONNECTION_LIFE, state.serve(stream)).await {
+                    if let Ok(Err(error)) = timeout(CONNECTION_TIMEOUT, state.serve(stream)).await {
                         tracing::debug!(%error, "a connection failed");
                     }
-                    drop(place);
+                    drop(permit);
                 });
             }
         };
@@ -87,12 +87,12 @@ impl Injector {
             () = rotate => {}
             () = shutdown => {}
         }
-        let _ = timeout(DRAIN_DEADLINE, places.acquire_many(MAX_CONNECTIONS)).await;
+        let _ = timeout(DRAIN_DEADLINE, permits.acquire_many(MAX_CONNECTIONS)).await;
     }
 }
 
 impl State {
-    /// One review a connection, so that a replica which stops leaves no idle one for the API server to trip on.
+    /// Serves one review per connection, so that the API server holds no idle connection to a replica that has stopped.
     async fn serve(&self, stream: TcpStream) -> Result<()> {
         let mut stream = SslStream::new(Ssl::new(self.certificate.acceptor().context())?, stream)?;
         Pin::new(&mut stream).accept().await?;

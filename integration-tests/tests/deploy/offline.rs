@@ -1,3 +1,5 @@
+//! `fenceline inject`, which adds the sidecar to manifests without a cluster.
+
 use super::*;
 
 fn inject(input: &str) -> Result<String, String> {
@@ -44,6 +46,8 @@ fn bad_file_prints_nothing_but_its_fault() {
         (WORKLOADS.replace("inject: \"true\"", "inject: true"), "in quotes"),
         (format!("{WORKLOADS}---\na: [\n"), "is not YAML"),
         (WORKLOADS.replace('\n', "\r"), "with LF or CRLF"),
+        (WORKLOADS.chars().flat_map(|c| [c, '\0']).collect(), "UTF-16 without a byte-order mark"),
+        (format!("{WORKLOADS}\0lost: true\n"), "NUL bytes"),
         (String::new(), "no manifest"),
     ] {
         let refusal = inject(&input).unwrap_err();

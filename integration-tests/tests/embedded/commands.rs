@@ -1,6 +1,9 @@
+//! The subcommands `demo`, `status`, `flush` and `top`, and how a bad configuration is reported.
+
 use super::*;
 
-fn on(pod: &Pod, args: &[&str]) -> (i32, String, String) {
+/// Runs a subcommand on the pod's socket. Returns its exit code, standard output and standard error.
+fn run_against(pod: &Pod, args: &[&str]) -> (i32, String, String) {
     output(Command::new(BINARY).args(args).arg("--socket").arg(&pod.socket))
 }
 
@@ -20,16 +23,16 @@ fn demo_tells_the_whole_story() {
 fn status_and_flush_work_through_a_sidecar() {
     let mut fleet = fleet("");
     fleet.b.cache_all(&[KEY, "ref:2/main", "cold:1", PACK_INDEX], "old");
-    let (code, status, _) = on(&fleet.b, &["status"]);
+    let (code, status, _) = run_against(&fleet.b, &["status"]);
     assert!(code == 0 && status.contains("fresh") && status.contains("entries   4"), "{status}");
     for (args, gone, kept) in [(["--key", KEY], KEY, "ref:2/main"), (["--prefix", "ref:"], "ref:2/main", "cold:1")] {
-        assert_eq!(on(&fleet.a, &[&["flush"], &args[..]].concat()).0, 0);
+        assert_eq!(run_against(&fleet.a, &[&["flush"], &args[..]].concat()).0, 0);
         fleet.b.until_status(gone, 404);
         fleet.b.assert_hit(kept, "old");
     }
     // An unset shell variable must not empty the fleet.
-    assert_eq!(on(&fleet.a, &["flush", "--prefix", ""]).0, 2);
-    assert_eq!(on(&fleet.a, &["flush", "--all"]).0, 0);
+    assert_eq!(run_against(&fleet.a, &["flush", "--prefix", ""]).0, 2);
+    assert_eq!(run_against(&fleet.a, &["flush", "--all"]).0, 0);
     fleet.b.until_status(PACK_INDEX, 404);
 }
 
@@ -37,12 +40,12 @@ fn status_and_flush_work_through_a_sidecar() {
 fn status_and_flush_say_what_is_wrong() {
     let deployment = without_kafka();
     let mut pod = deployment.pod();
-    let (code, status, _) = on(&pod, &["status"]);
+    let (code, status, _) = run_against(&pod, &["status"]);
     assert!(code == 1 && status.contains("cause bus_unreachable"), "{status}");
-    let (code, _, errors) = on(&pod, &["flush", "--all"]);
+    let (code, _, errors) = run_against(&pod, &["flush", "--all"]);
     assert!(code == 1 && errors.contains("this pod only"), "{errors}");
     pod.node.process.stop(fenceline_integration_tests::Signal::TERM);
-    let (code, _, errors) = on(&pod, &["status"]);
+    let (code, _, errors) = run_against(&pod, &["status"]);
     assert!(code == 2 && errors.contains("--socket"), "{errors}");
 }
 
@@ -72,7 +75,7 @@ fn top_shows_the_hot_key_as_pinned() {
     fleet.a.cache("ref:1/\x1b[2J", "v");
     let top = eventually("the key is pinned", || {
         (0..300).for_each(|_| drop(fleet.a.get("ref:1/\x1b[2J")));
-        Some(on(&fleet.a, &["top"]).1).filter(|top| top.contains("yes")).ok_or(())
+        Some(run_against(&fleet.a, &["top"]).1).filter(|top| top.contains("yes")).ok_or(())
     });
     assert!(top.contains("READS/S") && top.contains(r"yes     ref:1/\u{1b}[2J"), "{top}");
 }
