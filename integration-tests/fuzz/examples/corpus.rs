@@ -1,4 +1,4 @@
-//! Writes each target's seeds to a folder of its own, under the one that is named.
+//! Writes each target's seeds to a folder of its own, inside the folder given as the argument.
 
 use std::{fs, path::PathBuf};
 

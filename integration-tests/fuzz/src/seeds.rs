@@ -3,12 +3,16 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::Value;
 
+use crate::parsers;
+
+/// A parser to fuzz, with its seeds.
 pub struct Target {
     pub name: &'static str,
     pub run: fn(&[u8]) -> bool,
     pub seeds: Vec<Vec<u8>>,
 }
 
+/// Sessions of Redis commands, which are separated by commas.
 const COMMANDS: [&str; 15] = [
     "fl.map 1,set idx:1 a,fl.get idx:1,fl.seen abcd 12345678,fl.del idx:1",
     "get ref:1,set ref:1 a ex 9 nx,get ref:1,del ref:1",
@@ -44,13 +48,15 @@ const CAPTURES: [&str; 5] = [
     include_str!("../../captures/postgres-unwrapped.jsonl"),
 ];
 
-fn array(command: &str) -> String {
+/// Encodes a command as a RESP array.
+fn resp_array(command: &str) -> String {
     command.split(' ').fold(format!("*{}\r\n", command.split(' ').count()), |text, word| {
         format!("{text}${}\r\n{word}\r\n", word.len())
     })
 }
 
-fn event(line: &str) -> Option<Vec<u8>> {
+/// Turns a line of a capture into an input for `parsers::event`.
+fn event_input(line: &str) -> Option<Vec<u8>> {
     let record: Value = serde_json::from_str(line).ok()?;
     let [key, value] = ["key", "value"].map(|side| match (record[format!("{side}_base64")].as_str(), &record[side]) {
         (Some(text), _) => STANDARD.decode(text).expect("it is base64"),
@@ -63,7 +69,7 @@ fn event(line: &str) -> Option<Vec<u8>> {
 
 pub fn targets() -> [Target; 7] {
     let commands =
-        COMMANDS.iter().flat_map(|line| [line.split(',').map(array).collect(), line.replace(',', "\n") + "\n"]);
+        COMMANDS.iter().flat_map(|line| [line.split(',').map(resp_array).collect(), line.replace(',', "\n") + "\n"]);
     let snapshot = include_bytes!("../../../sidecar/core/golden/snapshot.v1.bin");
     let templates = [
         "ref:{repo_id}/{name}",
@@ -72,34 +78,35 @@ pub fn targets() -> [Target; 7] {
         include_str!("../../../presets/gitea.toml"),
     ];
     [
-        Target { name: "resp", run: crate::resp, seeds: commands.map(|text| format!("\x04{text}").into()).collect() },
+        Target { name: "resp", run: parsers::resp, seeds: commands.map(|text| format!("\x04{text}").into()).collect() },
         Target {
             name: "http",
-            run: crate::http,
+            run: parsers::http,
             seeds: REQUESTS.map(|text| format!("\x04{}", text.replace('\n', "\r\n")).into()).into(),
         },
         Target {
             name: "event",
-            run: crate::event,
-            seeds: CAPTURES.iter().flat_map(|capture| capture.lines()).filter_map(event).collect(),
+            run: parsers::event,
+            seeds: CAPTURES.iter().flat_map(|capture| capture.lines()).filter_map(event_input).collect(),
         },
-        Target { name: "map", run: crate::map, seeds: vec![include_bytes!("../../../clients/map.v1.bin").into()] },
-        Target { name: "template", run: crate::template, seeds: templates.map(Vec::from).into() },
+        Target { name: "map", run: parsers::map, seeds: vec![include_bytes!("../../../clients/map.v1.bin").into()] },
+        Target { name: "template", run: parsers::template, seeds: templates.map(Vec::from).into() },
         Target {
             name: "bus_record",
-            run: crate::bus_record,
+            run: parsers::bus_record,
             seeds: vec![
                 include_bytes!("../../../schemas/golden/bus-record.v1.bin").into(),
                 include_bytes!("../../../schemas/golden/tier-entry.v1.bin").into(),
+                include_bytes!("../../../schemas/golden/tier-entry.v2.bin").into(),
                 include_bytes!("../../../schemas/golden/coverage-header.v1.json").into(),
             ],
         },
         Target {
             name: "snapshot",
-            run: crate::snapshot,
+            run: parsers::snapshot,
             seeds: vec![
                 snapshot.into(),
-                zstd::decode_all(&snapshot[crate::SNAPSHOT_START.len()..]).expect("it is whole"),
+                zstd::decode_all(&snapshot[parsers::SNAPSHOT_START.len()..]).expect("it is whole"),
             ],
         },
     ]

@@ -1,3 +1,5 @@
+//! The libFuzzer target for bus records, coverage headers and entries of the shared tier.
+
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

@@ -3,7 +3,7 @@
 use fenceline_fuzz::{bus_record, event, http, resp, snapshot, template};
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-/// As Avro writes 2^28, and 2^40.
+/// 2^28 and 2^40, as Avro encodes them.
 const LARGE: &[u8] = b"\x80\x80\x80\x80\x02";
 const HUGE: &[u8] = b"\x80\x80\x80\x80\x80\x40";
 

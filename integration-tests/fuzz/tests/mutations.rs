@@ -1,4 +1,4 @@
-//! The targets on seeded mutations of their seeds. `FENCELINE_SEED` picks others.
+//! Runs each target on random mutations of its seeds. `FENCELINE_SEED` picks other mutations.
 
 const EDGES: [&[u8]; 7] =
     [b"9223372036854775807", b"-9223372036854775808", b"4294967296", b"\r\n", b"\xff\xff\xff\xff\x07", b"{", b"\""];
