@@ -28,7 +28,7 @@ test-build:
 # The tests that need no server.
 test-quick:
 	@$(INSTALL) build
-	cargo test --locked --workspace --lib --test embedded
+	cargo test --locked --workspace --lib --bins --test embedded
 
 # The last release, built from git history, beside today's code.
 compat: test-build
