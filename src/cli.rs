@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 use fenceline_schemas::template::Template;
 
 use crate::{inject, runtime::LogFormat};
@@ -245,13 +245,13 @@ pub struct GitHook {
 }
 
 /// The real environment and Kafka client, for reading a configuration.
-pub const SURROUNDINGS: Surroundings<'static> =
-    Surroundings { env: &|name| std::env::var(name).ok(), check_property: &fenceline_bus::check_property };
+pub const PARSE_CONTEXT: ParseContext<'static> =
+    ParseContext { env: &|name| std::env::var(name).ok(), check_property: &fenceline_bus::check_property };
 
 /// Loads the configuration, or with no path the defaults and the `FENCELINE_*` variables.
 pub fn load(path: Option<&Path>) -> Result<Config> {
     Ok(match path {
-        Some(path) => Config::load(path, SURROUNDINGS)?,
-        None => Config::parse("", SURROUNDINGS)?,
+        Some(path) => Config::load(path, PARSE_CONTEXT)?,
+        None => Config::parse("", PARSE_CONTEXT)?,
     })
 }

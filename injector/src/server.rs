@@ -4,7 +4,7 @@ use std::{convert::Infallible, pin::Pin, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use bytes::Bytes;
-use fenceline_service::{Admin, Registry, listen};
+use fenceline_service::{AdminPort, Registry, listen, metrics};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::{
     Method, Request, Response, StatusCode, body::Incoming, header::CONTENT_TYPE, server::conn::http1,
@@ -12,7 +12,7 @@ use hyper::{
 };
 use hyper_util::rt::TokioIo;
 use openssl::ssl::Ssl;
-use prometheus::IntCounterVec;
+use prometheus::{IntCounterVec, IntGauge};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::Semaphore,
@@ -29,6 +29,13 @@ const MAX_CONNECTIONS: u32 = 256;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 const DRAIN_DEADLINE: Duration = Duration::from_secs(2);
 
+metrics! {
+    struct Metrics {
+        certificate_expiry_timestamp_seconds: IntGauge("When the certificate in use ends."),
+        admissions: IntCounterVec("Reviews by outcome.", ["outcome"]),
+    }
+}
+
 struct State {
     webhook: Webhook,
     certificate: Certificate,
@@ -39,19 +46,18 @@ struct State {
 pub struct Injector {
     state: Arc<State>,
     listener: TcpListener,
-    admin: Admin,
+    admin: AdminPort,
     registry: Registry,
 }
 
 impl Injector {
     pub async fn bind(webhook: Webhook) -> Result<Injector> {
         let registry = Registry::new("injector");
-        let expiry = registry.gauge("certificate_expiry_timestamp_seconds", "When the certificate in use ends.");
+        let Metrics { certificate_expiry_timestamp_seconds: expiry, admissions } = Metrics::register(&registry);
         let certificate = Certificate::load([webhook.certificate.clone(), webhook.key.clone()], expiry)?;
-        let admissions = registry.counters("admissions_total", "Reviews by outcome.", &["outcome"]);
         review::OUTCOMES.iter().for_each(|outcome| drop(admissions.with_label_values(&[outcome])));
         let (listener, admin) =
-            (listen(webhook.listen, "--listen").await?, Admin::bind(webhook.admin, "--admin").await?);
+            (listen(webhook.listen, "--listen").await?, AdminPort::bind(webhook.admin, "--admin").await?);
         tracing::info!(address = %listener.local_addr()?, admin = %admin.address()?, "injector listening");
         Ok(Injector { state: Arc::new(State { webhook, certificate, admissions }), listener, admin, registry })
     }

@@ -24,7 +24,7 @@ fn hour(stack: &Stack, config: &str) {
     let mut source = SyntheticSource::new(stack, BINARY, "hour", "max_heartbeat_gap = '2h'", config);
     source.start_heartbeats(Duration::ZERO);
     let (mut idle, [mut pod]) = source.deployment.start_all();
-    pod.plant(LAST, "old");
+    pod.write_local(LAST, "old");
     let idle_bytes = idle.process.memory_bytes("VmHWM");
     source.stop_heartbeats();
     idle.process.stop(Signal::TERM);
@@ -51,7 +51,7 @@ fn transaction(stack: &Stack, config: &str) {
         ExampleOptions { config, proof: Some(&proof), ..ExampleOptions::default() },
     );
     let (invalidator, [mut pod]) = example.start();
-    pod.plant(LAST, "old");
+    pod.write_local(LAST, "old");
     let idle_bytes = invalidator.process.memory_bytes("VmHWM");
     example.sql("insert into branch (repo_id, name, commit_id) select 1, case n when 1000000 then 'last' else 'b' || n end, 'new' from generate_series(1, 1000000) n");
     watch("one transaction of 1,000,000 rows", &invalidator, idle_bytes, &mut pod, Instant::now());

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use fenceline_bus::{Clients, Publisher, new_publisher_id};
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 use fenceline_integration_tests::{Deployment, Pod, Ports, Stack, Topics, eventually, free_port};
 use fenceline_schemas::{Invalidation, Position, Record, Version};
 
@@ -26,7 +26,7 @@ fn main() {
     );
     let deployment = Deployment::new(BINARY, &text, None);
     let (_invalidator, mut pods) = deployment.start_all::<PODS>();
-    let clients = Clients::new(&Config::parse(&text, Surroundings::EMPTY).unwrap().kafka).unwrap();
+    let clients = Clients::new(&Config::parse(&text, ParseContext::EMPTY).unwrap().kafka).unwrap();
     let publisher = Publisher::new(&clients, new_publisher_id().unwrap()).unwrap();
     let position = |pod: &mut Pod| pod.status()["position"].as_str().unwrap().parse::<Position>().unwrap();
     let bus = position(&mut pods[0]).bus;

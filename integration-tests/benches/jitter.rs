@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fenceline_integration_tests::{Example, ExampleOptions, PATIENCE, Pod, Ports, Stack, percentile};
+use fenceline_integration_tests::{Example, ExampleOptions, Pod, Ports, Stack, WAIT_LIMIT, percentile};
 
 const ROUNDS: usize = 100;
 
@@ -69,7 +69,7 @@ fn run(stack: &Stack, window_ms: u32) -> f64 {
 
 fn ms_until_gone(pod: &mut Pod, key: &str, start: Instant) -> f64 {
     while pod.get(key).status != 404 {
-        assert!(start.elapsed() < PATIENCE, "{key} is still served");
+        assert!(start.elapsed() < WAIT_LIMIT, "{key} is still served");
         thread::sleep(Duration::from_millis(2));
     }
     start.elapsed().as_secs_f64() * 1000.0

@@ -32,7 +32,7 @@ fn run(stack: &Stack, mariadb: Option<&MariaDb>) {
     let options = SetupOptions { schema: &schema, config: &config, mariadb, ..SetupOptions::default() };
     let mut setup = Setup::new(stack, env!("CARGO_BIN_EXE_fenceline"), &format!("profile_{name}"), options);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
-    pod.plant_all(&["t7:1", "t8:1"], "old");
+    pod.write_local_all(&["t7:1", "t8:1"], "old");
     assert_eq!(invalidator.metric("fenceline_invalidator_rule_state", "\"verified"), TABLES as f64);
 
     let backend = "select pid from pg_stat_activity where application_name = 'fenceline'";

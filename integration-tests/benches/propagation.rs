@@ -12,7 +12,7 @@ use std::{
 };
 
 use fenceline_bus::{Client, Logging};
-use fenceline_integration_tests::{Example, ExampleOptions, PATIENCE, Pod, Ports, Stack, percentile};
+use fenceline_integration_tests::{Example, ExampleOptions, Pod, Ports, Stack, WAIT_LIMIT, percentile};
 use rdkafka::{
     Message, Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},
@@ -97,7 +97,7 @@ fn until_gone(pods: &mut [Pod], key: &str) -> Instant {
     let start = Instant::now();
     for pod in pods {
         while pod.get(key).status != 404 {
-            assert!(start.elapsed() < PATIENCE, "{key} is still served");
+            assert!(start.elapsed() < WAIT_LIMIT, "{key} is still served");
             thread::sleep(Duration::from_millis(1));
         }
     }
@@ -119,7 +119,7 @@ fn consume_probes(consumer: &BaseConsumer<Logging>) -> Vec<Instant> {
     let mut seen = vec![None; PROBES as usize];
     let mut missing = seen.len();
     while missing > 0 {
-        let record = consumer.poll(PATIENCE).expect("changes keep coming").unwrap();
+        let record = consumer.poll(WAIT_LIMIT).expect("changes keep coming").unwrap();
         let key: serde_json::Value = serde_json::from_slice(record.key().unwrap()).unwrap();
         if let Some(slot @ None) = seen.get_mut(key["id"].as_u64().unwrap() as usize) {
             *slot = Some(Instant::now());

@@ -24,7 +24,7 @@ fn main() {
     let keys: Vec<_> = (0..WRITES).map(|n| home.key(&n.to_string())).collect();
     let mut pods = regions.map(|region| region.deployment().pod());
     pods.iter_mut().for_each(|pod| pod.catch_up());
-    pods.iter_mut().for_each(|pod| pod.plant_all(&keys, "old"));
+    pods.iter_mut().for_each(|pod| pod.write_local_all(&keys, "old"));
 
     let mut times = [(); 3].map(|()| Vec::new());
     for (n, key) in keys.iter().enumerate() {

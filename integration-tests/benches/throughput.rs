@@ -8,7 +8,7 @@ use std::{env, time::Duration};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use fenceline_bus::{Client, Clients, Logging, Publisher};
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 use fenceline_integration_tests::{
     Node, Ports, Process, SchemaRegistry, Signal, Stack, SyntheticSource, Topics, eventually, repository,
 };
@@ -136,11 +136,14 @@ fn sidecar(stack: &Stack) {
     source.start_heartbeats(Duration::ZERO);
     let (_invalidator, [mut pod]) = source.deployment.start_all();
     let key = |n: usize| format!("ref:{}/branch-{}", n % 1000, n % 1_000_000 / 1000);
-    pod.plant_all(&(0..100_000).map(|n| key(n * 10)).collect::<Vec<_>>(), "0123456789012345678901234567890123456789");
+    pod.write_local_all(
+        &(0..100_000).map(|n| key(n * 10)).collect::<Vec<_>>(),
+        "0123456789012345678901234567890123456789",
+    );
     let bus = pod.status()["position"].as_str().unwrap().parse::<Position>().unwrap().bus;
 
     pod.node.process.signal(Signal::STOP);
-    let config = Config::load(&source.deployment.config, Surroundings::EMPTY).unwrap();
+    let config = Config::load(&source.deployment.config, ParseContext::EMPTY).unwrap();
     let publisher = Publisher::new(&Clients::new(&config.kafka).unwrap(), PublisherId(1)).unwrap();
     for start in (0..INVALIDATIONS).step_by(5000) {
         let invalidations = (start..start + 5000)

@@ -60,4 +60,4 @@ pub use servers::{
     topics::Topics,
 };
 pub use shell::{go_program, ruby, run, shell};
-pub use wait::{PATIENCE, eventually, throughout};
+pub use wait::{WAIT_LIMIT, eventually, throughout};

@@ -7,7 +7,7 @@ use std::{
 };
 
 /// The longest wait for anything. Only a failing test reaches it.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const WAIT_LIMIT: Duration = Duration::from_secs(120);
 const STEP: Duration = Duration::from_millis(20);
 
 /// Polls until `attempt` succeeds, and panics with its last error if it never does.
@@ -17,7 +17,7 @@ pub fn eventually<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T
     loop {
         match attempt() {
             Ok(value) => return value,
-            Err(error) => assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}: {error:?}"),
+            Err(error) => assert!(start.elapsed() < WAIT_LIMIT, "gave up waiting until {what}: {error:?}"),
         }
         sleep(STEP);
     }

@@ -32,12 +32,12 @@ pub use run::Invalidator;
 #[doc(hidden)]
 pub mod cores {
     pub use crate::{
-        decode::{DecodeError as Failure, LogPosition, Message, SchemaId, Schemas, Undecodable, WriterSchema},
+        decode::{DecodeError, LogPosition, Message, SchemaId, Schemas, Undecodable, WriterSchema},
         rules::{
             plan::SourcePlan,
-            widening::{RuleOutput as Outcome, Widening},
+            widening::{RuleOutput, Widening},
         },
-        stream::{Checkpoint, RecordKind as Seen, Stream},
-        watermark::proof::{Confirmed, EndOffset as End, Proof, StoredOffset as Stored},
+        stream::{Checkpoint, RecordKind, Stream},
+        watermark::proof::{Confirmed, EndOffset, Proof, StoredOffset},
     };
 }

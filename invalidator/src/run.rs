@@ -10,7 +10,7 @@ use anyhow::Result;
 use fenceline_bus::Clients;
 use fenceline_config::{Config, Proof};
 use fenceline_schemas::Cause;
-use fenceline_service::{Admin, Pages, Workers, unix_ms};
+use fenceline_service::{AdminPort, Pages, Workers, unix_ms};
 
 use crate::{
     consume,
@@ -28,7 +28,7 @@ pub struct Invalidator {
     /// One for each of `Replica::sources`.
     offsets: Vec<StoredOffsets>,
     relays: Vec<Relay>,
-    admin: Admin,
+    admin: AdminPort,
 }
 
 /// The state that the threads share.
@@ -51,7 +51,7 @@ impl Invalidator {
 
     pub async fn bind(config: &Config) -> Result<Invalidator> {
         let (shared, offsets, relays) = prepare(config)?;
-        let admin = Admin::bind(config.invalidator.admin, "invalidator.admin").await?;
+        let admin = AdminPort::bind(config.invalidator.admin, "invalidator.admin").await?;
         tracing::info!(admin = %admin.address()?, group = config.invalidator.group, "invalidator listening");
         Ok(Invalidator { shared, offsets, relays, admin })
     }
@@ -99,7 +99,7 @@ impl Invalidator {
         stop.request();
         tokio::task::spawn_blocking(|| workers.join_within(SHUTDOWN_DEADLINE)).await?;
         if let Some((_, unlinker)) = tier {
-            unlinker.finish().await;
+            unlinker.drain_at_shutdown().await;
         }
         tracing::info!("invalidator stopped");
         Ok(())
@@ -143,10 +143,10 @@ fn render_metrics(Shared { replica, watermarks }: &Shared) -> Vec<u8> {
     let metrics = &replica.metrics;
     for (report, _) in reporter::reports(replica, watermarks) {
         let seconds = report.watermark.map_or(0.0, |watermark| watermark.unix_ms as f64 / 1000.0);
-        metrics.watermark.with_label_values(&[&report.source]).set(seconds);
+        metrics.watermark_timestamp_seconds.with_label_values(&[&report.source]).set(seconds);
         for cause in Cause::ALL {
             metrics
-                .cause
+                .lag_cause
                 .with_label_values(&[report.source.as_str(), cause.stage_name(), cause.name()])
                 .set((report.cause == cause).into());
         }
@@ -154,11 +154,11 @@ fn render_metrics(Shared { replica, watermarks }: &Shared) -> Vec<u8> {
     for source in &watermarks.sources {
         for (stage, ms) in source.proof.lock().stage_lags_ms(unix_ms()) {
             metrics
-                .stage_lag
+                .stage_lag_seconds
                 .with_label_values(&[source.base.source.name.as_str(), stage.name()])
                 .set(ms as f64 / 1000.0);
         }
     }
-    replica.tier.iter().for_each(|(tier, _)| drop(tier.survey()));
+    replica.tier.iter().for_each(|(tier, _)| drop(tier.node_states()));
     metrics.registry.render()
 }

@@ -22,10 +22,10 @@ impl Record {
     /// Encodes the header. `None` if the record has nothing to put in it.
     pub fn coverage_header(&self) -> Option<Vec<u8>> {
         let reports: Vec<_> = self.reports.iter().map(|report| report.provenance.clone()).collect();
-        if reports.iter().all(Option::is_none) && self.pieces.is_empty() && self.lapses.is_empty() {
+        if reports.iter().all(Option::is_none) && self.pieces.is_empty() && self.relay_gaps.is_empty() {
             return None;
         }
-        let header = Header { format: FORMAT, reports, pieces: self.pieces.clone(), lapses: self.lapses.clone() };
+        let header = Header { format: FORMAT, reports, pieces: self.pieces.clone(), lapses: self.relay_gaps.clone() };
         Some(serde_json::to_vec(&header).expect("it has no map"))
     }
 
@@ -35,7 +35,7 @@ impl Record {
         let fits = |header: &Header| header.format == FORMAT && header.reports.len() == self.reports.len();
         let Some(Header { reports, pieces, lapses, .. }) = header.filter(fits) else { return };
         self.reports.iter_mut().zip(reports).for_each(|(report, provenance)| report.provenance = provenance);
-        (self.pieces, self.lapses) = (pieces, lapses);
+        (self.pieces, self.relay_gaps) = (pieces, lapses);
     }
 }
 
@@ -64,7 +64,8 @@ mod tests {
     #[test]
     fn golden_header_of_format_1_opens_whole_and_is_what_we_write() {
         let coverage = Coverage::new(&golden_rules()).unwrap();
-        let mut record = Record { pieces: coverage.pieces("vcs", "prod", 300), lapses: vec!["ci".into()], ..bare() };
+        let mut record =
+            Record { pieces: coverage.pieces("vcs", "prod", 300), relay_gaps: vec!["ci".into()], ..bare() };
         record.reports[0].provenance = Some(Provenance { topic_prefix: "prod".into(), coverage: Some(coverage.id) });
         assert_eq!(read(GOLDEN), record);
         assert_eq!((record.coverage_header().unwrap(), bare().coverage_header()), (GOLDEN.to_vec(), None));

@@ -19,4 +19,4 @@ pub use cause::{Cause, Stage};
 pub use position::{BusId, InvalidPosition, Position};
 pub use record::{BUS_SOURCE, Invalidation, MAX_KEY_BYTES, PublisherId, Record, Report, Version, Watermark};
 pub use rule_state::{RuleReport, RuleState, RuleStatus};
-pub use wire::{FORMAT, UnreadableRecord};
+pub use wire::{BUS_FORMAT, UnreadableRecord};

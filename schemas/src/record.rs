@@ -78,5 +78,5 @@ pub struct Record {
     pub rules: Vec<RuleReport>,
     pub pieces: Vec<Piece>,
     /// The sources for which a relay may have lost records. Every rule of their coverage is widened.
-    pub lapses: Vec<String>,
+    pub relay_gaps: Vec<String>,
 }

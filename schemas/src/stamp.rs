@@ -6,7 +6,8 @@
 //! ```
 //!
 //! Both formats are current: an entry has format 2 exactly if its value has [dependencies]. The last release refuses
-//! format 2 with an empty list, so writing that would make its pods miss on every entry during a roll-out.
+//! format 2 with an empty list. During a roll-out its pods would then not notice that a plain `SET` has replaced another
+//! pod's value, and would leave that value cached there.
 //!
 //! Two bits of the flags hold the `Basis`. An entry with neither set is unproved.
 //!
@@ -72,11 +73,11 @@ pub struct Stamp {
 
 /// A decoded entry.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Stamped {
+pub struct TierEntry {
     pub stamp: Stamp,
     /// `None` if there is no such row.
     pub value: Option<Vec<u8>>,
-    pub depends: Vec<Vec<u8>>,
+    pub dependencies: Vec<Vec<u8>>,
 }
 
 /// The text of the `BUS` and `OFFSET` fields.
@@ -85,14 +86,14 @@ pub fn position_text(position: Position) -> String {
 }
 
 /// The inverse of `position_text`.
-pub fn position_of(text: &[u8]) -> Option<Position> {
+pub fn parse_position(text: &[u8]) -> Option<Position> {
     let (bus, offset) = str::from_utf8(text).ok()?.split_at_checked(BUS.len())?;
     Some(Position { bus: BusId(u64::from_str_radix(bus, 16).ok()?), offset: offset.parse().ok()? })
 }
 
 impl Stamp {
     /// Encodes a whole entry. A large value is compressed if that saves an eighth.
-    pub fn encode(&self, value: Option<&[u8]>, depends: &[Vec<u8>]) -> Vec<u8> {
+    pub fn encode(&self, value: Option<&[u8]>, dependencies: &[Vec<u8>]) -> Vec<u8> {
         let plain = value.unwrap_or_default();
         let packed = (plain.len() > MIN_COMPRESSED_BYTES).then(|| lz4_flex::block::compress_prepend_size(plain));
         let packed = packed.filter(|packed| packed.len() < plain.len() - plain.len() / 8);
@@ -101,14 +102,14 @@ impl Stamp {
             | (LZ4 * u8::from(packed.is_some()))
             | (self.basis as u8) << BASIS_SHIFT;
         let version = self.version.map_or(0, |version| version.0.cast_unsigned() ^ (1 << 63));
-        let (format, depends) = if depends.is_empty() {
+        let (format, dependencies) = if dependencies.is_empty() {
             (PLAIN_FORMAT, Vec::new())
         } else {
-            (DEPENDENT_FORMAT, dependencies::encode(depends))
+            (DEPENDENT_FORMAT, dependencies::encode(dependencies))
         };
         let text = format!("{}{}{version:020}", char::from(format), position_text(self.position));
         let times = [self.expires_ms, self.read_ms].map(i64::to_le_bytes);
-        [text.as_bytes(), times.as_flattened(), &[flags], &depends, packed.as_deref().unwrap_or(plain)].concat()
+        [text.as_bytes(), times.as_flattened(), &[flags], &dependencies, packed.as_deref().unwrap_or(plain)].concat()
     }
 
     /// Decodes an entry's first `HEADER_BYTES`. Also returns whether the entry has a value.
@@ -119,7 +120,7 @@ impl Stamp {
         let (&[expires_ms, read_ms], &[flags]) = header[EXPIRES.start..].as_chunks::<8>() else { return None };
         let version = Version((str::from_utf8(&header[VERSION]).ok()?.parse::<u64>().ok()? ^ (1 << 63)).cast_signed());
         let stamp = Stamp {
-            position: position_of(&header[BUS.start..OFFSET.end])?,
+            position: parse_position(&header[BUS.start..OFFSET.end])?,
             read_ms: i64::from_le_bytes(read_ms),
             expires_ms: i64::from_le_bytes(expires_ms),
             version: (flags & HAS_VERSION != 0).then_some(version),
@@ -129,12 +130,13 @@ impl Stamp {
     }
 }
 
-impl Stamped {
+impl TierEntry {
     /// Returns `None` for an unknown format, for damage, or for a value over `max_bytes`.
-    pub fn decode(bytes: &[u8], max_bytes: usize) -> Option<Stamped> {
+    pub fn decode(bytes: &[u8], max_bytes: usize) -> Option<TierEntry> {
         let (stamp, has_value) = Stamp::decode(bytes)?;
         let (flags, mut body) = (bytes[HEADER_BYTES - 1], &bytes[HEADER_BYTES..]);
-        let depends = if bytes[0] == DEPENDENT_FORMAT { dependencies::decode(&mut body).ok()? } else { Vec::new() };
+        let dependencies =
+            if bytes[0] == DEPENDENT_FORMAT { dependencies::decode(&mut body).ok()? } else { Vec::new() };
         let value = if flags & LZ4 == 0 {
             Some(body).filter(|body| body.len() <= max_bytes)?.to_vec()
         } else {
@@ -142,7 +144,7 @@ impl Stamped {
                 lz4_flex::block::uncompressed_size(body).ok().filter(|&(size, _)| size <= max_bytes)?;
             lz4_flex::block::decompress(packed, size).ok().filter(|value| value.len() == size)?
         };
-        Some(Stamped { stamp, value: has_value.then_some(value), depends })
+        Some(TierEntry { stamp, value: has_value.then_some(value), dependencies })
     }
 }
 
@@ -164,21 +166,24 @@ mod tests {
     #[test]
     fn golden_entry_of_format_1_opens_whole() {
         assert_eq!(
-            Stamped::decode(GOLDEN, 2100),
-            Some(Stamped { stamp: STAMP, value: Some(b"a11ce00".repeat(300)), depends: Vec::new() })
+            TierEntry::decode(GOLDEN, 2100),
+            Some(TierEntry { stamp: STAMP, value: Some(b"a11ce00".repeat(300)), dependencies: Vec::new() })
         );
-        assert_eq!(Stamped::decode(GOLDEN, 2099), None);
-        assert!((0..GOLDEN.len()).all(|length| Stamped::decode(&GOLDEN[..length], 2100).is_none()));
+        assert_eq!(TierEntry::decode(GOLDEN, 2099), None);
+        assert!((0..GOLDEN.len()).all(|length| TierEntry::decode(&GOLDEN[..length], 2100).is_none()));
     }
 
     #[test]
     fn golden_entry_of_format_2_opens_whole_and_keeps_what_the_scripts_read() {
-        let (golden, depends) =
+        let (golden, dependencies) =
             (include_bytes!("../golden/tier-entry.v2.bin"), vec![b"ref:1/main".into(), b"\xff\0".into()]);
-        assert_eq!(STAMP.encode(Some(b"3 1"), &depends), golden);
-        assert_eq!(Stamped::decode(golden, 3), Some(Stamped { stamp: STAMP, value: Some(b"3 1".into()), depends }));
+        assert_eq!(STAMP.encode(Some(b"3 1"), &dependencies), golden);
+        assert_eq!(
+            TierEntry::decode(golden, 3),
+            Some(TierEntry { stamp: STAMP, value: Some(b"3 1".into()), dependencies })
+        );
         assert_eq!(golden[1..HEADER_BYTES - 1], GOLDEN[1..HEADER_BYTES - 1]);
-        assert!((0..golden.len() - 3).all(|length| Stamped::decode(&golden[..length], 3).is_none()));
+        assert!((0..golden.len() - 3).all(|length| TierEntry::decode(&golden[..length], 3).is_none()));
     }
 
     #[test]
@@ -201,14 +206,14 @@ mod tests {
             let [one, other] = [a, Some(b)].map(|version| Stamp { version: version.map(Version), ..STAMP });
             let bytes = one.encode(value.as_deref(), &[]);
             prop_assert_eq!(bytes[VERSION].cmp(&other.encode(None, &[])[VERSION]), a.unwrap_or(i64::MIN).cmp(&b));
-            prop_assert_eq!(Stamped::decode(&bytes, 1000), Some(Stamped { stamp: one, value, depends: Vec::new() }));
+            prop_assert_eq!(TierEntry::decode(&bytes, 1000), Some(TierEntry { stamp: one, value, dependencies: Vec::new() }));
         }
 
         #[test]
         fn damaged_entry_never_gives_more_than_the_limit(at in 0..GOLDEN.len(), byte: u8) {
             let mut bytes = GOLDEN.to_vec();
             bytes[at] = byte;
-            prop_assert!(Stamped::decode(&bytes, 2100).and_then(|entry| entry.value).is_none_or(|value| value.len() <= 2100));
+            prop_assert!(TierEntry::decode(&bytes, 2100).and_then(|entry| entry.value).is_none_or(|value| value.len() <= 2100));
         }
     }
 }

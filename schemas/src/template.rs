@@ -36,7 +36,7 @@ impl Template {
     }
 
     /// The literal text that every rendered key begins with.
-    pub fn widest_prefix(&self) -> &str {
+    pub fn fixed_start(&self) -> &str {
         match self.parts.first() {
             Some(Part::Text(text)) => text,
             _ => "",
@@ -130,10 +130,10 @@ mod tests {
     #[test]
     fn template_splits_into_text_and_columns() {
         let template: Template = "größe:{{{repo_id}}}/{ name }".parse().unwrap();
-        assert_eq!(template.widest_prefix(), "größe:{");
+        assert_eq!(template.fixed_start(), "größe:{");
         assert_eq!(template.columns().collect::<Vec<_>>(), ["repo_id", "name"]);
         assert_eq!(template.parts()[2], Part::Text("}/".into()));
-        assert_eq!("{id}:x".parse::<Template>().unwrap().widest_prefix(), "");
+        assert_eq!("{id}:x".parse::<Template>().unwrap().fixed_start(), "");
     }
 
     #[test]

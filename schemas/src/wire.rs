@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// The format that this release writes.
-pub const FORMAT: i32 = 1;
+pub const BUS_FORMAT: i32 = 1;
 
 /// An invalidation and a report each have three fields, of one byte or more.
 const MIN_ITEM_BYTES: usize = 3;
@@ -27,7 +27,7 @@ static WRITER: LazyLock<GenericDatumWriter<'static>> =
 #[derive(Debug, thiserror::Error)]
 pub enum UnreadableRecord {
     #[error(
-        "the record is not in format {FORMAT}; upgrade sidecars before invalidators, and let nothing else write to the bus"
+        "the record is not in format {BUS_FORMAT}; upgrade sidecars before invalidators, and let nothing else write to the bus"
     )]
     Format,
     #[error("the record is damaged: {0}")]
@@ -87,7 +87,7 @@ impl Record {
             cause: report.cause.name(),
         });
         let wire = WireRecord {
-            format: FORMAT,
+            format: BUS_FORMAT,
             publisher: self.publisher.0.cast_signed(),
             bus: self.bus.0.cast_signed(),
             published_ms: self.published_ms,
@@ -100,7 +100,7 @@ impl Record {
 
     pub fn decode(bytes: &[u8]) -> Result<Record, UnreadableRecord> {
         // Avro writes a small positive int as one byte holding twice its value.
-        let mut reader = Reader::new(bytes.strip_prefix(&[FORMAT as u8 * 2]).ok_or(UnreadableRecord::Format)?);
+        let mut reader = Reader::new(bytes.strip_prefix(&[BUS_FORMAT as u8 * 2]).ok_or(UnreadableRecord::Format)?);
         let record = Record::read(&mut reader).map_err(|why| UnreadableRecord::Damaged(why.to_owned()))?;
         match reader.remaining().len() {
             0 => Ok(record),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::{
     position::Position,
-    stamp::{Basis, Stamped},
+    stamp::{Basis, TierEntry},
 };
 
 /// A write that an application asks for.
@@ -37,7 +37,7 @@ impl Edit {
 
 /// The database read that a written value came from. The times are on the writer's wall clock.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Reading {
+pub struct ReadStamp {
     pub basis: Basis,
     pub read_ms: i64,
     /// No touch or count extends the value beyond this time.
@@ -46,34 +46,34 @@ pub struct Reading {
 
 /// The pod's cached entry, which an edit starts from if the tier has no value.
 #[derive(Debug, Clone)]
-pub struct Base {
+pub struct CachedValue {
     pub value: Vec<u8>,
     pub ttl: Option<Duration>,
 }
 
 /// The core's decisions about one edit, which the tier carries out in one step.
 #[derive(Debug, Clone)]
-pub struct Terms {
+pub struct EditPlan {
     pub ttl: Option<Duration>,
     /// A stored value with an older stamp is treated as absent. `None` accepts every stamp. Without `has_rule`, a lock
     /// or a counter is accepted whatever its stamp.
-    pub floor: Option<Position>,
+    pub min_position: Option<Position>,
     /// Whether a rule may invalidate the key.
     pub has_rule: bool,
-    /// A stored value with a `Reading` from before this time is treated as absent.
+    /// A stored value with a `ReadStamp` from before this time is treated as absent.
     pub oldest_read_ms: i64,
-    pub base: Option<Base>,
+    pub base: Option<CachedValue>,
     /// The read behind the edit's value if the edit has one, or else behind `base`. `None` if that value came from the
     /// application and not from a read.
-    pub reading: Option<Reading>,
+    pub reading: Option<ReadStamp>,
     /// How far the pod had applied the bus when it decided this.
     pub position: Option<Position>,
     pub unix_ms: i64,
 }
 
 /// A written value as the tier returns it.
-pub struct Written {
-    pub entry: Stamped,
+pub struct WrittenValue {
+    pub entry: TierEntry,
     /// Whether the value is a lock or a counter, of which no pod keeps a copy.
-    pub is_firm: bool,
+    pub is_lock_or_counter: bool,
 }

@@ -20,7 +20,7 @@ impl Clock {
     }
 
     /// Reads the monotonic clock and the wall clock.
-    pub fn both(&self) -> Clocks {
+    pub fn clocks(&self) -> Clocks {
         let now = self.now();
         Clocks { now, unix_ms: fenceline_service::unix_ms() }
     }

@@ -4,7 +4,7 @@ use percent_encoding::percent_decode;
 
 pub const HEADER: &str = "Fenceline-Depends";
 /// The header's syntax, for error messages.
-pub const FORM: &str = "keys separated by commas, with each comma, space and `%` in a key percent-encoded";
+pub const SYNTAX: &str = "keys separated by commas, with each comma, space and `%` in a key percent-encoded";
 
 /// Parses the header, which like any list in HTTP may span several lines. `None` if any key is malformed, since a
 /// misread key would never be invalidated.

@@ -32,4 +32,3 @@ pub use operations::ReloadCheck;
 #[doc(hidden)]
 pub use process::Offline;
 pub use process::Sidecar;
-use telemetry::metrics;

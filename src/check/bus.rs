@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use fenceline_bus::{Admin, Clients, Cluster, Logging, MAX_BATCH_BYTES};
+use fenceline_bus::{Clients, Cluster, KafkaAdmin, Logging, MAX_BATCH_BYTES};
 use fenceline_config::Config;
 use fenceline_invalidator::profile::{
     judge::{Findings, check_durability},
@@ -38,7 +38,7 @@ pub fn check_bus(findings: &mut Findings, config: &Config, clients: &Clients, cl
         );
     }
     let settings =
-        Admin::new(clients).and_then(|admin| admin.topic_settings(&[name])).ok().and_then(|mut all| all.pop());
+        KafkaAdmin::new(clients).and_then(|admin| admin.topic_settings(&[name])).ok().and_then(|mut all| all.pop());
     let settings = settings.unwrap_or_default();
     judge_settings(findings, config, &settings);
     let facts = facts_of(bus, settings);

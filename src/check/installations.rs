@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use fenceline_bus::{Cluster, Logging, Partition, read_record};
 use fenceline_config::Config;
 use fenceline_invalidator::profile::judge::Findings;
-use fenceline_schemas::{Report, coverage::Stranger};
+use fenceline_schemas::{Report, coverage::ForeignSource};
 use fenceline_service::unix_ms;
 use rdkafka::{
     Offset, TopicPartitionList,
@@ -39,13 +39,13 @@ pub fn check(findings: &mut Findings, config: &Config, consumer: &BaseConsumer<L
 }
 
 /// The other installation that this report comes from, if it is not ours.
-fn other_installation(config: &Config, report: Report) -> Option<Stranger> {
+fn other_installation(config: &Config, report: Report) -> Option<ForeignSource> {
     let topic_prefix = report.provenance?.topic_prefix;
     let ours =
         config.sources.iter().find(|source| source.name == report.source).map(|source| source.topic_prefix.clone());
     // A relayed source need not say which prefix is its own.
     let is_ours = ours.as_ref().is_some_and(|ours| ours.is_empty() || *ours == topic_prefix);
-    (!is_ours).then_some(Stranger { source: report.source, topic_prefix, our_topic_prefix: ours })
+    (!is_ours).then_some(ForeignSource { source: report.source, topic_prefix, our_topic_prefix: ours })
 }
 
 fn each_recent_report(bus: &str, consumer: &BaseConsumer<Logging>, mut visit: impl FnMut(Report)) -> Result<()> {

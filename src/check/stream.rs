@@ -227,7 +227,7 @@ impl<'a> Sampler<'a> {
         for topic in topics.iter().take(3) {
             let mut newest = Findings::default();
             self.each_change(findings, topic, |change, _| {
-                let is_shared = rule.routed || *topic == plan.source.heartbeat_topic;
+                let is_shared = rule.is_rerouted || *topic == plan.source.heartbeat_topic;
                 let table = change.source().table().filter(|_| is_shared);
                 if table.is_none_or(|table| planned.names(&table) || planned.may_stand_for(&table, change)) {
                     key = example::of_a_change(change, planned).or(key.take());

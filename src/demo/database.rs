@@ -53,7 +53,7 @@ impl Database {
     }
 
     pub fn beat_until(&self, stop: &Stop) -> Result<()> {
-        while stop.pause(HEARTBEAT_INTERVAL) {
+        while stop.sleep(HEARTBEAT_INTERVAL) {
             self.update(HEARTBEAT_TOPIC, Value::Null, json!({"id": 1}))?;
         }
         Ok(())

@@ -7,7 +7,7 @@ use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result};
 use database::Database;
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 use fenceline_invalidator::Invalidator;
 use fenceline_service::Stop;
 use fenceline_sidecar::Sidecar;
@@ -87,7 +87,7 @@ fn config(brokers: &str, socket_dir: &Path) -> Result<Config> {
         "#,
         MAX_LAG.as_secs()
     );
-    let mut config = Config::parse(&text, Surroundings::EMPTY)?;
+    let mut config = Config::parse(&text, ParseContext::EMPTY)?;
     config.sidecar.socket_dir = socket_dir.to_owned();
     Ok(config)
 }

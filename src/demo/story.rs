@@ -114,7 +114,7 @@ impl Story<'_> {
                     "a pod still answers {} where {status} is due",
                     summary(&response)
                 );
-                ensure!(self.stop.pause(Duration::from_millis(2)), "interrupted");
+                ensure!(self.stop.sleep(Duration::from_millis(2)), "interrupted");
             });
         }
         Ok((last.context("there are pods")?, start.elapsed()))
@@ -122,7 +122,7 @@ impl Story<'_> {
 
     /// Reads through the cache as an application does, and returns the hit that follows.
     fn fill_both(&mut self) -> Result<Response> {
-        ensure!(self.stop.pause(SETTLE), "interrupted");
+        ensure!(self.stop.sleep(SETTLE), "interrupted");
         for pod in &mut self.pods {
             let miss = pod.get(KEY, &[])?;
             pod.put(KEY, self.database.read().as_bytes(), &[("Fenceline-Lease", lease(&miss)?)])?;
@@ -149,7 +149,7 @@ fn keep_running(database: &Database, sockets: &[PathBuf; 2], stop: &Stop) -> Res
          curl -i {b}/keys/ref:1/dev                     # a miss again\n  \
          curl {b}/status"
     )?;
-    for push in (1_u32..).take_while(|_| stop.pause(PUSH_INTERVAL)) {
+    for push in (1_u32..).take_while(|_| stop.sleep(PUSH_INTERVAL)) {
         database.push(&format!("{push:07x}"))?;
     }
     Ok(())

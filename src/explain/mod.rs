@@ -141,7 +141,7 @@ impl Explainer {
                 .streams
                 .entry((source, topic))
                 .or_insert_with_key(|(_, topic)| Stream::of_samples(self.plans[source].clone(), topic));
-            match stream.take(message, &mut *self.schemas[source], &mut outputs) {
+            match stream.process(message, &mut *self.schemas[source], &mut outputs) {
                 RecordKind::NotYet(why) => {
                     bail!("line {} needs a schema: {why}; start the registry, or give --schemas", sample.line)
                 }
@@ -186,7 +186,7 @@ impl Explainer {
                 *source == plan.index && plan.rules_of(topic).any(|reading| Arc::ptr_eq(reading, rule))
             };
             let is_part = |change| {
-                rule.rule.routed && table.may_be_part_of(&rule.rule.table) && rule.may_stand_for(&table, change)
+                rule.rule.is_rerouted && table.may_be_part_of(&rule.rule.table) && rule.may_stand_for(&table, change)
             };
             if (rule.names(&table) || change.as_ref().is_some_and(is_part)) && !routes.iter().any(is_covered) {
                 routes.push((plan.index, rule.rule.topic.clone()));

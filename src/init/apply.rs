@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::{Context, Result, bail, ensure};
-use fenceline_bus::{Admin, Clients, Cluster, Logging};
+use fenceline_bus::{Clients, Cluster, KafkaAdmin, Logging};
 use fenceline_config::Config;
 use fenceline_invalidator::{database::Engine, profile::judge::Status};
 
@@ -194,9 +194,8 @@ impl<'a> ConnectorPlan<'a> {
             );
             match installation.session.engine() {
                 Engine::Postgres => slot::drop(&mut installation.session, &installation.name)?,
-                Engine::MySql => {
-                    Admin::new(&Clients::new(&config.kafka)?)?.delete_topics(&[installation.name.topic("history")])?
-                }
+                Engine::MySql => KafkaAdmin::new(&Clients::new(&config.kafka)?)?
+                    .delete_topics(&[installation.name.topic("history")])?,
             }
         }
         if self.is_changed {
@@ -210,11 +209,11 @@ fn create_topic(config: &Config, name: &str) -> Result<()> {
     let clients = Clients::new(&config.kafka)?;
     let consumer = clients.create(Logging, &[], &[])?;
     let brokers = Cluster::<Logging>(&consumer).brokers(name)?;
-    Admin::new(&clients)?.create_ordered(name, brokers, &[("retention.ms", "86400000")], &[])
+    KafkaAdmin::new(&clients)?.create_ordered(name, brokers, &[("retention.ms", "86400000")], &[])
 }
 
 fn reach_kafka(config: &Config) -> Result<()> {
-    match Admin::new(&Clients::new(&config.kafka)?)?.topic_settings(&[&config.kafka.bus]) {
+    match KafkaAdmin::new(&Clients::new(&config.kafka)?)?.topic_settings(&[&config.kafka.bus]) {
         Ok(_) => Ok(()),
         Err(error) => bail!(
             "Kafka at {} does not answer ({error}); mend --brokers, or add its security settings under [kafka] in fenceline.toml",

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, bail};
-use fenceline_bus::{Clients, Event, Tail};
+use fenceline_bus::{Clients, Tail, TailEvent};
 use fenceline_config::Config;
 use fenceline_invalidator::Invalidator;
 use fenceline_service::unix_ms;
@@ -46,7 +46,7 @@ fn follow(
     let mut tail = Tail::new(&Clients::new(&config.kafka)?, began_ms)?;
     let (mut cause, mut watched_ms) = (None, began_ms);
     while unix_ms() < began_ms + timeout_ms && local.as_ref().is_none_or(|(_, running)| !running.is_finished()) {
-        if let Some(Event::Record { record: Ok(record), .. }) = tail.poll(Duration::from_millis(100)) {
+        if let Some(TailEvent::Record { record: Ok(record), .. }) = tail.poll(Duration::from_millis(100)) {
             for report in record.reports.iter().filter(|report| report.source == source) {
                 if report.watermark.is_some_and(|watermark| watermark.unix_ms >= began_ms) {
                     return Ok(());

@@ -21,7 +21,7 @@ use super::{
     survey::{self, Rights},
     transport,
 };
-use crate::cli::{Init, SURROUNDINGS};
+use crate::cli::{Init, PARSE_CONTEXT};
 
 pub const CONFIG: &str = "fenceline.toml";
 
@@ -79,8 +79,8 @@ impl Installation {
         let text = rules::source(&self.name, &args.brokers, &args.connect, engine, &self.heartbeat) + rules;
         let file = self.folder.preview(CONFIG, &text)?;
         let mut config = match file.is_edited {
-            true => Config::load(&file.path, SURROUNDINGS)?,
-            false => Config::parse(&text, SURROUNDINGS).context("mend --brokers or --connect")?,
+            true => Config::load(&file.path, PARSE_CONTEXT)?,
+            false => Config::parse(&text, PARSE_CONTEXT).context("mend --brokers or --connect")?,
         };
         let is_ours = |source: &&mut Source| {
             (&source.name, &source.topic_prefix, &source.proof) == (&self.name.0, &self.name.0, &Proof::Order)

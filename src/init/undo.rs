@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::{Context, Result};
-use fenceline_bus::{Admin, Clients};
+use fenceline_bus::{Clients, KafkaAdmin};
 
 use super::{installation::Installation, slot, worker::Worker};
 use crate::cli::Init;
@@ -61,6 +61,6 @@ pub fn undo(args: &Init, out: &mut impl Write) -> Result<()> {
     if !args.apply {
         return Ok(writeln!(out, "\nNo server was changed. Stop the invalidators, and add --apply.")?);
     }
-    let deleted = Admin::new(&Clients::new(&config.kafka)?)?.delete_topics(&topics);
+    let deleted = KafkaAdmin::new(&Clients::new(&config.kafka)?)?.delete_topics(&topics);
     deleted.context("the database is as it was, but the topics are left; run this again when Kafka answers")
 }

@@ -15,11 +15,11 @@ use crate::{Client, Clients, Logging, cluster::TIMEOUT};
 pub type TopicSettings = BTreeMap<String, String>;
 
 /// A Kafka admin client with blocking calls.
-pub struct Admin(Client<AdminClient<Logging>>);
+pub struct KafkaAdmin(Client<AdminClient<Logging>>);
 
-impl Admin {
-    pub fn new(clients: &Clients) -> Result<Admin> {
-        clients.create(Logging, &[], &[]).map(Admin)
+impl KafkaAdmin {
+    pub fn new(clients: &Clients) -> Result<KafkaAdmin> {
+        clients.create(Logging, &[], &[]).map(KafkaAdmin)
     }
 
     /// In the order of `names`.

@@ -8,7 +8,7 @@ use rdkafka::{
     consumer::{BaseConsumer, Consumer, ConsumerContext},
 };
 
-use crate::{Described, Partition, Topic, describe::describe};
+use crate::{Partition, Topic, TopicDescriptions, describe::describe};
 
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -19,11 +19,11 @@ pub struct Cluster<'a, C: ConsumerContext>(pub &'a BaseConsumer<C>);
 impl<C: ConsumerContext> Cluster<'_, C> {
     /// Describes the topics in `names` that exist.
     pub fn describe(&self, names: &[String]) -> Result<BTreeMap<String, Topic>> {
-        all_described(self.describe_each(names)?)
+        require_all(self.try_describe(names)?)
     }
 
     /// Like `describe`, but a topic that is refused does not fail the others.
-    pub fn describe_each(&self, names: &[String]) -> Result<Described> {
+    pub fn try_describe(&self, names: &[String]) -> Result<TopicDescriptions> {
         describe(self.0.client(), names, TIMEOUT)
     }
 
@@ -79,7 +79,7 @@ impl<C: ConsumerContext> Cluster<'_, C> {
 }
 
 /// Fails if any topic could not be described.
-pub fn all_described(topics: Described) -> Result<BTreeMap<String, Topic>> {
+pub fn require_all(topics: TopicDescriptions) -> Result<BTreeMap<String, Topic>> {
     let described = topics.into_iter().map(|(name, topic)| {
         let topic = topic.map_err(|code| anyhow!("cannot describe the topic {name}: {code}"))?;
         Ok((name, topic))

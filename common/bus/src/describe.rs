@@ -43,7 +43,7 @@ pub struct Topic {
 }
 
 /// Each topic that exists, or why the broker would not describe it.
-pub type Described = BTreeMap<String, Result<Topic, RDKafkaErrorCode>>;
+pub type TopicDescriptions = BTreeMap<String, Result<Topic, RDKafkaErrorCode>>;
 
 impl Topic {
     pub fn partitions(self, name: &str) -> impl Iterator<Item = Partition> {
@@ -64,7 +64,11 @@ impl<T> Drop for Owned<T> {
 }
 
 /// Asks a broker, never a cache. A topic that does not exist is left out.
-pub(crate) fn describe<C: ClientContext>(client: &Client<C>, names: &[String], timeout: Duration) -> Result<Described> {
+pub(crate) fn describe<C: ClientContext>(
+    client: &Client<C>,
+    names: &[String],
+    timeout: Duration,
+) -> Result<TopicDescriptions> {
     let mut topics = BTreeMap::new();
     if names.is_empty() {
         return Ok(topics);

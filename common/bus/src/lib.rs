@@ -11,11 +11,11 @@ mod publisher;
 mod tail;
 mod tokens;
 
-pub use admin::{Admin, TopicSettings};
+pub use admin::{KafkaAdmin, TopicSettings};
 pub use clients::{Client, Clients, check_property};
-pub use cluster::{Cluster, all_described};
-pub use describe::{Described, Topic, TopicId};
+pub use cluster::{Cluster, require_all};
+pub use describe::{Topic, TopicDescriptions, TopicId};
 pub use logging::Logging;
 pub use partition::Partition;
 pub use publisher::{MAX_BATCH_BYTES, Publisher, batch_cost, is_relayed, new_publisher_id, read_record};
-pub use tail::{Event, Tail};
+pub use tail::{Tail, TailEvent};

@@ -20,7 +20,7 @@ const RELAYED: &str = "fenceline.relayed";
 /// A Kafka header with `Record::rules`.
 const RULES: &str = "fenceline.rules";
 
-/// A Kafka header with the reports' provenance, `Record::pieces` and `Record::lapses`.
+/// A Kafka header with the reports' provenance, `Record::pieces` and `Record::relay_gaps`.
 const COVERAGE: &str = "fenceline.coverage";
 
 /// Decodes a message's payload and headers.

@@ -22,7 +22,7 @@ const SILENCE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
-pub enum Event {
+pub enum TailEvent {
     /// Reading begins here. Unless `complete`, recent records before this place were missed.
     Started {
         position: Position,
@@ -86,7 +86,7 @@ impl Tail {
     }
 
     /// Waits up to `timeout` for a record, or a few seconds for a broker that does not answer.
-    pub fn poll(&mut self, timeout: Duration) -> Option<Event> {
+    pub fn poll(&mut self, timeout: Duration) -> Option<TailEvent> {
         let Some(last) = self.position else { return self.poll_start(timeout) };
         let polled =
             self.consumer.poll(timeout).map(|result| result.map(|message| (message.offset(), read_record(&message))));
@@ -107,39 +107,39 @@ impl Tail {
         }
     }
 
-    fn accept(&mut self, position: Position, mut record: Result<Record, UnreadableRecord>) -> Event {
+    fn accept(&mut self, position: Position, mut record: Result<Record, UnreadableRecord>) -> TailEvent {
         if let Ok(record) = &mut record
             && record.bus != position.bus
         {
             match self.probe(position.bus) {
-                Event::Reachable(Ok(())) => record.reports.clear(),
-                gap @ Event::Gap { .. } => return gap,
+                TailEvent::Reachable(Ok(())) => record.reports.clear(),
+                gap @ TailEvent::Gap { .. } => return gap,
                 _ => return self.gap("a record names another incarnation of the topic"),
             }
         }
         self.position = Some(position);
         self.probe_at = Instant::now() + SILENCE;
-        Event::Record { position, record }
+        TailEvent::Record { position, record }
     }
 
-    fn probe(&mut self, bus: BusId) -> Event {
+    fn probe(&mut self, bus: BusId) -> TailEvent {
         match Cluster(&self.consumer).describe_one(&self.partition.topic) {
-            Ok(Some(topic)) if BusId::from(topic.id) == bus => Event::Reachable(Ok(())),
+            Ok(Some(topic)) if BusId::from(topic.id) == bus => TailEvent::Reachable(Ok(())),
             Ok(_) => self.gap("the topic was deleted"),
-            Err(error) => Event::Reachable(Err(error)),
+            Err(error) => TailEvent::Reachable(Err(error)),
         }
     }
 
-    fn gap(&mut self, why: &'static str) -> Event {
+    fn gap(&mut self, why: &'static str) -> TailEvent {
         self.position = None;
         self.probe_at = Instant::now();
         if let Err(error) = self.consumer.unassign() {
             tracing::debug!(%error, "cannot unassign the bus; the next start replaces the assignment");
         }
-        Event::Gap { why }
+        TailEvent::Gap { why }
     }
 
-    fn poll_start(&mut self, timeout: Duration) -> Option<Event> {
+    fn poll_start(&mut self, timeout: Duration) -> Option<TailEvent> {
         if Instant::now() < self.probe_at {
             // Nothing is assigned. This serves the client's log and error events.
             self.consumer.poll(timeout.min(RETRY));
@@ -147,10 +147,10 @@ impl Tail {
         }
         let started = self.start();
         self.probe_at = Instant::now() + if started.is_ok() { SILENCE } else { RETRY };
-        Some(started.unwrap_or_else(|error| Event::Reachable(Err(error))))
+        Some(started.unwrap_or_else(|error| TailEvent::Reachable(Err(error))))
     }
 
-    fn start(&mut self) -> Result<Event> {
+    fn start(&mut self) -> Result<TailEvent> {
         let cluster = Cluster(&self.consumer);
         let name = &self.partition.topic;
         let topic = cluster.describe_one(name)?;
@@ -175,6 +175,6 @@ impl Tail {
         self.consumer.assign(&assignment)?;
         let position = Position { bus, offset: u64::try_from(start)? };
         (self.position, self.since_unix_ms) = (Some(position), None);
-        Ok(Event::Started { position, complete, end: Position { bus, offset: u64::try_from(end)? } })
+        Ok(TailEvent::Started { position, complete, end: Position { bus, offset: u64::try_from(end)? } })
     }
 }

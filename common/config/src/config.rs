@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    context::Surroundings,
+    context::ParseContext,
     fault::Faults,
     features::{self, Audit, Brownout, Git, Snapshot},
     kafka::{self, Kafka},
@@ -41,7 +41,7 @@ pub struct Config {
 
 impl Config {
     /// Reads and parses a file. Its faults carry the path.
-    pub fn load(path: &Path, context: Surroundings<'_>) -> Result<Config, Faults> {
+    pub fn load(path: &Path, context: ParseContext<'_>) -> Result<Config, Faults> {
         read_text(path)
             .map_err(Faults::from)
             .and_then(|text| Config::parse(&text, context))
@@ -61,7 +61,7 @@ impl Config {
     }
 
     /// Reports every fault, not just the first.
-    pub fn parse(text: &str, context: Surroundings<'_>) -> Result<Config, Faults> {
+    pub fn parse(text: &str, context: ParseContext<'_>) -> Result<Config, Faults> {
         let document = Document::new(text, context);
         let (config, _schema) = document.read(read);
         document.finish(config)

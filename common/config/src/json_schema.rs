@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use regex::Regex;
 use serde_json::{Value as Json, json};
 
-use crate::{config, context::Surroundings, reader::Document, secret::Secret};
+use crate::{config, context::ParseContext, reader::Document, secret::Secret};
 
 const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../schemas/config.schema.json");
 const MANUAL: &str = include_str!("../../../docs/configuration.md");
@@ -65,7 +65,7 @@ fn refer_to_secret(schema: &mut Json, secret: &Json) {
 }
 
 fn generate() -> Json {
-    let (_, mut schema) = Document::new(ONE_OF_EACH_LIST, Surroundings::EMPTY).read(config::read);
+    let (_, mut schema) = Document::new(ONE_OF_EACH_LIST, ParseContext::EMPTY).read(config::read);
     refer_to_secret(&mut schema, &Secret::schema());
     let rows = manual_rows();
     for (section, body) in schema["properties"].as_object_mut().unwrap() {

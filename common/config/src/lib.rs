@@ -26,17 +26,19 @@ mod text;
 mod tier;
 
 pub use config::Config;
-pub use context::Surroundings;
+pub use context::ParseContext;
 pub use endpoint::{Auth, Endpoint};
 pub use fault::{Fault, Faults};
 pub use features::{Audit, Brownout, Git, Snapshot};
 pub use kafka::{Kafka, Property};
 pub use namespace::{Compression, GitKeys, Mode, Namespace, Policy, Selector};
 pub use oauth::{OAuth, TokenSource};
-pub use origin::{Checks, Origin, UrlPart};
+pub use origin::{Origin, UrlPart, ValueChecks};
 pub use process::{Freshness, Invalidator, MIN_MEMORY_BYTES, Sidecar};
 pub use rule::{ColumnType, Rule, TimeUnit};
 pub use secret::Secret;
-pub use source::{DEFAULT_PLACEHOLDER, Format, Proof, SchemaIds, Source, legal_in_topic, parse_placeholder};
+pub use source::{
+    DEFAULT_PLACEHOLDER, EventFormat, Proof, SchemaIdKind, Source, parse_placeholder, sanitize_topic_name,
+};
 pub use text::{decode_text, file_format_fault, read_text};
 pub use tier::{NodeUrl, SharedTier, Topology};

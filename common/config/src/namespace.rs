@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    origin::{self, Checks, Origin},
+    origin::{self, Origin, ValueChecks},
     process::Sidecar,
     reader::Table,
     scalar,
@@ -44,13 +44,13 @@ pub struct Namespace {
     /// A brownout first sheds the misses of namespaces that are not critical.
     pub critical: bool,
     pub origin: Option<Origin>,
-    pub checks: Checks,
+    pub checks: ValueChecks,
 }
 
 impl Namespace {
     /// Whether the key matches. Another namespace may match first: see `Config::ordered_namespaces`.
-    pub fn takes(&self, key: &[u8]) -> bool {
-        self.selector.matches(key) && self.only_git_keys.is_none_or(|form| form.takes(key))
+    pub fn matches(&self, key: &[u8]) -> bool {
+        self.selector.matches(key) && self.only_git_keys.is_none_or(|form| form.matches(key))
     }
 }
 
@@ -66,7 +66,7 @@ pub enum GitKeys {
 
 impl GitKeys {
     /// Whether the key has this form. It must begin with `obj:` or `idx:`.
-    pub fn takes(self, key: &[u8]) -> bool {
+    pub fn matches(self, key: &[u8]) -> bool {
         let rest = key.get(4..).unwrap_or_default();
         let id = rest.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
         (matches!(id.len(), 40 | 64) && id.iter().all(u8::is_ascii_hexdigit))
@@ -165,7 +165,7 @@ fn built_in(sidecar: &Sidecar, has_git: bool) -> [Namespace; 6] {
         bounded_when_stale: false,
         critical: prefix != "cold:",
         origin: None,
-        checks: Checks::default(),
+        checks: ValueChecks::default(),
     };
     [
         namespace("", Mode::Fenced, Some(DEFAULT_TTL), DEFAULT_MAX_VALUE_BYTES),

@@ -40,7 +40,7 @@ pub enum UrlPart {
 
 /// The conditions that a value must meet to be stored.
 #[derive(Debug, Clone, Default)]
-pub struct Checks {
+pub struct ValueChecks {
     pub min_bytes: usize,
     pub pattern: Option<regex::bytes::Regex>,
     /// The path of a JSON Schema.
@@ -103,7 +103,7 @@ fn parse_url(text: &str) -> Result<(String, Vec<UrlPart>), String> {
     }
 }
 
-pub(crate) fn read_checks(table: &mut Table<'_>) -> Checks {
+pub(crate) fn read_checks(table: &mut Table<'_>) -> ValueChecks {
     let regex = scalar::string("a regular expression that the whole value must match", |text| {
         // Compile the pattern alone first, so that a stray `)` cannot close the group around it.
         let whole = regex::bytes::Regex::new(text).and_then(|_| regex::bytes::Regex::new(&format!(r"\A(?:{text})\z")));
@@ -111,7 +111,7 @@ pub(crate) fn read_checks(table: &mut Table<'_>) -> Checks {
             error.to_string().lines().last().unwrap_or_default().trim_start_matches("error: ").to_owned()
         })
     });
-    Checks {
+    ValueChecks {
         pattern: table.get("value_pattern", regex),
         min_bytes: table.get("min_value", scalar::size()).unwrap_or(0),
         schema: table.get("value_schema", scalar::path()),

@@ -25,7 +25,7 @@ pub struct Freshness {
 impl Freshness {
     /// How much older than its lease a value may be, since its row may come from an old database snapshot or a lagging
     /// replica.
-    pub fn allowance(&self) -> Duration {
+    pub fn max_read_age(&self) -> Duration {
         self.max_lag / 2
     }
 

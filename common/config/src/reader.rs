@@ -13,7 +13,7 @@ use toml::{
 };
 
 use crate::{
-    context::Surroundings,
+    context::ParseContext,
     fault::{Fault, Faults},
     scalar::{Scalar, text_of},
     text::{file_format_fault, line_of, paste_fault},
@@ -24,12 +24,12 @@ pub(crate) type Value<'a> = Spanned<DeValue<'a>>;
 /// The text that is being read, and the faults found in it so far.
 pub(crate) struct Document<'a> {
     text: &'a str,
-    context: Surroundings<'a>,
+    context: ParseContext<'a>,
     faults: RefCell<Vec<Fault>>,
 }
 
 impl<'a> Document<'a> {
-    pub fn new(text: &'a str, context: Surroundings<'a>) -> Self {
+    pub fn new(text: &'a str, context: ParseContext<'a>) -> Self {
         Document { text, context, faults: RefCell::default() }
     }
 
@@ -128,7 +128,7 @@ impl<'a> Table<'a> {
         }
     }
 
-    pub fn context(&self) -> Surroundings<'a> {
+    pub fn context(&self) -> ParseContext<'a> {
         self.document.context
     }
 

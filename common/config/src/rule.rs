@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use fenceline_schemas::{
     RuleState,
-    coverage::{CoveredRule, Spelling, Target, Write},
+    coverage::{CoveredRule, Spelling, Target, WriteKind},
     template::Template,
 };
 use serde_json::json;
@@ -24,9 +24,9 @@ pub struct Rule {
     pub table: String,
     pub topic: String,
     /// Whether the topic is not Debezium's default for the table, so that it may carry other tables too.
-    pub routed: bool,
+    pub is_rerouted: bool,
     /// The kinds of write that the rule applies to.
-    pub on: Vec<Write>,
+    pub on: Vec<WriteKind>,
     pub target: Target,
     pub template: Template,
     /// The column that holds the row's version.
@@ -99,7 +99,7 @@ impl Rule {
             table: self.table.clone(),
             template: self.template.to_string(),
             target: self.target,
-            on: Write::ALL.into_iter().filter(|write| self.on.contains(write)).collect(),
+            on: WriteKind::ALL.into_iter().filter(|write| self.on.contains(write)).collect(),
             state: RuleState::Unverified,
             columns: self.types.iter().map(|(name, kind)| (name.clone(), kind.spelling())).collect(),
             widens_to: None,
@@ -163,7 +163,7 @@ pub(crate) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
     let topic = ordered_topic.or(topic);
     Rule {
         source,
-        routed: topic.is_some(),
+        is_rerouted: topic.is_some(),
         topic: topic.or_else(|| sources.get(source).map(|source| source.topic_of(&name))).unwrap_or_default(),
         on: read_writes(table),
         table: name,
@@ -176,8 +176,8 @@ pub(crate) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
     }
 }
 
-fn read_writes(table: &mut Table<'_>) -> Vec<Write> {
-    let all = [("insert", Write::Insert), ("update", Write::Update), ("delete", Write::Delete)];
+fn read_writes(table: &mut Table<'_>) -> Vec<WriteKind> {
+    let all = [("insert", WriteKind::Insert), ("update", WriteKind::Update), ("delete", WriteKind::Delete)];
     let Some(names) = table.strings("on", json!({"enum": all.map(|(name, _)| name)})) else {
         return all.map(|(_, write)| write).into();
     };

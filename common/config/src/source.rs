@@ -30,10 +30,10 @@ pub struct Source {
     pub proof: Proof,
     pub connector: String,
     pub connect: Option<Endpoint>,
-    pub format: Format,
+    pub format: EventFormat,
     pub schema_registry: Option<Endpoint>,
     /// The kind of schema id at the start of a record. `None` for the registry's default.
-    pub schema_ids: Option<SchemaIds>,
+    pub schema_ids: Option<SchemaIdKind>,
     /// What the connector writes for a large value that the database left out of its log.
     pub placeholder: Vec<u8>,
     /// Used to read the catalog, and for `write_heartbeat`.
@@ -57,7 +57,7 @@ pub enum Proof {
 
 /// Whether change events have Debezium's envelope, or are bare rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Format {
+pub enum EventFormat {
     Auto,
     Envelope,
     Unwrapped,
@@ -65,7 +65,7 @@ pub enum Format {
 
 /// Apicurio numbers schemas in two ways.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum SchemaIds {
+pub enum SchemaIdKind {
     Content,
     Global,
 }
@@ -78,11 +78,11 @@ impl Source {
 }
 
 fn default_topic(topic_prefix: &str, table: &str) -> String {
-    legal_in_topic(&format!("{topic_prefix}.{table}"))
+    sanitize_topic_name(&format!("{topic_prefix}.{table}"))
 }
 
 /// Replaces the characters that a topic name cannot hold, as Debezium does. A `*` stays a wildcard.
-pub fn legal_in_topic(name: &str) -> String {
+pub fn sanitize_topic_name(name: &str) -> String {
     name.chars().map(|c| if c.is_ascii_alphanumeric() || "._-*".contains(c) { c } else { '_' }).collect()
 }
 
@@ -125,8 +125,9 @@ pub(crate) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
             "give each connector a heartbeat topic of its own",
         );
     }
-    let formats = [("auto", Format::Auto), ("envelope", Format::Envelope), ("unwrapped", Format::Unwrapped)];
-    let id_kinds = [("content", SchemaIds::Content), ("global", SchemaIds::Global)];
+    let formats =
+        [("auto", EventFormat::Auto), ("envelope", EventFormat::Envelope), ("unwrapped", EventFormat::Unwrapped)];
+    let id_kinds = [("content", SchemaIdKind::Content), ("global", SchemaIdKind::Global)];
     let placeholder = scalar::string("the connector's unavailable.value.placeholder", parse_placeholder);
     let write_heartbeat = table.get_or("write_heartbeat", scalar::flag(), false);
     if write_heartbeat && !table.has("database_url") {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{config::Config, context::Surroundings, fault::Faults, secret::Secret};
+use crate::{config::Config, context::ParseContext, fault::Faults, secret::Secret};
 
 const EXAMPLE: &str = include_str!("../../../compose/fenceline.toml");
 
@@ -13,7 +13,7 @@ fn file_with(bytes: &[u8]) -> tempfile::NamedTempFile {
 }
 
 fn load(bytes: &[u8]) -> Result<Config, Faults> {
-    Config::load(file_with(bytes).path(), Surroundings::EMPTY).map(|config| Config { path: None, ..config })
+    Config::load(file_with(bytes).path(), ParseContext::EMPTY).map(|config| Config { path: None, ..config })
 }
 
 fn utf16(text: &str) -> Vec<u8> {
@@ -21,7 +21,7 @@ fn utf16(text: &str) -> Vec<u8> {
 }
 
 fn faults(text: &str) -> Vec<(usize, String)> {
-    let faults = Config::parse(text, Surroundings::EMPTY).unwrap_err().all;
+    let faults = Config::parse(text, ParseContext::EMPTY).unwrap_err().all;
     faults.into_iter().map(|fault| (fault.line.unwrap(), format!("{} => {}", fault.problem, fault.cure))).collect()
 }
 
@@ -36,7 +36,7 @@ fn assert_faults(text: &str, expected: &[(usize, &str)]) {
 
 #[test]
 fn no_settings_give_the_documented_defaults() {
-    let config = Config::parse("", Surroundings::EMPTY).unwrap();
+    let config = Config::parse("", ParseContext::EMPTY).unwrap();
     assert_eq!(config.freshness.max_lag, Duration::from_secs(30));
     assert_eq!(config.freshness.warn_lag, Duration::from_secs(10));
     assert_eq!(config.sidecar.memory_bytes, 256 << 20);
@@ -122,9 +122,9 @@ fn single_brackets_on_a_list_are_named() {
 fn environment_overrides_the_file_and_is_named_when_wrong() {
     let env = |value: &'static str| move |name: &str| (name == "FENCELINE_FRESHNESS_MAX_LAG").then(|| value.to_owned());
     let text = "[freshness]\nmax_lag = \"30s\"";
-    let config = Config::parse(text, Surroundings { env: &env("6s"), ..Surroundings::EMPTY }).unwrap();
+    let config = Config::parse(text, ParseContext { env: &env("6s"), ..ParseContext::EMPTY }).unwrap();
     assert_eq!((config.freshness.max_lag.as_secs(), config.freshness.warn_lag.as_secs()), (6, 2));
-    let faults = Config::parse(text, Surroundings { env: &env("soon"), ..Surroundings::EMPTY }).unwrap_err();
+    let faults = Config::parse(text, ParseContext { env: &env("soon"), ..ParseContext::EMPTY }).unwrap_err();
     assert!(faults.to_string().contains("`FENCELINE_FRESHNESS_MAX_LAG` is not valid"), "{faults}");
 }
 
@@ -135,7 +135,7 @@ fn secrets_come_from_files_and_are_never_printed() {
         "[kafka.properties]\nsasl.password = {{ file = {:?} }}\n\"ssl.key.password\" = \"inline\"",
         file.path()
     );
-    let config = Config::parse(&text, Surroundings::EMPTY).unwrap();
+    let config = Config::parse(&text, ParseContext::EMPTY).unwrap();
     let revealed: Vec<_> =
         config.kafka.properties.iter().map(|p| (p.name.as_str(), p.value.reveal().unwrap())).collect();
     assert_eq!(revealed, [("sasl.password", "from-file".to_owned()), ("ssl.key.password", "inline".to_owned())]);
@@ -144,7 +144,7 @@ fn secrets_come_from_files_and_are_never_printed() {
 
 #[test]
 fn namespace_keeps_the_built_in_settings_that_it_does_not_name() {
-    let config = Config::parse("[[namespace]]\nprefix = \"cold:\"\nsettle = \"2s\"", Surroundings::EMPTY).unwrap();
+    let config = Config::parse("[[namespace]]\nprefix = \"cold:\"\nsettle = \"2s\"", ParseContext::EMPTY).unwrap();
     assert_eq!(config.namespaces.len(), 6);
     assert_eq!(config.namespaces[0].ttl, Some(Duration::from_secs(300)));
 }

@@ -58,11 +58,11 @@ pub async fn listen(address: SocketAddr, setting: &str) -> Result<TcpListener> {
 }
 
 /// The admin port's listener. The port is read-only, and shows no keys or values.
-pub struct Admin(TcpListener);
+pub struct AdminPort(TcpListener);
 
-impl Admin {
-    pub async fn bind(address: SocketAddr, setting: &str) -> Result<Admin> {
-        listen(address, setting).await.map(Admin)
+impl AdminPort {
+    pub async fn bind(address: SocketAddr, setting: &str) -> Result<AdminPort> {
+        listen(address, setting).await.map(AdminPort)
     }
 
     pub fn address(&self) -> Result<SocketAddr> {

@@ -7,7 +7,7 @@ mod metrics;
 mod stop;
 mod workers;
 
-pub use admin::{Admin, Pages, listen};
+pub use admin::{AdminPort, Pages, listen};
 pub use clock::unix_ms;
 pub use http::http_client;
 pub use metrics::Registry;

@@ -19,22 +19,27 @@ impl Registry {
         Registry { inner, process }
     }
 
+    #[doc(hidden)]
     pub fn counter(&self, name: &str, help: &str) -> IntCounter {
         self.add(IntCounter::with_opts(self.options(name, help)))
     }
 
+    #[doc(hidden)]
     pub fn counters(&self, name: &str, help: &str, labels: &[&str]) -> IntCounterVec {
         self.add(IntCounterVec::new(self.options(name, help), labels))
     }
 
+    #[doc(hidden)]
     pub fn gauge(&self, name: &str, help: &str) -> IntGauge {
         self.add(IntGauge::with_opts(self.options(name, help)))
     }
 
+    #[doc(hidden)]
     pub fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> GaugeVec {
         self.add(GaugeVec::new(self.options(name, help), labels))
     }
 
+    #[doc(hidden)]
     pub fn histogram(&self, name: &str, help: &str, buckets: &[f64]) -> Histogram {
         self.add(Histogram::with_opts(HistogramOpts::from(self.options(name, help)).buckets(buckets.to_vec())))
     }

@@ -19,7 +19,7 @@ impl Stop {
     }
 
     /// Sleeps for `time`, or until a stop is requested. Returns `false` if one has been.
-    pub fn pause(&self, time: Duration) -> bool {
+    pub fn sleep(&self, time: Duration) -> bool {
         let mut requested = self.0.0.lock();
         self.0.1.wait_while_for(&mut requested, |requested| !*requested, time);
         !*requested

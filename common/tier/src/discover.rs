@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 use fenceline_config as config;
-use fenceline_config::{Config, NodeUrl, Surroundings};
+use fenceline_config::{Config, NodeUrl, ParseContext};
 use fenceline_service::Registry;
 use futures_util::future::join_all;
 use redis::{Value, cmd, from_redis_value};
@@ -82,7 +82,7 @@ async fn follow_file(tier: Arc<Tier>, path: PathBuf, mut current: Vec<NodeUrl>) 
 }
 
 fn listed_nodes(path: &Path) -> Result<Vec<NodeUrl>> {
-    let config = Config::load(path, Surroundings { env: &|name| std::env::var(name).ok(), ..Surroundings::EMPTY })?;
+    let config = Config::load(path, ParseContext { env: &|name| std::env::var(name).ok(), ..ParseContext::EMPTY })?;
     match config.shared_tier.map(|tier| tier.topology) {
         Some(config::Topology::Nodes(urls)) => Ok(urls),
         _ => bail!("the file no longer has `nodes`; another topology needs a restart"),
@@ -132,7 +132,7 @@ async fn query_cluster(tier: &Tier, seeds: &[Arc<Node>], round: usize) -> Result
     known.sort_by_key(|node| !node.is_healthy());
     let mut failure = anyhow!("no node is known");
     for node in known {
-        match query(&node, Lane::Commands(Session::OWN), cmd("CLUSTER").arg("SLOTS")).await {
+        match query(&node, Lane::Commands(Session::INTERNAL), cmd("CLUSTER").arg("SLOTS")).await {
             Ok(ranges) => match read_slots(tier, &node.url, ranges) {
                 Some(topology) => return Ok(topology),
                 None => failure = anyhow!("{} knows of no slots; create the cluster first", node.name),

@@ -83,11 +83,11 @@ impl Tier {
         // Among plain nodes, the next choice replaces a node that is down.
         let fallback =
             topology.holders(&name, settings.copies).into_iter().find(|node| topology.is_plain() && node.is_healthy());
-        let delivery = match fallback {
+        let exchange = match fallback {
             Some(node) => self.send_to(node, Lane::Writes, &commands, settings.timeout).await,
-            None => self.send_whole(topology.route(&name), Lane::Writes, &commands, settings.timeout).await,
+            None => self.send_atomic(topology.route(&name), Lane::Writes, &commands, settings.timeout).await,
         };
-        let mut replies = delivery?.replies;
+        let mut replies = exchange?.replies;
         let entry = bytes_of(replies.remove(1))?;
         let is_ours = replies[0] == Value::Okay;
         bytes_of(replies.remove(0)).map(|_| LockAttempt { is_ours, entry })
@@ -131,9 +131,9 @@ impl Tier {
             let nodes = topology.holders(name, settings.copies).into_iter();
             join_all(nodes.map(|node| self.send_to(node, Lane::Writes, commands, settings.timeout))).await
         } else {
-            vec![self.send_whole(topology.route(name), Lane::Writes, commands, settings.timeout).await]
+            vec![self.send_atomic(topology.route(name), Lane::Writes, commands, settings.timeout).await]
         };
-        let replies = outcomes.into_iter().flatten().map(|mut delivery| delivery.replies.remove(0));
+        let replies = outcomes.into_iter().flatten().map(|mut exchange| exchange.replies.remove(0));
         replies.filter(|reply| !matches!(reply, Value::ServerError(_))).collect()
     }
 }

@@ -4,8 +4,8 @@
 pub enum Error {
     /// The command was not executed.
     #[error("{0}")]
-    Unsent(String),
+    NotExecuted(String),
     /// The command may have been executed.
     #[error("{0}")]
-    Lost(String),
+    OutcomeUnknown(String),
 }

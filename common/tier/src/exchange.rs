@@ -7,28 +7,28 @@ use fenceline_config::NodeUrl;
 use redis::{Cmd, Value};
 use tokio::time::sleep;
 
-use crate::{Error, Lane, PushListener, Route, Session, Tier, connect::Connection, is_detour, node::Node};
+use crate::{Error, Lane, PushListener, Route, Session, Tier, connect::Connection, is_redirect, node::Node};
 
 const MAX_REDIRECTS: usize = 20;
 const RETRY: Duration = Duration::from_millis(50);
 
 /// Replies, and the connection that gave them.
-pub struct Delivery {
+pub struct Exchange {
     pub replies: Vec<Value>,
     node: Arc<Node>,
     lane: Lane,
     connection: Connection,
 }
 
-impl Delivery {
+impl Exchange {
     /// Sends more on the same connection.
-    pub async fn go_on(mut self, commands: &[Cmd], time_limit: Duration) -> Result<Delivery, Error> {
+    pub async fn send(mut self, commands: &[Cmd], time_limit: Duration) -> Result<Exchange, Error> {
         self.replies = self.node.send_on(&mut self.connection, commands, time_limit).await?;
         Ok(self)
     }
 
-    /// Returns the connection to its node for reuse. Dropping a `Delivery` instead closes a dedicated connection.
-    pub fn finish(self) -> Vec<Value> {
+    /// Returns the connection to its node for reuse. Dropping an `Exchange` instead closes a dedicated connection.
+    pub fn release(self) -> Vec<Value> {
         self.node.release(self.lane, self.connection);
         self.replies
     }
@@ -41,7 +41,7 @@ enum Redirect {
 
 impl Tier {
     fn redirect(&self, from: &Node, replies: &[Value]) -> Option<Redirect> {
-        let Value::ServerError(error) = replies.iter().find(|reply| is_detour(reply))? else { return None };
+        let Value::ServerError(error) = replies.iter().find(|reply| is_redirect(reply))? else { return None };
         if matches!(error.code(), "MOVED" | "READONLY") {
             self.refresh_topology.notify_one();
         }
@@ -56,7 +56,7 @@ impl Tier {
     pub(crate) fn primary(&self, route: Route) -> Result<Arc<Node>, Error> {
         self.topology().primary(route).ok_or_else(|| {
             self.refresh_topology.notify_one();
-            Error::Unsent("no node is known for the key yet".to_owned())
+            Error::NotExecuted("no node is known for the key yet".to_owned())
         })
     }
 
@@ -66,21 +66,21 @@ impl Tier {
         lane: Lane,
         commands: &[Cmd],
         time_limit: Duration,
-    ) -> Result<Delivery, Error> {
+    ) -> Result<Exchange, Error> {
         let (replies, connection) =
             node.send(lane, commands, time_limit).await.inspect_err(|_| self.refresh_topology.notify_one())?;
-        Ok(Delivery { replies, node, lane, connection })
+        Ok(Exchange { replies, node, lane, connection })
     }
 
     /// Sends commands that are redirected as a unit: a single command, a transaction, or repeatable commands on one
     /// key.
-    pub async fn send_whole(
+    pub async fn send_atomic(
         &self,
         route: Route,
         lane: Lane,
         commands: &[Cmd],
         time_limit: Duration,
-    ) -> Result<Delivery, Error> {
+    ) -> Result<Exchange, Error> {
         let first = self.send_to(self.primary(route)?, lane, commands, time_limit).await?;
         self.follow(route, first, commands, time_limit).await
     }
@@ -88,10 +88,10 @@ impl Tier {
     pub(crate) async fn follow(
         &self,
         route: Route,
-        mut last: Delivery,
+        mut last: Exchange,
         commands: &[Cmd],
         time_limit: Duration,
-    ) -> Result<Delivery, Error> {
+    ) -> Result<Exchange, Error> {
         let lane = last.lane;
         for _ in 0..MAX_REDIRECTS {
             last = match self.redirect(&last.node, &last.replies) {
@@ -109,16 +109,16 @@ impl Tier {
     }
 
     /// Sends one command. Redis's errors are returned as ordinary replies.
-    pub async fn ask_one(&self, route: Route, session: Session, command: Cmd) -> Result<Value, Error> {
-        let sent = self.send_whole(route, Lane::Commands(session), &[command], self.settings().command_timeout).await;
+    pub async fn send_one(&self, route: Route, session: Session, command: Cmd) -> Result<Value, Error> {
+        let sent = self.send_atomic(route, Lane::Commands(session), &[command], self.settings().command_timeout).await;
         Ok(sent?.replies.remove(0))
     }
 
-    /// A connection for subscriptions, on which `go_on` sends. It closes when it is dropped.
-    pub async fn listen(&self, route: Route, listener: PushListener) -> Result<Delivery, Error> {
+    /// A connection for subscriptions, on which `send` sends. It closes when it is dropped.
+    pub async fn listen(&self, route: Route, listener: PushListener) -> Result<Exchange, Error> {
         let node = self.primary(route)?;
         let connection = node.listen(listener).await.inspect_err(|_| self.refresh_topology.notify_one())?;
-        Ok(Delivery { replies: Vec::new(), node, lane: Lane::Alone(Session::OWN), connection })
+        Ok(Exchange { replies: Vec::new(), node, lane: Lane::Dedicated(Session::INTERNAL), connection })
     }
 
     /// ASKING holds for one command, or for one transaction.
@@ -128,18 +128,18 @@ impl Tier {
         lane: Lane,
         commands: &[Cmd],
         time_limit: Duration,
-    ) -> Result<Delivery, Error> {
+    ) -> Result<Exchange, Error> {
         let is_transaction = matches!(commands[0].args_iter().next(), Some(redis::Arg::Simple(b"MULTI")));
         let group = if is_transaction { commands.len() } else { 1 };
         let asking: Vec<_> =
             commands.chunks(group).flat_map(|group| [&[redis::cmd("ASKING")], group].concat()).collect();
-        let mut delivery = self.send_to(node, lane, &asking, time_limit).await?;
-        delivery.replies = delivery.replies.chunks(group + 1).flat_map(|replies| replies[1..].to_vec()).collect();
-        Ok(delivery)
+        let mut exchange = self.send_to(node, lane, &asking, time_limit).await?;
+        exchange.replies = exchange.replies.chunks(group + 1).flat_map(|replies| replies[1..].to_vec()).collect();
+        Ok(exchange)
     }
 
     /// Sends a pipeline, and follows each command's redirect separately.
-    pub async fn send_each(
+    pub async fn send_pipeline(
         &self,
         route: Route,
         lane: Lane,
@@ -147,14 +147,14 @@ impl Tier {
         time_limit: Duration,
     ) -> Vec<Result<Value, Error>> {
         let sent = async { self.send_to(self.primary(route)?, lane, commands, time_limit).await };
-        let Delivery { replies, node, connection, .. } = match sent.await {
-            Ok(delivery) => delivery,
+        let Exchange { replies, node, connection, .. } = match sent.await {
+            Ok(exchange) => exchange,
             Err(error) => return vec![Err(error); commands.len()],
         };
         let mut outcomes = Vec::new();
         for (reply, command) in replies.into_iter().zip(commands.chunks(1)) {
-            outcomes.push(if is_detour(&reply) {
-                let first = Delivery { replies: vec![reply], node: node.clone(), lane, connection: connection.clone() };
+            outcomes.push(if is_redirect(&reply) {
+                let first = Exchange { replies: vec![reply], node: node.clone(), lane, connection: connection.clone() };
                 self.follow(route, first, command, time_limit).await.map(|mut last| last.replies.remove(0))
             } else {
                 Ok(reply)

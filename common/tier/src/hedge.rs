@@ -14,7 +14,7 @@ impl Tier {
         let (settings, metrics, began) = (self.settings(), &self.context.metrics, Instant::now());
         let mut nodes = self.read_candidates(name).into_iter().take(2).peekable();
         let mut reads = FuturesUnordered::new();
-        let mut failure = Error::Unsent("no node of the key is in service".to_owned());
+        let mut failure = Error::NotExecuted("no node of the key is in service".to_owned());
         loop {
             if let Some(node) = nodes.next() {
                 // Spawned, so that the slower of two reads still finishes and is measured.

@@ -10,7 +10,7 @@ pub struct Session {
 
 impl Session {
     /// For Fenceline's own keys and commands.
-    pub const OWN: Session = Session { resp3: false, database: 0 };
+    pub const INTERNAL: Session = Session { resp3: false, database: 0 };
 }
 
 /// A kind of traffic. Each lane has connections of its own.
@@ -23,13 +23,13 @@ pub enum Lane {
     /// Other commands, pipelined on shared connections.
     Commands(Session),
     /// A dedicated connection, for commands that block it or leave state on it.
-    Alone(Session),
+    Dedicated(Session),
     Sentinel,
 }
 
 impl Lane {
     pub(crate) fn session(self) -> Session {
-        if let Lane::Commands(session) | Lane::Alone(session) = self { session } else { Session::OWN }
+        if let Lane::Commands(session) | Lane::Dedicated(session) = self { session } else { Session::INTERNAL }
     }
 
     /// Whether an open breaker refuses the lane's commands, because failing them costs only a miss.

@@ -37,7 +37,7 @@ impl Tier {
         options: &[&[u8]],
     ) -> Result<(u64, Vec<Vec<u8>>), Error> {
         let scan = cmd("SCAN").arg(cursor).arg(options).clone();
-        parsed(self.ask_one(route, Session { database, ..Session::OWN }, scan).await?)
+        parsed(self.send_one(route, Session { database, ..Session::INTERNAL }, scan).await?)
     }
 
     /// Like `scan`, for the entries and written values of the cache keys that begin with `start`. Entries of absent
@@ -61,8 +61,8 @@ impl Tier {
         });
         let (keys, commands): (Vec<_>, Vec<_>) = entries.unzip();
         if !keys.is_empty() {
-            let (lane, time_limit) = (Lane::Commands(Session::OWN), self.settings().command_timeout);
-            for (key, header) in keys.into_iter().zip(self.send_each(route, lane, &commands, time_limit).await) {
+            let (lane, time_limit) = (Lane::Commands(Session::INTERNAL), self.settings().command_timeout);
+            for (key, header) in keys.into_iter().zip(self.send_pipeline(route, lane, &commands, time_limit).await) {
                 if let Value::BulkString(header) = header?
                     && let Some((stamp, true)) = Stamp::decode(&header)
                 {
@@ -79,8 +79,8 @@ impl Tier {
         let commands: Vec<_> = names.iter().map(|name| cmd("UNLINK").arg(name).clone()).collect();
         if !commands.is_empty() {
             let (lane, time_limit) =
-                (Lane::Commands(Session { database, ..Session::OWN }), self.settings().command_timeout);
-            for outcome in self.send_each(route, lane, &commands, time_limit).await {
+                (Lane::Commands(Session { database, ..Session::INTERNAL }), self.settings().command_timeout);
+            for outcome in self.send_pipeline(route, lane, &commands, time_limit).await {
                 parsed::<i64>(outcome?)?;
             }
         }
@@ -91,7 +91,8 @@ impl Tier {
     pub async fn size(&self, database: u8) -> Result<u64, Error> {
         let mut total = 0;
         for route in self.routes() {
-            total += parsed::<u64>(self.ask_one(route, Session { database, ..Session::OWN }, cmd("DBSIZE")).await?)?;
+            total +=
+                parsed::<u64>(self.send_one(route, Session { database, ..Session::INTERNAL }, cmd("DBSIZE")).await?)?;
         }
         Ok(total)
     }
@@ -99,7 +100,7 @@ impl Tier {
     pub async fn flush(&self, database: u8) -> Result<(), Error> {
         for route in self.routes() {
             let flush = cmd("FLUSHDB").arg("ASYNC").clone();
-            parsed::<()>(self.ask_one(route, Session { database, ..Session::OWN }, flush).await?)?;
+            parsed::<()>(self.send_one(route, Session { database, ..Session::INTERNAL }, flush).await?)?;
         }
         Ok(())
     }

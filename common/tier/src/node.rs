@@ -89,7 +89,7 @@ impl Node {
         self.health.lock().p95()
     }
 
-    /// Returns the replies and the connection. One of `Lane::Alone` may then be passed to `release`.
+    /// Returns the replies and the connection. One of `Lane::Dedicated` may then be passed to `release`.
     pub async fn send(
         self: &Arc<Self>,
         lane: Lane,
@@ -98,13 +98,13 @@ impl Node {
     ) -> Result<(Vec<Value>, Connection), Error> {
         let began = Instant::now();
         if lane.is_optional() && !self.health.lock().breaker.allows(began - self.context.started) {
-            return Err(Error::Unsent(format!("{}: its breaker is open", self.name)));
+            return Err(Error::NotExecuted(format!("{}: its breaker is open", self.name)));
         }
         let slot = self.slot(lane);
         let sent = async {
             let connection = timeout(time_limit.min(CONNECT_TIMEOUT), self.connection(lane, slot.as_ref())).await;
             let connection = connection.unwrap_or_else(|_| Err("no connection in time".to_owned()));
-            let mut connection = connection.map_err(|why| Error::Unsent(format!("{}: {why}", self.name)))?;
+            let mut connection = connection.map_err(|why| Error::NotExecuted(format!("{}: {why}", self.name)))?;
             let connected = Instant::now();
             let replies = self.send_on(&mut connection, commands, time_limit.saturating_sub(connected - began)).await;
             // Drop the connection after a failure, or commands would pile up on it while the node is frozen.
@@ -126,8 +126,8 @@ impl Node {
         time_limit: Duration,
     ) -> Result<Vec<Value>, Error> {
         match timeout(time_limit, connection.send(commands)).await {
-            Ok(replies) => replies.map_err(|error| Error::Lost(format!("{}: {error}", self.name))),
-            Err(_) => Err(Error::Lost(format!("{}: no answer in time", self.name))),
+            Ok(replies) => replies.map_err(|error| Error::OutcomeUnknown(format!("{}: {error}", self.name))),
+            Err(_) => Err(Error::OutcomeUnknown(format!("{}: no answer in time", self.name))),
         }
     }
 
@@ -165,7 +165,7 @@ impl Node {
     }
 
     fn slot(&self, lane: Lane) -> Option<Slot> {
-        if matches!(lane, Lane::Alone(_)) {
+        if matches!(lane, Lane::Dedicated(_)) {
             return None;
         }
         let mut lanes = self.lanes.lock();
@@ -201,9 +201,9 @@ impl Node {
         connected.await.ok().and_then(Result::ok).unwrap_or_else(|| Err("no connection in time".to_owned()))
     }
 
-    /// Takes back a connection of `Lane::Alone` that has no state left on it.
+    /// Takes back a connection of `Lane::Dedicated` that has no state left on it.
     pub fn release(&self, lane: Lane, connection: Connection) {
-        if matches!(lane, Lane::Alone(_)) && !connection.has_large_buffers {
+        if matches!(lane, Lane::Dedicated(_)) && !connection.has_large_buffers {
             let mut spare = self.spare.lock();
             let surplus = (spare.len() + 1).saturating_sub(MAX_SPARE_CONNECTIONS);
             spare.drain(..surplus);
@@ -213,10 +213,10 @@ impl Node {
 
     /// Opens a dedicated connection, whose push messages go to the listener.
     pub async fn listen(&self, listener: PushListener) -> Result<Connection, Error> {
-        let (context, lane) = (&self.context, Lane::Alone(Session { resp3: true, ..Session::OWN }));
+        let (context, lane) = (&self.context, Lane::Dedicated(Session { resp3: true, ..Session::INTERNAL }));
         let dialed = context.dialer.dial(&self.url, lane, Some(listener), &context.metrics.tier_connections);
         let dialed = timeout(CONNECT_TIMEOUT, dialed).await.unwrap_or_else(|_| Err(anyhow!("no connection in time")));
-        dialed.map_err(|error| Error::Unsent(format!("{}: {error:#}", self.name)))
+        dialed.map_err(|error| Error::NotExecuted(format!("{}: {error:#}", self.name)))
     }
 }
 

@@ -25,7 +25,7 @@ impl Tier {
                 let mut lags = Vec::new();
                 for node in tier.routes().into_iter().filter_map(|route| tier.primary(route).ok()) {
                     let sent = node
-                        .send(Lane::Commands(Session::OWN), &[cmd("INFO").arg("replication").clone()], INTERVAL)
+                        .send(Lane::Commands(Session::INTERNAL), &[cmd("INFO").arg("replication").clone()], INTERVAL)
                         .await;
                     let info =
                         sent.ok().and_then(|(mut replies, _)| from_redis_value::<String>(replies.remove(0)).ok());

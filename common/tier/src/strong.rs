@@ -28,7 +28,7 @@ impl Tier {
     }
 
     /// Marks the entry as expired. It is not deleted, so that its version still refuses lower ones.
-    pub async fn end_strong(&self, key: &[u8]) -> Result<(), Error> {
+    pub async fn delete_strong(&self, key: &[u8]) -> Result<(), Error> {
         let script = format!(
             "if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('SETRANGE', KEYS[1], {}, ARGV[1]) end return 1",
             EXPIRES.start
@@ -42,7 +42,7 @@ impl Tier {
     async fn run_on_quorum(&self, name: &[u8], script: Cmd) -> Result<bool, Error> {
         let (topology, time_limit) = (self.topology(), self.settings().command_timeout);
         let (outcomes, replicas) = if topology.is_plain() {
-            let (script, lane) = ([script], Lane::Commands(Session::OWN));
+            let (script, lane) = ([script], Lane::Commands(Session::INTERNAL));
             let sends = topology
                 .holders(name, COPIES)
                 .into_iter()
@@ -50,15 +50,15 @@ impl Tier {
             (join_all(sends).await, 0)
         } else {
             let wait = cmd("WAIT").arg(QUORUM - 1).arg(ms(ACKNOWLEDGE_WAIT)).clone();
-            let delivery = self
-                .send_whole(
+            let exchange = self
+                .send_atomic(
                     topology.route(name),
-                    Lane::Alone(Session::OWN),
+                    Lane::Dedicated(Session::INTERNAL),
                     &[script, wait],
                     time_limit + ACKNOWLEDGE_WAIT,
                 )
                 .await?;
-            let mut replies = delivery.finish();
+            let mut replies = exchange.release();
             let replicas = if let Value::Int(replicas) = replies[1] { replicas as usize } else { 0 };
             (vec![Ok(replies.remove(0))], replicas)
         };
@@ -68,7 +68,7 @@ impl Tier {
             (_, stored @ 1..) if stored + replicas >= QUORUM => Ok(true),
             (_, stored) => {
                 let why = outcomes.into_iter().find_map(|outcome| outcome.and_then(bytes_of).err());
-                Err(Error::Lost(format!(
+                Err(Error::OutcomeUnknown(format!(
                     "only {stored} of {QUORUM} copies acknowledged it{}",
                     why.map(|why| format!(": {why}")).unwrap_or_default()
                 )))
@@ -82,7 +82,7 @@ impl Tier {
         let get = [cmd("GET").arg(&name).clone()];
         if !topology.is_plain() {
             return bytes_of(
-                first_reply(self.send_whole(topology.route(&name), Lane::Writes, &get, time_limit)).await?,
+                first_reply(self.send_atomic(topology.route(&name), Lane::Writes, &get, time_limit)).await?,
             );
         }
         let nodes = topology.holders(&name, COPIES).into_iter();
@@ -91,7 +91,7 @@ impl Tier {
         let answers: Vec<_> =
             reads.filter_map(|read| std::future::ready(read.and_then(bytes_of).ok())).take(QUORUM).collect().await;
         if answers.len() < QUORUM {
-            return Err(Error::Unsent("fewer than two copies answered".to_owned()));
+            return Err(Error::NotExecuted("fewer than two copies answered".to_owned()));
         }
         // Among copies of the same version, an expired one wins.
         let is_ended = |entry: &[u8]| entry.get(EXPIRES) == Some(&[0; 8]);
@@ -102,6 +102,6 @@ impl Tier {
     }
 }
 
-async fn first_reply(sent: impl Future<Output = Result<crate::Delivery, Error>>) -> Result<Value, Error> {
+async fn first_reply(sent: impl Future<Output = Result<crate::Exchange, Error>>) -> Result<Value, Error> {
     Ok(sent.await?.replies.remove(0))
 }

@@ -75,7 +75,7 @@ impl Tier {
     }
 
     /// Lists each node with whether it is in use, and sets the gauges to match.
-    pub fn survey(&self) -> Vec<(String, bool)> {
+    pub fn node_states(&self) -> Vec<(String, bool)> {
         let (metrics, topology) = (&self.context.metrics, self.topology());
         let nodes: Vec<_> = topology.nodes().map(|node| (node.name.clone(), node.is_healthy())).collect();
         metrics.tier_node_up.reset();

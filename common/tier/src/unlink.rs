@@ -22,9 +22,9 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 
-use crate::{Error, Lane, Session, Tier, entries::unless_stamped_since, is_detour, node::Node};
+use crate::{Error, Lane, Session, Tier, entries::unless_stamped_since, is_redirect, node::Node};
 
-const LANE: Lane = Lane::Commands(Session::OWN);
+const LANE: Lane = Lane::Commands(Session::INTERNAL);
 const BATCH: usize = 512;
 const RETRY: Duration = Duration::from_millis(250);
 /// What a queued unlink costs beyond its name.
@@ -81,7 +81,7 @@ impl Unlinker {
     }
 
     fn mode(&self, key: &[u8]) -> Option<Mode> {
-        self.namespaces.iter().find(|namespace| namespace.takes(untag(key).0)).map(|namespace| namespace.mode)
+        self.namespaces.iter().find(|namespace| namespace.matches(untag(key).0)).map(|namespace| namespace.mode)
     }
 
     /// Queues unlinks for invalidations that the bus has at this position, without blocking. A `shared` key may be the
@@ -120,7 +120,7 @@ impl Unlinker {
     }
 
     /// Waits up to a second for the queues to drain, at shutdown.
-    pub async fn finish(&self) {
+    pub async fn drain_at_shutdown(&self) {
         let until = Instant::now() + Duration::from_secs(1);
         while !self.queues.lock().is_empty() && Instant::now() < until {
             sleep(Duration::from_millis(10)).await;
@@ -226,17 +226,17 @@ impl Unlinker {
             (unlinks.iter().map(command).collect::<Vec<_>>(), self.tier.settings().command_timeout);
         let replies = self.tier.send_to(node.clone(), LANE, &commands, time_limit).await?.replies;
         for ((mut reply, command), unlink) in replies.into_iter().zip(commands.chunks(1)).zip(unlinks) {
-            if is_detour(&reply) {
+            if is_redirect(&reply) {
                 reply = self
                     .tier
-                    .send_whole(self.tier.route(&unlink.name), LANE, command, time_limit)
+                    .send_atomic(self.tier.route(&unlink.name), LANE, command, time_limit)
                     .await?
                     .replies
                     .remove(0);
             }
             match reply {
                 Value::ServerError(error) if !matches!(error.code(), "WRONGTYPE" | "ERR") => {
-                    return Err(Error::Unsent(error.to_string()));
+                    return Err(Error::NotExecuted(error.to_string()));
                 }
                 _ => {}
             }
@@ -255,7 +255,7 @@ impl Unlinker {
                 .replies
                 .remove(0);
             let (next, names): (u64, Vec<Vec<u8>>) =
-                redis::from_redis_value(reply).map_err(|error| Error::Unsent(error.to_string()))?;
+                redis::from_redis_value(reply).map_err(|error| Error::NotExecuted(error.to_string()))?;
             self.remove(
                 node,
                 &names.into_iter().map(|name| Unlink { name, kind: Kind::Object, ..*sweep }).collect::<Vec<_>>(),

@@ -17,8 +17,8 @@ use std::time::Duration;
 
 use fenceline_schemas::{
     Position,
-    stamp::{Basis, Stamp, Stamped, position_of, position_text},
-    written::{Edit, Terms, Written},
+    stamp::{Basis, Stamp, TierEntry, parse_position, position_text},
+    written::{Edit, EditPlan, WrittenValue},
 };
 use redis::{Cmd, cmd};
 
@@ -44,7 +44,7 @@ pub struct EditReply {
     /// Other pods may hold a copy, so the edit must be published on the bus.
     pub must_announce: bool,
     /// The value is a lock or a counter, of which no pod keeps a copy.
-    pub is_firm: bool,
+    pub is_lock_or_counter: bool,
     /// A counter's new value.
     pub count: Option<i64>,
     /// The edit built on a value that was live only because another write was pending. That value may have been
@@ -58,12 +58,12 @@ impl Tier {
     }
 
     /// `None` if there is no written value, or if it is damaged or in another format.
-    pub async fn read_written(&self, key: &[u8], unix_ms: i64) -> Result<Option<Written>, Error> {
+    pub async fn read_written(&self, key: &[u8], unix_ms: i64) -> Result<Option<WrittenValue>, Error> {
         let name = self.written_name(key);
         let script = "local fields = redis.call('HMGET', KEYS[1], 'format', 'value', 'firm', 'at', 'written_ms', 'basis', 'latest_ms') \
                       return { fields, redis.call('PTTL', KEYS[1]) }";
         let read = [cmd("EVAL").arg(script).arg(1).arg(&name).clone()];
-        let mut sent = self.send_whole(self.route(&name), Lane::Writes, &read, self.settings().timeout).await?;
+        let mut sent = self.send_atomic(self.route(&name), Lane::Writes, &read, self.settings().timeout).await?;
         let (fields, left_ms): (Vec<Option<Vec<u8>>>, i64) = parsed(sent.replies.remove(0))?;
         let Ok([Some(format), value @ Some(_), Some(firm), Some(at), read_ms, basis, latest_ms]) =
             <[_; 7]>::try_from(fields)
@@ -75,18 +75,18 @@ impl Tier {
             (number(read_ms), number(basis).map_or(Basis::Written, |bits| Basis::from_bits(bits as u8)));
         let expires_ms = if left_ms < 0 { i64::MAX } else { unix_ms.saturating_add(left_ms) };
         let expires_ms = expires_ms.min(number(latest_ms).unwrap_or(i64::MAX));
-        Ok(position_of(&at).zip(read_ms).filter(|_| format == b"1").map(|(position, read_ms)| Written {
-            entry: Stamped {
+        Ok(parse_position(&at).zip(read_ms).filter(|_| format == b"1").map(|(position, read_ms)| WrittenValue {
+            entry: TierEntry {
                 stamp: Stamp { position, read_ms, expires_ms, version: None, basis },
                 value,
-                depends: Vec::new(),
+                dependencies: Vec::new(),
             },
-            is_firm: firm == b"1",
+            is_lock_or_counter: firm == b"1",
         }))
     }
 
     /// Applies an edit atomically. `id` identifies this write to `finish_write`.
-    pub async fn edit(&self, key: &[u8], edit: &Edit, terms: &Terms, id: u64) -> Result<EditReply, Error> {
+    pub async fn edit(&self, key: &[u8], edit: &Edit, edit_plan: &EditPlan, id: u64) -> Result<EditReply, Error> {
         let (name, life) = (self.written_name(key), |ttl: Option<Duration>| ttl.map_or(0, ms));
         let mut script = cmd("EVAL");
         script.arg(include_str!("written.lua")).arg(1).arg(&name);
@@ -97,25 +97,28 @@ impl Tier {
             Edit::Touch => script.arg("touch").arg(""),
             Edit::Remove => script.arg("remove").arg(""),
         };
-        let position = terms.position.unwrap_or(Position { offset: 0, ..Position::NONE });
-        script.arg(life(terms.ttl)).arg(terms.floor.map_or("any".to_owned(), position_text)).arg(terms.has_rule);
-        script.arg(terms.unix_ms).arg(position_text(position)).arg(id).arg(terms.unix_ms + PENDING_MS);
-        match terms.reading {
+        let position = edit_plan.position.unwrap_or(Position { offset: 0, ..Position::NONE });
+        script
+            .arg(life(edit_plan.ttl))
+            .arg(edit_plan.min_position.map_or("any".to_owned(), position_text))
+            .arg(edit_plan.has_rule);
+        script.arg(edit_plan.unix_ms).arg(position_text(position)).arg(id).arg(edit_plan.unix_ms + PENDING_MS);
+        match edit_plan.reading {
             Some(reading) => script.arg(reading.basis as u8).arg(reading.read_ms).arg(reading.latest_ms),
             None => script.arg(&["", "", ""]),
         };
-        script.arg(terms.oldest_read_ms);
-        if let Some(base) = &terms.base {
+        script.arg(edit_plan.oldest_read_ms);
+        if let Some(base) = &edit_plan.base {
             script.arg(life(base.ttl)).arg(&base.value);
         }
         let reply = self.send_edit(&name, edit, script).await?;
-        let (done, must_announce, is_firm, count, is_on_pending): (i64, _, _, _, _) = parsed(reply)?;
+        let (done, must_announce, is_lock_or_counter, count, is_on_pending): (i64, _, _, _, _) = parsed(reply)?;
         let status = match done {
             ..=-1 => EditStatus::NotAnInteger,
             1 => EditStatus::Applied,
             _ => EditStatus::Skipped,
         };
-        Ok(EditReply { status, must_announce, is_firm, count, is_on_pending })
+        Ok(EditReply { status, must_announce, is_lock_or_counter, count, is_on_pending })
     }
 
     /// Clears the pending mark of the write with this id and stamps it, unless a later write has replaced it. Without a
@@ -126,12 +129,16 @@ impl Tier {
                       return redis.call('HSET', KEYS[1], 'pending', 0)";
         let name = self.written_name(key);
         let script = cmd("EVAL").arg(script).arg(1).arg(&name).arg(id).arg(position.map(position_text)).clone();
-        parsed(self.ask_one(self.route(&name), Session::OWN, script).await?)
+        parsed(self.send_one(self.route(&name), Session::INTERNAL, script).await?)
     }
 
     /// A failed `Set` costs only a miss, so it goes through the breaker and does not wait for a node that is down.
     async fn send_edit(&self, name: &[u8], edit: &Edit, script: Cmd) -> Result<redis::Value, Error> {
-        let lane = if matches!(edit, Edit::Set(_)) { Lane::Writes } else { Lane::Commands(Session::OWN) };
-        Ok(self.send_whole(self.route(name), lane, &[script], self.settings().command_timeout).await?.replies.remove(0))
+        let lane = if matches!(edit, Edit::Set(_)) { Lane::Writes } else { Lane::Commands(Session::INTERNAL) };
+        Ok(self
+            .send_atomic(self.route(name), lane, &[script], self.settings().command_timeout)
+            .await?
+            .replies
+            .remove(0))
     }
 }

@@ -59,7 +59,7 @@ impl Database<'_> {
 /// Updates random rows. Each writer has its own keys, so that the order of a key's writes is known.
 pub fn write(writer: u32, url: &str, mut recorder: Recorder, stop: &Stop) {
     let mut database = Database(url, None);
-    for value in (2..).take_while(|_| stop.pause(WRITE_INTERVAL)) {
+    for value in (2..).take_while(|_| stop.sleep(WRITE_INTERVAL)) {
         let key = fastrand::u32(..KEYS / WRITERS) + writer * (KEYS / WRITERS);
         let version = if table(key) == "branch" { format!(", version = {value}") } else { String::new() };
         let update = format!(
@@ -155,7 +155,7 @@ impl Connection {
 
 pub fn read(socket: &Path, protocol: Protocol, url: &str, mut recorder: Recorder, stop: &Stop) {
     let (mut database, mut connection, mut fills) = (Database(url, None), None, BTreeMap::new());
-    while stop.pause(READ_INTERVAL) {
+    while stop.sleep(READ_INTERVAL) {
         let (keys, at_ms) = (
             Vec::from_iter(
                 (0..if protocol == Protocol::Http { BATCH / 8 } else { BATCH }).map(|_| fastrand::u32(..KEYS)),
@@ -186,7 +186,7 @@ pub fn read_with_client(socket: &Path, url: &str, mut recorder: Recorder, stop: 
     let mut options = Options::at(socket);
     options.fall_through_per_s = 0;
     let (client, mut database) = (fenceline_client::Client::new(options), Database(url, None));
-    while stop.pause(READ_INTERVAL) {
+    while stop.sleep(READ_INTERVAL) {
         for key in (0..BATCH / 4).map(|_| fastrand::u32(..KEYS)) {
             let (at_ms, mut has_loaded) = (now_ms(), false);
             let found = client.get_or_load(name(key), || {
@@ -207,10 +207,10 @@ pub fn read_with_client(socket: &Path, url: &str, mut recorder: Recorder, stop: 
 /// Reads from the map, pausing each read at a random step. Records only the hits, and returns their number.
 pub fn read_with_pauses(socket: &Path, mut recorder: Recorder, stop: &Stop) -> u64 {
     let mut hits = 0;
-    while stop.pause(PAUSE) {
+    while stop.sleep(PAUSE) {
         let Ok(mut reader) = PausingReader::connect(socket) else { continue };
         let mut paused = VecDeque::new();
-        while stop.pause(READ_INTERVAL) && reader.set_clock().is_ok() {
+        while stop.sleep(READ_INTERVAL) && reader.set_clock().is_ok() {
             for key in (0..BATCH / 4).map(|_| fastrand::u32(..KEYS)) {
                 let (at_ms, (mut steps, _)) = (now_ms(), reader.begin(&name(key)));
                 steps.0.truncate(fastrand::usize(..steps.0.len()));

@@ -7,12 +7,12 @@ use std::{
     sync::{Arc, LazyLock, atomic::AtomicU64},
 };
 
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 use fenceline_core::{Clocks, Moment, snapshot::Reader};
 use fenceline_invalidator::cores::{
-    Failure, Message, SchemaId, Schemas, Seen, SourcePlan, Stream, Undecodable, WriterSchema,
+    DecodeError, Message, RecordKind, SchemaId, Schemas, SourcePlan, Stream, Undecodable, WriterSchema,
 };
-use fenceline_schemas::{BusId, Cause, Position, Record, Report, stamp::Stamped, template::Template};
+use fenceline_schemas::{BusId, Cause, Position, Record, Report, stamp::TierEntry, template::Template};
 use fenceline_sidecar::Offline;
 
 const MAX_VALUE_BYTES: usize = 64 << 10;
@@ -20,7 +20,7 @@ pub(crate) const SNAPSHOT_START: &[u8] = b"fenceline snapshot\n\x01\0\0\0";
 const CLOCKS: Clocks = Clocks { now: Moment::START, unix_ms: 1_800_000_000_000 };
 
 fn config(text: &str) -> Config {
-    Config::parse(text, Surroundings::EMPTY).expect("it is valid")
+    Config::parse(text, ParseContext::EMPTY).expect("it is valid")
 }
 
 /// A sidecar with no bus. Its gate is closed, so only `ref:` and the immutable keys accept fills.
@@ -52,7 +52,7 @@ pub fn http(input: &[u8]) -> bool {
 struct CapturedSchemas;
 
 impl Schemas for CapturedSchemas {
-    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, Failure> {
+    fn get(&mut self, id: SchemaId) -> Result<Rc<WriterSchema>, DecodeError> {
         thread_local!(static SCHEMAS: HashMap<u64, Rc<WriterSchema>> = {
             let all: HashMap<u64, serde_json::Value> = serde_json::from_str(include_str!("../../captures/avro-schemas.json")).expect("it is JSON");
             all.into_iter().map(|(id, schema)| (id, Rc::new(WriterSchema::from_avro(&[schema.to_string()]).expect("it is Avro")))).collect()
@@ -77,25 +77,26 @@ pub fn event(input: &[u8]) -> bool {
     let [key, value] = [key, value].map(|bytes| Some(bytes).filter(|bytes| !bytes.is_empty()));
     let (message, plan, mut outcomes) =
         (Message { key, value, headers: &|_| None }, SourcePlan::all(&CONFIG).remove(0), Vec::new());
-    let seen = Stream::new(plan.clone(), "db.public.branch", None).take(message, &mut CapturedSchemas, &mut outcomes);
+    let seen =
+        Stream::new(plan.clone(), "db.public.branch", None).process(message, &mut CapturedSchemas, &mut outcomes);
     let covers = |prefix: &[u8]| outcomes.iter().any(|outcome| outcome.invalidation.target() == prefix);
-    assert!(!matches!(seen, Seen::Undecodable(_)) || (covers(b"ref:") && covers(b"list:")));
+    assert!(!matches!(seen, RecordKind::Undecodable(_)) || (covers(b"ref:") && covers(b"list:")));
     let is_accepted = !covers(b"ref:");
     assert!(
         outcomes.iter().all(|outcome| [&b"ref:"[..], b"list:"]
             .iter()
             .any(|start| outcome.invalidation.target().starts_with(start)))
     );
-    Stream::new(plan, "db.public.beat", None).take(message, &mut CapturedSchemas, &mut outcomes);
+    Stream::new(plan, "db.public.beat", None).process(message, &mut CapturedSchemas, &mut outcomes);
     is_accepted
 }
 
 /// Reads the input as a template, and as a whole configuration.
 pub fn template(input: &[u8]) -> bool {
     let Ok(text) = str::from_utf8(input) else { return false };
-    let (template, config) = (text.parse::<Template>(), Config::parse(text, Surroundings::EMPTY));
+    let (template, config) = (text.parse::<Template>(), Config::parse(text, ParseContext::EMPTY));
     if let Ok(template) = &template {
-        assert!(template.columns().all(|column| text.contains(column)) && template.widest_prefix().len() <= text.len());
+        assert!(template.columns().all(|column| text.contains(column)) && template.fixed_start().len() <= text.len());
     }
     if let Err(faults) = &config {
         assert!(!faults.to_string().is_empty());
@@ -105,14 +106,14 @@ pub fn template(input: &[u8]) -> bool {
 
 /// Reads the input as a bus record, as a coverage header, and as an entry of the shared tier.
 pub fn bus_record(input: &[u8]) -> bool {
-    let (record, entry) = (Record::decode(input), Stamped::decode(input, MAX_VALUE_BYTES));
+    let (record, entry) = (Record::decode(input), TierEntry::decode(input, MAX_VALUE_BYTES));
     if let Ok(record) = &record {
         assert_eq!(Record::decode(&record.encode()).ok().as_ref(), Some(record));
         SIDECAR.cache().apply(Position { bus: BusId(1), offset: 1 }, record, CLOCKS);
     }
     if let Some(stamped) = &entry {
         assert_eq!(
-            Stamped::decode(&stamped.stamp.encode(stamped.value.as_deref(), &stamped.depends), MAX_VALUE_BYTES),
+            TierEntry::decode(&stamped.stamp.encode(stamped.value.as_deref(), &stamped.dependencies), MAX_VALUE_BYTES),
             entry
         );
     }
@@ -130,7 +131,7 @@ pub fn snapshot(input: &[u8]) -> bool {
     for reader in [input, &framed].into_iter().filter_map(|file| Reader::new(file).ok()) {
         let read = reader.read(CLOCKS.now, MAX_VALUE_BYTES, |saved| {
             assert!(saved.value.as_ref().is_none_or(|value| value.len() <= MAX_VALUE_BYTES));
-            SIDECAR.cache().restore(&saved, CLOCKS.now);
+            SIDECAR.cache().snapshot().restore(&saved, CLOCKS.now);
         });
         is_accepted |= read.is_ok();
     }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, rc::Rc, sync::Arc};
 
 use fastrand::Rng;
 use fenceline_config::Config;
-use fenceline_invalidator::cores::{Outcome, SourcePlan, Widening};
+use fenceline_invalidator::cores::{RuleOutput, SourcePlan, Widening};
 use fenceline_schemas::{
     Cause, Record, Report, RuleState, Watermark,
     coverage::{Coverage, Provenance},
@@ -38,7 +38,7 @@ pub struct Rules {
     /// Until then the invalidators are of a release that sends no coverage.
     pub anonymous_until: Ms,
     pub pieces_lost_until: Ms,
-    pub stranger_until: Ms,
+    pub foreign_source_until: Ms,
 }
 
 impl Rules {
@@ -56,7 +56,7 @@ impl Rules {
             made: BTreeMap::new(),
             anonymous_until: 0,
             pieces_lost_until: 0,
-            stranger_until: 0,
+            foreign_source_until: 0,
         }
     }
 
@@ -89,7 +89,7 @@ impl Rules {
         let unix_ms = report.watermark.map_or(0, |watermark| watermark.unix_ms);
         self.is_absence_untold &= self.are_away() && unix_ms <= self.newest_ms + 10;
         self.newest_ms = self.newest_ms.max(unix_ms);
-        let invalidations = widened.iter().flat_map(Outcome::published).cloned().collect();
+        let invalidations = widened.iter().flat_map(RuleOutput::published).cloned().collect();
         // A release that sent no coverage dropped a blind rule's keys by itself.
         if now < self.anonymous_until && !is_unordered && !self.only_go_blind {
             return Record { invalidations, reports: vec![report], ..Record::default() };
@@ -105,7 +105,7 @@ impl Rules {
     }
 
     /// A report of another installation, whose source has the same name and rules, and is never late.
-    pub fn stranger_report(&mut self, now: Ms) -> Record {
+    pub fn foreign_source_report(&mut self, now: Ms) -> Record {
         let coverage = self.coverage(Presence::Present, false);
         let report = Report {
             source: "db".to_owned(),

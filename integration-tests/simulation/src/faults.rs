@@ -88,7 +88,7 @@ pub const FAULTS: [Fault; 26] = [
     }),
     ("fault: invalidators send no coverage", |world, until| world.rules.anonymous_until = until),
     ("fault: pieces of the coverage are lost", |world, until| world.rules.pieces_lost_until = until),
-    ("fault: another installation", |world, until| world.rules.stranger_until = until),
+    ("fault: another installation", |world, until| world.rules.foreign_source_until = until),
     ("fault: a relay loses a record", |world, _| world.kafka.loses_next = true),
 ];
 
@@ -97,6 +97,6 @@ fn stick(world: &mut World, until: Ms) {
 }
 
 fn restart(world: &mut World, pod: usize) {
-    world.pods[pod].restart(&world.config, world.shares, &mut world.random, world.now);
+    world.pods[pod].restart(&world.config, world.table_sizes, &mut world.random, world.now);
     world.readers.load_across_restart(pod, &world.database, &mut world.random, world.pods[pod].paused_until);
 }

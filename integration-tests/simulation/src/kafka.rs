@@ -97,7 +97,7 @@ impl Kafka {
             && std::mem::take(&mut self.loses_next)
         {
             record.invalidations = ["ref:", "tag:"].map(|prefix| Invalidation::Prefix { prefix: prefix.into() }).into();
-            record.lapses = vec!["db".to_owned()];
+            record.relay_gaps = vec!["db".to_owned()];
         }
         (now >= self.bus_away_until).then(|| {
             self.bus.records.push(Record { bus: BUS_ID, published_ms: EPOCH_MS + now, ..record });

@@ -9,7 +9,7 @@ use std::{
 use fastrand::Rng;
 use fenceline_config::Config;
 use fenceline_core::{
-    Cache, Clocks, MapMemory, Moment, Seed, Shares,
+    Cache, Clocks, MapMemory, Moment, Seed, TableSizes,
     snapshot::{Header, Reader, Writer},
 };
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record};
@@ -33,7 +33,7 @@ impl Map {
         // The smaller is always full.
         let words = if random.bool() { 512 } else { 2048 };
         let memory: MapMemory = Arc::new(Vec::from_iter((0..words).map(|_| AtomicU64::new(0))));
-        cache.open_map(memory.clone(), Moment::NEVER);
+        cache.map().open(memory.clone(), Moment::NEVER);
         Rc::new(Map { reader: fenceline_map::Reader::open(memory).expect("it is ours"), started })
     }
 
@@ -84,13 +84,19 @@ pub struct Pod {
 }
 
 impl Pod {
-    pub fn start(config: &Config, shares: Shares, snapshot: Option<Vec<u8>>, random: &mut Rng, now: Ms) -> Pod {
+    pub fn start(
+        config: &Config,
+        table_sizes: TableSizes,
+        snapshot: Option<Vec<u8>>,
+        random: &mut Rng,
+        now: Ms,
+    ) -> Pod {
         let seed = Seed {
             publisher: PublisherId(random.u64(1..)),
             secret: random.u128(..).to_le_bytes(),
             random: random.u64(..),
         };
-        let cache = Cache::new(config, shares, seed);
+        let cache = Cache::new(config, table_sizes, seed);
         let mut pod = Pod {
             map: Map::open(&cache, now, random),
             former_map: None,
@@ -116,9 +122,9 @@ impl Pod {
             let (reader, clocks) = (Reader::new(&file[..]).expect("it was written whole"), pod.clocks(now));
             let age = Duration::from_millis((clocks.unix_ms - reader.header.taken_unix_ms + MAX_SKEW) as u64);
             pod.resume = Some(reader.header.position);
-            pod.cache.begin_replay(clocks.now);
+            pod.cache.snapshot().begin_replay(clocks.now);
             reader
-                .read(clocks.now.back(age), 1024, |saved| _ = pod.cache.restore(&saved, clocks.now))
+                .read(clocks.now.back(age), 1024, |saved| _ = pod.cache.snapshot().restore(&saved, clocks.now))
                 .expect("it was written whole");
         }
         Pod { snapshot, ..pod }
@@ -129,22 +135,22 @@ impl Pod {
     }
 
     /// Kills the sidecar. The next one waits until the old map's sign of life has expired.
-    pub fn restart(&mut self, config: &Config, shares: Shares, random: &mut Rng, now: Ms) {
+    pub fn restart(&mut self, config: &Config, table_sizes: TableSizes, random: &mut Rng, now: Ms) {
         let snapshot = self.snapshot.take().filter(|_| random.u8(..4) > 0);
         let paused_until = now + (fenceline_map::SIGN_OF_LIFE_NS / 1_000_000) as Ms;
         let former_map = Some(self.map.clone());
-        *self = Pod { former_map, paused_until, ..Pod::start(config, shares, snapshot, random, now) };
+        *self = Pod { former_map, paused_until, ..Pod::start(config, table_sizes, snapshot, random, now) };
     }
 
     pub fn keep_map(&mut self, random: &mut Rng, now: Ms) {
         match random.u16(..1000) {
             0 => {
-                self.cache.release_map(self.cache.close_map());
+                self.cache.map().release(self.cache.map().close());
                 let map = Map::open(&self.cache, self.map.started, random);
                 self.former_map = Some(std::mem::replace(&mut self.map, map));
             }
             1..20 => self.former_map = None,
-            20..500 => _ = self.cache.vouch_for_map(self.clocks(now).now),
+            20..500 => _ = self.cache.map().renew(self.clocks(now).now),
             _ => {}
         }
     }
@@ -165,16 +171,16 @@ impl Pod {
                 Some(_) => break,
             }
             if self.next.is_some_and(|next| next >= self.replay_to) {
-                self.cache.end_replay();
+                self.cache.snapshot().end_replay();
             }
         }
-        if !self.cache.is_replaying() {
+        if !self.cache.snapshot().is_replaying() {
             self.cache.gate.advance(clocks.now);
         }
     }
 
     fn begin_reading(&mut self, Kafka { bus, .. }: &Kafka, clocks: Clocks) {
-        let (end, since_ms) = (bus.records.len(), clocks.unix_ms - self.cache.memory().as_millis() as i64);
+        let (end, since_ms) = (bus.records.len(), clocks.unix_ms - self.cache.fence_retention().as_millis() as i64);
         let recent = bus.records.partition_point(|record| record.published_ms < since_ms).max(bus.first);
         let (start, complete) = match self.resume.map(|resume| resume.offset as usize) {
             _ if !std::mem::take(&mut self.is_new) => (end, false),
@@ -195,7 +201,7 @@ impl Pod {
     /// Queues an invalidation for the other pods, and returns its number.
     pub fn announce(&mut self, key: Key, value: Option<usize>) -> u64 {
         self.invalidated += 1;
-        self.cache.expect_echo(&Invalidation::Deleted { key: key.name() }, self.invalidated);
+        self.cache.tier().expect_echo(&Invalidation::Deleted { key: key.name() }, self.invalidated);
         self.outbox.push((key, value));
         self.own_writes[key.0] = value.unwrap_or(self.own_writes[key.0]);
         self.invalidated
@@ -213,7 +219,7 @@ impl Pod {
         if let Some(position) =
             kafka.publish(Record { publisher: self.publisher, invalidations, jitter_ms, ..Record::default() }, now)
         {
-            self.cache.published(self.invalidated, position);
+            self.cache.tier().note_published(self.invalidated, position);
             self.published = Some((self.invalidated, position));
             for (key, value) in self.outbox.drain(..) {
                 value.into_iter().for_each(|value| database.history[key.0][value].binding = now);
@@ -228,16 +234,11 @@ impl Pod {
             return;
         };
         let clocks = self.clocks(now);
-        let mut writer = Writer::new(
-            Vec::new(),
-            Header { position, taken_unix_ms: clocks.unix_ms },
-            clocks.now,
-            self.cache.has_dependents(),
-        )
-        .expect("it is in memory");
+        let mut writer = Writer::new(Vec::new(), Header { position, taken_unix_ms: clocks.unix_ms }, clocks.now)
+            .expect("it is in memory");
         let mut cursor = Some(0);
         while let Some(from) = cursor {
-            let (entries, next) = self.cache.save(from, clocks.now);
+            let (entries, next) = self.cache.snapshot().save(from, clocks.now);
             entries.iter().for_each(|saved| writer.add(saved).expect("it is in memory"));
             cursor = next;
         }

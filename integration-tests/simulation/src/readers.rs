@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use fastrand::Rng;
-use fenceline_core::{Answer, Conditions, Content, Fill, Lease, Moment, Write};
-use fenceline_schemas::{Version, stamp::Stamped, written::Edit};
+use fenceline_core::{Answer, Content, Fill, Lease, Moment, ReadConditions, Write};
+use fenceline_schemas::{Version, stamp::TierEntry, written::Edit};
 
 use crate::{
     check::check,
@@ -99,10 +99,10 @@ impl Readers {
         let (name, clocks) = (key.name(), pod.clocks(now));
         let namespace = pod.cache.namespaces.of(&name);
         let mut conditions =
-            Conditions { native: random.u8(..4) > 0, tracked: random.u8(..8) == 0, ..Conditions::default() };
+            ReadConditions { native: random.u8(..4) > 0, tracked: random.u8(..8) == 0, ..ReadConditions::default() };
         let written = self.written.get(key, clocks.unix_ms, now).filter(|_| random.bool());
         if let Some(found) =
-            written.as_ref().and_then(|written| pod.cache.serve_written(&name, namespace, written, clocks).ok())
+            written.as_ref().and_then(|written| pod.cache.tier().serve_written(&name, namespace, written, clocks).ok())
         {
             return check(&found, key, pod, database, now).map(|()| "hits of written values in the tier");
         }
@@ -122,15 +122,15 @@ impl Readers {
                 Answer::Miss(miss) => break ("misses", Some(miss.lease)),
                 Answer::Stale(_) => break ("stale answers", None),
                 Answer::AskTier => {
-                    let entry = self.tier[key.0].as_ref().and_then(|bytes| Stamped::decode(bytes, 1024));
-                    entry.iter().for_each(|entry| _ = pod.cache.adopt(&name, namespace, entry, clocks));
+                    let entry = self.tier[key.0].as_ref().and_then(|bytes| TierEntry::decode(bytes, 1024));
+                    entry.iter().for_each(|entry| _ = pod.cache.tier().adopt(&name, namespace, entry, clocks));
                     conditions.skips_tier = true;
                 }
                 Answer::Load => unreachable!("there is no origin"),
             }
         };
         if conditions.native {
-            pod.cache.copy_to_map(&name, true, clocks.now);
+            pod.cache.map().copy(&name, true, clocks.now);
         }
         match lease {
             Some(_) if !conditions.native && key.dependencies().is_empty() && key.family() != Family::Note => {
@@ -216,7 +216,7 @@ impl Readers {
             hashes.extend(read.finish(database, now)?.map(|hit| hit.hash));
         }
         if now >= pod.paused_until {
-            pod.cache.note_map_reads(hashes.len() as u32, hashes.iter().copied(), pod.clocks(now).now);
+            pod.cache.map().note_reads(hashes.len() as u32, hashes.iter().copied(), pod.clocks(now).now);
         }
         Ok(hashes.len() as u64)
     }
@@ -300,11 +300,16 @@ fn fill(
     let content = row.map_or(Content::Absent, |_| Content::Value(&bytes));
     let fill = Fill { depends: &depends, content, lease, version, ttl: None };
     let filled = pod.cache.fill(&name, pod.cache.namespaces.of(&name), fill, clocks.now);
-    pod.cache.copy_to_map(&name, false, clocks.now);
-    let outcome = match (filled.outcome, method) {
+    pod.cache.map().copy(&name, false, clocks.now);
+    let outcome = match (filled.stored, method) {
         (Err(_), _) => "fills refused",
         (Ok(()), StoreMethod::Bare) => "bare fills stored",
         (Ok(()), _) => "fills stored",
     };
-    (outcome, filled.dated.map(|dated| dated.stamp(&fill, clocks).encode(row.map(|_| &bytes[..]), &depends)))
+    (
+        outcome,
+        filled
+            .stamp_source
+            .map(|stamp_source| stamp_source.stamp(&fill, clocks).encode(row.map(|_| &bytes[..]), &depends)),
+    )
 }

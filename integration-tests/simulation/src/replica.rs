@@ -1,11 +1,11 @@
-//! An invalidator: the real streams and proof, in a model of its consumer, prover and keeper.
+//! An invalidator: the real streams and proof, in a model of its consumer, prover and reporter.
 
 use std::{collections::BTreeMap, rc::Rc, sync::Arc};
 
 use fastrand::Rng;
 use fenceline_invalidator::cores::{
-    Checkpoint, Confirmed, End, Failure, LogPosition, Message, Outcome, Proof, SchemaId, Schemas, Seen, SourcePlan,
-    Stored, Stream, Undecodable, WriterSchema,
+    Checkpoint, Confirmed, DecodeError, EndOffset, LogPosition, Message, Proof, RecordKind, RuleOutput, SchemaId,
+    Schemas, SourcePlan, StoredOffset, Stream, Undecodable, WriterSchema,
 };
 use fenceline_schemas::{Record, Report};
 
@@ -20,7 +20,7 @@ use crate::{
 struct NoRegistry;
 
 impl Schemas for NoRegistry {
-    fn get(&mut self, _: SchemaId) -> Result<Rc<WriterSchema>, Failure> {
+    fn get(&mut self, _: SchemaId) -> Result<Rc<WriterSchema>, DecodeError> {
         Err(Undecodable::from("there is no registry").into())
     }
 }
@@ -31,7 +31,7 @@ pub struct Replica {
     readers: BTreeMap<PartitionIndex, (Stream, usize)>,
     /// The consumer group's generation in which those were assigned.
     pub generation: u32,
-    batch: Vec<Outcome>,
+    batch: Vec<RuleOutput>,
     proof: Proof,
     confirmed: Option<Confirmed>,
     jitter_ms: u32,
@@ -78,7 +78,10 @@ impl Replica {
             skipped
                 .into_iter()
                 .for_each(|cause| self.plan.widen_topic(&kafka.partition(partition).topic, cause, "", &mut self.batch));
-            checkpoint.heartbeat.iter().for_each(|beat| self.proof.saw(beat.clone(), false, EPOCH_MS + now, MAX_SKEW));
+            checkpoint
+                .heartbeat
+                .iter()
+                .for_each(|beat| self.proof.observe(beat.clone(), false, EPOCH_MS + now, MAX_SKEW));
             self.readers.insert(
                 partition,
                 (
@@ -105,8 +108,10 @@ impl Replica {
                 let value = &change.value.as_bytes()[..change.value.len() - 9 * usize::from(sent.is_damaged)];
                 let headers = |name: &str| (name == "__debezium.context.runId").then_some(&run[..]);
                 let message = Message { key: Some(change.key.as_bytes()), value: Some(value), headers: &headers };
-                if let Seen::Heartbeat { beat, after_break } = stream.take(message, &mut NoRegistry, &mut self.batch) {
-                    self.proof.saw(beat, after_break, EPOCH_MS + now, MAX_SKEW);
+                if let RecordKind::Heartbeat { beat, after_break } =
+                    stream.process(message, &mut NoRegistry, &mut self.batch)
+                {
+                    self.proof.observe(beat, after_break, EPOCH_MS + now, MAX_SKEW);
                 }
                 *next += 1;
             }
@@ -116,7 +121,7 @@ impl Replica {
     /// The broker refuses the commit of a member that it has dropped, but not its records.
     pub fn publish_and_commit(&mut self, generation: u32, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
         if !self.batch.is_empty() && now >= self.unacknowledged_until {
-            let invalidations = self.batch.iter().flat_map(Outcome::published).cloned().collect();
+            let invalidations = self.batch.iter().flat_map(RuleOutput::published).cloned().collect();
             let published =
                 kafka.publish(Record { invalidations, jitter_ms: self.jitter_ms, ..Record::default() }, now);
             // An acknowledgement can be lost, and then the batch goes twice.
@@ -137,23 +142,23 @@ impl Replica {
         }
     }
 
-    /// One step of the prover and the keeper, so that anything can come between two.
+    /// One step of the prover and the reporter, so that anything can come between two.
     pub fn prove(&mut self, connect: &Connect, rules: &mut Rules, kafka: &mut Kafka, random: &mut Rng, now: Ms) {
         let mut is_news = random.u8(..50) == 0;
         if let Some(confirmed) = self.confirmed.take() {
             let ends = kafka.partitions().map(|partition| {
                 (
                     kafka.partition(partition),
-                    End { topic: TOPIC_ID, offset: kafka.topics[partition.0].records.len() as i64 },
+                    EndOffset { topic: TOPIC_ID, offset: kafka.topics[partition.0].records.len() as i64 },
                 )
             });
-            self.proof.aim(confirmed, ends.collect(), EPOCH_MS + now);
+            self.proof.set_target(confirmed, ends.collect(), EPOCH_MS + now);
         } else if random.bool() {
             is_news |= self.proof.advance(&kafka.committed);
         } else if kafka.ordered.is_some() {
-            self.confirmed = self.proof.passed();
+            self.confirmed = self.proof.take_confirmed();
         } else if self.proof.awaits_offset() && now >= connect.down_until {
-            self.confirmed = self.proof.confirm(Stored::At(LogPosition(0, connect.stored as u64)));
+            self.confirmed = self.proof.confirm(StoredOffset::At(LogPosition(0, connect.stored as u64)));
         }
         if is_news && now >= kafka.bus_away_until {
             let report = Report {

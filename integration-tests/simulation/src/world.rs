@@ -1,8 +1,8 @@
 //! All the simulated parts together, and what each does in one tick.
 
 use fastrand::Rng;
-use fenceline_config::{Config, Proof, Surroundings};
-use fenceline_core::{Shares, Write};
+use fenceline_config::{Config, ParseContext, Proof};
+use fenceline_core::{TableSizes, Write};
 use fenceline_schemas::written::Edit;
 
 use crate::{
@@ -25,7 +25,7 @@ pub struct World {
     pub now: Ms,
     pub random: Rng,
     pub config: Config,
-    pub shares: Shares,
+    pub table_sizes: TableSizes,
     pub database: Database,
     pub connect: Connect,
     pub kafka: Kafka,
@@ -72,7 +72,7 @@ fn config(random: &mut Rng) -> Config {
         namespaces.concat(),
         pick(random, &["", "[shared_tier]\nnodes = ['redis://tier']"]),
     );
-    Config::parse(&text, Surroundings::EMPTY).expect("it is valid")
+    Config::parse(&text, ParseContext::EMPTY).expect("it is valid")
 }
 
 impl World {
@@ -80,7 +80,7 @@ impl World {
         let config = config(&mut random);
         // The smaller size of each table is always full.
         let [tombstones, prefixes, misses, history] = [(); 4].map(|()| pick(&mut random, &[256, 16 << 10]));
-        let shares = Shares { tombstones, prefixes, misses, history, tracking: 1024, store: 1 << 20 };
+        let table_sizes = TableSizes { tombstones, prefixes, misses, history, tracking: 1024, store: 1 << 20 };
         let rules = Rules::new(&config, random.u8(..3) == 0);
         World {
             now: 0,
@@ -92,12 +92,12 @@ impl World {
             generation: 1,
             members: Vec::new(),
             last_seen: [0; REPLICAS],
-            pods: [(); PODS].map(|()| Pod::start(&config, shares, None, &mut random, 0)),
+            pods: [(); PODS].map(|()| Pod::start(&config, table_sizes, None, &mut random, 0)),
             readers: Readers::new(pick(&mut random, &[3, 20])),
             counts: Counts::default(),
             random,
             config,
-            shares,
+            table_sizes,
         }
     }
 
@@ -139,8 +139,8 @@ impl World {
 
     pub fn run_pipeline(&mut self) {
         let World { now, random, database, connect, kafka, rules, .. } = self;
-        if *now < rules.stranger_until && random.u8(..25) == 0 {
-            kafka.publish(rules.stranger_report(*now), *now);
+        if *now < rules.foreign_source_until && random.u8(..25) == 0 {
+            kafka.publish(rules.foreign_source_report(*now), *now);
         }
         connect.tick(database, kafka, random, *now);
         let members: Vec<_> = (0..REPLICAS).filter(|&index| *now - self.last_seen[index] < SESSION_TIMEOUT).collect();

@@ -3,8 +3,8 @@
 use fenceline_core::Write;
 use fenceline_schemas::{
     Position,
-    stamp::{Basis, Stamp, Stamped},
-    written::{Edit, Reading, Terms, Written},
+    stamp::{Basis, Stamp, TierEntry},
+    written::{Edit, EditPlan, ReadStamp, WrittenValue},
 };
 
 use crate::{
@@ -21,10 +21,10 @@ const ANNOUNCEMENT_TIMEOUT: Ms = 1000;
 #[derive(Clone)]
 struct Hash {
     value: Vec<u8>,
-    is_firm: bool,
+    is_lock_or_counter: bool,
     at: Position,
     written_ms: i64,
-    reading: Option<Reading>,
+    reading: Option<ReadStamp>,
     /// In true time.
     expires: Ms,
     id: u64,
@@ -41,7 +41,7 @@ impl WrittenValues {
         WrittenValues { hashes: vec![None; KEYS], ids: 0 }
     }
 
-    pub fn get(&self, key: Key, unix_ms: i64, now: Ms) -> Option<Written> {
+    pub fn get(&self, key: Key, unix_ms: i64, now: Ms) -> Option<WrittenValue> {
         let hash = self.hashes[key.0].as_ref().filter(|hash| hash.expires > now)?;
         let expires_ms = unix_ms.saturating_add(hash.expires - now);
         let stamp = Stamp {
@@ -51,20 +51,22 @@ impl WrittenValues {
             version: None,
             basis: hash.reading.map_or(Basis::Written, |reading| reading.basis),
         };
-        Some(Written {
-            entry: Stamped { stamp, value: Some(hash.value.clone()), depends: Vec::new() },
-            is_firm: hash.is_firm,
+        Some(WrittenValue {
+            entry: TierEntry { stamp, value: Some(hash.value.clone()), dependencies: Vec::new() },
+            is_lock_or_counter: hash.is_lock_or_counter,
         })
     }
 
     /// Returns whether the edit was carried out.
     pub fn write(&mut self, pod: &mut Pod, key: Key, write: &Write, now: Ms) -> bool {
         let name = key.name();
-        let Ok(plan) = pod.cache.plan_write(&name, pod.cache.namespaces.of(&name), write, true, pod.clocks(now)) else {
+        let Ok(plan) = pod.cache.tier().plan_write(&name, pod.cache.namespaces.of(&name), write, true, pod.clocks(now))
+        else {
             return false;
         };
         self.ids += 1;
-        let Some(is_on_pending) = (!plan.is_dependent).then(|| self.run(key, &write.edit, &plan.terms, now)).flatten()
+        let Some(is_on_pending) =
+            (!plan.is_dependent).then(|| self.run(key, &write.edit, &plan.edit_plan, now)).flatten()
         else {
             return false;
         };
@@ -85,44 +87,49 @@ impl WrittenValues {
 
     /// Models the script. `None` if the edit's condition fails, and otherwise whether it built on a pending value.
     /// Counts add zero.
-    fn run(&mut self, key: Key, edit: &Edit, terms: &Terms, now: Ms) -> Option<bool> {
+    fn run(&mut self, key: Key, edit: &Edit, edit_plan: &EditPlan, now: Ms) -> Option<bool> {
         let is_there = |hash: &Hash| {
-            let is_recent =
-                |reading: Reading| reading.latest_ms > terms.unix_ms && reading.read_ms > terms.oldest_read_ms;
+            let is_recent = |reading: ReadStamp| {
+                reading.latest_ms > edit_plan.unix_ms && reading.read_ms > edit_plan.oldest_read_ms
+            };
             hash.expires > now && hash.reading.is_none_or(is_recent)
         };
         let has_good_stamp = |hash: &Hash| {
-            (hash.is_firm && !terms.has_rule) || terms.floor.is_none_or(|floor| hash.at.has_reached(floor))
+            (hash.is_lock_or_counter && !edit_plan.has_rule)
+                || edit_plan.min_position.is_none_or(|floor| hash.at.has_reached(floor))
         };
         let live = self.hashes[key.0].clone().filter(|hash| {
-            edit.keeps_value() && is_there(hash) && (has_good_stamp(hash) || hash.pending_ms > terms.unix_ms)
+            edit.keeps_value() && is_there(hash) && (has_good_stamp(hash) || hash.pending_ms > edit_plan.unix_ms)
         });
         let is_on_pending = live.as_ref().is_some_and(|hash| !has_good_stamp(hash));
-        let (id, pending_ms, is_count) = (self.ids, terms.unix_ms + PENDING, matches!(edit, Edit::Count { .. }));
-        let expiry = |ttl: Option<std::time::Duration>, reading: Option<Reading>| {
-            let left = reading.map_or(Ms::MAX, |reading| reading.latest_ms - terms.unix_ms);
+        let (id, pending_ms, is_count) = (self.ids, edit_plan.unix_ms + PENDING, matches!(edit, Edit::Count { .. }));
+        let expiry = |ttl: Option<std::time::Duration>, reading: Option<ReadStamp>| {
+            let left = reading.map_or(Ms::MAX, |reading| reading.latest_ms - edit_plan.unix_ms);
             now.saturating_add(ttl.map_or(left, |ttl| left.min(ttl.as_millis() as Ms)))
         };
         let new = |value: &[u8], ttl| Hash {
             value: value.to_vec(),
-            is_firm: is_count,
-            at: terms.position.unwrap_or(Position { offset: 0, ..Position::NONE }),
-            written_ms: terms.unix_ms,
-            reading: terms.reading,
-            expires: expiry(ttl, terms.reading),
+            is_lock_or_counter: is_count,
+            at: edit_plan.position.unwrap_or(Position { offset: 0, ..Position::NONE }),
+            written_ms: edit_plan.unix_ms,
+            reading: edit_plan.reading,
+            expires: expiry(ttl, edit_plan.reading),
             id,
             pending_ms,
         };
-        self.hashes[key.0] = match (edit, live, &terms.base) {
+        self.hashes[key.0] = match (edit, live, &edit_plan.base) {
             (Edit::Remove, ..) => None,
-            (Edit::Set(value), ..) => Some(new(value, terms.ttl)),
+            (Edit::Set(value), ..) => Some(new(value, edit_plan.ttl)),
             (_, Some(mut hash), _) => {
-                if !hash.is_firm {
-                    hash = Hash { is_firm: is_count, written_ms: terms.unix_ms, id, pending_ms, ..hash };
+                if !hash.is_lock_or_counter {
+                    hash = Hash { is_lock_or_counter: is_count, written_ms: edit_plan.unix_ms, id, pending_ms, ..hash };
                 }
-                Some(Hash { expires: if is_count { hash.expires } else { expiry(terms.ttl, hash.reading) }, ..hash })
+                Some(Hash {
+                    expires: if is_count { hash.expires } else { expiry(edit_plan.ttl, hash.reading) },
+                    ..hash
+                })
             }
-            (_, None, Some(base)) => Some(new(&base.value, if is_count { base.ttl } else { terms.ttl })),
+            (_, None, Some(base)) => Some(new(&base.value, if is_count { base.ttl } else { edit_plan.ttl })),
             (_, None, None) => return None,
         };
         Some(is_on_pending)

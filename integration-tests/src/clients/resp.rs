@@ -8,7 +8,7 @@ use std::{
 
 use fenceline_schemas::Position;
 
-use crate::wait::{PATIENCE, eventually};
+use crate::wait::{WAIT_LIMIT, eventually};
 
 /// A RESP2 or RESP3 value.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,8 +57,8 @@ pub struct Redis(pub BufReader<UnixStream>);
 impl Redis {
     pub fn connect(socket: &Path) -> io::Result<Redis> {
         let stream = UnixStream::connect(socket)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(WAIT_LIMIT))?;
+        stream.set_write_timeout(Some(WAIT_LIMIT))?;
         Ok(Redis(BufReader::new(stream)))
     }
 

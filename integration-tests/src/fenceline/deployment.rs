@@ -8,8 +8,8 @@ use std::{
     time::Duration,
 };
 
-use fenceline_bus::{Clients, Event, Tail};
-use fenceline_config::{Config, Surroundings};
+use fenceline_bus::{Clients, Tail, TailEvent};
+use fenceline_config::{Config, ParseContext};
 use fenceline_schemas::Invalidation;
 use fenceline_service::unix_ms;
 use fenceline_sidecar::client::Client;
@@ -60,18 +60,18 @@ impl Deployment {
 
     /// Tails the bus from now on. Each call of the returned function gives the invalidations since its last call.
     pub fn watch_bus(&self) -> impl FnMut() -> Vec<Invalidation> + use<> {
-        let config = Config::load(&self.config, Surroundings::EMPTY).expect("the configuration is valid");
+        let config = Config::load(&self.config, ParseContext::EMPTY).expect("the configuration is valid");
         let mut tail = Tail::new(&Clients::new(&config.kafka).expect("the settings are valid"), unix_ms())
             .expect("a client can be made");
         eventually("the bus is read", || match tail.poll(Duration::from_millis(100)) {
-            Some(Event::Started { .. }) => Ok(()),
+            Some(TailEvent::Started { .. }) => Ok(()),
             other => Err(format!("{other:?}")),
         });
         move || {
             let events = std::iter::from_fn(|| tail.poll(Duration::from_millis(200)));
             let records = events.filter_map(|event| match event {
-                Event::Record { record, .. } => Some(record.expect("the record is readable")),
-                Event::Gap { why } => panic!("the bus has a gap: {why}"),
+                TailEvent::Record { record, .. } => Some(record.expect("the record is readable")),
+                TailEvent::Gap { why } => panic!("the bus has a gap: {why}"),
                 _ => None,
             });
             records.flat_map(|record| record.invalidations).collect()

@@ -6,7 +6,7 @@ use std::{
 };
 
 use fenceline_bus::{Clients, Publisher};
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 use fenceline_schemas::{Invalidation, Position, PublisherId, Record};
 use rdkafka::{mocking::MockCluster, producer::DefaultProducerContext};
 
@@ -44,7 +44,7 @@ impl Fleet {
     pub fn invalidating(&mut self) -> impl Fn(usize, Duration, &dyn Fn() -> String) + Sync + use<> {
         let position = self.a.status()["position"].as_str().and_then(|text| text.parse::<Position>().ok());
         let bus = position.expect("the pod reads the bus").bus;
-        let config = Config::load(&self.deployment.config, Surroundings::EMPTY).expect("it is valid");
+        let config = Config::load(&self.deployment.config, ParseContext::EMPTY).expect("it is valid");
         let publisher = Clients::new(&config.kafka).and_then(|clients| Publisher::new(&clients, PublisherId(1)));
         let publisher = publisher.expect("a client can be made");
         move |per_s, time, key| {

@@ -7,7 +7,7 @@ use fenceline_sidecar::client::{Client, Response};
 use crate::{
     clients::resp::Redis,
     fenceline::node::Node,
-    wait::{PATIENCE, eventually},
+    wait::{WAIT_LIMIT, eventually},
 };
 
 /// The key of a Git pack index, which is immutable and accepts any value.
@@ -104,12 +104,12 @@ impl Pod {
     /// Unlike `cache`, this need not wait after an invalidation, and no shortened TTL can hide a lost change. The pod
     /// must have no shared tier.
     #[track_caller]
-    pub fn plant(&mut self, key: &str, value: &str) {
-        self.plant_all(&[key], value);
+    pub fn write_local(&mut self, key: &str, value: &str) {
+        self.write_local_all(&[key], value);
     }
 
     #[track_caller]
-    pub fn plant_all(&mut self, keys: &[impl AsRef<str>], value: &str) {
+    pub fn write_local_all(&mut self, keys: &[impl AsRef<str>], value: &str) {
         let mut redis = self.redis();
         self.until_lasting(keys, value, |_, key, _| _ = redis.call(&["FL.WRITE", key, value, "NX"]));
     }
@@ -126,7 +126,7 @@ impl Pod {
                 // A value that was filled soon after an invalidation reports a staleness of at least the allowance.
                 let staleness_ms = response.header("Fenceline-Staleness-Ms").and_then(|ms| ms.parse::<u64>().ok());
                 let is_lasting = ttl_ms(&response).is_none_or(|ms| {
-                    ms > allowance_ms.min(PATIENCE.as_millis() as u64)
+                    ms > allowance_ms.min(WAIT_LIMIT.as_millis() as u64)
                         || (ms > 2000 && staleness_ms < Some(allowance_ms))
                 });
                 all_last &= response.status == 200 && response.text() == value && is_lasting;

@@ -49,7 +49,7 @@ impl SyntheticSource {
         let (stop, topics, topic) = (Stop::default(), self.topics.clone(), self.heartbeat_topic.clone());
         let stopped = stop.clone();
         let thread = thread::spawn(move || {
-            for _ in (0..2400).take_while(|_| stopped.pause(Duration::from_millis(250))) {
+            for _ in (0..2400).take_while(|_| stopped.sleep(Duration::from_millis(250))) {
                 topics.produce(&topic, 0, "{}", &SyntheticSource::heartbeat(unix_ms() - behind.as_millis() as i64));
             }
         });

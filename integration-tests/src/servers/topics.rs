@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fenceline_bus::{Admin, Client, Clients, Cluster, Logging};
+use fenceline_bus::{Client, Clients, Cluster, KafkaAdmin, Logging};
 use fenceline_config::Kafka;
 use futures_executor::block_on;
 use rdkafka::{
@@ -12,7 +12,7 @@ use rdkafka::{
     producer::{BaseProducer, BaseRecord, DefaultProducerContext, FutureProducer, FutureRecord, Producer},
 };
 
-use crate::wait::{PATIENCE, eventually};
+use crate::wait::{WAIT_LIMIT, eventually};
 
 /// A Kafka client that administers, writes and reads topics.
 pub struct Topics {
@@ -88,7 +88,7 @@ impl Topics {
     }
 
     pub fn setting(&self, name: &str, key: &str) -> String {
-        let admin = Admin::new(&self.clients).expect("a client can be made");
+        let admin = KafkaAdmin::new(&self.clients).expect("a client can be made");
         let mut settings = admin.topic_settings(&[name]).expect("Kafka answers").remove(0);
         settings.remove(key).expect("the topic has that setting")
     }
@@ -122,7 +122,7 @@ impl Topics {
                 producer.poll(Duration::from_millis(10));
             }
         }
-        producer.flush(PATIENCE).expect("Kafka takes the records");
+        producer.flush(WAIT_LIMIT).expect("Kafka takes the records");
     }
 
     /// Writes each list of records to the first partition, in a transaction of its own.
@@ -131,13 +131,13 @@ impl Topics {
             .clients
             .create(DefaultProducerContext, &[("transactional.id", topic)], &[])
             .expect("a client can be made");
-        producer.init_transactions(PATIENCE).expect("Kafka has a coordinator");
+        producer.init_transactions(WAIT_LIMIT).expect("Kafka has a coordinator");
         for records in transactions {
             producer.begin_transaction().expect("none is open");
             for (key, value) in &records {
                 producer.send(BaseRecord::to(topic).partition(0).key(key).payload(value)).expect("the queue has room");
             }
-            producer.commit_transaction(PATIENCE).expect("Kafka takes the records");
+            producer.commit_transaction(WAIT_LIMIT).expect("Kafka takes the records");
         }
     }
 
@@ -158,7 +158,7 @@ impl Topics {
         let mut assignment = rdkafka::TopicPartitionList::new();
         assignment.add_partition_offset(name, 0, rdkafka::Offset::Beginning).expect("the offset is valid");
         consumer.assign(&assignment).expect("the partition is valid");
-        std::iter::from_fn(|| consumer.poll(PATIENCE)?.ok().map(&part)).collect()
+        std::iter::from_fn(|| consumer.poll(WAIT_LIMIT)?.ok().map(&part)).collect()
     }
 
     pub fn produce(&self, topic: &str, partition: i32, key: &str, value: &[u8]) {

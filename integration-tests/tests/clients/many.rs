@@ -64,7 +64,7 @@ async fn async_client_loads_once_for_many_tasks_reads_the_map_and_reads_its_own_
             assert_eq!(read().await.unwrap(), "0");
         }
     };
-    timeout(fenceline_integration_tests::PATIENCE, until_mapped).await.unwrap();
+    timeout(fenceline_integration_tests::WAIT_LIMIT, until_mapped).await.unwrap();
     assert!(client.invalidate(KEY).await.unwrap().is_some());
     assert_eq!(read().await.unwrap(), "1");
     let many = tokio::spawn(async move {

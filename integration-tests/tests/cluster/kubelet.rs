@@ -37,7 +37,7 @@ impl Kubelet<'_> {
     /// Runs the cluster's pods until `stop`, or for ten minutes.
     pub fn run(&self, stop: &Stop) {
         let mut started = 0;
-        for _ in (0..2000).take_while(|_| stop.pause(Duration::from_millis(300))) {
+        for _ in (0..2000).take_while(|_| stop.sleep(Duration::from_millis(300))) {
             let (listed, pods) = (self.plane.get("/api/v1/pods").unwrap(), &mut *self.pods.lock().unwrap());
             let listed = listed["items"].as_array().unwrap();
             pods.retain(|name, _| listed.iter().any(|pod| pod["metadata"]["name"] == *name));

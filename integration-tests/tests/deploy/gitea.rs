@@ -1,6 +1,6 @@
 //! examples/gitea. Gitea's chart is not in this repository, so this checks only where its values must agree with ours.
 
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 
 use super::*;
 
@@ -20,5 +20,5 @@ fn example_asks_for_a_sidecar_and_names_its_socket_where_the_chart_cannot_overwr
 
     let tier: Vec<_> = text.lines().filter_map(|line| line.strip_prefix("#   ")).collect();
     let config = run("cat presets/gitea.toml", "") + &tier.join("\n");
-    assert!(Config::parse(&config, Surroundings::EMPTY).unwrap().shared_tier.is_some());
+    assert!(Config::parse(&config, ParseContext::EMPTY).unwrap().shared_tier.is_some());
 }

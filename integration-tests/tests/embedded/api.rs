@@ -4,7 +4,7 @@ use std::thread;
 
 use fenceline_sidecar::client::Client;
 
-use super::*;
+use super::{raw_http::RawClient, *};
 
 #[test]
 fn miss_fill_hit_carry_the_documented_headers() {
@@ -104,7 +104,7 @@ fn bad_requests_are_refused_with_their_cure_and_change_nothing() {
         (put("Content-Length: 3"), 400, "one Content-Length"),
         (put("Fenceline-Absent: true"), 400, "needs its lease"),
     ] {
-        let response = Client::connect(&fleet.a.socket).unwrap().send(request.as_bytes()).unwrap();
+        let response = RawClient::connect(&fleet.a.socket).unwrap().send(request.as_bytes()).unwrap();
         assert!(
             response.status == status && response.text().contains(fragment),
             "{request:.80}: {} {}",
@@ -133,7 +133,7 @@ fn body_that_breaks_off_is_not_stored() {
 #[test]
 fn chunks_pipelining_and_100_continue_work_and_a_refused_body_is_stepped_over() {
     let fleet = fleet("");
-    let mut client = Client::connect(&fleet.a.socket).unwrap();
+    let mut client = RawClient::connect(&fleet.a.socket).unwrap();
     let mut send =
         |request: &str| client.send(request.as_bytes()).map(|response| (response.status, response.text())).unwrap();
     assert_eq!(send("PUT /v1/keys/a HTTP/1.1\r\nTransfer-Encoding: chunked\r\nExpect: 100-continue\r\n\r\n").0, 100);

@@ -95,7 +95,7 @@ fn connection_past_the_limit_is_told_so_in_its_own_protocol() {
     let mut last = fleet.a.redis();
     assert_eq!(last.ask("PING"), "PONG");
     assert!(fleet.a.redis().receive().unwrap().text().starts_with("-ERR max number of clients"));
-    let refused = fenceline_sidecar::client::Client::connect(&fleet.a.socket).unwrap().send(b"").unwrap();
+    let refused = raw_http::RawClient::connect(&fleet.a.socket).unwrap().send(b"").unwrap();
     assert_eq!((refused.status, refused.json()["code"].as_str()), (429, Some("BUSY")));
     assert_eq!(last.ask("QUIT"), "OK");
     eventually("its place is free", || {

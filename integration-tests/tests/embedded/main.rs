@@ -13,6 +13,7 @@ mod lifecycle;
 mod limits;
 mod origins;
 mod poisoning;
+mod raw_http;
 mod reload;
 mod resp;
 mod tracking;

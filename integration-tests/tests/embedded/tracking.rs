@@ -47,7 +47,7 @@ fn opt_in_covers_the_next_command_or_transaction_only() {
 #[test]
 fn closing_gate_pushes_a_flush_and_pttl_never_reaches_past_it() {
     let mut fleet = fleet("[freshness]\nmax_lag = '4s'\n[[namespace]]\nprefix = ''\nttl = '1h'");
-    fleet.a.plant(KEY, "old");
+    fleet.a.write_local(KEY, "old");
     let pttl = |client: &mut Redis| client.ask(&format!("PTTL {KEY}")).parse::<u32>().unwrap();
     let mut client = tracker(&fleet.a, "");
     assert!(pttl(&mut client) < 4000 && pttl(&mut fleet.a.redis()) > 4000);

@@ -38,7 +38,7 @@ fn assert_work(language: &str, [from_file, from_git]: [String; 2]) {
     assert_eq!(run_example(&pod, &from_file, "first").as_deref(), Ok("first\n"));
     assert_eq!(run_example(&pod, &from_git, "second").as_deref(), Ok("first\n"));
     assert!(run_example(&shedding, &from_file, "first").unwrap_err().contains("Shed"));
-    short_lag.plant("ref:1/main", "first");
+    short_lag.write_local("ref:1/main", "first");
     fleet.invalidator.process.stop(Signal::KILL);
     short_lag.until_status("ref:1/main", 503);
     assert_eq!(run_example(&folder(&short_lag), &from_git, "third").as_deref(), Ok("third\n"));

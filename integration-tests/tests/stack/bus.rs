@@ -13,7 +13,7 @@ fn bare_bus(stack: &Stack, name: &str) -> (Deployment, Topics, Node, Pod) {
     );
     let deployment = Deployment::new(BINARY, &config, Some(stack.logs.join(name)));
     let (invalidator, mut pod) = (deployment.invalidator(), deployment.pod());
-    pod.plant(MAIN, "old");
+    pod.write_local(MAIN, "old");
     (deployment, Topics::new(&stack.kafka.address), invalidator, pod)
 }
 
@@ -23,7 +23,7 @@ fn assert_starts_over(pod: &mut Pod, lease: &str, cause: &str) {
     assert_eq!(pod.put("ref:1/leased", "old", &[("Fenceline-Lease", lease), ("Fenceline-Version", "9")]).status, 409);
     assert!(pod.node.metric("fenceline_sidecar_resets_total", cause) >= 1.0);
     pod.catch_up();
-    pod.plant(MAIN, "new");
+    pod.write_local(MAIN, "new");
 }
 
 /// The stack's broker refuses most settings for a topic of this name.

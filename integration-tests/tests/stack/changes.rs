@@ -10,7 +10,7 @@ fn assert_invalidates(example: &mut Example, pods: &mut [Pod; 2], sql: &str, key
     for pod in pods.iter_mut() {
         for (key, _) in keys {
             leases.push(pod.lease(key));
-            pod.plant(key, "old");
+            pod.write_local(key, "old");
         }
     }
     example.sql(sql);
@@ -38,7 +38,7 @@ fn write_in_every_way(name: &str, table: &str, prefix: &str, versioned: bool, se
     let stack = Stack::shared();
     let mut example = Example::new(&stack, BINARY, name, settings);
     let (_invalidator, mut pods) = example.start::<2>();
-    pods.iter_mut().for_each(|pod| pod.plant_all(&["ref:1/bystander", "tag:1/bystander"], "kept"));
+    pods.iter_mut().for_each(|pod| pod.write_local_all(&["ref:1/bystander", "tag:1/bystander"], "kept"));
     let (main, trunk) = (format!("{prefix}1/main"), format!("{prefix}1/trunk"));
     let bump = if versioned { ", version = version + 1" } else { "" };
     let read = |version| versioned.then_some(version);
@@ -80,11 +80,11 @@ fn truncate_and_undecodable_record_widen_and_reading_goes_on() {
     let stack = Stack::shared();
     let mut example = example(&stack, "widening", "");
     let (invalidator, [mut pod]) = example.start();
-    pod.plant_all(&[MAIN, "tag:1/v1"], "old");
+    pod.write_local_all(&[MAIN, "tag:1/v1"], "old");
     example.sql("truncate branch");
     pod.until_status(MAIN, 404);
 
-    pod.plant(MAIN, "old");
+    pod.write_local(MAIN, "old");
     example.topics.produce(&example.topic("branch"), 0, "{}", b"\xff not a change");
     pod.until_status(MAIN, 404);
     pod.catch_up();

@@ -17,7 +17,7 @@ fn idle_database_and_never_written_tables_stay_fresh() {
         ExampleOptions { config: SHORT_LAG, tables: &[], ..ExampleOptions::default() },
     );
     let (invalidator, [mut pod]) = example.start();
-    pod.plant_all(&[MAIN, "repo:1"], "old");
+    pod.write_local_all(&[MAIN, "repo:1"], "old");
     throughout(Duration::from_secs(18), || pod.catch_up());
     [MAIN, "repo:1"].into_iter().for_each(|key| pod.assert_hit(key, "old"));
     assert_eq!(example.topics.cluster().describe_one(&example.topic("branch")).unwrap(), None);
@@ -37,7 +37,7 @@ fn row_announced_while_its_commit_waits_for_a_standby_is_not_left_stale() {
     let (_invalidator, [mut pod]) = example.start();
     example.sql("insert into tag (repo_id, name, commit_id) values (1, 'v1', 'old')");
     pod.catch_up();
-    pod.plant("tag:1/v1", "old");
+    pod.write_local("tag:1/v1", "old");
 
     let mut writer = stack.postgres.connect("standby");
     let cancel = writer.cancel_token();
@@ -66,7 +66,7 @@ fn replace_slot(name: &str, config: &str, max_gap: &str, cause: &str, meanwhile:
     let (invalidator, [mut pod]) = example.start();
     example.sql(INSERT_MAIN);
     pod.catch_up();
-    pod.plant(MAIN, "old");
+    pod.write_local(MAIN, "old");
     let announced = example.topics.end_offsets(&example.topic("branch"));
 
     stack.connect.control(name, "stop");

@@ -61,7 +61,7 @@ fn registry_outage_holds_only_its_own_source_and_an_unknown_id_widens() {
     source.start_heartbeats(std::time::Duration::ZERO);
     other.start_heartbeats(std::time::Duration::ZERO);
     let (invalidator, [mut pod]) = source.deployment.start_all();
-    pod.plant_all(&[MAIN, "ref:1/dev", "ref:9/bystander", "job:a", "job:b"], "old");
+    pod.write_local_all(&[MAIN, "ref:1/dev", "ref:9/bystander", "job:a", "job:b"], "old");
 
     registry.set_down(true);
     let avro = |id: u8, name: &str| [&[0, 0, 0, 0, id, 2, name.len() as u8 * 2], name.as_bytes(), b"\x02c"].concat();

@@ -83,7 +83,7 @@ fn each_write_invalidates_the_keys_that_it_changes_and_no_other_repositorys() {
     ] {
         pod.client.delete(STATUS).unwrap();
         pod.client.delete(GRAPH).unwrap();
-        pod.plant_all(&KEYS, "old");
+        pod.write_local_all(&KEYS, "old");
         assert!(pod.redis().ask(&format!("TTL {GRAPH}")).parse::<u32>().unwrap() <= 30);
         example.sql(write);
         pod.catch_up();

@@ -15,7 +15,7 @@ fn sixteen_sidecars_each_evict_at_their_own_slot() {
     let mut example =
         example(&stack, "jitter", &format!("[sidecar]\nmemory = '64MiB'\n[freshness]\njitter = '{WINDOW_MS}ms'"));
     let (_invalidator, mut pods) = example.start::<16>();
-    pods.iter_mut().for_each(|pod| pod.plant(MAIN, "old"));
+    pods.iter_mut().for_each(|pod| pod.write_local(MAIN, "old"));
     let slot_of = |pod: &mut Pod| pod.status()["jitter_slot"].as_f64().unwrap() * WINDOW_MS;
     let mut slots = pods.each_mut().map(slot_of);
 

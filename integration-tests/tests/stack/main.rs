@@ -53,7 +53,7 @@ const MAIN: &str = "ref:1/main";
 /// Checks that `write` invalidates the key and not a bystander, which rules out a widening.
 #[track_caller]
 fn assert_exact(pod: &mut Pod, key: &str, write: impl FnOnce()) {
-    pod.plant_all(&[key, "ref:9/bystander"], "old");
+    pod.write_local_all(&[key, "ref:9/bystander"], "old");
     write();
     pod.catch_up();
     pod.assert_miss(key);

@@ -47,7 +47,7 @@ fn mariadb_is_followed_with_either_source_of_the_stored_offset() {
     let announced = topics.end_offsets("maria.forge.branch");
     assert_exact(&mut pod, "ref:1/größe", || sql("delete from repository"));
     assert_eq!(topics.end_offsets("maria.forge.branch") != announced, server.logs_cascades());
-    pod.plant(MAIN, "old");
+    pod.write_local(MAIN, "old");
     sql("truncate branch");
     pod.until_status(MAIN, 404);
 

@@ -10,7 +10,7 @@ const MAX_LAG: &str = "[freshness]\nmax_lag = '8s'\n";
 
 fn until_gone(writer: &Region, reader: &mut Pod, name: &str) {
     let (key, bystander) = (writer.key(name), writer.key("bystander"));
-    reader.plant_all(&[&key, &bystander], "old");
+    reader.write_local_all(&[&key, &bystander], "old");
     writer.write(name);
     reader.until_status(&key, 404);
     reader.assert_hit(&bystander, "old");
@@ -19,7 +19,7 @@ fn until_gone(writer: &Region, reader: &mut Pod, name: &str) {
 /// Cuts and restores the relay's link. Only the remote source may go stale, and a row written meanwhile must not hit
 /// afterwards.
 fn assert_cut_stales_only(remote: &Region, local: &Region, pod: &mut Pod, mut cut: impl FnMut(bool)) {
-    pod.plant_all(&[remote.key("meanwhile"), remote.key("kept"), local.key("kept")], "old");
+    pod.write_local_all(&[remote.key("meanwhile"), remote.key("kept"), local.key("kept")], "old");
     cut(true);
     eventually("the link is missed", || {
         Some(pod.until_status(&remote.key("kept"), 503).json())
@@ -55,7 +55,7 @@ fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_
 
     let published = || eu_invalidator.metric("fenceline_invalidator_invalidations_total", "");
     let before = published();
-    eu_pod.plant("us:explicit", "old");
+    eu_pod.write_local("us:explicit", "old");
     us_pod.client.delete("us:explicit").unwrap();
     eu_pod.until_status("us:explicit", 404);
     (0..3).for_each(|_| [&mut eu_pod, &mut us_pod].into_iter().for_each(Pod::catch_up));
@@ -65,7 +65,7 @@ fn write_in_one_region_invalidates_the_other_with_no_loop_and_a_cut_link_stales_
     us_pod.assert_hit(&eu.key("kept"), "old");
 
     // Retention removes records that the stopped relay has not read.
-    [&mut eu_pod, &mut us_pod].into_iter().for_each(|pod| pod.plant(&eu.key("lost"), "old"));
+    [&mut eu_pod, &mut us_pod].into_iter().for_each(|pod| pod.write_local(&eu.key("lost"), "old"));
     us_invalidators.iter_mut().for_each(|invalidator| _ = invalidator.process.stop(Signal::TERM));
     eu.write("lost");
     eu_pod.until_status(&eu.key("lost"), 404);

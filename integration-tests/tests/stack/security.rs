@@ -29,7 +29,7 @@ fn tls_works_with_plain_and_with_scram() {
     for (bus, mechanism) in [("plain", "PLAIN"), ("scram", "SCRAM-SHA-512")] {
         let (deployment, _secret) = secured(&stack, bus, mechanism, SASL_PASSWORD);
         let (_invalidator, [mut a, mut b]) = deployment.start_all();
-        b.plant(MAIN, "old");
+        b.write_local(MAIN, "old");
         assert_eq!(a.client.delete(MAIN).unwrap().status, 204);
         b.until_status(MAIN, 404);
     }
@@ -80,7 +80,7 @@ fn oauth_tokens_from_an_issuer_a_file_or_a_command_are_renewed() {
             let deployment = with_oauth(&stack, bus, oauth);
             scope.spawn(move || {
                 let (_invalidator, [mut a, mut b]) = deployment.start_all();
-                b.plant(MAIN, "old");
+                b.write_local(MAIN, "old");
                 throughout(Duration::from_secs(14), || b.assert_hit(MAIN, "old"));
                 b.catch_up();
                 assert_eq!(a.client.delete(MAIN).unwrap().status, 204);

@@ -135,7 +135,7 @@ fn torn_corrupt_or_foreign_file_or_a_bus_that_has_moved_on_costs_only_warmth() {
     let _invalidators = [home.invalidator(), foreign.invalidator()];
     let mut pod = warm_pod(&home, dir.path(), "5m");
     pod.catch_up();
-    pod.plant(MAIN, "old");
+    pod.write_local(MAIN, "old");
     pod.cache(PACK_INDEX, "old");
     stop(pod);
     let good = fs::read(dir.path().join(FILE)).unwrap();
@@ -166,7 +166,7 @@ fn disk_that_takes_no_more_costs_the_new_snapshot_and_keeps_the_old() {
     let _invalidator = deployment.invalidator();
     let mut pod = warm_pod(&deployment, dir.path(), "50ms");
     pod.catch_up();
-    pod.plant(MAIN, "old");
+    pod.write_local(MAIN, "old");
     let count = |pod: &Pod, outcome| pod.node.metric("fenceline_sidecar_snapshots_total", outcome);
     let before = count(&pod, "written");
     eventually("it is saved", || (count(&pod, "written") >= before + 2.0).then_some(()).ok_or("not yet"));

@@ -27,7 +27,7 @@ fn record_that_compaction_removed_before_it_was_read_widens() {
     let (mut invalidator, [mut pod]) = source.deployment.start_all();
     source.topics.produce(&source.branch_topic, 0, r#"{"id":2}"#, &SyntheticSource::insert("first").1);
     pod.catch_up();
-    pod.plant(MAIN, "old");
+    pod.write_local(MAIN, "old");
     invalidator.process.stop(Signal::TERM);
     // These records share one key, as the changes of one row do.
     source.write(0, "main");
@@ -140,7 +140,7 @@ fn assert_only_the_second_is_stale(first: &SyntheticSource, pod: &mut Pod, start
     let invalidators = [start(), start()];
     assert_eq!(pod.until_status("job:a", 503).json()["source"], "b");
     for _ in 0..3 {
-        pod.plant_all(&[MAIN, "ref:9/bystander"], "old");
+        pod.write_local_all(&[MAIN, "ref:9/bystander"], "old");
         first.write(0, "main");
         pod.until_status(MAIN, 404);
         pod.assert_hit("ref:9/bystander", "old");
@@ -183,7 +183,7 @@ fn denied_topic_takes_only_its_own_source_down() {
         invalidators[0].process.log()
     );
     grant(&["topic denied_b. All"]);
-    pod.plant("job:a", "old");
+    pod.write_local("job:a", "old");
     second.write(0, "a");
     pod.until_status("job:a", 404);
 }
@@ -209,7 +209,7 @@ fn leaderless_partition_takes_only_its_own_source_down_and_check_wants_replicas(
     invalidator.process.stop(Signal::TERM);
     let _invalidators = assert_only_the_second_is_stale(&first, &mut pod, || first.deployment.invalidator());
     broker.start();
-    pod.plant("job:a", "old");
+    pod.write_local("job:a", "old");
     second.write(1, "a");
     pod.until_status("job:a", 404);
     broker.stop();

@@ -13,7 +13,7 @@ fn running(stack: &Stack, name: &str) -> (SyntheticSource, Node, Pod) {
     let (invalidator, [mut pod]) = source.deployment.start_all();
     (0..3).for_each(|_| source.write(0, "early"));
     pod.catch_up();
-    pod.plant(MAIN, "old");
+    pod.write_local(MAIN, "old");
     (source, invalidator, pod)
 }
 
@@ -87,7 +87,7 @@ fn hour_old_backlog_keeps_the_gate_closed_until_it_has_drained() {
         SyntheticSource::new(&stack, BINARY, "backlog", "max_heartbeat_gap = '2h'", "[freshness]\nmax_lag = '4s'");
     source.start_heartbeats(Duration::ZERO);
     let (mut invalidator, [mut pod]) = source.deployment.start_all();
-    pod.plant_all(&[MAIN, "ref:9/bystander"], "old");
+    pod.write_local_all(&[MAIN, "ref:9/bystander"], "old");
     source.stop_heartbeats();
     invalidator.process.stop(Signal::TERM);
     let names = (0..50_000).map(|n| format!("b{n}")).chain(["main".to_owned()]);

@@ -47,7 +47,7 @@ fn watermark_waits_while_a_change_is_stuck_in_connect() {
     pod.catch_up();
     follower.stop();
     pod.catch_up();
-    pod.plant(MAIN, "old");
+    pod.write_local(MAIN, "old");
 
     example.sql(UPDATE_MAIN);
     assert_held(&invalidator, unix_ms(), || {});
@@ -65,7 +65,7 @@ fn watermark_waits_while_one_partition_is_unread() {
     let mut example = example(&stack, "unread", SHORT_LAG);
     let (invalidator, [mut pod]) = example.start();
     let keys: Vec<_> = (1..=30).map(|n| format!("ref:1/b{n}")).collect();
-    pod.plant_all(&keys, "old");
+    pod.write_local_all(&keys, "old");
 
     // A member of the group that takes its share of one topic and never commits.
     let settings = [

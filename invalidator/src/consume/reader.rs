@@ -152,7 +152,7 @@ impl Reader {
             if stream.carries_heartbeats {
                 stream.newest_accepted = sink.watermarks.of(&stream.plan).newest_accepted();
             }
-            let kind = stream.take(message, &mut sink.registries[stream.plan.index], &mut sink.outputs);
+            let kind = stream.process(message, &mut sink.registries[stream.plan.index], &mut sink.outputs);
             sink.batch.add(&stream.plan, &mut sink.outputs)?;
             let metrics = &sink.replica.metrics.sources[stream.plan.index];
             match kind {

@@ -17,7 +17,7 @@ pub fn resume_points(
     let mut names: Vec<_> = partitions.iter().map(|partition| partition.topic.clone()).collect();
     names.sort_unstable();
     names.dedup();
-    let (described, mut topics) = (cluster.describe_each(&names)?, BTreeMap::new());
+    let (described, mut topics) = (cluster.try_describe(&names)?, BTreeMap::new());
     for name in names {
         match described.get(&name) {
             Some(Ok(topic)) if topic.has_leaders => drop(topics.insert(name, topic.id)),

@@ -48,7 +48,7 @@ const LEAVE_DEADLINE: Duration = Duration::from_secs(2);
 
 /// The consumer thread. It runs until the replica stops.
 pub fn run(replica: &Replica, watermarks: &Watermarks) {
-    while replica.stop.pause(IDLE_POLL) {
+    while replica.stop.sleep(IDLE_POLL) {
         let ended = Member::join(&replica.clients, &replica.config.invalidator.group).and_then(|consumer| {
             let mut session = GroupSession::new(replica, watermarks, &consumer);
             let ended = session.run();
@@ -298,7 +298,7 @@ impl<'a> GroupSession<'a> {
         // A paused partition stays paused across a rebalance. If it still waits for a schema, its next record pauses it
         // again.
         self.consumer.resume(&assignment)?;
-        self.replica.metrics.partitions.set(assignment.count() as i64);
+        self.replica.metrics.assigned_partitions.set(assignment.count() as i64);
         if assignment.count() > 0 || self.waiting.is_empty() {
             tracing::info!(partitions = assignment.count(), waiting = self.waiting.len(), "assigned");
         }
@@ -309,7 +309,7 @@ impl<'a> GroupSession<'a> {
     fn release(&mut self) {
         self.readers.clear();
         self.waiting.clear();
-        self.replica.metrics.partitions.set(0);
+        self.replica.metrics.assigned_partitions.set(0);
         self.sink.watermarks.reset_proofs();
     }
 

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use fenceline_config::Format;
+use fenceline_config::EventFormat;
 
 use super::{
     Change, DecodeError, Headers, Message, Row, SchemaId, WriterSchema,
@@ -17,13 +17,13 @@ pub trait Schemas {
 
 /// Decodes the records of one partition, and remembers what their encoding was.
 pub struct Decoder {
-    format: Format,
+    format: EventFormat,
     keys: SideReader,
     values: SideReader,
 }
 
 impl Decoder {
-    pub fn new(format: Format) -> Decoder {
+    pub fn new(format: EventFormat) -> Decoder {
         let reader = |side| SideReader { side, json: json::Reader::default(), framed: None };
         Decoder { format, keys: reader(Side::Key), values: reader(Side::Value) }
     }

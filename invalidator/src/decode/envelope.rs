@@ -1,6 +1,6 @@
 //! Finds the change in a decoded record: Debezium's envelope, a CloudEvent, or an unwrapped row.
 
-use fenceline_config::Format;
+use fenceline_config::EventFormat;
 
 use super::{
     Cell, Dialect, Headers, Row, SourceBlock, Undecodable, json, mongo,
@@ -41,7 +41,7 @@ impl<'a> Change<'a> {
         key: Option<Row<'a>>,
         value: Option<Row<'a>>,
         headers: Headers<'a>,
-        format: Format,
+        format: EventFormat,
     ) -> Result<Change<'a>, Undecodable> {
         let (layout, envelope) = (Layout::Unwrapped, Row::default());
         let mut change = Change {
@@ -61,11 +61,11 @@ impl<'a> Change<'a> {
         match format {
             _ if !has("op") && is_boundary() => change.op = Op::Boundary,
             _ if value.text("op") == Some("m") && has("message") && has("source") => change.op = Op::Boundary,
-            Format::Unwrapped => change.read_unwrapped(value)?,
+            EventFormat::Unwrapped => change.read_unwrapped(value)?,
             _ if has("op") && (has("after") || has("before") || has("source")) => change.read_envelope(value)?,
             _ if has("specversion") && has("data") => change.read_cloud_event(value)?,
-            Format::Auto => change.read_unwrapped(value)?,
-            Format::Envelope => return Err("the record is not a Debezium change: it has no `op`".into()),
+            EventFormat::Auto => change.read_unwrapped(value)?,
+            EventFormat::Envelope => return Err("the record is not a Debezium change: it has no `op`".into()),
         }
         Ok(change)
     }

@@ -1,6 +1,6 @@
 //! Where a record names its schema.
 
-use fenceline_config::SchemaIds;
+use fenceline_config::SchemaIdKind;
 
 use super::{Headers, Undecodable};
 
@@ -9,7 +9,7 @@ use super::{Headers, Undecodable};
 pub struct SchemaId {
     pub number: u64,
     /// Known only if the id came in a header.
-    pub kind: Option<SchemaIds>,
+    pub kind: Option<SchemaIdKind>,
 }
 
 /// The key or the value of a record.
@@ -33,7 +33,7 @@ impl<'a> Framing<'a> {
             Side::Value => ["apicurio.value.globalId", "apicurio.value.contentId", "__value_schema_id"],
         };
         // Headers go first: a bare Avro body often begins with a zero byte, just like the framing.
-        for (name, kind) in [(global, SchemaIds::Global), (content, SchemaIds::Content)] {
+        for (name, kind) in [(global, SchemaIdKind::Global), (content, SchemaIdKind::Content)] {
             if let Some(id) = headers(name) {
                 let number =
                     number(id).ok_or_else(|| Undecodable(format!("the header {name} is not a 4- or 8-byte id")))?;

@@ -1,7 +1,7 @@
 //! Fetches a schema, and those that it refers to, from a Confluent or an Apicurio registry.
 
 use anyhow::{Context, Result, ensure};
-use fenceline_config::SchemaIds;
+use fenceline_config::SchemaIdKind;
 use serde_json::Value;
 
 use crate::{
@@ -24,13 +24,13 @@ pub struct Api {
     http: Http,
     /// The version of Apicurio's own API. `None` for Confluent's, which Apicurio and others also offer.
     apicurio: Option<u8>,
-    ids: SchemaIds,
+    ids: SchemaIdKind,
 }
 
 impl Api {
-    pub fn new(http: Http, ids: Option<SchemaIds>) -> Api {
+    pub fn new(http: Http, ids: Option<SchemaIdKind>) -> Api {
         let apicurio = [2, 3].into_iter().find(|version| http.url.ends_with(&format!("/apis/registry/v{version}")));
-        let default = if apicurio == Some(2) { SchemaIds::Global } else { SchemaIds::Content };
+        let default = if apicurio == Some(2) { SchemaIdKind::Global } else { SchemaIdKind::Content };
         Api { http, apicurio, ids: ids.unwrap_or(default) }
     }
 
@@ -39,15 +39,15 @@ impl Api {
         let (number, kind) = (id.number.to_string(), id.kind.unwrap_or(self.ids));
         let mut fetched = Fetched { kind: "AVRO".to_owned(), texts: Vec::new() };
         let found = match (self.apicurio, kind) {
-            (None, SchemaIds::Content) => self.confluent(&["schemas", "ids", &number], &mut fetched, &mut 0)?,
-            (None, SchemaIds::Global) => {
+            (None, SchemaIdKind::Content) => self.confluent(&["schemas", "ids", &number], &mut fetched, &mut 0)?,
+            (None, SchemaIdKind::Global) => {
                 return Ok(Err(
                     "the record has an Apicurio global id; end `schema_registry` with /apis/registry/v2 or v3"
                         .to_owned(),
                 ));
             }
-            (Some(_), SchemaIds::Content) => self.apicurio(&["ids", "contentIds", &number], &mut fetched, &mut 0)?,
-            (Some(_), SchemaIds::Global) => self.apicurio(&["ids", "globalIds", &number], &mut fetched, &mut 0)?,
+            (Some(_), SchemaIdKind::Content) => self.apicurio(&["ids", "contentIds", &number], &mut fetched, &mut 0)?,
+            (Some(_), SchemaIdKind::Global) => self.apicurio(&["ids", "globalIds", &number], &mut fetched, &mut 0)?,
         };
         Ok(if found { Ok(fetched) } else { Err(format!("the registry does not have the schema {number}")) })
     }

@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use fenceline_bus::Admin;
+use fenceline_bus::KafkaAdmin;
 
 use crate::{
     outage::Outage,
@@ -21,14 +21,14 @@ const INTERVAL: Duration = Duration::from_secs(5);
 /// The latest reading of the bus topic's replication settings.
 pub struct Durability {
     pub is_durable: bool,
-    admin: Admin,
+    admin: KafkaAdmin,
     read_at: Instant,
     outage: Outage,
 }
 
 impl Durability {
     pub fn read(replica: &Replica) -> Result<Durability> {
-        let (admin, outage) = (Admin::new(&replica.clients)?, Outage::new("no relayed value lives past max_lag"));
+        let (admin, outage) = (KafkaAdmin::new(&replica.clients)?, Outage::new("no relayed value lives past max_lag"));
         let mut durability = Durability { is_durable: false, admin, read_at: Instant::now(), outage };
         durability.read_again(replica).map(|()| durability)
     }

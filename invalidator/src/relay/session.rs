@@ -66,7 +66,7 @@ impl Relay {
 
     pub fn run(&self, replica: &Replica) {
         let mut outage = Outage::new("cannot relay");
-        while replica.stop.pause(POLL) {
+        while replica.stop.sleep(POLL) {
             let Some(bus) = replica.bus() else { continue };
             // Two regions that relay one bus must never share offsets, whatever their settings.
             let group =
@@ -231,8 +231,8 @@ impl RelaySession<'_> {
     /// coverage.
     fn widen(&mut self, cause: Widening, detail: &str) {
         for plan in &self.relay.plans {
-            if !self.record.lapses.contains(&plan.source.name) {
-                self.record.lapses.push(plan.source.name.clone());
+            if !self.record.relay_gaps.contains(&plan.source.name) {
+                self.record.relay_gaps.push(plan.source.name.clone());
             }
             let mut outputs = Vec::new();
             plan.widen_source(cause, detail, &mut outputs);

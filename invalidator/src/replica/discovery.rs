@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Context, Result, bail};
-use fenceline_bus::Admin;
+use fenceline_bus::KafkaAdmin;
 use fenceline_schemas::BusId;
 
 use super::{Replica, source::SourceState};
@@ -16,7 +16,7 @@ pub fn find_bus(replica: &Replica, bus_is_new: &mut bool) -> Result<()> {
     if bus.is_none() {
         tracing::info!(topic = name, "creating the bus");
         *bus_is_new = true;
-        Admin::new(&replica.clients)?.create_bus(name, replica.cluster().brokers(name)?)?;
+        KafkaAdmin::new(&replica.clients)?.create_bus(name, replica.cluster().brokers(name)?)?;
         bus = replica.cluster().describe_one(name)?;
     }
     let bus = BusId::from(bus.context("the new bus topic is not visible yet")?.id);

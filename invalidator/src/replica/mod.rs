@@ -103,7 +103,7 @@ impl Replica {
         loop {
             let published = self.publish(record, relayed);
             outage.note(&published);
-            if published.is_ok() || !self.stop.pause(PUBLISH_RETRY) {
+            if published.is_ok() || !self.stop.sleep(PUBLISH_RETRY) {
                 return published;
             }
         }

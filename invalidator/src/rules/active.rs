@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use fenceline_schemas::{
     Invalidation, Version,
-    coverage::{Target, Write},
+    coverage::{Target, WriteKind},
 };
 use serde_json::value::RawValue;
 
@@ -115,11 +115,11 @@ impl ActiveRule {
 
     fn applies_to(&self, change: &Change<'_>) -> bool {
         let on = |write| self.planned.rule.on.contains(&write);
-        let as_update = || on(Write::Update) && change.is_half_of_an_update();
+        let as_update = || on(WriteKind::Update) && change.is_half_of_an_update();
         match change.op {
-            Op::Create => on(Write::Insert) || as_update(),
-            Op::Update => on(Write::Update) || (change.op_is_guessed && on(Write::Insert)),
-            Op::Delete | Op::NullValue => on(Write::Delete) || as_update(),
+            Op::Create => on(WriteKind::Insert) || as_update(),
+            Op::Update => on(WriteKind::Update) || (change.op_is_guessed && on(WriteKind::Insert)),
+            Op::Delete | Op::NullValue => on(WriteKind::Delete) || as_update(),
             Op::Read | Op::Truncate => true,
             Op::Boundary => false,
         }

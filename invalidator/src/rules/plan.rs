@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
-use fenceline_bus::{Cluster, Described, Logging};
+use fenceline_bus::{Cluster, Logging, TopicDescriptions};
 use fenceline_config::{Config, Proof, Rule, Source};
 use fenceline_schemas::{
     RuleReport, RuleState,
-    coverage::{Coverage, CoveredRule, Unusable},
+    coverage::{Coverage, CoverageError, CoveredRule},
 };
 use sha2::{Digest, Sha256};
 
@@ -42,9 +42,9 @@ impl SourcePlan {
         let plans = config.sources.iter().enumerate().map(|(index, source)| {
             let rules = config.rules.iter().filter(|rule| rule.source == index);
             let is_neighbour = |other: &&Rule| {
-                let start = other.template.widest_prefix();
+                let start = other.template.fixed_start();
                 let overlaps =
-                    |rule: &Rule| rule.template.widest_prefix().bytes().zip(start.bytes()).all(|(a, b)| a == b);
+                    |rule: &Rule| rule.template.fixed_start().bytes().zip(start.bytes()).all(|(a, b)| a == b);
                 other.source != index && rules.clone().any(overlaps)
             };
             let neighbours = config.rules.iter().filter(is_neighbour).map(|other| CoveredRule {
@@ -72,7 +72,7 @@ impl SourcePlan {
     }
 
     /// Lists afresh the topics that the rules and the heartbeat use. Only a pattern makes it ask for all names.
-    pub fn topics(&self, cluster: &Cluster<'_, Logging>) -> Result<Described> {
+    pub fn topics(&self, cluster: &Cluster<'_, Logging>) -> Result<TopicDescriptions> {
         let wanted = self.rules.iter().map(|planned| &planned.rule.topic).chain([&self.source.heartbeat_topic]);
         let (patterns, mut names): (Vec<_>, Vec<_>) = wanted.cloned().partition(|topic| topic.contains('*'));
         if !patterns.is_empty() {
@@ -80,7 +80,7 @@ impl SourcePlan {
         }
         names.sort_unstable();
         names.dedup();
-        cluster.describe_each(&names)
+        cluster.try_describe(&names)
     }
 
     pub fn reads(&self, topic: &str) -> bool {
@@ -129,7 +129,7 @@ impl SourcePlan {
     }
 
     /// The coverage for the sidecars. `None` if the source's watermark does not prove that its changes have arrived.
-    pub fn coverage(&self, is_unordered: bool) -> Option<Result<Coverage, Unusable>> {
+    pub fn coverage(&self, is_unordered: bool) -> Option<Result<Coverage, CoverageError>> {
         (self.source.proof != Proof::Heartbeat).then(|| Coverage::new(&self.covered_rules(is_unordered)))
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use fenceline_config::{DEFAULT_PLACEHOLDER, Rule, legal_in_topic};
+use fenceline_config::{DEFAULT_PLACEHOLDER, Rule, sanitize_topic_name};
 use fenceline_schemas::{Invalidation, RuleState, RuleStatus, coverage::CoveredRule};
 use wildmatch::WildMatch;
 
@@ -65,7 +65,7 @@ impl PlannedRule {
     /// Whether the rule's table may be the logical name of this one. A router leaves the physical table's name in a
     /// record. With no catalog to tell which tables a logical name stands for, they are matched by name.
     pub fn may_stand_for(&self, table: &TableName, change: &Change<'_>) -> bool {
-        let table_in_topic = legal_in_topic(self.rule.table.rsplit('.').next().unwrap_or_default());
+        let table_in_topic = sanitize_topic_name(self.rule.table.rsplit('.').next().unwrap_or_default());
         let names_the_topic = self.rule.topic.rsplit('.').next() == Some(&table_in_topic);
         let row = change.after.as_ref().or(change.before.as_ref());
         let has_columns = row.is_none_or(|row| self.rule.template.columns().all(|column| row.get(column).is_some()));
@@ -101,12 +101,12 @@ impl PlannedRule {
     }
 
     fn widest(&self) -> &Option<Arc<[Invalidation]>> {
-        self.widest.get_or_init(|| self.reach.narrow(self.rule.template.widest_prefix().as_bytes()))
+        self.widest.get_or_init(|| self.reach.narrow(self.rule.template.fixed_start().as_bytes()))
     }
 
     /// The output that widens to `prefix`, split if that would reach a namespace which the rule cannot feed.
     pub fn widened(&self, prefix: Vec<u8>, cause: Widening, detail: String) -> RuleOutput {
-        let is_widest = prefix == self.rule.template.widest_prefix().as_bytes();
+        let is_widest = prefix == self.rule.template.fixed_start().as_bytes();
         let parts = if is_widest { self.widest().clone() } else { self.reach.narrow(&prefix) };
         RuleOutput { invalidation: Invalidation::Prefix { prefix }, widened: Some((cause, detail)), parts }
     }
@@ -119,9 +119,8 @@ pub fn widen<'a>(
     detail: &str,
     out: &mut Vec<RuleOutput>,
 ) {
-    let widest = |planned: &Arc<PlannedRule>| {
-        planned.widened(planned.rule.template.widest_prefix().into(), cause, detail.into())
-    };
+    let widest =
+        |planned: &Arc<PlannedRule>| planned.widened(planned.rule.template.fixed_start().into(), cause, detail.into());
     let mut outputs: Vec<_> = rules.into_iter().map(widest).filter(|output| !output.published().is_empty()).collect();
     outputs.sort_by(|a, b| {
         (a.invalidation.target(), a.parts.is_some()).cmp(&(b.invalidation.target(), b.parts.is_some()))

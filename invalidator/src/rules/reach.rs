@@ -151,7 +151,7 @@ impl Reach {
     pub fn new(rule: &Rule, kind_of: &dyn Fn(&str) -> Option<ColumnType>, namespaces: Arc<Namespaces>) -> Reach {
         let steps = rule.template.parts().iter().flat_map(|part| steps(part, kind_of));
         let pattern = KeyPattern(steps.chain((rule.target == Target::Prefix).then_some(Step::ANY)).collect());
-        let start = rule.template.widest_prefix();
+        let start = rule.template.fixed_start();
         // No row changes an immutable value, so such a namespace is invalidated only by a rule that names it.
         let is_intended = |namespace: &NamespacePattern| {
             namespace.mode != Mode::Immutable || start.starts_with(&namespace.fixed_start)
@@ -256,20 +256,20 @@ fn steps(part: &Part, kind_of: &dyn Fn(&str) -> Option<ColumnType>) -> Vec<Step>
 
 #[cfg(test)]
 mod tests {
-    use fenceline_config::Surroundings;
+    use fenceline_config::ParseContext;
     use proptest::prelude::*;
 
     use super::*;
 
     fn config(rule: &str, namespaces: &str) -> Config {
         let source = "[[source]]\nname = 'a'\ntopic_prefix = 'a'\nheartbeat_table = 'p.h'\nproof = 'heartbeat'";
-        Config::parse(&format!("{source}\n[[rule]]\ntable = 'p.t'\n{rule}\n{namespaces}"), Surroundings::EMPTY).unwrap()
+        Config::parse(&format!("{source}\n[[rule]]\ntable = 'p.t'\n{rule}\n{namespaces}"), ParseContext::EMPTY).unwrap()
     }
 
     /// Returns a test of whether the rule's widest widening covers a key.
     fn widening(config: &Config) -> impl Fn(&str) -> bool + use<> {
         let rule = &config.rules[0];
-        let prefix = rule.template.widest_prefix().as_bytes();
+        let prefix = rule.template.fixed_start().as_bytes();
         let parts = Reach::new(rule, &|name| rule.declared_type(name), Namespaces::new(config)).narrow(prefix);
         let parts = parts.unwrap_or_else(|| [Invalidation::Prefix { prefix: prefix.into() }].into());
         move |key| {
@@ -315,7 +315,7 @@ mod tests {
             for (text, number) in values {
                 let key = format!("{}{}{}", texts[0], if is_integer { number.to_string() } else { text }, texts[1]);
                 let ordered = config.ordered_namespaces();
-                let owner = ordered.iter().find(|namespace| namespace.takes(key.as_bytes())).unwrap();
+                let owner = ordered.iter().find(|namespace| namespace.matches(key.as_bytes())).unwrap();
                 if owner.mode == Mode::Fenced && !key.is_empty() {
                     prop_assert!(fed(&key), "{key}");
                 }

@@ -92,7 +92,12 @@ impl Stream {
     }
 
     /// Decodes a record, and appends its invalidations to `out`.
-    pub fn take(&mut self, message: Message<'_>, schemas: &mut dyn Schemas, out: &mut Vec<RuleOutput>) -> RecordKind {
+    pub fn process(
+        &mut self,
+        message: Message<'_>,
+        schemas: &mut dyn Schemas,
+        out: &mut Vec<RuleOutput>,
+    ) -> RecordKind {
         let kind = match self.decoder.decode(message, schemas) {
             Ok(change) => self.take_change(&change, message, out),
             Err(DecodeError::Undecodable(why)) => Err(why),
@@ -121,7 +126,7 @@ impl Stream {
         if change.op == Op::NullValue && just_deleted.as_deref() == Some(key) {
             return Ok(RecordKind::Change);
         }
-        let is_shared = self.carries_heartbeats || self.rules.iter().any(|active| active.planned.rule.routed);
+        let is_shared = self.carries_heartbeats || self.rules.iter().any(|active| active.planned.rule.is_rerouted);
         let table = is_shared.then(|| change.source().table()).flatten();
         let is_heartbeat = self.carries_heartbeats
             && table.as_ref().is_none_or(|table| table.may_match(&self.plan.source.heartbeat_table));
@@ -140,8 +145,9 @@ impl Stream {
         is_heartbeat: bool,
         out: &mut Vec<RuleOutput>,
     ) -> bool {
-        let is_named =
-            |planned: &PlannedRule| !planned.rule.routed || table.as_ref().is_none_or(|table| planned.names(table));
+        let is_named = |planned: &PlannedRule| {
+            !planned.rule.is_rerouted || table.as_ref().is_none_or(|table| planned.names(table))
+        };
         let is_unclaimed = !is_heartbeat && !self.rules.iter().any(|active| is_named(&active.planned));
         let is_for_table = |active: &ActiveRule| {
             is_named(&active.planned)

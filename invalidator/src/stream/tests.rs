@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use apache_avro::{Schema, types::Value as Avro, writer::datum::GenericDatumWriter};
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 use fenceline_schemas::Invalidation;
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -42,7 +42,7 @@ fn partition_of(source: &str, rule: &str, topic: &str) -> Partition {
     let text = format!(
         "[[source]]\nname = 'db'\ntopic_prefix = 'db'\nheartbeat_table = 'public.beat'\nproof = 'heartbeat'\n{source}\n[[rule]]\n{rule}"
     );
-    let plan = SourcePlan::all(&Config::parse(&text, Surroundings::EMPTY).unwrap()).remove(0);
+    let plan = SourcePlan::all(&Config::parse(&text, ParseContext::EMPTY).unwrap()).remove(0);
     assert!(plan.reads(topic));
     Partition {
         stream: Stream::new(plan, topic, None),
@@ -57,7 +57,7 @@ impl Partition {
         let headers =
             |name: &str| self.headers.iter().find(|(header, _)| *header == name).map(|(_, value)| value.as_slice());
         let mut outputs = Vec::new();
-        self.last = self.stream.take(Message { key, value, headers: &headers }, &mut self.schemas, &mut outputs);
+        self.last = self.stream.process(Message { key, value, headers: &headers }, &mut self.schemas, &mut outputs);
         let shown = outputs.iter().map(|RuleOutput { invalidation, widened, .. }| {
             let target = String::from_utf8_lossy(invalidation.target());
             match invalidation {

@@ -24,7 +24,7 @@ pub fn run(url: &Secret, table: &str, stop: &Stop) {
             Ok(())
         });
         outage.note(&written.map_err(|error| anyhow!("{}; {}", error.cause, error.cure)));
-        if !stop.pause(INTERVAL) {
+        if !stop.sleep(INTERVAL) {
             return;
         }
     }

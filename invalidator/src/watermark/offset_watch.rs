@@ -22,7 +22,7 @@ pub fn run(replica: &Replica, source: &SourceWatermark, mut offsets: StoredOffse
     let mut topic_outage =
         Outage::new("cannot follow the connector's own offsets topic, which Connect then replays for each request");
     let (mut pause, mut asked_at, mut retry_topic_at) = (ROUND, Instant::now(), Instant::now());
-    while replica.stop.pause(std::mem::replace(&mut pause, ROUND)) {
+    while replica.stop.sleep(std::mem::replace(&mut pause, ROUND)) {
         let is_needed = {
             let proof = source.proof.lock();
             let is_in_doubt = matches!(proof.cause(unix_ms()), Cause::NoHeartbeat | Cause::ConnectUnreachable);

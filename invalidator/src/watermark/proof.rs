@@ -1,12 +1,12 @@
 //! The watermark proof for one source. It does no I/O, and takes the time as an argument.
 //!
-//! 1. `saw`: a heartbeat row committed at T came through the database's log.
+//! 1. `observe`: a heartbeat row committed at T came through the database's log.
 //! 2. `confirm`: Connect's stored offset has reached it, so Kafka has every earlier change. The row
 //!    alone does not show that, because it can overtake a change that is stuck on its way to another partition.
 //!    Also, a heartbeat at or past that offset has followed with no break. Otherwise the offset might have jumped
 //!    over lost changes, as it does on a new replication slot. This step compares log positions, never the stored
 //!    offset's timestamp, where a snapshot puts the wall clock.
-//! 3. `aim`: the end offsets, listed *after* that, therefore lie past every earlier change.
+//! 3. `set_target`: the end offsets, listed *after* that, therefore lie past every earlier change.
 //! 4. `advance`: the group has committed those offsets, so the changes are on the bus, and T is proved.
 //!
 //! That shows that everything which entered the pipeline before T has left it. `prover` then holds the watermark back
@@ -90,7 +90,7 @@ impl Proof {
     }
 
     /// Step 1. After a break the stored offset may have jumped, so it no longer confirms earlier heartbeats.
-    pub fn saw(&mut self, beat: Heartbeat, after_break: bool, now_ms: i64, max_skew_ms: i64) {
+    pub fn observe(&mut self, beat: Heartbeat, after_break: bool, now_ms: i64, max_skew_ms: i64) {
         // Debezium before 3.4 does not name its runs, and then a repeated heartbeat is the sign of a new run.
         let is_repeated = self.by_order && self.unconfirmed.back().is_some_and(|(last, _)| !beat.is_after(last));
         if after_break || is_repeated {
@@ -127,7 +127,7 @@ impl Proof {
     /// Both halves of step 2.
     pub fn confirm(&mut self, stored: StoredOffset) -> Option<Confirmed> {
         self.reach(stored);
-        self.passed()
+        self.take_confirmed()
     }
 
     /// The first half of step 2: notes the newest heartbeat that the stored offset has reached.
@@ -145,13 +145,13 @@ impl Proof {
     }
 
     /// The second half of step 2: the newest reached heartbeat whose stored offset a later heartbeat has passed.
-    pub fn passed(&mut self) -> Option<Confirmed> {
+    pub fn take_confirmed(&mut self) -> Option<Confirmed> {
         let passed = self.reached.iter().rposition(|&(_, offset)| offset <= self.newest_position)?;
         self.reached.drain(..=passed).next_back().map(|(watermark, _)| Confirmed(watermark))
     }
 
     /// Step 3. `ends` must have been listed after the heartbeat was confirmed.
-    pub fn aim(&mut self, Confirmed(watermark): Confirmed, ends: BTreeMap<Partition, EndOffset>, now_ms: i64) {
+    pub fn set_target(&mut self, Confirmed(watermark): Confirmed, ends: BTreeMap<Partition, EndOffset>, now_ms: i64) {
         self.is_unordered = self.by_order && ends.len() > 1;
         self.targets.truncate(MAX_TARGETS - 1);
         self.targets.push_back(Target { watermark, ends, since_ms: now_ms });
@@ -222,7 +222,7 @@ mod tests {
 
     fn see(proof: &mut Proof, committed_ms: i64, lsn: Option<u64>) {
         let beat = Heartbeat { committed_ms, position: lsn.map(|lsn| LogPosition(0, lsn)), run: None };
-        proof.saw(beat, false, committed_ms, 0);
+        proof.observe(beat, false, committed_ms, 0);
     }
 
     fn stored(lsn: u64) -> StoredOffset {
@@ -233,10 +233,10 @@ mod tests {
         (0..).zip(offsets).map(|(index, &offset)| (Partition { topic: "t".into(), index }, make(offset))).collect()
     }
 
-    fn aim(proof: &mut Proof, at_ms: i64, offsets: &[i64]) {
+    fn set_target(proof: &mut Proof, at_ms: i64, offsets: &[i64]) {
         see(proof, at_ms, None);
         let confirmed = proof.confirm(StoredOffset::Assumed).unwrap();
-        proof.aim(confirmed, by_partition(offsets, |offset| EndOffset { topic: TopicId(1), offset }), at_ms);
+        proof.set_target(confirmed, by_partition(offsets, |offset| EndOffset { topic: TopicId(1), offset }), at_ms);
     }
 
     fn commits(topic: u64, offsets: &[i64]) -> BTreeMap<Partition, Checkpoint> {
@@ -262,7 +262,7 @@ mod tests {
             let mut proof = Proof::default();
             see(&mut proof, 1000, Some(10));
             assert_eq!(proof.confirm(stored(50)), None);
-            proof.saw(
+            proof.observe(
                 Heartbeat { committed_ms: 2000, position: Some(LogPosition(0, 60)), run: None },
                 after_break,
                 2000,
@@ -275,7 +275,7 @@ mod tests {
     #[test]
     fn watermark_waits_for_every_partition_even_an_empty_one() {
         let mut proof = Proof::default();
-        aim(&mut proof, 1000, &[5, 7, 0]);
+        set_target(&mut proof, 1000, &[5, 7, 0]);
         for behind in [commits(1, &[5, 6, 0]), commits(1, &[5, 7]), commits(2, &[9, 9, 9])] {
             assert!(!proof.advance(&behind));
         }
@@ -288,7 +288,7 @@ mod tests {
     fn watermark_follows_a_steady_backlog() {
         let mut proof = Proof::default();
         for second in 1..=5 {
-            aim(&mut proof, second * 1000, &[second * 100]);
+            set_target(&mut proof, second * 1000, &[second * 100]);
         }
         assert!(proof.advance(&commits(1, &[350])));
         assert_eq!(proof.watermark(), Some(Watermark { unix_ms: 3000 }));
@@ -298,7 +298,7 @@ mod tests {
     fn heartbeat_from_before_a_break_or_from_the_future_proves_nothing() {
         let mut proof = Proof::default();
         see(&mut proof, 1000, Some(10));
-        proof.saw(Heartbeat { committed_ms: 9000, position: Some(LogPosition(0, 90)), run: None }, true, 2000, 250);
+        proof.observe(Heartbeat { committed_ms: 9000, position: Some(LogPosition(0, 90)), run: None }, true, 2000, 250);
         assert_eq!(proof.confirm(stored(100)), None);
         assert_eq!(proof.cause(2000), Cause::ClockFault);
     }
@@ -308,10 +308,10 @@ mod tests {
         let passed = |beats: &[(i64, i64, bool)]| {
             let mut proof = Proof { by_order: true, ..Proof::default() };
             for &(committed_ms, seen_ms, after_break) in beats {
-                proof.saw(Heartbeat { committed_ms, position: None, run: None }, after_break, seen_ms, 250);
+                proof.observe(Heartbeat { committed_ms, position: None, run: None }, after_break, seen_ms, 250);
             }
             assert_eq!(proof.cause(99_000), Cause::NoHeartbeat);
-            proof.passed().map(|Confirmed(watermark)| watermark.unix_ms)
+            proof.take_confirmed().map(|Confirmed(watermark)| watermark.unix_ms)
         };
         let drained = [(1000, 5000, false), (2000, 5000, false), (5250, 5250, false)];
         assert_eq!(passed(&drained), None);
@@ -324,7 +324,7 @@ mod tests {
     fn silence_is_named() {
         let mut proof = Proof::default();
         assert_eq!(proof.cause(0), Cause::AwaitingHeartbeat);
-        aim(&mut proof, 1000, &[]);
+        set_target(&mut proof, 1000, &[]);
         proof.advance(&BTreeMap::new());
         assert_eq!((proof.cause(2000), proof.cause(4000)), (Cause::None, Cause::NoHeartbeat));
     }

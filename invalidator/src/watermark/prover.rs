@@ -20,7 +20,7 @@ use std::{
 };
 
 use anyhow::Result;
-use fenceline_bus::{Partition, Topic, all_described};
+use fenceline_bus::{Partition, Topic, require_all};
 use fenceline_schemas::{Cause, RuleState, Watermark, coverage::Coverage};
 use fenceline_service::unix_ms;
 
@@ -75,7 +75,7 @@ struct Prover<'a> {
     marks: BTreeMap<String, Marks>,
     /// `None` until it is needed.
     coverage: Option<CachedCoverage>,
-    /// The source's topics, as the last `aim` listed them.
+    /// The source's topics, as the last `set_target` listed them.
     topics: BTreeMap<String, Topic>,
     compared_at: Instant,
     differing_since: Option<Instant>,
@@ -101,7 +101,7 @@ pub fn run(replica: &Replica, source: &SourceState, watermarks: &Watermarks) {
         logged_risks: Vec::new(),
     };
     let mut outage = Outage::new("cannot read the CDC offsets");
-    while replica.stop.pause(ROUND) {
+    while replica.stop.sleep(ROUND) {
         if replica.bus().is_some() && prover.follow_profile() {
             let proved = prover.prove();
             outage.note(&proved);
@@ -180,8 +180,8 @@ impl Prover<'_> {
     }
 
     fn prove(&mut self) -> Result<()> {
-        let confirmed = self.state.proof.lock().passed();
-        confirmed.map_or(Ok(()), |confirmed| self.aim(confirmed))?;
+        let confirmed = self.state.proof.lock().take_confirmed();
+        confirmed.map_or(Ok(()), |confirmed| self.set_target(confirmed))?;
         let (is_due, awaits_commits) =
             (self.compared_at.elapsed() >= COMPARE_INTERVAL, self.state.proof.lock().awaits_commits());
         if !is_due && !awaits_commits && self.next_watermark().is_none() {
@@ -238,8 +238,8 @@ impl Prover<'_> {
         (has_moved && unix_ms != i64::MIN).then_some(Watermark { unix_ms })
     }
 
-    fn aim(&mut self, confirmed: Confirmed) -> Result<()> {
-        let topics = all_described(self.plan.topics(&self.replica.cluster())?)?;
+    fn set_target(&mut self, confirmed: Confirmed) -> Result<()> {
+        let topics = require_all(self.plan.topics(&self.replica.cluster())?)?;
         self.cover_deleted(&topics)?;
         let partitions = topics.iter().flat_map(|(name, topic)| topic.partitions(name));
         let partitions: Vec<_> = partitions.collect();
@@ -248,7 +248,7 @@ impl Prover<'_> {
             let topic = topics[&partition.topic].id;
             (partition, EndOffset { topic, offset })
         });
-        self.state.proof.lock().aim(confirmed, ends.collect(), unix_ms());
+        self.state.proof.lock().set_target(confirmed, ends.collect(), unix_ms());
         self.topics = topics;
         Ok(())
     }

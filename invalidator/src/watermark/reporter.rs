@@ -103,7 +103,8 @@ fn report(
 }
 
 fn is_due(coverage: &Coverage, last: Option<&(CoverageId, Instant)>) -> bool {
-    let interval = Duration::from_secs((coverage.bytes() / COVERAGE_BYTES_PER_S) as u64).min(LONGEST_COVERAGE_INTERVAL);
+    let interval =
+        Duration::from_secs((coverage.size_bytes() / COVERAGE_BYTES_PER_S) as u64).min(LONGEST_COVERAGE_INTERVAL);
     last.is_none_or(|(id, at)| *id != coverage.id || at.elapsed() >= interval)
 }
 

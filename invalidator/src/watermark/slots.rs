@@ -17,7 +17,7 @@ const RETAINED: &str = "select slot_name, greatest(0, pg_wal_lsn_diff(case when 
 
 pub fn run(replica: &Replica, source: &Source) {
     let Some(url) = &source.database_url else { return };
-    let (gauges, mut shown) = (&replica.metrics.slot_retained, Vec::<String>::new());
+    let (gauges, mut shown) = (&replica.metrics.slot_retained_bytes, Vec::<String>::new());
     let mut outage = Outage::new("cannot read the replication slots");
     loop {
         let rows = match Session::open(url) {
@@ -35,7 +35,7 @@ pub fn run(replica: &Replica, source: &Source) {
                 gauges.with_label_values(&[&source.name, slot]).set(row.number(1).unwrap_or(0.0));
             }
         }
-        if !replica.stop.pause(INTERVAL) {
+        if !replica.stop.sleep(INTERVAL) {
             return;
         }
     }

@@ -100,7 +100,7 @@ impl SourceWatermark {
     /// Notes a heartbeat that this replica has read, or that is in a checkpoint which it has taken over.
     pub fn observe(&self, beat: Heartbeat, after_break: bool) {
         self.note_accepted(&beat, after_break);
-        self.proof.lock().saw(beat, after_break, unix_ms(), self.max_skew_ms);
+        self.proof.lock().observe(beat, after_break, unix_ms(), self.max_skew_ms);
         self.profiler.request_read();
     }
 

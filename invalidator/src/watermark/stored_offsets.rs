@@ -99,7 +99,7 @@ fn position(entries: &[(Value, Value)], topic_prefix: &str) -> Result<Option<Log
         [] => bail!("the connector has no offset for {topic_prefix:?}; `topic_prefix` must equal its topic.prefix"),
         [(_, offset)] => Ok(LogPosition::of_stored_offset(offset)),
         _ => bail!(
-            "the connector reads several logs, and one heartbeat cannot vouch for them; run a connector for each database"
+            "the connector reads several logs, and one heartbeat cannot prove them all; run a connector for each database"
         ),
     }
 }

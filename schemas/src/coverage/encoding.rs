@@ -33,7 +33,7 @@ pub struct Piece {
 
 /// Why a coverage cannot be sent or read.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unusable {
+pub enum CoverageError {
     #[error("the coverage has {0} bytes, where {MAX_BYTES} are allowed; spread the rules over several sources")]
     TooLarge(usize),
     #[error("the coverage is damaged: {0}")]
@@ -56,15 +56,15 @@ pub struct Coverage {
 }
 
 impl Coverage {
-    pub fn new(rules: &[CoveredRule]) -> Result<Coverage, Unusable> {
+    pub fn new(rules: &[CoveredRule]) -> Result<Coverage, CoverageError> {
         let text = serde_json::to_string(&Wire { format: FORMAT, rules }).expect("a rule has string keys");
         if text.len() > MAX_BYTES {
-            return Err(Unusable::TooLarge(text.len()));
+            return Err(CoverageError::TooLarge(text.len()));
         }
         Ok(Coverage { id: CoverageId::of(&text), text })
     }
 
-    pub fn bytes(&self) -> usize {
+    pub fn size_bytes(&self) -> usize {
         self.text.len()
     }
 
@@ -88,16 +88,16 @@ impl Coverage {
     }
 
     /// Decodes the joined text of all the pieces with this id.
-    pub fn read(id: CoverageId, text: &str) -> Result<Vec<CoveredRule>, Unusable> {
-        let damaged = |error: serde_json::Error| Unusable::Damaged(error.to_string());
+    pub fn decode(id: CoverageId, text: &str) -> Result<Vec<CoveredRule>, CoverageError> {
+        let damaged = |error: serde_json::Error| CoverageError::Damaged(error.to_string());
         if CoverageId::of(text) != id {
-            return Err(Unusable::Damaged("its text does not have its hash".to_owned()));
+            return Err(CoverageError::Damaged("its text does not have its hash".to_owned()));
         }
         let wire: Wire<&serde_json::value::RawValue> = serde_json::from_str(text).map_err(damaged)?;
         if wire.format == FORMAT {
             serde_json::from_str(wire.rules.get()).map_err(damaged)
         } else {
-            Err(Unusable::Format)
+            Err(CoverageError::Format)
         }
     }
 }

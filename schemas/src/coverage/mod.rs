@@ -10,7 +10,7 @@ mod spelling;
 #[cfg(test)]
 pub(crate) mod tests;
 
-pub use encoding::{Coverage, CoverageId, MAX_BYTES, MAX_PIECE_BYTES, Piece, Unusable};
-pub use provenance::{Provenance, Stranger};
-pub use rule::{CoveredRule, Target, Write};
+pub use encoding::{Coverage, CoverageError, CoverageId, MAX_BYTES, MAX_PIECE_BYTES, Piece};
+pub use provenance::{ForeignSource, Provenance};
+pub use rule::{CoveredRule, Target, WriteKind};
 pub use spelling::{Fit, Spelling};

@@ -16,21 +16,21 @@ pub struct Provenance {
 
 /// A source that reports on the bus, and is not one of this configuration's.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Stranger {
+pub struct ForeignSource {
     pub source: String,
     pub topic_prefix: String,
     /// The `topic_prefix` of this configuration's source of the same name, if it has one.
     pub our_topic_prefix: Option<String>,
 }
 
-impl Stranger {
+impl ForeignSource {
     pub fn cure(&self) -> &'static str {
         "give each installation a `bus` of its own in [kafka]; if there is only one, give all its processes the same \
          [[source]] sections, and a relayed source its `topic_prefix`"
     }
 }
 
-impl fmt::Display for Stranger {
+impl fmt::Display for ForeignSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,

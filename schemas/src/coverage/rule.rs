@@ -13,7 +13,7 @@ pub struct CoveredRule {
     pub table: String,
     pub template: String,
     pub target: Target,
-    pub on: Vec<Write>,
+    pub on: Vec<WriteKind>,
     pub state: RuleState,
     /// A column that is missing here has `Spelling::Unknown`.
     pub columns: BTreeMap<String, Spelling>,
@@ -29,14 +29,14 @@ pub struct CoveredRule {
 /// A kind of write to a row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Write {
+pub enum WriteKind {
     Insert,
     Update,
     Delete,
 }
 
-impl Write {
-    pub const ALL: [Write; 3] = [Write::Insert, Write::Update, Write::Delete];
+impl WriteKind {
+    pub const ALL: [WriteKind; 3] = [WriteKind::Insert, WriteKind::Update, WriteKind::Delete];
 }
 
 /// What a rule's template names.

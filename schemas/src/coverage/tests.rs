@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::{
-    encoding::{Coverage, CoverageId, MAX_PIECE_BYTES, Unusable},
-    rule::{CoveredRule, Target, Write},
+    encoding::{Coverage, CoverageError, CoverageId, MAX_PIECE_BYTES},
+    rule::{CoveredRule, Target, WriteKind},
     spelling::Spelling,
 };
 use crate::rule_state::RuleState;
@@ -17,7 +17,7 @@ pub fn golden_rules() -> Vec<CoveredRule> {
         table: "public.branch".into(),
         template: "{id}-{größe}-{name}".into(),
         target: Target::Key,
-        on: Write::ALL.into(),
+        on: WriteKind::ALL.into(),
         state: RuleState::Verified,
         columns: columns.map(|(name, spelling)| (name.to_owned(), spelling)).into(),
         widens_to: Some(vec![b"1".into(), b"\xff".into()]),
@@ -25,7 +25,7 @@ pub fn golden_rules() -> Vec<CoveredRule> {
     };
     let other = CoveredRule {
         target: Target::Prefix,
-        on: vec![Write::Delete],
+        on: vec![WriteKind::Delete],
         state: RuleState::Unverified,
         columns: BTreeMap::new(),
         widens_to: None,
@@ -37,7 +37,7 @@ pub fn golden_rules() -> Vec<CoveredRule> {
 
 #[test]
 fn golden_coverage_of_format_1_opens_whole_and_is_what_we_write() {
-    assert_eq!(Coverage::read(CoverageId::of(GOLDEN), GOLDEN), Ok(golden_rules()));
+    assert_eq!(Coverage::decode(CoverageId::of(GOLDEN), GOLDEN), Ok(golden_rules()));
     assert_eq!(Coverage::new(&golden_rules()).unwrap().text, GOLDEN);
 }
 
@@ -58,9 +58,9 @@ fn pieces_of_any_size_add_up_to_the_text() {
 fn cut_changed_later_or_huge_coverage_is_unusable() {
     let (id, later) = (CoverageId::of(GOLDEN), r#"{"format":2,"rules":"of another shape"}"#);
     for text in [&GOLDEN[..GOLDEN.len() - 1], &GOLDEN.replace("unverified", "verified")] {
-        assert!(matches!(Coverage::read(id, text), Err(Unusable::Damaged(_))));
+        assert!(matches!(Coverage::decode(id, text), Err(CoverageError::Damaged(_))));
     }
-    assert_eq!(Coverage::read(CoverageId::of(later), later), Err(Unusable::Format));
+    assert_eq!(Coverage::decode(CoverageId::of(later), later), Err(CoverageError::Format));
     let many: Vec<_> = golden_rules().into_iter().cycle().take(20_000).collect();
-    assert!(matches!(Coverage::new(&many), Err(Unusable::TooLarge(_))));
+    assert!(matches!(Coverage::new(&many), Err(CoverageError::TooLarge(_))));
 }

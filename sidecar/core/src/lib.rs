@@ -30,6 +30,7 @@ mod admission;
 mod cache;
 mod counts;
 mod coverage;
+mod databases;
 mod fences;
 mod freshness;
 mod hash;
@@ -43,17 +44,19 @@ mod store;
 mod time;
 mod tracking;
 
-pub use admission::{Content, Fill, Level, Shed};
+pub use admission::{BrownoutLevel, Content, Fill, Shed};
 pub use cache::{
-    Answer, Cache, Conditions, Cut, Dated, Filled, Miss, NotStored, Plan, Rejected, Seed, Shares, Stale, Unwritten,
-    Wait, Write, Wrote,
+    Answer, AppliedRecord, Cache, CacheStats, Cut, FillResult, LoadBounds, LoadsView, MapView, Miss, NotStored,
+    ReadConditions, Seed, SnapshotView, Stale, StampRejection, StampSource, TableSizes, TierView, TierWritePlan, Wait,
+    Write, WriteRejection, WriteResult,
 };
 pub use counts::{Counter, Counts};
-pub use coverage::{CoverageState, CutReason, Notice};
+pub use coverage::{CoverageNotice, CoverageState, CutReason};
+pub use databases::Databases;
 pub use fences::Lease;
 pub use freshness::{Gate, Lag};
 pub use namespaces::{Namespace, Namespaces};
 pub use refusal::Refusal;
-pub use store::{Found, Hit, HotKey, MapMemory, Memory, Sizes, Value};
+pub use store::{Found, Hit, HotKey, MapMemory, ProcessMemory, StoreStats, Value};
 pub use time::{Clocks, Moment};
 pub use tracking::{ClientId, Tracking, Wake};

@@ -53,7 +53,7 @@ pub struct Namespace {
     pub bounded_when_stale: bool,
     pub critical: bool,
     pub origin: Option<config::Origin>,
-    pub checks: config::Checks,
+    pub checks: config::ValueChecks,
     /// Present in an immutable namespace if there is a Git root.
     git_recheck: Option<Duration>,
     /// Whether entries may be in the shared tier.
@@ -76,7 +76,7 @@ impl Namespace {
 
     /// Whether a copy in another pod can outlive `max_lag` if an explicit invalidation is lost. In a bounded namespace
     /// only a value that the application wrote can: every other is either proved by a rule or ends by then.
-    pub fn rests_on_invalidations(&self, may_be_written: bool) -> bool {
+    pub fn relies_on_explicit_invalidations(&self, may_be_written: bool) -> bool {
         match self.mode {
             Mode::Immutable | Mode::Unbounded => true,
             Mode::Fenced => may_be_written && self.ttl.is_some_and(|ttl| ttl > self.max_lag),
@@ -133,7 +133,7 @@ impl Namespaces {
             let is_relayed =
                 sources.iter().any(|&source| config.sources.get(source).is_some_and(|source| source.relay.is_some()));
             let start = namespace.selector.fixed_start();
-            let allowance = if namespace.mode.is_bounded() { config.freshness.allowance() } else { Duration::ZERO };
+            let allowance = if namespace.mode.is_bounded() { config.freshness.max_read_age() } else { Duration::ZERO };
             Namespace {
                 only_git_keys: namespace.only_git_keys,
                 max_lag: config.freshness.max_lag,
@@ -171,7 +171,7 @@ impl Namespaces {
             key.len() >= namespace.fixed_start.len()
                 && namespace.fixed_start.bytes().zip(key).all(|(expected, &byte)| expected == byte)
                 && namespace.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern.as_bytes(), untag(key).0))
-                && namespace.only_git_keys.is_none_or(|form| form.takes(untag(key).0))
+                && namespace.only_git_keys.is_none_or(|form| form.matches(untag(key).0))
         });
         found.expect("the empty prefix is built in")
     }
@@ -209,7 +209,7 @@ fn gating_sources(config: &Config, namespace: &config::Namespace, ahead: &[&conf
     };
     let all = 0..config.sources.len().max(1);
     let feeding =
-        |&source: &usize| config.rules.iter().any(|rule| rule.source == source && feeds(rule.template.widest_prefix()));
+        |&source: &usize| config.rules.iter().any(|rule| rule.source == source && feeds(rule.template.fixed_start()));
     let sources: Vec<_> = all.clone().filter(feeding).collect();
     if sources.is_empty() { all.collect() } else { sources }
 }

@@ -4,7 +4,7 @@ use fenceline_config::Policy;
 use fenceline_schemas::{BusId, Invalidation, Position};
 
 use crate::{
-    cache::Shares,
+    cache::TableSizes,
     counts::Counter,
     fences::History,
     hash::KeyHasher,
@@ -48,7 +48,7 @@ pub fn hits(trace: &[u64], entries: usize) -> usize {
 pub fn false_misses(memory_bytes: usize, keys: usize) -> f64 {
     const TRIES: usize = 100_000;
     let (at, mut random) = (|offset| Position { bus: BusId(1), offset }, fastrand::Rng::with_seed(1));
-    let mut history = History::new(Shares::of(memory_bytes).history, Counter::default());
+    let mut history = History::new(TableSizes::of(memory_bytes).history, Counter::default());
     history.restart(Some(at(0)), Moment::START);
     (0..keys).for_each(|_| history.note(&Invalidation::Deleted { key: Vec::new() }, random.u64(..), at(1)));
     (0..TRIES).filter(|_| history.complete_from(random.u64(..)).is_none_or(|from| from.offset > 0)).count() as f64

@@ -34,7 +34,7 @@ const BASIS_SHIFT: u8 = 5;
 
 /// One entry of a snapshot.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Saved {
+pub struct SavedEntry {
     pub key: Vec<u8>,
     /// `None` if there is no such row.
     pub value: Option<Vec<u8>>,
@@ -62,8 +62,8 @@ pub struct Writer<W: Write> {
 }
 
 impl<W: Write> Writer<W> {
-    /// `taken` is the header's time on this process's clock. The last argument is ignored.
-    pub fn new(mut out: W, header: Header, taken: Moment, _: bool) -> io::Result<Writer<W>> {
+    /// `taken` is the header's time on this process's clock.
+    pub fn new(mut out: W, header: Header, taken: Moment) -> io::Result<Writer<W>> {
         out.write_all(&[&MAGIC[..], &FORMAT.to_le_bytes()].concat())?;
         let mut encoder = zstd::Encoder::new(out, 1)?;
         encoder.include_checksum(true)?;
@@ -74,7 +74,7 @@ impl<W: Write> Writer<W> {
         Ok(Writer { out, taken })
     }
 
-    pub fn add(&mut self, saved: &Saved) -> io::Result<()> {
+    pub fn add(&mut self, saved: &SavedEntry) -> io::Result<()> {
         let (value, is_dependent) = (saved.value.as_deref().unwrap_or_default(), !saved.depends.is_empty());
         let depends = if is_dependent { dependencies::encode(&saved.depends) } else { Vec::new() };
         let flags = [
@@ -139,7 +139,7 @@ impl<R: Read> Reader<R> {
 
     /// Visits each entry whose value is within `max_value_bytes`. `taken` is the header's time on this
     /// process's clock. The checksum comes last, so no entry can be trusted unless this succeeds.
-    pub fn read(mut self, taken: Moment, max_value_bytes: usize, mut visit: impl FnMut(Saved)) -> io::Result<()> {
+    pub fn read(mut self, taken: Moment, max_value_bytes: usize, mut visit: impl FnMut(SavedEntry)) -> io::Result<()> {
         let input = &mut self.input;
         while let [flags @ 1..=u8::MAX] = bytes(input)? {
             let key_length = u16::from_le_bytes(bytes(input)?);
@@ -159,7 +159,7 @@ impl<R: Read> Reader<R> {
                 time if ms < 0 => taken.back(time),
                 time => taken + time,
             };
-            visit(Saved {
+            visit(SavedEntry {
                 key,
                 value: (flags & HAS_VALUE != 0).then_some(value),
                 version: (flags & HAS_VERSION != 0).then_some(Version(version)),
@@ -182,9 +182,9 @@ mod tests {
     const HEADER: Header =
         Header { position: Position { bus: BusId(0xabc), offset: 77 }, taken_unix_ms: 1_800_000_000_000 };
 
-    fn entries() -> Vec<Saved> {
+    fn entries() -> Vec<SavedEntry> {
         let ms = Duration::from_millis;
-        let entry = |key: &[u8], value: Option<&[u8]>, version: Option<i64>, expires, renewable| Saved {
+        let entry = |key: &[u8], value: Option<&[u8]>, version: Option<i64>, expires, renewable| SavedEntry {
             key: key.into(),
             value: value.map(Vec::from),
             version: version.map(Version),
@@ -202,18 +202,18 @@ mod tests {
         ]
     }
 
-    fn with_dependent() -> Vec<Saved> {
+    fn with_dependent() -> Vec<SavedEntry> {
         let depends = vec![b"ref:1/main".into(), b"\xff\0".into()];
-        [entries(), vec![Saved { key: b"ahead:1".into(), version: None, depends, ..entries().remove(0) }]].concat()
+        [entries(), vec![SavedEntry { key: b"ahead:1".into(), version: None, depends, ..entries().remove(0) }]].concat()
     }
 
-    fn written(entries: &[Saved]) -> Vec<u8> {
-        let mut writer = Writer::new(Vec::new(), HEADER, Moment::START, false).unwrap();
+    fn written(entries: &[SavedEntry]) -> Vec<u8> {
+        let mut writer = Writer::new(Vec::new(), HEADER, Moment::START).unwrap();
         entries.iter().for_each(|saved| writer.add(saved).unwrap());
         writer.finish().unwrap()
     }
 
-    fn read(file: &[u8], max_value_bytes: usize) -> io::Result<(Header, Vec<Saved>)> {
+    fn read(file: &[u8], max_value_bytes: usize) -> io::Result<(Header, Vec<SavedEntry>)> {
         let (reader, mut entries) = (Reader::new(file)?, Vec::new());
         let header = reader.header;
         reader.read(Moment::START, max_value_bytes, |saved| entries.push(saved))?;
@@ -237,7 +237,8 @@ mod tests {
     #[test]
     fn golden_file_with_each_basis_opens_whole_and_so_does_what_is_written() {
         let bases = [Basis::Unproved, Basis::Proved, Basis::Doubted, Basis::Written];
-        let all: Vec<_> = entries().into_iter().zip(bases).map(|(saved, basis)| Saved { basis, ..saved }).collect();
+        let all: Vec<_> =
+            entries().into_iter().zip(bases).map(|(saved, basis)| SavedEntry { basis, ..saved }).collect();
         for file in [&written(&all)[..], include_bytes!("../golden/snapshot.v1.basis.bin")] {
             assert_eq!(read(file, 5000).unwrap(), (HEADER, all.clone()));
         }

@@ -118,7 +118,7 @@ impl Tracking {
     }
 
     /// Sets the callback for when `expire` may be due sooner than it last said. Only the first call has an effect.
-    pub fn on_sooner(&self, wake: Wake) {
+    pub fn on_earlier_expiry(&self, wake: Wake) {
         self.sooner.get_or_init(|| wake);
     }
 

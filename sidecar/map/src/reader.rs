@@ -85,7 +85,7 @@ impl<W: Words> Reader<W> {
         if shape.value_bytes() > MAX_VALUE_BYTES {
             return None;
         }
-        self.words.warm(address + shape.value_from(), shape.value_bytes());
+        self.words.prefetch(address + shape.value_from(), shape.value_bytes());
         let mut value: Arc<[u8]> = iter::repeat_n(0, shape.value_bytes()).collect();
         self.words.read(address + shape.value_from(), Arc::get_mut(&mut value)?)?;
         Some(value)
@@ -111,7 +111,7 @@ impl<W: Words> Reader<W> {
     }
 
     /// How many records an invalidation of their key has ended.
-    pub fn ended(&self) -> u64 {
+    pub fn invalidated_count(&self) -> u64 {
         self.words.load(ENDED).unwrap_or(0)
     }
 }

@@ -21,7 +21,7 @@ pub trait Words {
     }
 
     /// A hint that these bytes are about to be read.
-    fn warm(&self, _at: usize, _bytes: usize) {}
+    fn prefetch(&self, _at: usize, _bytes: usize) {}
 
     /// Fills `out` with the bytes of the words from `at` on.
     fn read(&self, at: usize, out: &mut [u8]) -> Option<()> {
@@ -65,7 +65,7 @@ impl<T: AsRef<[AtomicU64]> + ?Sized> Words for Arc<T> {
     /// Loads the first cache lines, so that their misses overlap. Past those the processor streams a value in by
     /// itself.
     #[inline]
-    fn warm(&self, at: usize, bytes: usize) {
+    fn prefetch(&self, at: usize, bytes: usize) {
         let words = T::as_ref(self).iter().skip(at).take(bytes.min(2048) / 8);
         words.step_by(8).for_each(|word| _ = word.load(Relaxed));
     }

@@ -2,9 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fenceline_bus::{Event, Tail};
+use fenceline_bus::{Tail, TailEvent};
 use fenceline_config::Freshness;
-use fenceline_core::{Cache, Notice};
+use fenceline_core::{Cache, CoverageNotice};
 use fenceline_schemas::Position;
 use fenceline_service::{Stop, unix_ms};
 use tokio::sync::Notify;
@@ -33,33 +33,33 @@ impl Ingest {
         while !stop.is_requested() {
             let now = self.clock.now();
             // During a snapshot's replay, an old watermark must not open the gate.
-            let next = if self.cache.is_replaying() { None } else { gate.advance(now) };
+            let next = if self.cache.snapshot().is_replaying() { None } else { gate.advance(now) };
             let timeout = next.map_or(POLL, |next| next.since(now).clamp(Duration::from_millis(1), POLL));
             self.advanced.notify_waiters();
             self.log_changes(&mut states);
             let Some(event) = tail.poll(timeout) else { continue };
-            let reachable = !matches!(event, Event::Reachable(Err(_)));
+            let reachable = !matches!(event, TailEvent::Reachable(Err(_)));
             gate.set_bus_reachable(reachable);
-            if let (Event::Reachable(Err(error)), false) = (&event, outage_logged) {
+            if let (TailEvent::Reachable(Err(error)), false) = (&event, outage_logged) {
                 tracing::warn!(error = format!("{error:#}"), "cannot read the bus");
             }
             outage_logged = !reachable;
-            if let Event::Record { record: Ok(record), .. } = &event {
+            if let TailEvent::Record { record: Ok(record), .. } = &event {
                 last_published_ms = record.published_ms;
             }
             // Silence on a reachable bus is not this stage's lag.
-            let is_timed = !reachable || matches!(event, Event::Record { .. });
+            let is_timed = !reachable || matches!(event, TailEvent::Record { .. });
             self.metrics.bus_lag.set(if is_timed {
                 unix_ms().saturating_sub(last_published_ms).max(0) as f64 / 1000.0
             } else {
                 0.0
             });
-            if let Event::Started { position, complete, end } = event {
+            if let TailEvent::Started { position, complete, end } = event {
                 replay_to = Some(if complete { end } else { position });
             }
             self.apply(event);
-            if self.cache.is_replaying() && self.has_reached(replay_to) {
-                self.cache.end_replay();
+            if self.cache.snapshot().is_replaying() && self.has_reached(replay_to) {
+                self.cache.snapshot().end_replay();
             }
         }
     }
@@ -68,39 +68,41 @@ impl Ingest {
         self.cache.position().zip(target).is_some_and(|(position, target)| position.has_reached(target))
     }
 
-    fn apply(&self, event: Event) {
+    fn apply(&self, event: TailEvent) {
         let Ingest { cache, metrics, clock, .. } = self;
         match event {
-            Event::Record { position, record: Ok(record) } => {
+            TailEvent::Record { position, record: Ok(record) } => {
                 metrics.bus_records.inc();
                 metrics.bus_invalidations.inc_by(record.invalidations.len() as u64);
-                let accepted = cache.apply(position, &record, clock.both());
-                cache.take_notices().iter().for_each(log_notice);
-                for report in
-                    record.rules.iter().filter(|rules| accepted.iter().any(|report| report.source == rules.source))
+                let applied = cache.apply(position, &record, clock.clocks());
+                applied.notices.iter().for_each(log_notice);
+                for report in record
+                    .rules
+                    .iter()
+                    .filter(|rules| applied.reports.iter().any(|report| report.source == rules.source))
                 {
                     self.rules.record(record.publisher, report.clone(), clock.now());
                 }
             }
-            Event::Record { position, record: Err(error) } => {
+            TailEvent::Record { position, record: Err(error) } => {
                 tracing::error!(%position, %error, "dropping everything: a record of the bus is unreadable");
                 metrics.unreadable_records.inc();
                 cache.forget_everything(clock.now());
                 cache.set_position(Some(position), clock.now());
             }
-            Event::Gap { why } => {
+            TailEvent::Gap { why } => {
                 tracing::warn!(why, "dropping everything: there is a gap in the bus");
                 metrics.gaps.inc();
                 cache.forget_everything(clock.now());
             }
-            Event::Started { position, complete, .. } => {
+            TailEvent::Started { position, complete, .. } => {
                 tracing::info!(%position, complete, "reading the bus");
                 if !complete {
                     cache.forget_everything(clock.now());
                 }
                 cache.set_position(Some(position), clock.now());
             }
-            Event::Reachable(_) => {}
+            TailEvent::Reachable(_) => {}
         }
     }
 
@@ -119,15 +121,15 @@ impl Ingest {
     }
 }
 
-fn log_notice(notice: &Notice) {
+fn log_notice(notice: &CoverageNotice) {
     match notice {
-        Notice::Stranger(stranger) => tracing::error!(
-            source = stranger.source,
-            topic_prefix = stranger.topic_prefix,
-            cure = stranger.cure(),
-            "ignoring the watermarks of another installation: {stranger}"
+        CoverageNotice::ForeignSource(foreign_source) => tracing::error!(
+            source = foreign_source.source,
+            topic_prefix = foreign_source.topic_prefix,
+            cure = foreign_source.cure(),
+            "ignoring the watermarks of another installation: {foreign_source}"
         ),
-        Notice::Unusable { source, why } => {
+        CoverageNotice::Unusable { source, why } => {
             tracing::error!(source, %why, "no value lives past max_lag until a usable coverage comes")
         }
     }

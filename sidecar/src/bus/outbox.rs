@@ -177,11 +177,11 @@ impl OutboxSender {
             let mut record = Record { jitter_ms: self.jitter_ms, invalidations: untagged, ..Record::default() };
             match self.publish(clients, &mut publisher, &mut record) {
                 Ok(position) => {
-                    self.cache.published(ticket.0, position);
+                    self.cache.tier().note_published(ticket.0, position);
                     self.unlinker.iter().for_each(|unlinker| unlinker.add(&invalidations, position, false));
                     outbox.progress.send_replace(Progress { published: Some((ticket, position)), bus_away: false });
                     // Every record costs each sidecar a fetch, so a stream of writes goes in batches.
-                    stop.pause(LINGER);
+                    stop.sleep(LINGER);
                 }
                 Err(error) => {
                     if outbox.note_away() {
@@ -191,7 +191,7 @@ impl OutboxSender {
                         );
                     }
                     outbox.put_back(invalidations, &self.cache.namespaces);
-                    if !stop.pause(RETRY) {
+                    if !stop.sleep(RETRY) {
                         tracing::warn!(count = outbox.len(), "stopping with explicit invalidations unpublished");
                         return;
                     }
@@ -212,13 +212,13 @@ impl OutboxSender {
 
 #[cfg(test)]
 mod tests {
-    use fenceline_config::{Config, Surroundings};
+    use fenceline_config::{Config, ParseContext};
 
     use super::*;
 
     #[test]
     fn long_queue_goes_out_whole_in_several_records_while_the_bus_takes_them() {
-        let namespaces = Namespaces::new(&Config::parse("", Surroundings::EMPTY).unwrap());
+        let namespaces = Namespaces::new(&Config::parse("", ParseContext::EMPTY).unwrap());
         let outbox = Outbox::new(IntCounter::new("overflows", "overflows").unwrap());
         let all: Vec<_> = (0..50_000).map(|n| Invalidation::Deleted { key: format!("ref:{n}").into() }).collect();
         all.iter().for_each(|invalidation| _ = outbox.push(invalidation.clone(), &namespaces));
@@ -235,7 +235,7 @@ mod tests {
 
     #[test]
     fn overflow_while_the_bus_is_away_widens_to_the_namespaces_and_loses_no_key() {
-        let namespaces = Namespaces::new(&Config::parse("", Surroundings::EMPTY).unwrap());
+        let namespaces = Namespaces::new(&Config::parse("", ParseContext::EMPTY).unwrap());
         let outbox = Outbox::new(IntCounter::new("overflows", "overflows").unwrap());
         outbox.note_away();
         let keys: Vec<_> = (0..40_000).map(|n| format!("{}:{n}", ["ref", "cold"][n % 2]).into_bytes()).collect();

@@ -2,19 +2,13 @@
 
 mod transport;
 
-use std::{
-    io::{Read, Write},
-    os::unix::net::UnixStream,
-    path::Path,
-    sync::Arc,
-    time::Duration,
-};
+use std::{os::unix::net::UnixStream, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use ureq::{
     Agent,
-    http::{HeaderMap, HeaderName, HeaderValue, Request},
+    http::{HeaderMap, Request},
 };
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b':').remove(b'/').remove(b'-').remove(b'_');
@@ -46,7 +40,6 @@ impl Response {
 /// One connection to a sidecar. Once that closes, every request fails.
 pub struct Client {
     agent: Agent,
-    stream: Arc<UnixStream>,
 }
 
 impl Client {
@@ -59,8 +52,7 @@ impl Client {
     }
 
     fn over(stream: UnixStream) -> Client {
-        let stream = Arc::new(stream);
-        Client { agent: transport::agent(stream.clone()), stream }
+        Client { agent: transport::agent(Arc::new(stream)) }
     }
 
     pub fn get(&mut self, key: &str, headers: &[(&str, &str)]) -> Result<Response> {
@@ -96,31 +88,6 @@ impl Client {
         // As text, because a command takes a broken pipe for the end of its own output, and exits with 0.
         response.map_err(|error| anyhow!("{}", error.into_io())).context("the sidecar did not answer")
     }
-
-    /// Writes raw bytes and reads one response, even a `100 Continue`. It lets tests send the malformed, partial and
-    /// pipelined requests that no HTTP library will.
-    #[doc(hidden)]
-    pub fn send(&mut self, request: &[u8]) -> Result<Response> {
-        let (mut stream, mut head, mut byte) = (&*self.stream, Vec::new(), [0]);
-        // The sidecar may answer and close before the request is written.
-        let _ = stream.write_all(request);
-        // Unbuffered, so that the next pipelined response stays in the socket.
-        while !head.ends_with(b"\r\n\r\n") {
-            stream.read_exact(&mut byte)?;
-            head.extend(byte);
-        }
-        let mut headers = [httparse::EMPTY_HEADER; 16];
-        let mut parsed = httparse::Response::new(&mut headers);
-        parsed.parse(&head)?;
-        let mut response =
-            Response { status: parsed.code.context("no status")?, headers: HeaderMap::new(), body: Vec::new() };
-        for header in parsed.headers {
-            response.headers.append(HeaderName::try_from(header.name)?, HeaderValue::from_bytes(header.value)?);
-        }
-        response.body = vec![0; response.header("Content-Length").map_or(Ok(0), str::parse)?];
-        stream.read_exact(&mut response.body)?;
-        Ok(response)
-    }
 }
 
 fn path(route: &str, key: impl AsRef<[u8]>) -> String {
@@ -129,6 +96,8 @@ fn path(route: &str, key: impl AsRef<[u8]>) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+
     use super::*;
 
     #[test]

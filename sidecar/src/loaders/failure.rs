@@ -4,7 +4,7 @@ use fenceline_core::{Refusal, Shed};
 
 /// Why the sidecar could not load a value. The names are part of both protocols and of the metrics.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Reason {
+pub enum LoadFailureKind {
     BadKey,
     Shed(Shed),
     Busy,
@@ -17,27 +17,27 @@ pub enum Reason {
     Repository,
 }
 
-impl Reason {
+impl LoadFailureKind {
     pub fn name(self) -> &'static str {
         match self {
-            Reason::BadKey => "bad_key",
-            Reason::Shed(shed) => shed.name(),
-            Reason::Busy => "busy",
-            Reason::BreakerOpen => "breaker_open",
-            Reason::Timeout => "timeout",
-            Reason::Unreachable => "unreachable",
-            Reason::Status => "status",
-            Reason::Redirect => "redirect",
-            Reason::BadValue => "bad_value",
-            Reason::Repository => "repository",
+            LoadFailureKind::BadKey => "bad_key",
+            LoadFailureKind::Shed(shed) => shed.name(),
+            LoadFailureKind::Busy => "busy",
+            LoadFailureKind::BreakerOpen => "breaker_open",
+            LoadFailureKind::Timeout => "timeout",
+            LoadFailureKind::Unreachable => "unreachable",
+            LoadFailureKind::Status => "status",
+            LoadFailureKind::Redirect => "redirect",
+            LoadFailureKind::BadValue => "bad_value",
+            LoadFailureKind::Repository => "repository",
         }
     }
 
     /// The error's code in both protocols.
     pub fn code(self) -> &'static str {
         match self {
-            Reason::BadKey => "INVALID",
-            Reason::Shed(_) | Reason::Busy => "SHED",
+            LoadFailureKind::BadKey => "INVALID",
+            LoadFailureKind::Shed(_) | LoadFailureKind::Busy => "SHED",
             _ => "ORIGIN",
         }
     }
@@ -45,34 +45,34 @@ impl Reason {
 
 /// A failed load, with the message for the client.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Failure {
-    pub reason: Reason,
+pub struct LoadFailure {
+    pub reason: LoadFailureKind,
     pub message: String,
 }
 
-impl Failure {
-    pub fn new(reason: Reason, message: impl Into<String>) -> Failure {
-        Failure { reason, message: message.into() }
+impl LoadFailure {
+    pub fn new(reason: LoadFailureKind, message: impl Into<String>) -> LoadFailure {
+        LoadFailure { reason, message: message.into() }
     }
 
-    pub fn shed(shed: Shed) -> Failure {
+    pub fn shed(shed: Shed) -> LoadFailure {
         let message = match shed {
             Shed::Pod => "this pod has used up its `origin_budget`; try again later",
             Shed::Key => "this key has used up its `key_budget`; try again later",
             Shed::Brownout => "the origin is slow, and this namespace is not `critical`; try again later",
         };
-        Failure::new(Reason::Shed(shed), message)
+        LoadFailure::new(LoadFailureKind::Shed(shed), message)
     }
 
-    pub fn busy(message: &str) -> Failure {
-        Failure::new(Reason::Busy, message)
+    pub fn busy(message: &str) -> LoadFailure {
+        LoadFailure::new(LoadFailureKind::Busy, message)
     }
 
-    pub fn timeout(message: &str) -> Failure {
-        Failure::new(Reason::Timeout, message)
+    pub fn timeout(message: &str) -> LoadFailure {
+        LoadFailure::new(LoadFailureKind::Timeout, message)
     }
 
-    pub fn invalid(refusal: Refusal) -> Failure {
-        Failure::new(Reason::BadValue, format!("the origin's answer is refused: {}", refusal.advice()))
+    pub fn invalid(refusal: Refusal) -> LoadFailure {
+        LoadFailure::new(LoadFailureKind::BadValue, format!("the origin's answer is refused: {}", refusal.advice()))
     }
 }

@@ -10,7 +10,7 @@ use tokio::{
 };
 
 use super::{
-    Failure, Loaded, Reason, Reservation, Stream,
+    LoadFailure, LoadFailureKind, Loaded, Reservation, ValueStream,
     git::{Git, Name, Object},
     origin::Origin,
 };
@@ -29,13 +29,13 @@ pub enum Load {
 
 impl Load {
     /// Waits until the source can take one more load.
-    pub async fn acquire_thread(&self) -> Result<OwnedSemaphorePermit, Failure> {
+    pub async fn acquire_thread(&self) -> Result<OwnedSemaphorePermit, LoadFailure> {
         let (threads, wait) = match self {
             Load::Fetch(origin, _) => (&origin.connections, origin.timeout),
             Load::Read(git, _) => (&git.threads, GIT_WAIT),
         };
         timeout(wait, threads.clone().acquire_owned()).await.ok().and_then(Result::ok).ok_or_else(|| {
-            Failure::busy("every loading thread is taken; raise `origin_connections`, or `threads` in [git]")
+            LoadFailure::busy("every loading thread is taken; raise `origin_connections`, or `threads` in [git]")
         })
     }
 }
@@ -59,17 +59,17 @@ impl Loaders {
     }
 
     /// Prepares the load of a key whose namespace reads through.
-    pub fn prepare(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Result<Load, Failure> {
+    pub fn prepare(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Result<Load, LoadFailure> {
         match (&self.origins[namespace.index], &self.git) {
             (Some(origin), _) if !namespace.is_in_git(key) => Ok(Load::Fetch(origin.clone(), origin.admit(key, now)?)),
             (_, git) => Ok(Load::Read(git.clone().expect("a key is in Git only with a root"), Name::parse(key)?)),
         }
     }
 
-    pub async fn stream(&self, object: Arc<Object>) -> Result<Stream, Failure> {
+    pub async fn stream(&self, object: Arc<Object>) -> Result<ValueStream, LoadFailure> {
         let permit = timeout(GIT_WAIT, self.streams.clone().acquire_owned()).await.ok().and_then(Result::ok);
-        let permit = permit.ok_or_else(|| Failure::busy("too many large objects are being sent"))?;
-        Stream::start(object.length(), move |out| object.write_to(out).inspect(|()| drop(permit))).await
+        let permit = permit.ok_or_else(|| LoadFailure::busy("too many large objects are being sent"))?;
+        ValueStream::start(object.length(), move |out| object.write_to(out).inspect(|()| drop(permit))).await
     }
 
     pub fn is_breaker_open(&self, namespace: &Namespace) -> Option<bool> {
@@ -86,8 +86,9 @@ pub fn read_from_git(
     reservation: &mut Reservation<'_>,
     held: impl FnOnce() -> Option<Vec<u8>>,
     now: Moment,
-) -> Result<Loaded, Failure> {
-    let failure = |error| Failure::new(Reason::Repository, format!("{}: {error}", name.repository.display()));
+) -> Result<Loaded, LoadFailure> {
+    let failure =
+        |error| LoadFailure::new(LoadFailureKind::Repository, format!("{}: {error}", name.repository.display()));
     let Some(object) = git.find(name, now).map_err(failure)? else {
         return Ok(Loaded::Value { value: None, version: None, depends: Vec::new() });
     };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fenceline_schemas::Version;
 
-use super::{Failure, git::Object};
+use super::{LoadFailure, git::Object};
 use crate::memory::Block;
 
 /// What a load produced.
@@ -17,12 +17,12 @@ pub enum Loaded {
     },
     /// A Git object too large to cache, which is streamed to each reader.
     Large(Arc<Object>),
-    Failed(Failure),
+    Failed(LoadFailure),
 }
 
 impl Loaded {
-    pub fn holds_room(&self) -> bool {
-        matches!(self, Loaded::Value { value: Some(block), .. } if block.room.is_some())
+    pub fn holds_transit(&self) -> bool {
+        matches!(self, Loaded::Value { value: Some(block), .. } if block.transit.is_some())
     }
 
     /// For the metrics.

@@ -9,9 +9,9 @@ mod reservation;
 mod stream;
 mod url;
 
-pub use failure::{Failure, Reason};
+pub use failure::{LoadFailure, LoadFailureKind};
 pub use git::is_named_by;
 pub use load::{Load, Loaders, read_from_git};
 pub use loaded::Loaded;
-pub use reservation::{Reservation, SMALL_LOAD_BYTES, wait_for_room};
-pub use stream::{Chunk, Stream};
+pub use reservation::{Reservation, SMALL_LOAD_BYTES, wait_for_transit};
+pub use stream::{Chunk, ValueStream};

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use ureq::{Agent, Body, http::Response};
 
-use super::{Failure, Loaded, Reason, Reservation, SMALL_LOAD_BYTES, url};
+use super::{LoadFailure, LoadFailureKind, Loaded, Reservation, SMALL_LOAD_BYTES, url};
 use crate::{
     clock::Clock,
     depends,
@@ -60,36 +60,40 @@ impl Origin {
     }
 
     /// The key's URL, if it may be fetched now.
-    pub fn admit(&self, key: &[u8], now: Moment) -> Result<String, Failure> {
+    pub fn admit(&self, key: &[u8], now: Moment) -> Result<String, LoadFailure> {
         if key.len() > MAX_KEY_BYTES {
-            return Err(Failure::new(Reason::BadKey, "the key is over 1 KiB"));
+            return Err(LoadFailure::new(LoadFailureKind::BadKey, "the key is over 1 KiB"));
         }
         // Never ask without the credentials: the origin may answer that a private row does not exist.
-        self.authorization.as_ref().map_err(|why| Failure::new(Reason::Unreachable, why))?;
+        self.authorization.as_ref().map_err(|why| LoadFailure::new(LoadFailureKind::Unreachable, why))?;
         let url = url::render(&self.settings, key, &key[self.prefix_bytes..])?;
         let open = || format!("{} keeps failing, so it is asked only once a second", self.settings.server);
         self.breaker
             .lock()
             .allows(now.since(Moment::START))
             .then_some(url)
-            .ok_or_else(|| Failure::new(Reason::BreakerOpen, open()))
+            .ok_or_else(|| LoadFailure::new(LoadFailureKind::BreakerOpen, open()))
     }
 
-    pub fn fetch(&self, url: &str, reservation: &mut Reservation<'_>, clock: &Clock) -> Result<Loaded, Failure> {
+    pub fn fetch(&self, url: &str, reservation: &mut Reservation<'_>, clock: &Clock) -> Result<Loaded, LoadFailure> {
         let (mut is_healthy, mut loaded) = self.request(url, reservation);
         if reservation.has_waited
-            && matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. }))
+            && matches!(
+                loaded,
+                Err(LoadFailure { reason: LoadFailureKind::Timeout | LoadFailureKind::Unreachable, .. })
+            )
         {
-            // The wait for room used up the time, which is no fault of the origin's.
+            // The wait for transit budget used up the time, which is no fault of the origin's.
             (is_healthy, loaded) = self.request(url, reservation);
         }
-        let broke_off = matches!(loaded, Err(Failure { reason: Reason::Timeout | Reason::Unreachable, .. }));
+        let broke_off =
+            matches!(loaded, Err(LoadFailure { reason: LoadFailureKind::Timeout | LoadFailureKind::Unreachable, .. }));
         self.breaker.lock().record(is_healthy && !broke_off, clock.now().since(Moment::START));
         loaded
     }
 
     /// Sends one request. The flag says whether the status was that of a healthy server.
-    fn request(&self, url: &str, reservation: &mut Reservation<'_>) -> (bool, Result<Loaded, Failure>) {
+    fn request(&self, url: &str, reservation: &mut Reservation<'_>) -> (bool, Result<Loaded, LoadFailure>) {
         // A cache between here and the origin would answer from before the lease.
         let request = self.agent.get(url).header("Cache-Control", "no-cache");
         let request =
@@ -100,8 +104,8 @@ impl Origin {
         (is_healthy, response.and_then(|response| self.receive(response, reservation)))
     }
 
-    /// Reads the body. Without a `Content-Length`, it reserves room for the largest value allowed.
-    fn body(&self, body: &mut Body, reservation: &mut Reservation<'_>) -> Result<Vec<u8>, Failure> {
+    /// Reads the body. Without a `Content-Length`, it reserves transit budget for the largest value allowed.
+    fn body(&self, body: &mut Body, reservation: &mut Reservation<'_>) -> Result<Vec<u8>, LoadFailure> {
         let (max_length, mut bytes) =
             (body.content_length().map_or(self.max_value_bytes, |length| length as usize), Vec::new());
         let mut reader = body.as_reader();
@@ -115,13 +119,13 @@ impl Origin {
             read_past(max_length, &mut bytes)?;
         }
         if max_length.max(bytes.len()) > self.max_value_bytes {
-            Err(Failure::invalid(Refusal::TooLarge))
+            Err(LoadFailure::invalid(Refusal::TooLarge))
         } else {
             Ok(bytes)
         }
     }
 
-    fn receive(&self, mut response: Response<Body>, reservation: &mut Reservation<'_>) -> Result<Loaded, Failure> {
+    fn receive(&self, mut response: Response<Body>, reservation: &mut Reservation<'_>) -> Result<Loaded, LoadFailure> {
         let (server, status) = (&self.settings.server, response.status().as_u16());
         match status {
             200 => {
@@ -138,35 +142,42 @@ impl Origin {
                 let _ = std::io::copy(&mut body, &mut std::io::sink());
                 Ok(Loaded::Value { value: None, version: None, depends: depends(&response)? })
             }
-            300..=399 => Err(Failure::new(
-                Reason::Redirect,
+            300..=399 => Err(LoadFailure::new(
+                LoadFailureKind::Redirect,
                 format!("{server} answered {status}, and redirects are not followed; give `origin` the final URL"),
             )),
-            401 | 403 => Err(Failure::new(Reason::Status, format!("{server} answered {status}; check `origin_auth`"))),
-            _ => Err(Failure::new(Reason::Status, format!("{server} answered {status}"))),
+            401 | 403 => Err(LoadFailure::new(
+                LoadFailureKind::Status,
+                format!("{server} answered {status}; check `origin_auth`"),
+            )),
+            _ => Err(LoadFailure::new(LoadFailureKind::Status, format!("{server} answered {status}"))),
         }
     }
 
-    fn version(&self, response: &Response<Body>) -> Result<Option<Version>, Failure> {
+    fn version(&self, response: &Response<Body>) -> Result<Option<Version>, LoadFailure> {
         let name = &self.settings.version_header;
         let Some(header) = response.headers().get(name) else { return Ok(None) };
         let number = header.to_str().ok().and_then(|text| text.trim_start_matches("W/").trim_matches('"').parse().ok());
         let bad = || format!("the origin's {name} is not an integer; name another `origin_version_header`");
-        number.map(|number| Some(Version(number))).ok_or_else(|| Failure::new(Reason::BadValue, bad()))
+        number.map(|number| Some(Version(number))).ok_or_else(|| LoadFailure::new(LoadFailureKind::BadValue, bad()))
     }
 
-    fn failure(&self, error: ureq::Error) -> Failure {
+    fn failure(&self, error: ureq::Error) -> LoadFailure {
         let server = &self.settings.server;
         match error {
-            ureq::Error::Timeout(_) => Failure::timeout(&format!("{server} did not answer within its timeouts")),
-            other => Failure::new(Reason::Unreachable, format!("{server}: {other}")),
+            ureq::Error::Timeout(_) => LoadFailure::timeout(&format!("{server} did not answer within its timeouts")),
+            other => LoadFailure::new(LoadFailureKind::Unreachable, format!("{server}: {other}")),
         }
     }
 }
 
-fn depends(response: &Response<Body>) -> Result<Vec<Vec<u8>>, Failure> {
+fn depends(response: &Response<Body>) -> Result<Vec<Vec<u8>>, LoadFailure> {
     let lines = response.headers().get_all(depends::HEADER).iter().map(|line| line.as_bytes());
-    let bad =
-        || Failure::new(Reason::BadValue, format!("the origin's {} must hold {}", depends::HEADER, depends::FORM));
+    let bad = || {
+        LoadFailure::new(
+            LoadFailureKind::BadValue,
+            format!("the origin's {} must hold {}", depends::HEADER, depends::SYNTAX),
+        )
+    };
     depends::parse(lines).ok_or_else(bad)
 }

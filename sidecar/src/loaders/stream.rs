@@ -7,7 +7,7 @@ use std::{
 
 use tokio::{sync::mpsc, task::spawn_blocking};
 
-use super::{Failure, Reason};
+use super::{LoadFailure, LoadFailureKind};
 use crate::memory::Block;
 
 const CHUNK_BYTES: usize = 64 << 10;
@@ -42,7 +42,7 @@ impl Write for Chunker {
 }
 
 /// The chunks of one value, from memory or from a thread that produces them.
-pub struct Stream {
+pub struct ValueStream {
     pub length: u64,
     source: Source,
 }
@@ -52,10 +52,10 @@ enum Source {
     Thread { first: Option<Chunk>, chunks: mpsc::Receiver<Chunk> },
 }
 
-impl Stream {
-    /// Any number of streams may share the block, and so its room.
-    pub fn of(block: Arc<Block>) -> Stream {
-        Stream { length: block.len() as u64, source: Source::Memory { block, sent: 0 } }
+impl ValueStream {
+    /// Any number of streams may share the block, and so its transit permit.
+    pub fn of(block: Arc<Block>) -> ValueStream {
+        ValueStream { length: block.len() as u64, source: Source::Memory { block, sent: 0 } }
     }
 
     /// Runs `write` on a thread. Waits for the first chunk, so that most failures can still be reported as an error
@@ -63,7 +63,7 @@ impl Stream {
     pub async fn start(
         length: u64,
         write: impl FnOnce(&mut dyn Write) -> io::Result<()> + Send + 'static,
-    ) -> Result<Stream, Failure> {
+    ) -> Result<ValueStream, LoadFailure> {
         let (sender, mut chunks) = mpsc::channel(1);
         spawn_blocking(move || {
             let mut chunker = Chunker { chunks: sender, held: Vec::new() };
@@ -71,9 +71,9 @@ impl Stream {
             let _ = chunker.chunks.blocking_send(last);
         });
         match chunks.recv().await {
-            Some(Chunk::Failed(error)) => Err(Failure::new(Reason::Repository, error.to_string())),
-            first @ Some(_) => Ok(Stream { length, source: Source::Thread { first, chunks } }),
-            None => Err(Failure::busy("the sidecar is stopping")),
+            Some(Chunk::Failed(error)) => Err(LoadFailure::new(LoadFailureKind::Repository, error.to_string())),
+            first @ Some(_) => Ok(ValueStream { length, source: Source::Thread { first, chunks } }),
+            None => Err(LoadFailure::busy("the sidecar is stopping")),
         }
     }
 

@@ -3,13 +3,13 @@
 use fenceline_config::{Origin, UrlPart};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
 
-use super::{Failure, Reason};
+use super::{LoadFailure, LoadFailureKind};
 
 const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const IN_PATH: &AsciiSet = &IN_SEGMENT.remove(b'/');
 
 /// `rest` is the key without its namespace's prefix.
-pub fn render(origin: &Origin, key: &[u8], rest: &[u8]) -> Result<String, Failure> {
+pub fn render(origin: &Origin, key: &[u8], rest: &[u8]) -> Result<String, LoadFailure> {
     let mut target = String::new();
     for part in &origin.target {
         let (text, escaped) = match part {
@@ -24,7 +24,7 @@ pub fn render(origin: &Origin, key: &[u8], rest: &[u8]) -> Result<String, Failur
         if !target.contains('?') && could_traverse(text) {
             let message =
                 "the key has an empty, `.` or `..` segment or a NUL, so it could name another path at the origin";
-            return Err(Failure::new(Reason::BadKey, message));
+            return Err(LoadFailure::new(LoadFailureKind::BadKey, message));
         }
         target.extend(percent_encode(text, escaped));
     }
@@ -41,14 +41,14 @@ fn could_traverse(text: &[u8]) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use fenceline_config::{Config, Surroundings};
+    use fenceline_config::{Config, ParseContext};
     use proptest::prelude::*;
 
     use super::*;
 
     fn url(template: &str, rest: &[u8]) -> Option<String> {
         let config = format!("[[namespace]]\nprefix = 'b:'\norigin = '{template}'");
-        let origin = Config::parse(&config, Surroundings::EMPTY).unwrap().namespaces.remove(0).origin.unwrap();
+        let origin = Config::parse(&config, ParseContext::EMPTY).unwrap().namespaces.remove(0).origin.unwrap();
         render(&origin, &[b"b:", rest].concat(), rest).ok()
     }
 

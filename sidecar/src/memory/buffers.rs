@@ -40,12 +40,12 @@ struct Ledger {
 }
 
 /// The budget for the bytes that waiting connections keep.
-pub struct Holdings {
+pub struct BufferBudget {
     ledger: Mutex<Ledger>,
     max_bytes: usize,
 }
 
-struct Holding<'a>(&'a Holdings, (usize, u64));
+struct Holding<'a>(&'a BufferBudget, (usize, u64));
 
 impl Drop for Holding<'_> {
     fn drop(&mut self) {
@@ -56,9 +56,9 @@ impl Drop for Holding<'_> {
     }
 }
 
-impl Holdings {
-    pub fn new(max_bytes: usize) -> Holdings {
-        Holdings { ledger: Mutex::default(), max_bytes }
+impl BufferBudget {
+    pub fn new(max_bytes: usize) -> BufferBudget {
+        BufferBudget { ledger: Mutex::default(), max_bytes }
     }
 
     pub fn bytes(&self) -> usize {
@@ -66,7 +66,7 @@ impl Holdings {
     }
 
     /// Whether over a third of the budget is in use. Connections then produce no output that they may have to hold.
-    pub fn is_short(&self) -> bool {
+    pub fn is_low(&self) -> bool {
         self.bytes() > self.max_bytes / 3
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fenceline_core::{Cache, Content, Cut, Fill, Filled, Namespace, NotStored, Refusal};
+use fenceline_core::{Cache, Content, Cut, Fill, FillResult, Namespace, NotStored, Refusal};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES};
 use serde_json::json;
 use tokio::{sync::Notify, task::JoinHandle};
@@ -64,16 +64,17 @@ impl Fills {
         fill.content = self.checked(key, namespace, fill.content);
         let (filled, mut pending_offer) = (self.store_here(key, namespace, fill), None);
         let tier = self.tier.as_ref().filter(|_| namespace.is_in_tier(key));
-        match tier.zip(filled.dated) {
+        match tier.zip(filled.stamp_source) {
             _ if filled.is_write && may_write => self.announce_write(key, caller),
-            Some((tier, dated)) if filled.is_guess && may_write => {
+            Some((tier, stamp_source)) if filled.may_be_write && may_write => {
                 let (fills, owned_key) = (self.clone(), key.to_vec());
-                pending_offer = tier.offer_guess(key, &fill, dated, move || fills.announce_write(&owned_key, caller));
+                pending_offer =
+                    tier.offer_guess(key, &fill, stamp_source, move || fills.announce_write(&owned_key, caller));
             }
             _ => self.offer(key, namespace, &fill, &filled),
         }
-        self.audit(key, &fill, filled.outcome.map_or_else(NotStored::name, |()| "stored"), caller);
-        filled.outcome.map(|()| pending_offer)
+        self.audit(key, &fill, filled.stored.map_or_else(NotStored::name, |()| "stored"), caller);
+        filled.stored.map(|()| pending_offer)
     }
 
     /// Publishes an invalidation for a key that this pod has written. The other pods drop their copies, and then find
@@ -81,7 +82,7 @@ impl Fills {
     pub fn announce_write(&self, key: &[u8], caller: Caller) {
         let invalidations = self.invalidations.clone();
         self.cache.end_dependents(key, self.clock.now());
-        let ticket = invalidations.in_other_pods(Invalidation::Changed { key: key.to_vec(), version: None }, caller);
+        let ticket = invalidations.publish(Invalidation::Changed { key: key.to_vec(), version: None }, caller);
         if let Some(tier) = self.tier.as_ref().filter(|_| self.cache.namespaces.of(key).is_in_tier(key)) {
             tier.offer_held(key.to_vec(), async move {
                 let Some(position) = invalidations.published(ticket).await else { return false };
@@ -99,14 +100,16 @@ impl Fills {
         caller: Caller,
     ) -> Option<impl Future<Output = Result<(), Refusal>> + use<>> {
         let namespace = self.cache.namespaces.of(key);
-        let (tier, clocks) = (self.tier.as_ref().filter(|_| namespace.is_strong_here())?, self.clock.both());
+        let (tier, clocks) = (self.tier.as_ref().filter(|_| namespace.is_strong_here())?, self.clock.clocks());
         let admitted = match self.checked(key, namespace, fill.content) {
             Content::Refused(refusal) => Err(refusal),
-            _ => self.cache.admit_strong(key, namespace, &fill, clocks.now),
+            _ => self.cache.tier().admit_strong(key, namespace, &fill, clocks.now),
         };
-        let admitted = admitted.inspect(|(_, cut)| self.note_cut(key, namespace, cut.as_ref())).map(|(dated, _)| dated);
+        let admitted = admitted
+            .inspect(|(_, cut)| self.note_cut(key, namespace, cut.as_ref()))
+            .map(|(stamp_source, _)| stamp_source);
         self.audit(key, &fill, admitted.map_or_else(Refusal::name, |_| "sent"), caller);
-        let sent = admitted.map(|dated| tier.write_strong(key, namespace, &fill, dated, clocks));
+        let sent = admitted.map(|stamp_source| tier.write_strong(key, namespace, &fill, stamp_source, clocks));
         let metrics = self.metrics.namespaces[namespace.index].clone();
         Some(async move {
             let written = async { sent?.await }.await;
@@ -116,26 +119,26 @@ impl Fills {
     }
 
     /// Stores a fill whose value has already been validated.
-    pub(super) fn store(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> Filled {
+    pub(super) fn store(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> FillResult {
         let filled = self.store_here(key, namespace, fill);
         self.offer(key, namespace, &fill, &filled);
         filled
     }
 
-    fn offer(&self, key: &[u8], namespace: &Namespace, fill: &Fill<'_>, filled: &Filled) {
+    fn offer(&self, key: &[u8], namespace: &Namespace, fill: &Fill<'_>, filled: &FillResult) {
         if let Some(tier) = &self.tier
             && namespace.is_in_tier(key)
-            && (filled.dated.is_some() || fill.lease.is_some())
+            && (filled.stamp_source.is_some() || fill.lease.is_some())
         {
-            tier.offer(key, filled.dated.map(|dated| (fill, dated)));
+            tier.offer(key, filled.stamp_source.map(|stamp_source| (fill, stamp_source)));
         }
     }
 
-    fn store_here(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> Filled {
+    fn store_here(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>) -> FillResult {
         let filled = self.cache.fill(key, namespace, fill, self.clock.now());
         self.signals.of(self.cache.hash(key)).notify_waiters();
         let metrics = &self.metrics.namespaces[namespace.index];
-        match filled.outcome {
+        match filled.stored {
             Ok(()) => metrics.stored_fills.inc(),
             Err(NotStored::Stale(_)) => metrics.stale_fills.inc(),
             Err(NotStored::Refused(refusal)) => metrics.refused_fills(refusal).inc(),

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use fenceline_config::Compression;
-use fenceline_core::{Cache, Conditions, Content, Fill, Lease, Moment, Namespace};
+use fenceline_core::{Cache, Content, Fill, Lease, Moment, Namespace, ReadConditions};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, task::spawn_blocking};
@@ -14,8 +14,8 @@ use tokio::{sync::oneshot, task::spawn_blocking};
 use super::Fills;
 use crate::{
     clock::Clock,
-    loaders::{Failure, Load, Loaded, Loaders, Reservation, read_from_git},
-    memory::Room,
+    loaders::{Load, LoadFailure, Loaded, Loaders, Reservation, read_from_git},
+    memory::TransitBudget,
     telemetry::metrics::Metrics,
     tier::TierClient,
     validation::Validators,
@@ -26,8 +26,8 @@ const MAX_FLIGHTS: usize = 4096;
 enum FlightState {
     /// The readers that are waiting for the result.
     Loading(Vec<oneshot::Sender<Arc<Loaded>>>),
-    /// The result, unless it holds `Room`. Such a value is not kept for a pipelined reader whose turn has not come,
-    /// since the loads before it may need that room.
+    /// The result, unless it holds a transit permit. Such a value is not kept for a pipelined reader whose turn has not
+    /// come, since the loads before it may need that transit budget.
     Done(Option<Arc<Loaded>>),
 }
 
@@ -50,7 +50,7 @@ impl Flight {
     }
 
     fn complete(&self, loaded: Arc<Loaded>) {
-        let done = FlightState::Done((!loaded.holds_room()).then(|| loaded.clone()));
+        let done = FlightState::Done((!loaded.holds_transit()).then(|| loaded.clone()));
         if let FlightState::Loading(readers) = std::mem::replace(&mut *self.state.lock(), done) {
             readers.into_iter().for_each(|reader| drop(reader.send(loaded.clone())));
         }
@@ -69,7 +69,7 @@ pub struct Flights {
     pub fills: Arc<Fills>,
     pub tier: Option<Arc<TierClient>>,
     pub metrics: Arc<Metrics>,
-    pub room: Arc<Room>,
+    pub transit: Arc<TransitBudget>,
     pub under_way: FlightTable,
 }
 
@@ -82,29 +82,30 @@ impl Flights {
         self: &Arc<Self>,
         key: &[u8],
         namespace: &Namespace,
-        conditions: Conditions,
+        conditions: ReadConditions,
         now: Moment,
-    ) -> Result<Flight, Failure> {
+    ) -> Result<Flight, LoadFailure> {
         let (under_way, count) = {
             let flights = self.under_way.0.lock();
             (flights.get(key).cloned(), flights.len())
         };
         // A reader that knows of a write may be ahead of this pod's invalidations.
-        let may_join = |flight: &Flight| !conditions.asks_for_more() && self.cache.may_join(key, flight.lease, now);
+        let may_join =
+            |flight: &Flight| !conditions.asks_for_more() && self.cache.is_unfenced_since(key, flight.lease.at(), now);
         if let Some(flight) = under_way.filter(may_join) {
             self.metrics.coalesced_reads.inc();
             return Ok(flight);
         }
         if count >= MAX_FLIGHTS {
-            return Err(Failure::busy("too many keys are being loaded"));
+            return Err(LoadFailure::busy("too many keys are being loaded"));
         }
         let load = self.loaders.prepare(key, namespace, now);
         let load = load.inspect_err(|failure| self.metrics.count_load(namespace, failure.reason.name()))?;
-        let lease = self.cache.begin_load(key, namespace, now);
+        let lease = self.cache.loads().begin(key, namespace, now);
         if !namespace.is_in_git(key) {
             self.metrics.count_budget(lease.map(drop));
         }
-        Ok(self.start(key, lease.map_err(Failure::shed)?, load))
+        Ok(self.start(key, lease.map_err(LoadFailure::shed)?, load))
     }
 
     /// Loads again in the background. It takes none of the core's locks, so the hit may still be held.
@@ -139,27 +140,27 @@ impl Flights {
         flight
     }
 
-    async fn run(self: &Arc<Self>, key: &Arc<[u8]>, lease: Lease, load: Load) -> Result<Loaded, Failure> {
+    async fn run(self: &Arc<Self>, key: &Arc<[u8]>, lease: Lease, load: Load) -> Result<Loaded, LoadFailure> {
         let _permit = load.acquire_thread().await?;
         let (flights, key) = (self.clone(), key.clone());
         let work = spawn_blocking(move || flights.load_and_fill(&key, lease, &load));
-        work.await.map_err(|_| Failure::busy("the sidecar is stopping"))?
+        work.await.map_err(|_| LoadFailure::busy("the sidecar is stopping"))?
     }
 
-    fn load_and_fill(&self, key: &[u8], lease: Lease, load: &Load) -> Result<Loaded, Failure> {
+    fn load_and_fill(&self, key: &[u8], lease: Lease, load: &Load) -> Result<Loaded, LoadFailure> {
         let Flights { cache, clock, metrics, .. } = self;
         let (namespace, began) = (cache.namespaces.of(key), clock.now());
-        let reservation = &mut Reservation::new(&self.room, (namespace.compression != Compression::None).into());
+        let reservation = &mut Reservation::new(&self.transit, (namespace.compression != Compression::None).into());
         let mut loaded = match load {
             Load::Fetch(origin, url) => {
                 let fetched = origin.fetch(url, reservation, clock).and_then(|loaded| match &loaded {
                     Loaded::Value { value: Some(value), .. } => {
-                        self.validators.check(key, namespace, value).map(|()| loaded).map_err(Failure::invalid)
+                        self.validators.check(key, namespace, value).map(|()| loaded).map_err(LoadFailure::invalid)
                     }
                     _ => Ok(loaded),
                 });
                 metrics.origin_seconds.observe(clock.now().since(began).as_secs_f64());
-                fetched.inspect_err(|_| cache.note_failed_load(clock.now().since(lease.at())))?
+                fetched.inspect_err(|_| cache.loads().note_failure(clock.now().since(lease.at())))?
             }
             Load::Read(git, name) => {
                 let loaded = read_from_git(
@@ -167,7 +168,7 @@ impl Flights {
                     name,
                     namespace.max_value_bytes,
                     reservation,
-                    || cache.unchecked(key, began),
+                    || cache.loads().unchecked_git_object(key, began),
                     began,
                 );
                 metrics.git_seconds.observe(clock.now().since(began).as_secs_f64());

@@ -42,13 +42,13 @@ pub struct Invalidations {
 
 impl Invalidations {
     /// Applies the invalidation in this pod, and queues it for the bus.
-    pub fn everywhere(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
+    pub fn apply_and_publish(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
         self.cache.invalidate_now(&invalidation, self.clock.now());
-        self.in_other_pods(invalidation, caller)
+        self.publish(invalidation, caller)
     }
 
     /// Queues the invalidation for the bus, without applying it in this pod.
-    pub fn in_other_pods(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
+    pub fn publish(&self, invalidation: Invalidation, caller: Caller) -> Ticket {
         if invalidation.target().len() > MAX_KEY_BYTES {
             // No pod can hold such a key.
             return Ticket::default();
@@ -63,17 +63,18 @@ impl Invalidations {
         }
         self.count.inc();
         let ticket = self.outbox.push(invalidation.clone(), &self.cache.namespaces);
-        self.cache.expect_echo(&invalidation, ticket.0);
-        if self.is_only_bound(&invalidation, false) {
+        self.cache.tier().expect_echo(&invalidation, ticket.0);
+        if self.must_be_confirmed(&invalidation, false) {
             self.outbox.mark_as_needed();
         }
         ticket
     }
 
     /// Whether only this invalidation would end the other pods' copies within `max_lag`.
-    pub fn is_only_bound(&self, invalidation: &Invalidation, may_be_written: bool) -> bool {
-        let (namespaces, rests) =
-            (&self.cache.namespaces, |namespace: &Namespace| namespace.rests_on_invalidations(may_be_written));
+    pub fn must_be_confirmed(&self, invalidation: &Invalidation, may_be_written: bool) -> bool {
+        let (namespaces, rests) = (&self.cache.namespaces, |namespace: &Namespace| {
+            namespace.relies_on_explicit_invalidations(may_be_written)
+        });
         match invalidation {
             Invalidation::Prefix { prefix } => namespaces.under(prefix).any(rests),
             Invalidation::Changed { key, .. } | Invalidation::Deleted { key } => rests(namespaces.of(key)),
@@ -126,7 +127,7 @@ impl Invalidations {
 
     /// Expires a `strong` key in the tier at once, since its invalidation reaches the other pods only a little later.
     /// `None` for other keys.
-    pub fn end_strong(&self, key: &[u8]) -> Option<impl Future<Output = Result<(), Refusal>> + use<>> {
-        Some(self.tier.as_ref().filter(|_| self.cache.namespaces.of(key).is_strong_here())?.end_strong(key))
+    pub fn delete_strong(&self, key: &[u8]) -> Option<impl Future<Output = Result<(), Refusal>> + use<>> {
+        Some(self.tier.as_ref().filter(|_| self.cache.namespaces.of(key).is_strong_here())?.delete_strong(key))
     }
 }

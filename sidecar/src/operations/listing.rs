@@ -17,7 +17,7 @@ const MAX_COUNT: usize = 4096;
 const MAX_EXACT_SIZE: u64 = 100_000;
 
 /// The arguments of a SCAN.
-pub struct Query {
+pub struct ScanQuery {
     pub pattern: Vec<u8>,
     pub database: u8,
     pub count: usize,
@@ -25,9 +25,9 @@ pub struct Query {
     pub kind: Option<Vec<u8>>,
 }
 
-impl Query {
-    pub fn all(pattern: &[u8], database: u8) -> Query {
-        Query { pattern: pattern.to_vec(), database, count: MAX_COUNT, kind: None }
+impl ScanQuery {
+    pub fn all(pattern: &[u8], database: u8) -> ScanQuery {
+        ScanQuery { pattern: pattern.to_vec(), database, count: MAX_COUNT, kind: None }
     }
 }
 
@@ -50,7 +50,7 @@ pub struct Listing {
 
 impl Listing {
     /// The locations that may have a match.
-    fn locations(&self, query: &Query) -> Vec<Location> {
+    fn locations(&self, query: &ScanQuery) -> Vec<Location> {
         let start = glob::fixed_start(&query.pattern).0;
         let has =
             |shared| self.cache.namespaces.under(&start).any(|namespace| (namespace.mode == Mode::Shared) == shared);
@@ -61,20 +61,20 @@ impl Listing {
     }
 
     /// Whether Redis's own answer to the query, cursor and all, would be the right one.
-    pub fn is_redis_alone(&self, query: &Query) -> bool {
+    pub fn can_forward(&self, query: &ScanQuery) -> bool {
         let start = glob::fixed_start(&query.pattern).0;
         matches!(self.locations(query)[..], [Location::Shared(_)])
             && self.tier.as_ref().is_some_and(|tier| !tier.may_own(&start))
     }
 
     /// The key's name for the client, if it is a cached key that matches the query.
-    fn cached<'a>(&self, query: &Query, key: &'a [u8]) -> Option<&'a [u8]> {
+    fn cached<'a>(&self, query: &ScanQuery, key: &'a [u8]) -> Option<&'a [u8]> {
         let ((name, database), namespace) = (untag(key), self.cache.namespaces.of(key));
         let is_asked = namespace.mode != Mode::Shared && (database == query.database || !namespace.is_by_database(key));
         Some(name).filter(|name| is_asked && glob::matches(&query.pattern, name))
     }
 
-    fn page_of_pod(&self, query: &Query, cursor: u64) -> Page {
+    fn page_of_pod(&self, query: &ScanQuery, cursor: u64) -> Page {
         let (cursor, mut keys) = (cursor.try_into().unwrap_or(u32::MAX), Vec::new());
         let count = query.count.min(MAX_COUNT) as u32;
         let next = self.cache.scan(cursor, count, self.clock.now(), |key| keys.push(key.to_vec()));
@@ -82,7 +82,7 @@ impl Listing {
     }
 
     /// A page that needs no I/O. `None` if the tier must be asked.
-    pub fn page_at_once(&self, query: &Query, cursor: u64) -> Option<Page> {
+    pub fn try_page(&self, query: &ScanQuery, cursor: u64) -> Option<Page> {
         match self.locations(query)[..] {
             [] => Some((0, Vec::new())),
             [Location::Pod] => Some(self.page_of_pod(query, cursor)),
@@ -90,7 +90,7 @@ impl Listing {
         }
     }
 
-    async fn page_of(&self, location: Location, query: &Query, cursor: u64) -> Result<Page, Error> {
+    async fn page_of(&self, location: Location, query: &ScanQuery, cursor: u64) -> Result<Page, Error> {
         let count = query.count.min(MAX_COUNT);
         match (location, &self.tier) {
             (Location::Pod, _) | (_, None) => Ok(self.page_of_pod(query, cursor)),
@@ -98,7 +98,7 @@ impl Listing {
                 let (next, listed) = tier.scan_own(route, cursor, &glob::fixed_start(&query.pattern).0, count).await?;
                 let alive = listed.iter().filter_map(|listed| match listed {
                     ScannedKey::Entry { key, stamp } => {
-                        self.cache.may_be_held(key, *stamp, Duration::ZERO, self.clock.both()).then_some(key)
+                        self.cache.tier().may_be_held(key, *stamp, Duration::ZERO, self.clock.clocks()).then_some(key)
                     }
                     ScannedKey::Written { key } => Some(key),
                 });
@@ -119,7 +119,7 @@ impl Listing {
 
     /// One page of a scan. The cursor encodes a location and a cursor within it. A key may be returned once from each
     /// location.
-    pub async fn page(&self, query: &Query, cursor: u64) -> Result<Page, Error> {
+    pub async fn page(&self, query: &ScanQuery, cursor: u64) -> Result<Page, Error> {
         let (locations, mut keys, mut next) = (self.locations(query), Vec::new(), 0);
         let count = locations.len().max(1) as u64;
         let mut within = cursor / count;
@@ -145,7 +145,7 @@ impl Listing {
     async fn walk(
         &self,
         location: Location,
-        query: &Query,
+        query: &ScanQuery,
         mut on_page: impl FnMut(Vec<Vec<u8>>) -> bool,
     ) -> Result<(), Error> {
         let mut cursor = 0;
@@ -160,7 +160,7 @@ impl Listing {
     }
 
     /// All matching keys. `None` if they take more than `max_bytes`.
-    pub async fn keys(&self, query: &Query, max_bytes: usize) -> Result<Option<Vec<Vec<u8>>>, Error> {
+    pub async fn keys(&self, query: &ScanQuery, max_bytes: usize) -> Result<Option<Vec<Vec<u8>>>, Error> {
         let (mut all, mut bytes) = (Vec::new(), 0);
         for location in self.locations(query) {
             let add = |keys: Vec<Vec<u8>>| {
@@ -183,13 +183,13 @@ impl Listing {
 
     /// The number of keys, without waiting. `None` if that needs the tier, or needs a full scan and the caller
     /// `may_wait`.
-    pub fn size_at_once(&self, database: u8, may_wait: bool) -> Option<u64> {
-        if self.shared_tier().is_some() || (may_wait && self.cache.has_databases()) {
+    pub fn try_size(&self, database: u8, may_wait: bool) -> Option<u64> {
+        if self.shared_tier().is_some() || (may_wait && self.cache.databases.any_used()) {
             return None;
-        } else if !self.cache.has_databases() {
-            return Some(self.cache.sizes().entries_since_flush as u64);
+        } else if !self.cache.databases.any_used() {
+            return Some(self.cache.store_stats().entries_since_flush as u64);
         }
-        let (query, mut size) = (Query::all(b"*", database), 0);
+        let (query, mut size) = (ScanQuery::all(b"*", database), 0);
         self.cache.scan(0, u32::MAX, self.clock.now(), |key| size += u64::from(self.cached(&query, key).is_some()));
         Some(size)
     }
@@ -198,7 +198,7 @@ impl Listing {
     /// counted too.
     pub async fn size(&self, database: u8) -> Result<u64, Error> {
         let in_redis = if let Some(tier) = self.shared_tier() { tier.size(database).await? } else { 0 };
-        let (query, mut size) = (Query::all(b"*", database), if in_redis > MAX_EXACT_SIZE { in_redis } else { 0 });
+        let (query, mut size) = (ScanQuery::all(b"*", database), if in_redis > MAX_EXACT_SIZE { in_redis } else { 0 });
         for location in self.locations(&query) {
             if matches!(location, Location::Pod)
                 || (matches!(location, Location::Shared(_)) && in_redis <= MAX_EXACT_SIZE)
@@ -216,7 +216,7 @@ impl Listing {
         if tier.settings().forward_flush {
             return tier.flush(database).await.map(|()| true);
         }
-        let query = Query::all(b"*", database);
+        let query = ScanQuery::all(b"*", database);
         for location in self.locations(&query).into_iter().filter(|location| matches!(location, Location::Shared(_))) {
             let mut is_empty = true;
             let note_page = |keys: Vec<_>| {
@@ -233,7 +233,7 @@ impl Listing {
     }
 
     /// Removes the matches that no invalidation ends: written values, and with `shared` those keys too.
-    pub async fn remove(&self, query: &Query, shared: bool) -> Result<(), Error> {
+    pub async fn remove(&self, query: &ScanQuery, shared: bool) -> Result<(), Error> {
         let (Some(tier), start) = (&self.tier, glob::fixed_start(&query.pattern).0) else { return Ok(()) };
         for location in self.locations(query) {
             let mut cursor = 0;

@@ -72,7 +72,7 @@ impl Maps {
         let (region, file) = (Arc::new(region), Arc::new(file));
         let (maps, kept) = (self.clone(), (region.clone(), file.clone()));
         thread::Builder::new().name("map".to_owned()).spawn(move || maps.maintain(kept))?;
-        self.cache.open_map(region, self.clock.now());
+        self.cache.map().open(region, self.clock.now());
         self.metrics.maps.inc();
         Ok(file)
     }
@@ -87,9 +87,9 @@ impl Maps {
             if Arc::strong_count(&file) > 1 {
                 last_read = now;
             }
-            if current.is_stopping || now >= last_read + LINGER || !self.cache.vouch_for_map(now) {
+            if current.is_stopping || now >= last_read + LINGER || !self.cache.map().renew(now) {
                 current.file = Weak::new();
-                break self.cache.close_map();
+                break self.cache.map().close();
             }
         };
         drop(region);
@@ -97,7 +97,7 @@ impl Maps {
             thread::sleep(RENEW_INTERVAL / 2);
         }
         drop(file);
-        self.cache.release_map(bytes);
+        self.cache.map().release(bytes);
     }
 
     pub fn is_current(&self, attachment: &Attachment) -> bool {
@@ -105,14 +105,14 @@ impl Maps {
     }
 
     /// Counts a client's hits since its last report: how many in each namespace, and the key hashes of the last few.
-    pub fn note_reads(&self, hits: &[[u8; 4]], sample: &[[u8; 8]], now: Moment) {
+    pub fn record_hits(&self, hits: &[[u8; 4]], sample: &[[u8; 8]], now: Moment) {
         let mut total: u32 = 0;
         for (hits, metrics) in hits.iter().copied().map(u32::from_le_bytes).zip(&self.metrics.namespaces) {
             metrics.hits.inc_by(hits.into());
             metrics.map_hits.inc_by(hits.into());
             total = total.saturating_add(hits);
         }
-        self.cache.note_map_reads(total, sample.iter().take(MAX_SAMPLE).copied().map(u64::from_le_bytes), now);
+        self.cache.map().note_reads(total, sample.iter().take(MAX_SAMPLE).copied().map(u64::from_le_bytes), now);
     }
 
     /// Closes the map. This must happen before another sidecar can start, since this map would not show that sidecar's
@@ -120,6 +120,6 @@ impl Maps {
     pub fn stop(&self) {
         let mut current = self.current.lock();
         current.is_stopping = true;
-        self.cache.close_map();
+        self.cache.map().close();
     }
 }

@@ -2,49 +2,51 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
-use fenceline_core::{Answer, Cache, Conditions, Found, Lease, Miss, Moment, Namespace, Stale, Value, Wait};
+use fenceline_core::{
+    Answer, Cache, Found, Lease, LoadBounds, Miss, Moment, Namespace, ReadConditions, Stale, Value, Wait,
+};
 use tokio::{sync::Notify, task::JoinHandle, time};
 
 use super::{FillSignals, Flights, flights::Flight};
 use crate::{
     clock::Clock,
-    loaders::{Failure, Loaded, Stream, wait_for_room},
-    memory::{Block, Room, Taken},
+    loaders::{LoadFailure, Loaded, ValueStream, wait_for_transit},
+    memory::{Block, TransitBudget, TransitPermit},
     telemetry::metrics::Metrics,
     tier::{FetchedWrite, Lookup, TierClient},
 };
 
 /// How long a read waits for the version or the position that it asks for.
 const CONDITION_WAIT: Duration = Duration::from_millis(5);
-/// A larger value takes room, and is sent a chunk at a time.
+/// A larger value takes a transit permit, and is sent a chunk at a time.
 const LARGE_VALUE_BYTES: usize = 128 << 10;
 
 /// The answer to a read, for a protocol to encode.
 pub enum ReadOutcome<'a> {
     Found(Found<'a>),
     /// A hit whose value is sent from the stream.
-    Stream(Found<'a>, Stream),
+    Stream(Found<'a>, ValueStream),
     Miss(Miss),
     Stale(Stale),
-    Failed(&'a Failure),
+    Failed(&'a LoadFailure),
 }
 
 /// What a read may wait for, apart from a load. All but `Never` may also wait for the shared tier.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Waits {
+pub enum WaitPolicy {
     Never,
-    ForRoom,
+    ForTransit,
     ForFill,
 }
 
 /// The options of one read.
 #[derive(Clone, Copy)]
-pub struct Read {
-    pub conditions: Conditions,
-    pub waits: Waits,
+pub struct ReadOptions {
+    pub conditions: ReadConditions,
+    pub waits: WaitPolicy,
     pub began: Moment,
-    /// The read is pipelined behind replies that are not sent yet, so it takes no `Room` until its turn.
-    pub is_ahead: bool,
+    /// The read is pipelined behind replies that are not sent yet, so it takes no transit permit until its turn.
+    pub is_pipelined: bool,
     /// Also look for a written value in the shared tier.
     pub sees_written: bool,
 }
@@ -55,25 +57,32 @@ enum Awaiting {
     Lookup(Lookup),
     Strong,
     Written(JoinHandle<Option<FetchedWrite>>),
-    Room(usize),
+    Transit(usize),
 }
 
 /// How far a read has come.
 struct Progress {
-    read: Read,
+    read: ReadOptions,
     /// The deadline for another client's fill, a version or a position.
     wait_until: Moment,
     asked_tier: bool,
     awaiting: Option<Awaiting>,
-    room: Option<Taken>,
-    /// The refresh lease of a hit that then had to wait for room.
+    transit: Option<TransitPermit>,
+    /// The refresh lease of a hit that then had to wait for a transit permit.
     refresh: Option<Lease>,
 }
 
 impl Progress {
     #[inline]
-    fn new(read: Read, wait_until: Moment) -> Progress {
-        Progress { read, wait_until, asked_tier: read.waits == Waits::Never, awaiting: None, room: None, refresh: None }
+    fn new(read: ReadOptions, wait_until: Moment) -> Progress {
+        Progress {
+            read,
+            wait_until,
+            asked_tier: read.waits == WaitPolicy::Never,
+            awaiting: None,
+            transit: None,
+            refresh: None,
+        }
     }
 }
 
@@ -99,7 +108,7 @@ pub struct Reads {
     pub filled: Arc<FillSignals>,
     /// Signalled whenever the position or the gate may have moved.
     pub advanced: Arc<Notify>,
-    pub room: Arc<Room>,
+    pub transit: Arc<TransitBudget>,
     pub metrics: Arc<Metrics>,
     pub fill_wait: Duration,
 }
@@ -111,7 +120,7 @@ impl Reads {
     pub fn read<T>(
         self: &Arc<Self>,
         key: &[u8],
-        read: Read,
+        read: ReadOptions,
         encode: impl FnOnce(ReadOutcome<'_>) -> T,
     ) -> Result<T, Box<Pending>> {
         let wait_until = self.deadline(read.waits, read.conditions, read.began);
@@ -121,22 +130,22 @@ impl Reads {
     }
 
     /// Defers a read until its turn, without trying it now. It will not wait for another client's fill.
-    pub fn put_off(self: &Arc<Self>, key: &[u8], read: Read) -> Box<Pending> {
-        let progress = Progress::new(Read { waits: Waits::ForRoom, ..read }, Moment::NEVER);
+    pub fn defer(self: &Arc<Self>, key: &[u8], read: ReadOptions) -> Box<Pending> {
+        let progress = Progress::new(ReadOptions { waits: WaitPolicy::ForTransit, ..read }, Moment::NEVER);
         Box::new(Pending { reads: self.clone(), key: key.to_vec(), progress })
     }
 
     #[inline]
-    fn deadline(&self, waits: Waits, conditions: Conditions, now: Moment) -> Moment {
+    fn deadline(&self, waits: WaitPolicy, conditions: ReadConditions, now: Moment) -> Moment {
         match waits {
-            Waits::ForFill => now + if conditions.asks_for_more() { CONDITION_WAIT } else { self.fill_wait },
-            Waits::ForRoom | Waits::Never => Moment::NEVER,
+            WaitPolicy::ForFill => now + if conditions.asks_for_more() { CONDITION_WAIT } else { self.fill_wait },
+            WaitPolicy::ForTransit | WaitPolicy::Never => Moment::NEVER,
         }
     }
 
     async fn finish<T>(&self, key: &[u8], mut progress: Progress, encode: impl Fn(ReadOutcome<'_>) -> T) -> T {
-        let Read { conditions, waits, began, .. } = progress.read;
-        progress.read.is_ahead = false;
+        let ReadOptions { conditions, waits, began, .. } = progress.read;
+        progress.read.is_pipelined = false;
         loop {
             match progress.awaiting.take() {
                 Some(Awaiting::Flight(flight)) => {
@@ -146,7 +155,7 @@ impl Reads {
                     let may_predate_read = |loaded: &Loaded| match loaded {
                         Loaded::Value { value, depends, .. } if lease.at() < began => {
                             (value.is_none() && self.cache.namespaces.of(key).is_in_git(key))
-                                || !self.cache.are_unfenced(depends, lease, self.clock.now())
+                                || !self.cache.loads().are_dependencies_unfenced(depends, lease, self.clock.now())
                         }
                         _ => false,
                     };
@@ -177,8 +186,8 @@ impl Reads {
                     }
                     progress.asked_tier &= fetched.is_none();
                 }
-                Some(Awaiting::Room(bytes)) => match wait_for_room(&self.room, bytes).await {
-                    Ok(taken) => progress.room = Some(taken),
+                Some(Awaiting::Transit(bytes)) => match wait_for_transit(&self.transit, bytes).await {
+                    Ok(taken) => progress.transit = Some(taken),
                     Err(failure) => return encode(ReadOutcome::Failed(&failure)),
                 },
                 None => {}
@@ -186,7 +195,7 @@ impl Reads {
             // Both are registered before the attempt, so a signal between the attempt and the wait is not lost.
             let (filled, advanced) =
                 (pin!(self.filled.of(self.cache.hash(key)).notified()), pin!(self.advanced.notified()));
-            let (now, has_waited) = (self.clock.now(), waits == Waits::ForFill);
+            let (now, has_waited) = (self.clock.now(), waits == WaitPolicy::ForFill);
             let encoded = self.attempt(key, &mut progress, now, |outcome| {
                 self.metrics.coalesced_reads.inc_by(u64::from(
                     has_waited && matches!(outcome, ReadOutcome::Found(_) | ReadOutcome::Stream(..)),
@@ -215,13 +224,13 @@ impl Reads {
     ) -> Result<T, Wait> {
         let namespace = self.cache.namespaces.of(key);
         let metrics = &self.metrics.namespaces[namespace.index];
-        let Read { conditions, waits, .. } = progress.read;
-        // The room is released unless this attempt uses it.
-        let room = progress.room.take();
+        let ReadOptions { conditions, waits, .. } = progress.read;
+        // The permit is released unless this attempt uses it.
+        let transit = progress.transit.take();
         if std::mem::take(&mut progress.read.sees_written) && self.asks_for_written(key, namespace, progress, now) {
             return Err(Wait(now));
         }
-        let conditions = Conditions { skips_tier: progress.asked_tier, ..conditions };
+        let conditions = ReadConditions { skips_tier: progress.asked_tier, ..conditions };
         match self.cache.read(key, namespace, conditions, progress.wait_until, now)? {
             Answer::Hit(hit) => {
                 let mut found = hit.found();
@@ -229,8 +238,8 @@ impl Reads {
                     self.refresh(key, namespace, &mut found);
                 }
                 let outcome = match found.value {
-                    Some(value) if value.len() > LARGE_VALUE_BYTES && waits != Waits::Never => {
-                        self.copy_out(found, value, room, progress).ok_or(Wait(now))?
+                    Some(value) if value.len() > LARGE_VALUE_BYTES && waits != WaitPolicy::Never => {
+                        self.copy_out(found, value, transit, progress).ok_or(Wait(now))?
                     }
                     _ => ReadOutcome::Found(found),
                 };
@@ -239,18 +248,18 @@ impl Reads {
             }
             Answer::Miss(miss) => {
                 metrics.misses.inc();
-                if !conditions.only_looks {
-                    self.metrics.count_budget(miss.go);
+                if !conditions.will_not_fill {
+                    self.metrics.count_budget(miss.may_load);
                 }
                 Ok(encode(ReadOutcome::Miss(miss)))
             }
             Answer::Stale(stale) => {
                 metrics.stale_reads.inc();
-                self.metrics.count_budget(stale.go);
+                self.metrics.count_budget(stale.may_load);
                 Ok(encode(ReadOutcome::Stale(stale)))
             }
             Answer::AskTier => {
-                let takes_lock = waits == Waits::ForFill || namespace.origin.is_some();
+                let takes_lock = waits == WaitPolicy::ForFill || namespace.origin.is_some();
                 progress.asked_tier = true;
                 progress.awaiting = match &self.tier {
                     _ if namespace.is_strong_here() => Some(Awaiting::Strong),
@@ -286,7 +295,7 @@ impl Reads {
         // If the read takes no fill lock, the same task also looks up the entry, so that a command's keys are fetched
         // concurrently.
         progress.asked_tier = is_open
-            && progress.read.waits == Waits::ForRoom
+            && progress.read.waits == WaitPolicy::ForTransit
             && namespace.origin.is_none()
             && !namespace.is_strong_here();
         progress.awaiting = Some(Awaiting::Written(tier.fetch_written(key, progress.asked_tier)));
@@ -301,25 +310,25 @@ impl Reads {
         }
     }
 
-    /// Copies a large value out of the store. `None` if the read must wait for room, and then try again.
+    /// Copies a large value out of the store. `None` if the read must wait for a transit permit, and then try again.
     #[cold]
     fn copy_out<'a>(
         &self,
         found: Found<'a>,
         value: Value<'_>,
-        room: Option<Taken>,
+        transit: Option<TransitPermit>,
         progress: &mut Progress,
     ) -> Option<ReadOutcome<'a>> {
         let (length, refresh) = (value.len(), found.refresh.or(progress.refresh));
-        let room = room.filter(|taken| taken.covers(length));
-        let room = room.or_else(|| if progress.read.is_ahead { None } else { self.room.try_take(length) });
-        if room.is_none() {
-            (progress.awaiting, progress.refresh) = (Some(Awaiting::Room(length)), refresh);
+        let transit = transit.filter(|taken| taken.covers(length));
+        let transit = transit.or_else(|| if progress.read.is_pipelined { None } else { self.transit.try_take(length) });
+        if transit.is_none() {
+            (progress.awaiting, progress.refresh) = (Some(Awaiting::Transit(length)), refresh);
             return None;
         }
         Some(ReadOutcome::Stream(
             Found { refresh, ..found },
-            Stream::of(Arc::new(Block { bytes: value.to_vec(), room })),
+            ValueStream::of(Arc::new(Block { bytes: value.to_vec(), transit })),
         ))
     }
 
@@ -328,13 +337,13 @@ impl Reads {
     async fn deliver<T>(
         &self,
         key: &[u8],
-        conditions: Conditions,
+        conditions: ReadConditions,
         lease: Lease,
         loaded: &Loaded,
         encode: impl Fn(ReadOutcome<'_>) -> T,
     ) -> T {
         let (namespace, now) = (self.cache.namespaces.of(key), self.clock.now());
-        let lasting = Found::passing(Some(&[]), Duration::ZERO, Moment::FOREVER, now);
+        let lasting = Found::unstored(Some(&[]), Duration::ZERO, Moment::FOREVER, now);
         let (value, version, is_dependent) = match loaded {
             Loaded::Value { value, version, depends } => (value.as_ref(), *version, !depends.is_empty()),
             Loaded::Failed(failure) => return encode(ReadOutcome::Failed(failure)),
@@ -346,12 +355,13 @@ impl Reads {
             }
         };
         if value.is_some() && version < conditions.min_version {
-            return encode(ReadOutcome::Miss(Miss { lease, go: Ok(()) }));
+            return encode(ReadOutcome::Miss(Miss { lease, may_load: Ok(()) }));
         }
-        let Some(staleness) = self.cache.staleness_of_load(key, namespace, lease, is_dependent, now) else {
-            return encode(ReadOutcome::Failed(&Failure::timeout("the value took longer than max_lag to arrive")));
+        let Some(LoadBounds { staleness, expires }) =
+            self.cache.loads().bounds(key, namespace, lease, is_dependent, now)
+        else {
+            return encode(ReadOutcome::Failed(&LoadFailure::timeout("the value took longer than max_lag to arrive")));
         };
-        let expires = self.cache.expiry_of_load(key, lease, now);
         let found = Found {
             value: value.map(|block| Value::plain(block)),
             version,
@@ -361,7 +371,7 @@ impl Reads {
             ..lasting
         };
         encode(match value.filter(|block| block.len() > LARGE_VALUE_BYTES) {
-            Some(block) => ReadOutcome::Stream(found, Stream::of(block.clone())),
+            Some(block) => ReadOutcome::Stream(found, ValueStream::of(block.clone())),
             None => ReadOutcome::Found(found),
         })
     }

@@ -29,7 +29,7 @@ impl Reloads {
     }
 
     /// Runs the check, and signals `granted` if it passes.
-    pub async fn ask(&self, caller: Caller) -> Result<()> {
+    pub async fn request(&self, caller: Caller) -> Result<()> {
         let check = self.check.get().context("this sidecar is a part of another program; restart that")?.clone();
         let _permit = self.turn.try_lock().ok().context("another reload is being tried; wait for it")?;
         let verdict = spawn_blocking(move || check()).await?;

@@ -6,7 +6,9 @@
 use std::{pin::Pin, sync::Arc};
 
 use fenceline_config::Mode;
-use fenceline_core::{Cache, Content, Fill, Moment, Namespace, NotStored, Plan, Refusal, Unwritten, Write};
+use fenceline_core::{
+    Cache, Content, Fill, Moment, Namespace, NotStored, Refusal, TierWritePlan, Write, WriteRejection,
+};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, Position, written::Edit};
 use fenceline_tier::{EditReply, EditStatus};
 
@@ -15,19 +17,19 @@ use crate::{
     bus::Ticket,
     caller::Caller,
     clock::Clock,
-    memory::Room,
+    memory::TransitBudget,
     tier::{COMMAND_COPIES, TierClient},
 };
 
 /// Why a write failed.
 pub enum WriteError {
-    Unwritten(Unwritten),
+    Rejected(WriteRejection),
     Tier(fenceline_tier::Error),
 }
 
-impl<T: Into<Unwritten>> From<T> for WriteError {
+impl<T: Into<WriteRejection>> From<T> for WriteError {
     fn from(why: T) -> WriteError {
-        WriteError::Unwritten(why.into())
+        WriteError::Rejected(why.into())
     }
 }
 
@@ -64,7 +66,7 @@ pub struct Writes {
     pub fills: Arc<Fills>,
     pub invalidations: Arc<Invalidations>,
     pub tier: Option<Arc<TierClient>>,
-    pub room: Arc<Room>,
+    pub transit: Arc<TransitBudget>,
 }
 
 impl Writes {
@@ -91,10 +93,10 @@ impl Writes {
             let (outcome, confirmed) = (self.write_in_pod(&request), self.confirmation(&request));
             return Box::pin(async move { conclude(outcome, request.refusal, confirmed).await });
         };
-        let (writes, room) = (self.clone(), self.room.overdraw((COMMAND_COPIES + 1) * bytes));
+        let (writes, transit) = (self.clone(), self.transit.overdraw((COMMAND_COPIES + 1) * bytes));
         let task = tokio::spawn(async move {
             let outcome = writes.write_in_tier(&tier, &mut request).await;
-            drop(room);
+            drop(transit);
             conclude(outcome, request.refusal, writes.confirmation(&request)).await
         });
         Box::pin(async move { task.await.expect("it does not panic") })
@@ -129,11 +131,12 @@ impl Writes {
             Edit::Remove => Invalidation::Deleted { key: key.clone() },
             _ => Invalidation::Changed { key: key.clone(), version: None },
         };
-        self.invalidations.in_other_pods(invalidation, *caller)
+        self.invalidations.publish(invalidation, *caller)
     }
 
     fn confirmation(&self, request: &Request) -> Option<impl Future<Output = Result<(), Refusal>> + use<>> {
-        let is_needed = request.replaces() && self.cache.namespaces.of(&request.key).rests_on_invalidations(true);
+        let is_needed =
+            request.replaces() && self.cache.namespaces.of(&request.key).relies_on_explicit_invalidations(true);
         is_needed.then(|| self.invalidations.confirmation())
     }
 
@@ -149,7 +152,7 @@ impl Writes {
                 self.count(request, Ok(()));
                 self.fills.note_cut(key, namespace, wrote.cut.as_ref());
             }
-            Err(Unwritten::NotStored(NotStored::Refused(refusal))) => self.count(request, Err(*refusal)),
+            Err(WriteRejection::NotStored(NotStored::Refused(refusal))) => self.count(request, Err(*refusal)),
             Err(_) => {}
         }
         Ok(wrote?.result)
@@ -158,7 +161,7 @@ impl Writes {
     async fn write_in_tier(&self, tier: &Arc<TierClient>, request: &mut Request) -> WriteResult {
         let id = fastrand::u64(..);
         let mut edited = self.edit(tier, request, id).await;
-        if let Err(WriteError::Unwritten(Unwritten::NotStored(NotStored::Refused(refusal)))) = edited {
+        if let Err(WriteError::Rejected(WriteRejection::NotStored(NotStored::Refused(refusal)))) = edited {
             self.refuse(request, refusal)?;
             edited = self.edit(tier, request, id).await;
         }
@@ -176,7 +179,7 @@ impl Writes {
         self.fills.note_cut(key, namespace, plan.cut.as_ref());
         if edited.must_announce {
             let ticket = self.announce(request);
-            if !edited.is_firm || plan.terms.has_rule {
+            if !edited.is_lock_or_counter || plan.edit_plan.has_rule {
                 let position = self.invalidations.published(ticket).await;
                 if request.write.edit != Edit::Remove {
                     // Only the pod that made a pending value can tell whether it was removed meanwhile.
@@ -191,7 +194,7 @@ impl Writes {
         match edited.status {
             EditStatus::Applied => Ok(Some(edited.count.unwrap_or(1))),
             EditStatus::Skipped => Ok(None),
-            EditStatus::NotAnInteger => Err(Unwritten::NotAnInteger.into()),
+            EditStatus::NotAnInteger => Err(WriteRejection::NotAnInteger.into()),
         }
     }
 
@@ -212,15 +215,15 @@ impl Writes {
         tier: &Arc<TierClient>,
         request: &Request,
         id: u64,
-    ) -> Result<Option<(Plan, EditReply)>, WriteError> {
+    ) -> Result<Option<(TierWritePlan, EditReply)>, WriteError> {
         let (key, write) = (&request.key[..], &request.write);
         let namespace = self.cache.namespaces.of(key);
-        let plan = |with_base| self.cache.plan_write(key, namespace, write, with_base, self.clock.both());
+        let plan = |with_base| self.cache.tier().plan_write(key, namespace, write, with_base, self.clock.clocks());
         // A filled entry can be a counter's starting value. Most counters exist already, so try that first, and look
         // for an entry only if it fails.
         if let Edit::Count { by, .. } = write.edit {
             let (plan, recount) = (plan(false)?, Edit::Count { by, must_exist: true });
-            let edited = tier.redis.edit(key, &recount, &plan.terms, id).await.map_err(WriteError::Tier)?;
+            let edited = tier.redis.edit(key, &recount, &plan.edit_plan, id).await.map_err(WriteError::Tier)?;
             if edited.status != EditStatus::Skipped {
                 return Ok(Some((plan, edited)));
             }
@@ -230,7 +233,7 @@ impl Writes {
             lookup.ended().await;
         }
         let Some(plan) = Some(plan(true)?).filter(|plan| !plan.is_dependent) else { return Ok(None) };
-        let edited = tier.redis.edit(key, &write.edit, &plan.terms, id).await.map_err(WriteError::Tier)?;
+        let edited = tier.redis.edit(key, &write.edit, &plan.edit_plan, id).await.map_err(WriteError::Tier)?;
         Ok(Some((plan, edited)))
     }
 }

@@ -3,13 +3,13 @@
 use std::{sync::Arc, thread, time::Duration};
 
 use anyhow::Result;
-use fenceline_core::{Cache, Memory, Moment};
+use fenceline_core::{Cache, Moment, ProcessMemory};
 use fenceline_service::Stop;
 
 use crate::{
     clock::Clock,
     loaders::Loaders,
-    memory::{Resident, Room, give_back_freed_pages},
+    memory::{Resident, TransitBudget, give_back_freed_pages},
     status::Reporter,
 };
 
@@ -26,35 +26,35 @@ const BUSY_FOR: Duration = Duration::from_secs(10);
 pub struct MemoryGovernor {
     cache: Arc<Cache>,
     clock: Clock,
-    room: Arc<Room>,
+    transit: Arc<TransitBudget>,
     resident: Resident,
-    at_start: Memory,
+    at_start: ProcessMemory,
 }
 
 impl MemoryGovernor {
-    pub fn new(cache: Arc<Cache>, clock: Clock, room: Arc<Room>, bound: usize) -> Result<MemoryGovernor> {
+    pub fn new(cache: Arc<Cache>, clock: Clock, transit: Arc<TransitBudget>, bound: usize) -> Result<MemoryGovernor> {
         let resident = Resident::open()?;
         let bytes = resident.bytes(0).unwrap_or_default();
-        let at_start = Memory { bound, resident: bytes, reserve: bytes + KAFKA_RESERVE_BYTES };
-        cache.fit(at_start);
-        Ok(MemoryGovernor { cache, clock, room, resident, at_start })
+        let at_start = ProcessMemory { bound, resident: bytes, reserve: bytes + KAFKA_RESERVE_BYTES };
+        cache.fit_memory(at_start);
+        Ok(MemoryGovernor { cache, clock, transit, resident, at_start })
     }
 
     /// Updates `memory.resident`, and returns the bytes that are not entries.
-    fn measure(&self, memory: &mut Memory) -> usize {
-        memory.resident = self.resident.bytes(self.cache.sizes().map_bytes).unwrap_or(memory.resident);
-        memory.resident.saturating_sub(self.cache.sizes().bytes)
+    fn measure(&self, memory: &mut ProcessMemory) -> usize {
+        memory.resident = self.resident.bytes(self.cache.store_stats().map_bytes).unwrap_or(memory.resident);
+        memory.resident.saturating_sub(self.cache.store_stats().bytes)
     }
 
     /// Libraries copy a large value as they parse, unpack or send it, and no budget counts those copies. So while the
-    /// `Room` is busy, its whole size is reserved a second time.
+    /// `TransitBudget` is busy, its whole size is reserved a second time.
     pub fn run(&self, stop: &Stop) {
-        self.room.watch(thread::current());
+        self.transit.watch(thread::current());
         let (mut memory, mut low_water) = (self.at_start, self.at_start.resident);
         let (mut busy_until, mut trim_at) = (Moment::NEVER, Moment::NEVER);
         while !stop.is_requested() {
             thread::park_timeout(TICK);
-            if self.room.was_busy() {
+            if self.transit.was_busy() {
                 busy_until = self.clock.now() + BUSY_FOR;
             }
             let mut overhead = self.measure(&mut memory);
@@ -69,9 +69,9 @@ impl MemoryGovernor {
             }
             memory.reserve = self.at_start.reserve;
             if self.clock.now() < busy_until {
-                memory.reserve = memory.reserve.max(overhead) + self.room.max_bytes();
+                memory.reserve = memory.reserve.max(overhead) + self.transit.max_bytes();
             }
-            self.cache.fit(memory);
+            self.cache.fit_memory(memory);
         }
     }
 }
@@ -79,11 +79,10 @@ impl MemoryGovernor {
 /// The periodic upkeep, once a second.
 pub fn run_chores(status: &Reporter, loaders: &Loaders, stop: &Stop) {
     let Reporter { cache, clock, metrics, .. } = status;
-    for second in (1..).take_while(|_| stop.pause(Duration::from_secs(1))) {
-        cache.decay_hot_keys();
+    for second in (1..).take_while(|_| stop.sleep(Duration::from_secs(1))) {
         status.sample();
         let misses = metrics.total(|counts| &counts.misses) + metrics.total(|counts| &counts.stale_reads);
-        cache.judge_brownout(metrics.total(|counts| &counts.hits), misses);
+        cache.tick(metrics.total(|counts| &counts.hits), misses);
         loaders.git.iter().for_each(|git| git.close_idle(clock.now()));
         if second % SWEEP_EVERY_S == 0 {
             cache.sweep(clock.now());

@@ -33,14 +33,15 @@ impl Offline {
         self.feed::<Http>(&self.0.backend, bytes, chunk_bytes)
     }
 
-    fn feed<P: Protocol>(&self, state: &Arc<P::Commons>, mut bytes: &[u8], chunk_bytes: usize) -> Vec<u8> {
+    fn feed<P: Protocol>(&self, state: &Arc<P::State>, mut bytes: &[u8], chunk_bytes: usize) -> Vec<u8> {
         let mut protocol = P::new(state.clone(), Caller { protocol: P::NAME, pid: None, uid: 0, gid: 0 });
         let (mut input, mut output) = (Vec::new(), Vec::new());
         while !protocol.is_closing() && output.len() < self.0.backend.max_request_bytes {
             let (at, length) = match if input.is_empty() { Step::Need(0) } else { protocol.step(&input, &mut output) } {
-                Step::Done(length) | Step::Later(length, _) | Step::Ahead(length, _) | Step::Hand(length, _) => {
-                    (0, length)
-                }
+                Step::Done(length)
+                | Step::Deferred(length, _)
+                | Step::RunAhead(length, _)
+                | Step::SendFile(length, _) => (0, length),
                 Step::Cut { at, length } => (at, length),
                 Step::Need(_) if bytes.is_empty() => break,
                 Step::Need(length) => {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow};
 use fenceline_bus::new_publisher_id;
 use fenceline_config::Config;
-use fenceline_core::{Cache, Seed, Shares};
+use fenceline_core::{Cache, Seed, TableSizes};
 use tokio::sync::Notify;
 
 use crate::{
@@ -14,7 +14,7 @@ use crate::{
     loaders::Loaders,
     operations::{FillSignals, Fills, Flights, Invalidations, Listing, Maps, Reads, Reloads, Writes},
     process::snapshots::{self, Snapshots},
-    protocols::{Backend, Commons},
+    protocols::{Backend, RespState},
     server::Server,
     status::{ConfigFile, Reporter},
     telemetry::{audit::Audit, cuts::Cuts, degraded, metrics::Metrics},
@@ -29,7 +29,7 @@ const REQUEST_OVERHEAD_BYTES: usize = 256 << 10;
 pub struct Parts {
     pub server: Arc<Server>,
     pub backend: Arc<Backend>,
-    pub resp: Arc<Commons>,
+    pub resp: Arc<RespState>,
     pub ingest: Ingest,
     pub sender: OutboxSender,
     pub snapshots: Option<Snapshots>,
@@ -43,7 +43,7 @@ impl Parts {
         getrandom::fill(&mut secret)
             .map_err(|error| anyhow!("the system gives no random numbers: {error}; mount /dev"))?;
         let seed = Seed { publisher: new_publisher_id()?, secret, random: fastrand::u64(..) };
-        let cache = Arc::new(Cache::new(config, Shares::of(config.sidecar.memory_bytes), seed));
+        let cache = Arc::new(Cache::new(config, TableSizes::of(config.sidecar.memory_bytes), seed));
         let (clock, metrics) = (Clock::new(), Arc::new(Metrics::new(&cache, &config.sidecar)));
         let max_request_bytes = config.sidecar.largest_value_bytes() + REQUEST_OVERHEAD_BYTES;
         let budget_bytes = max_request_bytes + REQUEST_OVERHEAD_BYTES;
@@ -53,7 +53,8 @@ impl Parts {
         degraded.extend(config.snapshot.as_ref().and_then(snapshots::check_dir));
         let loaders = Arc::new(Loaders::new(config, &cache.namespaces, &mut degraded));
         let validators = Arc::new(Validators::new(&cache.namespaces, &mut degraded));
-        let tier = TierClient::new(config, &cache, &clock, &validators, &server.room, &metrics.registry)?.map(Arc::new);
+        let tier =
+            TierClient::new(config, &cache, &clock, &validators, &server.transit, &metrics.registry)?.map(Arc::new);
         let lost = metrics.lost_audit_lines.clone();
         let audit = config.audit.as_ref().map(|audit| Arc::new(Audit::new(audit, lost, &mut degraded)));
         let outbox = Arc::new(Outbox::new(metrics.outbox_overflows.clone()));
@@ -88,7 +89,7 @@ impl Parts {
             fills: fills.clone(),
             tier: tier.clone(),
             metrics: metrics.clone(),
-            room: server.room.clone(),
+            transit: server.transit.clone(),
             under_way: Default::default(),
         });
         let reads = Arc::new(Reads {
@@ -98,7 +99,7 @@ impl Parts {
             tier: tier.clone(),
             filled: signals,
             advanced: advanced.clone(),
-            room: server.room.clone(),
+            transit: server.transit.clone(),
             metrics: metrics.clone(),
             fill_wait: config.sidecar.fill_wait,
         });
@@ -116,7 +117,7 @@ impl Parts {
             fills: fills.clone(),
             invalidations: invalidations.clone(),
             tier: tier.clone(),
-            room: server.room.clone(),
+            transit: server.transit.clone(),
         });
         let listing = Arc::new(Listing {
             cache: cache.clone(),
@@ -148,14 +149,19 @@ impl Parts {
             listing,
             maps,
             reloads: Reloads::new(audit.clone()),
-            status,
+            reporter: status,
             cache: cache.clone(),
             clock: clock.clone(),
             max_request_bytes,
             bad_requests: metrics.bad_requests.clone(),
         });
         Ok(Parts {
-            resp: Arc::new(Commons::new(backend.clone(), redis, server.holdings.clone(), server.room.clone())),
+            resp: Arc::new(RespState::new(
+                backend.clone(),
+                redis,
+                server.buffer_budget.clone(),
+                server.transit.clone(),
+            )),
             snapshots: config.snapshot.clone().map(|settings| Snapshots {
                 settings,
                 cache: cache.clone(),

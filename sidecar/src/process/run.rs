@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use fenceline_bus::{Clients, Tail};
 use fenceline_config::{Config, MIN_MEMORY_BYTES};
 use fenceline_schemas::Invalidation;
-use fenceline_service::{Admin, Stop, Workers, unix_ms};
+use fenceline_service::{AdminPort, Stop, Workers, unix_ms};
 use tokio::{net::UnixListener, task::JoinSet, time};
 
 use crate::{
@@ -42,7 +42,7 @@ pub struct Sidecar {
     serve_from: time::Instant,
     http: UnixListener,
     resp: UnixListener,
-    admin: Admin,
+    admin: AdminPort,
 }
 
 impl Sidecar {
@@ -53,7 +53,7 @@ impl Sidecar {
         let mut small = config.clone();
         small.sidecar.memory_bytes = MIN_MEMORY_BYTES;
         let parts = Parts::new(&small)?;
-        let others = parts.backend.status.degraded.iter().filter(|unmet| unmet.setting != Setting::MaxValue).cloned();
+        let others = parts.backend.reporter.degraded.iter().filter(|unmet| unmet.setting != Setting::MaxValue).cloned();
         let mut faults: Vec<_> = degraded::of_max_values(config).chain(others).map(|unmet| unmet.why).collect();
         faults.extend(parts.loaders.git.as_ref().and_then(|git| git.root_fault()).map(|error| error.to_string()));
         ensure!(faults.is_empty(), "this sidecar cannot do all that the configuration asks:\n{}", faults.join("\n"));
@@ -75,7 +75,7 @@ impl Sidecar {
         memory::keep_large_blocks_mapped();
         let clients = Clients::new(&config.kafka)?;
         let parts = Parts::new(config)?;
-        for Degraded { setting, why, meanwhile } in &parts.backend.status.degraded {
+        for Degraded { setting, why, meanwhile } in &parts.backend.reporter.degraded {
             tracing::error!(setting = setting.name(), why, "degraded: {meanwhile}");
         }
         if let Some(error) = parts.loaders.git.as_ref().and_then(|git| git.root_fault()) {
@@ -88,13 +88,13 @@ impl Sidecar {
             None => (SocketDir::lock(&config.sidecar.socket_dir)?, false),
         };
         let serve_from = time::Instant::now() + MAP_VALIDITY;
-        let admin = Admin::bind(config.sidecar.admin, "sidecar.admin").await?;
+        let admin = AdminPort::bind(config.sidecar.admin, "sidecar.admin").await?;
         let backend = &parts.backend;
-        let mut tail = Tail::new(&clients, unix_ms() - backend.cache.memory().as_millis() as i64)?;
+        let mut tail = Tail::new(&clients, unix_ms() - backend.cache.fence_retention().as_millis() as i64)?;
         let governor = MemoryGovernor::new(
             backend.cache.clone(),
             backend.clock.clone(),
-            parts.server.room.clone(),
+            parts.server.transit.clone(),
             config.sidecar.memory_bytes,
         )?;
         if let Some(position) = parts.snapshots.as_ref().and_then(Snapshots::restore) {
@@ -102,7 +102,7 @@ impl Sidecar {
         }
         if has_unpublished {
             tracing::warn!("some invalidations were not published before the reload, so every pod is flushed");
-            backend.invalidations.everywhere(Invalidation::Prefix { prefix: Vec::new() }, Caller::itself());
+            backend.invalidations.apply_and_publish(Invalidation::Prefix { prefix: Vec::new() }, Caller::itself());
         }
         let (resp, http) = (dir.listen(&config.sidecar.resp_socket())?, dir.listen(&config.sidecar.http_socket())?);
         tracing::info!(socket_dir = %config.sidecar.socket_dir.display(), admin = %admin.address()?, "sidecar listening");
@@ -132,7 +132,7 @@ impl Sidecar {
         workers.spawn("tail", move |stop| ingest.run(tail, stop))?;
         workers.spawn("outbox", move |stop| sender.run(&clients, stop))?;
         workers.spawn("memory", move |stop| governor.run(stop))?;
-        let (status, chore_loaders) = (backend.status.clone(), loaders.clone());
+        let (status, chore_loaders) = (backend.reporter.clone(), loaders.clone());
         workers.spawn("chores", move |stop| housekeeping::run_chores(&status, &chore_loaders, stop))?;
         if let Some(git) = loaders.git.clone() {
             let (cache, clock) = (backend.cache.clone(), backend.clock.clone());
@@ -153,9 +153,9 @@ impl Sidecar {
         };
         let mut shutdown = pin!(shutdown);
         let reloads = tokio::select! {
-            () = admin.serve(AdminPages { status: backend.status.clone(), loaders }) => false,
+            () = admin.serve(AdminPages { status: backend.reporter.clone(), loaders }) => false,
             () = serve => false,
-            () = protocols::watch_clock(&backend.cache, &backend.clock, &advanced) => false,
+            () = protocols::invalidate_tracked_on_time(&backend.cache, &backend.clock, &advanced) => false,
             () = &mut shutdown => false,
             () = backend.reloads.granted.notified() => true,
         };
@@ -172,7 +172,7 @@ impl Sidecar {
         };
         tokio::task::spawn_blocking(joined).await?;
         if let Some(unlinker) = unlinker {
-            unlinker.finish().await;
+            unlinker.drain_at_shutdown().await;
         }
         tracing::info!("sidecar stopped");
         // A shutdown requested during the reload wins, since the next process would not see it.
@@ -182,7 +182,7 @@ impl Sidecar {
         match kept {
             Some((http, resp, dir)) if !is_shut_down.await => {
                 let (listeners, has_unpublished) = ([http.into_std()?, resp.into_std()?], !outbox.is_published());
-                Ok(Some(Handover { lock: dir.leave()?, listeners, has_unpublished }.pack()?))
+                Ok(Some(Handover { lock: dir.into_lock()?, listeners, has_unpublished }.pack()?))
             }
             _ if outbox.has_published_all_that_is_needed() => Ok(None),
             _ => bail!(

@@ -67,9 +67,9 @@ impl Snapshots {
             Err(error) if error.kind() == ErrorKind::NotFound => tracing::info!("there is no snapshot yet"),
             Err(error) => tracing::warn!(%error, path = %path.display(), "starting cold: the snapshot cannot be used"),
         }
-        if self.cache.is_replaying() {
+        if self.cache.snapshot().is_replaying() {
             self.cache.forget_everything(self.clock.now());
-            self.cache.end_replay();
+            self.cache.snapshot().end_replay();
         }
         None
     }
@@ -80,18 +80,18 @@ impl Snapshots {
             return Err(io::Error::other("it is not a file"));
         }
         let reader = Reader::new(File::open(path)?)?;
-        let (Header { position, taken_unix_ms }, clocks) = (reader.header, clock.both());
+        let (Header { position, taken_unix_ms }, clocks) = (reader.header, clock.clocks());
         // Only the wall clock spans a restart, and the snapshot may come from another node's clock.
         let skew_ms = self.max_clock_skew.as_millis() as i64;
         let age_ms = u64::try_from(clocks.unix_ms.saturating_sub(taken_unix_ms).saturating_add(skew_ms));
         let age_ms = age_ms.map_err(|_| io::Error::other("it was taken in the future; synchronise the clocks"))?;
-        cache.begin_replay(clocks.now);
+        cache.snapshot().begin_replay(clocks.now);
         let mut entries = 0;
         reader.read(clocks.now.back(Duration::from_millis(age_ms)), self.max_value_bytes, |saved| {
             let namespace = cache.namespaces.of(&saved.key);
             let passes =
                 saved.value.as_ref().is_none_or(|value| self.validators.check(&saved.key, namespace, value).is_ok());
-            entries += i64::from(passes && cache.restore(&saved, clock.now()));
+            entries += i64::from(passes && cache.snapshot().restore(&saved, clock.now()));
         })?;
         Ok((position, entries))
     }
@@ -100,7 +100,7 @@ impl Snapshots {
     pub fn run(&self, stop: &Stop) {
         let mut is_running = true;
         while is_running {
-            is_running = stop.pause(self.settings.interval);
+            is_running = stop.sleep(self.settings.interval);
             // A snapshot with no position could never be replayed, so keep the previous file.
             let Some(position) = self.cache.position() else { continue };
             let outcome = match self.write(position, &self.settings.dir) {
@@ -135,10 +135,10 @@ impl Snapshots {
     fn write_entries(&self, position: Position, file: File) -> io::Result<usize> {
         // The wall clock first, so that a pause between the two makes the entries older, never younger.
         let (taken_unix_ms, taken) = (fenceline_service::unix_ms(), self.clock.now());
-        let mut writer = Writer::new(file, Header { position, taken_unix_ms }, taken, self.cache.has_dependents())?;
+        let mut writer = Writer::new(file, Header { position, taken_unix_ms }, taken)?;
         let (mut cursor, mut entries) = (Some(0), 0);
         while let Some(from) = cursor {
-            let (slice, next) = self.cache.save(from, self.clock.now());
+            let (slice, next) = self.cache.snapshot().save(from, self.clock.now());
             slice.iter().try_for_each(|saved| writer.add(saved))?;
             (cursor, entries) = (next, entries + slice.len());
         }

@@ -20,7 +20,7 @@ pub struct Backend {
     pub listing: Arc<Listing>,
     pub maps: Arc<Maps>,
     pub reloads: Reloads,
-    pub status: Arc<Reporter>,
+    pub reporter: Arc<Reporter>,
     /// For look-ups that neither wait nor leave the pod, such as a key's namespace or its TTL.
     pub cache: Arc<Cache>,
     pub clock: Clock,

@@ -7,4 +7,4 @@ mod streamed;
 
 pub use backend::Backend;
 pub use http::Http;
-pub use resp::{Resp, RespState as Commons, watch_clock};
+pub use resp::{Resp, RespState, invalidate_tracked_on_time};

@@ -1,12 +1,12 @@
 //! Turns a streamed value into a reply that comes in pieces.
 
 use crate::{
-    loaders::{Chunk, Stream},
+    loaders::{Chunk, ValueStream},
     server::{Deferred, Next, Piece},
 };
 
 /// Yields the value a chunk at a time, and then `trailer`. A failure closes the connection.
-pub fn pieces(mut stream: Stream, trailer: &'static [u8]) -> Deferred {
+pub fn pieces(mut stream: ValueStream, trailer: &'static [u8]) -> Deferred {
     Box::pin(async move {
         match stream.next().await {
             Chunk::More(bytes) => Piece { bytes, next: Next::More(pieces(stream, trailer)) },

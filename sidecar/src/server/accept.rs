@@ -14,8 +14,8 @@ use super::{connection, protocol::Protocol, resources::Resources};
 use crate::{
     caller::Caller,
     clock::Clock,
-    memory::{Holdings, Room},
-    metrics::Metrics,
+    memory::{BufferBudget, TransitBudget},
+    telemetry::metrics::Metrics,
 };
 
 /// Serves both sockets, under one limit on connections and one pair of memory budgets.
@@ -24,25 +24,32 @@ pub struct Server {
     permits: Arc<Semaphore>,
     max_connections: usize,
     /// The budget for the buffers of waiting connections.
-    pub holdings: Arc<Holdings>,
+    pub buffer_budget: Arc<BufferBudget>,
     /// The budget for large values that are being loaded or sent.
-    pub room: Arc<Room>,
+    pub transit: Arc<TransitBudget>,
     resources: Arc<Resources>,
 }
 
 impl Server {
     /// `budget_bytes` is the size of each of the two budgets.
     pub fn new(max_connections: u32, budget_bytes: usize, clock: &Clock, metrics: &Arc<Metrics>) -> Server {
-        let (holdings, room) = (Arc::new(Holdings::new(budget_bytes)), Arc::new(Room::new(budget_bytes)));
+        let (buffer_budget, transit) =
+            (Arc::new(BufferBudget::new(budget_bytes)), Arc::new(TransitBudget::new(budget_bytes)));
         let resources = Arc::new(Resources {
-            holdings: holdings.clone(),
-            room: room.clone(),
+            buffer_budget: buffer_budget.clone(),
+            transit: transit.clone(),
             owed_replies: AtomicUsize::new(0),
             clock: clock.clone(),
             metrics: metrics.clone(),
         });
         let max_connections = max_connections as usize;
-        Server { permits: Arc::new(Semaphore::new(max_connections)), max_connections, holdings, room, resources }
+        Server {
+            permits: Arc::new(Semaphore::new(max_connections)),
+            max_connections,
+            buffer_budget,
+            transit,
+            resources,
+        }
     }
 
     /// How many connections are open.
@@ -61,7 +68,7 @@ impl Server {
     pub async fn serve<P: Protocol>(
         &self,
         listener: &UnixListener,
-        state: &Arc<P::Commons>,
+        state: &Arc<P::State>,
         connections: &mut JoinSet<()>,
     ) {
         loop {

@@ -32,9 +32,9 @@ use crate::memory::buffers::{self, BUFFER_BYTES};
 
 /// A client that neither finishes its request nor reads its replies for this long is disconnected.
 const STALL: Duration = Duration::from_secs(10);
-/// A client that stops reading for this long is disconnected if its reply may hold room that others wait for.
+/// A client that stops reading for this long is disconnected if its reply may hold transit budget that others wait for.
 const LARGE_REPLY_STALL: Duration = Duration::from_secs(2);
-/// More output than this is charged to the room, and not to the holdings.
+/// More output than this is charged to the transit budget, and not to the buffer budget.
 const LARGE_OUTPUT_BYTES: usize = 2 * BUFFER_BYTES;
 /// Replies are sent, and other clients get a turn, once the output has this many bytes.
 const FLUSH_BYTES: usize = BUFFER_BYTES / 2;
@@ -131,21 +131,21 @@ impl<P: Protocol> Connection<P> {
             match step {
                 Step::Done(length) => self.input.cut(0, length),
                 Step::Cut { at, length } => self.input.cut(at, length),
-                Step::Ahead(length, reply) => {
+                Step::RunAhead(length, reply) => {
                     self.input.cut(0, length);
                     self.gaps.push_back((self.output.len(), reply));
-                    if self.gaps.len() == MAX_GAPS || self.resources.holdings.is_short() {
+                    if self.gaps.len() == MAX_GAPS || self.resources.buffer_budget.is_low() {
                         self.flush().await?;
                     }
                 }
-                Step::Hand(length, file) => {
+                Step::SendFile(length, file) => {
                     self.input.cut(0, length);
                     Box::pin(self.fill_gaps()).await?;
                     // If the socket's buffer is full, the client gets the reply without the file.
                     let sent = send_file(self.socket.get_ref(), &self.output, file.as_fd()).unwrap_or(0);
                     self.output.drain(..sent);
                 }
-                Step::Later(length, reply) => {
+                Step::Deferred(length, reply) => {
                     self.input.cut(0, length);
                     self.is_deferring = true;
                     Box::pin(self.await_reply(reply)).await?;
@@ -212,7 +212,7 @@ impl<P: Protocol> Connection<P> {
     /// Lets other clients have a turn. While buffers are short, it also waits until the socket can take the next piece
     /// whole, so that a slow reader holds none of it.
     async fn yield_turn(&mut self) -> Result<(), Closed> {
-        if self.resources.holdings.is_short() {
+        if self.resources.buffer_budget.is_low() {
             let writer = register(self.socket.get_ref().try_clone()?, Interest::WRITABLE)?;
             while !self.wait(Some(&writer)).await? {}
         }
@@ -225,13 +225,13 @@ impl<P: Protocol> Connection<P> {
         buffers::release(&mut self.output, 0);
     }
 
-    /// Awaits `work` with the buffers charged to the holdings, which may close the connection to stay in budget.
+    /// Awaits `work` with the buffers charged to the buffer budget, which may close the connection to stay in budget.
     async fn while_charged<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Closed> {
         self.shrink_buffers();
-        let Resources { holdings, metrics, .. } = &*self.resources;
+        let Resources { buffer_budget, metrics, .. } = &*self.resources;
         tokio::select! {
             biased;
-            () = holdings.hold(self.held_bytes()) => Err(disconnect(&metrics.disconnects.buffers)),
+            () = buffer_budget.hold(self.held_bytes()) => Err(disconnect(&metrics.disconnects.buffers)),
             done = work => Ok(done),
         }
     }
@@ -270,7 +270,8 @@ impl<P: Protocol> Connection<P> {
     /// Sends the rest of the output after the socket's buffer has filled.
     async fn flush_slowly(&mut self, mut sent: usize) -> Result<(), Closed> {
         let _owed = OwedReply::new(&self.resources);
-        let _room = (self.output.len() > LARGE_OUTPUT_BYTES).then(|| self.resources.room.overdraw(self.output.len()));
+        let _room =
+            (self.output.len() > LARGE_OUTPUT_BYTES).then(|| self.resources.transit.overdraw(self.output.len()));
         let writer = register(self.socket.get_ref().try_clone()?, Interest::WRITABLE)?;
         while sent < self.output.len() {
             self.wait(Some(&writer)).await?;
@@ -287,17 +288,17 @@ impl<P: Protocol> Connection<P> {
         let stalls = writer.is_some() || self.input.is_skipping() || !self.input.is_empty();
         let (held, pushes) = (self.held_bytes(), self.protocol.push_signal().filter(|_| writer.is_none()).cloned());
         let disconnects = &self.resources.metrics.disconnects;
-        let may_hold_room = writer.is_some() && (self.is_deferring || self.output.len() > LARGE_OUTPUT_BYTES);
+        let may_hold_transit = writer.is_some() && (self.is_deferring || self.output.len() > LARGE_OUTPUT_BYTES);
         let starves_others = async {
             sleep(LARGE_REPLY_STALL).await;
-            while self.resources.room.fits(0) {
+            while self.resources.transit.fits(0) {
                 sleep(LARGE_REPLY_STALL / 20).await;
             }
         };
         let writable = async { writer?.writable().await.ok().map(|mut ready| ready.clear_ready()) };
         tokio::select! {
             biased;
-            () = self.resources.holdings.hold(held), if held > 0 => return Err(disconnect(&disconnects.buffers)),
+            () = self.resources.buffer_budget.hold(held), if held > 0 => return Err(disconnect(&disconnects.buffers)),
             Some(()) = writable => return Ok(true),
             ready = self.socket.readable(), if !self.input.ended => {
                 let mut ready = ready?;
@@ -308,7 +309,7 @@ impl<P: Protocol> Connection<P> {
             }
             () = signalled(pushes.as_deref()) => {}
             () = sleep(STALL), if stalls => return Err(disconnect(&disconnects.stalled)),
-            () = starves_others, if may_hold_room => return Err(disconnect(&disconnects.stalled)),
+            () = starves_others, if may_hold_transit => return Err(disconnect(&disconnects.stalled)),
         }
         Ok(false)
     }

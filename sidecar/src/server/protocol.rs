@@ -13,11 +13,11 @@ pub enum Step {
     Done(usize),
     /// The rest of the reply is deferred, and later requests wait for it. If no bytes were consumed, the same request
     /// is offered again afterwards.
-    Later(usize, Deferred),
+    Deferred(usize, Deferred),
     /// The request has taken effect, and only its short reply is deferred. Later requests do not wait for it.
-    Ahead(usize, Deferred),
+    RunAhead(usize, Deferred),
     /// Like `Done`, and this file descriptor is sent with the reply.
-    Hand(usize, Arc<OwnedFd>),
+    SendFile(usize, Arc<OwnedFd>),
     /// The request is incomplete, and has at least this many bytes.
     Need(usize),
     /// This part of the request is too large to keep, and is discarded as it arrives.
@@ -27,13 +27,13 @@ pub enum Step {
 /// The state of one connection in some protocol.
 pub trait Protocol: Send + 'static {
     /// The state that all the protocol's connections share.
-    type Commons: Send + Sync + 'static;
+    type State: Send + Sync + 'static;
 
     const NAME: &str;
     /// What a client is told when there are too many connections.
     const BUSY: &[u8];
 
-    fn new(state: Arc<Self::Commons>, caller: Caller) -> Self;
+    fn new(state: Arc<Self::State>, caller: Caller) -> Self;
 
     /// Handles the request at the start of `input`, and appends its reply to `out`.
     fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> Step;

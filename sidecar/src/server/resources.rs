@@ -7,13 +7,13 @@ use std::sync::{
 
 use crate::{
     clock::Clock,
-    memory::{Holdings, Room},
-    metrics::Metrics,
+    memory::{BufferBudget, TransitBudget},
+    telemetry::metrics::Metrics,
 };
 
 pub struct Resources {
-    pub holdings: Arc<Holdings>,
-    pub room: Arc<Room>,
+    pub buffer_budget: Arc<BufferBudget>,
+    pub transit: Arc<TransitBudget>,
     /// How many `OwedReply` guards are alive.
     pub owed_replies: AtomicUsize,
     pub clock: Clock,

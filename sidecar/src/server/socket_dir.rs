@@ -44,7 +44,7 @@ impl SocketDir {
     }
 
     /// Leaves the sockets in place, and returns the lock.
-    pub fn leave(mut self) -> io::Result<File> {
+    pub fn into_lock(mut self) -> io::Result<File> {
         self.sockets.clear();
         self.lock.try_clone()
     }

@@ -66,7 +66,7 @@ fn render_metrics(reporter: &Reporter, loaders: &Loaders) -> Vec<u8> {
     metrics.max_store_bytes.set(status.max_store_bytes as i64);
     metrics.map_bytes.set(status.map.bytes as i64);
     metrics.outbox_invalidations.set(status.queued_invalidations as i64);
-    metrics.transit_bytes.with_label_values(&["buffers"]).set(reporter.server.holdings.bytes() as f64);
-    metrics.transit_bytes.with_label_values(&["large_values"]).set(reporter.server.room.taken_bytes() as f64);
+    metrics.transit_bytes.with_label_values(&["buffers"]).set(reporter.server.buffer_budget.bytes() as f64);
+    metrics.transit_bytes.with_label_values(&["large_values"]).set(reporter.server.transit.taken_bytes() as f64);
     metrics.render()
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, fmt::Write};
 
-use fenceline_core::Level;
+use fenceline_core::BrownoutLevel;
 use fenceline_schemas::{Cause, RuleReport, Stage};
 
 use super::{Reporter, chart, reporter::Status};
@@ -40,7 +40,7 @@ pub fn render(reporter: &Reporter) -> String {
         ("Entries", status.entries.to_string()),
         ("Their memory", format!("{} of {} MiB", mib(status.store_bytes), mib(status.max_store_bytes))),
         ("Connections", status.connections.to_string()),
-        ("Brownout", if status.brownout == Level::Off { "off" } else { "shedding" }.to_owned()),
+        ("Brownout", if status.brownout == BrownoutLevel::Off { "off" } else { "shedding" }.to_owned()),
     ];
     let rules = |count: fn(&RuleReport) -> usize| status.rules.iter().map(count).sum::<usize>();
     facts.extend((!status.rules.is_empty()).then(|| {

@@ -7,7 +7,7 @@ use std::{
 
 use fenceline_config as config;
 use fenceline_config::Freshness;
-use fenceline_core::{Cache, CoverageState, Level};
+use fenceline_core::{BrownoutLevel, Cache, CacheStats, CoverageState};
 use fenceline_schemas::RuleReport;
 use fenceline_tier::Tier;
 use parking_lot::Mutex;
@@ -45,7 +45,7 @@ pub struct Status<'a> {
     pub misses: u64,
     pub map: MapStatus,
     pub memory_pressure: bool,
-    pub brownout: Level,
+    pub brownout: BrownoutLevel,
     /// A snapshot's entries are withheld until the bus has been replayed.
     pub replaying: bool,
     /// Each known node, with whether it is in use.
@@ -121,12 +121,10 @@ impl Reporter {
 
     pub fn status(&self) -> Status<'_> {
         let sources = self.sources();
-        let (sizes, strangers) = (self.cache.sizes(), self.cache.strangers(self.clock.now()).into_iter());
-        let rule_counts = self
-            .cache
-            .coverage()
-            .into_iter()
-            .map(|state| if let CoverageState::Known(rules) = state { Some(rules) } else { None });
+        let CacheStats { store, brownout, jitter_slot, coverage, other_installations } =
+            self.cache.stats(self.clock.now());
+        let rule_counts =
+            coverage.into_iter().map(|state| if let CoverageState::Known(rules) = state { Some(rules) } else { None });
         Status {
             state: sources.iter().map(|source| source.state).max().unwrap_or(State::Stale),
             max_lag_ms: self.freshness.max_lag.as_millis() as u64,
@@ -134,30 +132,34 @@ impl Reporter {
             rules: self.rules.current(self.clock.now()),
             coverage: self.cache.gate.names().iter().map(String::as_str).zip(rule_counts).collect(),
             position: self.cache.position().map(|position| position.to_string()),
-            entries: sizes.entries,
-            store_bytes: sizes.bytes,
-            max_store_bytes: sizes.max_bytes,
+            entries: store.entries,
+            store_bytes: store.bytes,
+            max_store_bytes: store.max_bytes,
             hits: self.metrics.total(|counts| &counts.hits),
             misses: self.metrics.total(|counts| &counts.misses),
             map: MapStatus {
                 readers: self.metrics.map_readers.get(),
-                keys: sizes.map_keys,
-                bytes: sizes.map_bytes,
+                keys: store.map_keys,
+                bytes: store.map_bytes,
                 hits: self.metrics.total(|counts| &counts.map_hits),
             },
-            memory_pressure: sizes.under_pressure,
-            brownout: self.cache.brownout(),
-            replaying: self.cache.is_replaying(),
-            shared_tier: self.tier.as_ref().map(|tier| tier.survey().into_iter().collect()),
-            window_share: sizes.window_share,
+            memory_pressure: store.under_pressure,
+            brownout,
+            replaying: self.cache.snapshot().is_replaying(),
+            shared_tier: self.tier.as_ref().map(|tier| tier.node_states().into_iter().collect()),
+            window_share: store.window_share,
             connections: self.server.connections(),
-            prefixes: sizes.prefixes,
+            prefixes: store.prefixes,
             queued_invalidations: self.outbox.len(),
-            jitter_slot: self.cache.slot(),
+            jitter_slot,
             unannounced_keys: self.unannounced.keys(),
             cut_short: self.cuts.recent(self.clock.now()),
-            other_installations: strangers
-                .map(|stranger| OtherInstallation { cause: stranger.to_string(), cure: stranger.cure() })
+            other_installations: other_installations
+                .into_iter()
+                .map(|foreign_source| OtherInstallation {
+                    cause: foreign_source.to_string(),
+                    cure: foreign_source.cure(),
+                })
                 .collect(),
             degraded: &self.degraded,
             config_outdated: self.config_file.as_ref().is_some_and(ConfigFile::has_changed),

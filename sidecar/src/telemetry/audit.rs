@@ -74,7 +74,7 @@ impl Audit {
     pub fn run(&self, stop: &Stop) {
         let (mut file, mut reported_lost, mut failing, mut is_running) = (None, 0, false, true);
         while is_running {
-            is_running = stop.pause(WRITE_INTERVAL);
+            is_running = stop.sleep(WRITE_INTERVAL);
             let (Queue { mut text, lines }, lost) = (std::mem::take(&mut *self.queue.lock()), self.lost.get());
             if lost > reported_lost {
                 // A write that failed may have left half a line.

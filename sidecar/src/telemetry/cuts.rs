@@ -60,7 +60,7 @@ impl Cuts {
                 namespace: namespace.label.clone(),
                 fixed_start: namespace.fixed_start.clone(),
                 reason: reason.name(),
-                passing: reason.is_passing(),
+                passing: reason.is_transient(),
                 fills: 0,
                 cause: reason.cause(),
                 cure: reason.cure(),

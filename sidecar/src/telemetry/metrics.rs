@@ -192,8 +192,8 @@ impl Metrics {
     }
 
     /// Counts a read as let through to the origin, or as shed.
-    pub fn count_budget(&self, go: Result<(), Shed>) {
-        go.map_or_else(|shed| &self.shed[shed as usize], |()| &self.origin_reads).inc();
+    pub fn count_budget(&self, may_load: Result<(), Shed>) {
+        may_load.map_or_else(|shed| &self.shed[shed as usize], |()| &self.origin_reads).inc();
     }
 
     /// The sum of a count over the namespaces.

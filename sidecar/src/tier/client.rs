@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
 use fenceline_config::Config;
-use fenceline_core::{Cache, Clocks, Content, Dated, Fill, Namespace, Rejected};
-use fenceline_schemas::stamp::Stamped;
+use fenceline_core::{Cache, Clocks, Content, Fill, Namespace, StampRejection, StampSource};
+use fenceline_schemas::stamp::TierEntry;
 use fenceline_service::{Registry, metrics};
 use fenceline_tier::{ReplyLimit, Tier, Unlinker};
 use foldhash::HashMap;
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use prometheus::IntCounterVec;
 use tokio::sync::{Semaphore, watch};
 
-use crate::{clock::Clock, memory::Room, validation::Validators};
+use crate::{clock::Clock, memory::TransitBudget, validation::Validators};
 
 /// Fills on their way to the tier may take `memory` divided by this, and queued unlinks as much again.
 const MEMORY_DIVISOR: usize = 64;
@@ -50,7 +50,7 @@ pub struct TierClient {
     pub(super) cache: Arc<Cache>,
     pub(super) clock: Clock,
     validators: Arc<Validators>,
-    pub(super) room: Arc<Room>,
+    pub(super) transit: Arc<TransitBudget>,
     plain_lookups: Lookups,
     /// Those that take the fill lock, or wait for the pod that holds it.
     locking_lookups: Lookups,
@@ -66,16 +66,16 @@ impl TierClient {
         cache: &Arc<Cache>,
         clock: &Clock,
         validators: &Arc<Validators>,
-        room: &Arc<Room>,
+        transit: &Arc<TransitBudget>,
         registry: &Registry,
     ) -> Result<Option<TierClient>> {
         let Some(tier) = Tier::start(config, registry)? else { return Ok(None) };
-        let awaited = room.clone();
+        let awaited = transit.clone();
         tier.limit_replies(ReplyLimit {
             max_bytes: config.sidecar.largest_value_bytes() + REPLY_OVERHEAD_BYTES,
             wait_for_room: Box::new(move || {
-                let room = awaited.clone();
-                Box::pin(async move { room.repaid().await })
+                let transit = awaited.clone();
+                Box::pin(async move { transit.repaid().await })
             }),
         });
         let share = (config.sidecar.memory_bytes / MEMORY_DIVISOR).min(1 << 30);
@@ -84,7 +84,7 @@ impl TierClient {
             cache: cache.clone(),
             clock: clock.clone(),
             validators: validators.clone(),
-            room: room.clone(),
+            transit: transit.clone(),
             plain_lookups: Lookups::default(),
             locking_lookups: Lookups::default(),
             outgoing: Arc::new(Semaphore::new(share)),
@@ -102,12 +102,12 @@ impl TierClient {
     }
 
     /// Decodes and validates an entry. Redis is trusted no more than a client.
-    pub(super) fn decode(&self, key: &[u8], namespace: &Namespace, bytes: &[u8]) -> Result<Stamped, Rejected> {
-        let entry = Stamped::decode(bytes, namespace.max_value_bytes);
-        entry.filter(|entry| self.is_valid(key, namespace, entry)).ok_or(Rejected::Invalid)
+    pub(super) fn decode(&self, key: &[u8], namespace: &Namespace, bytes: &[u8]) -> Result<TierEntry, StampRejection> {
+        let entry = TierEntry::decode(bytes, namespace.max_value_bytes);
+        entry.filter(|entry| self.is_valid(key, namespace, entry)).ok_or(StampRejection::Invalid)
     }
 
-    pub(super) fn is_valid(&self, key: &[u8], namespace: &Namespace, entry: &Stamped) -> bool {
+    pub(super) fn is_valid(&self, key: &[u8], namespace: &Namespace, entry: &TierEntry) -> bool {
         let is_valid = |value| self.validators.check(key, namespace, value).is_ok();
         entry.value.as_deref().is_none_or(|value| value.len() <= namespace.max_value_bytes && is_valid(value))
     }
@@ -126,8 +126,8 @@ impl TierClient {
 }
 
 /// The entry, and how long Redis should keep it.
-pub(super) fn encode(fill: &Fill<'_>, dated: Dated, clocks: Clocks) -> (Vec<u8>, Duration) {
-    let stamp = dated.stamp(fill, clocks);
+pub(super) fn encode(fill: &Fill<'_>, stamp_source: StampSource, clocks: Clocks) -> (Vec<u8>, Duration) {
+    let stamp = stamp_source.stamp(fill, clocks);
     let value = if let Content::Value(value) = fill.content { Some(value) } else { None };
     (stamp.encode(value, fill.depends), Duration::from_millis((stamp.expires_ms - clocks.unix_ms).cast_unsigned()))
 }

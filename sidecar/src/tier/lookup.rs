@@ -37,7 +37,7 @@ impl TierClient {
             let Some(bytes) = entry else { return "miss" };
             let adopted = self
                 .decode(key, namespace, &bytes)
-                .and_then(|entry| self.cache.adopt(key, namespace, &entry, self.clock.both()));
+                .and_then(|entry| self.cache.tier().adopt(key, namespace, &entry, self.clock.clocks()));
             adopted.map_or_else(|rejected| rejected.name(), |()| "hit")
         };
         let mut outcome = adopt(self.redis.get(key).await?);

@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use fenceline_core::{Found, Rejected};
-use fenceline_schemas::written::Written;
+use fenceline_core::{Found, StampRejection};
+use fenceline_schemas::written::WrittenValue;
 use tokio::task::JoinHandle;
 
 use super::TierClient;
-use crate::memory::Taken;
+use crate::memory::TransitPermit;
 
-/// A written value, and the room that it takes.
+/// A written value, and its transit permit.
 pub struct FetchedWrite {
-    written: Written,
-    _room: Taken,
+    written: WrittenValue,
+    _room: TransitPermit,
 }
 
 impl TierClient {
@@ -20,13 +20,14 @@ impl TierClient {
     pub fn fetch_written(self: &Arc<Self>, key: &[u8], or_entry: bool) -> JoinHandle<Option<FetchedWrite>> {
         let (client, key) = (self.clone(), key.to_vec());
         tokio::spawn(async move {
-            let read = client.redis.read_written(&key, client.clock.both().unix_ms).await;
+            let read = client.redis.read_written(&key, client.clock.clocks().unix_ms).await;
             let written = read.inspect_err(|_| client.count_read("failed")).ok().flatten();
             if let Some(lookup) = (written.is_none() && or_entry).then(|| client.look_up(&key, false)).flatten() {
                 lookup.ended().await;
             }
-            let room = |written: &Written| client.room.overdraw(written.entry.value.as_ref().map_or(0, Vec::len));
-            written.map(|written| FetchedWrite { _room: room(&written), written })
+            let transit =
+                |written: &WrittenValue| client.transit.overdraw(written.entry.value.as_ref().map_or(0, Vec::len));
+            written.map(|written| FetchedWrite { _room: transit(&written), written })
         })
     }
 
@@ -34,10 +35,10 @@ impl TierClient {
     pub fn serve_written<'a>(&self, key: &[u8], FetchedWrite { written, .. }: &'a FetchedWrite) -> Option<Found<'a>> {
         let namespace = self.cache.namespaces.of(key);
         let found = match self.is_valid(key, namespace, &written.entry) {
-            true => self.cache.serve_written(key, namespace, written, self.clock.both()),
-            false => Err(Rejected::Invalid),
+            true => self.cache.tier().serve_written(key, namespace, written, self.clock.clocks()),
+            false => Err(StampRejection::Invalid),
         };
-        self.count_read(found.err().map_or("hit", Rejected::name));
+        self.count_read(found.err().map_or("hit", StampRejection::name));
         found.ok()
     }
 }

@@ -60,7 +60,7 @@ impl Session {
         let region = receive_file(&connection.stream)?.and_then(|file| Region::open(file).ok());
         let reader = region.and_then(|region| Reader::open(Arc::new(region)));
         let Some(reader) = reader else { return Ok(REFUSED_RETRY) };
-        let map = Arc::new(Mapping { ended_before: reader.ended(), reader, clock: Clock::new() });
+        let map = Arc::new(Mapping { ended_before: reader.invalidated_count(), reader, clock: Clock::new() });
 
         let mut state = self.state.lock();
         if state.is_closed {

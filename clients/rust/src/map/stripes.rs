@@ -34,7 +34,7 @@ pub struct Mapping {
 
 impl Mapping {
     fn ended(&self) -> u64 {
-        self.reader.ended().wrapping_sub(self.ended_before)
+        self.reader.invalidated_count().wrapping_sub(self.ended_before)
     }
 }
 

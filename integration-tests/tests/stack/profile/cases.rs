@@ -69,7 +69,7 @@ fn run(name: &str, case: Case) {
         SetupOptions { schema: &schema, connector: case.connector, config: &config, topics: case.topics, ..OPTIONS };
     let mut setup = Setup::new(&stack, BINARY, &format!("case_{}", &name[..name.len().min(50)]), options);
     let (invalidator, [mut pod]) = setup.deployment.start_all();
-    pod.plant("other:1", "old");
+    pod.write_local("other:1", "old");
     if let Blind(cure) = case.expected {
         assert_eq!(invalidator.rule_state(case.template).as_deref(), Some("blind"), "{}", invalidator.process.log());
         let reported = eventually("the sidecar hears of it", || {
@@ -82,7 +82,7 @@ fn run(name: &str, case: Case) {
         assert_eq!(pod.redis().call(&["FL.WRITE", case.key, "old"]).text(), "OK");
     } else {
         assert_eq!(invalidator.rule_state(case.template).as_deref(), Some("verified"), "{}", invalidator.process.log());
-        pod.plant_all(&[case.key, case.bystander], "old");
+        pod.write_local_all(&[case.key, case.bystander], "old");
     }
     setup.sql(case.change);
     pod.catch_up();

@@ -14,7 +14,7 @@ fn ordinary_life_causes_no_widening_and_no_stale() {
         insert into t select n, 0 from generate_series(1, 1000) n; create table other (id int primary key)";
     let mut setup = Setup::new(&stack, BINARY, "life", SetupOptions { schema, ..OPTIONS });
     let (invalidator, [mut pod]) = setup.deployment.start_all();
-    pod.plant("k:8", "old");
+    pod.write_local("k:8", "old");
     let (widenings, start) = (invalidator.widenings(""), Instant::now());
     std::thread::scope(|scope| {
         scope.spawn(|| {

@@ -42,7 +42,7 @@ fn missing_privilege_locked_catalog_and_rotated_password_each_widen_once_and_nam
         ("begin; lock table pg_enum", "end the transaction that holds the lock"),
         (rotate, "mend the user and the password"),
     ] {
-        pod.plant("k:8", "old");
+        pod.write_local("k:8", "old");
         let widenings = invalidator.widenings("");
         locker.batch_execute(fault).unwrap();
         cure(&mut pod, part);
@@ -84,7 +84,7 @@ fn watermark_is_no_newer_than_the_heartbeat_row_beside_the_catalog() {
         SetupOptions { source: &source, config: &format!("{RULE}[freshness]\nmax_lag = '10m'"), ..OPTIONS },
     );
     let (invalidator, mut pod) = (setup.deployment.invalidator(), setup.deployment.pod());
-    pod.plant("k:7", "old");
+    pod.write_local("k:7", "old");
     let stuck_ms: i64 =
         replica.query_one("select floor(extract(epoch from at) * 1000)::int8 from heartbeat", &[]).unwrap().get(0);
     eventually("the cause is named", || {

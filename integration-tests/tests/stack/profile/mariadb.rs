@@ -51,7 +51,7 @@ fn keys_are_spelt_as_the_application_does_and_what_the_binlog_lacks_widens() {
         "lower:alice",
     ];
     let bystanders = ["big:8", "token:8", "login:8", "lower:8", "k:8"];
-    pod.plant_all(&[&exact[..], &bystanders, &["day:0000-00-00", "part:7"]].concat(), "old");
+    pod.write_local_all(&[&exact[..], &bystanders, &["day:0000-00-00", "part:7"]].concat(), "old");
     setup.sql("update big set v = 1; update token set v = 1; update day set v = 1; update login set v = 1; alter table part drop partition a");
     pod.catch_up();
     exact.into_iter().chain(["day:0000-00-00", "part:7"]).for_each(|key| pod.assert_miss(key));
@@ -62,7 +62,7 @@ fn keys_are_spelt_as_the_application_does_and_what_the_binlog_lacks_widens() {
         "truncate t",
         "alter table t add w int default 1",
     ] {
-        pod.plant("k:7", "old");
+        pod.write_local("k:7", "old");
         setup.sql(unlogged);
         pod.catch_up();
         pod.assert_miss("k:7");

@@ -34,7 +34,7 @@ fn check_report(deployment: &Deployment, options: &[&str]) -> Value {
 /// Checks that `write` invalidates the key and not `k:8`.
 #[track_caller]
 fn assert_exact_in(setup: &mut Setup, pod: &mut Pod, key: &str, write: &str) {
-    pod.plant_all(&[key, "k:8"], "old");
+    pod.write_local_all(&[key, "k:8"], "old");
     setup.sql(write);
     pod.catch_up();
     pod.assert_miss(key);

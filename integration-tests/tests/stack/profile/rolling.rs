@@ -16,7 +16,7 @@ fn new_rule_holds_from_its_first_replica_on_and_costs_the_other_rules_nothing() 
         std::fs::read_to_string(&setup.deployment.config).unwrap() + "[[rule]]\ntable = 'public.t'\nkey = 'new:{id}'";
     let next = Deployment::new(BINARY, &config, Some(stack.logs.join("rolling_next")));
     let (mut former, [mut pod]) = setup.deployment.start_all();
-    pod.plant_all(&["new:7", "other:1", "k:8"], "old");
+    pod.write_local_all(&["new:7", "other:1", "k:8"], "old");
     setup.sql("update t set v = 1 where id = 7");
 
     let replica = next.invalidator();
@@ -49,7 +49,7 @@ fn change_that_no_invalidator_saw_is_covered_at_the_next_start_and_a_plain_resta
     let mut setup =
         Setup::new(&stack, BINARY, "unseen", SetupOptions { schema: OTHER, config: &config, topics: &[], ..OPTIONS });
     let (mut invalidator, [mut pod]) = setup.deployment.start_all();
-    pod.plant_all(&["k:7", "other:1"], "old");
+    pod.write_local_all(&["k:7", "other:1"], "old");
     for (change, widenings) in [("select 1", 0.0), ("alter table t alter v type int using v + 1", 1.0)] {
         pod.assert_hit("k:7", "old");
         invalidator.process.stop(Signal::TERM);
@@ -68,7 +68,7 @@ fn widening_of_a_rule_with_no_fixed_start_spares_the_other_namespaces() {
     let config = "[[rule]]\ntable = 'public.t'\nprefix = '{id}-'\n[[namespace]]\nprefix = 'page:'\nttl = '1h'";
     let mut setup = Setup::new(&stack, BINARY, "reach", SetupOptions { config, ..OPTIONS });
     let (_invalidator, [mut pod]) = setup.deployment.start_all();
-    pod.plant_all(&["7-main", "page:1-a", PACK_INDEX], "old");
+    pod.write_local_all(&["7-main", "page:1-a", PACK_INDEX], "old");
     setup.sql("truncate t");
     pod.catch_up();
     pod.assert_miss("7-main");

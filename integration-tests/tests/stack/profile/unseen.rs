@@ -56,7 +56,7 @@ fn mysql_cascades_instant_changes_and_xa_are_found() {
         "alter table t drop price, add price int default 30",
         "alter table t rename column price to cost; alter table t rename column cost to price",
     ] {
-        pod.plant_all(&["k:7", "by_id:7"], "old");
+        pod.write_local_all(&["k:7", "by_id:7"], "old");
         setup.sql(instant);
         pod.catch_up();
         pod.assert_miss("k:7");
@@ -68,7 +68,7 @@ fn mysql_cascades_instant_changes_and_xa_are_found() {
 
     setup.sql("xa start 'x'; update t set price = 25; xa end 'x'; xa prepare 'x'");
     (0..2).for_each(|_| pod.catch_up());
-    pod.plant("k:7", "old");
+    pod.write_local("k:7", "old");
     setup.sql("xa commit 'x'");
     pod.catch_up();
     pod.assert_miss("k:7");
@@ -129,7 +129,7 @@ fn postgresql_changes_of_a_type_within_a_type_widen_and_a_message_does_not() {
     let mut setup = Setup::new(&stack, BINARY, "nested", SetupOptions { schema, connector, ..OPTIONS });
     let (_invalidator, [mut pod]) = setup.deployment.start_all();
     for unlogged in ["alter type mood rename value 'glad' to 'sad'", "alter type pair drop attribute size"] {
-        pod.plant("k:7", "old");
+        pod.write_local("k:7", "old");
         setup.sql(unlogged);
         pod.catch_up();
         pod.assert_miss("k:7");

@@ -1,7 +1,7 @@
 //! Whether the writes of a rule's tables reach its topic at all.
 
 use fenceline_config::Rule;
-use fenceline_schemas::coverage::{Target, Write};
+use fenceline_schemas::coverage::{Target, WriteKind};
 
 use super::{Findings, Pipeline, Status, tables::Family, write_risk};
 use crate::{
@@ -15,8 +15,8 @@ use crate::{
     rules::{PlannedRule, plan::SourcePlan},
 };
 
-const WRITES: [(Write, &str, &str); 3] =
-    [(Write::Insert, "insert", "c"), (Write::Update, "update", "u"), (Write::Delete, "delete", "d")];
+const WRITES: [(WriteKind, &str, &str); 3] =
+    [(WriteKind::Insert, "insert", "c"), (WriteKind::Update, "update", "u"), (WriteKind::Delete, "delete", "d")];
 
 /// How a rule's records reach Kafka.
 #[derive(Default)]
@@ -269,7 +269,7 @@ fn judge_route(
         findings.fail("topic", detail, fix).blind();
     }
     if let Some(DroppedDeletes { transform, is_certain }) =
-        route.dropped_deletes.filter(|_| planned.rule.on.contains(&Write::Delete))
+        route.dropped_deletes.filter(|_| planned.rule.on.contains(&WriteKind::Delete))
     {
         let fix = format!(
             "set transforms.{transform}.delete.tombstone.handling.mode=rewrite (before Debezium 2.5, delete.handling.mode=rewrite)"
@@ -295,17 +295,17 @@ fn judge_cascades(
     table: &Table,
     pipeline: Option<&Pipeline<'_>>,
 ) {
-    let start = rule.template.widest_prefix();
+    let start = rule.template.fixed_start();
     // With `message.key.columns`, Debezium sends a change of the primary key as an update.
     let has_custom_keys = pipeline.is_some_and(|pipeline| pipeline.connector.get("message.key.columns").is_some());
     let by_update = table.updates_cascade_from.iter().chain(table.cascades_from.iter().filter(|_| has_custom_keys));
-    let by_delete = table.cascades_from.iter().map(|parent| (parent, Write::Delete, "delete"));
-    for (parent, write, word) in by_delete.chain(by_update.map(|parent| (parent, Write::Update, "update"))) {
+    let by_delete = table.cascades_from.iter().map(|parent| (parent, WriteKind::Delete, "delete"));
+    for (parent, write, word) in by_delete.chain(by_update.map(|parent| (parent, WriteKind::Update, "update"))) {
         let covers = |other: &Rule| {
             other.target == Target::Prefix
                 && other.on.contains(&write)
                 && TableName::parse(parent).may_match(&other.table)
-                && start.starts_with(other.template.widest_prefix())
+                && start.starts_with(other.template.fixed_start())
         };
         let fix = format!(
             "add a [[rule]] with table = \"{parent}\", on = [\"{word}\"] and a prefix that covers its children, such as \"{start}\""

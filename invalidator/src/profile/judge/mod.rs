@@ -111,11 +111,14 @@ fn digest(
     family: Option<&Family<'_>>,
     pipeline: Option<&Pipeline<'_>>,
 ) -> [u8; 32] {
-    let Rule { table, topic, routed, on, target, template, version, full_old_row, unchanging, types, .. } =
+    let Rule { table, topic, is_rerouted, on, target, template, version, full_old_row, unchanging, types, .. } =
         &planned.rule;
-    let rule = (table, topic, routed, on, target, template.to_string(), version, full_old_row, unchanging, types);
+    let rule = (table, topic, is_rerouted, on, target, template.to_string(), version, full_old_row, unchanging, types);
     // Part of the digest, so that a rule is widened before it joins the coverage.
     let is_covering = state == RuleState::Verified && base.source.proof != Proof::Heartbeat;
+    // Checkpoints store marks made of this text. So do not rename the variants or fields of `WriteKind`, `Target`,
+    // `ColumnType`, `TimeUnit` or `EventFormat`: every mark would change, and replicas of two releases would keep
+    // widening each other's rules.
     let rule = format!("{rule:?} {:?} {:?} {is_covering}", base.source.format, base.source.placeholder);
     let connector = profile.connector.current().map(|connector| &connector.settings);
     let topics = profile.topics.current().map(|topics| topics::compacted(planned, topics));

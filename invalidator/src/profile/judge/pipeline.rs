@@ -1,6 +1,6 @@
 //! A connector's filters, masks and transforms, compiled once for all its tables.
 
-use fenceline_config::{Source, legal_in_topic, parse_placeholder};
+use fenceline_config::{Source, parse_placeholder, sanitize_topic_name};
 
 use super::Findings;
 use crate::profile::{
@@ -77,7 +77,7 @@ impl<'a> Pipeline<'a> {
     /// Follows the table's records through the topic naming and the transforms.
     pub fn route(&self, table: &Table) -> Route {
         let delimiter = self.connector.get("topic.delimiter").unwrap_or(".");
-        let topic = legal_in_topic(&[self.topic_prefix, &table.schema, &table.name].join(delimiter));
+        let topic = sanitize_topic_name(&[self.topic_prefix, &table.schema, &table.name].join(delimiter));
         let mut route = self.transforms.follow(topic.replace('*', "_"));
         if !self.has_stock_naming() {
             route.unknown = Some(("topic.naming.strategy".to_owned(), "it may name topics in any way".to_owned()));

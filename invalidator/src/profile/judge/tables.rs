@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fenceline_config::legal_in_topic;
+use fenceline_config::sanitize_topic_name;
 use wildmatch::WildMatch;
 
 use super::Pipeline;
@@ -17,9 +17,13 @@ use crate::{
 /// The tables that a rule's `table` matches. A rule may spell a table as its topic does.
 pub fn named<'a>(catalog: &'a Catalog, pattern: &str) -> impl Iterator<Item = &'a Table> + use<'a> {
     let exact = catalog.tables.get(pattern);
-    let pattern = exact.is_none().then(|| WildMatch::new(&legal_in_topic(pattern)));
+    let pattern = exact.is_none().then(|| WildMatch::new(&sanitize_topic_name(pattern)));
     let others = pattern.into_iter().flat_map(|pattern| {
-        catalog.tables.iter().filter(move |(name, _)| pattern.matches(&legal_in_topic(name))).map(|(_, table)| table)
+        catalog
+            .tables
+            .iter()
+            .filter(move |(name, _)| pattern.matches(&sanitize_topic_name(name)))
+            .map(|(_, table)| table)
     });
     exact.into_iter().chain(others)
 }

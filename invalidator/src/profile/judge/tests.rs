@@ -1,6 +1,6 @@
 //! Tests of `judge`. Each starts from a profile that was saved from a real, correct set-up, and breaks one thing.
 
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 
 use super::*;
 use crate::{
@@ -23,7 +23,7 @@ fn golden_profile() -> Profile {
 }
 
 fn judged(change: impl FnOnce(&mut Profile)) -> Judgement {
-    let mut config = Config::parse(include_str!("../../../../compose/fenceline.toml"), Surroundings::EMPTY).unwrap();
+    let mut config = Config::parse(include_str!("../../../../compose/fenceline.toml"), ParseContext::EMPTY).unwrap();
     // One rule for each table.
     config.rules.dedup_by_key(|rule| rule.table.clone());
     let mut profile = golden_profile();
@@ -232,7 +232,7 @@ fn version_that_looks_like_a_time_needs_whole_old_rows() {
     let state = |replica_identity: Option<Vec<String>>| {
         let rule = "[[rule]]\ntable = 'public.tag'\nkey = 'tagged:{name}'\nversion = 'updated_unix'";
         let text = format!("{}\n{rule}", include_str!("../../../../compose/fenceline.toml"));
-        let config = Config::parse(&text, Surroundings::EMPTY).unwrap();
+        let config = Config::parse(&text, ParseContext::EMPTY).unwrap();
         let mut profile = golden_profile();
         let column = Column { name: "updated_unix".into(), kind: "int8".into(), ..Column::default() };
         tag(&mut profile).columns.push(column);
@@ -275,4 +275,30 @@ fn digest_moves_only_for_the_rules_concerned_and_is_the_same_however_a_part_was_
         digests(&|profile| (profile.database.lost, profile.connector.lost) = (lost.clone(), lost.clone())),
         digests(&|profile| (profile.database, profile.connector) = Default::default())
     );
+}
+
+/// The mark is the start of the SHA-256 of the SHA-256 of the JSON array `[text, null, null, null]`, where `text` is:
+///
+/// ```text
+/// ("public.t", "vcs.public.t", false, [Insert, Update, Delete], Key, "k:{id}", None, false, [], [("id", Uuid)]) Auto [120] false
+/// ```
+#[test]
+fn mark_that_checkpoints_store_keeps_its_value() {
+    let text = "
+        [kafka]
+        brokers = '127.0.0.1:9092'
+        [[source]]
+        name = 'vcs'
+        topic_prefix = 'vcs'
+        heartbeat_table = 'public.heartbeat'
+        connect_url = 'http://127.0.0.1:8083'
+        connector = 'vcs'
+        unavailable_value_placeholder = 'x'
+        [[rule]]
+        table = 'public.t'
+        key = 'k:{id}'
+        types = { id = 'uuid' }";
+    let config = Config::parse(text, ParseContext::EMPTY).unwrap();
+    let plan = judge(&SourcePlan::all(&config)[0], &Profile::default(), &config.freshness).plan;
+    assert_eq!(plan.marks("vcs.public.t").texts(), ["9ee36072fb26"]);
 }

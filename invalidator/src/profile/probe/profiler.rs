@@ -130,7 +130,7 @@ impl Profiler {
                     Err(_) => (RETRY, Duration::ZERO),
                 };
                 watch(&mut profiler.state.lock()).as_mut().expect("it is configured").end(reading);
-                if !stop.pause(rest) {
+                if !stop.sleep(rest) {
                     return;
                 }
                 profiler.requested.wait_while_for(

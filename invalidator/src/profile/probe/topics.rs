@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use fenceline_bus::{Admin, Client, Clients, Cluster, Logging, Topic, TopicSettings};
+use fenceline_bus::{Client, Clients, Cluster, KafkaAdmin, Logging, Topic, TopicSettings};
 use rdkafka::consumer::BaseConsumer;
 
 use super::reading::{Probe, ProbeInput, Reading};
@@ -17,12 +17,12 @@ use crate::{
 pub struct TopicsProbe {
     plan: Arc<SourcePlan>,
     consumer: Client<BaseConsumer<Logging>>,
-    admin: Admin,
+    admin: KafkaAdmin,
     bus: String,
 }
 
 /// Describes one topic. `None` if it does not exist.
-pub fn read_facts(cluster: &Cluster<'_, Logging>, admin: &Admin, name: &str) -> Result<Option<TopicFacts>> {
+pub fn read_facts(cluster: &Cluster<'_, Logging>, admin: &KafkaAdmin, name: &str) -> Result<Option<TopicFacts>> {
     let Some(topic) = cluster.describe_one(name)? else { return Ok(None) };
     Ok(Some(facts_of(topic, admin.topic_settings(&[name])?.remove(0))))
 }
@@ -35,7 +35,7 @@ pub fn facts_of(topic: Topic, mut settings: TopicSettings) -> TopicFacts {
 
 impl TopicsProbe {
     pub fn new(plan: Arc<SourcePlan>, clients: &Clients) -> Result<TopicsProbe> {
-        let (consumer, admin) = (clients.create(Logging, &[], &[])?, Admin::new(clients)?);
+        let (consumer, admin) = (clients.create(Logging, &[], &[])?, KafkaAdmin::new(clients)?);
         Ok(TopicsProbe { plan, consumer, admin, bus: clients.bus().to_owned() })
     }
 
@@ -51,7 +51,7 @@ impl TopicsProbe {
         let mut unlisted: Vec<_> = expected.iter().filter(is_unlisted).cloned().collect();
         unlisted.sort_unstable();
         unlisted.dedup();
-        described.append(&mut cluster.describe_each(&unlisted)?);
+        described.append(&mut cluster.try_describe(&unlisted)?);
 
         let names: Vec<_> = described.keys().map(String::as_str).collect();
         let settings = self.admin.topic_settings(&names)?;

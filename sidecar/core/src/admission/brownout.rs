@@ -16,7 +16,7 @@ const MIN_LOADS: u64 = 10;
 /// How much is being shed to protect the origin.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Level {
+pub enum BrownoutLevel {
     Off,
     /// Namespaces that are not critical may not go to the origin.
     NonCritical,
@@ -47,11 +47,11 @@ impl Brownout {
         Brownout { limits, totals: Totals::default(), earlier: [Totals::default()].into(), bad_for_s: 0 }
     }
 
-    pub fn level(&self) -> Level {
+    pub fn level(&self) -> BrownoutLevel {
         match self.bad_for_s {
-            0 => Level::Off,
-            1..=WINDOW_S => Level::NonCritical,
-            _ => Level::All,
+            0 => BrownoutLevel::Off,
+            1..=WINDOW_S => BrownoutLevel::NonCritical,
+            _ => BrownoutLevel::All,
         }
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fenceline_config::Config;
 
-use super::brownout::{Brownout, Level};
+use super::brownout::{Brownout, BrownoutLevel};
 use crate::{hash::bucket_of, time::Moment};
 
 /// Keys that hash to one bucket share a budget, which only makes it stricter.
@@ -52,7 +52,7 @@ impl Budget {
     /// A reader that is refused spends nothing, so one hot key cannot use up the pod's budget.
     pub fn take(&mut self, hash: u64, critical: bool, now: Moment) -> Result<(), Shed> {
         let level = self.brownout.level();
-        if level > Level::Off && !critical {
+        if level > BrownoutLevel::Off && !critical {
             self.brownout.note_shed();
             return Err(Shed::Brownout);
         }
@@ -60,7 +60,7 @@ impl Budget {
             |until: Moment, cost: Option<Duration>| Some(until.max(now) + cost?).filter(|&next| next <= now + BURST);
         let key = &mut self.keys_spent_until[bucket_of(hash, KEY_BUCKETS)];
         let key_until = spend(*key, self.key_interval).ok_or(Shed::Key)?;
-        let cost = self.pod_interval.map(|cost| if level == Level::All { (2 * cost).min(BURST) } else { cost });
+        let cost = self.pod_interval.map(|cost| if level == BrownoutLevel::All { (2 * cost).min(BURST) } else { cost });
         self.pod_spent_until = spend(self.pod_spent_until, cost).ok_or(Shed::Pod)?;
         *key = key_until;
         Ok(())

@@ -11,7 +11,7 @@ mod misses;
 
 use std::time::Duration;
 
-pub use brownout::Level;
+pub use brownout::BrownoutLevel;
 use budget::Budget;
 pub use budget::Shed;
 use fenceline_config::{Config, Mode};
@@ -51,9 +51,9 @@ impl Admission {
 
     /// Records a miss at `at`, and draws on the budget. With `may_lead`, later readers wait for this one's fill.
     pub fn miss(&mut self, hash: u64, namespace: &Namespace, may_lead: bool, at: Moment) -> Result<(), Shed> {
-        let go = self.take_budget(hash, namespace, at);
-        self.misses.add(hash, at, may_lead && go.is_ok() && namespace.mode != Mode::Strong);
-        go
+        let may_load = self.take_budget(hash, namespace, at);
+        self.misses.add(hash, at, may_lead && may_load.is_ok() && namespace.mode != Mode::Strong);
+        may_load
     }
 
     /// Records a lease that went out with no miss. A bare fill that comes meanwhile is a write, and fences that lease.
@@ -96,7 +96,7 @@ impl Admission {
         self.budget.brownout.tick(hits, misses);
     }
 
-    pub fn brownout(&self) -> Level {
+    pub fn brownout(&self) -> BrownoutLevel {
         self.budget.brownout.level()
     }
 }

@@ -5,23 +5,30 @@ use std::{
     time::Duration,
 };
 
-use fenceline_schemas::{Invalidation, Position, Record, Report, coverage::Stranger};
+use fenceline_schemas::{Invalidation, Position, Record, Report};
 
 use super::state::Cache;
 use crate::{
-    coverage::{CoverageChange, CoverageState, Notice},
-    time::{Clocks, Moment},
+    coverage::{CoverageChange, CoverageNotice, CoverageState},
+    time::Clocks,
 };
 
+/// What a record of the bus leaves for the caller to act on.
+pub struct AppliedRecord<'r> {
+    /// The record's reports on our sources, without those of another installation.
+    pub reports: Vec<&'r Report>,
+    /// What the operator should be told.
+    pub notices: Vec<CoverageNotice>,
+}
+
 impl Cache {
-    /// Returns the reports for the gate: all but those of another installation.
     pub(super) fn follow_coverage<'r>(
         &self,
         position: Position,
         record: &'r Record,
         delay: Duration,
         clocks: Clocks,
-    ) -> Vec<&'r Report> {
+    ) -> AppliedRecord<'r> {
         let sources = &mut *self.sources.lock();
         let reports: Vec<_> = record.reports.iter().filter(|report| sources.is_ours(report, clocks.now)).collect();
         let change = sources
@@ -40,26 +47,11 @@ impl Cache {
                 self.has_unjudged.store(!is_final, Relaxed);
             }
         }
-        reports
+        AppliedRecord { reports, notices: sources.take_notices() }
     }
 
     /// Whether any rule of the coverage, or of this sidecar's configuration, can produce the key.
     pub fn has_rule(&self, key: &[u8]) -> bool {
         self.ledger.lock().coverage.has_rule(key)
-    }
-
-    /// The state of each source's coverage, in the gate's order of sources.
-    pub fn coverage(&self) -> Vec<CoverageState> {
-        self.sources.lock().states().collect()
-    }
-
-    /// The other installations that have recently reported on our bus.
-    pub fn strangers(&self, now: Moment) -> Vec<Stranger> {
-        self.sources.lock().strangers(now)
-    }
-
-    /// The notices for the operator since the last call.
-    pub fn take_notices(&self) -> Vec<Notice> {
-        self.sources.lock().take_notices()
     }
 }

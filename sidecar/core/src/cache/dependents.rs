@@ -9,7 +9,7 @@ use fenceline_schemas::dependencies;
 
 use super::state::Cache;
 use crate::{
-    fences::{Fences, Lease, judge},
+    fences::{Fences, judge},
     freshness::Lag,
     namespaces::{Namespace, Windows},
     refusal::Refusal,
@@ -55,7 +55,7 @@ impl Cache {
                 limits.depends.other_sources |= 1 << source.min(&LAST_BIT);
             }
         }
-        if dependencies::fit(keys) { Ok(limits) } else { Err(Refusal::BadDependency) }
+        if dependencies::within_limits(keys) { Ok(limits) } else { Err(Refusal::BadDependency) }
     }
 
     /// Checks the gate for the sources in the bit set. `None` if the set is empty.
@@ -92,16 +92,5 @@ impl Cache {
         let at = fences.next_moment(now);
         *fences.written(hash) = at;
         self.store.lock().end_dependents(fenceline_schemas::database::untag(key).0, hash, at, now);
-    }
-
-    /// Whether none of the keys has been invalidated or written since `lease`, which must never have left the process.
-    pub fn are_unfenced(&self, keys: &[Vec<u8>], lease: Lease, now: Moment) -> bool {
-        let fences = &mut self.ledger.lock().fences;
-        keys.iter()
-            .all(|key| lease.at() > fences.of(key, self.hash(key), now).last.max(*fences.written(self.hash(key))))
-    }
-
-    pub fn has_dependents(&self) -> bool {
-        self.store.lock().has_dependents()
     }
 }

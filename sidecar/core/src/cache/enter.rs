@@ -141,7 +141,7 @@ impl Cache {
         if is_comparable && namespace.is_verified() {
             self.compare_with_refill(store, arrival, value, judged.lifetime.read_at, now);
         }
-        self.use_database(untag(key).1);
+        self.databases.mark_used(untag(key).1);
         store.insert(NewEntry { key, version, value, entry, depends: limits.depends }, hash, now).map(|()| judged)
     }
 

@@ -4,7 +4,7 @@ use fenceline_schemas::MAX_KEY_BYTES;
 
 use super::{
     enter::{Arrival, Cut, Packed},
-    stamps::Dated,
+    stamps::StampSource,
     state::Cache,
 };
 use crate::{
@@ -33,25 +33,25 @@ impl NotStored {
 
 /// The result of a fill, and what the caller must do next.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Filled {
-    pub outcome: Result<(), NotStored>,
+pub struct FillResult {
+    pub stored: Result<(), NotStored>,
     /// The fill was bare and followed no miss. Whether stored or not, the caller must invalidate the key in other pods.
     pub is_write: bool,
     /// Present if the value may go to the shared tier.
-    pub dated: Option<Dated>,
+    pub stamp_source: Option<StampSource>,
     /// The fill was bare and followed a miss, so it is only assumed not to be a write.
-    pub is_guess: bool,
+    pub may_be_write: bool,
     pub cut: Option<Cut>,
 }
 
 impl Cache {
     /// Stores the value unless the gate is closed or the fences refuse it.
-    pub fn fill(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>, now: Moment) -> Filled {
+    pub fn fill(&self, key: &[u8], namespace: &Namespace, fill: Fill<'_>, now: Moment) -> FillResult {
         let lease = match fill.lease.map(|lease| self.issuer.verify(key, lease)).transpose() {
             Ok(lease) => lease,
             Err(refusal) => {
-                let outcome = Err(NotStored::Refused(refusal));
-                return Filled { outcome, is_write: false, dated: None, is_guess: false, cut: None };
+                let stored = Err(NotStored::Refused(refusal));
+                return FillResult { stored, is_write: false, stamp_source: None, may_be_write: false, cut: None };
             }
         };
         let (packed, limits) =
@@ -91,14 +91,14 @@ impl Cache {
         // Only a dated fill is stamped. A write's own invalidation would void its stamp, and a version alone proves
         // nothing to another pod.
         let history = ledger.fences.history.as_ref().filter(|_| evidence.is_dated());
-        let dated = history.zip(judged.as_ref().ok()).and_then(|(history, judged)| {
-            Some(Dated::new(history.position_at(judged.lifetime.read_at)?, judged.lifetime))
+        let stamp_source = history.zip(judged.as_ref().ok()).and_then(|(history, judged)| {
+            Some(StampSource::new(history.position_at(judged.lifetime.read_at)?, judged.lifetime))
         });
-        Filled {
+        FillResult {
             is_write: is_write && key.len() <= MAX_KEY_BYTES,
-            dated,
-            is_guess: may_change && !is_write,
-            outcome: judged.as_ref().map(drop).map_err(|why| *why),
+            stamp_source,
+            may_be_write: may_change && !is_write,
+            stored: judged.as_ref().map(drop).map_err(|why| *why),
             cut: judged.ok().and_then(|judged| judged.cut),
         }
     }

@@ -1,14 +1,11 @@
 //! Applying invalidations, from the bus and from this pod.
 
-use std::{
-    sync::{Arc, atomic::Ordering::SeqCst},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use fenceline_schemas::{Invalidation, Position, Record, Report, database};
+use fenceline_schemas::{Invalidation, Position, Record, database};
 use smallvec::SmallVec;
 
-use super::state::Cache;
+use super::{coverage::AppliedRecord, state::Cache};
 use crate::{
     fences::{Fences, History},
     time::{Clocks, Moment},
@@ -18,12 +15,12 @@ use crate::{
 const CHUNK: usize = 128;
 
 impl Cache {
-    /// Applies the next record of the bus. Returns those of its reports that are on our sources.
-    pub fn apply<'r>(&self, position: Position, record: &'r Record, clocks: Clocks) -> Vec<&'r Report> {
+    /// Applies the next record of the bus.
+    pub fn apply<'r>(&self, position: Position, record: &'r Record, clocks: Clocks) -> AppliedRecord<'r> {
         // Our own invalidations took effect when they were made, and a write must survive its echo.
         let is_echo = record.publisher == self.publisher;
         // What is replayed is long past its window.
-        let jitter_slot = if self.is_replaying() { 0.0 } else { self.jitter_slot };
+        let jitter_slot = if self.snapshot().is_replaying() { 0.0 } else { self.jitter_slot };
         let delay = Duration::from_millis(record.jitter_ms.into()).mul_f64(jitter_slot);
         for chunk in record.invalidations.chunks(CHUNK) {
             self.apply_invalidations(
@@ -34,18 +31,18 @@ impl Cache {
                 clocks.now,
             );
         }
-        let reports = self.follow_coverage(position, record, delay, clocks);
+        let applied = self.follow_coverage(position, record, delay, clocks);
         self.move_to(Some(position), clocks.now, |history, at| {
             history.reach(position, at, at.back(self.fence_retention))
         });
-        for report in &reports {
+        for report in &applied.reports {
             let delay_ms = u64::try_from(clocks.unix_ms.saturating_sub(record.published_ms)).unwrap_or(0);
             let evictions_due = self.ledger.lock().fences.evictions_due();
             self.gate.on_report(report, Duration::from_millis(delay_ms), evictions_due, clocks);
             // A watermark from the future closes the gate at once.
             self.publish_deadlines(&mut self.store.lock());
         }
-        reports
+        applied
     }
 
     /// `delay` is `None` for this pod's own invalidations, which have taken effect already and only enter the history.
@@ -59,7 +56,7 @@ impl Cache {
     ) {
         let hashes: SmallVec<[u64; CHUNK]> =
             invalidations.iter().map(|invalidation| self.hash(invalidation.target())).collect();
-        fences.warm(&hashes);
+        fences.prefetch(&hashes);
         for (invalidation, &hash) in invalidations.iter().zip(&hashes) {
             if let Some(history) = &mut fences.history {
                 history.note(invalidation, hash, position);
@@ -124,7 +121,7 @@ impl Cache {
             Invalidation::Changed { key, version } => (key, *version),
         };
         fences.raise(key, hash, version, at);
-        let (name, databases, store) = (database::untag(key).0, self.databases.load(SeqCst), &mut *self.store.lock());
+        let (name, databases, store) = (database::untag(key).0, self.databases.used(), &mut *self.store.lock());
         store.end_dependents(name, hash, at, due);
         let mut end = |key: &[u8]| {
             store.end_key(key, hash, version, due, now);
@@ -138,15 +135,12 @@ impl Cache {
         }
     }
 
-    /// Registers a Redis database number. Call it before a key with that database's tag is stored or tracked.
-    pub fn use_database(&self, database: u8) {
-        if database != 0 {
-            self.databases.fetch_or(1 << database, SeqCst);
-        }
-    }
-
-    /// Whether any Redis database other than 0 has been used.
-    pub fn has_databases(&self) -> bool {
-        self.databases.load(SeqCst) != 0
+    /// Whether the key has not been invalidated since `decided_at`. A reader may join a load only if this holds
+    /// for the load's lease.
+    ///
+    /// A new stamp hides every invalidation before it. So a value built on an earlier one is stamped only if this holds
+    /// once the pod has applied the bus up to that stamp.
+    pub fn is_unfenced_since(&self, key: &[u8], decided_at: Moment, now: Moment) -> bool {
+        decided_at > self.ledger.lock().fences.of(key, self.hash(key), now).last
     }
 }

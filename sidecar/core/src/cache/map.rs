@@ -10,21 +10,14 @@ use crate::{
     time::Moment,
 };
 
-impl Cache {
-    /// `memory` must be all zeros, and no other map may be open.
-    pub fn open_map(&self, memory: MapMemory, now: Moment) {
-        let early_refresh = self.namespaces.all().iter().map(|namespace| namespace.early_refresh);
-        self.store.lock().open_map(memory, early_refresh.collect());
-        self.has_map.store(true, Relaxed);
-        self.vouch_for_map(now);
-    }
+/// The cache's operations on the map.
+#[derive(Clone, Copy)]
+pub struct MapView<'a>(&'a Cache);
 
-    /// Renews the deadlines and the sign of life. Returns false if the map must give its memory back, and so be closed.
-    pub fn vouch_for_map(&self, now: Moment) -> bool {
-        let mut store = self.store.lock();
-        self.publish_deadlines(&mut store);
-        store.map().into_iter().for_each(|map| map.renew_sign_of_life(now.0));
-        store.update_map_budget()
+impl Cache {
+    #[inline]
+    pub fn map(&self) -> MapView<'_> {
+        MapView(self)
     }
 
     /// The gate counts a watermark only after the store, and so the map, has had every invalidation ahead of it.
@@ -39,46 +32,6 @@ impl Cache {
         }
     }
 
-    /// Returns the map's size, which stays charged until `release_map`, since clients may still have it mapped.
-    pub fn close_map(&self) -> usize {
-        self.has_map.store(false, Relaxed);
-        self.store.lock().close_map()
-    }
-
-    /// Gives the memory of a closed map back to the entries.
-    pub fn release_map(&self, bytes: usize) {
-        self.store.lock().release_map(bytes);
-    }
-
-    /// Copies the key's entry into the map. Set `displaces` after a read, but not after a fill, to let it evict other
-    /// copies.
-    #[inline]
-    pub fn copy_to_map(&self, key: &[u8], displaces: bool, now: Moment) {
-        if self.has_map.load(Relaxed) {
-            let withheld = self.withheld.get();
-            self.store.lock().copy_to_map(key, self.hash(key), displaces, withheld, now);
-        }
-    }
-
-    /// Records a client's report of `hits` hits in the map. `sample` has the hashes of some of them, oldest first.
-    pub fn note_map_reads(&self, hits: u32, sample: impl ExactSizeIterator<Item = u64>, now: Moment) {
-        let weight = (hits / sample.len().max(1) as u32).max(1);
-        let (mut store, mut key) = (self.store.lock(), Vec::new());
-        store.note_map_hits(hits);
-        for copy in sample {
-            let Some((id, hash)) = store.note_map_read(copy, weight, &mut key) else { continue };
-            let namespace = &self.namespaces.all()[store.namespace_of(id)];
-            let one_in = (namespace.verify_one_in / weight).max(1);
-            if namespace.is_verified()
-                && store.sample(id, one_in, now).is_some_and(|age| self.detector.samples(age, now))
-            {
-                // Without a copy, the key's next reader comes to the socket and gets a lease.
-                self.detector.want(hash);
-                store.map().into_iter().for_each(|map| map.remove(&key));
-            }
-        }
-    }
-
     /// Tells clients that this pod has changed the key (with `None`, many keys), so that they join no load that began
     /// earlier.
     pub(super) fn bump_epoch(&self, key: Option<&[u8]>) {
@@ -88,6 +41,69 @@ impl Cache {
             match key {
                 Some(key) => map.bump_epoch(key),
                 None => map.bump_all_epochs(),
+            }
+        }
+    }
+}
+
+impl MapView<'_> {
+    /// `memory` must be all zeros, and no other map may be open.
+    pub fn open(self, memory: MapMemory, now: Moment) {
+        let cache = self.0;
+        let early_refresh = cache.namespaces.all().iter().map(|namespace| namespace.early_refresh);
+        cache.store.lock().open_map(memory, early_refresh.collect());
+        cache.has_map.store(true, Relaxed);
+        self.renew(now);
+    }
+
+    /// Renews the deadlines and the sign of life. Returns false if the map must give its memory back, and so be closed.
+    pub fn renew(self, now: Moment) -> bool {
+        let cache = self.0;
+        let mut store = cache.store.lock();
+        cache.publish_deadlines(&mut store);
+        store.map().into_iter().for_each(|map| map.renew_sign_of_life(now.0));
+        store.update_map_budget()
+    }
+
+    /// Returns the map's size, which stays charged until `release`, since clients may still have it mapped.
+    pub fn close(self) -> usize {
+        let cache = self.0;
+        cache.has_map.store(false, Relaxed);
+        cache.store.lock().close_map()
+    }
+
+    /// Gives the memory of a closed map back to the entries.
+    pub fn release(self, bytes: usize) {
+        self.0.store.lock().release_map(bytes);
+    }
+
+    /// Copies the key's entry into the map. Set `displaces` after a read, but not after a fill, to let it evict other
+    /// copies.
+    #[inline]
+    pub fn copy(self, key: &[u8], displaces: bool, now: Moment) {
+        let cache = self.0;
+        if cache.has_map.load(Relaxed) {
+            let withheld = cache.withheld.get();
+            cache.store.lock().copy_to_map(key, cache.hash(key), displaces, withheld, now);
+        }
+    }
+
+    /// Records a client's report of `hits` hits in the map. `sample` has the hashes of some of them, oldest first.
+    pub fn note_reads(self, hits: u32, sample: impl ExactSizeIterator<Item = u64>, now: Moment) {
+        let cache = self.0;
+        let weight = (hits / sample.len().max(1) as u32).max(1);
+        let (mut store, mut key) = (cache.store.lock(), Vec::new());
+        store.note_map_hits(hits);
+        for copy in sample {
+            let Some((id, hash)) = store.note_map_read(copy, weight, &mut key) else { continue };
+            let namespace = &cache.namespaces.all()[store.namespace_of(id)];
+            let one_in = (namespace.verify_one_in / weight).max(1);
+            if namespace.is_verified()
+                && store.sample(id, one_in, now).is_some_and(|age| cache.detector.samples(age, now))
+            {
+                // Without a copy, the key's next reader comes to the socket and gets a lease.
+                cache.detector.want(hash);
+                store.map().into_iter().for_each(|map| map.remove(&key));
             }
         }
     }

@@ -1,5 +1,5 @@
 //! `Cache`, which puts the parts together. `state` defines it, and each other file follows one kind of request through
-//! it.
+//! it. The operations for the map, snapshots, the shared tier and loads are on views, such as `Cache::map`.
 //!
 //! A hit takes only the store's lock. Locks nest in this order: sources, ledger, store, and then any one of prefixes,
 //! tracking and the detector.
@@ -18,11 +18,18 @@ mod state;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod tier_writes;
 mod written;
 
+pub use coverage::AppliedRecord;
 pub use enter::Cut;
-pub use fill::{Filled, NotStored};
-pub use read::{Answer, Conditions, Miss, Stale, Wait};
-pub use stamps::{Dated, Rejected};
-pub use state::{Cache, Seed, Shares};
-pub use written::{Plan, Unwritten, Write, Wrote};
+pub use fill::{FillResult, NotStored};
+pub use loads::{LoadBounds, LoadsView};
+pub use map::MapView;
+pub use read::{Answer, Miss, ReadConditions, Stale, Wait};
+pub use saved::SnapshotView;
+pub use stamps::{StampRejection, StampSource, TierView};
+pub use state::{Cache, Seed, TableSizes};
+pub use sweep::CacheStats;
+pub use tier_writes::TierWritePlan;
+pub use written::{Write, WriteRejection, WriteResult};

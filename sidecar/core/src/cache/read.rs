@@ -18,7 +18,7 @@ use crate::{
 
 /// What a reader already knows, and which answers it can handle.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Conditions {
+pub struct ReadConditions {
     pub min_version: Option<Version>,
     pub after: Option<Position>,
     /// The reader keeps the answer in a cache of its own, and has already been told of any invalidation.
@@ -28,10 +28,10 @@ pub struct Conditions {
     /// The reader has asked the shared tier already, or cannot wait for it.
     pub skips_tier: bool,
     /// The reader will not fill after a miss. So no one waits for it, and only `STALE` draws on the budget.
-    pub only_looks: bool,
+    pub will_not_fill: bool,
 }
 
-impl Conditions {
+impl ReadConditions {
     /// Whether the reader asks for a minimum version or position.
     pub fn asks_for_more(self) -> bool {
         self.min_version.is_some() || self.after.is_some()
@@ -43,7 +43,7 @@ impl Conditions {
 pub struct Miss {
     pub lease: Lease,
     /// Whether this reader may go to the database.
-    pub go: Result<(), Shed>,
+    pub may_load: Result<(), Shed>,
 }
 
 /// The answer while the gate is closed.
@@ -51,7 +51,7 @@ pub struct Miss {
 pub struct Stale {
     pub lag: Lag,
     /// Whether this reader may go to the database.
-    pub go: Result<(), Shed>,
+    pub may_load: Result<(), Shed>,
 }
 
 /// The result of a read.
@@ -75,7 +75,7 @@ impl Cache {
         &self,
         key: &[u8],
         namespace: &Namespace,
-        conditions: Conditions,
+        conditions: ReadConditions,
         wait_until: Moment,
         now: Moment,
     ) -> Result<Answer<'_>, Wait> {
@@ -85,7 +85,7 @@ impl Cache {
             Err(lag) => return Ok(self.refuse_stale(hash, namespace, lag, now)),
         };
         // Where the sidecar loads, it deals with absent rows and refreshes on behalf of any reader.
-        let conditions = Conditions { native: conditions.native || namespace.origin.is_some(), ..conditions };
+        let conditions = ReadConditions { native: conditions.native || namespace.origin.is_some(), ..conditions };
         let lookup = self.lookup_for(key, hash, namespace, conditions, (staleness, now));
         let behind =
             conditions.after.is_some_and(|after| !self.position().is_some_and(|applied| applied.has_reached(after)));
@@ -112,9 +112,9 @@ impl Cache {
         if namespace.reads_through(key) {
             return Ok(if asks_tier { Answer::AskTier } else { Answer::Load });
         }
-        if conditions.only_looks {
+        if conditions.will_not_fill {
             let at = ledger.fences.next_moment(now);
-            let miss = Miss { lease: self.issuer.issue(key, at), go: Ok(()) };
+            let miss = Miss { lease: self.issuer.issue(key, at), may_load: Ok(()) };
             return Ok(if asks_tier { Answer::AskTier } else { Answer::Miss(miss) });
         }
         let leader = ledger.admission.leader(hash);
@@ -126,8 +126,8 @@ impl Cache {
             return Ok(Answer::AskTier);
         }
         let at = ledger.fences.next_moment(now);
-        let go = ledger.admission.miss(hash, namespace, !worth_waiting, at);
-        Ok(Answer::Miss(Miss { lease: self.issuer.issue(key, at), go }))
+        let may_load = ledger.admission.miss(hash, namespace, !worth_waiting, at);
+        Ok(Answer::Miss(Miss { lease: self.issuer.issue(key, at), may_load }))
     }
 
     /// Whether this reader should load the value again: because it is about to expire, or to see if it has changed.
@@ -152,15 +152,15 @@ impl Cache {
     }
 
     /// A hint that these keys are about to be read.
-    pub fn warm(&self, keys: &[&[u8]]) {
+    pub fn prefetch(&self, keys: &[&[u8]]) {
         let hashes: SmallVec<[u64; 16]> = keys.iter().map(|key| self.hash(key)).collect();
-        self.store.lock().warm(&hashes);
+        self.store.lock().prefetch(&hashes);
     }
 
     /// Reads without counting a miss or telling the eviction policy. It never returns an invalidated entry.
     pub fn peek(&self, key: &[u8], namespace: &Namespace, now: Moment) -> Result<Option<Hit<'_>>, Lag> {
         let passed = self.pass_gate(namespace, now)?;
-        let conditions = Conditions { tracked: true, ..Conditions::default() };
+        let conditions = ReadConditions { tracked: true, ..ReadConditions::default() };
         Ok(match self.find(&self.lookup_for(key, self.hash(key), namespace, conditions, passed), false) {
             LookupResult::Hit(hit) => Some(hit),
             LookupResult::TooOld | LookupResult::NotFound => None,
@@ -195,7 +195,7 @@ impl Cache {
         key: &'a [u8],
         hash: u64,
         namespace: &'a Namespace,
-        conditions: Conditions,
+        conditions: ReadConditions,
         (staleness, now): (Duration, Moment),
     ) -> Lookup<'a> {
         Lookup {
@@ -241,6 +241,6 @@ impl Cache {
     fn refuse_stale(&self, hash: u64, namespace: &Namespace, lag: Lag, now: Moment) -> Answer<'_> {
         let mut ledger = self.ledger.lock();
         let at = ledger.fences.next_moment(now);
-        Answer::Stale(Stale { lag, go: ledger.admission.miss(hash, namespace, false, at) })
+        Answer::Stale(Stale { lag, may_load: ledger.admission.miss(hash, namespace, false, at) })
     }
 }

@@ -15,46 +15,19 @@ use super::{
 };
 use crate::{
     admission::{Content, Evidence, Lifetime},
-    snapshot::Saved,
+    snapshot::SavedEntry,
     store::{Flags, Id, Store},
     time::Moment,
 };
 
+/// The cache's operations for saving and restoring a snapshot.
+#[derive(Clone, Copy)]
+pub struct SnapshotView<'a>(&'a Cache);
+
 impl Cache {
-    /// A slice of the entries from `cursor` on (at first zero), and the next cursor, or `None` at the end.
-    pub fn save(&self, cursor: Id, now: Moment) -> (Vec<Saved>, Option<Id>) {
-        let (saved, next) = self.store.lock().save(cursor, now);
-        (saved.collect(), next)
-    }
-
-    /// Call before `restore`. The tombstones were not saved, so every key counts as invalidated just now.
-    pub fn begin_replay(&self, now: Moment) {
-        self.forget_everything(now);
-        self.withheld.set(self.ledger.lock().fences.last_moment());
-    }
-
-    /// Stores a saved entry under its namespace's current settings. Returns whether it was stored.
-    pub fn restore(&self, saved: &Saved, now: Moment) -> bool {
-        let Saved { key, version, read_at, expires, renewable: is_renewable, basis, .. } = saved;
-        let (namespace, content) =
-            (self.namespaces.of(key), saved.value.as_deref().map_or(Content::Absent, Content::Value));
-        let (Ok(limits), Ok(packed)) =
-            (self.dependency_limits(namespace, &saved.depends), Packed::new(key, namespace, content))
-        else {
-            return false;
-        };
-        let evidence =
-            Evidence::Saved { read_at: *read_at, expires: *expires, basis: *basis, is_renewable: *is_renewable };
-        let arrival = Arrival {
-            is_absent: saved.value.is_none(),
-            version: *version,
-            limits,
-            is_restored: true,
-            ..self.arrival(key, namespace, evidence)
-        };
-        let ledger = &mut *self.ledger.lock();
-        let now = ledger.fences.next_moment(now);
-        self.enter(ledger, arrival, &packed, now).is_ok()
+    #[inline]
+    pub fn snapshot(&self) -> SnapshotView<'_> {
+        SnapshotView(self)
     }
 
     /// Releases the restored entries that the coverage proves. Once the coverage `is_final`, releases the others too,
@@ -81,13 +54,53 @@ impl Cache {
             entry
         });
     }
+}
 
-    /// Whether restored entries are withheld until the bus has been replayed.
-    pub fn is_replaying(&self) -> bool {
-        self.withheld.get() != Moment::NEVER
+impl SnapshotView<'_> {
+    /// A slice of the entries from `cursor` on (at first zero), and the next cursor, or `None` at the end.
+    pub fn save(self, cursor: Id, now: Moment) -> (Vec<SavedEntry>, Option<Id>) {
+        let (saved, next) = self.0.store.lock().save(cursor, now);
+        (saved.collect(), next)
     }
 
-    pub fn end_replay(&self) {
-        self.withheld.set(Moment::NEVER);
+    /// Call before `restore`. The tombstones were not saved, so every key counts as invalidated just now.
+    pub fn begin_replay(self, now: Moment) {
+        let cache = self.0;
+        cache.forget_everything(now);
+        cache.withheld.set(cache.ledger.lock().fences.last_moment());
+    }
+
+    /// Stores a saved entry under its namespace's current settings. Returns whether it was stored.
+    pub fn restore(self, saved: &SavedEntry, now: Moment) -> bool {
+        let cache = self.0;
+        let SavedEntry { key, version, read_at, expires, renewable: is_renewable, basis, .. } = saved;
+        let (namespace, content) =
+            (cache.namespaces.of(key), saved.value.as_deref().map_or(Content::Absent, Content::Value));
+        let (Ok(limits), Ok(packed)) =
+            (cache.dependency_limits(namespace, &saved.depends), Packed::new(key, namespace, content))
+        else {
+            return false;
+        };
+        let evidence =
+            Evidence::Saved { read_at: *read_at, expires: *expires, basis: *basis, is_renewable: *is_renewable };
+        let arrival = Arrival {
+            is_absent: saved.value.is_none(),
+            version: *version,
+            limits,
+            is_restored: true,
+            ..cache.arrival(key, namespace, evidence)
+        };
+        let ledger = &mut *cache.ledger.lock();
+        let now = ledger.fences.next_moment(now);
+        cache.enter(ledger, arrival, &packed, now).is_ok()
+    }
+
+    /// Whether restored entries are withheld until the bus has been replayed.
+    pub fn is_replaying(self) -> bool {
+        self.0.withheld.get() != Moment::NEVER
+    }
+
+    pub fn end_replay(self) {
+        self.0.withheld.set(Moment::NEVER);
     }
 }

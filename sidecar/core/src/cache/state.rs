@@ -1,10 +1,7 @@
 //! The cache's state, and how it is built from the configuration.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64},
-    },
+    sync::{Arc, atomic::AtomicBool},
     time::Duration,
 };
 
@@ -16,6 +13,7 @@ use crate::{
     admission::{Admission, Misses},
     counts::Counts,
     coverage::{RuleIndex, Sources},
+    databases::Databases,
     fences::{Fences, History, Issuer, Prefixes, Tombstones},
     freshness::{Detector, Gate},
     hash::KeyHasher,
@@ -35,22 +33,22 @@ pub struct Seed {
 
 /// The most that each table may take, in bytes.
 #[derive(Debug, Clone, Copy)]
-pub struct Shares {
+pub struct TableSizes {
     pub tombstones: usize,
     pub prefixes: usize,
     pub misses: usize,
     pub tracking: usize,
     /// Used only with a shared tier.
     pub history: usize,
-    /// A first guess, until `Cache::fit` says how much memory is really left.
+    /// A first guess, until `Cache::fit_memory` says how much memory is really left.
     pub store: usize,
 }
 
-impl Shares {
+impl TableSizes {
     /// Divides the sidecar's `memory` among the tables.
-    pub fn of(memory_bytes: usize) -> Shares {
+    pub fn of(memory_bytes: usize) -> TableSizes {
         let part = |parts| memory_bytes / parts;
-        Shares {
+        TableSizes {
             tombstones: part(24),
             prefixes: part(64),
             misses: part(32),
@@ -74,6 +72,7 @@ pub struct Cache {
     pub gate: Gate,
     pub tracking: Arc<Tracking>,
     pub counts: Counts,
+    pub databases: Databases,
     pub(super) sources: Mutex<Sources>,
     pub(super) ledger: Mutex<Ledger>,
     pub(super) store: Mutex<Store>,
@@ -89,14 +88,11 @@ pub struct Cache {
     pub(super) has_unjudged: AtomicBool,
     /// Lets callers skip the store's lock while no map is open.
     pub(super) has_map: AtomicBool,
-    /// A bit for each Redis database other than 0 that has been used.
-    pub(super) databases: AtomicU64,
     pub(super) issuer: Issuer,
     pub(super) hasher: KeyHasher,
     pub(super) publisher: PublisherId,
-    /// See `Cache::slot`.
+    /// This sidecar's place in every jitter window, from 0 to 1.
     pub(super) jitter_slot: f64,
-    /// See `Cache::memory`.
     pub(super) fence_retention: Duration,
     pub(super) fill_wait: Duration,
     pub(super) warn_lag: Duration,
@@ -104,7 +100,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(config: &Config, shares: Shares, seed: Seed) -> Cache {
+    pub fn new(config: &Config, table_sizes: TableSizes, seed: Seed) -> Cache {
         let mut sources: Vec<_> = config.sources.iter().map(|source| source.name.clone()).collect();
         if sources.is_empty() {
             sources.push(BUS_SOURCE.to_owned());
@@ -116,19 +112,19 @@ impl Cache {
             namespaces.all().iter().map(|namespace| namespace.windows.retention()).max().unwrap_or_default();
         let coverage = Sources::new(config, &sources);
 
-        let prefixes = Arc::new(Prefixes::new(shares.prefixes, counts.prefix_overflows.clone()));
-        let tombstones = Tombstones::new(shares.tombstones, counts.tombstone_overflows.clone());
+        let prefixes = Arc::new(Prefixes::new(table_sizes.prefixes, counts.prefix_overflows.clone()));
+        let tombstones = Tombstones::new(table_sizes.tombstones, counts.tombstone_overflows.clone());
         let history =
-            config.shared_tier.as_ref().map(|_| History::new(shares.history, counts.prefix_overflows.clone()));
-        let misses = Misses::new(shares.misses, fill_window, counts.miss_overflows.clone());
-        let tracking = Arc::new(Tracking::new(shares.tracking, counts.tracking_overflows.clone()));
+            config.shared_tier.as_ref().map(|_| History::new(table_sizes.history, counts.prefix_overflows.clone()));
+        let misses = Misses::new(table_sizes.misses, fill_window, counts.miss_overflows.clone());
+        let tracking = Arc::new(Tracking::new(table_sizes.tracking, counts.tracking_overflows.clone()));
         let observers = Observers::new(config.sidecar.hot_reads_per_s, tracking.clone(), counts.evictions.clone());
         let draws = fastrand::Rng::with_seed(seed.random);
         Cache {
             store: Mutex::new(Store::new(
                 &namespaces,
                 hasher.clone(),
-                shares.store,
+                table_sizes.store,
                 prefixes.clone(),
                 observers,
                 draws,
@@ -146,7 +142,7 @@ impl Cache {
             position: Mutex::new(None),
             withheld: AtomicMoment::default(),
             has_map: AtomicBool::new(false),
-            databases: AtomicU64::new(0),
+            databases: Databases::default(),
             issuer: Issuer::new(seed.publisher.0, seed.secret),
             publisher: seed.publisher,
             fill_wait: config.sidecar.fill_wait,
@@ -174,12 +170,7 @@ impl Cache {
     }
 
     /// How long an invalidation can matter to a fill with a lease, in any namespace.
-    pub fn memory(&self) -> Duration {
+    pub fn fence_retention(&self) -> Duration {
         self.fence_retention
-    }
-
-    /// This sidecar's place in every jitter window, from 0 to 1.
-    pub fn slot(&self) -> f64 {
-        self.jitter_slot
     }
 }

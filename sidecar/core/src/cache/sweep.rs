@@ -1,16 +1,27 @@
 //! Periodic housekeeping, and views of the cache as a whole.
 
-use std::time::Duration;
-
-use fenceline_config::Mode;
+use fenceline_schemas::coverage::ForeignSource;
 
 use super::state::Cache;
 use crate::{
-    admission::Level,
+    admission::BrownoutLevel,
+    coverage::CoverageState,
     freshness::Verdict,
-    store::{HotKey, Id, Memory, Sizes, Store},
+    store::{HotKey, Id, ProcessMemory, Store, StoreStats},
     time::Moment,
 };
+
+/// The state of the cache, for the status page.
+pub struct CacheStats {
+    pub store: StoreStats,
+    pub brownout: BrownoutLevel,
+    /// This sidecar's place in every jitter window, from 0 to 1.
+    pub jitter_slot: f64,
+    /// The state of each source's coverage, in the gate's order of sources.
+    pub coverage: Vec<CoverageState>,
+    /// The other installations that have recently reported on our bus.
+    pub other_installations: Vec<ForeignSource>,
+}
 
 impl Cache {
     /// Frees what has expired or been invalidated. Reads are correct without it.
@@ -25,18 +36,8 @@ impl Cache {
     }
 
     /// Gives the entries whatever the rest of the process leaves, and evicts down to that.
-    pub fn fit(&self, memory: Memory) {
+    pub fn fit_memory(&self, memory: ProcessMemory) {
         Store::fit(&mut self.store.lock(), memory);
-    }
-
-    /// Call once a second.
-    pub fn decay_hot_keys(&self) {
-        self.store.lock().decay_hot_keys();
-    }
-
-    /// Call once a second, with the total hits and misses so far.
-    pub fn judge_brownout(&self, hits: u64, misses: u64) {
-        self.ledger.lock().admission.judge_brownout(hits, misses);
     }
 
     /// The keys found since the last call to have changed with no invalidation. Each suggests a missing rule.
@@ -58,23 +59,34 @@ impl Cache {
         self.store.lock().hot_keys()
     }
 
-    pub fn brownout(&self) -> Level {
-        self.ledger.lock().admission.brownout()
-    }
-
-    pub fn sizes(&self) -> Sizes {
-        self.store.lock().sizes()
-    }
-
     /// Visits the keys of about `count` entry ids from `cursor`, and returns the next cursor, or zero at the end. A key
     /// that is present throughout and is not filled again is visited at least once.
     pub fn scan(&self, cursor: Id, count: Id, now: Moment, visit: impl FnMut(&[u8])) -> Id {
         self.store.lock().scan(cursor, count, now, visit).unwrap_or(0)
     }
 
-    /// How long a client may keep a value of this staleness without hearing from the sidecar. `None` if there is no
-    /// bound.
-    pub fn keepable(&self, mode: Mode, staleness: Duration) -> Option<Duration> {
-        (mode == Mode::Fenced).then(|| self.gate.max_lag().saturating_sub(staleness))
+    /// Decays the hot keys and sets the brownout level. Call once a second, with the total hits and misses so far.
+    pub fn tick(&self, hits: u64, misses: u64) {
+        self.store.lock().decay_hot_keys();
+        self.ledger.lock().admission.judge_brownout(hits, misses);
+    }
+
+    /// Takes the store's, the ledger's and the sources' locks in turn.
+    pub fn stats(&self, now: Moment) -> CacheStats {
+        let store = self.store_stats();
+        let brownout = self.ledger.lock().admission.brownout();
+        let sources = self.sources.lock();
+        CacheStats {
+            store,
+            brownout,
+            jitter_slot: self.jitter_slot,
+            coverage: sources.states().collect(),
+            other_installations: sources.foreign_sources(now),
+        }
+    }
+
+    /// Takes only the store's lock.
+    pub fn store_stats(&self) -> StoreStats {
+        self.store.lock().stats()
     }
 }

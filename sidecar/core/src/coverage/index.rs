@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use fenceline_schemas::{
-    coverage::{CoveredRule, Fit, Spelling, Target, Write},
+    coverage::{CoveredRule, Fit, Spelling, Target, WriteKind},
     database::untag,
 };
 use foldhash::HashMap;
@@ -19,7 +19,7 @@ use super::{
 
 /// Text columns can split a key in very many ways. A key that takes more visits than this is not covered.
 const MAX_VISITS: usize = 256;
-const ALL_WRITES: u8 = (1 << Write::ALL.len()) - 1;
+const ALL_WRITES: u8 = (1 << WriteKind::ALL.len()) - 1;
 
 /// Why a key is not covered.
 #[derive(Debug, Clone, PartialEq, Eq)]

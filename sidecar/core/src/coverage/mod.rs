@@ -21,4 +21,4 @@ mod sources;
 pub use index::{Gap, RuleIndex};
 pub use reason::CutReason;
 pub use source::CoverageState;
-pub use sources::{CoverageChange, Notice, Sources};
+pub use sources::{CoverageChange, CoverageNotice, Sources};

@@ -30,7 +30,7 @@ impl CutReason {
     ];
 
     /// Whether the reason goes away by itself, some time after the key's last change.
-    pub fn is_passing(self) -> bool {
+    pub fn is_transient(self) -> bool {
         matches!(self, CutReason::RecentChange | CutReason::NoLease)
     }
 
@@ -98,7 +98,7 @@ impl CutReason {
             ),
             CutReason::NoCoverage => (
                 "no_coverage",
-                "no invalidator vouches for the rules of this key's source",
+                "no invalidator has published the rules of this key's source",
                 "upgrade the invalidators, and give the source a `proof` other than \"heartbeat\". If both are done, \
                  `fenceline check` or the sidecar's log says what is wrong",
             ),

@@ -31,7 +31,7 @@ pub fn steps(rule: &CoveredRule) -> Vec<Step> {
 
 /// The prefixes that hold every key which the rule covers.
 pub fn widening(rule: &CoveredRule) -> Vec<Vec<u8>> {
-    let fixed_start = || rule.template.parse::<Template>().unwrap_or_default().widest_prefix().into();
+    let fixed_start = || rule.template.parse::<Template>().unwrap_or_default().fixed_start().into();
     rule.widens_to.clone().unwrap_or_else(|| vec![fixed_start()])
 }
 

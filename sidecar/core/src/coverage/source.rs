@@ -7,7 +7,7 @@ use std::{
 
 use fenceline_schemas::{
     RuleState,
-    coverage::{Coverage, CoverageId, CoveredRule, MAX_BYTES, Piece, Unusable},
+    coverage::{Coverage, CoverageError, CoverageId, CoveredRule, MAX_BYTES, Piece},
 };
 use foldhash::HashSet;
 
@@ -85,10 +85,10 @@ impl Source {
 
     /// Adds a piece of a coverage. A piece that is out of order is dropped, and a first piece starts the coverage
     /// afresh.
-    pub fn add_piece(&mut self, piece: &Piece) -> Result<(), Unusable> {
+    pub fn add_piece(&mut self, piece: &Piece) -> Result<(), CoverageError> {
         let Piece { coverage: id, offset, total_bytes, .. } = *piece;
         if total_bytes > MAX_BYTES {
-            return Err(Unusable::TooLarge(total_bytes));
+            return Err(CoverageError::TooLarge(total_bytes));
         } else if self.whole.iter().chain(&self.in_force).any(|(known, _)| *known == id) {
             return Ok(());
         }
@@ -100,7 +100,7 @@ impl Source {
             text += &piece.text;
         }
         if text.len() >= total_bytes {
-            self.whole.push_front((id, Coverage::read(id, &text)?.into()));
+            self.whole.push_front((id, Coverage::decode(id, &text)?.into()));
             self.whole.truncate(MAX_KEPT);
             self.is_fault_reported = false;
         } else if !text.is_empty() {

@@ -8,7 +8,7 @@ use std::{
 use fenceline_config::Config;
 use fenceline_schemas::{
     Record, Report, RuleState,
-    coverage::{CoveredRule, Piece, Stranger, Unusable},
+    coverage::{CoverageError, CoveredRule, ForeignSource, Piece},
 };
 use foldhash::HashSet;
 use smallvec::SmallVec;
@@ -20,15 +20,15 @@ use super::{
 };
 use crate::time::Moment;
 
-const MAX_STRANGERS: usize = 8;
+const MAX_FOREIGN_SOURCES: usize = 8;
 /// How long another installation stays listed after its last report. An invalidator reports every second.
-const STRANGER_LIFE: Duration = Duration::from_secs(60);
+const FOREIGN_SOURCE_LIFE: Duration = Duration::from_secs(60);
 
 /// A fault to log for the operator. Each is given once, until it has been fixed.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Notice {
-    Stranger(Stranger),
-    Unusable { source: String, why: Unusable },
+pub enum CoverageNotice {
+    ForeignSource(ForeignSource),
+    Unusable { source: String, why: CoverageError },
 }
 
 /// The new index after a record, and the prefixes to invalidate with it.
@@ -43,8 +43,8 @@ pub struct Sources {
     sources: Vec<Source>,
     /// The rules of the sidecar's own configuration, each with its source.
     configured_rules: Vec<(usize, CoveredRule)>,
-    strangers: VecDeque<(Stranger, Moment)>,
-    notices: Vec<Notice>,
+    foreign_sources: VecDeque<(ForeignSource, Moment)>,
+    notices: Vec<CoverageNotice>,
 }
 
 impl Sources {
@@ -56,7 +56,7 @@ impl Sources {
         Sources {
             sources: names.iter().enumerate().map(source).collect(),
             configured_rules: config.rules.iter().map(|rule| (rule.source, rule.declared_coverage())).collect(),
-            strangers: VecDeque::new(),
+            foreign_sources: VecDeque::new(),
             notices: Vec::new(),
         }
     }
@@ -79,17 +79,17 @@ impl Sources {
             our_topic_prefix = source.topic_prefix.clone();
         }
         let (source, topic_prefix) = (report.source.clone(), provenance.topic_prefix.clone());
-        self.note_stranger(Stranger { source, topic_prefix, our_topic_prefix }, now);
+        self.note_foreign_source(ForeignSource { source, topic_prefix, our_topic_prefix }, now);
         false
     }
 
-    fn note_stranger(&mut self, stranger: Stranger, now: Moment) {
-        self.strangers.retain(|(_, last_seen)| *last_seen + STRANGER_LIFE > now);
-        if let Some((_, last_seen)) = self.strangers.iter_mut().find(|(known, _)| *known == stranger) {
+    fn note_foreign_source(&mut self, foreign_source: ForeignSource, now: Moment) {
+        self.foreign_sources.retain(|(_, last_seen)| *last_seen + FOREIGN_SOURCE_LIFE > now);
+        if let Some((_, last_seen)) = self.foreign_sources.iter_mut().find(|(known, _)| *known == foreign_source) {
             *last_seen = now;
-        } else if self.strangers.len() < MAX_STRANGERS {
-            self.notices.push(Notice::Stranger(stranger.clone()));
-            self.strangers.push_back((stranger, now));
+        } else if self.foreign_sources.len() < MAX_FOREIGN_SOURCES {
+            self.notices.push(CoverageNotice::ForeignSource(foreign_source.clone()));
+            self.foreign_sources.push_back((foreign_source, now));
         }
     }
 
@@ -111,7 +111,7 @@ impl Sources {
         record.pieces.iter().for_each(|piece| self.add_piece(piece));
         let (mut prefixes, mut is_changed) = (BTreeSet::new(), false);
         let before: SmallVec<[CoverageState; 4]> = self.states().collect();
-        for name in &record.lapses {
+        for name in &record.relay_gaps {
             is_changed |= self.source_mut(name).is_some_and(|source| source.lapse(&mut prefixes));
         }
         // One report at a time, since a relay joins several records into one.
@@ -144,7 +144,7 @@ impl Sources {
             && let Err(why) = source.add_piece(piece)
             && !std::mem::replace(&mut source.is_fault_reported, true)
         {
-            self.notices.push(Notice::Unusable { source: piece.source.clone(), why });
+            self.notices.push(CoverageNotice::Unusable { source: piece.source.clone(), why });
         }
     }
 
@@ -183,15 +183,15 @@ impl Sources {
         self.sources.iter().map(Source::state)
     }
 
-    pub fn strangers(&self, now: Moment) -> Vec<Stranger> {
-        self.strangers
+    pub fn foreign_sources(&self, now: Moment) -> Vec<ForeignSource> {
+        self.foreign_sources
             .iter()
-            .filter(|(_, last_seen)| *last_seen + STRANGER_LIFE > now)
+            .filter(|(_, last_seen)| *last_seen + FOREIGN_SOURCE_LIFE > now)
             .map(|(known, _)| known.clone())
             .collect()
     }
 
-    pub fn take_notices(&mut self) -> Vec<Notice> {
+    pub fn take_notices(&mut self) -> Vec<CoverageNotice> {
         std::mem::take(&mut self.notices)
     }
 }

@@ -54,7 +54,7 @@ impl History {
         self.timeline = start.map(|start| (at, start.offset)).into_iter().collect();
     }
 
-    pub fn warm(&self, hashes: &[u64]) {
+    pub fn prefetch(&self, hashes: &[u64]) {
         hashes.iter().for_each(|&hash| prefetch(&self.sets[bucket_of(hash, self.sets.len())]));
     }
 

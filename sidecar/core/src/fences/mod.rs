@@ -120,9 +120,9 @@ impl Fences {
     }
 
     /// A hint that the keys with these hashes are about to be invalidated.
-    pub fn warm(&self, hashes: &[u64]) {
-        self.history.iter().for_each(|history| history.warm(hashes));
-        self.tombstones.warm(hashes);
+    pub fn prefetch(&self, hashes: &[u64]) {
+        self.history.iter().for_each(|history| history.prefetch(hashes));
+        self.tombstones.prefetch(hashes);
     }
 
     pub fn expect_eviction(&mut self, due: Moment) {

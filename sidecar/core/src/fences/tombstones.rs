@@ -53,7 +53,7 @@ impl Tombstones {
     }
 
     /// Prefetches these keys' sets, so that their cache misses overlap instead of stalling each update in turn.
-    pub fn warm(&self, hashes: &[u64]) {
+    pub fn prefetch(&self, hashes: &[u64]) {
         for set in hashes.iter().map(|&hash| self.set_of(hash)) {
             let (ways, classes) = (&self.sets[set], &self.evicted[set * CLASSES..][..CLASSES]);
             [&ways[0].fence, &ways[WAYS - 1].fence].into_iter().for_each(prefetch);

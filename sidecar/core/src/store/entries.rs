@@ -219,10 +219,6 @@ impl Store {
         slots.map(|slot| &*self.table.dependencies.slot(slot).key)
     }
 
-    pub fn has_dependents(&self) -> bool {
-        !self.table.dependencies.is_empty()
-    }
-
     /// The entries under the prefix end at `due`. The prefix is added under the store's lock, because a sweep that sees
     /// it will forget it, and so must not be skipped.
     pub fn end_prefix(&mut self, prefix: &[u8], at: Moment, due: Moment) {

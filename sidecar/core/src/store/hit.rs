@@ -127,8 +127,8 @@ impl Store {
     }
 
     /// A hint that the keys with these hashes are about to be read.
-    pub fn warm(&mut self, hashes: &[u64]) {
-        self.table.warm(hashes);
+    pub fn prefetch(&mut self, hashes: &[u64]) {
+        self.table.prefetch(hashes);
     }
 }
 
@@ -211,7 +211,7 @@ pub struct Found<'a> {
 
 impl<'a> Found<'a> {
     /// A value that is not stored in this pod.
-    pub fn passing(value: Option<&'a [u8]>, staleness: Duration, expires: Moment, now: Moment) -> Found<'a> {
+    pub fn unstored(value: Option<&'a [u8]>, staleness: Duration, expires: Moment, now: Moment) -> Found<'a> {
         let value = value.map(Value::plain);
         Found { value, version: None, staleness, expires, now, refresh: None, is_dependent: false }
     }

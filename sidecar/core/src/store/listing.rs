@@ -7,7 +7,7 @@ use super::{
     entries::{EntryState, Store},
     table::{Flags, Id},
 };
-use crate::{snapshot::Saved, time::Moment};
+use crate::{snapshot::SavedEntry, time::Moment};
 
 /// A slice of a snapshot ends after this many entries or bytes.
 const SAVED_ENTRIES: Id = 256;
@@ -34,7 +34,7 @@ impl Store {
     }
 
     /// Copies entries for a snapshot. The result unpacks them, which needs no lock.
-    pub fn save(&self, cursor: Id, now: Moment) -> (impl Iterator<Item = Saved> + use<>, Option<Id>) {
+    pub fn save(&self, cursor: Id, now: Moment) -> (impl Iterator<Item = SavedEntry> + use<>, Option<Id>) {
         let (mut copies, mut bytes, mut next) = (Vec::new(), 0, Some(cursor));
         for _ in 0..SAVED_ENTRIES {
             let Some(cursor) = next.filter(|_| bytes < SAVED_BYTES) else { break };
@@ -52,7 +52,7 @@ impl Store {
                 copies.push((self.table.key(id).to_vec(), version, packed.to_vec(), *self.table.entry(id), depends));
             }
         }
-        let saved = copies.into_iter().map(|(key, version, packed, entry, depends)| Saved {
+        let saved = copies.into_iter().map(|(key, version, packed, entry, depends)| SavedEntry {
             key,
             depends,
             value: (!entry.flags.contains(Flags::ABSENT)).then(|| Value::unpacked(packed, entry.compression())),

@@ -18,5 +18,5 @@ pub use codec::{Value, pack};
 pub use entries::{Observers, PreviousValue, Store};
 pub use hit::{Found, Hit, Lookup, LookupResult, staleness};
 pub use hot::HotKey;
-pub use reclaim::{Memory, Sizes};
+pub use reclaim::{ProcessMemory, StoreStats};
 pub use table::{Depends, Entry, Flags, Id, LoadTime, MapMemory, NewEntry};

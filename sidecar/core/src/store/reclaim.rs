@@ -17,7 +17,7 @@ const PINNED_PERCENT: usize = 87;
 const REFUSE_PERCENT: usize = 95;
 
 /// The store's current size and limits.
-pub struct Sizes {
+pub struct StoreStats {
     pub entries: usize,
     /// `entries` without those that a flush has ended and that wait for the sweep.
     pub entries_since_flush: usize,
@@ -32,7 +32,7 @@ pub struct Sizes {
 
 /// The process's memory apart from the map, in bytes.
 #[derive(Debug, Clone, Copy)]
-pub struct Memory {
+pub struct ProcessMemory {
     pub bound: usize,
     pub resident: usize,
     /// The memory set aside for everything but the entries, however little that takes just now.
@@ -83,7 +83,7 @@ impl Store {
     }
 
     /// Sets the entries' limits to what the rest of the process leaves, and evicts down to them.
-    pub fn fit(store: &mut MutexGuard<'_, Store>, memory: Memory) {
+    pub fn fit(store: &mut MutexGuard<'_, Store>, memory: ProcessMemory) {
         let maps = store.map_bytes() + store.map_budget.retired;
         let others = memory.resident.saturating_sub(store.table.bytes()).max(memory.reserve) + maps;
         let [soft, hard, refused] =
@@ -103,8 +103,8 @@ impl Store {
         store.under_pressure = memory.resident + maps >= refused || is_full;
     }
 
-    pub fn sizes(&self) -> Sizes {
-        Sizes {
+    pub fn stats(&self) -> StoreStats {
+        StoreStats {
             entries: self.table.len(),
             entries_since_flush: self.table.len_since_flush(),
             bytes: self.table.bytes(),

@@ -5,7 +5,7 @@ use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::PathBuf};
 use fenceline_schemas::MAX_KEY_BYTES;
 use gix_hash::ObjectId;
 
-use crate::loaders::{Failure, Reason};
+use crate::loaders::{LoadFailure, LoadFailureKind};
 
 /// `obj:<repository path>/<oid>` or `idx:<repository path>/<pack id>`.
 pub struct Name {
@@ -27,8 +27,8 @@ fn split(key: &[u8]) -> (&[u8], &[u8]) {
 }
 
 impl Name {
-    pub fn parse(key: &[u8]) -> Result<Name, Failure> {
-        let bad = |message: &str| Failure::new(Reason::BadKey, message);
+    pub fn parse(key: &[u8]) -> Result<Name, LoadFailure> {
+        let bad = |message: &str| LoadFailure::new(LoadFailureKind::BadKey, message);
         let (repository, id) = split(key);
         let is_plain =
             |segment: &[u8]| !matches!(segment, b"" | b"." | b"..") && !segment.contains(&0) && segment.len() < 256;

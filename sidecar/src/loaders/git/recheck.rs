@@ -17,7 +17,7 @@ const IDLE_FACTOR: u32 = 10;
 impl Git {
     pub fn run_rechecks(&self, cache: &Cache, clock: &Clock, stop: &Stop) {
         let mut pause = TICK;
-        while stop.pause(pause) {
+        while stop.sleep(pause) {
             let (due, began) = (std::mem::take(&mut *self.due.lock()), clock.now());
             let packs_of = |repository: PathBuf| {
                 let layout = Layout::list(self.root().ok()?, &repository).ok()??;
@@ -27,12 +27,14 @@ impl Git {
             let mut cursor = (!repositories.is_empty()).then_some(0);
             while let Some(from) = cursor {
                 let mut keys = Vec::new();
-                cursor = cache.due_for_recheck(from, began + self.recheck / 2, |key| keys.push(key.to_vec()));
+                cursor = cache.loads().due_for_recheck(from, began + self.recheck / 2, |key| keys.push(key.to_vec()));
                 let is_there = |key: &&Vec<u8>| {
                     Name::parse(key)
                         .is_ok_and(|name| repositories.get(&name.repository).is_some_and(|packs| packs.has(&name)))
                 };
-                keys.iter().filter(is_there).for_each(|key| cache.renew(key, began + self.recheck, clock.now()));
+                keys.iter()
+                    .filter(is_there)
+                    .for_each(|key| cache.loads().renew_git_object(key, began + self.recheck, clock.now()));
             }
             pause = TICK.max(IDLE_FACTOR * clock.now().since(began));
         }

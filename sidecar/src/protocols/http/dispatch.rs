@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fenceline_config::Mode;
-use fenceline_core::{Conditions, Content, Fill, NotStored};
+use fenceline_core::{Content, Fill, NotStored, ReadConditions};
 use fenceline_schemas::Invalidation;
 
 use super::{
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     caller::Caller,
-    operations::{Outcome, Read, Waits},
+    operations::{ReadOptions, ReadOutcome, WaitPolicy},
     protocols::Backend,
     server::{Deferred, Next, Piece, Protocol, Step, pause},
 };
@@ -32,7 +32,7 @@ pub struct Http {
 }
 
 impl Protocol for Http {
-    type Commons = Backend;
+    type State = Backend;
 
     const NAME: &str = "http";
     const BUSY: &[u8] = b"HTTP/1.1 429 Too Many Requests\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 74\r\n\r\n\
@@ -62,11 +62,11 @@ impl Protocol for Http {
                 let may_invalidate =
                     matches!(command, Command::Put(..) | Command::DeleteKey(_) | Command::DeletePrefix(_));
                 if let Some(backlog) = may_invalidate.then(|| self.backend.invalidations.backlog()).flatten() {
-                    return Step::Later(0, pause(backlog));
+                    return Step::Deferred(0, pause(backlog));
                 }
                 (self.sent_continue, self.closing) = (false, head.closes);
                 match self.execute(command, &body, Reply::new(out, &head)) {
-                    Some(rest) => Step::Later(length, rest),
+                    Some(rest) => Step::Deferred(length, rest),
                     None => Step::Done(length),
                 }
             }
@@ -121,12 +121,12 @@ impl Http {
             Command::DeletePrefix(prefix) => {
                 return Some(self.invalidate(Invalidation::Prefix { prefix: prefix.into() }, closes));
             }
-            Command::Status => reply.json("200 OK", &[], &backend.status.status()),
+            Command::Status => reply.json("200 OK", &[], &backend.reporter.status()),
             Command::Hot => reply.json("200 OK", &[], &serde_json::json!({"keys": backend.cache.hot_keys()})),
             Command::Reload => {
                 let (backend, caller) = (backend.clone(), self.caller);
                 return Some(Box::pin(async move {
-                    let verdict = backend.reloads.ask(caller).await;
+                    let verdict = backend.reloads.request(caller).await;
                     Reply::collect(closes, |reply| reply.reloading(verdict)).0.into()
                 }));
             }
@@ -135,13 +135,13 @@ impl Http {
     }
 
     #[inline]
-    fn get(&self, key: &[u8], conditions: Conditions, reply: Reply<'_>) -> Option<Deferred> {
+    fn get(&self, key: &[u8], conditions: ReadConditions, reply: Reply<'_>) -> Option<Deferred> {
         let (backend, closes) = (&self.backend, reply.closes);
-        let read = Read {
+        let read = ReadOptions {
             conditions,
-            waits: Waits::ForFill,
+            waits: WaitPolicy::ForFill,
             began: backend.clock.now(),
-            is_ahead: false,
+            is_pipelined: false,
             sees_written: false,
         };
         let pending = match backend.reads.read(key, read, |outcome| answer_read(backend, outcome, reply)) {
@@ -150,7 +150,8 @@ impl Http {
         };
         let backend = backend.clone();
         Some(Box::pin(async move {
-            let encode = |outcome: Outcome<'_>| Reply::collect(closes, |reply| answer_read(&backend, outcome, reply));
+            let encode =
+                |outcome: ReadOutcome<'_>| Reply::collect(closes, |reply| answer_read(&backend, outcome, reply));
             let (bytes, rest) = pending.finish(encode).await;
             Piece { bytes, next: rest.map_or(Next::End, Next::More) }
         }))
@@ -179,10 +180,10 @@ impl Http {
     fn invalidate(&self, invalidation: Invalidation, closes: bool) -> Deferred {
         let invalidations = self.backend.invalidations.clone();
         let strong_deletion = match &invalidation {
-            Invalidation::Deleted { key } => invalidations.end_strong(key),
+            Invalidation::Deleted { key } => invalidations.delete_strong(key),
             _ => None,
         };
-        let ticket = invalidations.everywhere(invalidation, self.caller);
+        let ticket = invalidations.apply_and_publish(invalidation, self.caller);
         Box::pin(async move {
             if let Some(deletion) = strong_deletion
                 && let Err(refusal) = deletion.await
@@ -197,13 +198,13 @@ impl Http {
 
 /// Encodes a read's outcome. Returns the rest of the reply if the value is streamed.
 #[inline]
-fn answer_read(backend: &Backend, outcome: Outcome<'_>, reply: Reply<'_>) -> Option<Deferred> {
+fn answer_read(backend: &Backend, outcome: ReadOutcome<'_>, reply: Reply<'_>) -> Option<Deferred> {
     match outcome {
-        Outcome::Found(found) => reply.found(&found),
-        Outcome::Stream(found, stream) => return Some(reply.stream(&found, stream)),
-        Outcome::Miss(miss) => reply.miss(&miss),
-        Outcome::Stale(stale) => reply.stale(&backend.cache.gate, stale.lag, Some(stale.go.is_ok())),
-        Outcome::Failed(failure) => reply.failed(failure),
+        ReadOutcome::Found(found) => reply.found(&found),
+        ReadOutcome::Stream(found, stream) => return Some(reply.stream(&found, stream)),
+        ReadOutcome::Miss(miss) => reply.miss(&miss),
+        ReadOutcome::Stale(stale) => reply.stale(&backend.cache.gate, stale.lag, Some(stale.may_load.is_ok())),
+        ReadOutcome::Failed(failure) => reply.failed(failure),
     }
     None
 }

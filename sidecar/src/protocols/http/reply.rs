@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{bad_request::BadRequest, frame::Head};
 use crate::{
-    loaders::{Failure, Reason, Stream},
+    loaders::{LoadFailure, LoadFailureKind, ValueStream},
     protocols::streamed::pieces,
     server::Deferred,
 };
@@ -104,20 +104,20 @@ impl<'a> Reply<'a> {
     }
 
     /// Writes the head, and returns the body as a deferred reply.
-    pub fn stream(mut self, hit: &Found<'_>, stream: Stream) -> Deferred {
+    pub fn stream(mut self, hit: &Found<'_>, stream: ValueStream) -> Deferred {
         self.start_hit(hit);
         self.number("Content-Length", stream.length);
         self.write(["\r\n\r\n"]);
         pieces(stream, b"")
     }
 
-    pub fn failed(self, Failure { reason, message }: &Failure) {
+    pub fn failed(self, LoadFailure { reason, message }: &LoadFailure) {
         let (status, headers): (_, &[_]) = match reason {
-            Reason::BadKey => ("400 Bad Request", &[]),
-            Reason::Shed(_) | Reason::Busy | Reason::BreakerOpen => {
+            LoadFailureKind::BadKey => ("400 Bad Request", &[]),
+            LoadFailureKind::Shed(_) | LoadFailureKind::Busy | LoadFailureKind::BreakerOpen => {
                 ("503 Service Unavailable", &[("Retry-After", "1")])
             }
-            Reason::Timeout => ("504 Gateway Timeout", &[]),
+            LoadFailureKind::Timeout => ("504 Gateway Timeout", &[]),
             _ => ("502 Bad Gateway", &[]),
         };
         self.json(status, headers, &json!({"code": reason.code(), "message": message, "reason": reason.name()}));
@@ -126,7 +126,7 @@ impl<'a> Reply<'a> {
     pub fn miss(mut self, miss: &Miss) {
         self.start("404 Not Found");
         self.header("Fenceline-Lease", &miss.lease.to_string());
-        self.header("Fenceline-Origin", if miss.go.is_ok() { "go" } else { "shed" });
+        self.header("Fenceline-Origin", if miss.may_load.is_ok() { "go" } else { "shed" });
         self.end_with_json(
             br#"{"code":"MISS","message":"read the value from its source, then PUT it with this Fenceline-Lease"}"#,
         );

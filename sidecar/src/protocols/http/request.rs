@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, str::FromStr, time::Duration};
 
-use fenceline_core::{Conditions, Content, Fill, Refusal};
+use fenceline_core::{Content, Fill, ReadConditions, Refusal};
 use fenceline_schemas::{MAX_KEY_BYTES, Position, Version};
 use httparse::Header;
 use percent_encoding::percent_decode_str;
@@ -12,7 +12,7 @@ use crate::depends;
 
 /// What a request asks for.
 pub enum Command<'a> {
-    Get(Cow<'a, [u8]>, Conditions),
+    Get(Cow<'a, [u8]>, ReadConditions),
     /// The key, the fill without its value (which is the body), and its dependencies.
     Put(Cow<'a, [u8]>, Fill<'static>, Vec<Vec<u8>>),
     DeleteKey(Cow<'a, [u8]>),
@@ -75,9 +75,9 @@ fn decode(text: &str) -> Result<Cow<'_, [u8]>, BadRequest> {
     Ok(key)
 }
 
-fn conditions(headers: Headers<'_>) -> Result<Conditions, BadRequest> {
+fn conditions(headers: Headers<'_>) -> Result<ReadConditions, BadRequest> {
     allow_only(headers, &["Fenceline-Min-Version", "Fenceline-After"])?;
-    Ok(Conditions {
+    Ok(ReadConditions {
         min_version: version(headers, "Fenceline-Min-Version")?,
         after: header(headers, "Fenceline-After", "a Fenceline-Position, unchanged", |text| {
             Position::from_str(text).ok()
@@ -85,7 +85,7 @@ fn conditions(headers: Headers<'_>) -> Result<Conditions, BadRequest> {
         tracked: false,
         native: true,
         skips_tier: false,
-        only_looks: false,
+        will_not_fill: false,
     })
 }
 
@@ -96,7 +96,7 @@ fn fill(headers: Headers<'_>) -> Result<(Fill<'static>, Vec<Vec<u8>>), BadReques
     )?;
     let lines = headers.iter().filter(|header| header.name.eq_ignore_ascii_case(depends::HEADER));
     let depends = depends::parse(lines.map(|header| header.value))
-        .ok_or_else(|| BadRequest::Malformed(format!("{} must hold {}", depends::HEADER, depends::FORM)))?;
+        .ok_or_else(|| BadRequest::Malformed(format!("{} must hold {}", depends::HEADER, depends::SYNTAX)))?;
     let lease = header(headers, "Fenceline-Lease", "a lease", |text| Some(text.parse()))?;
     let absent = header(headers, "Fenceline-Absent", "true or false", |text| text.parse().ok())? == Some(true);
     let fill = Fill {

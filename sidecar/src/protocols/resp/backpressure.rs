@@ -17,19 +17,19 @@ pub fn wait_before(
     length: usize,
     progress: &mut Progress,
 ) -> Option<Deferred> {
-    let room_bytes = match command {
+    let transit_bytes = match command {
         _ if progress.has_waited => None,
         None if length > LARGE_COMMAND_BYTES && progress.keys_done == 0 => Some(COMMAND_COPIES * length),
         // The size of these replies is known only once they are made.
         None | Some(Command { name: "exec" | "fl.peek" | "scan" | "keys" | "fl.write", .. }) => {
-            state.room.is_overdrawn().then_some(0)
+            state.transit.is_overdrawn().then_some(0)
         }
         Some(_) => None,
     };
-    if let Some(bytes) = room_bytes.filter(|&bytes| !state.room.fits(bytes)) {
-        let room = state.room.clone();
+    if let Some(bytes) = transit_bytes.filter(|&bytes| !state.transit.fits(bytes)) {
+        let transit = state.transit.clone();
         progress.has_waited = true;
-        return Some(pause(async move { drop(room.take(bytes).await) }));
+        return Some(pause(async move { drop(transit.take(bytes).await) }));
     }
     let may_write = command.is_none_or(|command| command.writes || command.name == "exec");
     if may_write { state.backend.invalidations.backlog().map(pause) } else { None }

@@ -42,7 +42,7 @@ pub struct Progress {
     pub keys_done: usize,
     /// The running total of an integer reply, such as that of DEL.
     pub count: i64,
-    /// The command has queued for room once, and does not queue again.
+    /// The command has queued for a transit permit once, and does not queue again.
     pub has_waited: bool,
 }
 

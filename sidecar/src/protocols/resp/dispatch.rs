@@ -42,7 +42,7 @@ pub struct Resp {
 }
 
 impl Protocol for Resp {
-    type Commons = RespState;
+    type State = RespState;
 
     const NAME: &str = "resp";
     const BUSY: &[u8] = b"-ERR max number of clients reached; raise `max_connections`\r\n";
@@ -82,9 +82,9 @@ impl Protocol for Resp {
                     (self.unfinished, self.parser) = (Some(progress), parser_before);
                     self.finish(0, reply_start, out)
                 }
-                (consumed, Followup::SendFile(file)) => Step::Hand(consumed, file),
+                (consumed, Followup::SendFile(file)) => Step::SendFile(consumed, file),
                 (consumed, Followup::RunAhead) if out.deferred_parts() == 1 => {
-                    out.finish().map_or(Step::Done(consumed), |reply| Step::Ahead(consumed, reply))
+                    out.finish().map_or(Step::Done(consumed), |reply| Step::RunAhead(consumed, reply))
                 }
                 (consumed, followup) => {
                     self.blocks = matches!(followup, Followup::Block);
@@ -153,7 +153,7 @@ impl Resp {
             };
             let keys: SmallVec<[_; PREFETCH_KEYS]> = std::iter::from_fn(next_key).take(PREFETCH_KEYS).collect();
             if keys.len() > 1 {
-                self.state.backend.cache.warm(&keys);
+                self.state.backend.cache.prefetch(&keys);
             }
             self.prefetched = keys.len();
         }
@@ -209,7 +209,7 @@ impl Resp {
         let followup = std::mem::replace(&mut context.followup, Followup::None);
         if !matches!(followup, Followup::Resume(_)) {
             if matches!(place, Place::Shared(_)) && length > LARGE_COMMAND_BYTES {
-                out.hold_until_answered(self.state.room.overdraw(COMMAND_COPIES * length));
+                out.hold_until_answered(self.state.transit.overdraw(COMMAND_COPIES * length));
             }
             // CLIENT CACHING holds for the next command, or for the next transaction.
             if let Some(tracker) = &mut self.session.tracker
@@ -229,6 +229,6 @@ impl Resp {
         self.may_push &= gap == reply_start;
         let bytes = out.bytes.len() - gap + out.deferred_bytes() + consumed.min(LARGE_COMMAND_BYTES);
         self.deferred_bytes = bytes.saturating_sub(UNCHARGED_BYTES);
-        out.finish().map_or(Step::Done(consumed), |reply| Step::Later(consumed, reply))
+        out.finish().map_or(Step::Done(consumed), |reply| Step::Deferred(consumed, reply))
     }
 }

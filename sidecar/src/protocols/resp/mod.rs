@@ -20,5 +20,5 @@ mod transaction;
 mod wire;
 
 pub use dispatch::Resp;
-pub use session::watch_clock;
+pub use session::invalidate_tracked_on_time;
 pub use state::RespState;

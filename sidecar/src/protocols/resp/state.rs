@@ -11,7 +11,7 @@ use fenceline_tier::Tier;
 
 use super::{slow_log::SlowLog, wire::Parser};
 use crate::{
-    memory::{Holdings, Room},
+    memory::{BufferBudget, TransitBudget},
     protocols::Backend,
 };
 
@@ -23,8 +23,8 @@ pub struct RespState {
     pub(super) backend: Arc<Backend>,
     /// Where commands on `shared` keys go.
     pub(super) tier: Option<Arc<Tier>>,
-    pub(super) holdings: Arc<Holdings>,
-    pub(super) room: Arc<Room>,
+    pub(super) buffer_budget: Arc<BufferBudget>,
+    pub(super) transit: Arc<TransitBudget>,
     pub(super) slow_log: SlowLog,
     pub(super) has_shared_namespace: bool,
     max_argument_bytes: usize,
@@ -32,19 +32,24 @@ pub struct RespState {
 }
 
 impl RespState {
-    pub fn new(backend: Arc<Backend>, tier: Option<Arc<Tier>>, holdings: Arc<Holdings>, room: Arc<Room>) -> RespState {
+    pub fn new(
+        backend: Arc<Backend>,
+        tier: Option<Arc<Tier>>,
+        buffer_budget: Arc<BufferBudget>,
+        transit: Arc<TransitBudget>,
+    ) -> RespState {
         let namespaces = backend.cache.namespaces.all();
         let has_shared_namespace = namespaces.iter().any(|namespace| namespace.mode == Mode::Shared);
         let max_argument_bytes = namespaces
             .iter()
             .map(|namespace| namespace.max_value_bytes)
-            .chain(has_shared_namespace.then(|| backend.status.settings.largest_value_bytes()))
+            .chain(has_shared_namespace.then(|| backend.reporter.settings.largest_value_bytes()))
             .fold(MIN_ARGUMENT_LIMIT_BYTES, usize::max);
         RespState {
             backend,
             tier,
-            holdings,
-            room,
+            buffer_budget,
+            transit,
             slow_log: SlowLog::default(),
             has_shared_namespace,
             max_argument_bytes,

@@ -1,4 +1,4 @@
-// The Go reader of integration-tests/src/hammer.rs. Its arguments are the socket, the file with the earliest load time that
+// The Go reader of integration-tests/src/scenarios/hammer.rs. Its arguments are the socket, the file with the earliest load time that
 // each group of keys may have, and the number of map hits to reach.
 package main
 

@@ -14,7 +14,7 @@ const WRITTEN: BareFill = BareFill { is_stored: true, is_write: true };
 
 fn bare(rig: &Rig, key: &str, value: &str) -> BareFill {
     let filled = rig.offer(key, of(value));
-    BareFill { is_stored: filled.outcome.is_ok(), is_write: filled.is_write }
+    BareFill { is_stored: filled.stored.is_ok(), is_write: filled.is_write }
 }
 
 fn outlives_settle(rig: &mut Rig) -> bool {
@@ -87,7 +87,7 @@ fn write_behind_a_closed_gate_still_removes_the_old_value_and_a_fill_is_no_write
 
 #[test]
 fn forgotten_miss_never_lets_a_bare_fill_last() {
-    let mut rig = Rig::with_shares("", |shares| shares.misses = 1024);
+    let mut rig = Rig::with_table_sizes("", |table_sizes| table_sizes.misses = 1024);
     rig.lease(KEY);
     rig.invalidate(changed(KEY, None));
     (0..20).for_each(|n| _ = rig.lease(&format!("ref:{n}")));

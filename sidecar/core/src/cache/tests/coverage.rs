@@ -1,6 +1,6 @@
 //! Which keys are covered, and what a change of the coverage does.
 
-use fenceline_schemas::coverage::{MAX_BYTES, Unusable};
+use fenceline_schemas::coverage::{CoverageError, MAX_BYTES};
 
 use super::{lifetimes::*, saved::restart, *};
 
@@ -22,9 +22,12 @@ impl Rig {
         let depends: Vec<_> = depends.iter().map(|key| Vec::from(*key)).collect();
         let filled =
             self.offer(key, Fill { lease: Some(self.cache.lease_for_any(self.now())), depends: &depends, ..of("v") });
-        filled.outcome.unwrap();
+        filled.stored.unwrap();
         let gap = filled.cut.map(|cut| cut.reason);
-        assert!(gap.is_some_and(CutReason::is_passing) || gap.is_some() == (self.life_s(key) <= 30), "{key}: {gap:?}");
+        assert!(
+            gap.is_some_and(CutReason::is_transient) || gap.is_some() == (self.life_s(key) <= 30),
+            "{key}: {gap:?}"
+        );
         gap
     }
 }
@@ -68,7 +71,7 @@ fn key_that_splits_in_too_many_ways_or_that_a_widening_spares_is_not_covered() {
 
 #[test]
 fn rules_of_one_table_must_follow_every_kind_of_write() {
-    use fenceline_schemas::coverage::Write::{Delete, Insert, Update};
+    use fenceline_schemas::coverage::WriteKind::{Delete, Insert, Update};
     let only = |template, table: &str, on: &[_]| CoveredRule { table: table.into(), on: on.into(), ..rule(template) };
     let rig = rig_with(
         "",
@@ -149,7 +152,7 @@ fn value_written_under_a_rule_does_not_outlive_max_lag_while_the_coverage_is_awa
     let old = rig_with(REPO_RULE, vec![rule("repo:{id}")]);
     _ = write(&old, ["repo:1", "session:1"]);
     let mut rig = restart(&old, &format!("{SOURCE}{REPO_RULE}{HOUR}"));
-    rig.cache.end_replay();
+    rig.cache.snapshot().end_replay();
     let pass_with = |rig: &mut Rig, spoil: fn(&mut Record)| {
         rig.elapsed_ms += 1000;
         let mut record = rig.record_of("vcs", Some(rig.unix_ms()), Cause::None);
@@ -208,9 +211,11 @@ fn watermark_with_no_usable_coverage_opens_the_gate_and_proves_nothing() {
             rig.apply(record);
         }
         assert_eq!((rig.held("repo:1"), rig.gap("repo:2", &[])), (None, Some(CutReason::NoCoverage)), "case {case}");
-        let notices = rig.cache.take_notices();
-        let is_unusable =
-            matches!(notices[..], [Notice::Unusable { why: Unusable::Damaged(_) | Unusable::TooLarge(_), .. }]);
+        let notices = std::mem::take(&mut rig.notices);
+        let is_unusable = matches!(
+            notices[..],
+            [CoverageNotice::Unusable { why: CoverageError::Damaged(_) | CoverageError::TooLarge(_), .. }]
+        );
         assert!(if is_told { is_unusable } else { notices.is_empty() }, "case {case}: {notices:?}");
         rig.pipeline_runs = true;
         [1, 16_000].into_iter().for_each(|ms| rig.pass(ms));
@@ -226,7 +231,7 @@ fn large_coverage_counts_once_its_pieces_have_come_in_turn_however_they_are_repe
     rig.apply(Record { pieces: whole.pieces[3..].into(), ..whole.clone() });
     for piece in &whole.pieces {
         assert_eq!(
-            (rig.gap("t4999:1", &[]), rig.cache.coverage()),
+            (rig.gap("t4999:1", &[]), rig.cache.stats(rig.now()).coverage),
             (Some(CutReason::NoRule), vec![CoverageState::Awaited])
         );
         rig.apply(Record { pieces: vec![piece.clone(); 2], ..Record::default() });
@@ -263,9 +268,9 @@ fn watermark_of_another_installation_opens_nothing_and_is_named_once() {
         rig.apply(staging_report(&rig));
         assert_eq!(matches!(rig.read("repo:1"), Read::Hit(_)), is_open);
     }
-    let [Notice::Stranger(stranger)] = &rig.cache.take_notices()[..] else { panic!("it is not named once") };
-    assert!(stranger.to_string().contains(r#"topic_prefix "staging", and ours has "vcs""#), "{stranger}");
-    assert_eq!(rig.cache.strangers(rig.now()), std::slice::from_ref(stranger));
+    let [CoverageNotice::ForeignSource(foreign_source)] = &rig.notices[..] else { panic!("it is not named once") };
+    assert!(foreign_source.to_string().contains(r#"topic_prefix "staging", and ours has "vcs""#), "{foreign_source}");
+    assert_eq!(rig.cache.stats(rig.now()).other_installations, std::slice::from_ref(foreign_source));
 }
 
 #[test]
@@ -284,7 +289,7 @@ fn relayed_source_that_hears_two_installations_and_cannot_tell_which_is_its_own_
 fn lapse_of_a_relay_ends_the_keys_of_every_rule_in_the_coverage() {
     let mut rig = rig_with("", vec![rule("repo:{id}")]);
     ["repo:1", PACK_INDEX].iter().for_each(|key| rig.cache(key, "old", None));
-    rig.apply(Record { lapses: vec!["vcs".into()], ..rig.record_of("vcs", Some(rig.unix_ms() + 1), Cause::None) });
+    rig.apply(Record { relay_gaps: vec!["vcs".into()], ..rig.record_of("vcs", Some(rig.unix_ms() + 1), Cause::None) });
     assert_eq!(["repo:1", PACK_INDEX].map(|key| rig.held(key).is_some()), [false, true]);
 }
 
@@ -298,7 +303,7 @@ fn restored_entry_keeps_its_life_only_if_it_is_covered_after_the_restart_or_was_
     old.cache("user:young", "v", None);
     old.cache("user:2", "v", None);
     let mut rig = restart(&old, &config);
-    rig.cache.end_replay();
+    rig.cache.snapshot().end_replay();
     rig.coverage[0] = Some(vec![rule("repo:{id}")]);
     let watermark = Record { pieces: Vec::new(), ..rig.record_of("vcs", Some(rig.unix_ms()), Cause::None) };
     rig.apply(watermark);

@@ -6,7 +6,7 @@ const PAGE: &str = "page:1";
 
 fn depend(rig: &Rig, key: &str, names: &[&str]) -> Result<(), NotStored> {
     let depends: Vec<_> = names.iter().map(|&name| name.into()).collect();
-    rig.offer(key, Fill { lease: Some(rig.lease(key)), depends: &depends, ..of("page") }).outcome
+    rig.offer(key, Fill { lease: Some(rig.lease(key)), depends: &depends, ..of("page") }).stored
 }
 
 fn ttl(rig: &Rig) -> Duration {
@@ -58,7 +58,7 @@ fn dependencies_outlast_a_restart() {
     depend(&old, "page:2", &["ref:2/main"]).unwrap();
     let mut rig = restart(&old, "");
     rig.invalidate(changed(KEY, None));
-    rig.cache.end_replay();
+    rig.cache.snapshot().end_replay();
     rig.pass(0);
     assert!(matches!([PAGE, "page:2"].map(|key| rig.read(key)), [Read::Miss(_), Read::Hit(_)]));
     rig.invalidate(prefix("ref:2/"));

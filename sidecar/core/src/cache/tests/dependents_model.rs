@@ -64,7 +64,9 @@ fn name(row: usize) -> String {
 
 /// Returns how many fills were stored, and how many refused.
 fn run(history: &[Step], rule: Rule, few_tombstones: bool) -> Result<[usize; 2], TestCaseError> {
-    let mut rig = Rig::with_shares(CONFIG, |shares| shares.tombstones = if few_tombstones { 16 } else { 64 << 10 });
+    let mut rig = Rig::with_table_sizes(CONFIG, |table_sizes| {
+        table_sizes.tombstones = if few_tombstones { 16 } else { 64 << 10 }
+    });
     // For each row: the step of the last write that was delivered, and the step of that delivery.
     let (mut delivered, mut fenced) = ([0; ROWS], [0; ROWS]);
     let (mut stream, mut loads, mut pages, mut tally) =
@@ -86,7 +88,7 @@ fn run(history: &[Step], rule: Rule, few_tombstones: bool) -> Result<[usize; 2],
             Step::Load { page, rows } => {
                 let (page, unmet) = (format!("page:{page}"), Some(Version(i64::MAX)));
                 let Read::Miss(lease) =
-                    rig.read_if(&page, Conditions { min_version: unmet, ..Conditions::default() }, 0)
+                    rig.read_if(&page, ReadConditions { min_version: unmet, ..ReadConditions::default() }, 0)
                 else {
                     unreachable!()
                 };
@@ -104,7 +106,7 @@ fn run(history: &[Step], rule: Rule, few_tombstones: bool) -> Result<[usize; 2],
                     // A version higher than any must not help.
                     let fill =
                         Fill { lease: Some(lease), version: Some(Version(9999)), depends: &depends, ..of(&text) };
-                    let real = rig.offer(&page, fill).outcome.is_ok();
+                    let real = rig.offer(&page, fill).stored.is_ok();
                     prop_assert!(real == stored || (few_tombstones && !real), "step {number}: the cache says {real}");
                     stored = real;
                 }

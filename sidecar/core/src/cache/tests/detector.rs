@@ -5,7 +5,7 @@ use super::*;
 const ALWAYS: &str = "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nverify_one_in = 1\n";
 
 fn sample(rig: &Rig) -> Option<Lease> {
-    match rig.read_if(KEY, Conditions { native: true, ..Conditions::default() }, 0) {
+    match rig.read_if(KEY, ReadConditions { native: true, ..ReadConditions::default() }, 0) {
         Read::Hit(got) => got.refresh,
         other => panic!("{other:?}"),
     }

@@ -2,8 +2,14 @@
 
 use super::*;
 
-const NATIVE: Conditions =
-    Conditions { min_version: None, after: None, tracked: false, native: true, skips_tier: false, only_looks: false };
+const NATIVE: ReadConditions = ReadConditions {
+    min_version: None,
+    after: None,
+    tracked: false,
+    native: true,
+    skips_tier: false,
+    will_not_fill: false,
+};
 const SWR: &str = "[[namespace]]\nprefix = 'ref:'\nttl = '10s'\nstale_while_revalidate = true\nearly_refresh = 0";
 
 fn hit(rig: &Rig) -> Option<Got> {
@@ -20,9 +26,9 @@ fn value_is_compressed_only_above_1_kib_and_where_it_pays() {
     for codec in ["lz4", "zstd"] {
         for (value, shrinks) in [(&[7; 5000][..], true), (&[7; 1024], false), (&noise, false)] {
             let rig = Rig::new(&format!("[[namespace]]\nprefix = 'ref:'\ncompression = '{codec}'"));
-            rig.offer(KEY, Fill::bare(Content::Value(value))).outcome.unwrap();
+            rig.offer(KEY, Fill::bare(Content::Value(value))).stored.unwrap();
             assert_eq!(hit(&rig).unwrap().value, value);
-            assert_eq!(rig.cache.sizes().bytes < value.len(), shrinks, "{codec}");
+            assert_eq!(rig.cache.store_stats().bytes < value.len(), shrinks, "{codec}");
         }
     }
 }
@@ -31,12 +37,12 @@ fn value_is_compressed_only_above_1_kib_and_where_it_pays() {
 fn absent_row_is_fenced_like_any_value_and_is_a_miss_to_stock_clients() {
     let mut rig = Rig::new("");
     let absent = Fill { lease: Some(rig.lease(KEY)), ..Fill::bare(Content::Absent) };
-    rig.offer(KEY, absent).outcome.unwrap();
+    rig.offer(KEY, absent).stored.unwrap();
     assert!(hit(&rig).unwrap().absent);
     rig.lease(KEY);
     rig.invalidate(changed(KEY, Some(1)));
     assert_eq!(hit(&rig), None);
-    assert_eq!(rig.offer(KEY, absent).outcome, Err(NotStored::Refused(Refusal::Invalidated)));
+    assert_eq!(rig.offer(KEY, absent).stored, Err(NotStored::Refused(Refusal::Invalidated)));
 }
 
 #[test]
@@ -45,7 +51,7 @@ fn oversized_write_stores_nothing_and_still_removes_the_old_value() {
     rig.cache(KEY, "old", None);
     let filled = rig.offer(KEY, of(&"x".repeat(70_000)));
     assert_eq!(
-        (filled.outcome, filled.is_write, rig.held(KEY)),
+        (filled.stored, filled.is_write, rig.held(KEY)),
         (Err(NotStored::Refused(Refusal::TooLarge)), true, None)
     );
 }
@@ -127,7 +133,7 @@ fn expired_entry_is_not_served_if_invalidated_or_unsettled_or_while_the_watermar
 #[test]
 fn expiry_moves_either_way_but_never_past_the_ceiling_or_settle() {
     let mut rig = Rig::new("");
-    rig.offer(KEY, Fill { ttl: Some(Duration::from_secs(5)), ..of("v") }).outcome.unwrap();
+    rig.offer(KEY, Fill { ttl: Some(Duration::from_secs(5)), ..of("v") }).stored.unwrap();
     let ttl_after = |rig: &Rig, s| {
         rig.cache
             .expire_at(KEY.as_bytes(), rig.now() + Duration::from_secs(s), rig.now())
@@ -150,7 +156,7 @@ fn hot_key_is_listed_pinned_and_released_only_well_below_the_line() {
         for _ in 0..6 {
             (0..reads_per_s).for_each(|_| _ = rig.read(KEY));
             (0..1000).for_each(|n| _ = rig.read(&format!("ref:{n}")));
-            rig.cache.decay_hot_keys();
+            rig.cache.tick(0, 0);
         }
         let top = rig.cache.hot_keys().remove(0);
         assert!(top.key == KEY && top.reads_per_s.abs_diff(reads_per_s) < reads_per_s / 3, "{top:?}");
@@ -161,13 +167,13 @@ fn hot_key_is_listed_pinned_and_released_only_well_below_the_line() {
 
 #[test]
 fn scan_and_snapshot_miss_no_entry_that_a_sweep_moves_meanwhile() {
-    let mut rig = Rig::with_shares(LONG_TTL, |shares| shares.store = 8 << 20);
+    let mut rig = Rig::with_table_sizes(LONG_TTL, |table_sizes| table_sizes.store = 8 << 20);
     let key = |n: u32| format!("{}:{n}", if n.is_multiple_of(7) { "ref" } else { "brief" });
     (0..7000).for_each(|n| _ = rig.offer(&key(n), of("v")));
     rig.invalidate(prefix("brief:"));
     let mut scanned = std::collections::BTreeSet::new();
     let cursor = rig.cache.scan(0, 3000, rig.now(), |key| _ = scanned.insert(key.to_vec()));
-    let (mut saved, mut next) = rig.cache.save(0, rig.now());
+    let (mut saved, mut next) = rig.cache.snapshot().save(0, rig.now());
     rig.cache.sweep(rig.now());
     assert_eq!(
         rig.cache.scan(cursor, 1000, rig.now(), |key| _ = scanned.insert(key.to_vec())),
@@ -176,7 +182,7 @@ fn scan_and_snapshot_miss_no_entry_that_a_sweep_moves_meanwhile() {
     );
     while let Some(cursor) = next {
         let more;
-        (more, next) = rig.cache.save(cursor, rig.now());
+        (more, next) = rig.cache.snapshot().save(cursor, rig.now());
         saved.extend(more);
     }
     assert_eq!(scanned.len(), 1000);

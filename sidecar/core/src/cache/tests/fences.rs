@@ -81,7 +81,7 @@ fn forged_foreign_and_expired_leases_store_nothing() {
     }
     rig.pass(30_001);
     assert_eq!(rig.fill(KEY, "x", Some(lease), Some(1)), Err(Refusal::ExpiredLease));
-    assert_eq!(rig.cache.sizes().entries, 0);
+    assert_eq!(rig.cache.store_stats().entries, 0);
 }
 
 #[test]
@@ -91,7 +91,7 @@ fn ttl_counts_from_the_lease_is_capped_and_only_ever_shortened() {
     let leases: Vec<_> = keys.iter().map(|key| rig.lease(key)).collect();
     rig.pass(10_000);
     for (key, lease) in keys.iter().zip(leases) {
-        rig.offer(key, Fill { lease: Some(lease), ttl: Some(Duration::MAX), ..of("x") }).outcome.unwrap();
+        rig.offer(key, Fill { lease: Some(lease), ttl: Some(Duration::MAX), ..of("x") }).stored.unwrap();
     }
     let mut held_after = |ms| {
         rig.pass(ms);
@@ -113,7 +113,7 @@ fn prefix_covers_its_keys_only_and_stays_in_force_after_the_sweep_forgets_it() {
     assert_eq!(rig.fill("ref:1/dev", "old", Some(lease), Some(9)), Err(Refusal::Invalidated));
     rig.pass(46_000);
     rig.cache.sweep(rig.now());
-    assert_eq!((rig.cache.sizes().prefixes, rig.cache.sizes().entries, rig.held(KEY)), (0, 2, None));
+    assert_eq!((rig.cache.store_stats().prefixes, rig.cache.store_stats().entries, rig.held(KEY)), (0, 2, None));
 }
 
 #[test]
@@ -121,12 +121,12 @@ fn fence_is_immediate_and_only_the_eviction_waits_for_the_slot() {
     for invalidation in [changed(KEY, None), prefix("ref:")] {
         let mut rig = Rig::new("");
         rig.jitter_ms = 1000;
-        let slot_ms = (rig.cache.slot() * 1000.0) as u64;
+        let slot_ms = (rig.cache.jitter_slot * 1000.0) as u64;
         let lease = rig.lease(KEY);
         rig.cache(KEY, "old", None);
         let after = Some(rig.invalidate(invalidation.clone()));
         assert_eq!(rig.fill(KEY, "old", Some(lease), None), Err(Refusal::Invalidated));
-        assert!(matches!(rig.read_if(KEY, Conditions { after, ..Conditions::default() }, 0), Read::Miss(_)));
+        assert!(matches!(rig.read_if(KEY, ReadConditions { after, ..ReadConditions::default() }, 0), Read::Miss(_)));
         rig.pass(slot_ms - 1);
         assert!(matches!(rig.read(KEY), Read::Hit(_)));
         rig.pass(2);
@@ -140,7 +140,7 @@ fn fence_is_immediate_and_only_the_eviction_waits_for_the_slot() {
 fn each_eviction_comes_one_slot_after_its_own_invalidation_however_many_are_waiting() {
     let mut rig = Rig::new("");
     rig.jitter_ms = 50;
-    let slot_ms = (rig.cache.slot() * 50.0).ceil() as usize;
+    let slot_ms = (rig.cache.jitter_slot * 50.0).ceil() as usize;
     let keys: Vec<_> = (0..200).map(|n| format!("ref:{n}")).collect();
     keys.iter().for_each(|key| rig.cache(key, "old", None));
     for (ms, key) in keys.iter().enumerate() {
@@ -169,8 +169,8 @@ fn read_waits_and_then_misses_rather_than_answer_with_less() {
     rig.cache(KEY, "v1", Some(1));
     let next = Position { bus: BusId(1), offset: rig.offset + 1 };
     let (after, at_least) = (
-        |position| Conditions { after: Some(position), ..Conditions::default() },
-        |version| Conditions { min_version: Some(Version(version)), ..Conditions::default() },
+        |position| ReadConditions { after: Some(position), ..ReadConditions::default() },
+        |version| ReadConditions { min_version: Some(Version(version)), ..ReadConditions::default() },
     );
     for conditions in [after(next), after(Position { bus: BusId(2), offset: 0 }), at_least(2)] {
         assert!(matches!(rig.read_if(KEY, conditions, 5), Read::Wait(_)));
@@ -185,7 +185,7 @@ fn read_waits_and_then_misses_rather_than_answer_with_less() {
 #[test]
 fn miss_waits_for_the_first_fill_unless_that_is_late_or_fenced() {
     let mut rig = Rig::new("");
-    let waits = |rig: &Rig| matches!(rig.read_if(KEY, Conditions::default(), 50), Read::Wait(_));
+    let waits = |rig: &Rig| matches!(rig.read_if(KEY, ReadConditions::default(), 50), Read::Wait(_));
     assert!(!waits(&rig));
     assert!(waits(&rig));
     rig.invalidate(changed(KEY, None));

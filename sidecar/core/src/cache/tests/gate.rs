@@ -13,7 +13,7 @@ fn cause(rig: &Rig, key: &str) -> Option<Cause> {
 fn sidecar_is_stale_before_its_first_watermark_except_for_immutable_keys() {
     let rig = Rig::cold("", |_| {});
     assert_eq!(cause(&rig, KEY), Some(Cause::InvalidatorSilent));
-    assert!(matches!(rig.offer(KEY, Fill { version: Some(Version(1)), ..of("x") }).outcome, Err(NotStored::Stale(_))));
+    assert!(matches!(rig.offer(KEY, Fill { version: Some(Version(1)), ..of("x") }).stored, Err(NotStored::Stale(_))));
     rig.cache(OBJECT, "blob", None);
     assert!(matches!(rig.read(OBJECT), Read::Hit(Got { ttl: None, .. })));
 }
@@ -54,7 +54,7 @@ fn watermark_counts_only_when_the_evictions_before_it_are_due() {
     // A reader that took the time before the watermark counted, and was then paused.
     let namespace = rig.cache.namespaces.of(KEY.as_bytes());
     assert!(matches!(
-        owned(rig.cache.read(KEY.as_bytes(), namespace, Conditions::default(), before, before)),
+        owned(rig.cache.read(KEY.as_bytes(), namespace, ReadConditions::default(), before, before)),
         Read::Miss(_)
     ));
 }
@@ -108,9 +108,10 @@ fn stale_source_gates_only_the_namespaces_that_it_can_feed() {
 #[test]
 fn stale_readers_past_the_budget_are_told_to_shed() {
     let mut rig = Rig::cold("[sidecar]\norigin_budget = 10", |_| {});
-    let go =
-        |rig: &Rig| (0..50).filter(|_| matches!(rig.read(KEY), Read::Stale(read::Stale { go: Ok(()), .. }))).count();
-    assert_eq!(go(&rig), 10);
+    let may_load = |rig: &Rig| {
+        (0..50).filter(|_| matches!(rig.read(KEY), Read::Stale(read::Stale { may_load: Ok(()), .. }))).count()
+    };
+    assert_eq!(may_load(&rig), 10);
     rig.pass(500);
-    assert_eq!(go(&rig), 5);
+    assert_eq!(may_load(&rig), 5);
 }

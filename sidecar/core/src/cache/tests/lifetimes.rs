@@ -15,7 +15,7 @@ impl Rig {
         hit.map_or(0, |hit| hit.found().ttl().unwrap().as_secs_f64().round() as u64)
     }
 
-    pub fn edit(&self, key: &str, edit: Edit, lease: Option<Lease>) -> Result<Option<i64>, Unwritten> {
+    pub fn edit(&self, key: &str, edit: Edit, lease: Option<Lease>) -> Result<Option<i64>, WriteRejection> {
         let write = Write { edit, ttl: Some(Duration::from_secs(3600)), lease };
         self.cache
             .write(key.as_bytes(), self.cache.namespaces.of(key.as_bytes()), &write, self.now())
@@ -74,7 +74,7 @@ fn fill_soon_after_an_invalidation_ends_half_of_max_lag_after_its_lease_unless_i
 #[test]
 fn invalidation_still_counts_for_the_slowest_fill_whose_lease_came_within_the_allowance() {
     for invalidation in [deleted(KEY), prefix("ref:1/")] {
-        let mut rig = Rig::with_shares(HOUR, |shares| shares.tombstones = 16);
+        let mut rig = Rig::with_table_sizes(HOUR, |table_sizes| table_sizes.tombstones = 16);
         rig.invalidate(invalidation);
         rig.pass(14_000);
         let lease = rig.lease(KEY);
@@ -117,13 +117,13 @@ fn bare_fill_whose_miss_is_forgotten_is_not_served_once_max_lag_has_passed_since
 fn bare_fill_that_follows_no_miss_lives_for_settle_for_ten_minutes_if_a_rule_prints_its_key() {
     for (key, wait_ms, expected) in [(KEY, 599_000, 1..=1), (KEY, 601_000, 3000..=3600), (UNRULED, 40_000, 27..=30)] {
         for invalidation in [deleted(key), prefix(&key[..5])] {
-            let mut rig = Rig::with_shares(HOUR, |shares| shares.tombstones = 16);
+            let mut rig = Rig::with_table_sizes(HOUR, |table_sizes| table_sizes.tombstones = 16);
             rig.invalidate(invalidation);
             // These take its tombstone's place.
             (0..8).for_each(|n| _ = rig.invalidate(deleted(&format!("other:{n}"))));
             rig.pass(wait_ms);
             rig.cache.sweep(rig.now());
-            rig.offer(key, of("v")).outcome.unwrap();
+            rig.offer(key, of("v")).stored.unwrap();
             assert!(expected.contains(&rig.life_s(key)), "{key} lives {} s after {wait_ms} ms", rig.life_s(key));
         }
     }
@@ -133,7 +133,7 @@ fn bare_fill_that_follows_no_miss_lives_for_settle_for_ten_minutes_if_a_rule_pri
 fn new_sidecar_takes_the_start_of_what_it_has_read_for_every_keys_last_invalidation() {
     let rig = Rig::new(HOUR);
     rig.cache.set_position(Some(Position { bus: BusId(1), offset: 9 }), rig.now());
-    rig.offer(KEY, of("v")).outcome.unwrap();
+    rig.offer(KEY, of("v")).stored.unwrap();
     assert_eq!(rig.life_s(KEY), 45);
 }
 
@@ -166,8 +166,13 @@ fn terms_for_the_tier_carry_the_latest_moment_of_a_fill_and_none_for_a_plain_wri
     rig.fill(KEY, "7", lease, None).unwrap();
     let reading = |edit, lease| {
         let (write, namespace) = (Write { edit, ttl: None, lease }, rig.cache.namespaces.of(KEY.as_bytes()));
-        let reading =
-            rig.cache.plan_write(KEY.as_bytes(), namespace, &write, true, rig.clocks()).unwrap().terms.reading;
+        let reading = rig
+            .cache
+            .tier()
+            .plan_write(KEY.as_bytes(), namespace, &write, true, rig.clocks())
+            .unwrap()
+            .edit_plan
+            .reading;
         reading.map(|reading| (reading.basis, reading.latest_ms - rig.unix_ms()))
     };
     for (edit, lease) in

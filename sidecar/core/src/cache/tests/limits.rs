@@ -10,23 +10,23 @@ fn store_keeps_to_its_budget_and_keeps_what_is_read() {
         rig.pass(1);
         rig.cache(&format!("ref:{n}"), &"x".repeat(n % 4000), None);
         assert!(matches!(rig.read(KEY), Read::Hit(_)));
-        assert!(rig.cache.sizes().bytes <= 1 << 20);
+        assert!(rig.cache.store_stats().bytes <= 1 << 20);
     }
-    assert!(rig.cache.sizes().bytes > 700 << 10);
+    assert!(rig.cache.store_stats().bytes > 700 << 10);
     rig.invalidate(prefix(""));
     rig.cache.sweep(rig.now());
-    assert_eq!((rig.cache.sizes().entries, rig.cache.sizes().bytes), (0, 0));
+    assert_eq!((rig.cache.store_stats().entries, rig.cache.store_stats().bytes), (0, 0));
 }
 
 #[test]
 fn value_larger_than_the_store_is_refused() {
-    let rig = Rig::with_shares("", |shares| shares.store = 1000);
+    let rig = Rig::with_table_sizes("", |table_sizes| table_sizes.store = 1000);
     assert_eq!(rig.fill(KEY, &"x".repeat(1000), None, Some(1)), Err(Refusal::Full));
 }
 
 #[test]
 fn evicted_tombstone_still_fences() {
-    let mut rig = Rig::with_shares("", |shares| shares.tombstones = 1024);
+    let mut rig = Rig::with_table_sizes("", |table_sizes| table_sizes.tombstones = 1024);
     let lease = rig.lease(KEY);
     rig.invalidate(changed(KEY, Some(2)));
     (0..1000).for_each(|n| _ = rig.invalidate(changed(&format!("ref:{n}"), Some(1))));
@@ -37,12 +37,12 @@ fn evicted_tombstone_still_fences() {
 
 #[test]
 fn full_prefix_table_widens_and_spares_other_namespaces() {
-    let mut rig = Rig::with_shares("", |shares| shares.prefixes = 4096);
+    let mut rig = Rig::with_table_sizes("", |table_sizes| table_sizes.prefixes = 4096);
     let keys: Vec<_> = (0..500).map(|n| format!("ref:{n}/main")).collect();
     keys.iter().chain([&"cold:1".to_owned()]).for_each(|key| rig.cache(key, "old", None));
     for n in 0..500 {
         rig.invalidate(prefix(&format!("ref:{n}/")));
-        assert!(rig.cache.sizes().prefixes <= 32);
+        assert!(rig.cache.store_stats().prefixes <= 32);
     }
     assert!(keys.iter().all(|key| rig.held(key).is_none()));
     assert!(rig.held("cold:1").is_some());
@@ -52,10 +52,10 @@ fn full_prefix_table_widens_and_spares_other_namespaces() {
 fn entries_give_way_to_the_rest_of_the_process_from_85_percent() {
     let rig = Rig::new("");
     (0..500).for_each(|n| rig.cache(&format!("ref:{n}"), &"x".repeat(1000), None));
-    let held = rig.cache.sizes().bytes;
-    rig.cache.fit(Memory { bound: 10_000_000, resident: held + 8_300_000, reserve: 0 });
-    assert!((190_000..=200_000).contains(&rig.cache.sizes().bytes));
-    assert!(!rig.cache.sizes().under_pressure);
+    let held = rig.cache.store_stats().bytes;
+    rig.cache.fit_memory(ProcessMemory { bound: 10_000_000, resident: held + 8_300_000, reserve: 0 });
+    assert!((190_000..=200_000).contains(&rig.cache.store_stats().bytes));
+    assert!(!rig.cache.store_stats().under_pressure);
     rig.cache(KEY, "room is made", None);
 }
 
@@ -63,7 +63,7 @@ fn entries_give_way_to_the_rest_of_the_process_from_85_percent() {
 fn at_95_percent_fills_are_refused_and_lives_are_halved() {
     let mut rig = Rig::new("[[namespace]]\nprefix = 'ref:'\npolicy = 'pinned'");
     rig.cache(KEY, "pinned", None);
-    let fit = |rig: &Rig, resident| rig.cache.fit(Memory { bound: 10_000_000, resident, reserve: 0 });
+    let fit = |rig: &Rig, resident| rig.cache.fit_memory(ProcessMemory { bound: 10_000_000, resident, reserve: 0 });
     fit(&rig, 9_500_000);
     assert_eq!(rig.fill("cold:1", "x", None, Some(1)), Err(Refusal::Full));
     for (wait_ms, is_held) in [(13_000, true), (2100, false)] {

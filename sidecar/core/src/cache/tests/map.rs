@@ -17,17 +17,17 @@ struct Mapped {
 impl Mapped {
     fn new(rig: Rig, bytes: usize) -> Mapped {
         let memory: MapMemory = Arc::new(Vec::from_iter((0..bytes / 8).map(|_| AtomicU64::new(0))));
-        rig.cache.open_map(memory.clone(), rig.now());
+        rig.cache.map().open(memory.clone(), rig.now());
         Mapped { rig, reader: Reader::open(memory).unwrap() }
     }
 
     fn pass(&mut self, ms: u64) -> bool {
         self.rig.pass(ms);
-        self.rig.cache.vouch_for_map(self.rig.now())
+        self.rig.cache.map().renew(self.rig.now())
     }
 
     fn copy(&self, key: &str) {
-        self.rig.cache.copy_to_map(key.as_bytes(), true, self.rig.now());
+        self.rig.cache.map().copy(key.as_bytes(), true, self.rig.now());
     }
 
     fn cache(&self, key: &str, value: &str) {
@@ -43,14 +43,14 @@ impl Mapped {
     /// Reads the key from the map, and reports that as `hits` hits.
     fn report(&self, key: &str, hits: u32) {
         let hit = self.reader.get(key.as_bytes(), || self.rig.now().0);
-        self.rig.cache.note_map_reads(hits, hit.map(|hit| hit.hash).into_iter(), self.rig.now());
+        self.rig.cache.map().note_reads(hits, hit.map(|hit| hit.hash).into_iter(), self.rig.now());
     }
 }
 
 #[test]
 fn map_answers_only_what_the_socket_would_in_any_history() {
     let config = format!("[freshness]\nmax_lag = '4s'\n{QUIET}compression = 'lz4'\nquota = '6KiB'");
-    let (mut hits, native) = (0, Conditions { native: true, ..Conditions::default() });
+    let (mut hits, native) = (0, ReadConditions { native: true, ..ReadConditions::default() });
     for seed in 0..30 {
         let (mut random, mut map) = (fastrand::Rng::with_seed(seed), Mapped::new(Rig::new(&config), 64 << 10));
         map.rig.jitter_ms = 300;
@@ -97,8 +97,8 @@ fn invalidated_copy_is_served_until_the_jitter_slot_and_no_longer() {
     map.cache(KEY, "old");
     map.rig.jitter_ms = 100;
     map.rig.invalidate(changed(KEY, None));
-    assert_eq!((map.get(KEY).as_deref(), map.reader.ended()), (Some("old"), 1));
-    map.pass((map.rig.cache.slot() * 100.0).ceil() as u64);
+    assert_eq!((map.get(KEY).as_deref(), map.reader.invalidated_count()), (Some("old"), 1));
+    map.pass((map.rig.cache.jitter_slot * 100.0).ceil() as u64);
     assert_eq!(map.get(KEY), None);
 }
 
@@ -111,7 +111,7 @@ fn restored_entry_gets_no_copy_before_the_bus_is_replayed_and_the_coverage_is_kn
         for step in [replays_first, !replays_first] {
             map.copy(KEY);
             assert_eq!(map.get(KEY), None);
-            if step { map.rig.cache.end_replay() } else { _ = map.pass(1) }
+            if step { map.rig.cache.snapshot().end_replay() } else { _ = map.pass(1) }
         }
         map.copy(KEY);
         assert_eq!(map.get(KEY).as_deref(), Some("saved"));
@@ -130,7 +130,7 @@ fn reads_go_to_the_socket_from_when_a_refresh_may_be_due_until_one_is_under_way(
     assert!(map.get(KEY).is_some());
     map.pass(1700);
     assert_eq!(map.get(KEY), None);
-    let native = Conditions { native: true, ..Conditions::default() };
+    let native = ReadConditions { native: true, ..ReadConditions::default() };
     assert!((0..1000).any(|_| matches!(map.rig.read_if(KEY, native, 0), Read::Hit(Got { refresh: Some(_), .. }))));
     assert!(map.get(KEY).is_some());
 }
@@ -142,9 +142,9 @@ fn detector_samples_a_key_that_is_read_only_from_the_map_and_the_hot_keys_list_i
     map.pass(3000);
     map.report(KEY, 16_000);
     assert_eq!(map.get(KEY), None);
-    let native = Conditions { native: true, ..Conditions::default() };
+    let native = ReadConditions { native: true, ..ReadConditions::default() };
     assert!(matches!(map.rig.read_if(KEY, native, 0), Read::Hit(Got { refresh: Some(_), .. })));
-    map.rig.cache.decay_hot_keys();
+    map.rig.cache.tick(0, 0);
     assert!(map.rig.cache.hot_keys().iter().any(|hot| hot.key == KEY && hot.pinned));
 }
 
@@ -162,10 +162,10 @@ fn key_that_is_read_only_from_the_map_outlives_those_that_are_not_read() {
 #[test]
 fn map_is_charged_until_it_is_released_and_gives_way_once_it_costs_hits() {
     const BUDGET: usize = 16 << 20;
-    let mut map = Mapped::new(Rig::with_shares(QUIET, |shares| shares.store = BUDGET), 6 << 20);
+    let mut map = Mapped::new(Rig::with_table_sizes(QUIET, |table_sizes| table_sizes.store = BUDGET), 6 << 20);
     let (value, key) = ("x".repeat(16 << 10), |n: usize| format!("ref:{n}"));
     (0..600).for_each(|n| map.cache(&key(n), &value));
-    let sizes = map.rig.cache.sizes();
+    let sizes = map.rig.cache.store_stats();
     assert!(sizes.map_bytes > 5 << 20 && sizes.map_bytes + sizes.max_bytes == BUDGET);
     // These hits make up for the fills that find the store full.
     for n in 600..800 {
@@ -175,15 +175,15 @@ fn map_is_charged_until_it_is_released_and_gives_way_once_it_costs_hits() {
     }
     let crowded = (800..1500).take_while(|&n| (map.cache(&key(n), &value), map.pass(1)).1).count();
     assert!(crowded < 200, "{crowded}");
-    let bytes = map.rig.cache.close_map();
-    assert_eq!((map.get(&key(599)), map.rig.cache.sizes().max_bytes), (None, BUDGET - bytes));
-    map.rig.cache.release_map(bytes);
+    let bytes = map.rig.cache.map().close();
+    assert_eq!((map.get(&key(599)), map.rig.cache.store_stats().max_bytes), (None, BUDGET - bytes));
+    map.rig.cache.map().release(bytes);
 
     let mut map = Mapped::new(map.rig, 6 << 20);
     let size_after_reads = |map: &mut Mapped| {
         assert!(map.pass(1));
         (0..800).for_each(|n| map.copy(&key(n)));
-        map.rig.cache.sizes().map_bytes
+        map.rig.cache.store_stats().map_bytes
     };
     assert!((BUDGET / 40..=BUDGET / 31).contains(&size_after_reads(&mut map)));
     map.report("", 1_000_000);

@@ -21,7 +21,7 @@ mod written;
 use std::{sync::Arc, time::Duration};
 
 use fenceline_config as config;
-use fenceline_config::{Config, Surroundings};
+use fenceline_config::{Config, ParseContext};
 use fenceline_schemas::{
     BUS_SOURCE, BusId, Cause, Invalidation, Position, PublisherId, Record, Report, RuleState, Version, Watermark,
     coverage::{Coverage, CoveredRule, MAX_PIECE_BYTES, Provenance, Spelling, Target},
@@ -29,7 +29,7 @@ use fenceline_schemas::{
 };
 
 use super::*;
-use crate::{snapshot::Saved, *};
+use crate::{snapshot::SavedEntry, *};
 
 const KEY: &str = "ref:1/main";
 const OBJECT: &str = "obj:e69de29bb2d1d6434b8b29ae775ad8c2e48c5391";
@@ -92,14 +92,16 @@ struct Rig {
     /// The coverage that each source's reports name. At first that is the configured rules, or with no source, all of
     /// `ref:`.
     coverage: Vec<Option<Vec<CoveredRule>>>,
+    /// The notices of every record applied so far.
+    notices: Vec<CoverageNotice>,
 }
 
 impl Rig {
     fn new(config: &str) -> Rig {
-        Rig::with_shares(config, |_| {})
+        Rig::with_table_sizes(config, |_| {})
     }
 
-    fn with_shares(config: &str, change: impl FnOnce(&mut Shares)) -> Rig {
+    fn with_table_sizes(config: &str, change: impl FnOnce(&mut TableSizes)) -> Rig {
         let mut rig = Rig::cold(config, change);
         rig.pipeline_runs = true;
         rig.pass(0);
@@ -107,9 +109,9 @@ impl Rig {
     }
 
     /// A rig that has had no watermark yet.
-    fn cold(config: &str, change: impl FnOnce(&mut Shares)) -> Rig {
-        let config = Config::parse(config, Surroundings::EMPTY).unwrap();
-        let mut shares = Shares {
+    fn cold(config: &str, change: impl FnOnce(&mut TableSizes)) -> Rig {
+        let config = Config::parse(config, ParseContext::EMPTY).unwrap();
+        let mut table_sizes = TableSizes {
             tombstones: 16 << 10,
             prefixes: 1 << 20,
             misses: 1 << 20,
@@ -117,9 +119,9 @@ impl Rig {
             history: 16 << 10,
             store: 1 << 20,
         };
-        change(&mut shares);
+        change(&mut table_sizes);
         let seed = Seed { publisher: PublisherId(7), secret: [7; 16], random: 7 };
-        let cache = Cache::new(&config, shares, seed);
+        let cache = Cache::new(&config, table_sizes, seed);
         cache.gate.set_bus_reachable(true);
         let of_source = |source| {
             let rules = config.rules.iter().filter(|rule| rule.source == source);
@@ -127,7 +129,7 @@ impl Rig {
         };
         let mut coverage: Vec<_> = (0..config.sources.len()).map(of_source).collect();
         coverage.extend(coverage.is_empty().then(|| Some(vec![rule("ref:{name}")])));
-        Rig { coverage, cache, elapsed_ms: 0, offset: 0, pipeline_runs: false, jitter_ms: 0 }
+        Rig { coverage, cache, elapsed_ms: 0, offset: 0, pipeline_runs: false, notices: Vec::new(), jitter_ms: 0 }
     }
 
     fn now(&self) -> Moment {
@@ -171,7 +173,8 @@ impl Rig {
         self.offset += 1;
         let position = Position { bus: BusId(1), offset: self.offset };
         let record = Record { published_ms: self.unix_ms(), jitter_ms: self.jitter_ms, ..record };
-        self.cache.apply(position, &record, Clocks { now: self.now(), unix_ms: self.unix_ms() });
+        let applied = self.cache.apply(position, &record, Clocks { now: self.now(), unix_ms: self.unix_ms() });
+        self.notices.extend(applied.notices);
         self.cache.gate.advance(self.now());
         position
     }
@@ -180,7 +183,7 @@ impl Rig {
         self.apply(Record { invalidations: vec![invalidation], ..Record::default() })
     }
 
-    fn read_if(&self, key: &str, conditions: Conditions, wait_ms: u64) -> Read {
+    fn read_if(&self, key: &str, conditions: ReadConditions, wait_ms: u64) -> Read {
         let wait_until = self.now() + Duration::from_millis(wait_ms);
         owned(self.cache.read(
             key.as_bytes(),
@@ -192,7 +195,7 @@ impl Rig {
     }
 
     fn read(&self, key: &str) -> Read {
-        self.read_if(key, Conditions::default(), 0)
+        self.read_if(key, ReadConditions::default(), 0)
     }
 
     /// The key's stored value. Unlike a read, this leaves no miss behind.
@@ -211,14 +214,14 @@ impl Rig {
         }
     }
 
-    fn offer(&self, key: &str, fill: Fill<'_>) -> fill::Filled {
+    fn offer(&self, key: &str, fill: Fill<'_>) -> fill::FillResult {
         self.cache.fill(key.as_bytes(), self.cache.namespaces.of(key.as_bytes()), fill, self.now())
     }
 
     #[track_caller]
     fn fill(&self, key: &str, value: &str, lease: Option<Lease>, version: Option<i64>) -> Result<(), Refusal> {
         let filled = self.offer(key, Fill { lease, version: version.map(Version), ..of(value) });
-        filled.outcome.map_err(|why| match why {
+        filled.stored.map_err(|why| match why {
             NotStored::Refused(refusal) => refusal,
             NotStored::Stale(lag) => panic!("the gate is closed: {lag:?}"),
         })
@@ -236,7 +239,7 @@ fn rule(template: &str) -> CoveredRule {
         table: "public.t".into(),
         template: template.into(),
         target: Target::Key,
-        on: fenceline_schemas::coverage::Write::ALL.into(),
+        on: fenceline_schemas::coverage::WriteKind::ALL.into(),
         state: RuleState::Verified,
         columns: Default::default(),
         widens_to: None,

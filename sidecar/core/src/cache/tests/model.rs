@@ -115,7 +115,9 @@ fn name(key: usize) -> String {
 
 /// With `Rule::Design` the cache is checked too: it agrees with the model, or with few tombstones is stricter.
 fn run(history: &[Step], rule: Rule, few_tombstones: bool, tally: &mut Tally) -> Result<(), TestCaseError> {
-    let mut rig = Rig::with_shares(CONFIG, |shares| shares.tombstones = if few_tombstones { 16 } else { 64 << 10 });
+    let mut rig = Rig::with_table_sizes(CONFIG, |table_sizes| {
+        table_sizes.tombstones = if few_tombstones { 16 } else { 64 << 10 }
+    });
     let mut model = Model { rule, log: Vec::new(), entries: HashMap::new() };
     // For each key: the row's version, the last write to it, and the last write that was delivered.
     let (mut rows, mut written, mut delivered) = ([None::<i64>; KEYS], [0; KEYS], [0; KEYS]);
@@ -148,7 +150,7 @@ fn run(history: &[Step], rule: Rule, few_tombstones: bool, tally: &mut Tally) ->
                 // No entry meets this, so there is a lease even while the key is cached.
                 let Read::Miss(lease) = rig.read_if(
                     &name(key),
-                    Conditions { min_version: Some(Version(i64::MAX)), ..Conditions::default() },
+                    ReadConditions { min_version: Some(Version(i64::MAX)), ..ReadConditions::default() },
                     0,
                 ) else {
                     unreachable!()

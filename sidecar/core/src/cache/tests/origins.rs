@@ -4,10 +4,10 @@ use super::*;
 
 const BOUNDED: &str = "[[namespace]]\nprefix = 'ref:'\nttl = '1h'\nwhen_stale = 'bounded'\nearly_refresh = 0";
 
-fn go(rig: &Rig, key: &str) -> Result<(), Shed> {
+fn may_load(rig: &Rig, key: &str) -> Result<(), Shed> {
     let namespace = rig.cache.namespaces.of(key.as_bytes());
-    match rig.cache.read(key.as_bytes(), namespace, Conditions::default(), Moment::NEVER, rig.now()) {
-        Ok(Answer::Miss(Miss { go, .. }) | Answer::Stale(Stale { go, .. })) => go,
+    match rig.cache.read(key.as_bytes(), namespace, ReadConditions::default(), Moment::NEVER, rig.now()) {
+        Ok(Answer::Miss(Miss { may_load, .. }) | Answer::Stale(Stale { may_load, .. })) => may_load,
         _ => panic!("{key} is cached"),
     }
 }
@@ -15,12 +15,13 @@ fn go(rig: &Rig, key: &str) -> Result<(), Shed> {
 #[test]
 fn misses_and_stale_answers_share_one_budget_and_one_key_cannot_use_it_up() {
     let mut rig = Rig::new("[sidecar]\norigin_budget = 20\nkey_budget = 5");
-    let allowed = |rig: &Rig, key: &dyn Fn(usize) -> String| (0..100).filter(|&n| go(rig, &key(n)).is_ok()).count();
+    let allowed =
+        |rig: &Rig, key: &dyn Fn(usize) -> String| (0..100).filter(|&n| may_load(rig, &key(n)).is_ok()).count();
     for runs in [true, false] {
         rig.pipeline_runs = runs;
         rig.pass(40_000);
-        assert_eq!((allowed(&rig, &|_| KEY.into()), go(&rig, KEY)), (5, Err(Shed::Key)));
-        assert_eq!((allowed(&rig, &|n| format!("ref:{n}")), go(&rig, "ref:new")), (15, Err(Shed::Pod)));
+        assert_eq!((allowed(&rig, &|_| KEY.into()), may_load(&rig, KEY)), (5, Err(Shed::Key)));
+        assert_eq!((allowed(&rig, &|n| format!("ref:{n}")), may_load(&rig, "ref:new")), (15, Err(Shed::Pod)));
         rig.pass(500);
         assert_eq!(allowed(&rig, &|n| format!("cold:{n}")), 10);
     }
@@ -30,26 +31,26 @@ fn misses_and_stale_answers_share_one_budget_and_one_key_cannot_use_it_up() {
 fn reader_that_is_shed_is_not_waited_for() {
     let rig = Rig::new("[sidecar]\norigin_budget = 0");
     rig.lease(KEY);
-    assert!(matches!(rig.read_if(KEY, Conditions::default(), 50), Read::Miss(_)));
+    assert!(matches!(rig.read_if(KEY, ReadConditions::default(), 50), Read::Miss(_)));
 }
 
 /// A second of 1,000 reads, of which `misses` miss and have 100 loads, `slow` of them over 10 ms.
-fn second(rig: &mut Rig, totals: &mut (u64, u64), misses: u64, slow: u64) -> Level {
+fn second(rig: &mut Rig, totals: &mut (u64, u64), misses: u64, slow: u64) -> BrownoutLevel {
     rig.pass(1000);
-    (0..100).for_each(|n| rig.cache.note_failed_load(Duration::from_millis(10 + u64::from(n < slow))));
+    (0..100).for_each(|n| rig.cache.loads().note_failure(Duration::from_millis(10 + u64::from(n < slow))));
     *totals = (totals.0 + 1000 - misses, totals.1 + misses);
-    rig.cache.judge_brownout(totals.0, totals.1);
-    rig.cache.brownout()
+    rig.cache.tick(totals.0, totals.1);
+    rig.cache.stats(rig.now()).brownout
 }
 
 #[test]
 fn brownout_needs_both_many_misses_and_a_slow_origin() {
     for (config, misses, slow, expected) in [
-        ("", 300, 100, Level::Off),
-        ("", 1000, 1, Level::Off),
-        ("", 301, 2, Level::NonCritical),
-        ("[brownout]\nmiss_ratio = 0.5", 500, 100, Level::Off),
-        ("[brownout]\norigin_p99 = '11ms'", 1000, 100, Level::Off),
+        ("", 300, 100, BrownoutLevel::Off),
+        ("", 1000, 1, BrownoutLevel::Off),
+        ("", 301, 2, BrownoutLevel::NonCritical),
+        ("[brownout]\nmiss_ratio = 0.5", 500, 100, BrownoutLevel::Off),
+        ("[brownout]\norigin_p99 = '11ms'", 1000, 100, BrownoutLevel::Off),
     ] {
         assert_eq!(second(&mut Rig::new(config), &mut (0, 0), misses, slow), expected, "{config} {misses} {slow}");
     }
@@ -58,20 +59,20 @@ fn brownout_needs_both_many_misses_and_a_slow_origin() {
 #[test]
 fn brownout_sheds_the_non_critical_first_then_halves_the_budget_and_ends_by_itself() {
     let (mut rig, totals) = (Rig::new("[sidecar]\norigin_budget = 20"), &mut (0, 0));
-    let critical = |rig: &Rig| (0..100).filter(|n| go(rig, &format!("ref:{n}")).is_ok()).count();
+    let critical = |rig: &Rig| (0..100).filter(|n| may_load(rig, &format!("ref:{n}")).is_ok()).count();
     second(&mut rig, totals, 900, 50);
-    assert_eq!((go(&rig, "cold:1"), critical(&rig)), (Err(Shed::Brownout), 20));
+    assert_eq!((may_load(&rig, "cold:1"), critical(&rig)), (Err(Shed::Brownout), 20));
     assert_eq!(
         (0..5).map(|_| second(&mut rig, totals, 900, 50)).collect::<Vec<_>>()[3..],
-        [Level::NonCritical, Level::All]
+        [BrownoutLevel::NonCritical, BrownoutLevel::All]
     );
     assert_eq!(critical(&rig), 10);
     // The origin stays slow, and every miss is now one that the brownout itself has shed.
     let levels = (0..5).map(|_| {
-        (0..900).for_each(|n| _ = go(&rig, &format!("cold:{n}")));
+        (0..900).for_each(|n| _ = may_load(&rig, &format!("cold:{n}")));
         second(&mut rig, totals, 900, 50)
     });
-    assert_eq!(levels.collect::<Vec<_>>().last(), Some(&Level::Off));
+    assert_eq!(levels.collect::<Vec<_>>().last(), Some(&BrownoutLevel::Off));
 }
 
 #[test]
@@ -114,7 +115,10 @@ fn bounded_entry_with_no_lease_is_not_served_behind_a_closed_gate() {
 fn load_that_outlasts_max_lag_has_a_bound_only_if_the_gate_proves_it() {
     let mut rig = Rig::new(LONG_TTL);
     let staleness = |rig: &Rig, lease| {
-        rig.cache.staleness_of_load(KEY.as_bytes(), rig.cache.namespaces.of(b"ref:"), lease, false, rig.now())
+        rig.cache
+            .loads()
+            .bounds(KEY.as_bytes(), rig.cache.namespaces.of(b"ref:"), lease, false, rig.now())
+            .map(|bounds| bounds.staleness)
     };
     let lease = rig.lease(KEY);
     rig.pass(29_500);
@@ -127,7 +131,7 @@ fn load_that_outlasts_max_lag_has_a_bound_only_if_the_gate_proves_it() {
 fn no_such_object_is_not_kept_for_good() {
     let mut rig = Rig::new("");
     let fill = Fill { lease: Some(rig.lease(OBJECT)), ..Fill::bare(Content::Absent) };
-    rig.offer(OBJECT, fill).outcome.unwrap();
+    rig.offer(OBJECT, fill).stored.unwrap();
     assert!(rig.held(OBJECT).is_some());
     rig.pass(1001);
     assert_eq!(rig.held(OBJECT), None);

@@ -2,8 +2,8 @@
 
 use super::*;
 
-fn save(rig: &Rig) -> Vec<Saved> {
-    let (saved, next) = rig.cache.save(0, rig.now());
+fn save(rig: &Rig) -> Vec<SavedEntry> {
+    let (saved, next) = rig.cache.snapshot().save(0, rig.now());
     assert_eq!(next, None);
     saved
 }
@@ -12,8 +12,8 @@ fn save(rig: &Rig) -> Vec<Saved> {
 /// `pass`.
 pub(super) fn restart(old: &Rig, config: &str) -> Rig {
     let rig = Rig { elapsed_ms: old.elapsed_ms, pipeline_runs: true, ..Rig::cold(config, |_| {}) };
-    rig.cache.begin_replay(rig.now());
-    save(old).iter().for_each(|saved| _ = rig.cache.restore(saved, rig.now()));
+    rig.cache.snapshot().begin_replay(rig.now());
+    save(old).iter().for_each(|saved| _ = rig.cache.snapshot().restore(saved, rig.now()));
     rig
 }
 
@@ -53,7 +53,7 @@ fn restored_entry_waits_for_the_replay_which_evicts_with_no_jitter() {
     }
     rig.jitter_ms = 10_000;
     rig.invalidate(changed(KEY, None));
-    rig.cache.end_replay();
+    rig.cache.snapshot().end_replay();
     assert_eq!([KEY, "ref:2/main", PACK_INDEX].map(|key| matches!(rig.read(key), Read::Hit(_))), [false, true, true]);
 }
 
@@ -80,14 +80,14 @@ fn restored_entry_keeps_to_its_namespaces_present_terms() {
              [[namespace]]\nprefix = 'ref:strong/'\nmode = 'strong'\nttl = '1h'\n[git]\nroot = '/'"
         ),
     );
-    rig.cache.end_replay();
+    rig.cache.snapshot().end_replay();
     rig.pass(0);
     assert_eq!(
         save(&rig).iter().map(|saved| &saved.key[..]).collect::<Vec<_>>(),
         [&b"ref:kept"[..], PACK_INDEX.as_bytes()]
     );
     assert_eq!(
-        (rig.read(PACK_INDEX), rig.cache.unchecked(PACK_INDEX.as_bytes(), rig.now())),
+        (rig.read(PACK_INDEX), rig.cache.loads().unchecked_git_object(PACK_INDEX.as_bytes(), rig.now())),
         (Read::Load, Some(b"old".into()))
     );
 }
@@ -99,7 +99,7 @@ fn entry_keeps_its_age_through_any_number_of_restarts() {
     for _ in 0..3 {
         rig.pass(20_000);
         rig = restart(&rig, LONG_TTL);
-        rig.cache.end_replay();
+        rig.cache.snapshot().end_replay();
         rig.pass(0);
         rig.cache.expire_at(KEY.as_bytes(), Moment::FOREVER, rig.now());
     }

@@ -2,8 +2,14 @@
 
 use super::*;
 
-const TRACKED: Conditions =
-    Conditions { min_version: None, after: None, tracked: true, native: false, skips_tier: false, only_looks: false };
+const TRACKED: ReadConditions = ReadConditions {
+    min_version: None,
+    after: None,
+    tracked: true,
+    native: false,
+    skips_tier: false,
+    will_not_fill: false,
+};
 
 fn joined(rig: Rig, broadcast: &[&str]) -> Rig {
     rig.cache.tracking.join(1, broadcast.iter().map(|prefix| prefix.as_bytes().into()).collect(), Box::new(|| ()));
@@ -27,7 +33,7 @@ fn reader_is_told_once_of_each_way_that_its_key_can_end() {
         |rig| _ = rig.offer(KEY, of("written")),
         |rig| _ = rig.cache.expire_at(KEY.as_bytes(), rig.now(), rig.now()),
         |rig| _ = rig.cache.tracking.expire(rig.now() + Duration::from_secs(5)),
-        |rig| rig.cache.fit(Memory { bound: 1000, resident: 900, reserve: 900 }),
+        |rig| rig.cache.fit_memory(ProcessMemory { bound: 1000, resident: 900, reserve: 900 }),
     ];
     for (number, end) in ends.iter().enumerate() {
         let mut rig = joined(Rig::new(""), &[]);
@@ -61,7 +67,7 @@ fn broadcast_needs_no_read_and_a_prefix_flushes_it() {
 
 #[test]
 fn full_table_or_queue_turns_into_a_flush() {
-    let rig = joined(Rig::with_shares("", |shares| shares.tracking = 2000), &[]);
+    let rig = joined(Rig::with_table_sizes("", |table_sizes| table_sizes.tracking = 2000), &[]);
     (0..20).for_each(|n| rig.cache.tracking.track(1, format!("ref:{n}").as_bytes()));
     assert_eq!(notices(&rig), "flush");
     let mut rig = joined(Rig::new(""), &[""]);

@@ -2,7 +2,7 @@
 
 use fenceline_schemas::{
     database::tag,
-    stamp::{Stamp, Stamped},
+    stamp::{Stamp, TierEntry},
 };
 
 use super::{stamps::pods, *};
@@ -49,10 +49,10 @@ fn invalidation_ends_the_key_in_every_database_and_refutes_its_stamps() {
     for invalidation in [changed(KEY, Some(1)), deleted(KEY), prefix(KEY)] {
         let ([filler, mut reader], keys) = (pods(), [0, 1, 63].map(|database| tag(KEY.as_bytes(), database)));
         let entry = filler.stamped(KEY);
-        let adopt = |pod: &Rig, key| pod.cache.adopt(key, pod.cache.namespaces.of(key), &entry, pod.clocks());
+        let adopt = |pod: &Rig, key| pod.cache.tier().adopt(key, pod.cache.namespaces.of(key), &entry, pod.clocks());
         assert!(keys.iter().all(|key| !reader.holds(key) && adopt(&reader, key).is_ok() && reader.holds(key)));
         reader.invalidate(invalidation);
-        assert!(keys.iter().all(|key| !reader.holds(key) && adopt(&reader, key) == Err(Rejected::Invalidated)));
+        assert!(keys.iter().all(|key| !reader.holds(key) && adopt(&reader, key) == Err(StampRejection::Invalidated)));
     }
 }
 
@@ -62,14 +62,17 @@ fn own_invalidation_refutes_every_stamp_until_it_has_a_position_and_then_only_ea
     let (entry, other) = (filler.stamped(KEY), filler.stamped("ref:2/main"));
     let at = |offset| {
         let position = Position { offset, ..entry.stamp.position };
-        Stamped { stamp: Stamp { position, ..entry.stamp }, ..entry.clone() }
+        TierEntry { stamp: Stamp { position, ..entry.stamp }, ..entry.clone() }
     };
-    reader.cache.expect_echo(&prefix("ref:1/"), 1);
-    assert_eq!([reader.adopt(KEY, &at(9)), reader.adopt("ref:2/main", &other)], [Err(Rejected::Invalidated), Ok(())]);
-    reader.cache.published(1, at(9).stamp.position);
-    assert_eq!([8, 9].map(|offset| reader.adopt(KEY, &at(offset))), [Err(Rejected::Invalidated), Ok(())]);
-    reader.cache.expect_echo(&prefix("ref:2/"), 2);
-    assert_eq!([reader.adopt(KEY, &at(8)), reader.adopt("ref:2/main", &other)], [Err(Rejected::Invalidated); 2]);
+    reader.cache.tier().expect_echo(&prefix("ref:1/"), 1);
+    assert_eq!(
+        [reader.adopt(KEY, &at(9)), reader.adopt("ref:2/main", &other)],
+        [Err(StampRejection::Invalidated), Ok(())]
+    );
+    reader.cache.tier().note_published(1, at(9).stamp.position);
+    assert_eq!([8, 9].map(|offset| reader.adopt(KEY, &at(offset))), [Err(StampRejection::Invalidated), Ok(())]);
+    reader.cache.tier().expect_echo(&prefix("ref:2/"), 2);
+    assert_eq!([reader.adopt(KEY, &at(8)), reader.adopt("ref:2/main", &other)], [Err(StampRejection::Invalidated); 2]);
 }
 
 #[test]
@@ -81,12 +84,12 @@ fn own_invalidations_that_await_their_echo_spare_the_stamps_of_other_keys() {
         let keys = (0..2000).map(|n| deleted(&format!("ref:{n}/{round}")));
         for invalidation in keys.chain((0..60).map(|n| prefix(&format!("ref:{n}/tree/")))) {
             number += 1;
-            reader.cache.expect_echo(&invalidation, number);
+            reader.cache.tier().expect_echo(&invalidation, number);
         }
         let refused = |name| (0..2000).filter(|n| reader.adopt(&format!("ref:{n}/{name}"), &entry).is_err()).count();
         assert_eq!([round, "tree/leaf", "kept"].map(refused), [2000, 60, 0]);
         let position = reader.apply(Record::default());
-        reader.cache.published(number, position);
+        reader.cache.tier().note_published(number, position);
     }
 }
 
@@ -96,8 +99,8 @@ fn own_invalidations_past_the_caps_still_refute_every_stamp_that_they_cover_unti
     let (entry, keys) = (filler.stamped(KEY), (0..10_000).map(|n| format!("ref:{n}/main")).collect::<Vec<_>>());
     for (key, number) in keys.iter().zip(1..) {
         // No prefix lies over a key that is invalidated by name, even if all prefixes are cut to their common start.
-        reader.cache.expect_echo(&deleted(key), 2 * number - 1);
-        reader.cache.expect_echo(&prefix(&format!("ref:tree/{number}/")), 2 * number);
+        reader.cache.tier().expect_echo(&deleted(key), 2 * number - 1);
+        reader.cache.tier().expect_echo(&prefix(&format!("ref:tree/{number}/")), 2 * number);
     }
     let accepted = |pod: &Rig, from: usize| {
         let covered = (from..keys.len()).flat_map(|n| [keys[n].clone(), format!("ref:tree/{}/main", n + 1)]);
@@ -107,7 +110,7 @@ fn own_invalidations_past_the_caps_still_refute_every_stamp_that_they_cover_unti
     // These echoes are empty, so that the history has nothing against the entry.
     for (echoed, from, expected) in [(20, 10, 0), (12_000, 6000, 0), (20_000, 0, 20_000)] {
         let position = reader.apply(Record::default());
-        reader.cache.published(echoed, position);
+        reader.cache.tier().note_published(echoed, position);
         assert_eq!(accepted(&reader, from), expected);
     }
 }
@@ -115,7 +118,8 @@ fn own_invalidations_past_the_caps_still_refute_every_stamp_that_they_cover_unti
 #[test]
 fn entry_that_waits_for_its_eviction_gets_no_new_stamp() {
     let [mut pod, _] = pods();
-    let restamp = |pod: &Rig| pod.cache.restamp(KEY.as_bytes(), pod.cache.namespaces.of(KEY.as_bytes()), pod.now());
+    let restamp =
+        |pod: &Rig| pod.cache.tier().restamp(KEY.as_bytes(), pod.cache.namespaces.of(KEY.as_bytes()), pod.now());
     pod.write(KEY.as_bytes(), "value");
     let position = pod.invalidate(deleted("ref:other"));
     assert_eq!(restamp(&pod).unwrap().1.position, position);

@@ -85,7 +85,7 @@ pub struct Dependencies {
 }
 
 impl Dependencies {
-    pub fn is_empty(&self) -> bool {
+    fn is_empty(&self) -> bool {
         self.slots.is_empty()
     }
 

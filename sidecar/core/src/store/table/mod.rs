@@ -61,8 +61,8 @@ pub struct Table {
     pools: Vec<Pool>,
     pool_of: Vec<usize>,
     hasher: KeyHasher,
-    /// Where `warm` last found these hashes. Only a hint, since the entries may have gone.
-    warmed: SmallVec<[(u64, Id); 16]>,
+    /// Where `prefetch` last found these hashes. Only a hint, since the entries may have gone.
+    prefetched: SmallVec<[(u64, Id); 16]>,
     entries: usize,
     /// The moment of the last flush, and how many entries from before it are still here.
     flushed: (Moment, usize),
@@ -106,7 +106,7 @@ impl Table {
             dependencies: Dependencies::default(),
             pools,
             hasher,
-            warmed: SmallVec::new(),
+            prefetched: SmallVec::new(),
             entries: 0,
             flushed: (Moment::NEVER, 0),
             bytes: 0,
@@ -123,7 +123,7 @@ impl Table {
 
     /// Like `find`, but the value and the list neighbours are already on their way while the key is compared.
     pub fn find_to_read(&self, key: &[u8], hash: u64) -> Option<Id> {
-        if let Some(&(_, id)) = self.warmed.iter().find(|&&(warmed, _)| warmed == hash)
+        if let Some(&(_, id)) = self.prefetched.iter().find(|&&(prefetched, _)| prefetched == hash)
             && self.holds(id)
             && self.key(id) == key
         {
@@ -136,10 +136,10 @@ impl Table {
     }
 
     /// Prefetches these keys' entries, so that their cache misses overlap instead of stalling each read in turn.
-    pub fn warm(&mut self, hashes: &[u64]) {
+    pub fn prefetch(&mut self, hashes: &[u64]) {
         let found = hashes.iter().filter_map(|&hash| Some((hash, self.index.find(hash, &|_| true)?)));
-        self.warmed = found.inspect(|&(_, id)| prefetch(&self.nodes[id as usize])).collect();
-        self.warmed.iter().for_each(|&(_, id)| self.prefetch_for_read(id));
+        self.prefetched = found.inspect(|&(_, id)| prefetch(&self.nodes[id as usize])).collect();
+        self.prefetched.iter().for_each(|&(_, id)| self.prefetch_for_read(id));
     }
 
     fn prefetch_for_read(&self, id: Id) {

@@ -77,7 +77,7 @@ proptest! {
                 prop_assert!(model.remove(std::str::from_utf8(&evicted).unwrap()).is_some());
             }
             if number % 50 == 0 {
-                rig.0.warm(&(0..16).map(|key| rig.0.hasher.hash(format!("k{key}").as_bytes())).collect::<Vec<_>>());
+                rig.0.prefetch(&(0..16).map(|key| rig.0.hasher.hash(format!("k{key}").as_bytes())).collect::<Vec<_>>());
             }
             prop_assert_eq!(rig.0.len(), model.len());
             prop_assert!(rig.0.bytes() <= 30_000 && rig.0.pools.iter().all(|pool| pool.bytes() <= pool.quota_bytes));

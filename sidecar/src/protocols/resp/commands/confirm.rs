@@ -33,14 +33,14 @@ pub async fn once_confirmed(
 
 /// Deletes the strong keys among `keys` from the shared tier.
 pub fn delete_strong(context: &Context<'_>, keys: Arguments<'_>) -> Vec<Confirmation> {
-    let deletions = keys.iter().filter_map(|&name| context.backend.invalidations.end_strong(key(name)));
+    let deletions = keys.iter().filter_map(|&name| context.backend.invalidations.delete_strong(key(name)));
     deletions.map(|deletion| Box::pin(deletion) as Confirmation).collect()
 }
 
 /// The bus's confirmation for just-invalidated keys. `None` if other pods' copies end within the bound anyway.
 pub fn bus_confirmation(context: &Context<'_>, keys: Arguments<'_>) -> Option<Confirmation> {
     let namespaces = &context.backend.cache.namespaces;
-    let is_needed = keys.iter().any(|&name| namespaces.of(key(name)).rests_on_invalidations(false));
+    let is_needed = keys.iter().any(|&name| namespaces.of(key(name)).relies_on_explicit_invalidations(false));
     is_needed.then(|| Box::pin(context.backend.invalidations.confirmation()) as Confirmation)
 }
 

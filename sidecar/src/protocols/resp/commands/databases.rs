@@ -46,7 +46,7 @@ pub fn select(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Enc
         number => number,
     };
     session.select_refused = false;
-    context.backend.cache.use_database(session.database);
+    context.backend.cache.databases.mark_used(session.database);
     out.ok();
     Ok(())
 }

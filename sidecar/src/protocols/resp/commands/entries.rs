@@ -46,7 +46,7 @@ pub fn count_existing(context: &Context<'_>, keys: Arguments<'_>) -> Result<i64,
 
 /// Invalidates the key in this pod, and queues the invalidation for the bus.
 pub fn invalidate(context: &Context<'_>, key: &[u8]) -> Ticket {
-    context.backend.invalidations.everywhere(Invalidation::Deleted { key: key.to_vec() }, context.session.caller)
+    context.backend.invalidations.apply_and_publish(Invalidation::Deleted { key: key.to_vec() }, context.session.caller)
 }
 
 /// Invalidates the key, and returns whether this pod had it. Behind a closed gate it invalidates and returns false.

@@ -32,7 +32,7 @@ pub fn config(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Enc
     if !is(arguments[0], "get") || arguments.len() < 2 {
         return Err("ERR only CONFIG GET with a pattern is supported; settings come from the configuration file".into());
     }
-    let sidecar = &context.backend.status.settings;
+    let sidecar = &context.backend.reporter.settings;
     let settings = [
         ("maxmemory", sidecar.memory_bytes.to_string()),
         ("maxmemory-policy", "allkeys-lfu".to_owned()),
@@ -53,7 +53,7 @@ pub fn config(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Enc
 }
 
 pub fn info(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
-    let (status, sizes) = (&context.backend.status, context.backend.cache.sizes());
+    let (status, store) = (&context.backend.reporter, context.backend.cache.store_stats());
     let (hits, misses) = (status.metrics.total(|counts| &counts.hits), status.metrics.total(|counts| &counts.misses));
     let sources = status.sources().into_iter().enumerate().map(|(index, source)| {
         format!(
@@ -77,7 +77,7 @@ pub fn info(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encod
             ),
         ),
         ("Clients", format!("connected_clients:{} blocked_clients:0", status.server.connections())),
-        ("Memory", format!("used_memory:{} maxmemory:{}", sizes.bytes, status.settings.memory_bytes)),
+        ("Memory", format!("used_memory:{} maxmemory:{}", store.bytes, status.settings.memory_bytes)),
         ("Persistence", "loading:0".to_owned()),
         (
             "Stats",
@@ -89,7 +89,7 @@ pub fn info(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encod
         ("Replication", "role:master connected_slaves:0".to_owned()),
         ("Cluster", "cluster_enabled:0".to_owned()),
         ("Freshness", sources.map(|line| line.replace(' ', "_")).chain(position).collect::<Vec<_>>().join(" ")),
-        ("Keyspace", format!("db0:keys={0},expires={0},avg_ttl=0", sizes.entries)),
+        ("Keyspace", format!("db0:keys={0},expires={0},avg_ttl=0", store.entries)),
     ];
     let wanted: Vec<_> = arguments.iter().map(|&word| lower(word)).collect();
     let is_wanted = |name: &str| {

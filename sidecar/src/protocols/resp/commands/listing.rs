@@ -5,7 +5,7 @@ use fenceline_schemas::{Invalidation, MAX_KEY_BYTES, database, glob};
 use fenceline_tier::Error as TierError;
 
 use crate::{
-    operations::Query,
+    operations::ScanQuery,
     protocols::resp::{
         context::Context,
         wire::{
@@ -44,9 +44,9 @@ fn once_done<T>(
 }
 
 /// Parses the options of SCAN.
-fn scan_query(context: &Context<'_>, options: Arguments<'_>) -> Result<Query, ErrorReply> {
+fn scan_query(context: &Context<'_>, options: Arguments<'_>) -> Result<ScanQuery, ErrorReply> {
     let (options, []) = options.as_chunks::<2>() else { return Err(SYNTAX.into()) };
-    let mut query = Query { count: 10, ..Query::all(b"*", context.session.database) };
+    let mut query = ScanQuery { count: 10, ..ScanQuery::all(b"*", context.session.database) };
     for &[word, value] in options {
         match lower(word).as_str() {
             "match" => query.pattern = pattern(value)?.to_vec(),
@@ -62,16 +62,16 @@ fn scan_query(context: &Context<'_>, options: Arguments<'_>) -> Result<Query, Er
 pub fn lists_only_shared(context: &Context<'_>, name: &str, arguments: Arguments<'_>) -> bool {
     let query = match name {
         "scan" => scan_query(context, &arguments[1..]),
-        "keys" => pattern(arguments[0]).map(|pattern| Query::all(pattern, context.session.database)),
+        "keys" => pattern(arguments[0]).map(|pattern| ScanQuery::all(pattern, context.session.database)),
         _ => return false,
     };
-    query.is_ok_and(|query| context.backend.listing.is_redis_alone(&query))
+    query.is_ok_and(|query| context.backend.listing.can_forward(&query))
 }
 
 pub fn scan(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
     let cursor = parsed(arguments[0]).ok_or("ERR invalid cursor")?;
     let (query, listing) = (scan_query(context, &arguments[1..])?, context.backend.listing.clone());
-    match listing.page_at_once(&query, cursor) {
+    match listing.try_page(&query, cursor) {
         Some(page) => write_page(out, page),
         None => once_done(out, async move { listing.page(&query, cursor).await }, write_page),
     }
@@ -80,18 +80,18 @@ pub fn scan(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encod
 
 pub fn keys(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
     let (query, backend) =
-        (Query::all(pattern(arguments[0])?, context.session.database), context.state.backend.clone());
+        (ScanQuery::all(pattern(arguments[0])?, context.session.database), context.state.backend.clone());
     let write = |out: &mut Encoder<'_>, keys: Option<Vec<Vec<u8>>>| match keys {
         Some(keys) => out.bulks(&keys),
         None => out.error("ERR the reply is larger than a sixteenth of `memory`; use SCAN"),
     };
-    if let Some((0, keys)) = backend.listing.page_at_once(&query, 0) {
+    if let Some((0, keys)) = backend.listing.try_page(&query, 0) {
         write(out, Some(keys));
         return Ok(());
     }
-    let room = context.state.room.clone();
+    let transit = context.state.transit.clone();
     let list = async move {
-        let _room = room.take(room.max_bytes() / 2).await;
+        let _room = transit.take(transit.max_bytes() / 2).await;
         backend.listing.keys(&query, backend.max_request_bytes).await
     };
     once_done(out, list, write);
@@ -101,7 +101,7 @@ pub fn keys(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encod
 pub fn dbsize(context: &mut Context<'_>, _: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
     let (listing, database) = (context.backend.listing.clone(), context.session.database);
     let write = |out: &mut Encoder<'_>, size: u64| out.integer(size.cast_signed());
-    match listing.size_at_once(database, !context.in_exec) {
+    match listing.try_size(database, !context.in_exec) {
         Some(size) => write(out, size),
         None => once_done(out, async move { listing.size(database).await }, write),
     }
@@ -130,7 +130,7 @@ pub fn flushdb(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut En
 /// The bus knows no patterns, so this invalidates every cached key with the pattern's literal prefix.
 pub fn fl_clear(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
     let (query, backend) =
-        (Query::all(pattern(arguments[0])?, context.session.database), context.state.backend.clone());
+        (ScanQuery::all(pattern(arguments[0])?, context.session.database), context.state.backend.clone());
     let confirmed = invalidate_confirmed(
         context,
         match glob::fixed_start(&query.pattern) {
@@ -155,8 +155,8 @@ fn invalidate_confirmed(
     invalidation: Invalidation,
 ) -> impl Future<Output = Result<(), Refusal>> + use<> {
     let invalidations = context.backend.invalidations.clone();
-    let is_needed = invalidations.is_only_bound(&invalidation, true);
-    let ticket = invalidations.everywhere(invalidation, context.session.caller);
+    let is_needed = invalidations.must_be_confirmed(&invalidation, true);
+    let ticket = invalidations.apply_and_publish(invalidation, context.session.caller);
     let confirmed = is_needed.then(|| invalidations.confirmation());
     async move {
         match confirmed {

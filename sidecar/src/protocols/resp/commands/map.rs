@@ -28,7 +28,7 @@ pub fn fl_seen(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut En
     let &[Some(hits), Some(sample)] = arguments else { return Err(SYNTAX.into()) };
     let ((hits, []), (sample, [])) = (hits.as_chunks(), sample.as_chunks()) else { return Err(SYNTAX.into()) };
     let maps = &context.backend.maps;
-    maps.note_reads(hits, sample, context.now);
+    maps.record_hits(hits, sample, context.now);
     let is_current = context.session.map.as_ref().is_some_and(|attachment| maps.is_current(attachment));
     out.optional(is_current.then_some(context.now.0.cast_signed()), Encoder::integer);
     Ok(())

@@ -20,7 +20,7 @@ pub const PREFETCH_KEYS: usize = 16;
 pub const MAX_SLICE_READS: usize = 4096;
 pub const MAX_SLICE_WRITES: usize = 1024;
 const MAX_SLICE_BYTES: usize = 1 << 20;
-/// Replaces `MAX_SLICE_BYTES` while the room is short or a key's value is awaited.
+/// Replaces `MAX_SLICE_BYTES` while the transit budget is low or a key's value is awaited.
 const SHORT_SLICE_BYTES: usize = 64 << 10;
 /// The most keys of one slice whose values may be awaited at once.
 const MAX_SLICE_DEFERRED: usize = 128;
@@ -58,7 +58,7 @@ pub fn read_each(
         }
         if done % PREFETCH_KEYS == 0 {
             let next = keys[from + done..].iter().take(PREFETCH_KEYS);
-            context.backend.cache.warm(&next.copied().map(key).collect::<Vec<_>>());
+            context.backend.cache.prefetch(&next.copied().map(key).collect::<Vec<_>>());
         }
         let checkpoint = out.checkpoint();
         match read(context, name, out) {
@@ -73,8 +73,8 @@ pub fn read_each(
 fn is_slice_full(context: &Context<'_>, keys: usize, bytes: usize, deferred: usize) -> bool {
     match deferred {
         _ if keys == MAX_SLICE_READS || bytes >= MAX_SLICE_BYTES => true,
-        0 => bytes >= SHORT_SLICE_BYTES && !context.state.room.fits(MAX_SLICE_BYTES),
-        _ => bytes >= SHORT_SLICE_BYTES || deferred >= MAX_SLICE_DEFERRED || context.state.holdings.is_short(),
+        0 => bytes >= SHORT_SLICE_BYTES && !context.state.transit.fits(MAX_SLICE_BYTES),
+        _ => bytes >= SHORT_SLICE_BYTES || deferred >= MAX_SLICE_DEFERRED || context.state.buffer_budget.is_low(),
     }
 }
 

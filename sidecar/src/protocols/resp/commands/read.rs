@@ -1,9 +1,9 @@
 //! The one read path behind GET, MGET, FL.GET, FL.FETCH and FL.READ. They differ in conditions and in encoding.
 
-use fenceline_core::{Conditions, Gate};
+use fenceline_core::{Gate, ReadConditions};
 
 use crate::{
-    operations::{Outcome, Read, Waits},
+    operations::{ReadOptions, ReadOutcome, WaitPolicy},
     protocols::resp::{
         context::Context,
         wire::{CommandResult, Encoder},
@@ -20,35 +20,35 @@ const MAX_LOADS_AHEAD: usize = 16;
 pub fn read<const SEES_WRITTEN: bool>(
     context: &Context<'_>,
     key: &[u8],
-    conditions: Conditions,
-    waits: Waits,
+    conditions: ReadConditions,
+    waits: WaitPolicy,
     out: &mut Encoder<'_>,
-    encode: impl Fn(&Gate, Outcome<'_>, &mut Encoder<'_>) -> CommandResult + Copy + Send + Sync + 'static,
+    encode: impl Fn(&Gate, ReadOutcome<'_>, &mut Encoder<'_>) -> CommandResult + Copy + Send + Sync + 'static,
 ) -> CommandResult {
     let (backend, tracker) = (context.backend, context.session.track(key));
-    let conditions = Conditions { tracked: tracker.is_some(), ..conditions };
+    let conditions = ReadConditions { tracked: tracker.is_some(), ..conditions };
     let copies_to_map = conditions.native && !SEES_WRITTEN;
-    let read = Read {
+    let read = ReadOptions {
         conditions,
-        waits: if context.in_exec { Waits::Never } else { waits },
+        waits: if context.in_exec { WaitPolicy::Never } else { waits },
         began: context.now,
-        is_ahead: out.deferred_parts() > 0,
+        is_pipelined: out.deferred_parts() > 0,
         sees_written: SEES_WRITTEN,
     };
     let attempt = if out.deferred_parts() < MAX_LOADS_AHEAD || !backend.cache.namespaces.of(key).reads_through(key) {
         backend.reads.read(key, read, |outcome| {
-            if let (Some(tracker), Outcome::Found(found) | Outcome::Stream(found, _)) = (tracker, &outcome) {
+            if let (Some(tracker), ReadOutcome::Found(found) | ReadOutcome::Stream(found, _)) = (tracker, &outcome) {
                 tracker.note_hit(key, found);
             }
             encode(&backend.cache.gate, outcome, out)
         })
     } else {
-        Err(backend.reads.put_off(key, read))
+        Err(backend.reads.defer(key, read))
     };
     let pending = match attempt {
         Ok(result) => {
             if copies_to_map {
-                backend.cache.copy_to_map(key, true, context.now);
+                backend.cache.map().copy(key, true, context.now);
             }
             return result;
         }
@@ -58,12 +58,12 @@ pub fn read<const SEES_WRITTEN: bool>(
     let (client, resp3) = (context.session.id, context.session.resp3);
     out.defer(Box::pin(async move {
         let cache = &backend.cache;
-        let to_piece = |outcome: Outcome<'_>| {
+        let to_piece = |outcome: ReadOutcome<'_>| {
             Encoder::collect(resp3, |out| encode(&cache.gate, outcome, out).unwrap_or_else(|error| out.error(&error)))
         };
         let reply = pending.finish(to_piece).await;
         if copies_to_map {
-            cache.copy_to_map(&key, false, backend.clock.now());
+            cache.map().copy(&key, false, backend.clock.now());
         }
         if conditions.tracked {
             // An invalidation during the wait may have ended the key's tracking, so one always follows the reply.

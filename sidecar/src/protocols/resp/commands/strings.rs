@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fenceline_core::{Conditions, Fill, Gate, Refusal};
+use fenceline_core::{Fill, Gate, ReadConditions, Refusal};
 
 use super::{
     entries::peek,
@@ -10,7 +10,7 @@ use super::{
     read::read,
 };
 use crate::{
-    operations::{Outcome, Waits},
+    operations::{ReadOutcome, WaitPolicy},
     protocols::resp::{
         context::Context,
         wire::{
@@ -64,13 +64,13 @@ fn parse_options(arguments: Arguments<'_>) -> Result<SetOptions, ErrorReply> {
 
 /// A stock client cannot be told to stay away from the database, so a miss is nil even past the budget.
 #[inline]
-fn encode_value(gate: &Gate, outcome: Outcome<'_>, out: &mut Encoder<'_>) -> CommandResult {
+fn encode_value(gate: &Gate, outcome: ReadOutcome<'_>, out: &mut Encoder<'_>) -> CommandResult {
     match outcome {
-        Outcome::Found(found) => out.optional(found.value, Encoder::value),
-        Outcome::Stream(_, stream) => out.stream(stream),
-        Outcome::Miss(_) => out.nil(),
-        Outcome::Stale(stale) => return Err(stale_read(gate, &stale)),
-        Outcome::Failed(failure) => return Err(load_failed(failure)),
+        ReadOutcome::Found(found) => out.optional(found.value, Encoder::value),
+        ReadOutcome::Stream(_, stream) => out.stream(stream),
+        ReadOutcome::Miss(_) => out.nil(),
+        ReadOutcome::Stale(stale) => return Err(stale_read(gate, &stale)),
+        ReadOutcome::Failed(failure) => return Err(load_failed(failure)),
     }
     Ok(())
 }
@@ -78,7 +78,7 @@ fn encode_value(gate: &Gate, outcome: Outcome<'_>, out: &mut Encoder<'_>) -> Com
 /// Writes the value of a cached key, or nil.
 #[inline]
 pub fn get_key(context: &Context<'_>, key: &[u8], out: &mut Encoder<'_>) -> CommandResult {
-    read::<false>(context, key, Conditions::default(), Waits::ForRoom, out, encode_value)
+    read::<false>(context, key, ReadConditions::default(), WaitPolicy::ForTransit, out, encode_value)
 }
 
 pub fn get(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {

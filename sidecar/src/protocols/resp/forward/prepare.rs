@@ -11,7 +11,7 @@ use crate::protocols::resp::{
     wire::{Arguments, ErrorReply},
 };
 
-/// A larger command for Redis is charged to the room, and no batch grows past this.
+/// A larger command for Redis is charged to the transit budget, and no batch grows past this.
 pub const LARGE_COMMAND_BYTES: usize = 64 << 10;
 pub const CROSS_SLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot; give them one {tag}";
 const NO_TIER: &str =
@@ -60,7 +60,7 @@ impl Prepared {
 
     /// Sends a command that needs no TTL cap, and returns Redis's reply.
     pub async fn ask(self, tier: &Tier, session: Session) -> Result<Value, Error> {
-        tier.ask_one(route_or_any(tier, self.route), session, self.command).await
+        tier.send_one(route_or_any(tier, self.route), session, self.command).await
     }
 }
 

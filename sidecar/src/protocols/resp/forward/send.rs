@@ -107,7 +107,8 @@ fn send_batch(tier: Arc<Tier>, session: Session, batch: Vec<Prepared>, out: &mut
         let (mut commands, ttl_caps): (Vec<_>, Vec<_>) =
             batch.into_iter().map(|prepared| (prepared.command, prepared.ttl_caps)).unzip();
         commands.extend(ttl_caps.into_iter().flatten());
-        let replies = tier.send_each(route, Lane::Commands(session), &commands, tier.settings().command_timeout).await;
+        let replies =
+            tier.send_pipeline(route, Lane::Commands(session), &commands, tier.settings().command_timeout).await;
         Encoder::collect(session.resp3, |out| replies[..count].iter().for_each(|reply| relay::result(out, reply)))
     }));
 }
@@ -117,8 +118,8 @@ fn send_blocking(tier: Arc<Tier>, session: Session, prepared: Prepared, out: &mu
     out.defer(Box::pin(async move {
         let commands = [&[prepared.command][..], &prepared.ttl_caps].concat();
         let route = route_or_any(&tier, prepared.route);
-        let sent = tier.send_whole(route, Lane::Alone(session), &commands, NO_TIMEOUT).await;
-        let reply = sent.map(|delivery| delivery.finish().remove(0));
+        let sent = tier.send_atomic(route, Lane::Dedicated(session), &commands, NO_TIMEOUT).await;
+        let reply = sent.map(|exchange| exchange.release().remove(0));
         Encoder::collect(session.resp3, |out| relay::array_result(out, &reply))
     }));
 }
@@ -129,7 +130,7 @@ fn send_to_all(tier: Arc<Tier>, session: Session, prepared: Prepared, is_exists:
     out.defer(Box::pin(async move {
         let mut merged = None;
         for route in tier.routes() {
-            let reply = tier.ask_one(route, session, prepared.command.clone()).await;
+            let reply = tier.send_one(route, session, prepared.command.clone()).await;
             merged = Some(match (merged, reply) {
                 (Some(Ok(Array(earlier))), Ok(Array(latest))) if is_exists => {
                     let in_both = earlier.into_iter().zip(latest).map(|flags| flags == (Int(1), Int(1)));

@@ -38,9 +38,9 @@ fn send(
 ) {
     let signal = context.session.push_signal().cloned().unwrap_or_default();
     let subscriber = context.session.subscriber.get_or_insert_with(|| Subscriber::new(signal)).clone();
-    let (room, resp3) = (context.state.room.clone(), context.session.resp3);
+    let (transit, resp3) = (context.state.transit.clone(), context.session.resp3);
     out.defer(Box::pin(async move {
-        let sent = subscriber.send(&tier, route_or_any(&tier, None), room, command).await;
+        let sent = subscriber.send(&tier, route_or_any(&tier, None), transit, command).await;
         let mut is_broken = false;
         let piece = Encoder::collect(resp3, |out| {
             is_broken = subscriber.write_messages(out).is_broken;

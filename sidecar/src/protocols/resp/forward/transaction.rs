@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fenceline_tier::{Cmd, Delivery, Error, Lane, Tier, Value};
+use fenceline_tier::{Cmd, Error, Exchange, Lane, Tier, Value};
 
 use super::prepare::{CROSS_SLOT, Prepared, route_or_any, tier};
 use crate::protocols::resp::{
@@ -29,13 +29,13 @@ pub fn watch(context: &mut Context<'_>, tier: Arc<Tier>, prepared: Prepared, out
         let (commands, timeout) = ([prepared.command], tier.settings().command_timeout);
         let open = connection.lock().take();
         let sent = match open {
-            Some(open) => open.go_on(&commands, timeout).await,
-            None if is_first => tier.send_whole(route, Lane::Alone(session), &commands, timeout).await,
-            None => Err(Error::Unsent("the connection of the WATCH before was lost".to_owned())),
+            Some(open) => open.send(&commands, timeout).await,
+            None if is_first => tier.send_atomic(route, Lane::Dedicated(session), &commands, timeout).await,
+            None => Err(Error::NotExecuted("the connection of the WATCH before was lost".to_owned())),
         };
-        let reply = sent.map(|mut delivery| {
-            let reply = delivery.replies.remove(0);
-            *connection.lock() = (reply == Value::Okay).then_some(delivery);
+        let reply = sent.map(|mut exchange| {
+            let reply = exchange.replies.remove(0);
+            *connection.lock() = (reply == Value::Okay).then_some(exchange);
             reply
         });
         Encoder::collect(session.resp3, |out| relay::result(out, &reply))
@@ -68,13 +68,13 @@ pub fn exec(
         let replies = if let Some(watch) = watch {
             let open = watch.connection.lock().take();
             match open {
-                Some(open) => open.go_on(&commands, timeout).await.map(Delivery::finish),
+                Some(open) => open.send(&commands, timeout).await.map(Exchange::release),
                 // The watched keys may have changed unseen, so the transaction aborts.
                 None => Ok(vec![Value::Nil]),
             }
         } else {
             let route = route_or_any(&tier, route);
-            tier.send_whole(route, Lane::Commands(session), &commands, timeout).await.map(Delivery::finish)
+            tier.send_atomic(route, Lane::Commands(session), &commands, timeout).await.map(Exchange::release)
         };
         let reply = replies.map(|replies| exec_reply(replies, count));
         Encoder::collect(session.resp3, |out| relay::array_result(out, &reply))
@@ -84,7 +84,7 @@ pub fn exec(
 
 /// EXEC's reply for the client's `count` commands, without the results of the TTL caps.
 fn exec_reply(mut replies: Vec<Value>, count: usize) -> Value {
-    let was_redirected = replies.iter().any(fenceline_tier::is_detour);
+    let was_redirected = replies.iter().any(fenceline_tier::is_redirect);
     match replies.pop().unwrap_or_default() {
         Value::Array(mut results) => {
             results.truncate(count);

@@ -7,5 +7,5 @@ mod watch;
 
 pub use state::Session;
 pub use subscriber::Subscriber;
-pub use tracker::{Tracker, TrackingMode, watch_clock};
+pub use tracker::{Tracker, TrackingMode, invalidate_tracked_on_time};
 pub use watch::Watch;

@@ -3,24 +3,24 @@
 
 use std::sync::Arc;
 
-use fenceline_tier::{Cmd, Delivery, Error, Route, Tier, Value};
+use fenceline_tier::{Cmd, Error, Exchange, Route, Tier, Value};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::{
-    memory::{Room, Taken},
+    memory::{TransitBudget, TransitPermit},
     protocols::resp::wire::{Encoder, relay},
 };
 
 /// What a message costs beyond its bytes.
 const MESSAGE_OVERHEAD_BYTES: usize = 256;
-/// A client may be this far behind even while the room is overdrawn.
+/// A client may be this far behind even while the transit budget is overdrawn.
 const MIN_BACKLOG_BYTES: usize = 16 << 10;
 
 /// Holds Redis's pushes until the client can take them.
 #[derive(Default)]
 struct Inbox {
-    messages: Vec<(Vec<Value>, Taken)>,
+    messages: Vec<(Vec<Value>, TransitPermit)>,
     bytes: usize,
     subscriptions: i64,
     is_broken: bool,
@@ -28,8 +28,8 @@ struct Inbox {
 
 impl Inbox {
     /// A `message` of `None` means that the connection to Redis has ended.
-    fn add(&mut self, message: Option<Vec<Value>>, room: &Arc<Room>) {
-        let is_behind = self.bytes > if room.is_overdrawn() { MIN_BACKLOG_BYTES } else { room.max_bytes() / 2 };
+    fn add(&mut self, message: Option<Vec<Value>>, transit: &Arc<TransitBudget>) {
+        let is_behind = self.bytes > if transit.is_overdrawn() { MIN_BACKLOG_BYTES } else { transit.max_bytes() / 2 };
         if is_behind {
             self.messages.clear();
         }
@@ -40,7 +40,7 @@ impl Inbox {
         let lengths = message.iter().map(|part| if let Value::BulkString(bytes) = part { bytes.len() } else { 0 });
         let bytes = MESSAGE_OVERHEAD_BYTES + lengths.sum::<usize>();
         self.bytes += bytes;
-        self.messages.push((message, room.overdraw(bytes)));
+        self.messages.push((message, transit.overdraw(bytes)));
     }
 }
 
@@ -57,7 +57,7 @@ pub struct Subscriber {
     inbox: Arc<Mutex<Inbox>>,
     signal: Arc<Notify>,
     /// `None` before the first command, and while one is under way.
-    connection: Arc<Mutex<Option<Delivery>>>,
+    connection: Arc<Mutex<Option<Exchange>>>,
 }
 
 impl Subscriber {
@@ -74,14 +74,20 @@ impl Subscriber {
     }
 
     /// Sends a command on the subscriber's connection, which the first command opens on `route`.
-    pub async fn send(&self, tier: &Tier, route: Route, room: Arc<Room>, command: Cmd) -> Result<Value, Error> {
+    pub async fn send(
+        &self,
+        tier: &Tier,
+        route: Route,
+        transit: Arc<TransitBudget>,
+        command: Cmd,
+    ) -> Result<Value, Error> {
         let (inbox, signal, open) = (self.inbox.clone(), self.signal.clone(), self.connection.lock().take());
         let listener = Box::new(move |message| {
-            inbox.lock().add(message, &room);
+            inbox.lock().add(message, &transit);
             signal.notify_one();
         });
         let connection = if let Some(open) = open { open } else { tier.listen(route, listener).await? };
-        let sent = connection.go_on(&[command], tier.settings().command_timeout).await;
+        let sent = connection.send(&[command], tier.settings().command_timeout).await;
         let mut connection = sent.inspect_err(|_| self.inbox.lock().is_broken = true)?;
         let reply = connection.replies.remove(0);
         *self.connection.lock() = Some(connection);

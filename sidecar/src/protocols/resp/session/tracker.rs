@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use fenceline_config::Mode;
 use fenceline_core::{Cache, ClientId, Found, Moment, Wake};
 use fenceline_schemas::database::untag;
 use tokio::{sync::Notify, time::sleep};
@@ -75,7 +76,8 @@ impl Tracker {
     /// How long the client may cache a hit. A paused sidecar pushes nothing, so the time ends at the gate's deadline.
     pub fn max_ttl(&self, key: &[u8], hit: &Found<'_>) -> Option<Duration> {
         let staleness = if hit.is_dependent { Duration::MAX } else { hit.staleness };
-        self.cache.keepable(self.cache.namespaces.of(key).mode, staleness)
+        (self.cache.namespaces.of(key).mode == Mode::Fenced)
+            .then(|| self.cache.gate.max_lag().saturating_sub(staleness))
     }
 
     pub fn write_invalidations(&self, out: &mut Encoder<'_>) {
@@ -100,10 +102,10 @@ fn notifier(signal: &Arc<Notify>) -> Wake {
 }
 
 /// Invalidates tracking clients' copies when an entry expires or a gate closes. Never returns.
-pub async fn watch_clock(cache: &Cache, clock: &Clock, advanced: &Notify) {
+pub async fn invalidate_tracked_on_time(cache: &Cache, clock: &Clock, advanced: &Notify) {
     let (tracking, gate) = (&cache.tracking, &cache.gate);
     let sooner = Arc::default();
-    tracking.on_sooner(notifier(&sooner));
+    tracking.on_earlier_expiry(notifier(&sooner));
     let mut open: Vec<_> = gate.deadlines().map(|_| false).collect();
     loop {
         let (now, advanced) = (clock.now(), advanced.notified());

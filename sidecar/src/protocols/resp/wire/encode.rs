@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use fenceline_core::Value;
 
 use crate::{
-    loaders::Stream,
+    loaders::ValueStream,
     protocols::streamed::pieces,
     server::{Deferred, Next, Piece, in_order},
 };
@@ -94,7 +94,7 @@ impl<'a> Encoder<'a> {
     }
 
     /// Writes a bulk string whose bytes arrive in chunks.
-    pub fn stream(&mut self, stream: Stream) {
+    pub fn stream(&mut self, stream: ValueStream) {
         self.length(b'$', stream.length as usize);
         self.defer(pieces(stream, b"\r\n"));
     }

@@ -4,7 +4,7 @@ use std::{borrow::Cow, ops::Deref};
 
 use fenceline_core::{Gate, Lag, NotStored, Refusal, Stale};
 
-use crate::loaders::Failure;
+use crate::loaders::LoadFailure;
 
 pub const SYNTAX: &str = "ERR syntax error";
 pub const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
@@ -50,15 +50,17 @@ pub fn not_stored(gate: &Gate, why: NotStored) -> ErrorReply {
     }
 }
 
-pub fn load_failed(Failure { reason, message }: &Failure) -> ErrorReply {
+pub fn load_failed(LoadFailure { reason, message }: &LoadFailure) -> ErrorReply {
     format!("{} reason={} {message}", reason.code(), reason.name()).into()
 }
 
 pub fn tier_failed(error: &fenceline_tier::Error) -> ErrorReply {
-    use fenceline_tier::Error::{Lost, Unsent};
+    use fenceline_tier::Error::{NotExecuted, OutcomeUnknown};
     match error {
-        Unsent(why) => format!("ERR the shared tier cannot be reached, and nothing was done: {why}").into(),
-        Lost(why) => format!("ERR the shared tier did not answer, and may have carried this out: {why}").into(),
+        NotExecuted(why) => format!("ERR the shared tier cannot be reached, and nothing was done: {why}").into(),
+        OutcomeUnknown(why) => {
+            format!("ERR the shared tier did not answer, and may have carried this out: {why}").into()
+        }
     }
 }
 
@@ -69,7 +71,7 @@ pub fn stale(gate: &Gate, lag: Lag) -> ErrorReply {
 
 /// `STALE` for a read, which also says whether the budget lets the client go to the origin.
 pub fn stale_read(gate: &Gate, stale: &Stale) -> ErrorReply {
-    stale_with(gate, stale.lag, if stale.go.is_ok() { " origin=go" } else { " origin=shed" })
+    stale_with(gate, stale.lag, if stale.may_load.is_ok() { " origin=go" } else { " origin=shed" })
 }
 
 fn stale_with(gate: &Gate, lag: Lag, origin: &str) -> ErrorReply {

@@ -51,7 +51,7 @@ fn fill(
         return Ok(());
     }
     backend.fills.fill(key, fill, true, caller).map_err(|why| not_stored(&backend.cache.gate, why))?;
-    backend.cache.copy_to_map(key, false, context.now);
+    backend.cache.map().copy(key, false, context.now);
     out.ok();
     Ok(())
 }

@@ -1,13 +1,13 @@
 //! FL.GET, FL.FETCH and FL.READ, which share one read path and differ in their replies; FL.PEEK and FL.LEASE.
 
-use fenceline_core::{Conditions, Found, Gate, Miss};
+use fenceline_core::{Found, Gate, Miss, ReadConditions};
 
 use super::{
     options::{self, Options},
     shared::cached_key,
 };
 use crate::{
-    operations::{Outcome, Waits},
+    operations::{ReadOutcome, WaitPolicy},
     protocols::resp::{
         commands::{
             entries::{inspect, reported_ttl},
@@ -27,18 +27,18 @@ pub fn fl_get(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Enc
         return Err(SYNTAX.into());
     }
     let Options { min_version, after, .. } = Options::parse(options, &options::GET)?;
-    let conditions = Conditions { min_version, after, native: true, ..Conditions::default() };
-    read::<false>(context, key, conditions, Waits::ForFill, out, encode_map)
+    let conditions = ReadConditions { min_version, after, native: true, ..ReadConditions::default() };
+    read::<false>(context, key, conditions, WaitPolicy::ForFill, out, encode_map)
 }
 
 pub fn fl_fetch(context: &mut Context<'_>, keys: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
     // Only a single key waits for another client's fill, so that two batches never wait for each other.
-    let waits = if keys.len() == 1 { Waits::ForFill } else { Waits::ForRoom };
+    let waits = if keys.len() == 1 { WaitPolicy::ForFill } else { WaitPolicy::ForTransit };
     read_elements::<true>(context, keys, waits, out)
 }
 
 pub fn fl_read(context: &mut Context<'_>, keys: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
-    read_elements::<false>(context, keys, Waits::ForRoom, out)
+    read_elements::<false>(context, keys, WaitPolicy::ForTransit, out)
 }
 
 /// For a client's own cache: it never waits, loads or hands out a lease, and its TTL is that of PTTL.
@@ -62,10 +62,10 @@ pub fn fl_lease(context: &mut Context<'_>, _: Arguments<'_>, out: &mut Encoder<'
 fn read_elements<const WILL_FILL: bool>(
     context: &mut Context<'_>,
     keys: Arguments<'_>,
-    waits: Waits,
+    waits: WaitPolicy,
     out: &mut Encoder<'_>,
 ) -> CommandResult {
-    let conditions = Conditions { native: WILL_FILL, only_looks: !WILL_FILL, ..Conditions::default() };
+    let conditions = ReadConditions { native: WILL_FILL, will_not_fill: !WILL_FILL, ..ReadConditions::default() };
     read_each(context, keys, out, |context, name, out| {
         if context.state.is_shared(key(name)) {
             get_element(context, name, WILL_FILL.then(|| context.backend.cache.lease_for_any(context.now)), out)
@@ -77,29 +77,33 @@ fn read_elements<const WILL_FILL: bool>(
 
 /// An element of FL.FETCH or FL.READ. A hit is its value. A miss is a list with a lease if the reader `WILL_FILL`, and
 /// otherwise nil. `STALE` is an empty list if the reader may go to the origin.
-fn encode_element<const WILL_FILL: bool>(gate: &Gate, outcome: Outcome<'_>, out: &mut Encoder<'_>) -> CommandResult {
+fn encode_element<const WILL_FILL: bool>(
+    gate: &Gate,
+    outcome: ReadOutcome<'_>,
+    out: &mut Encoder<'_>,
+) -> CommandResult {
     match outcome {
-        Outcome::Found(Found { refresh: Some(lease), .. }) | Outcome::Miss(Miss { lease, .. }) if WILL_FILL => {
+        ReadOutcome::Found(Found { refresh: Some(lease), .. }) | ReadOutcome::Miss(Miss { lease, .. }) if WILL_FILL => {
             out.bulks(&[lease.to_string()])
         }
-        Outcome::Found(found) => out.optional(found.value, Encoder::value),
-        Outcome::Stream(_, stream) => out.stream(stream),
-        Outcome::Miss(_) => out.nil(),
-        Outcome::Stale(stale) if stale.go.is_ok() => out.array(0),
-        Outcome::Stale(stale) => out.error(&stale_read(gate, &stale)),
-        Outcome::Failed(failure) => out.error(&load_failed(failure)),
+        ReadOutcome::Found(found) => out.optional(found.value, Encoder::value),
+        ReadOutcome::Stream(_, stream) => out.stream(stream),
+        ReadOutcome::Miss(_) => out.nil(),
+        ReadOutcome::Stale(stale) if stale.may_load.is_ok() => out.array(0),
+        ReadOutcome::Stale(stale) => out.error(&stale_read(gate, &stale)),
+        ReadOutcome::Failed(failure) => out.error(&load_failed(failure)),
     }
     Ok(())
 }
 
 /// The reply to FL.GET: always the same eight fields, in this order.
-fn encode_map(gate: &Gate, outcome: Outcome<'_>, out: &mut Encoder<'_>) -> CommandResult {
+fn encode_map(gate: &Gate, outcome: ReadOutcome<'_>, out: &mut Encoder<'_>) -> CommandResult {
     let (found, stream, miss) = match outcome {
-        Outcome::Found(found) => (Some(found), None, None),
-        Outcome::Stream(found, stream) => (Some(found), Some(stream), None),
-        Outcome::Miss(miss) => (None, None, Some(miss)),
-        Outcome::Stale(stale) => return Err(stale_read(gate, &stale)),
-        Outcome::Failed(failure) => return Err(load_failed(failure)),
+        ReadOutcome::Found(found) => (Some(found), None, None),
+        ReadOutcome::Stream(found, stream) => (Some(found), Some(stream), None),
+        ReadOutcome::Miss(miss) => (None, None, Some(miss)),
+        ReadOutcome::Stale(stale) => return Err(stale_read(gate, &stale)),
+        ReadOutcome::Failed(failure) => return Err(load_failed(failure)),
     };
     let status = match found {
         None => "miss",
@@ -118,6 +122,6 @@ fn encode_map(gate: &Gate, outcome: Outcome<'_>, out: &mut Encoder<'_>) -> Comma
     out.field("staleness_ms").optional(found.map(|found| found.staleness_ms() as i64), Encoder::integer);
     out.field("ttl_ms").optional(found.and_then(|found| found.ttl()), |out, ttl| out.integer(ttl.as_millis() as i64));
     out.field("expired").integer(found.is_some_and(|found| found.is_expired()).into());
-    out.field("origin").optional(miss, |out, miss| out.bulk(if miss.go.is_ok() { "go" } else { "shed" }));
+    out.field("origin").optional(miss, |out, miss| out.bulk(if miss.may_load.is_ok() { "go" } else { "shed" }));
     Ok(())
 }

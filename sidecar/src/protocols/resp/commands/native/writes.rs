@@ -1,6 +1,6 @@
 //! The `FL.` commands that change or delete a key without answering a miss.
 
-use fenceline_core::{Unwritten, Write};
+use fenceline_core::{Write, WriteRejection};
 use fenceline_schemas::written::Edit;
 
 use super::{
@@ -8,7 +8,7 @@ use super::{
     shared::{self, cached_key},
 };
 use crate::{
-    operations::Failed,
+    operations::WriteError,
     protocols::resp::{
         commands::{
             confirm::{delete_strong, once_confirmed},
@@ -98,9 +98,11 @@ fn write(
         let written = written.await;
         Encoder::collect(resp3, |out| match written {
             Ok(written) => encode(out, written),
-            Err(Failed::Unwritten(Unwritten::NotStored(why))) => out.error(&not_stored(&backend.cache.gate, why)),
-            Err(Failed::Unwritten(Unwritten::NotAnInteger)) => out.error(NOT_AN_INTEGER),
-            Err(Failed::Tier(error)) => out.error(&tier_failed(&error).replacen("ERR", "UNAVAILABLE", 1)),
+            Err(WriteError::Rejected(WriteRejection::NotStored(why))) => {
+                out.error(&not_stored(&backend.cache.gate, why))
+            }
+            Err(WriteError::Rejected(WriteRejection::NotAnInteger)) => out.error(NOT_AN_INTEGER),
+            Err(WriteError::Tier(error)) => out.error(&tier_failed(&error).replacen("ERR", "UNAVAILABLE", 1)),
         })
     }));
     Ok(())

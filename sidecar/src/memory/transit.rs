@@ -1,7 +1,7 @@
 //! The budget for large values on their way from an origin, the store or the shared tier to a client.
 //!
-//! Room is taken before the bytes are allocated, and is released when their owner is dropped. Waiters are served in
-//! order, so small values cannot starve a large one. A holder never waits for more room, so there is no deadlock.
+//! A permit is taken before the bytes are allocated, and is released when their owner is dropped. Waiters are served in
+//! order, so small values cannot starve a large one. A holder never waits for another permit, so there is no deadlock.
 
 use std::{
     ops::Deref,
@@ -15,7 +15,7 @@ use std::{
 use tokio::sync::{Mutex, Notify};
 
 /// A fair semaphore of bytes, which can be overdrawn.
-pub struct Room {
+pub struct TransitBudget {
     max_bytes: usize,
     taken_bytes: AtomicUsize,
     /// Orders the waiters: the first of them holds this lock.
@@ -25,15 +25,15 @@ pub struct Room {
     watcher: OnceLock<Thread>,
 }
 
-/// Bytes taken from a `Room`, and released on drop.
-pub struct Taken {
-    room: Arc<Room>,
+/// Bytes taken from a `TransitBudget`, and released on drop.
+pub struct TransitPermit {
+    transit: Arc<TransitBudget>,
     bytes: usize,
 }
 
-impl Room {
-    pub fn new(max_bytes: usize) -> Room {
-        Room {
+impl TransitBudget {
+    pub fn new(max_bytes: usize) -> TransitBudget {
+        TransitBudget {
             max_bytes,
             taken_bytes: AtomicUsize::new(0),
             queue: Mutex::new(()),
@@ -57,11 +57,11 @@ impl Room {
         self.was_busy.swap(false, SeqCst) || self.taken_bytes() > self.max_bytes / 4
     }
 
-    fn taken(self: &Arc<Self>, bytes: usize) -> Taken {
+    fn taken(self: &Arc<Self>, bytes: usize) -> TransitPermit {
         if self.taken_bytes() > self.max_bytes / 4 && !self.was_busy.swap(true, SeqCst) {
             self.watcher.get().inspect(|watcher| watcher.unpark());
         }
-        Taken { room: self.clone(), bytes }
+        TransitPermit { transit: self.clone(), bytes }
     }
 
     pub fn taken_bytes(&self) -> usize {
@@ -77,19 +77,19 @@ impl Room {
         self.taken_bytes() > self.max_bytes
     }
 
-    pub fn try_take(self: &Arc<Self>, bytes: usize) -> Option<Taken> {
+    pub fn try_take(self: &Arc<Self>, bytes: usize) -> Option<TransitPermit> {
         let _first = self.queue.try_lock().ok()?;
         self.take_if_free(bytes)
     }
 
-    /// Waits for room. A request for more than the whole budget takes the whole budget.
-    pub async fn take(self: &Arc<Self>, bytes: usize) -> Taken {
+    /// Waits for a permit. A request for more than the whole budget takes the whole budget.
+    pub async fn take(self: &Arc<Self>, bytes: usize) -> TransitPermit {
         let _first = self.queue.lock().await;
         self.until(|| self.take_if_free(bytes)).await
     }
 
-    /// Takes room without waiting, for bytes that are already allocated. Others then wait until it is released.
-    pub fn overdraw(self: &Arc<Self>, bytes: usize) -> Taken {
+    /// Takes a permit without waiting, for bytes that are already allocated. Others then wait until it is released.
+    pub fn overdraw(self: &Arc<Self>, bytes: usize) -> TransitPermit {
         let bytes = bytes.min(self.max_bytes);
         self.taken_bytes.fetch_add(bytes, SeqCst);
         self.taken(bytes)
@@ -100,7 +100,7 @@ impl Room {
         self.until(|| (!self.is_overdrawn()).then_some(())).await;
     }
 
-    fn take_if_free(self: &Arc<Self>, bytes: usize) -> Option<Taken> {
+    fn take_if_free(self: &Arc<Self>, bytes: usize) -> Option<TransitPermit> {
         let bytes = bytes.min(self.max_bytes);
         let add = |taken: usize| Some(taken + bytes).filter(|&sum| sum <= self.max_bytes);
         self.taken_bytes.fetch_update(SeqCst, SeqCst, add).ok().map(|_| self.taken(bytes))
@@ -117,36 +117,36 @@ impl Room {
     }
 }
 
-impl Taken {
+impl TransitPermit {
     pub fn covers(&self, bytes: usize) -> bool {
-        self.bytes >= bytes.min(self.room.max_bytes)
+        self.bytes >= bytes.min(self.transit.max_bytes)
     }
 
     fn shrink_to(&mut self, bytes: usize) {
         let spare = self.bytes.saturating_sub(bytes);
         self.bytes -= spare;
-        self.room.taken_bytes.fetch_sub(spare, SeqCst);
-        self.room.freed.notify_waiters();
+        self.transit.taken_bytes.fetch_sub(spare, SeqCst);
+        self.transit.freed.notify_waiters();
     }
 }
 
-impl Drop for Taken {
+impl Drop for TransitPermit {
     fn drop(&mut self) {
         self.shrink_to(0);
     }
 }
 
-/// A value, with the room that was taken for it. A small one needs none.
+/// A value, with the permit that was taken for it. A small one needs none.
 pub struct Block {
     pub bytes: Vec<u8>,
-    pub room: Option<Taken>,
+    pub transit: Option<TransitPermit>,
 }
 
 impl Block {
-    /// Releases the room that was needed only to produce the value.
+    /// Releases the part of the permit that was needed only to produce the value.
     pub fn trim(&mut self) {
         self.bytes.shrink_to_fit();
-        self.room.iter_mut().for_each(|room| room.shrink_to(self.bytes.len()));
+        self.transit.iter_mut().for_each(|transit| transit.shrink_to(self.bytes.len()));
     }
 }
 
@@ -173,24 +173,24 @@ mod tests {
 
     #[test]
     fn large_taker_waits_for_all_it_needs_and_no_small_one_overtakes_it() {
-        let room = Arc::new(Room::new(100));
-        let first = room.try_take(10).unwrap();
-        let mut large = pin!(room.take(500));
-        assert!(ready(large.as_mut()).is_none() && room.try_take(1).is_none() && !room.fits(0));
+        let transit = Arc::new(TransitBudget::new(100));
+        let first = transit.try_take(10).unwrap();
+        let mut large = pin!(transit.take(500));
+        assert!(ready(large.as_mut()).is_none() && transit.try_take(1).is_none() && !transit.fits(0));
         drop(first);
-        let mut block = Block { bytes: vec![0; 30], room: ready(large) };
-        assert_eq!(room.taken_bytes(), 100);
+        let mut block = Block { bytes: vec![0; 30], transit: ready(large) };
+        assert_eq!(transit.taken_bytes(), 100);
         block.trim();
-        assert!(room.fits(70) && !room.fits(71));
+        assert!(transit.fits(70) && !transit.fits(71));
     }
 
     #[test]
     fn overdraft_holds_everyone_until_it_is_repaid() {
-        let room = Arc::new(Room::new(100));
-        let (_held, overdraft) = (room.try_take(60), room.overdraw(60));
-        let mut repaid = pin!(room.repaid());
-        assert!(ready(repaid.as_mut()).is_none() && room.try_take(0).is_none());
+        let transit = Arc::new(TransitBudget::new(100));
+        let (_held, overdraft) = (transit.try_take(60), transit.overdraw(60));
+        let mut repaid = pin!(transit.repaid());
+        assert!(ready(repaid.as_mut()).is_none() && transit.try_take(0).is_none());
         drop(overdraft);
-        assert!(ready(repaid).is_some() && room.try_take(40).is_some());
+        assert!(ready(repaid).is_some() && transit.try_take(40).is_some());
     }
 }
