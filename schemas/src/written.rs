@@ -60,6 +60,8 @@ pub struct EditPlan {
     pub min_position: Option<Position>,
     /// Whether a rule may invalidate the key.
     pub has_rule: bool,
+    /// A `Set` stores its value like a counter.
+    pub is_kept: bool,
     /// A stored value with a `ReadStamp` from before this time is treated as absent.
     pub oldest_read_ms: i64,
     pub base: Option<CachedValue>,

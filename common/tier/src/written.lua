@@ -37,7 +37,7 @@ end
 
 -- The fields of `EditReply`.
 local function reply(done, must_announce, firm, count)
-  local is_on_pending = is_live and not has_good_stamp and edit ~= 'set'
+  local is_on_pending = is_live and not has_good_stamp and edit ~= 'set' and edit ~= 'keep'
   return { done, must_announce and 1 or 0, firm and 1 or 0, count or false, is_on_pending and 1 or 0 }
 end
 
@@ -47,6 +47,9 @@ if edit == 'remove' then
 elseif edit == 'set' then
   create(argument, 0, ttl)
   return reply(1, true, false)
+elseif edit == 'keep' then
+  create(argument, 1, ttl)
+  return reply(1, not (is_live and is_firm), true)
 elseif edit == 'add' then
   if is_live or base then return reply(0) end
   create(argument, 1, ttl)

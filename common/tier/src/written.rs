@@ -6,7 +6,7 @@
 //! |---|---|
 //! | `format` | 1 |
 //! | `value` | The bytes |
-//! | `firm` | 1 for a lock or a counter, of which no pod keeps a copy |
+//! | `firm` | 1 for a lock, a counter or other kept state, of which no pod keeps a copy |
 //! | `at` | Its stamp: a position, as text of a fixed width |
 //! | `written_ms` | When it was written, on the writer's wall clock; or with `basis`, when it was read |
 //! | `basis`, `latest_ms` | Only for a value that comes from a read of the database: its `Basis`, and the time past which nothing makes it last |
@@ -91,7 +91,7 @@ impl Tier {
         let mut script = cmd("EVAL");
         script.arg(include_str!("written.lua")).arg(1).arg(&name);
         match edit {
-            Edit::Set(value) => script.arg("set").arg(value),
+            Edit::Set(value) => script.arg(if edit_plan.is_kept { "keep" } else { "set" }).arg(value),
             Edit::Add(value) => script.arg("add").arg(value),
             Edit::Count { by, must_exist } => script.arg(if *must_exist { "recount" } else { "count" }).arg(by),
             Edit::Touch => script.arg("touch").arg(""),
@@ -111,7 +111,7 @@ impl Tier {
         if let Some(base) = &edit_plan.base {
             script.arg(life(base.ttl)).arg(&base.value);
         }
-        let reply = self.send_edit(&name, edit, script).await?;
+        let reply = self.send_edit(&name, matches!(edit, Edit::Set(_)) && !edit_plan.is_kept, script).await?;
         let (done, must_announce, is_lock_or_counter, count, is_on_pending): (i64, _, _, _, _) = parsed(reply)?;
         let status = match done {
             ..=-1 => EditStatus::NotAnInteger,
@@ -132,9 +132,9 @@ impl Tier {
         parsed(self.send_one(self.route(&name), Session::INTERNAL, script).await?)
     }
 
-    /// A failed `Set` costs only a miss, so it goes through the breaker and does not wait for a node that is down.
-    async fn send_edit(&self, name: &[u8], edit: &Edit, script: Cmd) -> Result<redis::Value, Error> {
-        let lane = if matches!(edit, Edit::Set(_)) { Lane::Writes } else { Lane::Commands(Session::INTERNAL) };
+    /// An edit whose failure costs only a miss goes through the breaker, and does not wait for a node that is down.
+    async fn send_edit(&self, name: &[u8], may_be_lost: bool, script: Cmd) -> Result<redis::Value, Error> {
+        let lane = if may_be_lost { Lane::Writes } else { Lane::Commands(Session::INTERNAL) };
         Ok(self
             .send_atomic(self.route(name), lane, &[script], self.settings().command_timeout)
             .await?

@@ -13,9 +13,11 @@ pub struct Target {
 }
 
 /// Sessions of Redis commands, which are separated by commas.
-const COMMANDS: [&str; 15] = [
+const COMMANDS: [&str; 17] = [
     "fl.map 1,set idx:1 a,fl.get idx:1,fl.seen abcd 12345678,fl.del idx:1",
     "get ref:1,set ref:1 a ex 9 nx,get ref:1,del ref:1",
+    "fl.lookup fetch 1800000000000 - ref:1 idx:1,fl.get ref:1 since 5 receipt,fl.describe a,fl.position,fl.write a 1 keep",
+    "fl.fill a 1 AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA earlier 5 uses 1 AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA ends 1 b receipt",
     "fl.get ref:1 minversion 2 after 0000000000000001-7,fl.peek ref:1,fl.del ref:1",
     "fl.set ref:1 a version 3 px 900 lease AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA absent",
     "hello 3 auth a b setname c,client tracking on bcast prefix ref:,client caching yes,client setinfo lib-name a",

@@ -187,7 +187,7 @@ impl Readers {
         // A counter that no rule reaches is not ended by the application's invalidations.
         let is_count = random.bool() && key.family() != Family::Note;
         let edit = if is_count { Edit::Count { by: 0, must_exist: true } } else { Edit::Touch };
-        self.write(pod, key, &Write { edit, ttl: Some(DAY), lease: None }, now)
+        self.write(pod, key, &Write { edit, ttl: Some(DAY), lease: None, is_kept: false }, now)
     }
 
     /// Returns whether the edit was carried out.
@@ -264,7 +264,8 @@ impl Readers {
                 (key, Step::Store { pod, method: StoreMethod::Bare, read, .. })
                     if read < pods[pod].map.started && (!key.is_followed() || self.is_blind) => {}
                 (key, Step::Store { pod, method: StoreMethod::Write(lease), value, .. }) => {
-                    let write = Write { edit: Edit::Set(key.bytes_of(value)), ttl: None, lease: Some(lease) };
+                    let write =
+                        Write { edit: Edit::Set(key.bytes_of(value)), ttl: None, lease: Some(lease), is_kept: false };
                     counts.add("writes with a lease stored", self.write(&mut pods[pod], key, &write, now).into());
                 }
                 (key, Step::Store { pod, method, read, value, row }) => {
@@ -298,7 +299,7 @@ fn fill(
         StoreMethod::Bare => (None, None),
     };
     let content = row.map_or(Content::Absent, |_| Content::Value(&bytes));
-    let fill = Fill { depends: &depends, content, lease, version, ttl: None };
+    let fill = Fill { depends: &depends, lease, version, ..Fill::bare(content) };
     let filled = pod.cache.fill(&name, pod.cache.namespaces.of(&name), fill, clocks.now);
     pod.cache.map().copy(&name, false, clocks.now);
     let outcome = match (filled.stored, method) {

@@ -121,7 +121,7 @@ impl World {
         // With a tier a write takes some time, and is trusted even if the row changes meanwhile.
         if is_note || (key.is_followed() && edit != Edit::Remove && self.config.shared_tier.is_none()) {
             counts.add("writes stored", (edit != Edit::Remove).into());
-            readers.write(pod, key, &Write { edit, ttl: None, lease: None }, *now);
+            readers.write(pod, key, &Write { edit, ttl: None, lease: None, is_kept: false }, *now);
         }
         if key.family() == Family::Tag && random.bool() {
             self.write_flip(key, index);
@@ -133,7 +133,12 @@ impl World {
         if self.rules.only_go_blind && self.config.shared_tier.is_none() {
             let flip = key.in_family(Family::Flip);
             let edit = Edit::Set(flip.bytes_of(self.database.read(flip, self.now).0));
-            self.readers.write(&mut self.pods[pod], flip, &Write { edit, ttl: None, lease: None }, self.now);
+            self.readers.write(
+                &mut self.pods[pod],
+                flip,
+                &Write { edit, ttl: None, lease: None, is_kept: false },
+                self.now,
+            );
         }
     }
 

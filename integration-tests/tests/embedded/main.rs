@@ -16,6 +16,7 @@ mod poisoning;
 mod raw_http;
 mod reload;
 mod resp;
+mod scopes;
 mod tracking;
 
 use std::process::{Command, Output};

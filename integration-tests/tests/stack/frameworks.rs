@@ -14,13 +14,13 @@ fn rules() -> String {
     format!("{rules}[[rule]]\ntable = 'public.item'\nkey = 'shop:many/{{id}}'\n")
 }
 
-struct Application {
-    port: u16,
+pub struct Application {
+    pub port: u16,
     _process: Process,
 }
 
 impl Application {
-    fn start(stack: &Stack, database: &str, pod: &Pod, mut command: Command) -> Application {
+    pub fn start(stack: &Stack, database: &str, pod: &Pod, mut command: Command) -> Application {
         let port = free_port();
         command.args([&port.to_string(), database, &stack.postgres.port.to_string()]);
         command.env("FENCELINE_SIDECAR_SOCKET_DIR", pod.socket.parent().unwrap());

@@ -42,13 +42,14 @@ pub mod replay;
 pub mod snapshot;
 mod store;
 mod time;
+mod token;
 mod tracking;
 
-pub use admission::{BrownoutLevel, Content, Fill, Shed};
+pub use admission::{BrownoutLevel, Content, Fill, Inherited, Shed};
 pub use cache::{
-    Answer, AppliedRecord, Cache, CacheStats, Cut, FillResult, LoadBounds, LoadsView, MapView, Miss, NotStored,
-    ReadConditions, Seed, SnapshotView, Stale, StampRejection, StampSource, TableSizes, TierView, TierWritePlan, Wait,
-    Write, WriteRejection, WriteResult,
+    Answer, AppliedRecord, Cache, CacheStats, Cut, FillResult, Inputs, LoadBounds, LoadsView, MapView, Miss, NotStored,
+    ReadConditions, Scope, Seed, SnapshotView, Stale, StampRejection, StampSource, TableSizes, TierView, TierWritePlan,
+    Wait, Write, WriteRejection, WriteResult,
 };
 pub use counts::{Counter, Counts};
 pub use coverage::{CoverageNotice, CoverageState, CutReason};
@@ -57,6 +58,6 @@ pub use fences::Lease;
 pub use freshness::{Gate, Lag};
 pub use namespaces::{Namespace, Namespaces};
 pub use refusal::Refusal;
-pub use store::{Found, Hit, HotKey, MapMemory, ProcessMemory, StoreStats, Value};
+pub use store::{Found, Hit, HotKey, MapMemory, ProcessMemory, Receipt, StoreStats, Trace, Value};
 pub use time::{Clocks, Moment};
 pub use tracking::{ClientId, Tracking, Wake};

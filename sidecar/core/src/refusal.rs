@@ -22,10 +22,11 @@ pub enum Refusal {
     BadDependency,
     Dependent,
     Queued,
+    InputChanged,
 }
 
 impl Refusal {
-    pub const ALL: [Refusal; 19] = [
+    pub const ALL: [Refusal; 20] = [
         Refusal::Invalidated,
         Refusal::OldVersion,
         Refusal::Unsettled,
@@ -45,6 +46,7 @@ impl Refusal {
         Refusal::BadDependency,
         Refusal::Dependent,
         Refusal::Queued,
+        Refusal::InputChanged,
     ];
 
     pub fn name(self) -> &'static str {
@@ -132,6 +134,10 @@ impl Refusal {
                 "queued",
                 "this pod has done it, but the bus has not taken it, so other pods may keep the old value. It stays queued \
                  while this sidecar runs; check Kafka, and try again",
+            ),
+            Refusal::InputChanged => (
+                "input_changed",
+                "a cached value that this one was computed from is no longer here; miss again and compute it anew",
             ),
             Refusal::Full => {
                 ("full", "no memory could be freed for this value; raise sidecar.memory or the namespace's quota")

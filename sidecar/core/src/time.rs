@@ -68,6 +68,17 @@ pub struct Clocks {
 }
 
 impl Clocks {
+    /// That time of the wall clock as a moment, rounded toward the future. Zero or less is `NEVER`.
+    pub fn moment_at(self, unix_ms: i64) -> Moment {
+        let ahead_ms = unix_ms.saturating_sub(self.unix_ms).saturating_add(1);
+        let distance = Duration::from_millis(ahead_ms.unsigned_abs());
+        match ahead_ms {
+            _ if unix_ms <= 0 => Moment::NEVER,
+            ..0 => self.now.back(distance),
+            0.. => self.now + distance,
+        }
+    }
+
     /// That moment on the wall clock, rounded toward the past.
     pub fn unix_ms_at(self, moment: Moment) -> i64 {
         let ahead_ms = (i128::from(moment.0) - i128::from(self.now.0)).div_euclid(1_000_000);

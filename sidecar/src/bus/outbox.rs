@@ -114,6 +114,11 @@ impl Outbox {
         self.queue.lock().invalidations.len()
     }
 
+    /// `None` if nothing was ever queued.
+    pub fn last_ticket(&self) -> Option<Ticket> {
+        Some(self.queue.lock().last).filter(|&last| last != Ticket::default())
+    }
+
     /// Notes that the staleness bound depends on the last queued invalidation, and returns its ticket.
     pub fn mark_as_needed(&self) -> Ticket {
         let queue = &mut *self.queue.lock();

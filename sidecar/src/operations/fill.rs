@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fenceline_core::{Cache, Content, Cut, Fill, FillResult, Namespace, NotStored, Refusal};
+use fenceline_core::{Cache, Content, Cut, Fill, FillResult, Inputs, Namespace, NotStored, Receipt, Refusal};
 use fenceline_schemas::{Invalidation, MAX_KEY_BYTES};
 use serde_json::json;
 use tokio::{sync::Notify, task::JoinHandle};
@@ -56,10 +56,40 @@ impl Fills {
     pub fn fill(
         self: &Arc<Self>,
         key: &[u8],
-        mut fill: Fill<'_>,
+        fill: Fill<'_>,
         may_write: bool,
         caller: Caller,
     ) -> Result<PendingOffer, NotStored> {
+        self.fill_and_offer(key, fill, may_write, caller).map(|(pending_offer, _)| pending_offer)
+    }
+
+    /// A client's fill that may have been computed from earlier reads and other cached values. Returns the new entry's
+    /// receipt, unless the value is immutable.
+    pub fn fill_from(
+        self: &Arc<Self>,
+        key: &[u8],
+        fill: Fill<'_>,
+        inputs: &Inputs,
+        caller: Caller,
+    ) -> Result<Option<Receipt>, NotStored> {
+        let inheritance = (!inputs.is_empty())
+            .then(|| self.cache.inherit(self.cache.namespaces.of(key), fill.depends, inputs, self.clock.now()));
+        let fill = match &inheritance {
+            None => fill,
+            Some(Ok((depends, inherited))) => Fill { depends, inherited: *inherited, ..fill },
+            // It goes on as a refused fill, so that it is counted, and the readers that wait for it are woken.
+            Some(Err(refusal)) => Fill { content: Content::Refused(*refusal), ..fill },
+        };
+        self.fill_and_offer(key, fill, true, caller).map(|(_, receipt)| receipt)
+    }
+
+    fn fill_and_offer(
+        self: &Arc<Self>,
+        key: &[u8],
+        mut fill: Fill<'_>,
+        may_write: bool,
+        caller: Caller,
+    ) -> Result<(PendingOffer, Option<Receipt>), NotStored> {
         let namespace = self.cache.namespaces.of(key);
         fill.content = self.checked(key, namespace, fill.content);
         let (filled, mut pending_offer) = (self.store_here(key, namespace, fill), None);
@@ -74,7 +104,7 @@ impl Fills {
             _ => self.offer(key, namespace, &fill, &filled),
         }
         self.audit(key, &fill, filled.stored.map_or_else(NotStored::name, |()| "stored"), caller);
-        filled.stored.map(|()| pending_offer)
+        filled.stored.map(|()| (pending_offer, filled.receipt))
     }
 
     /// Publishes an invalidation for a key that this pod has written. The other pods drop their copies, and then find
@@ -97,12 +127,14 @@ impl Fills {
         &self,
         key: &[u8],
         fill: Fill<'_>,
+        inputs: &Inputs,
         caller: Caller,
     ) -> Option<impl Future<Output = Result<(), Refusal>> + use<>> {
         let namespace = self.cache.namespaces.of(key);
         let (tier, clocks) = (self.tier.as_ref().filter(|_| namespace.is_strong_here())?, self.clock.clocks());
         let admitted = match self.checked(key, namespace, fill.content) {
             Content::Refused(refusal) => Err(refusal),
+            _ if !inputs.uses.is_empty() || !inputs.ends_with.is_empty() => Err(Refusal::BadDependency),
             _ => self.cache.tier().admit_strong(key, namespace, &fill, clocks.now),
         };
         let admitted = admitted

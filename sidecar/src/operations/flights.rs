@@ -90,8 +90,11 @@ impl Flights {
             (flights.get(key).cloned(), flights.len())
         };
         // A reader that knows of a write may be ahead of this pod's invalidations.
-        let may_join =
-            |flight: &Flight| !conditions.asks_for_more() && self.cache.is_unfenced_since(key, flight.lease.at(), now);
+        let may_join = |flight: &Flight| {
+            !conditions.asks_for_more()
+                && flight.lease.at().back(self.cache.gate.max_lag()) > conditions.scope.since
+                && self.cache.is_unfenced_since(key, flight.lease.at(), now)
+        };
         if let Some(flight) = under_way.filter(may_join) {
             self.metrics.coalesced_reads.inc();
             return Ok(flight);
@@ -183,7 +186,7 @@ impl Flights {
             self.fills.store(
                 key,
                 namespace,
-                Fill { content, lease: Some(lease), version: *version, ttl: None, depends },
+                Fill { lease: Some(lease), version: *version, depends, ..Fill::bare(content) },
             );
             value.iter_mut().filter_map(Arc::get_mut).for_each(|block| block.trim());
         }

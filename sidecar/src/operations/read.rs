@@ -170,9 +170,11 @@ impl Reads {
                 }
                 Some(Awaiting::Strong) => {
                     let tier = self.tier.as_ref().expect("only a tier is asked");
-                    if let Some(encoded) =
-                        tier.read_strong(key, conditions, |found| encode(ReadOutcome::Found(found))).await
-                    {
+                    let namespace = self.cache.namespaces.of(key);
+                    let traced = |found: Found<'_>| {
+                        encode(ReadOutcome::Found(self.cache.trace_unstored(namespace, found, conditions.scope, true)))
+                    };
+                    if let Some(encoded) = tier.read_strong(key, conditions, traced).await {
                         self.metrics.namespaces[self.cache.namespaces.of(key).index].hits.inc();
                         return encoded;
                     }
@@ -180,7 +182,10 @@ impl Reads {
                 Some(Awaiting::Written(fetch)) => {
                     let (tier, fetched) =
                         (self.tier.as_ref().expect("only a tier is asked"), fetch.await.ok().flatten());
-                    if let Some(found) = fetched.as_ref().and_then(|fetched| tier.serve_written(key, fetched)) {
+                    let found = fetched.as_ref().and_then(|fetched| tier.serve_written(key, fetched));
+                    if let Some(found) =
+                        found.and_then(|found| self.cache.unstored_in_scope(key, found, conditions.scope))
+                    {
                         self.metrics.namespaces[self.cache.namespaces.of(key).index].hits.inc();
                         return encode(ReadOutcome::Found(found));
                     }
@@ -370,6 +375,7 @@ impl Reads {
             is_dependent,
             ..lasting
         };
+        let found = self.cache.trace_unstored(namespace, found, conditions.scope, true);
         encode(match value.filter(|block| block.len() > LARGE_VALUE_BYTES) {
             Some(block) => ReadOutcome::Stream(found, ValueStream::of(block.clone())),
             None => ReadOutcome::Found(found),

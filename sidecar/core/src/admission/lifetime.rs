@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use fenceline_schemas::{Version, stamp::Basis};
 
+use super::fill::Inherited;
 use crate::{
     coverage::CutReason,
     fences::{BARE_RETENTION, Fence, OpenMisses, judge, judge_bare, limit_bare},
@@ -88,6 +89,8 @@ pub struct TtlRequest {
     pub ceiling: Option<Duration>,
     /// The share of its TTL that a fill gets, so that keys filled together do not expire together.
     pub jitter: f64,
+    /// How far the lease was dated back. Bounds count from the earlier moment, but the TTL from the lease.
+    pub dated_back: Duration,
 }
 
 /// Why a lifetime is shorter than the TTL that was asked for.
@@ -162,7 +165,8 @@ impl Lifetime {
         };
         let shorten = |ttl: Duration| if ttl == Duration::MAX { ttl } else { ttl.mul_f64(request.jitter) };
         let is_uncovered = unproved != Moment::FOREVER && ttl > namespace.max_lag;
-        let wanted = end(shorten(if is_uncovered { namespace.max_lag } else { ttl })).min(unproved);
+        let wanted = end(shorten(if is_uncovered { namespace.max_lag } else { ttl })) + request.dated_back;
+        let wanted = wanted.min(end(ceiling)).min(unproved);
         if limit <= now || (wanted <= now && !evidence.is_bare()) {
             return Err(Refusal::ExpiredLease);
         }
@@ -176,7 +180,26 @@ impl Lifetime {
             .then_some(Shortened::Uncovered)
             .or((is_bounded && doubt < wanted).then_some(Shortened::Doubt(reason)));
         let (expires, latest) = (wanted.min(limit), end(ceiling).min(limit));
-        Ok((Lifetime { read_at, expires, latest, limit, basis, is_renewable: doubt >= wanted }, shortened))
+        // Early refresh takes the time since the read for the load's duration, and would begin at once.
+        let is_renewable = doubt >= wanted && request.dated_back <= expires.since(now) / 8;
+        Ok((Lifetime { read_at, expires, latest, limit, basis, is_renewable }, shortened))
+    }
+
+    /// A value is no more certain, and lives no longer, than the cached values that it was computed from.
+    pub fn within(self, inherited: Inherited) -> Lifetime {
+        let basis = match self.basis {
+            _ if inherited.is_doubted => Basis::Doubted,
+            Basis::Proved if inherited.read_at != Moment::FOREVER => Basis::Unproved,
+            basis => basis,
+        };
+        Lifetime {
+            expires: self.expires.min(inherited.latest),
+            latest: self.latest.min(inherited.latest),
+            limit: self.limit.min(inherited.latest),
+            is_renewable: self.is_renewable && self.expires <= inherited.latest,
+            basis,
+            ..self
+        }
     }
 }
 

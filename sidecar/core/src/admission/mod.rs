@@ -15,7 +15,7 @@ pub use brownout::BrownoutLevel;
 use budget::Budget;
 pub use budget::Shed;
 use fenceline_config::{Config, Mode};
-pub use fill::{Content, Fill};
+pub use fill::{Content, Fill, Inherited};
 pub use lifetime::{Evidence, Findings, Lifetime, Shortened, TtlRequest};
 pub use misses::Misses;
 

@@ -15,7 +15,7 @@ use super::{
     state::{Cache, Ledger},
 };
 use crate::{
-    admission::{Content, Evidence, Findings, Lifetime, Shortened, TtlRequest},
+    admission::{Content, Evidence, Findings, Inherited, Lifetime, Shortened, TtlRequest},
     coverage::{CutReason, Gap, RuleIndex},
     fences::Fence,
     freshness::Observation,
@@ -46,6 +46,7 @@ pub(super) struct Arrival<'a> {
     pub version: Option<Version>,
     pub ttl: Option<Duration>,
     pub limits: DependencyLimits<'a>,
+    pub inherited: Inherited,
     /// Storing it invalidates the key first, which ends earlier leases and the key's dependents.
     pub invalidates: bool,
     pub is_restored: bool,
@@ -88,6 +89,7 @@ impl Cache {
             version: None,
             ttl: None,
             limits: DependencyLimits::NONE,
+            inherited: Inherited::NONE,
             invalidates: false,
             is_restored: false,
         }
@@ -147,14 +149,18 @@ impl Cache {
 
     /// The first half of `enter`, for a value that is kept in the shared tier and not here.
     pub(super) fn judge(&self, ledger: &mut Ledger, arrival: Arrival<'_>, now: Moment) -> Result<Judged, Refusal> {
-        let Arrival { key, hash, namespace, evidence, limits, .. } = arrival;
+        let Arrival { key, hash, namespace, limits, inherited, .. } = arrival;
+        let (evidence, dated_back) = match arrival.evidence {
+            Evidence::Lease(lease) => (Evidence::Lease(inherited.date(lease)), lease.since(inherited.date(lease))),
+            evidence => (evidence, Duration::ZERO),
+        };
         let Ledger { fences, admission, coverage } = ledger;
         let is_fill = !matches!(evidence, Evidence::Written | Evidence::Saved { .. } | Evidence::Inherited(_));
         // A restored entry is kept from readers until `judge_restored` has checked its coverage.
         let needs_proof =
             namespace.mode.is_bounded() && !arrival.is_restored && !matches!(evidence, Evidence::Inherited(_));
-        let keys = limits.depends.keys.iter().map(Vec::as_slice);
-        let gap = needs_proof.then(|| self.prove(coverage, key, namespace, keys).err()).flatten();
+        let declared = limits.depends.keys[..limits.depends.keys.len() - inherited.key_count].iter().map(Vec::as_slice);
+        let gap = needs_proof.then(|| self.prove(coverage, key, namespace, declared).err()).flatten();
         let reason = gap.as_ref().map(|(gap, _)| gap.reason);
         let lease = if let Evidence::Lease(lease) = evidence { Some(lease) } else { None };
         let findings = Findings {
@@ -175,6 +181,7 @@ impl Cache {
             ttl: arrival.ttl,
             ceiling: namespace.ceiling(key, arrival.is_absent).into_iter().chain(limits.ceiling).min(),
             jitter: if is_fill { admission.draw_jitter() } else { 1.0 },
+            dated_back,
         };
         let (lifetime, shortened) = Lifetime::of(evidence, namespace, &request, &findings, now)?;
         let cut = shortened.and_then(|shortened| match shortened {
@@ -185,7 +192,7 @@ impl Cache {
                 dependency: dependency.map(Vec::from),
             }),
         });
-        Ok(Judged { lifetime, cut })
+        Ok(Judged { lifetime: lifetime.within(inherited), cut })
     }
 
     /// An entry is proved if its key and all its dependencies are covered. An entry with dependencies may instead have

@@ -12,6 +12,7 @@ use crate::{
     freshness::Lag,
     namespaces::Namespace,
     refusal::Refusal,
+    store::Receipt,
     time::Moment,
 };
 
@@ -42,6 +43,8 @@ pub struct FillResult {
     /// The fill was bare and followed a miss, so it is only assumed not to be a write.
     pub may_be_write: bool,
     pub cut: Option<Cut>,
+    /// Present if the value is stored and can change.
+    pub receipt: Option<Receipt>,
 }
 
 impl Cache {
@@ -51,7 +54,14 @@ impl Cache {
             Ok(lease) => lease,
             Err(refusal) => {
                 let stored = Err(NotStored::Refused(refusal));
-                return FillResult { stored, is_write: false, stamp_source: None, may_be_write: false, cut: None };
+                return FillResult {
+                    stored,
+                    is_write: false,
+                    stamp_source: None,
+                    may_be_write: false,
+                    cut: None,
+                    receipt: None,
+                };
             }
         };
         let (packed, limits) =
@@ -60,6 +70,7 @@ impl Cache {
             is_absent: fill.content == Content::Absent,
             version: fill.version.filter(|_| fill.depends.is_empty()),
             ttl: fill.ttl,
+            inherited: fill.inherited,
             ..self.arrival(key, namespace, Evidence::Written)
         };
         let (hash, ledger) = (arrival.hash, &mut *self.ledger.lock());
@@ -99,6 +110,7 @@ impl Cache {
             stamp_source,
             may_be_write: may_change && !is_write,
             stored: judged.as_ref().map(drop).map_err(|why| *why),
+            receipt: (judged.is_ok() && namespace.mode.is_mutable()).then(|| self.receipt(hash, now)),
             cut: judged.ok().and_then(|judged| judged.cut),
         }
     }

@@ -1,12 +1,15 @@
 //! Reads: the gate, the store, and the lease that comes with a miss.
 
-use std::time::Duration;
+use std::{cell::Cell, time::Duration};
 
 use fenceline_config::Mode;
 use fenceline_schemas::{Position, Version};
 use smallvec::SmallVec;
 
-use super::state::{Cache, Ledger};
+use super::{
+    scoped::Scope,
+    state::{Cache, Ledger},
+};
 use crate::{
     admission::Shed,
     fences::Lease,
@@ -29,6 +32,7 @@ pub struct ReadConditions {
     pub skips_tier: bool,
     /// The reader will not fill after a miss. So no one waits for it, and only `STALE` draws on the budget.
     pub will_not_fill: bool,
+    pub scope: Scope,
 }
 
 impl ReadConditions {
@@ -89,7 +93,19 @@ impl Cache {
         let lookup = self.lookup_for(key, hash, namespace, conditions, (staleness, now));
         let behind =
             conditions.after.is_some_and(|after| !self.position().is_some_and(|applied| applied.has_reached(after)));
-        let find = |counts: bool| if behind { LookupResult::TooOld } else { self.find(&lookup, counts) };
+        // The rules are behind the ledger's lock, which cannot be taken while a hit holds the store's.
+        let scope = (conditions.scope != Scope::NONE).then(|| (conditions.scope, self.has_rule(key)));
+        // The entry may lack the reader's commit. So may the tier's, and another reader's fill.
+        let is_bypassed = Cell::new(false);
+        let find = |counts: bool| match (if behind { LookupResult::TooOld } else { self.find(&lookup, counts) }, scope)
+        {
+            (LookupResult::Hit(hit), Some(scope)) => {
+                let hit = self.hit_in_scope(hit, (hash, namespace), scope, staleness);
+                is_bypassed.set(hit.is_none());
+                hit.map_or(LookupResult::NotFound, LookupResult::Hit)
+            }
+            (result, _) => result,
+        };
         let refreshes = match find(true) {
             LookupResult::Hit(mut hit) => match conditions.native && self.should_reload(&mut hit, hash, namespace, now)
             {
@@ -108,7 +124,7 @@ impl Cache {
             }
             return Ok(Answer::Hit(hit));
         }
-        let asks_tier = !conditions.skips_tier && !behind && namespace.is_in_tier(key);
+        let asks_tier = !conditions.skips_tier && !behind && !is_bypassed.get() && namespace.is_in_tier(key);
         if namespace.reads_through(key) {
             return Ok(if asks_tier { Answer::AskTier } else { Answer::Load });
         }
@@ -116,6 +132,9 @@ impl Cache {
             let at = ledger.fences.next_moment(now);
             let miss = Miss { lease: self.issuer.issue(key, at), may_load: Ok(()) };
             return Ok(if asks_tier { Answer::AskTier } else { Answer::Miss(miss) });
+        }
+        if is_bypassed.get() {
+            return Ok(Answer::Miss(self.miss(&mut ledger, key, namespace, false, now)));
         }
         let leader = ledger.admission.leader(hash);
         let worth_waiting = now < leader + self.fill_wait && leader > ledger.fences.of(key, hash, now).last;
@@ -125,9 +144,16 @@ impl Cache {
         if asks_tier && !worth_waiting {
             return Ok(Answer::AskTier);
         }
+        Ok(Answer::Miss(self.miss(&mut ledger, key, namespace, !worth_waiting, now)))
+    }
+
+    /// Later readers wait for the fill of a reader that `leads`.
+    fn miss(&self, ledger: &mut Ledger, key: &[u8], namespace: &Namespace, leads: bool, now: Moment) -> Miss {
         let at = ledger.fences.next_moment(now);
-        let may_load = ledger.admission.miss(hash, namespace, !worth_waiting, at);
-        Ok(Answer::Miss(Miss { lease: self.issuer.issue(key, at), may_load }))
+        Miss {
+            lease: self.issuer.issue(key, at),
+            may_load: ledger.admission.miss(self.hash(key), namespace, leads, at),
+        }
     }
 
     /// Whether this reader should load the value again: because it is about to expire, or to see if it has changed.

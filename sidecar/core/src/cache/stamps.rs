@@ -147,7 +147,7 @@ impl Cache {
         }
         let staleness = staleness(lifetime.basis, lifetime.read_at, namespace, lag, now);
         let found = Found::unstored(entry.value.as_deref(), staleness, now + Duration::from_nanos(1), now);
-        Ok(Found { version: entry.stamp.version, ..found })
+        Ok(Found { version: entry.stamp.version, is_written: entry.stamp.basis == Basis::Written, ..found })
     }
 }
 

@@ -82,6 +82,7 @@ impl TierView<'_> {
         let ledger = &mut *cache.ledger.lock();
         let (edit, now) = (&write.edit, ledger.fences.next_moment(clocks.now));
         let (has_rule, is_set) = (ledger.coverage.has_rule(key), matches!(edit, Edit::Set(_)));
+        let is_kept = is_set && write.is_kept && !has_rule && write.lease.is_none();
         let needs_proof = (has_rule && !is_set && *edit != Edit::Remove) || *edit == Edit::Touch;
         let min_position = match cache.min_position(ledger, key, namespace, needs_proof, now) {
             Err(_) if !has_rule => Some(Position::NONE),
@@ -101,9 +102,14 @@ impl TierView<'_> {
             edit_plan: EditPlan {
                 // A lock or a counter that does not come from the database keeps its timeout, whatever the namespace's
                 // `ttl`.
-                ttl: if has_rule || is_set || write.lease.is_some() { left(judged.lifetime) } else { write.ttl },
+                ttl: if has_rule || (is_set && !is_kept) || write.lease.is_some() {
+                    left(judged.lifetime)
+                } else {
+                    write.ttl
+                },
                 min_position,
                 has_rule,
+                is_kept,
                 oldest_read_ms: match is_uncovered {
                     true => clocks.unix_ms_at((now + cache.max_clock_skew).back(namespace.max_lag)),
                     false => 0,
@@ -118,7 +124,8 @@ impl TierView<'_> {
         })
     }
 
-    /// Validates a written value of the tier for one reader. The pod keeps a copy unless it is a lock or a counter.
+    /// Validates a written value of the tier for one reader. The pod keeps a copy only of a value that comes from
+    /// the database. Another pod's next request must see a change of any other, such as a used one-time code.
     pub fn serve_written<'a>(
         self,
         key: &[u8],
@@ -129,14 +136,17 @@ impl TierView<'_> {
         let cache = self.0;
         if !is_lock_or_counter {
             cache.fence_unapplied_write(key, entry.stamp.position, clocks.now);
-            let _ = self.adopt(key, namespace, entry, clocks);
+            if entry.stamp.basis != Basis::Written || cache.has_rule(key) {
+                let _ = self.adopt(key, namespace, entry, clocks);
+            }
         } else if let ledger = &mut *cache.ledger.lock()
             && !ledger.coverage.has_rule(key)
         {
             // No rule can invalidate this key, so neither the gate nor the stamp matters.
             return match entry.stamp.basis {
                 Basis::Written => {
-                    Ok(Found::unstored(entry.value.as_deref(), Duration::ZERO, Moment::FOREVER, clocks.now))
+                    let found = Found::unstored(entry.value.as_deref(), Duration::ZERO, Moment::FOREVER, clocks.now);
+                    Ok(Found { is_written: true, ..found })
                 }
                 _ => cache.serve_unstored(ledger, key, namespace, entry, Duration::ZERO, clocks),
             };

@@ -30,6 +30,9 @@ pub struct Write {
     pub ttl: Option<Duration>,
     /// Present if the value was read from the database.
     pub lease: Option<Lease>,
+    /// The value is state that the application keeps in the cache, such as a session or a throttle's history. The shared
+    /// tier holds it like a counter, unless it has a lease or a rule can produce its key.
+    pub is_kept: bool,
 }
 
 /// The result of a write that was not refused.

@@ -2,11 +2,10 @@
 
 use std::{fmt, hash::Hasher, str::FromStr};
 
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use fenceline_schemas::MAX_KEY_BYTES;
 use siphasher::sip::SipHasher24;
 
-use crate::{refusal::Refusal, time::Moment};
+use crate::{refusal::Refusal, time::Moment, token};
 
 /// Shows that a reader missed a key at a certain moment in this sidecar's order of invalidations.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -25,7 +24,7 @@ impl Lease {
 
 /// Signs and verifies this process's leases.
 pub struct Issuer {
-    id: u64,
+    pub id: u64,
     secret: [u8; 16],
 }
 
@@ -60,8 +59,7 @@ impl Issuer {
 
 impl fmt::Display for Lease {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let words = [self.issuer, self.at.0, self.mac].map(u64::to_be_bytes);
-        f.write_str(&URL_SAFE_NO_PAD.encode(words.as_flattened()))
+        token::write([self.issuer, self.at.0, self.mac], f)
     }
 }
 
@@ -69,9 +67,7 @@ impl FromStr for Lease {
     type Err = Refusal;
 
     fn from_str(text: &str) -> Result<Lease, Refusal> {
-        let bytes = URL_SAFE_NO_PAD.decode(text).map_err(|_| Refusal::ForgedLease)?;
-        let (&[issuer, at, mac], []) = bytes.as_chunks::<8>() else { return Err(Refusal::ForgedLease) };
-        let [issuer, at, mac] = [issuer, at, mac].map(u64::from_be_bytes);
+        let [issuer, at, mac] = token::parse(text).ok_or(Refusal::ForgedLease)?;
         Ok(Lease { issuer, at: Moment(at), mac })
     }
 }

@@ -8,6 +8,7 @@ use super::{
     codec::Value,
     hot::{HotKey, HotKeys},
     map_budget::MapBudget,
+    receipt::Receipt,
     table::{Entry, EvictionObserver, Flags, Id, NewEntry, Table},
 };
 use crate::{
@@ -160,6 +161,13 @@ impl Store {
     pub fn current(&self, key: &[u8], hash: u64, now: Moment) -> Option<&Entry> {
         let id = self.table.find(key, hash).filter(|&id| self.state_of(id, now) == EntryState::Current)?;
         Some(self.table.entry(id))
+    }
+
+    /// The receipt's entry with its key and dependencies, if it has neither been replaced, expired nor invalidated.
+    pub fn by_receipt(&self, receipt: Receipt, now: Moment) -> Option<(&Entry, &[u8], impl Iterator<Item = &[u8]>)> {
+        let id = self.table.find_stored_at(receipt.key_hash, receipt.stored)?;
+        (self.state_of(id, now) == EntryState::Current)
+            .then(|| (self.table.entry(id), self.table.key(id), self.dependencies_of(id)))
     }
 
     pub fn previous_value(&self, key: &[u8], hash: u64, now: Moment) -> PreviousValue<'_> {

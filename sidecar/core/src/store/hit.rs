@@ -10,6 +10,7 @@ use super::{
     codec::Value,
     entries::{EntryState, Store},
     hot,
+    receipt::Trace,
     table::{EARLY_REFRESH_REACH, Entry, Flags, Id},
 };
 use crate::{fences::Lease, namespaces::Namespace, time::Moment};
@@ -62,6 +63,7 @@ pub struct Hit<'a> {
     expires: Moment,
     /// This reader, and no other, should load the value again.
     pub refresh: Option<Lease>,
+    pub(crate) trace: Option<Trace>,
 }
 
 impl Store {
@@ -116,7 +118,7 @@ impl Store {
             store.table.touch(id, hash);
             store.map_budget.note_hits(1);
         }
-        LookupResult::Hit(Hit { store, id, now, staleness, expires, refresh: None })
+        LookupResult::Hit(Hit { store, id, now, staleness, expires, refresh: None, trace: None })
     }
 
     /// Picks one call in `one_in` and returns the entry's age, unless the entry is in doubt or is being loaded again.
@@ -141,7 +143,7 @@ impl Hit<'_> {
     pub fn found(&self) -> Found<'_> {
         let ((version, bytes), entry) = (self.store.table.contents(self.id), self.entry());
         let value = (!entry.flags.contains(Flags::ABSENT)).then_some(Value { bytes, compression: entry.compression() });
-        let Hit { staleness, expires, now, refresh, .. } = *self;
+        let Hit { staleness, expires, now, refresh, trace, .. } = *self;
         Found {
             value,
             version,
@@ -150,6 +152,8 @@ impl Hit<'_> {
             now,
             refresh,
             is_dependent: self.store.table.depends(self.id).is_some(),
+            is_written: entry.basis() == Basis::Written,
+            trace,
         }
     }
 
@@ -207,13 +211,27 @@ pub struct Found<'a> {
     pub refresh: Option<Lease>,
     /// The value has dependencies, whose invalidation no tracking client would be told of.
     pub is_dependent: bool,
+    /// The application wrote the value as its own.
+    pub is_written: bool,
+    /// Only for a reader that asks for it.
+    pub trace: Option<Trace>,
 }
 
 impl<'a> Found<'a> {
     /// A value that is not stored in this pod.
     pub fn unstored(value: Option<&'a [u8]>, staleness: Duration, expires: Moment, now: Moment) -> Found<'a> {
         let value = value.map(Value::plain);
-        Found { value, version: None, staleness, expires, now, refresh: None, is_dependent: false }
+        Found {
+            value,
+            version: None,
+            staleness,
+            expires,
+            now,
+            refresh: None,
+            is_dependent: false,
+            is_written: false,
+            trace: None,
+        }
     }
 
     /// Rounded up, so that it stays a bound.

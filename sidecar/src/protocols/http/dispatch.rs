@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use fenceline_config::Mode;
-use fenceline_core::{Content, Fill, NotStored, ReadConditions};
+use fenceline_core::{Content, Fill, NotStored, ReadConditions, Receipt};
 use fenceline_schemas::Invalidation;
 
 use super::{
     bad_request::BadRequest,
     frame::{self, Body, Head},
     reply::Reply,
-    request::{self, Command},
+    request::{self, Command, Put},
 };
 use crate::{
     caller::Caller,
@@ -102,21 +102,23 @@ impl Http {
     fn execute(&self, command: Command<'_>, body: &[u8], reply: Reply<'_>) -> Option<Deferred> {
         let (backend, closes) = (&self.backend, reply.closes);
         match command {
-            Command::Get(key, _) | Command::Put(key, ..) | Command::DeleteKey(key)
+            Command::Get(key, ..) | Command::Put(key, ..) | Command::DeleteKey(key)
                 if backend.cache.namespaces.of(&key).mode == Mode::Shared =>
             {
                 reply.bad_request(BadRequest::Malformed(
                     "this key is in a `shared` namespace; use Redis's commands on resp.sock".to_owned(),
                 ));
             }
-            Command::Get(key, conditions) => return self.get(&key, conditions, reply),
-            Command::Put(_, Fill { content: Content::Absent, .. }, _) if !body.is_empty() => {
+            Command::Get(key, mut conditions, since_unix_ms) => {
+                if let Some(unix_ms) = since_unix_ms {
+                    conditions.scope.since = backend.clock.clocks().moment_at(unix_ms);
+                }
+                return self.get(&key, conditions, reply);
+            }
+            Command::Put(_, put) if put.fill.content == Content::Absent && !body.is_empty() => {
                 reply.bad_request(BadRequest::Malformed("Fenceline-Absent takes no body".to_owned()));
             }
-            Command::Put(key, fill, depends) => {
-                let content = if fill.content == Content::Absent { Content::Absent } else { Content::Value(body) };
-                return self.put(&key, Fill { content, depends: &depends, ..fill }, reply);
-            }
+            Command::Put(key, put) => return self.put(&key, &put, body, reply),
             Command::DeleteKey(key) => return Some(self.invalidate(Invalidation::Deleted { key: key.into() }, closes)),
             Command::DeletePrefix(prefix) => {
                 return Some(self.invalidate(Invalidation::Prefix { prefix: prefix.into() }, closes));
@@ -157,19 +159,21 @@ impl Http {
         }))
     }
 
-    fn put(&self, key: &[u8], fill: Fill<'_>, reply: Reply<'_>) -> Option<Deferred> {
-        let (backend, closes) = (&self.backend, reply.closes);
-        if let Some(written) = backend.fills.write_strong(key, fill, self.caller) {
+    fn put(&self, key: &[u8], put: &Put, body: &[u8], reply: Reply<'_>) -> Option<Deferred> {
+        let (backend, closes, wants_receipt) = (&self.backend, reply.closes, put.wants_receipt);
+        let content = if put.fill.content == Content::Absent { Content::Absent } else { Content::Value(body) };
+        let fill = Fill { content, depends: &put.depends, ..put.fill };
+        if let Some(written) = backend.fills.write_strong(key, fill, &put.inputs, self.caller) {
             return Some(Box::pin(async move {
                 let (bytes, ()) = match written.await {
-                    Ok(()) => Reply::collect(closes, |reply| reply.stored()),
+                    Ok(()) => Reply::collect(closes, |reply| reply.stored(wants_receipt.then_some(Receipt::UNSTORED))),
                     Err(refusal) => Reply::collect(closes, |reply| reply.refused(refusal)),
                 };
                 bytes.into()
             }));
         }
-        match backend.fills.fill(key, fill, true, self.caller) {
-            Ok(_) => reply.stored(),
+        match backend.fills.fill_from(key, fill, &put.inputs, self.caller) {
+            Ok(receipt) => reply.stored(receipt.filter(|_| wants_receipt)),
             Err(NotStored::Refused(refusal)) => reply.refused(refusal),
             Err(NotStored::Stale(lag)) => reply.stale(&backend.cache.gate, lag, None),
         }

@@ -1,6 +1,6 @@
 //! Encodes HTTP responses.
 
-use fenceline_core::{Found, Gate, Lag, Miss, Refusal};
+use fenceline_core::{Found, Gate, Lag, Miss, Receipt, Refusal};
 use fenceline_schemas::Position;
 use serde::Serialize;
 use serde_json::json;
@@ -91,6 +91,10 @@ impl<'a> Reply<'a> {
         if let Some(lease) = hit.refresh {
             self.header("Fenceline-Lease", &lease.to_string());
         }
+        if let Some(trace) = hit.trace {
+            self.header("Fenceline-Receipt", &trace.receipt.to_string());
+            self.number("Fenceline-Age-Ms", trace.age_ms());
+        }
     }
 
     pub fn found(mut self, hit: &Found<'_>) {
@@ -146,8 +150,11 @@ impl<'a> Reply<'a> {
         self.json("503 Service Unavailable", &headers[..1 + usize::from(may_load.is_some())], &body);
     }
 
-    pub fn stored(mut self) {
+    pub fn stored(mut self, receipt: Option<Receipt>) {
         self.start("204 No Content");
+        if let Some(receipt) = receipt {
+            self.header("Fenceline-Receipt", &receipt.to_string());
+        }
         self.write(["\r\n\r\n"]);
     }
 

@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, str::FromStr, time::Duration};
 
-use fenceline_core::{Content, Fill, ReadConditions, Refusal};
+use fenceline_core::{Content, Fill, Inherited, Inputs, ReadConditions, Refusal, Scope};
 use fenceline_schemas::{MAX_KEY_BYTES, Position, Version};
 use httparse::Header;
 use percent_encoding::percent_decode_str;
@@ -12,15 +12,26 @@ use crate::depends;
 
 /// What a request asks for.
 pub enum Command<'a> {
-    Get(Cow<'a, [u8]>, ReadConditions),
-    /// The key, the fill without its value (which is the body), and its dependencies.
-    Put(Cow<'a, [u8]>, Fill<'static>, Vec<Vec<u8>>),
+    /// The key, the conditions, and the time of `Fenceline-Since` on the wall clock.
+    Get(Cow<'a, [u8]>, ReadConditions, Option<i64>),
+    Put(Cow<'a, [u8]>, Box<Put>),
     DeleteKey(Cow<'a, [u8]>),
     DeletePrefix(Cow<'a, [u8]>),
     Status,
     Hot,
     Reload,
 }
+
+/// What the headers of a PUT say.
+pub struct Put {
+    /// Without its value, which is the body, and without its dependencies.
+    pub fill: Fill<'static>,
+    pub depends: Vec<Vec<u8>>,
+    pub inputs: Inputs,
+    pub wants_receipt: bool,
+}
+
+const WANT_RECEIPT: &str = "Fenceline-Want-Receipt";
 
 type Headers<'a> = &'a [Header<'a>];
 
@@ -33,8 +44,12 @@ pub fn parse<'a>(head: &Head<'a>) -> Result<Command<'a>, BadRequest> {
         let key = decode(key)?;
         return match method {
             _ if key.is_empty() => Err(BadRequest::Malformed("the key is empty; put it after /v1/keys/".to_owned())),
-            "GET" => conditions(headers).map(|conditions| Command::Get(key, conditions)),
-            "PUT" => fill(headers).map(|(fill, depends)| Command::Put(key, fill, depends)),
+            "GET" => Ok(Command::Get(
+                key,
+                conditions(headers)?,
+                header(headers, "Fenceline-Since", "milliseconds since 1970", |text| text.parse().ok())?,
+            )),
+            "PUT" => put(headers).map(|put| Command::Put(key, Box::new(put))),
             "DELETE" => allow_only(headers, &[]).map(|()| Command::DeleteKey(key)),
             _ => Err(BadRequest::WrongMethod("GET, PUT, DELETE")),
         };
@@ -76,7 +91,7 @@ fn decode(text: &str) -> Result<Cow<'_, [u8]>, BadRequest> {
 }
 
 fn conditions(headers: Headers<'_>) -> Result<ReadConditions, BadRequest> {
-    allow_only(headers, &["Fenceline-Min-Version", "Fenceline-After"])?;
+    allow_only(headers, &["Fenceline-Min-Version", "Fenceline-After", "Fenceline-Since", WANT_RECEIPT])?;
     Ok(ReadConditions {
         min_version: version(headers, "Fenceline-Min-Version")?,
         after: header(headers, "Fenceline-After", "a Fenceline-Position, unchanged", |text| {
@@ -86,28 +101,51 @@ fn conditions(headers: Headers<'_>) -> Result<ReadConditions, BadRequest> {
         native: true,
         skips_tier: false,
         will_not_fill: false,
+        scope: Scope { wants_trace: flag(headers, WANT_RECEIPT)?, ..Scope::NONE },
     })
 }
 
-fn fill(headers: Headers<'_>) -> Result<(Fill<'static>, Vec<Vec<u8>>), BadRequest> {
+fn put(headers: Headers<'_>) -> Result<Put, BadRequest> {
     allow_only(
         headers,
-        &["Fenceline-Lease", "Fenceline-Version", "Fenceline-TTL", "Fenceline-Absent", depends::HEADER],
+        &[
+            "Fenceline-Lease",
+            "Fenceline-Version",
+            "Fenceline-TTL",
+            "Fenceline-Absent",
+            depends::HEADER,
+            "Fenceline-Earlier-Ms",
+            "Fenceline-Uses",
+            WANT_RECEIPT,
+        ],
     )?;
-    let lines = headers.iter().filter(|header| header.name.eq_ignore_ascii_case(depends::HEADER));
-    let depends = depends::parse(lines.map(|header| header.value))
+    let lines =
+        |name| headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name)).map(|header| header.value);
+    let depends = depends::parse(lines(depends::HEADER))
         .ok_or_else(|| BadRequest::Malformed(format!("{} must hold {}", depends::HEADER, depends::SYNTAX)))?;
+    let uses = depends::parse(lines("Fenceline-Uses"))
+        .and_then(|receipts| receipts.iter().map(|receipt| str::from_utf8(receipt).ok()?.parse().ok()).collect())
+        .ok_or_else(|| BadRequest::Malformed("Fenceline-Uses must hold receipts, separated by commas".to_owned()))?;
+    let earlier_ms = header(headers, "Fenceline-Earlier-Ms", "whole milliseconds", |text| text.parse().ok())?;
+    let inputs = Inputs { earlier: Duration::from_millis(earlier_ms.unwrap_or(0)), uses, ends_with: Vec::new() };
     let lease = header(headers, "Fenceline-Lease", "a lease", |text| Some(text.parse()))?;
-    let absent = header(headers, "Fenceline-Absent", "true or false", |text| text.parse().ok())? == Some(true);
+    let absent = flag(headers, "Fenceline-Absent")?;
     let fill = Fill {
         content: if absent { Content::Absent } else { Content::Value(&[]) },
         lease: lease.transpose().map_err(|_: Refusal| BadRequest::ForgedLease)?,
         version: version(headers, "Fenceline-Version")?,
         ttl: header(headers, "Fenceline-TTL", "whole seconds, or a time such as 500ms, 30s or 5m, above zero", ttl)?,
         depends: &[],
+        inherited: Inherited::NONE,
     };
-    Fill { depends: &depends, ..fill }.check().map_err(|why| BadRequest::Malformed(why.to_owned()))?;
-    Ok((fill, depends))
+    Fill { depends: &depends, ..fill }
+        .check(!inputs.is_empty())
+        .map_err(|why| BadRequest::Malformed(why.to_owned()))?;
+    Ok(Put { fill, depends, inputs, wants_receipt: flag(headers, WANT_RECEIPT)? })
+}
+
+fn flag(headers: Headers<'_>, name: &str) -> Result<bool, BadRequest> {
+    Ok(header(headers, name, "true or false", |text| text.parse().ok())? == Some(true))
 }
 
 fn ttl(text: &str) -> Option<Duration> {

@@ -3,6 +3,7 @@
 use super::*;
 
 const NATIVE: ReadConditions = ReadConditions {
+    scope: Scope::NONE,
     min_version: None,
     after: None,
     tracked: false,

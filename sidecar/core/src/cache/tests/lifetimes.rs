@@ -16,7 +16,7 @@ impl Rig {
     }
 
     pub fn edit(&self, key: &str, edit: Edit, lease: Option<Lease>) -> Result<Option<i64>, WriteRejection> {
-        let write = Write { edit, ttl: Some(Duration::from_secs(3600)), lease };
+        let write = Write { edit, ttl: Some(Duration::from_secs(3600)), lease, is_kept: false };
         self.cache
             .write(key.as_bytes(), self.cache.namespaces.of(key.as_bytes()), &write, self.now())
             .map(|wrote| wrote.result)
@@ -165,7 +165,8 @@ fn terms_for_the_tier_carry_the_latest_moment_of_a_fill_and_none_for_a_plain_wri
     let lease = Some(rig.cache.lease_for_any(rig.now()));
     rig.fill(KEY, "7", lease, None).unwrap();
     let reading = |edit, lease| {
-        let (write, namespace) = (Write { edit, ttl: None, lease }, rig.cache.namespaces.of(KEY.as_bytes()));
+        let (write, namespace) =
+            (Write { edit, ttl: None, lease, is_kept: false }, rig.cache.namespaces.of(KEY.as_bytes()));
         let reading = rig
             .cache
             .tier()

@@ -76,7 +76,7 @@ fn map_answers_only_what_the_socket_would_in_any_history() {
                     if let Read::Miss(lease) = map.rig.read(key) {
                         let content = if step % 9 == 0 { Content::Absent } else { Content::Value(value.as_bytes()) };
                         let version = (step % 9 > 5).then(|| Version(random.i64(0..3)));
-                        map.rig.offer(key, Fill { content, lease: Some(lease), version, ttl: None, depends: &[] });
+                        map.rig.offer(key, Fill { lease: Some(lease), version, ..Fill::bare(content) });
                     }
                     map.copy(key);
                 }

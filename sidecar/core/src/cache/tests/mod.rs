@@ -14,6 +14,7 @@ mod map;
 mod model;
 mod origins;
 mod saved;
+mod scopes;
 mod stamps;
 mod tracking;
 mod written;

@@ -3,6 +3,7 @@
 use super::*;
 
 const TRACKED: ReadConditions = ReadConditions {
+    scope: Scope::NONE,
     min_version: None,
     after: None,
     tracked: true,

@@ -9,7 +9,8 @@ use super::{stamps::pods, *};
 
 impl Rig {
     fn write(&self, key: &[u8], value: &str) {
-        let write = Write { edit: Edit::Set(value.into()), ttl: Some(Duration::from_secs(600)), lease: None };
+        let write =
+            Write { edit: Edit::Set(value.into()), ttl: Some(Duration::from_secs(600)), lease: None, is_kept: false };
         self.cache.write(key, self.cache.namespaces.of(key), &write, self.now()).unwrap();
     }
 

@@ -121,6 +121,11 @@ impl Table {
         self.index.find(hash, &|id| self.key(id) == key)
     }
 
+    /// No two entries are stored at the same moment.
+    pub fn find_stored_at(&self, hash: u64, stored: Moment) -> Option<Id> {
+        self.index.find(hash, &|id| self.entry(id).stored == stored)
+    }
+
     /// Like `find`, but the value and the list neighbours are already on their way while the key is compared.
     pub fn find_to_read(&self, key: &[u8], hash: u64) -> Option<Id> {
         if let Some(&(_, id)) = self.prefetched.iter().find(|&&(prefetched, _)| prefetched == hash)

@@ -1,6 +1,6 @@
 //! FL.SET and FL.FILL: two syntaxes for one fill.
 
-use fenceline_core::{Content, Fill, Refusal};
+use fenceline_core::{Content, Fill, Inherited, Receipt, Refusal};
 
 use super::{
     options::{self, Options},
@@ -44,14 +44,21 @@ fn fill(
         version: options.version,
         ttl: options.ttl,
         depends: &options.depends,
+        inherited: Inherited::NONE,
     };
-    fill.check().map_err(|why| format!("INVALID {why}"))?;
-    if let Some(written) = backend.fills.write_strong(key, fill, caller) {
-        out.defer(Box::pin(once_confirmed(vec![Box::pin(written)], out.resp3, |out| out.ok())));
+    fill.check(!options.inputs.is_empty()).map_err(|why| format!("INVALID {why}"))?;
+    let wants_receipt = options.wants_receipt;
+    let encode = move |receipt: Option<Receipt>, out: &mut Encoder<'_>| match receipt.filter(|_| wants_receipt) {
+        Some(receipt) => out.bulk(receipt.to_string()),
+        None => out.ok(),
+    };
+    if let Some(written) = backend.fills.write_strong(key, fill, &options.inputs, caller) {
+        let encode = move |out: &mut Encoder<'_>| encode(Some(Receipt::UNSTORED), out);
+        out.defer(Box::pin(once_confirmed(vec![Box::pin(written)], out.resp3, encode)));
         return Ok(());
     }
-    backend.fills.fill(key, fill, true, caller).map_err(|why| not_stored(&backend.cache.gate, why))?;
+    let filled = backend.fills.fill_from(key, fill, &options.inputs, caller);
+    encode(filled.map_err(|why| not_stored(&backend.cache.gate, why))?, out);
     backend.cache.map().copy(key, false, context.now);
-    out.ok();
     Ok(())
 }

@@ -7,9 +7,11 @@
 mod fills;
 mod options;
 mod reads;
+mod scoped;
 mod shared;
 mod writes;
 
 pub use fills::{fl_fill, fl_set};
 pub use reads::{fl_fetch, fl_get, fl_lease, fl_peek, fl_read};
+pub use scoped::{fl_describe, fl_lookup, fl_position};
 pub use writes::{fl_count, fl_del, fl_remove, fl_touch, fl_write};

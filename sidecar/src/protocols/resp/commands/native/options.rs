@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fenceline_core::{Lease, Refusal};
+use fenceline_core::{Inputs, Lease, Refusal};
 use fenceline_schemas::{Position, Version};
 
 use crate::protocols::resp::wire::{
@@ -16,16 +16,22 @@ pub struct Syntax {
     ttl_error_name: &'static str,
 }
 
-pub const GET: Syntax = Syntax { keywords: &["minversion", "after"], ttl_error_name: "fl.get" };
-pub const SET: Syntax = Syntax { keywords: &["lease", "version", "ex", "px", "depends"], ttl_error_name: "fl.set" };
+pub const GET: Syntax = Syntax { keywords: &["minversion", "after", "since", "receipt"], ttl_error_name: "fl.get" };
+pub const SET: Syntax = Syntax {
+    keywords: &["lease", "version", "ex", "px", "depends", "earlier", "uses", "ends", "receipt"],
+    ttl_error_name: "fl.set",
+};
 /// FL.SET with an empty value, which alone may be ABSENT.
-pub const SET_EMPTY: Syntax = Syntax { keywords: &["lease", "version", "ex", "px", "depends", "absent"], ..SET };
+pub const SET_EMPTY: Syntax = Syntax {
+    keywords: &["lease", "version", "ex", "px", "depends", "earlier", "uses", "ends", "receipt", "absent"],
+    ..SET
+};
 pub const TOUCH: Syntax = Syntax { keywords: &["px"], ttl_error_name: "px" };
-pub const FILL: Syntax = Syntax { keywords: &["px", "depends"], ..TOUCH };
-pub const WRITE: Syntax = Syntax { keywords: &["px", "nx", "lease"], ..TOUCH };
+pub const FILL: Syntax = Syntax { keywords: &["px", "depends", "earlier", "uses", "ends", "receipt"], ..TOUCH };
+pub const WRITE: Syntax = Syntax { keywords: &["px", "nx", "lease", "keep"], ..TOUCH };
 pub const COUNT: Syntax = Syntax { keywords: &["px", "xx"], ..TOUCH };
 
-/// If an option is given twice the last one counts, except that DEPENDS adds up.
+/// If an option is given twice the last one counts, except that DEPENDS, USES and ENDS add up.
 #[derive(Default)]
 pub struct Options {
     pub min_version: Option<Version>,
@@ -34,6 +40,11 @@ pub struct Options {
     pub version: Option<Version>,
     pub ttl: Option<Duration>,
     pub depends: Vec<Vec<u8>>,
+    pub inputs: Inputs,
+    /// SINCE. Zero if it is not given.
+    pub since_unix_ms: i64,
+    pub wants_receipt: bool,
+    pub is_kept: bool,
     pub absent: bool,
     /// NX.
     pub must_not_exist: bool,
@@ -49,17 +60,24 @@ impl Options {
             match word.as_str() {
                 other if !syntax.keywords.contains(&other) => return Err(SYNTAX.into()),
                 "minversion" => options.min_version = Some(Version(integer(value()?)?)),
-                "after" => {
-                    options.after = Some(parsed(value()?).ok_or("INVALID pass the position from FL.DEL unchanged")?)
-                }
+                "after" => options.after = Some(position(value()?)?),
+                "since" => options.since_unix_ms = integer(value()?)?,
                 "lease" => options.lease = Some(lease(value()?)?),
                 "version" => options.version = Some(Version(integer(value()?)?)),
                 "ex" => options.ttl = Some(time_to_live(value()?, 1000, syntax.ttl_error_name)?),
                 "px" => options.ttl = Some(time_to_live(value()?, 1, syntax.ttl_error_name)?),
-                "depends" => {
-                    let count = usize::try_from(integer(value()?)?).ok().filter(|&count| count <= words.len());
-                    options.depends.extend(words.by_ref().take(count.ok_or(SYNTAX)?).map(|name| key(name).to_vec()));
+                "earlier" => {
+                    options.inputs.earlier = Duration::from_millis(integer(value()?)?.try_into().map_err(|_| SYNTAX)?)
                 }
+                "depends" => options.depends.extend(counted(&mut words)?.map(|name| key(name).to_vec())),
+                "ends" => options.inputs.ends_with.extend(counted(&mut words)?.map(|name| key(name).to_vec())),
+                "uses" => {
+                    for receipt in counted(&mut words)? {
+                        options.inputs.uses.push(parsed(receipt).ok_or("INVALID pass each receipt unchanged")?);
+                    }
+                }
+                "receipt" => options.wants_receipt = true,
+                "keep" => options.is_kept = true,
                 "absent" => options.absent = true,
                 "nx" => options.must_not_exist = true,
                 "xx" => options.must_exist = true,
@@ -68,6 +86,18 @@ impl Options {
         }
         Ok(options)
     }
+}
+
+/// A count, and then that many words.
+fn counted<'a>(
+    words: &mut impl ExactSizeIterator<Item = Argument<'a>>,
+) -> Result<impl Iterator<Item = Argument<'a>>, ErrorReply> {
+    let count = usize::try_from(integer(words.next().ok_or(SYNTAX)?)?).ok().filter(|&count| count <= words.len());
+    Ok(words.take(count.ok_or(SYNTAX)?))
+}
+
+pub fn position(argument: Argument<'_>) -> Result<Position, ErrorReply> {
+    Ok(parsed(argument).ok_or("INVALID pass the position from FL.DEL unchanged")?)
 }
 
 pub fn lease(argument: Argument<'_>) -> Result<Lease, ErrorReply> {

@@ -1,6 +1,6 @@
 //! FL.GET, FL.FETCH and FL.READ, which share one read path and differ in their replies; FL.PEEK and FL.LEASE.
 
-use fenceline_core::{Found, Gate, Miss, ReadConditions};
+use fenceline_core::{Found, Gate, Miss, Moment, ReadConditions, Scope};
 
 use super::{
     options::{self, Options},
@@ -16,18 +16,17 @@ use crate::{
         },
         context::Context,
         forward::get_element,
-        wire::{Arguments, CommandResult, Encoder, SYNTAX, key, load_failed, stale_read},
+        wire::{Arguments, CommandResult, Encoder, key, load_failed, stale_read},
     },
 };
 
 pub fn fl_get(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
     let (key, options) = (cached_key(context, arguments[0])?, &arguments[1..]);
-    // Each option has a value. A missing value is reported before a bad one.
-    if options.len() % 2 == 1 {
-        return Err(SYNTAX.into());
-    }
-    let Options { min_version, after, .. } = Options::parse(options, &options::GET)?;
-    let conditions = ReadConditions { min_version, after, native: true, ..ReadConditions::default() };
+    let Options { min_version, after, since_unix_ms, wants_receipt, .. } = Options::parse(options, &options::GET)?;
+    let since =
+        if since_unix_ms == 0 { Moment::NEVER } else { context.backend.clock.clocks().moment_at(since_unix_ms) };
+    let scope = Scope { since, wants_trace: wants_receipt };
+    let conditions = ReadConditions { min_version, after, native: true, scope, ..ReadConditions::default() };
     read::<false>(context, key, conditions, WaitPolicy::ForFill, out, encode_map)
 }
 
@@ -77,7 +76,7 @@ fn read_elements<const WILL_FILL: bool>(
 
 /// An element of FL.FETCH or FL.READ. A hit is its value. A miss is a list with a lease if the reader `WILL_FILL`, and
 /// otherwise nil. `STALE` is an empty list if the reader may go to the origin.
-fn encode_element<const WILL_FILL: bool>(
+pub(super) fn encode_element<const WILL_FILL: bool>(
     gate: &Gate,
     outcome: ReadOutcome<'_>,
     out: &mut Encoder<'_>,
@@ -96,7 +95,7 @@ fn encode_element<const WILL_FILL: bool>(
     Ok(())
 }
 
-/// The reply to FL.GET: always the same eight fields, in this order.
+/// The reply to FL.GET: always the same eight fields, in this order, and two more for a hit with a trace.
 fn encode_map(gate: &Gate, outcome: ReadOutcome<'_>, out: &mut Encoder<'_>) -> CommandResult {
     let (found, stream, miss) = match outcome {
         ReadOutcome::Found(found) => (Some(found), None, None),
@@ -111,7 +110,8 @@ fn encode_map(gate: &Gate, outcome: ReadOutcome<'_>, out: &mut Encoder<'_>) -> C
         Some(_) => "hit",
     };
     let lease = miss.as_ref().map(|miss| miss.lease).or(found.and_then(|found| found.refresh));
-    out.map(8);
+    let trace = found.and_then(|found| found.trace);
+    out.map(if trace.is_some() { 10 } else { 8 });
     out.field("status").bulk(status);
     match stream {
         Some(stream) => out.field("value").stream(stream),
@@ -123,5 +123,9 @@ fn encode_map(gate: &Gate, outcome: ReadOutcome<'_>, out: &mut Encoder<'_>) -> C
     out.field("ttl_ms").optional(found.and_then(|found| found.ttl()), |out, ttl| out.integer(ttl.as_millis() as i64));
     out.field("expired").integer(found.is_some_and(|found| found.is_expired()).into());
     out.field("origin").optional(miss, |out, miss| out.bulk(if miss.may_load.is_ok() { "go" } else { "shed" }));
+    if let Some(trace) = trace {
+        out.field("age_ms").integer(trace.age_ms() as i64);
+        out.field("receipt").bulk(trace.receipt.to_string());
+    }
     Ok(())
 }

@@ -85,12 +85,12 @@ fn write(
     context: &mut Context<'_>,
     key: &[u8],
     edit: Edit,
-    &Options { ttl, lease, .. }: &Options,
+    &Options { ttl, lease, is_kept, .. }: &Options,
     out: &mut Encoder<'_>,
     encode: fn(&mut Encoder<'_>, Option<i64>),
 ) -> CommandResult {
     let (backend, resp3) = (context.state.backend.clone(), out.resp3);
-    let written = backend.writes.write(key, Write { edit, ttl, lease }, context.session.caller);
+    let written = backend.writes.write(key, Write { edit, ttl, lease, is_kept }, context.session.caller);
     if !context.in_exec && backend.writes.is_immediate(key) {
         context.followup = Followup::RunAhead;
     }

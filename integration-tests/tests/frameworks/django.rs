@@ -1,0 +1,56 @@
+//! The Python package, and Django's backend.
+
+use super::*;
+
+#[test]
+fn python_clients_pass_the_vectors() {
+    let printed = run(&format!("{PYTHON} -m unittest discover clients/python/tests 2>&1"), "");
+    assert!(printed.contains("Ran 6 tests"), "{printed}");
+}
+
+#[test]
+fn djangos_own_tests_pass_on_cached_keys_and_on_shared_ones() {
+    let suite = |fleet: &Fleet| {
+        let socket = fleet.a.resp_socket();
+        let script = format!("{PYTHON} {HERE}/python/django_suite.py .stack/sources/django {} 2>&1", socket.display());
+        let printed = run(&script, "");
+        assert!(printed.ends_with(" run, 0 failed, 3 skipped: Culling isn't implemented.\n"), "{printed}");
+        println!("{printed}");
+    };
+    std::thread::scope(|scope| {
+        [CACHED, SHARED].into_iter().for_each(|namespaces| drop(scope.spawn(move || suite(&fleet(namespaces).0))));
+        suite(&Fleet::new(BINARY, CACHED));
+    });
+}
+
+#[test]
+fn django_backend_holds_across_two_pods() {
+    let (fleet, _tier) = fleet("");
+    let printed = run(&format!("{PYTHON} {HERE}/python/two_pods.py {} 2>&1", sockets(&fleet)), "");
+    assert!(printed.ends_with("passed\n"), "{printed}");
+}
+
+#[test]
+fn django_logs_a_write_that_the_other_pods_have_not_heard_of_and_does_not_raise() {
+    let deployment =
+        Deployment::new(BINARY, &format!("[kafka]\nbrokers = '127.0.0.1:{}'\n{CACHED}", free_port()), None);
+    let pod = deployment.pod();
+    let printed = run(&format!("{PYTHON} {HERE}/python/without_kafka.py {} 2>&1", pod.resp_socket().display()), "");
+    assert_eq!(printed, "passed\n");
+}
+
+#[test]
+fn python_client_and_django_backend_keep_dependencies() {
+    let (fleet, _tier) = fleet(CACHED);
+    let printed = run(&format!("{PYTHON} {HERE}/python/dependencies.py {} 2>&1", sockets(&fleet)), "");
+    assert!(printed.ends_with("passed\n"), "{printed}");
+}
+
+#[test]
+fn celery_task_and_rq_job_run_through_the_sidecars_one_url() {
+    let (fleet, tier) = fleet(&format!("{SHARED}[[namespace]]\nprefix = 'app:'"));
+    let script = format!("SOCKET={} {PYTHON} $PWD/{HERE}/python/jobs.py", fleet.a.resp_socket().display());
+    assert_eq!(run(&script, ""), "passed\n");
+    let keyspace = tier.nodes[0].ask("INFO keyspace");
+    assert!(keyspace.contains("db1:") && !keyspace.contains("db0:"), "{keyspace}");
+}

@@ -1,0 +1,1 @@
+//! Ordinary Django code in two pods, beside a writer in SQL.

@@ -1,0 +1,1 @@
+//! Ordinary Rails code in two pods, beside a writer in SQL.
