@@ -101,11 +101,14 @@ fn redis_that_goes_back_in_time_brings_no_written_value_back() {
 #[test]
 fn write_without_the_tier_says_so_and_still_ends_the_other_pods_copy() {
     let mut tier = RedisTier::plain(1);
-    let fleet = fleet_on(&tier, "[[namespace]]\nprefix = ''\nttl = '1h'");
+    let fleet = fleet_on(&tier, "[[namespace]]\nprefix = ''\nmode = 'unbounded'\nttl = '1h'\nsettle = '0s'");
     let (mut a, mut b) = (fleet.a.redis(), fleet.b.redis());
     a.ask("FL.WRITE k old");
     b.until_applied(&a.ask("FL.DEL other"));
-    assert_replies(&mut b, &[("FL.READ k", "[old]"), ("EXISTS k", "1")]);
+    // A pod keeps no copy of this written value, only of one that it fills.
+    assert_replies(&mut b, &[("FL.READ k", "[old]"), ("EXISTS k", "0")]);
+    let lease = b.ask("FL.LEASE");
+    assert_replies(&mut b, &[(&format!("FL.FILL k old {lease}"), "OK"), ("EXISTS k", "1")]);
     tier.nodes[0].process.stop(Signal::KILL);
     let steps = [("FL.WRITE k new", "-UNAVAILABLE"), ("FL.READ k", "[new]"), ("FL.WRITE lock 1 NX", "-UNAVAILABLE")];
     assert_replies(&mut a, &steps);

@@ -30,7 +30,7 @@ fn hook_follows_symbolic_refs_and_spares_packed_ones_in_either_format_of_refs() 
             ("branch -C main new", [200; 4]),
             ("symbolic-ref HEAD refs/heads/new", [200, 200, 200, 404]),
         ] {
-            fleet.a.cache_all(&keys, "old");
+            fleet.a.write_local_all(&keys, "old");
             git(arguments);
             assert_eq!(keys.each_ref().map(|key| fleet.a.get(key).status), expected, "{format}: {arguments}");
         }

@@ -371,7 +371,7 @@ fn hook_follows_a_work_tree_and_a_rename_and_spares_refs_that_are_only_packed() 
         (&remote, "tag v1 main", [200; 4]),
         (&remote, "branch -m old new", [404; 4]),
     ] {
-        fleet.a.cache_all(&keys, "old");
+        fleet.a.write_local_all(&keys, "old");
         repository.git(command);
         assert_eq!(keys.each_ref().map(|key| fleet.a.get(key).status), expected, "{command}");
     }

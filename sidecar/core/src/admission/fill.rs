@@ -50,11 +50,6 @@ impl Inherited {
         latest: Moment::FOREVER,
         key_count: 0,
     };
-
-    /// The moment at which the value counts as read.
-    pub(crate) fn date(self, lease: Moment) -> Moment {
-        lease.back(self.earlier).min(self.read_at)
-    }
 }
 
 impl<'a> Fill<'a> {

@@ -196,9 +196,9 @@ impl Lifetime {
             expires: self.expires.min(inherited.latest),
             latest: self.latest.min(inherited.latest),
             limit: self.limit.min(inherited.latest),
-            is_renewable: self.is_renewable && self.expires <= inherited.latest,
+            is_renewable: self.is_renewable && self.expires <= inherited.latest && self.read_at <= inherited.read_at,
+            read_at: self.read_at.min(inherited.read_at),
             basis,
-            ..self
         }
     }
 }

@@ -150,9 +150,9 @@ impl Cache {
     /// The first half of `enter`, for a value that is kept in the shared tier and not here.
     pub(super) fn judge(&self, ledger: &mut Ledger, arrival: Arrival<'_>, now: Moment) -> Result<Judged, Refusal> {
         let Arrival { key, hash, namespace, limits, inherited, .. } = arrival;
-        let (evidence, dated_back) = match arrival.evidence {
-            Evidence::Lease(lease) => (Evidence::Lease(inherited.date(lease)), lease.since(inherited.date(lease))),
-            evidence => (evidence, Duration::ZERO),
+        let evidence = match arrival.evidence {
+            Evidence::Lease(lease) => Evidence::Lease(lease.back(inherited.earlier)),
+            evidence => evidence,
         };
         let Ledger { fences, admission, coverage } = ledger;
         let is_fill = !matches!(evidence, Evidence::Written | Evidence::Saved { .. } | Evidence::Inherited(_));
@@ -181,7 +181,7 @@ impl Cache {
             ttl: arrival.ttl,
             ceiling: namespace.ceiling(key, arrival.is_absent).into_iter().chain(limits.ceiling).min(),
             jitter: if is_fill { admission.draw_jitter() } else { 1.0 },
-            dated_back,
+            dated_back: inherited.earlier,
         };
         let (lifetime, shortened) = Lifetime::of(evidence, namespace, &request, &findings, now)?;
         let cut = shortened.and_then(|shortened| match shortened {

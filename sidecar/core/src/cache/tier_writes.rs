@@ -62,8 +62,12 @@ impl Cache {
     pub(super) fn fence_unapplied_write(&self, key: &[u8], written_at: Position, now: Moment) {
         if self.position().is_none_or(|applied| !applied.has_reached(written_at)) {
             let fences = &mut self.ledger.lock().fences;
-            let at = fences.next_moment(now);
-            fences.raise(key, self.hash(key), None, at);
+            // Reading the same write again must not void the leases that were issued after its first read.
+            let write = (self.hash(key), written_at);
+            if fences.last_unapplied_write.replace(write) != Some(write) {
+                let at = fences.next_moment(now);
+                fences.raise(key, write.0, None, at);
+            }
         }
     }
 }

@@ -13,7 +13,7 @@ mod tombstones;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use fenceline_schemas::{MAX_KEY_BYTES, Version};
+use fenceline_schemas::{MAX_KEY_BYTES, Position, Version};
 pub use history::History;
 pub use lease::{Issuer, Lease};
 pub use prefixes::{InvalidationTimes, Mark, Prefixes};
@@ -43,6 +43,8 @@ pub struct Fences {
     pub history: Option<History>,
     /// By key hash: the last bare write of this pod, which leaves no tombstone.
     writes: Vec<Moment>,
+    /// The key hash and position of the last write that was read from the tier before the bus brought it.
+    pub last_unapplied_write: Option<(u64, Position)>,
     evictions_due: Moment,
     /// How long an invalidation can matter to a fill in any namespace.
     retention: Duration,
@@ -61,6 +63,7 @@ impl Fences {
             prefix_lengths: BTreeMap::new(),
             known_from: Moment::NEVER,
             writes,
+            last_unapplied_write: None,
             tombstones,
             prefixes,
             history,

@@ -116,6 +116,19 @@ fn covered_value_lives_no_longer_than_an_unproved_one_that_it_used() {
 }
 
 #[test]
+fn old_input_does_not_make_a_newer_ones_invalidation_refuse_the_fill() {
+    let mut rig = rig();
+    let old = load(&rig, INNER, &[], &[]).unwrap();
+    rig.pass(1000);
+    rig.invalidate(changed(KEY, None));
+    rig.pass(2000);
+    let new = load(&rig, KEY, &[], &[]).unwrap();
+    load(&rig, OUTER, &[], &[old, new]).unwrap();
+    rig.pass(15_001);
+    assert_eq!(rig.held(OUTER), None);
+}
+
+#[test]
 fn fill_is_refused_unless_each_receipt_is_of_an_entry_that_is_still_there() {
     let mut rig = rig();
     let first = load(&rig, INNER, &[KEY], &[]).unwrap();
