@@ -1,11 +1,10 @@
-// Reads keys through the socket: asks the sidecar, loads, fills, and waits for other callers' loads.
+// Reads keys through the socket: asks the sidecar, has the misses loaded, and waits for other callers' loads.
 
 package fenceline
 
 import (
 	"context"
-	"errors"
-	"strconv"
+	"fmt"
 	"time"
 )
 
@@ -26,17 +25,20 @@ type read struct {
 	key    string
 	result *Result
 	lease  string
-	// The key hit and is being refreshed, so the cached result is kept if the load fails.
+	// How long before the lease the caller first read the database.
+	earlierMs int64
+	// The key hit and is being refreshed, so the cached result and its receipt are kept if the load fails.
 	refreshes bool
+	receipt   string
 	// The flight that this read leads, or the one that it waits for.
 	led, joined *flight
 }
 
 // Sets the result of every read. The keys must be distinct.
-func (c *Client) readAll(ctx context.Context, reads []*read, loader batchLoader) {
+func (c *Client) readAll(ctx context.Context, s *scope, reads []*read, loader batchLoader) {
 	c.session.requestMap()
 	for arrived := now(); len(reads) > 0; {
-		c.askAndLoad(ctx, reads, arrived, loader)
+		c.askAndLoad(ctx, s, reads, arrived, loader)
 		// The flights that this batch leads have ended by now, so two batches never wait for each other.
 		var again []*read
 		for _, r := range reads {
@@ -52,10 +54,12 @@ func (c *Client) readAll(ctx context.Context, reads []*read, loader batchLoader)
 	}
 }
 
-func (c *Client) askAndLoad(ctx context.Context, reads []*read, arrived time.Duration, loader batchLoader) {
+func (c *Client) askAndLoad(ctx context.Context, s *scope, reads []*read, arrived time.Duration, loader batchLoader) {
 	var toAsk, missing []*read
 	for _, r := range reads {
-		if r.joined = c.flights.find(r.key, arrived); r.joined == nil {
+		if s.enclosing.isLoading(c, r.key) {
+			r.result.Err = fmt.Errorf("%w: %q", ErrCycle, r.key)
+		} else if r.joined = c.findFlight(s, r.key, arrived); r.joined == nil {
 			toAsk = append(toAsk, r)
 		}
 	}
@@ -67,92 +71,73 @@ func (c *Client) askAndLoad(ctx context.Context, reads []*read, arrived time.Dur
 			}
 		}
 	}()
+	connections := c.reads
+	if s.isNested() {
+		connections = c.nestedReads
+	}
 	for from := 0; from < len(toAsk); from += maxPipeline {
 		chunk := toAsk[from:min(from+maxPipeline, len(toAsk))]
 		commands := make([][]string, len(chunk))
 		for i, r := range chunk {
-			commands[i] = []string{"FL.GET", r.key}
+			commands[i] = s.getCommand(r.key)
 		}
-		replies, err := c.reads.call(ctx, commands...)
+		replies, err := connections.call(ctx, commands...)
 		if err == ErrUnreachable {
 			c.unreachable.Add(uint64(len(chunk)))
 			replies, err = make([]any, len(chunk)), nil
 		}
 		for i, r := range chunk {
-			if *r.result = (Result{Err: err}); err == nil && c.mustLoad(r, parseLookup(replies[i]), arrived) {
+			if *r.result = (Result{Err: err}); err == nil && c.mustLoad(s, r, parseLookup(replies[i]), arrived) {
 				missing = append(missing, r)
 			}
 		}
 	}
 	if len(missing) > 0 {
-		c.load(ctx, missing, loader)
+		c.load(ctx, s, missing, loader)
 	}
 }
 
 // Applies the sidecar's reply to a read, and reports whether the key goes to the loader.
-func (c *Client) mustLoad(r *read, lookup lookup, arrived time.Duration) bool {
-	*r.result, r.lease = Result{lookup.value, lookup.err}, lookup.lease
+func (c *Client) mustLoad(s *scope, r *read, lookup lookup, arrived time.Duration) bool {
+	*r.result, r.lease, r.earlierMs = Result{lookup.value, lookup.err}, lookup.lease, s.earlierMs()
 	switch lookup.kind {
 	case found:
-		r.refreshes = lookup.lease != ""
+		if r.refreshes, r.receipt = lookup.lease != "", lookup.receipt; !r.refreshes {
+			s.enclosing.addReceipt(r.receipt)
+		}
 		return r.refreshes
 	case proceed, fallThrough:
-		r.led, r.joined = c.flights.enter(r.key, arrived)
-		if r.led != nil && lookup.kind == fallThrough && !c.limiter.take(now()) {
-			r.result.Err, r.led.err = ErrShed, ErrShed
+		if r.led, r.joined = c.enterFlight(s, r.key, arrived); r.joined != nil {
 			return false
 		}
-		return r.led != nil
+		if lookup.kind == fallThrough && !c.limiter.take(now()) {
+			if r.result.Err = ErrShed; r.led != nil {
+				r.led.err = ErrShed
+			}
+			return false
+		}
+		return true
 	case shed:
-		r.result.Err, r.joined = ErrShed, c.flights.find(r.key, arrived)
+		r.result.Err, r.joined = ErrShed, c.findFlight(s, r.key, arrived)
 	}
 	return false
 }
 
-// Calls the loader and sends the fills. Their replies are ignored: a refused fill only costs the next reader a miss.
-func (c *Client) load(ctx context.Context, missing []*read, loader batchLoader) {
-	keys := make([]string, len(missing))
-	for i, r := range missing {
-		keys[i] = r.key
+func (c *Client) findFlight(s *scope, key string, arrived time.Duration) *flight {
+	if !s.mayShare() {
+		return nil
 	}
-	var fills [][]string
-	loading, declared := withDependencies(ctx)
-	for i, row := range loader(loading, keys) {
-		r, hasFailed := missing[i], row.err != nil && !errors.Is(row.err, ErrAbsent)
-		if row.err != nil {
-			row.Row = Row{}
-		}
-		if !hasFailed || !r.refreshes {
-			*r.result = Result{row.Value, row.err}
-		}
-		if r.led != nil && (row.err == nil || ctx.Err() == nil) {
-			r.led.value, r.led.err = row.Value, row.err
-		}
-		if !hasFailed && r.lease != "" {
-			fills = append(fills, fillCommand(r, row, declared.of(r.key)))
-		}
-	}
-	// A fill may evict, so report the latest reads from the map first.
-	if len(fills) > 0 {
-		if report := c.session.reportLocal(); len(report.sample) > 0 {
-			fills = append([][]string{report.command()}, fills...)
-		}
-	}
-	for from := 0; from < len(fills); from += maxPipeline {
-		_, _ = c.writes.call(ctx, fills[from:min(from+maxPipeline, len(fills))]...)
-	}
+	return c.flights.find(key, arrived)
 }
 
-// A version belongs to one row, so it is not sent with dependencies.
-func fillCommand(r *read, row loaded, dependencies []string) []string {
-	words := []string{"FL.SET", r.key, string(row.Value), "LEASE", r.lease}
-	if row.err != nil {
-		words = append(words, "ABSENT")
-	} else if row.Version != nil && len(dependencies) == 0 {
-		words = append(words, "VERSION", strconv.FormatInt(*row.Version, 10))
+// If it returns neither flight, the caller loads for itself alone.
+func (c *Client) enterFlight(s *scope, key string, arrived time.Duration) (led, joined *flight) {
+	// A value from an earlier read may be too old for other callers.
+	if s.firstRead != nil {
+		return nil, c.findFlight(s, key, arrived)
 	}
-	if len(dependencies) > 0 {
-		words = append(append(words, "DEPENDS", strconv.Itoa(len(dependencies))), dependencies...)
+	if led, joined = c.flights.enter(key, arrived); !s.mayShare() {
+		return led, nil
 	}
-	return words
+	return led, joined
 }

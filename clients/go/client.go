@@ -15,6 +15,8 @@ var (
 	ErrAbsent = errors.New("fenceline: there is no such row")
 	// ErrShed says that the value is not cached and the database must be spared. Fail or degrade the request.
 	ErrShed = errors.New("fenceline: the value is not cached, and the budget for loading it is used up")
+	// ErrCycle says that a loader read a key that it is loading, directly or through other loaders.
+	ErrCycle = errors.New("fenceline: a loader read a key that it is loading")
 	// ErrUnreachable comes only from Invalidate. A read calls its loader instead.
 	ErrUnreachable = errors.New("fenceline: the sidecar cannot be reached")
 )
@@ -31,11 +33,15 @@ type Row struct {
 	Version *int64
 }
 
-// Loader must read the database when it is called, not in a transaction that began earlier. If its value comes from
+// Loader must read the database when it is called, unless its caller used WithEarlierRead. If its value comes from
 // rows that have other keys, it names those with DependsOn.
+//
+// It may read other cached values, and its own value then ends with them. It must pass those reads the context that
+// it was given, or one made from it: a read with any other context cannot be followed.
 type Loader func(ctx context.Context) (Row, error)
 
-// ManyLoader is a Loader for several keys. It leaves out those that have no row.
+// ManyLoader is a Loader for several keys. It leaves out those that have no row. The cached values that it reads
+// count for every key.
 type ManyLoader func(ctx context.Context, keys []string) (map[string]Row, error)
 
 // Result is what GetOrLoad would have returned for one key.
@@ -57,7 +63,8 @@ type Stats struct {
 // Client is safe for concurrent use.
 type Client struct {
 	reads *pool
-	// A separate pool, or a fill would queue behind the reads that wait for it.
+	// Separate pools, or a loader's reads and its fill would queue behind the reads that wait for that fill.
+	nestedReads *pool
 	writes      *pool
 	session     *mapSession
 	flights     flights
@@ -70,22 +77,24 @@ func New(options Options) *Client {
 	options = options.withDefaults()
 	session := newMapSession(options)
 	return &Client{
-		session: session,
-		reads:   newPool(options),
-		writes:  newPool(options),
-		flights: flights{byKey: map[string]*flight{}, epoch: session.epoch},
-		limiter: limiter{perSecond: options.FallThroughPerSecond},
+		session:     session,
+		reads:       newPool(options),
+		nestedReads: newPool(options),
+		writes:      newPool(options),
+		flights:     flights{byKey: map[string]*flight{}, epoch: session.epoch},
+		limiter:     limiter{perSecond: options.FallThroughPerSecond},
 	}
 }
 
 // GetOrLoad returns the cached value, or else the loader's, which is then cached. The bytes may be shared
 // with other callers, and must not be changed.
 func (c *Client) GetOrLoad(ctx context.Context, key string, loader Loader) ([]byte, error) {
-	if value, ok, err := c.readMap(key); ok {
+	s := scopeOf(ctx)
+	if value, ok, err := c.readMap(&s, key); ok {
 		return value, err
 	}
 	var result Result
-	c.readAll(ctx, []*read{{key: key, result: &result}}, func(ctx context.Context, _ []string) []loaded {
+	c.readAll(ctx, &s, []*read{{key: key, result: &result}}, func(ctx context.Context, _ []string) []loaded {
 		row, err := loader(ctx)
 		return []loaded{{row, err}}
 	})
@@ -96,12 +105,13 @@ func (c *Client) GetOrLoad(ctx context.Context, key string, loader Loader) ([]by
 // them. The loader is called again for keys whose load another call had begun and then gave up.
 func (c *Client) GetOrLoadMany(ctx context.Context, keys []string, loader ManyLoader) []Result {
 	results, first := make([]Result, len(keys)), map[string]int{}
+	s := scopeOf(ctx)
 	var reads []*read
 	var repeats []int
 	for i, key := range keys {
 		if _, isRepeat := first[key]; isRepeat {
 			repeats = append(repeats, i)
-		} else if value, ok, err := c.readMap(key); ok {
+		} else if value, ok, err := c.readMap(&s, key); ok {
 			results[i] = Result{value, err}
 		} else {
 			first[key], reads = i, append(reads, &read{key: key, result: &results[i]})
@@ -110,7 +120,7 @@ func (c *Client) GetOrLoadMany(ctx context.Context, keys []string, loader ManyLo
 	if len(reads) == 0 {
 		return results
 	}
-	c.readAll(ctx, reads, func(ctx context.Context, keys []string) []loaded {
+	c.readAll(ctx, &s, reads, func(ctx context.Context, keys []string) []loaded {
 		// The loader may sort what it is given.
 		rows, err := loader(ctx, slices.Clone(keys))
 		items := make([]loaded, len(keys))
@@ -129,7 +139,10 @@ func (c *Client) GetOrLoadMany(ctx context.Context, keys []string, loader ManyLo
 }
 
 // Reads the key from the map. If ok is false, the sidecar must be asked.
-func (c *Client) readMap(key string) (value []byte, ok bool, err error) {
+func (c *Client) readMap(s *scope, key string) (value []byte, ok bool, err error) {
+	if !s.mayShare() {
+		return nil, false, nil
+	}
 	hit, ok := c.session.get(key)
 	if hit.isAbsent {
 		err = ErrAbsent
@@ -138,8 +151,8 @@ func (c *Client) readMap(key string) (value []byte, ok bool, err error) {
 }
 
 // Invalidate drops the key, and the values that depend on it, in this pod at once and then in the others. Call it
-// after a commit to read your own write. It returns the position on the bus, or "" if the invalidation is only
-// queued for it.
+// after a commit to read your own write. It returns the position on the bus, for Token.WithPosition, or "" if the
+// invalidation is only queued for it.
 func (c *Client) Invalidate(ctx context.Context, key string) (string, error) {
 	replies, err := c.writes.call(ctx, []string{"FL.DEL", key})
 	c.flights.forgetAll()
@@ -163,6 +176,7 @@ func (c *Client) Stats() Stats {
 // Close ends the connections, and unmaps the shared memory. Later reads act as if there were no sidecar.
 func (c *Client) Close() {
 	c.reads.close()
+	c.nestedReads.close()
 	c.writes.close()
 	c.session.close()
 }

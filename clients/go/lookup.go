@@ -28,6 +28,8 @@ type lookup struct {
 	value []byte
 	err   error
 	lease string
+	// Names the value that was found, if the read asked for that and the value can change.
+	receipt string
 }
 
 func parseLookup(reply any) lookup {
@@ -51,9 +53,9 @@ func parseLookup(reply any) lookup {
 	value, hasValue := fields["value"].([]byte)
 	switch status := text("status"); {
 	case status == "hit" && hasValue:
-		return lookup{kind: found, value: value, lease: text("lease")}
+		return lookup{kind: found, value: value, lease: text("lease"), receipt: text("receipt")}
 	case status == "absent":
-		return lookup{kind: found, err: ErrAbsent, lease: text("lease")}
+		return lookup{kind: found, err: ErrAbsent, lease: text("lease"), receipt: text("receipt")}
 	case status == "miss" && text("origin") == "shed":
 		return lookup{kind: shed}
 	case status == "miss":

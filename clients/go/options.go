@@ -13,7 +13,7 @@ import (
 type Options struct {
 	// Socket is resp.sock in FENCELINE_SIDECAR_SOCKET_DIR, or in /run/fenceline.
 	Socket string
-	// Connections is the most for reads, and as many for fills: 16. Shared memory takes one more.
+	// Connections is the most for each of reads, reads inside loaders, and fills: 16. Shared memory takes one more.
 	Connections int
 	// Timeout is how long the sidecar may take to answer: 5 s. Keep it above twice any origin_timeout.
 	Timeout time.Duration

@@ -29,7 +29,7 @@ func (f forge) branchNames(ctx context.Context, id int64, prefix string) ([]byte
 
 // How many commits head is ahead of base, and how many behind. If a branch is missing, that is cached until it is created.
 func (f forge) aheadBehind(ctx context.Context, id int64, base, head string) ([]byte, error) {
-	// Not f.branch: a cached commit may be older than this load's lease.
+	// One query, and not f.branch twice, so that both commits come from the same moment.
 	const query = `select r.owner_name || '/' || r.name || '.git', head.commit_id || '...' || base.commit_id
 		from repository r
 		join branch base on base.repo_id = r.id and base.name = $2

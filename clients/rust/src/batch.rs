@@ -1,7 +1,7 @@
 //! A read of some keys as a state machine with no I/O, so that the blocking and the async client share it.
 //!
 //! Its driver repeats these steps until `is_finished`: ask the sidecar (`next_request`, `handle_replies`), load and fill
-//! (`to_load`, `handle_rows`), and wait for other callers' loads (`finish_flights`).
+//! (`begin_load`, `handle_rows`, `handle_fill_replies`), and wait for other callers' loads (`finish_flights`).
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -13,9 +13,12 @@ use foldhash::HashMap;
 use crate::{
     connection::Request,
     error::{Error, LoadError},
+    fill::{Lease, add_fill},
     flights::{Flight, Leader, ReadResult, Role},
     lookup::Lookup,
+    nesting::{ClientId, OpenLoad},
     row::{Row, Value},
+    scope::Scope,
     state::ClientState,
 };
 
@@ -26,14 +29,15 @@ const MAX_PIPELINE: usize = 256;
 enum Step<'a> {
     /// The sidecar has yet to be asked.
     Ask,
-    /// A hit that this reader loads again. It returns `old` if the load fails.
+    /// A hit that this reader loads again. It returns `old`, which the receipt names, if the load fails.
     Refresh {
-        lease: Vec<u8>,
+        lease: Lease,
         old: Value,
+        receipt: Option<Vec<u8>>,
     },
     /// A miss that this reader loads, for itself and for any that join it.
     Lead {
-        lease: Option<Vec<u8>>,
+        lease: Option<Lease>,
         leader: Leader<'a>,
     },
     /// The readers that joined get the result only after the fill has been sent.
@@ -47,6 +51,7 @@ enum Step<'a> {
 
 pub struct Batch<'a, K> {
     state: &'a ClientState,
+    scope: Scope,
     keys: &'a [K],
     steps: Vec<Step<'a>>,
     arrived: Instant,
@@ -55,20 +60,52 @@ pub struct Batch<'a, K> {
 }
 
 impl<'a, K: AsRef<[u8]>> Batch<'a, K> {
-    /// The sidecar is not asked for a key whose value `find` returns.
+    /// Reads in the caller's scope. If that allows, the sidecar is not asked for a key whose value `find` returns.
     pub fn new(state: &'a ClientState, keys: &'a [K], find: impl Fn(&[u8]) -> Option<Value>) -> Batch<'a, K> {
-        let (arrived, mut first) = (Instant::now(), HashMap::default());
-        let steps = keys.iter().map(K::as_ref).enumerate().map(|(index, key)| {
-            if let Some(value) = find(key) {
-                return Step::Done(Ok(value));
+        let (scope, steps) = (Scope::current(), Vec::with_capacity(keys.len()));
+        let mut batch = Batch { state, scope, keys, steps, arrived: Instant::now(), asked: 0 };
+        let (may_share, mut first) = (batch.scope.may_share(), HashMap::default());
+        for (index, key) in keys.iter().map(K::as_ref).enumerate() {
+            if let Some(value) = may_share.then(|| find(key)).flatten() {
+                batch.steps.push(Step::Done(Ok(value)));
+                continue;
             }
             state.map.request();
-            match if keys.len() > 1 { *first.entry(key).or_insert(index) } else { index } {
+            let step = match if keys.len() > 1 { *first.entry(key).or_insert(index) } else { index } {
                 earlier if earlier < index => Step::SameAs(earlier),
-                _ => state.flights.find(key, arrived, || state.map.epoch(key)).map_or(Step::Ask, Step::Join),
-            }
-        });
-        Batch { state, keys, steps: steps.collect(), arrived, asked: 0 }
+                _ if batch.scope.enclosing.is_loading(batch.client_id(), key) => {
+                    Step::Done(Err(Error::Cycle(String::from_utf8_lossy(key).into_owned())))
+                }
+                _ => batch.find_flight(key).map_or(Step::Ask, Step::Join),
+            };
+            batch.steps.push(step);
+        }
+        batch
+    }
+
+    fn client_id(&self) -> ClientId {
+        std::ptr::from_ref(self.state).addr()
+    }
+
+    pub fn is_nested(&self) -> bool {
+        self.scope.is_nested()
+    }
+
+    fn find_flight(&self, key: &[u8]) -> Option<Arc<Flight>> {
+        self.scope.may_share().then(|| self.state.flights.find(key, self.arrived, || self.state.map.epoch(key)))?
+    }
+
+    fn enter_flight(&self, key: &'a [u8]) -> Role<'a> {
+        let flights = &self.state.flights;
+        let alone = || Role::Lead(flights.lead_alone(key));
+        // A value from an earlier read may be too old for other callers.
+        if self.scope.first_read.is_some() {
+            return self.find_flight(key).map_or_else(alone, Role::Join);
+        }
+        match flights.enter(key, self.arrived, self.state.map.epoch(key)) {
+            Role::Join(_) if !self.scope.may_share() => alone(),
+            role => role,
+        }
     }
 
     fn unasked(&self) -> impl Iterator<Item = usize> {
@@ -76,8 +113,11 @@ impl<'a, K: AsRef<[u8]>> Batch<'a, K> {
     }
 
     pub fn next_request(&self) -> Option<Request> {
-        let mut request = Request::default();
-        self.unasked().for_each(|index| request.add(&[b"FL.GET", self.keys[index].as_ref()]));
+        let (mut request, options) = (Request::default(), self.scope.read_options());
+        for index in self.unasked() {
+            let command = [b"FL.GET", self.keys[index].as_ref()].into_iter();
+            request.add(&Vec::from_iter(command.chain(options.iter().map(String::as_bytes))));
+        }
         (request.commands > 0).then_some(request)
     }
 
@@ -94,23 +134,25 @@ impl<'a, K: AsRef<[u8]>> Batch<'a, K> {
     }
 
     fn decide(&self, key: &'a [u8], lookup: Lookup) -> Step<'a> {
-        let (state, arrived) = (self.state, self.arrived);
-        let lead_or_join = |lease, is_limited: bool| match state.flights.enter(key, arrived, state.map.epoch(key)) {
+        let (state, arrived) = (self.state, Instant::now());
+        let lead_or_join = |lease, is_limited: bool| match self.enter_flight(key) {
             Role::Join(flight) => Step::Join(flight),
-            Role::Lead(leader) if is_limited && !state.limiter.take(Instant::now()) => {
+            Role::Lead(leader) if is_limited && !state.limiter.take(arrived) => {
                 Step::Done(leader.finish(Err(Error::Shed)))
             }
             Role::Lead(leader) => Step::Lead { lease, leader },
         };
         match lookup {
-            Lookup::Found { value, lease: None } => Step::Done(Ok(value)),
-            Lookup::Found { value, lease: Some(lease) } => Step::Refresh { lease, old: value },
-            Lookup::Proceed { lease } => lead_or_join(lease, false),
-            Lookup::FallThrough => lead_or_join(None, true),
-            Lookup::Shed => {
-                let flight = state.flights.find(key, arrived, || state.map.epoch(key));
-                flight.map_or(Step::Done(Err(Error::Shed)), Step::Join)
+            Lookup::Found { value, lease: None, receipt } => {
+                self.scope.enclosing.add_receipt(receipt.as_deref());
+                Step::Done(Ok(value))
             }
+            Lookup::Found { value, lease: Some(text), receipt } => {
+                Step::Refresh { lease: Lease { text, arrived }, old: value, receipt }
+            }
+            Lookup::Proceed { lease } => lead_or_join(lease.map(|text| Lease { text, arrived }), false),
+            Lookup::FallThrough => lead_or_join(None, true),
+            Lookup::Shed => self.find_flight(key).map_or(Step::Done(Err(Error::Shed)), Step::Join),
             Lookup::Refused(error) => Step::Done(Err(error)),
         }
     }
@@ -119,14 +161,17 @@ impl<'a, K: AsRef<[u8]>> Batch<'a, K> {
         (0..self.steps.len()).filter(|&index| matches!(self.steps[index], Step::Refresh { .. } | Step::Lead { .. }))
     }
 
-    /// The keys for the loader, if there are any.
-    pub fn to_load(&self) -> Option<Vec<&'a K>> {
-        Some(self.missing().map(|index| &self.keys[index]).collect::<Vec<_>>()).filter(|keys| !keys.is_empty())
+    /// The keys for the loader, if there are any, and the scope to call it in.
+    pub fn begin_load(&self) -> Option<(Vec<&'a K>, Scope, OpenLoad)> {
+        let keys: Vec<_> = self.missing().map(|index| &self.keys[index]).collect();
+        let mut scope = (!keys.is_empty()).then(|| self.scope.clone())?;
+        let load = scope.enclosing.begin(self.client_id(), keys.iter().map(|&key| key.as_ref()));
+        Some((keys, scope, load))
     }
 
-    /// Takes the loader's rows, and returns the fills to send. Their replies can be ignored: a refused fill only costs
-    /// the next reader a miss.
-    pub fn handle_rows(&mut self, rows: Result<Vec<Option<Row>>, LoadError>) -> Vec<Request> {
+    /// Takes the loader's rows, and returns the fills to send.
+    pub fn handle_rows(&mut self, load: OpenLoad, rows: Result<Vec<Option<Row>>, LoadError>) -> Vec<Request> {
+        let receipts = load.end();
         let missing: Vec<_> = self.missing().collect();
         let rows = rows.and_then(|rows| match (rows.len(), missing.len()) {
             (given, wanted) if given == wanted => Ok(rows.into_iter()),
@@ -141,32 +186,36 @@ impl<'a, K: AsRef<[u8]>> Batch<'a, K> {
             let result = row.as_ref().map(|row| row.value.clone()).map_err(Error::clone);
             let lease;
             (lease, self.steps[index]) = match std::mem::replace(&mut self.steps[index], Step::Ask) {
-                Step::Refresh { lease, old } => (Some(lease), Step::Done(result.or(Ok(old)))),
+                Step::Refresh { lease, old, receipt } => {
+                    self.scope.enclosing.add_receipt(receipt.as_deref().filter(|_| result.is_err()));
+                    (Some(lease), Step::Done(result.or(Ok(old))))
+                }
                 Step::Lead { lease, leader } => (lease, Step::Loaded(result, leader)),
                 _ => unreachable!("it is missing"),
             };
-            if let (Some(lease), Ok(row)) = (lease, row) {
-                self.add_fill(&mut fills, self.keys[index].as_ref(), &lease, &row);
+            match (row, lease, &receipts) {
+                (Ok(row), Some(lease), Some(receipts)) => {
+                    let key = self.keys[index].as_ref();
+                    add_fill(self.request_with_room(&mut fills), key, &lease, &row, receipts, &self.scope);
+                }
+                (Ok(_), ..) => self.scope.enclosing.forbid_fills(),
+                (Err(_), ..) => {}
             }
         }
         fills
     }
 
-    fn add_fill(&self, fills: &mut Vec<Request>, key: &[u8], lease: &[u8], row: &Row) {
+    fn request_with_room<'r>(&self, fills: &'r mut Vec<Request>) -> &'r mut Request {
         if fills.last().is_none_or(|request| request.commands >= MAX_PIPELINE) {
-            // A fill may evict, so report the latest reads from the map first.
-            fills.push(self.state.map.report_local_reads());
+            // A fill may evict, so report the latest reads from the map first. Inside a loader, its own fill does that.
+            fills.push(if self.is_nested() { Request::default() } else { self.state.map.report_local_reads() });
         }
-        // A version belongs to one row, so it is not sent with dependencies.
-        let version = row.version.filter(|_| row.value.is_some() && row.dependencies.is_empty());
-        let version = version.map(|version| version.to_string());
-        let count = (!row.dependencies.is_empty()).then(|| row.dependencies.len().to_string());
-        let mut words: Vec<&[u8]> = vec![b"FL.SET", key, row.value.as_deref().unwrap_or_default(), b"LEASE", lease];
-        words.extend(version.iter().flat_map(|version| [b"VERSION", version.as_bytes()]));
-        words.extend(row.value.is_none().then_some(&b"ABSENT"[..]));
-        words.extend(count.iter().flat_map(|count| [b"DEPENDS", count.as_bytes()]));
-        words.extend(row.dependencies.iter().map(Vec::as_slice));
-        fills.last_mut().expect("there is one").add(&words);
+        fills.last_mut().expect("there is one")
+    }
+
+    /// A refused fill is no error. It costs the next reader a miss, and the enclosing loaders their fills.
+    pub fn handle_fill_replies(&self, replies: Option<Vec<redis::Value>>) {
+        self.scope.enclosing.add_fills(replies);
     }
 
     /// Finishes the flights that this batch leads, and returns those that it must wait for. In this order, two batches

@@ -17,6 +17,9 @@ pub enum Error {
     /// The sidecar's error, beginning with its code.
     #[error("the sidecar answered: {0}")]
     Refused(String),
+    /// A loader read this key while loading it, directly or through other loaders.
+    #[error("a loader read a key that it is loading: {0:?}")]
+    Cycle(String),
     /// Only from `invalidate`. A read calls its loader instead.
     #[error("the sidecar cannot be reached")]
     Unreachable,

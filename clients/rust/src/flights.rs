@@ -32,6 +32,16 @@ pub struct Flight {
 }
 
 impl Flight {
+    fn begin(epoch: Epoch) -> Arc<Flight> {
+        Arc::new(Flight {
+            began: Instant::now(),
+            epoch,
+            result: OnceLock::new(),
+            #[cfg(feature = "tokio")]
+            ended: tokio::sync::Notify::new(),
+        })
+    }
+
     fn is_joinable(&self, arrived: Instant, epoch: Epoch) -> bool {
         arrived < self.began + MAX_HEAD_START && epoch == self.epoch
     }
@@ -102,15 +112,14 @@ impl Flights {
         if let Some(flight) = flights.get(key).filter(|flight| flight.is_joinable(arrived, epoch)) {
             return Role::Join(flight.clone());
         }
-        let flight = Arc::new(Flight {
-            began: Instant::now(),
-            epoch,
-            result: OnceLock::new(),
-            #[cfg(feature = "tokio")]
-            ended: tokio::sync::Notify::new(),
-        });
+        let flight = Flight::begin(epoch);
         flights.insert(key.into(), flight.clone());
         Role::Lead(Leader { flights: self, key, flight })
+    }
+
+    /// A load that no other reader can join.
+    pub fn lead_alone<'a>(&'a self, key: &'a [u8]) -> Leader<'a> {
+        Leader { flights: self, key, flight: Flight::begin(None) }
     }
 
     /// Keeps later readers from joining any load in progress, since any of them may yet name the invalidated key as a

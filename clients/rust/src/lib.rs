@@ -16,15 +16,19 @@ mod batch;
 mod blocking;
 mod connection;
 mod error;
+mod fill;
 mod flights;
 mod limiter;
 mod lookup;
 mod map;
+mod nesting;
 mod options;
 mod pool;
 mod row;
+mod scope;
 mod state;
 mod stats;
+mod token;
 
 #[cfg(feature = "tokio")]
 pub use asynchronous::AsyncClient;
@@ -32,4 +36,6 @@ pub use blocking::Client;
 pub use error::{Error, LoadError};
 pub use options::Options;
 pub use row::{Row, Value};
+pub use scope::Scope;
 pub use stats::Stats;
+pub use token::Token;

@@ -5,8 +5,9 @@ use redis::{ServerError, Value};
 use crate::{error::Error, row};
 
 pub enum Lookup {
-    /// A value, or a cached "no such row". With a lease, this reader should also refresh it.
-    Found { value: row::Value, lease: Option<Vec<u8>> },
+    /// A value, or a cached "no such row". With a lease, this reader should also refresh it. It has a receipt
+    /// if the read asked for one and the value can change.
+    Found { value: row::Value, lease: Option<Vec<u8>>, receipt: Option<Vec<u8>> },
     /// Load the value, and fill if there is a lease.
     Proceed { lease: Option<Vec<u8>> },
     /// The pod's budget is used up. Do not load.
@@ -29,13 +30,14 @@ impl Lookup {
                 fields.iter_mut().find(|(key, _)| matches!(key, Value::BulkString(key) if key == name.as_bytes()));
             field.map(|(_, value)| std::mem::replace(value, Value::Nil))
         };
-        let [status, value, lease, origin] = ["status", "value", "lease", "origin"].map(|name| match take(name) {
+        let names = ["status", "value", "lease", "origin", "receipt"];
+        let [status, value, lease, origin, receipt] = names.map(|name| match take(name) {
             Some(Value::BulkString(bytes)) => Some(bytes),
             _ => None,
         });
         match (status.as_deref(), value) {
-            (Some(b"hit"), Some(value)) => Lookup::Found { value: Some(value.into()), lease },
-            (Some(b"absent"), _) => Lookup::Found { value: None, lease },
+            (Some(b"hit"), Some(value)) => Lookup::Found { value: Some(value.into()), lease, receipt },
+            (Some(b"absent"), _) => Lookup::Found { value: None, lease, receipt },
             (Some(b"miss"), _) if origin.as_deref() == Some(b"shed") => Lookup::Shed,
             (Some(b"miss"), _) => Lookup::Proceed { lease },
             _ => Lookup::FallThrough,

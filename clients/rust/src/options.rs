@@ -8,7 +8,7 @@ use std::{path::PathBuf, time::Duration};
 pub struct Options {
     /// `resp.sock` in `FENCELINE_SIDECAR_SOCKET_DIR`, or in `/run/fenceline`.
     pub socket: PathBuf,
-    /// The most connections for reads, and as many for fills: 16. Shared memory takes one more.
+    /// The most connections for each of reads, reads inside loaders, and fills: 16. Shared memory takes one more.
     pub connections: usize,
     /// How long the sidecar may be silent: 5 s. Keep it above twice any `origin_timeout`.
     pub timeout: Duration,

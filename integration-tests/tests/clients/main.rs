@@ -5,7 +5,9 @@ mod drop_in;
 mod in_front;
 mod many;
 mod map;
+mod nesting;
 mod own;
+mod own_writes;
 mod written;
 
 use std::process::Command;

@@ -12,6 +12,7 @@ use crate::{
     error::{Error, LoadError},
     options::Options,
     row::{Row, Value},
+    scope::Scope,
     state::ClientState,
     stats::Stats,
 };
@@ -21,13 +22,15 @@ use crate::{
 pub struct AsyncClient {
     state: ClientState,
     reads: Arc<Pool>,
+    nested_reads: Arc<Pool>,
     writes: Arc<Pool>,
 }
 
 impl AsyncClient {
     /// Connects on first use, so the sidecar need not be there yet.
     pub fn new(options: Options) -> AsyncClient {
-        AsyncClient { state: ClientState::new(&options), reads: Pool::new(options.clone()), writes: Pool::new(options) }
+        let [reads, nested_reads, writes] = [(); 3].map(|()| Pool::new(options.clone()));
+        AsyncClient { state: ClientState::new(&options), reads, nested_reads, writes }
     }
 
     /// See [`Client::get_or_load`](crate::Client::get_or_load).
@@ -36,7 +39,9 @@ impl AsyncClient {
         key: impl AsRef<[u8]>,
         loader: impl FnOnce() -> F,
     ) -> Result<Value, Error> {
-        if let Some(value) = self.state.map.get(key.as_ref()) {
+        if Scope::current_may_share()
+            && let Some(value) = self.state.map.get(key.as_ref())
+        {
             return Ok(value);
         }
         let (keys, mut loader) = ([key], Some(loader));
@@ -63,13 +68,16 @@ impl AsyncClient {
         mut batch: Batch<'a, K>,
         mut loader: impl FnMut(Vec<&'a K>) -> F,
     ) -> Vec<Result<Value, Error>> {
+        let reads = if batch.is_nested() { &self.nested_reads } else { &self.reads };
         loop {
             while let Some(request) = batch.next_request() {
-                batch.handle_replies(self.reads.call(request).await);
+                batch.handle_replies(reads.call(request).await);
             }
-            if let Some(keys) = batch.to_load() {
-                for fills in batch.handle_rows(loader(keys).await) {
-                    self.writes.call(fills).await;
+            if let Some((keys, mut scope, load)) = batch.begin_load() {
+                let rows = scope.enter(|| loader(keys));
+                for fills in batch.handle_rows(load, scope.enter_async(rows).await) {
+                    let replies = self.writes.call(fills).await;
+                    batch.handle_fill_replies(replies);
                 }
             }
             for flight in batch.finish_flights() {
