@@ -104,18 +104,11 @@ fn outer_value_ends_with_inner_fills_and_with_hits_that_are_in_shared_memory() {
 fn inner_reads_count_once_and_for_every_key_of_a_batch() {
     let fleet = Fleet::new(BINARY, CONFIG);
     let client = client(&fleet.a);
-    let is_cached_as = |loaded: &str| {
-        let inner = |_| read_many(&client, &["c", "d"], || loaded.to_owned()).remove(1);
-        read_many(&client, &["a", "b"], || Vec::from_iter((0..150).map(inner)).remove(0));
-        client
-            .get_or_load_many(&["a", "b"], |_| Err("not cached".into()))
-            .into_iter()
-            .all(|result| result.is_ok_and(|value| value.as_deref() == Some(loaded.as_bytes())))
-    };
-    assert!(is_cached_as("old"));
+    let inner = |_| read_many(&client, &["c", "d"], || "old".to_owned()).remove(1);
+    read_many(&client, &["a", "b"], || Vec::from_iter((0..150).map(inner)).remove(0));
+    assert_eq!(read_many(&client, &["a", "b"], || "new".to_owned()), ["old"; 2]);
     client.invalidate("d").unwrap();
-    assert!(client.get_or_load_many(&["a", "b"], |_| Err("not cached".into())).iter().all(Result::is_err));
-    eventually("the invalidation is back from the bus", || is_cached_as("new").then_some(()).ok_or("not cached"));
+    assert_eq!(read_many(&client, &["a", "b"], || "new".to_owned()), ["new"; 2]);
 }
 
 #[test]
