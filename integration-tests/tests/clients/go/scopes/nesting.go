@@ -24,8 +24,8 @@ func through(ctx context.Context, loaded string, keys ...string) string {
 
 func endsWithLast(ctx context.Context, keys ...string) {
 	expect(through(ctx, "old", keys...), "old")
-	untilMapped(ctx, keys[0], "old")
 	expect(read(ctx, keys[0], "not cached"), "old")
+	untilMapped(ctx, keys[0], "old")
 	must(a.Invalidate(ctx, keys[len(keys)-1]+"/row"))
 	expect(read(ctx, keys[0], "new"), "new")
 }
