@@ -86,6 +86,8 @@ var nesting = map[string]func(context.Context){
 		endsWithLast(ctx, "held/outer", "held/inner")
 	},
 	"inner load that other callers share still ends the outer value": func(ctx context.Context) {
+		// A load that began before the map arrived is not joined afterwards.
+		untilMapped(ctx, "shared/warm", "v")
 		var others sync.WaitGroup
 		compute(ctx, "shared/outer", func(inOuter context.Context) string {
 			return compute(inOuter, "shared/inner", func(context.Context) string {
