@@ -1,6 +1,7 @@
 //! A hit through Django's and Rails' cache, on our store and on their own for Redis, both over a unix socket.
+//! And what it costs a Django page to have its statements watched.
 
-use fenceline_integration_tests::{Fleet, Peer, ruby, run};
+use fenceline_integration_tests::{Fleet, Peer, Stack, ruby, run};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const HERE: &str = "integration-tests/tests/frameworks";
@@ -20,4 +21,7 @@ fn main() {
             println!("{name:<22} {ours:>9.1} {theirs:>9.1} {:>7.2}", ours / theirs);
         }
     }
+    let stack = Stack::shared();
+    let watching = format!("PYTHONPATH=clients/python/src python -B {HERE}/python/bench_watching.py");
+    print!("\n{}", run(&format!("{watching} {}", stack.postgres.port), ""));
 }

@@ -7,6 +7,7 @@
 #   install.sh test    the stock Redis clients, Django and Rails, Prometheus, Chromium, Bubblewrap, and Helm in .stack/bin
 #   install.sh bench   the stack, and the peers and load tools of the benchmarks
 #   install.sh cluster Kubernetes' control plane, Gitea and Git, from conda-forge into .stack/conda
+#   install.sh frameworks  Python 3.13 from conda-forge, with Django 6 and its tests, in .stack/django-6
 #   install.sh servers NAME...  such as postgresql-18, mysql-8.4 or valkey-9, from conda-forge into .stack/servers
 set -euo pipefail
 
@@ -58,8 +59,8 @@ need libssl-dev pkg-config --exists openssl
 need zlib1g-dev pkg-config --exists zlib
 
 goal=${1:-}
-if [[ ! $goal =~ ^(build|lint|stack|test|bench|cluster|servers)$ ]]; then
-  echo "usage: install.sh build|lint|stack|test|bench|cluster|servers" >&2
+if [[ ! $goal =~ ^(build|lint|stack|test|bench|cluster|frameworks|servers)$ ]]; then
+  echo "usage: install.sh build|lint|stack|test|bench|cluster|frameworks|servers" >&2
   exit 2
 fi
 if [[ $goal =~ lint ]]; then
@@ -157,6 +158,18 @@ from_conda() {
 
 if [[ $goal == cluster && ! -x $conda/bin/gitea ]]; then
   from_conda "$conda" etcd git=2.56 gitea=1.25 kubernetes-client=1.34 kubernetes-server=1.34
+fi
+
+newer=$here/../../.stack/django-6
+if [[ $goal == frameworks ]] && ! cmp -s "$here/requirements.txt" "$newer/requirements.txt"; then
+  django=django==6.1.4
+  rm -rf "$newer"
+  from_conda "$newer" python=3.13 pip
+  pip=("$newer/bin/python" -m pip --quiet --disable-pip-version-check)
+  grep -E '^(celery|djangorestframework|psycopg|redis|rq)\b' "$here/requirements.txt" | xargs "${pip[@]}" install "$django"
+  "${pip[@]}" download --no-deps --no-binary django --dest "$newer/django" "$django"
+  tar --extract --file "$newer"/django/*.tar.gz --directory "$newer/django" --strip-components 1 --wildcards '*/tests/cache'
+  cp "$here/requirements.txt" "$newer/requirements.txt"
 fi
 
 if [[ $goal == servers ]]; then

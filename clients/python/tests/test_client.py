@@ -1,6 +1,7 @@
 """Both clients against ../../vectors.json, and their single flight."""
 
 import asyncio
+import contextvars
 import json
 import re
 import socketserver
@@ -168,7 +169,8 @@ class Test(unittest.TestCase):
 
             async def overtaken():
                 await client.invalidate("dependency")
-                self.assertEqual(await asyncio.wait_for(client.get_or_load("k", new), 5), b"new")
+                unrelated = asyncio.create_task(client.get_or_load("k", new), context=contextvars.Context())
+                self.assertEqual(await asyncio.wait_for(unrelated, 5), b"new")
                 return "old"
 
             self.assertEqual(await client.get_or_load("k", overtaken), b"old")

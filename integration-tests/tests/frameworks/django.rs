@@ -1,18 +1,21 @@
 //! The Python package, and Django's backend.
 
+use fenceline_integration_tests::Signal;
+
 use super::*;
 
 #[test]
 fn python_clients_pass_the_vectors() {
     let printed = run(&format!("{PYTHON} -m unittest discover clients/python/tests 2>&1"), "");
-    assert!(printed.contains("Ran 6 tests"), "{printed}");
+    assert!(printed.contains("Ran 13 tests"), "{printed}");
 }
 
 #[test]
 fn djangos_own_tests_pass_on_cached_keys_and_on_shared_ones() {
     let suite = |fleet: &Fleet| {
         let socket = fleet.a.resp_socket();
-        let script = format!("{PYTHON} {HERE}/python/django_suite.py .stack/sources/django {} 2>&1", socket.display());
+        let source = "${FENCELINE_TEST_PYTHON:-.stack/sources}/django";
+        let script = format!("{PYTHON} {HERE}/python/django_suite.py {source} {} 2>&1", socket.display());
         let printed = run(&script, "");
         assert!(printed.ends_with(" run, 0 failed, 3 skipped: Culling isn't implemented.\n"), "{printed}");
         println!("{printed}");
@@ -44,6 +47,35 @@ fn python_client_and_django_backend_keep_dependencies() {
     let (fleet, _tier) = fleet(CACHED);
     let printed = run(&format!("{PYTHON} {HERE}/python/dependencies.py {} 2>&1", sockets(&fleet)), "");
     assert!(printed.ends_with("passed\n"), "{printed}");
+}
+
+#[test]
+fn scopes_follow_threads_tasks_transactions_and_pages() {
+    let (fleet, _tier) = fleet(CACHED);
+    let printed = run(&format!("{PYTHON} {HERE}/python/scopes.py {} 2>&1", sockets(&fleet)), "");
+    assert!(printed.ends_with("passed\n"), "{printed}");
+}
+
+#[test]
+fn backend_that_is_first_imported_during_a_request_or_a_check_catches_up() {
+    let fleet = Fleet::new(BINARY, CACHED);
+    for moment in ["request", "transaction", "check"] {
+        let script = format!("{PYTHON} {HERE}/python/late_import.py {} {moment} 2>&1", fleet.a.resp_socket().display());
+        assert_eq!(run(&script, ""), "passed\n");
+    }
+}
+
+#[test]
+fn login_works_while_stale_with_a_tier_and_without_one() {
+    let tier = RedisTier::plain(1);
+    for (place, config) in [("pod", ""), ("tier", tier.config.as_str())] {
+        let (mut fleet, lag) = (Fleet::new(BINARY, config), [("FENCELINE_FRESHNESS_MAX_LAG", "4s")]);
+        let mut pod = fleet.deployment.pod_with(&lag);
+        fleet.invalidator.process.stop(Signal::KILL);
+        pod.until_status("any", 503);
+        let script = format!("{PYTHON} {HERE}/python/while_stale.py {} {place} 2>&1", pod.resp_socket().display());
+        assert_eq!(run(&script, ""), "passed\n");
+    }
 }
 
 #[test]

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,8 @@ from ._defaults import FALL_THROUGH_PER_S, TIMEOUT_S, default_socket
 from ._errors import Shed, Unreachable
 from ._fall_through import FallThrough
 from ._flights import Abandoned, Flights
-from ._protocol import Command, Key, Kind, Loaded, Lookup, encoded, parse_lookup, parse_position, prepare_fill
+from ._protocol import Command, Key, Kind, Loaded, Lookup, encoded, parse_lookup, parse_position
+from ._read import Read, note_position
 
 # `Any`, since redis-py does not annotate this class's methods.
 Connection: Any = redis.UnixDomainSocketConnection
@@ -37,44 +37,53 @@ class Client:
     def get_or_load(self, key: Key, load: Callable[[], Loaded]) -> bytes | None:
         """The cached value, or else the loader's, which is then cached. None means that there is no such row.
 
-        The loader must read the database when it is called, not in a transaction that began earlier.
+        The loader must read the database when it is called, not in a transaction that began earlier. It may read
+        other keys, and its value then ends with theirs. Reading its own key raises `Cycle`.
         """
         if self._pid != os.getpid():
             self._reset()
-        key, arrived = encoded(key), time.monotonic()
+        read = Read(self._socket, key)
         while True:
             with contextlib.suppress(Abandoned):
-                return self._read(key, load, arrived)
+                return self._read(read, load)
 
-    def _read(self, key: bytes, load: Callable[[], Loaded], arrived: float) -> bytes | None:
-        if joined := self._flights.find(key, arrived):
+    def _read(self, read: Read, load: Callable[[], Loaded]) -> bytes | None:
+        # A read that may not share a load has a table of its own.
+        flights = self._flights if read.may_share else Flights()
+        if joined := flights.find(read.key, read.arrived):
             return joined.result()
         try:
-            lookup = parse_lookup(self._call(("FL.GET", key)))
+            lookup = parse_lookup(self._call(read.command))
         except Unreachable:
             lookup = Lookup(Kind.FALL_THROUGH)
         if lookup.kind is Kind.FOUND:
             if lookup.lease:
                 with contextlib.suppress(Exception):
-                    return self._fill(key, load(), lookup.lease)
-            return lookup.value
+                    return self._load(read, lookup, load)
+            return read.use(lookup)
         if lookup.kind is Kind.SHED:
-            if joined := self._flights.find(key, arrived):
+            if joined := flights.find(read.key, read.arrived):
                 return joined.result()
             raise Shed
-        with self._flights.enter(key, arrived) as (flight, leads):
+        with flights.enter(read.key, read.arrived) as (flight, leads):
             if leads:
                 if lookup.kind is Kind.FALL_THROUGH:
                     self._fall_through.take()
-                flight.set_result(self._fill(key, load(), lookup.lease))
+                value = self._load(read, lookup, load)
+                flight.finish(value, is_fit_for_others=read.is_fit_for_others())
+                return value
         return flight.result()
 
-    def _fill(self, key: bytes, loaded: Loaded, lease: bytes | None) -> bytes | None:
+    def _load(self, read: Read, lookup: Lookup, load: Callable[[], Loaded]) -> bytes | None:
         """Ignores a refused or lost fill, which only costs the next reader a miss."""
-        value, fill = prepare_fill(key, loaded, lease)
+        progress, reply = read.begin_load(lookup), None
+        with progress.running():
+            loaded = load()
+        value, fill = read.prepare_fill(progress, loaded)
         if fill:
             with contextlib.suppress(Unreachable):
-                self._call(fill)
+                reply = self._call(fill)
+        read.end_load(reply)
         return value
 
     def invalidate(self, key: Key) -> str | None:
@@ -86,7 +95,7 @@ class Client:
         if self._pid != os.getpid():
             self._reset()
         try:
-            return parse_position(self._call(("FL.DEL", encoded(key))))
+            return note_position(parse_position(self._call(("FL.DEL", encoded(key)))))
         finally:
             self._flights.forget_all()
 

@@ -18,3 +18,7 @@ class Unreachable(Error):
 
 class Refused(Error):
     """The sidecar's error, beginning with its code."""
+
+
+class Cycle(Error):
+    """A loader has read its own key, directly or through other loaders."""

@@ -11,7 +11,7 @@ MAX_HEAD_START_S = 1.0
 
 
 class Abandoned(Exception):
-    """The caller that was loading was cancelled, so those that waited must read the key again."""
+    """The load was cancelled, or its value is not for others, so those that waited must read the key again."""
 
 
 class Flight(Future[bytes | None]):
@@ -22,6 +22,12 @@ class Flight(Future[bytes | None]):
         self.began = time.monotonic()
         # A waiter that is cancelled must not cancel the load for the other waiters.
         self.set_running_or_notify_cancel()
+
+    def finish(self, value: bytes | None, *, is_fit_for_others: bool) -> None:
+        if is_fit_for_others:
+            self.set_result(value)
+        else:
+            self.set_exception(Abandoned())
 
 
 class Flights:

@@ -1,4 +1,4 @@
-"""Interprets the sidecar's replies and builds fills. It does no I/O, so both clients share it."""
+"""Interprets the sidecar's replies. It does no I/O, so both clients share it."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -52,6 +52,8 @@ class Lookup:
     kind: Kind
     value: bytes | None = None
     lease: bytes | None = None
+    receipt: bytes | None = None
+    age_ms: int = 0
 
 
 def encoded(text: Key) -> bytes:
@@ -67,9 +69,9 @@ def key_set(keys: Keys) -> frozenset[bytes]:
     return frozenset(map(encoded, [keys] if isinstance(keys, str | bytes) else keys))
 
 
-def depends_words(keys: Collection[bytes]) -> Command:
-    """The last arguments of a fill with these dependencies."""
-    return ("DEPENDS", len(keys), *sorted(keys)) if keys else ()
+def counted(option: str, items: Collection[bytes]) -> Command:
+    """An option that takes a list, such as DEPENDS. An empty list is left out."""
+    return (option, len(items), *sorted(items)) if items else ()
 
 
 def parse_lookup(reply: object) -> Lookup:
@@ -85,23 +87,11 @@ def parse_lookup(reply: object) -> Lookup:
     fields = dict(zip(reply[::2], reply[1::2], strict=False)) if isinstance(reply, list) else {}
     status = fields.get(b"status")
     if status in (b"hit", b"absent"):
-        return Lookup(Kind.FOUND, fields.get(b"value"), fields.get(b"lease"))
+        value, lease, receipt = fields.get(b"value"), fields.get(b"lease"), fields.get(b"receipt")
+        return Lookup(Kind.FOUND, value, lease, receipt, fields.get(b"age_ms") or 0)
     if status == b"miss":
         return Lookup(Kind.SHED if fields.get(b"origin") == b"shed" else Kind.PROCEED, None, fields.get(b"lease"))
     return Lookup(Kind.FALL_THROUGH)
-
-
-def prepare_fill(key: bytes, loaded: Loaded, lease: bytes | None) -> tuple[bytes | None, Command | None]:
-    """The caller's result, and the fill if there is a lease for one."""
-    row = loaded if isinstance(loaded, Row) else Row(loaded)
-    value = None if row.value is None else encoded(row.value)
-    if lease is None:
-        return value, None
-    depends = depends_words(key_set(row.depends_on))
-    # A version belongs to one row, so it is not sent with dependencies.
-    version: Command = () if row.version is None or depends else ("VERSION", row.version)
-    rest: Command = ("ABSENT",) if value is None else version
-    return value, ("FL.SET", key, value or b"", "LEASE", lease, *rest, *depends)
 
 
 def parse_position(reply: object) -> str | None:

@@ -1,0 +1,54 @@
+"""Makes threads and thread pools work in the scope, and for the loaders, of the code that gave them their work."""
+
+import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from .._fills import loads, running_loads
+from .._scope import Scope, active
+
+
+def _bound(work: Callable[..., Any]) -> Callable[..., Any]:
+    scope, enclosing = active.get(), tuple(running_loads())
+    if scope and scope.is_ambient and not enclosing:
+        # Unrelated threads must not share their misses and doubts, but each should see its starter's writes.
+        token, scope = scope.token(), Scope(is_ambient=True)
+        scope.note_token(token)
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        outer_scope, outer_loads = active.set(scope), loads.set(enclosing)
+        try:
+            return work(*args, **kwargs)
+        finally:
+            active.reset(outer_scope)
+            loads.reset(outer_loads)
+
+    return run
+
+
+def install() -> None:
+    start, submit = threading.Thread.start, ThreadPoolExecutor.submit
+
+    @functools.wraps(start)
+    def start_in_scope(thread: Any) -> None:
+        if active.get() is not None:
+            bound = _bound(thread.run)
+
+            def run() -> None:
+                # The attribute refers back to the thread, which would keep the scope until a garbage collection.
+                vars(thread).pop("run", None)
+                bound()
+
+            thread.run = run
+        start(thread)
+
+    @functools.wraps(submit)
+    def submit_in_scope(pool: ThreadPoolExecutor, work: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        # A subclass may send its work to another interpreter, which a closure cannot reach.
+        is_local = type(pool).__name__ != "InterpreterPoolExecutor"
+        return submit(pool, _bound(work) if is_local else work, *args, **kwargs)
+
+    threading.Thread.start = start_in_scope  # type: ignore[method-assign, assignment]
+    ThreadPoolExecutor.submit = submit_in_scope  # type: ignore[method-assign, assignment]
