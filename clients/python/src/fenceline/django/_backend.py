@@ -80,7 +80,7 @@ class FencelineCache(RedisCache):
 
     @functools.cached_property
     def _sidecar(self) -> Sidecar:
-        return Sidecar(self._cache.get_client(None, write=True), self._location, self._fall_through_per_s)
+        return Sidecar(self._cache, self._location, self._fall_through_per_s)
 
     def _session(self, key: str, name: str) -> _sessions.Session:
         return _sessions.locate(self._sidecar, self._cache._serializer, key, name)

@@ -5,6 +5,7 @@ to the connections that other threads already have.
 """
 
 import functools
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -92,6 +93,9 @@ def _before(db: Any, scope: Scope, effect: Effect) -> Watched | None:
     if db.autocommit and effect is not Effect.BEGIN and getattr(db, _TRANSACTION, None) is None:
         return None
     transaction = _open(db, is_new=db.autocommit)
+    if effect is Effect.SAVEPOINT and _test_depth(db):
+        # A TestCase's transaction spans its whole class, and as an earlier read it would keep every value out.
+        transaction.began = math.inf
     scope.join(transaction)
     if effect is Effect.WRITE:
         transaction.is_dirty, transaction.test_depth = True, _test_depth(db)

@@ -51,8 +51,9 @@ def _is_queued(reply: object) -> bool:
 
 
 class Sidecar:
-    def __init__(self, client: Any, location: str, fall_through_per_s: int) -> None:
-        self.location, self._client = location, client
+    def __init__(self, pools: Any, location: str, fall_through_per_s: int) -> None:
+        """`pools` is the `RedisCacheClient` of the backend."""
+        self.location, self._pools, self._client = location, pools, pools.get_client(None, write=True)
         self._fall_through = _fall_through(location, fall_through_per_s)
 
     def look_up(self, mode: str, conditions: Token, keys: list[str]) -> list[Any]:
@@ -93,7 +94,7 @@ class Sidecar:
 
     def write(self, *command: str | bytes | int) -> Any:
         try:
-            return self._client.execute_command(*command)
+            return self._pools.get_client(command[1], write=True).execute_command(*command)
         except redis.ResponseError as error:
             if not _is_queued(error):
                 raise
