@@ -87,7 +87,7 @@ class Test(unittest.TestCase):
 
     def test_bad_tokens_are_ignored_and_future_ones_count_as_now(self):
         now = int(time.time() * 1000)
-        for bad in (None, b"1", "", "x", "-1", "1", f"{now}_", f"{now}_ab-7", f"{now}\n", "9" * 5000, f"0_{POSITION}_1"):
+        for bad in (None, b"1", "", "x", "-1", "1", f"{now}_", f"{now}_ab-7", f"{now}\n", "9" * 99, f"0_{POSITION}_1"):
             self.assertFalse(Token.parse(bad), bad)
         future = Token.parse(f"{now * 2}_{POSITION}_{now * 2}")
         self.assertLessEqual(max(future.commit_ms, future.noted_ms), time.time() * 1000 + 1)

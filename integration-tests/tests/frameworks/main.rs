@@ -9,8 +9,7 @@ use fenceline_integration_tests::{Deployment, Fleet, RedisTier, free_port, ruby,
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const HERE: &str = "integration-tests/tests/frameworks";
 /// `make frameworks` names a folder with a newer Python and Django.
-const PYTHON: &str =
-    "PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=$PWD/clients/python/src ${FENCELINE_TEST_PYTHON:+$FENCELINE_TEST_PYTHON/bin/}python";
+const PYTHON: &str = "PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=$PWD/clients/python/src ${FENCELINE_TEST_PYTHON:+$FENCELINE_TEST_PYTHON/bin/}python";
 const SHARED: &str = "[[namespace]]\nprefix = ''\nmode = 'shared'\n";
 /// The suites test TTLs of a minute.
 const CACHED: &str = "[[namespace]]\nprefix = ''\nttl = '1h'\n";

@@ -19,8 +19,10 @@ fn assert_passes(name: &str, has_tier: bool, tests: &str) {
     let setup = Setup::new(&stack, BINARY, name, options);
     let (_invalidator, pods) = setup.deployment.start_all::<2>();
     let [a, b] = pods.each_ref().map(|pod| pod.resp_socket().display().to_string());
-    let environment =
-        format!("SOCKETS='{a} {b}' DATABASE={name} DATABASE_PORT={} PYTHONPATH=clients/python/src", stack.postgres.port);
+    let environment = format!(
+        "SOCKETS='{a} {b}' DATABASE={name} DATABASE_PORT={} PYTHONPATH=clients/python/src",
+        stack.postgres.port
+    );
     let python = "${FENCELINE_TEST_PYTHON:+$FENCELINE_TEST_PYTHON/bin/}python -B";
     let printed = run(&format!("{environment} {python} integration-tests/tests/frameworks/python/{tests} 2>&1"), "");
     assert!(printed.ends_with("passed\n"), "{printed}");

@@ -143,6 +143,11 @@ def scope(token: str | None = None) -> Iterator[None]:
         return
     inner = Scope()
     inner.note_token(Token.parse(token).merged(outer.token() if outer else Token()))
+    if outer and outer.expires > time.monotonic() and not outer.is_ambient:
+        # The caller has outlived a scope, and may still hold what that one read.
+        inner.note_read(outer.first_read())
+        if not outer.may_fill():
+            inner.note_doubt()
     active.set(inner)
     try:
         yield

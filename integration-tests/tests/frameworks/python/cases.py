@@ -170,7 +170,8 @@ class OwnWrites(unittest.TestCase):
     def test_bad_token_costs_at_most_that_request_a_miss(self):
         shop.until(lambda: visit(self.a, "/item/53") == "1 hit")
         sign, now = Signer(salt="fenceline.token").sign, int(time.time() * 1000)
-        ignored = [str(now), f"{now}:forged", "\xff:\xfe", "x" * 5000, *map(sign, ["1", "-1", "", "9" * 40, f"{now}_7"])]
+        ignored = [str(now), f"{now}:forged", "\xff:\xfe", "x" * 5000]
+        ignored += map(sign, ["1", "-1", "", "9" * 40, f"{now}_7"])
         ignored += [sign(f"0_{'a' * 16}-{1 << 64}_{now}"), sign(f"0_{'a' * 16}-1_{now - 31_000}")]
         for token in ignored:
             self.assertEqual(visit(self.a, "/item/53", headers={"Fenceline-Token": token}), "1 hit", token)

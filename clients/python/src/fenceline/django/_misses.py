@@ -36,7 +36,7 @@ def kind_of(key: object) -> Kind:
 
 def page_of(key: str) -> str:
     """A page's key is known only once its response exists. But that key and its headers' key have the URL's digest."""
-    return PAGE + _URL_DIGEST.findall(key)[0]
+    return f"{PAGE}{_URL_DIGEST.findall(key)[0]}"
 
 
 class Miss(Fill):

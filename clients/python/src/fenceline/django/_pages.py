@@ -25,6 +25,10 @@ def is_personal(request: HttpRequest, response: Any) -> bool:
     # The CSRF middleware sets this entry to False once it has sent the cookie, but leaves it there.
     if "CSRF_COOKIE_NEEDS_UPDATE" in request.META or getattr(getattr(request, "_messages", None), "used", False):
         return True
+    # Older releases of Django do not add this to `Vary`.
+    is_public = "public" in response.get("Cache-Control", "").lower()
+    if request.META.get("HTTP_AUTHORIZATION") and not (is_public or has_vary_header(response, "Authorization")):
+        return True
     session = getattr(request, "session", None)
     if session is not None and getattr(session, "accessed", True):
         return getattr(session, "modified", True) or not has_vary_header(response, "Cookie")

@@ -5,6 +5,7 @@ in a context of their own.
 """
 
 import functools
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +13,14 @@ from django.core.handlers.base import BaseHandler
 from django.core.signals import request_finished
 from django.http import HttpRequest
 
-from .._scope import Scope, active, adapter
+from .._scope import LINGER_S, Scope, active, adapter
 from . import _tokens
 from ._database import unwatched_connections
 from ._stack import find_frame
 
 SAFE_METHODS = ("GET", "HEAD", "OPTIONS", "TRACE")
+
+_loaded = time.monotonic()
 
 
 @dataclass
@@ -63,7 +66,7 @@ def _finish(**_: Any) -> None:
 def _missed_scope() -> Scope | None:
     frame = find_frame("django.core.handlers.", "celery.app.trace")
     # An asynchronous view has no handler in the stack of the thread that runs its queries.
-    if not frame and not find_frame("asgiref.sync"):
+    if not frame and not (time.monotonic() < _loaded + LINGER_S and find_frame("asgiref.sync")):
         return None
     request = frame.f_locals.get("request") if frame else None
     scope = _scope_for(request, None) if isinstance(request, HttpRequest) else Scope()
@@ -96,3 +99,6 @@ def install() -> None:
     handler.get_response, handler.get_response_async = scoped, scoped_async
     request_finished.connect(_finish)
     adapter.missed_scope = _missed_scope
+    # The plain client may have made an ambient scope during this request.
+    if (found := active.get()) and found.is_ambient:
+        active.set(_missed_scope() or found)

@@ -50,11 +50,14 @@ def locate(sidecar: Sidecar, serializer: Any, key: str, name: str) -> Session:
             raise
         place = _places.get((sidecar.location, is_copy), "pod")
     if is_copy:
-        return SharedCopy(sidecar, serializer, name) if place == "shared" else NoCopy()
+        return SharedCopy(sidecar, serializer, name) if place == "shared" else NoCopy(sidecar, name)
     return InTable(key.removeprefix(CACHE)) if place == "pod" else InTier(sidecar, serializer, name)
 
 
 class NoCopy:
+    def __init__(self, sidecar: Sidecar, name: str) -> None:
+        self._sidecar, self._name = sidecar, name
+
     def get(self) -> None:
         return None
 
@@ -65,7 +68,8 @@ class NoCopy:
         return True
 
     def delete(self) -> bool:
-        return False
+        """A pod with another cache backend may have a copy, which must not outlive a logout."""
+        return bool(self._sidecar.attempt("FL.REMOVE", self._name))
 
 
 class InTier:

@@ -29,7 +29,8 @@ def _bound(work: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def install() -> None:
-    start, submit = threading.Thread.start, ThreadPoolExecutor.submit
+    start = threading.Thread.start
+    submit: Callable[..., Any] = ThreadPoolExecutor.submit
 
     @functools.wraps(start)
     def start_in_scope(thread: Any) -> None:
