@@ -78,10 +78,10 @@ class Anywhere(unittest.TestCase):
         for page in ("greeting", "late_greeting", "form"):
             with self.subTest(page):
                 own = alice.visit(pods[0], f"{folder}/{page}")
-                self.assertNotRegex(alice.headers.get("Cache-Control", ""), "max-age=[1-9]")
                 seen = [Browser(host).visit(pod, f"{folder}/{page}") for pod in (*pods, pods[0])]
                 self.assertNotIn(own, seen)
                 self.assertEqual(len(set(seen)), 3 if page == "form" else 1)
+                self.assertNotRegex(alice.headers.get("Cache-Control", ""), "max-age=[1-9]")
 
     def assert_kept_only_here(self, pod, path, host):
         browser = Browser(host)
