@@ -203,6 +203,13 @@ class Test(unittest.TestCase):
         cache.get_or_set("loop", lambda: 1, depends_on=["row:loop"])
         self.assertEqual(cache.get("loop"), 1)
 
+    def test_transaction_of_an_earlier_request_does_not_age_a_later_one(self):
+        request(transaction.atomic()(query))
+        client.invalidate("row:later")
+        time.sleep(1.1)
+        request(lambda: cache.get_or_set("later", lambda: 1, depends_on=["row:later"]))
+        self.assertEqual(cache.get("later"), 1)
+
     def test_loader_that_reads_its_own_key_raises(self):
         self.assertRaises(fenceline.Cycle, cache.get_or_set, "own", lambda: cache.get_or_set("own", 1))
 

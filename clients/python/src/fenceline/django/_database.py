@@ -54,7 +54,7 @@ def _transactions_of_thread() -> list[Watched]:
         for db in unwatched_connections():
             if not db.autocommit:
                 _open(db)
-    return _thread.transactions
+    return [transaction for transaction in _thread.transactions if transaction.is_open]
 
 
 def _open(db: Any, *, is_new: bool = False) -> Watched:
