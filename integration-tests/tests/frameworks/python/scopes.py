@@ -105,6 +105,19 @@ class Test(unittest.TestCase):
 
                 self.assertEqual(self.is_filled(around), statement is query, (name, alias))
 
+    def test_counter_that_get_or_set_starts_counts_in_a_dirty_transaction(self):
+        key, counts = f"key:{next(names)}", []
+
+        def count():
+            with transaction.atomic():
+                write()
+                cache.get_or_set(key, 10)
+                counts.append(cache.incr(key))
+
+        request(count)
+        request(count)
+        self.assertEqual(counts, [11, 12])
+
     def test_transactions_by_hand_are_followed(self):
         def by_sql(end, fill):
             for statement in ("begin", "pragma user_version = 2", end):

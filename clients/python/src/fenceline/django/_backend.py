@@ -202,6 +202,8 @@ class FencelineCache(RedisCache):
         load = self._begin_load(key, default, version, depends_on)
         if not isinstance(load, Load):
             return load
+        if isinstance(default, int):
+            Misses.of(load.scope).last_number = ((self._location, self.make_key(key, version)), default, timeout)
         with load.running():
             value = default() if callable(default) else default
         self._end_load(load, self.make_key(key, version), value, timeout, depends_on)
@@ -320,7 +322,14 @@ class FencelineCache(RedisCache):
 
     def incr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
         name = self.make_and_validate_key(key, version=version)
-        if (count := self._write_unless_stale("FL.COUNT", name, delta, "XX")) is None:
+        count, misses = self._write_unless_stale("FL.COUNT", name, delta, "XX"), Misses.of(current())
+        if (start := misses.last_number) and start[0] == (self._location, name):
+            misses.last_number = None
+            # That `get_or_set` may have stored nothing, as in a transaction that has written.
+            if count is None and not current().may_fill():
+                self.add(key, start[1], start[2], version)
+                count = self._write_unless_stale("FL.COUNT", name, delta, "XX")
+        if count is None:
             raise ValueError(f"Key '{name}' not found.")
         return int(count)
 

@@ -5,6 +5,7 @@ import re
 import threading
 import time
 from enum import Enum, auto
+from typing import Any
 
 from .._fills import Fill
 from .._protocol import Command
@@ -76,6 +77,8 @@ class Misses:
         # For each hit on a written value, the scope's count of statements.
         self._hits: dict[Name, int] = {}
         self._incomplete_until = -math.inf
+        # The last `get_or_set` that missed with a plain number, which an `incr` may show to be a counter's start.
+        self.last_number: tuple[Name, int, Any] | None = None
 
     @staticmethod
     def of(scope: Scope) -> "Misses":
