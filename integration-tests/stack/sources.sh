@@ -4,7 +4,8 @@ set -euo pipefail
 
 stack=$(cd "$(dirname "$0")/../.." && pwd)/.stack
 django=$(grep '^django==' "$stack/venv/requirements.txt")
-[ "$(cat "$stack/sources/fetched" 2>/dev/null)" != "$django" ] || exit 0
+wanted="$django $(sha256sum <"$0")"
+[ "$(cat "$stack/sources/fetched" 2>/dev/null)" != "$wanted" ] || exit 0
 echo "Fetching the sources of Django and Rails"
 rm -rf "$stack/sources"
 mkdir -p "$stack/sources"/{django,gems,work/lists/partial}
@@ -26,12 +27,13 @@ for release in 6:bookworm 7:trixie; do
   read -r url file _ hash < <("${apt[@]}" source --print-uris rails | grep '\.orig\.tar' | tr -d "'")
   /usr/lib/apt/apt-helper -qq -o "APT::Sandbox::User=$(id -un)" download-file "$url" "$PWD/$file" "$hash"
   mkdir "../rails-${release%:*}"
-  tar --extract --file "$file" --directory "../rails-${release%:*}" --strip-components 1 --wildcards '*/activesupport'
+  tar --extract --file "$file" --directory "../rails-${release%:*}" --strip-components 1 --wildcards \
+    '*/activesupport' '*/'{actionpack,actionview,activejob,activemodel,activerecord,railties}/lib
 done
-"${apt[@]}" download ruby-connection-pool ruby-dalli ruby-redis ruby-redis-client
+"${apt[@]}" download ruby-connection-pool ruby-dalli ruby-redis ruby-redis-client ruby-useragent
 for package in *.deb; do
   dpkg --extract "$package" ../gems
 done
 cd ..
 rm -rf work
-echo "$django" >fetched
+echo "$wanted" >fetched

@@ -4,6 +4,8 @@ require_relative "clock"
 require_relative "dependencies"
 require_relative "errors"
 require_relative "flights"
+require_relative "hit"
+require_relative "scope"
 require_relative "sidecar"
 
 module Fenceline
@@ -25,40 +27,74 @@ module Fenceline
 
     # The cached string, or else the block's, which is then cached. Nil means that there is no such row.
     #
-    # The block returns a string, a Row or nil. It must read the database when it is called, not in a transaction that
-    # began earlier.
+    # The block returns a string, a Row or nil. Cached values that it reads end its own value too. It must read the
+    # database when it is called, not in a transaction that began earlier, unless ActiveRecord is watched.
     def get_or_load(key, &load)
-      arrived ||= Clock.now
-      joined = @flights.find(key.b, arrived)
-      joined ? joined.result : read(key.b, arrived, &load)
-    rescue Flights::Abandoned
-      retry
+      key = (key.is_a?(Symbol) ? key.name : key).b
+      scope = Scope.current
+      raise Recursion, "the loader of #{key} reads that key" if scope.loads.any? { |miss| miss.key == key }
+
+      read(scope, key, Clock.now, &load)
     end
 
     # Drops the key, and the values that depend on it, in this pod at once and then in the others. Call it after a
     # commit to read your own write. Returns the position on the bus, or nil if the invalidation is only queued for it.
     def invalidate(key)
-      @sidecar.call("FL.DEL", key)
+      @sidecar.call("FL.DEL", key.to_s).tap { |position| Scope.entered&.note_position(position) }
     ensure
       @flights.forget_all
     end
 
     private
 
-    def read(key, arrived, &load)
-      fields = lookup(key)
-      return refresh(key, fields, &load) if %w[hit absent].include?(fields["status"])
-      return (@flights.find(key, arrived) or raise Shed).result if fields["origin"] == "shed"
+    def read(scope, key, arrived, &load)
+      joined = @flights.find(key, arrived) if shares?(scope)
+      return deliver(scope, *joined.result) if joined
 
-      @flights.enter(key, arrived) do
-        @sidecar.fall_through unless fields["origin"]
-        fill(key, yield, fields["lease"])
+      asked_at = Clock.now
+      fields = lookup(scope, key)
+      return serve(scope, key, fields, asked_at, &load) if %w[hit absent].include?(fields["status"])
+
+      deliver(scope, *answer_miss(scope, key, fields, arrived, &load))
+    rescue Flights::Abandoned
+      retry
+    end
+
+    # A reader with writes of its own cannot take another's load, and loaders that waited could wait for each other.
+    def shares?(scope) = scope.loads.empty? && scope.conditions == [0, nil] && scope.may_fill?
+
+    # The value and its Miss.
+    def answer_miss(scope, key, fields, arrived, &load)
+      shares = shares?(scope)
+      return ((shares && @flights.find(key, arrived)) or raise Shed).result if fields["origin"] == "shed"
+
+      miss = scope.new_miss(key, fields["lease"])
+      return load_within_limit(scope, miss, fields, &load) unless shares
+
+      @flights.enter(key, arrived, miss.read_at) do
+        loaded = load_within_limit(scope, miss, fields, &load)
+        [loaded, ([loaded.first.dup, miss, :shared] if scope.may_fill? && !miss.used_session?)]
       end
     end
 
+    def load_within_limit(scope, miss, fields, &load)
+      @sidecar.fall_through unless fields["origin"]
+      [fill(scope, miss, &load), miss]
+    end
+
+    def deliver(scope, value, miss, shared = nil)
+      scope.note_loaded(miss)
+      return value unless shared
+
+      scope.note_read(miss.read_at)
+      # The thread that loaded it may have had no use for a receipt.
+      scope.add_input(:unstored) if miss.receipt == "OK"
+      value.dup
+    end
+
     # The fields of the reply to FL.GET. There are none if the sidecar is unreachable or cannot cache the key.
-    def lookup(key)
-      @sidecar.call("FL.GET", key).each_slice(2).to_h
+    def lookup(scope, key)
+      @sidecar.call("FL.GET", key, *read_options(scope)).each_slice(2).to_h
     rescue Unreachable
       {}
     rescue Refused => e
@@ -70,35 +106,53 @@ module Fenceline
       end
     end
 
-    # A hit that comes with a lease is loaded again. The cached value is returned if that fails.
-    def refresh(key, fields)
-      fields["lease"] ? fill(key, yield, fields["lease"]) : fields["value"]
-    rescue StandardError
+    def read_options(scope)
+      since, position = scope.conditions
+      [*(["SINCE", since] if since.positive?), *(["AFTER", position] if position),
+       *("RECEIPT" if !scope.endless? || scope.collecting?)]
+    end
+
+    def serve(scope, key, fields, asked_at, &load)
+      refreshed = refresh(scope, scope.new_miss(key, fields["lease"]), &load) if fields["lease"]
+      return deliver(scope, *refreshed) if refreshed
+
+      scope.note_hit(key, Hit.new(nil, fields["receipt"], asked_at - (fields["age_ms"].to_i / 1000.0)))
       fields["value"]
     end
 
-    # Ignores a refused or lost fill, which only costs the next reader a miss.
-    def fill(key, loaded, lease)
-      value, *rest = fill_arguments(loaded)
-      @sidecar.call("FL.SET", key, value || "", "LEASE", lease, *rest) if lease
-      value
-    rescue Refused, Unreachable
+    # A hit that comes with a lease is loaded again. The cached value is returned if that fails.
+    def refresh(scope, miss, &load)
+      [fill(scope, miss, &load), miss]
+    rescue StandardError
+      nil
+    end
+
+    def fill(scope, miss, &load)
+      loaded = scope.loading(miss, &load)
+      value, version = unpack(loaded, miss)
+      store(miss, value, version, scope.collecting?) if scope.may_store?(miss)
       value
     end
 
-    # The value, and then the arguments that follow the lease in its fill.
-    def fill_arguments(loaded)
+    # Ignores a refused or lost fill, which only costs the next reader a miss. A version belongs to one row, so it is
+    # not sent with dependencies.
+    def store(miss, value, version, wants_receipt)
+      options = [*("ABSENT" unless value), *(["VERSION", version] if version && miss.dependencies.empty?), *miss.words]
+      options << "RECEIPT" if wants_receipt
+      miss.receipt = @sidecar.call("FL.SET", miss.key, value || "", "LEASE", miss.lease, *options)
+    rescue Refused, Unreachable
+      nil
+    end
+
+    # The value and its version. A Row's dependencies go to the miss.
+    def unpack(loaded, miss)
       case loaded
-      when nil then [nil, "ABSENT"]
-      when String then [loaded]
-      when Row then [*fill_arguments(loaded.value), *version_or_dependencies(loaded)]
+      when nil, String then [loaded]
+      when Row
+        loaded.depends_on.each { |key| miss.add(:depends, key) }
+        [unpack(loaded.value, miss).first, loaded.version]
       else raise TypeError, "a loader returns a String, a Row or nil, not #{loaded.class}; serialise it first"
       end
-    end
-
-    # A version belongs to one row, so it is not sent with dependencies.
-    def version_or_dependencies(row)
-      row.version && row.depends_on.empty? ? ["VERSION", row.version] : Dependencies.words(row.depends_on)
     end
   end
 end

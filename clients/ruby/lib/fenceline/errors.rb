@@ -12,6 +12,9 @@ module Fenceline
   # A write or an invalidation did not reach the sidecar. A read never raises this, and calls its loader instead.
   class Unreachable < Error; end
 
+  # A loader read its own key, directly or through other loaders.
+  class Recursion < Error; end
+
   # The sidecar's error, beginning with its code.
   class Refused < Error; end
 end

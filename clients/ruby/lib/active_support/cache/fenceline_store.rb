@@ -4,19 +4,22 @@ require "digest/sha2"
 require "active_support"
 require "active_support/cache"
 require_relative "../../fenceline"
-require_relative "../../fenceline/fetching"
+require_relative "../../fenceline/hooks"
+require_relative "../../fenceline/store/fetching"
+require_relative "../../fenceline/store/local_copies"
+require_relative "../../fenceline/store/reading"
+require_relative "../../fenceline/store/sessions"
+require_relative "../../fenceline/store/writing"
 
 module ActiveSupport
   module Cache
     # A cache store on a Fenceline sidecar: <tt>config.cache_store = :fenceline_store</tt>.
     #
-    # As with RedisCacheStore, a failure goes to +error_handler+ and counts as a miss. Only Fenceline::Shed is raised.
+    # As with RedisCacheStore, a failure goes to +error_handler+ and counts as a miss. Only Fenceline::Shed is raised,
+    # and any failure to read or save a session.
     class FencelineStore < Store
       # The sidecar's limit, less the tag that it adds to keys in a database other than 0.
       MAX_KEY_BYTES = 1019
-      # The sidecar limits a transaction's size, so a large +write_multi+ is split.
-      BATCH_COMMANDS = 256
-      BATCH_BYTES = 1 << 20
       # With +race_condition_ttl+, an entry is kept this long past its expiry, so that Rails can still read it.
       RACE_CONDITION_S = 300
       # What a write that failed returns.
@@ -34,9 +37,11 @@ module ActiveSupport
         end
       end
 
-      include Fenceline::Fetching
       prepend Strategy::LocalCache
       prepend LocalCacheWithRaw if ActiveSupport::VERSION::MAJOR < 7
+      # These come before the local cache, so that they see the reads that it answers.
+      prepend Fenceline::Store::Fetching, Fenceline::Store::Reading
+      include Fenceline::Store::LocalCopies, Fenceline::Store::Sessions, Fenceline::Store::Writing
 
       def self.supports_cache_versioning? = true
 
@@ -46,7 +51,7 @@ module ActiveSupport
         pool = self.class.send(:retrieve_pool_options, options) if options.key?(:pool) || options.key?(:pool_size)
         @sidecar = Fenceline::Sidecar.new(pool: pool, **options.extract!(:socket, :db, :timeout, :fall_through_per_s))
         @error_handler = options.delete(:error_handler) { DEFAULT_ERROR_HANDLER }
-        @fetch_slot = :"fenceline_fetch_#{object_id}"
+        @operation_slot = :"fenceline_operation_#{object_id}"
         @batch_slot = :"fenceline_batch_#{object_id}"
         super(options)
       end
@@ -56,6 +61,7 @@ module ActiveSupport
         raise ArgumentError, "Only Redis glob strings are supported: #{matcher.inspect}" unless matcher.is_a?(String)
 
         pattern = namespace_key("", options).gsub(/[*?\[\\]/) { |sign| "\\#{sign}" } + matcher
+        Fenceline::Scope.current.note_cache_write(@sidecar)
         instrument(:delete_matched, pattern) { failsafe(:delete_matched) { @sidecar.call("FL.CLEAR", pattern) } }
       end
 
@@ -67,12 +73,14 @@ module ActiveSupport
 
       private
 
-      def count(operation, name, amount, change, options)
+      def count(event, name, amount, change, options)
         options = merged_options(options)
         refuse_dependencies(options)
         key = normalize_key(name, options)
-        instrument(operation, ActiveSupport::VERSION::MAJOR < 7 ? name : key, amount: amount) do
-          failsafe(operation) { Integer(@sidecar.call_once("FL.COUNT", key, change, *ttl(options[:expires_in]))) }
+        forget_copy(key)
+        Fenceline::Scope.current.open_misses.discard(key)
+        instrument(event, ActiveSupport::VERSION::MAJOR < 7 ? name : key, amount: amount) do
+          failsafe(event) { Integer(@sidecar.call_once("FL.COUNT", key, change, *ttl(options[:expires_in]))) }
         end
       end
 
@@ -97,37 +105,24 @@ module ActiveSupport
 
       def write_entry(key, entry, **options) = write_serialized_entry(key, serialize_entry(entry, **options), **options)
 
-      def write_serialized_entry(key, payload, expires_in: nil, unless_exist: false, **options)
+      def write_serialized_entry(key, payload, expires_in: nil, **options)
         expires_in += RACE_CONDITION_S if options[:race_condition_ttl] && expires_in&.positive? && !options[:raw]
-        return fill(fill_command(current_fetch, key, payload, ttl(expires_in))) if current_fetch
+        return save_session(key, payload, ttl(expires_in)) if session_key?(key, options)
+        return write_fetched(operation, key, payload, ttl(expires_in)) if operation
 
         refuse_dependencies(options)
-        command = ["FL.WRITE", key, payload, *ttl(expires_in)]
-        failsafe(:write_entry, UNWRITTEN) { !!(unless_exist ? @sidecar.call_once(*command, "NX") : submit(command)) }
+        write_payload(key, payload, ttl(expires_in), options[:unless_exist])
       end
 
-      # A refused fill is not raised: it only costs the next reader a miss.
-      def fill(command) = command.nil? || failsafe(:write_entry, UNWRITTEN) { submit(command) && true }
+      def write_multi_entries(entries, **options) = in_batch { super } && entries
 
-      def submit(command) = Thread.current[@batch_slot]&.push(command) || @sidecar.call(*command)
+      # Rails deletes an entry that it reads and finds expired. That is skipped, since it would void the next fill.
+      def delete_entry(key, **options)
+        return false if operation
+        return delete_session(key) if session_key?(key, options)
 
-      def write_multi_entries(entries, **options)
-        commands = Thread.current[@batch_slot] = []
-        super
-        failsafe(:write_multi_entries) { submit_all(commands) && entries }
-      ensure
-        Thread.current[@batch_slot] = nil
-      end
-
-      def submit_all(commands)
-        largest = commands.map { |command| command.grep(String).sum(&:bytesize) }.max || 1
-        size = (BATCH_BYTES / largest).clamp(1, BATCH_COMMANDS)
-        commands.each_slice(size).flat_map { |batch| @sidecar.call_all(batch) }
-      end
-
-      # Rails deletes an entry that +fetch+ finds expired. That is skipped, since the entry is about to be filled again.
-      def delete_entry(key, **)
-        !current_fetch && failsafe(:delete_entry, false) { @sidecar.call("FL.REMOVE", key) == 1 }
+        Fenceline::Scope.current.open_misses.discard(key)
+        failsafe(:delete_entry, false) { remove(key) }
       end
 
       def ttl(seconds) = seconds ? ["PX", [(seconds.to_f * 1000).ceil, 1].max] : []
@@ -150,10 +145,11 @@ module ActiveSupport
         raw && payload ? Entry.new(payload, compress: false) : super(payload)
       end
 
-      def failsafe(method, returning = nil)
+      # A refused fill is not reported: it only costs the next reader a miss.
+      def failsafe(method, returning = nil, fills: false)
         yield
       rescue Fenceline::Unreachable, Fenceline::Refused => e
-        report(method, e, returning) unless current_fetch && e.message.start_with?("FENCED", "STALE")
+        report(method, e, returning) unless fills && e.message.start_with?("FENCED", "STALE")
         returning
       end
 
