@@ -1,0 +1,157 @@
+# frozen_string_literal: true
+
+# Seeded random programs of the cache's idioms, in two pods, beside a writer in SQL.
+#
+# A value is a list of [row, stock] pairs. A stock only grows, and one that is rolled back is negative. So the database's
+# history tells whether a value was committed, and since when it has been out of date.
+require_relative "application"
+
+STORES = World::SOCKETS.map do |socket|
+  ActiveSupport::Cache.lookup_store(:fenceline_store, socket: socket, namespace: "shop")
+end
+
+# A few requests on three rows of its own. The third never changes.
+class Program
+  STEPS = %i[load_early change change read read read read transaction commit].freeze
+  IDIOMS = %i[fetch fetch_multi read_then_write read_multi_then_write_multi in_thread].freeze
+
+  def initialize(seed, first_row)
+    @seed = seed
+    @random = Random.new(seed)
+    @rows = [*first_row..first_row + 2]
+    # For each row, when each stock was known to be replaced.
+    @replaced_at = Hash.new { |rows, row| rows[row] = {} }
+    @log = []
+  end
+
+  def run
+    writer = Thread.new(@random.rand) { |delay| sleep(delay) && commit_in_sql(@rows[1]) }
+    3.times { request(pick(STORES)) { 5.times { step(pick(STEPS)) } } }
+    writer.join
+  end
+
+  # Once every change has arrived, whatever is cached is current.
+  def check_current
+    STORES.product(keys) do |store, key|
+      value = request(store) { store.read(key) }
+      verify(value.nil? || value.all? { |row, stock| stock == stock_in_sql(row) }, "#{key} is stale: #{value}")
+    end
+  end
+
+  def fill_quiet = request(STORES.first) { @quiet = fetch(["quiet", @rows.last]) }
+
+  def check_quiet = verify(STORES.first.read(["quiet", @rows.last]) == @quiet, "a covered value is gone")
+
+  private
+
+  def pick(list) = list.sample(random: @random)
+
+  def keys = %w[item outer page].product(@rows.first(2))
+
+  def verify(holds, fault) = holds || raise("seed #{@seed}: #{fault}\n#{@log.join("\n")}")
+
+  def stock_in_sql(row) = World.sql("select stock from item where id = #{row}").first.to_i
+
+  def request(store, &block)
+    @store = store
+    @loaded = {}
+    @own = {}
+    @uncommitted = []
+    @log << "request in pod #{STORES.index(store)}"
+    Shop.executor.wrap { store.with_local_cache(&block) }
+  end
+
+  def step(name)
+    row = pick(@rows.first(2))
+    @log << "#{name} #{row}"
+    send(name, row)
+  end
+
+  def load_early(row) = @loaded[row] = Item.stock(row)
+
+  def change(row) = @writing || replacing(row) { World.change(row) }
+
+  def commit_in_sql(row) = replacing(row) { World.sql("update item set stock = stock + 1 where id = #{row}") }
+
+  def replacing(row)
+    old = stock_in_sql(row)
+    yield
+    @replaced_at[row][old] ||= World.now
+  end
+
+  def commit(row)
+    return if @writing
+
+    replacing(row) { Item.restock(row) }
+    @own[row] = load_early(row)
+  end
+
+  # The program keeps what it loaded before the rollback, as it would keep a model.
+  def transaction(row)
+    outer = @writing
+    Item.transaction(requires_new: true) do
+      @writing = Item.where(id: row).update_all(stock: -1)
+      @uncommitted << row
+      2.times { step(pick(%i[load_early read read transaction])) } if @uncommitted.size < 3
+      raise ActiveRecord::Rollback
+    end
+  ensure
+    @writing = outer
+  end
+
+  def read(row)
+    began = World.now
+    key = [pick(%w[item item outer page]), row]
+    cached(key).each do |id, stock|
+      next verify(@uncommitted.include?(id), "#{key} was never committed") if stock.negative?
+
+      verify(began - @replaced_at[id].fetch(stock, began) < World::MAX_LAG_S, "#{key} is past the bound")
+      verify(stock >= @own.fetch(id, 0), "#{key} lacks this request's write") if key.first == "item"
+    end
+  end
+
+  # Only `fetch` can name a page's own row, and a thread would have another connection than the transaction.
+  def cached(key)
+    idiom = key.first == "item" ? pick(@writing ? IDIOMS - [:in_thread] : IDIOMS) : :fetch
+    @log << "  #{idiom} #{key}"
+    send(idiom, key)
+  end
+
+  def compute((kind, row))
+    value = case kind
+            when "item" then [[row, @loaded.fetch(row) { Item.stock(row) }]]
+            when "outer" then @rows.first(2).flat_map { |inner| cached(["item", inner]) }
+            when "page" then cached(["outer", row]) + compute(["item", row])
+            else cached(["item", row])
+            end
+    change(row) if kind != "quiet" && row != @rows.last && @random.rand < 0.15
+    value
+  end
+
+  def fetch(key)
+    @store.fetch(key, depends_on: (["shop:item/#{key.last}"] if %w[page quiet].include?(key.first))) { compute(key) }
+  end
+
+  def fetch_multi(key) = @store.fetch_multi(key, ["item", @rows.last]) { |name| compute(name) }.fetch(key)
+
+  def read_then_write(key) = @store.read(key) || compute(key).tap { |value| @store.write(key, value) }
+
+  def read_multi_then_write_multi(key)
+    @store.read_multi(key).fetch(key) { compute(key).tap { |value| @store.write_multi({ key => value }) } }
+  end
+
+  def in_thread(key) = Thread.new { Shop.executor.wrap { fetch(key) } }.value
+end
+
+first_seed, count, first_row = %w[SEED PROGRAMS FIRST_ROW].map { |name| Integer(ENV.fetch(name)) }
+programs = Array.new(count) { |index| Program.new(first_seed + index, first_row + (3 * index)) }
+World.catch_up
+programs.each(&:fill_quiet)
+quiet_since = World.now
+waiting = Queue.new(programs).close
+Array.new(8) { Thread.new { waiting.pop&.run until waiting.empty? } }.each(&:join)
+World.catch_up
+programs.each(&:check_current)
+sleep [quiet_since + World::MAX_LAG_S + 1 - World.now, 0].max
+programs.each(&:check_quiet)
+puts "#{count} programs"
