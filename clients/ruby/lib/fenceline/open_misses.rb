@@ -45,6 +45,7 @@ module Fenceline
           next if kind == :plain && recent?(@entries[miss.key])
 
           take(miss.key)&.then { |earlier| replay(earlier, miss, proves: false) if recent?(earlier) }
+          miss.closed = false
           @entries[miss.key] = Entry.new(miss, kind, statements, @turn, @trail_start + @trail.size, Thread.current)
         end
         forget_oldest while @entries.size > MAX_MISSES

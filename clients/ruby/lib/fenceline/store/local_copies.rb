@@ -65,7 +65,7 @@ module Fenceline
       end
 
       def usable?(found, keeps_misses)
-        return false if found.nil? || (found.is_a?(Miss) && (found.closed || !keeps_misses))
+        return false if found.nil? || (found.is_a?(Miss) && !keeps_misses)
 
         found.read_at.nil? || Clock.now < found.read_at + MAX_AGE_S
       end

@@ -28,7 +28,8 @@ class Browser
 
   def request(method, port, path, headers)
     headers = { "Cookie" => cookies.map { |pair| pair.join("=") }.join("; ") }.merge(headers)
-    @response = Net::HTTP.start("127.0.0.1", port, nil) { |http| http.send_request(method, path, nil, headers) }
+    body = "" if method == "POST"
+    @response = Net::HTTP.start("127.0.0.1", port, nil) { |http| http.send_request(method, path, body, headers) }
     raise "#{path}: #{response.code}" if response.is_a?(Net::HTTPServerError)
 
     response.get_fields("Set-Cookie")&.each { |line| cookies.store(*line[/[^;]*/].split("=", 2)) }
@@ -70,7 +71,7 @@ class FillsTest < ShopTest
   end
 
   def test_read_then_write_cannot_store_a_row_that_changed_in_between
-    assert_equal %w[0 1 1], [get(A, :read_then_write, :change), *both(:read_then_write)]
+    assert_equal %w[0 1 1], [get(A, :read_then_write, "change=1"), *both(:read_then_write)]
   end
 
   def test_read_then_write_of_a_key_with_no_rule_hits_and_ends_at_the_bound
@@ -80,7 +81,7 @@ class FillsTest < ShopTest
   end
 
   def test_row_from_the_query_cache_is_not_stored_after_it_changed
-    assert_equal %w[0 1 1], [get(A, :query_cache, :change), *both(:item)]
+    assert_equal %w[0 1 1], [get(A, :query_cache, "change=1"), *both(:item)]
   end
 
   %w[nested nested_after_local_hit nested_in_thread nested_in_fiber nested_in_enumerator nested_in_pool
