@@ -6,7 +6,7 @@ require "socket"
 require "tmpdir"
 require "fenceline"
 
-# The client against ../../vectors.json, and its single flight.
+# The client against ../../vectors.json, its single flight and its tokens.
 class ClientTest < Minitest::Test
   VECTORS = JSON.parse(File.read(File.expand_path("../../vectors.json", __dir__), encoding: "UTF-8"))
 
@@ -92,6 +92,61 @@ class ClientTest < Minitest::Test
     leader, *others = crowd(Queue.new)
     leader.kill
     assert_equal ["own"] * 3, others.map(&:value)
+  end
+
+  def test_symbol_is_a_key_and_a_loader_cannot_read_its_own
+    client = Fenceline::Client.new(socket: @socket)
+    assert_equal "value", client.get_or_load(:k) { "value" }
+    assert_raises(Fenceline::Recursion) do
+      client.get_or_load(:k) do
+        client.get_or_load("other") do
+          Thread.new do
+            quietly do
+              client.get_or_load("k")
+            end
+          end.value
+        end
+      end
+    end
+  end
+
+  def quietly
+    Thread.current.report_on_exception = false
+    yield
+  end
+
+  def test_loaders_that_read_each_others_keys_do_not_wait_for_each_other
+    client = Fenceline::Client.new(socket: @socket)
+    gate = Queue.new
+    threads = %w[a b].permutation.map do |own, other|
+      Thread.new { client.get_or_load(own) { gate.pop || client.get_or_load(other) { other } } }
+    end
+    Thread.pass until gate.num_waiting == 2
+    gate.close
+    assert_equal(%w[b a], threads.map { |thread| thread.join(5)&.value })
+  end
+
+  # The options of a read under the token, and the token that is passed on.
+  def read_under(token)
+    @received = []
+    serve { |words| @received.push(words) && "-STALE origin=go\r\n" } if @threads.empty?
+    Fenceline.scope(token) do
+      Fenceline::Client.new(socket: @socket).get_or_load("k") { "value" }
+      [@received.last[2..], Fenceline.token]
+    end
+  end
+
+  def test_token_is_sent_until_it_is_old_and_a_bad_one_is_ignored
+    now = (Time.now.to_f * 1000).to_i
+    position = "00000000000000ab-7"
+    token = "#{now}_#{position}_#{now}"
+    assert_equal [["SINCE", now.to_s, "AFTER", position, "RECEIPT"], token], read_under(token)
+    assert_equal now.to_s, read_under("#{now}_#{position}_#{now - 31_000}").last
+    assert_in_delta now, read_under("9" * 19).last.to_i, 60_000
+    ["", "1", "-5", "soon", "9" * 99, "#{now}_ab-7_#{now}", "#{now}\n", "\xff", 5, nil].each do |bad|
+      assert_equal [["RECEIPT"], nil], read_under(bad), bad.inspect
+    end
+    assert_operator Fenceline.scope { Fenceline.note_commit && Fenceline.token }.to_i, :>=, now
   end
 
   def test_value_that_is_not_text_says_what_to_do

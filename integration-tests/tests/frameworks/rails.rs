@@ -1,5 +1,7 @@
 //! The Ruby gem, and Rails' store.
 
+use fenceline_integration_tests::shell;
+
 use super::*;
 
 /// Minitest's last line.
@@ -11,7 +13,7 @@ fn summary(printed: &str) -> &str {
 fn ruby_client_passes_the_vectors_on_both_versions_of_redis_rb() {
     for rails in [6, 7] {
         let printed = run(&format!("{} clients/ruby/test/client_test.rb", ruby(rails)), "");
-        assert!(summary(&printed).starts_with("22 runs"), "{printed}");
+        assert!(summary(&printed).starts_with("25 runs"), "{printed}");
         assert_eq!(run(&format!("{} -r redis -e 'print Redis::VERSION[0]'", ruby(rails)), ""), (rails - 2).to_string());
     }
 }
@@ -43,5 +45,16 @@ fn ruby_client_and_rails_store_keep_dependencies() {
         let (fleet, _tier) = fleet(CACHED);
         let printed = run(&format!("{} {HERE}/ruby/dependencies.rb {}", ruby(rails), sockets(&fleet)), "");
         assert!(summary(&printed).starts_with("8 runs"), "{printed}");
+    }
+}
+
+#[test]
+fn sessions_without_a_tier_or_a_sidecar_fail_aloud() {
+    let fleet = Fleet::with_fetch_wait(BINARY, CACHED, 10);
+    let save = "-r logger -r active_support/all -e \
+                'ActiveSupport::Cache.lookup_store(:fenceline_store, socket: ARGV[0]).write(\"_session_id:1\", {})'";
+    for (socket, cure) in [(fleet.a.resp_socket(), "a shared tier"), ("/nowhere".into(), "no sidecar answers")] {
+        let printed = shell(&format!("{} {save} {}", ruby(7), socket.display()), "").unwrap_err();
+        assert!(printed.contains(cure), "{printed}");
     }
 }

@@ -24,7 +24,7 @@ module Fenceline
     end
 
     ActiveSupport::Executor.register_hook(Executor, outer: true)
-    ActiveSupport::Notifications.subscribe("sql.active_record", Database)
+    SUBSCRIBER = ActiveSupport::Notifications.subscribe("sql.active_record", Database)
     Concurrent::ThreadPoolExecutor.prepend(Pools)
     ActiveSupport.on_load(:active_record) { Database.adopt_open_transactions }
     ActiveSupport.on_load(:active_job) { prepend Jobs }

@@ -40,8 +40,11 @@ module ActiveSupport
       prepend Strategy::LocalCache
       prepend LocalCacheWithRaw if ActiveSupport::VERSION::MAJOR < 7
       # These come before the local cache, so that they see the reads that it answers.
-      prepend Fenceline::Store::Fetching, Fenceline::Store::Reading
-      include Fenceline::Store::LocalCopies, Fenceline::Store::Sessions, Fenceline::Store::Writing
+      prepend Fenceline::Store::Reading
+      prepend Fenceline::Store::Fetching
+      include Fenceline::Store::Writing
+      include Fenceline::Store::Sessions
+      include Fenceline::Store::LocalCopies
 
       def self.supports_cache_versioning? = true
 

@@ -63,7 +63,11 @@ module Fenceline
       end
 
       def declared(given, *arguments)
-        given ? Dependencies.keys(given.respond_to?(:call) ? given.call(*arguments) : given) : []
+        if given
+          Dependencies.keys(given.respond_to?(:call) ? given.call(*arguments) : given)
+        else
+          []
+        end
       end
 
       def write_fetched(operation, key, payload, ttl)
@@ -104,8 +108,16 @@ module Fenceline
         held = forget_copy(key) && reading([], nil) { |again| read_payloads([key]) && again.found[key] }
         return true unless held.is_a?(Hit) && held.payload == expired.payload
 
-        miss.add(:uses, held.receipt) if held.receipt
+        return rewrite(operation, miss, payload, ttl) unless held.receipt
+
+        miss.add(:uses, held.receipt)
         fill(operation.scope, miss, payload, ttl)
+      end
+
+      # A written value is extended by a write, so the new value must replace it in every pod.
+      def rewrite(operation, miss, payload, ttl)
+        operation.fetch = operation.fetch.merge(force: true)
+        force(operation.scope, miss, payload, ttl)
       end
     end
   end

@@ -1,7 +1,7 @@
 # frozen_string_literal: true
 
 # The application in two pods, beside a writer in SQL. Each test has rows of its own, from FIRST_ROW on.
-ENV["MT_CPU"] = "8"
+ENV["MT_CPU"] = "16"
 require "minitest/autorun"
 require "net/http"
 require_relative "world"
@@ -50,6 +50,11 @@ class ShopTest < Minitest::Test
 
   def get(port, action, query = nil) = Browser.new.get(port, "/#{action}/#{id}?#{query}")
 
+  def change
+    World.sql("update item set stock = stock + 1 where id = #{id}")
+    World.catch_up
+  end
+
   def both(action) = [A, B].map { |port| get(port, action) }
 
   def assert_within_bound(expected, action)
@@ -89,7 +94,7 @@ class FillsTest < ShopTest
     define_method("test_outer_value_ends_with_an_inner_#{inner}_when_#{action}") do
       get(A, :item) if inner == "hit"
       assert_equal ["0", true], [get(A, action), World.pods.first.exists?("shop:outer/#{id}")]
-      World.change(id)
+      change
       assert_equal "1", get(A, action)
     end
   end
@@ -112,7 +117,7 @@ class FragmentsTest < ShopTest
   { fragment: %w[0 1], collection: %w[00 10] }.each do |action, (old, new)|
     define_method("test_#{action}_is_within_the_bound_after_an_update_that_leaves_updated_at_alone") do
       get(A, action)
-      World.change(id)
+      change
       assert_equal old, get(A, action)
       assert_within_bound new, action
     end
@@ -122,13 +127,13 @@ class FragmentsTest < ShopTest
     get(A, :fragment)
     World.sql("update item set stock = 5, updated_at = now() where id = #{id}")
     assert_equal "5", get(A, :fragment)
-    World.change(id)
+    change
     assert_equal "5", get(A, :fragment)
   end
 
   def test_dependency_declared_in_the_action_fences_and_ends_the_fragment
     assert_equal %w[0 1], [get(A, :fragment, "declare=1&change=1"), get(A, :fragment, "declare=1")]
-    World.change(id)
+    change
     assert_equal "2", get(A, :fragment, "declare=1")
   end
 
@@ -189,7 +194,9 @@ end
 
 # The application's own state.
 class StateTest < ShopTest
-  def turns(count, action, method = :get) = Array.new(count) { |at| user.send(method, [A, B][at % 2], "/#{action}/#{id}") }
+  def turns(count, action, method = :get)
+    [A, B].cycle.first(count).map { |port| user.send(method, port, "/#{action}/#{id}") }
+  end
 
   def test_session_loses_no_save = assert_equal(("1".."20").to_a, turns(20, :visit))
 

@@ -112,7 +112,11 @@ class Program
 
   # Only `fetch` can name a page's own row, and a thread would have another connection than the transaction.
   def cached(key)
-    idiom = key.first == "item" ? pick(@writing ? IDIOMS - [:in_thread] : IDIOMS) : :fetch
+    idiom = if key.first == "item"
+              pick(@writing ? IDIOMS - [:in_thread] : IDIOMS)
+            else
+              :fetch
+            end
     @log << "  #{idiom} #{key}"
     send(idiom, key)
   end

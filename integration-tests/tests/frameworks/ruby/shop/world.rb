@@ -22,7 +22,7 @@ module World
       sleep(now < deadline ? 0.05 : raise("timed out until #{what}")) until yield
     end
 
-    # Adds one to the row's stock, and waits until both pods have heard of it.
+    # Adds one to the row's stock, and waits until both pods have heard of it. They may evict a little later.
     def change(id)
       key = "shop:probe/#{id}"
       pods.each { |pod| wait_until("the probe is cached") { fill(pod, key) } }
