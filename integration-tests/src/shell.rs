@@ -47,7 +47,8 @@ pub fn go_program(name: &str) -> std::path::PathBuf {
 /// A command for `shell` that runs Ruby with our gem. Rails 6 and redis-rb 4 are the system's, and later versions are
 /// in `.stack/sources`.
 pub fn ruby(rails: u8) -> String {
-    let libraries = format!("$PWD/.stack/sources/rails-{rails}/*/lib $PWD/.stack/sources/gems/usr/share/*/all/gems/*/lib");
+    let libraries =
+        format!("$PWD/.stack/sources/rails-{rails}/*/lib $PWD/.stack/sources/gems/usr/share/*/all/gems/*/lib");
     let later = format!("RUBYLIB=$(ls -d {libraries} | paste -sd:) ruby");
     format!("{} -I clients/ruby/lib", if rails > 6 { &later } else { "ruby" })
 }

@@ -30,7 +30,7 @@ for release in 6:bookworm 7:trixie; do
   tar --extract --file "$file" --directory "../rails-${release%:*}" --strip-components 1 --wildcards \
     '*/activesupport' '*/'{actionpack,actionview,activejob,activemodel,activerecord,railties}/lib
 done
-"${apt[@]}" download ruby-connection-pool ruby-dalli ruby-redis ruby-redis-client ruby-rails-html-sanitizer
+"${apt[@]}" download ruby-connection-pool ruby-dalli ruby-erubi ruby-rails-html-sanitizer ruby-redis ruby-redis-client
 for package in *.deb; do
   dpkg --extract "$package" ../gems
 done

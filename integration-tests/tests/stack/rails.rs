@@ -21,8 +21,11 @@ fn rails_application_and_random_programs_stay_within_the_bound_and_read_their_ow
     let replica = stack.postgres.add_standby(&["recovery_min_apply_delay=5s"]);
     let (_invalidator, pods) = setup.deployment.start_all::<2>();
     let sockets = pods.each_ref().map(|pod| pod.resp_socket().display().to_string()).join(" ");
-    let world =
-        format!("export SOCKETS='{sockets}' PRIMARY_URL={} REPLICA_URL={};", stack.postgres.url(name), replica.url(name));
+    let world = format!(
+        "export SOCKETS='{sockets}' PRIMARY_URL={} REPLICA_URL={};",
+        stack.postgres.url(name),
+        replica.url(name)
+    );
     let is_long = std::env::var_os("FENCELINE_SWEEP").is_some();
     let (seed, programs) = if is_long { (fastrand::u32(..), 600) } else { (1, 40) };
 

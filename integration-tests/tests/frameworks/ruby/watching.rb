@@ -34,16 +34,8 @@ end
 
 ActiveSupport::Notifications.unsubscribe(Fenceline::Hooks::SUBSCRIBER)
 rounds = Array.new(ROUNDS) do |round|
-  if round.even?
-    [watched_seconds, seconds { page }]
-  else
-    [seconds do
-       page
-     end, watched_seconds].reverse
-  end
+  with, without = round.even? ? [watched_seconds, seconds { page }] : [seconds { page }, watched_seconds].reverse
+  [with * 1000, without * 1000, with / without]
 end
-watched, plain, ratio = rounds.map do |with, without|
-  [with, without, with / without]
-end.transpose.map { |all| all.sort[ROUNDS / 2] }
-puts format("%<watched>.2f ms watched, %<plain>.2f ms not, ratio %<ratio>.4f", watched: watched * 1e3,
-                                                                               plain: plain * 1e3, ratio: ratio)
+with, without, ratio = rounds.transpose.map { |all| all.sort[ROUNDS / 2].round(3) }
+puts "#{with} ms watched, #{without} ms not, ratio #{ratio}"

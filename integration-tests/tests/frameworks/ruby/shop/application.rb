@@ -10,7 +10,7 @@ require "action_controller/railtie"
 require "action_view/railtie"
 require_relative "world"
 
-ENV["DATABASE_URL"] = "#{ENV.fetch("PRIMARY_URL")}?pool=20"
+ENV["DATABASE_URL"] = "#{ENV.fetch("PRIMARY_URL")}?pool=12"
 
 # Its settings.
 class Shop < Rails::Application

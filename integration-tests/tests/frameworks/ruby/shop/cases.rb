@@ -1,7 +1,7 @@
 # frozen_string_literal: true
 
 # The application in two pods, beside a writer in SQL. Each test has rows of its own, from FIRST_ROW on.
-ENV["MT_CPU"] = "16"
+ENV["MT_CPU"] = "12"
 require "minitest/autorun"
 require "net/http"
 require_relative "world"

@@ -2,8 +2,8 @@
 
 # Seeded random programs of the cache's idioms, in two pods, beside a writer in SQL.
 #
-# A value is a list of [row, stock] pairs. A stock only grows, and one that is rolled back is negative. So the database's
-# history tells whether a value was committed, and since when it has been out of date.
+# A value is a list of [row, stock] pairs. A stock only grows, and one that is rolled back is negative. So the
+# database's history tells whether a value was committed, and since when it has been out of date.
 require_relative "application"
 
 STORES = World::SOCKETS.map do |socket|
@@ -92,6 +92,7 @@ class Program
     Item.transaction(requires_new: true) do
       @writing = Item.where(id: row).update_all(stock: -1)
       @uncommitted << row
+      load_early(row) if pick([true, false])
       2.times { step(pick(%i[load_early read read transaction])) } if @uncommitted.size < 3
       raise ActiveRecord::Rollback
     end
@@ -153,7 +154,7 @@ World.catch_up
 programs.each(&:fill_quiet)
 quiet_since = World.now
 waiting = Queue.new(programs).close
-Array.new(8) { Thread.new { waiting.pop&.run until waiting.empty? } }.each(&:join)
+Array.new(6) { Thread.new { waiting.pop&.run until waiting.empty? } }.each(&:join)
 World.catch_up
 programs.each(&:check_current)
 sleep [quiet_since + World::MAX_LAG_S + 1 - World.now, 0].max

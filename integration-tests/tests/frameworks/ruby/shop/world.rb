@@ -9,8 +9,12 @@ module World
   MAX_LAG_S = 12
 
   class << self
+    # Keeps no connection, since other tests share the server.
     def sql(text)
-      (Thread.current[:writer] ||= PG.connect(ENV.fetch("PRIMARY_URL"))).exec(text).values.map(&:first)
+      writer = PG.connect(ENV.fetch("PRIMARY_URL"))
+      writer.exec(text).values.map(&:first)
+    ensure
+      writer&.close
     end
 
     def pods = Thread.current[:pods] ||= SOCKETS.map { |path| Redis.new(path: path) }
