@@ -108,16 +108,16 @@ module Fenceline
         held = forget_copy(key) && reading([], nil) { |again| read_payloads([key]) && again.found[key] }
         return true unless held.is_a?(Hit) && held.payload == expired.payload
 
-        return rewrite(operation, miss, payload, ttl) unless held.receipt
+        return rewrite(operation, key, payload, ttl) unless held.receipt
 
         miss.add(:uses, held.receipt)
         fill(operation.scope, miss, payload, ttl)
       end
 
       # A written value is extended by a write, so the new value must replace it in every pod.
-      def rewrite(operation, miss, payload, ttl)
+      def rewrite(operation, key, payload, ttl)
         operation.fetch = operation.fetch.merge(force: true)
-        force(operation.scope, miss, payload, ttl)
+        failsafe(:write_entry, self.class::UNWRITTEN) { overwrite(operation.scope, key, payload, ttl) }
       end
     end
   end
