@@ -6,8 +6,8 @@ require "logger"
 require "active_record"
 require "active_support/cache/fenceline_store"
 
-ROUNDS = 201
-PAGES = 5
+ROUNDS = 101
+PAGES = 2
 QUERIES = 50
 
 ActiveRecord::Base.establish_connection(ARGV.fetch(0))

@@ -105,6 +105,12 @@ class FillsTest < ShopTest
     assert_within_bound "1", :replica
   end
 
+  def test_store_is_safe_with_active_record_alone
+    printed = IO.popen([{ "RUBYLIB" => $LOAD_PATH.join(":") }, "ruby", "#{__dir__}/alone.rb", id.to_s], &:read)
+    assert_equal ["uncommitted -1 false", "query cache false", "snapshot false", "fill 0 true", "own write 7"],
+                 printed.lines(chomp: true)
+  end
+
   def test_covered_values_still_hit_after_the_bound
     fragment = get(A, :item) && get(A, :fragment_hits)
     sleep World::MAX_LAG_S + 1
