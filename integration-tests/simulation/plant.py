@@ -11,6 +11,8 @@ ROOT = Path(__file__).resolve().parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 COPY = TARGET / "planted"
 SEEDS = 10_000
+# Most bugs show within these, which take less time than an optimised build.
+QUICK_SEEDS = 250
 
 
 def copy_source() -> None:
@@ -25,11 +27,10 @@ def copy_source() -> None:
     manifest.write_text(text + "\n[profile.dev.package.fenceline-core]\nopt-level = 1\n")
 
 
-def simulate() -> str:
-    # With a test among the targets, the dependencies are those that `make test` has built.
-    build = ["cargo", "build", "--quiet", "--workspace", "--bin=fenceline-simulation", "--test=quick"]
-    subprocess.run([*build, f"--target-dir={TARGET}"], cwd=COPY, check=True, capture_output=True)
-    command = [str(TARGET / "debug/fenceline-simulation"), f"--seeds={SEEDS}"]
+def simulate(profile: str, targets: list[str], seeds: int) -> str:
+    build = ["cargo", "build", "--quiet", *targets, f"--target-dir={TARGET}"]
+    subprocess.run(build, cwd=COPY, check=True, capture_output=True)
+    command = [str(TARGET / profile / "fenceline-simulation"), f"--seeds={seeds}"]
     run = subprocess.run(command, capture_output=True, text=True, check=False)
     if not run.stdout:
         sys.exit(run.stderr)
@@ -44,7 +45,10 @@ def main() -> None:
         path = COPY / bugs[name]["file"]
         source = path.read_text()
         path.write_text(source.replace(bugs[name]["right"], bugs[name]["wrong"]))
-        printed = simulate()
+        # With a test among the targets, the dependencies are those that `make test` has built.
+        printed = simulate("debug", ["--workspace", "--bin=fenceline-simulation", "--test=quick"], QUICK_SEEDS)
+        if not printed.startswith("violation"):
+            printed = simulate("release", ["--release", "--package=fenceline-simulation"], SEEDS)
         path.write_text(source)
         is_caught = printed.startswith("violation")
         missed += not is_caught

@@ -90,10 +90,13 @@ if [[ $goal =~ test ]]; then
   need prometheus command -v promtool
   need bundler command -v bundle
   need debian-archive-keyring test -f /usr/share/keyrings/debian-archive-trixie-stable.gpg
+  need ruby-activejob ruby -e 'require "active_job"'
   need ruby-activerecord ruby -e 'require "active_record"'
   need ruby-connection-pool ruby -e 'require "connection_pool"'
   need ruby-pg ruby -e 'require "pg"'
   need ruby-rack ruby -e 'require "rack"'
+  need ruby-railties ruby -e 'require "rails"'
+  need ruby-webrick ruby -e 'require "webrick"'
   need xz-utils command -v xz
 fi
 if [[ $goal =~ test|bench ]]; then

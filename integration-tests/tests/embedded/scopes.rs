@@ -107,6 +107,8 @@ fn with_a_tier_no_pod_keeps_a_copy_of_a_written_value_and_kept_state_outlives_th
         }
         pods.reverse();
     }
+    // The tier has the newest value, so a position that this pod has not reached hides nothing.
+    assert_eq!(pods[0].ask("FL.LOOKUP READ 0 0000000000000001-7 history"), "[5]");
     let name = tier.nodes[0].keys("*history*:written").pop().unwrap();
     assert!(tier.nodes[0].ask(&format!("TTL {name}")).parse::<u32>().unwrap() > 3000);
     assert_eq!(
