@@ -1,5 +1,5 @@
 //! A hit through Django's and Rails' cache, on our store and on their own for Redis, both over a unix socket.
-//! And what it costs a Django page to have its statements watched.
+//! And what it costs a page to have its statements watched.
 
 use fenceline_integration_tests::{Fleet, Peer, Stack, ruby, run};
 
@@ -24,4 +24,6 @@ fn main() {
     let stack = Stack::shared();
     let watching = format!("PYTHONPATH=clients/python/src python -B {HERE}/python/bench_watching.py");
     print!("\n{}", run(&format!("{watching} {}", stack.postgres.port), ""));
+    let watching = format!("{} {HERE}/ruby/watching.rb {}", ruby(6), stack.postgres.url("postgres"));
+    print!("Rails page of 50 queries: {}", run(&watching, ""));
 }

@@ -22,7 +22,11 @@ module Fenceline
     MAX_STATE_KEYS = 1024
 
     class << self
-      def current = entered || endless
+      # It runs for every statement, so the usual case comes first.
+      def current
+        scope = Context.current.scope
+        scope && !scope.closed_at ? scope : entered || endless
+      end
 
       # The request or job, if there is one.
       def entered
@@ -44,7 +48,7 @@ module Fenceline
       end
     end
 
-    attr_reader :outer, :open_misses, :statements
+    attr_reader :closed_at, :outer, :open_misses, :statements
     # :safe or :unsafe, by its method, if the scope is a request.
     attr_accessor :request
     # Known once the application has asked for it.

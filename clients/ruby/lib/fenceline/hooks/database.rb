@@ -23,14 +23,13 @@ module Fenceline
 
         def finish(_name, _id, payload)
           connection = payload[:connection]
-          return if payload[:name] == "SCHEMA" || connection.nil?
+          return if connection.nil? || payload[:name] == "SCHEMA"
 
-          Statement.kinds(payload[:sql].to_s).each do |kind|
-            # Most statements are reads outside any transaction.
-            next if kind == :read && !Transactions[connection] && !connection.transaction_open?
+          kinds = Statement.kinds(payload[:sql].to_s)
+          # Most statements are reads outside any transaction.
+          return if kinds.equal?(Statement::ONE_READ) && !Transactions[connection] && !connection.transaction_open?
 
-            apply(Scope.current, connection, kind, payload.key?(:exception))
-          end
+          kinds.each { |kind| apply(Scope.current, connection, kind, payload.key?(:exception)) }
         end
 
         # For a store that is first loaded inside a transaction.

@@ -8,6 +8,7 @@ module Fenceline
     module Statement
       MAX_REMEMBERED = 2048
       MAX_REMEMBERED_BYTES = 4096
+      ONE_READ = [:read].freeze
       # Strings, quoted names and comments. MySQL runs a comment that begins with "!".
       OPAQUE = %r{'[^']*+'|"[^"]*+"|`[^`]*+`|--[^\n]*+|/\*(?!!).*?\*/}m
       # Databases disagree on where such a string ends.
@@ -46,7 +47,7 @@ module Fenceline
 
           @remembered[sql] ||= begin
             @remembered.clear if @remembered.size >= MAX_REMEMBERED
-            classify(sql)
+            classify(sql).then { |kinds| kinds == ONE_READ ? ONE_READ : kinds }
           end
         end
 
