@@ -6,8 +6,9 @@ use super::*;
 
 const SCHEMA: &str = "create table item (id bigint primary key, version bigint not null);
     insert into item select id, 1 from generate_series(0, 999) id";
-/// The namespace of docs/frameworks.md. Keys with another prefix have the default settings.
-const CONFIG: &str = "[[namespace]]\nprefix = ':1:'\nttl = '1h'\nmax_value = '1MiB'
+/// The namespace of docs/frameworks.md, but without the sampled reloads that would spoil a count of hits. Keys with
+/// another prefix have the default settings.
+const CONFIG: &str = "[[namespace]]\nprefix = ':1:'\nttl = '1h'\nmax_value = '1MiB'\nverify_one_in = 0
 [[rule]]\ntable = 'public.item'\nkey = ':1:item:{id}'\n";
 
 /// Runs a file of tests, or those classes of it that follow its name.

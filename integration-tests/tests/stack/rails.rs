@@ -9,6 +9,7 @@ const SCHEMA: &str = "create table item (id bigint primary key, stock bigint not
                       updated_at timestamp not null default now()); insert into item select generate_series(0, 9999)";
 /// Half of `max_lag` must exceed the replica's lag. No `settle` hides a fill that should have been refused.
 const CONFIG: &str = "[freshness]\nmax_lag = '12s'\n[[namespace]]\nprefix = 'shop:'\nttl = '1h'\nsettle = '0s'\n\
+                      verify_one_in = 0\n\
                       [[rule]]\ntable = 'public.item'\nkey = 'shop:item/{id}'\n\
                       [[rule]]\ntable = 'public.item'\nkey = 'shop:probe/{id}'\n";
 

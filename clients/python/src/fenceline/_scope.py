@@ -74,7 +74,7 @@ class Scope:
         if transaction not in self._transactions:
             self.note_read(transaction.began)
             with self._lock:
-                self._transactions = frozenset({transaction, *(each for each in self._transactions if each.is_open)})
+                self._transactions = frozenset({transaction, *(known for known in self._transactions if known.is_open)})
 
     def open_transactions(self) -> list[Transaction]:
         """Includes those that this thread opened before the scope, as a test case does."""

@@ -12,7 +12,7 @@ MIDDLEWARE = "fenceline.django.FencelineMiddleware"
 
 
 def check_middleware(**_: Any) -> list[checks.CheckMessage]:
-    if MIDDLEWARE in settings.MIDDLEWARE or all(each.get("BACKEND") != BACKEND for each in settings.CACHES.values()):
+    if MIDDLEWARE in settings.MIDDLEWARE or all(cache.get("BACKEND") != BACKEND for cache in settings.CACHES.values()):
         return []
     message = "After a write, a user's next request may be served a cached value from before it."
     return [checks.Warning(message, hint=f"Put {MIDDLEWARE!r} first in MIDDLEWARE.", id="fenceline.W001")]

@@ -63,7 +63,7 @@ def _open(db: Any, *, is_new: bool = False) -> Watched:
         transaction = Watched(time.monotonic(), is_dirty=not (is_new or hasattr(db, _IS_WATCHED)))
         transaction.test_depth = _test_depth(db)
         setattr(db, _TRANSACTION, transaction)
-        _thread.transactions = [each for each in _thread.transactions if each.is_open] + [transaction]
+        _thread.transactions = [known for known in _thread.transactions if known.is_open] + [transaction]
     return transaction
 
 
