@@ -33,13 +33,14 @@ fn idle_database_and_never_written_tables_stay_fresh() {
 #[test]
 fn row_announced_while_its_commit_waits_for_a_standby_is_not_left_stale() {
     let stack = Stack::shared();
-    let mut example = example(&stack, "standby", "[[namespace]]\nprefix = \"tag:\"\nttl = \"1h\"\nsettle = \"12s\"");
+    let mut example =
+        example(&stack, "waiting_commit", "[[namespace]]\nprefix = \"tag:\"\nttl = \"1h\"\nsettle = \"12s\"");
     let (_invalidator, [mut pod]) = example.start();
     example.sql("insert into tag (repo_id, name, commit_id) values (1, 'v1', 'old')");
     pod.catch_up();
     pod.write_local("tag:1/v1", "old");
 
-    let mut writer = stack.postgres.connect("standby");
+    let mut writer = stack.postgres.connect("waiting_commit");
     let cancel = writer.cancel_token();
     let commit = std::thread::spawn(move || {
         writer.batch_execute("set synchronous_commit = on; update tag set commit_id = 'new'")

@@ -155,8 +155,7 @@ class OwnWrites(unittest.TestCase):
             others_hits += visit(there, "/item/50") == "1 hit"
         print(f"{shown} of 1000 shown, {were_cached} cached before; {others_hits} hits of another user")
         self.assertEqual(shown, 1000)
-        # The sidecar has about one hit in 1,000 loaded again, to look for missing rules.
-        self.assertGreaterEqual(others_hits, 990)
+        self.assertEqual(others_hits, 1000)
         self.assertGreaterEqual(were_cached, 500)
 
     def test_api_client_sends_the_header_back_and_a_get_has_no_token(self):
