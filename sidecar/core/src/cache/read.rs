@@ -133,27 +133,18 @@ impl Cache {
             let miss = Miss { lease: self.issuer.issue(key, at), may_load: Ok(()) };
             return Ok(if asks_tier { Answer::AskTier } else { Answer::Miss(miss) });
         }
-        if is_bypassed.get() {
-            return Ok(Answer::Miss(self.miss(&mut ledger, key, namespace, false, now)));
-        }
-        let leader = ledger.admission.leader(hash);
-        let worth_waiting = now < leader + self.fill_wait && leader > ledger.fences.of(key, hash, now).last;
+        let (leader, shares_loads) = (ledger.admission.leader(hash), !is_bypassed.get());
+        let worth_waiting =
+            shares_loads && now < leader + self.fill_wait && leader > ledger.fences.of(key, hash, now).last;
         if worth_waiting && now < wait_until {
             return Err(Wait(wait_until.min(leader + self.fill_wait)));
         }
         if asks_tier && !worth_waiting {
             return Ok(Answer::AskTier);
         }
-        Ok(Answer::Miss(self.miss(&mut ledger, key, namespace, !worth_waiting, now)))
-    }
-
-    /// Later readers wait for the fill of a reader that `leads`.
-    fn miss(&self, ledger: &mut Ledger, key: &[u8], namespace: &Namespace, leads: bool, now: Moment) -> Miss {
         let at = ledger.fences.next_moment(now);
-        Miss {
-            lease: self.issuer.issue(key, at),
-            may_load: ledger.admission.miss(self.hash(key), namespace, leads, at),
-        }
+        let may_load = ledger.admission.miss(hash, namespace, shares_loads && !worth_waiting, at);
+        Ok(Answer::Miss(Miss { lease: self.issuer.issue(key, at), may_load }))
     }
 
     /// Whether this reader should load the value again: because it is about to expire, or to see if it has changed.

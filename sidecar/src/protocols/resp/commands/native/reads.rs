@@ -31,9 +31,12 @@ pub fn fl_get(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut Enc
 }
 
 pub fn fl_fetch(context: &mut Context<'_>, keys: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {
-    // Only a single key waits for another client's fill, so that two batches never wait for each other.
-    let waits = if keys.len() == 1 { WaitPolicy::ForFill } else { WaitPolicy::ForTransit };
-    read_elements::<true>(context, keys, waits, out)
+    read_elements::<true>(context, keys, fetch_waits(keys), out)
+}
+
+/// Only a single key waits for another client's fill, so that two batches never wait for each other.
+pub(super) fn fetch_waits(keys: Arguments<'_>) -> WaitPolicy {
+    if keys.len() == 1 { WaitPolicy::ForFill } else { WaitPolicy::ForTransit }
 }
 
 pub fn fl_read(context: &mut Context<'_>, keys: Arguments<'_>, out: &mut Encoder<'_>) -> CommandResult {

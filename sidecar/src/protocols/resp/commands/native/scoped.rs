@@ -2,7 +2,10 @@
 
 use fenceline_core::{Found, Gate, Miss, ReadConditions, Scope};
 
-use super::{options, reads::encode_element};
+use super::{
+    options,
+    reads::{encode_element, fetch_waits},
+};
 use crate::{
     operations::{ReadOutcome, WaitPolicy},
     protocols::resp::{
@@ -26,8 +29,7 @@ pub fn fl_lookup(context: &mut Context<'_>, arguments: Arguments<'_>, out: &mut 
         will_not_fill: !will_fill,
         ..ReadConditions::default()
     };
-    // Only a single key waits for another client's fill, so that two batches never wait for each other.
-    let waits = if will_fill && keys.len() == 1 { WaitPolicy::ForFill } else { WaitPolicy::ForTransit };
+    let waits = if will_fill { fetch_waits(keys) } else { WaitPolicy::ForTransit };
     read_each(context, keys, out, |context, name, out| {
         let cache = &context.backend.cache;
         if context.state.is_shared(key(name)) {
