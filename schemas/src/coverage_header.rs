@@ -63,7 +63,7 @@ mod tests {
 
     #[test]
     fn golden_header_of_format_1_opens_whole_and_is_what_we_write() {
-        let coverage = Coverage::new(&golden_rules()).unwrap();
+        let coverage = Coverage::new(&golden_rules(), None).unwrap();
         let mut record =
             Record { pieces: coverage.pieces("vcs", "prod", 300), relay_gaps: vec!["ci".into()], ..bare() };
         record.reports[0].provenance = Some(Provenance { topic_prefix: "prod".into(), coverage: Some(coverage.id) });

@@ -129,7 +129,7 @@ impl Rules {
                 Presence::Unlisted => rules.truncate(first_transient),
                 Presence::ListedAs(state) => rules[first_transient..].iter_mut().for_each(|rule| rule.state = state),
             }
-            Rc::new(Coverage::new(&rules).expect("it is small"))
+            Rc::new(Coverage::new(&rules, None).expect("it is small"))
         };
         self.made.entry((presence, is_unordered)).or_insert_with(make).clone()
     }

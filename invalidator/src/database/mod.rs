@@ -1,6 +1,5 @@
 //! Connections to PostgreSQL, MariaDB and MySQL.
 
-mod engine;
 mod errors;
 mod mysql;
 mod postgres;
@@ -9,6 +8,6 @@ mod session;
 pub mod tls;
 pub mod url;
 
-pub use engine::{Engine, mysql_literal, postgres_literal};
+pub use fenceline_schemas::engine::{Engine, mysql_literal, postgres_literal};
 pub use row::Row;
 pub use session::Session;

@@ -130,7 +130,7 @@ impl SourcePlan {
 
     /// The coverage for the sidecars. `None` if the source's watermark does not prove that its changes have arrived.
     pub fn coverage(&self, is_unordered: bool) -> Option<Result<Coverage, CoverageError>> {
-        (self.source.proof != Proof::Heartbeat).then(|| Coverage::new(&self.covered_rules(is_unordered)))
+        (self.source.proof != Proof::Heartbeat).then(|| Coverage::new(&self.covered_rules(is_unordered), None))
     }
 
     pub fn report(&self) -> RuleReport {

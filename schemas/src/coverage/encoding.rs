@@ -1,8 +1,11 @@
 //! A coverage as JSON: its hash, and its division into pieces that fit a Kafka header.
 
-use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
-use super::rule::CoveredRule;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::{rule::CoveredRule, schema::Schema};
 
 const FORMAT: u32 = 1;
 /// Enough for about 10,000 rules.
@@ -43,9 +46,19 @@ pub enum CoverageError {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Wire<Rules> {
+struct Wire<Rules, Tables> {
     format: u32,
     rules: Rules,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    schema: Option<Tables>,
+}
+
+/// A decoded coverage.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Contents {
+    pub rules: Vec<CoveredRule>,
+    /// Present if the source has tracked tables, and its catalog has been read.
+    pub schema: Option<Arc<Schema>>,
 }
 
 /// A coverage in the form in which it is sent.
@@ -56,8 +69,8 @@ pub struct Coverage {
 }
 
 impl Coverage {
-    pub fn new(rules: &[CoveredRule]) -> Result<Coverage, CoverageError> {
-        let text = serde_json::to_string(&Wire { format: FORMAT, rules }).expect("a rule has string keys");
+    pub fn new(rules: &[CoveredRule], schema: Option<&Schema>) -> Result<Coverage, CoverageError> {
+        let text = serde_json::to_string(&Wire { format: FORMAT, rules, schema }).expect("a rule has string keys");
         if text.len() > MAX_BYTES {
             return Err(CoverageError::TooLarge(text.len()));
         }
@@ -88,16 +101,19 @@ impl Coverage {
     }
 
     /// Decodes the joined text of all the pieces with this id.
-    pub fn decode(id: CoverageId, text: &str) -> Result<Vec<CoveredRule>, CoverageError> {
+    pub fn decode(id: CoverageId, text: &str) -> Result<Contents, CoverageError> {
         let damaged = |error: serde_json::Error| CoverageError::Damaged(error.to_string());
         if CoverageId::of(text) != id {
             return Err(CoverageError::Damaged("its text does not have its hash".to_owned()));
         }
-        let wire: Wire<&serde_json::value::RawValue> = serde_json::from_str(text).map_err(damaged)?;
-        if wire.format == FORMAT {
-            serde_json::from_str(wire.rules.get()).map_err(damaged)
-        } else {
-            Err(CoverageError::Format)
+        let wire: Wire<&RawValue, &RawValue> = serde_json::from_str(text).map_err(damaged)?;
+        if wire.format != FORMAT {
+            return Err(CoverageError::Format);
         }
+        let schema = wire.schema.map(|schema| serde_json::from_str(schema.get()).map(Arc::new));
+        Ok(Contents {
+            rules: serde_json::from_str(wire.rules.get()).map_err(damaged)?,
+            schema: schema.transpose().map_err(damaged)?,
+        })
     }
 }

@@ -6,11 +6,13 @@
 mod encoding;
 mod provenance;
 mod rule;
+mod schema;
 mod spelling;
 #[cfg(test)]
 pub(crate) mod tests;
 
-pub use encoding::{Coverage, CoverageError, CoverageId, MAX_BYTES, MAX_PIECE_BYTES, Piece};
+pub use encoding::{Contents, Coverage, CoverageError, CoverageId, MAX_BYTES, MAX_PIECE_BYTES, Piece};
 pub use provenance::{ForeignSource, Provenance};
 pub use rule::{CoveredRule, Target, WriteKind};
+pub use schema::{Changes, Relation, Schema, TagColumn, TagKind, TrackedTable, Tracking};
 pub use spelling::{Fit, Spelling};

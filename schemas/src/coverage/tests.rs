@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    encoding::{Coverage, CoverageError, CoverageId, MAX_PIECE_BYTES},
+    encoding::{Contents, Coverage, CoverageError, CoverageId, MAX_PIECE_BYTES},
     rule::{CoveredRule, Target, WriteKind},
     spelling::Spelling,
 };
@@ -37,13 +37,13 @@ pub fn golden_rules() -> Vec<CoveredRule> {
 
 #[test]
 fn golden_coverage_of_format_1_opens_whole_and_is_what_we_write() {
-    assert_eq!(Coverage::decode(CoverageId::of(GOLDEN), GOLDEN), Ok(golden_rules()));
-    assert_eq!(Coverage::new(&golden_rules()).unwrap().text, GOLDEN);
+    assert_eq!(Coverage::decode(CoverageId::of(GOLDEN), GOLDEN), Ok(Contents { rules: golden_rules(), schema: None }));
+    assert_eq!(Coverage::new(&golden_rules(), None).unwrap().text, GOLDEN);
 }
 
 #[test]
 fn pieces_of_any_size_add_up_to_the_text() {
-    let coverage = Coverage::new(&golden_rules()).unwrap();
+    let coverage = Coverage::new(&golden_rules(), None).unwrap();
     for size in [4, 5, 7, 100, MAX_PIECE_BYTES] {
         let mut text = String::new();
         for piece in coverage.pieces("vcs", "vcs", size) {
@@ -62,5 +62,5 @@ fn cut_changed_later_or_huge_coverage_is_unusable() {
     }
     assert_eq!(Coverage::decode(CoverageId::of(later), later), Err(CoverageError::Format));
     let many: Vec<_> = golden_rules().into_iter().cycle().take(20_000).collect();
-    assert!(matches!(Coverage::new(&many), Err(CoverageError::TooLarge(_))));
+    assert!(matches!(Coverage::new(&many, None), Err(CoverageError::TooLarge(_))));
 }

@@ -100,7 +100,7 @@ impl Source {
             text += &piece.text;
         }
         if text.len() >= total_bytes {
-            self.whole.push_front((id, Coverage::decode(id, &text)?.into()));
+            self.whole.push_front((id, Coverage::decode(id, &text)?.rules.into()));
             self.whole.truncate(MAX_KEPT);
             self.is_fault_reported = false;
         } else if !text.is_empty() {

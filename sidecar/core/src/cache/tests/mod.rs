@@ -159,7 +159,7 @@ impl Rig {
     fn record_of(&self, source: &str, unix_ms: Option<i64>, cause: Cause) -> Record {
         let rules =
             self.cache.gate.names().iter().position(|name| name == source).and_then(|at| self.coverage[at].as_ref());
-        let coverage = rules.map(|rules| Coverage::new(rules).unwrap());
+        let coverage = rules.map(|rules| Coverage::new(rules, None).unwrap());
         let provenance =
             Provenance { topic_prefix: source.into(), coverage: coverage.as_ref().map(|coverage| coverage.id) };
         let watermark = unix_ms.map(|unix_ms| Watermark { unix_ms });

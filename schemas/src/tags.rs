@@ -1,0 +1,61 @@
+//! Tags: the keys that the invalidator gives a tracked table, and that a cached query depends on.
+//!
+//! Every change of a row invalidates its table's tag, and one tag for each old and new value of its tag columns.
+//!
+//! ```text
+//! fl:t:shop:public.product:           the prefix of all the table's tags
+//! fl:t:shop:public.product:*          the table's tag
+//! fl:t:shop:public.product:id=7       the tag of a value
+//! ```
+
+use std::fmt::Display;
+
+/// The start of every tag.
+pub const PREFIX: &str = "fl:t:";
+/// The start of the key of every cached result.
+pub const RESULT_PREFIX: &str = "fl:q:";
+
+/// The start of all tags of a source.
+pub fn source_prefix(source: &str) -> String {
+    format!("{PREFIX}{}:", escaped(source))
+}
+
+/// The start of all tags of a table, which is given as `schema.table`.
+pub fn table_prefix(source: &str, table: &str) -> String {
+    format!("{}{}:", source_prefix(source), escaped(table))
+}
+
+/// The tag that every change of the table invalidates.
+pub fn of_table(table_prefix: &str) -> String {
+    format!("{table_prefix}*")
+}
+
+/// The tag of the rows in which the column has this value: a decimal integer, or a lower-case UUID with dashes.
+pub fn of_value(table_prefix: &str, column: &str, value: impl Display) -> String {
+    format!("{table_prefix}{}={value}", escaped(column))
+}
+
+/// The tag of the table that this tag belongs to. `None` if the key is no tag.
+pub fn widened(tag: &[u8]) -> Option<Vec<u8>> {
+    let (last_colon, _) =
+        tag.strip_prefix(PREFIX.as_bytes())?.iter().enumerate().filter(|(_, byte)| **byte == b':').nth(1)?;
+    Some([&tag[..=PREFIX.len() + last_colon], b"*"].concat())
+}
+
+/// Percent-encodes the characters that delimit a tag's parts or a template's columns.
+fn escaped(name: &str) -> String {
+    name.chars().map(|c| if "%:={}".contains(c) { format!("%{:02X}", c as u32) } else { c.into() }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spelling_never_changes_since_snapshots_and_the_tier_hold_it() {
+        let prefix = table_prefix("shop", "public.a:b");
+        assert_eq!(of_value(&prefix, "x=y", -7), "fl:t:shop:public.a%3Ab:x%3Dy=-7");
+        assert_eq!(widened(of_value(&prefix, "id", 7).as_bytes()), Some(of_table(&prefix).into_bytes()));
+        assert_eq!([widened(b"fl:t:shop:"), widened(b"ref:1:2:3")], [None, None]);
+    }
+}
