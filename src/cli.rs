@@ -60,6 +60,14 @@ pub enum Command {
         #[arg(long)]
         once: bool,
     },
+    /// Show the statements that hit, miss and are refused most, with the cause and the cure
+    Queries {
+        #[command(flatten)]
+        sidecar: Sidecar,
+        /// Print the JSON of /v1/queries
+        #[arg(long)]
+        json: bool,
+    },
     /// Invalidate in every pod, through a sidecar; exits with 1 if that is only queued
     Flush {
         #[command(flatten)]
@@ -71,7 +79,7 @@ pub enum Command {
     Reload(Sidecar),
     /// As Git's reference-transaction hook, invalidate the keys of the refs that moved; always exits with 0
     GitHook(GitHook),
-    /// Print the invalidations that the rules give for a file of Kafka records
+    /// Print the invalidations that the rules give for a file of Kafka records; with --sql, a statement's tags
     Explain(Explain),
     /// Look at Kafka, Connect and the database, and give each rule's state; exits with 1 if a check fails
     Check(Check),
@@ -159,8 +167,8 @@ impl FromStr for SlotLimit {
 #[derive(Args)]
 pub struct Explain {
     /// The configuration with the sources and rules
-    #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG")]
-    pub config: PathBuf,
+    #[arg(long, short, value_name = "FILE", env = "FENCELINE_CONFIG", required_unless_present = "sql")]
+    pub config: Option<PathBuf>,
     /// Records as JSON Lines, the output of `kcat -J`, or bare event values [default: standard input]
     pub events: Option<PathBuf>,
     /// The table of bare event values, if they do not name it
@@ -172,6 +180,28 @@ pub struct Explain {
     /// A file from `check --save-profile`, to decode as the running invalidator does
     #[arg(long, value_name = "FILE")]
     pub profile: Option<PathBuf>,
+    #[command(flatten)]
+    pub statement: ExplainStatement,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "A statement, explained by a running sidecar")]
+pub struct ExplainStatement {
+    /// Print this SELECT's tags, or why it is not cached; exits with 1 then
+    #[arg(long, value_name = "STATEMENT", allow_hyphen_values = true, conflicts_with_all = ["events", "table", "schemas", "profile"])]
+    pub sql: Option<String>,
+    /// The value of the next $1 or ?; may be repeated
+    #[arg(long, value_name = "VALUE", allow_hyphen_values = true, requires = "sql")]
+    pub parameter: Vec<String>,
+    /// PostgreSQL's schemas, separated by commas, or MySQL's database [default: public, or the source's database]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', requires = "sql")]
+    pub search_path: Vec<String>,
+    /// The source's name [default: the first with tracked tables]
+    #[arg(long, value_name = "NAME", requires = "sql")]
+    pub source: Option<String>,
+    /// The sidecar's http.sock, in place of --config
+    #[arg(long, value_name = "PATH", requires = "sql")]
+    pub socket: Option<PathBuf>,
 }
 
 #[derive(Args)]

@@ -61,9 +61,11 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Demo { stay } => demo::run(stay)?,
         Command::Status { sidecar, json } => return operate::status(&sidecar, json),
         Command::Top { sidecar, once } => operate::top(&sidecar, once)?,
+        Command::Queries { sidecar, json } => operate::queries(&sidecar, json)?,
         Command::Flush { sidecar, what } => return operate::flush(&sidecar, &what),
         Command::Reload(sidecar) => return operate::reload(&sidecar),
         Command::GitHook(args) => git_hook::run(args),
+        Command::Explain(args) if args.statement.sql.is_some() => return operate::explain(args),
         Command::Explain(args) => explain::run(&args)?,
         Command::Check(args) => return check::run(args),
     }

@@ -42,6 +42,11 @@ pub fn widened(tag: &[u8]) -> Option<Vec<u8>> {
     Some([&tag[..=PREFIX.len() + last_colon], b"*"].concat())
 }
 
+/// The table's name, if this is the tag of a whole table.
+pub fn whole_table(tag: &[u8]) -> Option<&str> {
+    Some(str::from_utf8(tag).ok()?.strip_prefix(PREFIX)?.strip_suffix(":*")?.split_once(':')?.1)
+}
+
 /// Percent-encodes the characters that delimit a tag's parts or a template's columns.
 fn escaped(name: &str) -> String {
     name.chars().map(|c| if "%:={}".contains(c) { format!("%{:02X}", c as u32) } else { c.into() }).collect()

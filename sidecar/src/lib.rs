@@ -6,8 +6,9 @@
 //! |---|---|
 //! | Start, background threads and shutdown | `process` |
 //! | What clients speak | `protocols`, on a `server` that knows none of them; `status` |
-//! | What clients ask for | `operations`: read, fill, write, invalidate, list keys, get the map, reload |
+//! | What clients ask for | `operations`: read, fill, write, invalidate, list keys, get the map, analyse a query, reload |
 //! | Where values and invalidations come from | `tier`, `validation`, `loaders`, `bus` |
+//! | What an application's connections and statements mean | `queries` |
 //! | Used by all | `memory`, `telemetry`, `clock`, `caller`, `depends` |
 //!
 //! `client` stands apart: other processes use it to talk to a sidecar.
@@ -22,6 +23,7 @@ mod memory;
 mod operations;
 mod process;
 mod protocols;
+mod queries;
 mod server;
 mod status;
 mod telemetry;

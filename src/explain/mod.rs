@@ -48,7 +48,7 @@ struct Explainer {
 }
 
 pub fn run(args: &cli::Explain) -> Result<()> {
-    let config = cli::load(Some(&args.config))?;
+    let config = cli::load(args.config.as_deref())?;
     ensure!(!config.rules.is_empty(), "the configuration has no [[rule]], so there is nothing to explain");
     let summary = explain(&config, args, stdout().lock())?;
     if summary.records == 0 {

@@ -1,5 +1,6 @@
-//! `fenceline status`, `top`, `flush` and `reload`, which talk to a running sidecar.
+//! `fenceline status`, `top`, `queries`, `explain --sql`, `flush` and `reload`, which talk to a running sidecar.
 
+mod queries;
 mod status;
 
 use std::{
@@ -10,11 +11,12 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use fenceline_sidecar::client::Client;
-use status::describe;
+use serde_json::json;
+use status::{describe, printable};
 
-use crate::cli::{self, Flush, Sidecar};
+use crate::cli::{self, Explain, ExplainStatement, Flush, Sidecar};
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -60,6 +62,31 @@ pub fn top(sidecar: &Sidecar, once: bool) -> Result<()> {
         }
         sleep(Duration::from_secs(1));
     }
+}
+
+pub fn queries(sidecar: &Sidecar, json: bool) -> Result<()> {
+    let report = connect(sidecar)?.request("GET", "/v1/queries", &[], b"")?.json();
+    Ok(if json { writeln!(stdout(), "{report}") } else { queries::describe(&report, stdout()) }?)
+}
+
+/// Prints a statement's tags, one on each line.
+pub fn explain(Explain { config, statement, .. }: Explain) -> Result<ExitCode> {
+    let ExplainStatement { sql, parameter, search_path, source, socket } = statement;
+    let typed =
+        |value: &String| value.parse::<i128>().map_or_else(|_| format!("t{value}"), |number| format!("i{number}"));
+    let parameters: Vec<_> = parameter.iter().map(typed).collect();
+    let body = json!({"sql": sql, "parameters": parameters, "search_path": search_path, "source": source});
+    let response =
+        connect(&Sidecar { config, socket })?.request("POST", "/v1/explain", &[], body.to_string().as_bytes())?;
+    let answer = response.json();
+    ensure!(response.status == 200, "the sidecar answered {}: {}", response.status, printable(&answer["message"]));
+    let Some(tags) = answer["tags"].as_array() else {
+        let [reason, cause, cure] = ["reason", "cause", "cure"].map(|name| printable(&answer[name]));
+        writeln!(stdout(), "not cached ({reason})\ncause: {cause}\ncure:  {cure}")?;
+        return Ok(ExitCode::FAILURE);
+    };
+    tags.iter().try_for_each(|tag| writeln!(stdout(), "{}", printable(tag)))?;
+    Ok(ExitCode::SUCCESS)
 }
 
 pub fn flush(sidecar: &Sidecar, what: &Flush) -> Result<ExitCode> {

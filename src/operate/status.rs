@@ -72,7 +72,7 @@ pub fn describe(status: &Value, mut out: impl Write) -> std::io::Result<()> {
 }
 
 /// Text with its control characters replaced, since it came from a client or over the bus.
-fn printable(value: &Value) -> String {
+pub fn printable(value: &Value) -> String {
     value.as_str().unwrap_or_default().replace(char::is_control, " ")
 }
 

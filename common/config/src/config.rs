@@ -49,13 +49,14 @@ impl Config {
             .map_err(|faults| faults.in_file(path))
     }
 
-    /// The namespaces in matching order: patterns as in the file, then prefixes from longest to shortest. A key belongs
-    /// to the first that matches.
+    /// The namespaces in matching order: the query cache's, patterns as in the file, then prefixes from longest to
+    /// shortest. A key belongs to the first that matches.
     pub fn ordered_namespaces(&self) -> Vec<&Namespace> {
         let mut ordered: Vec<_> = self.namespaces.iter().collect();
         ordered.sort_by_key(|namespace| match &namespace.selector {
-            Selector::Pattern(_) => None,
-            Selector::Prefix(prefix) => Some(Reverse(prefix.len())),
+            _ if namespace.serves_queries() => (0, Reverse(0)),
+            Selector::Pattern(_) => (1, Reverse(0)),
+            Selector::Prefix(prefix) => (2, Reverse(prefix.len())),
         });
         ordered
     }
@@ -82,7 +83,8 @@ pub(crate) fn read(root: &mut Table<'_>) -> Config {
     let rules = root.list("rule", |table, _| rule::read(table, &sources));
     let mut namespaces =
         root.list("namespace", |table, earlier| namespace::read(table, earlier, &sidecar, git.is_some()));
-    namespace::add_built_in(&mut namespaces, &sidecar, git.is_some());
+    let has_tags = rules.iter().any(|rule| rule.template.fixed_start().starts_with(fenceline_schemas::tags::PREFIX));
+    namespace::add_built_in(&mut namespaces, &sidecar, git.is_some(), has_tags);
     Config {
         path: None,
         shared_tier,

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use fenceline_schemas::tags;
+
 use crate::{
     origin::{self, Origin, ValueChecks},
     process::Sidecar,
@@ -14,6 +16,9 @@ const MAX_NAMESPACES: usize = 240;
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
 /// Nothing invalidates "no such object" when the object is pushed.
 const IMMUTABLE_ABSENT_TTL: Duration = Duration::from_secs(1);
+const RESULT_TTL: Duration = Duration::from_secs(3600);
+/// Long enough not to cap the TTL of a value that depends on a tag.
+const TAG_TTL: Duration = Duration::from_secs(365 * 86_400);
 const DEFAULT_SETTLE: Duration = Duration::from_secs(1);
 const DEFAULT_MAX_VALUE_BYTES: usize = 64 << 10;
 
@@ -48,6 +53,11 @@ pub struct Namespace {
 }
 
 impl Namespace {
+    /// Whether it holds the query cache's results or tags. No other namespace takes keys from such a one.
+    pub(crate) fn serves_queries(&self) -> bool {
+        self.selector.serves_queries()
+    }
+
     /// Whether the key matches. Another namespace may match first: see `Config::ordered_namespaces`.
     pub fn matches(&self, key: &[u8]) -> bool {
         self.selector.matches(key) && self.only_git_keys.is_none_or(|form| form.matches(key))
@@ -102,6 +112,10 @@ pub enum Selector {
 }
 
 impl Selector {
+    fn serves_queries(&self) -> bool {
+        matches!(self, Selector::Prefix(prefix) if [tags::RESULT_PREFIX, tags::PREFIX].contains(&&**prefix))
+    }
+
     fn matches(&self, key: &[u8]) -> bool {
         match self {
             Selector::Prefix(prefix) => key.starts_with(prefix.as_bytes()),
@@ -146,7 +160,7 @@ impl Mode {
 }
 
 /// The first has the empty prefix, and holds the defaults for a namespace that is not built in.
-fn built_in(sidecar: &Sidecar, has_git: bool) -> [Namespace; 6] {
+fn built_in(sidecar: &Sidecar, has_git: bool) -> [Namespace; 8] {
     let git_keys = if has_git { GitKeys::IdsAndPaths } else { GitKeys::Ids };
     let namespace = |prefix: &str, mode, ttl, max_value_bytes: usize| Namespace {
         selector: Selector::Prefix(prefix.to_owned()),
@@ -174,17 +188,28 @@ fn built_in(sidecar: &Sidecar, has_git: bool) -> [Namespace; 6] {
         namespace("obj:", Mode::Immutable, None, 1 << 20),
         namespace("idx:", Mode::Immutable, None, 16 << 20),
         namespace("strong:", Mode::Strong, Some(DEFAULT_TTL), DEFAULT_MAX_VALUE_BYTES),
+        Namespace {
+            early_refresh: 0.0,
+            verify_one_in: 0,
+            bounded_when_stale: true,
+            ..namespace(tags::RESULT_PREFIX, Mode::Fenced, Some(RESULT_TTL), 128 << 10)
+        },
+        namespace(tags::PREFIX, Mode::Fenced, Some(TAG_TTL), 0),
     ]
 }
 
 /// Appends the built-in namespaces that the file does not redefine. If the file forwards all other keys to the
-/// application's Redis, no built-in takes keys away from it, except Git's when `git.root` is set.
-pub(crate) fn add_built_in(namespaces: &mut Vec<Namespace>, sidecar: &Sidecar, has_git: bool) {
+/// application's Redis, no built-in takes keys away from it, except Git's when `git.root` is set. The query cache's
+/// exist only if a table is tracked.
+pub(crate) fn add_built_in(namespaces: &mut Vec<Namespace>, sidecar: &Sidecar, has_git: bool, has_tags: bool) {
     let forwards_the_rest = namespaces
         .iter()
         .any(|namespace| namespace.mode == Mode::Shared && namespace.selector == Selector::Prefix(String::new()));
     for namespace in built_in(sidecar, has_git) {
-        let is_wanted = !forwards_the_rest || (has_git && namespace.mode == Mode::Immutable);
+        let is_wanted = match namespace.serves_queries() {
+            true => has_tags,
+            false => !forwards_the_rest || (has_git && namespace.mode == Mode::Immutable),
+        };
         if is_wanted && namespaces.iter().all(|other| other.selector != namespace.selector) {
             namespaces.push(namespace);
         }
@@ -203,6 +228,11 @@ pub(crate) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
         ("shared", Mode::Shared),
     ];
     let mode = table.get("mode", scalar::choice(modes)).unwrap_or(base.mode);
+    if selector.serves_queries() {
+        for key in ["mode", "origin", "when_stale", "stale_while_revalidate"].iter().filter(|key| table.has(key)) {
+            table.fault(key, "cannot be set for the query cache", "remove it");
+        }
+    }
     let default_ttl =
         matches!(mode, Mode::Fenced | Mode::Unbounded | Mode::Strong).then(|| base.ttl.unwrap_or(DEFAULT_TTL));
     let max_value_bytes = table.get("max_value", scalar::size()).unwrap_or(base.max_value_bytes);
@@ -239,7 +269,7 @@ pub(crate) fn read(table: &mut Table<'_>, earlier: &[Namespace], sidecar: &Sidec
         absent_ttl: table
             .get("absent_ttl", scalar::positive_duration())
             .or((mode == Mode::Immutable).then_some(IMMUTABLE_ABSENT_TTL)),
-        bounded_when_stale,
+        bounded_when_stale: bounded_when_stale || base.bounded_when_stale,
         critical: table.get("critical", scalar::flag()).unwrap_or(base.critical),
         origin: origin::read(table),
         checks,

@@ -216,7 +216,7 @@ impl Readers {
             hashes.extend(read.finish(database, now)?.map(|hit| hit.hash));
         }
         if now >= pod.paused_until {
-            pod.cache.map().note_reads(hashes.len() as u32, hashes.iter().copied(), pod.clocks(now).now);
+            pod.cache.map().note_reads(hashes.len() as u32, hashes.iter().copied(), pod.clocks(now).now, |_, _| ());
         }
         Ok(hashes.len() as u64)
     }

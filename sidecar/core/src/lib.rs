@@ -48,8 +48,8 @@ mod tracking;
 pub use admission::{BrownoutLevel, Content, Fill, Inherited, Shed};
 pub use cache::{
     Answer, AppliedRecord, Cache, CacheStats, Cut, FillResult, Inputs, LoadBounds, LoadsView, MapView, Miss, NotStored,
-    ReadConditions, Scope, Seed, SnapshotView, Stale, StampRejection, StampSource, TableSizes, TierView, TierWritePlan,
-    Wait, Write, WriteRejection, WriteResult,
+    ReadConditions, ResultHeader, Scope, Seed, SnapshotView, Stale, StampRejection, StampSource, TableSizes, TierView,
+    TierWritePlan, Wait, Write, WriteRejection, WriteResult,
 };
 pub use counts::{Counter, Counts};
 pub use coverage::{CoverageNotice, CoverageState, CutReason};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fenceline_config as config;
 use fenceline_config::{Compression, Config, GitKeys, Mode, Policy, Selector};
-use fenceline_schemas::{database::untag, glob};
+use fenceline_schemas::{database::untag, glob, tags};
 
 use crate::time::Moment;
 
@@ -51,6 +51,8 @@ pub struct Namespace {
     pattern: Option<String>,
     absent_ttl: Option<Duration>,
     pub bounded_when_stale: bool,
+    /// Its values are the results of queries.
+    pub holds_results: bool,
     pub critical: bool,
     pub origin: Option<config::Origin>,
     pub checks: config::ValueChecks,
@@ -111,6 +113,12 @@ impl Namespace {
         [self.ttl, self.absent_ttl.filter(|_| is_absent), recheck].into_iter().flatten().min()
     }
 
+    /// How much older than its lease a value may be, if it is served while the gate is closed. A result may come from a
+    /// replica that is as late as its connection's check allows.
+    pub(crate) fn max_age_at_lease(&self) -> Duration {
+        if self.holds_results { self.windows.allowance } else { self.windows.settle }
+    }
+
     /// Whether its values are compared with their refills, to find missing rules.
     pub(crate) fn is_verified(&self) -> bool {
         self.mode == Mode::Fenced && self.verify_one_in > 0
@@ -134,10 +142,15 @@ impl Namespaces {
                 sources.iter().any(|&source| config.sources.get(source).is_some_and(|source| source.relay.is_some()));
             let start = namespace.selector.fixed_start();
             let allowance = if namespace.mode.is_bounded() { config.freshness.max_read_age() } else { Duration::ZERO };
+            let holds_results = start == tags::RESULT_PREFIX && pattern.is_none();
             Namespace {
+                holds_results,
                 only_git_keys: namespace.only_git_keys,
                 max_lag: config.freshness.max_lag,
-                has_tier: config.shared_tier.is_some() && !(namespace.mode == Mode::Strong && is_relayed),
+                // A result is as quickly had from the database.
+                has_tier: config.shared_tier.is_some()
+                    && !holds_results
+                    && !(namespace.mode == Mode::Strong && is_relayed),
                 index,
                 label,
                 mode: namespace.mode,
@@ -199,7 +212,10 @@ fn overlap(one: impl AsRef<[u8]>, other: impl AsRef<[u8]>) -> bool {
 
 /// The sources with a rule that could reach a key of the namespace, or all if none has.
 fn gating_sources(config: &Config, namespace: &config::Namespace, ahead: &[&config::Namespace]) -> Vec<usize> {
-    let start = namespace.selector.fixed_start();
+    let start = match namespace.selector.fixed_start() {
+        tags::RESULT_PREFIX => tags::PREFIX,
+        start => start,
+    };
     let feeds = |rule_start: &str| {
         let taken = |other: &&config::Namespace| {
             let has_prefix = matches!(&other.selector, Selector::Prefix(prefix) if rule_start.starts_with(prefix));

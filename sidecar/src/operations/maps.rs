@@ -15,7 +15,7 @@ use fenceline_map::{MAX_BYTES, Region, SIGN_OF_LIFE_NS};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 
-use crate::{clock::Clock, telemetry::metrics::Metrics};
+use crate::{clock::Clock, queries::Statistics, telemetry::metrics::Metrics};
 
 /// For this long after a sidecar has died, its map may still be read.
 pub const MAP_VALIDITY: Duration = Duration::from_nanos(SIGN_OF_LIFE_NS);
@@ -49,6 +49,7 @@ pub struct Maps {
     pub cache: Arc<Cache>,
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
+    pub statistics: Arc<Statistics>,
     pub memory_bytes: usize,
     pub current: Mutex<CurrentMap>,
 }
@@ -112,7 +113,8 @@ impl Maps {
             metrics.map_hits.inc_by(hits.into());
             total = total.saturating_add(hits);
         }
-        self.cache.map().note_reads(total, sample.iter().take(MAX_SAMPLE).copied().map(u64::from_le_bytes), now);
+        let sample = sample.iter().take(MAX_SAMPLE).copied().map(u64::from_le_bytes);
+        self.cache.map().note_reads(total, sample, now, |result, hits| self.statistics.note_hits(result.shape, hits));
     }
 
     /// Closes the map. This must happen before another sidecar can start, since this map would not show that sidecar's

@@ -12,9 +12,10 @@ use crate::{
     bus::{Ingest, Outbox, OutboxSender, RuleReports},
     clock::Clock,
     loaders::Loaders,
-    operations::{FillSignals, Fills, Flights, Invalidations, Listing, Maps, Reads, Reloads, Writes},
+    operations::{FillSignals, Fills, Flights, Invalidations, Listing, Maps, Queries, Reads, Reloads, Writes},
     process::snapshots::{self, Snapshots},
     protocols::{Backend, RespState},
+    queries::Statistics,
     server::Server,
     status::{ConfigFile, Reporter},
     telemetry::{audit::Audit, cuts::Cuts, degraded, metrics::Metrics},
@@ -103,7 +104,9 @@ impl Parts {
             metrics: metrics.clone(),
             fill_wait: config.sidecar.fill_wait,
         });
+        let statistics = Arc::new(Statistics::new(metrics.query_refusals.clone()));
         let maps = Arc::new(Maps {
+            statistics: statistics.clone(),
             cache: cache.clone(),
             clock: clock.clone(),
             metrics: metrics.clone(),
@@ -140,6 +143,7 @@ impl Parts {
             lags: Default::default(),
             unannounced: Default::default(),
             cuts: fills.cuts.clone(),
+            queries: statistics.clone(),
         });
         let backend = Arc::new(Backend {
             reads,
@@ -148,6 +152,7 @@ impl Parts {
             invalidations,
             listing,
             maps,
+            queries: Queries::new(config, cache.clone(), clock.clone(), statistics)?,
             reloads: Reloads::new(audit.clone()),
             reporter: status,
             cache: cache.clone(),

@@ -7,7 +7,7 @@ use prometheus::IntCounter;
 
 use crate::{
     clock::Clock,
-    operations::{Fills, Invalidations, Listing, Maps, Reads, Reloads, Writes},
+    operations::{Fills, Invalidations, Listing, Maps, Queries, Reads, Reloads, Writes},
     status::Reporter,
 };
 
@@ -19,6 +19,7 @@ pub struct Backend {
     pub invalidations: Arc<Invalidations>,
     pub listing: Arc<Listing>,
     pub maps: Arc<Maps>,
+    pub queries: Queries,
     pub reloads: Reloads,
     pub reporter: Arc<Reporter>,
     /// For look-ups that neither wait nor leave the pod, such as a key's namespace or its TTL.

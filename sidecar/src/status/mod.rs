@@ -3,7 +3,9 @@
 mod admin;
 mod chart;
 mod config_file;
+mod html;
 mod page;
+mod queries;
 mod recent_keys;
 mod reporter;
 

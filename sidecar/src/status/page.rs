@@ -5,15 +5,16 @@ use std::{collections::BTreeSet, fmt::Write};
 use fenceline_core::BrownoutLevel;
 use fenceline_schemas::{Cause, RuleReport, Stage};
 
-use super::{Reporter, chart, reporter::Status};
+use super::{
+    Reporter, chart,
+    html::{escaped, sentence},
+    queries,
+    reporter::Status,
+};
 use crate::{
     bus::{Source, State},
     telemetry::cuts::{CutShort, Example},
 };
-
-fn escaped(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('"', "&quot;")
-}
 
 fn state_name(state: State) -> &'static str {
     ["fresh", "lagging", "stale"][state as usize]
@@ -59,10 +60,11 @@ pub fn render(reporter: &Reporter) -> String {
     format!(
         "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
          <meta http-equiv=refresh content=2><link rel=icon href='data:,'><title>{state} · Fenceline</title><style>{}</style>\
-         <header><h1>Fenceline sidecar <b class={state}>{state}</b></h1><p>{meaning}</header>{}{}<dl>{facts}</dl>",
+         <header><h1>Fenceline sidecar <b class={state}>{state}</b></h1><p>{meaning}</header>{}{}{}<dl>{facts}</dl>",
         include_str!("style.css"),
         warnings(&status),
         sources.collect::<String>(),
+        queries::render(&reporter.queries.report()),
         state = state_name(status.state),
     )
 }
@@ -110,11 +112,6 @@ fn redacted_example(cut: &CutShort, example: &Example) -> String {
     let rule = example.rule.as_ref().map(|rule| format!(", by the rule <code>{}</code>", escaped(rule)));
     let key = escaped(&format!("{}{}", cut.fixed_start, hidden(rest)));
     format!("<code>{key}</code>{}{}", dependency.unwrap_or_default(), rule.unwrap_or_default())
-}
-
-/// Capitalises the text, which must begin with an ASCII letter, and adds a full stop.
-fn sentence(text: &str) -> String {
-    format!("{}{}.", text[..1].to_uppercase(), escaped(&text[1..]))
 }
 
 fn section(source: &Source<'_>, chart: &str) -> String {

@@ -17,6 +17,7 @@ use super::{ConfigFile, chart, recent_keys::RecentKeys};
 use crate::{
     bus::{self, Outbox, RuleReports, Source, State},
     clock::Clock,
+    queries::Statistics,
     server::Server,
     telemetry::{
         cuts::{CutShort, Cuts},
@@ -96,6 +97,7 @@ pub struct Reporter {
     /// Keys that changed with no invalidation.
     pub unannounced: RecentKeys,
     pub cuts: Arc<Cuts>,
+    pub queries: Arc<Statistics>,
 }
 
 impl Reporter {

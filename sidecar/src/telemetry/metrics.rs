@@ -29,6 +29,7 @@ metrics! {
             ["cache_namespace", "reason"]
         ),
         unannounced_changes: IntCounterVec("Values that changed with no invalidation.", ["cache_namespace"]),
+        pub query_refusals: IntCounterVec("Statements and connections that may not use the query cache.", ["reason"]),
         loads: IntCounterVec("The sidecar's own loads by outcome.", ["cache_namespace", "outcome"]),
         pub origin_seconds: Histogram("Fetches from HTTP origins.", LOAD_SECONDS),
         pub git_seconds: Histogram("Reads from repositories.", LOAD_SECONDS),

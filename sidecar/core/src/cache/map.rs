@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fenceline_config::Mode;
 
-use super::state::Cache;
+use super::{queries::ResultHeader, state::Cache};
 use crate::{
     store::{MapMemory, Store},
     time::Moment,
@@ -89,7 +89,14 @@ impl MapView<'_> {
     }
 
     /// Records a client's report of `hits` hits in the map. `sample` has the hashes of some of them, oldest first.
-    pub fn note_reads(self, hits: u32, sample: impl ExactSizeIterator<Item = u64>, now: Moment) {
+    /// `count_result` gets each cached result among them, and how many hits it stands for.
+    pub fn note_reads(
+        self,
+        hits: u32,
+        sample: impl ExactSizeIterator<Item = u64>,
+        now: Moment,
+        mut count_result: impl FnMut(ResultHeader, u32),
+    ) {
         let cache = self.0;
         let weight = (hits / sample.len().max(1) as u32).max(1);
         let (mut store, mut key) = (cache.store.lock(), Vec::new());
@@ -97,6 +104,9 @@ impl MapView<'_> {
         for copy in sample {
             let Some((id, hash)) = store.note_map_read(copy, weight, &mut key) else { continue };
             let namespace = &cache.namespaces.all()[store.namespace_of(id)];
+            if namespace.holds_results {
+                ResultHeader::of(store.value(id)).into_iter().for_each(|header| count_result(header, weight));
+            }
             let one_in = (namespace.verify_one_in / weight).max(1);
             if namespace.is_verified()
                 && store.sample(id, one_in, now).is_some_and(|age| cache.detector.samples(age, now))

@@ -7,7 +7,8 @@ use std::{
 
 use fenceline_schemas::{
     RuleState,
-    coverage::{Coverage, CoverageError, CoverageId, CoveredRule, MAX_BYTES, Piece},
+    coverage::{Contents, Coverage, CoverageError, CoverageId, CoveredRule, MAX_BYTES, Piece, Schema},
+    tags,
 };
 use foldhash::HashSet;
 
@@ -16,8 +17,6 @@ use super::shape::widening;
 /// The most coverages that a source keeps complete, and the most that may be arriving. Replicas differ during a
 /// roll-out.
 const MAX_KEPT: usize = 2;
-
-type Rules = Arc<[CoveredRule]>;
 
 /// How much is known of one source's coverage.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -51,11 +50,11 @@ pub struct Source {
     named: Named,
     /// An earlier watermark named something else.
     has_changed: bool,
-    in_force: Option<(CoverageId, Rules)>,
+    in_force: Option<(CoverageId, Arc<Contents>)>,
     /// How many of the rules in force are this source's. It is kept because every bus record asks for the state.
     rule_count: usize,
     /// The coverages that have arrived whole, newest first.
-    whole: VecDeque<(CoverageId, Rules)>,
+    whole: VecDeque<(CoverageId, Arc<Contents>)>,
     /// The coverages that are partly here: each one's id, total length, and text so far.
     arriving: VecDeque<(CoverageId, usize, String)>,
     pub is_fault_reported: bool,
@@ -100,7 +99,7 @@ impl Source {
             text += &piece.text;
         }
         if text.len() >= total_bytes {
-            self.whole.push_front((id, Coverage::decode(id, &text)?.rules.into()));
+            self.whole.push_front((id, Coverage::decode(id, &text)?.into()));
             self.whole.truncate(MAX_KEPT);
             self.is_fault_reported = false;
         } else if !text.is_empty() {
@@ -116,20 +115,28 @@ impl Source {
 
     /// The rules in force.
     pub fn rules(&self) -> &[CoveredRule] {
-        self.in_force.as_ref().map_or(&[], |(_, rules)| rules)
+        self.in_force.as_ref().map_or(&[], |(_, contents)| &contents.rules)
+    }
+
+    pub fn schema(&self) -> Option<&Arc<Schema>> {
+        self.in_force.as_ref()?.1.schema.as_ref()
     }
 
     /// Puts the named coverage in force, or none if that has not arrived. Returns whether that is a change, and adds
     /// the prefixes that must then be invalidated.
     pub fn follow(&mut self, prefixes: &mut BTreeSet<Vec<u8>>) -> bool {
-        let is_named = |(id, _): &&(CoverageId, Rules)| self.named == Named::Coverage(*id);
+        let is_named = |(id, _): &&(CoverageId, Arc<Contents>)| self.named == Named::Coverage(*id);
         let next = self.in_force.iter().chain(&self.whole).find(is_named).cloned();
         if next.as_ref().map(|(id, _)| id) == self.in_force.as_ref().map(|(id, _)| id) {
             return false;
         }
         let before = std::mem::replace(&mut self.in_force, next);
         self.rule_count = self.rules().iter().filter(|rule| rule.source.is_none()).count();
-        let before: HashSet<_> = before.iter().flat_map(|(_, rules)| rules.iter()).collect();
+        // A statement may mean something else now, and its tags were worked out from the earlier schema.
+        if before.iter().flat_map(|(_, contents)| &contents.schema).any(|schema| Some(schema) != self.schema()) {
+            prefixes.insert(tags::source_prefix(&self.name).into());
+        }
+        let before: HashSet<_> = before.iter().flat_map(|(_, contents)| &contents.rules).collect();
         let after: HashSet<_> = self.rules().iter().collect();
         prefixes.extend(before.difference(&after).flat_map(|rule| widening(rule)));
         // A value written before the first coverage has kept its TTL if this sidecar's configuration lacks its rule.

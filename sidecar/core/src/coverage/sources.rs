@@ -2,13 +2,14 @@
 
 use std::{
     collections::{BTreeSet, VecDeque},
+    sync::Arc,
     time::Duration,
 };
 
 use fenceline_config::Config;
 use fenceline_schemas::{
     Record, Report, RuleState,
-    coverage::{CoverageError, CoveredRule, ForeignSource, Piece},
+    coverage::{CoverageError, CoveredRule, ForeignSource, Piece, Schema},
 };
 use foldhash::HashSet;
 use smallvec::SmallVec;
@@ -176,6 +177,10 @@ impl Sources {
         }
         index.is_awaited = self.states().any(|state| state == CoverageState::Awaited);
         index
+    }
+
+    pub fn schema(&self, source: usize) -> Option<Arc<Schema>> {
+        self.sources.get(source)?.schema().cloned()
     }
 
     /// Each source's state, in the gate's order.

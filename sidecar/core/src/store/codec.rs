@@ -46,7 +46,7 @@ impl<'a> Value<'a> {
         if compression == Compression::None { bytes } else { Value { bytes: &bytes, compression }.to_vec() }
     }
 
-    pub(super) fn unpack(self) -> Cow<'a, [u8]> {
+    pub(crate) fn unpack(self) -> Cow<'a, [u8]> {
         if self.compression == Compression::None { self.bytes.into() } else { self.to_vec().into() }
     }
 

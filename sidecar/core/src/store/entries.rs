@@ -144,7 +144,7 @@ impl Store {
         }
     }
 
-    pub(super) fn value(&self, id: Id) -> Value<'_> {
+    pub fn value(&self, id: Id) -> Value<'_> {
         Value { bytes: self.table.contents(id).1, compression: self.table.entry(id).compression() }
     }
 

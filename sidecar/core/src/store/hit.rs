@@ -102,8 +102,7 @@ impl Store {
         }
         let mut expires = entry.expires;
         if staleness >= max_lag {
-            // The load saw every commit up to `settle` before its lease.
-            let proved = entry.read_at().back(lookup.namespace.windows.settle);
+            let proved = entry.read_at().back(lookup.namespace.max_age_at_lease());
             (staleness, expires) = (now.since(proved), expires.min(proved + max_lag));
             if now >= expires || entry.flags.contains(Flags::UNDATED) {
                 return LookupResult::NotFound;

@@ -8,6 +8,7 @@ use fenceline_schemas::Invalidation;
 
 use super::{
     bad_request::BadRequest,
+    explain::explain,
     frame::{self, Body, Head},
     reply::Reply,
     request::{self, Command, Put},
@@ -19,7 +20,7 @@ use crate::{
     server::{Deferred, Next, Piece, Protocol, Step, pause},
 };
 
-/// The limit on the body of any request but a PUT, which alone uses its body.
+/// The limit on the body of a request that does not use it.
 const MAX_IGNORED_BODY_BYTES: usize = 16 << 10;
 
 /// The protocol's side of one connection to `http.sock`.
@@ -55,6 +56,7 @@ impl Protocol for Http {
         };
         let max_bytes = match &command {
             Command::Put(key, ..) => self.backend.cache.namespaces.of(key).max_value_bytes,
+            Command::Explain => 4 * fenceline_sql::MAX_STATEMENT_BYTES,
             _ => MAX_IGNORED_BODY_BYTES,
         };
         match frame::body(&head, input, max_bytes, self.backend.max_request_bytes) {
@@ -125,6 +127,8 @@ impl Http {
             }
             Command::Status => reply.json("200 OK", &[], &backend.reporter.status()),
             Command::Hot => reply.json("200 OK", &[], &serde_json::json!({"keys": backend.cache.hot_keys()})),
+            Command::Queries => reply.json("200 OK", &[], &backend.queries.statistics.report()),
+            Command::Explain => return explain(backend, body, closes).map_err(|bad| reply.bad_request(bad)).ok(),
             Command::Reload => {
                 let (backend, caller) = (backend.clone(), self.caller);
                 return Some(Box::pin(async move {

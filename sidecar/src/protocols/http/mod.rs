@@ -2,6 +2,7 @@
 
 mod bad_request;
 mod dispatch;
+mod explain;
 mod frame;
 mod reply;
 mod request;

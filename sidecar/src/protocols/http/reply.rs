@@ -203,7 +203,7 @@ impl<'a> Reply<'a> {
                     &[],
                     &body(
                         "NO_ROUTE",
-                        "the routes are /v1/keys/{key}, /v1/prefixes/{prefix}, /v1/status, /v1/hot and /v1/reload",
+                        "the routes are /v1/keys/{key}, /v1/prefixes/{prefix}, /v1/status, /v1/hot, /v1/queries, /v1/explain and /v1/reload",
                     ),
                 );
             }

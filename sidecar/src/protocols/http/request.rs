@@ -19,6 +19,8 @@ pub enum Command<'a> {
     DeletePrefix(Cow<'a, [u8]>),
     Status,
     Hot,
+    Queries,
+    Explain,
     Reload,
 }
 
@@ -59,9 +61,11 @@ pub fn parse<'a>(head: &Head<'a>) -> Result<Command<'a>, BadRequest> {
         (_, Some(_), _) => Err(BadRequest::WrongMethod("DELETE")),
         ("GET", _, "/v1/status") => Ok(Command::Status),
         ("GET", _, "/v1/hot") => Ok(Command::Hot),
-        (_, _, "/v1/status" | "/v1/hot") => Err(BadRequest::WrongMethod("GET")),
+        ("GET", _, "/v1/queries") => Ok(Command::Queries),
+        (_, _, "/v1/status" | "/v1/hot" | "/v1/queries") => Err(BadRequest::WrongMethod("GET")),
         ("POST", _, "/v1/reload") => allow_only(headers, &[]).map(|()| Command::Reload),
-        (_, _, "/v1/reload") => Err(BadRequest::WrongMethod("POST")),
+        ("POST", _, "/v1/explain") => Ok(Command::Explain),
+        (_, _, "/v1/reload" | "/v1/explain") => Err(BadRequest::WrongMethod("POST")),
         _ => Err(BadRequest::NoSuchRoute),
     }
 }
@@ -127,7 +131,7 @@ fn put(headers: Headers<'_>) -> Result<Put, BadRequest> {
         .and_then(|receipts| receipts.iter().map(|receipt| str::from_utf8(receipt).ok()?.parse().ok()).collect())
         .ok_or_else(|| BadRequest::Malformed("Fenceline-Uses must hold receipts, separated by commas".to_owned()))?;
     let earlier_ms = header(headers, "Fenceline-Earlier-Ms", "whole milliseconds", |text| text.parse().ok())?;
-    let inputs = Inputs { earlier: Duration::from_millis(earlier_ms.unwrap_or(0)), uses, ends_with: Vec::new() };
+    let inputs = Inputs { earlier: Duration::from_millis(earlier_ms.unwrap_or(0)), uses, ..Inputs::default() };
     let lease = header(headers, "Fenceline-Lease", "a lease", |text| Some(text.parse()))?;
     let absent = flag(headers, "Fenceline-Absent")?;
     let fill = Fill {

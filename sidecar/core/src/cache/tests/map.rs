@@ -43,7 +43,7 @@ impl Mapped {
     /// Reads the key from the map, and reports that as `hits` hits.
     fn report(&self, key: &str, hits: u32) {
         let hit = self.reader.get(key.as_bytes(), || self.rig.now().0);
-        self.rig.cache.map().note_reads(hits, hit.map(|hit| hit.hash).into_iter(), self.rig.now());
+        self.rig.cache.map().note_reads(hits, hit.map(|hit| hit.hash).into_iter(), self.rig.now(), |_, _| ());
     }
 }
 

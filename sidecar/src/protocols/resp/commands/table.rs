@@ -58,7 +58,7 @@ const fn controls(name: &'static str, control: Control) -> Command {
 }
 
 /// Searched in order, so the most used come first.
-static COMMANDS: [Command; 55] = [
+static COMMANDS: [Command; 60] = [
     reads("get", 2, ONE_KEY, strings::get),
     writes("set", -3, ONE_KEY, strings::set),
     reads("fl.get", -2, ONE_KEY, native::fl_get),
@@ -68,6 +68,7 @@ static COMMANDS: [Command; 55] = [
     reads("fl.peek", 2, ONE_KEY, native::fl_peek),
     writes("fl.del", 2, ONE_KEY, native::fl_del),
     reads("fl.lookup", -5, KeyPositions { first: 4, ..ALL_KEYS }, native::fl_lookup),
+    reads("fl.query", -6, ONE_KEY, native::fl_query),
     reads("fl.fetch", -2, ALL_KEYS, native::fl_fetch),
     reads("fl.read", -2, ALL_KEYS, native::fl_read),
     writes("fl.fill", -4, ONE_KEY, native::fl_fill),
@@ -79,6 +80,10 @@ static COMMANDS: [Command; 55] = [
     reads("fl.lease", 1, NO_KEYS, native::fl_lease),
     reads("fl.describe", 2, ONE_KEY, native::fl_describe),
     reads("fl.position", 1, NO_KEYS, native::fl_position),
+    reads("fl.check", -2, NO_KEYS, native::fl_check),
+    reads("fl.tags", -3, NO_KEYS, native::fl_tags),
+    reads("fl.changes", 3, NO_KEYS, native::fl_changes),
+    reads("fl.oversize", 2, NO_KEYS, native::fl_oversize),
     reads("mget", -2, ALL_KEYS, strings::mget),
     writes("del", -2, ALL_KEYS, keys::del),
     writes("unlink", -2, ALL_KEYS, keys::del),

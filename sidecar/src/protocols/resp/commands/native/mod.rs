@@ -6,12 +6,14 @@
 
 mod fills;
 mod options;
+mod queries;
 mod reads;
 mod scoped;
 mod shared;
 mod writes;
 
 pub use fills::{fl_fill, fl_set};
+pub use queries::{fl_changes, fl_check, fl_oversize, fl_query, fl_tags};
 pub use reads::{fl_fetch, fl_get, fl_lease, fl_peek, fl_read};
 pub use scoped::{fl_describe, fl_lookup, fl_position};
 pub use writes::{fl_count, fl_del, fl_remove, fl_touch, fl_write};

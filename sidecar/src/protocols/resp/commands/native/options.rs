@@ -18,20 +18,23 @@ pub struct Syntax {
 
 pub const GET: Syntax = Syntax { keywords: &["minversion", "after", "since", "receipt"], ttl_error_name: "fl.get" };
 pub const SET: Syntax = Syntax {
-    keywords: &["lease", "version", "ex", "px", "depends", "earlier", "uses", "ends", "receipt"],
+    keywords: &["lease", "version", "ex", "px", "depends", "earlier", "uses", "ends", "tags", "complete", "receipt"],
     ttl_error_name: "fl.set",
 };
 /// FL.SET with an empty value, which alone may be ABSENT.
 pub const SET_EMPTY: Syntax = Syntax {
-    keywords: &["lease", "version", "ex", "px", "depends", "earlier", "uses", "ends", "receipt", "absent"],
+    keywords: &[
+        "lease", "version", "ex", "px", "depends", "earlier", "uses", "ends", "tags", "complete", "receipt", "absent",
+    ],
     ..SET
 };
 pub const TOUCH: Syntax = Syntax { keywords: &["px"], ttl_error_name: "px" };
-pub const FILL: Syntax = Syntax { keywords: &["px", "depends", "earlier", "uses", "ends", "receipt"], ..TOUCH };
+pub const FILL: Syntax =
+    Syntax { keywords: &["px", "depends", "earlier", "uses", "ends", "tags", "complete", "receipt"], ..TOUCH };
 pub const WRITE: Syntax = Syntax { keywords: &["px", "nx", "lease", "keep"], ..TOUCH };
 pub const COUNT: Syntax = Syntax { keywords: &["px", "xx"], ..TOUCH };
 
-/// If an option is given twice the last one counts, except that DEPENDS, USES and ENDS add up.
+/// If an option is given twice the last one counts, except that DEPENDS, USES, ENDS and TAGS add up.
 #[derive(Default)]
 pub struct Options {
     pub min_version: Option<Version>,
@@ -71,6 +74,8 @@ impl Options {
                 }
                 "depends" => options.depends.extend(counted(&mut words)?.map(|name| key(name).to_vec())),
                 "ends" => options.inputs.ends_with.extend(counted(&mut words)?.map(|name| key(name).to_vec())),
+                "tags" => options.inputs.tags.extend(counted(&mut words)?.map(|name| key(name).to_vec())),
+                "complete" => options.inputs.is_complete = true,
                 "uses" => {
                     for receipt in counted(&mut words)? {
                         options.inputs.uses.push(parsed(receipt).ok_or("INVALID pass each receipt unchanged")?);
