@@ -16,6 +16,7 @@ mod parameters;
 mod pod;
 mod readers;
 mod replica;
+mod requests;
 mod run;
 mod world;
 mod written;

@@ -6,6 +6,7 @@ use crate::{
     counts::Counts,
     faults::FAULTS,
     parameters::{END, FAULTS_END, LONGEST_FAULT, MAX_LAG, TICK},
+    requests::Requests,
     world::{World, pick},
 };
 
@@ -17,6 +18,8 @@ pub fn run(seed: u64) -> Result<Counts, String> {
     let faults: Vec<_> = FAULTS.iter().filter(|_| world.random.u8(..3) == 0).collect();
     let (ticks_per_fault, ticks_per_write) =
         (pick(&mut world.random, &[30, 100, 300]), pick(&mut world.random, &[1, 5, 25, 75]));
+    // They draw their own random numbers, and only one run in three has them, so that the other runs stay short.
+    let mut requests = seed.is_multiple_of(3).then(|| Requests::new(Rng::with_seed(!seed)));
     while world.now < END {
         if world.now < FAULTS_END && !faults.is_empty() && world.random.u32(..ticks_per_fault) == 0 {
             let ((name, begin), longest) =
@@ -32,7 +35,11 @@ pub fn run(seed: u64) -> Result<Counts, String> {
         }
         world.run_pipeline();
         let names = || faults.iter().map(|(name, _)| *name).collect::<Vec<_>>();
-        world.run_pods().map_err(|why| format!("seed {seed}, at {} ms: {why}\n{:?}", world.now, names()))?;
+        let checked = world.run_pods().and_then(|()| {
+            let World { pods, database, readers, counts, now, .. } = &mut world;
+            requests.iter_mut().try_for_each(|requests| requests.tick(pods, database, readers.is_blind, counts, *now))
+        });
+        checked.map_err(|why| format!("seed {seed}, at {} ms: {why}\n{:?}", world.now, names()))?;
         world.now += TICK;
     }
     Ok(world.counts)

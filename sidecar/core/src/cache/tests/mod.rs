@@ -13,6 +13,7 @@ mod limits;
 mod map;
 mod model;
 mod origins;
+mod queries;
 mod saved;
 mod scopes;
 mod stamps;
@@ -25,7 +26,7 @@ use fenceline_config as config;
 use fenceline_config::{Config, ParseContext};
 use fenceline_schemas::{
     BUS_SOURCE, BusId, Cause, Invalidation, Position, PublisherId, Record, Report, RuleState, Version, Watermark,
-    coverage::{Coverage, CoveredRule, MAX_PIECE_BYTES, Provenance, Spelling, Target},
+    coverage::{Coverage, CoveredRule, MAX_PIECE_BYTES, Provenance, Schema, Spelling, Target},
     written::Edit,
 };
 
@@ -93,6 +94,8 @@ struct Rig {
     /// The coverage that each source's reports name. At first that is the configured rules, or with no source, all of
     /// `ref:`.
     coverage: Vec<Option<Vec<CoveredRule>>>,
+    /// The schema in every coverage.
+    schema: Option<Schema>,
     /// The notices of every record applied so far.
     notices: Vec<CoverageNotice>,
 }
@@ -130,7 +133,16 @@ impl Rig {
         };
         let mut coverage: Vec<_> = (0..config.sources.len()).map(of_source).collect();
         coverage.extend(coverage.is_empty().then(|| Some(vec![rule("ref:{name}")])));
-        Rig { coverage, cache, elapsed_ms: 0, offset: 0, pipeline_runs: false, notices: Vec::new(), jitter_ms: 0 }
+        Rig {
+            coverage,
+            schema: None,
+            cache,
+            elapsed_ms: 0,
+            offset: 0,
+            pipeline_runs: false,
+            notices: Vec::new(),
+            jitter_ms: 0,
+        }
     }
 
     fn now(&self) -> Moment {
@@ -159,7 +171,7 @@ impl Rig {
     fn record_of(&self, source: &str, unix_ms: Option<i64>, cause: Cause) -> Record {
         let rules =
             self.cache.gate.names().iter().position(|name| name == source).and_then(|at| self.coverage[at].as_ref());
-        let coverage = rules.map(|rules| Coverage::new(rules, None).unwrap());
+        let coverage = rules.map(|rules| Coverage::new(rules, self.schema.as_ref()).unwrap());
         let provenance =
             Provenance { topic_prefix: source.into(), coverage: coverage.as_ref().map(|coverage| coverage.id) };
         let watermark = unix_ms.map(|unix_ms| Watermark { unix_ms });

@@ -13,7 +13,7 @@ fn rig() -> Rig {
     rig
 }
 
-fn fill_from(rig: &Rig, key: &str, lease: Lease, declared: &[&str], inputs: Inputs) -> Result<Receipt, Refusal> {
+pub fn fill_from(rig: &Rig, key: &str, lease: Lease, declared: &[&str], inputs: Inputs) -> Result<Receipt, Refusal> {
     let declared: Vec<_> = declared.iter().map(|&name| name.into()).collect();
     let (depends, inherited) =
         rig.cache.inherit(rig.cache.namespaces.of(key.as_bytes()), &declared, &inputs, rig.now())?;
@@ -139,7 +139,7 @@ fn fill_is_refused_unless_each_receipt_is_of_an_entry_that_is_still_there() {
     for wrong in [first, Receipt::UNSTORED, Receipt { issuer: 8, ..second }] {
         assert_eq!(load(&rig, OUTER, &[], &[second, wrong]), Err(Refusal::InputChanged));
     }
-    assert_eq!(load(&rig, OUTER, &[], &[second; 257]), Err(Refusal::BadDependency));
+    assert_eq!(load(&rig, OUTER, &[], &[second; 2049]), Err(Refusal::BadDependency));
     load(&rig, OUTER, &[], &[second.to_string().parse().unwrap()]).unwrap();
 }
 
