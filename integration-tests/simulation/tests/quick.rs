@@ -33,6 +33,12 @@ fn quick_run_meets_every_fault_and_no_violation() {
     }
 }
 
+/// A page was made from a bare fill whose miss had been forgotten, and counted that value as read when it arrived.
+#[test]
+fn seed_with_a_page_from_an_undated_value_has_no_violation() {
+    run(1371).unwrap();
+}
+
 #[test]
 fn seed_decides_everything() {
     assert_eq!(run(7), run(7));

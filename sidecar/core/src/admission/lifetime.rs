@@ -152,9 +152,10 @@ impl Lifetime {
         let doubt = limit_by_doubt(evidence, namespace, request.version, findings, brief, now)?;
         // The fill's own miss may be among those forgotten, so assume the slowest load that is allowed for.
         let is_undated = is_bounded && !findings.is_covered && evidence.is_bare() && findings.may_have_forgotten_misses;
+        let earliest_read = if is_undated { read_at.min(now.back(namespace.windows.allowance)) } else { read_at };
         let unproved = match misses {
             _ if findings.is_covered => Moment::FOREVER,
-            _ if is_undated => bound(read_at.min(now.back(namespace.windows.allowance))).max(brief),
+            _ if is_undated => bound(earliest_read).max(brief),
             Some(misses) => bound(misses.oldest).max(brief),
             None => bound(read_at),
         };
@@ -172,7 +173,7 @@ impl Lifetime {
         }
         let basis = match doubt {
             Moment::FOREVER if findings.is_covered => Basis::Proved,
-            Moment::FOREVER if !is_undated => Basis::Unproved,
+            Moment::FOREVER => Basis::Unproved,
             _ => Basis::Doubted,
         };
         let reason = if evidence.is_bare() { CutReason::NoLease } else { CutReason::RecentChange };
@@ -181,8 +182,8 @@ impl Lifetime {
             .or((is_bounded && doubt < wanted).then_some(Shortened::Doubt(reason)));
         let (expires, latest) = (wanted.min(limit), end(ceiling).min(limit));
         // Early refresh takes the time since the read for the load's duration, and would begin at once.
-        let is_renewable = doubt >= wanted && request.dated_back <= expires.since(now) / 8;
-        Ok((Lifetime { read_at, expires, latest, limit, basis, is_renewable }, shortened))
+        let is_renewable = doubt >= wanted && !is_undated && request.dated_back <= expires.since(now) / 8;
+        Ok((Lifetime { read_at: earliest_read, expires, latest, limit, basis, is_renewable }, shortened))
     }
 
     /// A value is no more certain, and lives no longer, than the cached values that it was computed from.
