@@ -104,9 +104,15 @@ pub struct Init {
     /// Kafka Connect's REST API, such as http://localhost:8083
     #[arg(long, value_name = "URL")]
     pub connect: String,
-    /// The tables to cache rows of, each as TABLE or SCHEMA.TABLE
-    #[arg(long, value_name = "NAME", num_args = 1.., required_unless_present_any = ["preset", "undo"])]
+    /// Cache the application's queries: track every table, or those of --table
+    #[arg(long)]
+    pub queries: bool,
+    /// The tables to cache rows of, each as TABLE or SCHEMA.TABLE; with --queries, * stands for any run of characters
+    #[arg(long, value_name = "NAME", num_args = 1.., required_unless_present_any = ["queries", "preset", "undo"])]
     pub table: Vec<String>,
+    /// The tables that --queries leaves out, written as for --table
+    #[arg(long, value_name = "NAME", num_args = 1.., requires = "queries")]
+    pub exclude: Vec<String>,
     /// Take the rules and namespaces of a known application
     #[arg(long)]
     pub preset: Option<Preset>,

@@ -34,6 +34,7 @@ pub mod cores {
     pub use crate::{
         decode::{DecodeError, LogPosition, Message, SchemaId, Schemas, Undecodable, WriterSchema},
         rules::{
+            TagBatch,
             plan::SourcePlan,
             widening::{RuleOutput, Widening},
         },

@@ -17,7 +17,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use fenceline_bus::{Client, Clients, Cluster, Logging};
-use fenceline_config::{Config, Freshness, Secret, Source};
+use fenceline_config::{Config, Freshness, RuleKind, Secret, Source};
 use fenceline_invalidator::{
     database::Engine,
     group_settings,
@@ -27,10 +27,10 @@ use fenceline_invalidator::{
         probe::{ConnectProbe, DatabaseProbe, Probe, ProbeInput, TopicsProbe},
         saved,
     },
-    rules::plan::SourcePlan,
+    rules::plan::{PlannedCoverage, SourcePlan},
 };
 use rdkafka::consumer::BaseConsumer;
-use report::{CheckedRule, Report};
+use report::{CheckedRule, CheckedTable, Report};
 
 use crate::cli;
 
@@ -42,7 +42,12 @@ pub fn run(args: cli::Check) -> Result<ExitCode> {
     }
     let ok = report.count(Status::Fail) == 0;
     if args.json {
-        writeln!(stdout(), "{}", serde_json::json!({"ok": ok, "findings": report.findings, "rules": report.rules}))?;
+        let Report { findings, rules, tables, .. } = &report;
+        writeln!(
+            stdout(),
+            "{}",
+            serde_json::json!({"ok": ok, "findings": findings, "rules": rules, "tables": tables})
+        )?;
     } else {
         writeln!(stdout(), "{report}")?;
     }
@@ -52,7 +57,12 @@ pub fn run(args: cli::Check) -> Result<ExitCode> {
 /// Runs every check. `database_url` is used for a source that has none of its own.
 pub fn check(config: &Config, database_url: Option<&Secret>) -> Result<Report> {
     let (mut report, mut findings) = (Report::default(), Findings::default());
-    findings.pass("configuration", format!("{} sources and {} rules", config.sources.len(), config.rules.len()));
+    let written = config.rules.iter().filter(|rule| rule.kind == RuleKind::Written).count();
+    let tracked = match config.sources.iter().map(|source| source.tracked.len()).sum() {
+        0_usize => String::new(),
+        count => format!(", and {count} tracked tables"),
+    };
+    findings.pass("configuration", format!("{} sources and {written} rules{tracked}", config.sources.len()));
     let clients = Clients::new(&config.kafka)?;
     // This consumer never joins the group and never commits.
     let consumer: Client<BaseConsumer<Logging>> = clients.create(
@@ -108,7 +118,15 @@ fn check_source(
     let Judgement { plan, findings: judged, .. } = judge(base, &profile, freshness);
     findings.0.extend(judged.0);
     match plan.coverage(false) {
-        Some(Ok(_)) => {}
+        Some(Ok(PlannedCoverage { left_out: None, .. })) => {}
+        Some(Ok(PlannedCoverage { left_out: Some(why), .. })) => {
+            let fix = format!("track fewer tables, with --exclude of `fenceline init --queries`; {why}");
+            findings.fail(
+                "coverage",
+                "the tracked tables and the schema are too large to send, so no query is cached",
+                fix,
+            );
+        }
         Some(Err(why)) => {
             _ = findings.fail(
                 "coverage",
@@ -148,6 +166,15 @@ fn check_source(
     }
     let tables = profile.database.known.as_ref().map(Tables::new);
     for planned in &plan.rules {
+        if let Some(tags) = &planned.decoding.tags {
+            let tag_columns = tags.forms().map(|form| form.name.clone()).collect();
+            report.tables.push(CheckedTable {
+                source: source.name.clone(),
+                status: planned.status.clone(),
+                tag_columns,
+            });
+            continue;
+        }
         let table = tables.as_ref().and_then(|tables| tables.first_of(planned));
         let streamed =
             sampler.as_mut().and_then(|sampler| sampler.check_rule(findings, &plan, planned, table.is_some()));

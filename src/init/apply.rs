@@ -9,6 +9,7 @@ use fenceline_invalidator::{database::Engine, profile::judge::Status};
 
 use super::{
     connector::{self, GIVEN_PASSWORD, PASSWORD_SETTING, Settings, USER_SETTING},
+    database_id,
     draft::{Draft, draft},
     first_watermark::{self, LONG_WAIT_MS, SHORT_WAIT_MS},
     installation::Installation,
@@ -58,6 +59,13 @@ pub fn init(args: &Init, out: &mut impl Write) -> Result<bool> {
             installation
                 .run_script(&draft.setup)
                 .context("setup.sql has failed, and no connector was made or changed")?;
+        }
+    }
+    if let Some(id) = &draft.new_id {
+        step("give the database its id, which tells it from a clone")?;
+        if args.apply {
+            let sql = database_id::set_sql(installation.session.engine(), &installation.heartbeat, id);
+            installation.run_script(&sql).context("the id cannot be set; run this as the user who ran setup.sql")?;
         }
     }
     let Some(connector) = connector else {

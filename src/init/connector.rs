@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fenceline_config::ColumnType;
+use fenceline_config::{ColumnType, sanitize_topic_name};
 use fenceline_invalidator::{
     database::Engine,
     profile::{
@@ -151,9 +151,42 @@ pub fn settings(
             ("schema.history.internal.store.only.captured.databases.ddl", "true".to_owned()),
         ]),
     }
+    specific.extend(without_keys(name, heartbeat, captured));
     let fixed = FIXED.into_iter().chain(PINNED).map(|(key, value)| (key, value.to_owned()));
     let cut = (!cut.is_empty()).then(|| (format!("column.truncate.to.{LONGEST_VALUE}.chars"), list(cut.into_iter())));
     fixed.chain(specific).chain(transport).map(|(key, value)| (key.to_owned(), value)).chain(cut).collect()
+}
+
+/// The transforms that keep primary keys out of Kafka, which Debezium sends whatever its list of columns says: as a
+/// record's key, and in a header when an update changes it. They apply to every table that is not known to need its
+/// key, so a key that a later migration gives a table stays out too.
+fn without_keys(name: &Name, heartbeat: &Table, captured: &[Captured<'_>]) -> Vec<(&'static str, String)> {
+    if captured.iter().all(|captured| captured.keeps_key) {
+        return Vec::new();
+    }
+    // A partition's records carry the name of a table above it.
+    let kept = captured
+        .iter()
+        .filter(|captured| captured.keeps_key)
+        .flat_map(|captured| [captured.table.full_name()].into_iter().chain(captured.table.parents.iter().cloned()));
+    let topic = |table: String| sanitize_topic_name(&name.topic(&table)).replace('*', "_");
+    let kept = list(kept.chain([heartbeat.full_name()]).map(topic)).replace(',', "|");
+    let settings = [
+        ("transforms", "key,headers,route"),
+        ("transforms.key.type", "org.apache.kafka.connect.transforms.ReplaceField$Key"),
+        // No column has this name, which is longer than either database allows.
+        ("transforms.key.include", "no_column_of_the_key_is_sent_since_it_may_be_a_secret_such_as_a_session_id"),
+        ("transforms.key.predicate", "keyed"),
+        ("transforms.key.negate", "true"),
+        ("transforms.headers.type", "org.apache.kafka.connect.transforms.DropHeaders"),
+        ("transforms.headers.headers", "__debezium.oldkey,__debezium.newkey"),
+        ("transforms.headers.predicate", "keyed"),
+        ("transforms.headers.negate", "true"),
+        ("predicates", "keyed"),
+        ("predicates.keyed.type", "org.apache.kafka.connect.transforms.predicates.TopicNameMatches"),
+        ("predicates.keyed.pattern", &kept),
+    ];
+    settings.map(|(key, value)| (key, value.to_owned())).into()
 }
 
 /// Regular expressions that match exactly these names. Punctuation is written in hex, since Debezium splits the list at

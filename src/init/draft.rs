@@ -1,24 +1,30 @@
 //! Reads the database and writes the files. It changes nothing else.
 
-use std::{io::Write, net::IpAddr};
+use std::{collections::BTreeSet, io::Write, net::IpAddr};
 
 use anyhow::Result;
 use fenceline_config::Config;
 use fenceline_invalidator::{
     database::{Engine, tls::TlsMode, url::Url},
-    profile::{Catalog, catalog::Table, judge::write_risk::STRICT_VERSION, probe::read_whole_catalog},
+    profile::{
+        Catalog,
+        catalog::Table,
+        judge::write_risk::STRICT_VERSION,
+        probe::{read_database_id, read_whole_catalog},
+    },
 };
 
 use super::{
     capture::{self, Captured},
     connector::{GIVEN_PASSWORD, MADE_PASSWORD, PASSWORD_SETTING, Settings},
+    database_id,
     folder::{File, Folder},
     installation::{CONFIG, Installation, settings_in},
-    manifests, obstacles,
+    log_cost, manifests, obstacles,
     publishing::{PublicationPlan, PublicationPlanner},
-    rules, slot,
+    queries, rules, slot,
     sql::Setup,
-    survey,
+    survey, tracked_section,
 };
 use crate::cli::Init;
 
@@ -33,6 +39,8 @@ pub struct Draft {
     pub setup: String,
     /// setup.sql must be run.
     pub lacks_setup: bool,
+    /// The id to give the database, if it has another or none.
+    pub new_id: Option<String>,
     /// The `max_slot_wal_keep_size` to set, if any.
     pub slot_limit: Option<String>,
     /// Why no server may be changed, each with its cure.
@@ -40,12 +48,42 @@ pub struct Draft {
 }
 
 pub fn draft(installation: &mut Installation, args: &Init, out: &mut impl Write) -> Result<Draft> {
-    let catalog = read_whole_catalog(&mut installation.session)?;
+    let may_track = args.queries || installation.folder.read(CONFIG)?.is_some_and(|text| text.contains("tracked"));
+    let catalog = read_whole_catalog(&mut installation.session, may_track)?;
     let (rules, asked) = first_rules(installation, args, &catalog)?;
-    let (text, config) = installation.config(args, &rules)?;
+    let chosen = args.queries.then(|| queries::choose(installation, args, &catalog, out)).transpose()?;
+    let section = chosen.as_deref().map(tracked_section::text).unwrap_or_default();
+    let text = installation.config_text(args, &(section + &rules));
+    if let Some(chosen) = &chosen
+        && tracked_section::update(&mut installation.folder, &installation.name.0, chosen, &text)?
+    {
+        writeln!(out, "wrote  the [source.tracked] of {}", args.out.join(CONFIG).display())?;
+    }
+    let config = installation.config(args, &text)?;
+    let tracked = installation.source(&config).map_or(&[][..], |source| &source.tracked);
+    if args.queries {
+        queries::require_within(installation, args, &catalog, tracked)?;
+    }
     let source_rules = config.rules.iter().filter(|rule| config.sources[rule.source].name == installation.name.0);
     let captured = capture::of(&catalog, source_rules)?;
     let PublicationPlan { tables: publishing, mut obstacles, mut notes } = decide(installation, &catalog, &captured)?;
+    let (mut id, mut id_sql, mut released, mut lacks_readers) = (None, String::new(), Vec::new(), false);
+    if !tracked.is_empty() {
+        notes.extend(queries::notes(installation, &catalog, tracked, chosen.as_deref().unwrap_or_default()));
+        let Installation { session, folder, heartbeat, role, rights, name, .. } = installation;
+        let widened = publishing.iter().filter(|plan| plan.identity.as_deref() == Some("FULL"));
+        notes.extend(log_cost::note(session, &widened.map(|plan| plan.table.full_name()).collect())?);
+        let readers =
+            if rights.makes_roles { database_id::readers(session, &captured, &role.name)? } else { BTreeSet::new() };
+        lacks_readers = !readers.is_subset(&database_id::table_readers(session, [heartbeat.id_table()].iter())?);
+        let id = id.insert(database_id::choose(folder, session)?);
+        id_sql = database_id::setup_sql(catalog.engine, heartbeat, id, &session.user(), &readers);
+        released = capture::released(&catalog, &name.0, heartbeat, &captured);
+    } else if args.queries {
+        obstacles.push(format!(
+            "your {CONFIG} tracks no table; copy [source.tracked] from {CONFIG}.new, to below its [[source]]"
+        ));
+    }
 
     let config_file = offer(&mut installation.folder, CONFIG, &text, out)?;
     let settings = serde_json::to_string_pretty(&installation.settings(&config, &captured)?)? + "\n";
@@ -60,6 +98,8 @@ pub fn draft(installation: &mut Installation, args: &Init, out: &mut impl Write)
         heartbeat: &installation.heartbeat,
         captured: &captured,
         publishing: &publishing,
+        released: &released,
+        id: &id_sql,
         makes_guard: installation.rights.makes_event_triggers,
         identities: installation.folder.identities(),
     };
@@ -80,6 +120,8 @@ pub fn draft(installation: &mut Installation, args: &Init, out: &mut impl Write)
     }
 
     let is_set_up = catalog.tables.contains_key(&installation.heartbeat.full_name())
+        && (id.is_none() || catalog.tables.contains_key(&installation.heartbeat.id_table().full_name()))
+        && (released.is_empty() && !lacks_readers)
         && (installation.may_have_role || !uses_role)
         && (catalog.engine == Engine::MySql
             || catalog.publications.get(&installation.name.0).is_some_and(|publication| {
@@ -126,7 +168,9 @@ pub fn draft(installation: &mut Installation, args: &Init, out: &mut impl Write)
     }
     notes.iter().try_for_each(|note| writeln!(out, "note   {note}"))?;
     let lacks_setup = setup.is_edited || !is_set_up;
-    Ok(Draft { config, settings, uses_role, setup: setup.text, lacks_setup, slot_limit, obstacles })
+    let found_id = read_database_id(&mut installation.session, &catalog, &installation.heartbeat)?;
+    let new_id = id.filter(|id| found_id.as_ref() != Some(id));
+    Ok(Draft { config, settings, uses_role, setup: setup.text, lacks_setup, new_id, slot_limit, obstacles })
 }
 
 fn offer(folder: &mut Folder, name: &str, text: &str, out: &mut impl Write) -> Result<File> {
@@ -148,8 +192,7 @@ fn decide<'a>(
     if catalog.engine == Engine::MySql {
         return Ok(PublicationPlan::default());
     }
-    let is_guarded = installation.rights.makes_event_triggers
-        || catalog.publications.get(&installation.name.0).is_some_and(|publication| publication.is_guarded);
+    let is_guarded = installation.is_guarded(catalog);
     let decided =
         PublicationPlanner { catalog, name: &installation.name, is_guarded, changed: installation.folder.identities() }
             .decide(captured);
@@ -169,10 +212,10 @@ fn first_rules<'a>(
     args: &Init,
     catalog: &'a Catalog,
 ) -> Result<(String, Vec<&'a Table>)> {
-    let usual = if catalog.engine == Engine::MySql { &installation.session.url.database.clone() } else { "public" };
-    let mut tables = Vec::new();
-    for asked in &args.table {
-        let table = rules::find(catalog, usual, asked)?;
+    let (usual, mut tables) = (&installation.usual_schema(), Vec::new());
+    // With `--queries`, `--table` chooses the tracked tables instead.
+    for asked in args.table.iter().filter(|_| !args.queries) {
+        let table = rules::find(catalog, usual, "--table", asked)?;
         tables.extend((!tables.contains(&table)).then_some(table));
     }
     let mut text = args.preset.map(|preset| rules::preset(preset.text(), usual)).unwrap_or_default();

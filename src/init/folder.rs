@@ -4,7 +4,7 @@ use std::{
     collections::BTreeMap,
     fs,
     io::Write,
-    os::unix::fs::OpenOptionsExt,
+    os::unix::fs::{OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -20,7 +20,7 @@ const MEMORY: &str = ".fenceline-init.json";
 const FORMAT: u32 = 1;
 
 /// The contents of `MEMORY`, a stored format.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 struct Memory {
     format: u32,
     /// The digest of each file as `init` wrote it.
@@ -29,6 +29,9 @@ struct Memory {
     /// The limit on slots that `init` has set.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     slot_limit: Option<String>,
+    /// By a database's hosts and name: the id that `init` gives it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    database_ids: BTreeMap<String, String>,
 }
 
 /// The `--out` folder.
@@ -46,10 +49,7 @@ pub struct File {
 
 impl Folder {
     pub fn open(path: &Path) -> Result<Folder> {
-        let mut folder = Folder {
-            path: path.to_owned(),
-            memory: Memory { format: FORMAT, digests: BTreeMap::new(), identities: BTreeMap::new(), slot_limit: None },
-        };
+        let mut folder = Folder { path: path.to_owned(), memory: Memory { format: FORMAT, ..Memory::default() } };
         if let Some(text) = folder.read(MEMORY)? {
             let name = path.join(MEMORY);
             folder.memory = serde_json::from_str(&text).with_context(|| {
@@ -66,6 +66,26 @@ impl Folder {
 
     pub fn slot_limit(&mut self) -> &mut Option<String> {
         &mut self.memory.slot_limit
+    }
+
+    pub fn database_ids(&mut self) -> &mut BTreeMap<String, String> {
+        &mut self.memory.database_ids
+    }
+
+    /// Whether this is the text that `note_written` last got for a part of a file.
+    pub fn has_written(&self, part: &str, text: &str) -> bool {
+        self.memory.digests.get(part) == Some(&digest(text))
+    }
+
+    pub fn note_written(&mut self, part: &str, text: &str) -> Result<()> {
+        self.memory.digests.insert(part.to_owned(), digest(text));
+        self.save()
+    }
+
+    /// Changes a file that the user has edited. It keeps its permissions, since it may hold a password.
+    pub fn rewrite(&self, name: &str, text: &str) -> Result<()> {
+        let mode = fs::metadata(self.path.join(name))?.permissions().mode();
+        self.write_bytes(name, text.as_bytes(), mode).map(drop)
     }
 
     /// `None` if the file does not exist.

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use fenceline_config::{Config, Proof, Secret, Source};
 use fenceline_invalidator::{
     database::{Engine, Session},
-    profile::{catalog::Table, settings_from_json},
+    profile::{Catalog, catalog::Table, settings_from_json},
 };
 
 use super::{
@@ -68,19 +68,31 @@ impl Installation {
         Ok(Installation { session, rights, name, heartbeat, role, ours, may_have_role, folder })
     }
 
+    /// The schema in which a table's bare name is sought first.
+    pub fn usual_schema(&self) -> String {
+        if self.session.engine() == Engine::MySql { self.session.url.database.clone() } else { "public".to_owned() }
+    }
+
+    /// Whether the event trigger of guard.sql exists, or will be created.
+    pub fn is_guarded(&self, catalog: &Catalog) -> bool {
+        self.rights.makes_event_triggers || catalog.publications.get(&self.name.0).is_some_and(|ours| ours.is_guarded)
+    }
+
+    /// The file as `init` writes it, with these sections after the source.
+    pub fn config_text(&self, args: &Init, sections: &str) -> String {
+        rules::source(&self.name, &args.brokers, &args.connect, self.session.engine(), &self.heartbeat) + sections
+    }
+
     pub fn source<'a>(&self, config: &'a Config) -> Option<&'a Source> {
         config.sources.iter().find(|source| source.name == self.name.0)
     }
 
-    /// The generated text with these rules, and the effective configuration: the user's file if they edited it, and
-    /// otherwise that text.
-    pub fn config(&self, args: &Init, rules: &str) -> Result<(String, Config)> {
-        let engine = self.session.engine();
-        let text = rules::source(&self.name, &args.brokers, &args.connect, engine, &self.heartbeat) + rules;
-        let file = self.folder.preview(CONFIG, &text)?;
+    /// The effective configuration: the user's file if they edited it, and otherwise the generated `text`.
+    pub fn config(&self, args: &Init, text: &str) -> Result<Config> {
+        let file = self.folder.preview(CONFIG, text)?;
         let mut config = match file.is_edited {
             true => Config::load(&file.path, PARSE_CONTEXT)?,
-            false => Config::parse(&text, PARSE_CONTEXT).context("mend --brokers or --connect")?,
+            false => Config::parse(text, PARSE_CONTEXT).context("mend --brokers or --connect")?,
         };
         let is_ours = |source: &&mut Source| {
             (&source.name, &source.topic_prefix, &source.proof) == (&self.name.0, &self.name.0, &Proof::Order)
@@ -93,7 +105,7 @@ impl Installation {
             format!("{path} lacks the [[source]] {} as this command writes it; give the first run's --name, or another --out", self.name.0)
         })?;
         source.database_url = Some(Secret::Inline(args.database.clone()));
-        Ok((text, config))
+        Ok(config)
     }
 
     /// The connector's settings, with a placeholder for the password.

@@ -24,6 +24,17 @@ pub struct TablePlan<'a> {
     pub identity: Option<String>,
 }
 
+impl TablePlan<'_> {
+    /// Whether the log will hold the column's old values.
+    pub fn logs(&self, column: &String) -> bool {
+        match self.identity.as_deref() {
+            Some("FULL") => true,
+            Some(_) => self.table.primary_key.contains(column),
+            None => self.table.replica_identity.as_ref().is_none_or(|logged| logged.contains(column)),
+        }
+    }
+}
+
 /// The plan for all captured tables.
 #[derive(Default)]
 pub struct PublicationPlan<'a> {
@@ -100,7 +111,9 @@ impl PublicationPlanner<'_> {
         let now = table.replica_identity.as_deref();
         let Some((against, cure)) = self.against_whole_rows(table) else {
             let has_enough = |logged: &[String]| {
+                // With no guard, only whole old rows keep updates working if a migration drops the primary key.
                 !captured.says_whole_rows
+                    && (self.is_guarded || !captured.is_tracked)
                     && captured.keyed.iter().all(|name| logged.iter().any(|column| column == name))
             };
             return Ok(match now {

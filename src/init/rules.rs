@@ -49,9 +49,9 @@ pub fn preset(text: &str, schema: &str) -> String {
     format!("\n{}", after_source.unwrap_or_default().1.replace("table = \"public.", &format!("table = {start}")))
 }
 
-/// Finds the table of a `--table`. `asked` is `table` or `schema.table`, as the catalog spells them, or in SQL's
+/// Finds the table that a flag such as `--table` names. `asked` is `table` or `schema.table`, as the catalog spells them, or in SQL's
 /// quotes.
-pub fn find<'a>(catalog: &'a Catalog, usual_schema: &str, asked: &str) -> Result<&'a Table> {
+pub fn find<'a>(catalog: &'a Catalog, usual_schema: &str, flag: &str, asked: &str) -> Result<&'a Table> {
     let engine = catalog.engine;
     let spellings = |table: &Table| {
         [table.name.clone(), engine.quote(&table.name), table.full_name(), table.quoted(engine), table.spelt(engine)]
@@ -69,10 +69,10 @@ pub fn find<'a>(catalog: &'a Catalog, usual_schema: &str, asked: &str) -> Result
                 spellings(table).iter().any(|spelling| spelling.to_lowercase() == asked.to_lowercase())
             };
             let alike: Vec<_> = catalog.tables.values().filter(is_alike).collect();
-            ensure!(alike.is_empty(), "there is no table {asked}; capitals count, so write --table {}", list(&alike));
-            bail!("there is no table {asked} that this user can see; mend --table or --database, or GRANT SELECT on it")
+            ensure!(alike.is_empty(), "there is no table {asked}; capitals count, so write {flag} {}", list(&alike));
+            bail!("there is no table {asked} that this user can see; mend {flag} or --database, or GRANT SELECT on it")
         }
-        _ => bail!("several schemas have a table {asked}; write --table {}", list(&found)),
+        _ => bail!("several schemas have a table {asked}; write {flag} {}", list(&found)),
     }
 }
 

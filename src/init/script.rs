@@ -5,6 +5,11 @@ pub fn ignoring_error(statements: &str, error: &str) -> String {
     format!("DO {};\n", dollar_quote(&format!("BEGIN\n  {statements}\nEXCEPTION WHEN {error} THEN NULL; END")))
 }
 
+/// Runs the statement only if the condition holds.
+pub fn only_if(condition: &str, statement: &str) -> String {
+    format!("DO {};\n", dollar_quote(&format!("BEGIN IF {condition} THEN\n  {statement}\nEND IF; END")))
+}
+
 /// Puts the text in dollar quotes, with a tag that it does not contain.
 pub fn dollar_quote(text: &str) -> String {
     let mut tag = "$init$".to_owned();

@@ -13,7 +13,7 @@ use super::{
     names::{MARK, Name},
     publishing::TablePlan,
     role::Role,
-    script::{dollar_quote, ignoring_error, with_lock_timeout},
+    script::{dollar_quote, ignoring_error, only_if, with_lock_timeout},
 };
 
 /// What setup.sql is made from.
@@ -26,6 +26,10 @@ pub struct Setup<'a> {
     pub heartbeat: &'a Table,
     pub captured: &'a [Captured<'a>],
     pub publishing: &'a [TablePlan<'a>],
+    /// The tables that were tracked, and are no longer captured.
+    pub released: &'a [&'a Table],
+    /// The id's statements, if a table is tracked.
+    pub id: &'a str,
     pub makes_guard: bool,
     pub identities: &'a Identities,
 }
@@ -38,7 +42,8 @@ impl Setup<'_> {
         let role = self.role.map(|role| role.setup_sql(tables)).unwrap_or_default();
         if engine == Engine::MySql {
             return format!(
-                "{head}CREATE TABLE IF NOT EXISTS {beat} (id integer PRIMARY KEY, at datetime(6) NOT NULL) ENGINE = InnoDB COMMENT = '{MARK}';\n{role}"
+                "{head}CREATE TABLE IF NOT EXISTS {beat} (id integer PRIMARY KEY, at datetime(6) NOT NULL) ENGINE = InnoDB COMMENT = '{MARK}';\n{role}{}",
+                self.id
             );
         }
         let quoted_name = engine.quote(&self.name.0);
@@ -62,7 +67,16 @@ impl Setup<'_> {
             sql += &format!("ALTER PUBLICATION {quoted_name} SET (publish_generated_columns = stored);\n");
         }
         sql += &membership(&quoted_name, self.heartbeat, true);
-        sql + &self.guard(&quoted_name) + &self.tables(&quoted_name)
+        sql + self.id + &self.guard(&quoted_name) + &self.tables(&quoted_name) + &self.releases(&quoted_name)
+    }
+
+    fn releases(&self, quoted_name: &str) -> String {
+        let release = |table: &&Table| {
+            let quoted = table.quoted(Engine::Postgres);
+            let restored = self.identities.get(&quoted).map(|was| restore(&quoted, was)).unwrap_or_default();
+            format!("\n{}", with_lock_timeout(&(membership(quoted_name, table, false) + &restored)))
+        };
+        self.released.iter().map(release).collect()
     }
 
     fn guard(&self, quoted_name: &str) -> String {
@@ -90,7 +104,8 @@ impl Setup<'_> {
         )
     }
 
-    /// A table and its partitions share a transaction, so that none is published unless it has its identity.
+    /// A table and its partitions share a transaction, so that none is published unless it has its identity. A
+    /// transaction that is done takes no lock again, so that a retry on a busy database gets further.
     fn tables(&self, quoted_name: &str) -> String {
         let mut by_root = BTreeMap::<_, [String; 2]>::new();
         for TablePlan { table, is_published, identity } in self.publishing {
@@ -99,23 +114,31 @@ impl Setup<'_> {
             if identity.as_deref() == Some("FULL") {
                 *identities += "-- A rule needs old values that are not logged yet. The log grows by the old row of each update and delete.\n";
             }
-            identities.extend(
-                identity
-                    .iter()
-                    .map(|new| format!("ALTER TABLE {} REPLICA IDENTITY {new};\n", table.quoted(Engine::Postgres))),
-            );
+            identities.extend(identity.iter().map(|new| set_identity(table, new)));
             *memberships += &membership(quoted_name, table, *is_published);
         }
         by_root.values().map(|statements| format!("\n{}", with_lock_timeout(&statements.concat()))).collect()
     }
 }
 
+/// `identity` is `FULL` or `DEFAULT`.
+fn set_identity(table: &Table, identity: &str) -> String {
+    let (table, code) = (table.quoted(Engine::Postgres), if identity == "FULL" { 'f' } else { 'd' });
+    let differs =
+        format!("(SELECT relreplident FROM pg_class WHERE oid = {}::regclass) <> '{code}'", postgres_literal(&table));
+    only_if(&differs, &format!("ALTER TABLE {table} REPLICA IDENTITY {identity};"))
+}
+
+/// `publication` is a plain name in quotes.
 fn membership(publication: &str, table: &Table, is_published: bool) -> String {
-    let (verb, error) = if is_published { ("ADD", "duplicate_object") } else { ("DROP", "undefined_object") };
-    ignoring_error(
-        &format!("ALTER PUBLICATION {publication} {verb} TABLE ONLY {};", table.quoted(Engine::Postgres)),
-        error,
-    )
+    let (table, (verb, not)) =
+        (table.quoted(Engine::Postgres), if is_published { ("ADD", "NOT ") } else { ("DROP", "") });
+    let differs = format!(
+        "{not}EXISTS (SELECT FROM pg_publication_rel JOIN pg_publication p ON p.oid = prpubid WHERE pubname = '{}' AND prrelid = {}::regclass)",
+        publication.trim_matches('"'),
+        postgres_literal(&table)
+    );
+    only_if(&differs, &format!("ALTER PUBLICATION {publication} {verb} TABLE ONLY {table};"))
 }
 
 /// What undo.sql is made from.
@@ -131,7 +154,8 @@ pub struct Undo<'a> {
 impl Undo<'_> {
     pub fn text(&self) -> String {
         let head = "-- Written by `fenceline init`. Delete the connector first. `fenceline init ... --undo --apply` does both.\n";
-        let table = format!("DROP TABLE IF EXISTS {};\n", self.heartbeat.quoted(self.engine));
+        let [beat, id] = [self.heartbeat, &self.heartbeat.id_table()].map(|table| table.quoted(self.engine));
+        let table = format!("DROP TABLE IF EXISTS {beat}, {id};\n");
         let role = self.role.map(|role| role.drop_sql(self.database)).unwrap_or_default();
         if self.engine == Engine::MySql {
             return format!("{head}{role}{table}");

@@ -114,9 +114,10 @@ pub fn existing(session: &mut Session, name: &Name, heartbeat: &Table) -> Result
              from pg_replication_slots where slot_name = '{name}'"
         ),
         Engine::MySql => format!(
-            "select concat('table ', table_name), table_comment from information_schema.tables where table_schema = {} and table_name = {}",
+            "select concat('table ', table_name), table_comment from information_schema.tables where table_schema = {} and table_name in ({}, {})",
             mysql_literal(&heartbeat.schema),
-            mysql_literal(&heartbeat.name)
+            mysql_literal(&heartbeat.name),
+            mysql_literal(&heartbeat.id_table().name)
         ),
     };
     let mut existing = Existing::default();

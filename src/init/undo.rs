@@ -5,14 +5,14 @@ use std::io::Write;
 use anyhow::{Context, Result};
 use fenceline_bus::{Clients, KafkaAdmin};
 
-use super::{installation::Installation, slot, worker::Worker};
+use super::{database_id, installation::Installation, slot, worker::Worker};
 use crate::cli::Init;
 
 /// The connector is deleted first, since it holds the slot. The slot is dropped even if Connect is gone, or it would
 /// retain the log.
 pub fn undo(args: &Init, out: &mut impl Write) -> Result<()> {
     let mut installation = Installation::open(args)?;
-    let (_, config) = installation.config(args, "")?;
+    let config = installation.config(args, &installation.config_text(args, ""))?;
     let settings = installation.saved_settings(&args.out)?.map_or_else(|| installation.settings(&config, &[]), Ok)?;
     let generated_sql = installation.undo_sql(installation.may_have_role);
     let sql = installation.folder.preview("undo.sql", &generated_sql)?.text;
@@ -38,6 +38,7 @@ pub fn undo(args: &Init, out: &mut impl Write) -> Result<()> {
     if !installation.ours.is_empty() {
         step(&format!("run undo.sql, which drops the {}", installation.ours.join(", the ")))?;
         if args.apply {
+            database_id::revoke(&mut installation.session, &installation.heartbeat)?;
             installation.run_script(&sql).context("undo.sql has failed; mend that, and run this again")?;
             installation.folder.identities().clear();
             installation.folder.save()?;

@@ -34,6 +34,7 @@ pub struct Config {
     pub audit: Option<Audit>,
     pub shared_tier: Option<SharedTier>,
     pub sources: Vec<Source>,
+    /// The file's rules, then those of the tracked tables' tags.
     pub rules: Vec<Rule>,
     /// The file's namespaces, then the built-in ones that the file does not redefine.
     pub namespaces: Vec<Namespace>,
@@ -79,7 +80,7 @@ pub(crate) fn read(root: &mut Table<'_>) -> Config {
     let audit = root.section("audit", features::read_audit);
     let shared_tier = root.section("shared_tier", |table| tier::read(table, &kafka));
     let sources = root.list("source", source::read);
-    let rules = root.list("rule", |table, _| rule::read(table, &sources));
+    let rules = [root.list("rule", |table, _| rule::read(table, &sources)), rule::of_tags(&sources)].concat();
     let mut namespaces =
         root.list("namespace", |table, earlier| namespace::read(table, earlier, &sidecar, git.is_some()));
     namespace::add_built_in(&mut namespaces, &sidecar, git.is_some());

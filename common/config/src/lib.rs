@@ -24,6 +24,7 @@ mod source;
 mod tests;
 mod text;
 mod tier;
+mod tracked;
 
 pub use config::Config;
 pub use context::ParseContext;
@@ -35,10 +36,11 @@ pub use namespace::{Compression, GitKeys, Mode, Namespace, Policy, Selector};
 pub use oauth::{OAuth, TokenSource};
 pub use origin::{Origin, UrlPart, ValueChecks};
 pub use process::{Freshness, Invalidator, MIN_MEMORY_BYTES, Sidecar};
-pub use rule::{ColumnType, Rule, TimeUnit};
+pub use rule::{ColumnType, Rule, RuleKind, TimeUnit, tag_template};
 pub use secret::Secret;
 pub use source::{
     DEFAULT_PLACEHOLDER, EventFormat, Proof, SchemaIdKind, Source, parse_placeholder, sanitize_topic_name,
 };
 pub use text::{decode_text, file_format_fault, read_text};
 pub use tier::{NodeUrl, SharedTier, Topology};
+pub use tracked::{MAX_TAG_COLUMNS, Tracked};

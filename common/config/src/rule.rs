@@ -5,6 +5,7 @@ use std::str::FromStr;
 use fenceline_schemas::{
     RuleState,
     coverage::{CoveredRule, Spelling, Target, WriteKind},
+    tags,
     template::Template,
 };
 use serde_json::json;
@@ -13,6 +14,7 @@ use crate::{
     reader::Table,
     scalar,
     source::{Proof, Source, read_table_name},
+    tracked::Tracked,
 };
 
 /// Maps the rows of a table to the keys or prefixes that they invalidate.
@@ -37,6 +39,18 @@ pub struct Rule {
     pub unchanging: Vec<String>,
     /// Declared column types. They override the profile's.
     pub types: Vec<(String, ColumnType)>,
+    pub kind: RuleKind,
+}
+
+/// Where a rule comes from.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum RuleKind {
+    /// A `[[rule]]`.
+    Written,
+    /// The tag of a tracked table, which has these tag columns.
+    TableTag(Vec<String>),
+    /// The tags of one such column.
+    ColumnTag,
 }
 
 /// How to interpret a column's encoded value when printing it into a key.
@@ -104,6 +118,7 @@ impl Rule {
             columns: self.types.iter().map(|(name, kind)| (name.clone(), kind.spelling())).collect(),
             widens_to: None,
             source: None,
+            digest: None,
         }
     }
 }
@@ -173,7 +188,41 @@ pub(crate) fn read(table: &mut Table<'_>, sources: &[Source]) -> Rule {
         full_old_row: table.get_or("old_row", scalar::choice([("full", true), ("key", false)]), "key"),
         unchanging: table.strings("unchanging", json!({"type": "string"})).unwrap_or_default(),
         types: read_types(table),
+        kind: RuleKind::Written,
     }
+}
+
+/// The rules of the tracked tables: for each its own tag, and then one for each of its tag columns.
+pub(crate) fn of_tags(sources: &[Source]) -> Vec<Rule> {
+    let mut rules = Vec::new();
+    for (index, source) in sources.iter().enumerate() {
+        let is_rerouted = source.proof == Proof::Order;
+        for Tracked { table, columns } in &source.tracked {
+            let rule = |template: String, kind| Rule {
+                source: index,
+                table: table.clone(),
+                topic: if is_rerouted { source.heartbeat_topic.clone() } else { source.topic_of(table) },
+                is_rerouted,
+                on: WriteKind::ALL.into(),
+                target: Target::Key,
+                template: template.parse().expect("a tag escapes braces, and its column's name has been checked"),
+                version: None,
+                full_old_row: false,
+                unchanging: Vec::new(),
+                types: Vec::new(),
+                kind,
+            };
+            let prefix = tags::table_prefix(&source.name, table);
+            rules.push(rule(tags::of_table(&prefix), RuleKind::TableTag(columns.clone())));
+            rules.extend(columns.iter().map(|column| rule(tag_template(&prefix, column), RuleKind::ColumnTag)));
+        }
+    }
+    rules
+}
+
+/// The template of a column's tags.
+pub fn tag_template(table_prefix: &str, column: &str) -> String {
+    tags::of_value(table_prefix, column, format_args!("{{{column}}}"))
 }
 
 fn read_writes(table: &mut Table<'_>) -> Vec<WriteKind> {

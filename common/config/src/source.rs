@@ -10,6 +10,7 @@ use crate::{
     reader::Table,
     scalar,
     secret::{self, Secret},
+    tracked::{self, Tracked},
 };
 
 /// Debezium's default `unavailable.value.placeholder`.
@@ -40,6 +41,8 @@ pub struct Source {
     pub database_url: Option<Secret>,
     /// Whether the invalidators write the heartbeat row.
     pub write_heartbeat: bool,
+    /// The tables whose queries can be cached.
+    pub tracked: Vec<Tracked>,
 }
 
 /// How the invalidator proves that no change from before a heartbeat is still on its way to Kafka.
@@ -133,7 +136,12 @@ pub(crate) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
     if write_heartbeat && !table.has("database_url") {
         table.fault("write_heartbeat", "needs `database_url`", "add the URL of the database that the connector reads");
     }
+    let tracked = tracked::read(table);
+    if is_local && !tracked.is_empty() {
+        require_verification(table, &proof);
+    }
     Source {
+        tracked,
         write_heartbeat,
         max_heartbeat_gap: table.get_or("max_heartbeat_gap", scalar::positive_duration(), "10s"),
         proof,
@@ -149,6 +157,20 @@ pub(crate) fn read(table: &mut Table<'_>, earlier: &[Source]) -> Source {
         heartbeat_topic,
         topic_prefix,
         name,
+    }
+}
+
+/// No query is cached unless its tables' rules are verified, and the watermark proves that their changes have come.
+fn require_verification(table: &Table<'_>, proof: &Proof) {
+    let needs = [
+        ("database_url", "add the URL of the database that the connector reads"),
+        ("connect_url", "add the URL of Kafka Connect, whose settings show that every change arrives"),
+    ];
+    for (key, cure) in needs.into_iter().filter(|(key, _)| !table.has(key)) {
+        table.fault("tracked", format!("needs `{key}`"), cure);
+    }
+    if *proof == Proof::Heartbeat && table.has("proof") {
+        table.fault("tracked", "needs a proof that no change is stuck", "write proof = \"order\" or \"offsets\"");
     }
 }
 

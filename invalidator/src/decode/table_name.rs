@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use wildmatch::WildMatch;
 
 /// As much of a table's name as a record gives.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct TableName {
     /// `schema.table`, `database.table` and `database.schema.table`, as far as they are known.
     pub(super) qualified: Vec<String>,

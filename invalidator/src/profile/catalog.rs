@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::overview::Overview;
 use crate::{AccessError, database::Engine};
 
 /// A flag in `Catalog::settings`: the user may not see which databases the binlog leaves out.
@@ -54,6 +55,9 @@ pub struct Catalog {
     pub publications: BTreeMap<String, Publication>,
     /// Why the catalog cannot be shown to be as new as the log.
     pub doubt: Option<AccessError>,
+    /// Read only for a source with tracked tables.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub overview: Option<Overview>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -162,6 +166,11 @@ impl Table {
         format!("{}.{}", engine.spell(&self.schema), engine.spell(&self.name))
     }
 
+    /// For the heartbeat's table: the one beside it that holds the database's id.
+    pub fn id_table(&self) -> Table {
+        Table { schema: self.schema.clone(), name: format!("{}_id", self.name), ..Table::default() }
+    }
+
     /// The primary key, if it can be the replica identity.
     pub fn usable_key(&self) -> Option<&[String]> {
         (!self.primary_key.is_empty() && !self.has_deferrable_key).then_some(&self.primary_key)
@@ -181,6 +190,19 @@ impl Column {
 impl Catalog {
     pub fn setting(&self, name: &str) -> Option<&str> {
         self.settings.get(name).map(String::as_str)
+    }
+
+    /// Whether the name of a table may be looked up in several schemas.
+    pub fn has_search_path(&self) -> bool {
+        self.engine == Engine::Postgres
+    }
+
+    /// Whether the binlog's filters leave a database out.
+    pub fn binlog_leaves_out(&self, schema: &str) -> bool {
+        let is_in = |setting| {
+            self.setting(setting).filter(|list| !list.is_empty()).map(|list| list.split(',').any(|name| name == schema))
+        };
+        is_in("binlog_do_db").map_or(is_in("binlog_ignore_db") == Some(true), |is_listed| !is_listed)
     }
 
     /// The table, its parent, and so on up to the root.

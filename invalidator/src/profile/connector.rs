@@ -69,6 +69,8 @@ const KEPT_OF_TRANSFORMS: [&str; 11] = [
     "delete.tombstone.handling.mode",
     "drop.tombstones",
 ];
+/// Enough for a list of the tag columns of thousands of tables.
+const MAX_REGEX_BYTES: usize = 128 << 20;
 const HASH_MASK: &str = "column.mask.hash";
 
 /// Kafka Connect's part of the profile.
@@ -210,7 +212,7 @@ pub(super) fn java_regex(pattern: &str, any_case: bool) -> Option<Regex> {
         let (quoted, rest) = piece.split_once("\\E").unwrap_or((piece, ""));
         pattern + &regex::escape(quoted) + rest
     });
-    RegexBuilder::new(&format!("^(?:{pattern})$")).case_insensitive(any_case).build().ok()
+    RegexBuilder::new(&format!("^(?:{pattern})$")).case_insensitive(any_case).size_limit(MAX_REGEX_BYTES).build().ok()
 }
 
 pub(super) fn unreadable(key: &str) -> String {

@@ -6,6 +6,7 @@
 pub mod catalog;
 mod connector;
 pub mod judge;
+pub mod overview;
 mod parts;
 pub mod probe;
 pub mod saved;

@@ -6,6 +6,8 @@ use super::connector::{Connector, java_regex, unreadable};
 
 /// These add to a record or move it between partitions, and leave its key and its rows alone.
 const HARMLESS: [&str; 4] = ["PartitionRouting", "ExtractChangedRecordState", "InsertHeader", "HeaderToValue"];
+/// These change a record's key or drop its headers, and leave its rows alone.
+const BESIDE_ROWS: [&str; 2] = ["ReplaceField$Key", "DropHeaders"];
 
 enum Effect {
     Route(Regex, String),
@@ -14,6 +16,7 @@ enum Effect {
         drops_deletes: Option<bool>,
     },
     Drop,
+    BesideRows(String),
     Unknown(String),
 }
 
@@ -41,6 +44,8 @@ pub struct Route {
     pub dropped_deletes: Option<DroppedDeletes>,
     /// The first transform that cannot be judged, and why.
     pub unknown: Option<(String, String)>,
+    /// The same for one that alters only the key or the headers, which tags do not need.
+    pub beside_rows: Option<(String, String)>,
 }
 
 /// A transform that drops deletes.
@@ -78,6 +83,7 @@ impl Transforms {
                 // After an unknown transform, the topic that this one's predicate sees is not known either.
                 Effect::Drop if route.unknown.is_none() || predicate.is_none() => route.dropped_by = Some(name.clone()),
                 Effect::Drop => {}
+                Effect::BesideRows(why) => route.beside_rows = route.beside_rows.or(Some((name.clone(), why.clone()))),
                 Effect::Unknown(why) => route.unknown = route.unknown.or(Some((name.clone(), why.clone()))),
             }
         }
@@ -103,6 +109,7 @@ impl Transform {
                 Effect::Unwrap { drops_deletes: drops_deletes(connector, &get) }
             }
             "Filter" if class.starts_with("org.apache.") => Effect::Drop,
+            _ if BESIDE_ROWS.contains(&kind) => Effect::BesideRows(format!("{class} may alter keys or headers")),
             _ => Effect::Unknown(format!("{class} may drop or alter records")),
         };
         let predicate = get("predicate").and_then(|predicate| {

@@ -10,6 +10,7 @@ use foldhash::HashSet;
 use crate::{
     replica::Replica,
     rules::{
+        TagBatch,
         plan::SourcePlan,
         widening::{RuleOutput, Widening},
     },
@@ -25,15 +26,23 @@ pub struct Batch<'a> {
     /// Widenings that are split into many prefixes. They are added last, and so only once however many records caused
     /// them.
     split: Vec<Arc<[Invalidation]>>,
+    tags: TagBatch,
 }
 
 impl<'a> Batch<'a> {
     pub fn new(replica: &'a Replica) -> Batch<'a> {
-        Batch { replica, record: Record::default(), bytes: 0, trailing: HashSet::default(), split: Vec::new() }
+        Batch {
+            replica,
+            record: Record::default(),
+            bytes: 0,
+            trailing: HashSet::default(),
+            split: Vec::new(),
+            tags: TagBatch::default(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.record.invalidations.is_empty() && self.split.is_empty()
+        self.record.invalidations.is_empty() && self.split.is_empty() && self.tags.is_empty()
     }
 
     /// Drains `outputs` into the batch, and publishes whenever the batch is full.
@@ -53,20 +62,22 @@ impl<'a> Batch<'a> {
 
     #[inline]
     fn push(&mut self, invalidation: Invalidation) -> Result<()> {
-        let is_new = match &invalidation {
-            // No sidecar can hold such a key.
-            _ if invalidation.target().len() > MAX_KEY_BYTES => false,
-            Invalidation::Prefix { prefix } => self.trailing.insert(prefix.clone()),
-            _ => {
-                self.trailing.clear();
-                true
+        // No sidecar can hold a longer key.
+        let other = Some(invalidation).filter(|it| it.target().len() <= MAX_KEY_BYTES).and_then(|it| self.tags.add(it));
+        if let Some(invalidation) = other {
+            let is_new = match &invalidation {
+                Invalidation::Prefix { prefix } => self.trailing.insert(prefix.clone()),
+                _ => {
+                    self.trailing.clear();
+                    true
+                }
+            };
+            if is_new {
+                self.bytes += batch_cost(&invalidation);
+                self.record.invalidations.push(invalidation);
             }
-        };
-        if is_new {
-            self.bytes += batch_cost(&invalidation);
-            self.record.invalidations.push(invalidation);
         }
-        if self.bytes >= MAX_BATCH_BYTES { self.send() } else { Ok(()) }
+        if self.bytes + self.tags.size_bytes() >= MAX_BATCH_BYTES { self.send() } else { Ok(()) }
     }
 
     /// Publishes everything, and waits for the bus. Fails only at shutdown.
@@ -79,6 +90,7 @@ impl<'a> Batch<'a> {
     }
 
     fn send(&mut self) -> Result<()> {
+        self.tags.drain_into(&mut self.record.invalidations);
         if !self.record.invalidations.is_empty() {
             self.replica.publish_with_retry(&mut self.record, false)?;
             self.record.invalidations.clear();

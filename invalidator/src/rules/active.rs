@@ -30,6 +30,9 @@ impl ActiveRule {
 
     /// Appends the invalidations for a change of a single row.
     pub fn apply(&mut self, change: &Change<'_>, placeholder: &Placeholder, out: &mut Vec<RuleOutput>) {
+        if let Some(tags) = &self.planned.decoding.tags {
+            return tags.apply(change, out);
+        }
         let before = self.trusted_old_row(change);
         if !self.applies_to(change) {
             return;

@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use fenceline_config::ColumnType;
 use fenceline_schemas::coverage::Spelling;
 
+use super::TableTags;
+
 /// How one rule's columns and old rows arrive.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Decoding {
@@ -15,6 +17,8 @@ pub struct Decoding {
     pub old_row: OldRow,
     /// The tables whose records are the rule's, by the names that the records carry. `None` with no catalog.
     pub tables: Option<BTreeSet<String>>,
+    /// Set for a tracked table, with or without a profile.
+    pub tags: Option<TableTags>,
 }
 
 /// Which old values an update or a delete brings.

@@ -4,10 +4,10 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
 use fenceline_bus::{Cluster, Logging, TopicDescriptions};
-use fenceline_config::{Config, Proof, Rule, Source};
+use fenceline_config::{Config, Proof, Rule, RuleKind, Source};
 use fenceline_schemas::{
     RuleReport, RuleState,
-    coverage::{Coverage, CoverageError, CoveredRule},
+    coverage::{Coverage, CoverageError, CoveredRule, Schema, Tracking},
 };
 use sha2::{Digest, Sha256};
 
@@ -24,7 +24,7 @@ pub struct SourcePlan {
     /// The source's index in the configuration.
     pub index: usize,
     pub source: Source,
-    /// In the order of the configuration, whatever the profile.
+    /// In the order of the configuration, whatever the profile. A tracked table has one.
     pub rules: Vec<Arc<PlannedRule>>,
     /// What the connector may write for a large value that it was not sent.
     pub placeholders: Vec<Vec<u8>>,
@@ -33,6 +33,15 @@ pub struct SourcePlan {
     pub namespaces: Arc<Namespaces>,
     /// The rules of other sources that may produce the same keys as these rules.
     pub neighbours: Arc<[CoveredRule]>,
+    /// Set if the source has tracked tables, and the catalog and the database's id have been read.
+    pub schema: Option<Schema>,
+}
+
+/// A source's coverage.
+pub struct PlannedCoverage {
+    pub coverage: Coverage,
+    /// Why it lacks the tracked tables, if it does.
+    pub left_out: Option<CoverageError>,
 }
 
 impl SourcePlan {
@@ -56,8 +65,10 @@ impl SourcePlan {
                 index,
                 source: source.clone(),
                 rules: rules
-                    .map(|rule| Arc::new(PlannedRule::without_profile(rule.clone(), namespaces.clone())))
+                    .filter(|rule| rule.kind != RuleKind::ColumnTag)
+                    .map(|rule| Arc::new(PlannedRule::without_profile(rule.clone(), &source.name, namespaces.clone())))
                     .collect(),
+                schema: None,
                 placeholders: vec![source.placeholder.clone()],
                 uncompacted_ms: BTreeMap::new(),
                 namespaces: namespaces.clone(),
@@ -122,15 +133,31 @@ impl SourcePlan {
     /// The rules as the coverage lists them. `is_unordered` says that the proof by order has found a second partition,
     /// which the profile may not show.
     pub fn covered_rules(&self, is_unordered: bool) -> Vec<CoveredRule> {
-        let rules = self.rules.iter().map(|planned| planned.covered());
+        let rules = self.rules.iter().flat_map(|planned| planned.covered());
         let rules =
             rules.map(|rule| CoveredRule { state: if is_unordered { RuleState::Blind } else { rule.state }, ..rule });
         rules.chain(self.neighbours.iter().cloned()).collect()
     }
 
     /// The coverage for the sidecars. `None` if the source's watermark does not prove that its changes have arrived.
-    pub fn coverage(&self, is_unordered: bool) -> Option<Result<Coverage, CoverageError>> {
-        (self.source.proof != Proof::Heartbeat).then(|| Coverage::new(&self.covered_rules(is_unordered), None))
+    pub fn coverage(&self, is_unordered: bool) -> Option<Result<PlannedCoverage, CoverageError>> {
+        if self.source.proof == Proof::Heartbeat {
+            return None;
+        }
+        let (mut rules, mut schema) = (self.covered_rules(is_unordered), self.schema.clone());
+        for relation in schema.iter_mut().flat_map(|schema| &mut schema.relations).filter(|_| is_unordered) {
+            if matches!(relation.tracking, Tracking::Tracked(_)) {
+                relation.tracking = Tracking::Unverified;
+            }
+        }
+        Some(match Coverage::new(&rules, schema.as_ref()) {
+            Ok(coverage) => Ok(PlannedCoverage { coverage, left_out: None }),
+            // The written rules hold without the query cache. Only the rules of tags have a digest.
+            Err(why) => {
+                rules.retain(|rule| rule.digest.is_none());
+                Coverage::new(&rules, None).map(|coverage| PlannedCoverage { coverage, left_out: Some(why) })
+            }
+        })
     }
 
     pub fn report(&self) -> RuleReport {

@@ -1,13 +1,16 @@
 //! A rule together with what the profile says of it.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, OnceLock},
+};
 
-use fenceline_config::{DEFAULT_PLACEHOLDER, Rule, sanitize_topic_name};
-use fenceline_schemas::{Invalidation, RuleState, RuleStatus, coverage::CoveredRule};
+use fenceline_config::{DEFAULT_PLACEHOLDER, Rule, RuleKind, sanitize_topic_name, tag_template};
+use fenceline_schemas::{Invalidation, RuleState, RuleStatus, coverage::CoveredRule, tags};
 use wildmatch::WildMatch;
 
 use super::{
-    Decoding, Placeholder,
+    Decoding, Placeholder, TableTags,
     reach::{Namespaces, Reach},
     render::{Rendered, Renderer},
 };
@@ -16,7 +19,11 @@ use crate::{
     rules::widening::{RuleOutput, Widening},
 };
 
-/// A rule, with its state and its decoding under one profile.
+/// A widening of more tracked tables than this takes all the source's tags, with one prefix.
+const MAX_WIDENED_TABLES: usize = 64;
+
+/// A rule, with its state and its decoding under one profile. That of a tracked table's tag stands for the rules of its
+/// tag columns too.
 pub struct PlannedRule {
     pub rule: Rule,
     pub decoding: Decoding,
@@ -47,10 +54,25 @@ impl PlannedRule {
         PlannedRule { rule, decoding, status, digest, topics, reach, widest: Default::default() }
     }
 
-    pub fn without_profile(rule: Rule, namespaces: Arc<Namespaces>) -> PlannedRule {
+    pub fn without_profile(rule: Rule, source: &str, namespaces: Arc<Namespaces>) -> PlannedRule {
         let (table, template) = (rule.table.clone(), rule.template.to_string());
         let status = RuleStatus { table, rule: template, state: RuleState::Unverified, cause: None, cure: None };
-        PlannedRule::new(rule, Decoding::default(), status, [0; 32], namespaces)
+        let tags = (rule.kind != RuleKind::Written).then(|| TableTags::new(source, &rule.table));
+        PlannedRule::new(rule, Decoding { tags, ..Decoding::default() }, status, [0; 32], namespaces)
+    }
+
+    pub fn is_tracked(&self) -> bool {
+        self.decoding.tags.is_some()
+    }
+
+    /// The text that all its keys begin with.
+    pub fn widest_prefix(&self) -> &str {
+        self.decoding.tags.as_ref().map_or_else(|| self.rule.template.fixed_start(), TableTags::prefix)
+    }
+
+    /// Whether its `table` may be a logical name, whose tables are not known.
+    pub fn may_be_logical(&self) -> bool {
+        self.decoding.tables.is_none() && !self.is_tracked()
     }
 
     pub fn reads(&self, topic: &str) -> bool {
@@ -69,7 +91,7 @@ impl PlannedRule {
         let names_the_topic = self.rule.topic.rsplit('.').next() == Some(&table_in_topic);
         let row = change.after.as_ref().or(change.before.as_ref());
         let has_columns = row.is_none_or(|row| self.rule.template.columns().all(|column| row.get(column).is_some()));
-        self.decoding.tables.is_none() && (names_the_topic || (table.may_be_part_of(&self.rule.table) && has_columns))
+        self.may_be_logical() && (names_the_topic || (table.may_be_part_of(&self.rule.table) && has_columns))
     }
 
     /// The first spelling of a row's key, or its known start and a `*`. `None` if a column is NULL.
@@ -83,9 +105,22 @@ impl PlannedRule {
         }
     }
 
-    /// The rule as the coverage lists it.
-    pub fn covered(&self) -> CoveredRule {
+    /// The rules that it stands for, as the coverage lists them.
+    pub fn covered(&self) -> Vec<CoveredRule> {
         let mut covered = CoveredRule { state: self.status.state, ..self.rule.declared_coverage() };
+        if let (Some(tags), RuleKind::TableTag(listed)) = (&self.decoding.tags, &self.rule.kind) {
+            covered.digest = self.digest.first_chunk().copied().map(u64::from_be_bytes);
+            let of_column = |name: &String| {
+                let form = tags.forms().find(|form| form.name == *name);
+                CoveredRule {
+                    template: tag_template(tags.prefix(), name),
+                    state: if form.is_some() { covered.state } else { covered.state.max(RuleState::Unverified) },
+                    columns: form.map(|form| (name.clone(), form.spelling())).into_iter().collect(),
+                    ..covered.clone()
+                }
+            };
+            return [covered.clone()].into_iter().chain(listed.iter().map(of_column)).collect();
+        }
         let forms = self.rule.template.columns().filter_map(|name| Some((name, self.decoding.column(name)?)));
         covered
             .columns
@@ -97,31 +132,41 @@ impl PlannedRule {
                 .map(|part| part.target().to_vec())
                 .collect()
         });
-        covered
+        vec![covered]
     }
 
     fn widest(&self) -> &Option<Arc<[Invalidation]>> {
-        self.widest.get_or_init(|| self.reach.narrow(self.rule.template.fixed_start().as_bytes()))
+        // Nothing but tags lies under a table's prefix.
+        self.widest.get_or_init(|| (!self.is_tracked()).then(|| self.reach.narrow(self.widest_prefix().as_bytes()))?)
     }
 
     /// The output that widens to `prefix`, split if that would reach a namespace which the rule cannot feed.
     pub fn widened(&self, prefix: Vec<u8>, cause: Widening, detail: String) -> RuleOutput {
-        let is_widest = prefix == self.rule.template.fixed_start().as_bytes();
+        let is_widest = prefix == self.widest_prefix().as_bytes();
         let parts = if is_widest { self.widest().clone() } else { self.reach.narrow(&prefix) };
         RuleOutput { invalidation: Invalidation::Prefix { prefix }, widened: Some((cause, detail)), parts }
     }
 }
 
-/// Covers every key of the rules, with one output for each prefix that no other of them covers.
+/// Covers every key of these rules of one source, with one output for each prefix that no other of them covers.
 pub fn widen<'a>(
     rules: impl IntoIterator<Item = &'a Arc<PlannedRule>>,
     cause: Widening,
     detail: &str,
     out: &mut Vec<RuleOutput>,
 ) {
-    let widest =
-        |planned: &Arc<PlannedRule>| planned.widened(planned.rule.template.fixed_start().into(), cause, detail.into());
-    let mut outputs: Vec<_> = rules.into_iter().map(widest).filter(|output| !output.published().is_empty()).collect();
+    let rules = Vec::from_iter(rules);
+    let widest = |planned: &&Arc<PlannedRule>| planned.widened(planned.widest_prefix().into(), cause, detail.into());
+    let mut outputs: Vec<_> = rules.iter().map(widest).filter(|output| !output.published().is_empty()).collect();
+    let mut tables: BTreeSet<_> =
+        rules.iter().filter_map(|planned| Some(planned.decoding.tags.as_ref()?.prefix())).collect();
+    if tables.len() > MAX_WIDENED_TABLES {
+        // A table's prefix is its source's, then its name and a colon.
+        let source = tables.pop_first().and_then(|table| table.strip_suffix(':')?.rsplit_once(':'));
+        let prefix = source.map_or_else(|| tags::PREFIX.into(), |(start, _)| format!("{start}:").into());
+        let widened = Some((cause, detail.to_owned()));
+        outputs.push(RuleOutput { widened, ..RuleOutput::exact(Invalidation::Prefix { prefix }) });
+    }
     outputs.sort_by(|a, b| {
         (a.invalidation.target(), a.parts.is_some()).cmp(&(b.invalidation.target(), b.parts.is_some()))
     });

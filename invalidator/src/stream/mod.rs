@@ -2,6 +2,7 @@
 
 mod checkpoint;
 mod heartbeat;
+mod routes;
 #[cfg(test)]
 mod tests;
 
@@ -9,11 +10,12 @@ use std::sync::Arc;
 
 pub use checkpoint::Checkpoint;
 pub use heartbeat::Heartbeat;
+use routes::Routes;
 
 use crate::{
     decode::{Change, DecodeError, Decoder, LogPosition, Message, Op, Schemas, TableName, Undecodable},
     rules::{
-        ActiveRule, Placeholder, PlannedRule,
+        ActiveRule, Placeholder,
         plan::SourcePlan,
         widen,
         widening::{RuleOutput, Widening},
@@ -43,6 +45,9 @@ pub struct Stream {
     topic: String,
     decoder: Decoder,
     rules: Vec<ActiveRule>,
+    routes: Routes,
+    /// Some rule's topic may carry other tables too.
+    is_rerouted: bool,
     placeholder: Placeholder,
     /// The key of the previous record, if that was a delete.
     just_deleted: Option<Vec<u8>>,
@@ -60,10 +65,13 @@ pub struct Stream {
 impl Stream {
     /// `heartbeat` is the last one before the place where reading resumes.
     pub fn new(plan: Arc<SourcePlan>, topic: &str, heartbeat: Option<Heartbeat>) -> Stream {
+        let is_rerouted = plan.rules_of(topic).any(|planned| planned.rule.is_rerouted);
         Stream {
             topic: topic.to_owned(),
             decoder: Decoder::new(plan.source.format),
             rules: plan.rules_of(topic).cloned().map(ActiveRule::new).collect(),
+            routes: Routes::default(),
+            is_rerouted,
             placeholder: Placeholder::new(&plan.placeholders),
             just_deleted: None,
             snapshot: None,
@@ -82,6 +90,7 @@ impl Stream {
             active.planned = rules.next().expect("a profile leaves the rules' topics alone").clone();
         }
         drop(rules);
+        self.routes = Routes::default();
         (self.placeholder, self.plan) = (Placeholder::new(&plan.placeholders), plan);
     }
 
@@ -126,7 +135,7 @@ impl Stream {
         if change.op == Op::NullValue && just_deleted.as_deref() == Some(key) {
             return Ok(RecordKind::Change);
         }
-        let is_shared = self.carries_heartbeats || self.rules.iter().any(|active| active.planned.rule.is_rerouted);
+        let is_shared = self.carries_heartbeats || self.is_rerouted;
         let table = is_shared.then(|| change.source().table()).flatten();
         let is_heartbeat = self.carries_heartbeats
             && table.as_ref().is_none_or(|table| table.may_match(&self.plan.source.heartbeat_table));
@@ -145,16 +154,12 @@ impl Stream {
         is_heartbeat: bool,
         out: &mut Vec<RuleOutput>,
     ) -> bool {
-        let is_named = |planned: &PlannedRule| {
-            !planned.rule.is_rerouted || table.as_ref().is_none_or(|table| planned.names(table))
-        };
-        let is_unclaimed = !is_heartbeat && !self.rules.iter().any(|active| is_named(&active.planned));
-        let is_for_table = |active: &ActiveRule| {
-            is_named(&active.planned)
-                || (is_unclaimed && table.as_ref().is_some_and(|table| active.planned.may_stand_for(table, change)))
-        };
-        let prefixes = self.rules.iter().filter(|active| is_for_table(active)).map(|active| &active.planned);
-        let applied = self.rules.iter().any(is_for_table);
+        let route = self.routes.of(&table, &self.rules);
+        let stands_for =
+            |&at: &usize| table.as_ref().is_some_and(|table| self.rules[at].planned.may_stand_for(table, change));
+        let unclaimed: Vec<_> = route.possible.iter().copied().filter(|at| !is_heartbeat && stands_for(at)).collect();
+        let concerned = if unclaimed.is_empty() { &route.named } else { &unclaimed };
+        let prefixes = concerned.iter().map(|&at| &self.rules[at].planned);
         let previous_snapshot = self.snapshot.take().filter(|_| self.continuous);
         let snapshot =
             (change.op == Op::Read).then(|| change.source()).filter(|source| !source.is_incremental_snapshot());
@@ -171,11 +176,13 @@ impl Stream {
         } else if change.op == Op::Truncate {
             widen(prefixes, Widening::Truncate, "the table was truncated", out);
         } else {
-            for active in self.rules.iter_mut().filter(|active| is_for_table(active)) {
-                active.apply(change, &self.placeholder, out);
-            }
+            concerned.iter().for_each(|&at| self.rules[at].apply(change, &self.placeholder, out));
         }
-        applied
+        for tags in route.children.iter().filter_map(|&at| self.rules[at].planned.decoding.tags.as_ref()) {
+            let parent = table.as_ref().and_then(|table| tags.cascades_from(table));
+            out.extend(parent.is_none_or(|parent| parent.may_cascade(change)).then(|| tags.all()));
+        }
+        !concerned.is_empty() || !route.children.is_empty()
     }
 
     fn take_heartbeat(

@@ -14,6 +14,7 @@
 #![expect(clippy::disallowed_methods, reason = "an I/O loop")]
 
 use std::{
+    cmp::Reverse,
     collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant},
@@ -52,6 +53,7 @@ const GRACE: Duration = Duration::from_secs(1);
 const PROFILE_OVERDUE_MS: i64 = 2500;
 /// The time in a heartbeat row is a little before its commit. A step smaller than this is not worth another report.
 const LEAST_STEP_MS: u64 = 100;
+const MAX_LOGGED_TABLES: usize = 8;
 
 type Checkpoints = BTreeMap<Partition, Checkpoint>;
 
@@ -138,7 +140,13 @@ impl Prover<'_> {
     /// Logs the rules whose state has changed, and sets the metrics.
     fn log_profile(&self, plan: &SourcePlan, profile: &Profile) {
         let source = plan.source.name.as_str();
-        for (now, _) in plan.rules.iter().zip(&self.plan.rules).filter(|(now, then)| now.status != then.status) {
+        let changed = plan.rules.iter().zip(&self.plan.rules).filter(|(now, then)| now.status != then.status);
+        let (mut tracked, written): (Vec<_>, Vec<_>) = changed.map(|(now, _)| now).partition(|now| now.is_tracked());
+        tracked.sort_by_key(|now| Reverse(now.status.state));
+        if tracked.len() > MAX_LOGGED_TABLES {
+            tracing::info!(source, tables = tracked.len(), "tracked tables have changed their state; the worst follow");
+        }
+        for now in written.into_iter().chain(tracked.into_iter().take(MAX_LOGGED_TABLES)) {
             let status = &now.status;
             let (table, rule, cause, cure) =
                 (&status.table, &status.rule, status.cause.as_deref(), status.cure.as_deref());
@@ -225,7 +233,10 @@ impl Prover<'_> {
         self.coverage.take_if(|cached| cached.is_unordered != is_unordered);
         let make = || {
             let (source, coverage) = (&self.plan.source.name, self.plan.coverage(is_unordered)?);
-            coverage.inspect_err(|why| tracing::error!(source, %why, "no value lives past max_lag")).ok().map(Arc::new)
+            let planned =
+                coverage.inspect_err(|why| tracing::error!(source, %why, "no value lives past max_lag")).ok()?;
+            planned.left_out.inspect(|why| tracing::error!(source, %why, "no query is cached; track fewer tables"));
+            Some(Arc::new(planned.coverage))
         };
         self.coverage.get_or_insert_with(|| CachedCoverage { is_unordered, coverage: make() }).coverage.clone()
     }

@@ -24,6 +24,10 @@ pub struct CoveredRule {
     /// to expect the rule in that source's coverage.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
+    /// Set for the rule of a tag. It changes with all that decides what a statement on the table means, so that a
+    /// sidecar ends the results that it has analysed under an earlier coverage.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub digest: Option<u64>,
 }
 
 /// A kind of write to a row.

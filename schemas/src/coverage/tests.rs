@@ -22,6 +22,7 @@ pub fn golden_rules() -> Vec<CoveredRule> {
         columns: columns.map(|(name, spelling)| (name.to_owned(), spelling)).into(),
         widens_to: Some(vec![b"1".into(), b"\xff".into()]),
         source: None,
+        digest: None,
     };
     let other = CoveredRule {
         target: Target::Prefix,

@@ -1,18 +1,17 @@
 //! Whether the writes of a rule's tables reach its topic at all.
 
 use fenceline_config::Rule;
-use fenceline_schemas::coverage::{Target, WriteKind};
+use fenceline_schemas::coverage::WriteKind;
 
-use super::{Findings, Pipeline, Status, tables::Family, write_risk};
+use super::{Findings, Pipeline, Status, cascades, tables::Family, write_risk};
 use crate::{
     database::Engine,
-    decode::TableName,
     profile::{
         Catalog,
         catalog::{Publication, Table, TableKind},
         transforms::DroppedDeletes,
     },
-    rules::{PlannedRule, plan::SourcePlan},
+    rules::{CascadeParent, PlannedRule, plan::SourcePlan},
 };
 
 const WRITES: [(WriteKind, &str, &str); 3] =
@@ -26,6 +25,8 @@ pub struct Delivery {
     pub topics: Vec<String>,
     /// An unknown transform may alter the records.
     pub is_altered: bool,
+    /// For a tracked table: the tables whose changes stand in for its unlogged ones.
+    pub cascade_parents: Vec<CascadeParent>,
     /// If truncates do not arrive: why, and the cure.
     lacks_truncates: Option<(String, String)>,
 }
@@ -53,7 +54,8 @@ pub fn judge(
                         .inspect(|pipeline| judge_route(findings, planned, announced, pipeline, true, &mut delivery));
                     delivery.tables.push(announced.clone());
                 }
-                judge_cascades(findings, plan, rule, table, pipeline);
+                let parents = cascades::judge(findings, plan, planned, (family.catalog, table), pipeline);
+                delivery.cascade_parents.extend(parents);
             }
         }
         None => {
@@ -118,6 +120,9 @@ fn judge_existence(
     let (rule, catalog) = (&planned.rule, family.catalog);
     if !family.relatives.is_empty() {
         return;
+    } else if planned.is_tracked() {
+        let fix = "run `fenceline init --queries --apply` again, or take it off [source.tracked]";
+        return findings.warn("table", format!("{} does not exist, or may not be seen", rule.table), fix).unverified();
     }
     // MySQL hides a table from a user with no right to it, and only with PROCESS does it show in another way.
     let may_be_hidden =
@@ -168,13 +173,7 @@ fn judge_table<'a>(
         let detail = format!("{name} {doubt}, so the log may lack some of its changes");
         findings.warn("capture", detail, "keep its rows in an ordinary table").unverified();
     }
-    let in_list = |setting| {
-        catalog
-            .setting(setting)
-            .filter(|list| !list.is_empty())
-            .map(|list| list.split(',').any(|schema| schema == table.schema))
-    };
-    if in_list("binlog_do_db").map_or(in_list("binlog_ignore_db") == Some(true), |is_listed| !is_listed) {
+    if catalog.binlog_leaves_out(&table.schema) {
         let detail = format!("the binlog leaves out the database {}", table.schema);
         findings.fail("capture", detail, "mend the server's binlog-do-db or binlog-ignore-db").blind();
     }
@@ -247,7 +246,9 @@ fn judge_route(
         let fix = format!("give {transform} a predicate that spares {}", route.topic);
         findings.fail("transforms", format!("{transform} drops the records of {name}"), fix).blind();
     }
-    if let Some((transform, why)) = &route.unknown {
+    // The heartbeat's headers name the connector's run, so a transform that touches them is a doubt for tags too.
+    let beside_rows = route.beside_rows.as_ref().filter(|_| !planned.is_tracked() || pipeline.alters_heartbeat);
+    if let Some((transform, why)) = route.unknown.as_ref().or(beside_rows) {
         let fix = format!(
             "keep {transform} from {name} with a TopicNameMatches predicate, or run a second connector without it"
         );
@@ -284,35 +285,6 @@ fn judge_route(
     if let Some(transform) = route.unwrapped_by.filter(|_| has_catalog(pipeline)) {
         delivery.lacks_truncates =
             Some((format!("{transform} drops truncates"), format!("remove {transform} from transforms")));
-    }
-}
-
-/// Requires a prefix rule on each table whose writes cascade to this one, since MySQL does not log cascades.
-fn judge_cascades(
-    findings: &mut Findings,
-    plan: &SourcePlan,
-    rule: &Rule,
-    table: &Table,
-    pipeline: Option<&Pipeline<'_>>,
-) {
-    let start = rule.template.fixed_start();
-    // With `message.key.columns`, Debezium sends a change of the primary key as an update.
-    let has_custom_keys = pipeline.is_some_and(|pipeline| pipeline.connector.get("message.key.columns").is_some());
-    let by_update = table.updates_cascade_from.iter().chain(table.cascades_from.iter().filter(|_| has_custom_keys));
-    let by_delete = table.cascades_from.iter().map(|parent| (parent, WriteKind::Delete, "delete"));
-    for (parent, write, word) in by_delete.chain(by_update.map(|parent| (parent, WriteKind::Update, "update"))) {
-        let covers = |other: &Rule| {
-            other.target == Target::Prefix
-                && other.on.contains(&write)
-                && TableName::parse(parent).may_match(&other.table)
-                && start.starts_with(other.template.fixed_start())
-        };
-        let fix = format!(
-            "add a [[rule]] with table = \"{parent}\", on = [\"{word}\"] and a prefix that covers its children, such as \"{start}\""
-        );
-        let detail = format!("{word}s in {parent} cascade to {} without reaching the binlog", table.full_name());
-        let is_covered = plan.rules.iter().any(|other| covers(&other.rule));
-        findings.require(is_covered, "cascade", detail, fix).into_iter().for_each(super::Finding::blind);
     }
 }
 

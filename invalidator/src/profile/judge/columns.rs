@@ -59,6 +59,7 @@ pub fn judge(
         is_unsure: delivery.is_altered || pipeline.is_none_or(|pipeline| pipeline.has_custom_code().is_some()),
         old_row,
         tables: judge.family.map(|_| delivery.tables.iter().map(Table::full_name).collect()),
+        tags: None,
     }
 }
 

@@ -4,32 +4,39 @@
 //! cannot disagree. Nothing here does I/O.
 
 mod capture;
+mod cascades;
 mod columns;
 mod findings;
 pub mod log;
 mod order;
 mod pipeline;
+mod schema;
 mod source;
 mod tables;
+mod tag_columns;
 #[cfg(test)]
 mod tests;
 mod topics;
+mod tracked;
 mod types;
 pub mod write_risk;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 pub use columns::TIME_AS_VERSION;
-use fenceline_config::{Freshness, Proof, Rule};
+use fenceline_config::{Freshness, Proof, Rule, RuleKind};
 use fenceline_schemas::{RuleState, RuleStatus};
 pub use findings::{Finding, Findings, Status};
 
 pub use order::PINNED;
 use pipeline::Pipeline;
+pub use schema::schema_if_captured;
 use sha2::{Digest, Sha256};
 use tables::Family;
 pub use tables::{Tables, named as named_tables, wanted_tables};
+pub use tag_columns::tag_encoding;
 pub use topics::check_durability;
+use tracked::Tracker;
 pub use types::form_of;
 
 use crate::{
@@ -57,16 +64,26 @@ pub fn judge(base: &SourcePlan, profile: &Profile, freshness: &Freshness) -> Jud
     }
     let (of_source, tables) = (findings.0.len(), catalog.map(Tables::new));
     let mut expected_topics = Vec::new();
+    let tracker = (!base.source.tracked.is_empty()).then(|| Tracker::new(&base.source, profile, catalog));
 
     let rules = base.rules.iter().map(|planned| {
         let (rule, first) = (&planned.rule, findings.0.len());
         let family = tables.as_ref().map(|tables| tables.family(planned, pipeline.as_ref()));
         let delivery = capture::judge(&mut findings, base, planned, family.as_ref(), pipeline.as_ref());
-        let decoding = columns::judge(&mut findings, rule, family.as_ref(), pipeline.as_ref(), &delivery);
+        let mut decoding = columns::judge(&mut findings, rule, family.as_ref(), pipeline.as_ref(), &delivery);
         topics::judge_rule(&mut findings, planned, &delivery.topics, &profile.topics);
+        let tracker = tracker.as_ref().filter(|_| planned.is_tracked());
+        if let (Some(tracker), RuleKind::TableTag(listed)) = (tracker, &rule.kind) {
+            let (family, pipeline) = (family.as_ref(), pipeline.as_ref());
+            decoding.tags = Some(tracker.tags(&mut findings, (rule, listed), family, pipeline, &delivery, &decoding));
+            // What passes for each of a thousand tables is not worth a line.
+            let own = findings.0.split_off(first);
+            findings.0.extend(own.into_iter().filter(|finding| finding.status != Status::Pass));
+        }
         expected_topics.extend(delivery.topics);
 
-        let concerning = findings.0[..of_source].iter().chain(&findings.0[first..]);
+        let of_tracked = tracker.into_iter().flat_map(|tracker| &tracker.findings.0);
+        let concerning = findings.0[..of_source].iter().chain(of_tracked).chain(&findings.0[first..]);
         let worst = concerning.rev().max_by_key(|finding| (finding.best_state, finding.status));
         let worst = worst.filter(|finding| finding.best_state != RuleState::Verified);
         let status = RuleStatus {
@@ -75,10 +92,15 @@ pub fn judge(base: &SourcePlan, profile: &Profile, freshness: &Freshness) -> Jud
             cure: worst.and_then(|finding| finding.fix.clone()),
             ..planned.status.clone()
         };
-        let digest = digest(base, planned, status.state, profile, family.as_ref(), pipeline.as_ref());
+        let mut digest = digest(base, planned, status.state, profile, family.as_ref(), pipeline.as_ref());
+        if let Some((tracker, tags)) = tracker.zip(decoding.tags.as_ref()) {
+            digest = tracker.digest(digest, rule, family.as_ref(), tags);
+        }
         Arc::new(PlannedRule::new(rule.clone(), decoding, status, digest, base.namespaces.clone()))
     });
-    let rules = rules.collect();
+    let rules: Vec<_> = rules.collect();
+    expected_topics.dedup();
+    findings.0.extend(tracker.into_iter().flat_map(|tracker| tracker.findings.0));
     // If the catalog was read whole, because a rule has a logical name, tables that no rule is about are not judged.
     for (tables, catalog) in tables.iter().zip(catalog) {
         let related = base.rules.iter().flat_map(|planned| tables.family(planned, pipeline.as_ref()).relatives);
@@ -90,6 +112,7 @@ pub fn judge(base: &SourcePlan, profile: &Profile, freshness: &Freshness) -> Jud
     let placeholder =
         pipeline.as_ref().and_then(Pipeline::placeholder).filter(|configured| *configured != base.source.placeholder);
     let plan = SourcePlan {
+        schema: catalog.and_then(|catalog| schema::of_rules(catalog, &base.source.heartbeat_table, &rules)),
         index: base.index,
         source: base.source.clone(),
         rules,
@@ -129,6 +152,8 @@ fn digest(
         let tables: Vec<_> = tables.iter().map(|&table| (table, memberships(catalog, table, pipeline))).collect();
         (tables, &catalog.settings, catalog.doubt.is_some())
     });
+    // The tracker digests the connector's settings once for all its tables.
+    let connector = connector.filter(|_| !planned.is_tracked());
     let text = serde_json::to_vec(&(rule, connector, topics, tables)).expect("the profile has string keys");
     Sha256::digest(text).into()
 }

@@ -26,6 +26,8 @@ pub struct Pipeline<'a> {
     filters: [Option<Filter>; 3],
     masks: Vec<(&'a str, Option<usize>, Patterns)>,
     transforms: Transforms,
+    /// A transform alters the key or the headers of the heartbeat's records.
+    pub alters_heartbeat: bool,
 }
 
 impl<'a> Pipeline<'a> {
@@ -41,7 +43,11 @@ impl<'a> Pipeline<'a> {
         });
         let masks = connector.masks().filter_map(|(setting, cut, patterns)| Some((setting, cut, readable(patterns)?)));
         let (masks, transforms) = (masks.collect(), Transforms::of(connector));
-        Pipeline { connector, topic_prefix: &source.topic_prefix, filters, masks, transforms }
+        let topic_prefix = &source.topic_prefix;
+        let pipeline = Pipeline { connector, topic_prefix, filters, masks, transforms, alters_heartbeat: false };
+        let (schema, name) = source.heartbeat_table.split_once('.').unwrap_or_default();
+        let heartbeat = Table { schema: schema.to_owned(), name: name.to_owned(), ..Table::default() };
+        Pipeline { alters_heartbeat: pipeline.route(&heartbeat).beside_rows.is_some(), ..pipeline }
     }
 
     /// The setting that keeps the connector from capturing the table.

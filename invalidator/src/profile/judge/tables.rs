@@ -33,7 +33,7 @@ pub fn wanted_tables(plan: &SourcePlan, outline: &Catalog) -> BTreeSet<String> {
     let (tables, mut wanted) = (Tables::new(outline), BTreeSet::new());
     for planned in &plan.rules {
         let relatives = tables.family(planned, None).relatives;
-        if relatives.is_empty() {
+        if relatives.is_empty() && !planned.is_tracked() {
             // A logical name may stand for any of them.
             return outline.tables.keys().cloned().collect();
         }
@@ -72,6 +72,9 @@ impl<'a> Tables<'a> {
     }
 
     pub(super) fn family(&self, planned: &PlannedRule, pipeline: Option<&Pipeline<'_>>) -> Family<'a> {
+        if planned.is_tracked() {
+            return self.family_of_table(&planned.rule.table);
+        }
         let mut open: Vec<_> = named(self.catalog, &planned.rule.table).collect();
         let is_by_routing = open.is_empty();
         if let (true, Some(pipeline)) = (is_by_routing, pipeline) {
@@ -81,7 +84,16 @@ impl<'a> Tables<'a> {
         if open.iter().any(|table| table.kind != TableKind::View) {
             open.retain(|table| table.kind != TableKind::View);
         }
-        let below = self.below(open);
+        self.family_of(open, is_by_routing)
+    }
+
+    /// The family of exactly this table.
+    pub(super) fn family_of_table(&self, name: &str) -> Family<'a> {
+        self.family_of(Vec::from_iter(self.catalog.tables.get(name)), false)
+    }
+
+    fn family_of(&self, tables: Vec<&'a Table>, is_by_routing: bool) -> Family<'a> {
+        let below = self.below(tables);
         let above = below.values().flat_map(|table| self.catalog.ancestry(table));
         let relatives: BTreeMap<_, _> = above.map(|table| (table.full_name(), table)).collect();
         Family {

@@ -25,16 +25,31 @@ use crate::{
     rules::plan::SourcePlan,
 };
 
-fn reader_of(session: &Session) -> Box<dyn CatalogReader> {
+fn reader_of(session: &Session, with_overview: bool) -> Box<dyn CatalogReader> {
     match session.engine() {
-        Engine::Postgres => Box::new(Postgres::default()),
-        Engine::MySql => Box::new(MySql::default()),
+        Engine::Postgres => Box::new(Postgres::new(with_overview)),
+        Engine::MySql => Box::new(MySql::new(with_overview)),
     }
 }
 
 /// Reads every table, whether or not a rule names it.
-pub fn read_whole_catalog(session: &mut Session) -> Result<Catalog, AccessError> {
-    reader_of(session).read(session, &|outline| outline.tables.keys().cloned().collect()).map(Option::unwrap_or_default)
+pub fn read_whole_catalog(session: &mut Session, with_overview: bool) -> Result<Catalog, AccessError> {
+    let all = |outline: &Catalog| outline.tables.keys().cloned().collect();
+    reader_of(session, with_overview).read(session, &all).map(Option::unwrap_or_default)
+}
+
+/// The id that `init` keeps beside the heartbeat. `None` unless its table exists, may be read and has exactly one row.
+pub fn read_database_id(
+    session: &mut Session,
+    catalog: &Catalog,
+    heartbeat: &Table,
+) -> Result<Option<String>, AccessError> {
+    let table = heartbeat.id_table();
+    if catalog.overview.as_ref().and_then(|overview| overview.relation(&table.schema, &table.name)).is_none() {
+        return Ok(None);
+    }
+    let rows = session.rows_if_allowed(&format!("select id from {} limit 2", table.quoted(catalog.engine)))?;
+    Ok(rows.filter(|rows| rows.len() == 1).map(|rows| rows[0].text(0)).filter(|id| !id.is_empty()))
 }
 
 /// How long the watermark waits for a part of the profile, or for a replica that is behind.
@@ -86,8 +101,8 @@ impl DatabaseProbe {
 
     /// Returns whether a new catalog was read.
     fn refresh(&mut self, connected: &mut Connected) -> Result<bool, AccessError> {
-        let (_, reader) =
-            self.reader.get_or_insert_with(|| (connected.session.engine(), reader_of(&connected.session)));
+        let (session, with_overview) = (&connected.session, !self.plan.source.tracked.is_empty());
+        let (_, reader) = self.reader.get_or_insert_with(|| (session.engine(), reader_of(session, with_overview)));
         let catalog = reader.read(&mut connected.session, &|outline| wanted_tables(&self.plan, outline))?;
         Ok(catalog.map(|catalog| connected.catalog = Arc::new(catalog)).is_some())
     }
@@ -149,6 +164,12 @@ impl Probe for DatabaseProbe {
         let covers_ms = if doubt.is_some() { input.heartbeat_ms } else { row_ms.ok().flatten() };
         if connected.catalog.doubt != doubt {
             Arc::make_mut(&mut connected.catalog).doubt = doubt;
+        }
+        let heartbeat = named_tables(&connected.catalog, &self.plan.source.heartbeat_table).next();
+        let id = heartbeat.map(|table| read_database_id(&mut connected.session, &connected.catalog, table));
+        let id = id.transpose()?.flatten();
+        if connected.catalog.overview.as_ref().is_some_and(|overview| overview.database_id != id) {
+            Arc::make_mut(&mut connected.catalog).overview.get_or_insert_default().database_id = id;
         }
         Ok(Reading { found: self.connected.insert(connected).catalog.clone(), covers_ms })
     }

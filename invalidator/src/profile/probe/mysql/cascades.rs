@@ -1,6 +1,6 @@
 //! Foreign keys that change rows. A cascade goes on through every level, and only the statement's own table is logged.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::dictionary::{self, rows_of};
 use crate::{AccessError, database::Session, profile::Catalog};
@@ -13,8 +13,8 @@ const UPDATE_UPDATES: u32 = 4 | 8;
 /// A foreign key with a cascading action.
 #[derive(Default)]
 pub struct ForeignKey {
-    child: String,
-    parent: String,
+    pub child: String,
+    pub parent: String,
     actions: u32,
     /// The child's columns. These and `referenced` are in lower case.
     columns: Vec<String>,
@@ -65,11 +65,23 @@ pub fn read(session: &mut Session, catalog: &Catalog) -> Result<Vec<ForeignKey>,
     Ok(keys.collect())
 }
 
+/// Adds the tables whose writes may cascade to these, through any number of levels.
+pub fn add_parents(keys: &[ForeignKey], tables: &mut BTreeSet<String>) {
+    let mut known = 0;
+    while std::mem::replace(&mut known, tables.len()) < tables.len() {
+        for key in keys {
+            tables.extend(tables.contains(&key.child).then(|| key.parent.clone()));
+        }
+    }
+}
+
 /// Records in each table the tables whose writes cascade to it, through any number of levels.
 pub fn follow(keys: &[ForeignKey], catalog: &mut Catalog) {
+    let mut by_child = BTreeMap::<_, Vec<_>>::new();
+    keys.iter().enumerate().for_each(|(at, key)| by_child.entry(key.child.as_str()).or_default().push((at, key)));
     for (name, table) in &mut catalog.tables {
         let acting = |child: &str, is_wanted: &dyn Fn(&ForeignKey, u32) -> bool| {
-            let of_child = keys.iter().enumerate().filter(|(_, key)| key.child == child);
+            let of_child = by_child.get(child).into_iter().flatten().copied();
             let actions = of_child.flat_map(|(at, key)| {
                 [DELETE_DELETES, DELETE_SETS_NULL, UPDATE_UPDATES].map(|action| (at, key, action))
             });

@@ -6,7 +6,10 @@
 mod binlog;
 mod cascades;
 mod dictionary;
+mod overview;
 mod statements;
+
+use std::collections::BTreeSet;
 
 use binlog::{Binlog, Variables};
 use dictionary::rows_of;
@@ -24,22 +27,29 @@ use crate::{
 
 /// The counters of statements that can change the catalog. A statement is counted when it begins, and takes effect when
 /// it ends.
-const COUNTERS: &str = "show global status where variable_name in ('Com_alter_table', 'Com_create_table', 'Com_drop_table', \
+const COUNTERS: &str = "'Com_alter_table', 'Com_create_table', 'Com_drop_table', \
     'Com_rename_table', 'Com_truncate', 'Com_drop_db', 'Com_create_view', 'Com_drop_view', 'Com_create_index', 'Com_drop_index', \
     'Com_optimize', 'Com_repair', 'Com_grant', 'Com_revoke', 'Com_revoke_all', 'Com_grant_role', 'Com_revoke_role', 'Com_flush', \
-    'Com_xa_commit')";
+    'Com_xa_commit'";
 const USER_SCHEMAS: &str = "table_schema not in ('mysql', 'information_schema', 'performance_schema', 'sys')";
 /// Without PROCESS other users' statements are not listed, so the catalog is read in full after this many calls.
 const READS_WITHOUT_PROCESS: u32 = 5;
 
 #[derive(Default)]
 pub struct MySql {
+    with_overview: bool,
     binlog: Binlog,
     /// The counters and the settings from before the last full read. `None` if the catalog could change while both stay
     /// the same.
     summary: Option<[Variables; 2]>,
     /// Calls until the next full read. `None` for a user with PROCESS.
     reads_left: Option<u32>,
+}
+
+impl MySql {
+    pub fn new(with_overview: bool) -> MySql {
+        MySql { with_overview, ..MySql::default() }
+    }
 }
 
 impl CatalogReader for MySql {
@@ -49,7 +59,10 @@ impl CatalogReader for MySql {
     }
 
     fn read(&mut self, session: &mut Session, wanted: TableFilter<'_>) -> Result<Option<Catalog>, AccessError> {
-        let counters: Variables = session.rows(COUNTERS)?.iter().map(|row| (row.text(0), row.text(1))).collect();
+        let others: String =
+            overview::counters().filter(|_| self.with_overview).map(|name| format!(", '{name}'")).collect();
+        let sql = format!("show global status where variable_name in ({COUNTERS}{others})");
+        let counters: Variables = session.rows(&sql)?.iter().map(|row| (row.text(0), row.text(1))).collect();
         let summary = [counters, self.binlog.settings(session)?];
         self.reads_left = self.reads_left.map(|left| left.saturating_sub(1));
         if self.summary.as_ref() == Some(&summary) && self.reads_left != Some(0) {
@@ -64,27 +77,42 @@ impl CatalogReader for MySql {
         let commits = count("Com_xa_commit").map(|count| format!("{count}/{}", running.xa_commits));
         catalog.settings.extend(commits.map(|commits| (XA_COMMITS.to_owned(), commits)));
 
-        let has_process = outline(session, &mut catalog)?;
+        let mut sequences = BTreeSet::new();
+        let has_process = outline(session, &mut catalog, &mut sequences)?;
         let keys = cascades::read(session, &catalog)?;
-        let wanted = wanted(&catalog);
+        let (mut wanted, outline) = (wanted(&catalog), self.with_overview.then(|| catalog.tables.clone()));
+        if self.with_overview {
+            cascades::add_parents(&keys, &mut wanted);
+        }
         catalog.tables.retain(|name, _| wanted.contains(name));
         columns(session, &mut catalog)?;
         let is_settled = definitions(session, &mut catalog, &running, count("Com_alter_table"))?;
         cascades::follow(&keys, &mut catalog);
+        if let Some(outline) = &outline {
+            let (sequences, keys, running_grants) = (&sequences, &keys[..], running.grants);
+            let known = overview::Known { outline, sequences, catalog: &catalog, keys, counters, running_grants };
+            catalog.overview = Some(overview::read(session, &known)?);
+        }
         self.summary = (is_settled && running.is_quiet()).then_some(summary);
         self.reads_left = (!has_process).then_some(READS_WITHOUT_PROCESS);
         Ok(Some(catalog))
     }
 }
 
-/// Lists every table with its kind and InnoDB's id. Returns whether InnoDB's dictionary could be read.
-fn outline(session: &mut Session, catalog: &mut Catalog) -> Result<bool, AccessError> {
+/// Lists every table with its kind and InnoDB's id, and notes which are MariaDB's sequences. Returns whether InnoDB's
+/// dictionary could be read.
+fn outline(
+    session: &mut Session,
+    catalog: &mut Catalog,
+    sequences: &mut BTreeSet<String>,
+) -> Result<bool, AccessError> {
     for row in session.rows(&format!(
         "select table_schema, table_name, table_type from information_schema.tables where {USER_SCHEMAS}"
     ))? {
         let kind = if row.get(2) == Some("VIEW") { TableKind::View } else { TableKind::Stored };
         let doubt = (row.get(2) == Some("SYSTEM VERSIONED")).then(|| "is system-versioned".to_owned());
         let table = Table { schema: row.text(0), name: row.text(1), kind, doubt, ..Table::default() };
+        sequences.extend((row.get(2) == Some("SEQUENCE")).then(|| table.full_name()));
         catalog.tables.insert(table.full_name(), table);
     }
     let ids = dictionary::read(session, "name, table_id", "tables")?.unwrap_or_default();

@@ -14,6 +14,8 @@ pub struct Running {
     /// When each statement that may change a definition began, in seconds on the server's clock.
     pub definitions_began: Vec<i64>,
     pub xa_commits: usize,
+    /// How many of the statements that may change a definition are about rights.
+    pub grants: usize,
 }
 
 impl Running {
@@ -22,7 +24,9 @@ impl Running {
             where id <> connection_id() and info is not null";
         let mut running = Running::default();
         for row in session.rows(sql)? {
-            match &*first_word(&row.text(1)) {
+            let word = first_word(&row.text(1));
+            running.grants += usize::from(word == "grant" || word == "revoke");
+            match &*word {
                 "xa" => running.xa_commits += 1,
                 word if HARMLESS.contains(&word) => {}
                 _ => running.definitions_began.push(row.number(0).unwrap_or_default()),

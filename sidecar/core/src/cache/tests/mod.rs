@@ -245,6 +245,7 @@ fn rule(template: &str) -> CoveredRule {
         columns: Default::default(),
         widens_to: None,
         source: None,
+        digest: None,
     })
 }
 

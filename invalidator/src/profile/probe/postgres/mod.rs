@@ -6,6 +6,8 @@
 //! A row's `xmin` moves with every change to it, so it shows one that has been undone since. Vacuum, `ANALYZE` and
 //! building an index update `pg_class` in place, and leave it alone.
 
+mod overview;
+
 use std::collections::BTreeMap;
 
 use super::catalog_reader::{CatalogReader, TableFilter};
@@ -23,10 +25,16 @@ const WAL_LEVEL: &str = "coalesce(current_setting('effective_wal_level', true), 
 /// Selects users' relations, whose ids begin at 16384.
 const RELATIONS: &str = "c.oid >= 16384 and c.relkind in ('r', 'p', 'v', 'm', 'f') and c.relpersistence <> 't'";
 
-#[derive(Default)]
 pub struct Postgres {
+    with_overview: bool,
     /// A cheap query that summarises all rows that the last catalog was made from, and its answer then.
     summary: Option<(String, String)>,
+}
+
+impl Postgres {
+    pub fn new(with_overview: bool) -> Postgres {
+        Postgres { with_overview, summary: None }
+    }
 }
 
 impl CatalogReader for Postgres {
@@ -63,8 +71,9 @@ impl CatalogReader for Postgres {
         let numbers = columns(session, &mut catalog, &names, &ids, &user_defined)?;
         keys(session, &mut catalog, &names, &numbers, &ids)?;
         catalog.publications = publications(session, &names, &numbers, has_schemas)?;
+        catalog.overview = self.with_overview.then(|| overview::read(session)).transpose()?;
 
-        let sql = summary(&any_of(names.keys().chain(&user_defined.relations)), has_schemas);
+        let sql = summary(&any_of(names.keys().chain(&user_defined.relations)), has_schemas, self.with_overview);
         let known = answer(session, &format!("{sql}; commit"))?;
         self.summary = Some((sql, known));
         Ok(Some(catalog))
@@ -77,7 +86,7 @@ fn any_of<'a>(ids: impl Iterator<Item = &'a String>) -> String {
 
 /// The summary query: a count and a sum of `xmin` for each catalog table. A changed row raises the sum, and a removed
 /// one lowers the count.
-fn summary(ids: &str, has_schemas: bool) -> String {
+fn summary(ids: &str, has_schemas: bool, with_overview: bool) -> String {
     let relations = format!("pg_class c where {RELATIONS}");
     let attributes = format!("pg_attribute where attrelid = {ids} and attnum > 0");
     let indexes = "pg_index where indisprimary or indisreplident";
@@ -93,8 +102,9 @@ fn summary(ids: &str, has_schemas: bool) -> String {
         "pg_publication_rel",
     ];
     let all = all.into_iter().chain(has_schemas.then_some("pg_publication_namespace"));
-    let sums: Vec<_> =
-        all.map(|rows| format!("(select concat(count(*), ':', sum(xmin::text::int8)) from {rows})")).collect();
+    let all = all.chain(overview::WATCHED.into_iter().filter(|_| with_overview));
+    let sums = all.map(|rows| format!("(select concat(count(*), ':', sum(xmin::text::int8)) from {rows})"));
+    let sums: Vec<_> = sums.chain(with_overview.then(|| overview::IDENTITY.to_owned())).collect();
     format!("select concat_ws(' ', {WAL_LEVEL}, {})", sums.join(", "))
 }
 
