@@ -32,7 +32,7 @@ impl ResultHeader {
 }
 
 impl Cache {
-    /// The schema in force for the source with this index. A change of it invalidates all the source's tags, so the
+    /// The schema in force for the source with this index. A change of it invalidates the tags that it concerns, so
     /// tags that are worked out from it are safe for any lease that was issued before this call.
     pub fn schema(&self, source: usize) -> Option<Arc<Schema>> {
         self.sources.lock().schema(source)

@@ -9,7 +9,8 @@
 //! 1. The index has the coverage that the newest watermark names. While that has not arrived, it has none.
 //! 2. Whenever a rule joins, leaves or changes, its keys are invalidated under the lock that changes the index, and
 //!    before that watermark counts. So no entry, lease or stamp outlives the coverage that it was judged under. Only a
-//!    sidecar's first coverage invalidates nothing, or no snapshot and no entry of the tier would survive a start.
+//!    sidecar's first coverage invalidates nothing but tags, or no snapshot and no entry of the tier would survive a
+//!    start.
 //! 3. The sidecar's own configuration can only veto.
 
 mod index;

@@ -132,8 +132,8 @@ impl Source {
         }
         let before = std::mem::replace(&mut self.in_force, next);
         self.rule_count = self.rules().iter().filter(|rule| rule.source.is_none()).count();
-        // A statement may mean something else now, and its tags were worked out from the earlier schema.
-        if before.iter().flat_map(|(_, contents)| &contents.schema).any(|schema| Some(schema) != self.schema()) {
+        // A snapshot or the tier may hold values whose tags were worked out from a schema that this sidecar never saw.
+        if before.is_none() && self.schema().is_some() {
             prefixes.insert(tags::source_prefix(&self.name).into());
         }
         let before: HashSet<_> = before.iter().flat_map(|(_, contents)| &contents.rules).collect();

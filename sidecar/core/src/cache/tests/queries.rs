@@ -87,12 +87,23 @@ fn changed_schema_ends_results_and_refuses_those_analysed_under_the_earlier_one(
     rig.pass(1000);
     assert!(rig.held(RESULT).is_some());
     let lease = rig.lease("fl:q:2");
+    rig.coverage[0].as_mut().unwrap()[..2].iter_mut().for_each(|rule| rule.digest = Some(2));
     rig.schema = Some(Schema { user_functions: vec!["lower".into()], ..Schema::default() });
     rig.pass(1000);
     rig.pass(1);
     assert_eq!(rig.cache.schema(0).as_deref(), rig.schema.as_ref());
     assert_eq!(rig.held(RESULT), None);
     assert_eq!(fill_from(&rig, "fl:q:2", lease, &[ITEMS], Inputs::default()), Err(Refusal::Invalidated));
+}
+
+#[test]
+fn first_coverage_ends_what_was_analysed_before_it() {
+    let mut rig = Rig::cold(CONFIG, |_| {});
+    result(&rig, RESULT, ITEMS);
+    (rig.schema, rig.pipeline_runs) = (Some(Schema::default()), true);
+    rig.pass(1000);
+    rig.pass(1);
+    assert_eq!(rig.held(RESULT), None);
 }
 
 #[test]
