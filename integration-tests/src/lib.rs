@@ -39,6 +39,7 @@ pub use scenarios::{
     example::{Example, ExampleOptions, example_config},
     hammer::hammer,
     pressure::{Pressure, SCENARIOS},
+    query_setup::{QueryOptions, QuerySetup},
     region::Region,
     setup::{Setup, SetupOptions},
     synthetic::SyntheticSource,

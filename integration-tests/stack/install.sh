@@ -71,6 +71,9 @@ if [[ $goal =~ lint ]]; then
 fi
 if [[ $goal != build ]]; then
   need python3-venv python3 -c 'import ensurepip'
+  # pip compiles mysqlclient.
+  need libmariadb-dev pkg-config --exists libmariadb
+  need python3-dev test -f "$(python3 -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h"
 fi
 if [[ $goal =~ stack|test|bench ]]; then
   need postgresql compgen -G '/usr/lib/postgresql/*/bin/initdb'
@@ -93,6 +96,7 @@ if [[ $goal =~ test ]]; then
   need ruby-activejob ruby -e 'require "active_job"'
   need ruby-activerecord ruby -e 'require "active_record"'
   need ruby-connection-pool ruby -e 'require "connection_pool"'
+  need ruby-mysql2 ruby -e 'require "mysql2"'
   need ruby-pg ruby -e 'require "pg"'
   need ruby-rack ruby -e 'require "rack"'
   need ruby-railties ruby -e 'require "rails"'

@@ -3,6 +3,7 @@
 pub(crate) mod example;
 pub(crate) mod hammer;
 pub(crate) mod pressure;
+pub(crate) mod query_setup;
 pub(crate) mod region;
 pub(crate) mod setup;
 pub(crate) mod synthetic;

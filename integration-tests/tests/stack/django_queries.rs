@@ -1,0 +1,1 @@
+//! Django's query cache in two pods.

@@ -1,0 +1,1 @@
+//! Go's query cache in two pods.

@@ -1,0 +1,1 @@
+//! Rails' query cache in two pods.
