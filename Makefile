@@ -8,9 +8,9 @@ export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 # Helm and the stock clients take minutes less to compile unoptimised.
 test test-build lint compat cluster databases frameworks sweep: export GOFLAGS += '-gcflags=all=-N -l -dwarf=false'
 # So does librdkafka, the largest part of a first build.
-demo test test-build test-quick lint compat cluster databases frameworks sweep up: export CFLAGS ?= -O0 -g0
+demo test test-build test-quick lint compat cluster databases frameworks applications sweep up: export CFLAGS ?= -O0 -g0
 
-.PHONY: demo test test-build test-quick compat cluster databases frameworks lint up bench dist sweep simulate chaos chaos-order soak hammer fuzz
+.PHONY: demo test test-build test-quick compat cluster databases frameworks applications lint up bench dist sweep simulate chaos chaos-order soak hammer fuzz
 
 # The whole story on an embedded broker.
 demo:
@@ -51,6 +51,11 @@ frameworks: test-build
 	@$(INSTALL) frameworks
 	FENCELINE_TEST_PYTHON=$(CURDIR)/.stack/django-6 $(CARGO_TEST) --test frameworks --test stack -- --test-threads 4 django::
 
+# Unmodified django-oscar and Redmine on two pods, with every hit checked. FENCELINE_APPLICATION=oscar runs one.
+applications:
+	@$(INSTALL) applications
+	$(CARGO_TEST) --test applications -- --nocapture
+
 lint:
 	@$(INSTALL) lint
 	cargo fmt --all --check
@@ -70,6 +75,7 @@ up:
 # All benchmarks, or one with BENCH=name. Two of them have the last release for a peer.
 bench:
 	@$(INSTALL) bench
+	$(if $(filter applications,$(or $(BENCH),applications)),@$(INSTALL) applications)
 	$(if $(filter coverage loads,$(or $(BENCH),loads)),integration-tests/stack/release.sh $(RELEASE) optimised)
 	FENCELINE_RELEASE=$(CURDIR)/.stack/releases/$(RELEASE)-optimised cargo bench --locked --bench '$(or $(BENCH),*)'
 

@@ -36,6 +36,7 @@ pub use process::{Process, cpu_time, free_port, pin, signal};
 pub use runbooks::RunbookStep;
 pub use rustix::process::Signal;
 pub use scenarios::{
+    applications::Applications,
     example::{Example, ExampleOptions, example_config},
     hammer::hammer,
     pressure::{Pressure, SCENARIOS},

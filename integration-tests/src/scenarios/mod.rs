@@ -1,5 +1,6 @@
 //! Ready-made set-ups of servers and Fenceline, and stress tests.
 
+pub(crate) mod applications;
 pub(crate) mod example;
 pub(crate) mod hammer;
 pub(crate) mod pressure;

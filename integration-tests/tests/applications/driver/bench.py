@@ -1,0 +1,121 @@
+"""Gives the same traffic to each application with no cache, with Fenceline and with its peers, an action each in turn.
+
+Each has a database and two pods of its own. The argument is JSON from src/scenarios/applications.rs.
+"""
+
+import json
+import os
+import statistics
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import traffic
+from browser import Browser
+from costs import Meter, cpu_s
+from sites import APPLICATIONS, Site, create_database
+
+REQUESTS_PER_S = 3
+ACTIONS_PER_SQL_WRITE = 50
+SETTLE_S = 20
+MEASURE_S = int(os.environ.get("FENCELINE_SECONDS", "150"))
+SEED = int(os.environ.get("FENCELINE_SEED", "1"))
+PAGE_SAMPLES = 25
+
+
+def start_sites(name, setup, logs, peers, stack):
+    """Returns each cache's meter, by its name."""
+    caches = {"none": ([{}, {}], []), "fenceline": (fenceline_pods(setup), setup["sidecar_pids"])}
+    if name == "oscar":
+        caches |= {peer: ([{"REDIS_URL": redis["url"]}] * 2, [redis["pid"]]) for peer, redis in peers.items()}
+    meters = {}
+    for cache, (pods, pids) in caches.items():
+        url = setup["url"]
+        if cache != "fenceline":
+            url += f"_{cache}"
+            create_database(url, name)
+        site = stack.enter_context(Site(name, cache, url, pods, logs))
+        meters[cache] = Meter(APPLICATIONS[name].traffic(site, SEED, ACTIONS_PER_SQL_WRITE), pids)
+    return meters
+
+
+def fenceline_pods(setup):
+    return [{"FENCELINE_SIDECAR_SOCKET_DIR": folder} for folder in setup["socket_dirs"]]
+
+
+def crawl(traffics):
+    """Reads each public page once in each pod, as a search engine does within a site's first hour."""
+    for path in traffics[0].public_paths():
+        for people in traffics:
+            for port in people.site.ports:
+                people.crawler.get(port, path)
+
+
+def row(cells):
+    return f"{cells[0]:<10}" + "".join(f"{cell:>13}" for cell in cells[1:])
+
+
+def table(title, meters):
+    """What each cache has cost since the last table, for a request. Each ratio is to the cost with no cache."""
+    costs = {cache: meter.since_last_call() for cache, meter in meters.items()}
+    none = costs["none"]
+    lines = [
+        f"{title}: {none['requests']} requests, {none['writes']} of them writes; {none['sql_writes']} writes in SQL",
+        row(["", "SELECTs", "saved", "app ms", "cache ms", "database ms", "app ratio", "total ratio", "unseen"]),
+    ]
+    for cache, cost in costs.items():
+        selects = [f"{cost['selects'] / cost['requests']:.1f}", f"{1 - cost['selects'] / none['selects']:.1%}"]
+        times = [f"{cost[part] * 1000 / cost['requests']:.1f}" for part in ("application_s", "cache_s", "database_s")]
+        ratios = [f"{cost[part] / none[part]:.2f}" for part in ("application_s", "total_s")]
+        lines.append(row([cache, *selects, *times, *ratios, cost["unseen"]]))
+    return "\n".join(lines)
+
+
+def under_traffic(name, setup, meters):
+    traffics = [meter.traffic for meter in meters.values()]
+    for people in traffics:
+        people.log_all_in()
+    for meter in meters.values():
+        meter.since_last_call()
+    crawl(traffics)
+    traffic.run(traffics, REQUESTS_PER_S, SETTLE_S)
+    warm_up = table(f"{name}, warming up", meters)
+    invalidator_s = cpu_s(setup["invalidator_pid"])
+    rate = traffic.run(traffics, REQUESTS_PER_S, MEASURE_S)
+    invalidator_ms = (cpu_s(setup["invalidator_pid"]) - invalidator_s) * 1000 / (rate * MEASURE_S)
+    measured = table(f"{name}, at {rate:.1f} requests a second", meters)
+    return f"{warm_up}\n\n{measured}\nThe invalidator took another {invalidator_ms:.1f} ms for each request.\n"
+
+
+def whole_pages(setup, logs, uncached):
+    """Oscar behind Django's cache middleware, for a visitor with no cookies."""
+    product, category = uncached.product(None), uncached.category(None)
+    paths = [f"{product}reviews/", "/offers/", "/about/", product, category]
+    lines = [f"{'Whole pages for a visitor, ms':<62} no cache  Fenceline  times as fast  cached whole"]
+    with Site("oscar", "pages", setup["url"], fenceline_pods(setup)[:1], logs) as site:
+        for path in paths:
+            times, cached = {port: [] for port in (uncached.site.ports[0], site.ports[0])}, 0
+            for _ in range(PAGE_SAMPLES):
+                for port, samples in times.items():
+                    start = time.perf_counter()
+                    # Django adds this header to a page from its cache.
+                    cached += "Age" in Browser().get(port, path).headers
+                    samples.append((time.perf_counter() - start) * 1000)
+            theirs, ours = map(statistics.median, times.values())
+            lines += [f"{path[-62:]:<62}{theirs:>9.1f}{ours:>11.1f}{theirs / ours:>15.1f}{cached:>8} of {PAGE_SAMPLES}"]
+    return "\n".join(lines)
+
+
+def main(setups, logs, peers, **_):
+    with ExitStack() as stack, ThreadPoolExecutor() as threads:
+        started = threads.map(lambda name: start_sites(name, setups[name], logs, peers, stack), setups)
+        meters = dict(zip(setups, started, strict=True))
+        for report in threads.map(lambda name: under_traffic(name, setups[name], meters[name]), setups):
+            print(report, flush=True)
+        if "oscar" in setups:
+            print(whole_pages(setups["oscar"], logs, meters["oscar"]["none"].traffic))
+
+
+if __name__ == "__main__":
+    main(**json.loads(sys.argv[1]))
