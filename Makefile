@@ -49,7 +49,7 @@ databases: test-build
 # The Python client's tests, and Django's own, on Django 6. It needs micromamba.
 frameworks: test-build
 	@$(INSTALL) frameworks
-	FENCELINE_TEST_PYTHON=$(CURDIR)/.stack/django-6 $(CARGO_TEST) --test frameworks --test stack -- --test-threads 4 django::
+	FENCELINE_TEST_PYTHON=$(CURDIR)/.stack/django-6 $(CARGO_TEST) --test frameworks --test stack -- --test-threads 4 django:: django_queries::
 
 # Unmodified django-oscar and Redmine on two pods, with every hit checked. FENCELINE_APPLICATION=oscar runs one.
 applications:

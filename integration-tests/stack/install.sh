@@ -189,7 +189,8 @@ if [[ $goal == frameworks ]] && ! cmp -s "$here/requirements.txt" "$newer/requir
   rm -rf "$newer"
   from_conda "$newer" python=3.13 pip
   pip=("$newer/bin/python" -m pip --quiet --disable-pip-version-check)
-  grep -E '^(celery|djangorestframework|psycopg|redis|rq)\b' "$here/requirements.txt" | xargs "${pip[@]}" install "$django" packaging
+  grep -E '^(celery|djangorestframework|mysqlclient|psycopg2?|pymysql|redis|rq)\b' "$here/requirements.txt" |
+    xargs "${pip[@]}" install "$django" packaging
   "${pip[@]}" download --no-deps --no-binary django --dest "$newer/django" "$django"
   tar --extract --file "$newer"/django/*.tar.gz --directory "$newer/django" --strip-components 1 --wildcards '*/tests/cache'
   cp "$here/requirements.txt" "$newer/requirements.txt"

@@ -21,7 +21,7 @@ ACTIONS_PER_SQL_WRITE = 50
 SETTLE_S = 20
 MEASURE_S = int(os.environ.get("FENCELINE_SECONDS", "150"))
 SEED = int(os.environ.get("FENCELINE_SEED", "1"))
-PAGE_SAMPLES = 25
+PAGE_SAMPLES = 15
 
 
 def start_sites(name, setup, logs, peers, stack):
@@ -52,8 +52,8 @@ def crawl(traffics):
                 people.crawler.get(port, path)
 
 
-def row(cells):
-    return f"{cells[0]:<10}" + "".join(f"{cell:>13}" for cell in cells[1:])
+def row(cells, width=10):
+    return f"{cells[0]:<{width}}" + "".join(f"{cell:>14}" for cell in cells[1:])
 
 
 def table(title, meters):
@@ -88,22 +88,35 @@ def under_traffic(name, setup, meters):
     return f"{warm_up}\n\n{measured}\nThe invalidator took another {invalidator_ms:.1f} ms for each request.\n"
 
 
+def time_page(path, ports, visitor):
+    """The median milliseconds on each port, in turn, and how many answers came from Django's cache."""
+    times, cached = [[] for _ in ports], 0
+    for _ in range(PAGE_SAMPLES):
+        for port, samples in zip(ports, times, strict=True):
+            start = time.perf_counter()
+            # Django adds this header to a page from its cache.
+            cached += "Age" in visitor(port).get(port, path).headers
+            samples.append((time.perf_counter() - start) * 1000)
+    return *map(statistics.median, times), cached
+
+
 def whole_pages(setup, logs, uncached):
-    """Oscar behind Django's cache middleware, for a visitor with no cookies."""
-    product, category = uncached.product(None), uncached.category(None)
-    paths = [f"{product}reviews/", "/offers/", "/about/", product, category]
-    lines = [f"{'Whole pages for a visitor, ms':<62} no cache  Fenceline  times as fast  cached whole"]
+    """Oscar behind Django's cache middleware. A page with a form holds a CSRF token, so visitors cannot share it."""
+    product = uncached.public_paths()[0]
+    paths = {"category": "/catalogue/category/books_1/", "product": product, "reviews": f"{product}reviews/"}
+    lines = [row(["oscar, whole pages", "no cache, ms", "ours, ms", "times as fast", "cached"], width=36)]
     with Site("oscar", "pages", setup["url"], fenceline_pods(setup)[:1], logs) as site:
-        for path in paths:
-            times, cached = {port: [] for port in (uncached.site.ports[0], site.ports[0])}, 0
-            for _ in range(PAGE_SAMPLES):
-                for port, samples in times.items():
-                    start = time.perf_counter()
-                    # Django adds this header to a page from its cache.
-                    cached += "Age" in Browser().get(port, path).headers
-                    samples.append((time.perf_counter() - start) * 1000)
-            theirs, ours = map(statistics.median, times.values())
-            lines += [f"{path[-62:]:<62}{theirs:>9.1f}{ours:>11.1f}{theirs / ours:>15.1f}{cached:>8} of {PAGE_SAMPLES}"]
+        ports = uncached.site.ports[0], site.ports[0]
+        for kind, path in (paths | {"about": "/about/"}).items():
+            returning = {port: Browser() for port in ports}
+            for port in ports * 3:
+                returning[port].get(port, path)
+            # A product's page counts its views, and a visitor who has just written misses for a few seconds.
+            time.sleep(4 if kind == "product" else 0)
+            for who, visitor in {"the same visitor": returning.get, "new visitors": lambda _: Browser()}.items():
+                theirs, ours, cached = time_page(path, ports, visitor)
+                cells = [f"{number:.1f}" for number in (theirs, ours, theirs / ours)]
+                lines.append(row([f"{kind}, for {who}", *cells, f"{cached} of {PAGE_SAMPLES}"], width=36))
     return "\n".join(lines)
 
 
