@@ -36,9 +36,11 @@ pub use process::{Process, cpu_time, free_port, pin, signal};
 pub use runbooks::RunbookStep;
 pub use rustix::process::Signal;
 pub use scenarios::{
+    applications::Applications,
     example::{Example, ExampleOptions, example_config},
     hammer::hammer,
     pressure::{Pressure, SCENARIOS},
+    query_setup::{QueryOptions, QuerySetup},
     region::Region,
     setup::{Setup, SetupOptions},
     synthetic::SyntheticSource,
