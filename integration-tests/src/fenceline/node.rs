@@ -20,6 +20,11 @@ impl Node {
         admin_get(&self.admin, "/metrics").expect("the admin port answers")
     }
 
+    /// A sidecar's status page.
+    pub fn page(&self) -> String {
+        admin_get(&self.admin, "/").expect("the admin port answers")
+    }
+
     /// The sum of the series of `name` whose labels contain `label`. Panics if there is none.
     #[track_caller]
     pub fn metric(&self, name: &str, label: &str) -> f64 {

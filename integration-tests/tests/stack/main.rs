@@ -19,6 +19,7 @@ mod mariadb;
 mod on_call;
 mod outages;
 mod profile;
+mod queries;
 mod rails;
 mod rails_queries;
 mod regions;
