@@ -1,4 +1,5 @@
 INSTALL := integration-tests/stack/install.sh
+EXTENSIONS := integration-tests/stack/extensions.sh
 GO_MODULES := clients/go examples/forge integration-tests/tests/clients/go integration-tests/tests/deploy/go
 # The commit of the last release.
 RELEASE := 5d9dfa6
@@ -23,7 +24,7 @@ test: test-build
 
 test-build:
 	@$(INSTALL) build
-	@$(INSTALL) test & { deploy/packaging/static.sh .stack/bin/fenceline-static && $(CARGO_TEST) --no-run; }; built=$$?; wait $$! && exit $$built
+	@{ $(INSTALL) test && $(EXTENSIONS) debug; } & { deploy/packaging/static.sh .stack/bin/fenceline-static && $(CARGO_TEST) --no-run; }; built=$$?; wait $$! && exit $$built
 
 # The tests that need no server.
 test-quick:
@@ -55,9 +56,10 @@ lint:
 	@$(INSTALL) lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	$(EXTENSIONS) lint
 	shellcheck .ci/run integration-tests/stack/*.sh integration-tests/fuzz/*.sh deploy/packaging/*.sh
 	ruff check --no-cache clients integration-tests
-	mypy --strict --cache-dir /dev/null integration-tests/simulation clients/python/src
+	mypy --strict --cache-dir /dev/null integration-tests/simulation clients/python/src clients/python-map/fenceline_map.pyi
 	rubocop --cache false --format quiet clients integration-tests
 	for module in $(GO_MODULES); do (cd $$module && test -z "$$(gofmt -l .)" && go vet ./...) || exit 1; done
 
@@ -70,6 +72,7 @@ up:
 # All benchmarks, or one with BENCH=name. Two of them have the last release for a peer.
 bench:
 	@$(INSTALL) bench
+	$(EXTENSIONS) release
 	$(if $(filter coverage loads,$(or $(BENCH),loads)),integration-tests/stack/release.sh $(RELEASE) optimised)
 	FENCELINE_RELEASE=$(CURDIR)/.stack/releases/$(RELEASE)-optimised cargo bench --locked --bench '$(or $(BENCH),*)'
 

@@ -10,20 +10,22 @@ import (
 
 // The map's layout, counted in 64-bit words. sidecar/map/src/layout.rs explains it, and lib.rs there the protocol.
 const (
-	layoutVersion    = 1
+	layoutVersion    = 2
 	signOfLife       = 200_000_000
 	maxMapValueBytes = 1 << 20
 
-	versionAt       = 0
-	seedAt          = 1
-	classesAt       = 2
-	aliveUntilAt    = 8
-	bucketsAt       = 9
-	prefixLengthsAt = 10
-	endedAt         = 16
-	prefixBreaksAt  = 17
-	deadlinesAt     = 24
-	marksAt         = deadlinesAt + 256
+	versionAt           = 0
+	seedAt              = 1
+	classesAt           = 2
+	dependencyClassesAt = 4
+	aliveUntilAt        = 8
+	bucketsAt           = 9
+	prefixLengthsAt     = 10
+	deadlineOfAllAt     = 11
+	endedAt             = 16
+	prefixBreaksAt      = 17
+	deadlinesAt         = 24
+	marksAt             = deadlinesAt + 256
 
 	slots     = 8
 	tagShift  = 50
@@ -35,14 +37,19 @@ const (
 	recordUntil   = 2
 	recordChecked = 3
 	recordKey     = 4
-	absentBit     = 1 << 56
+	traceWords    = 3
+
+	valueBits          = 22
+	absentBit          = 1 << 56
+	needsAllSourcesBit = 1 << 59
+	ageBits            = 3 << 60
 )
 
 // Reads a map, checking every offset in it against the map's size. The caller supplies the clock.
 type reader struct {
-	bytes         []byte
-	words         []atomic.Uint64
-	seed, classes uint64
+	bytes                            []byte
+	words                            []atomic.Uint64
+	seed, classes, dependencyClasses uint64
 }
 
 type mapHit struct {
@@ -58,8 +65,9 @@ func openReader(bytes []byte) *reader {
 	if len(r.words) < marksAt || r.words[versionAt].Load() != layoutVersion || binary.NativeEndian.Uint16([]byte{1, 0}) != 1 {
 		return nil
 	}
-	r.seed, r.classes = r.words[seedAt].Load(), r.words[classesAt].Load()
-	if bits.OnesCount64(r.classes) != 1 || r.classes > uint64(len(r.words)-marksAt)/2 {
+	r.seed, r.classes, r.dependencyClasses = r.words[seedAt].Load(), r.words[classesAt].Load(), r.words[dependencyClassesAt].Load()
+	room := uint64(len(r.words) - marksAt)
+	if bits.OnesCount64(r.classes) != 1 || r.classes > room/2 || r.dependencyClasses > room-2*r.classes {
 		return nil
 	}
 	return r
@@ -97,7 +105,7 @@ func (r *reader) find(hash uint64) (*atomic.Uint64, uint64) {
 		if bucket >= buckets {
 			bucket &= mask >> 1
 		}
-		from := marksAt + 2*r.classes + slots*uint64(bucket)
+		from := marksAt + 2*r.classes + r.dependencyClasses + slots*uint64(bucket)
 		for at := from; at < min(from+slots, size); at++ {
 			slot := r.words[at].Load()
 			place := slot & placeMask * unit
@@ -121,14 +129,27 @@ func (r *reader) get(key string, barrier *atomic.Uint32, clock func() uint64) (h
 	place := slot & placeMask * unit
 	shape := r.words[place+recordShape].Load()
 	hit.namespace, hit.isAbsent = uint8(shape>>48), shape&absentBit != 0
-	deadline := r.words[deadlinesAt+int(hit.namespace)].Load()
+	deadlineAt := deadlinesAt + int(hit.namespace)
+	if shape&needsAllSourcesBit != 0 {
+		deadlineAt = deadlineOfAllAt
+	}
+	deadline := r.words[deadlineAt].Load()
 	prefixLengths := r.words[prefixLengthsAt].Load()
-	keyFrom, keyBytes, valueBytes := 8*(place+recordKey), uint64(uint16(shape>>32)), uint64(uint32(shape))
-	valueFrom := keyFrom + (keyBytes+7)&^7
+	keyFrom, keyBytes, valueBytes := 8*(place+recordKey), uint64(uint16(shape>>32)), shape&(1<<valueBits-1)
+	marksFrom := place + recordKey + (keyBytes+7)/8
+	marksTo := marksFrom + uint64(uint32(shape)>>valueBits)
+	valueFrom := 8 * marksTo
+	if shape&ageBits != 0 {
+		valueFrom += 8 * traceWords
+	}
 	if valueBytes > maxMapValueBytes || valueFrom+valueBytes > uint64(len(r.bytes)) || string(r.bytes[keyFrom:keyFrom+keyBytes]) != key {
 		return hit, false
 	}
-	if prefixLengths != 0 && r.isUnderInvalidatedPrefix(key, prefixLengths, r.words[place+recordChecked].Load()) {
+	checked := r.words[place+recordChecked].Load()
+	if prefixLengths != 0 && r.isUnderInvalidatedPrefix(key, prefixLengths, checked) {
+		return hit, false
+	}
+	if marksTo > marksFrom && r.isMarked(r.words[marksFrom:marksTo], checked) {
 		return hit, false
 	}
 	until := r.words[place+recordUntil].Load()
@@ -148,7 +169,7 @@ func (r *reader) get(key string, barrier *atomic.Uint32, clock func() uint64) (h
 	return hit, now < aliveUntil && aliveUntil-now <= signOfLife && now < until && now < deadline
 }
 
-// Whether a prefix of the key may have been invalidated after the prefix invalidation numbered `checked`.
+// Whether a prefix of the key may have been invalidated after the mark numbered `checked`.
 func (r *reader) isUnderInvalidatedPrefix(key string, lengths, checked uint64) bool {
 	for ; lengths != 0 && bits.TrailingZeros64(lengths) <= len(key); lengths &= lengths - 1 {
 		if r.words[r.markAt(key[:bits.TrailingZeros64(lengths)])].Load() > checked {
@@ -158,9 +179,22 @@ func (r *reader) isUnderInvalidatedPrefix(key string, lengths, checked uint64) b
 	return false
 }
 
+// Whether a dependency may have been invalidated after the mark numbered `checked`. Each word has four marks' offsets.
+func (r *reader) isMarked(offsets []atomic.Uint64, checked uint64) bool {
+	for i := range offsets {
+		word := offsets[i].Load()
+		for shift := 0; shift < 64; shift += 16 {
+			if at := marksAt + int(uint16(word>>shift)); at >= len(r.words) || r.words[at].Load() > checked {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 // A number that changes whenever a process of this pod invalidates the key. Other keys' invalidations may change it too.
 func (r *reader) epoch(key string) uint64 {
-	return r.seed + r.words[r.markAt(key)+r.classes].Load() + r.words[prefixBreaksAt].Load()
+	return r.seed + r.words[r.markAt(key)+r.classes+r.dependencyClasses].Load() + r.words[prefixBreaksAt].Load()
 }
 
 // How many records an invalidation of their key has ended.

@@ -1,4 +1,4 @@
-// The reader against ../map.v1.bin, intact and corrupted.
+// The reader against ../map.v2.bin, intact and corrupted.
 
 package fenceline
 
@@ -15,7 +15,7 @@ import (
 const sampleTime = 1_000_000_000
 
 func sample(t testing.TB) []byte {
-	bytes, err := os.ReadFile("../map.v1.bin")
+	bytes, err := os.ReadFile("../map.v2.bin")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -41,6 +41,8 @@ func TestReaderFindsWhatTheSidecarWroteUntilItsEnd(t *testing.T) {
 	expected := map[probe]string{
 		{"ref:absent", 0}: "absent", {"ref:other", 0}: "socket", {"ref:8/main", 0}: "socket",
 		{"ref:brief", 8}: "v", {"ref:brief", 9}: "socket", {"gated", 49}: "v", {"gated", 50}: "socket",
+		{"page:kept", 0}: "page", {"page:changed", 0}: "socket", {"page:emptied", 0}: "socket", {"page:confirmed", 0}: "page",
+		{"page:all", 29}: "page", {"page:all", 30}: "socket", {"traced", 0}: "v",
 		{"ref:1/main", signOfLife - 1}: "value 1", {"ref:1/main", signOfLife}: "socket", {"ref:1/main", ^uint64(0)}: "socket",
 	}
 	for n := range 8 {
@@ -83,7 +85,7 @@ func TestClockIsNeverBehindIsNotSpoiltByASlowAnswerAndFollowsAJump(t *testing.T)
 
 func readEverything(bytes []byte, key string) {
 	if r := openReader(bytes); r != nil {
-		for _, key := range []string{key, "ref:1/main", "ref:7/main", "ref:8/main", "ref:absent", ""} {
+		for _, key := range []string{key, "ref:1/main", "ref:7/main", "ref:8/main", "ref:absent", "page:kept", "traced", ""} {
 			readAt(r, key, sampleTime)
 			r.epoch(key)
 		}

@@ -1,4 +1,4 @@
-//! Files of the repository, and the last release's binary.
+//! Files of the repository, the extensions, and the last release's binary.
 
 use std::path::{Path, PathBuf};
 
@@ -10,6 +10,18 @@ pub fn repository(path: &str) -> PathBuf {
 /// The path of the last release's binary.
 pub fn release() -> String {
     std::env::var("FENCELINE_RELEASE").expect("run `make compat` or `make bench`, which build the release")
+}
+
+/// A folder with the extension that reads shared memory: `python` for PYTHONPATH, or `ruby` for RUBYLIB. It is optimised
+/// if this program is.
+pub fn extension(language: &str) -> String {
+    let profile = if cfg!(debug_assertions) { "debug" } else { "release" };
+    let folder = repository(".stack/extensions").join(profile).join(language);
+    assert!(
+        folder.is_dir(),
+        "run `integration-tests/stack/extensions.sh {profile}`, as `make test` and `make bench` do"
+    );
+    folder.display().to_string()
 }
 
 /// The text of a file of the repository.

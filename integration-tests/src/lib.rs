@@ -16,7 +16,7 @@ mod servers;
 mod shell;
 mod wait;
 
-pub use checkout::{release, repository};
+pub use checkout::{extension, release, repository};
 pub use clients::{
     load::{Zipf, fill_leased, fill_memcached, fill_resp, percentile},
     map::PausingReader,

@@ -69,6 +69,10 @@ if [[ $goal =~ lint ]]; then
   need rubocop command -v rubocop
   need shellcheck command -v shellcheck
 fi
+if [[ $goal =~ lint|test|bench ]]; then
+  need libclang-dev compgen -G '/usr/lib/llvm-*/lib/libclang.so'
+  need ruby-dev ruby -e 'exit File.exist?("#{RbConfig::CONFIG["rubyhdrdir"]}/ruby.h")'
+fi
 if [[ $goal != build ]]; then
   need python3-venv python3 -c 'import ensurepip'
 fi

@@ -70,7 +70,7 @@ impl<'a, K: AsRef<[u8]>> Batch<'a, K> {
                 batch.steps.push(Step::Done(Ok(value)));
                 continue;
             }
-            state.map.request();
+            state.request_map();
             let step = match if keys.len() > 1 { *first.entry(key).or_insert(index) } else { index } {
                 earlier if earlier < index => Step::SameAs(earlier),
                 _ if batch.scope.enclosing.is_loading(batch.client_id(), key) => {
@@ -208,7 +208,7 @@ impl<'a, K: AsRef<[u8]>> Batch<'a, K> {
     fn request_with_room<'r>(&self, fills: &'r mut Vec<Request>) -> &'r mut Request {
         if fills.last().is_none_or(|request| request.commands >= MAX_PIPELINE) {
             // A fill may evict, so report the latest reads from the map first. Inside a loader, its own fill does that.
-            fills.push(if self.is_nested() { Request::default() } else { self.state.map.report_local_reads() });
+            fills.push(if self.is_nested() { Request::default() } else { self.state.report_local_reads() });
         }
         fills.last_mut().expect("there is one")
     }

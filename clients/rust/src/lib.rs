@@ -20,7 +20,6 @@ mod fill;
 mod flights;
 mod limiter;
 mod lookup;
-mod map;
 mod nesting;
 mod options;
 mod pool;

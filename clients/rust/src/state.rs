@@ -2,10 +2,13 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::{error::Error, flights::Flights, limiter::Limiter, map::Map, options::Options, stats::Stats};
+use fenceline_map::MapClient;
+
+use crate::{connection::Request, error::Error, flights::Flights, limiter::Limiter, options::Options, stats::Stats};
 
 pub struct ClientState {
-    pub map: Map,
+    pub map: MapClient,
+    uses_map: bool,
     pub flights: Flights,
     pub limiter: Limiter,
     /// Reads that found no sidecar.
@@ -15,11 +18,24 @@ pub struct ClientState {
 impl ClientState {
     pub fn new(options: &Options) -> ClientState {
         ClientState {
-            map: Map::new(options),
+            map: MapClient::new(options.socket.clone(), options.timeout),
+            uses_map: options.hot_entries != 0,
             flights: Flights::default(),
             limiter: Limiter::new(options.fall_through_per_s),
             unreachable: AtomicU64::new(0),
         }
+    }
+
+    /// Has the map fetched in the background, unless shared memory is off.
+    pub fn request_map(&self) {
+        if self.uses_map {
+            self.map.request();
+        }
+    }
+
+    /// A report of this thread's reads from the map, or an empty request.
+    pub fn report_local_reads(&self) -> Request {
+        self.map.take_local_report().map(|report| Request::of(&report.command())).unwrap_or_default()
     }
 
     /// Takes the reply to `FL.DEL`, or `None` if the sidecar did not answer. Returns the position on the bus.

@@ -138,11 +138,12 @@ pub fn snapshot(input: &[u8]) -> bool {
     is_accepted
 }
 
-/// Reads the input as the memory of a map, at a time when the entries of `clients/map.v1.bin` are valid.
+/// Reads the input as the memory of a map, at a time when the entries of `clients/map.v2.bin` are valid.
 pub fn map(input: &[u8]) -> bool {
     let words: Vec<_> = input.as_chunks().0.iter().map(|&word| AtomicU64::new(u64::from_ne_bytes(word))).collect();
     let Some(reader) = fenceline_map::Reader::open(Arc::new(words)) else { return false };
-    let keys = ["ref:1/main", "ref:7/main", "ref:8/main", "ref:absent", "gated", ""].map(str::as_bytes);
+    let keys =
+        ["ref:1/main", "ref:7/main", "ref:8/main", "ref:absent", "gated", "page:kept", "traced", ""].map(str::as_bytes);
     let hits = keys.map(|key| {
         let _ = reader.epoch(key);
         reader.get(key, || 1_000_000_000)

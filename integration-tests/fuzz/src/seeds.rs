@@ -91,7 +91,7 @@ pub fn targets() -> [Target; 7] {
             run: parsers::event,
             seeds: CAPTURES.iter().flat_map(|capture| capture.lines()).filter_map(event_input).collect(),
         },
-        Target { name: "map", run: parsers::map, seeds: vec![include_bytes!("../../../clients/map.v1.bin").into()] },
+        Target { name: "map", run: parsers::map, seeds: vec![include_bytes!("../../../clients/map.v2.bin").into()] },
         Target { name: "template", run: parsers::template, seeds: templates.map(Vec::from).into() },
         Target {
             name: "bus_record",

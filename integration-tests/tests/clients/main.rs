@@ -2,6 +2,7 @@
 
 mod differential;
 mod drop_in;
+mod extensions;
 mod in_front;
 mod many;
 mod map;

@@ -146,12 +146,12 @@ fn client_with_zero_hot_entries_reads_only_through_the_socket() {
 fn bad_requests_for_the_map_get_their_cure_and_harm_nothing() {
     let fleet = Fleet::new(BINARY, "");
     let mut redis = fleet.a.redis();
-    assert!(redis.ask("FL.MAP 2").contains("has layout 1; read through FL.GET"));
-    assert!(["MULTI", "FL.MAP 1", "EXEC"].map(|command| redis.ask(command))[2].contains("not in a transaction"));
+    assert!(redis.ask("FL.MAP 1").contains("has layout 2; read through FL.GET"));
+    assert!(["MULTI", "FL.MAP 2", "EXEC"].map(|command| redis.ask(command))[2].contains("not in a transaction"));
     assert_eq!(["FL.SEEN abc x", "FL.SEEN abcd 12345678"].map(|line| redis.ask(line)), ["-ERR syntax error", "nil"]);
     // A client that takes no files just sees the reply.
-    assert_eq!(redis.ask("FL.MAP 1"), "OK");
-    assert!(redis.ask("FL.MAP 1").contains("one map"));
+    assert_eq!(redis.ask("FL.MAP 2"), "OK");
+    assert!(redis.ask("FL.MAP 2").contains("one map"));
     assert!(redis.call(&[&b"FL.SEEN"[..], &[255; 4000], &[255; 40_000]]).text().parse::<u64>().is_ok());
 }
 

@@ -194,17 +194,21 @@ fn todays_client_works_with_a_released_sidecar() {
     assert_passes(&mut Command::new(go_program("own")), &Fleet::new(&release(), "[sidecar]\nfill_wait = '1m'"));
 }
 
-/// The release's own test of its Go client, while another client has the map open.
+/// The release's own test of its Go client, which is refused today's map while another client has it open.
 #[test]
 fn released_client_works_with_todays_sidecar() {
     let (fleet, sources) = (Fleet::new(TODAY, "[sidecar]\nfill_wait = '1m'"), tempfile::tempdir().unwrap());
     let mut other = fleet.a.redis();
-    assert_eq!(other.ask("FL.MAP 1"), "OK");
+    assert!(other.ask("FL.MAP 1").contains("read through FL.GET"));
+    assert_eq!(other.ask("FL.MAP 2"), "OK");
     let (release, tests) = (release(), "integration-tests/tests/clients/go");
     let commit = release.rsplit('/').next().unwrap();
     let unpack = format!("git archive {commit} clients/go {tests} | tar -x -C {}", sources.path().display());
     assert!(Command::new("sh").args(["-c", &unpack]).current_dir(repository("")).status().unwrap().success());
-    assert_passes(Command::new("go").args(["run", "./own"]).current_dir(sources.path().join(tests)), &fleet);
+    assert_passes(
+        Command::new("go").args(["run", "./own", "-map=false"]).current_dir(sources.path().join(tests)),
+        &fleet,
+    );
 }
 
 fn assert_passes(command: &mut Command, fleet: &Fleet) {

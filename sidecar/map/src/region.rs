@@ -8,6 +8,7 @@
 //!   undefined. A mapping begins on a page, which aligns them.
 //! - **A client's is read-only.** A store to it would end the process, and break nothing else. The reader makes only relaxed
 //!   loads, which Rust allows on read-only memory on 64-bit processors. On others no region is opened.
+//! - **A child process may lack it.** The caller of `keep_from_children` sees to it that no child uses or drops it.
 //! - **Only its maker writes.** The seal against future writes leaves the one writable mapping that came before it.
 #![expect(unsafe_code)]
 
@@ -70,6 +71,17 @@ impl Region {
     /// Maps another process's region for reading only.
     pub fn open(file: OwnedFd) -> io::Result<Region> {
         Region::map(&file, system::sealed_size(&file)?, PROT_READ)
+    }
+
+    /// Leaves the mapping out of the processes that this one forks, which would keep its memory from being freed.
+    #[cfg(feature = "client")]
+    pub(crate) fn keep_from_children(self) -> io::Result<Region> {
+        // SAFETY: it is this region's own mapping, and the advice changes nothing in this process.
+        #[cfg(target_os = "linux")]
+        if unsafe { libc::madvise(self.0.as_ptr().cast(), 8 * self.0.len(), libc::MADV_DONTFORK) } != 0 {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(self)
     }
 }
 

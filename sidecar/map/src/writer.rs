@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Release;
 use crate::{
     index::Index,
     layout::*,
+    marks,
     records::{Records, Room, shape_at},
     words::{WordsMut, word_of},
 };
@@ -12,14 +13,43 @@ use crate::{
 /// The index may take the map's size divided by this.
 const INDEX_PARTS: usize = 8;
 const MAX_CLASSES: usize = 4096;
+/// There is a class of dependencies for this many words of the map.
+const WORDS_PER_DEPENDENCY_CLASS: usize = 512;
+/// With `MAX_CLASSES`, a mark's offset must fit in 16 bits.
+const MAX_DEPENDENCY_CLASSES: usize = 32 << 10;
+
+/// What a map's readers must know of its sidecar.
+#[derive(Clone, Copy, Default)]
+pub struct Header {
+    pub seed: u64,
+    /// The first word of its receipts.
+    pub issuer: u64,
+    pub max_lag_ns: u64,
+}
 
 /// What a record is made of.
+#[derive(Default)]
 pub struct Item<'a> {
     pub key: &'a [u8],
     /// `None` if there is no such row.
     pub value: Option<&'a [u8]>,
     pub namespace: u8,
     pub until: u64,
+    pub dependencies: &'a [&'a [u8]],
+    /// Every source gates it, and not only those of its namespace.
+    pub needs_all_sources: bool,
+    /// The last two words of its receipt, and its age. `None` if its readers have nothing to track.
+    pub trace: Option<([u64; 2], Age)>,
+}
+
+/// From when a value's age counts. No age is above `max_lag`.
+#[derive(Debug, Clone, Copy)]
+pub enum Age {
+    Since(u64),
+    /// The later of this moment and the watermark.
+    SinceLater(u64),
+    /// The earlier of this moment and the watermark.
+    SinceEarlier(u64),
 }
 
 /// Writes a map. Two keys with one hash take turns in one record, and ending either key ends that record.
@@ -27,24 +57,29 @@ pub struct Writer<W> {
     words: W,
     index: Index,
     records: Records,
-    /// How many prefixes have been invalidated.
-    prefixes: u64,
+    /// The number of the last invalidation of a prefix or a dependency.
+    last_mark: u64,
     /// A bit for the length of each prefix that was invalidated since the last sweep began.
     new_lengths: u64,
 }
 
 impl<W: WordsMut> Writer<W> {
     /// The words are all zero, and take from `MIN_BYTES` to `MAX_BYTES`.
-    pub fn new(words: W, seed: u64) -> Writer<W> {
+    pub fn new(words: W, Header { seed, issuer, max_lag_ns }: Header) -> Writer<W> {
         assert!((MIN_BYTES as u64..=MAX_BYTES).contains(&(8 * words.count() as u64)));
-        let classes = (words.count() / 32).next_power_of_two().clamp(SLOTS / 2, MAX_CLASSES);
-        let records = (MARKS + 2 * classes + words.count() / INDEX_PARTS).next_multiple_of(SLOTS);
+        let classes = (words.count() / 32).next_power_of_two().min(MAX_CLASSES);
+        let dependency_classes =
+            (words.count() / WORDS_PER_DEPENDENCY_CLASS).next_power_of_two().clamp(classes, MAX_DEPENDENCY_CLASSES);
+        let records = (MARKS + 2 * classes + dependency_classes + words.count() / INDEX_PARTS).next_multiple_of(SLOTS);
         words.store(VERSION_AT, VERSION);
         words.store(SEED_AT, seed);
         words.store(CLASSES_AT, classes as u64);
         words.store(RECORDS_AT, records as u64);
-        let index = Index::new(&words, Geometry { seed, classes, records });
-        Writer { words, index, records: Records::new(records), prefixes: 0, new_lengths: 0 }
+        words.store(DEPENDENCY_CLASSES_AT, dependency_classes as u64);
+        words.store(ISSUER_AT, issuer);
+        words.store(MAX_LAG_AT, max_lag_ns);
+        let index = Index::new(&words, Geometry { seed, classes, dependency_classes, records });
+        Writer { words, index, records: Records::new(records), last_mark: 0, new_lengths: 0 }
     }
 
     /// How much of the map has been touched. It never shrinks.
@@ -80,20 +115,29 @@ impl<W: WordsMut> Writer<W> {
     }
 
     /// Returns whether there was room. The key's old record is gone either way.
-    pub fn put(&mut self, Item { key, value, namespace, until }: Item<'_>, room: Room) -> bool {
+    pub fn put(&mut self, item: Item<'_>, room: Room) -> bool {
+        let Item { key, value, namespace, until, dependencies, needs_all_sources, trace } = item;
         self.remove(key);
-        let bytes = value.unwrap_or_default();
-        let Some(key_bytes) = u16::try_from(key.len()).ok().filter(|_| bytes.len() <= MAX_VALUE_BYTES) else {
-            return false;
+        let (bytes, marks) = (value.unwrap_or_default(), marks::words_for(&self.index.geometry, dependencies));
+        let fits = bytes.len() <= MAX_VALUE_BYTES && marks.len() <= MAX_MARK_WORDS;
+        let Some(key_bytes) = u16::try_from(key.len()).ok().filter(|_| fits) else { return false };
+        let (age_kind, trace) = match trace {
+            None => (0, None),
+            Some(([hash, stored], Age::Since(at))) => (Shape::AGE_SINCE, Some([hash, stored, at])),
+            Some(([hash, stored], Age::SinceLater(at))) => (Shape::AGE_SINCE_LATER, Some([hash, stored, at])),
+            Some(([hash, stored], Age::SinceEarlier(at))) => (Shape::AGE_SINCE_EARLIER, Some([hash, stored, at])),
         };
         let (words, hash) = (&self.words, self.index.geometry.hash(key));
-        let shape = Shape::new(key_bytes, value.map(|value| value.len() as u32), namespace);
+        let flags = age_kind | if needs_all_sources { Shape::NEEDS_ALL_SOURCES } else { 0 };
+        let shape = Shape::new(key_bytes, value.map(|value| value.len() as u32), namespace).with(marks.len(), flags);
         let Some(address) = self.records.take(words, &mut self.index, shape.size(), room) else { return false };
         words.store(address + HASH, hash);
         words.store(address + SHAPE, shape.0);
         words.store(address + UNTIL, until);
-        words.store(address + CHECKED, self.prefixes);
+        words.store(address + CHECKED, self.last_mark);
         words.write(address + KEY, key);
+        let marks_and_trace = marks.into_iter().chain(trace.into_iter().flatten());
+        (address + shape.marks_from()..).zip(marks_and_trace).for_each(|(at, word)| words.store(at, word));
         words.write(address + shape.value_from(), bytes);
         if let Some(evicted) = self.index.insert(words, hash, address) {
             self.records.free(words, evicted);
@@ -107,9 +151,11 @@ impl<W: WordsMut> Writer<W> {
         }
     }
 
-    /// Records that no prefix invalidation so far applies to the key. Returns whether it has a record.
-    pub fn confirm(&mut self, key: &[u8]) -> bool {
-        self.find(key).inspect(|address| self.publish(address + CHECKED, self.prefixes)).is_some()
+    /// Records that no mark so far applies to the key. Returns false unless it has a record, with a trace or without
+    /// one as `has_trace` says.
+    pub fn confirm(&mut self, key: &[u8], has_trace: bool) -> bool {
+        let record = self.find(key).filter(|&address| shape_at(&self.words, address).has_trace() == has_trace);
+        record.inspect(|address| self.publish(address + CHECKED, self.last_mark)).is_some()
     }
 
     /// Moves the end of the key's record, if it has one.
@@ -117,16 +163,33 @@ impl<W: WordsMut> Writer<W> {
         if let Some(address) = self.find(key) {
             self.publish(address + UNTIL, until);
             if is_invalidated {
+                self.words.store(address + SHAPE, self.word(address + SHAPE) | Shape::FENCED);
                 self.count(ENDED);
             }
         }
     }
 
+    /// Makes readers ignore the records that have this mark, until each is confirmed.
+    fn raise(&mut self, mark: usize) {
+        self.last_mark += 1;
+        self.publish(mark, self.last_mark);
+    }
+
+    /// Makes readers ignore the records that depend on the key, and a few others.
+    pub fn end_dependents(&mut self, key: &[u8]) {
+        self.raise(self.index.geometry.dependency_mark(key));
+    }
+
+    /// Makes readers ignore the records that depend on a key under the prefix, and some others.
+    pub fn end_dependents_under(&mut self, prefix: &[u8]) {
+        self.raise(self.index.geometry.mark(marks::starts(prefix).last().unwrap_or_default()));
+    }
+
     /// Makes readers ignore the records under the prefix. A sweep that begins later must remove them.
     pub fn end_prefix(&mut self, prefix: &[u8]) {
         let prefix = &prefix[..prefix.len().min(LONGEST_PREFIX)];
-        (self.prefixes, self.new_lengths) = (self.prefixes + 1, self.new_lengths | 1 << prefix.len());
-        self.publish(self.index.geometry.mark(prefix), self.prefixes);
+        self.new_lengths |= 1 << prefix.len();
+        self.raise(self.index.geometry.mark(prefix));
         self.publish(PREFIX_LENGTHS, self.word(PREFIX_LENGTHS) | self.new_lengths);
     }
 
@@ -160,9 +223,11 @@ impl<W: WordsMut> Writer<W> {
         self.words.read(address + KEY, key).is_some()
     }
 
-    /// Sets each namespace's deadline. Every invalidation that they rely on must have been written.
-    pub fn set_deadlines(&mut self, deadlines: impl Iterator<Item = u64>) {
-        for (at, deadline) in (DEADLINES..MARKS).zip(deadlines).filter(|&(at, deadline)| self.word(at) != deadline) {
+    /// Sets each namespace's deadline, and the earliest of all sources. Every invalidation that they rely on must have
+    /// been written.
+    pub fn set_deadlines(&mut self, by_namespace: impl Iterator<Item = u64>, of_all: u64) {
+        let deadlines = (DEADLINES..MARKS).zip(by_namespace).chain([(DEADLINE_OF_ALL, of_all)]);
+        for (at, deadline) in deadlines.filter(|&(at, deadline)| self.word(at) != deadline) {
             self.publish(at, deadline);
         }
     }

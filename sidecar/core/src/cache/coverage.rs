@@ -39,6 +39,7 @@ impl Cache {
             let ledger = &mut *self.ledger.lock();
             self.apply_invalidations(&mut ledger.fences, &prefixes, position, Some(delay), clocks.now);
             ledger.coverage = Arc::new(index);
+            self.store.lock().end_written_copies();
         }
         if self.has_unjudged.load(Relaxed) {
             let is_final = sources.states().all(|state| state != CoverageState::Awaited);

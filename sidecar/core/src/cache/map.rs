@@ -3,10 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use fenceline_config::Mode;
+use fenceline_map::Header;
 
 use super::state::Cache;
 use crate::{
-    store::{MapMemory, Store},
+    store::{CopyRequest, CopyRules, MapMemory, Store},
     time::Moment,
 };
 
@@ -28,7 +29,7 @@ impl Cache {
             Mode::Strong | Mode::Shared => Moment::NEVER.0,
         });
         if let Some(map) = store.map() {
-            map.set_deadlines(deadlines);
+            map.set_deadlines(deadlines, self.gate.deadlines().min().unwrap_or(Moment::NEVER).0);
         }
     }
 
@@ -50,8 +51,14 @@ impl MapView<'_> {
     /// `memory` must be all zeros, and no other map may be open.
     pub fn open(self, memory: MapMemory, now: Moment) {
         let cache = self.0;
-        let early_refresh = cache.namespaces.all().iter().map(|namespace| namespace.early_refresh);
-        cache.store.lock().open_map(memory, early_refresh.collect());
+        let rules = cache.namespaces.all().iter().map(|namespace| CopyRules {
+            mode: namespace.mode,
+            early_refresh: namespace.early_refresh,
+            allowance: namespace.windows.allowance,
+        });
+        let max_lag_ns = (Moment::NEVER + cache.gate.max_lag()).0;
+        let header = Header { issuer: cache.issuer.id, max_lag_ns, ..Header::default() };
+        cache.store.lock().open_map(memory, header, rules.collect());
         cache.has_map.store(true, Relaxed);
         self.renew(now);
     }
@@ -82,9 +89,17 @@ impl MapView<'_> {
     #[inline]
     pub fn copy(self, key: &[u8], displaces: bool, now: Moment) {
         let cache = self.0;
-        if cache.has_map.load(Relaxed) {
-            let withheld = cache.withheld.get();
-            cache.store.lock().copy_to_map(key, cache.hash(key), displaces, withheld, now);
+        if !cache.has_map.load(Relaxed) {
+            return;
+        }
+        let request =
+            CopyRequest { key, hash: cache.hash(key), displaces, withheld: cache.withheld.get(), has_rule: None };
+        let needs_rules = cache.store.lock().copy_to_map(request, now).is_err();
+        if needs_rules {
+            // The lock keeps the rules as they are until the copy is in the map.
+            let ledger = cache.ledger.lock();
+            let request = CopyRequest { has_rule: Some(ledger.coverage.has_rule(key)), ..request };
+            let _ = cache.store.lock().copy_to_map(request, now);
         }
     }
 

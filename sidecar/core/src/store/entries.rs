@@ -217,7 +217,7 @@ impl Store {
     /// Whatever depends on the key ends at `due`.
     pub fn end_dependents(&mut self, key: &[u8], hash: u64, at: Moment, due: Moment) {
         if self.table.dependencies.mark(key, hash, at, due) {
-            self.table.withdraw_dependents(key, false);
+            self.map().into_iter().for_each(|map| map.end_dependents(key));
             self.next_expiry = self.next_expiry.min(due);
         }
     }
@@ -232,7 +232,7 @@ impl Store {
     pub fn end_prefix(&mut self, prefix: &[u8], at: Moment, due: Moment) {
         self.prefixes.insert(prefix, at, due);
         self.map().into_iter().for_each(|map| map.end_prefix(prefix));
-        self.table.withdraw_dependents(prefix, true);
+        self.map().into_iter().for_each(|map| map.end_dependents_under(prefix));
         self.next_expiry = Moment::NEVER;
         if prefix.is_empty() && due <= at {
             self.table.note_flush(at);

@@ -19,6 +19,7 @@ pub use codec::{Value, pack};
 pub use entries::{Observers, PreviousValue, Store};
 pub use hit::{Found, Hit, Lookup, LookupResult, staleness};
 pub use hot::HotKey;
+pub use mirror::CopyRequest;
 pub use receipt::{Receipt, Trace};
 pub use reclaim::{ProcessMemory, StoreStats};
-pub use table::{Depends, Entry, Flags, Id, LoadTime, MapMemory, NewEntry};
+pub use table::{CopyRules, Depends, Entry, Flags, Id, LoadTime, MapMemory, NewEntry};

@@ -5,7 +5,9 @@ use std::{
     time::Duration,
 };
 
-use fenceline_map::Writer;
+use fenceline_config::Mode;
+use fenceline_map::{Age, Writer};
+use fenceline_schemas::stamp::Basis;
 
 use super::{Entry, Flags};
 use crate::time::Moment;
@@ -16,10 +18,18 @@ pub const EARLY_REFRESH_REACH: f64 = 14.0;
 /// The memory that a map lives in.
 pub type MapMemory = Arc<dyn AsRef<[AtomicU64]> + Send + Sync>;
 
+/// The settings of a namespace that decide about its entries' copies.
+pub struct CopyRules {
+    pub mode: Mode,
+    pub early_refresh: f64,
+    /// How much older than its lease a doubted value may be.
+    pub allowance: Duration,
+}
+
 pub struct Copies {
     pub writer: Writer<MapMemory>,
     /// By namespace.
-    pub early_refresh: Vec<f64>,
+    pub rules: Vec<CopyRules>,
 }
 
 impl Copies {
@@ -28,8 +38,27 @@ impl Copies {
         if entry.flags & (Flags::RENEWABLE | Flags::FENCED | Flags::LEASED_EARLY) != Flags::RENEWABLE {
             return entry.expires;
         }
-        let reach = entry.load_time.seconds() * self.early_refresh[usize::from(entry.namespace)] * EARLY_REFRESH_REACH;
+        let early_refresh = self.rules[usize::from(entry.namespace)].early_refresh;
+        let reach = entry.load_time.seconds() * early_refresh * EARLY_REFRESH_REACH;
         entry.expires.back(Duration::try_from_secs_f64(reach).unwrap_or(Duration::MAX))
+    }
+
+    /// How a reader of the copy finds the age that `Cache::hit_in_scope` would give. `None` if the namespace's hits have
+    /// no trace.
+    pub fn age(&self, entry: &Entry) -> Option<Age> {
+        let rules = &self.rules[usize::from(entry.namespace)];
+        let (read_at, is_dated) = (entry.read_at(), !entry.flags.contains(Flags::UNDATED));
+        match rules.mode {
+            Mode::Immutable | Mode::Shared => None,
+            Mode::Unbounded => Some(Age::Since(Moment::FOREVER.0)),
+            Mode::Fenced | Mode::Strong => Some(match entry.basis() {
+                Basis::Proved if is_dated => Age::SinceLater(read_at.0),
+                Basis::Proved | Basis::Written => Age::SinceLater(Moment::NEVER.0),
+                Basis::Unproved | Basis::Doubted if is_dated => Age::Since(read_at.0),
+                Basis::Unproved => Age::SinceEarlier(read_at.0),
+                Basis::Doubted => Age::SinceEarlier(read_at.back(rules.allowance).0),
+            }),
+        }
     }
 
     /// Updates the copy after a change of its entry.

@@ -2,21 +2,13 @@
 //!
 //! Each such key has one slot for as long as any entry names it, and an entry holds the numbers of its slots. An
 //! invalidation marks the slot and touches no entry, however many there are: a read compares the marks with its entry's
-//! age. A client of the map cannot do that, so the few entries that have copies there are listed.
-
-use std::{collections::BTreeMap, ops::Bound, sync::Arc};
-
-use foldhash::HashSet;
+//! age. The map has marks of its own, for the same purpose.
 
 use super::{Id, index::HashIndex};
 use crate::{fences::Mark, hash::KeyHasher, time::Moment};
 
 /// A slot, its place in the index, and its key's allocation.
 const SLOT_BYTES: usize = size_of::<Slot>() + 38 + 16;
-/// What it costs to list one copy under one key, if that key has no other.
-const LINK_BYTES: usize = 192;
-/// The most copies that one invalidation takes out of the map. Past this, dependents are read over the socket.
-const MAX_LINKS: usize = 16 << 10;
 
 /// What an entry that is being stored depends on.
 #[derive(Clone, Copy, Default)]
@@ -77,11 +69,7 @@ pub struct Dependencies {
     marked: Vec<u64>,
     /// No mark is later than this, so entries stored since need not check their slots.
     pub latest: Moment,
-    /// By the key that they depend on, the keys that may have a copy in the map.
-    copied: BTreeMap<Box<[u8]>, HashSet<Arc<[u8]>>>,
-    links: usize,
     slot_bytes: usize,
-    link_bytes: usize,
 }
 
 impl Dependencies {
@@ -90,7 +78,7 @@ impl Dependencies {
     }
 
     pub fn bytes(&self) -> usize {
-        self.slot_bytes + self.link_bytes
+        self.slot_bytes
     }
 
     #[inline]
@@ -127,18 +115,10 @@ impl Dependencies {
         bytes
     }
 
-    /// Releases the slots of the removed entry with this key.
-    pub(super) fn release(&mut self, depends: StoredDepends<'_>, key: &[u8], hasher: &KeyHasher) {
+    /// Releases the slots of a removed entry.
+    pub(super) fn release(&mut self, depends: StoredDepends<'_>, hasher: &KeyHasher) {
         for id in depends.slots() {
             let slot = &mut self.slots[id as usize];
-            if let Some(copied) = self.copied.get_mut(&slot.key)
-                && copied.remove(key)
-            {
-                (self.links, self.link_bytes) = (self.links - 1, self.link_bytes - link_cost(&slot.key, key));
-                if copied.is_empty() {
-                    self.copied.remove(&slot.key);
-                }
-            }
             slot.dependents -= 1;
             if slot.dependents == 0 {
                 let key = std::mem::take(slot).key;
@@ -160,37 +140,4 @@ impl Dependencies {
         (*mark, self.latest) = (mark.merge(Mark::new(at, due)), at);
         true
     }
-
-    /// Lists the entry's copy under each dependency. Returns false if the entry may not have a copy.
-    pub(super) fn list_copy(&mut self, depends: StoredDepends<'_>, key: &[u8]) -> bool {
-        if depends.other_sources != 0 || self.links + depends.slots.len() > MAX_LINKS {
-            return false;
-        }
-        let key = Arc::<[u8]>::from(key);
-        for name in depends.slots().map(|id| &self.slots[id as usize].key) {
-            if self.copied.entry(name.clone()).or_default().insert(key.clone()) {
-                (self.links, self.link_bytes) = (self.links + 1, self.link_bytes + link_cost(name, &key));
-            }
-        }
-        true
-    }
-
-    /// Unlists and visits the copies that depend on this key, or on any key with this prefix.
-    pub(super) fn unlist_copies(&mut self, start: &[u8], is_prefix: bool, mut visit: impl FnMut(&[u8])) {
-        let from_start = self.copied.range::<[u8], _>((Bound::Included(start), Bound::Unbounded)).map(|(name, _)| name);
-        let names: Vec<_> = from_start
-            .take_while(|name| if is_prefix { name.starts_with(start) } else { ***name == *start })
-            .cloned()
-            .collect();
-        for name in names {
-            for key in self.copied.remove(&name).unwrap_or_default() {
-                (self.links, self.link_bytes) = (self.links - 1, self.link_bytes - link_cost(&name, &key));
-                visit(&key);
-            }
-        }
-    }
-}
-
-fn link_cost(name: &[u8], key: &[u8]) -> usize {
-    LINK_BYTES + name.len() + key.len()
 }

@@ -14,7 +14,7 @@ mod sketch;
 #[cfg(test)]
 mod tests;
 
-pub use copies::{Copies, EARLY_REFRESH_REACH, MapMemory};
+pub use copies::{Copies, CopyRules, EARLY_REFRESH_REACH, MapMemory};
 pub use dependencies::Depends;
 use dependencies::{Dependencies, StoredDepends};
 use fenceline_config::Policy;
@@ -203,20 +203,6 @@ impl Table {
         dependencies_in(&self.records, &self.nodes[id as usize])
     }
 
-    /// Lists the entry's copy under each dependency. Returns false if the entry may not have a copy.
-    pub fn list_copy(&mut self, id: Id) -> bool {
-        let node = &self.nodes[id as usize];
-        dependencies_in(&self.records, node)
-            .is_none_or(|depends| self.dependencies.list_copy(depends, key_of(&self.records, node)))
-    }
-
-    /// Takes the copies out of the map that depend on this key, or on any with this prefix.
-    pub fn withdraw_dependents(&mut self, start: &[u8], is_prefix: bool) {
-        let mut writer = self.copies.as_mut().map(|copies| &mut copies.writer);
-        self.dependencies
-            .unlist_copies(start, is_prefix, |key| writer.iter_mut().for_each(|writer| writer.remove(key)));
-    }
-
     /// Tells the policy of a read.
     pub fn touch(&mut self, id: Id, hash: u64) {
         let pool = self.pool_of[usize::from(self.entry(id).namespace)];
@@ -233,7 +219,7 @@ impl Table {
         (self.entries, self.bytes) = (self.entries - 1, self.bytes - node.cost());
         self.flushed.1 -= usize::from(node.entry.stored < self.flushed.0);
         if let Some(depends) = dependencies_in(&self.records, node) {
-            self.dependencies.release(depends, key_of(&self.records, node), &self.hasher);
+            self.dependencies.release(depends, &self.hasher);
         }
         let slot = node.slot;
         if let Some(moved) = self.records.remove(node.record_length(), slot) {

@@ -15,7 +15,7 @@ const MAX_LOADS_AHEAD: usize = 16;
 
 /// Reads a cached key, and has `encode` write the outcome now or in a deferred reply.
 ///
-/// `SEES_WRITTEN` is for a framework's store. It also finds what FL.WRITE put in the shared tier, and uses no map.
+/// `SEES_WRITTEN` is for a framework's store. It also finds what FL.WRITE put in the shared tier.
 #[inline]
 pub fn read<const SEES_WRITTEN: bool>(
     context: &Context<'_>,
@@ -27,7 +27,8 @@ pub fn read<const SEES_WRITTEN: bool>(
 ) -> CommandResult {
     let (backend, tracker) = (context.backend, context.session.track(key));
     let conditions = ReadConditions { tracked: tracker.is_some(), ..conditions };
-    let copies_to_map = conditions.native && !SEES_WRITTEN;
+    // Only the clients that send FL.GET or FL.LOOKUP read the map.
+    let copies_to_map = (conditions.native && !SEES_WRITTEN) || conditions.scope.wants_trace;
     let read = ReadOptions {
         conditions,
         waits: if context.in_exec { WaitPolicy::Never } else { waits },

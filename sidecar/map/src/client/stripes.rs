@@ -5,18 +5,18 @@ use std::{
     cell::Cell,
     num::NonZero,
     sync::{
-        Arc,
+        Arc, Mutex, MutexGuard,
         atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     thread::available_parallelism,
     time::Instant,
 };
 
-use fenceline_map::{Reader, Region};
-use parking_lot::{Mutex, MutexGuard};
-
-use super::clock::Clock;
-use crate::{connection::Request, row::Value};
+use super::{clock::Clock, process::lock};
+use crate::{
+    reader::{Hit, Reader, Source},
+    region::Region,
+};
 
 const MAX_STRIPES: usize = 64;
 /// How many of its latest hits a stripe keeps the key hashes of.
@@ -28,7 +28,7 @@ const MAX_SAMPLE: usize = 1024;
 pub struct Mapping {
     pub reader: Reader<Arc<Region>>,
     pub clock: Clock,
-    /// `Reader::ended` when this process received the map.
+    /// `Reader::invalidated_count` when this process received the map.
     pub ended_before: u64,
 }
 
@@ -49,10 +49,16 @@ pub struct Stripe {
 }
 
 impl Stripe {
+    /// Reads the key, and counts the hit if `accepts` takes it.
     #[inline]
-    pub fn get(&mut self, key: &[u8]) -> Option<Value> {
+    pub fn get<V>(
+        &mut self,
+        key: &[u8],
+        copy: impl FnOnce(Source<'_, Arc<Region>>) -> Option<V>,
+        accepts: impl FnOnce(&Hit<V>) -> bool,
+    ) -> Option<Hit<V>> {
         let map = self.map.as_ref()?;
-        let hit = map.reader.get(key, || map.clock.at(Instant::now()))?;
+        let hit = map.reader.get_with(key, copy, || map.clock.at(Instant::now())).filter(accepts)?;
         let namespace = usize::from(hit.namespace);
         if namespace >= self.unreported.len() {
             // With room to spare, so that another stripe's counts are not on the same cache line.
@@ -62,19 +68,19 @@ impl Stripe {
         self.unreported[namespace] = self.unreported[namespace].saturating_add(1);
         self.recent[self.hits as usize % RECENT] = hit.hash;
         self.hits += 1;
-        Some(hit.value)
+        Some(hit)
     }
 }
 
 /// The arguments of `FL.SEEN`: hits by namespace, and the hashes of recently read keys.
 pub struct Report {
-    hits: Vec<u32>,
+    hits: Vec<u8>,
     sample: Vec<u8>,
 }
 
 impl Report {
     /// Takes the stripes' unreported hits.
-    pub fn of<'a>(stripes: impl ExactSizeIterator<Item = MutexGuard<'a, Stripe>>) -> Report {
+    pub(super) fn of<'a>(stripes: impl ExactSizeIterator<Item = MutexGuard<'a, Stripe>>) -> Report {
         let (mut hits, mut sample, limit) = (Vec::<u32>::new(), Vec::new(), RECENT.min(MAX_SAMPLE / stripes.len()));
         for mut stripe in stripes {
             hits.resize(hits.len().max(stripe.unreported.len()), 0);
@@ -83,16 +89,17 @@ impl Report {
             sample.extend(last.flat_map(|hit| stripe.recent[hit as usize % RECENT].to_le_bytes()));
             stripe.reported = stripe.hits;
         }
-        Report { hits, sample }
+        Report { hits: hits.into_iter().flat_map(u32::to_le_bytes).collect(), sample }
     }
 
+    /// Whether it has no hit.
     pub fn is_empty(&self) -> bool {
         self.sample.is_empty()
     }
 
-    pub fn request(&self) -> Request {
-        let hits: Vec<_> = self.hits.iter().flat_map(|hits| hits.to_le_bytes()).collect();
-        Request::of(&[b"FL.SEEN", &hits, &self.sample])
+    /// The words of its command.
+    pub fn command(&self) -> [&[u8]; 3] {
+        [b"FL.SEEN", &self.hits, &self.sample]
     }
 }
 
@@ -120,16 +127,16 @@ impl Stripes {
         thread_local!(static INDEX: Cell<usize> = Cell::new(THREADS.fetch_add(1, Relaxed)));
         let stripe = |index: usize| &self.all[index & (self.all.len() - 1)].0;
         for _ in 0..self.all.len() {
-            if let Some(stripe) = stripe(INDEX.get()).try_lock() {
+            if let Ok(stripe) = stripe(INDEX.get()).try_lock() {
                 return stripe;
             }
             INDEX.set(INDEX.get().wrapping_add(1));
         }
-        stripe(INDEX.get()).lock()
+        lock(stripe(INDEX.get()))
     }
 
     pub fn lock_each(&self) -> impl ExactSizeIterator<Item = MutexGuard<'_, Stripe>> {
-        self.all.iter().map(|stripe| stripe.0.lock())
+        self.all.iter().map(|stripe| lock(&stripe.0))
     }
 
     /// Replaces the map. When it returns, no thread is reading the previous one.
@@ -144,7 +151,7 @@ impl Stripes {
     }
 
     pub fn ended(&self) -> u64 {
-        let current = self.all[0].0.lock().map.as_ref().map_or(0, |map| map.ended());
+        let current = lock(&self.all[0].0).map.as_ref().map_or(0, |map| map.ended());
         current + self.ended.load(Relaxed)
     }
 }
