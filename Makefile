@@ -63,7 +63,7 @@ lint:
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	$(EXTENSIONS) lint
 	shellcheck .ci/run integration-tests/stack/*.sh integration-tests/fuzz/*.sh deploy/packaging/*.sh
-	ruff check --no-cache clients integration-tests
+	ruff check --no-cache clients examples integration-tests
 	mypy --strict --cache-dir /dev/null integration-tests/simulation clients/python/src clients/python-map/fenceline_map.pyi
 	rubocop --cache false --format quiet clients integration-tests
 	for module in $(GO_MODULES); do (cd $$module && test -z "$$(gofmt -l .)" && go vet ./...) || exit 1; done

@@ -169,6 +169,8 @@ tests:
     input_series:
       - {series: 'fenceline_sidecar_reads_total{cache_namespace="ref:*",outcome="hit"}', values: 0+6000x70}
       - {series: 'fenceline_sidecar_reads_total{cache_namespace="ref:*",outcome="miss"}', values: 0+60x30 7800+6000x39}
+      - {series: 'fenceline_sidecar_reads_total{cache_namespace="fl:q:*",outcome="hit"}', values: 0+6000x70}
+      - {series: 'fenceline_sidecar_reads_total{cache_namespace="fl:q:*",outcome="miss"}', values: 0+6000x70}
       - {series: 'fenceline_sidecar_reads_total{cache_namespace="rare:*",outcome="hit"}', values: 0x70}
       - {series: 'fenceline_sidecar_reads_total{cache_namespace="rare:*",outcome="miss"}', values: 0+5x70}
     alert_rule_test:

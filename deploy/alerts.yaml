@@ -115,7 +115,7 @@ groups:
           runbook_url: runbooks/wrong-values.md#missing-rule
       - alert: FencelineHitRatioLow
         expr: |
-          sum by (cache_namespace) (rate(fenceline_sidecar_reads_total{outcome="hit"}[10m]))
+          sum by (cache_namespace) (rate(fenceline_sidecar_reads_total{outcome="hit",cache_namespace!="fl:q:*"}[10m]))
           / (sum by (cache_namespace) (rate(fenceline_sidecar_reads_total{outcome!="stale"}[10m])) > 10) < 0.8
         for: 15m
         labels: {severity: warning}

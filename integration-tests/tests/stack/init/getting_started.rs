@@ -1,4 +1,4 @@
-//! Runs the `sh` blocks of docs/getting-started.md in one shell, and looks for each line of its `text` blocks in the
+//! Runs the `sh` blocks of docs/getting-started.md and docs/first-rule.md, each in one shell, and looks for each line of their `text` blocks in the
 //! output.
 
 use std::path::Path;
@@ -6,6 +6,25 @@ use std::path::Path;
 use fenceline_integration_tests::{free_port, repository};
 
 use super::*;
+
+const FIRST_RULE: &str = "docs/first-rule.md";
+
+#[test]
+fn query_cache_page_runs_on_postgresql() {
+    let stack = Stack::shared();
+    let mut database = stack.postgres.create_empty_database("tour");
+    let (python, example) = (repository(".stack/venv/bin/python"), repository("examples"));
+    let start = format!(
+        "export PYTHONPATH={} PYTHONDONTWRITEBYTECODE=1; ln -s {} .; PATH={}:$PATH",
+        repository("clients/python/src").display(),
+        example.display(),
+        python.parent().unwrap().display()
+    );
+    let address = format!("localhost:{}", free_port());
+    let names = [("fenceline_guide", "fenceline_tour"), ("localhost:8000", &address)];
+    follow(&stack, "docs/getting-started.md", &stack.postgres.url("tour"), &start, &names);
+    assert!(!catalog_state(&mut database).contains("fenceline_tour"));
+}
 
 #[test]
 fn page_runs_on_postgresql_over_tls_as_no_superuser() {
@@ -17,7 +36,13 @@ fn page_runs_on_postgresql_over_tls_as_no_superuser() {
         "create role reader login replication createrole password 'secret'; alter database guide owner to reader";
     database.batch_execute(owner).unwrap();
     let url = server.url("guide").replace("postgres@127.0.0.1", "reader:secret@localhost");
-    follow(&stack, &format!("{url}?sslmode=verify-full&sslrootcert={}", stack.authority.file("ca.pem")), "", &[]);
+    follow(
+        &stack,
+        FIRST_RULE,
+        &format!("{url}?sslmode=verify-full&sslrootcert={}", stack.authority.file("ca.pem")),
+        "",
+        &[],
+    );
     assert!(!catalog_state(&mut database).contains("fenceline"));
 }
 
@@ -42,15 +67,20 @@ fn page_runs_on_mysql_over_tls_as_no_superuser() {
         "{}?ssl-mode=VERIFY_IDENTITY&ssl-ca={authority}",
         server.url(name).replace("root@127.0.0.1", "reader:secret@localhost")
     );
-    follow(&stack, &url, &client, &[("public.product", "handbook.product"), ("fenceline-guide", "fenceline-handbook")]);
+    follow(
+        &stack,
+        FIRST_RULE,
+        &url,
+        &client,
+        &[("public.product", "handbook.product"), ("fenceline-guide", "fenceline-handbook")],
+    );
     let left = "select user from mysql.user where user like 'fenceline%' union select table_name from information_schema.tables where table_name like 'fenceline%'";
     assert_eq!(database.query::<String, _>(left).unwrap(), [""; 0]);
 }
 
 /// `start` runs first, and `names` are the page's words that differ for this database.
-fn follow(stack: &Stack, url: &str, start: &str, names: &[(&str, &str)]) {
-    let (page, dir) =
-        (fs::read_to_string(repository("docs/getting-started.md")).unwrap(), tempfile::tempdir().unwrap());
+fn follow(stack: &Stack, page: &str, url: &str, start: &str, names: &[(&str, &str)]) {
+    let (page, dir) = (fs::read_to_string(repository(page)).unwrap(), tempfile::tempdir().unwrap());
     let page = names.iter().fold(page, |page, (usual, actual)| page.replace(usual, actual));
     let blocks =
         |kind: &'static str| page.split("```").skip(1).step_by(2).filter_map(move |block| block.strip_prefix(kind));
@@ -75,7 +105,7 @@ fn follow(stack: &Stack, url: &str, start: &str, names: &[(&str, &str)]) {
     let printed = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{printed}{}", String::from_utf8_lossy(&output.stderr));
     let pieces: Vec<_> = blocks("text\n").flat_map(str::lines).flat_map(|line| line.split("...")).collect();
-    assert!(pieces.iter().any(|piece| piece.contains("STALE")));
+    assert!(pieces.iter().any(|piece| piece.ends_with(": 25")));
     pieces.iter().fold(&*printed, |rest, piece| {
         rest.split_once(piece).unwrap_or_else(|| panic!("{piece:?} is not where the page has it:\n{printed}")).1
     });

@@ -132,7 +132,7 @@ impl Source {
         }
         let before = std::mem::replace(&mut self.in_force, next);
         self.rule_count = self.rules().iter().filter(|rule| rule.source.is_none()).count();
-        // A snapshot or the tier may hold values whose tags were worked out from a schema that this sidecar never saw.
+        // The tier may hold values whose tags were worked out from a schema that this sidecar never saw.
         if before.is_none() && self.schema().is_some() {
             prefixes.insert(tags::source_prefix(&self.name).into());
         }

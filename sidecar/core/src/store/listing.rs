@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use fenceline_schemas::tags;
+
 use super::{
     codec::Value,
     entries::{EntryState, Store},
@@ -41,8 +43,11 @@ impl Store {
             let mut ids;
             (ids, next) = self.slice(cursor, 1);
             // Skip an entry that awaits the coverage: its rule may have been blind before this snapshot's position.
+            // And one with tags, since the next sidecar's first coverage invalidates them.
             let is_kept = |&id: &Id| {
-                self.table.holds(id) && matches!(self.state_of(id, now), EntryState::Current | EntryState::Unchecked)
+                self.table.holds(id)
+                    && matches!(self.state_of(id, now), EntryState::Current | EntryState::Unchecked)
+                    && !self.dependencies_of(id).any(|key| key.starts_with(tags::PREFIX.as_bytes()))
             };
             if let Some(id) = ids.find(is_kept) {
                 let (version, packed) = self.table.contents(id);

@@ -100,6 +100,7 @@ fn changed_schema_ends_results_and_refuses_those_analysed_under_the_earlier_one(
 fn first_coverage_ends_what_was_analysed_before_it() {
     let mut rig = Rig::cold(CONFIG, |_| {});
     result(&rig, RESULT, ITEMS);
+    assert!(rig.held(RESULT).is_some() && rig.cache.snapshot().save(0, rig.now()).0.is_empty());
     (rig.schema, rig.pipeline_runs) = (Some(Schema::default()), true);
     rig.pass(1000);
     rig.pass(1);
