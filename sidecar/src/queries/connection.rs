@@ -128,7 +128,7 @@ impl<'a> Row<'a> {
     pub fn judge(self, freshness: &Freshness, now_unix_ms: i64) -> Result<Accepted, Reason> {
         let unusual = |setting: &str| {
             let cause = format!("a connection has {setting}");
-            Err(Reason::new("unusual_session", cause, "leave that at its default, or accept that it is not cached"))
+            Err(Reason::new("unusual_session", cause, "avoid that on the connections that serve pages"))
         };
         let isolation = self.isolation.to_ascii_lowercase().replace('-', " ");
         let search_path = self.search_path.unwrap_or_else(|| self.database.into_iter().collect());
