@@ -1,6 +1,9 @@
 //! Prints what became of an application's statements, for people.
 
-use std::io::{self, Write};
+use std::{
+    collections::BTreeSet,
+    io::{self, Write},
+};
 
 use serde_json::Value;
 
@@ -15,9 +18,10 @@ pub fn describe(report: &Value, mut out: impl Write) -> io::Result<()> {
             "No statement has come yet. Turn the query cache on in the application, and request a page with GET."
         )?,
     }
+    let explained = &mut BTreeSet::new();
     for checks in report["refused_connections"].as_array().into_iter().flatten() {
         writeln!(out, "\n{:>9}  checks of connections were refused", checks["count"].to_string())?;
-        describe_reason(checks, &mut out)?;
+        describe_reason(checks, explained, &mut out)?;
     }
     for count in ["hits", "misses", "refused"] {
         for (rank, shape) in report[format!("most_{count}")].as_array().into_iter().flatten().enumerate() {
@@ -25,16 +29,18 @@ pub fn describe(report: &Value, mut out: impl Write) -> io::Result<()> {
                 writeln!(out, "\n{:>9}  STATEMENT", count.to_uppercase())?;
             }
             writeln!(out, "{:>9}  {}", shape[count].to_string(), printable(&shape["statement"]))?;
-            describe_reason(shape, &mut out)?;
+            describe_reason(shape, explained, &mut out)?;
         }
     }
     Ok(())
 }
 
-fn describe_reason(item: &Value, mut out: impl Write) -> io::Result<()> {
+/// Gives each reason's cure once.
+fn describe_reason(item: &Value, explained: &mut BTreeSet<String>, mut out: impl Write) -> io::Result<()> {
     if !item["reason"].is_string() {
         return Ok(());
     }
     let [reason, cause, cure] = ["reason", "cause", "cure"].map(|name| printable(&item[name]));
-    writeln!(out, "             cause: {cause} ({reason})\n             cure:  {cure}")
+    writeln!(out, "             cause: {cause} ({reason})")?;
+    if explained.insert(reason) { writeln!(out, "             cure:  {cure}") } else { Ok(()) }
 }

@@ -55,6 +55,10 @@ impl Cuts {
     pub fn note(&self, key: &[u8], namespace: &Namespace, cut: &Cut, now: Moment) {
         let (reason, seen) = (cut.reason, &mut *self.seen.lock());
         self.metrics.count_cut(namespace, reason);
+        // A result's key is a hash, which tells nobody anything. `fenceline queries` speaks of results.
+        if namespace.holds_results {
+            return;
+        }
         let (known, noted_at) = seen.entry((reason, namespace.index)).or_insert_with(|| {
             let cut_short = CutShort {
                 namespace: namespace.label.clone(),
