@@ -4,7 +4,8 @@
 #   install.sh build   to compile fenceline
 #   install.sh lint    and the linters
 #   install.sh stack   and the native stack: Debian's packages, jars in .stack/jars, and Go if it is missing
-#   install.sh test    the stock Redis clients, Django and Rails, Prometheus, Chromium, Bubblewrap, and Helm in .stack/bin
+#   install.sh test    the stock Redis clients, Django and Rails, Prometheus, Chromium, Bubblewrap, Helm in .stack/bin,
+#                      and what extensions.sh needs
 #   install.sh bench   the stack, and the peers and load tools of the benchmarks
 #   install.sh cluster Kubernetes' control plane, Gitea and Git, from conda-forge into .stack/conda
 #   install.sh frameworks  Python 3.13 from conda-forge, with Django 6 and its tests, in .stack/django-6

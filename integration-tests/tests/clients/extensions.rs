@@ -6,12 +6,14 @@ use std::{
     process::{Child, ChildStdin, ChildStdout, Stdio},
 };
 
-use fenceline_integration_tests::{Pod, Redis, Reply, Signal, eventually, extension};
+use fenceline_integration_tests::{Pod, Redis, Reply, Signal, eventually, extension, shell};
 
 use super::{
     own::{KEY, QUIET},
     *,
 };
+
+const LONG_LIVED: &str = "[[namespace]]\nprefix = ''\nttl = '1h'\nverify_one_in = 0\nsettle = '0s'";
 
 /// An interpreter with one `Map`. It ends with its input.
 struct Program {
@@ -96,8 +98,6 @@ fn in_both(test: impl Fn(&mut Fleet, &mut Program)) {
         program.finish();
     }
 }
-
-const LONG_LIVED: &str = "[[namespace]]\nprefix = ''\nttl = '1h'\nverify_one_in = 0\nsettle = '0s'";
 
 #[test]
 fn hit_is_what_the_socket_gives_and_ends_with_its_dependency() {
@@ -202,4 +202,17 @@ fn socket_that_is_missing_or_cannot_be_named_only_misses() {
         (0..100).for_each(|_| assert_eq!(program.ask("get key 0"), "nil"));
         program.finish();
     }
+}
+
+/// `gem install` builds it with no checkout around it.
+#[test]
+fn gem_has_the_readers_sources_and_names_no_file_outside_itself() {
+    let dir = tempfile::tempdir().unwrap();
+    let steps = [
+        format!("checkout=$PWD && cd clients/ruby-map && gem build --output {}/map.gem", dir.path().display()),
+        format!("cd {} && gem unpack map.gem && test -z \"$(find map -type l)\"", dir.path().display()),
+        "diff -r map/ext/reader/src $checkout/sidecar/map/src && diff -r map/ext/src $checkout/clients/ruby-map/ext/src".into(),
+        "cargo tree --locked --offline --manifest-path map/ext/Cargo.toml".into(),
+    ];
+    assert!(shell(&steps.join(" && "), "").unwrap().contains("/map/ext/reader)"));
 }

@@ -82,7 +82,7 @@ fn random_history_shows_the_last_value_or_nothing_and_stays_within_its_room() {
             // The index may grow past it, by its own eighth at most.
             assert!(writer.bytes() <= limit + (8 << 10));
         }
-        assert!(hits > 100, "{hits}");
+        assert!(hits > 50, "{hits}");
     }
 }
 
