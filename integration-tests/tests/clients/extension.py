@@ -1,4 +1,4 @@
-"""Reads the map of the sidecar at the argument's socket, as extensions.rs asks. Each line of input gets one of output."""
+"""Reads the map at the argument's socket, as extensions.rs asks. Each line of input gets one of output."""
 
 import os
 import sys

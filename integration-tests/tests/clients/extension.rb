@@ -1,6 +1,6 @@
 # frozen_string_literal: true
 
-# Reads the map of the sidecar at the argument's socket, as extensions.rs asks. Each line of input gets one of output.
+# Reads the map at the argument's socket, as extensions.rs asks. Each line of input gets one of output.
 
 require "fenceline/map"
 
@@ -58,7 +58,7 @@ def detach = @shared.detach || "detached"
 
 drop
 $stdout.sync = true
-# Each command has a thread of its own too, except those that fork or exit.
+# The object is used in threads of their own, so that the main one's stack never keeps it from `drop`.
 $stdin.each_line do |line|
   puts(line.start_with?("get", "detach") ? Thread.new { send(*line.split) }.value : send(*line.split))
 end

@@ -210,6 +210,7 @@ fn invalidated_copy_is_served_until_the_jitter_slot_and_no_longer() {
     map.rig.jitter_ms = 100;
     map.rig.invalidate(changed(KEY, None));
     assert_eq!((map.get(KEY).as_deref(), map.reader.invalidated_count()), (Some("old"), 1));
+    assert!(map.reader.get(KEY.as_bytes(), || map.rig.now().0).unwrap().is_fenced);
     map.pass((map.rig.cache.jitter_slot * 100.0).ceil() as u64);
     assert_eq!(map.get(KEY), None);
 }

@@ -1,0 +1,3 @@
+inherit_from: ../../.rubocop.yml
+AllCops:
+  TargetRubyVersion: 3.1
