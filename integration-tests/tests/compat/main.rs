@@ -189,9 +189,11 @@ fn each_opens_the_snapshot_of_the_other_and_serves_all_of_it_but_what_changed() 
     }
 }
 
+/// The release's map has another layout, so every read uses the socket.
 #[test]
 fn todays_client_works_with_a_released_sidecar() {
-    assert_passes(&mut Command::new(go_program("own")), &Fleet::new(&release(), "[sidecar]\nfill_wait = '1m'"));
+    let fleet = Fleet::new(&release(), "[sidecar]\nfill_wait = '1m'");
+    assert_passes(Command::new(go_program("own")).arg("-map=false"), &fleet);
 }
 
 /// The release's own test of its Go client, which is refused today's map while another client has it open.

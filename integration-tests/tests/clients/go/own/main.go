@@ -3,9 +3,9 @@ package main
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"log"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,6 +14,7 @@ import (
 )
 
 var ctx = context.Background()
+var hasMap = flag.Bool("map", true, "whether the sidecars have this client's layout of the map")
 
 func read(client *fenceline.Client, key string, load func() string) string {
 	value, err := client.GetOrLoad(ctx, key, func(context.Context) (fenceline.Row, error) {
@@ -33,10 +34,11 @@ func until(what string, holds func() bool) {
 	}
 }
 
+// Where the map is refused, waits for the value through the socket.
 func untilMapped(client *fenceline.Client, key, value string) {
 	until(value+" is read from the map", func() bool {
 		before := client.Stats().MapHits
-		return read(client, key, func() string { return value }) == value && client.Stats().MapHits > before
+		return read(client, key, func() string { return value }) == value && (client.Stats().MapHits > before) == *hasMap
 	})
 }
 
@@ -80,7 +82,8 @@ func withoutSharedMemory(mapped *fenceline.Client, socket string) {
 }
 
 func main() {
-	a := fenceline.New(fenceline.Options{Socket: os.Args[1], Timeout: time.Minute})
+	flag.Parse()
+	a := fenceline.New(fenceline.Options{Socket: flag.Arg(0), Timeout: time.Minute})
 	var loads, started atomic.Int64
 	var readers sync.WaitGroup
 	for range 10_000 {
@@ -98,16 +101,16 @@ func main() {
 	readers.Wait()
 
 	untilMapped(a, "ref:hot", "old")
-	b := fenceline.New(fenceline.Options{Socket: os.Args[2]})
+	b := fenceline.New(fenceline.Options{Socket: flag.Arg(1)})
 	if position, err := b.Invalidate(ctx, "ref:hot"); position == "" {
 		log.Panic("no position: ", err)
 	}
-	until("the notice comes", func() bool { return a.Stats().Notices > 0 })
+	until("the notice comes", func() bool { return a.Stats().Notices > 0 || !*hasMap })
 	untilMapped(a, "ref:hot", "new")
 	if _, err := a.Invalidate(ctx, "ref:hot"); err != nil || read(a, "ref:hot", func() string { return "own" }) != "own" {
 		log.Panic("its own write is not read: ", err)
 	}
-	withoutSharedMemory(a, os.Args[1])
+	withoutSharedMemory(a, flag.Arg(0))
 	many(a)
 	a.Close()
 	fmt.Println("passed")
