@@ -142,17 +142,17 @@ fn map_answers_only_what_the_socket_would_with_its_receipt_and_no_lower_age_in_a
     assert!(kinds.len() >= 8, "{kinds:?}");
 }
 
+/// The first coverage, unlike a later one, invalidates nothing.
 #[test]
-fn written_value_has_a_receipt_only_while_a_rule_can_produce_its_key() {
-    let mut map = Mapped::new(Rig::new(""), 64 << 10);
-    map.write("own:1", "v");
-    assert_eq!(map.trace("own:1"), None);
-    let unverified = CoveredRule { state: RuleState::Unverified, ..rule("own:{name}") };
-    map.rig.coverage[0] = Some(vec![rule("ref:{name}"), unverified]);
+fn written_value_gets_a_receipt_once_a_rule_can_produce_its_key() {
+    let mut map = Mapped::new(Rig::cold("", |_| {}), 64 << 10);
+    let keys = [KEY, "own:1"];
+    keys.iter().for_each(|key| map.write(key, "v"));
+    map.rig.pipeline_runs = true;
     map.pass(1);
-    assert_eq!(map.get("own:1"), None);
-    map.write("own:1", "v");
-    assert!(map.trace("own:1").is_some());
+    assert_eq!(map.get(KEY), None);
+    keys.iter().for_each(|key| map.copy(key));
+    assert_eq!(keys.map(|key| map.trace(key).is_some()), [true, false]);
 }
 
 #[test]
