@@ -65,7 +65,9 @@ pub fn init(args: &Init, out: &mut impl Write) -> Result<bool> {
         step("give the database its id, which tells it from a clone")?;
         if args.apply {
             let sql = database_id::set_sql(installation.session.engine(), &installation.heartbeat, id);
-            installation.run_script(&sql).context("the id cannot be set; run this as the user who ran setup.sql")?;
+            installation.run_script(&sql).context(
+                "the id cannot be set; run this as the user who ran setup.sql, and leave its table at most one row",
+            )?;
         }
     }
     let Some(connector) = connector else {

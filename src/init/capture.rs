@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use fenceline_config::{Rule, RuleKind};
 use fenceline_invalidator::profile::{
     Catalog,
-    catalog::Table,
+    catalog::{Table, TableKind},
     judge::{Tables, named_tables, tag_encoding},
 };
 
@@ -68,6 +68,16 @@ pub fn of<'a>(catalog: &'a Catalog, rules: impl Iterator<Item = &'a Rule>) -> Re
             }
             captured.keyed.extend(rule.template.columns());
             captured.says_whole_rows |= rule.full_old_row;
+        }
+    }
+    // A partition's records carry the name of the captured table above it, which must then send what its rules need.
+    let written = all.values().filter(|captured| captured.keeps_key);
+    for (table, columns) in Vec::from_iter(written.map(|captured| (captured.table, captured.columns.clone()))) {
+        for above in catalog.ancestry(table).skip(1).filter(|above| above.kind == TableKind::Partitioned) {
+            if let Some(above) = all.get_mut(&above.full_name()).filter(|above| above.is_tracked) {
+                above.keeps_key = true;
+                above.columns.extend(&columns);
+            }
         }
     }
     Ok(all.into_values().collect())

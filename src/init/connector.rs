@@ -164,11 +164,7 @@ fn without_keys(name: &Name, heartbeat: &Table, captured: &[Captured<'_>]) -> Ve
     if captured.iter().all(|captured| captured.keeps_key) {
         return Vec::new();
     }
-    // A partition's records carry the name of a table above it.
-    let kept = captured
-        .iter()
-        .filter(|captured| captured.keeps_key)
-        .flat_map(|captured| [captured.table.full_name()].into_iter().chain(captured.table.parents.iter().cloned()));
+    let kept = captured.iter().filter(|captured| captured.keeps_key).map(|captured| captured.table.full_name());
     let topic = |table: String| sanitize_topic_name(&name.topic(&table)).replace('*', "_");
     let kept = list(kept.chain([heartbeat.full_name()]).map(topic)).replace(',', "|");
     let settings = [

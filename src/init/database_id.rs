@@ -5,14 +5,38 @@ use std::collections::BTreeSet;
 use anyhow::{Result, anyhow};
 use fenceline_invalidator::{
     database::{Engine, Session, mysql_literal},
-    profile::catalog::Table,
+    profile::{Catalog, catalog::Table, probe::read_database_id},
 };
 
-use super::{capture::Captured, folder::Folder, names::MARK};
+use super::{capture::Captured, folder::Folder, installation::Installation, names::MARK};
+
+/// What the id needs of the database.
+pub struct IdPlan {
+    /// Its part of setup.sql.
+    pub sql: String,
+    /// Some account may read a tracked table, and not yet the id.
+    pub lacks_grants: bool,
+    /// The id, if the database has another or none.
+    pub to_set: Option<String>,
+}
+
+pub fn plan(installation: &mut Installation, catalog: &Catalog, captured: &[Captured<'_>]) -> Result<IdPlan> {
+    let Installation { session, folder, heartbeat, role, rights, .. } = installation;
+    // Only a user who may make logins may grant.
+    let tracked = captured.iter().filter(|captured| captured.is_tracked && rights.makes_roles);
+    let mut readers = table_readers(session, tracked.map(|captured| captured.table))?;
+    readers.remove(&format!("`{}`@`%`", role.name));
+    let (id, found) = (choose(folder, session)?, read_database_id(session, catalog, heartbeat)?);
+    Ok(IdPlan {
+        sql: setup_sql(catalog.engine, heartbeat, &id, &session.user(), &readers),
+        lacks_grants: !readers.is_subset(&table_readers(session, [heartbeat.id_table()].iter())?),
+        to_set: Some(id).filter(|id| found.as_ref() != Some(id)),
+    })
+}
 
 /// The id for the database of this session. The folder remembers one for each place, so that a clone gets its own even
 /// from a copy of the folder.
-pub fn choose(folder: &mut Folder, session: &Session) -> Result<String> {
+fn choose(folder: &mut Folder, session: &Session) -> Result<String> {
     let hosts: BTreeSet<_> = session.url.hosts.iter().map(|host| format!("{}:{}", host.name, host.port)).collect();
     let place = format!("{}/{}", Vec::from_iter(hosts).join(","), session.url.database);
     // The id goes into SQL, and the folder's memory is a file that anyone may have edited.
@@ -28,7 +52,7 @@ pub fn choose(folder: &mut Folder, session: &Session) -> Result<String> {
 }
 
 /// The id's part of setup.sql. `user` may set the id, and on MySQL `readers` get the right to read both tables.
-pub fn setup_sql(engine: Engine, heartbeat: &Table, id: &str, user: &str, readers: &BTreeSet<String>) -> String {
+fn setup_sql(engine: Engine, heartbeat: &Table, id: &str, user: &str, readers: &BTreeSet<String>) -> String {
     let (beat, table) = (heartbeat.quoted(engine), heartbeat.id_table().quoted(engine));
     let head =
         "\n-- The application's connections read this id and the heartbeat, to show that they lead to this database.\n";
@@ -55,7 +79,7 @@ pub fn set_sql(engine: Engine, heartbeat: &Table, id: &str) -> String {
 }
 
 /// MySQL's accounts, as a `GRANT` names them, that may read one of these tables by a grant on that table itself.
-pub fn table_readers<'a>(session: &mut Session, tables: impl Iterator<Item = &'a Table>) -> Result<BTreeSet<String>> {
+fn table_readers<'a>(session: &mut Session, tables: impl Iterator<Item = &'a Table>) -> Result<BTreeSet<String>> {
     let names: Vec<_> = tables.map(|table| mysql_literal(&table.full_name())).collect();
     if session.engine() == Engine::Postgres || names.is_empty() {
         return Ok(BTreeSet::new());
@@ -77,15 +101,7 @@ pub fn table_readers<'a>(session: &mut Session, tables: impl Iterator<Item = &'a
     Ok(rows.iter().filter_map(|row| account(row.get(0)?)).collect())
 }
 
-/// The accounts that need a grant to read the heartbeat and the id: those of single tracked tables, but the connector's.
-pub fn readers(session: &mut Session, captured: &[Captured<'_>], connector: &str) -> Result<BTreeSet<String>> {
-    let tracked = captured.iter().filter(|captured| captured.is_tracked).map(|captured| captured.table);
-    let mut readers = table_readers(session, tracked)?;
-    readers.remove(&format!("`{connector}`@`%`"));
-    Ok(readers)
-}
-
-/// Takes those grants back, since MySQL keeps them when a table is dropped.
+/// Takes back the grants of setup.sql, since MySQL keeps them when a table is dropped.
 pub fn revoke(session: &mut Session, heartbeat: &Table) -> Result<()> {
     let tables = [heartbeat.id_table(), heartbeat.clone()];
     for reader in table_readers(session, tables[..1].iter())? {

@@ -1,17 +1,12 @@
 //! Reads the database and writes the files. It changes nothing else.
 
-use std::{collections::BTreeSet, io::Write, net::IpAddr};
+use std::{io::Write, net::IpAddr};
 
 use anyhow::Result;
 use fenceline_config::Config;
 use fenceline_invalidator::{
     database::{Engine, tls::TlsMode, url::Url},
-    profile::{
-        Catalog,
-        catalog::Table,
-        judge::write_risk::STRICT_VERSION,
-        probe::{read_database_id, read_whole_catalog},
-    },
+    profile::{Catalog, catalog::Table, judge::write_risk::STRICT_VERSION, probe::read_whole_catalog},
 };
 
 use super::{
@@ -67,18 +62,16 @@ pub fn draft(installation: &mut Installation, args: &Init, out: &mut impl Write)
     let source_rules = config.rules.iter().filter(|rule| config.sources[rule.source].name == installation.name.0);
     let captured = capture::of(&catalog, source_rules)?;
     let PublicationPlan { tables: publishing, mut obstacles, mut notes } = decide(installation, &catalog, &captured)?;
-    let (mut id, mut id_sql, mut released, mut lacks_readers) = (None, String::new(), Vec::new(), false);
+    let id = (!tracked.is_empty()).then(|| database_id::plan(installation, &catalog, &captured)).transpose()?;
+    let has_id_table = catalog.tables.contains_key(&installation.heartbeat.id_table().full_name());
+    let mut released = Vec::new();
+    if has_id_table {
+        released = capture::released(&catalog, &installation.name.0, &installation.heartbeat, &captured);
+    }
     if !tracked.is_empty() {
         notes.extend(queries::notes(installation, &catalog, tracked, chosen.as_deref().unwrap_or_default()));
-        let Installation { session, folder, heartbeat, role, rights, name, .. } = installation;
         let widened = publishing.iter().filter(|plan| plan.identity.as_deref() == Some("FULL"));
-        notes.extend(log_cost::note(session, &widened.map(|plan| plan.table.full_name()).collect())?);
-        let readers =
-            if rights.makes_roles { database_id::readers(session, &captured, &role.name)? } else { BTreeSet::new() };
-        lacks_readers = !readers.is_subset(&database_id::table_readers(session, [heartbeat.id_table()].iter())?);
-        let id = id.insert(database_id::choose(folder, session)?);
-        id_sql = database_id::setup_sql(catalog.engine, heartbeat, id, &session.user(), &readers);
-        released = capture::released(&catalog, &name.0, heartbeat, &captured);
+        notes.extend(log_cost::note(&mut installation.session, &widened.map(|plan| plan.table.full_name()).collect())?);
     } else if args.queries {
         obstacles.push(format!(
             "your {CONFIG} tracks no table; copy [source.tracked] from {CONFIG}.new, to below its [[source]]"
@@ -99,7 +92,7 @@ pub fn draft(installation: &mut Installation, args: &Init, out: &mut impl Write)
         captured: &captured,
         publishing: &publishing,
         released: &released,
-        id: &id_sql,
+        id: id.as_ref().map_or("", |id| &id.sql),
         makes_guard: installation.rights.makes_event_triggers,
         identities: installation.folder.identities(),
     };
@@ -120,8 +113,8 @@ pub fn draft(installation: &mut Installation, args: &Init, out: &mut impl Write)
     }
 
     let is_set_up = catalog.tables.contains_key(&installation.heartbeat.full_name())
-        && (id.is_none() || catalog.tables.contains_key(&installation.heartbeat.id_table().full_name()))
-        && (released.is_empty() && !lacks_readers)
+        && id.as_ref().is_none_or(|id| has_id_table && !id.lacks_grants)
+        && released.is_empty()
         && (installation.may_have_role || !uses_role)
         && (catalog.engine == Engine::MySql
             || catalog.publications.get(&installation.name.0).is_some_and(|publication| {
@@ -168,8 +161,7 @@ pub fn draft(installation: &mut Installation, args: &Init, out: &mut impl Write)
     }
     notes.iter().try_for_each(|note| writeln!(out, "note   {note}"))?;
     let lacks_setup = setup.is_edited || !is_set_up;
-    let found_id = read_database_id(&mut installation.session, &catalog, &installation.heartbeat)?;
-    let new_id = id.filter(|id| found_id.as_ref() != Some(id));
+    let new_id = id.and_then(|id| id.to_set);
     Ok(Draft { config, settings, uses_role, setup: setup.text, lacks_setup, new_id, slot_limit, obstacles })
 }
 

@@ -159,5 +159,7 @@ mod tests {
         let memory: Memory = serde_json::from_str(include_str!("golden/init-memory.v1.json")).unwrap();
         assert_eq!(memory.digests["setup.sql"], digest("SELECT 1;\r\n"));
         assert_eq!(memory.identities[r#""public"."branch""#], "DEFAULT");
+        let memory: Memory = serde_json::from_str(include_str!("golden/init-memory.v1.ids.json")).unwrap();
+        assert_eq!(memory.database_ids["db:5432/shop"], format!("{:032x}", 255));
     }
 }

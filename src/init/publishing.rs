@@ -116,7 +116,16 @@ impl PublicationPlanner<'_> {
                     && (self.is_guarded || !captured.is_tracked)
                     && captured.keyed.iter().all(|name| logged.iter().any(|column| column == name))
             };
+            let was_default = self.changed.get(&table.quoted(self.catalog.engine)).is_some_and(|was| was == "DEFAULT");
             return Ok(match now {
+                // Its list of tag columns has been cut down to the primary key.
+                None if captured.is_tracked
+                    && was_default
+                    && self.has_safe_key(table)
+                    && has_enough(&table.primary_key) =>
+                {
+                    Some("DEFAULT".to_owned())
+                }
                 None => None,
                 Some(logged) if !logged.is_empty() && has_enough(logged) && self.risk(table, now).is_none() => None,
                 Some([]) if self.has_safe_key(table) && has_enough(&table.primary_key) => Some("DEFAULT".to_owned()),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 use fenceline_config::{MAX_TAG_COLUMNS, Tracked};
 use fenceline_invalidator::{
-    database::{Engine, Session},
+    database::{Engine, Session, mysql_literal},
     profile::{
         catalog::{Table, TableKind},
         judge::{Tables, tag_encoding},
@@ -42,7 +42,7 @@ pub fn choose(session: &mut Session, planner: &PublicationPlanner<'_>, selection
         planner,
         tables: Tables::new(planner.catalog),
         excluded: &selection.excluded,
-        searched: searched_columns(session)?,
+        searched: searched_columns(session, &selection.tables)?,
         foreign: foreign_tables(session)?,
         spellings,
     };
@@ -76,8 +76,8 @@ impl<'a> Chooser<'a> {
         }
         let family: Vec<_> = self.tables.below(vec![table]).into_values().collect();
         family.iter().try_for_each(|member| self.require_capturable(member))?;
-        let parents = table.cascades_from.iter().chain(&table.updates_cascade_from);
-        if let Some(parent) = parents.into_iter().find(|parent| {
+        let mut parents = table.cascades_from.iter().chain(&table.updates_cascade_from);
+        if let Some(parent) = parents.find(|parent| {
             catalog.tables.get(*parent).is_none_or(|parent| parent.kind == TableKind::Hidden || parent.doubt.is_some())
         }) {
             return Err(format!("writes of {parent} cascade to it, and this user or the binlog cannot show those"));
@@ -129,7 +129,9 @@ impl<'a> Chooser<'a> {
     }
 }
 
-fn searched_columns(session: &mut Session) -> Result<BTreeMap<String, Vec<String>>> {
+fn searched_columns(session: &mut Session, tables: &[&Table]) -> Result<BTreeMap<String, Vec<String>>> {
+    let schemas = BTreeSet::from_iter(tables.iter().map(|table| format!(", {}", mysql_literal(&table.schema))));
+    let of_schemas = format!("table_schema in (''{})", String::from_iter(schemas));
     let sql = match session.engine() {
         Engine::Postgres => {
             "select nspname || '.' || relname, attname from (
@@ -140,12 +142,12 @@ fn searched_columns(session: &mut Session) -> Result<BTreeMap<String, Vec<String
              join pg_attribute on attrelid = id and attnum = number join pg_class c on c.oid = id join pg_namespace n on n.oid = relnamespace
              where id >= 16384 order by rank, number"
         }
-        Engine::MySql => {
+        Engine::MySql => &format!(
             "select concat(table_schema, '.', table_name), column_name, if(index_name = 'PRIMARY', 0, 2), seq_in_index
-             from information_schema.statistics where (seq_in_index = 1 or non_unique = 0) and column_name is not null
+             from information_schema.statistics where {of_schemas} and (seq_in_index = 1 or non_unique = 0) and column_name is not null
              union all select concat(table_schema, '.', table_name), column_name, 1, ordinal_position
-             from information_schema.key_column_usage where referenced_table_name is not null order by 3, 4, 2"
-        }
+             from information_schema.key_column_usage where {of_schemas} and referenced_table_name is not null order by 3, 4, 2"
+        ),
     };
     let mut all = BTreeMap::<_, Vec<_>>::new();
     for row in session.rows(sql)? {

@@ -175,3 +175,30 @@ fn file_saved_in_another_way_gets_one_fault_that_names_the_cause() {
         assert!(matches!(&faults[..], [fault] if fault.line == line && fault.problem.contains(cause)), "{faults:?}");
     }
 }
+
+const TRACKING: &str = "[[source]]\nname = 'a'\ntopic_prefix = 'a'\nheartbeat_table = 'p.h'\n";
+const VERIFYING: &str = "connect_url = 'http://connect'\ndatabase_url = 'postgres://db'\n";
+
+#[test]
+fn tracked_table_has_a_rule_for_itself_and_for_each_tag_column() {
+    let text = format!("{TRACKING}{VERIFYING}[source.tracked]\n'p.t{{1}}' = ['id', 'a=b']\n'p.u' = []");
+    let rules = Config::parse(&text, ParseContext::EMPTY).unwrap().rules;
+    let templates =
+        ["t%7B1%7D:*", "t%7B1%7D:id={id}", "t%7B1%7D:a%3Db={a=b}", "u:*"].map(|end| format!("fl:t:a:p.{end}"));
+    assert_eq!(Vec::from_iter(rules.iter().map(|rule| rule.template.to_string())), templates);
+}
+
+#[test]
+fn tracked_tables_that_could_never_be_cached_or_named_are_faults() {
+    let needs = [(6, "needs `database_url`"), (6, "needs `connect_url`"), (6, "needs a proof")];
+    assert_faults(&format!("{TRACKING}proof = 'heartbeat'\ntracked = {{ 'p.t' = [] }}"), &needs);
+    for (line, fault) in [
+        ("p.t = ['id']", "with the name in quotes"),
+        ("t = ['id']", "schema.table"),
+        ("'p.t*' = []", "wildcard"),
+        ("'p.t' = ['id', 'id']", "twice"),
+        ("'p.t' = ['lower(a)']", "cannot name"),
+    ] {
+        assert_faults(&format!("{TRACKING}{VERIFYING}[source.tracked]\n{line}"), &[(8, fault)]);
+    }
+}

@@ -1,6 +1,6 @@
 //! A source's plan: which topics are read, for which rules, and under what profile.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
 use fenceline_bus::{Cluster, Logging, TopicDescriptions};
@@ -18,6 +18,7 @@ use crate::rules::{
 
 /// A broker accepts 4 KiB of metadata with a committed offset. Past this many marks, rules share them.
 const MAX_MARKS: usize = 64;
+const MAX_REPORTED_TABLES: usize = 8;
 
 /// A source's rules, under one profile or none.
 pub struct SourcePlan {
@@ -160,8 +161,16 @@ impl SourcePlan {
         })
     }
 
+    /// It counts every tracked table, and lists only a few of those that are not verified.
     pub fn report(&self) -> RuleReport {
-        RuleReport::new(&self.source.name, self.rules.iter().map(|planned| planned.status.clone()).collect())
+        let statuses = self.rules.iter().map(|planned| planned.status.clone());
+        let counted = RuleReport::new(&self.source.name, statuses.collect());
+        let (mut tracked, written): (Vec<_>, Vec<_>) = self.rules.iter().partition(|planned| planned.is_tracked());
+        tracked.retain(|planned| planned.status.state != RuleState::Verified);
+        tracked.sort_by_key(|planned| Reverse(planned.status.state));
+        let listed = written.into_iter().chain(tracked.into_iter().take(MAX_REPORTED_TABLES));
+        let listed = RuleReport::new(&self.source.name, listed.map(|planned| planned.status.clone()).collect());
+        RuleReport { rules: listed.rules, ..counted }
     }
 }
 

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use super::{
     encoding::{Contents, Coverage, CoverageError, CoverageId, MAX_PIECE_BYTES},
     rule::{CoveredRule, Target, WriteKind},
+    schema::{Changes, Relation, Schema, TagColumn, TagKind, TrackedTable, Tracking},
     spelling::Spelling,
 };
-use crate::rule_state::RuleState;
+use crate::{engine::Engine, rule_state::RuleState};
 
 const GOLDEN: &str = include_str!("../../golden/coverage.v1.json").trim_ascii_end();
 
@@ -40,6 +41,41 @@ pub fn golden_rules() -> Vec<CoveredRule> {
 fn golden_coverage_of_format_1_opens_whole_and_is_what_we_write() {
     assert_eq!(Coverage::decode(CoverageId::of(GOLDEN), GOLDEN), Ok(Contents { rules: golden_rules(), schema: None }));
     assert_eq!(Coverage::new(&golden_rules(), None).unwrap().text, GOLDEN);
+}
+
+#[test]
+fn golden_coverage_with_a_schema_opens_whole_and_is_what_we_write() {
+    let golden = include_str!("../../golden/coverage.v1.schema.json").trim_ascii_end();
+    let rules = vec![CoveredRule {
+        template: "fl:t:vcs:public.branch:id={id}".into(),
+        columns: [("id".to_owned(), Spelling::Integer)].into(),
+        widens_to: None,
+        digest: Some(u64::MAX),
+        ..golden_rules().remove(0)
+    }];
+    let tag_columns = [("id", TagKind::Integer), ("code", TagKind::Uuid)];
+    let tracked = Tracking::Tracked(TrackedTable {
+        table: "public.branch".into(),
+        columns: ["id", "code", "name"].map(str::to_owned).into(),
+        tag_columns: tag_columns.map(|(name, kind)| TagColumn { name: name.into(), kind }).into(),
+    });
+    let relation =
+        |name: &str, tracking, changes| Relation { schema: "public".into(), name: name.into(), tracking, changes };
+    let others =
+        [Tracking::Untracked, Tracking::Unverified, Tracking::View, Tracking::RowSecurity, Tracking::VolatileColumn];
+    let others = ["a", "b", "c", "d", "e"].into_iter().zip(others).map(|(name, it)| relation(name, it, Changes::Any));
+    let schema = Schema {
+        engine: Engine::MySql,
+        database: "vcs".into(),
+        database_id: "00ff".into(),
+        names_ignore_case: true,
+        relations: [relation("branch", tracked, Changes::Tables(vec!["a".into()]))].into_iter().chain(others).collect(),
+        user_functions: vec!["slug".into()],
+        user_operators: vec!["<#>".into()],
+        user_casts: vec!["int4".into()],
+    };
+    assert_eq!(Coverage::new(&rules, Some(&schema)).unwrap().text, golden);
+    assert_eq!(Coverage::decode(CoverageId::of(golden), golden), Ok(Contents { rules, schema: Some(schema.into()) }));
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod failover;
 mod getting_started;
 mod harm;
 mod login;
+mod queries;
 mod recovery;
 mod sweep;
 mod untouched;

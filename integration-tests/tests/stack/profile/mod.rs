@@ -6,6 +6,7 @@ mod life;
 mod loss;
 mod mariadb;
 mod rolling;
+mod schema;
 mod types;
 mod unseen;
 

@@ -18,6 +18,8 @@ mod tag_columns;
 mod tests;
 mod topics;
 mod tracked;
+#[cfg(test)]
+mod tracked_tests;
 mod types;
 pub mod write_risk;
 

@@ -7,7 +7,7 @@ use super::{Findings, Pipeline, tables::Family, types};
 use crate::{
     database::Engine,
     profile::{
-        Catalog, Connector,
+        Catalog,
         catalog::{Column, Table},
     },
     rules::{Doubt, TagEncoding, TagForm},
@@ -28,6 +28,7 @@ pub fn tag_encoding(catalog: &Catalog, table: &Table, column: &Column) -> Option
         (Engine::MySql, "mediumint") => 24,
         (Engine::MySql, "int") => 32,
         (Engine::MySql, "bigint" | "bigint unsigned") => 64,
+        // That leaves out MariaDB's `uuid`, whose order of bytes depends on the server's version.
         _ => return None,
     };
     Some(if column.identity.contains("unsigned") { TagEncoding::Unsigned(bits) } else { TagEncoding::Signed })
@@ -49,7 +50,7 @@ pub fn judge(
         let form = forms.reduce(|a, b| {
             let (a, b) = (a?, b?);
             let is_same = a.encoding == b.encoding;
-            is_same.then(|| TagForm { nullable: a.nullable || b.nullable, ..a }).ok_or("differs among its partitions")
+            is_same.then_some(TagForm { nullable: a.nullable || b.nullable, ..a }).ok_or("differs among its partitions")
         })?;
         let obstacle = |pipeline| announced.iter().find_map(|table| obstacle(family.catalog, table, column, pipeline));
         let form = form.and_then(|form| pipeline.and_then(obstacle).map_or(Ok(form), Err));
@@ -69,7 +70,7 @@ fn form(catalog: &Catalog, table: &Table, name: &str) -> Result<TagForm, &'stati
 
 /// What keeps the column's values from reaching Kafka as they are.
 fn obstacle(catalog: &Catalog, table: &Table, name: &str, pipeline: &Pipeline<'_>) -> Option<&'static str> {
-    let connector: &Connector = pipeline.connector;
+    let connector = pipeline.connector;
     let publication = connector.publication().and_then(|name| catalog.publications.get(name));
     let published = publication.and_then(|publication| publication.tables.get(&table.full_name())?.columns.as_ref());
     let form = types::form_of(catalog.engine, table.column(name)?, connector);

@@ -89,8 +89,8 @@ impl CatalogReader for MySql {
         let is_settled = definitions(session, &mut catalog, &running, count("Com_alter_table"))?;
         cascades::follow(&keys, &mut catalog);
         if let Some(outline) = &outline {
-            let (sequences, keys, running_grants) = (&sequences, &keys[..], running.grants);
-            let known = overview::Known { outline, sequences, catalog: &catalog, keys, counters, running_grants };
+            let (sequences, keys, running_revokes) = (&sequences, &keys[..], running.revokes);
+            let known = overview::Known { outline, sequences, catalog: &catalog, keys, counters, running_revokes };
             catalog.overview = Some(overview::read(session, &known)?);
         }
         self.summary = (is_settled && running.is_quiet()).then_some(summary);

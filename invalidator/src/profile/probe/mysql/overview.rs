@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{binlog::Variables, cascades::ForeignKey, dictionary::rows_of};
 use crate::{
     AccessError,
-    database::{Engine, Session, mysql_literal},
+    database::{Engine, Row, Session, mysql_literal},
     profile::{
         Catalog,
         catalog::{Table, TableKind},
@@ -14,10 +14,7 @@ use crate::{
 };
 
 /// The counters of the statements that can take a right away.
-const OF_RIGHTS: [&str; 11] = [
-    "Com_grant",
-    "Com_grant_role",
-    "Com_grant_roles",
+const OF_RIGHTS: [&str; 8] = [
     "Com_revoke",
     "Com_revoke_all",
     "Com_revoke_role",
@@ -51,8 +48,20 @@ pub struct Known<'a> {
     pub catalog: &'a Catalog,
     pub keys: &'a [ForeignKey],
     pub counters: &'a Variables,
-    /// The statements about rights that are counted, and may not have taken effect.
-    pub running_grants: usize,
+    /// The REVOKE statements that are counted, and may not have taken effect.
+    pub running_revokes: usize,
+}
+
+impl Known<'_> {
+    /// The databases of the tables that are described in full.
+    fn schemas(&self) -> BTreeSet<&String> {
+        self.catalog.tables.values().map(|table| &table.schema).collect()
+    }
+
+    /// By table: its place in the outline.
+    fn places(&self) -> BTreeMap<&str, usize> {
+        self.outline.keys().enumerate().map(|(at, name)| (name.as_str(), at)).collect()
+    }
 }
 
 pub fn read(session: &mut Session, known: &Known<'_>) -> Result<Overview, AccessError> {
@@ -61,26 +70,28 @@ pub fn read(session: &mut Session, known: &Known<'_>) -> Result<Overview, Access
     let loadable = session.rows_if_allowed("select lower(name) from mysql.func")?.unwrap_or_default();
     let counts: Vec<_> = OF_RIGHTS.iter().map(|name| known.counters.get(*name)).collect();
     // The sums show an edit of the grant tables, which no counter does, to a user who may see all grants.
+    let literals: String = known.schemas().iter().map(|schema| format!(", {}", mysql_literal(schema))).collect();
+    let of_schemas = format!("and table_schema in (''{literals})");
     let sums = [
-        ("user", "''"),
-        ("schema", "table_schema"),
-        ("table", "table_schema, table_name"),
-        ("column", "table_schema, table_name, column_name"),
+        ("user", "''", ""),
+        ("schema", "table_schema", ""),
+        ("table", "table_schema, table_name", &of_schemas),
+        ("column", "table_schema, table_name, column_name", &of_schemas),
     ];
-    let sums = sums.map(|(level, place)| {
+    let sums = sums.map(|(level, place, filter)| {
         format!(
-            "(select sum(crc32(concat_ws(' ', grantee, {place}))) from information_schema.{level}_privileges where privilege_type = 'SELECT')"
+            "(select sum(crc32(concat_ws(' ', grantee, {place}))) from information_schema.{level}_privileges where privilege_type = 'SELECT' {filter})"
         )
     });
     let grants = session.row(&format!("select concat_ws(' ', {})", sums.join(", ")))?.text(0);
     let mut overview = Overview {
         names_ignore_case: server.flag(0),
         user_functions: session.rows(functions)?.iter().chain(&loadable).map(|row| row.text(0)).collect(),
-        identity: format!("{counts:?} {} {grants}", known.running_grants),
+        identity: format!("{counts:?} {} {grants}", known.running_revokes),
         ..Overview::default()
     };
 
-    let places: BTreeMap<_, _> = known.outline.keys().enumerate().map(|(at, name)| (name.as_str(), at)).collect();
+    let places = known.places();
     let place = |schema: &str, name: &str| places.get(format!("{schema}.{name}").as_str()).copied();
     let relations = known.outline.iter().map(|(name, table)| RelationFacts {
         is_view: table.kind == TableKind::View || known.sequences.contains(name),
@@ -98,24 +109,34 @@ pub fn read(session: &mut Session, known: &Known<'_>) -> Result<Overview, Access
         }
     }
 
-    let mut links = vec![Links { has_hooks: true, ..Links::default() }; relations.len()];
+    let links = links(session, known, server.flag(1), &mut overview.hidden_triggers)?;
+    overview.set_relations(relations, &links);
+    Ok(overview)
+}
+
+/// The triggers and cascades of each table of the outline. It also notes the databases whose triggers are hidden.
+fn links(
+    session: &mut Session,
+    known: &Known<'_>,
+    is_mariadb: bool,
+    hidden_triggers: &mut BTreeSet<String>,
+) -> Result<Vec<Links>, AccessError> {
+    let mut links = vec![Links { has_hooks: true, ..Links::default() }; known.outline.len()];
     let mut cascades: Vec<_> = known.keys.iter().map(|key| (key.parent.clone(), key.child.clone())).collect();
     let grants: Vec<_> = session.rows("show grants")?.iter().map(|row| row.text(0)).collect();
-    for schema in BTreeSet::from_iter(known.catalog.tables.values().map(|table| &table.schema)) {
+    for schema in known.schemas() {
         let literal = mysql_literal(schema);
-        if !server.flag(1) {
+        if !is_mariadb {
             // From MySQL 9.6 on, InnoDB's dictionary lacks the foreign keys whose cascades the server logs.
             let sql = format!(
                 "select referenced_table_name, constraint_schema, table_name from information_schema.referential_constraints
                  where unique_constraint_schema = {literal} and concat(update_rule, delete_rule) regexp 'CASCADE|SET'"
             );
-            let pair = |row: &crate::database::Row| {
-                (format!("{schema}.{}", row.text(0)), format!("{}.{}", row.text(1), row.text(2)))
-            };
+            let pair = |row: &Row| (format!("{schema}.{}", row.text(0)), format!("{}.{}", row.text(1), row.text(2)));
             cascades.extend(session.rows(&sql)?.iter().map(pair));
         }
         if !may_see_triggers(&grants, schema) {
-            overview.hidden_triggers.insert(schema.clone());
+            hidden_triggers.insert(schema.clone());
             continue;
         }
         let sql =
@@ -126,6 +147,7 @@ pub fn read(session: &mut Session, known: &Known<'_>) -> Result<Overview, Access
             links.has_hooks = table.identity.is_none() || triggered.contains(&table.name.to_lowercase());
         }
     }
+    let places = known.places();
     for (parent, child) in cascades {
         match (places.get(parent.as_str()), places.get(child.as_str())) {
             (Some(&parent), Some(&child)) => links[parent].below.push(child),
@@ -133,8 +155,7 @@ pub fn read(session: &mut Session, known: &Known<'_>) -> Result<Overview, Access
             (None, _) => {}
         }
     }
-    overview.set_relations(relations, &links);
-    Ok(overview)
+    Ok(links)
 }
 
 /// Whether these lines of `SHOW GRANTS` give the TRIGGER privilege on a whole database. Without it the server lists no

@@ -14,8 +14,8 @@ pub struct Running {
     /// When each statement that may change a definition began, in seconds on the server's clock.
     pub definitions_began: Vec<i64>,
     pub xa_commits: usize,
-    /// How many of the statements that may change a definition are about rights.
-    pub grants: usize,
+    /// How many of the statements that may change a definition take rights away.
+    pub revokes: usize,
 }
 
 impl Running {
@@ -25,7 +25,7 @@ impl Running {
         let mut running = Running::default();
         for row in session.rows(sql)? {
             let word = first_word(&row.text(1));
-            running.grants += usize::from(word == "grant" || word == "revoke");
+            running.revokes += usize::from(word == "revoke");
             match &*word {
                 "xa" => running.xa_commits += 1,
                 word if HARMLESS.contains(&word) => {}
