@@ -18,6 +18,11 @@ use super::{
 };
 use crate::{check::check, cli::Init};
 
+const TURN_ON: &str = "Then turn the query cache on in the application, and watch it with `fenceline queries`:
+  Django: FENCELINE_QUERIES = True, beside Fenceline's middleware
+  Rails:  config.fenceline.queries = true
+  Go:     Fenceline's database/sql wrapper and HTTP middleware";
+
 /// Runs `init` without `--undo`. Returns `false` if the final `fenceline check` ran and failed.
 pub fn init(args: &Init, out: &mut impl Write) -> Result<bool> {
     let mut installation = Installation::open(args)?;
@@ -108,6 +113,9 @@ pub fn init(args: &Init, out: &mut impl Write) -> Result<bool> {
     writeln!(out, "{report}\n\nWith FENCELINE_DATABASE_URL set to the database's URL, start:")?;
     for role in ["invalidator", "sidecar"] {
         writeln!(out, "  fenceline {role} --config {}", path.display())?;
+    }
+    if !source.tracked.is_empty() {
+        writeln!(out, "{TURN_ON}")?;
     }
     Ok(report.count(Status::Fail) == 0)
 }

@@ -28,6 +28,9 @@ pub const PASSWORD_SETTING: &str = "database.password";
 /// One of these two stands in connector.json, and the real password replaces it on the way to Connect.
 pub const GIVEN_PASSWORD: &str = "(taken from --database)";
 pub const MADE_PASSWORD: &str = "(made by fenceline init)";
+/// Keeps MySQL's connector from parsing the definitions of the other tables. It then stops if a table is swapped in by
+/// renaming.
+pub const ONLY_CAPTURED_SETTING: &str = "schema.history.internal.store.only.captured.tables.ddl";
 const FAILOVER_SETTING: &str = "slot.failover";
 /// Text and bytes are cut to this length, since a record that Kafka refuses stops the task. No key is this long, and a
 /// hash of a value that may have been cut widens.

@@ -11,8 +11,9 @@ use fenceline_invalidator::{
 
 use super::{
     capture::{self, Captured},
-    connector::{GIVEN_PASSWORD, MADE_PASSWORD, PASSWORD_SETTING, Settings},
+    connector::{GIVEN_PASSWORD, MADE_PASSWORD, ONLY_CAPTURED_SETTING, PASSWORD_SETTING, Settings},
     database_id,
+    debezium_limits::has_unparsable_neighbour,
     folder::{File, Folder},
     installation::{CONFIG, Installation, settings_in},
     log_cost, manifests, obstacles,
@@ -79,7 +80,11 @@ pub fn draft(installation: &mut Installation, args: &Init, out: &mut impl Write)
     }
 
     let config_file = offer(&mut installation.folder, CONFIG, &text, out)?;
-    let settings = serde_json::to_string_pretty(&installation.settings(&config, &captured)?)? + "\n";
+    let mut settings = installation.settings(&config, &captured)?;
+    if has_unparsable_neighbour(&catalog, captured.iter().map(|captured| captured.table)) {
+        settings.insert(ONLY_CAPTURED_SETTING.to_owned(), "true".to_owned());
+    }
+    let settings = serde_json::to_string_pretty(&settings)? + "\n";
     let settings = settings_in(&offer(&mut installation.folder, "connector.json", &settings, out)?)?;
     let password = settings.get(PASSWORD_SETTING).map(String::as_str);
     let uses_role = password == Some(MADE_PASSWORD);

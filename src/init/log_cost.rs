@@ -24,7 +24,7 @@ pub fn note(session: &mut Session, tables: &BTreeSet<String>) -> Result<Option<S
     let estimate = match Vec::from_iter(costliest).join(", ") {
         costliest if costliest.is_empty() => String::new(),
         costliest => format!(
-            " For the {} that the statistics have counted, that is about {:.1} MB, most of it from {costliest}.",
+            " The {} updates and deletes since the statistics were last reset would have added about {:.1} MB, most of it from {costliest}.",
             total(1),
             total(2) as f64 / 1e6
         ),

@@ -7,6 +7,7 @@ mod apply;
 mod capture;
 mod connector;
 mod database_id;
+mod debezium_limits;
 mod draft;
 mod first_watermark;
 mod folder;

@@ -12,7 +12,10 @@ use fenceline_invalidator::{
     },
 };
 
-use super::{capture::Captured, publishing::PublicationPlanner, rules::require_logged, selection::Selection};
+use super::{
+    capture::Captured, debezium_limits::DebeziumLimits, publishing::PublicationPlanner, rules::require_logged,
+    selection::Selection,
+};
 
 /// The tables to track, and the others, each with the reason as a sentence.
 #[derive(Default)]
@@ -29,22 +32,17 @@ struct Chooser<'a> {
     searched: BTreeMap<String, Vec<String>>,
     /// By table that this user may not publish: its owner.
     foreign: BTreeMap<String, String>,
-    /// How many columns have each `schema.table.column` in lower case.
-    spellings: BTreeMap<String, usize>,
+    limits: DebeziumLimits,
 }
 
 pub fn choose(session: &mut Session, planner: &PublicationPlanner<'_>, selection: &Selection<'_>) -> Result<Choice> {
-    let mut spellings = BTreeMap::new();
-    for (name, table) in &planner.catalog.tables {
-        table.columns.iter().for_each(|column| *spellings.entry(place(name, &column.name)).or_default() += 1);
-    }
     let chooser = Chooser {
         planner,
         tables: Tables::new(planner.catalog),
         excluded: &selection.excluded,
         searched: searched_columns(session, &selection.tables)?,
         foreign: foreign_tables(session)?,
-        spellings,
+        limits: DebeziumLimits::read(session, &selection.tables)?,
     };
     let mut choice = Choice::default();
     for table in &selection.tables {
@@ -54,10 +52,6 @@ pub fn choose(session: &mut Session, planner: &PublicationPlanner<'_>, selection
         }
     }
     Ok(choice)
-}
-
-fn place(table: &str, column: &str) -> String {
-    format!("{table}.{column}").to_lowercase()
 }
 
 impl<'a> Chooser<'a> {
@@ -74,20 +68,25 @@ impl<'a> Chooser<'a> {
         } else if facts.is_some_and(|facts| facts.is_view) && table.kind != TableKind::View {
             return Err("it is a sequence".to_owned());
         }
+        // The connector's lists ignore case, so they would match such a table too.
+        let is_twin = |other: &&String| **other != name && other.eq_ignore_ascii_case(&name);
+        if let Some(twin) = catalog.tables.keys().find(is_twin) {
+            return Err(format!("its name differs from {twin} only in case"));
+        }
         let family: Vec<_> = self.tables.below(vec![table]).into_values().collect();
         family.iter().try_for_each(|member| self.require_capturable(member))?;
         let mut parents = table.cascades_from.iter().chain(&table.updates_cascade_from);
         if let Some(parent) = parents.find(|parent| {
-            catalog.tables.get(*parent).is_none_or(|parent| parent.kind == TableKind::Hidden || parent.doubt.is_some())
+            catalog.tables.get(*parent).is_none_or(|parent| {
+                parent.kind == TableKind::Hidden || parent.doubt.is_some() || self.limits.against(parent).is_some()
+            })
         }) {
-            return Err(format!("writes of {parent} cascade to it, and this user or the binlog cannot show those"));
+            return Err(format!("writes of {parent} cascade to it, and that table cannot be captured"));
         }
-        // The connector's list of columns ignores case, so it would send a namesake too.
         let can_have_tags = |column: &&String| {
             Tracked::is_column_name(column)
                 && family.iter().all(|member| {
                     member.column(column).is_some_and(|column| tag_encoding(catalog, member, column).is_some())
-                        && self.spellings.get(&place(&member.full_name(), column)) == Some(&1)
                 })
         };
         let searched = self.searched.get(&name).into_iter().flatten();
@@ -108,6 +107,8 @@ impl<'a> Chooser<'a> {
             Err(format!("{name} {doubt}, so the log may lack some of its changes"))
         } else if table.identity.is_none() {
             Err("it is not stored in InnoDB, or this user lacks the PROCESS privilege".to_owned())
+        } else if let Some(limit) = self.limits.against(table) {
+            Err(format!("{name} {limit}"))
         } else if let Some(owner) = self.foreign.get(&name).filter(|_| !is_published) {
             Err(format!("only its owner may publish {name}; run this as {owner} or as a superuser"))
         } else {

@@ -171,6 +171,11 @@ impl Table {
         Table { schema: self.schema.clone(), name: format!("{}_id", self.name), ..Table::default() }
     }
 
+    /// Whether it holds rows, and the log has no column of them. Debezium drops the changes of such a table.
+    pub fn has_empty_rows(&self) -> bool {
+        self.kind == TableKind::Stored && self.columns.iter().all(|column| column.is_unlogged)
+    }
+
     /// The primary key, if it can be the replica identity.
     pub fn usable_key(&self) -> Option<&[String]> {
         (!self.primary_key.is_empty() && !self.has_deferrable_key).then_some(&self.primary_key)

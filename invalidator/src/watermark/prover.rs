@@ -143,8 +143,15 @@ impl Prover<'_> {
         let changed = plan.rules.iter().zip(&self.plan.rules).filter(|(now, then)| now.status != then.status);
         let (mut tracked, written): (Vec<_>, Vec<_>) = changed.map(|(now, _)| now).partition(|now| now.is_tracked());
         tracked.sort_by_key(|now| Reverse(now.status.state));
-        if tracked.len() > MAX_LOGGED_TABLES {
-            tracing::info!(source, tables = tracked.len(), "tracked tables have changed their state; the worst follow");
+        let tables = tracked.len();
+        tracked.retain(|now| now.status.state != RuleState::Verified);
+        if tables > 0 {
+            tracing::info!(
+                source,
+                verified = tables - tracked.len(),
+                others = tracked.len(),
+                "tracked tables have changed state"
+            );
         }
         for now in written.into_iter().chain(tracked.into_iter().take(MAX_LOGGED_TABLES)) {
             let status = &now.status;

@@ -15,6 +15,7 @@ pub struct Schema {
     /// MySQL's `lower_case_table_names` is set.
     pub names_ignore_case: bool,
     /// Everything that a name after `FROM` can mean, tracked or not, apart from the system's and temporary tables.
+    /// Of MySQL's other databases it has only a namesake of each table in those that are tracked.
     pub relations: Vec<Relation>,
     /// In lower case, the names of functions that may read anything: users' own, and extensions' that are not
     /// immutable. A call may mean one of these even if a built-in function has the same name.

@@ -73,7 +73,7 @@ fn postgresql_schema_shows_what_each_relation_is_and_reaches_even_under_a_migrat
         "v: View -> any",
     ];
     assert_eq!(lines(&schema), expected);
-    assert_eq!(schema.user_functions, ["abs", "of_pair"]);
+    assert_eq!(schema.user_functions, ["abs", "citextrecv", "citextsend", "of_pair"]);
     assert_eq!((schema.user_operators, schema.user_casts), (vec!["<#>".into()], vec!["int4".into(), "pair".into()]));
 }
 

@@ -3,11 +3,11 @@
 use fenceline_config::Rule;
 use fenceline_schemas::coverage::{Target, WriteKind};
 
-use super::{Finding, Findings, Pipeline};
+use super::{Finding, Findings, Pipeline, types};
 use crate::{
     decode::TableName,
     profile::{Catalog, catalog::Table},
-    rules::{CascadeParent, PlannedRule, plan::SourcePlan},
+    rules::{CascadeParent, Doubt, PlannedRule, plan::SourcePlan},
 };
 
 /// Requires a prefix rule on each table whose writes cascade to this one. A tracked table needs none for a parent whose
@@ -26,8 +26,10 @@ pub fn judge(
     let by_delete = table.cascades_from.iter().map(|parent| (parent, WriteKind::Delete, "delete"));
     for (parent, write, word) in by_delete.chain(by_update.map(|parent| (parent, WriteKind::Update, "update"))) {
         if planned.is_tracked() && pipeline.is_some_and(|pipeline| arrives(catalog, parent, planned, pipeline)) {
+            let by_update =
+                write == WriteKind::Update || pipeline.is_some_and(|it| hides_new_keys(catalog, parent, it));
             followed.retain(|known| known.table != *parent);
-            followed.push(CascadeParent { table: parent.clone(), by_update: write == WriteKind::Update });
+            followed.push(CascadeParent { table: parent.clone(), by_update });
             continue;
         }
         let covers = |other: &Rule| {
@@ -61,5 +63,18 @@ fn arrives(catalog: &Catalog, parent: &str, planned: &PlannedRule, pipeline: &Pi
             && pipeline.connector.choice("skip.messages.without.change", "false") != "true"
             && (&route.dropped_by, &route.unwrapped_by, &route.unknown) == (&None, &None, &None)
             && planned.reads(&route.topic)
+    })
+}
+
+/// Whether two values of the parent's primary key may look alike to Debezium, which then sends a change of that key as
+/// an update.
+fn hides_new_keys(catalog: &Catalog, parent: &str, pipeline: &Pipeline<'_>) -> bool {
+    let keys = catalog
+        .tables
+        .get(parent)
+        .into_iter()
+        .flat_map(|table| table.primary_key.iter().filter_map(|name| table.column(name)));
+    keys.map(|column| (column, types::form_of(catalog.engine, column, pipeline.connector))).any(|(column, form)| {
+        matches!(form.doubt, Doubt::All(_) | Doubt::ZeroDate(_)) || types::is_lossy(column, &form)
     })
 }

@@ -54,6 +54,10 @@ impl<'a> Tracker<'a> {
         delivery: &Delivery,
         decoding: &Decoding,
     ) -> TableTags {
+        if let Some(table) = family.iter().flat_map(|family| &family.members).find(|table| table.has_empty_rows()) {
+            let detail = format!("{} has no column in the log, so Debezium drops its changes", table.full_name());
+            findings.fail("capture", detail, "give it a column, or take it off [source.tracked]").blind();
+        }
         let forms = family
             .filter(|_| !decoding.is_unsure && decoding.tables.is_some())
             .map(|family| tag_columns::judge(findings, &rule.table, listed, family, &delivery.tables, pipeline));

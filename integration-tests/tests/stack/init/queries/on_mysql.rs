@@ -17,6 +17,9 @@ fn mysql_gives_exact_tags_and_a_cascade_invalidates_the_tables_that_it_reaches()
     let server = stack.add_mariadb();
     let mut database = server.create_empty_database("cascaded");
     database.query_drop(SCHEMA).unwrap();
+    if !server.is_mysql {
+        database.query_drop("create table host (address inet6); create table page (url text, unique (url))").unwrap();
+    }
     let init = Init::new(&stack, &stack.connect, server.url("cascaded"));
     let printed = init.succeeds(&["--queries", "--exclude", "shop", "--apply"]);
     assert!(printed.contains("left   cascaded.old is not tracked"), "{printed}");
@@ -42,6 +45,9 @@ fn mysql_gives_exact_tags_and_a_cascade_invalidates_the_tables_that_it_reaches()
     expect("session:* log:*", "insert into session values ('secret', 'secret'); insert into log values ('secret')");
     expect("session:* log:*", "update session set id = 'secret too'; delete from log");
     expect("", "create temporary table scratch (id int); drop table scratch; create table later (id int primary key)");
+    if !server.is_mysql {
+        expect("", "insert into host values ('::1'); insert into page values ('a')");
+    }
     expect("log:... product:... review:... session:...", "revoke select on log from guest");
     let sent = everything_in(&stack, "fenceline_cascaded.changes");
     assert!(sent.contains("shop_id") && !sent.contains("secret") && !sent.contains("is_new"));

@@ -107,7 +107,7 @@ fn rerun_follows_migrations_beside_written_rules_and_unsafe_tables_are_left_out(
              create table audit_a (id int primary key, account int unique); create table gone (id int primary key);
              create unlogged table scratch (id int primary key); create table named (id int primary key, what regclass[]);
              create table derived (a int, b int generated always as (a) stored); create publication theirs;
-             create view everyone as table account",
+             create table empty (); create table twins (a int, \"A\" int); create view everyone as table account",
         )
         .unwrap();
     let init = Init::new(&stack, &stack.connect, server.url("migrated"));
@@ -120,7 +120,7 @@ fn rerun_follows_migrations_beside_written_rules_and_unsafe_tables_are_left_out(
         &(init.read("fenceline.toml") + "\n[[rule]]\ntable = 'public.account'\nkey = 'account:{login}'\n"),
     );
     let printed = init.succeeds(&APPLY);
-    for table in ["scratch", "named", "derived"] {
+    for table in ["scratch", "named", "derived", "empty", "twins"] {
         assert!(printed.contains(&format!("left   public.{table} is not tracked")), "{printed}");
     }
     let id = |database: &mut postgres::Client| {

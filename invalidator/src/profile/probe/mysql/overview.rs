@@ -111,6 +111,14 @@ pub fn read(session: &mut Session, known: &Known<'_>) -> Result<Overview, Access
 
     let links = links(session, known, server.flag(1), &mut overview.hidden_triggers)?;
     overview.set_relations(relations, &links);
+    // The server may have thousands of other databases. A statement that names an unknown table is not cached, and may
+    // change anything. So of their tables only one is kept for each name that could be taken for one of ours.
+    let schemas = known.schemas();
+    let ours = overview.relations.iter().filter(|relation| schemas.contains(&relation.schema));
+    let mut names: BTreeSet<_> = ours.map(|relation| relation.name.to_lowercase()).collect();
+    overview
+        .relations
+        .retain(|relation| schemas.contains(&relation.schema) || names.remove(&relation.name.to_lowercase()));
     Ok(overview)
 }
 
