@@ -249,8 +249,13 @@ fn judge_route(
     // The heartbeat's headers name the connector's run, so a transform that touches them is a doubt for tags too.
     let beside_rows = route.beside_rows.as_ref().filter(|_| !planned.is_tracked() || pipeline.alters_heartbeat);
     if let Some((transform, why)) = route.unknown.as_ref().or(beside_rows) {
+        let rerun = if route.unknown.is_none() {
+            "run `fenceline init --apply` again if it made the connector; or "
+        } else {
+            ""
+        };
         let fix = format!(
-            "keep {transform} from {name} with a TopicNameMatches predicate, or run a second connector without it"
+            "{rerun}keep {transform} from {name} with a TopicNameMatches predicate, or run a second connector without it"
         );
         findings.warn("transforms", format!("{transform} cannot be judged: {why}"), fix).unverified();
         delivery.is_altered = true;
