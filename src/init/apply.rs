@@ -18,6 +18,11 @@ use super::{
 };
 use crate::{check::check, cli::Init};
 
+const TURN_ON: &str = "Then turn the query cache on in the application, and watch it with `fenceline queries`:
+  Django: FENCELINE_QUERIES = True, beside Fenceline's middleware
+  Rails:  config.fenceline.queries = true
+  Go:     Fenceline's database/sql wrapper and HTTP middleware";
+
 /// Runs `init` without `--undo`. Returns `false` if the final `fenceline check` ran and failed.
 pub fn init(args: &Init, out: &mut impl Write) -> Result<bool> {
     let mut installation = Installation::open(args)?;
@@ -65,7 +70,9 @@ pub fn init(args: &Init, out: &mut impl Write) -> Result<bool> {
         step("give the database its id, which tells it from a clone")?;
         if args.apply {
             let sql = database_id::set_sql(installation.session.engine(), &installation.heartbeat, id);
-            installation.run_script(&sql).context("the id cannot be set; run this as the user who ran setup.sql")?;
+            installation.run_script(&sql).context(
+                "the id cannot be set; run this as the user who ran setup.sql, and leave its table at most one row",
+            )?;
         }
     }
     let Some(connector) = connector else {
@@ -106,6 +113,9 @@ pub fn init(args: &Init, out: &mut impl Write) -> Result<bool> {
     writeln!(out, "{report}\n\nWith FENCELINE_DATABASE_URL set to the database's URL, start:")?;
     for role in ["invalidator", "sidecar"] {
         writeln!(out, "  fenceline {role} --config {}", path.display())?;
+    }
+    if !source.tracked.is_empty() {
+        writeln!(out, "{TURN_ON}")?;
     }
     Ok(report.count(Status::Fail) == 0)
 }
