@@ -6,11 +6,11 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 CARGO_TEST := cargo test --locked --workspace $(if $(filter containers,$(FENCELINE_TEST_BACKEND)),--features containers)
 export PATH := $(PATH):$(CURDIR)/.stack/venv/bin
 # Helm and the stock clients take minutes less to compile unoptimised.
-test test-build lint compat cluster databases frameworks sweep: export GOFLAGS += '-gcflags=all=-N -l -dwarf=false'
+test test-build lint compat cluster databases frameworks sweep statements: export GOFLAGS += '-gcflags=all=-N -l -dwarf=false'
 # So does librdkafka, the largest part of a first build.
-demo test test-build test-quick lint compat cluster databases frameworks sweep up: export CFLAGS ?= -O0 -g0
+demo test test-build test-quick lint compat cluster databases frameworks sweep statements up: export CFLAGS ?= -O0 -g0
 
-.PHONY: demo test test-build test-quick compat cluster databases frameworks lint up bench dist sweep simulate chaos chaos-order soak hammer fuzz
+.PHONY: demo test test-build test-quick compat cluster databases frameworks lint up bench dist sweep statements simulate chaos chaos-order soak hammer fuzz
 
 # The whole story on an embedded broker.
 demo:
@@ -45,6 +45,7 @@ databases: test-build
 	@$(INSTALL) servers postgresql-18 mysql-8.4 mysql-9 valkey-9
 	FENCELINE_TEST_SERVERS='postgresql-18 mysql-8.4 valkey-9' $(CARGO_TEST) --test stack -- --test-threads 4 init:: profile:: mariadb:: tier::
 	FENCELINE_TEST_SERVERS='postgresql-18 mysql-9' $(CARGO_TEST) --test stack -- --test-threads 4 mysql mariadb untouched profile::types
+	FENCELINE_TEST_SERVERS='postgresql-18 mysql-8.4' $(CARGO_TEST) --test sql
 
 # The Python client's tests, and Django's own, on Django 6. It needs micromamba.
 frameworks: test-build
@@ -89,6 +90,11 @@ simulate:
 	@$(INSTALL) build
 	cargo run --locked --release --package fenceline-simulation
 	python3 integration-tests/simulation/plant.py
+
+# 100,000 random statements and writes on each database, and then the bugs that they must catch in the analysis.
+statements: test-build
+	FENCELINE_SWEEP=1 $(CARGO_TEST) --test sql -- --nocapture
+	python3 integration-tests/simulation/plant_analysis.py
 
 # The fault campaign, twenty minutes of load, and a hundred million checked reads from shared memory.
 chaos soak hammer:

@@ -46,6 +46,7 @@ pub use scenarios::{
 pub use servers::{
     certificates::CertificateAuthority,
     connect::Connect,
+    folders::Folders,
     issuer,
     kafka::{Broker, SASL_PASSWORD},
     mariadb::MariaDb,

@@ -2,5 +2,7 @@
 
 mod parsers;
 pub mod seeds;
+mod statements;
 
 pub use parsers::{bus_record, event, http, map, resp, snapshot, template};
+pub use statements::sql;

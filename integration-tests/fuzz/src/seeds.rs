@@ -3,7 +3,7 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::Value;
 
-use crate::parsers;
+use crate::{parsers, statements};
 
 /// A parser to fuzz, with its seeds.
 pub struct Target {
@@ -69,7 +69,7 @@ fn event_input(line: &str) -> Option<Vec<u8>> {
     Some([vec![key.len().try_into().ok()?], key, value].concat())
 }
 
-pub fn targets() -> [Target; 7] {
+pub fn targets() -> [Target; 8] {
     let commands =
         COMMANDS.iter().flat_map(|line| [line.split(',').map(resp_array).collect(), line.replace(',', "\n") + "\n"]);
     let snapshot = include_bytes!("../../../sidecar/core/golden/snapshot.v1.bin");
@@ -92,6 +92,7 @@ pub fn targets() -> [Target; 7] {
             seeds: CAPTURES.iter().flat_map(|capture| capture.lines()).filter_map(event_input).collect(),
         },
         Target { name: "map", run: parsers::map, seeds: vec![include_bytes!("../../../clients/map.v1.bin").into()] },
+        Target { name: "sql", run: statements::sql, seeds: statements::seeds() },
         Target { name: "template", run: parsers::template, seeds: templates.map(Vec::from).into() },
         Target {
             name: "bus_record",

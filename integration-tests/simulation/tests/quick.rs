@@ -38,7 +38,8 @@ fn seed_decides_everything() {
 #[test]
 fn each_planted_bug_still_has_its_place() {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
-    for (name, bug) in include_str!("../bugs.toml").parse::<toml::Table>().unwrap() {
+    let lists = [include_str!("../bugs.toml"), include_str!("../analysis_bugs.toml")];
+    for (name, bug) in lists.iter().flat_map(|list| list.parse::<toml::Table>().unwrap()) {
         let source = std::fs::read_to_string(root.join(bug["file"].as_str().unwrap())).unwrap();
         assert_eq!(source.matches(bug["right"].as_str().unwrap()).count(), 1, "{name}");
     }

@@ -3,6 +3,7 @@
 pub(crate) mod backend;
 pub(crate) mod certificates;
 pub(crate) mod connect;
+pub(crate) mod folders;
 pub mod issuer;
 pub(crate) mod java;
 pub(crate) mod kafka;

@@ -1,25 +1,23 @@
 //! PostgreSQL, Kafka and Connect together, and the further servers that a test may add.
 
 use std::{
-    fs::{self, Permissions},
-    os::unix::{fs::PermissionsExt, process::CommandExt},
+    fs,
     path::PathBuf,
-    process::{Child, Command, Stdio},
     sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
     thread,
 };
 
 use crate::{
-    checkout::repository,
     process::{Process, free_port},
     servers::{
         certificates::CertificateAuthority,
         connect::Connect,
+        folders::Folders,
         java::java_from,
         kafka::Broker,
         mariadb::MariaDb,
         postgres::Postgres,
-        versions::{chosen_build, debians_postgres},
+        versions::{debians_postgres, postgres_programs},
     },
 };
 
@@ -47,33 +45,17 @@ pub struct Stack {
     pub logs: PathBuf,
     data: PathBuf,
     ports: Ports,
-    /// Removes `data` once its input closes, which happens however this process ends.
-    _sweeper: Child,
+    folders: Folders,
 }
 
 /// If this stack fails to start, every test fails at once.
 static SHARED: LazyLock<RwLock<Stack>> = LazyLock::new(|| RwLock::new(Stack::start("test", Ports::any())));
 
-fn postgres_programs() -> PathBuf {
-    chosen_build("postgresql").unwrap_or_else(debians_postgres)
-}
-
 impl Stack {
     /// Logs go to `.stack/logs/<name>`, and stay until the next start.
     pub fn start(name: &str, ports: Ports) -> Stack {
-        let logs = repository(".stack/logs").join(name);
-        let _ = fs::remove_dir_all(&logs);
-        fs::create_dir_all(&logs).expect("the checkout is writable");
-        let data =
-            tempfile::Builder::new().prefix("fenceline-stack-").tempdir().expect("there is a temporary folder").keep();
-        // Under root, the servers that run as their own users make their folders in it.
-        if rustix::process::geteuid().is_root() {
-            fs::set_permissions(&data, Permissions::from_mode(0o1777)).expect("the folder is ours");
-        }
-        let mut sweeper = Command::new("sh");
-        sweeper.args(["-c", r#"cat; sleep 2; rm -rf "$0""#]).arg(&data).process_group(0);
-        let sweeper =
-            sweeper.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("sh runs");
+        let folders = Folders::new(name);
+        let (data, logs) = (folders.data.clone(), folders.logs.clone());
 
         let (postgres, kafka) = thread::scope(|scope| {
             let postgres = scope.spawn(|| {
@@ -97,7 +79,7 @@ impl Stack {
             logs,
             data,
             ports,
-            _sweeper: sweeper,
+            folders,
         }
     }
 
@@ -113,7 +95,7 @@ impl Stack {
 
     /// Starts another PostgreSQL. `settings` have the form `wal_level=logical`.
     pub fn add_postgres(&self, settings: &[&str]) -> Postgres {
-        Postgres::start(postgres_programs(), &self.data, &self.logs, free_port(), settings)
+        self.folders.start_postgres(settings)
     }
 
     /// Starts Debian's PostgreSQL, the oldest tested, whatever `FENCELINE_TEST_SERVERS` says.

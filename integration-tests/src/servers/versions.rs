@@ -19,3 +19,7 @@ pub(crate) fn debians_postgres() -> PathBuf {
     let newest = versions.map(|version| version.path().join("bin")).filter(|bin| bin.join("initdb").exists()).max();
     newest.expect("PostgreSQL is installed; `make test` does that")
 }
+
+pub(crate) fn postgres_programs() -> PathBuf {
+    chosen_build("postgresql").unwrap_or_else(debians_postgres)
+}

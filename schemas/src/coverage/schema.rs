@@ -25,6 +25,11 @@ pub struct Schema {
     pub user_casts: Vec<String>,
 }
 
+impl Schema {
+    /// Among `user_casts` if one of them is implicit, so that any statement may call it.
+    pub const ANY_TYPE: &str = "*";
+}
+
 /// A table, a view or a sequence.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Relation {
@@ -52,7 +57,7 @@ pub enum Tracking {
     VolatileColumn,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TrackedTable {
     /// The name in its tags, as `schema.table`.
     pub table: String,
@@ -60,6 +65,10 @@ pub struct TrackedTable {
     pub columns: Vec<String>,
     /// The columns for which every change invalidates the tags of the old value and the new.
     pub tag_columns: Vec<TagColumn>,
+    /// The columns that hold a date or a time zone, with or without a time.
+    pub dates: Vec<String>,
+    /// The columns that hold a time of day with no date. Converting one can read the clock.
+    pub times: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -23,19 +23,27 @@ impl Words {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Function {
     Pure,
+    /// Pure, and it can give a time of day.
+    MakesTime,
+    /// Pure, unless it is given a time of day.
+    CompletesTime,
     Clock,
     /// Chance, the session or the server.
     Volatile,
 }
 
 pub fn function(engine: Engine, name: &str) -> Option<Function> {
-    let (pure, clock, volatile) = match engine {
-        Engine::Postgres => (&POSTGRES_PURE, &POSTGRES_CLOCK, &POSTGRES_VOLATILE),
-        Engine::MySql => (&MYSQL_PURE, &MYSQL_CLOCK, &MYSQL_VOLATILE),
+    let own = match engine {
+        Engine::Postgres => {
+            [&POSTGRES_PURE, &POSTGRES_MAKES_TIME, &POSTGRES_COMPLETES_TIME, &POSTGRES_CLOCK, &POSTGRES_VOLATILE]
+        }
+        Engine::MySql => [&MYSQL_PURE, &MYSQL_MAKES_TIME, &MYSQL_COMPLETES_TIME, &MYSQL_CLOCK, &MYSQL_VOLATILE],
     };
-    [(&PURE, Function::Pure), (pure, Function::Pure), (clock, Function::Clock), (volatile, Function::Volatile)]
-        .into_iter()
-        .find_map(|(names, function)| names.has(name).then_some(function))
+    let kinds = [Function::Pure, Function::MakesTime, Function::CompletesTime, Function::Clock, Function::Volatile];
+    own.into_iter()
+        .zip(kinds)
+        .chain([(&PURE, Function::Pure)])
+        .find_map(|(names, kind)| names.has(name).then_some(kind))
 }
 
 /// The same for a function that is called with no parentheses.
@@ -57,7 +65,7 @@ static PURE: Words = Words::new(
      abs acos asin atan atan2 ceil ceiling cos cot degrees exp floor ln log log10 mod pi pow power radians round sign
      sin sqrt tan ascii bit_length char_length character_length chr concat concat_ws format left length lower lpad
      ltrim md5 octet_length position regexp_instr regexp_like regexp_replace regexp_substr repeat replace reverse
-     right rpad rtrim substr substring trim upper date json_array json_object",
+     right rpad rtrim substr substring trim upper json_array json_object",
 );
 
 static POSTGRES_PURE: Words = Words::new(
@@ -66,8 +74,8 @@ static POSTGRES_PURE: Words = Words::new(
      cbrt div gcd lcm num_nonnulls num_nulls scale trunc width_bucket
      btrim decode encode initcap overlay quote_ident quote_literal regexp_count regexp_match regexp_matches
      regexp_split_to_array sha224 sha256 sha384 sha512 split_part starts_with string_to_array strpos to_hex translate
-     age date_bin date_part date_trunc isfinite justify_days justify_hours justify_interval make_date make_interval
-     make_time make_timestamp make_timestamptz timezone to_char to_date to_number to_timestamp
+     age date date_bin date_part date_trunc isfinite justify_days justify_hours justify_interval make_date make_interval
+     make_timestamp make_timestamptz to_char to_date to_number to_timestamp
      array array_append array_cat array_dims array_length array_lower array_ndims array_position array_positions
      array_prepend array_remove array_replace array_to_string array_upper cardinality generate_series unnest
      array_to_json json_array_elements json_array_elements_text json_array_length json_build_array json_build_object
@@ -80,6 +88,13 @@ static POSTGRES_PURE: Words = Words::new(
      phraseto_tsquery plainto_tsquery setweight to_tsquery to_tsvector ts_headline ts_rank ts_rank_cd
      websearch_to_tsquery",
 );
+
+static POSTGRES_MAKES_TIME: Words = Words::new("make_time");
+static POSTGRES_COMPLETES_TIME: Words = Words::new("timezone");
+
+/// Their results are no text.
+pub static POSTGRES_GIVES_DATE: Words =
+    Words::new("date date_bin date_trunc make_date make_timestamp make_timestamptz timezone to_date to_timestamp");
 
 static POSTGRES_CLOCK: Words = Words::new(
     "clock_timestamp current_time current_timestamp localtime localtimestamp now statement_timestamp timeofday
@@ -101,19 +116,22 @@ static MYSQL_PURE: Words = Words::new(
     "group_concat json_arrayagg json_objectagg std if ifnull isnull bin bit_count conv crc32 log2 oct truncate
      char elt field find_in_set from_base64 hex insert instr lcase locate mid ord quote sha sha1 sha2 soundex space
      strcmp substring_index to_base64 ucase unhex bin_to_uuid uuid_to_bin inet_aton inet_ntoa inet6_aton inet6_ntoa
-     adddate convert_tz date_add date_format date_sub datediff day dayname dayofmonth dayofweek dayofyear from_days
-     from_unixtime hour last_day makedate microsecond minute month monthname period_add period_diff quarter second
-     subdate time_format time_to_sec timestamp timestampadd timestampdiff to_days to_seconds unix_timestamp week
-     weekday weekofyear year yearweek
+     hour microsecond minute period_add period_diff second time_format time_to_sec
      json_contains json_contains_path json_depth json_extract json_keys json_length json_overlaps json_quote
      json_remove json_search json_set json_type json_unquote json_valid json_value",
 );
 
-/// Those of the last line can give a time of day, which takes today's date when it meets a date.
+static MYSQL_MAKES_TIME: Words = Words::new("addtime maketime sec_to_time str_to_date subtime time timediff");
+
+static MYSQL_COMPLETES_TIME: Words = Words::new(
+    "adddate convert_tz date date_add date_format date_sub datediff day dayname dayofmonth dayofweek dayofyear from_days
+     from_unixtime last_day makedate month monthname quarter subdate timestamp timestampadd timestampdiff to_days
+     to_seconds unix_timestamp week weekday weekofyear year yearweek",
+);
+
 static MYSQL_CLOCK: Words = Words::new(
     "curdate current_date current_time current_timestamp curtime localtime localtimestamp now sysdate utc_date
-     utc_time utc_timestamp
-     addtime maketime sec_to_time str_to_date subtime time timediff",
+     utc_time utc_timestamp",
 );
 
 static MYSQL_VOLATILE: Words = Words::new(
@@ -136,10 +154,10 @@ pub fn is_operator(engine: Engine, symbol: &str) -> bool {
 pub enum Type {
     /// An integer or a UUID, which keeps the value of a constant that can pin.
     Key,
-    /// It reads the clock if it is given a word such as `today`, or in MySQL a time of day.
+    /// With or without a time.
     Date,
-    /// It may read the clock whatever it is given.
-    Clock,
+    /// A time of day.
+    Time,
     Other,
 }
 
@@ -164,7 +182,6 @@ pub fn type_of(engine: Engine, name: &str) -> Option<(Type, &str)> {
         "char" | "character" => "bpchar",
         "character varying" => "varchar",
         "time without time zone" => "time",
-        "time with time zone" => "timetz",
         "timestamp without time zone" => "timestamp",
         "timestamp with time zone" => "timestamptz",
         name => name,
@@ -172,22 +189,14 @@ pub fn type_of(engine: Engine, name: &str) -> Option<(Type, &str)> {
     let kind = match (name, engine) {
         ("int2" | "int4" | "int8" | "uuid", Engine::Postgres) => Type::Key,
         ("date" | "timestamp", _)
-        | ("time" | "timestamptz" | "daterange" | "tsrange" | "tstzrange", Engine::Postgres)
+        | ("timestamptz" | "daterange" | "tsrange" | "tstzrange", Engine::Postgres)
         | ("datetime", Engine::MySql) => Type::Date,
-        ("timetz", Engine::Postgres) | ("time", Engine::MySql) => Type::Clock,
+        ("time", _) => Type::Time,
         (_, Engine::Postgres) if POSTGRES_OTHER.has(name) => Type::Other,
         (_, Engine::MySql) if MYSQL_OTHER.has(name) => Type::Other,
         _ => return None,
     };
     Some((kind, name))
-}
-
-/// Functions whose result can be cast to a date without the clock.
-pub fn gives_date(engine: Engine, name: &str) -> bool {
-    static POSTGRES: Words =
-        Words::new("date date_bin date_trunc make_date make_timestamp make_timestamptz timezone to_date to_timestamp");
-    static MYSQL: Words = Words::new("concat convert_tz date date_format from_days from_unixtime last_day makedate");
-    if engine == Engine::Postgres { POSTGRES.has(name) } else { MYSQL.has(name) }
 }
 
 pub static SYSTEM_COLUMNS: Words = Words::new("cmax cmin ctid tableoid xmax xmin");

@@ -37,6 +37,9 @@ static TRANSACTION: Words = Words::new(
 pub fn of(schema: &Schema, sql: &[u8]) -> Option<TableSet> {
     let (engine, mut changed) = (schema.engine, None);
     let is_mysql = engine == Engine::MySql;
+    if schema.user_casts.iter().any(|name| name == Schema::ANY_TYPE) {
+        return None;
+    }
     // The session's settings are not known, so every reading counts that they could lead to.
     let both_if = |may_differ: bool, usual: bool| [usual, !usual].into_iter().take(1 + usize::from(may_differ));
     for backslash_escapes in both_if(sql.contains(&b'\\'), is_mysql) {

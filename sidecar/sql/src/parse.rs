@@ -54,6 +54,9 @@ pub fn query(shape: &str, schema: &Schema, session: &Session) -> Result<Box<Quer
     if lexemes.len() > MAX_LEXEMES || lexemes.iter().filter(|lexeme| lexeme.is("join")).count() > MAX_JOINS {
         return Err(Refusal::TooLarge);
     }
+    if schema.user_casts.iter().any(|name| name == Schema::ANY_TYPE) {
+        return Err(Refusal::Cast("a type that a user's implicit cast applies to".into()));
+    }
     let mut slots = 0..;
     let tokens = (0..lexemes.len()).map(|at| {
         let (before, after) = (near(lexemes, at, -1), near(lexemes, at, 1));

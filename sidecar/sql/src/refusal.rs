@@ -55,7 +55,7 @@ impl Refusal {
                 ("unknown_table", "If the table is new, run `fenceline init --queries`. System tables are not cached.")
             }
             Refusal::UntrackedTable(_) => ("untracked_table", "Run `fenceline init --queries` to track the table."),
-            Refusal::UnverifiedTable(_) => ("unverified_table", "Run `fenceline doctor`, which says what is missing."),
+            Refusal::UnverifiedTable(_) => ("unverified_table", "Run `fenceline check`, which says what is missing."),
             Refusal::View(_) => ("view", "Select from the tables behind it."),
             Refusal::RowSecurity(_) => ("row_security", "Cache the value under a key of your own that names the user."),
             Refusal::VolatileColumn(_) => ("volatile_column", "Store that column's value, or move it to a view."),

@@ -10,7 +10,11 @@ use fenceline_schemas::{
 
 use super::{Findings, Tables, tag_columns};
 use crate::{
-    profile::{Catalog, catalog::TableKind, overview::Overview},
+    profile::{
+        Catalog,
+        catalog::{Table, TableKind},
+        overview::Overview,
+    },
     rules::{PlannedRule, TagForm},
 };
 
@@ -52,6 +56,8 @@ fn build(catalog: &Catalog, overview: &Overview, database: &str, listed: &Listed
                 table: name,
                 columns: table.columns.iter().map(|column| column.name.clone()).collect(),
                 tag_columns: tag_columns.clone(),
+                dates: columns_of(table, &["date", "datetime", "timestamp", "timestamptz", "timetz"]),
+                times: columns_of(table, &["time", "timetz"]),
             }),
             (Some(_), _) => Tracking::Unverified,
         };
@@ -67,4 +73,9 @@ fn build(catalog: &Catalog, overview: &Overview, database: &str, listed: &Listed
         user_operators: overview.user_operators.iter().cloned().collect(),
         user_casts: overview.user_casts.iter().cloned().collect(),
     }
+}
+
+fn columns_of(table: &Table, kinds: &[&str]) -> Vec<String> {
+    let columns = table.columns.iter().filter(|column| kinds.contains(&column.kind.as_str()));
+    columns.map(|column| column.name.clone()).collect()
 }

@@ -26,11 +26,13 @@ pub fn schema(engine: Engine) -> Schema {
             table: format!("{schema}.{name}"),
             columns: ["id", "k", "u", "n", "s", "at", "clock", "total"].map(String::from).into(),
             tag_columns: vec![tag("id", TagKind::Integer), tag("k", TagKind::Integer), tag("u", TagKind::Uuid)],
+            dates: vec!["at".into()],
+            times: Vec::from_iter((name == "e").then(|| "clock".into())),
         };
         relation(schema, name, Tracking::Tracked(table))
     };
     let mut relations =
-        Vec::from(["a", "b", "c", "Mixed", "pg_class", "tables", "triggered"].map(|name| table("app", name)));
+        Vec::from(["a", "b", "c", "e", "Mixed", "pg_class", "tables", "triggered"].map(|name| table("app", name)));
     relations.extend([
         table("other", "a"),
         table("other", "d"),

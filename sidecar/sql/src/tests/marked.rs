@@ -109,4 +109,17 @@ fn operators_and_casts_of_users_are_refused_also_where_they_are_implied() {
     }
     assert_eq!(fixture.verdict("select *, count(*), s::text from a where n > 1", &[]), "a:*");
     assert_eq!(fixture.analyzer.changes(&fixture.schema, b"select s::int from a"), TableSet::ALL);
+    fixture.schema = Arc::new(Schema { user_casts: names(&[Schema::ANY_TYPE]), ..schema(Engine::Postgres) });
+    assert_eq!(fixture.verdict("select lower(n) from a", &[]), "cast");
+}
+
+#[test]
+fn docs_list_every_refusal() {
+    let source = include_str!("../refusal.rs");
+    let cures = source.split("fn name_and_cure").nth(1).and_then(|rest| rest.split("impl fmt").next()).unwrap();
+    let names: Vec<_> = cures.split('"').skip(1).step_by(2).filter(|text| !text.contains(' ')).collect();
+    assert_eq!(names.len(), 20);
+    for name in names {
+        assert!(include_str!("../../../../docs/statements.md").contains(&format!("`{name}`")), "{name}");
+    }
 }

@@ -1,13 +1,13 @@
 //! Calls and casts: each must be built in, and must not read the clock.
 
 use sqlparser::ast::{
-    ArrayElemTypeDef, BinaryOperator, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentClause,
+    ArrayElemTypeDef, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentClause,
     FunctionArgumentList, FunctionArguments, WindowFrame, WindowFrameBound, WindowSpec, WindowType,
 };
 
 use super::{
-    facts::bare,
-    walker::{FOREIGN, Walked, Walker, parts},
+    syntax::{FOREIGN, Walked, parts},
+    walker::Walker,
 };
 use crate::{
     builtins::{self, Type},
@@ -37,8 +37,7 @@ impl Walker<'_> {
         };
         match (name.as_str(), arguments.as_slice()) {
             ("age", [_]) | ("unix_timestamp", []) => return Err(Refusal::Clock(name)),
-            ("date", [operand]) if !self.is_mysql() => self.check_date_cast(operand)?,
-            ("timestamp", [operand, ..]) => self.check_date_cast(operand)?,
+            ("date", [operand]) if !self.is_mysql() => self.clock.note_date_cast(operand)?,
             ("nullif", _) => self.operators(&["="])?,
             // These look for a cast from their argument's type.
             _ if name.contains("json") => self.check_user_cast("json").and(self.check_user_cast("jsonb"))?,
@@ -53,16 +52,19 @@ impl Walker<'_> {
     }
 
     /// Its name in lower case. `parse` has refused the names of users' functions.
-    fn pure_function(&self, function: &Function) -> Walked<String> {
+    fn pure_function(&mut self, function: &Function) -> Walked<String> {
         let parts = parts(&function.name)?;
         let name = parts.iter().map(|part| part.value.as_str()).collect::<Vec<_>>().join(".");
         let is_plain = matches!(parts.as_slice(), [name] if name.quote_style.is_none());
         match builtins::function(self.schema.engine, &name).filter(|_| is_plain) {
-            Some(builtins::Function::Pure) => Ok(name.to_ascii_lowercase()),
-            Some(builtins::Function::Clock) => Err(Refusal::Clock(name)),
-            Some(builtins::Function::Volatile) => Err(Refusal::Volatile(name)),
-            None => Err(Refusal::Function(name)),
+            Some(builtins::Function::Pure) => {}
+            Some(builtins::Function::MakesTime) => self.clock.has_time = true,
+            Some(builtins::Function::CompletesTime) => self.clock.completes_time = true,
+            Some(builtins::Function::Clock) => return Err(Refusal::Clock(name)),
+            Some(builtins::Function::Volatile) => return Err(Refusal::Volatile(name)),
+            None => return Err(Refusal::Function(name)),
         }
+        Ok(name.to_ascii_lowercase())
     }
 
     fn arguments<'e>(&mut self, list: &'e FunctionArgumentList) -> Walked<Vec<&'e Expr>> {
@@ -101,10 +103,12 @@ impl Walker<'_> {
 
     pub fn cast(&mut self, operand: &Expr, data_type: &DataType) -> Walked {
         self.expression(operand)?;
-        match self.type_of(data_type)? {
-            Type::Key | Type::Other => Ok(()),
-            Type::Date => self.check_date_cast(operand),
-            Type::Clock => Err(Refusal::Clock("a cast to a time of day".into())),
+        let kind = self.type_of(data_type)?;
+        self.clock.has_time |= kind == Type::Time;
+        self.clock.completes_time |= kind == Type::Date && self.is_mysql();
+        match kind {
+            Type::Date | Type::Time if !self.is_mysql() => self.clock.note_date_cast(operand),
+            Type::Date | Type::Time | Type::Key | Type::Other => Ok(()),
         }
     }
 
@@ -128,17 +132,5 @@ impl Walker<'_> {
         // The name of an array's type is that of its elements after an underscore.
         let is_named = |name: &String| name.trim_start_matches('_') == type_name;
         if self.schema.user_casts.iter().any(is_named) { Err(Refusal::Cast(type_name.into())) } else { Ok(()) }
-    }
-
-    /// PostgreSQL reads the clock for a text such as `today`, which a row may hold. MySQL does for a time of day.
-    fn check_date_cast(&self, operand: &Expr) -> Walked {
-        let is_safe = match bare(operand) {
-            Expr::Value(_) | Expr::TypedString(_) | Expr::AtTimeZone { timestamp: _, time_zone: _ } => true,
-            Expr::Cast { kind: _, expr: _, data_type, format: _ } => self.type_of(data_type)? == Type::Date,
-            Expr::BinaryOp { left: _, op: BinaryOperator::Plus | BinaryOperator::Minus, right: _ } => !self.is_mysql(),
-            Expr::Function(function) => builtins::gives_date(self.schema.engine, &self.pure_function(function)?),
-            _ => false,
-        };
-        if is_safe { Ok(()) } else { Err(Refusal::Clock("a cast to a date from a value of unknown type".into())) }
     }
 }

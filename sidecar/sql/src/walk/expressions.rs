@@ -1,18 +1,15 @@
 //! Expressions: each must depend on nothing but its columns, its constants and its subqueries.
 
 use sqlparser::ast::{
-    AccessExpr, Array, BinaryOperator, CaseWhen, CastKind, Expr, InTarget, Interval, Subscript, TypedString,
+    AccessExpr, Array, BinaryOperator, CaseWhen, CastKind, Expr, Ident, InTarget, Interval, Subscript, TypedString,
     UnaryOperator, Value, ValueWithSpan,
 };
 
-use super::walker::{FOREIGN, Walked, Walker, require};
-use crate::{builtins::Words, refusal::Refusal};
-
-/// Where `sqlparser` takes one of these for a column, it has misread the statement.
-static RESERVED: Words = Words::new(
-    "all and as between case distinct else from group having in is join like limit not on or order select then union
-     using when where with",
-);
+use super::{
+    syntax::{FOREIGN, Walked, column_name, require},
+    walker::Walker,
+};
+use crate::refusal::Refusal;
 
 impl Walker<'_> {
     pub fn all<'e>(&mut self, exprs: impl IntoIterator<Item = &'e Expr>) -> Walked {
@@ -27,6 +24,19 @@ impl Walker<'_> {
         })
     }
 
+    /// An expression whose value is only returned, sorted or grouped by.
+    pub fn unconverted(&mut self, expr: &Expr) -> Walked {
+        match column_name(expr) {
+            Some(name) => self.column(&Vec::from_iter(name)),
+            None => self.expression(expr),
+        }
+    }
+
+    fn operand_column(&mut self, name: &[&Ident]) -> Walked {
+        name.last().into_iter().for_each(|column| self.clock.note_use(column));
+        self.column(name)
+    }
+
     fn binary(&mut self, left: &Expr, operator: &BinaryOperator, right: &Expr) -> Walked {
         self.operator(operator)?;
         self.expression(left)?;
@@ -39,7 +49,10 @@ impl Walker<'_> {
     /// Anywhere else, MySQL's `INTERVAL 1 DAY + a` may take in the conditions that follow it.
     pub fn interval_or_expression(&mut self, expr: &Expr) -> Walked {
         match expr {
-            Expr::Interval(interval) if self.is_mysql() => self.expression(&interval.value),
+            Expr::Interval(interval) if self.is_mysql() => {
+                self.clock.completes_time = true;
+                self.expression(&interval.value)
+            }
             _ => self.expression(expr),
         }
     }
@@ -68,11 +81,8 @@ impl Walker<'_> {
         // The operators that PostgreSQL calls for it, and its operands.
         let (operators, operands): (&[&str], Vec<&Expr>) = match expr {
             Expr::Value(value) => return constant(value),
-            Expr::Identifier(name) if name.quote_style.is_none() && RESERVED.has(&name.value) => {
-                return Err(Refusal::Unparsable);
-            }
-            Expr::Identifier(name) => return self.column(&[name]),
-            Expr::CompoundIdentifier(parts) => return self.column(&Vec::from_iter(parts)),
+            Expr::Identifier(name) => return self.operand_column(&[name]),
+            Expr::CompoundIdentifier(parts) => return self.operand_column(&Vec::from_iter(parts)),
             Expr::CompoundFieldAccess { root, access_chain } => return self.subscripted(root, access_chain),
             Expr::Function(function) => return self.call(function),
             Expr::Subquery(query) | Expr::Exists { subquery: query, negated: _ } => return self.query(query),
@@ -108,7 +118,6 @@ impl Walker<'_> {
             | Expr::IsNotUnknown(expr)
             | Expr::UnaryOp { op: UnaryOperator::Not, expr }
             | Expr::Collate { expr, collation: _ }
-            | Expr::Extract { field: _, syntax: _, expr }
             | Expr::Ceil { expr, field: _ }
             | Expr::Floor { expr, field: _ } => (&[], vec![expr]),
             Expr::UnaryOp { op: UnaryOperator::Minus, expr } => (&["-"], vec![expr]),
@@ -139,7 +148,14 @@ impl Walker<'_> {
             Expr::RLike { negated: _, expr, pattern: other, regexp: _ } | Expr::Position { expr, r#in: other } => {
                 (&[], vec![expr, other])
             }
-            Expr::AtTimeZone { timestamp, time_zone } => (&[], vec![timestamp, time_zone]),
+            Expr::Extract { field: _, syntax: _, expr } => {
+                self.clock.completes_time |= self.is_mysql();
+                (&[], vec![expr])
+            }
+            Expr::AtTimeZone { timestamp, time_zone } => {
+                self.clock.completes_time = true;
+                (&[], vec![timestamp, time_zone])
+            }
             Expr::Substring { expr, substring_from, substring_for, special: _, shorthand: _ } => {
                 (&[], substring_from.iter().chain(substring_for).chain([expr]).map(Box::as_ref).collect())
             }
@@ -170,7 +186,7 @@ impl Walker<'_> {
                 name.push(part);
                 chain = rest;
             }
-            self.column(&name)?;
+            self.operand_column(&name)?;
         } else {
             self.expression(root)?;
         }

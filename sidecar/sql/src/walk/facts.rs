@@ -3,7 +3,10 @@
 use fenceline_schemas::coverage::TagKind;
 use sqlparser::ast::{Array, BinaryOperator, Expr, Ident, InTarget, UnaryOperator, Value};
 
-use super::walker::{Item, Walker};
+use super::{
+    syntax::bare,
+    walker::{Item, Walker},
+};
 use crate::{
     builtins::Type,
     pins::{Column, Fact, Operand},
@@ -103,14 +106,6 @@ impl Walker<'_> {
             _ => None,
         }
     }
-}
-
-/// Without its parentheses.
-pub fn bare(mut expr: &Expr) -> &Expr {
-    while let Expr::Nested(inner) = expr {
-        expr = inner;
-    }
-    expr
 }
 
 /// The operands of a chain of one operator, from left to right.

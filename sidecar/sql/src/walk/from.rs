@@ -7,7 +7,8 @@ use sqlparser::ast::{
 
 use super::{
     facts::Scope,
-    walker::{FOREIGN, Item, Walked, Walker, parts, require},
+    syntax::{FOREIGN, Walked, parts, require},
+    walker::{Item, Walker},
 };
 use crate::{
     pins::{Keeps, Tree},
@@ -73,7 +74,7 @@ impl<'a> Walker<'a> {
             }
             JoinConstraint::Using(_) | JoinConstraint::Natural => {
                 self.operators(&["="])?;
-                scope.merges_columns = true;
+                (scope.merges_columns, self.clock.uses_all) = (true, true);
                 Vec::new()
             }
             JoinConstraint::None => Vec::new(),
@@ -123,6 +124,7 @@ impl<'a> Walker<'a> {
         let item = match alias {
             // A list of names renames the columns by their places.
             Some(TableAlias { explicit: _, name, columns, at: None }) => {
+                self.clock.uses_all |= !columns.is_empty();
                 Item { table: item.table.filter(|_| columns.is_empty()), ..unknown_columns(&name.value) }
             }
             Some(_) => return Err(FOREIGN),
@@ -171,13 +173,12 @@ impl<'a> Walker<'a> {
 
     /// The system's tables are not listed, so the search ends where one of them could have the name.
     fn search(&self, name: &str) -> Option<&'a Relation> {
-        let may_hide = |schema: &str| match schema {
-            _ if self.is_mysql() => false,
-            "pg_catalog" => false,
-            _ => name.starts_with("pg_") || schema.starts_with("pg_") || schema == "information_schema",
+        let may_hide = |schema: &str| {
+            let is_system = schema.starts_with("pg_") || schema == "information_schema";
+            !self.is_mysql() && (name.starts_with("pg_") || (is_system && schema != "pg_catalog"))
         };
-        let path = self.session.search_path.iter().take_while(|schema| !may_hide(schema));
-        path.into_iter().find_map(|schema| self.relation(schema, name))
+        let path = self.session.search_path.iter();
+        path.take_while(|schema| !may_hide(schema)).find_map(|schema| self.relation(schema, name))
     }
 
     fn refer(&mut self, relation: &'a Relation) -> Walked<Item<'a>> {

@@ -2,10 +2,12 @@
 //! error here until someone has judged it.
 
 mod calls;
+mod clock;
 mod expressions;
 mod facts;
 mod from;
 mod queries;
+mod syntax;
 mod walker;
 
 pub use walker::references;

@@ -6,7 +6,10 @@ use sqlparser::ast::{
     SelectItemQualifiedWildcardKind, SetExpr, SetOperator, SetQuantifier, Values, WildcardAdditionalOptions, With,
 };
 
-use super::walker::{FOREIGN, Walked, Walker, require};
+use super::{
+    syntax::{FOREIGN, Walked, column_name, require},
+    walker::Walker,
+};
 use crate::{plan::MAX_TAGS, refusal::Refusal};
 
 impl Walker<'_> {
@@ -28,7 +31,7 @@ impl Walker<'_> {
         }
         require(for_clause.is_none() && settings.is_none() && format_clause.is_none() && pipe_operators.is_empty())?;
         let outer_ctes = self.ctes.len();
-        with.iter().try_for_each(|with| self.with(with))?;
+        with.iter().try_for_each(|with| self.deeper(|walker| walker.with(with)))?;
         self.body(body)?;
         match order_by {
             Some(OrderBy { kind: OrderByKind::Expressions(keys), interpolate: None }) => self.order(keys)?,
@@ -130,7 +133,8 @@ impl Walker<'_> {
             Some(Distinct::All | Distinct::Distinct) | None => {}
         }
         projection.iter().try_for_each(|item| self.select_item(item))?;
-        self.all(groups.iter().chain(having))?;
+        groups.iter().try_for_each(|key| self.unconverted(key))?;
+        self.all(having)?;
         named_window.iter().try_for_each(|NamedWindowDefinition(_, window)| match window {
             NamedWindowExpr::WindowSpec(window) => self.window(window),
             NamedWindowExpr::NamedWindow(_) => Ok(()),
@@ -139,9 +143,17 @@ impl Walker<'_> {
 
     fn select_item(&mut self, item: &SelectItem) -> Walked {
         match item {
+            SelectItem::UnnamedExpr(expr) if self.is_outermost() => self.unconverted(expr),
+            SelectItem::ExprWithAlias { expr, alias } if self.is_outermost() => {
+                if let Some([.., column]) = column_name(expr) {
+                    self.clock.note_alias(alias, column);
+                }
+                self.unconverted(expr)
+            }
             SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, alias: _ } => self.expression(expr),
             SelectItem::Wildcard(options)
             | SelectItem::QualifiedWildcard(SelectItemQualifiedWildcardKind::ObjectName(_), options) => {
+                self.clock.uses_all |= !self.is_outermost();
                 require(matches!(
                     options,
                     WildcardAdditionalOptions {
@@ -163,7 +175,7 @@ impl Walker<'_> {
     pub fn order(&mut self, keys: &[OrderByExpr]) -> Walked {
         keys.iter().try_for_each(|OrderByExpr { expr, options: OrderByOptions { sort, nulls_first: _ }, with_fill }| {
             require(with_fill.is_none() && matches!(sort, None | Some(OrderBySort::Asc | OrderBySort::Desc)))?;
-            self.expression(expr)
+            self.unconverted(expr)
         })
     }
 }

@@ -6,16 +6,25 @@ use fenceline_schemas::{
     coverage::{Schema, TrackedTable},
     engine::Engine,
 };
-use sqlparser::ast::{Ident, ObjectName, Query};
+use sqlparser::ast::{Ident, Query};
 
-use crate::{builtins, input::Session, pins, plan::Reference, refusal::Refusal};
+use super::{clock::Clock, syntax::Walked};
+use crate::{
+    builtins::{self, Words},
+    input::Session,
+    pins,
+    plan::Reference,
+    refusal::Refusal,
+};
 
-pub type Walked<T = ()> = Result<T, Refusal>;
-
-/// The refusal for what only other databases have, or what is too rare to be worth judging.
-pub const FOREIGN: Refusal = Refusal::Unsupported("syntax that the analysis does not know");
 /// A chain such as `a OR b OR c` is as deep as it is long.
 const MAX_DEPTH: usize = 600;
+
+/// Where `sqlparser` takes one of these for a column, it has misread the statement.
+static RESERVED: Words = Words::new(
+    "all and as between case distinct else from group having in is join like limit not on or order select then union
+     using when where with",
+);
 
 pub struct Walker<'a> {
     pub schema: &'a Schema,
@@ -27,6 +36,7 @@ pub struct Walker<'a> {
     pub ctes: Vec<(String, bool)>,
     /// Each `t.c`, which PostgreSQL reads as the call `c(t)` if there is no such column.
     pub fields: BTreeSet<(String, String)>,
+    pub clock: Clock,
     pub fuel: usize,
     depth: usize,
 }
@@ -50,17 +60,26 @@ pub fn references<'a>(query: &Query, schema: &'a Schema, session: &'a Session) -
         items: Vec::new(),
         ctes: Vec::new(),
         fields: BTreeSet::new(),
+        clock: Clock::default(),
         fuel: pins::FUEL,
         depth: 0,
     };
     walker.query(query)?;
     walker.fields.iter().try_for_each(|(item, field)| walker.check_field(item, field))?;
+    let tables: Vec<_> = walker.references.iter().map(|reference| reference.table).collect();
+    let items: Vec<_> = walker.items.iter().map(|item| (&*item.name, item.table.map(|(_, table)| table))).collect();
+    walker.clock.check(schema.engine == Engine::MySql, &tables, &items)?;
     if walker.references.is_empty() { Err(Refusal::NoTable) } else { Ok(walker.references) }
 }
 
 impl Walker<'_> {
     pub fn is_mysql(&self) -> bool {
         self.schema.engine == Engine::MySql
+    }
+
+    /// Whether this is the `SELECT` whose rows go to the client as they are.
+    pub fn is_outermost(&self) -> bool {
+        self.depth == 1
     }
 
     pub fn deeper<T>(&mut self, walk: impl FnOnce(&mut Self) -> Walked<T>) -> Walked<T> {
@@ -83,9 +102,10 @@ impl Walker<'_> {
         a == b || (self.is_mysql() && (a.eq_ignore_ascii_case(b) || !a.is_ascii() || !b.is_ascii()))
     }
 
-    /// Notes the use of a column, or of whatever else such a name can mean.
+    /// A column, or whatever else such a name can mean.
     pub fn column(&mut self, name: &[&Ident]) -> Walked {
         match name {
+            [word] if word.quote_style.is_none() && RESERVED.has(&word.value) => return Err(Refusal::Unparsable),
             _ if self.is_mysql() => {}
             [.., column] if builtins::SYSTEM_COLUMNS.has(&column.value) => {
                 return Err(Refusal::UnknownColumn(column.value.clone()));
@@ -111,12 +131,4 @@ impl Walker<'_> {
             false => Err(Refusal::UnknownColumn(format!("{item}.{field}"))),
         }
     }
-}
-
-pub fn require(is_known: bool) -> Walked {
-    if is_known { Ok(()) } else { Err(FOREIGN) }
-}
-
-pub fn parts(name: &ObjectName) -> Walked<Vec<&Ident>> {
-    name.0.iter().map(|part| part.as_ident().ok_or(FOREIGN)).collect()
 }

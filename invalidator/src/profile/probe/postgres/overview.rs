@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use fenceline_schemas::coverage::Schema;
+
 use crate::{
     AccessError,
     database::Session,
@@ -68,8 +70,10 @@ pub fn read(session: &mut Session) -> Result<Overview, AccessError> {
         of_extension("pg_operator", "o.oid")
     );
     let casts = format!(
-        "select lower(typname) from pg_cast c join pg_proc p on p.oid = castfunc join pg_type t on t.oid in (castsource, casttarget)
+        "select case castcontext when 'e' then lower(typname) else '{}' end
+         from pg_cast c join pg_proc p on p.oid = castfunc join pg_type t on t.oid in (castsource, casttarget)
          where c.oid >= 16384 and ({is_unknown} or p.provolatile <> 'i' or not {})",
+        Schema::ANY_TYPE,
         of_extension("pg_cast", "c.oid")
     );
     let mut names =
