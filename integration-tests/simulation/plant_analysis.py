@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from plant import COPY, ROOT, TARGET, copy_source
@@ -31,14 +32,18 @@ def build(bugs: dict[str, dict[str, str]]) -> str:
 def main() -> None:
     bugs = tomllib.loads(Path(__file__).with_name("analysis_bugs.toml").read_text())
     test = build(bugs)
-    missed = 0
-    for name in sys.argv[1:] or bugs:
-        environment = os.environ | {"FENCELINE_BUG": name, "FENCELINE_SWEEP": "1"}
+
+    def is_caught(name: str) -> bool:
+        seed = str(1000 + list(bugs).index(name))
+        environment = os.environ | {"FENCELINE_BUG": name, "FENCELINE_SEED": seed, "FENCELINE_SWEEP": "1"}
         run = subprocess.run([test, bugs[name]["test"]], env=environment, capture_output=True, text=True, check=False)
         violations = [line for line in run.stdout.splitlines() if line.startswith("violation")]
-        missed += not violations
         print(f"{name}: {violations[0] if violations else 'NOT CAUGHT'}", flush=True)
-    sys.exit(1 if missed else 0)
+        return bool(violations)
+
+    with ThreadPoolExecutor(4) as pool:
+        caught = list(pool.map(is_caught, sys.argv[1:] or bugs))
+    sys.exit(0 if all(caught) else 1)
 
 
 if __name__ == "__main__":

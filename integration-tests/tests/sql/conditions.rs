@@ -124,7 +124,10 @@ impl Writer<'_> {
         let sql = match self.dice.below(20) {
             0 => format!("{quote}{}{quote}.{quote}{name}{quote}", item.name),
             1 => format!("({}.{})", item.name, name.to_uppercase()),
-            2 if item.name.starts_with('t') => format!("s{}.{}.{name}", 1 + self.dice.below(2), item.name),
+            // MariaDB 10.11 crashes on such a name beside a natural join.
+            2 if item.name.starts_with('t') && !self.dice.is_mysql() => {
+                format!("s{}.{}.{name}", 1 + self.dice.below(2), item.name)
+            }
             3 | 4 => name.into(),
             5..12 if scope.own.len() == 1 => name.into(),
             _ => format!("{}.{name}", item.name),

@@ -15,16 +15,21 @@ use fenceline_integration_tests::Folders;
 
 use crate::database::Database;
 
+/// Runs with different seeds can go on at once.
+fn folders(server: &str) -> Folders {
+    Folders::new(&format!("sql-{server}{}", std::env::var("FENCELINE_SEED").unwrap_or_default()))
+}
+
 #[test]
 fn postgres_changes_no_result_without_invalidating_one_of_its_tags() {
-    let folders = Folders::new("sql-postgres");
+    let folders = folders("postgres");
     let server = folders.start_postgres(&["wal_level=logical", "jit=off"]);
     oracle::run(Database::postgres(&server));
 }
 
 #[test]
 fn mariadb_changes_no_result_without_invalidating_one_of_its_tags() {
-    let folders = Folders::new("sql-mariadb");
+    let folders = folders("mariadb");
     let server = folders.start_mariadb();
     oracle::run(Database::mysql(&server));
 }

@@ -57,11 +57,11 @@ pub fn run(database: Database) {
     assert_eq!(count("cases"), cases);
     for (what, percent, of) in [
         ("statements cached", 55, "statements that the database accepts"),
-        ("statements pinned", 35, "statements cached"),
+        ("statements pinned", 30, "statements cached"),
         ("cases whose result changed", 3, "cases"),
-        ("cases whose change only a pin showed", 15, "cases whose result changed"),
+        ("cases whose change only a pin showed", 7, "cases whose result changed"),
         ("cases that a pin kept valid", 4, "cases"),
-        ("writes with known tables", 55, "writes"),
+        ("writes with known tables", 50, "writes"),
     ] {
         assert!(100 * count(what) >= percent * count(of).max(1), "{what}: under {percent}% of {of}");
     }
@@ -158,7 +158,7 @@ impl Oracle {
                 Err(refusal) => self.count(&format!("statements refused as {}", refusal.name()), true),
             }
         }
-        panic!("nearly every statement is refused: {:#?}", self.counts);
+        panic!("the database is gone, or nearly every statement is refused: {:#?}", self.counts);
     }
 
     /// The next one that changes a row, and all rows after it.

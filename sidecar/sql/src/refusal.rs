@@ -41,29 +41,29 @@ impl Refusal {
     }
 
     fn name_and_cure(&self) -> (&'static str, &'static str) {
-        const BUILT_IN: &str = "Use a built-in one, or do that step in the application.";
+        const BUILT_IN: &str = "use a built-in one, or do that step in the application";
         match self {
-            Refusal::TooLarge => ("too_large", "Split the statement, or shorten its lists."),
-            Refusal::Unparsable => ("unparsable", "If the database accepts it, write it in standard SQL."),
-            Refusal::Unsupported(_) => ("unsupported", "Write the statement without it."),
-            Refusal::SqlMode(_) => ("sql_mode", "Take that mode out of the connection's sql_mode."),
-            Refusal::Parameters => ("parameters", "Pass one parameter for each placeholder."),
-            Refusal::NotARead => ("not_a_read", "Send each SELECT by itself. Writes always go to the database."),
-            Refusal::LockingRead => ("locking_read", "Leave the lock out if the read does not need it."),
-            Refusal::NoTable => ("no_table", "Nothing to do: a health check must reach the database."),
+            Refusal::TooLarge => ("too_large", "split the statement, or shorten its lists"),
+            Refusal::Unparsable => ("unparsable", "if the database accepts it, write it in standard SQL"),
+            Refusal::Unsupported(_) => ("unsupported", "write the statement without it"),
+            Refusal::SqlMode(_) => ("sql_mode", "take that mode out of the connection's sql_mode"),
+            Refusal::Parameters => ("parameters", "pass one parameter for each placeholder"),
+            Refusal::NotARead => ("not_a_read", "send each SELECT by itself; writes always go to the database"),
+            Refusal::LockingRead => ("locking_read", "leave the lock out if the read does not need it"),
+            Refusal::NoTable => ("no_table", "none is needed: a health check must reach the database"),
             Refusal::UnknownTable(_) => {
-                ("unknown_table", "If the table is new, run `fenceline init --queries`. System tables are not cached.")
+                ("unknown_table", "if the table is new, run `fenceline init --queries`; system tables are not cached")
             }
-            Refusal::UntrackedTable(_) => ("untracked_table", "Run `fenceline init --queries` to track the table."),
-            Refusal::UnverifiedTable(_) => ("unverified_table", "Run `fenceline check`, which says what is missing."),
-            Refusal::View(_) => ("view", "Select from the tables behind it."),
-            Refusal::RowSecurity(_) => ("row_security", "Cache the value under a key of your own that names the user."),
-            Refusal::VolatileColumn(_) => ("volatile_column", "Store that column's value, or move it to a view."),
+            Refusal::UntrackedTable(_) => ("untracked_table", "run `fenceline init --queries` to track the table"),
+            Refusal::UnverifiedTable(_) => ("unverified_table", "run `fenceline status`, which says what is missing"),
+            Refusal::View(_) => ("view", "select from the tables behind it"),
+            Refusal::RowSecurity(_) => ("row_security", "cache the value under a key of your own that names the user"),
+            Refusal::VolatileColumn(_) => ("volatile_column", "store that column's value, or move it to a view"),
             Refusal::UnknownColumn(_) => {
-                ("unknown_column", "A new column is known soon. System columns are not cached.")
+                ("unknown_column", "none is needed: a new column is known soon, and system columns are not cached")
             }
-            Refusal::Clock(_) => ("clock", "Pass the time as a parameter, rounded so that it repeats."),
-            Refusal::Volatile(_) => ("volatile", "Pass the value as a parameter."),
+            Refusal::Clock(_) => ("clock", "pass the time as a parameter, rounded so that it repeats"),
+            Refusal::Volatile(_) => ("volatile", "pass the value as a parameter"),
             Refusal::Function(_) => ("function", BUILT_IN),
             Refusal::Operator(_) => ("operator", BUILT_IN),
             Refusal::Cast(_) => ("cast", BUILT_IN),
