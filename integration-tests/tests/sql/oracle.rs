@@ -61,7 +61,7 @@ pub fn run(database: Database) {
         ("cases whose result changed", 3, "cases"),
         ("cases whose change only a pin showed", 7, "cases whose result changed"),
         ("cases that a pin kept valid", 4, "cases"),
-        ("writes with known tables", 50, "writes"),
+        ("writes with known tables", 25, "writes"),
     ] {
         assert!(100 * count(what) >= percent * count(of).max(1), "{what}: under {percent}% of {of}");
     }

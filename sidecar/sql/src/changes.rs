@@ -152,8 +152,8 @@ impl Targets<'_> {
                 _ if skipped > 0 || lexeme == Symbol("(") || near(lexemes, at, -1) == Symbol(".") => {}
                 _ if lexeme.is("table") || (lexeme.is("only") && self.schema.engine == Engine::Postgres) => {}
                 _ if expects_table => expects_table = self.target(&lexemes[at..]).map(|_| false)?,
-                _ if near(lexemes, at, 1) == Symbol(".") || near(lexemes, at, -1) == Symbol("@") => {}
-                _ if lexeme.is_any(&["set", "where"]) => break,
+                _ if near(lexemes, at, -1) == Symbol("@") => {}
+                _ if lexeme.is_any(&["set", "where"]) && near(lexemes, at, 1) != Symbol(".") => break,
                 _ if lexeme.is_any(&["join", "straight_join"]) => (expects_table, has_join) = (true, true),
                 _ => expects_table = lexeme == Symbol(",") || (lexeme.is("using") && !has_join),
             }
