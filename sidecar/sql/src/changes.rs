@@ -37,6 +37,9 @@ static TRANSACTION: Words = Words::new(
 pub fn of(schema: &Schema, sql: &[u8]) -> Option<TableSet> {
     let (engine, mut changed) = (schema.engine, None);
     let is_mysql = engine == Engine::MySql;
+    if schema.user_casts.iter().any(|name| name == Schema::ANY_TYPE) {
+        return None;
+    }
     // The session's settings are not known, so every reading counts that they could lead to.
     let both_if = |may_differ: bool, usual: bool| [usual, !usual].into_iter().take(1 + usize::from(may_differ));
     for backslash_escapes in both_if(sql.contains(&b'\\'), is_mysql) {
@@ -149,8 +152,8 @@ impl Targets<'_> {
                 _ if skipped > 0 || lexeme == Symbol("(") || near(lexemes, at, -1) == Symbol(".") => {}
                 _ if lexeme.is("table") || (lexeme.is("only") && self.schema.engine == Engine::Postgres) => {}
                 _ if expects_table => expects_table = self.target(&lexemes[at..]).map(|_| false)?,
-                _ if near(lexemes, at, 1) == Symbol(".") || near(lexemes, at, -1) == Symbol("@") => {}
-                _ if lexeme.is_any(&["set", "where"]) => break,
+                _ if near(lexemes, at, -1) == Symbol("@") => {}
+                _ if lexeme.is_any(&["set", "where"]) && near(lexemes, at, 1) != Symbol(".") => break,
                 _ if lexeme.is_any(&["join", "straight_join"]) => (expects_table, has_join) = (true, true),
                 _ => expects_table = lexeme == Symbol(",") || (lexeme.is("using") && !has_join),
             }
