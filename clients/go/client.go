@@ -1,6 +1,8 @@
 // Package fenceline reads through a Fenceline sidecar. It handles leases, versions, STALE answers, the budget and a
 // missing sidecar. Concurrent callers of a key share one load, and most hits come from the map: memory that the sidecar
 // shares with its clients.
+//
+// Connector and Middleware cache the queries of database/sql, with no keys and no rules. GetOrLoad caches any other value.
 package fenceline
 
 import (
@@ -37,7 +39,8 @@ type Row struct {
 // rows that have other keys, it names those with DependsOn.
 //
 // It may read other cached values, and its own value then ends with them. It must pass those reads the context that
-// it was given, or one made from it: a read with any other context cannot be followed.
+// it was given, or one made from it: a read with any other context cannot be followed. The same goes for the queries that
+// it runs through a Connector, and with Complete they stand in for a rule.
 type Loader func(ctx context.Context) (Row, error)
 
 // ManyLoader is a Loader for several keys. It leaves out those that have no row. The cached values that it reads
@@ -58,6 +61,10 @@ type Stats struct {
 	Notices uint64
 	// Unreachable counts reads that found no sidecar.
 	Unreachable uint64
+	// QueryHits counts queries that the cache answered.
+	QueryHits uint64
+	// QueryMisses counts queries that ran on the database, and whose results were wanted for the cache.
+	QueryMisses uint64
 }
 
 // Client is safe for concurrent use.
@@ -70,12 +77,21 @@ type Client struct {
 	flights     flights
 	limiter     limiter
 	unreachable atomic.Uint64
+
+	queries    *querySocket
+	checkTexts checkTexts
+	changes    changes
+	routes     routes
+	warnings   warnings
+	// The sidecar's max_lag. Zero until a connection has been checked.
+	maxLagMs               atomic.Int64
+	queryHits, queryMisses atomic.Uint64
 }
 
 // New connects on first use, so the sidecar need not be there yet.
 func New(options Options) *Client {
 	options = options.withDefaults()
-	session := newMapSession(options)
+	session, queries := newMapSession(options), newQuerySocket(options)
 	return &Client{
 		session:     session,
 		reads:       newPool(options),
@@ -83,6 +99,11 @@ func New(options Options) *Client {
 		writes:      newPool(options),
 		flights:     flights{byKey: map[string]*flight{}, epoch: session.epoch},
 		limiter:     limiter{perSecond: options.FallThroughPerSecond},
+		queries:     queries,
+		checkTexts:  checkTexts{byDialect: map[dialect]keptTexts{}},
+		changes:     changes{socket: queries},
+		routes:      routes{byName: map[string]*route{}},
+		warnings:    warnings{logged: map[string]bool{}},
 	}
 }
 
@@ -152,7 +173,7 @@ func (c *Client) readMap(s *scope, key string) (value []byte, ok bool, err error
 
 // Invalidate drops the key, and the values that depend on it, in this pod at once and then in the others. Call it
 // after a commit to read your own write. It returns the position on the bus, for Token.WithPosition, or "" if the
-// invalidation is only queued for it.
+// invalidation is only queued for it. Under Middleware the user's token gets that position by itself.
 func (c *Client) Invalidate(ctx context.Context, key string) (string, error) {
 	replies, err := c.writes.call(ctx, []string{"FL.DEL", key})
 	c.flights.forgetAll()
@@ -163,14 +184,23 @@ func (c *Client) Invalidate(ctx context.Context, key string) (string, error) {
 	} else if refusal, ok := replies[0].(RefusedError); ok {
 		return "", refusal
 	}
-	position, _ := replies[0].([]byte)
-	return string(position), nil
+	position := textOf(replies[0])
+	if request := scopeOf(ctx).request; request != nil {
+		request.notePosition(position)
+	}
+	return position, nil
 }
 
 // Stats returns the counts so far.
 func (c *Client) Stats() Stats {
 	mapHits, ended := c.session.counts()
-	return Stats{MapHits: mapHits, Notices: ended, Unreachable: c.unreachable.Load()}
+	return Stats{
+		MapHits:     mapHits,
+		Notices:     ended,
+		Unreachable: c.unreachable.Load(),
+		QueryHits:   c.queryHits.Load(),
+		QueryMisses: c.queryMisses.Load(),
+	}
 }
 
 // Close ends the connections, and unmaps the shared memory. Later reads act as if there were no sidecar.
@@ -178,5 +208,6 @@ func (c *Client) Close() {
 	c.reads.close()
 	c.nestedReads.close()
 	c.writes.close()
+	c.queries.pool.close()
 	c.session.close()
 }

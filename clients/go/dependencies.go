@@ -34,9 +34,10 @@ func KeyDependsOn(ctx context.Context, key string, keys ...string) {
 
 // The dependencies that one call of a loader has declared. The loader may use several goroutines.
 type dependencies struct {
-	mutex sync.Mutex
-	ofAll []string
-	byKey map[string][]string
+	mutex      sync.Mutex
+	ofAll      []string
+	byKey      map[string][]string
+	isComplete bool
 }
 
 type dependenciesKey struct{}
@@ -52,6 +53,12 @@ func dependenciesIn(ctx context.Context) *dependencies {
 		panic("fenceline: dependencies are named inside a loader, with the context that the loader was given")
 	}
 	return declared
+}
+
+func (d *dependencies) saysComplete() bool {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	return d.isComplete
 }
 
 // The key's dependencies, sorted and without duplicates, which would count towards the sidecar's limit.

@@ -18,7 +18,7 @@ func (c *Client) load(ctx context.Context, s *scope, missing []*read, loader bat
 	defer open.end()
 	loading, declared := withDependencies(loading)
 	rows := loader(loading, keys)
-	receipts, mayFill := open.end()
+	inputs, mayFill := open.end()
 
 	var fills [][]string
 	for i, row := range rows {
@@ -36,7 +36,7 @@ func (c *Client) load(ctx context.Context, s *scope, missing []*read, loader bat
 		case hasFailed:
 			s.enclosing.addReceipt(r.receipt)
 		case mayFill && r.lease != "":
-			fills = append(fills, fillCommand(s, r, row, declared.of(r.key), receipts))
+			fills = append(fills, fillCommand(s, r, row, declared, inputs))
 		default:
 			s.enclosing.forbidFills()
 		}
@@ -46,11 +46,9 @@ func (c *Client) load(ctx context.Context, s *scope, missing []*read, loader bat
 
 // A refused fill is no error. It costs the next reader a miss, and the enclosing loaders their fills.
 func (c *Client) sendFills(ctx context.Context, s *scope, fills [][]string) {
-	// A fill may evict, so report the latest reads from the map first. Inside a loader, its own fill does that.
+	// Inside a loader, its own fill makes the report.
 	if len(fills) > 0 && !s.isNested() {
-		if report := c.session.reportLocal(); len(report.sample) > 0 {
-			fills = append([][]string{report.command()}, fills...)
-		}
+		fills = c.afterReport(fills...)
 	}
 	for from := 0; from < len(fills); from += maxPipeline {
 		replies, err := c.writes.call(ctx, fills[from:min(from+maxPipeline, len(fills))]...)
@@ -61,17 +59,29 @@ func (c *Client) sendFills(ctx context.Context, s *scope, fills [][]string) {
 	}
 }
 
+// A fill may evict, so the latest reads from the map are reported first.
+func (c *Client) afterReport(fills ...[]string) [][]string {
+	if report := c.session.reportLocal(); len(report.sample) > 0 {
+		return append([][]string{report.command()}, fills...)
+	}
+	return fills
+}
+
 // A version belongs to one row, so it is not sent with dependencies.
-func fillCommand(s *scope, r *read, row loaded, dependencies, receipts []string) []string {
+func fillCommand(s *scope, r *read, row loaded, declared *dependencies, inputs loadInputs) []string {
+	dependencies, isComplete := declared.of(r.key), inputs.areWhole && declared.saysComplete()
 	words := []string{"FL.SET", r.key, string(row.Value), "LEASE", r.lease}
 	if row.err != nil {
 		words = append(words, "ABSENT")
-	} else if row.Version != nil && len(dependencies) == 0 {
+	} else if row.Version != nil && len(dependencies) == 0 && !isComplete {
 		words = append(words, "VERSION", strconv.FormatInt(*row.Version, 10))
 	}
-	words = appendCounted(appendCounted(words, "DEPENDS", dependencies), "USES", receipts)
-	if r.earlierMs > 0 {
-		words = append(words, "EARLIER", strconv.FormatInt(r.earlierMs, 10))
+	words = appendCounted(appendCounted(words, "DEPENDS", dependencies), "USES", inputs.receipts)
+	if words = appendCounted(words, "TAGS", inputs.tags); isComplete {
+		words = append(words, "COMPLETE")
+	}
+	if earlierMs := max(r.earlierMs, inputs.earlierMs); earlierMs > 0 {
+		words = append(words, "EARLIER", strconv.FormatInt(earlierMs, 10))
 	}
 	if s.isNested() {
 		words = append(words, "RECEIPT")

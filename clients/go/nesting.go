@@ -9,19 +9,22 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 )
 
 // The most receipts that the sidecar takes with a fill.
-const maxReceipts = 256
+const maxReceipts = 2048
 
 // One call of a loader, which may use several goroutines.
 type openLoad struct {
 	client *Client
 	// Sorted.
-	keys []string
+	keys  []string
+	began time.Duration
 
 	mutex    sync.Mutex
 	receipts []string
+	queries  loadQueries
 	// It used a value that its fill cannot name, so nothing would end its own value in time.
 	isUnstorable bool
 	isEnded      bool
@@ -29,18 +32,31 @@ type openLoad struct {
 
 // Returns the context for a loader of these keys.
 func (c *Client) beginLoad(ctx context.Context, s scope, keys []string) (context.Context, *openLoad) {
-	load := &openLoad{client: c, keys: slices.Clone(keys)}
+	load := &openLoad{client: c, keys: slices.Clone(keys), began: now()}
 	slices.Sort(load.keys)
 	s.enclosing = append(slices.Clip(s.enclosing), load)
 	return s.attach(ctx), load
 }
 
-// Returns the receipts for the loader's fills. It may be called again.
-func (l *openLoad) end() (receipts []string, mayFill bool) {
+// What a loader read, for its fills.
+type loadInputs struct {
+	receipts, tags []string
+	// There are some, and they stand for every statement.
+	areWhole  bool
+	earlierMs int64
+}
+
+// It may be called again.
+func (l *openLoad) end() (inputs loadInputs, mayFill bool) {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	l.isEnded = true
-	return l.receipts, !l.isUnstorable
+	inputs = loadInputs{receipts: l.receipts, tags: l.queries.sortedTags()}
+	inputs.areWhole = !l.queries.isUnproved && len(inputs.receipts)+len(inputs.tags) > 0
+	if l.queries.earlier > 0 {
+		inputs.earlierMs = l.queries.earlier.Milliseconds() + 1
+	}
+	return inputs, !l.isUnstorable
 }
 
 func (l *openLoad) hasEnded() bool {
@@ -59,10 +75,17 @@ func (e enclosingLoads) isLoading(client *Client, key string) bool {
 	})
 }
 
-// An empty receipt is that of a value with nothing to track.
-func (e enclosingLoads) addReceipt(receipt string) {
+func (e enclosingLoads) update(change func(*openLoad)) {
 	for _, l := range e {
 		l.mutex.Lock()
+		change(l)
+		l.mutex.Unlock()
+	}
+}
+
+// An empty receipt is that of a value with nothing to track.
+func (e enclosingLoads) addReceipt(receipt string) {
+	e.update(func(l *openLoad) {
 		if receipt != "" && !slices.Contains(l.receipts, receipt) {
 			if len(l.receipts) < maxReceipts {
 				l.receipts = append(l.receipts, receipt)
@@ -70,8 +93,7 @@ func (e enclosingLoads) addReceipt(receipt string) {
 				l.isUnstorable = true
 			}
 		}
-		l.mutex.Unlock()
-	}
+	})
 }
 
 // Takes the replies to fills that asked for a receipt.
@@ -86,9 +108,5 @@ func (e enclosingLoads) addFills(replies []any) {
 }
 
 func (e enclosingLoads) forbidFills() {
-	for _, l := range e {
-		l.mutex.Lock()
-		l.isUnstorable = true
-		l.mutex.Unlock()
-	}
+	e.update(func(l *openLoad) { l.isUnstorable = true })
 }

@@ -13,9 +13,9 @@ import (
 type Options struct {
 	// Socket is resp.sock in FENCELINE_SIDECAR_SOCKET_DIR, or in /run/fenceline.
 	Socket string
-	// Connections is the most for each of reads, reads inside loaders, and fills: 16. Shared memory takes one more.
+	// Connections is the most for each of reads, reads inside loaders, fills, and queries: 16. Shared memory takes one more.
 	Connections int
-	// Timeout is how long the sidecar may take to answer: 5 s. Keep it above twice any origin_timeout.
+	// Timeout is how long the sidecar may take to answer: 5 s. Keep it above twice any origin_timeout. A query waits 1 s at most.
 	Timeout time.Duration
 	// FallThroughPerSecond is the loads a second while there is no sidecar: 100. Negative allows none.
 	FallThroughPerSecond int

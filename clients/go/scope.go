@@ -1,4 +1,4 @@
-// What a read learns from its context: the user's writes, an earlier database read, and the loaders that it is inside.
+// What a read learns from its context: the user's writes, an earlier database read, and the request and loaders that it is inside.
 
 package fenceline
 
@@ -18,7 +18,7 @@ func WithToken(ctx context.Context, token Token) context.Context {
 
 // WithEarlierRead returns a context whose loaders may use what was read from the database since that time, as in a
 // transaction that began then. Take the time before the first query. A value is not cached if its key or a dependency
-// has changed since.
+// has changed since. The scope's hits in the query cache count as such reads too, each with its age.
 func WithEarlierRead(ctx context.Context, at time.Time) context.Context {
 	s := scopeOf(ctx)
 	if s.firstRead == nil || at.Before(*s.firstRead) {
@@ -28,9 +28,13 @@ func WithEarlierRead(ctx context.Context, at time.Time) context.Context {
 }
 
 type scope struct {
+	// The writes from before the request.
 	token     Token
 	firstRead *time.Time
 	enclosing enclosingLoads
+	// Nil outside Middleware, WithQueryCache and WithoutQueryCache.
+	request         *request
+	wantsQueryCache bool
 }
 
 type scopeKey struct{}
@@ -45,17 +49,31 @@ func scopeOf(ctx context.Context) scope {
 	if !ok {
 		return scope{}
 	}
-	return scope{s.token.unexpired(), s.firstRead, slices.DeleteFunc(slices.Clone(s.enclosing), (*openLoad).hasEnded)}
+	current := *s
+	current.token, current.enclosing = s.token.unexpired(), slices.DeleteFunc(slices.Clone(s.enclosing), (*openLoad).hasEnded)
+	return current
+}
+
+func (s *scope) usesQueryCache() bool { return s.wantsQueryCache && !s.request.hasLocked.Load() }
+
+// The writes that a value other than a query's result must show. Any commit counts, whatever its tables.
+func (s *scope) valueToken() Token {
+	if s.request != nil {
+		if own := s.request.token(); own != (Token{}) {
+			return s.token.Merge(own)
+		}
+	}
+	return s.token
 }
 
 func (s *scope) isNested() bool { return len(s.enclosing) > 0 }
 
 // Whether the read may take its value from the map or from another caller's load. Neither gives a receipt or is known
 // to have a token's writes, and loaders that waited for each other would deadlock.
-func (s *scope) mayShare() bool { return !s.isNested() && s.token == Token{} }
+func (s *scope) mayShare() bool { return !s.isNested() && s.valueToken() == Token{} }
 
 func (s *scope) getCommand(key string) []string {
-	words := append([]string{"FL.GET", key}, s.token.options()...)
+	words := append([]string{"FL.GET", key}, s.valueToken().options()...)
 	if s.isNested() {
 		words = append(words, "RECEIPT")
 	}
@@ -67,5 +85,9 @@ func (s *scope) earlierMs() int64 {
 	if s.firstRead == nil {
 		return 0
 	}
-	return max(time.Since(*s.firstRead).Milliseconds()+1, 0)
+	firstRead := *s.firstRead
+	if s.request != nil {
+		firstRead = s.request.earliestRead(firstRead)
+	}
+	return max(time.Since(firstRead).Milliseconds()+1, 0)
 }

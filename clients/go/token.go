@@ -20,7 +20,9 @@ const (
 type Token struct {
 	// Milliseconds since 1970, or zero.
 	committedMs int64
-	position    position
+	// The tables that were not written, so that a token with only a time stands for all tables.
+	spared   tableSet
+	position position
 }
 
 // A place on the bus, unless notedMs is zero.
@@ -43,6 +45,7 @@ func (t Token) WithPosition(text string) Token {
 // ParseToken reads what String wrote. The text need not be trusted: if it is malformed the result is the zero Token,
 // and a time in the future counts as now.
 func ParseToken(text string) Token {
+	text, suffix, hasTables := strings.Cut(text, "~")
 	fields, nowMs := strings.SplitN(text, "_", 3), unixMs()
 	committedMs, ok := parseTime(fields[0], nowMs)
 	token, notedMs := Token{committedMs: committedMs}, committedMs
@@ -54,6 +57,11 @@ func ParseToken(text string) Token {
 	if ok && len(fields) > 1 {
 		token.position, ok = parsePosition(fields[1], notedMs)
 	}
+	if ok && hasTables {
+		var tables tableSet
+		tables, ok = parseTables(suffix)
+		token = token.withTables(tables)
+	}
 	if !ok {
 		return Token{}
 	}
@@ -62,10 +70,15 @@ func ParseToken(text string) Token {
 
 // String returns text that is safe in a cookie, a header or a URL, and that every Fenceline client reads.
 func (t Token) String() string {
-	if t = t.unexpired(); t.position.notedMs != 0 {
-		return fmt.Sprintf("%d_%s_%d", t.committedMs, t.position, t.position.notedMs)
+	t = t.unexpired()
+	text := strconv.FormatInt(t.committedMs, 10)
+	if t.position.notedMs != 0 {
+		text += fmt.Sprintf("_%s_%d", t.position, t.position.notedMs)
 	}
-	return strconv.FormatInt(t.committedMs, 10)
+	if t.spared != (tableSet{}) {
+		text += "~" + t.tables().String()
+	}
+	return text
 }
 
 // Merge returns a token for the writes of both.
@@ -78,7 +91,23 @@ func (t Token) Merge(other Token) Token {
 	if older.bus == newer.bus {
 		newer.offset = max(older.offset, newer.offset)
 	}
-	return Token{max(t.committedMs, other.committedMs), newer}
+	merged := Token{committedMs: max(t.committedMs, other.committedMs), position: newer}
+	return merged.withTables(t.tables().union(other.tables()))
+}
+
+// The tables that were written.
+func (t Token) tables() tableSet {
+	if t.committedMs == 0 {
+		return tableSet{}
+	}
+	return t.spared.complement()
+}
+
+func (t Token) withTables(written tableSet) Token {
+	if t.committedMs != 0 {
+		t.spared = written.complement()
+	}
+	return t
 }
 
 func (t Token) unexpired() Token {
@@ -87,7 +116,7 @@ func (t Token) unexpired() Token {
 	}
 	nowMs := unixMs()
 	if nowMs-t.committedMs > commitLifeMs {
-		t.committedMs = 0
+		t.committedMs, t.spared = 0, tableSet{}
 	}
 	if nowMs-t.position.notedMs > positionLifeMs {
 		t.position = position{}
@@ -104,6 +133,17 @@ func (t Token) options() (words []string) {
 		words = append(words, "AFTER", t.position.String())
 	}
 	return words
+}
+
+// The since and tables of FL.QUERY.
+func (t Token) queryCondition() (sinceMs int64, written tableSet) {
+	if written = t.tables(); written != (tableSet{}) {
+		return t.committedMs, written
+	} else if t.position.notedMs != 0 {
+		// An invalidation follows a commit, and the key's loader must not take the old row from the query cache.
+		return t.position.notedMs, allTables
+	}
+	return 0, written
 }
 
 func (p position) String() string { return fmt.Sprintf("%016x-%d", p.bus, p.offset) }

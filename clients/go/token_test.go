@@ -4,6 +4,7 @@ package fenceline
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 )
 
@@ -47,5 +48,25 @@ func TestTokensMergeToTheLaterOfEachPartAndAPositionLapsesFirst(t *testing.T) {
 		if a.Merge(b).String() != c[2] || b.Merge(a).String() != c[2] {
 			t.Errorf("%q gave %v and %v", c, a.Merge(b), b.Merge(a))
 		}
+	}
+}
+
+func TestTokensMergeTheirTablesAndOneWithoutASuffixStandsForAll(t *testing.T) {
+	ms := fmt.Sprint(unixMs())
+	placed := ms + "_" + bus + "-7_" + ms
+	for _, c := range [][3]string{
+		{ms + "~1", placed + "~0F0", placed + "~f1"}, {ms + "~1", ms, ms}, {ms + "~0", "0", ms + "~0"}, {ms + "~1", "1", ms + "~1"},
+		{ms + "~", ms + "~g", "0"}, {ms + "~1~1", ms + "~" + strings.Repeat("1", 65), "0"},
+	} {
+		a, b := ParseToken(c[0]), ParseToken(c[1])
+		if a.Merge(b).String() != c[2] || b.Merge(a).String() != c[2] {
+			t.Errorf("%q gave %v and %v", c, a.Merge(b), b.Merge(a))
+		}
+	}
+}
+
+func TestTableHasTheBitThatTheSidecarGivesIt(t *testing.T) {
+	if text := tableNamed("Product").String(); text != "20000000000000000000000000000000000000000000" {
+		t.Errorf("it is %s", text)
 	}
 }
