@@ -8,6 +8,8 @@ use std::{
 const COMMIT_LIFE_MS: u64 = 10 * 60 * 1000;
 /// Short, because a position from another cell is never reached, and every read with it misses.
 const POSITION_LIFE_MS: u64 = 30 * 1000;
+/// The clients that cache queries end a token with `~` and a set of tables, in hexadecimal.
+const MAX_TABLE_DIGITS: usize = 64;
 
 /// Stands for a user's writes, so that reads under [`Scope::with_token`](crate::Scope::with_token) show them in any pod.
 /// It lapses after ten minutes. The default stands for no writes.
@@ -37,12 +39,16 @@ impl Token {
     }
 
     /// Reads a token's text, which need not be trusted: if it is malformed the result is the default, and a time in the
-    /// future counts as now.
+    /// future counts as now. If it names the tables that were written, it is taken to stand for all tables.
     pub fn parse(text: &str) -> Token {
         Token::parse_at(text, unix_ms()).unwrap_or_default().unexpired()
     }
 
     fn parse_at(text: &str, now_ms: u64) -> Option<Token> {
+        let (text, tables) = text.split_once('~').unwrap_or((text, "0"));
+        if !(1..=MAX_TABLE_DIGITS).contains(&tables.len()) || !tables.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+            return None;
+        }
         let (mut fields, time) = (text.splitn(3, '_'), |text| Some(number(text, 10)?.min(now_ms)));
         let committed_ms = time(fields.next()?)?;
         let Some(position) = fields.next() else { return Some(Token { committed_ms, position: None }) };
@@ -135,6 +141,16 @@ mod tests {
             assert_eq!(Token::parse(text), Token::default(), "{text:?}");
         }
         assert_eq!(Token::default().to_string(), "0");
+    }
+
+    #[test]
+    fn token_that_names_tables_stands_for_all() {
+        let now_ms = unix_ms();
+        for bare in [now_ms.to_string(), format!("{now_ms}_{BUS}-7_{now_ms}")] {
+            let with = |tables: &str| Token::parse(&format!("{bare}~{tables}")).to_string();
+            assert_eq!(["0", "2aF", &"f".repeat(64)].map(with), [bare.as_str(); 3]);
+            assert_eq!(["", "g", "1~1", &"f".repeat(65)].map(with), ["0"; 4]);
+        }
     }
 
     #[test]
