@@ -17,6 +17,10 @@ fn quick_run_meets_every_fault_and_no_violation() {
         "hits with dependencies",
         "hits that may outlive max_lag",
         "hits of written values in the tier",
+        "hits on pages",
+        "hits after the user's own write",
+        "pages from earlier reads",
+        "pages from cached values",
         "stale answers",
         "fills refused",
         "bare fills stored",
@@ -27,6 +31,12 @@ fn quick_run_meets_every_fault_and_no_violation() {
     ] {
         assert!(total.0[what] > 1000, "{what}: {total:?}");
     }
+}
+
+/// A page was made from a bare fill whose miss had been forgotten, and counted that value as read when it arrived.
+#[test]
+fn seed_with_a_page_from_an_undated_value_has_no_violation() {
+    run(1371).unwrap();
 }
 
 #[test]
