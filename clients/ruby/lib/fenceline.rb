@@ -24,6 +24,12 @@ module Fenceline
     # Text that stands for this scope's writes so far, for the same user's next scope. Nil if there are none.
     def token = Scope.current.outgoing_token&.to_s
 
+    # Lets the block's SELECTs use the query cache, as those of a GET do. It does nothing while queries are off.
+    def cached_queries(&block) = Context.caching_queries(true, &block)
+
+    # Sends the block's SELECTs to the database.
+    def uncached_queries(&block) = Context.caching_queries(false, &block)
+
     # Adds dependencies to the loaders, +fetch+ blocks and view fragments around the call. The keys also end fragments
     # that miss later in the scope.
     def depends_on(*keys)

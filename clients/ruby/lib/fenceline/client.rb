@@ -52,7 +52,7 @@ module Fenceline
       return deliver(scope, *joined.result) if joined
 
       asked_at = Clock.now
-      fields = lookup(scope, key)
+      fields = copied(scope, key) || lookup(scope, key)
       return serve(scope, key, fields, asked_at, &load) if %w[hit absent].include?(fields["status"])
 
       deliver(scope, *answer_miss(scope, key, fields, arrived, &load))
@@ -90,6 +90,12 @@ module Fenceline
       # The thread that loaded it may have had no use for a receipt.
       scope.add_input(:unstored) if miss.receipt == "OK"
       value.dup
+    end
+
+    # A hit from shared memory, as +lookup+ would give it, or nil.
+    def copied(scope, key)
+      value, age_ms, receipt = (@sidecar.copy(key) if scope.unconditional?)
+      value && { "status" => "hit", "value" => Sidecar.text(value), "age_ms" => age_ms, "receipt" => receipt }
     end
 
     # The fields of the reply to FL.GET. There are none if the sidecar is unreachable or cannot cache the key.

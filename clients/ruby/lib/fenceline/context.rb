@@ -7,13 +7,22 @@ module Fenceline
   # fibers start with their creator's.
   class Context
     attr_reader :scope, :loads
+    # True or false inside a block that says whether queries use the cache, and otherwise nil.
+    attr_reader :caches_queries
 
-    def initialize(scope, loads)
+    def initialize(scope, loads, caches_queries)
       @scope = scope
       @loads = loads
+      @caches_queries = caches_queries
     end
 
-    EMPTY = new(nil, [].freeze)
+    EMPTY = new(nil, [].freeze, nil)
+
+    def in_scope(other) = Context.new(other, loads, caches_queries)
+
+    def in_load(miss) = Context.new(scope, [*loads.reject(&:closed), miss], caches_queries)
+
+    def self.caching_queries(wanted, &block) = with(new(current.scope, current.loads, wanted), &block)
 
     def self.with(context)
       outer = current

@@ -3,6 +3,8 @@
 require "json"
 require "active_support/message_verifier"
 require "rack"
+require_relative "query_link"
+require_relative "route"
 require_relative "scope"
 
 module Fenceline
@@ -11,6 +13,7 @@ module Fenceline
     COOKIE = "fenceline_token"
     HEADER = "fenceline-token"
     SAFE_METHODS = %w[GET HEAD OPTIONS TRACE].freeze
+    CACHED_METHODS = %w[GET HEAD].freeze
     REDIRECTS = [301, 302, 303, 307, 308].freeze
 
     def initialize(app)
@@ -22,20 +25,36 @@ module Fenceline
       request = ActionDispatch::Request.new(env)
       scope = open_scope(request)
       status, headers, body = @app.call(env)
-      headers = with_token(request, scope, headers) if scope.request == :unsafe || REDIRECTS.include?(status.to_i)
-      response = [status, headers, Rack::BodyProxy.new(body) { scope.close }]
+      headers = with_token(request, scope, headers) if token_leaves?(scope, status, headers)
+      response = [status, headers, Rack::BodyProxy.new(body) { close(scope) }]
     ensure
-      scope&.close unless response
+      close(scope) if scope && !response
     end
 
     private
 
     def open_scope(request)
+      method = request.get_header("REQUEST_METHOD")
       Scope.open.tap do |scope|
-        scope.request = SAFE_METHODS.include?(request.get_header("REQUEST_METHOD")) ? :safe : :unsafe
-        scope.accept(verified(request, request.get_header("HTTP_FENCELINE_TOKEN")))
-        scope.accept(verified(request, cookie(request)))
+        scope.request = SAFE_METHODS.include?(method) ? :safe : :unsafe
+        scope.queries.route = Route.new(request.env) if QueryLink.current && CACHED_METHODS.include?(method)
+        accept(scope, request, request.get_header("HTTP_FENCELINE_TOKEN"))
+        accept(scope, request, cookie(request))
       end
+    end
+
+    def close(scope)
+      scope.queries.teach_route
+    ensure
+      scope.close
+    end
+
+    # With queries on, the user's next page could lack what a GET wrote. But an answer for shared caches gets no cookie.
+    def token_leaves?(scope, status, headers)
+      wrote = scope.queries.teach_route
+      return true if scope.request == :unsafe || REDIRECTS.include?(status.to_i)
+
+      wrote && !(headers["Cache-Control"] || headers["cache-control"]).to_s.match?(/\b(?:public|s-maxage)\b/)
     end
 
     # Cookies that cannot be parsed are for the application to refuse.
@@ -45,14 +64,15 @@ module Fenceline
       nil
     end
 
-    def verified(request, signed)
-      Token.parse(verifier(request).verified(signed)) if signed&.b&.ascii_only?
+    def accept(scope, request, signed)
+      text = verifier(request).verified(signed) if signed&.b&.ascii_only?
+      text.split.each { |token| scope.accept(Token.parse(token)) } if text.is_a?(String)
     end
 
     def with_token(request, scope, headers)
-      return headers unless (token = scope.outgoing_token)
+      return headers if (tokens = scope.outgoing_tokens).empty?
 
-      signed = verifier(request).generate(token.to_s)
+      signed = verifier(request).generate(tokens.join(" "))
       response = Rack::Response::Raw.new(nil, headers.frozen? ? headers.dup : headers)
       response.set_header(HEADER, signed)
       unless signed == cookie(request)

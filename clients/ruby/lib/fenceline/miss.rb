@@ -2,11 +2,12 @@
 
 require_relative "clock"
 require_relative "dependencies"
+require_relative "query_trail"
 
 module Fenceline
   # A miss, and what its value has been computed from so far.
   class Miss
-    # The sidecar's limit on a value's receipts, and on its dependencies.
+    # The sidecar's limit on a value's dependencies, which those of other values count towards.
     MAX_INPUTS = 256
 
     # +lease+ is nil if no fill may follow, and +ruled+ is nil if the sidecar did not say whether a rule can produce
@@ -18,8 +19,13 @@ module Fenceline
     attr_accessor :closed
     # Whether its loader ran a statement.
     attr_accessor :queried
+    # Whether the value holds nothing that was read before the miss, so that its queries can prove it.
+    attr_accessor :complete
+    # Where its queries begin in its scope's trail. Nil while queries are off.
+    attr_reader :mark
 
-    def initialize(key, lease, ruled, earliest_read)
+    def initialize(key, lease, ruled, earliest_read, mark)
+      @mark = mark
       @key = key
       @lease = lease
       @ruled = ruled
@@ -56,10 +62,27 @@ module Fenceline
 
     # The options of its fill, from DEPENDS on.
     def words
-      lists = { "USES" => @inputs[:uses].keys, "ENDS" => @inputs[:ends].keys - dependencies }
+      reads = query_reads
+      lists = { "USES" => @inputs[:uses].keys + reads.receipts, "ENDS" => @inputs[:ends].keys - dependencies,
+                "TAGS" => reads.tags }
       [*Dependencies.words(dependencies.sort),
        *(["EARLIER", ((@leased_at - @read_at) * 1000).ceil] if earlier?),
-       *lists.flat_map { |word, list| list.empty? ? [] : [word, list.size, *list] }]
+       *lists.flat_map { |word, list| list.empty? ? [] : [word, list.size, *list] },
+       *("COMPLETE" if proved?(reads))]
     end
+
+    private
+
+    # A hit whose receipt is left out dates the value instead.
+    def query_reads
+      return QueryTrail::Reads.new([], [], false) unless @mark
+
+      @mark.trail.since(@mark, QueryTrail::MAX_ITEMS - @inputs[:uses].size).tap do |reads|
+        add(:read, @leased_at - reads.lost_age_s)
+      end
+    end
+
+    # A value that read nothing that can be seen may have read something that cannot.
+    def proved?(reads) = complete && reads.whole && [reads.tags, reads.receipts, @inputs[:uses]].any?(&:any?)
   end
 end

@@ -1,12 +1,16 @@
 # frozen_string_literal: true
 
 require "forwardable"
+require_relative "changes"
 require_relative "clock"
 require_relative "context"
 require_relative "miss"
 require_relative "open_misses"
 require_relative "own_writes"
+require_relative "query_link"
+require_relative "query_scope"
 require_relative "transactions"
+require_relative "written_tables"
 
 module Fenceline
   # What one request or job has read and written.
@@ -37,7 +41,7 @@ module Fenceline
 
       # Opens a scope in this fiber. It begins with the writes of the code around it.
       def open
-        new(entered, current.token).tap { |scope| Context.current = Context.new(scope, Context.current.loads) }
+        new(entered, current).tap { |scope| Context.current = Context.current.in_scope(scope) }
       end
 
       private
@@ -48,19 +52,21 @@ module Fenceline
       end
     end
 
-    attr_reader :closed_at, :outer, :open_misses, :statements
+    attr_reader :closed_at, :outer, :open_misses, :statements, :queries, :endless
+    alias endless? endless
     # :safe or :unsafe, by its method, if the scope is a request.
     attr_accessor :request
     # Known once the application has asked for it.
     attr_accessor :session_id
 
-    def_delegators :@writes, :token, :accept, :note_commit, :note_position, :note_cache_write, :outgoing_token
+    def_delegators :@writes, :accept, :note_position, :note_cache_write, :outgoing_token, :outgoing_tokens
 
-    def initialize(outer, token, endless: false)
+    def initialize(outer, around, endless: false)
       @outer = outer
       @endless = endless
       @fiber = Fiber.current
-      @writes = OwnWrites.new(token)
+      @writes = OwnWrites.new(around&.token, around&.written || WrittenTables::NONE)
+      @queries = QueryScope.new(endless ? LINGER_S : Float::INFINITY)
       @open_misses = OpenMisses.new
       @first_read = Float::INFINITY
       @statements = 0
@@ -68,7 +74,9 @@ module Fenceline
       @declared = []
     end
 
-    def endless? = @endless
+    def token = @writes.token
+
+    def written = @writes.written
 
     def opened_here? = @fiber.equal?(Fiber.current)
 
@@ -77,17 +85,27 @@ module Fenceline
 
     def close
       @closed_at = Clock.now
-      Context.current = Context.new(outer, Context.current.loads) if Context.current.scope.equal?(self)
+      Context.current = Context.current.in_scope(outer) if Context.current.scope.equal?(self)
     end
 
     # Call it before the statement is sent.
     def note_statement
-      @statements += 1
-      note_read(Clock.now) if @statements == 1
+      note_read(Clock.now) if (@statements += 1) == 1
     end
 
     def note_read(time)
       @first_read = time if time < @first_read && !@endless
+    end
+
+    def note_query_hit(receipt, asked_at, age_s)
+      @statements += 1
+      note_read(asked_at - age_s)
+      collecting? ? add_query(receipt, age_s) : @queries.trail.add(nil, age_s)
+    end
+
+    def note_commit(changes = Changes::ALL)
+      @queries.note_commit(changes)
+      @writes.note_commit(changes)
     end
 
     def note_rollback
@@ -96,6 +114,9 @@ module Fenceline
     end
 
     def earliest_read = Transactions.of(self).map(&:began_at).push(@first_read).min
+
+    # Whether the scope is known to hold nothing from the database.
+    def unread? = !@endless && earliest_read.infinite? && (outer.nil? || outer.unread?)
 
     def dirty? = Transactions.of(self).any?(&:dirty?)
 
@@ -108,16 +129,23 @@ module Fenceline
       [dirty? ? END_OF_TIME_MS : held&.commit_ms || 0, held&.position]
     end
 
+    # Whether its reads have no conditions, and so may come from shared memory.
+    def unconditional? = token.nil? && !dirty?
+
     # The misses whose loaders are running around the caller.
     def loads = Context.current.loads.reject(&:closed)
 
     # Whether any fill may use what is read now.
-    def collecting? = open_misses.any? || loads.any?
+    def collecting? = open_misses.any? || !Context.current.loads.all?(&:closed)
 
-    def new_miss(key, lease, ruled = nil) = Miss.new(key, (lease if may_fill?), ruled, earliest_read)
+    def new_miss(key, lease, ruled = nil)
+      Miss.new(key, (lease if may_fill?), ruled, earliest_read, (@queries.trail.mark if QueryLink.current))
+    end
 
-    def loading(miss, &loader)
-      Context.with(Context.new(Context.current.scope, [*loads, miss]), &loader)
+    # With +complete+ the caller says that the loader itself reads all that it needs.
+    def loading(miss, complete: false, &loader)
+      miss.complete = complete || unread?
+      Context.with(Context.current.in_load(miss), &loader)
     ensure
       miss.closed = true
     end
@@ -129,6 +157,11 @@ module Fenceline
     def add_input(kind, input = nil, turn = nil)
       Context.current.loads.each { |miss| miss.add(kind, input) unless miss.closed }
       open_misses.add(kind, input, turn)
+    end
+
+    # Gives a statement, as QueryTrail#add takes it, to every fill that may use it.
+    def add_query(entry, age_s = nil)
+      [@queries.trail, *loads.filter_map { |miss| miss.mark&.trail }].uniq.each { |trail| trail.add(entry, age_s) }
     end
 
     def note_hit(key, hit)

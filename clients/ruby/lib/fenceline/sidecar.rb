@@ -3,6 +3,7 @@
 require "redis"
 require_relative "clock"
 require_relative "errors"
+require_relative "shared_memory"
 
 module Fenceline
   # The connections to the sidecar, and the rate limit on loads that bypass it.
@@ -31,17 +32,32 @@ module Fenceline
       File.join(dir.empty? ? "/run/fenceline" : dir, "resp.sock")
     end
 
+    # Gives bytes from shared memory the encoding that they would have in a reply.
+    def self.text(bytes)
+      return bytes.force_encoding(Encoding.default_external) if CALL == :call
+
+      bytes.force_encoding(Encoding::UTF_8).valid_encoding? ? bytes : bytes.force_encoding(Encoding::BINARY)
+    end
+
+    # Nil without the extension that reads shared memory.
+    attr_reader :map
+
     # With +pool+, the options of a ConnectionPool, callers wait for one of its connections.
     def initialize(socket: nil, db: 0, timeout: 5, fall_through_per_s: 100, pool: nil)
       @socket = socket || Sidecar.default_socket
       connect = -> { Redis.new(path: @socket, db: db, timeout: timeout, reconnect_attempts: 0) }
       require "connection_pool" if pool
       @pool = pool ? ConnectionPool.new(**pool) { connect.call } : UnboundedPool.new(&connect)
+      @map = SharedMemory.map(@socket.to_s)
+      @db = Integer(db)
       @per_s = fall_through_per_s
       @lock = Mutex.new
       @spent_until = 0.0
       @retry_at = nil
     end
+
+    # The key's value, age in ms and receipt from shared memory, or nil if the socket must be asked.
+    def copy(key) = @map&.get(key, @db)
 
     # For a command that does no harm if it runs twice.
     def call(*command) = connected { |redis| redis._client.public_send(CALL, command) }
@@ -82,6 +98,8 @@ module Fenceline
       raise Refused, e.message if e.is_a?(Redis::CommandError) && !e.message.include?("max number of clients")
 
       @retry_at = Clock.now + RETRY_S
+      # The map outlives its sidecar by a moment, and would not show a write that was lost.
+      @map&.detach
       raise Unreachable, "no sidecar answers at #{@socket}: #{e.message}"
     end
 

@@ -5,21 +5,21 @@ module Fenceline
   # scope, as when a test wraps its requests in it. Each answers +began_at+, +dirty?+ and <tt>concerns?(scope)</tt>.
   module Transactions
     NONE = [].freeze
-    @open = {}.compare_by_identity
+    OPEN = {}.compare_by_identity
 
     class << self
-      def [](connection) = @open[connection]
+      def [](connection) = OPEN[connection]
 
       def []=(connection, transaction)
-        @open[connection] = transaction
+        OPEN[connection] = transaction
       end
 
-      def delete(connection) = @open.delete(connection)
+      def delete(connection) = OPEN.delete(connection)
 
       # A copy, which other threads do not change.
-      def all = @open.values
+      def all = OPEN.values
 
-      def of(scope) = @open.empty? ? NONE : all.select { |transaction| transaction.concerns?(scope) }
+      def of(scope) = OPEN.empty? ? NONE : all.select { |transaction| transaction.concerns?(scope) }
     end
   end
 end

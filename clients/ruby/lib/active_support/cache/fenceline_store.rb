@@ -9,6 +9,7 @@ require_relative "../../fenceline/store/fetching"
 require_relative "../../fenceline/store/local_copies"
 require_relative "../../fenceline/store/reading"
 require_relative "../../fenceline/store/sessions"
+require_relative "../../fenceline/store/short_reads"
 require_relative "../../fenceline/store/writing"
 
 module ActiveSupport
@@ -42,6 +43,7 @@ module ActiveSupport
       # These come before the local cache, so that they see the reads that it answers.
       prepend Fenceline::Store::Reading
       prepend Fenceline::Store::Fetching
+      prepend Fenceline::Store::ShortReads
       include Fenceline::Store::Writing
       include Fenceline::Store::Sessions
       include Fenceline::Store::LocalCopies

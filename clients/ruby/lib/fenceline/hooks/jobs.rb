@@ -24,12 +24,12 @@ module Fenceline
       end
 
       # +around_perform+ would miss the queries that load the arguments. A worker's thread may have inherited the scope
-      # that started it, which is not the job's.
+      # that started it, which is not the job's. Wherever a job runs, its queries use the cache only if it asks.
       def perform_now
         around = Scope.entered
         opened = Scope.open if around.nil? || (@fenceline_dequeued && !around.opened_here?)
         Scope.current.accept(Token.parse(@fenceline_token))
-        super
+        Context.caching_queries(false) { super }
       ensure
         opened&.close
       end

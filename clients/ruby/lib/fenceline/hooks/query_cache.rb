@@ -10,15 +10,16 @@ module Fenceline
       MAX_QUERIES = 1024
 
       class << self
-        # Call it before the query is sent.
+        # Call it before the query is sent. False if this thread keeps no dates.
         def note_query(scope, payload)
           reads = Thread.current.thread_variable_get(:fenceline_queries)
-          return unless (scope.endless? || reads) && payload[:connection]&.query_cache_enabled
+          return false unless (scope.endless? || reads) && payload[:connection]&.query_cache_enabled
 
           reads ||= Thread.current.thread_variable_set(:fenceline_queries, {})
           reads.delete(identity(payload))
           reads[identity(payload)] = Clock.now if scope.endless?
           reads.shift if reads.size > MAX_QUERIES
+          true
         end
 
         def note_hit(scope, payload)
@@ -29,6 +30,9 @@ module Fenceline
           scope.note_read(read_at)
           scope.add_input(:read, read_at)
         end
+
+        # For rows that reach the query cache with no query.
+        def forget_dates = Thread.current.thread_variable_set(:fenceline_queries, nil)
 
         private
 

@@ -1,5 +1,6 @@
 # frozen_string_literal: true
 
+require_relative "../changes"
 require_relative "../clock"
 require_relative "../transactions"
 
@@ -7,7 +8,8 @@ module Fenceline
   module Hooks
     # An open transaction on one of ActiveRecord's connections.
     class Transaction
-      attr_reader :began_at
+      # +changes+ is nil until it writes or locks.
+      attr_reader :began_at, :changes
 
       # The thread or fiber that ActiveRecord gives connections to.
       def self.caller_id
@@ -28,10 +30,10 @@ module Fenceline
         @scopes = [].freeze
       end
 
-      def dirty? = @dirty
+      def dirty? = !@changes.nil?
 
-      def note_write
-        @dirty = true
+      def note_write(changes = Changes::ALL)
+        @changes = @changes ? @changes | changes : changes
       end
 
       def note_failure
@@ -65,7 +67,7 @@ module Fenceline
       # +outcome+ is :commit, :rollback or :unknown. The scopes hear of it first, so that none reads in between.
       def finish(scope, outcome)
         undo(scope) if outcome != :commit || @failed
-        (@scopes | [scope]).each(&:note_commit) if dirty? && outcome != :rollback
+        (@scopes | [scope]).each { |user| user.note_commit(@changes) } if dirty? && outcome != :rollback
         forget
       end
 

@@ -10,6 +10,7 @@ module Fenceline
     # without the Operation, so a write in the block stays a write.
     module Fetching
       # +depends_on+ has the keys of the rows that the block reads, or is called with its value and returns them.
+      # <tt>complete: true</tt> says that the block itself reads all that it needs, so its queries can prove the value.
       def fetch(name, options = nil)
         return super unless block_given?
 
@@ -44,7 +45,7 @@ module Fenceline
         miss = miss_to_load(operation, normalize_key(name, merged_options(options)))
         statements = scope.statements
         with_operation(nil) do
-          scope.loading(miss, &block).tap do |value|
+          scope.loading(miss, complete: operation.fetch[:complete], &block).tap do |value|
             declared(operation.fetch[:depends_on], *arguments, value).each { |key| miss.add(:depends, key) }
             miss.queried = scope.statements != statements
           end

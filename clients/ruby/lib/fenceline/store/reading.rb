@@ -3,6 +3,7 @@
 require_relative "../errors"
 require_relative "../hit"
 require_relative "../scope"
+require_relative "../sidecar"
 
 module Fenceline
   module Store
@@ -67,7 +68,13 @@ module Fenceline
           [miss, fragment_kind]
         end
         note_hits(operation)
-        scope.open_misses.open(misses, scope.statements) unless misses.empty?
+        open_misses(scope, misses, options) unless misses.empty?
+      end
+
+      def open_misses(scope, misses, options)
+        complete = (options && options[:complete]) || scope.unread?
+        misses.each { |miss, _| miss.complete = complete }
+        scope.open_misses.open(misses, scope.statements)
       end
 
       def note_hits(operation)
@@ -109,7 +116,23 @@ module Fenceline
         end
       end
 
+      # A reply for each key, from shared memory where that has one.
       def look_up(operation, keys)
+        copies = operation.scope.unconditional? ? keys.map { |key| copy_of(key) } : []
+        return ask(operation, keys) if copies.none?
+
+        replies = copies.all? ? [] : ask(operation, keys.reject.with_index { |_, at| copies[at] })
+        copies.map { |copy| copy || replies.shift }
+      end
+
+      def copy_of(key)
+        return unless (copy = @sidecar.copy(key))
+
+        payload = Sidecar.text(copy.first)
+        copy.last ? [payload, copy[1], copy.last] : payload
+      end
+
+      def ask(operation, keys)
         since, position = operation.scope.conditions
         @sidecar.call("FL.LOOKUP", coalesces?(operation, keys) ? "FETCH" : "READ", since, position || "-", *keys)
       rescue Unreachable, Refused => e

@@ -11,7 +11,7 @@ module Fenceline
 
       private
 
-      def session_name?(name) = name.is_a?(String) && name.b.start_with?(PREFIX)
+      def session_name?(name) = name.is_a?(String) && name.getbyte(0) == PREFIX.ord && name.b.start_with?(PREFIX)
 
       def session_key?(key, options) = key.include?(PREFIX) && key.start_with?(namespace_key(PREFIX, options).b)
 
