@@ -1,7 +1,7 @@
 //! A hit through Django's and Rails' cache, on our store and on their own for Redis, both over a unix socket.
 //! And what it costs a page to have its statements watched.
 
-use fenceline_integration_tests::{Fleet, Peer, Stack, ruby, run};
+use fenceline_integration_tests::{Fleet, Peer, Stack, extension, ruby, run};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const HERE: &str = "integration-tests/tests/frameworks";
@@ -14,7 +14,7 @@ fn main() {
     let sockets = format!("{} {}", fleet.a.resp_socket().display(), peer.socket.display());
     println!("{:<22} {:>9} {:>9} {:>7}", "µs a hit of 1 KiB", "Fenceline", "Redis", "ratio");
     let python = format!("PYTHONPATH=clients/python/src python -B {HERE}/python/bench.py");
-    for program in [python, format!("{} {HERE}/ruby/bench.rb", ruby(6))] {
+    for program in [python, format!("{} -I {} {HERE}/ruby/bench.rb", ruby(6), extension("ruby"))] {
         for line in run(&format!("{program} {sockets}"), "").lines() {
             let [name, ours, theirs] = line.split(',').collect::<Vec<_>>()[..] else { panic!("{line}") };
             let [ours, theirs] = [ours, theirs].map(|time| time.parse::<f64>().unwrap() * 1e6);
