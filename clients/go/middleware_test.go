@@ -104,6 +104,17 @@ func TestRouteThatWroteATableInAGetReadsItFromTheDatabase(t *testing.T) {
 	expectBody(t, w.site(), "GET /show/item", "old")
 }
 
+func TestRouteWhoseWriteTheSidecarCouldNotJudgeIsDoubtedOnlyForAWhile(t *testing.T) {
+	w := newWorld(t, QueryOptions{})
+	w.cacheOld("item")
+	w.change(func() { w.isStarting = true })
+	ask(w.site(), "GET /count/view?write=other")
+	w.change(func() { w.isStarting = false })
+	expectBody(t, w.site(), "GET /count/item", "new")
+	w.client.routes.named("/count/{table}").doubtedUntil -= routeDoubt
+	expectBody(t, w.site(), "GET /count/item", "old")
+}
+
 func TestResponseIsOtherwiseTheSameAsWithoutTheMiddleware(t *testing.T) {
 	client := newWorld(t, QueryOptions{}).client
 	for name, handle := range map[string]func(http.ResponseWriter){

@@ -40,6 +40,8 @@ type world struct {
 	checkError error
 	validMs    int
 	isHung     bool
+	// The sidecar knows no tables yet.
+	isStarting bool
 	statements []string
 	commands   [][]string
 	stored     map[string]string
@@ -75,7 +77,7 @@ func (w *world) serve(c net.Conn) {
 	for request, err := receive(reader); err == nil; request, err = receive(reader) {
 		w.change(func() {
 			words := textsOf(request.([]any))
-			if w.commands = append(w.commands, words); !w.isHung {
+			if w.commands = append(w.commands, words); !w.isHung || words[0] == "HELLO" {
 				fmt.Fprint(c, w.answer(words))
 			}
 		})
@@ -99,6 +101,10 @@ func tableOf(sql string) string { return sql[strings.LastIndexByte(sql, ' ')+1:]
 
 func (w *world) answer(words []string) string {
 	switch command := words[0]; {
+	case command == "FL.CHECK" && w.isStarting:
+		return list()
+	case command == "FL.CHANGES" && w.isStarting:
+		return "+" + allTables.String() + "\r\n"
 	case command == "FL.CHECK" && len(words) == 2:
 		return list(checkSQL)
 	case command == "FL.CHECK" && (words[2] == "" || words[2] == "set refused"):

@@ -190,7 +190,7 @@ func TestHungSidecarIsWaitedForOnceAndUsedAgainWhenItAnswers(t *testing.T) {
 	w.expect(short, w.db, "item", "new")
 	writer := cached()
 	must(w.db.ExecContext(writer, "delete from other"))
-	for range 100 {
+	for ; len(w.sent("PING")) < 2 && len(w.sent("FL.QUERY")) == 2; time.Sleep(time.Millisecond) {
 		w.expect(cached(), w.db, "item", "new")
 	}
 	if len(w.sent("FL.QUERY")) != 2 || TokenOf(writer).tables() != allTables {

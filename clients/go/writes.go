@@ -119,11 +119,20 @@ func (w write) tables(ctx context.Context) (_ tableSet, isAnswered bool) {
 	if now() < known.until {
 		return known.tables, true
 	}
-	tables, isAnswered := parseTables(textOf(c.socket.call(ctx, []string{"FL.CHANGES", string(w.dialect), w.sql})))
+	tables, isAnswered := c.ask(ctx, w)
 	if isAnswered {
 		c.keep(w, tables)
 	}
 	return tables, isAnswered
+}
+
+// A sidecar that has just started, and knows no tables yet, says "all" of any statement. That is no answer, since a route
+// would keep it for good.
+func (c *changes) ask(ctx context.Context, w write) (_ tableSet, isAnswered bool) {
+	if sources, _ := c.socket.call(ctx, []string{"FL.CHECK", string(w.dialect)}).([]any); len(sources) == 0 {
+		return allTables, false
+	}
+	return parseTables(textOf(c.socket.call(ctx, []string{"FL.CHANGES", string(w.dialect), w.sql})))
 }
 
 func (c *changes) keep(w write, tables tableSet) {

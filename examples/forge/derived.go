@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"fmt"
 	"os/exec"
@@ -11,7 +12,6 @@ import (
 	"strings"
 
 	fenceline "fenceline.io/client"
-	"github.com/jackc/pgx/v5"
 )
 
 // The branch names with a prefix, one to a line. No rule can know the prefixes that are asked for, so each list
@@ -22,7 +22,7 @@ func (f forge) branchNames(ctx context.Context, id int64, prefix string) ([]byte
 	key := fmt.Sprintf("names:%d/%s", id, prefix)
 	return f.cache.GetOrLoad(ctx, key, func(ctx context.Context) (row fenceline.Row, err error) {
 		fenceline.DependsOn(ctx, fmt.Sprintf("branches:%d", id))
-		err = f.database.QueryRow(ctx, query, id, prefix).Scan(&row.Value)
+		err = f.database.QueryRowContext(ctx, query, id, prefix).Scan(&row.Value)
 		return row, err
 	})
 }
@@ -40,8 +40,8 @@ func (f forge) aheadBehind(ctx context.Context, id int64, base, head string) ([]
 		// The repository's row only says where to count, so it is no dependency.
 		fenceline.DependsOn(ctx, branchKey(id, base), branchKey(id, head))
 		var repository, commits string
-		err := f.database.QueryRow(ctx, query, id, base, head).Scan(&repository, &commits)
-		if errors.Is(err, pgx.ErrNoRows) {
+		err := f.database.QueryRowContext(ctx, query, id, base, head).Scan(&repository, &commits)
+		if errors.Is(err, sql.ErrNoRows) {
 			return fenceline.Row{}, fenceline.ErrAbsent
 		} else if err != nil {
 			return fenceline.Row{}, err

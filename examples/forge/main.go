@@ -1,14 +1,20 @@
 // A very small forge: branches come from PostgreSQL and files from Git, both through a Fenceline sidecar.
 //
+// It shows both ways to cache. The queries in queries.go are cached as they are, if `fenceline init --queries` has set up
+// their tables, and otherwise run on the database. Branches and what Git computes from them have keys and rules.
+//
 //	GET /repos/{id}/branches?prefix=fix/
 //	GET /repos/{id}/branches/{name}
 //	GET /repos/{id}/compare/{base}...{head}
 //	GET /repos/{id}/files/{path}?branch=main
+//	GET /repos/{id}/tags
+//	PUT /repos/{id}/tags/{name}?branch=main
 package main
 
 import (
 	"cmp"
 	"context"
+	"database/sql"
 	"errors"
 	"flag"
 	"fmt"
@@ -19,13 +25,14 @@ import (
 	"time"
 
 	fenceline "fenceline.io/client"
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
+	_ "github.com/jackc/pgx/v5/stdlib"
 )
+
+const maxConnections = 16
 
 type forge struct {
 	cache    *fenceline.Client
-	database *pgxpool.Pool
+	database *sql.DB
 	gitRoot  string
 }
 
@@ -34,11 +41,15 @@ func main() {
 	databaseURL := flag.String("database", "postgres://postgres@127.0.0.1/vcs", "the database of compose/schema.sql")
 	gitRoot := flag.String("git-root", "/srv/git", "the sidecar's git.root, for counting commits and for when the sidecar is away")
 	flag.Parse()
-	database, err := pgxpool.New(context.Background(), *databaseURL)
+	cache := fenceline.New(fenceline.Options{})
+	database, err := cache.OpenDB("pgx", *databaseURL, fenceline.QueryOptions{})
 	if err != nil {
 		log.Fatal(err)
 	}
-	f := forge{fenceline.New(fenceline.Options{}), database, *gitRoot}
+	// A connection is checked before its first hit, so keep connections open.
+	database.SetMaxOpenConns(maxConnections)
+	database.SetMaxIdleConns(maxConnections)
+	f := forge{cache, database, *gitRoot}
 
 	route("GET /repos/{id}/branches/{name...}", func(r *http.Request, id int64) ([]byte, error) {
 		return f.branch(r.Context(), id, r.PathValue("name"))
@@ -62,9 +73,16 @@ func main() {
 		if err != nil {
 			return nil, err
 		}
-		return f.file(r.Context(), string(repository), string(commit), r.PathValue("path"))
+		return f.file(r.Context(), repository, string(commit), r.PathValue("path"))
 	})
-	log.Fatal((&http.Server{Addr: *listen, ReadHeaderTimeout: 10 * time.Second}).ListenAndServe())
+	route("GET /repos/{id}/tags", func(r *http.Request, id int64) ([]byte, error) {
+		return f.tags(r.Context(), id)
+	})
+	route("PUT /repos/{id}/tags/{name...}", func(r *http.Request, id int64) ([]byte, error) {
+		return nil, f.setTag(r.Context(), id, r.PathValue("name"), cmp.Or(r.FormValue("branch"), "main"))
+	})
+	server := http.Server{Addr: *listen, Handler: cache.Middleware(http.DefaultServeMux), ReadHeaderTimeout: 10 * time.Second}
+	log.Fatal(server.ListenAndServe())
 }
 
 // Each key is the one that its rule in compose/fenceline.toml renders.
@@ -72,23 +90,13 @@ func branchKey(id int64, name string) string { return fmt.Sprintf("ref:%d/%s", i
 
 func (f forge) branch(ctx context.Context, id int64, name string) ([]byte, error) {
 	const query = "select commit_id, version from branch where repo_id = $1 and name = $2"
-	return f.cache.GetOrLoad(ctx, branchKey(id, name), f.row(query, id, name))
-}
-
-func (f forge) repositoryPath(ctx context.Context, id int64) ([]byte, error) {
-	const query = "select owner_name || '/' || name || '.git', lock_version from repository where id = $1"
-	return f.cache.GetOrLoad(ctx, fmt.Sprintf("repo:%d", id), f.row(query, id))
-}
-
-// A loader for a query that selects a value and its version.
-func (f forge) row(query string, arguments ...any) fenceline.Loader {
-	return func(ctx context.Context) (row fenceline.Row, err error) {
-		err = f.database.QueryRow(ctx, query, arguments...).Scan(&row.Value, &row.Version)
-		if errors.Is(err, pgx.ErrNoRows) {
+	return f.cache.GetOrLoad(ctx, branchKey(id, name), func(ctx context.Context) (row fenceline.Row, err error) {
+		err = f.database.QueryRowContext(ctx, query, id, name).Scan(&row.Value, &row.Version)
+		if errors.Is(err, sql.ErrNoRows) {
 			err = fenceline.ErrAbsent
 		}
 		return row, err
-	}
+	})
 }
 
 func route(pattern string, read func(r *http.Request, id int64) ([]byte, error)) {
@@ -99,14 +107,14 @@ func route(pattern string, read func(r *http.Request, id int64) ([]byte, error))
 			return
 		}
 		switch body, err := read(r, id); {
-		case errors.Is(err, fenceline.ErrAbsent):
+		case errors.Is(err, fenceline.ErrAbsent), errors.Is(err, sql.ErrNoRows):
 			http.NotFound(w, r)
 		case errors.Is(err, fenceline.ErrShed):
 			w.Header().Set("Retry-After", "1")
 			http.Error(w, "too busy; try again", http.StatusServiceUnavailable)
 		case err != nil:
 			log.Print(err)
-			http.Error(w, "it cannot be read", http.StatusInternalServerError)
+			http.Error(w, "the request failed", http.StatusInternalServerError)
 		default:
 			w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 			_, _ = w.Write(body)

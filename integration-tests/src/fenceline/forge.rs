@@ -14,6 +14,8 @@ use crate::{
     process::{Process, free_port},
 };
 
+const TOKEN: &str = "Fenceline-Token";
+
 static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
     let binary = repository(".stack/bin/forge");
     let built =
@@ -44,7 +46,20 @@ impl Forge {
     }
 
     pub fn get(&self, path: &str) -> (u16, String) {
-        let mut response = http::agent().get(format!("{}{path}", self.url)).call().expect("the service answers");
+        self.get_after(path, "0")
+    }
+
+    /// Reads as the user whose writes the token stands for.
+    pub fn get_after(&self, path: &str, token: &str) -> (u16, String) {
+        let request = http::agent().get(format!("{}{path}", self.url)).header(TOKEN, token);
+        let mut response = request.call().expect("the service answers");
         (response.status().as_u16(), response.body_mut().read_to_string().expect("the body is text"))
+    }
+
+    /// Returns the token for the write.
+    pub fn put(&self, path: &str) -> String {
+        let response = http::agent().put(format!("{}{path}", self.url)).send_empty().expect("the service answers");
+        assert_eq!(response.status(), 200);
+        response.headers()[TOKEN].to_str().expect("a token is text").to_owned()
     }
 }

@@ -1,6 +1,6 @@
 //! The example service, with several replicas.
 
-use fenceline_integration_tests::{Forge, Repository, Signal, eventually};
+use fenceline_integration_tests::{Forge, QueryOptions, QuerySetup, Repository, Signal, eventually};
 
 use super::*;
 
@@ -39,6 +39,8 @@ fn every_replica_of_the_example_sees_an_update_and_outlives_its_sidecar() {
         until(replica, FILE, 200, "second");
         until(replica, &format!("{FILE}?branch=a/b"), 200, "first");
         until(replica, "/repos/1/files/docs", 404, "");
+        // No table is set up for the query cache here.
+        assert_eq!(replica.get("/repos/1/tags"), (200, String::new()));
         assert_eq!(replica.pod.node.metric("fenceline_sidecar_loads_total", "found"), 8.0);
     }
 
@@ -123,4 +125,31 @@ fn removing_a_rule_makes_the_detector_fire_and_with_all_rules_it_stays_at_zero()
     let status =
         fenceline_integration_tests::run(&format!("{BINARY} status --socket {}", lacking.pod.socket.display()), "");
     assert!(status.contains("no rule?  ref:1/"), "{status}");
+}
+
+#[test]
+fn tags_are_cached_with_no_rule_and_their_author_sees_them_in_every_replica() {
+    const TAGS: &str = "/repos/1/tags";
+    let (stack, root) = (Stack::shared(), tempfile::tempdir().unwrap());
+    let (mut database, url) = (stack.postgres.create_database("forge_tags"), stack.postgres.url("forge_tags"));
+    database.batch_execute(INSERT_MAIN).unwrap();
+    let setup = QuerySetup::new(&stack, BINARY, &url, QueryOptions::default());
+    let impatient = format!("{url}?lock_timeout=100");
+    let mut replicas = [(); 2].map(|()| Forge::start(&setup.deployment, &impatient, root.path()));
+    replicas.iter_mut().for_each(|replica| replica.pod.catch_up());
+    let [writer, reader] = &replicas;
+
+    // While the table is locked, only the cache can answer.
+    let mut assert_cached = |body: &str| {
+        eventually("the list is cached", || {
+            let listed = reader.get(TAGS).1;
+            let mut lock = database.transaction().unwrap();
+            lock.batch_execute("lock table tag").unwrap();
+            Some(reader.get(TAGS)).filter(|got| *got == (200, body.to_owned())).ok_or(listed)
+        })
+    };
+    assert_cached("");
+    let token = writer.put(&format!("{TAGS}/v1"));
+    assert_eq!(reader.get_after(TAGS, &token), (200, "v1 old\n".to_owned()));
+    assert_cached("v1 old\n");
 }
