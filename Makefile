@@ -55,6 +55,7 @@ frameworks: test-build
 # Unmodified django-oscar and Redmine on two pods, with every hit checked. FENCELINE_APPLICATION=oscar runs one.
 applications:
 	@$(INSTALL) applications
+	$(EXTENSIONS) debug
 	$(CARGO_TEST) --test applications -- --nocapture
 
 lint:

@@ -74,7 +74,7 @@ if [[ $goal =~ lint ]]; then
   need rubocop command -v rubocop
   need shellcheck command -v shellcheck
 fi
-if [[ $goal =~ lint|test|bench ]]; then
+if [[ $goal =~ lint|test|bench|applications ]]; then
   need libclang-dev compgen -G '/usr/lib/llvm-*/lib/libclang.so'
   need ruby-dev ruby -e 'exit File.exist?("#{RbConfig::CONFIG["rubyhdrdir"]}/ruby.h")'
 fi

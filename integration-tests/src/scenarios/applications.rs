@@ -6,7 +6,7 @@ use std::{process::Command, thread};
 use serde_json::{Map, Value, json};
 
 use crate::{
-    checkout::repository,
+    checkout::{extension, repository},
     process::Process,
     scenarios::query_setup::{QueryOptions, QuerySetup},
     servers::{
@@ -76,6 +76,10 @@ impl Applications {
         });
         let status = driver(program).arg(argument.to_string()).status().expect("setpriv runs");
         assert!(status.success(), "{program} failed; the servers' logs are in {}", self.stack.logs.display());
+        for (name, setup) in &self.setups {
+            let map_hits = setup.pods[1].node.metric("fenceline_sidecar_map_hits_total", "fl:q:");
+            assert!(map_hits > 0.0, "{name} read no result from shared memory");
+        }
     }
 }
 
@@ -84,5 +88,6 @@ fn driver(program: &str) -> Command {
     assert!(python.exists(), "{} is missing; run `make applications`", python.display());
     let mut command = Process::command(python);
     command.arg("-B").arg(repository("integration-tests/tests/applications/driver").join(program));
+    command.env("PYTHONPATH", extension("python")).env("RUBYLIB", extension("ruby"));
     command
 }

@@ -102,7 +102,7 @@ def time_page(path, ports, visitor):
 
 def whole_pages(setup, logs, uncached):
     """Oscar behind Django's cache middleware. A page with a form holds a CSRF token, so visitors cannot share it."""
-    product = uncached.public_paths()[0]
+    product = uncached.product(None)
     paths = {"category": "/catalogue/category/books_1/", "product": product, "reviews": f"{product}reviews/"}
     lines = [row(["oscar, whole pages", "no cache, ms", "ours, ms", "times as fast", "cached"], width=36)]
     with Site("oscar", "pages", setup["url"], fenceline_pods(setup)[:1], logs) as site:

@@ -7,6 +7,7 @@ import json
 import os
 import signal
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,6 +20,8 @@ MAX_LAG_S = 30
 REQUESTS_PER_S = 5
 # Far more often than in the benchmark, to give the checkers more changes to judge.
 ACTIONS_PER_SQL_WRITE = 5
+# The least read page is watched in the second pod, so that an old value is sure to be asked for near the bound.
+WATCH_EVERY_S = 2
 SEED = int(os.environ.get("FENCELINE_SEED", "1"))
 
 
@@ -43,8 +46,10 @@ class Checked:
 
     def run(self, phase, seconds):
         """Prints a row of the report, and returns each pod's hits. A page that does not answer raises."""
-        before = self.traffic.counts()
-        traffic.run([self.traffic], REQUESTS_PER_S, seconds)
+        before, end = self.traffic.counts(), time.monotonic() + seconds
+        while time.monotonic() < end:
+            self.traffic.crawler.get(self.traffic.site.ports[1], self.traffic.public_paths()[0])
+            traffic.run([self.traffic], REQUESTS_PER_S, WATCH_EVERY_S)
         sent, pods = self.traffic.counts() - before, [log.since_last_call() for log in self.logs]
         stale = sorted((hit for hits in pods for hit in hits.stale), reverse=True)
         cells = [sent["requests"], sent["writes"], sent["sql_writes"], sent["unseen"], sum(hits.count for hits in pods)]
@@ -67,9 +72,10 @@ class Checked:
         self.expect(alive.count > 0, "the pod that kept its sidecar had no hits")
 
     def with_connect_killed(self):
+        self.traffic.change_rare_page()
         pods = self.run("Connect killed", 2 * MAX_LAG_S)
         # No change reaches the pods now, so a checker that works must see old rows.
-        has_seen_stale = any(stale_s > 5 for hits in pods for stale_s, _ in hits.stale)
+        has_seen_stale = any(stale_s > MAX_LAG_S / 2 for hits in pods for stale_s, _ in hits.stale)
         self.expect(has_seen_stale, "the checkers saw no stale hit, so they may be blind")
 
 

@@ -34,7 +34,7 @@ class OscarTraffic(Traffic):
 
     def public_paths(self):
         return [
-            *(f"/catalogue/{slug}_{id}/" for id, slug in self.products),
+            *(f"/catalogue/{slug}_{id}/" for id, slug in reversed(self.products)),
             *(f"/catalogue/category/{slugs}_{id}/" for slugs, id in self.categories),
             "/catalogue/",
         ]
@@ -97,6 +97,9 @@ class OscarTraffic(Traffic):
         form = {"first_name": mark, "email": f"{person.login}@example.com"}
         target = person.post(there, path, form | {"csrfmiddlewaretoken": person.get(here, path).find(CSRF)})
         return mark in person.get(here, target).text
+
+    def change_rare_page(self):
+        self.database.execute("update catalogue_product set title = title || '!' where id = %s", [self.products[-1][0]])
 
     def write_in_sql(self):
         """A warehouse's feed, and an editor."""

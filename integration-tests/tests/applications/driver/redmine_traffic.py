@@ -34,7 +34,8 @@ class RedmineTraffic(Traffic):
 
     def public_paths(self):
         tabs = ["", "/issues", "/activity", "/roadmap", "/time_entries", *(f"/wiki/{page}" for page in WIKI_PAGES)]
-        return [f"/issues/{id}" for id in self.issue_ids] + [project + tab for project in self.projects for tab in tabs]
+        issues = [f"/issues/{id}" for id in reversed(self.issue_ids)]
+        return issues + [project + tab for project in self.projects for tab in tabs]
 
     def issue(self, _):
         return f"/issues/{self.popular(self.issue_ids)}"
@@ -90,6 +91,9 @@ class RedmineTraffic(Traffic):
         text = page.find(r'name="content\[text\]".*?>\n(.*?)</textarea>')
         form = {"_method": "put", "content[text]": f"{text}\n\n{mark}", "authenticity_token": page.find(CSRF)}
         return mark in person.get(here, person.post(there, path, form)).text
+
+    def change_rare_page(self):
+        self.database.execute("update issues set subject = subject || '!' where id = %s", [self.issue_ids[-1]])
 
     def write_in_sql(self):
         """A build server that reports progress, and a script that sorts issues."""

@@ -22,6 +22,8 @@ INSTALLED = REPOSITORY / ".stack/applications"
 # The applications' login, which owns their tables. Its statements are the ones that count.
 ROLE = "application"
 START_LIMIT_S = 120
+# The caller puts the shared-memory extensions on PYTHONPATH and RUBYLIB.
+PYTHONPATH = f"{REPOSITORY}/clients/python/src:{os.environ.get('PYTHONPATH', '')}"
 
 
 @dataclass
@@ -40,7 +42,7 @@ APPLICATIONS = {
         folder=HERE / "shop",
         seed=[INSTALLED / "oscar/bin/python", HERE / "shop/seed.py"],
         serve=[INSTALLED / "oscar/bin/gunicorn", "wsgi", "--timeout", "120", "--bind"],
-        environment={"DJANGO_SETTINGS_MODULE": "settings", "PYTHONPATH": REPOSITORY / "clients/python/src"},
+        environment={"DJANGO_SETTINGS_MODULE": "settings", "PYTHONPATH": PYTHONPATH},
     ),
     "redmine": Application(
         RedmineTraffic,

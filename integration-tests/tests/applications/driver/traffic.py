@@ -23,7 +23,7 @@ class Traffic:
 
     It has `LOGGED_IN`, and the weights `READS` and `WRITES` by the names of its methods. A read gives a path. A write
     gets its form from the pod `here`, posts it to the pod `there`, follows the redirect `here`, and tells whether that
-    page shows the write.
+    page shows the write. `public_paths` begins with the least read page, whose row `change_rare_page` changes.
     """
 
     def __init__(self, site, seed, actions_per_sql_write):
@@ -68,7 +68,7 @@ class Traffic:
         self.writes += 1
         name = self.weighted(self.WRITES)
         person = self.random.choice(self.people if name in self.OPEN_TO_VISITORS else self.people[: self.LOGGED_IN])
-        if not getattr(self, name)(person, here, there, f"Mark{self.writes}x"):
+        if not getattr(self, name)(person, here, there, f"Mark{self.random.getrandbits(32)}x"):
             self.unseen_writes[name] += 1
 
 

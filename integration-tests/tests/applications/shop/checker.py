@@ -49,5 +49,5 @@ def check(sql, params, rows, outcome, **_):
             print("{}", file=LOG)
         else:
             print(json.dumps({"stale_s": now - _last_held_at(sql, params, rows), "sql": sql}), file=LOG)
-    elif rows is not None:
+    elif outcome == "miss" and rows is not None:
         _last_read_at[hash((sql, repr(params), _unordered(rows)))] = now

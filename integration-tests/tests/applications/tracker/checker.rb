@@ -6,8 +6,8 @@ require "json"
 class Checker
   def initialize
     # A connection of ActiveRecord's, so that it decodes rows alike, but used below all that Rails or we could cache.
-    @adapter = ActiveRecord::Base.postgresql_connection(ActiveRecord::Base.connection_db_config.configuration_hash)
-    @database = @adapter.raw_connection
+    settings = ActiveRecord::Base.connection_db_config.configuration_hash
+    @database = ActiveRecord::Base.postgresql_connection(settings).raw_connection
     @log = File.open(ENV.fetch("HITS"), "a").tap { |file| file.sync = true }
     @last_read_at = Hash.new(0)
     @lock = Mutex.new
@@ -15,12 +15,12 @@ class Checker
 
   def check(event)
     now = Time.now.to_f
-    return unless event[:result]
+    return unless event[:result] && %i[hit miss].include?(event[:outcome])
 
-    statement = [event[:sql], @adapter.send(:type_casted_binds, event[:binds])]
+    statement = event.values_at(:sql, :binds)
     rows = unordered(event[:result].rows)
     @lock.synchronize do
-      next @last_read_at[[statement, rows].hash] = now unless event[:outcome].to_s == "hit"
+      next @last_read_at[[statement, rows].hash] = now if event[:outcome] == :miss
       next @log.puts("{}") if read(statement) == rows
 
       @log.puts(JSON.generate(stale_s: now - last_held_at(statement, rows), sql: event[:sql]))
