@@ -82,7 +82,7 @@ type Client struct {
 	checkTexts checkTexts
 	changes    changes
 	routes     routes
-	warnings   warnings
+	warnings   *warnings
 	// The sidecar's max_lag. Zero until a connection has been checked.
 	maxLagMs               atomic.Int64
 	queryHits, queryMisses atomic.Uint64
@@ -91,7 +91,8 @@ type Client struct {
 // New connects on first use, so the sidecar need not be there yet.
 func New(options Options) *Client {
 	options = options.withDefaults()
-	session, queries := newMapSession(options), newQuerySocket(options)
+	session, warnings := newMapSession(options), &warnings{logged: map[string]bool{}}
+	queries := newQuerySocket(options, warnings)
 	return &Client{
 		session:     session,
 		reads:       newPool(options),
@@ -103,7 +104,7 @@ func New(options Options) *Client {
 		checkTexts:  checkTexts{byDialect: map[dialect]keptTexts{}},
 		changes:     changes{socket: queries},
 		routes:      routes{byName: map[string]*route{}},
-		warnings:    warnings{logged: map[string]bool{}},
+		warnings:    warnings,
 	}
 }
 

@@ -46,9 +46,11 @@ func (c *Client) MiddlewareWithRoutes(next http.Handler, routeOf func(*http.Requ
 		s, isSafe := scopeOf(r.Context()), r.Method == http.MethodGet || r.Method == http.MethodHead
 		// A WebSocket begins as a GET, and may then do anything.
 		mayCache := isSafe && r.Header.Get("Upgrade") == ""
+		// An outer handler may have left the request out.
+		mayCache = mayCache && (s.request == nil || s.wantsQueryCache)
 		if s.request != nil && s.request.route != nil {
 			// A request within a request belongs to the outer one.
-			s.wantsQueryCache = s.wantsQueryCache && mayCache
+			s.wantsQueryCache = mayCache
 			next.ServeHTTP(w, r.WithContext(s.attach(r.Context())))
 			return
 		}

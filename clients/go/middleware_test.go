@@ -54,6 +54,11 @@ func TestOnlyGetAndHeadUseTheCache(t *testing.T) {
 		expectBody(t, w.site(), method+" /show/item", wanted)
 	}
 	expectBody(t, w.site(), "GET /show/item", "new", "Upgrade", "websocket")
+	leftOut := http.HandlerFunc(func(response http.ResponseWriter, r *http.Request) {
+		w.site().ServeHTTP(response, r.WithContext(WithoutQueryCache(r.Context())))
+	})
+	expectBody(t, leftOut, "GET /show/item", "new")
+	expectBody(t, w.client.Middleware(leftOut), "GET /show/item", "new")
 }
 
 func TestTokenCarriesTheTablesThatWereWrittenEvenAfterTheBody(t *testing.T) {

@@ -5,7 +5,6 @@ package fenceline
 import (
 	"context"
 	"crypto/sha256"
-	"log/slog"
 	"sync"
 	"time"
 )
@@ -14,8 +13,6 @@ const (
 	checkTextsLife    = 10 * time.Second
 	pauseAfterRefusal = 5 * time.Second
 	pauseAfterError   = 30 * time.Second
-	// The most reasons that are logged.
-	maxWarnings = 64
 )
 
 // What a connection's last check found.
@@ -159,19 +156,4 @@ func (c *checkTexts) of(ctx context.Context, socket *querySocket, d dialect) []s
 	defer c.mutex.Unlock()
 	c.byDialect[d] = kept
 	return kept.texts
-}
-
-// Logs each reason for caching nothing once.
-type warnings struct {
-	mutex  sync.Mutex
-	logged map[string]bool
-}
-
-func (w *warnings) once(reason, message string, attributes ...any) {
-	w.mutex.Lock()
-	defer w.mutex.Unlock()
-	if !w.logged[reason] && len(w.logged) < maxWarnings {
-		w.logged[reason] = true
-		slog.Warn("fenceline: a connection's queries are not cached: "+message, append([]any{"reason", reason}, attributes...)...)
-	}
 }

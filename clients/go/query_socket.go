@@ -12,15 +12,16 @@ import (
 const queryTimeout = time.Second
 
 type querySocket struct {
-	pool *pool
+	pool     *pool
+	warnings *warnings
 	// While it is set, only a probe in the background uses the pool.
 	isDown    atomic.Bool
 	isProbing atomic.Bool
 }
 
-func newQuerySocket(options Options) *querySocket {
+func newQuerySocket(options Options, warnings *warnings) *querySocket {
 	options.Timeout = min(options.Timeout, queryTimeout)
-	return &querySocket{pool: newPool(options)}
+	return &querySocket{pool: newPool(options), warnings: warnings}
 }
 
 // Returns the reply to the last command, or nil if there is none.
@@ -54,6 +55,7 @@ func (q *querySocket) isUp() bool {
 			if _, err := q.pool.call(context.Background(), []string{"PING"}); err == nil {
 				q.isDown.Store(false)
 			} else {
+				q.warnings.once("no_sidecar", "no sidecar answers at "+q.pool.options.Socket+". Caching resumes when one does.")
 				time.Sleep(retryInterval)
 			}
 		}()

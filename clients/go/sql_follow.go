@@ -26,7 +26,7 @@ func (c *conn) statement(ctx context.Context, sql string, args []driver.NamedVal
 	st := &statement{ctx: ctx, scope: scopeOf(ctx), sql: sql, args: args, effect: effectOf(sql, c.driver.dialect)}
 	if t := c.transaction; t != nil && t.ctx != nil && st.scope.request == nil && !st.scope.isNested() {
 		// Tx.Exec and Tx.Query pass on no context.
-		st.scope = scopeOf(t.ctx)
+		st.scope = scopeOf(WithToken(t.ctx, st.scope.token))
 	}
 	return st
 }
