@@ -6,8 +6,7 @@ require "logger"
 require "active_record"
 require "active_support/cache/fenceline_store"
 
-ROUNDS = 101
-PAGES = 2
+ROUNDS = 401
 QUERIES = 50
 
 ActiveRecord::Base.establish_connection(ARGV.fetch(0))
@@ -23,7 +22,7 @@ end
 
 def page = ActiveRecord::Base.cache { 1.upto(QUERIES).map { |id| Watched.where(id: id).first.title } }
 
-def seconds(&page) = Benchmark.realtime { PAGES.times(&page) } / PAGES
+def seconds(&page) = Benchmark.realtime(&page)
 
 def watched_seconds
   subscriber = ActiveSupport::Notifications.subscribe("sql.active_record", Fenceline::Hooks::Database)

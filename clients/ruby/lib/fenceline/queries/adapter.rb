@@ -25,7 +25,7 @@ module Fenceline
           return super unless (allowed || heard) && (compiled = fenceline_compile(arel, binds, options))
 
           sql, binds, values = compiled
-          select = Select.new(scope, self, sql, values) if allowed
+          select = fenceline_select(scope, sql, values, options) if allowed
           event = heard && { connection: self, sql: sql, binds: values }
           Adapter.run(select, event) { super(sql, name, binds, **options) }
         end
@@ -39,6 +39,11 @@ module Fenceline
         def fenceline_connection = @fenceline_connection ||= Connection.new(self)
 
         private
+
+        def fenceline_select(scope, sql, values, options)
+          options[:preparable] = false if fenceline_connection.distrusts_prepared?
+          Select.new(scope, self, sql, values)
+        end
 
         # The text, the binds and their values for the driver. On an error, such as a number that is out of range, it
         # gives nil, so that ActiveRecord meets the error itself.
@@ -67,6 +72,7 @@ module Fenceline
         # What the caller does with it cannot be seen.
         def raw_connection
           fenceline_connection.forget_check
+          fenceline_connection.distrust_prepared
           Scope.current.add_query(nil)
           super
         end

@@ -68,8 +68,8 @@ module Fenceline
         end
       end
 
-      # +context+ stands for the source and the connection's settings. +session_tables+ are never cached.
-      attr_reader :context, :session_id, :session_tables
+      # +context+ stands for the source and the connection's settings.
+      attr_reader :context, :session_id
 
       def initialize(context, valid_until, adapter, driver, raw)
         @context = context
@@ -77,11 +77,15 @@ module Fenceline
         @adapter = adapter
         @timezone = Check.timezone(adapter)
         @session_id = driver.session_id(raw)
-        @session_tables = TableSet.of("sessions") | TableSet.of(session_store&.table_name || "sessions")
+        @session_table = (session_store&.table_name || "sessions").split(".").last.downcase.b
+        @session_tables = TableSet.of(@session_table)
         @digest = OpenSSL::Digest.new("SHA256").update(OpenSSL::Digest.digest("SHA256", describe(driver.decoding(raw))))
       end
 
       def valid? = Clock.now < @valid_until && Check.timezone(@adapter) == @timezone
+
+      # Most applications have no such table, and other tables that share its bit must not lose their hits.
+      def reads_sessions?(sql, tables) = tables.anybits?(@session_tables) && sql.b.downcase.include?(@session_table)
 
       # The key of a statement's result. Marshal's bytes say where they end, and keep each value's type.
       def key(sql, values) = "fl:q:#{@digest.dup.update(Marshal.dump(values)).update(sql).hexdigest!}"

@@ -72,7 +72,16 @@ module Fenceline
         @barred_raw = raw if @driver == Drivers::Mysql && Hooks::Statement.hides_tables?(sql)
       end
 
+      # A prepared statement keeps the database and the settings under which it was parsed. Its result must not be
+      # stored under the present ones, so the statements that may fill are then parsed each time.
+      def distrust_prepared
+        @distrusts_prepared = true
+      end
+
+      def distrusts_prepared? = @distrusts_prepared
+
       def note_reconnect
+        @distrusts_prepared = false
         forget_check
         @results = Results.new(@adapter)
         @retry_at = [@retry_at, Clock.now + Check::REFUSED_WAIT_S].min

@@ -10,8 +10,10 @@ module Fenceline
         module Types
           private
 
-          def get_oid_type(oid, modifier, *)
-            super.tap { |type| @fenceline_connection&.types_seen&.store(type, [oid, modifier]) }
+          def get_oid_type(oid, modifier, column, sql_type = "")
+            type = super
+            @fenceline_connection&.types_seen&.add(type, oid, modifier)
+            type
           end
         end
 

@@ -17,6 +17,7 @@ module Fenceline
       UNSETTLING = %i[doubt setting other].freeze
       # ActiveRecord also gives the name SCHEMA to SET search_path, and to the statements after a reconnect.
       CATALOG_READ = /\A\s*(?:select|show)\b(?!.*set_config)/im
+      PARSER_SETTING = /\b(?:use|names|reset)\b|zone|style|sql_mode|collation|character|set_config/i
 
       # A statement whose tags are asked for only if a fill needs them. +words+ are the arguments of FL.TAGS.
       Untagged = Struct.new(:words) do
@@ -62,6 +63,7 @@ module Fenceline
           return if (kinds & UNSETTLING).empty?
 
           adapter.fenceline_connection.note_unknown_statement(sql)
+          adapter.fenceline_connection.distrust_prepared if sql.b.match?(PARSER_SETTING)
           scope = Scope.current
           if Hooks::Statement.locks?(sql) then scope.queries.bar(Changes::ALL)
           elsif kinds.include?(:doubt) && scope.request == :safe then scope.queries.bar(Changes.of(adapter, sql))

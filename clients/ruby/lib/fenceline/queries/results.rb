@@ -8,7 +8,7 @@ module Fenceline
     # Turns one connection's results into cached values, and back.
     #
     # A value is the sidecar's header, the size of a layout, the layout, and the rows. The layout has the columns' names
-    # and the database's ids of their types. It is the same for many results, so each is decoded only once.
+    # and the database's ids of their types. Many results have the same one, so layouts are remembered.
     class Results
       # Part of every key. Raise it when the encoding changes.
       FORMAT = 1
@@ -16,6 +16,7 @@ module Fenceline
       LAYOUT_AT = HEADER_BYTES + 4
       LAYOUT_SIZE = "@#{HEADER_BYTES}N".freeze
       MAX_LAYOUTS = 256
+      OTHER_CLASSES = [TrueClass, FalseClass, Date, BigDecimal, Float].freeze
       NANOSECONDS = 1_000_000_000
 
       # +times+ has the indexes of the columns that hold times, which Marshal is slow to load.
@@ -26,19 +27,30 @@ module Fenceline
         end
       end
 
+      # The column types that ActiveRecord looked up for a result, and two numbers for each that name it in the
+      # database.
+      TypesSeen = Struct.new(:types, :ids) do
+        def add(type, oid, modifier)
+          types << type
+          ids.push(oid, modifier)
+        end
+
+        def id_of(wanted) = types.index { |type| type.equal?(wanted) }&.then { |at| ids[2 * at, 2] }
+      end
+
       def initialize(adapter)
         @adapter = adapter
         @layouts = {}
+        @dumped_layouts = {}
       end
 
-      # The value, or :oversize, or nil if the result holds something that would not come back the same. +type_ids+ is
-      # a hash by column type.
-      def dump(result, type_ids, header, max_bytes)
+      # The value, or :oversize, or nil if the result holds something that would not come back the same.
+      def dump(result, types_seen, header, max_bytes)
         return :oversize if result.rows.size * result.columns.size > max_bytes
 
         times = survey(result.rows, max_bytes)
         return times unless times.is_a?(Array)
-        return unless (layout = dump_layout(result, type_ids, times))
+        return unless (layout = dumped_layout(result, types_seen, times))
 
         value = [header, layout.bytesize, layout, Marshal.dump(pack_times(result.rows, times))].pack("a*Na*a*")
         value.bytesize > max_bytes ? :oversize : value
@@ -65,23 +77,25 @@ module Fenceline
       def survey(rows, room)
         times = []
         rows.each do |row|
-          row.each_with_index do |cell, at|
-            case cell
-            when Integer, nil, true, false, Float, Date, BigDecimal then next
+          row.each_index do |at|
+            case (cell = row[at])
+            when Integer, nil then next
             when String then return :oversize if (room -= cell.bytesize).negative?
             when Time then times[at] = at
-            else return nil
+            else return nil unless OTHER_CLASSES.include?(cell.class)
             end
           end
         end
         times.compact
       end
 
-      def dump_layout(result, type_ids, times)
-        types = result.column_types.transform_values { |type| type_ids[type] }
-        return unless types.values.all?
-
-        Marshal.dump([result.columns, types, times, result.columns.first.frozen?, result.column_types.frozen?])
+      def dumped_layout(result, seen, times)
+        @dumped_layouts.shift if @dumped_layouts.size >= MAX_LAYOUTS
+        @dumped_layouts[[result.columns.join("\0"), seen.ids.pack("q*"), times.pack("N*")]] ||= begin
+          types = result.column_types.transform_values { |type| seen.id_of(type) }
+          frozen = [result.columns.first, result.column_types].map(&:frozen?)
+          Marshal.dump([result.columns, types, times, *frozen]) if types.values.all?
+        end
       end
 
       def load_layout(bytes)

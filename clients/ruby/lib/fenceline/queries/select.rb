@@ -7,6 +7,7 @@ require_relative "../query_link"
 require_relative "../scope"
 require_relative "../table_set"
 require_relative "parameters"
+require_relative "results"
 
 module Fenceline
   module Queries
@@ -48,7 +49,7 @@ module Fenceline
         return ask(TableSet::ALL, &run) unless value
 
         tables = TableSet.read_by(value)
-        return yield if tables.anybits?(@barred)
+        return yield if barred?(tables)
 
         (serve(value, age_ms, receipt) if @scope.written.since(tables).zero?) || ask(tables, &run)
       end
@@ -62,10 +63,12 @@ module Fenceline
         @barred = @scope.queries.barred_tables
         return false if @barred == TableSet::ALL || !(@check = @connection.check_for(@sql))
 
-        @barred |= Select.excluded | @check.session_tables
+        @barred |= Select.excluded
         @asked_at = Clock.now
         @key = key
       end
+
+      def barred?(tables) = tables.anybits?(@barred) || @check.reads_sessions?(@sql, tables)
 
       # Marshal refuses a string with methods of its own.
       def key
@@ -91,7 +94,7 @@ module Fenceline
 
       def servable?(value, since)
         tables = TableSet.read_by(value)
-        tables.nobits?(@barred) && @scope.written.since(tables) <= since && @check.valid?
+        !barred?(tables) && @scope.written.since(tables) <= since && @check.valid?
       end
 
       def serve(value, age_ms, receipt)
@@ -113,13 +116,13 @@ module Fenceline
 
       def miss(lease, header, max_bytes, *tags, &run)
         return yield unless @check.valid?
-        return @connection.judging(@sql, tags, &run) if TableSet.read_by(header).anybits?(@barred)
+        return @connection.judging(@sql, tags, &run) if barred?(TableSet.read_by(header))
 
         @outcome = :miss
-        type_ids = {}.compare_by_identity
-        result = @connection.judging(@sql, tags, type_ids, &run)
+        types_seen = Results::TypesSeen.new([], [])
+        result = @connection.judging(@sql, tags, types_seen, &run)
         if result.instance_of?(ActiveRecord::Result) && result.columns.any? && @connection.ran_under?(@check)
-          fill(@connection.results.dump(result, type_ids, header, max_bytes), lease, header, tags)
+          fill(@connection.results.dump(result, types_seen, header, max_bytes), lease, header, tags)
         end
         result
       end

@@ -4,15 +4,21 @@
 #
 # A value is a list of [row, stock] pairs. A stock only grows, and one that is rolled back is negative. So the
 # database's history tells whether a value was committed, and since when it has been out of date.
+#
+# With QUERIES the query cache is on. A process reads queries through one sidecar, so the programs keep to that pod.
 require_relative "application"
 
-STORES = World::SOCKETS.map do |socket|
+QUERIES = ENV.key?("QUERIES")
+Shop.config.fenceline.queries = QUERIES
+STORES = (QUERIES ? [Fenceline::Sidecar.default_socket] : World::SOCKETS).map do |socket|
   ActiveSupport::Cache.lookup_store(:fenceline_store, socket: socket, namespace: "shop")
 end
 
 # A few requests on three rows of its own. The third never changes.
 class Program
-  STEPS = %i[load_early change change read read read read transaction commit].freeze
+  STEPS = (%i[load_early change change read read read read transaction commit] + (QUERIES ? %i[query] * 3 : [])).freeze
+  # No rule knows the last two. Their queries give their dependencies.
+  KINDS = (%w[item item outer page] + (QUERIES ? %w[tagged marked] : [])).freeze
   IDIOMS = %i[fetch fetch_multi read_then_write read_multi_then_write_multi in_thread].freeze
 
   def initialize(seed, first_row)
@@ -36,6 +42,7 @@ class Program
       value = request(store) { store.read(key) }
       verify(value.nil? || value.all? { |row, stock| stock == stock_in_sql(row) }, "#{key} is stale: #{value}")
     end
+    @rows.each { |row| verify(request(STORES.first) { Item.stock(row) } == stock_in_sql(row), "row #{row} is stale") }
   end
 
   def fill_quiet = request(STORES.first) { @quiet = fetch(["quiet", @rows.last]) }
@@ -46,7 +53,7 @@ class Program
 
   def pick(list) = list.sample(random: @random)
 
-  def keys = %w[item outer page].product(@rows.first(2))
+  def keys = KINDS.uniq.product(@rows.first(2))
 
   def verify(holds, fault) = holds || raise("seed #{@seed}: #{fault}\n#{@log.join("\n")}")
 
@@ -58,7 +65,7 @@ class Program
     @own = {}
     @uncommitted = []
     @log << "request in pod #{STORES.index(store)}"
-    Shop.executor.wrap { store.with_local_cache(&block) }
+    Shop.executor.wrap { Fenceline.cached_queries { store.with_local_cache(&block) } }
   end
 
   def step(name)
@@ -77,13 +84,14 @@ class Program
     old = stock_in_sql(row)
     yield
     @replaced_at[row][old] ||= World.now
+    old
   end
 
   def commit(row)
     return if @writing
 
-    replacing(row) { Item.restock(row) }
-    @own[row] = load_early(row)
+    @own[row] = replacing(row) { Item.restock(row) } + 1
+    verify(load_early(row) >= @own[row], "row #{row} lacks this request's write")
   end
 
   # The program keeps what it loaded before the rollback, as it would keep a model.
@@ -101,19 +109,28 @@ class Program
   end
 
   def read(row)
+    key = [pick(KINDS), row]
+    verify_read(key) { cached(key) }
+  end
+
+  def query(row)
+    rows = pick([[row], @rows])
+    verify_read(["query", rows]) { Item.where(id: rows).pluck(:id, :stock) }
+  end
+
+  def verify_read(key)
     began = World.now
-    key = [pick(%w[item item outer page]), row]
-    cached(key).each do |id, stock|
+    yield.each do |id, stock|
       next verify(@uncommitted.include?(id), "#{key} was never committed") if stock.negative?
 
       verify(began - @replaced_at[id].fetch(stock, began) < World::MAX_LAG_S, "#{key} is past the bound")
-      verify(stock >= @own.fetch(id, 0), "#{key} lacks this request's write") if key.first == "item"
+      verify(stock >= @own.fetch(id, 0), "#{key} lacks this request's write") if %w[item query].include?(key.first)
     end
   end
 
   # Only `fetch` can name a page's own row, and a thread would have another connection than the transaction.
   def cached(key)
-    idiom = if key.first == "item"
+    idiom = if %w[item tagged].include?(key.first)
               pick(@writing ? IDIOMS - [:in_thread] : IDIOMS)
             else
               :fetch
@@ -125,6 +142,7 @@ class Program
   def compute((kind, row))
     value = case kind
             when "item" then [[row, @loaded.fetch(row) { Item.stock(row) }]]
+            when "tagged", "marked" then [[row, Item.stock(row)]]
             when "outer" then @rows.first(2).flat_map { |inner| cached(["item", inner]) }
             when "page" then cached(["outer", row]) + compute(["item", row])
             else cached(["item", row])
@@ -134,7 +152,8 @@ class Program
   end
 
   def fetch(key)
-    @store.fetch(key, depends_on: (["shop:item/#{key.last}"] if %w[page quiet].include?(key.first))) { compute(key) }
+    depends_on = ["shop:item/#{key.last}"] if %w[page quiet].include?(key.first)
+    @store.fetch(key, depends_on: depends_on, complete: key.first == "marked") { compute(key) }
   end
 
   def fetch_multi(key) = @store.fetch_multi(key, ["item", @rows.last]) { |name| compute(name) }.fetch(key)
@@ -148,6 +167,8 @@ class Program
   def in_thread(key) = Thread.new { Shop.executor.wrap { fetch(key) } }.value
 end
 
+hits = 0
+ActiveSupport::Notifications.subscribe("query.fenceline") { |*, event| hits += 1 if event[:outcome] == :hit }
 first_seed, count, first_row = %w[SEED PROGRAMS FIRST_ROW].map { |name| Integer(ENV.fetch(name)) }
 programs = Array.new(count) { |index| Program.new(first_seed + index, first_row + (3 * index)) }
 World.catch_up
@@ -159,4 +180,6 @@ World.catch_up
 programs.each(&:check_current)
 sleep [quiet_since + World::MAX_LAG_S + 1 - World.now, 0].max
 programs.each(&:check_quiet)
-puts "#{count} programs"
+raise "no query hit" if QUERIES && hits.zero?
+
+puts "#{count} programs, #{hits} query hits"
