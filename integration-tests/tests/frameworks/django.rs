@@ -57,6 +57,19 @@ fn scopes_follow_threads_tasks_transactions_and_pages() {
 }
 
 #[test]
+fn page_with_a_form_is_stored_only_for_its_own_visitor() {
+    let fleet = Fleet::new(BINARY, CACHED);
+    let printed = run(&format!("{PYTHON} {HERE}/python/pages.py {} 2>&1", fleet.a.resp_socket().display()), "");
+    assert!(printed.ends_with("passed\n"), "{printed}");
+}
+
+#[test]
+fn query_caches_statements_encodings_and_settings_hold() {
+    let printed = run(&format!("{PYTHON} {HERE}/python/query_parts.py 2>&1"), "");
+    assert!(printed.ends_with("passed\n"), "{printed}");
+}
+
+#[test]
 fn backend_that_is_first_imported_during_a_request_or_a_check_catches_up() {
     let fleet = Fleet::new(BINARY, CACHED);
     for moment in ["request", "transaction", "check"] {

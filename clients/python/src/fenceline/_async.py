@@ -11,6 +11,7 @@ from ._defaults import FALL_THROUGH_PER_S, TIMEOUT_S, default_socket
 from ._errors import Shed, Unreachable
 from ._fall_through import FallThrough
 from ._flights import Abandoned, Flights
+from ._map import map_of
 from ._protocol import Command, Key, Kind, Loaded, Lookup, encoded, parse_lookup, parse_position
 from ._read import Read, note_position
 
@@ -43,6 +44,8 @@ class AsyncClient:
     async def get_or_load(self, key: Key, load: Callable[[], Awaitable[Loaded]]) -> bytes | None:
         """As `Client.get_or_load`. If the task that is loading is cancelled, a waiting task takes over."""
         read = Read(self._socket, key)
+        if hit := read.look_in_map():
+            return read.use(hit)
         while True:
             with contextlib.suppress(Abandoned):
                 return await self._read(read, load)
@@ -90,6 +93,9 @@ class AsyncClient:
         """As `Client.invalidate`."""
         try:
             return note_position(parse_position(await self._call(("FL.DEL", encoded(key)))))
+        except Unreachable:
+            map_of(self._socket).detach()
+            raise
         finally:
             self._flights.forget_all()
 

@@ -2,21 +2,18 @@
 
 import contextlib
 import os
-from collections import deque
 from collections.abc import Callable
-from typing import Any
 
 import redis
 
+from ._connections import Connections
 from ._defaults import FALL_THROUGH_PER_S, TIMEOUT_S, default_socket
 from ._errors import Shed, Unreachable
 from ._fall_through import FallThrough
 from ._flights import Abandoned, Flights
+from ._map import map_of
 from ._protocol import Command, Key, Kind, Loaded, Lookup, encoded, parse_lookup, parse_position
 from ._read import Read, note_position
-
-# `Any`, since redis-py does not annotate this class's methods.
-Connection: Any = redis.UnixDomainSocketConnection
 
 
 class Client:
@@ -25,14 +22,13 @@ class Client:
     def __init__(
         self, socket: str | None = None, *, timeout: float = TIMEOUT_S, fall_through_per_s: int = FALL_THROUGH_PER_S
     ) -> None:
-        self._socket, self._timeout = socket or default_socket(), timeout
-        self._fall_through = FallThrough(fall_through_per_s)
+        self._socket = socket or default_socket()
+        self._connections, self._fall_through = Connections(self._socket, timeout), FallThrough(fall_through_per_s)
         self._reset()
 
     def _reset(self) -> None:
-        """A forked child must not use its parent's connections, or wait for its parent's loads."""
+        """A forked child must not wait for its parent's loads."""
         self._pid, self._flights = os.getpid(), Flights()
-        self._idle: deque[Connection] = deque()
 
     def get_or_load(self, key: Key, load: Callable[[], Loaded]) -> bytes | None:
         """The cached value, or else the loader's, which is then cached. None means that there is no such row.
@@ -43,6 +39,8 @@ class Client:
         if self._pid != os.getpid():
             self._reset()
         read = Read(self._socket, key)
+        if hit := read.look_in_map():
+            return read.use(hit)
         while True:
             with contextlib.suppress(Abandoned):
                 return self._read(read, load)
@@ -96,35 +94,22 @@ class Client:
             self._reset()
         try:
             return note_position(parse_position(self._call(("FL.DEL", encoded(key)))))
+        except Unreachable:
+            map_of(self._socket).detach()
+            raise
         finally:
             self._flights.forget_all()
 
     def close(self) -> None:
         """Closes the idle connections."""
-        with contextlib.suppress(IndexError):
-            while True:
-                self._idle.pop().disconnect()
+        self._connections.close()
 
     def _call(self, command: Command) -> object:
         """Returns the reply. An error reply is returned too, not raised."""
         if self._fall_through.is_backing_off():
             raise Unreachable(f"no sidecar answers at {self._socket}")
         try:
-            # An idle connection may be from before a restart of the sidecar. If it fails, open a new one.
-            with contextlib.suppress(IndexError, redis.ConnectionError):
-                return self._call_on(self._idle.pop(), command)
-            self.close()
-            new = Connection(path=self._socket, socket_timeout=self._timeout, protocol=2)
-            return self._call_on(new, command)
+            return self._connections.call(command)
         except redis.RedisError as error:
             self._fall_through.mark_unreachable()
             raise Unreachable(f"no sidecar answers at {self._socket}: {error}") from error
-
-    def _call_on(self, connection: Connection, command: Command) -> object:
-        connection.send_command(*command)
-        try:
-            reply: object = connection.read_response()
-        except redis.ResponseError as error:
-            reply = error
-        self._idle.append(connection)
-        return reply

@@ -4,7 +4,8 @@ import time
 
 from . import _fills, _scope
 from ._fills import Load
-from ._protocol import Command, Key, Loaded, Lookup, Row, encoded, key_set
+from ._map import map_of
+from ._protocol import Command, Key, Kind, Loaded, Lookup, Row, encoded, key_set
 from ._token import Token, now_ms
 
 
@@ -16,6 +17,7 @@ class Read:
         conditions, is_followed = self._scope.conditions(), _fills.is_followed(self._scope)
         # Another caller's load may be older than this one's writes, gives no receipt, and may be waiting for this one.
         self.may_share = not (conditions or is_followed or self._scope.open_transactions())
+        self._has_conditions = bool(conditions)
         self.command: Command = (
             "FL.GET",
             self.key,
@@ -24,6 +26,11 @@ class Read:
             *(("RECEIPT",) if is_followed else ()),
         )
 
+    def look_in_map(self) -> Lookup | None:
+        if self._has_conditions or (hit := map_of(self._name[0]).get(self.key)) is None:
+            return None
+        return Lookup(Kind.FOUND, hit[0], receipt=hit[2], age_ms=hit[1])
+
     def use(self, lookup: Lookup) -> bytes | None:
         """Returns a hit's value, which the fills around this read then depend on."""
         if lookup.receipt:
@@ -31,7 +38,7 @@ class Read:
         return lookup.value
 
     def begin_load(self, lookup: Lookup) -> Load:
-        load = Load(self._scope, lookup.lease, self._name)
+        load = Load(self._scope, lookup.lease, self._name[0], self._name)
         # The loader may query a database that no adapter watches.
         self._scope.note_read(load.began)
         return load
@@ -42,12 +49,12 @@ class Read:
         value = None if row.value is None else encoded(row.value)
         declared = load.dependencies.since(0)
         depends = None if declared is None else declared | key_set(row.depends_on)
-        receipts = load.receipts.since(0)
-        options = load.options(receipts, depends)
+        options = load.options(load.receipts.since(0), depends)
         if options is None or load.lease is None:
             return value, None
         # A version belongs to one row, so it is not sent with other inputs.
-        version: Command = () if row.version is None or depends or receipts else ("VERSION", row.version)
+        has_inputs = any(option in options for option in ("DEPENDS", "USES", "TAGS"))
+        version: Command = () if row.version is None or has_inputs else ("VERSION", row.version)
         rest: Command = ("ABSENT",) if value is None else version
         return value, ("FL.SET", self.key, value or b"", "LEASE", load.lease, *rest, *options)
 

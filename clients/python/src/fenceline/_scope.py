@@ -10,10 +10,11 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from ._token import Token, now_ms
+from ._tables import ALL_TABLES, Write, Written
+from ._token import Bound, Token, now_ms
 from ._trail import Trail
 
 # How long a scope still applies to the threads and tasks that outlive it, and how long an ambient scope has doubts.
@@ -37,7 +38,12 @@ class Scope:
         self.expires = math.inf
         # Whether this is a request with a method such as POST.
         self.is_unsafe = False
+        # Whether its queries use the cache without being asked to.
+        self.caches_queries = False
+        # It includes those that the cache has answered.
         self.statements = 0
+        # What the scope's own commits have changed. The tables of the user's earlier ones are in the token.
+        self.written = Written()
         self.receipts, self.dependencies = Trail(), Trail()
         # Each gets the position of this scope's writes to one sidecar.
         self.position_getters: dict[str, Callable[[], str | None]] = {}
@@ -45,7 +51,7 @@ class Scope:
         self.attachments: dict[type, Any] = {}
         self._lock = threading.Lock()
         self._first_read = math.inf
-        self._doubted_until = -math.inf
+        self._doubted_until = self.locked_until = -math.inf
         self._token = Token()
         self._transactions: frozenset[Transaction] = frozenset()
 
@@ -62,8 +68,14 @@ class Scope:
         with self._lock:
             self._token = self._token.merged(token)
 
-    def note_commit(self) -> None:
-        self.note_token(Token(now_ms()))
+    def note_commit(self, written: Written | None = None) -> None:
+        """By default it may have changed any table."""
+        self.written.add(Written(ALL_TABLES) if written is None else written)
+        self.note_token(Token(now_ms(), tables=0))
+
+    def note_lock(self) -> None:
+        """Whoever takes a lock expects to read what its last holder wrote."""
+        self.locked_until = time.monotonic() + LINGER_S if self.is_ambient else math.inf
 
     def note_doubt(self) -> None:
         """Notes that the application may hold data that was never committed, or whose age is unknown."""
@@ -87,18 +99,28 @@ class Scope:
         return min([transaction.began for transaction in self.open_transactions()] + [self._first_read])
 
     def is_dirty(self) -> bool:
+        if not (self._transactions or adapter.transactions_of_thread()):
+            return False
         return any(transaction.is_dirty for transaction in self.open_transactions())
 
     def may_fill(self) -> bool:
         return time.monotonic() > self._doubted_until and not self.is_dirty()
 
     def token(self) -> Token:
-        return self._token.unexpired()
+        token = self._token.unexpired()
+        return replace(token, tables=token.tables | self.written.tables(adapter.changes)) if self.written else token
 
     def conditions(self) -> Token:
-        """What a read must ask for."""
-        token = self.token()
+        """What the read of a value must ask for. Any commit counts, whatever its tables."""
+        token = self._token.unexpired()
         return Token(END_OF_TIME_MS, token.position) if self.is_dirty() else token
+
+    def own_writes(self) -> tuple[int, int]:
+        """What a query must ask for: the time of the user's last commit, and the tables that it applies to."""
+        token = self._token
+        if not token.commit_ms or Bound.has_passed(token.commit_ms):
+            return 0, 0
+        return token.commit_ms, token.tables | self.written.tables(adapter.changes)
 
     def leaving_token(self) -> Token:
         """The token to pass on. It asks each sidecar that the scope has written to for its position."""
@@ -111,11 +133,14 @@ class Scope:
 
 @dataclass
 class Adapter:
-    """What only a framework can tell. Its adapter replaces these functions."""
+    """What only a framework can tell. Its adapter replaces these."""
 
     transactions_of_thread: Callable[[], Iterable[Transaction]] = tuple
     # A scope for a request or job that was under way before the adapter was loaded.
     missed_scope: Callable[[], Scope | None] = lambda: None
+    # While queries are cached: the socket of their sidecar, and which tables a statement can change.
+    query_socket: str | None = None
+    changes: Callable[[Write], int] | None = None
 
 
 adapter = Adapter()

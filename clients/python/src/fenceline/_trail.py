@@ -2,14 +2,15 @@
 
 import threading
 from collections.abc import Iterable
+from itertools import takewhile
 
-# The sidecar refuses a fill that names more receipts, or more dependencies.
+# The most cached values, and the most dependencies, that a fill may name.
 MAX_ITEMS = 256
 
 
 class Trail:
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
+    def __init__(self, max_items: int = MAX_ITEMS) -> None:
+        self._lock, self._max_items = threading.Lock(), max_items
         self._step_by_item: dict[bytes, int] = {}
         self._last_gap = 0
         self.step = 0
@@ -21,7 +22,7 @@ class Trail:
                 # Keeps the dict in the order of its steps.
                 self._step_by_item.pop(item, None)
                 self._step_by_item[item] = self.step
-                if len(self._step_by_item) > MAX_ITEMS:
+                if len(self._step_by_item) > self._max_items:
                     oldest = self._step_by_item.pop(next(iter(self._step_by_item)))
                     self._last_gap = max(self._last_gap, oldest)
 
@@ -30,9 +31,15 @@ class Trail:
         with self._lock:
             self._last_gap = self.step = self.step + 1
 
+    def has_gap_since(self, step: int) -> bool:
+        return self._last_gap > step
+
+    def known_since(self, step: int) -> set[bytes]:
+        with self._lock:
+            newest = takewhile(lambda pair: pair[1] > step, reversed(self._step_by_item.items()))
+            return {item for item, _ in newest}
+
     def since(self, step: int) -> set[bytes] | None:
         """What was added after that step, or None if some of it is unknown."""
-        with self._lock:
-            if self._last_gap > step:
-                return None
-            return {item for item, added in self._step_by_item.items() if added > step}
+        known = self.known_since(step)
+        return None if self.has_gap_since(step) else known

@@ -2,9 +2,10 @@
 
 A row's version only grows, so the times of its commits are the whole history. Each cached value maps the rows that it
 came from to their versions. A negative version is never committed. FENCELINE_SEED chooses the programs, though not how
-they interleave.
+they interleave. With QUERIES in the environment, the queries are cached too.
 """
 
+import collections
 import itertools
 import os
 import random
@@ -18,6 +19,7 @@ from django.db import connection, transaction
 from django.http import HttpResponse
 from django.test import Client
 from django.urls import path
+from fenceline.django import cached_queries, query_answered
 
 SEED = int(os.environ.get("FENCELINE_SEED", "1"))
 ROUNDS = 20 if "FENCELINE_SWEEP" in os.environ else 3
@@ -26,6 +28,8 @@ ROWS = range(100, 220)
 UPDATE = "update item set version = version + 1 where id = %s returning version"
 
 committed_at, faults, uncommitted = {}, [], itertools.count(-1, -1)
+outcomes = collections.Counter()
+query_answered.connect(lambda outcome, **_: outcomes.update([outcome]), weak=False)
 
 
 def note_commit(id, version):
@@ -80,6 +84,22 @@ class Program:
     def nested_twice(self, id):
         return self.check(self.cache.get_or_set(f"page:{id}", lambda: self.nested(id), 3600, depends_on=[":1:item:0"]))
 
+    def query(self, id):
+        return self.check({id: shop.read(id)})
+
+    def query_both(self, id):
+        return self.check(dict(shop.Item.objects.filter(id__in=[id, partner(id)]).values_list("id", "version")))
+
+    def without_a_rule(self, id):
+        """It may use rows that the program holds, so only the adapter can tell whether it is complete."""
+        return self.check(self.cache.get_or_set(f"loose:{id}", lambda: {**self.row(id), **self.row(partner(id))}, 3600))
+
+    def marked_complete(self, id):
+        def load():
+            return {**self.query(id), **self.query(partner(id))}
+
+        return self.check(self.cache.get_or_set(f"whole:{id}", load, 3600, complete=True))
+
     def hold(self, id):
         self.held[id] = shop.read(id)
 
@@ -121,6 +141,8 @@ class Program:
             self.run([*self.READS, Program.hold], 2)
 
     READS = (get_or_set, get_then_set, nested, nested_twice)
+    if shop.CACHES_QUERIES:
+        READS += (query, query_both, without_a_rule, marked_complete)
     STEPS = (*READS, *READS, hold, hold_cached, hold_and_be_overtaken, commit, roll_back, read_in_transaction)
 
     def run(self, choices, count):
@@ -137,7 +159,9 @@ def view(request, name, alias):
 
 def run_programs(name):
     for number in range(PROGRAMS_EACH):
-        Client().get(f"/program/{name}-{number}/{('default', 'b')[number % 2]}")
+        # A route that has written would no longer use the query cache.
+        shop.urlpatterns.append(path(f"program/{name}-{number}/<alias>", view, {"name": f"{name}-{number}"}))
+        assert Client().get(f"/program/{name}-{number}/{('default', 'b')[number % 2]}").status_code == 200
     connection.close()
 
 
@@ -158,7 +182,18 @@ def audit():
             count += 1
             if any(truth[id] != version for id, version in value.items()):
                 faults.append(f"{key} in {alias} is {value}, and the database has {[truth[id] for id in value]}")
-    return count
+    return count + audit_queries(truth) if shop.CACHES_QUERIES else count
+
+
+@cached_queries()
+def audit_queries(truth):
+    """It also fills the cache for the next round. Only the first pod, which has the queries, gives values tags."""
+    program = Program("audit", caches["default"])
+    values = [step(id) for id in ROWS for step in (program.query, program.query_both, program.marked_complete)]
+    for value in values:
+        if any(truth[id] != version for id, version in value.items()):
+            faults.append(f"queries give {value}, and the database has {[truth[id] for id in value]}")
+    return len(values)
 
 
 def loads_of_everything():
@@ -169,7 +204,6 @@ def loads_of_everything():
     return sum(program.loads for program in programs)
 
 
-shop.urlpatterns.append(path("program/<name>/<alias>", view))
 print(f"FENCELINE_SEED={SEED}")
 shop.catch_up()
 audited = 0
@@ -190,6 +224,12 @@ time.sleep(shop.MAX_LAG_S + 1)
 loads_of_everything()
 time.sleep(shop.MAX_LAG_S + 1)
 loads = loads_of_everything()
+if shop.CACHES_QUERIES:
+    # Values that were wrongly taken for complete would have outlived those pauses.
+    for id in ROWS:
+        Program("last", caches["default"]).without_a_rule(id)
+    print(f"queries: {dict(outcomes)}")
+    assert outcomes["hit"] > ROUNDS * 100, outcomes
 print(f"{ROUNDS * THREADS * PROGRAMS_EACH} programs, {len(committed_at)} commits, {audited} values audited")
 assert not faults and audited > ROUNDS * 20 and not loads, (faults[:10], loads)
 print("passed")

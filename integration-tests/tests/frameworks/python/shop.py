@@ -24,6 +24,7 @@ from django.views.decorators.csrf import csrf_exempt
 from fenceline.django import depends_on
 
 MAX_LAG_S = 8
+CACHES_QUERIES = "QUERIES" in os.environ
 SOCKETS = os.environ["SOCKETS"].split()
 NAME, PORT = os.environ["DATABASE"], os.environ["DATABASE_PORT"]
 BACKEND = {"BACKEND": "fenceline.django.FencelineCache", "LOCATION": SOCKETS[int(os.environ.get("POD", "0"))]}
@@ -32,7 +33,9 @@ settings.configure(
     CACHES={"default": BACKEND, "b": {**BACKEND, "LOCATION": SOCKETS[1]}, "plain": {**BACKEND, "KEY_PREFIX": "plain"}},
     DATABASES={"default": {"ENGINE": "django.db.backends.postgresql", **DATABASE}},
     INSTALLED_APPS=["django.contrib.auth", "django.contrib.contenttypes", "django.contrib.sessions"],
+    FENCELINE_QUERIES=CACHES_QUERIES,
     MIDDLEWARE=[
+        *(["fenceline.django.FencelineMiddleware"] if CACHES_QUERIES else []),
         *os.environ.get("OUTER_MIDDLEWARE", "").split(),
         "django.contrib.sessions.middleware.SessionMiddleware",
         "django.middleware.csrf.CsrfViewMiddleware",

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import pickle
 import re
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -10,7 +11,7 @@ from typing import Any
 import redis
 from asgiref.sync import iscoroutinefunction, sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, default_key_func
-from django.core.cache.backends.redis import RedisCache
+from django.core.cache.backends.redis import RedisCache, RedisSerializer
 
 from .. import _fills
 from .._defaults import FALL_THROUGH_PER_S, TIMEOUT_S, default_socket
@@ -27,6 +28,8 @@ from ._sidecar import Sidecar, logger
 NOT_STORED = ("TOO_LARGE", "INVALID", "FULL", "UNAVAILABLE")
 # Django REST framework's throttles keep their history under such keys.
 THROTTLE = "throttle_"
+# The first byte of a pickle.
+PICKLED = b"\x80"
 
 DependsOn = Keys | Callable[[Any], Keys] | None
 
@@ -96,6 +99,26 @@ class FencelineCache(RedisCache):
 
     # Reads
 
+    def _loads(self, value: bytes) -> Any:
+        serializer = self._cache._serializer
+        # Django's serialiser first tries every value as an integer, which takes longer than the rest of a hit.
+        is_pickle = type(serializer) is RedisSerializer and value[:1] == PICKLED
+        return pickle.loads(value) if is_pickle else serializer.loads(value)
+
+    def _from_map(self, scope: Scope, key: Any, name: str) -> bytes | None:
+        """Reads shared memory, and tells the scope of a hit. None means that the sidecar must be asked."""
+        sidecar, asked = self._sidecar, time.monotonic()
+        if scope.conditions() or (hit := sidecar.map.get(name.encode(), sidecar.database)) is None:
+            return None
+        self._note_hit(scope, key, name, asked, hit[1], hit[2])
+        return hit[0]
+
+    def _note_hit(self, scope: Scope, key: Any, name: str, asked: float, age_ms: int, receipt: bytes | None) -> None:
+        if receipt is None:
+            Misses.of(scope).add_written_hit((self._location, name), scope.statements)
+        elif not _starts(key, PAGE_HEADERS):
+            _fills.note_hit(scope, asked, age_ms, receipt)
+
     def _look_up(self, scope: Scope, mode: str, keys: Mapping[str, Any]) -> list[Any]:
         """Reads the keys, which are given by their full names, and tells the scope of its hits."""
         # A throttle must count even for a user whose token causes misses.
@@ -104,9 +127,9 @@ class FencelineCache(RedisCache):
         replies = self._sidecar.look_up(mode, conditions, list(keys))
         for (name, key), reply in zip(keys.items(), replies, strict=True):
             if isinstance(reply, bytes):
-                Misses.of(scope).add_written_hit((self._location, name), scope.statements)
-            elif reply and len(reply) == 3 and not _starts(key, PAGE_HEADERS):
-                _fills.note_hit(scope, asked, reply[1], reply[2])
+                self._note_hit(scope, key, name, asked, 0, None)
+            elif reply and len(reply) == 3:
+                self._note_hit(scope, key, name, asked, reply[1], reply[2])
         return replies
 
     def _note_miss(self, scope: Scope, key: Any, name: str, reply: Any) -> None:
@@ -114,30 +137,40 @@ class FencelineCache(RedisCache):
         has_rule = len(reply) == 2 if lease else None
         if kind is Kind.PAGE:
             name, lease = page_of(key), lease and self._sidecar.attempt("FL.LEASE")
-        Misses.of(scope).add((self._location, name), Miss(scope, lease, kind, has_rule))
+        Misses.of(scope).add((self._location, name), Miss(scope, lease, self._sidecar.socket, kind, has_rule))
 
-    def _get_all(self, keys: Iterable[Any], version: int | None) -> list[tuple[Any, Any]]:
-        found, names, scope = [], {}, current()
-        for key in keys:
-            name = self.make_and_validate_key(key, version=version)
-            if not _sessions.is_session(key):
-                names[name] = key
-            elif (data := self._session(key, name).get()) is not None:
-                found.append((key, data))
-        replies = self._look_up(scope, "READ", names) if names else []
-        for (name, key), reply in zip(names.items(), replies, strict=True):
+    def _ask_for(self, scope: Scope, keys: Mapping[str, Any]) -> dict[Any, Any]:
+        """The values that the sidecar has for the keys, which are given by their full names."""
+        found = {}
+        for (name, key), reply in zip(keys.items(), self._look_up(scope, "READ", keys), strict=True):
             if (value := _value_in(reply)) is not None:
-                found.append((key, self._cache._serializer.loads(value)))
+                found[name] = self._loads(value)
             else:
                 self._note_miss(scope, key, name, reply)
         return found
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
-        found = self._get_all([key], version)
-        return found[0][1] if found else default
+        name, scope = self.make_and_validate_key(key, version=version), current()
+        if _sessions.is_session(key):
+            return default if (data := self._session(key, name).get()) is None else data
+        if (value := self._from_map(scope, key, name)) is not None:
+            return self._loads(value)
+        return self._ask_for(scope, {name: key}).get(name, default)
 
     def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
-        return dict(self._get_all(keys, version))
+        named = {self.make_and_validate_key(key, version=version): key for key in keys}
+        found, rest, scope = {}, {}, current()
+        for name, key in named.items():
+            if _sessions.is_session(key):
+                if (data := self._session(key, name).get()) is not None:
+                    found[name] = data
+            elif (value := self._from_map(scope, key, name)) is not None:
+                found[name] = self._loads(value)
+            else:
+                rest[name] = key
+        if rest:
+            found |= self._ask_for(scope, rest)
+        return {key: found[name] for name, key in named.items() if name in found}
 
     def has_key(self, key: Any, version: int | None = None) -> bool:
         name = self.make_and_validate_key(key, version=version)
@@ -169,18 +202,21 @@ class FencelineCache(RedisCache):
         elif (miss := misses.take(page)) and may_store:
             self._answer(name, value, timeout, miss)
 
-    def _begin_load(self, key: Any, default: Any, version: int | None, depends_on: DependsOn) -> Any:
+    def _begin_load(self, key: Any, default: Any, version: int | None, depends_on: DependsOn, complete: bool) -> Any:
         """The cached value, or else a `Load`."""
         if depends_on is not None and not callable(default):
             raise TypeError("`depends_on` needs a callable that reads the database; this value is older than the lease")
         name, scope = self.make_and_validate_key(key, version=version), current()
         _fills.refuse_cycle((self._location, name), key)
+        if (value := self._from_map(scope, key, name)) is not None:
+            return self._loads(value)
         # FETCH waits for another caller's fill, and makes others wait for this one's.
         mode = "FETCH" if scope.may_fill() and not _fills.running_loads() else "READ"
         [reply] = self._look_up(scope, mode, {name: key})
         if (value := _value_in(reply)) is not None:
-            return self._cache._serializer.loads(value)
-        return Load(scope, _lease_in(reply), (self._location, name))
+            return self._loads(value)
+        is_complete = complete or _fills.has_read_nothing(scope)
+        return Load(scope, _lease_in(reply), self._sidecar.socket, (self._location, name), is_complete=is_complete)
 
     def _end_load(self, load: Load, name: str, value: Any, timeout: Any, depends_on: DependsOn) -> None:
         if depends_on is not None:
@@ -197,9 +233,13 @@ class FencelineCache(RedisCache):
         version: int | None = None,
         *,
         depends_on: DependsOn = None,
+        complete: bool = False,
     ) -> Any:
-        """`depends_on` has the keys of the rows that the callable reads, or is a function from its value to those."""
-        load = self._begin_load(key, default, version, depends_on)
+        """`depends_on` has the keys of the rows that the callable reads, or is a function from its value to those.
+
+        `complete` says that the callable itself reads every row that it uses, so that its queries prove its value.
+        """
+        load = self._begin_load(key, default, version, depends_on, complete)
         if not isinstance(load, Load):
             return load
         if isinstance(default, int):
@@ -217,9 +257,10 @@ class FencelineCache(RedisCache):
         version: int | None = None,
         *,
         depends_on: DependsOn = None,
+        complete: bool = False,
     ) -> Any:
         """As `get_or_set`. The callable may be a coroutine function, or return an awaitable."""
-        load = await sync_to_async(self._begin_load)(key, default, version, depends_on)
+        load = await sync_to_async(self._begin_load)(key, default, version, depends_on, complete)
         if not isinstance(load, Load):
             return load
         value = default
@@ -312,9 +353,13 @@ class FencelineCache(RedisCache):
                 self._answer(name, value, timeout, miss)
             return True
         try:
-            return bool(self._note_write().write("FL.WRITE", name, data, *ttl, "NX"))
+            is_added = bool(self._note_write().write("FL.WRITE", name, data, *ttl, "NX"))
         except redis.ResponseError as error:
             raise Refused(str(error)) from error
+        if is_added:
+            # This is how Django's cache is used as a lock.
+            scope.note_lock()
+        return is_added
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
         name, ttl = self.make_and_validate_key(key, version=version), self._ttl(timeout)

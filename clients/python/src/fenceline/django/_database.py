@@ -8,7 +8,6 @@ import functools
 import math
 import threading
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +16,8 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.backends.utils import CursorWrapper
 
 from .._scope import Scope, Transaction, adapter, current
-from ._statements import Effect, effect_of
+from .._tables import ALL_TABLES, Written
+from ._statements import MAX_JUDGED_LENGTH, Effect, effect_of
 
 MAX_SAVEPOINTS = 1024
 # Attributes of a connection: its open transaction, and whether we have seen it outside of one.
@@ -30,6 +30,7 @@ class Watched(Transaction):
     savepoints: dict[str, bool] = field(default_factory=dict)
     # How many of the outer atomic blocks belong to a TestCase.
     test_depth: int = 0
+    written: Written = field(default_factory=Written)
 
 
 class _Thread(threading.local):
@@ -57,11 +58,23 @@ def _transactions_of_thread() -> list[Watched]:
     return [transaction for transaction in _thread.transactions if transaction.is_open]
 
 
+def transaction_of(db: Any) -> Watched | None:
+    """The connection's transaction, once a statement has run in it."""
+    return getattr(db, _TRANSACTION, None)
+
+
+def _written_by(db: Any, sql: object) -> Written:
+    can_be_judged = adapter.changes is not None and isinstance(sql, str) and len(sql) <= MAX_JUDGED_LENGTH
+    return Written(write=(db.vendor, str(sql))) if can_be_judged else Written(ALL_TABLES)
+
+
 def _open(db: Any, *, is_new: bool = False) -> Watched:
-    transaction: Watched | None = getattr(db, _TRANSACTION, None)
+    transaction = transaction_of(db)
     if transaction is None:
         transaction = Watched(time.monotonic(), is_dirty=not (is_new or hasattr(db, _IS_WATCHED)))
         transaction.test_depth = _test_depth(db)
+        if transaction.is_dirty:
+            transaction.written.add(Written(ALL_TABLES))
         setattr(db, _TRANSACTION, transaction)
         _thread.transactions = [known for known in _thread.transactions if known.is_open] + [transaction]
     return transaction
@@ -79,18 +92,18 @@ def _note_rollback(db: Any, transaction: Watched) -> None:
 
 def _close(db: Any, *, may_have_committed: bool, may_have_rolled_back: bool) -> None:
     setattr(db, _IS_WATCHED, True)
-    if transaction := getattr(db, _TRANSACTION, None):
+    if transaction := transaction_of(db):
         if may_have_committed and transaction.is_dirty:
-            current().note_commit()
+            current().note_commit(transaction.written)
         if may_have_rolled_back:
             _note_rollback(db, transaction)
         transaction.is_open = False
         setattr(db, _TRANSACTION, None)
 
 
-def _before(db: Any, scope: Scope, effect: Effect) -> Watched | None:
+def _before(db: Any, scope: Scope, effect: Effect, sql: object) -> Watched | None:
     """Returns the transaction that the statement is part of."""
-    if db.autocommit and effect is not Effect.BEGIN and getattr(db, _TRANSACTION, None) is None:
+    if db.autocommit and effect is not Effect.BEGIN and transaction_of(db) is None:
         return None
     transaction = _open(db, is_new=db.autocommit)
     if effect is Effect.SAVEPOINT and _test_depth(db):
@@ -99,6 +112,7 @@ def _before(db: Any, scope: Scope, effect: Effect) -> Watched | None:
     scope.join(transaction)
     if effect is Effect.WRITE:
         transaction.is_dirty, transaction.test_depth = True, _test_depth(db)
+        transaction.written.add(_written_by(db, sql))
     return transaction
 
 
@@ -117,24 +131,24 @@ def _after(db: Any, transaction: Watched, effect: Effect, sql: str) -> None:
         transaction.is_dirty = transaction.savepoints.get(sql.split()[-1], transaction.is_dirty)
 
 
-def _watch_statements(name: str, classify: Callable[[object], Effect]) -> None:
+def _watch_statements(name: str, *, takes_sql: bool) -> None:
     original, read = getattr(CursorWrapper, name), Effect.READ
 
     @functools.wraps(original)
     def watched(cursor: Any, *args: Any, **kwargs: Any) -> Any:
-        sql = args[0] if args else kwargs.get("sql")
-        scope, db, effect = current(), cursor.db, classify(sql)
+        sql = (args[0] if args else kwargs.get("sql")) if takes_sql else None
+        scope, db, effect = current(), cursor.db, effect_of(sql)
         if not scope.statements:
             scope.note_read(time.monotonic())
         scope.statements += 1
         if effect is read and db.autocommit:
             return original(cursor, *args, **kwargs)
-        transaction = _before(db, scope, effect)
+        transaction = _before(db, scope, effect, sql)
         try:
             result = original(cursor, *args, **kwargs)
         finally:
             if transaction is None and effect is Effect.WRITE:
-                scope.note_commit()
+                scope.note_commit(_written_by(db, sql))
         if transaction and effect is not read:
             _after(db, transaction, effect, str(sql))
         return result
@@ -188,9 +202,9 @@ def _watch_connects() -> None:
 
 
 def install() -> None:
-    _watch_statements("execute", effect_of)
-    _watch_statements("executemany", effect_of)
-    _watch_statements("callproc", lambda _: Effect.WRITE)
+    _watch_statements("execute", takes_sql=True)
+    _watch_statements("executemany", takes_sql=True)
+    _watch_statements("callproc", takes_sql=False)
     _watch_ends("commit", commits=True, rolls_back=False)
     _watch_ends("rollback", commits=False, rolls_back=True)
     _watch_ends("close", commits=False, rolls_back=True)

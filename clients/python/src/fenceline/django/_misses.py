@@ -7,8 +7,9 @@ import time
 from enum import Enum, auto
 from typing import Any
 
-from .._fills import Fill
+from .._fills import Fill, has_read_nothing
 from .._protocol import Command
+from .._query_trail import QueryTrail
 from .._scope import LINGER_S, Scope
 
 MAX_MISSES = 4096
@@ -43,14 +44,20 @@ def page_of(key: str) -> str:
 class Miss(Fill):
     """A `get` that a `set` may follow. Its inputs are all that the scope reads in between."""
 
-    def __init__(self, scope: Scope, lease: bytes | None, kind: Kind, has_rule: bool | None) -> None:
-        super().__init__(scope, lease)
+    def __init__(
+        self, scope: Scope, lease: bytes | None, socket: str | None, kind: Kind, has_rule: bool | None
+    ) -> None:
+        super().__init__(scope, lease, socket, Misses.of(scope).queries, has_read_nothing(scope))
         self.kind, self.has_rule, self.statements = kind, has_rule, scope.statements
         # Whether the key missed again before any `set`, as when two threads compute it.
         self.is_repeated = False
         self._receipts_step, self._dependencies_step = scope.receipts.step, scope.dependencies.step
         self._receipts: set[bytes] | None = None
         self._is_closed = False
+
+    def may_be_filled(self) -> bool:
+        is_write = self.kind is Kind.PLAIN and not self.has_rule and self.scope.is_unsafe
+        return self.lease is not None and not is_write
 
     def follows_query(self) -> bool:
         return self.scope.statements != self.statements and not self.scope.is_unsafe
@@ -76,7 +83,9 @@ class Misses:
         self._open: dict[Name, Miss] = {}
         # For each hit on a written value, the scope's count of statements.
         self._hits: dict[Name, int] = {}
-        self._incomplete_until = -math.inf
+        self._incomplete_until = self._wants_tags_until = -math.inf
+        # The queries since the first miss, but for those while none was open.
+        self.queries = QueryTrail()
         # The last `get_or_set` that missed with a plain number, which an `incr` may show to be a counter's start.
         self.last_number: tuple[Name, int, Any] | None = None
 
@@ -89,6 +98,8 @@ class Misses:
         """Keeps an earlier miss of the key, since the value may have been computed from then on."""
         with self._lock:
             self._hits.pop(name, None)
+            if miss.may_be_filled():
+                self._wants_tags_until = miss.began + LINGER_S
             earlier = self._open.get(name)
             if earlier and earlier.lease and miss.began - earlier.began < LINGER_S:
                 earlier.is_repeated = True
@@ -104,6 +115,13 @@ class Misses:
             self._hits[name] = statements
             if len(self._hits) > MAX_HITS:
                 del self._hits[next(iter(self._hits))]
+
+    def is_any_open(self) -> bool:
+        return bool(self._open)
+
+    def wants_tags(self) -> bool:
+        """Tags cost a command for each statement, and many a miss is never followed by a `set`."""
+        return time.monotonic() < self._wants_tags_until
 
     def find(self, name: Name) -> Miss | None:
         return self._open.get(name)

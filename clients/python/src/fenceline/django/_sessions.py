@@ -104,7 +104,7 @@ class SharedCopy(InTier):
             data = super().get()
         finally:
             if data is None:
-                Misses.of(scope).add((self._sidecar.location, self._name), Miss(scope, None, Kind.PLAIN, False))
+                Misses.of(scope).add((self._sidecar.location, self._name), Miss(scope, None, None, Kind.PLAIN, False))
         return data
 
     def set(self, data: Any, timeout_s: int | None) -> None:

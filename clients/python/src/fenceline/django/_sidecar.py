@@ -10,6 +10,7 @@ import redis
 
 from .._errors import Refused, Shed
 from .._fall_through import FallThrough
+from .._map import map_of
 from .._protocol import Command
 from .._token import Token
 
@@ -55,6 +56,9 @@ class Sidecar:
         """`pools` is the `RedisCacheClient` of the backend."""
         self.location, self._pools, self._client = location, pools, pools.get_client(None, write=True)
         self._fall_through = _fall_through(location, fall_through_per_s)
+        address = self._client.connection_pool.connection_kwargs
+        self.socket: str | None = address.get("path")
+        self.database, self.map = int(address.get("db") or 0), map_of(self.socket)
 
     def look_up(self, mode: str, conditions: Token, keys: list[str]) -> list[Any]:
         """The elements of FL.LOOKUP. Without a sidecar each is `[]`, as while it is stale."""
@@ -92,9 +96,18 @@ class Sidecar:
         """Where a write of the key goes: `pod`, `tier` or `shared`."""
         return str(self._client.execute_command("FL.DESCRIBE", key)[1].decode())
 
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except CONNECTION_ERRORS:
+            self.map.detach()
+            raise
+
     def write(self, *command: str | bytes | int) -> Any:
         try:
-            return self._pools.get_client(command[1], write=True).execute_command(*command)
+            with self._writing():
+                return self._pools.get_client(command[1], write=True).execute_command(*command)
         except redis.ResponseError as error:
             if not _is_queued(error):
                 raise
@@ -107,5 +120,6 @@ class Sidecar:
             pipeline = self._client.pipeline()
             for command in batch:
                 pipeline.execute_command(*command)
-            replies += [_is_queued(reply) or reply for reply in pipeline.execute(raise_on_error=False)]
+            with self._writing():
+                replies += [_is_queued(reply) or reply for reply in pipeline.execute(raise_on_error=False)]
         return replies

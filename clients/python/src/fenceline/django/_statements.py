@@ -5,6 +5,8 @@ import re
 from enum import Enum, auto
 
 MAX_REMEMBERED_LENGTH = 8192
+# The sidecar refuses a longer statement unread.
+MAX_JUDGED_LENGTH = 64 << 10
 
 
 class Effect(Enum):
@@ -34,18 +36,18 @@ _BY_FIRST_WORD = {
 # The keywords, types and functions without side effects that a parenthesis may follow.
 _HARMLESS = frozenset(
     """
-    abs against age all and any array array_agg array_length as ascii avg between bit_and bit_or bool_and bool_or by
-    cardinality case cast ceil ceiling char char_length chr coalesce concat concat_ws convert convert_tz count cume_dist
-    current_setting date date_format date_part date_trunc datetime day dayofweek decimal dense_rank distinct else except
-    exists exp extract filter first_value floor format from generate_series greatest group group_concat having hour if
-    ifnull ilike in initcap instr intersect interval is join lag last_value lateral lead least left length like limit ln
-    log lower lpad ltrim match materialized max md5 min minute mod month not now nth_value ntile nullif numeric offset
-    on or over percent_rank phraseto_tsquery plainto_tsquery position pow power quarter rand random rank regexp_like
-    repeat replace reverse right round row row_number rpad rtrim second select setweight sign similarity some sqrt
-    statement_timestamp stddev_pop stddev_samp strftime string_agg strpos substr substring sum then time timestamp
-    timestampdiff timezone to_char to_json to_jsonb to_tsquery to_tsvector trim trunc ts_headline ts_rank ts_rank_cd
-    unaccent union unnest upper using values var_pop var_samp varchar version websearch_to_tsquery week weekday when
-    where word_similarity year zone
+    abs against age all and any array array_agg array_length array_to_string as ascii avg between bit_and bit_or
+    bool_and bool_or by cardinality case cast ceil ceiling char char_length chr coalesce concat concat_ws convert
+    convert_tz count cume_dist current_setting date date_format date_part date_trunc datetime day dayofweek decimal
+    dense_rank distinct else except exists exp extract filter first_value floor format from generate_series greatest
+    group group_concat having hour if ifnull ilike in index initcap instr intersect interval is join lag last_value
+    lateral lead least left length like limit ln log lower lpad ltrim match materialized max md5 min minute mod month
+    not now nth_value ntile nullif numeric offset on or over percent_rank phraseto_tsquery plainto_tsquery position pow
+    power quarter rand random rank regexp_like repeat replace reverse right round row row_number rpad rtrim second
+    select setweight sign similarity some sqrt statement_timestamp stddev_pop stddev_samp strftime string_agg strpos
+    substr substring sum then time timestamp timestampdiff timezone to_char to_json to_jsonb to_tsquery to_tsvector trim
+    trunc ts_headline ts_rank ts_rank_cd unaccent union unnest upper using values var_pop var_samp varchar version
+    websearch_to_tsquery week weekday when where word_similarity year zone
     """.split()  # noqa: SIM905
 )
 _HARMLESS_PREFIXES = ("django_", "json_", "jsonb_", "st_")
@@ -61,15 +63,22 @@ def effect_of(sql: object) -> Effect:
     return _remembered(sql) if len(sql) <= MAX_REMEMBERED_LENGTH else _classify(sql)
 
 
+def bare(sql: str) -> str:
+    """The statement in lower case and without comments. Each string or quoted name becomes the word `quoted`."""
+    return _QUOTED_OR_COMMENT.sub(lambda match: " quoted" if match[1] else " ", sql).lower().rstrip("; \t\r\n")
+
+
+def has_only_harmless_calls(bare_text: str) -> bool:
+    return all(call.startswith(_HARMLESS_PREFIXES) for call in set(_CALL.findall(bare_text)) - _HARMLESS)
+
+
 def _classify(sql: str) -> Effect:
-    text = _QUOTED_OR_COMMENT.sub(lambda match: " quoted" if match[1] else " ", sql).lower().rstrip("; \t\r\n")
+    text = bare(sql)
     first = _WORD.search(text)
     if not first or ";" in text:
         return Effect.WRITE
     if first[0] in ("select", "with", "values"):
-        calls = set(_CALL.findall(text)) - _HARMLESS
-        is_plain = not _WRITE.search(text) and all(call.startswith(_HARMLESS_PREFIXES) for call in calls)
-        return Effect.READ if is_plain else Effect.WRITE
+        return Effect.READ if not _WRITE.search(text) and has_only_harmless_calls(text) else Effect.WRITE
     effect = _BY_FIRST_WORD.get(first[0], Effect.WRITE)
     return Effect.ROLLBACK_TO if effect is Effect.ROLLBACK and "to" in text.split() else effect
 

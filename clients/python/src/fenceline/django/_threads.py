@@ -8,6 +8,7 @@ from typing import Any
 
 from .._fills import loads, running_loads
 from .._scope import Scope, active
+from ._blocks import Wish, wish
 
 
 def _bound(work: Callable[..., Any]) -> Callable[..., Any]:
@@ -17,13 +18,17 @@ def _bound(work: Callable[..., Any]) -> Callable[..., Any]:
         token, scope = scope.token(), Scope(is_ambient=True)
         scope.note_token(token)
 
+    # The work may outlive a block, so it only follows one that leaves the cache out.
+    inherited = Wish.UNCACHED if wish.get() in (Wish.UNCACHED, Wish.FOR_WRITE) else None
+
     def run(*args: Any, **kwargs: Any) -> Any:
-        outer_scope, outer_loads = active.set(scope), loads.set(enclosing)
+        outer_scope, outer_loads, outer_wish = active.set(scope), loads.set(enclosing), wish.set(inherited)
         try:
             return work(*args, **kwargs)
         finally:
             active.reset(outer_scope)
             loads.reset(outer_loads)
+            wish.reset(outer_wish)
 
     return run
 

@@ -23,5 +23,17 @@ def received(request: HttpRequest) -> Token:
 
 
 def send(token: Token, request: HttpRequest, response: HttpResponseBase) -> None:
-    response[HEADER] = signed = Signer(salt=_SALT).sign(str(token))
+    attach(Signer(salt=_SALT).sign(str(token)), request, response)
+
+
+def attach(signed: str, request: HttpRequest, response: HttpResponseBase) -> None:
+    response[HEADER] = signed
     response.set_cookie(COOKIE, signed, max_age=LIFE_S, secure=request.is_secure(), httponly=True, samesite="Lax")
+
+
+def take_back(response: HttpResponseBase) -> str | None:
+    """Removes the response's token, and returns it for `attach`."""
+    response.cookies.pop(COOKIE, None)
+    signed = response.get(HEADER)
+    del response[HEADER]
+    return signed
