@@ -1,8 +1,13 @@
 //! The Python package, and Django's backend.
 
-use fenceline_integration_tests::Signal;
+use fenceline_integration_tests::{Signal, extension};
 
 use super::*;
+
+/// `PYTHON` with the extension for shared memory.
+fn python_with_map() -> String {
+    PYTHON.replace("PYTHONPATH=", &format!("PYTHONPATH={}:", extension("python")))
+}
 
 #[test]
 fn python_clients_pass_the_vectors() {
@@ -12,17 +17,18 @@ fn python_clients_pass_the_vectors() {
 
 #[test]
 fn djangos_own_tests_pass_on_cached_keys_and_on_shared_ones() {
-    let suite = |fleet: &Fleet| {
+    let suite = |fleet: &Fleet, python: &str| {
         let socket = fleet.a.resp_socket();
         let source = "${FENCELINE_TEST_PYTHON:-.stack/sources}/django";
-        let script = format!("{PYTHON} {HERE}/python/django_suite.py {source} {} 2>&1", socket.display());
+        let script = format!("{python} {HERE}/python/django_suite.py {source} {} 2>&1", socket.display());
         let printed = run(&script, "");
         assert!(printed.ends_with(" run, 0 failed, 3 skipped: Culling isn't implemented.\n"), "{printed}");
         println!("{printed}");
     };
     std::thread::scope(|scope| {
-        [CACHED, SHARED].into_iter().for_each(|namespaces| drop(scope.spawn(move || suite(&fleet(namespaces).0))));
-        suite(&Fleet::new(BINARY, CACHED));
+        scope.spawn(|| suite(&fleet(CACHED).0, &python_with_map()));
+        scope.spawn(|| suite(&fleet(SHARED).0, PYTHON));
+        suite(&Fleet::new(BINARY, CACHED), &python_with_map());
     });
 }
 
@@ -53,6 +59,14 @@ fn python_client_and_django_backend_keep_dependencies() {
 fn scopes_follow_threads_tasks_transactions_and_pages() {
     let (fleet, _tier) = fleet(CACHED);
     let printed = run(&format!("{PYTHON} {HERE}/python/scopes.py {} 2>&1", sockets(&fleet)), "");
+    assert!(printed.ends_with("passed\n"), "{printed}");
+}
+
+#[test]
+fn backend_and_clients_read_shared_memory_as_they_would_the_socket() {
+    let fleet = Fleet::new(BINARY, CACHED);
+    let arguments = format!("{} {}", fleet.a.resp_socket().display(), fleet.a.node.process.id());
+    let printed = run(&format!("{} {HERE}/python/shared_memory.py {arguments} 2>&1", python_with_map()), "");
     assert!(printed.ends_with("passed\n"), "{printed}");
 }
 

@@ -25,13 +25,13 @@ fn assert_passes(environment: &str, program: &str) {
     println!("{printed}");
 }
 
-/// The first driver reads shared memory, and the second only the socket. Each run kills a third pod of its own.
+/// The first driver has only the socket, and the second reads shared memory. Each run kills a third pod of its own.
 fn assert_drivers_pass(stack: &Stack, url: &str, drivers: [&str; 2]) {
     // A connection's check needs a heartbeat that is under half of this old, also on a busy machine.
     let config = format!("[freshness]\nmax_lag = '20s'\n{VALUES}");
     let setup =
         QuerySetup::new(stack, BINARY, url, QueryOptions { config: &config, arguments: &["--exclude", "untracked"] });
-    for ((driver, has_map), first_row) in drivers.into_iter().zip(["yes", "no"]).zip([100, 500]) {
+    for ((driver, has_map), first_row) in drivers.into_iter().zip(["no", "yes"]).zip([100, 400]) {
         let spare = setup.deployment.pod();
         spare.until_caches_queries(setup.dialect);
         let environment = format!(
@@ -49,7 +49,7 @@ fn queries_are_cached_safely_on_postgresql() {
     // On a shared server, another test's change of roles would end every result.
     let server = stack.add_postgres(&["wal_level=logical", "max_slot_wal_keep_size=1GB"]);
     server.create_empty_database(name).batch_execute(&schema("postgres.sql")).unwrap();
-    assert_drivers_pass(&stack, &server.url(name), ["psycopg", "psycopg2"]);
+    assert_drivers_pass(&stack, &server.url(name), ["psycopg2", "psycopg"]);
 }
 
 #[test]
@@ -57,7 +57,7 @@ fn queries_are_cached_safely_on_mariadb() {
     let (stack, name) = (Stack::shared(), "django_mariadb");
     let server = stack.add_mariadb();
     server.create_empty_database(name).query_drop(schema("mariadb.sql")).unwrap();
-    assert_drivers_pass(&stack, &server.url(name), ["MySQLdb", "pymysql"]);
+    assert_drivers_pass(&stack, &server.url(name), ["pymysql", "MySQLdb"]);
 }
 
 #[test]

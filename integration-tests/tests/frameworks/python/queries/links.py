@@ -9,7 +9,6 @@ from unittest import mock
 import django
 from django.db import DatabaseError, connection, connections, transaction
 from django.db.models import F
-from fenceline._connections import Connections
 from fenceline.django._queries import _links
 from world import (
     DRIVER,
@@ -20,6 +19,7 @@ from world import (
     Case,
     Fixed,
     Shelf,
+    commands,
     database,
     get,
     on_pod,
@@ -33,13 +33,6 @@ from world import (
 )
 
 TABLE = "item (id bigint primary key, version bigint)"
-
-
-def commands(work):
-    """The names of those that the work sends to the sidecar."""
-    with mock.patch.object(Connections, "call", autospec=True, side_effect=Connections.call) as call:
-        work()
-    return [each.args[1][0] for each in call.call_args_list]
 
 
 class Connection(Case):
@@ -72,24 +65,6 @@ class AnyDatabase(Connection):
     def test_second_alias_of_the_source_shares_its_results(self):
         with database() as alias:
             self.assertEqual(get(lambda: self.read(alias)), ["hit"])
-
-    def test_test_database_gets_no_hit(self):
-        with database(NAME=self.empty_database()) as alias:
-            self.assertEqual(self.twice(lambda: self.read(alias)), [-1, -1])
-
-    def test_clone_gets_no_hit(self):
-        name, address = self.empty_database(), f"-h {URL.hostname}"
-        sql("drop table item", NAME=name)
-        if IS_POSTGRES:
-            address += f" -p {URL.port} -U {URL.username}"
-            copy = f"pg_dump --no-publications {address} {URL.path[1:]} | psql -q {address} {name}"
-        else:
-            address = f"--no-defaults {address} -P {URL.port} -u {URL.username}"
-            copy = f"mariadb-dump {address} {URL.path[1:]} | mariadb {address} {name}"
-        subprocess.run(["bash", "-o", "pipefail", "-c", copy], check=True, stdout=subprocess.DEVNULL)
-        sql("update item set version = -1", NAME=name)
-        with database(NAME=name) as alias:
-            self.assertEqual(self.twice(lambda: self.read(alias)), [-1, -1])
 
     def test_requests_transaction_counts_as_none_until_it_writes(self):
         def view():
@@ -180,7 +155,7 @@ class AnyDatabase(Connection):
             until(lambda: get(self.read) == ["bypassed"])
             with mock.patch.object(time, "monotonic", return_value=time.monotonic() + 60):
                 self.assertEqual(len(commands(read_many)), 1)
-        self.assertEqual(len(logs.output), 2, logs.output)
+        self.assertIn("Queries go to the database until a sidecar answers", logs.output[0])
 
 
 class Postgres(Connection):
@@ -250,13 +225,6 @@ class Postgres(Connection):
 
 
 class MySql(Connection):
-    def test_use_of_another_database_decides_the_table(self):
-        name = self.empty_database()
-        with database() as alias:
-            self.assertEqual(get(lambda: self.read(alias)), ["hit"])
-            request(lambda: run(f"use {name}", alias), "post")
-            self.assertEqual(self.twice(lambda: self.read(alias)), [-1, -1])
-
     def test_connection_that_locked_tables_or_left_autocommit_gets_no_hit(self):
         for statements in (["lock tables item read", "unlock tables"], ["set autocommit = 0"]):
             with database() as alias:
@@ -267,3 +235,32 @@ class MySql(Connection):
         del connection._fenceline_link
         with self.assertLogs("fenceline"):
             self.assertEqual(outcomes(lambda: request(self.read)), ["bypassed"])
+
+
+class OtherDatabases(Connection):
+    def test_test_database_gets_no_hit(self):
+        with database(NAME=self.empty_database()) as alias:
+            self.assertEqual(self.twice(lambda: self.read(alias)), [-1, -1])
+
+    def test_clone_gets_no_hit(self):
+        name, address = self.empty_database(), f"-h {URL.hostname}"
+        sql("drop table item", NAME=name)
+        if IS_POSTGRES:
+            address += f" -p {URL.port} -U {URL.username}"
+            copy = f"pg_dump --no-publications {address} {URL.path[1:]} | psql -q {address} {name}"
+        else:
+            address = f"--no-defaults {address} -P {URL.port} -u {URL.username}"
+            copy = f"mariadb-dump {address} {URL.path[1:]} | mariadb {address} {name}"
+        subprocess.run(["bash", "-o", "pipefail", "-c", copy], check=True, stdout=subprocess.DEVNULL)
+        sql("update item set version = -1", NAME=name)
+        with database(NAME=name) as alias:
+            self.assertEqual(self.twice(lambda: self.read(alias)), [-1, -1])
+
+
+class Use(Connection):
+    def test_use_of_another_database_decides_the_table(self):
+        name = self.empty_database()
+        with database() as alias:
+            warm(lambda: self.read(alias))
+            request(lambda: run(f"use {name}", alias), "post")
+            self.assertEqual(self.twice(lambda: self.read(alias)), [-1, -1])

@@ -3,9 +3,12 @@
 import sys
 import unittest
 
-import world
+from world import HAS_MAP, IS_POSTGRES
 
-names = ["reads", "writes", "links.AnyDatabase", "links.Postgres" if world.IS_POSTGRES else "links.MySql", "values"]
+names = ["reads", "writes", "links.AnyDatabase", "links.Postgres" if IS_POSTGRES else "links.MySql", "values.Values"]
+if HAS_MAP:
+    # These run once, and last. On MySQL, a table's namesake in another database ends its results some seconds later.
+    names += ["values.Thousands", "links.OtherDatabases"] if IS_POSTGRES else ["links.OtherDatabases", "links.Use"]
 result = unittest.TextTestRunner().run(unittest.defaultTestLoader.loadTestsFromNames(sys.argv[1:] or names))
 if result.wasSuccessful():
     print("passed")

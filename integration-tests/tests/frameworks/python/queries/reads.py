@@ -29,6 +29,7 @@ from world import (
     Shelf,
     Untracked,
     change,
+    commands,
     get,
     on_pod,
     outcomes,
@@ -153,7 +154,8 @@ class Results(Case):
             self.assertEqual(len(rows), 1000)
 
         warm(self.read)
-        self.assertEqual([get(large), get(large)], [["miss"], ["refused"]])
+        self.assertEqual([get(large), get(large)], [["miss"], ["miss"]])
+        self.assertEqual(commands(lambda: get(large))[-2:], ["FL.QUERY", "FL.OVERSIZE"])
 
     def test_hit_is_not_in_the_query_log_and_nor_is_the_check(self):
         def logged(work):

@@ -11,7 +11,6 @@ from django.template import engines
 from django.test import Client, override_settings
 from django.views.decorators.cache import cache_page
 from fenceline.django import complete, uncached_queries
-from links import commands
 from world import (
     MAX_LAG_S,
     MIDDLEWARE,
@@ -19,12 +18,15 @@ from world import (
     Case,
     Counter,
     Fixed,
+    Shelf,
     Untracked,
     catch_up,
     change,
+    commands,
     get,
     ids,
     numbers,
+    outcomes,
     read,
     request,
     route,
@@ -54,7 +56,7 @@ def life(pattern):
     return "missing" if not lives else "proved" if max(lives) > MAX_LAG_S * 1000 else "bounded"
 
 
-class Values(Case):
+class WithCache(Case):
     def setUp(self):
         overridden = override_settings(CACHES=CACHES)
         overridden.enable()
@@ -76,6 +78,8 @@ class Values(Case):
         url = route(cache_page(3600, key_prefix=name)(lambda _: HttpResponse(f"{work()}")))
         return lambda: Client().get(url).content.decode(), f"*cache_page.{name}.*"
 
+
+class Values(WithCache):
     def test_each_kind_of_value_ends_with_the_rows_of_its_hits_misses_and_raw_statements(self):
         def by_get_then_set(key, load, cache=cache):
             if (value := cache.get(key)) is None:
@@ -165,16 +169,20 @@ class Values(Case):
         connection.close()
         self.assertEqual((show(), life(keys)), ("(1, 1)", "proved"))
 
-    def test_page_of_thousands_of_statements_is_stored_and_ends_with_a_row(self):
+    def test_page_with_thousands_of_tags_is_proved_and_ends_with_a_row(self):
         def work():
-            return self.read(), sum(Fixed.objects.filter(id=id).count() for id in range(2100))
+            lists = [range(first, first + 100) for first in range(0, 2500, 100)]
+            return read(self.id_, Shelf), sum(Fixed.objects.filter(id__in=each).count() for each in lists)
 
-        pages = [self.page(work) for _ in ("of misses", "of hits")]
-        with_tags, with_receipts = [(show(), life(keys)) for show, keys in pages]
-        self.assertEqual(with_tags[0], "(1, 1000)")
-        self.assertNotIn("missing", (with_tags[1], with_receipts[1]))
-        change(self.id_)
-        until(lambda: life(pages[0][1]) == "missing")
+        def proved_page():
+            """It depends on whole tables, and a recent change of one would cut its life short."""
+            show, keys = self.page(uncached_queries(work))
+            self.assertEqual(show(), "(1, 1000)")
+            return life(keys) == "proved" and keys
+
+        keys = until(proved_page)
+        change(self.id_, "shelf")
+        until(lambda: life(keys) == "missing")
 
     def test_no_tags_are_asked_for_while_no_miss_is_open(self):
         def statement():
@@ -200,3 +208,15 @@ class Values(Case):
                 self.assertIn("fenceline_token", visitor.get(url).cookies)
                 until(lambda visitor=visitor, url=url: visitor.get(url).content == visitor.get(url).content)
                 self.assertEqual(visitor.get(url).cookies, {})
+
+
+class Thousands(WithCache):
+    def test_page_of_more_hits_than_a_fill_can_name_is_stored_unproved(self):
+        def work():
+            return sum(Fixed.objects.filter(id=id).exists() for id in range(1900))
+
+        def life_of_a_page_of_hits():
+            show, keys = self.page(work)
+            return outcomes(show).count("hit") > 1792 and life(keys)
+
+        until(lambda: life_of_a_page_of_hits() == "bounded")

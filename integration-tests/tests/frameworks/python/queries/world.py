@@ -12,6 +12,7 @@ import os
 import sys
 import time
 import unittest
+from unittest import mock
 from urllib.parse import urlsplit
 
 import django
@@ -52,6 +53,7 @@ from django.db import connection, connections, models
 from django.http import HttpResponse
 from django.test import Client, override_settings
 from django.urls import path
+from fenceline._connections import Connections
 from fenceline.django import cached_queries, query_answered
 
 assert connection.Database.__name__ == DRIVER, connection.Database
@@ -88,6 +90,13 @@ def outcomes(work):
     first = len(answers)
     work()
     return answers[first:]
+
+
+def commands(work):
+    """The names of those that the work sends to the sidecar."""
+    with mock.patch.object(Connections, "call", autospec=True, side_effect=Connections.call) as call:
+        work()
+    return [each.args[1][0] for each in call.call_args_list]
 
 
 def route(view):
