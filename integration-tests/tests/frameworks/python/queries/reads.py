@@ -11,6 +11,7 @@ from django.contrib.sessions.models import Session
 from django.core.exceptions import SynchronousOnlyOperation
 from django.core.handlers.asgi import ASGIHandler
 from django.db import connection, connections, models, transaction
+from django.db.backends.signals import connection_created
 from django.db.models import Count, Max, Value
 from django.db.models.functions import Now
 from django.http import HttpResponse
@@ -30,6 +31,7 @@ from world import (
     Untracked,
     change,
     commands,
+    database,
     get,
     on_pod,
     outcomes,
@@ -184,6 +186,10 @@ class Results(Case):
         self.assertEqual(seen, ["hit", "miss"])
         with connection.execute_wrapper(rewriting):
             self.assertEqual(request(lambda: Item.objects.get(id=self.id_).id), self.other_id)
+        connection_created.connect(add := lambda connection, **_: connection.execute_wrappers.append(rewriting))
+        self.addCleanup(connection_created.disconnect, add)
+        with database() as alias:
+            self.assertEqual(request(lambda: Item.objects.using(alias).get(id=self.id_).id), self.other_id)
 
 
 class Choice(Case):

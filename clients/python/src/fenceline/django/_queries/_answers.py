@@ -50,7 +50,8 @@ def answer(sidecar: QuerySidecar, scope: Scope, db: Any, sql: str, params: Seque
     """The rows and the outcome. Call it only if `may_use_cache`."""
     statement, avoided = statement_of(sql), _avoided_tables(scope, sidecar)
     link = checked_link(db, sidecar) if statement.is_cacheable and not statement.tables & avoided else None
-    if link is None or not reads_latest_rows(db, link):
+    # The check may have connected, and a receiver of `connection_created` may have added a wrapper.
+    if link is None or db.execute_wrappers or not reads_latest_rows(db, link):
         return run(db, sql, params), BYPASSED
     try:
         hashed = link.key_start + statement.digest + _parameters.for_key(params, link.dialect)
