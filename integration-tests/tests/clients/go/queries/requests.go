@@ -44,7 +44,11 @@ var requests = map[string]func(*check){
 		c.untilHit(c.b, func() { ask(user, b, "GET /show/still") })
 		expect(c.b.hitsIn(func() { ask(user, b, "POST /show/still") }), 0)
 		c.until("the other table hits just after a write", func() bool {
-			c.warm(c.b, "own")
+			c.until("the old row is in shared memory", func() bool {
+				before := c.b.cache.Stats().MapHits
+				c.warm(c.b, "own")
+				return c.b.cache.Stats().MapHits > before
+			})
 			name := ask(user, a, "POST /rename/own")
 			expect(ask(user, b, "GET /show/own"), name)
 			return c.b.hitsIn(func() { ask(user, b, "GET /show/still") }) == 1

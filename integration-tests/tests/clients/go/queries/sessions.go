@@ -121,7 +121,7 @@ var mysqlSessions = map[string]func(*check){
 	},
 	"drivers that decode differently share no results": func(c *check) {
 		c.expectSame(c.a, allTypes)
-		for _, settings := range []string{"?parseTime=true", "?parseTime=true&loc=Local", "?parseTime=true&tinyInt1IsBool=false"} {
+		for _, settings := range []string{"?tinyInt1IsBool=true", "?tinyInt1IsBool=false", "?parseTime=true", "?parseTime=true&loc=Local"} {
 			run(settings, setup{"mysql", settings}, func(c *check) { c.expectSame(c.a, allTypes) })
 		}
 	},
