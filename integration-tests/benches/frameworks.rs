@@ -13,7 +13,7 @@ fn main() {
     );
     let sockets = format!("{} {}", fleet.a.resp_socket().display(), peer.socket.display());
     println!("{:<22} {:>9} {:>9} {:>7}", "µs a hit of 1 KiB", "Fenceline", "Redis", "ratio");
-    let python = format!("PYTHONPATH=clients/python/src python -B {HERE}/python/bench.py");
+    let python = format!("PYTHONPATH=clients/python/src:{} python -B {HERE}/python/bench.py", extension("python"));
     for program in [python, format!("{} -I {} {HERE}/ruby/bench.rb", ruby(6), extension("ruby"))] {
         for line in run(&format!("{program} {sockets}"), "").lines() {
             let [name, ours, theirs] = line.split(',').collect::<Vec<_>>()[..] else { panic!("{line}") };
