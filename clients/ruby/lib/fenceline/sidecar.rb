@@ -49,7 +49,7 @@ module Fenceline
       require "connection_pool" if pool
       @pool = pool ? ConnectionPool.new(**pool) { connect.call } : UnboundedPool.new(&connect)
       @map = SharedMemory.map(@socket.to_s)
-      @db = Integer(db)
+      @db = db.to_i
       @per_s = fall_through_per_s
       @lock = Mutex.new
       @spent_until = 0.0

@@ -32,16 +32,17 @@ module Fenceline
       HARMLESS = %w[
         abs against age all and any array array_agg array_length array_to_string as ascii avg between bit_and bit_or
         bool_and bool_or by cardinality case cast ceil ceiling char char_length chr coalesce concat concat_ws convert
-        convert_tz count cume_dist current_setting date date_format date_part date_trunc datetime day dayofweek decimal
-        dense_rank distinct else except exists exp extract filter first_value floor format from generate_series greatest
-        group group_concat having hour if ifnull ilike in index initcap instr intersect interval is join lag last_value
-        lateral lead least left length like limit ln log lower lpad ltrim match materialized max md5 min minute mod
-        month not now nth_value ntile nullif numeric offset on or over percent_rank phraseto_tsquery plainto_tsquery
-        position pow power quarter rand random rank regexp_like repeat replace reverse right round row row_number rpad
-        rtrim second select setweight sign similarity some sqrt statement_timestamp stddev_pop stddev_samp strftime
-        string_agg strpos substr substring sum then time timestamp timestampdiff timezone to_char to_json to_jsonb
-        to_tsquery to_tsvector trim trunc ts_headline ts_rank ts_rank_cd unaccent union unnest upper using values
-        var_pop var_samp varchar version websearch_to_tsquery week weekday when where word_similarity year zone
+        convert_tz count cume_dist current_setting current_timestamp date date_format date_part date_trunc datetime day
+        dayofweek decimal dense_rank distinct else except exists exp extract filter first_value floor format from
+        generate_series greatest group group_concat having hour if ifnull ilike in index initcap instr intersect
+        interval is join lag last_value lateral lead least left length like limit ln log lower lpad ltrim match
+        materialized max md5 min minute mod month not now nth_value ntile nullif numeric offset on or over percent_rank
+        phraseto_tsquery plainto_tsquery position pow power quarter rand random rank regexp_like repeat replace reverse
+        right round row row_number rpad rtrim second select setweight sign similarity some sqrt statement_timestamp
+        stddev_pop stddev_samp strftime string_agg strpos substr substring sum then time timestamp timestampdiff
+        timezone to_char to_json to_jsonb to_tsquery to_tsvector trim trunc ts_headline ts_rank ts_rank_cd unaccent
+        union unnest upper using values var_pop var_samp varchar version websearch_to_tsquery week weekday when where
+        word_similarity year zone
       ].to_set.freeze
       HARMLESS_PREFIXES = %w[json_ jsonb_ st_].freeze
       # These two search the strings too.

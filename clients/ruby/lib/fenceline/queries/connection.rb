@@ -28,7 +28,6 @@ module Fenceline
         @driver = Drivers::BY_ADAPTER[adapter.class.name]
         @driver&.install(adapter)
         @results = Results.new(adapter)
-        @retry_at = RETRY_AT[adapter.pool] || 0.0
       end
 
       # This includes one that ActiveRecord has yet to begin.
@@ -39,7 +38,7 @@ module Fenceline
       def check_for(sql)
         check = @check
         return check if check&.valid?
-        return if Clock.now < @retry_at || in_transaction? || !Hooks::Statement.read?(sql)
+        return if Clock.now < retry_at || in_transaction? || !Hooks::Statement.read?(sql)
 
         @check = @adapter.lock.synchronize { check_again } if cacheable?
       end
@@ -84,13 +83,16 @@ module Fenceline
         @distrusts_prepared = false
         forget_check
         @results = Results.new(@adapter)
-        @retry_at = [@retry_at, Clock.now + Check::REFUSED_WAIT_S].min
+        @retry_at &&= [@retry_at, Clock.now + Check::REFUSED_WAIT_S].min
       end
 
       private
 
       # The public +raw_connection+ would turn lazy transactions off.
       def raw = @adapter.instance_variable_get(ActiveRecord::VERSION::MAJOR < 7 ? :@connection : :@raw_connection)
+
+      # A connection runs its first statements before it has a pool.
+      def retry_at = @retry_at ||= RETRY_AT[@adapter.pool] || 0.0
 
       def cacheable?
         return Notices.once(@adapter.class, "#{@adapter.class} #{UNKNOWN_ADAPTER}") unless @driver

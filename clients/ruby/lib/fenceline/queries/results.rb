@@ -64,7 +64,7 @@ module Fenceline
         rows = unmarshal(value.byteslice(LAYOUT_AT + size, value.bytesize))
         layout.times.each { |at| rows.each { |row| row[at] = unpack_time(row[at]) } }
         layout.result(rows)
-      rescue TypeError, ArgumentError, NoMethodError
+      rescue ArgumentError, NameError, RangeError, TypeError
         nil
       end
 

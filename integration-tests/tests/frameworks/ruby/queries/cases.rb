@@ -1,6 +1,6 @@
 # frozen_string_literal: true
 
 # The query cache on a real database, beside a writer in SQL and another pod.
-%w[statements results connections own_writes values settings].each { |name| require_relative "#{name}_test" }
+%w[statements results connections sessions own_writes values settings].each { |name| require_relative "#{name}_test" }
 
 abort "EXTENSION is wrong" unless ENV.fetch("EXTENSION") == (!defined?(Fenceline::Map).nil?).to_s

@@ -4,18 +4,6 @@ require_relative "query_test"
 
 # Which connections use the cache, and what they share.
 class ConnectionsTest < QueryTest
-  def database = settings[:database]
-
-  def name_and_outcome = [get { Item.find(id).name }, *user.outcomes]
-
-  def assert_never_hits(name)
-    3.times do
-      found, outcome = name_and_outcome
-      assert_equal name, found
-      refute_equal :hit, outcome
-    end
-  end
-
   def test_test_database_and_clone_get_nothing_and_give_nothing
     warm
     %w[test clone].each { |copy| on_new_connections(database: "#{database}_#{copy}") { assert_never_hits copy } }
@@ -29,6 +17,19 @@ class ConnectionsTest < QueryTest
       assert_empty(statements { get { Item.stock(id) } })
       assert_equal 1, sent("FL.CHECK").map(&:size).count(3)
     end
+  end
+
+  def test_refusal_is_logged_once_and_a_pool_does_not_check_again_at_once
+    on_new_connections(database: "#{database}_test") do
+      Fenceline::Clock.stub(:now, Fenceline::Clock.now) do
+        name_and_outcome
+        QueryTest.commands.clear
+        ActiveRecord::Base.connection_pool.disconnect!
+        2.times { name_and_outcome }
+      end
+    end
+    assert_empty sent("FL.CHECK")
+    assert_equal LOG.string.scan(/Fenceline: .*/).uniq, LOG.string.scan(/Fenceline: .*/)
   end
 
   def test_transaction_survives_on_a_connection_whose_check_would_fail
@@ -82,66 +83,5 @@ class ConnectionsTest < QueryTest
     end
     assert_predicate Process.wait2(child).last, :success?
     eventually("the parent sees it too") { until_hits { Item.stock(id) } == 1 }
-  end
-
-  if POSTGRES
-    {
-      rails: ->(connection) { connection.schema_search_path = "tenant_#{RUN}" },
-      set: ->(connection) { connection.execute("set search_path = tenant_#{RUN}") },
-      set_config: ->(connection) { connection.select_all("select set_config('search_path', 'tenant_#{RUN}', false)") },
-      the_driver: ->(connection) { connection.raw_connection.exec("set search_path = tenant_#{RUN}") },
-      a_transaction: ->(connection) { Item.transaction { connection.execute("set search_path = tenant_#{RUN}") } }
-    }.each do |way, change|
-      define_method("test_search_path_that_is_set_by_#{way}_is_followed_until_a_reset") do
-        on_new_connections do
-          warm
-          change.call(connection)
-          assert_equal "tenant", name_and_outcome.first
-          connection.reset!
-          assert_equal "item", name_and_outcome.first
-        end
-      end
-    end
-
-    def test_role_gets_no_result_that_it_may_not_read
-      on_new_connections do
-        warm
-        connection.execute("set role #{database}_stranger")
-        assert_match "permission denied", assert_raises(ActiveRecord::StatementInvalid) { name_and_outcome }.message
-      end
-    end
-  else
-    def test_use_is_followed
-      on_new_connections do
-        warm
-        connection.execute("use #{database}_clone")
-        assert_never_hits "clone"
-      end
-    end
-
-    def test_statement_that_was_prepared_in_another_database_stores_nothing_from_there
-      on_new_connections(database: "#{database}_clone") do
-        post { Item.find(id) }
-        connection.execute("use #{database.delete_suffix("_clone")}")
-        assert_equal("item", until_hits { Item.find(id).name })
-      end
-    end
-
-    def test_user_gets_no_result_that_it_may_not_read
-      warm
-      on_new_connections(username: "stranger") do
-        assert_match "denied", assert_raises(ActiveRecord::StatementInvalid) { name_and_outcome }.message
-      end
-    end
-
-    ["lock tables #{Item.table_name} read", "set autocommit = 0"].each do |statement|
-      define_method("test_connection_reads_the_database_after_#{statement.tr(" ", "_")}") do
-        on_new_connections do
-          warm
-          connection.execute(statement)
-          assert_never_hits "item"
-        end
-      end
-    end
   end
 end

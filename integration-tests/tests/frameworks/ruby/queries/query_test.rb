@@ -86,6 +86,18 @@ class QueryTest < Minitest::Test
     seen
   end
 
+  def database = settings[:database]
+
+  def name_and_outcome = [get { Item.find(id).name }, *user.outcomes]
+
+  def assert_never_hits(name)
+    3.times do
+      found, outcome = name_and_outcome
+      assert_equal name, found
+      refute_equal :hit, outcome
+    end
+  end
+
   # Gives the block new connections, and leaves new ones behind.
   def on_new_connections(**changes)
     usual = settings

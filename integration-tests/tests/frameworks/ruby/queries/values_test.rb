@@ -94,9 +94,21 @@ class ValuesTest < QueryTest
 
   def test_value_with_no_query_is_unproved = assert_stored_unproved { |key| get { CACHE.fetch(key) { 1 } } }
 
-  def test_page_of_thousands_of_statements_is_still_stored
-    assert_stored_unproved do |key|
-      get { CACHE.read(key) || CACHE.write(key, Array.new(9000) { connection.select_value("select 1") }.sum) }
+  def with_constant(owner, name, value)
+    usual = owner.send(:remove_const, name)
+    owner.const_set(name, value)
+    yield
+  ensure
+    owner.send(:remove_const, name)
+    owner.const_set(name, usual)
+  end
+
+  def test_page_with_more_statements_than_a_scope_remembers_is_still_stored
+    page = -> { Array.new(20) { Item.stock(id).tap { connection.clear_query_cache } } }
+    with_constant(Fenceline::QueryTrail, :MAX_ENTRIES, 8) do
+      with_constant(Fenceline::OpenMisses, :MAX_TRAIL, 8) do
+        assert_stored_unproved { |key| get { CACHE.read(key) || CACHE.write(key, page.call) } }
+      end
     end
   end
 

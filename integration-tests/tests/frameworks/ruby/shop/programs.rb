@@ -172,6 +172,12 @@ ActiveSupport::Notifications.subscribe("query.fenceline") { |*, event| hits += 1
 first_seed, count, first_row = %w[SEED PROGRAMS FIRST_ROW].map { |name| Integer(ENV.fetch(name)) }
 programs = Array.new(count) { |index| Program.new(first_seed + index, first_row + (3 * index)) }
 World.catch_up
+# Just after a sidecar's start, whatever has a tag is kept only briefly.
+World.wait_until("a query proves a value") do
+  key = "proved/#{rand}"
+  STORES.first.fetch(key, complete: true) { Item.stock(0) }
+  !QUERIES || World.pods.first.call("PTTL", "shop:#{key}") > World::MAX_LAG_S * 1000
+end
 programs.each(&:fill_quiet)
 quiet_since = World.now
 waiting = Queue.new(programs).close
