@@ -18,8 +18,9 @@ from sites import APPLICATIONS, Site, create_database
 
 REQUESTS_PER_S = 3
 ACTIONS_PER_SQL_WRITE = 50
-SETTLE_S = 20
-MEASURE_S = int(os.environ.get("FENCELINE_SECONDS", "150"))
+# After a crawl, and at full speed. Much of what Redmine reads differs for each user and project.
+WARM_UP_ACTIONS = {"oscar": 80, "redmine": 500}
+MEASURE_S = int(os.environ.get("FENCELINE_SECONDS", "130"))
 SEED = int(os.environ.get("FENCELINE_SEED", "1"))
 PAGE_SAMPLES = 15
 
@@ -79,7 +80,9 @@ def under_traffic(name, setup, meters):
     for meter in meters.values():
         meter.since_last_call()
     crawl(traffics)
-    traffic.run(traffics, REQUESTS_PER_S, SETTLE_S)
+    for _ in range(WARM_UP_ACTIONS[name]):
+        for people in traffics:
+            people.act()
     warm_up = table(f"{name}, warming up", meters)
     invalidator_s = cpu_s(setup["invalidator_pid"])
     rate = traffic.run(traffics, REQUESTS_PER_S, MEASURE_S)
