@@ -1,35 +1,27 @@
-"""The cache backend. It takes the settings of Django's `RedisCache`, whose connections and serialiser it uses."""
+"""The cache backend's fills and writes."""
 
 import functools
 import inspect
-import pickle
 import re
-import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import redis
 from asgiref.sync import iscoroutinefunction, sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, default_key_func
-from django.core.cache.backends.redis import RedisCache, RedisSerializer
 
 from .. import _fills
-from .._defaults import FALL_THROUGH_PER_S, TIMEOUT_S, default_socket
 from .._errors import Refused
 from .._fills import Fill, Load
 from .._protocol import Command, Key, Keys, key_set
-from .._scope import Scope, current
-from .._token import Token
+from .._scope import current
 from . import _pages, _requests, _sessions
 from ._misses import PAGE_HEADERS, Kind, Miss, Misses, kind_of, page_of
+from ._reading import THROTTLE, ReadingCache, lease_in, starts, value_in
 from ._sidecar import Sidecar, logger
 
 # After a write fails with one of these codes, the old value has been dropped everywhere and the new one is not stored.
 NOT_STORED = ("TOO_LARGE", "INVALID", "FULL", "UNAVAILABLE")
-# Django REST framework's throttles keep their history under such keys.
-THROTTLE = "throttle_"
-# The first byte of a pickle.
-PICKLED = b"\x80"
 
 DependsOn = Keys | Callable[[Any], Keys] | None
 
@@ -47,19 +39,6 @@ def _escaped(text: str) -> str:
     return re.sub(r"[*?\[\\]", r"\\\g<0>", text)
 
 
-def _starts(key: object, prefix: str) -> bool:
-    return isinstance(key, str) and key.startswith(prefix)
-
-
-def _value_in(reply: Any) -> bytes | None:
-    """The value of an element of FL.LOOKUP, if it is a hit."""
-    return reply if isinstance(reply, bytes) else reply[0] if reply and len(reply) == 3 else None
-
-
-def _lease_in(reply: Any) -> bytes | None:
-    return reply[0] if reply and len(reply) < 3 else None
-
-
 def _is_stored(key: object, reply: object) -> bool:
     if not isinstance(reply, Exception):
         return True
@@ -69,24 +48,8 @@ def _is_stored(key: object, reply: object) -> bool:
     return False
 
 
-class FencelineCache(RedisCache):
-    _cache: Any
-
-    def __init__(self, server: str | list[str], params: dict[str, Any]) -> None:
-        options = {"socket_timeout": TIMEOUT_S, **params.get("OPTIONS", {})}
-        self._fall_through_per_s = options.pop("fall_through_per_s", FALL_THROUGH_PER_S)
-        server = server or default_socket()
-        if isinstance(server, str) and server.startswith("/"):
-            server = f"unix://{server}"
-        super().__init__(server, {**params, "OPTIONS": options})
-        self._location = str(server)
-
-    @functools.cached_property
-    def _sidecar(self) -> Sidecar:
-        return Sidecar(self._cache, self._location, self._fall_through_per_s)
-
-    def _session(self, key: str, name: str) -> _sessions.Session:
-        return _sessions.locate(self._sidecar, self._cache._serializer, key, name)
+class FencelineCache(ReadingCache):
+    """It takes the settings of Django's `RedisCache`."""
 
     def _ttl(self, timeout: Any) -> Command | None:
         """The TTL arguments of a command, or None if the value has expired already."""
@@ -96,91 +59,6 @@ class FencelineCache(RedisCache):
     def _seconds(self, timeout: Any) -> int | None:
         seconds = self.get_backend_timeout(timeout)
         return None if seconds is None else int(seconds)
-
-    # Reads
-
-    def _loads(self, value: bytes) -> Any:
-        serializer = self._cache._serializer
-        # Django's serialiser first tries every value as an integer, which takes longer than the rest of a hit.
-        is_pickle = type(serializer) is RedisSerializer and value[:1] == PICKLED
-        return pickle.loads(value) if is_pickle else serializer.loads(value)
-
-    def _from_map(self, scope: Scope, key: Any, name: str) -> bytes | None:
-        """Reads shared memory, and tells the scope of a hit. None means that the sidecar must be asked."""
-        sidecar, asked = self._sidecar, time.monotonic()
-        if scope.conditions() or (hit := sidecar.map.get(name.encode(), sidecar.database)) is None:
-            return None
-        self._note_hit(scope, key, name, asked, hit[1], hit[2])
-        return hit[0]
-
-    def _note_hit(self, scope: Scope, key: Any, name: str, asked: float, age_ms: int, receipt: bytes | None) -> None:
-        if receipt is None:
-            Misses.of(scope).add_written_hit((self._location, name), scope.statements)
-        elif not _starts(key, PAGE_HEADERS):
-            _fills.note_hit(scope, asked, age_ms, receipt)
-
-    def _look_up(self, scope: Scope, mode: str, keys: Mapping[str, Any]) -> list[Any]:
-        """Reads the keys, which are given by their full names, and tells the scope of its hits."""
-        # A throttle must count even for a user whose token causes misses.
-        is_throttle = all(_starts(key, THROTTLE) for key in keys.values())
-        conditions, asked = Token() if is_throttle else scope.conditions(), time.monotonic()
-        replies = self._sidecar.look_up(mode, conditions, list(keys))
-        for (name, key), reply in zip(keys.items(), replies, strict=True):
-            if isinstance(reply, bytes):
-                self._note_hit(scope, key, name, asked, 0, None)
-            elif reply and len(reply) == 3:
-                self._note_hit(scope, key, name, asked, reply[1], reply[2])
-        return replies
-
-    def _note_miss(self, scope: Scope, key: Any, name: str, reply: Any) -> None:
-        kind, lease = kind_of(key), _lease_in(reply)
-        has_rule = len(reply) == 2 if lease else None
-        if kind is Kind.PAGE:
-            name, lease = page_of(key), lease and self._sidecar.attempt("FL.LEASE")
-        Misses.of(scope).add((self._location, name), Miss(scope, lease, self._sidecar.socket, kind, has_rule))
-
-    def _ask_for(self, scope: Scope, keys: Mapping[str, Any]) -> dict[Any, Any]:
-        """The values that the sidecar has for the keys, which are given by their full names."""
-        found = {}
-        for (name, key), reply in zip(keys.items(), self._look_up(scope, "READ", keys), strict=True):
-            if (value := _value_in(reply)) is not None:
-                found[name] = self._loads(value)
-            else:
-                self._note_miss(scope, key, name, reply)
-        return found
-
-    def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
-        name, scope = self.make_and_validate_key(key, version=version), current()
-        if _sessions.is_session(key):
-            return default if (data := self._session(key, name).get()) is None else data
-        if (value := self._from_map(scope, key, name)) is not None:
-            return self._loads(value)
-        return self._ask_for(scope, {name: key}).get(name, default)
-
-    def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
-        named = {self.make_and_validate_key(key, version=version): key for key in keys}
-        found, rest, scope = {}, {}, current()
-        for name, key in named.items():
-            if _sessions.is_session(key):
-                if (data := self._session(key, name).get()) is not None:
-                    found[name] = data
-            elif (value := self._from_map(scope, key, name)) is not None:
-                found[name] = self._loads(value)
-            else:
-                rest[name] = key
-        if rest:
-            found |= self._ask_for(scope, rest)
-        return {key: found[name] for name, key in named.items() if name in found}
-
-    def has_key(self, key: Any, version: int | None = None) -> bool:
-        name = self.make_and_validate_key(key, version=version)
-        if _sessions.is_session(key):
-            return self._session(key, name).get() is not None
-        scope = current()
-        [reply] = self._look_up(scope, "READ", {name: key})
-        if _value_in(reply) is None:
-            self._note_miss(scope, key, name, reply)
-        return _value_in(reply) is not None
 
     # Fills
 
@@ -213,10 +91,10 @@ class FencelineCache(RedisCache):
         # FETCH waits for another caller's fill, and makes others wait for this one's.
         mode = "FETCH" if scope.may_fill() and not _fills.running_loads() else "READ"
         [reply] = self._look_up(scope, mode, {name: key})
-        if (value := _value_in(reply)) is not None:
+        if (value := value_in(reply)) is not None:
             return self._loads(value)
         is_complete = complete or _fills.has_read_nothing(scope)
-        return Load(scope, _lease_in(reply), self._sidecar.socket, (self._location, name), is_complete=is_complete)
+        return Load(scope, lease_in(reply), self._sidecar.socket, (self._location, name), is_complete=is_complete)
 
     def _end_load(self, load: Load, name: str, value: Any, timeout: Any, depends_on: DependsOn) -> None:
         if depends_on is not None:
@@ -295,7 +173,7 @@ class FencelineCache(RedisCache):
                 request = _requests.request_of(scope)
                 store(not (request and hasattr(value, "headers") and _pages.is_personal(request, value)))
             return None
-        misses, ttl, is_throttle = Misses.of(scope), self._ttl(timeout), _starts(key, THROTTLE)
+        misses, ttl, is_throttle = Misses.of(scope), self._ttl(timeout), starts(key, THROTTLE)
         miss = misses.take((self._location, name))
         may_be_fill = ttl is not None and not is_throttle
         if miss and may_be_fill and (kind is Kind.FRAGMENT or miss.follows_query() or self._has_rule(name, miss)):

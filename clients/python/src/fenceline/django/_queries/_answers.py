@@ -4,7 +4,6 @@ import hashlib
 import math
 import pickle
 import time
-from asyncio import _get_running_loop
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,8 +32,7 @@ def may_use_cache(scope: Scope) -> bool:
             return False
     elif wanted is not Wish.CACHED:
         return False
-    # In an event loop Django refuses a query, and that must not depend on whether it is a hit.
-    return time.monotonic() > scope.locked_until and not scope.is_dirty() and _get_running_loop() is None
+    return time.monotonic() > scope.locked_until and not scope.is_dirty()
 
 
 def _avoided_tables(scope: Scope, sidecar: QuerySidecar) -> int:
