@@ -65,7 +65,7 @@ fn random_programs_with_cached_queries_get_no_uncommitted_or_old_value() {
     let (stack, name) = (Stack::shared(), "django_query_programs");
     let server = stack.add_postgres(&["wal_level=logical", "max_slot_wal_keep_size=1GB"]);
     server.create_empty_database(name).batch_execute(&schema("postgres.sql")).unwrap();
-    let config = format!("{SHORT_LAG}\n{VALUES}[[rule]]\ntable = 'public.item'\nkey = ':1:item:{{id}}'\n");
+    let config = format!("{SHORT_LAG}\n{VALUES}");
     let options = QueryOptions { config: &config, ..QueryOptions::default() };
     let setup = QuerySetup::new(&stack, BINARY, &server.url(name), options);
     let (sockets, port) = (sockets(&setup.pods), server.port);

@@ -19,7 +19,7 @@ from django.db import connection, transaction
 from django.http import HttpResponse
 from django.test import Client
 from django.urls import path
-from fenceline.django import cached_queries, query_answered
+from fenceline.django import cached_queries, depends_on, query_answered
 
 SEED = int(os.environ.get("FENCELINE_SEED", "1"))
 ROUNDS = 20 if "FENCELINE_SWEEP" in os.environ else 3
@@ -52,23 +52,28 @@ class Program:
         self.loads += 1
         return {id: self.held[id] if id in self.held else shop.read(id)}
 
-    def check(self, value):
+    def check(self, value, shows_own_writes=True):
         for id, version in value.items():
             if version < 0:
                 fault = version not in self.uncommitted and "never committed"
             elif committed_at.get((id, version + 1), self.began) + shop.MAX_LAG_S < self.began:
                 fault = "past the bound"
             else:
-                fault = version < self.committed.get(id, 0) and "older than its own write"
+                fault = shows_own_writes and version < self.committed.get(id, 0) and "older than its own write"
             if fault:
                 faults.append(f"{self.name}: row {id} at {version} is {fault}, after {self.steps}")
         return value
 
     def get_or_set(self, id):
-        return self.check(self.cache.get_or_set(f"item:{id}", lambda: self.row(id), 3600))
+        keys = [shop.row_key(id)] if shop.CACHES_QUERIES else None
+        return self.check(self.cache.get_or_set(f"item:{id}", lambda: self.row(id), 3600, depends_on=keys))
 
     def get_then_set(self, id):
         if (value := self.cache.get(f"item:{id}")) is None:
+            if shop.CACHES_QUERIES:
+                # With no rule, only a query makes the `set` a fill, and the other pod gets no tags from it.
+                depends_on(shop.row_key(id))
+                self.held.pop(id, None)
             value = self.row(id)
             if self.random.random() < 0.2:
                 self.be_overtaken(id)
@@ -79,10 +84,12 @@ class Program:
         def load():
             return {**self.get_or_set(id), **self.row(partner(id))}
 
-        return self.check(self.cache.get_or_set(f"pair:{id}", load, 3600, depends_on=[f":1:item:{partner(id)}"]))
+        return self.check(self.cache.get_or_set(f"pair:{id}", load, 3600, depends_on=[shop.row_key(partner(id))]))
 
     def nested_twice(self, id):
-        return self.check(self.cache.get_or_set(f"page:{id}", lambda: self.nested(id), 3600, depends_on=[":1:item:0"]))
+        return self.check(
+            self.cache.get_or_set(f"page:{id}", lambda: self.nested(id), 3600, depends_on=[shop.row_key(0)])
+        )
 
     def query(self, id):
         return self.check({id: shop.read(id)})
@@ -90,15 +97,14 @@ class Program:
     def query_both(self, id):
         return self.check(dict(shop.Item.objects.filter(id__in=[id, partner(id)]).values_list("id", "version")))
 
-    def without_a_rule(self, id):
+    def without_dependencies(self, id):
         """It may use rows that the program holds, so only the adapter can tell whether it is complete."""
-        return self.check(self.cache.get_or_set(f"loose:{id}", lambda: {**self.row(id), **self.row(partner(id))}, 3600))
+        value = self.cache.get_or_set(f"loose:{id}", lambda: {**self.row(id), **self.row(partner(id))}, 3600)
+        return self.check(value, shows_own_writes=False)
 
     def marked_complete(self, id):
-        def load():
-            return {**self.query(id), **self.query(partner(id))}
-
-        return self.check(self.cache.get_or_set(f"whole:{id}", load, 3600, complete=True))
+        value = self.cache.get_or_set(f"whole:{id}", lambda: self.query_both(id), 3600, complete=True)
+        return self.check(value, shows_own_writes=False)
 
     def hold(self, id):
         self.held[id] = shop.read(id)
@@ -142,7 +148,7 @@ class Program:
 
     READS = (get_or_set, get_then_set, nested, nested_twice)
     if shop.CACHES_QUERIES:
-        READS += (query, query_both, without_a_rule, marked_complete)
+        READS += (query, query_both, without_dependencies, marked_complete)
     STEPS = (*READS, *READS, hold, hold_cached, hold_and_be_overtaken, commit, roll_back, read_in_transaction)
 
     def run(self, choices, count):
@@ -187,9 +193,9 @@ def audit():
 
 @cached_queries()
 def audit_queries(truth):
-    """It also fills the cache for the next round. Only the first pod, which has the queries, gives values tags."""
+    """It also fills the cache for the next round."""
     program = Program("audit", caches["default"])
-    values = [step(id) for id in ROWS for step in (program.query, program.query_both, program.marked_complete)]
+    values = [step(id) for id in ROWS for step in (program.query, program.query_both)]
     for value in values:
         if any(truth[id] != version for id, version in value.items()):
             faults.append(f"queries give {value}, and the database has {[truth[id] for id in value]}")
@@ -226,8 +232,8 @@ time.sleep(shop.MAX_LAG_S + 1)
 loads = loads_of_everything()
 if shop.CACHES_QUERIES:
     # Values that were wrongly taken for complete would have outlived those pauses.
-    for id in ROWS:
-        Program("last", caches["default"]).without_a_rule(id)
+    for id, step in itertools.product(ROWS, (Program.without_dependencies, Program.marked_complete)):
+        step(Program("last", caches["default"]), id)
     print(f"queries: {dict(outcomes)}")
     assert outcomes["hit"] > ROUNDS * 100, outcomes
 print(f"{ROUNDS * THREADS * PROGRAMS_EACH} programs, {len(committed_at)} commits, {audited} values audited")

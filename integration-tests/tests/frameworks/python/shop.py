@@ -68,6 +68,11 @@ def read(id):
     return Item.objects.get(id=id).version
 
 
+def row_key(id):
+    """The key that a change of the row invalidates. With the query cache there is no rule, and that is its tag."""
+    return f"fl:t:fenceline_{NAME}:public.item:id={id}" if CACHES_QUERIES else f":1:item:{id}"
+
+
 def sql(statement, *values):
     """Runs on a connection that Django knows nothing of."""
     with psycopg.connect(f"host=127.0.0.1 port={PORT} user=postgres dbname={NAME}", autocommit=True) as connection:
@@ -95,7 +100,8 @@ def _shows(pod, since):
     reply = pod.execute_command("FL.GET", ":1:item:0")
     fields = dict(zip(reply[::2], reply[1::2], strict=True))
     if fields[b"status"] == b"miss":
-        pod.execute_command("FL.SET", ":1:item:0", "1", "LEASE", fields[b"lease"])
+        depends = ("DEPENDS", 1, row_key(0)) if CACHES_QUERIES else ()
+        pod.execute_command("FL.SET", ":1:item:0", "1", "LEASE", fields[b"lease"], *depends)
         return False
     is_proved = fields[b"ttl_ms"] > MAX_LAG_S * 1000
     return is_proved and len(pod.execute_command("FL.LOOKUP", "READ", since, "-", ":1:item:0")[0]) == 3
