@@ -13,6 +13,11 @@ module Fenceline
   module Queries
     # One SELECT on its way through the cache.
     class Select
+      # So soon after the user's own write, the sidecar can have no result that shows it, and would hardly keep one.
+      JUST_WRITTEN_MS = 1000
+      # The tables that the sidecar last named for each text. They spare questions, but never decide on a hit.
+      TABLES = {} # rubocop:disable Style/MutableConstant
+      MAX_TEXTS = 2048
       @excluded = TableSet::NONE
 
       class << self
@@ -46,12 +51,13 @@ module Fenceline
         return yield unless prepare
 
         value, age_ms, receipt = @link.copy(@key)
-        return ask(TableSet::ALL, &run) unless value
+        tables = value ? TableSet.read_by(value) : TABLES[@sql]
+        return ask(@scope.written.since(TableSet::ALL), &run) unless tables
 
-        tables = TableSet.read_by(value)
-        return yield if barred?(tables)
+        since = @scope.written.since(tables)
+        return yield if barred?(tables) || (since.positive? && Clock.unix_ms - since < JUST_WRITTEN_MS)
 
-        (serve(value, age_ms, receipt) if @scope.written.since(tables).zero?) || ask(tables, &run)
+        (serve(value, age_ms, receipt) if value && since.zero?) || ask(since, &run)
       end
 
       private
@@ -77,13 +83,11 @@ module Fenceline
         nil
       end
 
-      # +tables+ are those that the statement is known to read, or all.
-      def ask(tables, &run)
+      def ask(since, &run)
         return yield unless (words = Parameters.words(@values))
 
-        written = @scope.written
-        since = written.since(tables)
-        status, *reply = @link.call("FL.QUERY", @key, since, written.tables.to_s(16), @check.context, @sql, *words)
+        written = @scope.written.tables.to_s(16)
+        status, *reply = @link.call("FL.QUERY", @key, since, written, @check.context, @sql, *words)
         case status
         when "hit" then (serve(*reply) if servable?(reply.first, since)) || yield
         when "miss" then miss(*reply, &run)
@@ -93,8 +97,14 @@ module Fenceline
       end
 
       def servable?(value, since)
-        tables = TableSet.read_by(value)
+        tables = remember(TableSet.read_by(value))
         !barred?(tables) && @scope.written.since(tables) <= since && @check.valid?
+      end
+
+      def remember(tables)
+        TABLES.shift if TABLES.size >= MAX_TEXTS
+        TABLES[@sql] = tables if @sql.bytesize <= QueryLink::MAX_REMEMBERED_BYTES
+        tables
       end
 
       def serve(value, age_ms, receipt)
@@ -116,7 +126,7 @@ module Fenceline
 
       def miss(lease, header, max_bytes, *tags, &run)
         return yield unless @check.valid?
-        return @connection.judging(@sql, tags, &run) if barred?(TableSet.read_by(header))
+        return @connection.judging(@sql, tags, &run) if barred?(remember(TableSet.read_by(header)))
 
         @outcome = :miss
         types_seen = Results::TypesSeen.new([], [])

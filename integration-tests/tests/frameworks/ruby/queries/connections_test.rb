@@ -20,7 +20,8 @@ class ConnectionsTest < QueryTest
   end
 
   def test_refusal_is_logged_once_and_a_pool_does_not_check_again_at_once
-    on_new_connections(database: "#{database}_test") do
+    on_new_connections do
+      connection.execute("set session #{"characteristics as" if POSTGRES} transaction isolation level read uncommitted")
       Fenceline::Clock.stub(:now, Fenceline::Clock.now) do
         name_and_outcome
         QueryTest.commands.clear
@@ -29,6 +30,7 @@ class ConnectionsTest < QueryTest
       end
     end
     assert_empty sent("FL.CHECK")
+    assert_match "Fenceline: queries go to the database: a connection has", LOG.string
     assert_equal LOG.string.scan(/Fenceline: .*/).uniq, LOG.string.scan(/Fenceline: .*/)
   end
 

@@ -28,6 +28,13 @@ class OwnWritesTest < QueryTest
     end
   end
 
+  def test_own_write_that_has_not_arrived_is_a_miss_at_the_sidecar
+    later = Fenceline::Clock.unix_ms + 600_000
+    until_hits { Note.find(id) }
+    Fenceline::Clock.stub(:unix_ms, later) { post { Note.where(id: 0).update_all(body: "none") } }
+    Fenceline::Clock.stub(:unix_ms, later + 2000) { assert_equal([:miss], outcomes { Note.find(id) }) }
+  end
+
   def test_row_that_a_cascade_deleted_is_gone
     warm_other_pod(Note, id)
     post { Item.delete(id) }
@@ -43,7 +50,7 @@ class OwnWritesTest < QueryTest
     until_hits { [Item.find(id), Note.find(id)] }
     warm_other_pod(Note, id)
     assert_equal("new", get { rewrite_note("new") && Item.find(id) && Note.find(id).body })
-    assert_equal %i[hit miss], user.outcomes
+    assert_equal([true, false], user.outcomes.map { |outcome| outcome == :hit })
     assert_equal "new", in_other_pod(Note, id).last["body"]
   end
 

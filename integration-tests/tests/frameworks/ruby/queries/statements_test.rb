@@ -115,7 +115,7 @@ class StatementsTest < QueryTest
     %W[sessions audits_#{RUN}].cycle(2) do |table|
       assert_equal([:bypassed], outcomes { connection.select_all("select id from #{table}") })
     end
-    assert_equal [4, 0], [sent("FL.QUERY").size, sent("FL.FILL").size]
+    assert_equal [2, 0], [sent("FL.QUERY").size, sent("FL.FILL").size]
   end
 
   def test_schema_query_is_left_alone

@@ -26,9 +26,9 @@ class ValuesTest < QueryTest
   # Fills a value under new keys until one lasts, and then changes its row.
   def assert_proved_and_ended
     eventually("a value is proved") do
+      warm
       yield fresh_key
-      assert_predicate self, :complete?
-      ttl_ms.to_i > PROVED_MS
+      complete? && ttl_ms.to_i > PROVED_MS
     end
     restock_in_sql
     eventually("the change ends it") { ttl_ms.nil? }
@@ -129,8 +129,15 @@ class ValuesTest < QueryTest
   if Rails::VERSION::MAJOR >= 7
     def test_asynchronous_query_leaves_a_value_unproved
       assert_stored_unproved do |key|
-        get { CACHE.fetch(key) { Item.stock(id) + Note.where(id: id).load_async.to_a.size } }
+        get { CACHE.fetch(key) { Item.stock(id) + count_in_the_background } }
       end
+    end
+
+    # Rails runs it in this thread if its value is needed before another has begun it.
+    def count_in_the_background
+      promise = Note.where(id: id).async_count
+      eventually("it has run") { !promise.pending? }
+      promise.value
     end
   end
 end

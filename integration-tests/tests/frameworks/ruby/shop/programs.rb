@@ -19,6 +19,7 @@ class Program
   STEPS = (%i[load_early change change read read read read transaction commit] + (QUERIES ? %i[query] * 3 : [])).freeze
   # No rule knows the last two. Their queries give their dependencies.
   KINDS = (%w[item item outer page] + (QUERIES ? %w[tagged marked] : [])).freeze
+  QUIET = QUERIES ? "marked" : "quiet"
   IDIOMS = %i[fetch fetch_multi read_then_write read_multi_then_write_multi in_thread].freeze
 
   def initialize(seed, first_row)
@@ -45,9 +46,9 @@ class Program
     @rows.each { |row| verify(request(STORES.first) { Item.stock(row) } == stock_in_sql(row), "row #{row} is stale") }
   end
 
-  def fill_quiet = request(STORES.first) { @quiet = fetch(["quiet", @rows.last]) }
+  def fill_quiet = request(STORES.first) { @quiet = fetch([QUIET, @rows.last]) }
 
-  def check_quiet = verify(STORES.first.read(["quiet", @rows.last]) == @quiet, "a covered value is gone")
+  def check_quiet = verify(STORES.first.read([QUIET, @rows.last]) == @quiet, "a covered value is gone")
 
   private
 
