@@ -53,8 +53,9 @@ class Checked:
         sent, pods = self.traffic.counts() - before, [log.since_last_call() for log in self.logs]
         stale = sorted((hit for hits in pods for hit in hits.stale), reverse=True)
         cells = [sent["requests"], sent["writes"], sent["sql_writes"], sent["unseen"], sum(hits.count for hits in pods)]
-        print_row(f"{self.name}, {phase}", [*cells, len(stale), f"{stale[0][0] if stale else 0:.1f} s"])
         late = [sql for stale_s, sql in stale if stale_s > MAX_LAG_S + INTERVAL_S]
+        stalest = "too old" if late else f"{stale[0][0] if stale else 0:.1f} s"
+        print_row(f"{self.name}, {phase}", [*cells, len(stale), stalest])
         self.expect(not late, f"{phase}: {len(late)} hits were past the bound, such as {late[:1]}")
         self.expect(not sent["unseen"], f"{phase}: users missed their own writes: {dict(self.traffic.unseen_writes)}")
         return pods

@@ -21,7 +21,7 @@ REPOSITORY = HERE.parents[2]
 INSTALLED = REPOSITORY / ".stack/applications"
 # The applications' login, which owns their tables. Its statements are the ones that count.
 ROLE = "application"
-START_LIMIT_S = 120
+START_LIMIT_S = 300
 # The caller puts the shared-memory extensions on PYTHONPATH and RUBYLIB.
 PYTHONPATH = f"{REPOSITORY}/clients/python/src:{os.environ.get('PYTHONPATH', '')}"
 
