@@ -42,6 +42,7 @@ Store.routes.draw { 200.times { |page| match "/#{page}", to: "pages#page#{page}"
 # A row with a number that only grows.
 class Item < ActiveRecord::Base
   self.table_name = "items_#{RUN}"
+  self.primary_key = "id"
   has_many :notes
   validates :id, uniqueness: true
 
