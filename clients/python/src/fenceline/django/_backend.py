@@ -1,32 +1,27 @@
-"""The cache backend. It takes the settings of Django's `RedisCache`, whose connections and serialiser it uses."""
+"""The cache backend's fills and writes."""
 
 import functools
 import inspect
 import re
-import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import redis
 from asgiref.sync import iscoroutinefunction, sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, default_key_func
-from django.core.cache.backends.redis import RedisCache
 
 from .. import _fills
-from .._defaults import FALL_THROUGH_PER_S, TIMEOUT_S, default_socket
 from .._errors import Refused
 from .._fills import Fill, Load
 from .._protocol import Command, Key, Keys, key_set
-from .._scope import Scope, current
-from .._token import Token
+from .._scope import current
 from . import _pages, _requests, _sessions
 from ._misses import PAGE_HEADERS, Kind, Miss, Misses, kind_of, page_of
+from ._reading import THROTTLE, ReadingCache, lease_in, starts, value_in
 from ._sidecar import Sidecar, logger
 
 # After a write fails with one of these codes, the old value has been dropped everywhere and the new one is not stored.
 NOT_STORED = ("TOO_LARGE", "INVALID", "FULL", "UNAVAILABLE")
-# Django REST framework's throttles keep their history under such keys.
-THROTTLE = "throttle_"
 
 DependsOn = Keys | Callable[[Any], Keys] | None
 
@@ -44,19 +39,6 @@ def _escaped(text: str) -> str:
     return re.sub(r"[*?\[\\]", r"\\\g<0>", text)
 
 
-def _starts(key: object, prefix: str) -> bool:
-    return isinstance(key, str) and key.startswith(prefix)
-
-
-def _value_in(reply: Any) -> bytes | None:
-    """The value of an element of FL.LOOKUP, if it is a hit."""
-    return reply if isinstance(reply, bytes) else reply[0] if reply and len(reply) == 3 else None
-
-
-def _lease_in(reply: Any) -> bytes | None:
-    return reply[0] if reply and len(reply) < 3 else None
-
-
 def _is_stored(key: object, reply: object) -> bool:
     if not isinstance(reply, Exception):
         return True
@@ -66,24 +48,8 @@ def _is_stored(key: object, reply: object) -> bool:
     return False
 
 
-class FencelineCache(RedisCache):
-    _cache: Any
-
-    def __init__(self, server: str | list[str], params: dict[str, Any]) -> None:
-        options = {"socket_timeout": TIMEOUT_S, **params.get("OPTIONS", {})}
-        self._fall_through_per_s = options.pop("fall_through_per_s", FALL_THROUGH_PER_S)
-        server = server or default_socket()
-        if isinstance(server, str) and server.startswith("/"):
-            server = f"unix://{server}"
-        super().__init__(server, {**params, "OPTIONS": options})
-        self._location = str(server)
-
-    @functools.cached_property
-    def _sidecar(self) -> Sidecar:
-        return Sidecar(self._cache, self._location, self._fall_through_per_s)
-
-    def _session(self, key: str, name: str) -> _sessions.Session:
-        return _sessions.locate(self._sidecar, self._cache._serializer, key, name)
+class FencelineCache(ReadingCache):
+    """It takes the settings of Django's `RedisCache`."""
 
     def _ttl(self, timeout: Any) -> Command | None:
         """The TTL arguments of a command, or None if the value has expired already."""
@@ -93,61 +59,6 @@ class FencelineCache(RedisCache):
     def _seconds(self, timeout: Any) -> int | None:
         seconds = self.get_backend_timeout(timeout)
         return None if seconds is None else int(seconds)
-
-    # Reads
-
-    def _look_up(self, scope: Scope, mode: str, keys: Mapping[str, Any]) -> list[Any]:
-        """Reads the keys, which are given by their full names, and tells the scope of its hits."""
-        # A throttle must count even for a user whose token causes misses.
-        is_throttle = all(_starts(key, THROTTLE) for key in keys.values())
-        conditions, asked = Token() if is_throttle else scope.conditions(), time.monotonic()
-        replies = self._sidecar.look_up(mode, conditions, list(keys))
-        for (name, key), reply in zip(keys.items(), replies, strict=True):
-            if isinstance(reply, bytes):
-                Misses.of(scope).add_written_hit((self._location, name), scope.statements)
-            elif reply and len(reply) == 3 and not _starts(key, PAGE_HEADERS):
-                _fills.note_hit(scope, asked, reply[1], reply[2])
-        return replies
-
-    def _note_miss(self, scope: Scope, key: Any, name: str, reply: Any) -> None:
-        kind, lease = kind_of(key), _lease_in(reply)
-        has_rule = len(reply) == 2 if lease else None
-        if kind is Kind.PAGE:
-            name, lease = page_of(key), lease and self._sidecar.attempt("FL.LEASE")
-        Misses.of(scope).add((self._location, name), Miss(scope, lease, kind, has_rule))
-
-    def _get_all(self, keys: Iterable[Any], version: int | None) -> list[tuple[Any, Any]]:
-        found, names, scope = [], {}, current()
-        for key in keys:
-            name = self.make_and_validate_key(key, version=version)
-            if not _sessions.is_session(key):
-                names[name] = key
-            elif (data := self._session(key, name).get()) is not None:
-                found.append((key, data))
-        replies = self._look_up(scope, "READ", names) if names else []
-        for (name, key), reply in zip(names.items(), replies, strict=True):
-            if (value := _value_in(reply)) is not None:
-                found.append((key, self._cache._serializer.loads(value)))
-            else:
-                self._note_miss(scope, key, name, reply)
-        return found
-
-    def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
-        found = self._get_all([key], version)
-        return found[0][1] if found else default
-
-    def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
-        return dict(self._get_all(keys, version))
-
-    def has_key(self, key: Any, version: int | None = None) -> bool:
-        name = self.make_and_validate_key(key, version=version)
-        if _sessions.is_session(key):
-            return self._session(key, name).get() is not None
-        scope = current()
-        [reply] = self._look_up(scope, "READ", {name: key})
-        if _value_in(reply) is None:
-            self._note_miss(scope, key, name, reply)
-        return _value_in(reply) is not None
 
     # Fills
 
@@ -169,18 +80,21 @@ class FencelineCache(RedisCache):
         elif (miss := misses.take(page)) and may_store:
             self._answer(name, value, timeout, miss)
 
-    def _begin_load(self, key: Any, default: Any, version: int | None, depends_on: DependsOn) -> Any:
+    def _begin_load(self, key: Any, default: Any, version: int | None, depends_on: DependsOn, complete: bool) -> Any:
         """The cached value, or else a `Load`."""
         if depends_on is not None and not callable(default):
             raise TypeError("`depends_on` needs a callable that reads the database; this value is older than the lease")
         name, scope = self.make_and_validate_key(key, version=version), current()
         _fills.refuse_cycle((self._location, name), key)
+        if (value := self._from_map(scope, key, name)) is not None:
+            return self._loads(value)
         # FETCH waits for another caller's fill, and makes others wait for this one's.
         mode = "FETCH" if scope.may_fill() and not _fills.running_loads() else "READ"
         [reply] = self._look_up(scope, mode, {name: key})
-        if (value := _value_in(reply)) is not None:
-            return self._cache._serializer.loads(value)
-        return Load(scope, _lease_in(reply), (self._location, name))
+        if (value := value_in(reply)) is not None:
+            return self._loads(value)
+        is_complete = complete or _fills.has_read_nothing(scope)
+        return Load(scope, lease_in(reply), self._sidecar.socket, (self._location, name), is_complete=is_complete)
 
     def _end_load(self, load: Load, name: str, value: Any, timeout: Any, depends_on: DependsOn) -> None:
         if depends_on is not None:
@@ -197,9 +111,13 @@ class FencelineCache(RedisCache):
         version: int | None = None,
         *,
         depends_on: DependsOn = None,
+        complete: bool = False,
     ) -> Any:
-        """`depends_on` has the keys of the rows that the callable reads, or is a function from its value to those."""
-        load = self._begin_load(key, default, version, depends_on)
+        """`depends_on` has the keys of the rows that the callable reads, or is a function from its value to those.
+
+        `complete` says that the callable itself reads every row that it uses, so that its queries prove its value.
+        """
+        load = self._begin_load(key, default, version, depends_on, complete)
         if not isinstance(load, Load):
             return load
         if isinstance(default, int):
@@ -217,9 +135,10 @@ class FencelineCache(RedisCache):
         version: int | None = None,
         *,
         depends_on: DependsOn = None,
+        complete: bool = False,
     ) -> Any:
         """As `get_or_set`. The callable may be a coroutine function, or return an awaitable."""
-        load = await sync_to_async(self._begin_load)(key, default, version, depends_on)
+        load = await sync_to_async(self._begin_load)(key, default, version, depends_on, complete)
         if not isinstance(load, Load):
             return load
         value = default
@@ -254,7 +173,7 @@ class FencelineCache(RedisCache):
                 request = _requests.request_of(scope)
                 store(not (request and hasattr(value, "headers") and _pages.is_personal(request, value)))
             return None
-        misses, ttl, is_throttle = Misses.of(scope), self._ttl(timeout), _starts(key, THROTTLE)
+        misses, ttl, is_throttle = Misses.of(scope), self._ttl(timeout), starts(key, THROTTLE)
         miss = misses.take((self._location, name))
         may_be_fill = ttl is not None and not is_throttle
         if miss and may_be_fill and (kind is Kind.FRAGMENT or miss.follows_query() or self._has_rule(name, miss)):
@@ -312,9 +231,13 @@ class FencelineCache(RedisCache):
                 self._answer(name, value, timeout, miss)
             return True
         try:
-            return bool(self._note_write().write("FL.WRITE", name, data, *ttl, "NX"))
+            is_added = bool(self._note_write().write("FL.WRITE", name, data, *ttl, "NX"))
         except redis.ResponseError as error:
             raise Refused(str(error)) from error
+        if is_added:
+            # This is how Django's cache is used as a lock.
+            scope.note_lock()
+        return is_added
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
         name, ttl = self.make_and_validate_key(key, version=version), self._ttl(timeout)
