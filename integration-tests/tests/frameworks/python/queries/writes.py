@@ -54,7 +54,7 @@ class OwnWrites(Case):
             self.assertEqual(request(self.read, client=author), 2)
             self.assertEqual([get(self.both_tables, author), get(self.both_tables)], [["miss", "hit"], ["hit", "hit"]])
             catch_up()
-            self.assertEqual(get(self.both_tables, author), ["hit", "hit"])
+            self.assertEqual(get(warm(self.both_tables), author), ["hit", "hit"])
 
     def test_token_unites_tables_and_has_all_after_an_unknown_statement(self):
         author = Client()
