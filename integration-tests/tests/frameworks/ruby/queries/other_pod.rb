@@ -4,6 +4,7 @@
 require_relative "application"
 
 $stdout.sync = true
+puts "started"
 $stdin.each_line do |line|
   user = User.new
   user.cookie, model, id = JSON.parse(line)

@@ -8,6 +8,9 @@ class OwnWritesTest < QueryTest
                        ["ruby", File.join(__dir__, "other_pod.rb")], "r+")
   ITEMS, NOTES = [Item, Note].map { |model| Fenceline::TableSet.of(model.table_name) }
 
+  # Its start is no part of any wait for a hit.
+  abort "the other pod did not start" unless OTHER_POD.gets
+
   # The outcome and the row.
   def in_other_pod(model, row, cookie = user.cookie)
     OTHER_POD.puts(JSON.generate([cookie, model.name, row]))
