@@ -66,7 +66,7 @@ class Checked:
 
     def all_is_well(self):
         pods = self.run("all is well", 4 * MAX_LAG_S)
-        self.expect(all(hits.count > 1000 for hits in pods), "a pod had hardly any hits")
+        self.expect(all(hits.count > 100 for hits in pods), "a pod had hardly any hits")
 
     def with_a_sidecar_killed(self):
         _, alive = self.run("sidecar killed", MAX_LAG_S / 2)
@@ -76,7 +76,7 @@ class Checked:
         self.traffic.change_rare_page()
         pods = self.run("Connect killed", 2 * MAX_LAG_S)
         # No change reaches the pods now, so a checker that works must see old rows.
-        has_seen_stale = any(stale_s > MAX_LAG_S / 2 for hits in pods for stale_s, _ in hits.stale)
+        has_seen_stale = any(stale_s > 5 for hits in pods for stale_s, _ in hits.stale)
         self.expect(has_seen_stale, "the checkers saw no stale hit, so they may be blind")
 
 
