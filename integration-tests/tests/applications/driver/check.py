@@ -20,7 +20,7 @@ MAX_LAG_S = 30
 REQUESTS_PER_S = 5
 # Far more often than in the benchmark, to give the checkers more changes to judge.
 ACTIONS_PER_SQL_WRITE = 5
-# The least read page is watched in the second pod, so that an old value is sure to be asked for near the bound.
+# The least read page is watched in the second pod, so that an old value is sure to be asked for.
 WATCH_EVERY_S = 2
 SEED = int(os.environ.get("FENCELINE_SEED", "1"))
 
@@ -75,7 +75,8 @@ class Checked:
     def with_connect_killed(self):
         self.traffic.change_rare_page()
         pods = self.run("Connect killed", 2 * MAX_LAG_S)
-        # No change reaches the pods now, so a checker that works must see old rows.
+        # No change reaches the pods now, so a checker that works must see old rows. The heartbeat has stopped too, so
+        # hits end after half of `max_lag`, when connections fail their check.
         has_seen_stale = any(stale_s > 5 for hits in pods for stale_s, _ in hits.stale)
         self.expect(has_seen_stale, "the checkers saw no stale hit, so they may be blind")
 
