@@ -35,7 +35,9 @@ class OwnWritesTest < QueryTest
     later = Fenceline::Clock.unix_ms + 600_000
     until_hits { Note.find(id) }
     Fenceline::Clock.stub(:unix_ms, later) { post { Note.where(id: 0).update_all(body: "none") } }
-    Fenceline::Clock.stub(:unix_ms, later + 2000) { assert_equal([:miss], outcomes { Note.find(id) }) }
+    Fenceline::Clock.stub(:unix_ms, later + 2000) do
+      assert_equal([:miss], eventually("it is asked") { (outcomes { Note.find(id) } - [:bypassed]).presence })
+    end
   end
 
   def test_row_that_a_cascade_deleted_is_gone

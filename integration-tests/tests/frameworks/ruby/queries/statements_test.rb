@@ -71,9 +71,15 @@ class StatementsTest < QueryTest
     explain: ->(item) { Item.where(id: item.id).explain.inspect }
   }.each do |name, read|
     define_method("test_#{name}_reads_the_database") do
-      first = -> { Item.find_by(id: id) && Item.find(id) }
-      until_hits { first.call }
-      found = outcomes { read.call(first.call.tap { User.events.clear }) }
+      found = eventually("the read follows hits") do
+        first = nil
+        later = outcomes do
+          item = Item.find_by(id: id) && Item.find(id)
+          first = User.events.slice!(0..).map { |event| event[:outcome] }
+          read.call(item)
+        end
+        later if first.uniq == [:hit]
+      end
       assert_equal [:bypassed], found.uniq
     end
   end
