@@ -20,6 +20,8 @@ from ._sql import DIALECTS
 
 RETRY_AFTER_REFUSAL_S = 5.0
 RETRY_AFTER_ERROR_S = 30.0
+# A check is renewed this long before its end, so that it still holds when a miss has come back from the sidecar.
+RENEW_EARLY_S = 0.1
 MAX_TARGETS = 1024
 # An attribute of the atomic block that ATOMIC_REQUESTS has put around a safe request.
 WRAPS_REQUEST = "_fenceline_wraps_request"
@@ -78,7 +80,7 @@ def checked_link(db: Any, sidecar: QuerySidecar) -> Link | None:
     link = link_of(db)
     if link.changed_in is not None and not link.changed_in.is_open:
         link.unsettle(db)
-    if time.monotonic() < link.valid_until and db.connection is not None:
+    if time.monotonic() + RENEW_EARLY_S < link.valid_until and db.connection is not None:
         return link
     return _check(db, sidecar) if link.dialect else None
 
@@ -139,7 +141,7 @@ def _accept(db: Any, link: Link, reply: list[Any], asked: float) -> bool:
         # The application has turned autocommit off in SQL, so it is in a transaction that Django does not know of.
         return False
     link.context, link.key_start, link.valid_until = context, _key_start(db, context), asked + valid_ms / 1000
-    return bool(time.monotonic() < link.valid_until)
+    return bool(time.monotonic() + RENEW_EARLY_S < link.valid_until)
 
 
 def _remember(table: dict[object, Any], target: object, value: object) -> None:
