@@ -124,7 +124,8 @@ class Values(WithCache):
         for id in changed:
             change(id)
         catch_up()
-        self.assertEqual([each()[0] for each in shows], [2] * len(shows))
+        # An unproved value would end by itself after max_lag.
+        until(lambda: [each()[0] for each in shows] == [2] * len(shows), MAX_LAG_S / 2)
 
     def test_value_is_proved_only_if_nothing_was_read_before_it_or_it_is_marked(self):
         def after(first):

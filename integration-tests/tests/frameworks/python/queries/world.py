@@ -48,13 +48,12 @@ settings.configure(
 )
 django.setup()
 
-import fenceline
 from django.db import connection, connections, models
 from django.http import HttpResponse
 from django.test import Client, override_settings
 from django.urls import path
 from fenceline._connections import Connections
-from fenceline.django import cached_queries, query_answered
+from fenceline.django import query_answered
 
 assert connection.Database.__name__ == DRIVER, connection.Database
 
@@ -115,8 +114,8 @@ def get(work, client=None):
     return request(lambda: outcomes(work), client=client)
 
 
-def until(condition):
-    deadline = time.monotonic() + 60
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.05)
@@ -168,10 +167,11 @@ def on_pod(socket):
 
 
 def catch_up():
-    """Waits until this pod has applied every commit so far. Only then does a user who just wrote get a hit."""
-    with fenceline.scope(str(int(time.time() * 1000))), cached_queries():
-        fenceline.note_commit()
-        until(lambda: outcomes(lambda: read(0, Fixed)) == ["hit"])
+    """Waits until this pod has applied every commit so far, by following one more."""
+    id = next(ids)
+    warm(lambda: read(id))
+    change(id)
+    until(lambda: request(lambda: read(id)) == 2)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,6 @@ from world import (
     Counter,
     Item,
     Shelf,
-    catch_up,
     get,
     on_pod,
     outcomes,
@@ -21,6 +20,7 @@ from world import (
     request,
     route,
     run,
+    until,
     warm,
 )
 
@@ -53,8 +53,7 @@ class OwnWrites(Case):
         with on_pod(SOCKETS[1]):
             self.assertEqual(request(self.read, client=author), 2)
             self.assertEqual([get(self.both_tables, author), get(self.both_tables)], [["miss", "hit"], ["hit", "hit"]])
-            catch_up()
-            self.assertEqual(get(warm(self.both_tables), author), ["hit", "hit"])
+            until(lambda: get(self.both_tables, author) == ["hit", "hit"])
 
     def test_token_unites_tables_and_has_all_after_an_unknown_statement(self):
         author = Client()
