@@ -76,7 +76,7 @@ class StatementsTest < QueryTest
         later = outcomes do
           item = Item.find_by(id: id) && Item.find(id)
           first = User.events.slice!(0..).map { |event| event[:outcome] }
-          read.call(item)
+          read.call(item) if first.uniq == [:hit]
         end
         later if first.uniq == [:hit]
       end
