@@ -18,7 +18,7 @@ func tablesRead(header []byte) tableSet { return tableSet(header[:len(tableSet{}
 func (c *conn) consultCache(st *statement) (*cachedRows, *recorder) {
 	s := &st.scope
 	mayCache := s.usesQueryCache() && (c.transaction == nil || c.transaction.isTransparent) && s.enclosing.haveRoomForQueryHit()
-	if st.effect.has(bypasses) || !mayCache && !s.isNested() || st.ctx.Err() != nil || !c.isChecked(st.ctx) {
+	if st.effect.has(bypasses) || st.isOutdated || !mayCache && !s.isNested() || st.ctx.Err() != nil || !c.isChecked(st.ctx) {
 		return nil, nil
 	}
 	o, ok := newOffer(st, &c.check)

@@ -144,6 +144,21 @@ func TestSessionChangeWithNoScopeIsFollowed(t *testing.T) {
 	w.expect(cached(), w.db, "item", "new")
 }
 
+func TestStatementPreparedBeforeASessionChangeUsesNoCache(t *testing.T) {
+	w := newWorld(t, QueryOptions{})
+	prepared := must(w.db.Prepare("select a from item"))
+	defer prepared.Close()
+	var value string
+	for _, change := range []bool{false, true} {
+		if change {
+			must(w.db.Exec("set search_path"))
+		}
+		if err := prepared.QueryRowContext(cached()).Scan(&value); err != nil || len(w.sent("FL.QUERY")) != 1 {
+			t.Errorf("it gave %v, and sent %q", err, w.sent("FL.QUERY"))
+		}
+	}
+}
+
 func TestRawReachesTheDriverAndCountsAsAnyWrite(t *testing.T) {
 	w, ctx := newWorld(t, QueryOptions{}), cached()
 	w.cacheOld("item")

@@ -17,6 +17,8 @@ type conn struct {
 	// Nil outside a transaction.
 	transaction *transaction
 	openRows    int
+	// How many statements may have changed its session.
+	sessionChanges int
 	// It uses no cache until it has been back in the pool, or ever again.
 	isHeld, isSpoilt bool
 	// Its last statement, if the cache answered that in MySQL's place.
@@ -137,7 +139,7 @@ func (c *conn) PrepareContext(ctx context.Context, sql string) (driver.Stmt, err
 		c.transaction.noteFailure()
 		return nil, err
 	}
-	s := &stmt{inner, c, sql}
+	s := &stmt{inner, c, sql, c.sessionChanges}
 	if converter, ok := inner.(driver.ColumnConverter); ok {
 		return convertingStmt{s, converter}, nil
 	}
@@ -148,6 +150,8 @@ type stmt struct {
 	inner driver.Stmt
 	conn  *conn
 	sql   string
+	// That of its connection when it was prepared.
+	sessionChanges int
 }
 
 type convertingStmt struct {
@@ -184,5 +188,6 @@ func (s *stmt) Query(args []driver.Value) (driver.Rows, error) {
 func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
 	st := s.conn.statement(ctx, s.sql, args)
 	st.prepared = s.inner
+	st.isOutdated = s.sessionChanges != s.conn.sessionChanges
 	return s.conn.query(st)
 }

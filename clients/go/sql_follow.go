@@ -18,6 +18,8 @@ type statement struct {
 	// Nil unless the caller prepared it.
 	prepared driver.Stmt
 	effect   effect
+	// It was prepared under other settings, and may keep them: on MariaDB it still reads the database from before a USE.
+	isOutdated bool
 	// The sidecar has been asked about it, and has given the tags of all that it reads.
 	wasOffered, isJudged bool
 }
@@ -37,6 +39,7 @@ func (c *conn) started(st *statement) {
 	if st.effect.has(changesSession) {
 		// No check runs in a transaction, so the next one also sees what a rollback undoes.
 		c.check.forget()
+		c.sessionChanges++
 	}
 	c.isSpoilt = c.isSpoilt || st.effect.has(spoilsSession)
 	c.isHeld = c.isHeld || st.effect.has(locks|setsTransaction)
