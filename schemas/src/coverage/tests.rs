@@ -56,8 +56,10 @@ fn golden_coverage_with_a_schema_opens_whole_and_is_what_we_write() {
     let tag_columns = [("id", TagKind::Integer), ("code", TagKind::Uuid)];
     let tracked = Tracking::Tracked(TrackedTable {
         table: "public.branch".into(),
-        columns: ["id", "code", "name"].map(str::to_owned).into(),
+        columns: ["id", "code", "day", "hour"].map(str::to_owned).into(),
         tag_columns: tag_columns.map(|(name, kind)| TagColumn { name: name.into(), kind }).into(),
+        dates: vec!["day".into()],
+        times: vec!["hour".into()],
     });
     let relation =
         |name: &str, tracking, changes| Relation { schema: "public".into(), name: name.into(), tracking, changes };
