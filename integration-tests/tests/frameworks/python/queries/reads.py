@@ -97,7 +97,9 @@ class Results(Case):
         request(lambda: Sample.objects.create(id=self.id_, **SAMPLE), "post")
 
         def described():
-            row = Sample.objects.filter(id=self.id_, **SAMPLE).values_list().get()
+            # MySQL's statement is refused if it computes with both a time of day and a date.
+            rows, others = Sample.objects.filter(id=self.id_), {k: v for k, v in SAMPLE.items() if k != "clock"}
+            row = (rows.filter(clock=SAMPLE["clock"]).count(), *rows.filter(**others).values_list().get())
             return [(type(value), bytes(value) if isinstance(value, memoryview) else repr(value)) for value in row]
 
         self.assertEqual(request(warm(described)), request(described, "post"))

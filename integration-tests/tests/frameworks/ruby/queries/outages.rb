@@ -24,7 +24,7 @@ class OutagesTest < QueryTest
     QueryTest.commands.clear
     PAGES.times do
       stock = post { Item.restock(id) && Item.stock(id) }
-      assert_equal(stock, get { 20.times { |row| Note.find(row + 1) } && Item.stock(id) })
+      assert_equal(stock, get { 20.times { |row| Note.find_by(id: row + 1) } && Item.stock(id) })
     end
     assert_operator QueryTest.commands.size, :<, PAGES * 10
   end
