@@ -88,7 +88,7 @@ def under_traffic(name, setup, meters):
     rate = traffic.run(traffics, REQUESTS_PER_S, MEASURE_S)
     invalidator_ms = (cpu_s(setup["invalidator_pid"]) - invalidator_s) * 1000 / (rate * MEASURE_S)
     measured = table(f"{name}, at {rate:.1f} requests a second", meters)
-    return f"{warm_up}\n\n{measured}\nThe invalidator took another {invalidator_ms:.1f} ms for each request.\n"
+    print(f"{warm_up}\n\n{measured}\nThe invalidator took another {invalidator_ms:.1f} ms a request.\n", flush=True)
 
 
 def time_page(path, ports, visitor):
@@ -127,8 +127,7 @@ def main(setups, logs, peers, **_):
     with ExitStack() as stack, ThreadPoolExecutor() as threads:
         started = threads.map(lambda name: start_sites(name, setups[name], logs, peers, stack), setups)
         meters = dict(zip(setups, started, strict=True))
-        for report in threads.map(lambda name: under_traffic(name, setups[name], meters[name]), setups):
-            print(report, flush=True)
+        list(threads.map(lambda name: under_traffic(name, setups[name], meters[name]), setups))
         if "oscar" in setups:
             print(whole_pages(setups["oscar"], logs, meters["oscar"]["none"].traffic))
 

@@ -78,6 +78,9 @@ class OscarTraffic(Traffic):
         id = int(path.rstrip("/").rsplit("_")[-1])
         # A product with variants has a page for each.
         (variant,) = self.rows("select coalesce(min(id), %s) from catalogue_product where parent_id = %s", id, id)[0]
+        if "csrftoken" not in person.cookies:
+            # Its own page has no form, and so gave no token.
+            person.get(here, "/accounts/login/")
         form = {"quantity": 1, "child_id": variant, "csrfmiddlewaretoken": person.cookies["csrftoken"]}
         target = person.post(there, f"/basket/add/{id}/", form, referrer=f"http://127.0.0.1{path}")
         return quantity(person.get(here, target)) == quantity(page) + 1
