@@ -38,6 +38,8 @@ def start_sites(name, setup, logs, peers, stack):
             create_database(url, name)
         site = stack.enter_context(Site(name, cache, url, pods, logs))
         meters[cache] = Meter(APPLICATIONS[name].traffic(site, SEED, ACTIONS_PER_SQL_WRITE), pids)
+        # django-cacheops cannot pickle some of a basket's rows.
+        meters[cache].traffic.may_fail = cache in peers
     return meters
 
 
@@ -63,13 +65,13 @@ def table(title, meters):
     none = costs["none"]
     lines = [
         f"{title}: {none['requests']} requests, {none['writes']} of them writes; {none['sql_writes']} writes in SQL",
-        row(["", "SELECTs", "saved", "app ms", "cache ms", "database ms", "app ratio", "total ratio", "unseen"]),
+        row(["", "SELECTs", "saved", "app ms", "cache ms", "db ms", "app ratio", "total ratio", "unseen", "failed"]),
     ]
     for cache, cost in costs.items():
         selects = [f"{cost['selects'] / cost['requests']:.1f}", f"{1 - cost['selects'] / none['selects']:.1%}"]
         times = [f"{cost[part] * 1000 / cost['requests']:.1f}" for part in ("application_s", "cache_s", "database_s")]
         ratios = [f"{cost[part] / none[part]:.2f}" for part in ("application_s", "total_s")]
-        lines.append(row([cache, *selects, *times, *ratios, cost["unseen"]]))
+        lines.append(row([cache, *selects, *times, *ratios, cost["unseen"], cost["failed"]]))
     return "\n".join(lines)
 
 

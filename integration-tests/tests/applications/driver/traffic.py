@@ -32,14 +32,16 @@ class Traffic:
         self.people = [Person(f"user{n}" if n < self.LOGGED_IN else None) for n in range(PEOPLE)]
         self.crawler = Browser()
         self.actions, self.writes, self.sql_writes, self.unseen_writes = 0, 0, 0, Counter()
+        # A peer's failed actions are counted. Any other's end the run.
+        self.may_fail, self.failed = False, 0
 
     @property
     def requests(self):
         return sum(person.requests for person in [*self.people, self.crawler])
 
     def counts(self):
-        unseen = self.unseen_writes.total()
-        return Counter(requests=self.requests, writes=self.writes, sql_writes=self.sql_writes, unseen=unseen)
+        faults = {"unseen": self.unseen_writes.total(), "failed": self.failed}
+        return Counter(requests=self.requests, writes=self.writes, sql_writes=self.sql_writes, **faults)
 
     def rows(self, sql, *params):
         return self.database.execute(sql, params or None).fetchall()
@@ -56,6 +58,14 @@ class Traffic:
             self.log_in(person, *self.site.ports)
 
     def act(self):
+        try:
+            self._act()
+        except AssertionError:
+            if not self.may_fail:
+                raise
+            self.failed += 1
+
+    def _act(self):
         self.actions += 1
         here, there = self.random.sample(self.site.ports, 2)
         if self.actions % self.actions_per_sql_write == 0:
