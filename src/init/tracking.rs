@@ -130,6 +130,8 @@ impl<'a> Chooser<'a> {
     }
 }
 
+/// An indexed column whose name ends in `_id` counts as referring to another table. A polymorphic association has no
+/// foreign key, and its index begins with the type's name.
 fn searched_columns(session: &mut Session, tables: &[&Table]) -> Result<BTreeMap<String, Vec<String>>> {
     let schemas = BTreeSet::from_iter(tables.iter().map(|table| format!(", {}", mysql_literal(&table.schema))));
     let of_schemas = format!("table_schema in (''{})", String::from_iter(schemas));
@@ -139,13 +141,16 @@ fn searched_columns(session: &mut Session, tables: &[&Table]) -> Result<BTreeMap
                  select indrelid, unnest((indkey::int2[])[0:case when indisunique then indnkeyatts - 1 else 0 end]),
                      case when indisprimary then 0 else 2 end from pg_index
                  union all select conrelid, unnest(conkey), 1 from pg_constraint where contype = 'f'
+                 union all select indrelid, attnum, 3 from pg_index join pg_attribute on attrelid = indrelid
+                     and attnum = any((indkey::int2[])[1:indnkeyatts - 1]) and right(attname, 3) = '_id'
              ) k (id, number, rank)
              join pg_attribute on attrelid = id and attnum = number join pg_class c on c.oid = id join pg_namespace n on n.oid = relnamespace
              where id >= 16384 order by rank, number"
         }
         Engine::MySql => &format!(
             "select concat(table_schema, '.', table_name), column_name, if(index_name = 'PRIMARY', 0, 2), seq_in_index
-             from information_schema.statistics where {of_schemas} and (seq_in_index = 1 or non_unique = 0) and column_name is not null
+             from information_schema.statistics where {of_schemas} and column_name is not null
+                 and (seq_in_index = 1 or non_unique = 0 or right(column_name, 3) = '_id')
              union all select concat(table_schema, '.', table_name), column_name, 1, ordinal_position
              from information_schema.key_column_usage where {of_schemas} and referenced_table_name is not null order by 3, 4, 2"
         ),

@@ -23,6 +23,7 @@ WARM_UP_ACTIONS = {"oscar": 80, "redmine": 500}
 MEASURE_S = int(os.environ.get("FENCELINE_SECONDS", "130"))
 SEED = int(os.environ.get("FENCELINE_SEED", "1"))
 PAGE_SAMPLES = 15
+MOST_RUN = 60
 
 
 def start_sites(name, setup, logs, peers, stack):
@@ -75,6 +76,13 @@ def table(title, meters):
     return "\n".join(lines)
 
 
+def most_run(meters):
+    """The statements that still reach the database most."""
+    ours, theirs = meters["fenceline"].statements, meters["none"].statements
+    lines = [f"{calls:>6}{theirs[sql]:>10}  {' '.join(sql.split())[:200]}" for sql, calls in ours.most_common(MOST_RUN)]
+    return "\n".join(["  ours  no cache", *lines])
+
+
 def under_traffic(name, setup, meters):
     traffics = [meter.traffic for meter in meters.values()]
     for people in traffics:
@@ -90,7 +98,8 @@ def under_traffic(name, setup, meters):
     rate = traffic.run(traffics, REQUESTS_PER_S, MEASURE_S)
     invalidator_ms = (cpu_s(setup["invalidator_pid"]) - invalidator_s) * 1000 / (rate * MEASURE_S)
     measured = table(f"{name}, at {rate:.1f} requests a second", meters)
-    print(f"{warm_up}\n\n{measured}\nThe invalidator took another {invalidator_ms:.1f} ms a request.\n", flush=True)
+    print(f"{warm_up}\n\n{measured}\nThe invalidator took another {invalidator_ms:.1f} ms a request.\n")
+    print(most_run(meters), end="\n\n", flush=True)
 
 
 def time_page(path, ports, visitor):

@@ -25,7 +25,9 @@ class Meter:
         self.traffic, self.cache_pids, self.backends_s = traffic, cache_pids, {}
         self.database = traffic.database.info.dbname
         self.server = psycopg.connect(traffic.site.admin_url, dbname="postgres", autocommit=True)
-        self.last = Counter()
+        self.last, self.last_calls = Counter(), Counter()
+        # The SELECTs between the last two calls of `since_last_call`, by their text.
+        self.statements = Counter()
 
     def since_last_call(self):
         times = {
@@ -39,9 +41,11 @@ class Meter:
 
     def _selects(self):
         assert self.server.execute("select dealloc from pg_stat_statements_info").fetchone() == (0,), "counts were lost"
-        sql = """select coalesce(sum(calls), 0)::bigint from pg_stat_statements join pg_database d on d.oid = dbid
-                 where datname = %s and userid = %s::regrole and query !~* %s"""
-        return self.server.execute(sql, [self.database, ROLE, NOT_A_SELECT]).fetchone()[0]
+        sql = """select query, sum(calls)::bigint from pg_stat_statements join pg_database d on d.oid = dbid
+                 where datname = %s and userid = %s::regrole and query !~* %s group by query"""
+        calls = Counter(dict(self.server.execute(sql, [self.database, ROLE, NOT_A_SELECT])))
+        self.statements, self.last_calls = calls - self.last_calls, calls
+        return calls.total()
 
     def _database_s(self):
         """Every session but the driver's, so also the connector's and the invalidator's."""

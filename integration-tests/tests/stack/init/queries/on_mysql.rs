@@ -5,7 +5,7 @@ use super::*;
 const SCHEMA: &str = "
     create table shop (id bigint unsigned primary key); insert into shop values (1), (2);
     create table product (id bigint unsigned primary key, shop_id bigint unsigned, size tinyint unsigned, is_new boolean, note text,
-        key (size), key (is_new), foreign key (shop_id) references shop (id) on delete cascade);
+        about_id int, key (note(9), about_id), key (size), key (is_new), foreign key (shop_id) references shop (id) on delete cascade);
     create table review (id int primary key, product_id bigint unsigned, foreign key (product_id) references product (id) on delete set null);
     create table session (id varchar(40) primary key, data text); create table log (line text);
     create table old (id int primary key) engine = MyISAM;
@@ -26,14 +26,14 @@ fn mysql_gives_exact_tags_and_a_cascade_invalidates_the_tables_that_it_reaches()
     let grants = |database: &mut mysql::Conn| database.query::<String, _>("show grants for clerk").unwrap().concat();
     assert!(["heartbeat`", "heartbeat_id`"].iter().all(|table| grants(&mut database).contains(table)));
     let mut bus = Watched::start(&init, "cascaded");
-    assert_eq!(["product", "shop"].map(|name| bus.tracking(name)), ["id shop_id size", "Untracked"]);
+    assert_eq!(["product", "shop"].map(|name| bus.tracking(name)), ["id shop_id size about_id", "Untracked"]);
 
     let mut expect = |tags: &str, sql: &str| bus.expect(tags, || database.query_drop(sql).unwrap());
     let (id, product) = (u64::MAX, format!("product:* product:id={} product:shop_id=1 product:size=255", u64::MAX));
     expect(
         &format!("{product} review:* review:id=-1 review:product_id={id}"),
         &format!(
-            "insert into product values ({id}, 1, 255, 2, 'secret'); insert into review values (-1, {id}); insert into shop values (3)"
+            "insert into product values ({id}, 1, 255, 2, 'secret', null); insert into review values (-1, {id}); insert into shop values (3)"
         ),
     );
     expect(&format!("{product} product:size=0"), "update product set size = 0");

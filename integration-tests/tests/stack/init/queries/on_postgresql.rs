@@ -7,8 +7,8 @@ const UUID: &str = "0a1b2c3d-0000-4000-8000-00000000abcd";
 const SHOP: &str = "
     create domain count as int; create role clerk; create role staff; create schema tenant;
     create table shop (id bigint primary key); insert into shop values (1), (2);
-    create table product (id int primary key, shop_id bigint references shop on delete cascade, code uuid unique, rank count, note text, price int);
-    create index on product (rank, price);
+    create table product (id int primary key, shop_id bigint references shop on delete cascade, code uuid unique, rank count, note text, price int, about_id int);
+    create index on product (rank, price); create index on product (note, about_id);
     create table session (key text primary key, data text); create table log (line text);
     create table event (id int, month int, primary key (id, month)) partition by list (month);
     create table event_1 partition of event for values in (1);
@@ -29,7 +29,7 @@ fn changes_give_exactly_their_tags_and_no_other_column_reaches_kafka() {
     let mut bus = Watched::start(&init, "public");
     assert_eq!(
         ["product", "session", "event_1"].map(|name| bus.tracking(name)),
-        ["id shop_id code rank", "", "Untracked"]
+        ["id shop_id code rank about_id", "", "Untracked"]
     );
     let id: String = database.query_one("table fenceline_tagged.heartbeat_id", &[]).unwrap().get(0);
     assert_eq!(bus.schema.as_ref().unwrap().database_id, id);
