@@ -145,6 +145,8 @@ fn on_postgresql() {
 fn on_mysql() {
     let stack = Stack::shared();
     let server = stack.add_mariadb();
+    // Its tables of the same names must not make a write count as one to all tables.
+    server.create_empty_database("my_queries_test").query_drop(TABLES).unwrap();
     let mut database = server.create_empty_database("my_queries");
     database.query_drop(TABLES).unwrap();
     let options = QueryOptions { config: SHORT_LAG, ..QueryOptions::default() };

@@ -34,6 +34,9 @@ const OF_OBJECTS: [&str; 7] = [
     "Com_drop_sequence",
 ];
 
+/// The triggers of this many other databases are read. A namesake in any further one makes a write count as any.
+const MAX_NEIGHBOURS: usize = 8;
+
 /// The counters of the statements that can change the overview.
 pub fn counters() -> impl Iterator<Item = &'static str> {
     OF_RIGHTS.into_iter().chain(OF_OBJECTS)
@@ -56,6 +59,21 @@ impl Known<'_> {
     /// The databases of the tables that are described in full.
     fn schemas(&self) -> BTreeSet<&String> {
         self.catalog.tables.values().map(|table| &table.schema).collect()
+    }
+
+    /// In lower case, the names of those databases' tables.
+    fn names(&self) -> BTreeSet<String> {
+        let schemas = self.schemas();
+        let ours = self.outline.values().filter(|table| schemas.contains(&table.schema));
+        ours.map(|table| table.name.to_lowercase()).collect()
+    }
+
+    /// The first few other databases that have a table with one of those names, as a test database does.
+    fn neighbours(&self) -> BTreeSet<&String> {
+        let (schemas, names) = (self.schemas(), self.names());
+        let namesakes = self.outline.values().filter(|table| names.contains(&table.name.to_lowercase()));
+        let all = BTreeSet::from_iter(namesakes.map(|table| &table.schema).filter(|schema| !schemas.contains(schema)));
+        all.into_iter().take(MAX_NEIGHBOURS).collect()
     }
 
     /// By table: its place in the outline.
@@ -112,13 +130,14 @@ pub fn read(session: &mut Session, known: &Known<'_>) -> Result<Overview, Access
     let links = links(session, known, server.flag(1), &mut overview.hidden_triggers)?;
     overview.set_relations(relations, &links);
     // The server may have thousands of other databases. A statement that names an unknown table is not cached, and may
-    // change anything. So of their tables only one is kept for each name that could be taken for one of ours.
-    let schemas = known.schemas();
-    let ours = overview.relations.iter().filter(|relation| schemas.contains(&relation.schema));
-    let mut names: BTreeSet<_> = ours.map(|relation| relation.name.to_lowercase()).collect();
-    overview
-        .relations
-        .retain(|relation| schemas.contains(&relation.schema) || names.remove(&relation.name.to_lowercase()));
+    // change anything. So only tables that could be taken for ours are kept, and beyond the neighbours one for each name.
+    let (schemas, neighbours, names) = (known.schemas(), known.neighbours(), known.names());
+    let mut unseen = names.clone();
+    overview.relations.retain(|relation| match relation.name.to_lowercase() {
+        _ if schemas.contains(&relation.schema) => true,
+        name if neighbours.contains(&relation.schema) => names.contains(&name),
+        name => unseen.remove(&name),
+    });
     Ok(overview)
 }
 
@@ -132,7 +151,8 @@ fn links(
     let mut links = vec![Links { has_hooks: true, ..Links::default() }; known.outline.len()];
     let mut cascades: Vec<_> = known.keys.iter().map(|key| (key.parent.clone(), key.child.clone())).collect();
     let grants: Vec<_> = session.rows("show grants")?.iter().map(|row| row.text(0)).collect();
-    for schema in known.schemas() {
+    let ours = known.schemas();
+    for &schema in ours.union(&known.neighbours()) {
         let literal = mysql_literal(schema);
         if !is_mariadb {
             // From MySQL 9.6 on, InnoDB's dictionary lacks the foreign keys whose cascades the server logs.
@@ -144,7 +164,7 @@ fn links(
             cascades.extend(session.rows(&sql)?.iter().map(pair));
         }
         if !may_see_triggers(&grants, schema) {
-            hidden_triggers.insert(schema.clone());
+            hidden_triggers.extend(ours.contains(schema).then(|| schema.clone()));
             continue;
         }
         let sql =
