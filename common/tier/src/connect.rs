@@ -3,20 +3,14 @@
 use std::{
     fs,
     path::Path,
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, OnceLock},
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
 use fenceline_config::{NodeUrl, Secret, SharedTier, Topology};
 use native_tls::{Certificate, Identity};
 use prometheus::IntGauge;
-use redis::{
-    Arg, AsyncConnectionConfig, Cmd, ProtocolVersion, PushInfo, PushKind, RedisConnectionInfo, Value,
-    aio::MultiplexedConnection,
-};
+use redis::{Arg, AsyncConnectionConfig, Cmd, ProtocolVersion, RedisConnectionInfo, Value, aio::MultiplexedConnection};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -25,12 +19,14 @@ use tokio::{
 use tokio_native_tls::TlsConnector;
 
 use crate::{
-    Lane,
-    reply_limit::{Metered, ReplyLimit, too_large},
+    lane::Lane,
+    reply_limit::{Meter, Metered, ReplyBudget, too_large},
 };
 
-/// Called with each push message, its kind first, and with `None` when the connection has ended.
-pub type PushListener = Box<dyn Fn(Option<Vec<Value>>) + Send + Sync>;
+/// A TCP stream, with TLS or without.
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
 /// Opens connections. It holds revealed secrets, so it has no `Debug`.
 pub struct Dialer {
@@ -38,11 +34,12 @@ pub struct Dialer {
     data: RedisConnectionInfo,
     sentinel: RedisConnectionInfo,
     is_cluster: bool,
-    pub reply_limit: OnceLock<Arc<ReplyLimit>>,
+    open_connections: IntGauge,
+    pub budget: OnceLock<Arc<ReplyBudget>>,
 }
 
 /// The task that does a connection's I/O. Dropping this closes the connection.
-struct Driver {
+pub struct Driver {
     task: AbortHandle,
     open_connections: IntGauge,
 }
@@ -59,10 +56,8 @@ impl Drop for Driver {
 pub struct Connection {
     inner: MultiplexedConnection,
     driver: Arc<Driver>,
-    /// Bytes read since a caller last received its replies.
-    pending_bytes: Arc<AtomicUsize>,
-    max_pending_bytes: usize,
-    /// The buffers grew for a large command or reply. They never shrink, so the connection is not reused.
+    meter: Option<Arc<Meter>>,
+    /// The buffers grew past what connections may keep, so this one is not reused.
     pub(crate) has_large_buffers: bool,
 }
 
@@ -76,20 +71,19 @@ impl Connection {
         let mut pipeline = redis::pipe();
         commands.iter().for_each(|command| _ = pipeline.add_command(command.clone()));
         let replies = self.inner.send_packed_commands(&pipeline, 0, commands.len()).await;
-        match replies {
-            Err(_) if self.pending_bytes.load(Relaxed) > self.max_pending_bytes => Err(too_large().into()),
-            replies => replies.inspect(|_| {
-                let arguments = commands.iter().flat_map(Cmd::args_iter);
-                let sent =
-                    arguments.map(|argument| if let Arg::Simple(bytes) = argument { bytes.len() } else { 0 }).sum();
-                self.has_large_buffers |= self.pending_bytes.swap(0, Relaxed).max(sent) > self.max_pending_bytes / 8;
-            }),
+        let Some(meter) = &self.meter else { return replies };
+        if replies.is_err() && meter.is_over_limit() {
+            return Err(too_large().into());
         }
+        let arguments = commands.iter().flat_map(Cmd::args_iter);
+        let sent = arguments.map(|argument| if let Arg::Simple(bytes) = argument { bytes.len() } else { 0 }).sum();
+        self.has_large_buffers |= !meter.settle(sent);
+        replies
     }
 }
 
 impl Dialer {
-    pub fn new(settings: &SharedTier) -> Result<Dialer> {
+    pub fn new(settings: &SharedTier, open_connections: IntGauge) -> Result<Dialer> {
         let reveal = |secret: &Secret| secret.reveal().map_err(|why| anyhow!("the shared tier's credentials: {why}"));
         let login = |username: &Option<Secret>, password: &Option<Secret>| {
             let mut info = RedisConnectionInfo::default().set_skip_set_lib_name();
@@ -108,17 +102,34 @@ impl Dialer {
             data: login(&settings.username, &settings.password)?,
             sentinel: login(&None, sentinel_password)?,
             is_cluster: matches!(settings.topology, Topology::Cluster(_)),
-            reply_limit: OnceLock::new(),
+            open_connections,
+            budget: OnceLock::new(),
         })
     }
 
-    pub async fn dial(
-        &self,
-        url: &NodeUrl,
-        lane: Lane,
-        listener: Option<PushListener>,
-        open: &IntGauge,
-    ) -> Result<Connection> {
+    pub async fn open_stream(&self, url: &NodeUrl) -> Result<Box<dyn Stream>> {
+        let stream = TcpStream::connect((url.host.as_str(), url.port)).await?;
+        stream.set_nodelay(true)?;
+        if !url.tls {
+            return Ok(Box::new(stream));
+        }
+        let tls = self.tls.as_ref().context("the first node with TLS needs a restart")?;
+        Ok(Box::new(tls.connect(&url.host, stream).await?))
+    }
+
+    /// Starts a connection's task.
+    pub fn drive(&self, task: impl Future<Output = ()> + Send + 'static) -> Driver {
+        self.open_connections.inc();
+        Driver { task: tokio::spawn(task).abort_handle(), open_connections: self.open_connections.clone() }
+    }
+
+    /// The command that logs in, and switches to RESP3.
+    pub fn hello(&self) -> Cmd {
+        let login = self.data.password().map(|password| ("AUTH", self.data.username().unwrap_or("default"), password));
+        redis::cmd("HELLO").arg(3).arg(login).clone()
+    }
+
+    pub async fn dial(&self, url: &NodeUrl, lane: Lane) -> Result<Connection> {
         let session = lane.session();
         let info = match lane {
             Lane::Sentinel => self.sentinel.clone(),
@@ -126,51 +137,17 @@ impl Dialer {
             _ => self.data.clone().set_db(session.database.into()),
         };
         let info = if session.resp3 { info.set_protocol(ProtocolVersion::RESP3) } else { info };
-        let stream = TcpStream::connect((url.host.as_str(), url.port)).await?;
-        stream.set_nodelay(true)?;
-        let mut connection = if url.tls {
-            let tls = self.tls.as_ref().context("the first node with TLS needs a restart")?;
-            handshake(&info, tls.connect(&url.host, stream).await?, self.reply_limit.get(), listener, open).await?
-        } else {
-            handshake(&info, stream, self.reply_limit.get(), listener, open).await?
-        };
+        let meter = self.budget.get().map(|budget| Arc::new(Meter::new(budget.clone())));
+        let stream = Metered::new(self.open_stream(url).await?, meter.clone());
+        let config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
+        let (inner, task) = MultiplexedConnection::new_with_config(&info, stream, config).await?;
+        let mut connection = Connection { inner, driver: Arc::new(self.drive(task)), meter, has_large_buffers: false };
         // Only on this lane, so that a demoted primary redirects the other lanes' commands.
         if lane == Lane::Reads && self.is_cluster {
             connection.send(&[redis::cmd("READONLY")]).await?;
         }
         Ok(connection)
     }
-}
-
-async fn handshake(
-    info: &RedisConnectionInfo,
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    reply_limit: Option<&Arc<ReplyLimit>>,
-    listener: Option<PushListener>,
-    open: &IntGauge,
-) -> Result<Connection> {
-    let mut config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
-    let pending_bytes = Arc::<AtomicUsize>::default();
-    if let Some(listener) = listener {
-        let pending_bytes = pending_bytes.clone();
-        config = config.set_push_sender(move |PushInfo { kind, data }| {
-            pending_bytes.store(0, Relaxed);
-            let name = Value::BulkString(kind.to_string().into());
-            listener((kind != PushKind::Disconnection).then(|| [name].into_iter().chain(data).collect()));
-            Ok::<(), ()>(())
-        });
-    }
-    let stream = Metered::new(stream, reply_limit.cloned(), pending_bytes.clone());
-    let (inner, driver) = MultiplexedConnection::new_with_config(info, stream, config).await?;
-    let max_pending_bytes = reply_limit.map_or(usize::MAX, |reply_limit| reply_limit.max_bytes);
-    open.inc();
-    Ok(Connection {
-        inner,
-        pending_bytes,
-        max_pending_bytes,
-        has_large_buffers: false,
-        driver: Arc::new(Driver { task: tokio::spawn(driver).abort_handle(), open_connections: open.clone() }),
-    })
 }
 
 fn tls(settings: &SharedTier) -> Result<TlsConnector> {

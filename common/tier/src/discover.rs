@@ -13,6 +13,7 @@ use fenceline_config::{Config, NodeUrl, ParseContext};
 use fenceline_service::Registry;
 use futures_util::future::join_all;
 use redis::{Value, cmd, from_redis_value};
+use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use crate::{
@@ -64,11 +65,16 @@ async fn follow_file(tier: Arc<Tier>, path: PathBuf, mut current: Vec<NodeUrl>) 
     let mut seen = None;
     loop {
         sleep(INTERVAL).await;
-        let text = std::fs::read(&path).ok();
-        if seen.replace(text.clone()) == Some(text) {
-            continue;
-        }
-        match listed_nodes(&path) {
+        let path = path.clone();
+        // A sidecar serves all its clients on this thread, and a volume may be slow.
+        let read = spawn_blocking(move || {
+            let text = Some(std::fs::read(&path).ok());
+            ((text != seen).then(|| listed_nodes(&path)), text)
+        });
+        let Ok((listed, text)) = read.await else { return };
+        seen = text;
+        let Some(listed) = listed else { continue };
+        match listed {
             Ok(urls) if urls == current => {}
             Ok(urls) => {
                 tracing::info!(nodes = urls.len(), "the shared tier's list of nodes has changed");

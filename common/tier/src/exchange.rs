@@ -7,7 +7,9 @@ use fenceline_config::NodeUrl;
 use redis::{Cmd, Value};
 use tokio::time::sleep;
 
-use crate::{Error, Lane, PushListener, Route, Session, Tier, connect::Connection, is_redirect, node::Node};
+use crate::{
+    Error, Lane, PushListener, Route, Session, Subscription, Tier, connect::Connection, is_redirect, node::Node,
+};
 
 const MAX_REDIRECTS: usize = 20;
 const RETRY: Duration = Duration::from_millis(50);
@@ -114,11 +116,9 @@ impl Tier {
         Ok(sent?.replies.remove(0))
     }
 
-    /// A connection for subscriptions, on which `send` sends. It closes when it is dropped.
-    pub async fn listen(&self, route: Route, listener: PushListener) -> Result<Exchange, Error> {
-        let node = self.primary(route)?;
-        let connection = node.listen(listener).await.inspect_err(|_| self.refresh_topology.notify_one())?;
-        Ok(Exchange { replies: Vec::new(), node, lane: Lane::Dedicated(Session::INTERNAL), connection })
+    /// Opens a connection for subscriptions, whose push messages go to the listener.
+    pub async fn listen(&self, route: Route, listener: PushListener) -> Result<Subscription, Error> {
+        self.primary(route)?.listen(listener).await.inspect_err(|_| self.refresh_topology.notify_one())
     }
 
     /// ASKING holds for one command, or for one transaction.

@@ -18,10 +18,11 @@ use redis::{Cmd, Value};
 use tokio::time::timeout;
 
 use crate::{
-    Error, Lane, Session,
-    connect::{Connection, Dialer, PushListener},
+    Error, Lane,
+    connect::{Connection, Dialer},
     health::Health,
     metrics::Metrics,
+    subscription::{PushListener, Subscription},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -194,8 +195,7 @@ impl Node {
             if let Some(connection) = slot.clone().filter(Connection::is_open) {
                 return Ok(connection);
             }
-            let connection =
-                node.context.dialer.dial(&node.url, lane, None, &node.context.metrics.tier_connections).await;
+            let connection = node.context.dialer.dial(&node.url, lane).await;
             Ok(slot.insert(connection.map_err(|error| format!("{error:#}"))?).clone())
         }));
         connected.await.ok().and_then(Result::ok).unwrap_or_else(|| Err("no connection in time".to_owned()))
@@ -211,10 +211,12 @@ impl Node {
         }
     }
 
-    /// Opens a dedicated connection, whose push messages go to the listener.
-    pub async fn listen(&self, listener: PushListener) -> Result<Connection, Error> {
-        let (context, lane) = (&self.context, Lane::Dedicated(Session { resp3: true, ..Session::INTERNAL }));
-        let dialed = context.dialer.dial(&self.url, lane, Some(listener), &context.metrics.tier_connections);
+    pub async fn listen(&self, listener: PushListener) -> Result<Subscription, Error> {
+        let NodeContext { dialer, settings, .. } = &*self.context;
+        let dialed = async {
+            let stream = dialer.open_stream(&self.url).await?;
+            anyhow::Ok(Subscription::open(dialer, stream, settings.command_timeout, listener).await?)
+        };
         let dialed = timeout(CONNECT_TIMEOUT, dialed).await.unwrap_or_else(|_| Err(anyhow!("no connection in time")));
         dialed.map_err(|error| Error::NotExecuted(format!("{}: {error:#}", self.name)))
     }

@@ -17,6 +17,7 @@ use crate::{
     connect::Dialer,
     metrics::Metrics,
     node::{Node, NodeContext},
+    reply_limit::ReplyBudget,
     topology::Topology,
 };
 
@@ -32,7 +33,8 @@ pub struct Tier {
 
 impl Tier {
     pub(crate) fn new(settings: SharedTier, registry: &Registry) -> Result<Tier> {
-        let (dialer, metrics) = (Dialer::new(&settings)?, Metrics::register(registry));
+        let metrics = Metrics::register(registry);
+        let dialer = Dialer::new(&settings, metrics.tier_connections.clone())?;
         Ok(Tier {
             context: Arc::new(NodeContext { settings, dialer, metrics, started: Instant::now() }),
             topology: RwLock::default(),
@@ -43,7 +45,7 @@ impl Tier {
 
     /// Applies to connections opened from now on. Only the first call has an effect.
     pub fn limit_replies(&self, reply_limit: ReplyLimit) {
-        self.context.dialer.reply_limit.get_or_init(|| Arc::new(reply_limit));
+        self.context.dialer.budget.get_or_init(|| Arc::new(ReplyBudget::new(reply_limit)));
     }
 
     pub fn settings(&self) -> &SharedTier {

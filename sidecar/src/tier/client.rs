@@ -7,7 +7,7 @@ use fenceline_config::Config;
 use fenceline_core::{Cache, Clocks, Content, Fill, Namespace, StampRejection, StampSource};
 use fenceline_schemas::stamp::TierEntry;
 use fenceline_service::{Registry, metrics};
-use fenceline_tier::{ReplyLimit, Tier, Unlinker};
+use fenceline_tier::{ReplyLimit, Reservation, Tier, Unlinker};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use prometheus::IntCounterVec;
@@ -70,12 +70,16 @@ impl TierClient {
         registry: &Registry,
     ) -> Result<Option<TierClient>> {
         let Some(tier) = Tier::start(config, registry)? else { return Ok(None) };
-        let awaited = transit.clone();
+        let (awaited, taken) = (transit.clone(), transit.clone());
         tier.limit_replies(ReplyLimit {
             max_bytes: config.sidecar.largest_value_bytes() + REPLY_OVERHEAD_BYTES,
             wait_for_room: Box::new(move || {
                 let transit = awaited.clone();
                 Box::pin(async move { transit.repaid().await })
+            }),
+            reserve: Box::new(move |bytes| {
+                let transit = taken.clone();
+                Box::pin(async move { Box::new(transit.take(bytes).await) as Reservation })
             }),
         });
         let share = (config.sidecar.memory_bytes / MEMORY_DIVISOR).min(1 << 30);

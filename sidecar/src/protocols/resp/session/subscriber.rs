@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use fenceline_tier::{Cmd, Error, Exchange, Route, Tier, Value};
+use fenceline_tier::{Cmd, Error, Route, Subscription, Tier, Value};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -57,7 +57,7 @@ pub struct Subscriber {
     inbox: Arc<Mutex<Inbox>>,
     signal: Arc<Notify>,
     /// `None` before the first command, and while one is under way.
-    connection: Arc<Mutex<Option<Exchange>>>,
+    connection: Arc<Mutex<Option<Subscription>>>,
 }
 
 impl Subscriber {
@@ -86,10 +86,8 @@ impl Subscriber {
             inbox.lock().add(message, &transit);
             signal.notify_one();
         });
-        let connection = if let Some(open) = open { open } else { tier.listen(route, listener).await? };
-        let sent = connection.send(&[command], tier.settings().command_timeout).await;
-        let mut connection = sent.inspect_err(|_| self.inbox.lock().is_broken = true)?;
-        let reply = connection.replies.remove(0);
+        let mut connection = if let Some(open) = open { open } else { tier.listen(route, listener).await? };
+        let reply = connection.send(&command).await.inspect_err(|_| self.inbox.lock().is_broken = true)?;
         *self.connection.lock() = Some(connection);
         Ok(reply)
     }
