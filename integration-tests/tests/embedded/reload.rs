@@ -86,7 +86,7 @@ fn file_that_would_make_things_worse_is_refused_and_the_sidecar_and_its_commands
 }
 
 #[test]
-fn invalidation_that_the_bus_had_not_taken_reaches_the_other_pods_and_a_clean_reload_spares_them() {
+fn invalidation_that_the_bus_had_not_taken_reaches_the_other_pods_and_no_reload_flushes_them() {
     let (mut fleet, unreachable) = (fleet("[[namespace]]\nprefix = 'ref:'\nttl = '1h'"), without_kafka());
     let config = fs::read_to_string(&fleet.deployment.config).unwrap();
     fleet.b.cache(KEY, "old");
@@ -100,8 +100,10 @@ fn invalidation_that_the_bus_had_not_taken_reaches_the_other_pods_and_a_clean_re
 
     let mut pod = unreachable.pod();
     assert_eq!(pod.client.delete(KEY).unwrap().status, 202);
+    fleet.b.cache("ref:2/bystander", "old");
     reload(&unreachable, &mut pod, &config);
     fleet.b.until_status(KEY, 404);
+    fleet.b.assert_hit("ref:2/bystander", "old");
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod ingest;
 mod lag;
 mod outbox;
 mod rule_reports;
+mod shorten;
 
 pub use ingest::Ingest;
 pub use lag::{Source, State, sources};

@@ -1,6 +1,6 @@
 //! Explicit invalidations on their way to the bus. They are held in memory only.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use fenceline_bus::{Clients, MAX_BATCH_BYTES, Publisher, batch_cost};
@@ -12,8 +12,9 @@ use parking_lot::{Condvar, Mutex};
 use prometheus::IntCounter;
 use tokio::{sync::watch, time::timeout};
 
-/// This much fits in one record. Past it, writers wait; or, while the bus is away, the queue is widened to the prefixes
-/// of its namespaces.
+use super::shorten::shorten;
+
+/// This much fits in one record. Past it, writers wait; or, while the bus is away, the queue is shortened.
 const MAX_QUEUED_BYTES: usize = 2 * MAX_BATCH_BYTES;
 /// A bus that takes nothing off a full queue for this long counts as away.
 const FULL_WAIT: Duration = Duration::from_secs(2);
@@ -28,6 +29,8 @@ pub struct Ticket(pub u64);
 struct Queue {
     invalidations: Vec<Invalidation>,
     bytes: usize,
+    /// What has been taken from the front, and is not yet acknowledged.
+    sending: Vec<Invalidation>,
     last: Ticket,
     /// The last invalidation that the staleness bound depends on.
     last_needed: Ticket,
@@ -57,7 +60,7 @@ impl Outbox {
         let mut queue = self.queue.lock();
         queue.bytes += batch_cost(&invalidation);
         queue.invalidations.push(invalidation);
-        self.widen_if_stuck(&mut queue, namespaces);
+        self.shorten_if_stuck(&mut queue, namespaces);
         queue.last.0 += 1;
         self.queued.notify_one();
         queue.last
@@ -82,21 +85,19 @@ impl Outbox {
         self.progress.send_if_modified(|progress| !std::mem::replace(&mut progress.bus_away, true))
     }
 
-    /// Returns invalidations that failed to publish to the front of the queue.
-    fn put_back(&self, invalidations: Vec<Invalidation>, namespaces: &Namespaces) {
+    /// Returns what has failed to publish to the front of the queue.
+    fn put_back(&self, namespaces: &Namespaces) {
         let mut queue = self.queue.lock();
+        let invalidations = std::mem::take(&mut queue.sending);
         queue.bytes += invalidations.iter().map(batch_cost).sum::<usize>();
         queue.invalidations.splice(..0, invalidations);
-        self.widen_if_stuck(&mut queue, namespaces);
+        self.shorten_if_stuck(&mut queue, namespaces);
     }
 
-    fn widen_if_stuck(&self, queue: &mut Queue, namespaces: &Namespaces) {
+    fn shorten_if_stuck(&self, queue: &mut Queue, namespaces: &Namespaces) {
         if queue.bytes > MAX_QUEUED_BYTES && self.progress.borrow().bus_away {
             self.overflows.inc();
-            let starts: BTreeSet<_> =
-                queue.invalidations.iter().map(|queued| &namespaces.of(queued.target()).fixed_start).collect();
-            queue.invalidations =
-                starts.into_iter().map(|start| Invalidation::Prefix { prefix: start.clone().into() }).collect();
+            queue.invalidations = shorten(&queue.invalidations, namespaces, MAX_QUEUED_BYTES / 2);
             queue.bytes = queue.invalidations.iter().map(batch_cost).sum();
         }
     }
@@ -126,9 +127,15 @@ impl Outbox {
         queue.last
     }
 
-    /// Whether the bus has taken all that was ever queued.
-    pub fn is_published(&self) -> bool {
-        self.last_published() >= self.queue.lock().last
+    /// What the bus has not acknowledged, as the bus carries it.
+    pub fn unpublished(&self) -> Vec<Invalidation> {
+        let queue = self.queue.lock();
+        queue.sending.iter().chain(&queue.invalidations).map(Invalidation::untagged).collect()
+    }
+
+    fn note_published(&self, ticket: Ticket, position: Position) {
+        self.queue.lock().sending = Vec::new();
+        self.progress.send_replace(Progress { published: Some((ticket, position)), bus_away: false });
     }
 
     pub fn has_published_all_that_is_needed(&self) -> bool {
@@ -145,8 +152,8 @@ impl Outbox {
         self.queued.notify_one();
     }
 
-    /// Waits for invalidations, and takes one record's worth. Returns them with the last ticket that they cover. The
-    /// prefixes of a widened queue always fit in the first record.
+    /// Waits for invalidations, and takes one record's worth. Returns them with the last ticket that they cover. A
+    /// queue that was shortened fits in the first record.
     fn take(&self) -> Option<(Vec<Invalidation>, Ticket)> {
         let mut queue = self.queue.lock();
         self.queued.wait_while(&mut queue, |queue| queue.invalidations.is_empty() && !queue.closed);
@@ -158,7 +165,8 @@ impl Outbox {
         let rest = queue.invalidations.split_off(last + 1);
         queue.bytes -= bytes;
         let ticket = Ticket(queue.last.0 - rest.len() as u64);
-        Some((std::mem::replace(&mut queue.invalidations, rest), ticket))
+        queue.sending = std::mem::replace(&mut queue.invalidations, rest);
+        Some((queue.sending.clone(), ticket))
     }
 }
 
@@ -184,7 +192,7 @@ impl OutboxSender {
                 Ok(position) => {
                     self.cache.tier().note_published(ticket.0, position);
                     self.unlinker.iter().for_each(|unlinker| unlinker.add(&invalidations, position, false));
-                    outbox.progress.send_replace(Progress { published: Some((ticket, position)), bus_away: false });
+                    outbox.note_published(ticket, position);
                     // Every record costs each sidecar a fetch, so a stream of writes goes in batches.
                     stop.sleep(LINGER);
                 }
@@ -195,7 +203,7 @@ impl OutboxSender {
                             "explicit invalidations are queued until the bus is back"
                         );
                     }
-                    outbox.put_back(invalidations, &self.cache.namespaces);
+                    outbox.put_back(&self.cache.namespaces);
                     if !stop.sleep(RETRY) {
                         tracing::warn!(count = outbox.len(), "stopping with explicit invalidations unpublished");
                         return;
@@ -239,7 +247,7 @@ mod tests {
     }
 
     #[test]
-    fn overflow_while_the_bus_is_away_widens_to_the_namespaces_and_loses_no_key() {
+    fn overflow_while_the_bus_is_away_shortens_the_queue_and_loses_no_key() {
         let namespaces = Namespaces::new(&Config::parse("", ParseContext::EMPTY).unwrap());
         let outbox = Outbox::new(IntCounter::new("overflows", "overflows").unwrap());
         outbox.note_away();
@@ -250,9 +258,11 @@ mod tests {
         let (queued, ticket) = outbox.take().unwrap();
         assert_eq!(ticket, Ticket(40_000));
         assert!(queued.iter().map(batch_cost).sum::<usize>() <= MAX_QUEUED_BYTES);
-        let prefix = |text: &str| Invalidation::Prefix { prefix: text.into() };
-        assert_eq!(queued[..2], [prefix("cold:"), prefix("ref:")]);
+        for key in keys.iter().step_by(100) {
+            let is_under = |it: &Invalidation| matches!(it, Invalidation::Prefix { prefix } if key.starts_with(prefix));
+            assert!(queued.iter().any(|it| it.target() == key || is_under(it)));
+        }
         assert_eq!(queued.last().unwrap().target(), keys.last().unwrap());
-        assert_eq!(outbox.overflows.get(), 1);
+        assert!(outbox.overflows.get() > 0 && outbox.unpublished() == queued);
     }
 }

@@ -5,38 +5,45 @@
 
 use std::{
     fs::File,
-    io::{self, Read, Write},
+    io::{self, Read},
     os::{
         fd::{AsFd, OwnedFd},
-        unix::net::{UnixListener, UnixStream},
+        unix::{
+            fs::FileExt,
+            net::{UnixListener, UnixStream},
+        },
     },
 };
 
 use fenceline_map::{receive_file, send_file};
+use fenceline_schemas::{Invalidation, Record};
+use rustix::fs::{MemfdFlags, memfd_create};
 
 pub struct Handover {
     pub lock: File,
     pub listeners: [UnixListener; 2],
-    /// Some of the application's explicit invalidations have not reached the bus.
-    pub has_unpublished: bool,
+    /// The application's explicit invalidations that have not reached the bus.
+    pub unpublished: Vec<Invalidation>,
 }
 
 impl Handover {
     /// Sends the files into a socket, whose queue keeps them open while the process is replaced. Returns the receiving
     /// end.
     pub fn pack(self) -> io::Result<OwnedFd> {
-        let (mut sender, carrier) = UnixStream::pair()?;
-        sender.write_all(&[self.has_unpublished.into()])?;
-        for file in self.listeners.iter().map(AsFd::as_fd).chain([self.lock.as_fd()]) {
+        let (sender, carrier) = UnixStream::pair()?;
+        let record = File::from(memfd_create("unpublished", MemfdFlags::CLOEXEC)?);
+        record.write_all_at(&Record { invalidations: self.unpublished, ..Record::default() }.encode(), 0)?;
+        for file in self.listeners.iter().map(AsFd::as_fd).chain([self.lock.as_fd(), record.as_fd()]) {
             send_file(&sender, b".", file)?;
         }
         Ok(carrier.into())
     }
 
     pub fn unpack(carrier: OwnedFd) -> io::Result<Handover> {
-        let (mut carrier, mut owes) = (UnixStream::from(carrier), [0]);
-        carrier.read_exact(&mut owes)?;
+        let (carrier, mut record) = (UnixStream::from(carrier), Vec::new());
         let next = || receive_file(&carrier)?.ok_or_else(|| io::Error::other("a file is missing"));
-        Ok(Handover { listeners: [next()?.into(), next()?.into()], lock: next()?.into(), has_unpublished: owes != [0] })
+        let (listeners, lock) = ([next()?.into(), next()?.into()], next()?.into());
+        File::from(next()?).read_to_end(&mut record)?;
+        Ok(Handover { listeners, lock, unpublished: Record::decode(&record).map_err(io::Error::other)?.invalidations })
     }
 }

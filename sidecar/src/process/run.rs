@@ -5,7 +5,6 @@ use std::{future::ready, os::fd::OwnedFd, pin::pin, sync::Arc, time::Duration};
 use anyhow::{Context, Result, bail, ensure};
 use fenceline_bus::{Clients, Tail};
 use fenceline_config::{Config, MIN_MEMORY_BYTES};
-use fenceline_schemas::Invalidation;
 use fenceline_service::{AdminPort, Stop, Workers, unix_ms};
 use tokio::{net::UnixListener, task::JoinSet, time};
 
@@ -81,11 +80,11 @@ impl Sidecar {
         if let Some(error) = parts.loaders.git.as_ref().and_then(|git| git.root_fault()) {
             tracing::warn!(%error, "Git's objects are not served until that is mended");
         }
-        let (mut dir, has_unpublished) = match handover {
-            Some(Handover { lock, listeners, has_unpublished }) => {
-                (SocketDir::inherit(lock, listeners.into()), has_unpublished)
+        let (mut dir, unpublished) = match handover {
+            Some(Handover { lock, listeners, unpublished }) => {
+                (SocketDir::inherit(lock, listeners.into()), unpublished)
             }
-            None => (SocketDir::lock(&config.sidecar.socket_dir)?, false),
+            None => (SocketDir::lock(&config.sidecar.socket_dir)?, Vec::new()),
         };
         let serve_from = time::Instant::now() + MAP_VALIDITY;
         let admin = AdminPort::bind(config.sidecar.admin, "sidecar.admin").await?;
@@ -100,9 +99,8 @@ impl Sidecar {
         if let Some(position) = parts.snapshots.as_ref().and_then(Snapshots::restore) {
             tail.resume_at(position);
         }
-        if has_unpublished {
-            tracing::warn!("some invalidations were not published before the reload, so every pod is flushed");
-            backend.invalidations.apply_and_publish(Invalidation::Prefix { prefix: Vec::new() }, Caller::itself());
+        for invalidation in unpublished {
+            backend.invalidations.apply_and_publish(invalidation, Caller::itself());
         }
         let (resp, http) = (dir.listen(&config.sidecar.resp_socket())?, dir.listen(&config.sidecar.http_socket())?);
         tracing::info!(socket_dir = %config.sidecar.socket_dir.display(), admin = %admin.address()?, "sidecar listening");
@@ -181,8 +179,8 @@ impl Sidecar {
         };
         match kept {
             Some((http, resp, dir)) if !is_shut_down.await => {
-                let (listeners, has_unpublished) = ([http.into_std()?, resp.into_std()?], !outbox.is_published());
-                Ok(Some(Handover { lock: dir.into_lock()?, listeners, has_unpublished }.pack()?))
+                let (listeners, unpublished) = ([http.into_std()?, resp.into_std()?], outbox.unpublished());
+                Ok(Some(Handover { lock: dir.into_lock()?, listeners, unpublished }.pack()?))
             }
             _ if outbox.has_published_all_that_is_needed() => Ok(None),
             _ => bail!(
