@@ -53,7 +53,8 @@ impl Parts {
         let mut degraded: Vec<_> = degraded::of_max_values(config).collect();
         degraded.extend(config.snapshot.as_ref().and_then(snapshots::check_dir));
         let loaders = Arc::new(Loaders::new(config, &cache.namespaces, &mut degraded));
-        let validators = Arc::new(Validators::new(&cache.namespaces, &mut degraded));
+        let validators =
+            Arc::new(Validators::new(&cache.namespaces, config.sidecar.largest_value_bytes(), &mut degraded));
         let tier =
             TierClient::new(config, &cache, &clock, &validators, &server.transit, &metrics.registry)?.map(Arc::new);
         let lost = metrics.lost_audit_lines.clone();
