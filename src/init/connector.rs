@@ -36,7 +36,7 @@ const FAILOVER_SETTING: &str = "slot.failover";
 /// hash of a value that may have been cut widens.
 const LONGEST_VALUE: i32 = 4096;
 
-const FIXED: [(&str, &str); 20] = [
+const FIXED: [(&str, &str); 22] = [
     ("tasks.max", "1"),
     ("snapshot.mode", "no_data"),
     ("skipped.operations", "none"),
@@ -47,6 +47,9 @@ const FIXED: [(&str, &str); 20] = [
     ("decimal.handling.mode", "string"),
     ("poll.interval.ms", "5"),
     ("producer.override.linger.ms", "0"),
+    // Only one request is under way at a time, so a bulk change moves by one batch for each round trip to the broker.
+    ("producer.override.batch.size", "262144"),
+    ("producer.override.compression.type", "lz4"),
     ("key.converter", "org.apache.kafka.connect.json.JsonConverter"),
     ("key.converter.schemas.enable", "false"),
     ("value.converter", "org.apache.kafka.connect.json.JsonConverter"),

@@ -140,6 +140,18 @@ impl PlannedRule {
         self.widest.get_or_init(|| (!self.is_tracked()).then(|| self.reach.narrow(self.widest_prefix().as_bytes()))?)
     }
 
+    /// Whether a prefix may stand for the keys of a bulk change. `TagBatch` does that for a tracked table.
+    pub fn may_collapse(&self) -> bool {
+        !self.is_tracked() && !self.widest_prefix().is_empty() && self.reach.feeds_only_copies()
+    }
+
+    /// The output for a row of a bulk change. Only the first counts as a widening.
+    pub fn collapsed(&self, is_first: bool) -> RuleOutput {
+        let detail = "one transaction has changed very many rows";
+        let output = self.widened(self.widest_prefix().into(), Widening::BulkChange, detail.into());
+        RuleOutput { widened: output.widened.filter(|_| is_first), ..output }
+    }
+
     /// The output that widens to `prefix`, split if that would reach a namespace which the rule cannot feed.
     pub fn widened(&self, prefix: Vec<u8>, cause: Widening, detail: String) -> RuleOutput {
         let is_widest = prefix == self.widest_prefix().as_bytes();

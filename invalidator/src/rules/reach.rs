@@ -165,6 +165,13 @@ impl Reach {
         Reach { whole_from: below.map(|namespace| namespace.head).max().unwrap_or(0), pattern, namespaces, is_fed }
     }
 
+    /// Whether none of the rule's keys can be `shared`, which a prefix does not reach, or `strong`, whose other values
+    /// it would lose.
+    pub fn feeds_only_copies(&self) -> bool {
+        let mut fed = self.namespaces.0.iter().zip(&self.is_fed).filter(|(_, is_fed)| **is_fed);
+        fed.all(|(namespace, _)| !matches!(namespace.mode, Mode::Shared | Mode::Strong))
+    }
+
     /// The parts to publish in place of the prefix. `None` if it can stay as it is.
     pub fn narrow(&self, prefix: &[u8]) -> Option<Arc<[Invalidation]>> {
         if prefix.len() >= self.whole_from {

@@ -25,10 +25,11 @@ pub enum Widening {
     ProfileChanged,
     /// Another replica reads some of the rule's records under other rules or another profile.
     ReplicasDiffer,
+    BulkChange,
 }
 
 impl Widening {
-    pub const ALL: [Widening; 16] = [
+    pub const ALL: [Widening; 17] = [
         Widening::UnknownColumn,
         Widening::Truncate,
         Widening::Undecodable,
@@ -45,6 +46,7 @@ impl Widening {
         Widening::Compacted,
         Widening::ProfileChanged,
         Widening::ReplicasDiffer,
+        Widening::BulkChange,
     ];
 
     pub fn name(self) -> &'static str {
@@ -65,6 +67,7 @@ impl Widening {
             Widening::Compacted => "compacted",
             Widening::ProfileChanged => "profile_changed",
             Widening::ReplicasDiffer => "replicas_differ",
+            Widening::BulkChange => "bulk_change",
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The records of one partition, in order: decode, then rules and heartbeats.
 
+mod bulk;
 mod checkpoint;
 mod heartbeat;
 mod routes;
@@ -176,7 +177,16 @@ impl Stream {
         } else if change.op == Op::Truncate {
             widen(prefixes, Widening::Truncate, "the table was truncated", out);
         } else {
-            concerned.iter().for_each(|&at| self.rules[at].apply(change, &self.placeholder, out));
+            let run = route.run.get().extended(|| change.source().committed_ms());
+            route.run.set(run);
+            for &at in concerned {
+                let start = out.len();
+                self.rules[at].apply(change, &self.placeholder, out);
+                if run.is_bulk() && out.len() > start && self.rules[at].planned.may_collapse() {
+                    out.truncate(start);
+                    out.push(self.rules[at].planned.collapsed(run.has_just_become_bulk()));
+                }
+            }
         }
         for tags in route.children.iter().filter_map(|&at| self.rules[at].planned.decoding.tags.as_ref()) {
             let parent = table.as_ref().and_then(|table| tags.cascades_from(table));

@@ -1,9 +1,10 @@
 //! Which of a topic's rules a table's records concern. Each table is matched against the rules once.
 
-use std::rc::Rc;
+use std::{cell::Cell, rc::Rc};
 
 use foldhash::HashMap;
 
+use super::bulk::Run;
 use crate::{decode::TableName, rules::ActiveRule};
 
 /// With more tables than this in one topic, the matching starts afresh.
@@ -17,6 +18,7 @@ pub struct Route {
     pub possible: Vec<usize>,
     /// The tracked tables that its writes may cascade to.
     pub children: Vec<usize>,
+    pub run: Cell<Run>,
 }
 
 /// The routes of the tables that have been seen under the current plan. `None` stands for records that name no table.

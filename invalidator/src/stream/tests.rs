@@ -497,3 +497,22 @@ proptest! {
         prop_assert!(!partition.bytes(None, Some(&value)).is_empty() || matches!(partition.last, RecordKind::NotYet(_)));
     }
 }
+
+#[test]
+fn one_bulk_transaction_becomes_its_prefix_and_as_many_small_ones_do_not() {
+    let shared = "[[namespace]]\nprefix = 'ref:'\nmode = 'shared'\n[shared_tier]\nnodes = ['redis://tier']";
+    for (rows_per_commit, namespace, is_collapsed) in
+        [(u32::MAX, "", true), (5000, "", false), (u32::MAX, shared, false)]
+    {
+        let mut partition = partition(&format!("{FULL}{namespace}"));
+        let mut insert = |commit: u32| {
+            let value =
+                format!(r#"{{"op":"c","after":{{"repo_id":7,"name":"a","version":1}},"source":{{"ts_ms":{commit}}}}}"#);
+            partition.bytes(None, Some(value.as_bytes()))
+        };
+        assert!((0..bulk::BULK_ROWS).all(|row| insert(row / rows_per_commit) == "ref:7/a@1"));
+        let next = [(); 2].map(|()| insert(bulk::BULK_ROWS / rows_per_commit));
+        assert_eq!(next, if is_collapsed { ["ref:*bulk_change", "ref:*"] } else { ["ref:7/a@1"; 2] });
+        assert_eq!(Vec::from_iter((0..1024).map(|_| insert(99)))[1023], "ref:7/a@1");
+    }
+}
