@@ -1,21 +1,31 @@
 //! The unit costs of docs/capacity.md: what an invalidation costs the bus, its broker and a sidecar, and how often a
-//! sidecar's history of invalidations refuses a valid stamp.
+//! sidecar's full tables cost a good value its life.
 
 use std::time::Duration;
 
 use fenceline_bus::{Clients, Publisher, new_publisher_id};
 use fenceline_config::{Config, ParseContext};
+use fenceline_core::replay::{Traffic, false_doubts, false_misses};
 use fenceline_integration_tests::{Deployment, Pod, Ports, Stack, Topics, eventually, free_port};
+use fenceline_invalidator::cores::TagBatch;
 use fenceline_schemas::{Invalidation, Position, Record, Version};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const PODS: usize = 4;
 
 fn main() {
-    println!("good stamps refused, in percent\n{:>18} {:>9} {:>9}", "keys invalidated", "256 MiB", "1 GiB");
-    for keys in [100_000, 300_000, 600_000, 1_000_000, 3_000_000, 15_000_000] {
-        let [small, large] = [256, 1024].map(|mib| 100.0 * fenceline_core::replay::false_misses(mib << 20, keys));
-        println!("{keys:>18} {small:>9.2} {large:>9.2}");
+    println!("{:<44} {:>9} {:>9} {:>9}", "percent", "64 MiB", "256 MiB", "1 GiB");
+    let row = |name: String, share: &dyn Fn(usize) -> f64| {
+        let [small, usual, large] = [64, 256, 1024].map(|mib| 100.0 * share(mib << 20));
+        println!("{name:<44} {small:>9.2} {usual:>9.2} {large:>9.2}");
+    };
+    for (kind, traffic) in [("keys", Traffic::Keys), ("prefixes", Traffic::Prefixes)] {
+        for count in [25_000, 50_000, 100_000, 200_000, 300_000, 600_000, 1_000_000, 3_000_000] {
+            row(format!("stamps refused after {count} {kind}"), &|bytes| false_misses(bytes, traffic, count));
+        }
+        for per_s in [1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000] {
+            row(format!("fills shortened at {per_s} {kind}/s"), &|bytes| false_doubts(bytes, traffic, per_s));
+        }
     }
 
     let stack = Stack::start("bench", Ports::any());
@@ -38,22 +48,15 @@ fn main() {
         (stack.kafka.log_bytes("fenceline.bus"), pod.node.process.cpu_time(), stack.kafka.process().cpu_time())
     };
     // The first round warms the broker up.
-    for batch in [1, 1, 10, 100, 1000, 5000] {
-        let before = cost(&pods[0]);
+    let rounds = [1, 1, 10, 100, 1000, 5000].map(|batch| ("key", batch, keys as fn(u32) -> Record));
+    for (kind, batch, record_of) in rounds.into_iter().chain([("tag", 10, tags as _), ("tag", 100, tags as _)]) {
+        let (before, mut count) = (cost(&pods[0]), 0);
         #[expect(clippy::disallowed_methods, reason = "a benchmark")]
         let seconds = {
             let start = std::time::Instant::now();
             for record in 1..=1000 {
-                let invalidation = |_| Invalidation::Changed {
-                    key: format!("ref:{}/feature/{:08x}", fastrand::u32(..10_000_000), fastrand::u32(..)).into(),
-                    version: Some(Version(fastrand::i64(..100_000))),
-                };
-                let mut batch = Record {
-                    bus,
-                    jitter_ms: 50,
-                    invalidations: (0..batch).map(invalidation).collect(),
-                    ..Record::default()
-                };
+                let mut batch = Record { bus, jitter_ms: 50, ..record_of(batch) };
+                count += batch.invalidation_count();
                 publisher.publish(&mut batch, false).unwrap();
                 std::thread::sleep((Duration::from_millis(10) * record).saturating_sub(start.elapsed()));
             }
@@ -66,12 +69,34 @@ fn main() {
         let after = cost(&pods[0]);
         // As a percentage of the ten seconds that the round should take.
         let percent = |time: Duration| 10.0 * time.as_secs_f64();
-        let bytes = (after.0 - before.0) as f64 / (1000 * batch) as f64;
+        let bytes = (after.0 - before.0) as f64 / count as f64;
         println!(
-            "{:>10} {bytes:>12.1} {:>22.1} {:>22.1}   (took {seconds:.1} s)",
+            "{:>10} {bytes:>12.1} {:>22.1} {:>22.1}   ({kind}s, took {seconds:.1} s)",
             100 * batch,
             percent(after.1 - before.1),
             percent(after.2 - before.2)
         );
     }
+}
+
+fn keys(changes: u32) -> Record {
+    let invalidation = |_| Invalidation::Changed {
+        key: format!("ref:{}/feature/{:08x}", fastrand::u32(..10_000_000), fastrand::u32(..)).into(),
+        version: Some(Version(fastrand::i64(..100_000))),
+    };
+    Record { invalidations: (0..changes).map(invalidation).collect(), ..Record::default() }
+}
+
+/// Changes of 80 tables, each with four tag columns.
+fn tags(changes: u32) -> Record {
+    let (mut batch, mut record) = (TagBatch::default(), Record::default());
+    for prefix in (0..changes).map(|_| format!("fl:t:fenceline_shop:public.model_{}:", fastrand::u8(..80))) {
+        let values =
+            ["id", "shop_id", "category_id", "owner_id"].map(|name| format!("{name}={}", fastrand::u32(..10_000_000)));
+        for end in values.iter().map(String::as_str).chain(["*"]) {
+            batch.add(Invalidation::Changed { key: format!("{prefix}{end}").into(), version: None });
+        }
+    }
+    batch.drain_into(&mut record);
+    record
 }

@@ -14,7 +14,7 @@ use std::{
 };
 
 use fenceline_client::{AsyncClient, Client, Options, Row};
-use fenceline_integration_tests::{Fleet, Peer, Zipf, fill_resp, go_program};
+use fenceline_integration_tests::{Fleet, Peer, Zipf, changed, fill_resp, go_program};
 use fenceline_map::Region;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
@@ -191,7 +191,7 @@ fn under_invalidations(keys: &[Key]) {
         (reads as f64, (reads - loads) as f64, (client.stats().map_hits - before) as f64)
     };
     let (reads, hits, map_hits) = thread::scope(|scope| {
-        scope.spawn(|| invalidate(PER_S, WHOLE, &|| name(fastrand::usize(..KEYS))));
+        scope.spawn(|| invalidate(PER_S, WHOLE, &|| changed(name(fastrand::usize(..KEYS)))));
         read_until(WARM_UP);
         read_until(WHOLE)
     });

@@ -1,8 +1,8 @@
-//! Resident memory: for each entry, at rest, under ten times `memory` of writes, and under large replies.
+//! Resident memory: for each entry, at rest, and under ten times `memory` of writes.
 
 use std::{thread::sleep, time::Duration};
 
-use fenceline_integration_tests::{Fleet, Peer, Pressure, Process, Redis, SCENARIOS, fill_memcached, fill_resp};
+use fenceline_integration_tests::{Fleet, Peer, Process, Redis, fill_memcached, fill_resp};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const ENTRIES: usize = 1_000_000;
@@ -25,15 +25,6 @@ fn main() {
     [(40, 80), (1024, 130)].into_iter().for_each(|(value_bytes, target)| overhead(value_bytes, target));
     idle();
     [64, 256].into_iter().for_each(bound);
-    println!("\n{:<46} {:>10} {:>10}", "peak with a full cache, % of `memory`", "64 MiB", "256 MiB");
-    for (name, scenario) in SCENARIOS {
-        let [small, large] = [64, 256].map(|memory_mib| {
-            let pressure = Pressure::new(BINARY, memory_mib);
-            scenario(&pressure.load);
-            100.0 * pressure.peak_share()
-        });
-        println!("{name:<46} {small:>10.0} {large:>10.0}");
-    }
     survivor();
 }
 

@@ -1,7 +1,7 @@
 //! From a commit in PostgreSQL until the old value is gone from every sidecar, at 1,000 writes a second.
 //!
-//! Every write is a transaction of its own on a table with a rule. One in twenty is a probe: its key
-//! is cached in every sidecar, and they are polled in turn until each misses. The peer is a bare
+//! Every write is a transaction of its own on a table with a rule. One in eighty is a probe: its key
+//! is cached in every sidecar, and they are polled until each misses. The peer is a bare
 //! consumer of the CDC topic in the same run, which no cache fed by Debezium can beat.
 #![expect(clippy::disallowed_methods, reason = "a benchmark")]
 
@@ -12,35 +12,43 @@ use std::{
 };
 
 use fenceline_bus::{Client, Logging};
-use fenceline_integration_tests::{Example, ExampleOptions, Pod, Ports, Stack, WAIT_LIMIT, percentile};
+use fenceline_integration_tests::{
+    Deployment, Example, ExampleOptions, Pod, Ports, Redis, Reply, Stack, WAIT_LIMIT, percentile,
+};
 use rdkafka::{
     Message, Offset, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},
 };
 
+const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 const WRITES_PER_S: u32 = 1000;
 const WARM_UP_WRITES: u32 = 15_000;
-const PROBES: u32 = 1000;
-const WRITES_PER_PROBE: u32 = 20;
+const PROBES: u32 = 500;
+const WRITES_PER_PROBE: u32 = 80;
 const BACKGROUND_ROWS: u32 = 10_000;
-const TARGET_P99_MS: f64 = 100.0;
 
 fn main() {
     let stack = Stack::start("bench", Ports::any());
     println!("Commit to gone from every sidecar, {WRITES_PER_S} writes/s, {PROBES} probes, 50 ms jitter included\n");
     println!("{:<34} {:>8} {:>8} {:>8} {:>8}", "ms", "p50", "p90", "p99", "max");
-    for sidecars in [2, 16] {
-        run(&stack, sidecars);
+    for (cells, sidecars) in [(1, 2), (1, 16), (1, 100), (2, 200)] {
+        run(&stack, cells, sidecars);
     }
 }
 
-fn run(stack: &Stack, sidecars: usize) {
+fn run(stack: &Stack, cells: usize, sidecars: usize) {
     let name = format!("bench{sidecars}");
-    let mut example = Example::new(stack, env!("CARGO_BIN_EXE_fenceline"), &name, ExampleOptions::default());
+    let mut example = Example::new(stack, BINARY, &name, ExampleOptions::default());
     let rows = PROBES + BACKGROUND_ROWS;
     example.sql(&format!("insert into branch (id, repo_id, name, commit_id) select n, 1, 'b' || n, 'old' from generate_series(0, {rows}) n"));
-    let _invalidator = example.deployment.invalidator();
-    let mut pods: Vec<_> = (0..sidecars).map(|_| example.deployment.pod()).collect();
+    let config = std::fs::read_to_string(&example.deployment.config).unwrap();
+    let cell = |at| {
+        let config = config.replace(&format!("{name}.bus"), &format!("{name}.bus{at}"));
+        Deployment::new(BINARY, &config, Some(stack.logs.join(format!("{name}-{at}"))))
+    };
+    let deployments: Vec<_> = (0..cells).map(cell).collect();
+    let _invalidators: Vec<_> = deployments.iter().map(Deployment::invalidator).collect();
+    let mut pods: Vec<_> = (0..sidecars).map(|at| deployments[at % cells].pod()).collect();
     let keys: Vec<_> = (0..PROBES).map(|probe| format!("ref:1/b{probe}")).collect();
     for pod in &mut pods {
         pod.catch_up();
@@ -49,12 +57,19 @@ fn run(stack: &Stack, sidecars: usize) {
     // Poll the latest slot first. The other pods have then nearly always evicted by their turn.
     pods.sort_by_cached_key(|pod| std::cmp::Reverse((slot(pod) * 1e6) as u64));
     let latest_slot_ms = slot(&pods[0]) * 50.0;
-    let consumer = bare_consumer(&example);
+    let (consumer, mut sockets) = (bare_consumer(&example), Vec::from_iter(pods.iter().map(Pod::redis)));
+    let cpu = |pods: &[Pod]| {
+        [
+            pods.iter().map(|pod| pod.node.process.cpu_time()).sum::<Duration>() / sidecars as u32,
+            stack.kafka.process().cpu_time(),
+        ]
+    };
+    let (before, began) = (cpu(&pods), Instant::now());
 
     let (announce, announced) = mpsc::channel();
     let (committed, rate, gone, consumed) = thread::scope(|scope| {
         let gone = scope.spawn(|| {
-            announced.into_iter().map(|probe: usize| until_gone(&mut pods, &keys[probe])).collect::<Vec<_>>()
+            announced.into_iter().map(|probe: usize| until_gone(&mut sockets, &keys[probe])).collect::<Vec<_>>()
         });
         let consumed = scope.spawn(|| consume_probes(&consumer));
         let (committed, rate) = write(&mut example.database, announce);
@@ -62,10 +77,11 @@ fn run(stack: &Stack, sidecars: usize) {
     });
 
     let peer = print_row("bare consumer of the CDC topic", &committed, &consumed);
-    let ours = print_row(&format!("gone from {sidecars} sidecars"), &committed, &gone);
-    let verdict = if ours <= TARGET_P99_MS { "met" } else { "MISSED" };
+    let ours = print_row(&format!("gone from {sidecars} sidecars, {cells} cell(s)"), &committed, &gone);
+    let [sidecar, broker] = [0, 1].map(|at| 100.0 * (cpu(&pods)[at] - before[at]).div_duration_f64(began.elapsed()));
     println!(
-        "  {rate:.0} writes/s; latest slot {latest_slot_ms:.0} ms; p99 is {:.1}x the peer's; target of {TARGET_P99_MS} ms {verdict}\n",
+        "  {rate:.0} writes/s; latest slot {latest_slot_ms:.0} ms; p99 is {:.1}x the peer's; of a core, a sidecar took \
+         {sidecar:.2}% and the broker {broker:.0}%\n",
         ours / peer
     );
 }
@@ -93,12 +109,15 @@ fn write(database: &mut postgres::Client, announce: mpsc::Sender<usize>) -> (Vec
     (committed, f64::from(writes) / start.elapsed().as_secs_f64())
 }
 
-fn until_gone(pods: &mut [Pod], key: &str) -> Instant {
-    let start = Instant::now();
-    for pod in pods {
-        while pod.get(key).status != 404 {
+/// Polls the first sidecar, and then all the others at once.
+fn until_gone(sockets: &mut [Redis], key: &str) -> Instant {
+    let (start, (first, others)) = (Instant::now(), sockets.split_at_mut(1));
+    for mut left in [first, others].map(Vec::from_iter) {
+        while !left.is_empty() {
+            left.iter_mut().for_each(|redis| redis.write(format!("GET {key}\r\n").as_bytes()).unwrap());
+            left.retain_mut(|redis| redis.receive().unwrap() != Reply::Nil);
             assert!(start.elapsed() < WAIT_LIMIT, "{key} is still served");
-            thread::sleep(Duration::from_millis(1));
+            thread::sleep(Duration::from_millis((!left.is_empty()).into()));
         }
     }
     Instant::now()

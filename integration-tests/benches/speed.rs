@@ -14,7 +14,7 @@ use std::{
 };
 
 use fenceline_integration_tests::{
-    Fleet, Peer, Process, Redis, Reply, Zipf, fill_memcached, fill_resp, percentile, pin,
+    Fleet, Peer, Process, Redis, Reply, Zipf, changed, fill_memcached, fill_resp, percentile, pin,
 };
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
@@ -202,7 +202,9 @@ fn mixed() {
     let (mut times, mut hits, mut missed) = ([Vec::new(), Vec::new()], 0, VecDeque::new());
     thread::scope(|scope| {
         scope.spawn(|| {
-            invalidate(INVALIDATIONS_PER_S, Duration::from_secs(SECONDS.into()), &|| key(fastrand::usize(..KEYS)))
+            invalidate(INVALIDATIONS_PER_S, Duration::from_secs(SECONDS.into()), &|| {
+                changed(key(fastrand::usize(..KEYS)))
+            })
         });
         let (value, mut request, mut sent) = (vec![b'x'; VALUE_BYTES], Vec::new(), Vec::new());
         for first in (0..OPS_PER_S * SECONDS).step_by(CONNECTIONS) {

@@ -1,5 +1,5 @@
 //! The invalidator's time for a change of a tracked table with four tag columns. The peer is the same change under one
-//! written rule.
+//! written rule. Each table has such a rule, so the rows also show what the number of rules costs.
 //!
 //! Each update is decoded, turned into invalidations, gathered into a batch and encoded for the bus. Kafka's client,
 //! whose time is the same for both, is left out. No two updates share a value, and one of the four changes in each.
@@ -31,7 +31,7 @@ fn main() {
         "ns for an update, best of {ROUNDS}\n\n{:>6} {:>9} {:>17} {:>6}",
         "tables", "one rule", "four tag columns", "ratio"
     );
-    for tables in [1, 80, 1000] {
+    for tables in [1, 10, 80, 1000, 5000] {
         let records: Vec<_> = (0..CHANGES).map(|number| update(number, number % tables)).collect();
         let written =
             (0..tables).map(|at| format!("[[rule]]\ntable = 'public.model_{at}'\nkey = 'model_{at}:{{id}}'\n"));
@@ -89,12 +89,13 @@ fn run(plan: &Arc<SourcePlan>, records: &[String], invalidations: usize) -> f64 
             assert_eq!(outputs.len(), invalidations);
             record.invalidations.extend(outputs.drain(..).filter_map(|output| tags.add(output.invalidation)));
         }
-        tags.drain_into(&mut record.invalidations);
+        tags.drain_into(&mut record);
         black_box(record.encode());
         record.invalidations.clear();
+        record.tags.clear();
     };
     // A table's first record finds its rules.
-    records.chunks(BATCH).take(10).for_each(&mut batch);
+    records.chunks(BATCH).take(50).for_each(&mut batch);
     let start = Instant::now();
     records.chunks(BATCH).for_each(batch);
     start.elapsed().as_nanos() as f64 / records.len() as f64

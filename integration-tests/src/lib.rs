@@ -25,7 +25,7 @@ pub use clients::{
 };
 pub use fenceline::{
     deployment::Deployment,
-    fleet::Fleet,
+    fleet::{Fleet, changed},
     forge::Forge,
     node::Node,
     pod::{PACK_INDEX, Pod, ttl_ms},

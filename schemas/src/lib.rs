@@ -23,4 +23,4 @@ pub use position::{BusId, InvalidPosition, Position};
 pub use record::{BUS_SOURCE, Invalidation, MAX_KEY_BYTES, PublisherId, Record, Report, Version, Watermark};
 pub use rule_state::{RuleReport, RuleState, RuleStatus};
 pub use table_set::TableSet;
-pub use wire::{BUS_FORMAT, UnreadableRecord};
+pub use wire::UnreadableRecord;

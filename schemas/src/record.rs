@@ -6,6 +6,7 @@ use crate::{
     database,
     position::BusId,
     rule_state::RuleReport,
+    tags::TagHash,
 };
 
 /// The longest key that a sidecar stores.
@@ -65,7 +66,7 @@ pub struct Report {
     pub provenance: Option<Provenance>,
 }
 
-/// One record of the bus. `bus-record.v1.avsc` describes the fields.
+/// One record of the bus. `bus-record.v2.avsc` describes the fields.
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct Record {
     pub publisher: PublisherId,
@@ -74,9 +75,18 @@ pub struct Record {
     pub jitter_ms: u32,
     pub invalidations: Vec<Invalidation>,
     pub reports: Vec<Report>,
+    /// These are invalidated too, before the reports count.
+    pub tags: Vec<TagHash>,
     /// This field and the next two are not in the Avro form: they travel in Kafka headers.
     pub rules: Vec<RuleReport>,
     pub pieces: Vec<Piece>,
     /// The sources for which a relay may have lost records. Every rule of their coverage is widened.
     pub relay_gaps: Vec<String>,
+}
+
+impl Record {
+    /// How many keys, prefixes and tags it invalidates.
+    pub fn invalidation_count(&self) -> usize {
+        self.invalidations.len() + self.tags.len()
+    }
 }

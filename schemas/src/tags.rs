@@ -15,6 +15,18 @@ pub const PREFIX: &str = "fl:t:";
 /// The start of the key of every cached result.
 pub const RESULT_PREFIX: &str = "fl:q:";
 
+/// What the bus carries in place of a tag: the XXH3 of its text. Tags that share one invalidate each other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct TagHash(pub u64);
+
+impl TagHash {
+    /// `None` if the key is no tag.
+    #[inline]
+    pub fn of(key: &[u8]) -> Option<TagHash> {
+        key.starts_with(PREFIX.as_bytes()).then(|| TagHash(xxhash_rust::xxh3::xxh3_64(key)))
+    }
+}
+
 /// The start of all tags of a source.
 pub fn source_prefix(source: &str) -> String {
     format!("{PREFIX}{}:", escaped(source))
@@ -35,11 +47,17 @@ pub fn of_value(table_prefix: &str, column: &str, value: impl Display) -> String
     format!("{table_prefix}{}={value}", escaped(column))
 }
 
-/// The tag of the table that this tag belongs to. `None` if the key is no tag.
-pub fn widened(tag: &[u8]) -> Option<Vec<u8>> {
+/// Splits a tag after its table's prefix. `None` if the text does not begin with such a prefix.
+#[inline]
+pub fn split(tag: &[u8]) -> Option<(&[u8], &[u8])> {
     let (last_colon, _) =
         tag.strip_prefix(PREFIX.as_bytes())?.iter().enumerate().filter(|(_, byte)| **byte == b':').nth(1)?;
-    Some([&tag[..=PREFIX.len() + last_colon], b"*"].concat())
+    Some(tag.split_at(PREFIX.len() + last_colon + 1))
+}
+
+/// The tag of the table that this tag belongs to. `None` if the key is no tag.
+pub fn widened(tag: &[u8]) -> Option<Vec<u8>> {
+    Some([split(tag)?.0, b"*"].concat())
 }
 
 /// The table's name, if this is the tag of a whole table.

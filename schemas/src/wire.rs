@@ -10,16 +10,16 @@ use crate::{
     cause::Cause,
     position::BusId,
     record::{Invalidation, PublisherId, Record, Report, Version, Watermark},
+    tags::TagHash,
 };
 
-/// The format that this release writes.
-pub const BUS_FORMAT: i32 = 1;
-
+/// A record without tags is written in format 1, which the last release reads during a roll-out.
+const NEWEST_FORMAT: i32 = 2;
 /// An invalidation and a report each have three fields, of one byte or more.
 const MIN_ITEM_BYTES: usize = 3;
 
 static SCHEMA: LazyLock<Schema> =
-    LazyLock::new(|| Schema::parse_str(include_str!("../bus-record.v1.avsc")).expect("the bundled schema is valid"));
+    LazyLock::new(|| Schema::parse_str(include_str!("../bus-record.v2.avsc")).expect("the bundled schema is valid"));
 static WRITER: LazyLock<GenericDatumWriter<'static>> =
     LazyLock::new(|| GenericDatumWriter::builder(&SCHEMA).build().expect("the bundled schema resolves"));
 
@@ -27,7 +27,7 @@ static WRITER: LazyLock<GenericDatumWriter<'static>> =
 #[derive(Debug, thiserror::Error)]
 pub enum UnreadableRecord {
     #[error(
-        "the record is not in format {BUS_FORMAT}; upgrade sidecars before invalidators, and let nothing else write to the bus"
+        "the record is in no format up to {NEWEST_FORMAT}; upgrade sidecars before invalidators, and let nothing else write to the bus"
     )]
     Format,
     #[error("the record is damaged: {0}")]
@@ -44,6 +44,8 @@ struct WireRecord<'a> {
     jitter_ms: i32,
     invalidations: Vec<WireInvalidation<'a>>,
     reports: Vec<WireReport<'a>>,
+    #[serde(serialize_with = "serde_bytes::serialize")]
+    tags: Vec<u8>,
 }
 
 #[derive(Serialize)]
@@ -87,21 +89,26 @@ impl Record {
             cause: report.cause.name(),
         });
         let wire = WireRecord {
-            format: BUS_FORMAT,
+            format: if self.tags.is_empty() { 1 } else { NEWEST_FORMAT },
             publisher: self.publisher.0.cast_signed(),
             bus: self.bus.0.cast_signed(),
             published_ms: self.published_ms,
             jitter_ms: i32::try_from(self.jitter_ms).unwrap_or(i32::MAX),
             invalidations: invalidations.collect(),
             reports: reports.collect(),
+            tags: self.tags.iter().flat_map(|tag| tag.0.to_le_bytes()).collect(),
         };
-        WRITER.write_ser_to_vec(&wire).expect("the wire types match the bundled schema")
+        let mut bytes = WRITER.write_ser_to_vec(&wire).expect("the wire types match the bundled schema");
+        // Format 1 lacks the last field, which with no tags is one zero.
+        bytes.pop_if(|_| wire.format == 1);
+        bytes
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Record, UnreadableRecord> {
-        // Avro writes a small positive int as one byte holding twice its value.
-        let mut reader = Reader::new(bytes.strip_prefix(&[BUS_FORMAT as u8 * 2]).ok_or(UnreadableRecord::Format)?);
-        let record = Record::read(&mut reader).map_err(|why| UnreadableRecord::Damaged(why.to_owned()))?;
+        let mut reader = Reader::new(bytes);
+        let format = reader.int().ok().filter(|format| (1..=NEWEST_FORMAT).contains(format));
+        let record = Record::read(&mut reader, format.ok_or(UnreadableRecord::Format)?)
+            .map_err(|why| UnreadableRecord::Damaged(why.to_owned()))?;
         match reader.remaining().len() {
             0 => Ok(record),
             left => Err(UnreadableRecord::Damaged(format!("{left} bytes follow its end"))),
@@ -109,7 +116,7 @@ impl Record {
     }
 
     /// Reads the fields after `format`, in the order of the schema.
-    fn read(reader: &mut Reader<'_>) -> Result<Record, Malformed> {
+    fn read(reader: &mut Reader<'_>, format: i32) -> Result<Record, Malformed> {
         Ok(Record {
             publisher: PublisherId(reader.long()?.cast_unsigned()),
             bus: BusId(reader.long()?.cast_unsigned()),
@@ -131,6 +138,10 @@ impl Record {
                     provenance: None,
                 })
             })?,
+            tags: match if format == 1 { &[] } else { reader.bytes()? }.as_chunks() {
+                (tags, []) => tags.iter().map(|&tag| TagHash(u64::from_le_bytes(tag))).collect(),
+                _ => return Err("a tag is cut short"),
+            },
             ..Record::default()
         })
     }
@@ -176,12 +187,22 @@ mod tests {
     }
 
     #[test]
+    fn golden_record_of_format_2_opens_whole_and_is_what_we_write() {
+        let golden = include_bytes!("../golden/bus-record.v2.bin");
+        let tags = ["fl:t:shop:public.product:*", "fl:t:shop:public.product:id=7"];
+        let record = Record { tags: tags.map(|tag| TagHash::of(tag.as_bytes()).unwrap()).into(), ..golden_record() };
+        assert_eq!(Record::decode(golden).unwrap(), record);
+        assert_eq!(record.encode(), golden);
+        assert!((0..golden.len()).all(|length| Record::decode(&golden[..length]).is_err()));
+    }
+
+    #[test]
     fn cut_padded_or_newer_record_is_unreadable() {
         for length in 0..GOLDEN.len() {
             assert!(Record::decode(&GOLDEN[..length]).is_err(), "cut to {length}");
         }
         assert!(Record::decode(&[GOLDEN, &[0]].concat()).is_err());
-        assert!(matches!(Record::decode(&[&[4], &GOLDEN[1..]].concat()), Err(UnreadableRecord::Format)));
+        assert!(matches!(Record::decode(&[&[6], &GOLDEN[1..]].concat()), Err(UnreadableRecord::Format)));
     }
 
     #[test]

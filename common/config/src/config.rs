@@ -84,7 +84,7 @@ pub(crate) fn read(root: &mut Table<'_>) -> Config {
     let rules = [root.list("rule", |table, _| rule::read(table, &sources)), rule::of_tags(&sources)].concat();
     let mut namespaces =
         root.list("namespace", |table, earlier| namespace::read(table, earlier, &sidecar, git.is_some()));
-    let has_tags = rules.iter().any(|rule| rule.template.fixed_start().starts_with(fenceline_schemas::tags::PREFIX));
+    let has_tags = sources.iter().any(|source| !source.tracked.is_empty());
     namespace::add_built_in(&mut namespaces, &sidecar, git.is_some(), has_tags);
     Config {
         path: None,

@@ -6,7 +6,7 @@ use fenceline_bus::{Partition, TopicId};
 use fenceline_invalidator::cores::Checkpoint;
 use fenceline_schemas::{BusId, Invalidation, Position, PublisherId, Record};
 
-use crate::parameters::{EPOCH_MS, Ms};
+use crate::parameters::{EPOCH_MS, Ms, TICK};
 
 pub const TOPIC_ID: TopicId = TopicId(1);
 pub const BUS_ID: BusId = BusId(1);
@@ -98,6 +98,12 @@ impl Kafka {
         {
             record.invalidations = ["ref:", "tag:"].map(|prefix| Invalidation::Prefix { prefix: prefix.into() }).into();
             record.relay_gaps = vec!["db".to_owned()];
+        }
+        // A wider prefix is always allowed. The map has another way for one that does not end in a separator.
+        for invalidation in record.invalidations.iter_mut().filter(|_| now / TICK % 2 == 0) {
+            if let Invalidation::Prefix { prefix } = invalidation {
+                prefix.pop_if(|byte| *byte == b':');
+            }
         }
         (now >= self.bus_away_until).then(|| {
             self.bus.records.push(Record { bus: BUS_ID, published_ms: EPOCH_MS + now, ..record });

@@ -80,7 +80,8 @@ impl World {
         let config = config(&mut random);
         // The smaller size of each table is always full.
         let [tombstones, prefixes, misses, history] = [(); 4].map(|()| pick(&mut random, &[256, 16 << 10]));
-        let table_sizes = TableSizes { tombstones, prefixes, misses, history, tracking: 1024, store: 1 << 20 };
+        let (prefix_times, writes, tracking, store) = (prefixes, tombstones, 1024, 1 << 20);
+        let table_sizes = TableSizes { tombstones, prefixes, prefix_times, writes, misses, history, tracking, store };
         let rules = Rules::new(&config, random.u8(..3) == 0);
         World {
             now: 0,

@@ -39,22 +39,27 @@ impl Fleet {
         Fleet { a, b, invalidator, deployment, _broker: broker }
     }
 
-    /// Returns a function `(per_s, time, key)`, which publishes `per_s` invalidations a second for `time`, and calls
-    /// `key` for each.
-    pub fn invalidating(&mut self) -> impl Fn(usize, Duration, &dyn Fn() -> String) + Sync + use<> {
+    /// Returns a function `(per_s, time, next)`, which publishes `per_s` invalidations a second for `time`, and calls
+    /// `next` for each.
+    pub fn invalidating(&mut self) -> impl Fn(usize, Duration, &dyn Fn() -> Invalidation) + Sync + use<> {
         let position = self.a.status()["position"].as_str().and_then(|text| text.parse::<Position>().ok());
         let bus = position.expect("the pod reads the bus").bus;
         let config = Config::load(&self.deployment.config, ParseContext::EMPTY).expect("it is valid");
         let publisher = Clients::new(&config.kafka).and_then(|clients| Publisher::new(&clients, PublisherId(1)));
         let publisher = publisher.expect("a client can be made");
-        move |per_s, time, key| {
+        move |per_s, time, next| {
             let start = Instant::now();
             for due in (0..).map(|record| Duration::from_millis(10 * record)).take_while(|&due| due < time) {
                 sleep(due.saturating_sub(start.elapsed()));
-                let keys = (0..per_s / 100).map(|_| Invalidation::Changed { key: key().into(), version: None });
-                let mut record = Record { bus, jitter_ms: 50, invalidations: keys.collect(), ..Record::default() };
+                let invalidations = (0..per_s / 100).map(|_| next()).collect();
+                let mut record = Record { bus, jitter_ms: 50, invalidations, ..Record::default() };
                 publisher.publish(&mut record, false).expect("the broker takes it");
             }
         }
     }
+}
+
+/// A change of the key's row, with no version.
+pub fn changed(key: String) -> Invalidation {
+    Invalidation::Changed { key: key.into(), version: None }
 }

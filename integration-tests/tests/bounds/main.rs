@@ -4,11 +4,21 @@ use fenceline_integration_tests::{Fleet, Origin, Pressure, Redis, RedisTier, Rep
 
 const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 
+/// What the budgets admit on the heap, as shares of `memory`: buffers, large values and libraries' copies of them,
+/// connections to Redis, fills and unlinks for the tier, misses, tracked keys, prefixes, and the entries' index.
+const BUDGETS: [f64; 8] = [1. / 16., 2. / 16., 1. / 16., 1. / 32., 1. / 32., 1. / 64., 1. / 64., 1. / 16.];
+/// What may stay after a load: the buffers of connections to Redis, and the misses of the last minute.
+const KEPT: f64 = 2. / 32.;
+
 fn assert_within_memory(scenario: usize, memory_mib: usize) {
     let ((name, run), pressure) = (SCENARIOS[scenario], Pressure::new(BINARY, memory_mib));
-    run(&pressure.load);
-    println!("{name}: {:.0}% of {memory_mib} MiB", 100.0 * pressure.peak_share());
+    let (before, growth) = (pressure.heap_share(), pressure.run(run));
+    println!("{name}: {:.0}% of {memory_mib} MiB, the heap {:.0}% more", 100.0 * pressure.peak_share(), 100.0 * growth);
     assert!(pressure.peak_share() < 1.0, "{name}: {:.2}", pressure.peak_share());
+    assert!(growth < BUDGETS.iter().sum(), "{name}: {growth:.2}");
+    eventually("the heap shrinks", || {
+        Some(pressure.heap_share() - before).filter(|&kept| kept > KEPT).map_or(Ok(()), Err)
+    });
     eventually("every byte is given back", || {
         Some(pressure.fleet.a.node.metric("fenceline_sidecar_transit_bytes", ""))
             .filter(|&bytes| bytes == 0.0)
@@ -33,9 +43,14 @@ within_memory! {
     mget_with_a_shared_key_stays_within_memory: 3, 96;
     prompt_readers_of_long_replies_are_not_cut_off: 4, 96;
     large_forwarded_replies_are_not_cut_off: 5, 96;
-    mix_stays_within_96_mib: 6, 96;
-    mix_stays_within_256_mib: 6, 256;
-    mix_beside_a_map_stays_within_memory: 7, 96;
+    subscribers_stay_within_memory: 6, 96;
+    blocked_pops_stay_within_memory: 7, 96;
+    huge_keys_and_json_stay_within_memory: 8, 96;
+    dependent_values_stay_within_memory: 9, 96;
+    tables_stay_within_memory: 10, 96;
+    mix_stays_within_96_mib: 11, 96;
+    mix_stays_within_256_mib: 11, 256;
+    mix_beside_a_map_stays_within_memory: 12, 96;
 }
 
 #[test]

@@ -216,13 +216,15 @@ impl RelaySession<'_> {
             self.record.rules.retain(|earlier| earlier.source != report.source);
             self.record.rules.push(report);
         }
-        let mut bytes = record.invalidations.iter().map(batch_cost).sum::<usize>() + 256;
+        let mut bytes =
+            record.invalidations.iter().map(batch_cost).sum::<usize>() + size_of_val(&record.tags[..]) + 256;
         for piece in record.pieces.into_iter().filter(|piece| is_ours(&piece.source)) {
             // In the header its quotes are escaped.
             bytes += 2 * piece.text.len();
             self.record.pieces.push(piece);
         }
         self.record.invalidations.extend(record.invalidations);
+        self.record.tags.extend(record.tags);
         Ok(bytes)
     }
 

@@ -42,7 +42,7 @@ impl<'a> Batch<'a> {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.record.invalidations.is_empty() && self.split.is_empty() && self.tags.is_empty()
+        self.record.invalidation_count() == 0 && self.split.is_empty() && self.tags.is_empty()
     }
 
     /// Drains `outputs` into the batch, and publishes whenever the batch is full.
@@ -90,10 +90,11 @@ impl<'a> Batch<'a> {
     }
 
     fn send(&mut self) -> Result<()> {
-        self.tags.drain_into(&mut self.record.invalidations);
-        if !self.record.invalidations.is_empty() {
+        self.tags.drain_into(&mut self.record);
+        if self.record.invalidation_count() > 0 {
             self.replica.publish_with_retry(&mut self.record, false)?;
             self.record.invalidations.clear();
+            self.record.tags.clear();
             self.trailing.clear();
             self.bytes = 0;
         }

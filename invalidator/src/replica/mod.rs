@@ -89,7 +89,7 @@ impl Replica {
         if let Ok(position) = published {
             self.has_published.store(true, Relaxed);
             self.tier.iter().for_each(|(_, unlinker)| unlinker.add(&record.invalidations, position, !relayed));
-            self.metrics.invalidations.inc_by(record.invalidations.len() as u64);
+            self.metrics.invalidations.inc_by(record.invalidation_count() as u64);
         } else {
             timer.stop_and_discard();
             self.metrics.publish_errors.inc();

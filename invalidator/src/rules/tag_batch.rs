@@ -1,7 +1,10 @@
-//! Gathers the tags of one batch: each tag once, and for a table with many changes only its prefix.
+//! Gathers the tags of one batch: each tag's hash once, and for a table with many changes only its prefix.
 
 use fenceline_bus::batch_cost;
-use fenceline_schemas::{Invalidation, tags};
+use fenceline_schemas::{
+    Invalidation, Record,
+    tags::{self, TagHash},
+};
 use foldhash::{HashMap, HashSet};
 
 /// Past this many changes of one table in a batch, its prefix costs the bus and the sidecars less than their tags.
@@ -18,7 +21,7 @@ pub struct TagBatch {
 #[derive(Default)]
 struct Pending {
     changes: usize,
-    tags: HashSet<Invalidation>,
+    tags: HashSet<TagHash>,
 }
 
 impl TagBatch {
@@ -34,8 +37,10 @@ impl TagBatch {
     /// Keeps a tag or a table's prefix, and gives any other invalidation back.
     #[inline]
     pub fn add(&mut self, invalidation: Invalidation) -> Option<Invalidation> {
-        let Some(length) = prefix_length(invalidation.target()) else { return Some(invalidation) };
-        let (prefix, rest) = invalidation.target().split_at(length);
+        let target = invalidation.target();
+        let Some(((prefix, rest), hash)) = tags::split(target).zip(TagHash::of(target)) else {
+            return Some(invalidation);
+        };
         let changes = match invalidation {
             Invalidation::Changed { version: None, .. } => usize::from(rest == b"*"),
             Invalidation::Prefix { .. } if rest.is_empty() => MAX_CHANGES + 1,
@@ -49,52 +54,48 @@ impl TagBatch {
             }
         };
         pending.changes += changes;
-        let cost = batch_cost(&invalidation);
-        if pending.changes <= MAX_CHANGES && pending.tags.insert(invalidation) {
-            self.bytes += cost;
+        if pending.changes <= MAX_CHANGES && pending.tags.insert(hash) {
+            self.bytes += size_of::<TagHash>();
         }
         None
     }
 
-    /// Moves everything to `out`.
-    pub fn drain_into(&mut self, out: &mut Vec<Invalidation>) {
+    /// Moves everything to the record.
+    pub fn drain_into(&mut self, record: &mut Record) {
         for (prefix, Pending { changes, tags }) in self.tables.drain() {
-            if changes > MAX_CHANGES { out.push(Invalidation::Prefix { prefix }) } else { out.extend(tags) }
+            if changes > MAX_CHANGES {
+                record.invalidations.push(Invalidation::Prefix { prefix });
+            } else {
+                record.tags.extend(tags);
+            }
         }
         self.bytes = 0;
     }
-}
-
-/// The length of the table's prefix with which the text begins, if it does.
-#[inline]
-fn prefix_length(text: &[u8]) -> Option<usize> {
-    let rest = text.strip_prefix(tags::PREFIX.as_bytes())?;
-    let (at, _) = rest.iter().enumerate().filter(|(_, byte)| **byte == b':').nth(1)?;
-    Some(tags::PREFIX.len() + at + 1)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn published(changes: usize) -> Vec<String> {
-        let (mut batch, mut out) = (TagBatch::default(), Vec::new());
+    fn published(changes: usize) -> (Vec<Invalidation>, HashSet<TagHash>) {
+        let (mut batch, mut record) = (TagBatch::default(), Record::default());
         let busy = (0..changes).flat_map(|id| ["busy:*".to_owned(), format!("busy:id={}", id % 2)]);
         for tag in busy.chain(["calm:*".to_owned(), "calm:id=1".to_owned()]) {
             assert_eq!(batch.add(Invalidation::Changed { key: format!("fl:t:s:{tag}").into(), version: None }), None);
         }
-        batch.drain_into(&mut out);
-        assert!(batch.is_empty() && batch.size_bytes() == 0);
-        let mut shown: Vec<_> =
-            out.iter().map(|tag| String::from_utf8_lossy(&tag.target()[7..]).into_owned()).collect();
-        shown.sort();
-        shown
+        batch.drain_into(&mut record);
+        let tags = HashSet::from_iter(record.tags.iter().copied());
+        assert!(batch.is_empty() && batch.size_bytes() == 0 && tags.len() == record.tags.len());
+        (record.invalidations, tags)
     }
 
     #[test]
     fn each_tag_goes_once_and_many_changes_of_a_table_become_its_prefix() {
-        assert_eq!(published(MAX_CHANGES), ["busy:*", "busy:id=0", "busy:id=1", "calm:*", "calm:id=1"]);
-        assert_eq!(published(MAX_CHANGES + 1), ["busy:", "calm:*", "calm:id=1"]);
+        let hashes =
+            |tags: &str| tags.split(' ').flat_map(|tag| TagHash::of(format!("fl:t:s:{tag}").as_bytes())).collect();
+        assert_eq!(published(MAX_CHANGES), (Vec::new(), hashes("busy:* busy:id=0 busy:id=1 calm:* calm:id=1")));
+        let prefix = Invalidation::Prefix { prefix: "fl:t:s:busy:".into() };
+        assert_eq!(published(MAX_CHANGES + 1), (vec![prefix], hashes("calm:* calm:id=1")));
     }
 
     #[test]

@@ -20,7 +20,7 @@ impl Counter {
 }
 
 /// What the tables have counted since the start. An overflow is a full table that gave up precision.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Counts {
     pub evictions: Counter,
     pub tombstone_overflows: Counter,

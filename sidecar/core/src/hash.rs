@@ -1,8 +1,8 @@
 //! Hashing of keys.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash};
 
-use fenceline_schemas::database::untag;
+use fenceline_schemas::{database::untag, tags::TagHash};
 use foldhash::quality::FixedState;
 
 /// The one hash of a key. It is never zero, which marks an empty slot in some tables. It is the same in every Redis
@@ -17,7 +17,14 @@ impl KeyHasher {
 
     #[inline]
     pub fn hash(&self, key: &[u8]) -> u64 {
-        self.0.hash_one(untag(key).0).max(1)
+        let name = untag(key).0;
+        TagHash::of(name).map_or_else(|| self.hash_of(name), |tag| self.hash_of(tag))
+    }
+
+    /// Given a `TagHash`, this is the hash of that tag.
+    #[inline]
+    pub fn hash_of(&self, item: impl Hash) -> u64 {
+        self.0.hash_one(item).max(1)
     }
 }
 

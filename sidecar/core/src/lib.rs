@@ -41,6 +41,7 @@ mod refusal;
 pub mod replay;
 pub mod snapshot;
 mod store;
+mod table_sizes;
 mod time;
 mod token;
 mod tracking;
@@ -48,7 +49,7 @@ mod tracking;
 pub use admission::{BrownoutLevel, Content, Fill, Inherited, Shed};
 pub use cache::{
     Answer, AppliedRecord, Cache, CacheStats, Cut, FillResult, Inputs, LoadBounds, LoadsView, MapView, Miss, NotStored,
-    ReadConditions, ResultHeader, Scope, Seed, SnapshotView, Stale, StampRejection, StampSource, TableSizes, TierView,
+    ReadConditions, ResultHeader, Scope, Seed, SnapshotView, Stale, StampRejection, StampSource, TierView,
     TierWritePlan, Wait, Write, WriteRejection, WriteResult,
 };
 pub use counts::{Counter, Counts};
@@ -59,5 +60,6 @@ pub use freshness::{Gate, Lag};
 pub use namespaces::{Namespace, Namespaces};
 pub use refusal::Refusal;
 pub use store::{Found, Hit, HotKey, MapMemory, ProcessMemory, Receipt, StoreStats, Trace, Value};
+pub use table_sizes::TableSizes;
 pub use time::{Clocks, Moment};
 pub use tracking::{ClientId, Tracking, Wake};

@@ -73,7 +73,7 @@ impl Ingest {
         match event {
             TailEvent::Record { position, record: Ok(record) } => {
                 metrics.bus_records.inc();
-                metrics.bus_invalidations.inc_by(record.invalidations.len() as u64);
+                metrics.bus_invalidations.inc_by(record.invalidation_count() as u64);
                 let applied = cache.apply(position, &record, clock.clocks());
                 applied.notices.iter().for_each(log_notice);
                 for report in record

@@ -12,5 +12,5 @@ mod resident;
 mod transit;
 
 pub use buffers::BufferBudget;
-pub use resident::{Resident, give_back_freed_pages, keep_large_blocks_mapped};
+pub use resident::{Resident, give_back_freed_pages, heap_bytes, keep_large_blocks_mapped};
 pub use transit::{Block, TransitBudget, TransitPermit};

@@ -58,3 +58,17 @@ pub fn give_back_freed_pages() {
         libc::malloc_trim(0);
     }
 }
+
+/// The bytes that glibc's allocator has handed out and not got back, to Rust and to C libraries alike.
+pub fn heap_bytes() -> usize {
+    #[cfg(target_env = "gnu")]
+    #[expect(unsafe_code)]
+    // SAFETY: it only reads, under the allocator's own locks.
+    let bytes = unsafe {
+        let info = libc::mallinfo2();
+        info.uordblks + info.hblkhd
+    };
+    #[cfg(not(target_env = "gnu"))]
+    let bytes = 0;
+    bytes
+}

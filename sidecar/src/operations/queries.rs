@@ -4,7 +4,7 @@ use std::{io, sync::Arc};
 
 use fenceline_config::{Config, Freshness};
 use fenceline_core::Cache;
-use fenceline_schemas::{TableSet, coverage::Schema, engine::Engine, tags};
+use fenceline_schemas::{TableSet, coverage::Schema, engine::Engine};
 use fenceline_sql::{MAX_STATEMENT_BYTES, Parameter, Reads, Session, Shape};
 
 use crate::{
@@ -75,14 +75,11 @@ pub struct Queries {
 
 impl Queries {
     pub fn new(config: &Config, cache: Arc<Cache>, clock: Clock, statistics: Arc<Statistics>) -> io::Result<Queries> {
-        let has_tags = |index| {
-            config
-                .rules
-                .iter()
-                .any(|rule| rule.source == index && rule.template.fixed_start().starts_with(tags::PREFIX))
-        };
-        let sources = config.sources.iter().enumerate().filter(|&(index, _)| has_tags(index)).map(|(index, source)| {
-            Source { index, name: source.name.as_str().into(), heartbeat_table: source.heartbeat_table.clone() }
+        let sources = config.sources.iter().enumerate().filter(|(_, source)| !source.tracked.is_empty());
+        let sources = sources.map(|(index, source)| Source {
+            index,
+            name: source.name.as_str().into(),
+            heartbeat_table: source.heartbeat_table.clone(),
         });
         let sources: Vec<_> = sources.collect();
         let worker = (!sources.is_empty()).then(|| Worker::start(config.sidecar.memory_bytes / MEMORY_DIVISOR));
@@ -101,6 +98,10 @@ impl Queries {
         self.sources.iter().filter_map(|source| Some((source, self.cache.schema(source.index)?)))
     }
 
+    fn schemas_of(&self, engine: Engine) -> Vec<Arc<Schema>> {
+        self.described().map(|(_, schema)| schema).filter(|schema| schema.engine == engine).collect()
+    }
+
     /// The statements with which a connection can show that it leads to a source.
     pub fn check_statements(&self, engine: Engine) -> Vec<String> {
         let of_engine = self.described().filter(|(_, schema)| schema.engine == engine);
@@ -109,8 +110,7 @@ impl Queries {
 
     /// Judges what one of those statements gave.
     pub fn check(&self, engine: Engine, row: &[u8]) -> Result<Accepted, Reason> {
-        let schemas: Vec<_> =
-            self.described().map(|(_, schema)| schema).filter(|schema| schema.engine == engine).collect();
+        let schemas = self.schemas_of(engine);
         let judged = if schemas.is_empty() { Err(Reason::no_schema()) } else { Row::parse(row) }.and_then(|row| {
             match schemas.iter().any(|schema| row.leads_to(schema)) {
                 true => row.judge(&self.freshness, self.clock.clocks().unix_ms),
@@ -169,8 +169,7 @@ impl Queries {
 
     /// The tables that the statement can change, in any source of this engine.
     pub fn changes(&self, engine: Engine, sql: &[u8]) -> impl Future<Output = TableSet> + use<> {
-        let schemas: Vec<_> =
-            self.described().map(|(_, schema)| schema).filter(|schema| schema.engine == engine).collect();
+        let schemas = self.schemas_of(engine);
         let sql = sql[..sql.len().min(MAX_STATEMENT_BYTES + 1)].to_vec();
         let job = self.worker.as_ref().map(|worker| {
             worker.run(sql.len(), move |analyzer| {

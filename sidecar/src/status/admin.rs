@@ -6,7 +6,7 @@ use fenceline_schemas::Cause;
 use fenceline_service::Pages;
 
 use super::{Reporter, page};
-use crate::{bus::State, loaders::Loaders, telemetry::degraded::Setting};
+use crate::{bus::State, loaders::Loaders, memory::heap_bytes, telemetry::degraded::Setting};
 
 pub struct AdminPages {
     pub status: Arc<Reporter>,
@@ -64,6 +64,7 @@ fn render_metrics(reporter: &Reporter, loaders: &Loaders) -> Vec<u8> {
     metrics.entries.set(status.entries as i64);
     metrics.store_bytes.set(status.store_bytes as i64);
     metrics.max_store_bytes.set(status.max_store_bytes as i64);
+    metrics.heap_bytes.set(heap_bytes() as i64);
     metrics.map_bytes.set(status.map.bytes as i64);
     metrics.outbox_invalidations.set(status.queued_invalidations as i64);
     metrics.transit_bytes.with_label_values(&["buffers"]).set(reporter.server.buffer_budget.bytes() as f64);

@@ -49,6 +49,7 @@ metrics! {
         pub entries: IntGauge("Entries held, counting those not yet swept."),
         pub store_bytes: IntGauge("Memory accounted to entries."),
         pub max_store_bytes: IntGauge("What `memory` leaves for entries."),
+        pub heap_bytes: IntGauge("Memory that the allocator has handed out. Entries' bytes are not in it."),
         memory_bound_bytes: IntGauge("The setting `memory`."),
         pub memory_pressure: IntGauge("1 while fills are refused and TTLs are halved."),
         evictions: IntCounter("Entries evicted to make room."),

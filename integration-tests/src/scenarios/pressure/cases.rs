@@ -3,6 +3,7 @@
 use fenceline_client::{Client, Options, Row};
 
 use super::{
+    bursts,
     load::{BLOBS, Load, VALUE_BYTES},
     mix,
 };
@@ -14,7 +15,7 @@ use crate::{
 type Scenario = (&'static str, fn(&Load));
 
 /// Named loads. Each panics if a client that reads promptly does not get its whole reply.
-pub const SCENARIOS: [Scenario; 8] = [
+pub const SCENARIOS: [Scenario; 13] = [
     ("32 clients MGET 16 Git blobs of 1 MB", |load| {
         load.in_parallel(32, |client, redis| {
             let keys = (0..16).map(|turn| load.blobs[(client * 5 + turn) % BLOBS].clone());
@@ -46,7 +47,12 @@ pub const SCENARIOS: [Scenario; 8] = [
             assert_eq!(length(&redis.call(&["GET", "shared:large"])), load.scaled(4_000_000))
         });
     }),
-    ("a seeded mix of all commands and readers", mix::run),
+    ("300 subscribers get a message of 1,000 KiB", |load| drop(bursts::messages(load, 300))),
+    ("300 blocked pops get 1,000 KiB each", |load| bursts::pops(load, 300)),
+    ("GETs of 16 MiB keys, and as much JSON for a schema", bursts::huge_requests),
+    ("dependent values end, but one in a hundred", |load| bursts::dependents(load, load.scaled(20_000))),
+    ("100,000 misses and tracked keys, 50,000 prefixes", |load| bursts::bookkeeping(load, load.scaled(100_000))),
+    ("a seeded mix of every feature", mix::run),
     ("the same, beside a map at its largest", |load| {
         load.flush_cached();
         let client = Client::new(Options::at(&load.socket));

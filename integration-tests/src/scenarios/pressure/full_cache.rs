@@ -17,6 +17,8 @@ pub struct Pressure {
     pub fleet: Fleet,
     pub tier: RedisTier,
     pub load: Load,
+    /// How many keys `capacity` has used.
+    filled: usize,
     _root: TempDir,
 }
 
@@ -35,9 +37,12 @@ impl Pressure {
                 origin.url
             )
         };
+        let schema = root.path().join("schema.json");
+        std::fs::write(&schema, r#"{"type": "array"}"#).expect("the folder is writable");
         let config = format!(
             "[sidecar]\nmemory = '{memory_mib}MiB'\norigin_budget = 100000\nkey_budget = 100000\n[git]\nroot = {:?}\n\
              {}timeout = '10s'\ncommand_timeout = '20s'\n[[namespace]]\nprefix = ''\nttl = '1h'\n[[namespace]]\nprefix = 'shared:'\nmode = 'shared'\n\
+             [[namespace]]\nprefix = 'json:'\nmax_value = {largest}\nvalue_schema = {schema:?}\n\
              [[namespace]]\nprefix = 'v:'\nttl = '1h'\npolicy = 'pinned'\n\
              [[namespace]]\nprefix = 'wide:'\nttl = '1h'\nmax_value = {largest}\n{}\nmax_value = {largest}\n{}",
             root.path(),
@@ -54,10 +59,41 @@ impl Pressure {
         // invalidation.
         let keys: Vec<_> = (0..64).map(|n| format!("v:{n}")).collect();
         fleet.a.cache_all(&keys, &"x".repeat(VALUE_BYTES));
-        fill_resp(&fleet.a.resp_socket(), (memory_mib << 20) / 20_000, |n| format!("idx:{n:040}"), 20_000);
-        let status = fleet.a.status();
-        assert!(status["store_bytes"].as_f64() > status["max_store_bytes"].as_f64().map(|most| 0.9 * most), "{status}");
-        Pressure { load: Load { socket: fleet.a.resp_socket(), memory_mib, blobs }, fleet, tier, _root: root }
+        let load = Load { socket: fleet.a.resp_socket(), redis_socket: tier.nodes[0].socket(), memory_mib, blobs };
+        let mut pressure = Pressure { load, fleet, tier, filled: 0, _root: root };
+        pressure.capacity();
+        pressure
+    }
+
+    /// Fills the cache, and returns the bytes of entries that it may then hold.
+    pub fn capacity(&mut self) -> f64 {
+        let (count, first, pod) = ((self.load.memory_mib << 20) / 20_000, self.filled, &mut self.fleet.a);
+        self.filled += count;
+        fill_resp(&pod.resp_socket(), count, |n| format!("idx:{:040}", first + n), 20_000);
+        let status = pod.status();
+        let [held, most] =
+            ["store_bytes", "max_store_bytes"].map(|name| status[name].as_f64().expect("it is a number"));
+        assert!(held > 0.9 * most, "{status}");
+        most
+    }
+
+    /// What the sidecar's allocator has handed out, as a share of `memory`. The entries' own bytes lie elsewhere.
+    pub fn heap_share(&self) -> f64 {
+        self.fleet.a.node.metric("fenceline_sidecar_heap_bytes", "") / (self.load.memory_mib << 20) as f64
+    }
+
+    /// Runs the scenario, and returns the most that `heap_share` was seen to grow by meanwhile.
+    pub fn run(&self, scenario: fn(&Load)) -> f64 {
+        let (before, mut most) = (self.heap_share(), 0.0_f64);
+        std::thread::scope(|scope| {
+            let load = &self.load;
+            let clients = scope.spawn(move || scenario(load));
+            while !clients.is_finished() {
+                most = most.max(self.heap_share() - before);
+                std::thread::sleep(Duration::from_millis(50));
+            }
+        });
+        most
     }
 
     /// The sidecar's peak resident memory, as a share of `memory`.

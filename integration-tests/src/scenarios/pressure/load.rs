@@ -2,6 +2,8 @@
 
 use std::{path::PathBuf, thread};
 
+use fenceline_sidecar::client::Client;
+
 use crate::clients::resp::Redis;
 
 pub(super) const BLOBS: usize = 64;
@@ -11,6 +13,7 @@ pub(super) const VALUE_BYTES: usize = 60_000;
 /// What a scenario's clients need to know about the sidecar.
 pub struct Load {
     pub(super) socket: PathBuf,
+    pub(super) redis_socket: PathBuf,
     pub(super) memory_mib: usize,
     /// The keys of the Git blobs.
     pub(super) blobs: Vec<String>,
@@ -19,6 +22,15 @@ pub struct Load {
 impl Load {
     pub(super) fn connect(&self) -> Redis {
         Redis::connect(&self.socket).expect("the sidecar listens")
+    }
+
+    pub(super) fn http(&self) -> Client {
+        Client::connect(&self.socket.with_file_name("http.sock")).expect("the sidecar listens")
+    }
+
+    /// A connection to the shared tier itself.
+    pub(super) fn redis(&self) -> Redis {
+        Redis::connect(&self.redis_socket).expect("Redis listens")
     }
 
     pub(super) fn flush_cached(&self) {

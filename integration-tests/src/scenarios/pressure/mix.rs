@@ -8,9 +8,11 @@ use std::{
 };
 
 use fastrand::Rng;
-use fenceline_sidecar::client::Client;
 
-use super::load::{Load, VALUE_BYTES};
+use super::{
+    bursts,
+    load::{Load, VALUE_BYTES},
+};
 use crate::clients::resp::{Redis, Reply};
 
 const CLIENTS: usize = 12;
@@ -92,11 +94,14 @@ pub fn run(load: &Load) {
     let seed = std::env::var("FENCELINE_SEED").map_or(1, |seed| seed.parse().expect("it is a number"));
     let (mut seeds, cut_off) = (Rng::with_seed(seed), AtomicUsize::new(0));
     thread::scope(|scope| {
+        scope.spawn(|| (bursts::messages(load, 100), bursts::pops(load, 100)));
+        scope.spawn(|| bursts::dependents(load, load.scaled(10_000)));
+        scope.spawn(|| bursts::bookkeeping(load, load.scaled(20_000)));
         for client in 0..CLIENTS + SLOW_READERS {
             let (mut random, cut_off) = (seeds.fork(), &cut_off);
             scope.spawn(move || {
                 let mut redis = load.connect();
-                let mut http = Client::connect(&load.socket.with_file_name("http.sock")).expect("the sidecar listens");
+                let mut http = load.http();
                 for _ in 0..if client < CLIENTS { TURNS } else { TURNS / 10 } {
                     let commands = load.any_commands(&mut random);
                     if client >= CLIENTS {

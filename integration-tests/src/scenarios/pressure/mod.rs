@@ -1,5 +1,6 @@
 //! A sidecar with a full cache, and loads that would take it past `memory`. Sizes are given for 256 MiB, and scaled.
 
+mod bursts;
 mod cases;
 mod full_cache;
 mod load;

@@ -130,18 +130,29 @@ impl Misses {
     }
 
     fn put(&mut self, hash: u64, key: Unanswered, now: Moment) {
-        let expired = now >= self.current_since + self.window;
-        if expired || self.current.len() >= self.max_keys {
-            if !expired && !self.previous.is_empty() {
+        self.forget_old(now);
+        if self.current.len() >= self.max_keys {
+            if !self.previous.is_empty() {
                 self.overflowed_at = now;
                 self.overflows.inc();
             }
-            let dropped = std::mem::replace(&mut self.previous, std::mem::take(&mut self.current));
-            for (hash, _) in dropped.into_iter().filter(|(_, key)| !key.misses.is_empty()) {
-                self.abandoned[bucket_of(hash, ABANDONED_BUCKETS)] = now;
-            }
-            self.current_since = now;
+            self.begin_generation(now);
         }
         self.current.insert(hash, key);
+    }
+
+    /// Frees the older generation once all its misses have expired.
+    pub fn forget_old(&mut self, now: Moment) {
+        if now >= self.current_since + self.window {
+            self.begin_generation(now);
+        }
+    }
+
+    fn begin_generation(&mut self, now: Moment) {
+        let dropped = std::mem::replace(&mut self.previous, std::mem::take(&mut self.current));
+        for (hash, _) in dropped.into_iter().filter(|(_, key)| !key.misses.is_empty()) {
+            self.abandoned[bucket_of(hash, ABANDONED_BUCKETS)] = now;
+        }
+        self.current_since = now;
     }
 }

@@ -78,6 +78,10 @@ impl Admission {
         PairedFill { evidence, has_unpaired_leases: answered.refreshing || self.may_have_forgotten_misses(now) }
     }
 
+    pub fn forget_old_misses(&mut self, now: Moment) {
+        self.misses.forget_old(now);
+    }
+
     pub fn may_have_forgotten_misses(&self, now: Moment) -> bool {
         self.misses.may_have_forgotten(now)
     }

@@ -70,7 +70,7 @@ impl Cache {
     /// version.
     pub(super) fn limit_by_dependencies(
         &self,
-        fences: &mut Fences,
+        fences: &Fences,
         namespace: &Namespace,
         limits: DependencyLimits<'_>,
         lease: Option<Moment>,
@@ -79,7 +79,7 @@ impl Cache {
         let mut limit = Moment::FOREVER;
         for key in limits.depends.keys {
             let (hash, lease) = (self.hash(key), lease.ok_or(Refusal::BadDependency)?);
-            let unwritten = Some(lease).filter(|&lease| lease > *fences.written(hash));
+            let unwritten = Some(lease).filter(|&lease| lease > fences.last_write(hash));
             let windows = Windows { allowance: namespace.windows.allowance, ..self.namespaces.of(key).windows };
             limit = limit.min(judge(fences.of(key, hash, now), unwritten, None, windows, now)?);
         }
@@ -90,7 +90,7 @@ impl Cache {
     pub fn end_dependents(&self, key: &[u8], now: Moment) {
         let (hash, fences) = (self.hash(key), &mut self.ledger.lock().fences);
         let at = fences.next_moment(now);
-        *fences.written(hash) = at;
-        self.store.lock().end_dependents(fenceline_schemas::database::untag(key).0, hash, at, now);
+        fences.note_write(hash, at);
+        self.store.lock().end_dependents(hash, at, now);
     }
 }

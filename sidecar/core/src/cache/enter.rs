@@ -171,7 +171,7 @@ impl Cache {
                 Moment::FOREVER
             },
             old_invalidations: (needs_proof && reason != Some(CutReason::NoRule) && evidence.is_bare())
-                .then(|| (fences.last_invalidation(untag(key).0, hash, &self.hasher, now), fences.known_from)),
+                .then(|| (fences.last_invalidation(untag(key).0, hash, now), fences.known_from)),
             may_have_forgotten_misses: admission.may_have_forgotten_misses(now),
             is_covered: namespace.mode.is_bounded() && reason.is_none(),
             may_be_blind: reason.is_some_and(|reason| coverage.may_be_blind(reason)),

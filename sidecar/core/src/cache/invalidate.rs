@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fenceline_schemas::{Invalidation, Position, Record, database};
+use fenceline_schemas::{Invalidation, Position, Record, database, tags::TagHash};
 use smallvec::SmallVec;
 
 use super::{coverage::AppliedRecord, state::Cache};
@@ -30,6 +30,14 @@ impl Cache {
                 (!is_echo).then_some(delay),
                 clocks.now,
             );
+            // A burst of prefixes waits for a sweep, or it would fill their table and end other entries.
+            if self.prefixes.is_crowded() {
+                self.prefixes.hasten(clocks.now);
+                self.sweep(clocks.now);
+            }
+        }
+        for chunk in record.tags.chunks(CHUNK) {
+            self.apply_tags(&mut self.ledger.lock().fences, chunk, position, delay, clocks.now);
         }
         let applied = self.follow_coverage(position, record, delay, clocks);
         self.move_to(Some(position), clocks.now, |history, at| {
@@ -58,12 +66,28 @@ impl Cache {
             invalidations.iter().map(|invalidation| self.hash(invalidation.target())).collect();
         fences.prefetch(&hashes);
         for (invalidation, &hash) in invalidations.iter().zip(&hashes) {
-            if let Some(history) = &mut fences.history {
-                history.note(invalidation, hash, position);
+            match (&mut fences.history, invalidation) {
+                (Some(history), Invalidation::Prefix { prefix }) => history.note_prefix(prefix, position),
+                (Some(history), _) => history.note_key(hash, position),
+                (None, _) => {}
             }
             if let Some(delay) = delay {
                 self.invalidate(fences, invalidation, hash, delay, now);
             }
+        }
+    }
+
+    /// Like `apply_invalidations`, for tags of which only the hashes are known.
+    fn apply_tags(&self, fences: &mut Fences, tags: &[TagHash], position: Position, delay: Duration, now: Moment) {
+        let hashes: SmallVec<[u64; CHUNK]> = tags.iter().map(|tag| self.hasher.hash_of(tag)).collect();
+        fences.prefetch(&hashes);
+        fences.expect_eviction(now + delay);
+        for hash in hashes {
+            fences.history.iter_mut().for_each(|history| history.note_key(hash, position));
+            let (at, mut store) = (fences.next_moment(now), self.store.lock());
+            fences.raise_hash(hash, at);
+            store.end_dependents(hash, at, now + delay);
+            store.end_hash(hash, now + delay, now);
         }
     }
 
@@ -113,7 +137,7 @@ impl Cache {
         fences.expect_eviction(due);
         let (key, version) = match invalidation {
             Invalidation::Prefix { prefix } => {
-                fences.raise_prefix(prefix.len(), hash, at);
+                fences.raise_prefix(prefix, at);
                 self.store.lock().end_prefix(prefix, at, due);
                 return self.tracking.changed_prefix(prefix);
             }
@@ -122,7 +146,7 @@ impl Cache {
         };
         fences.raise(key, hash, version, at);
         let (name, databases, store) = (database::untag(key).0, self.databases.used(), &mut *self.store.lock());
-        store.end_dependents(name, hash, at, due);
+        store.end_dependents(hash, at, due);
         let mut end = |key: &[u8]| {
             store.end_key(key, hash, version, due, now);
             self.tracking.changed(key);

@@ -84,9 +84,9 @@ impl LoadsView<'_> {
     /// Whether none of the keys has been invalidated or written since `lease`, which must never have left the process.
     pub fn are_dependencies_unfenced(self, keys: &[Vec<u8>], lease: Lease, now: Moment) -> bool {
         let cache = self.0;
-        let fences = &mut cache.ledger.lock().fences;
+        let fences = &cache.ledger.lock().fences;
         keys.iter()
-            .all(|key| lease.at() > fences.of(key, cache.hash(key), now).last.max(*fences.written(cache.hash(key))))
+            .all(|key| lease.at() > fences.of(key, cache.hash(key), now).last.max(fences.last_write(cache.hash(key))))
     }
 
     /// The bytes of a Git object that is still held, but may not be served until its repository is checked again.

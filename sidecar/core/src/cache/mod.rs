@@ -36,7 +36,7 @@ pub use read::{Answer, Miss, ReadConditions, Stale, Wait};
 pub use saved::SnapshotView;
 pub use scoped::Scope;
 pub use stamps::{StampRejection, StampSource, TierView};
-pub use state::{Cache, Seed, TableSizes};
+pub use state::{Cache, Seed};
 pub use sweep::CacheStats;
 pub use tier_writes::TierWritePlan;
 pub use written::{Write, WriteRejection, WriteResult};

@@ -14,11 +14,12 @@ use crate::{
     counts::Counts,
     coverage::{RuleIndex, Sources},
     databases::Databases,
-    fences::{Fences, History, Issuer, Prefixes, Tombstones},
+    fences::{Fences, Issuer},
     freshness::{Detector, Gate},
     hash::KeyHasher,
     namespaces::Namespaces,
-    store::{Observers, Store},
+    store::{Observers, Prefixes, Store},
+    table_sizes::TableSizes,
     time::AtomicMoment,
     tracking::Tracking,
 };
@@ -29,34 +30,6 @@ pub struct Seed {
     pub publisher: PublisherId,
     pub secret: [u8; 16],
     pub random: u64,
-}
-
-/// The most that each table may take, in bytes.
-#[derive(Debug, Clone, Copy)]
-pub struct TableSizes {
-    pub tombstones: usize,
-    pub prefixes: usize,
-    pub misses: usize,
-    pub tracking: usize,
-    /// Used only with a shared tier.
-    pub history: usize,
-    /// A first guess, until `Cache::fit_memory` says how much memory is really left.
-    pub store: usize,
-}
-
-impl TableSizes {
-    /// Divides the sidecar's `memory` among the tables.
-    pub fn of(memory_bytes: usize) -> TableSizes {
-        let part = |parts| memory_bytes / parts;
-        TableSizes {
-            tombstones: part(24),
-            prefixes: part(64),
-            misses: part(32),
-            tracking: part(64),
-            history: part(32),
-            store: part(4),
-        }
-    }
 }
 
 /// The state that leases, fills and invalidations change under one lock, and so in one order.
@@ -113,9 +86,7 @@ impl Cache {
         let coverage = Sources::new(config, &sources);
 
         let prefixes = Arc::new(Prefixes::new(table_sizes.prefixes, counts.prefix_overflows.clone()));
-        let tombstones = Tombstones::new(table_sizes.tombstones, counts.tombstone_overflows.clone());
-        let history =
-            config.shared_tier.as_ref().map(|_| History::new(table_sizes.history, counts.prefix_overflows.clone()));
+        let fences = Fences::new(table_sizes, config.shared_tier.is_some(), &hasher, &counts, fence_retention);
         let misses = Misses::new(table_sizes.misses, fill_window, counts.miss_overflows.clone());
         let tracking = Arc::new(Tracking::new(table_sizes.tracking, counts.tracking_overflows.clone()));
         let observers = Observers::new(config.sidecar.hot_reads_per_s, tracking.clone(), counts.evictions.clone());
@@ -130,7 +101,7 @@ impl Cache {
                 draws,
             )),
             ledger: Mutex::new(Ledger {
-                fences: Fences::new(tombstones, prefixes.clone(), history, fence_retention),
+                fences,
                 admission: Admission::new(config, misses, random),
                 coverage: Arc::new(coverage.index()),
             }),

@@ -26,13 +26,14 @@ pub struct CacheStats {
 impl Cache {
     /// Frees what has expired or been invalidated. Reads are correct without it.
     pub fn sweep(&self, now: Moment) {
+        self.ledger.lock().admission.forget_old_misses(now);
         let _turn = self.sweeping.lock();
         let mut store = self.store.lock();
         let applied = self.prefixes.latest();
         Store::sweep(&mut store, now);
         Store::compact(&mut store);
         drop(store);
-        self.prefixes.forget(applied, now.back(self.fence_retention));
+        self.prefixes.forget(applied, now);
     }
 
     /// Gives the entries whatever the rest of the process leaves, and evicts down to that.

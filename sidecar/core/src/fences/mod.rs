@@ -1,48 +1,43 @@
 //! What is known of each key's invalidations, and the order of everything that is judged against them.
 //!
-//! `tombstones` and `prefixes` remember when a key was invalidated, for fills of this pod. `history` remembers where on
-//! the bus, for entries of the shared tier, and `echoes` what this pod has published and not yet read back. `rule` says
-//! what follows for a fill, and a `lease` dates the fill's read.
+//! `tombstones` and `prefix_times` remember when a key was invalidated, for fills of this pod. `history` remembers where
+//! on the bus, for entries of the shared tier, and `echoes` what this pod has published and not yet read back. `rule`
+//! says what follows for a fill, and a `lease` dates the fill's read.
 
 mod echoes;
 mod history;
 mod lease;
-mod prefixes;
+mod mark;
+mod prefix_times;
+mod recent;
 mod rule;
 mod tombstones;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::time::Duration;
 
-use fenceline_schemas::{MAX_KEY_BYTES, Position, Version};
+use fenceline_schemas::{Position, Version};
 pub use history::History;
 pub use lease::{Issuer, Lease};
-pub use prefixes::{InvalidationTimes, Mark, Prefixes};
+pub use mark::{InvalidationTimes, Mark};
+use prefix_times::PrefixTimes;
+use recent::{MOMENT_WAYS, Recent};
 pub use rule::{BARE_RETENTION, Fence, OpenMisses, judge, judge_bare, limit_bare};
-pub use tombstones::Tombstones;
+use tombstones::Tombstones;
 
-use crate::{
-    hash::{KeyHasher, bucket_of},
-    time::Moment,
-};
-
-/// Keys that hash to one bucket refuse each other's dependents for the time of a load.
-const WRITE_BUCKETS: usize = 4096;
+use crate::{counts::Counts, hash::KeyHasher, table_sizes::TableSizes, time::Moment};
 
 /// The record of invalidations that fills are judged against.
 pub struct Fences {
     last: Moment,
     tombstones: Tombstones,
-    /// The store adds to these, and a hit consults them with no other lock than the store's.
-    prefixes: Arc<Prefixes>,
-    /// When a prefix of each length was last invalidated. `prefixes` forgets too soon for bare fills, so each prefix
-    /// also has a tombstone.
-    prefix_lengths: BTreeMap<usize, Moment>,
+    prefixes: PrefixTimes<Moment, MOMENT_WAYS>,
+    counts: Counts,
     /// Invalidations from before this are unknown, since the sidecar had not begun to read the bus.
     pub known_from: Moment,
     /// Only with a shared tier.
     pub history: Option<History>,
     /// By key hash: the last bare write of this pod, which leaves no tombstone.
-    writes: Vec<Moment>,
+    writes: Recent<Moment, MOMENT_WAYS>,
     /// The key hash and position of the last write that was read from the tier before the bus brought it.
     pub last_unapplied_write: Option<(u64, Position)>,
     evictions_due: Moment,
@@ -51,22 +46,16 @@ pub struct Fences {
 }
 
 impl Fences {
-    pub fn new(
-        tombstones: Tombstones,
-        prefixes: Arc<Prefixes>,
-        history: Option<History>,
-        retention: Duration,
-    ) -> Fences {
-        let writes = vec![Moment::NEVER; WRITE_BUCKETS];
+    pub fn new(sizes: TableSizes, has_tier: bool, hasher: &KeyHasher, counts: &Counts, retention: Duration) -> Fences {
         Fences {
             last: Moment::NEVER,
-            prefix_lengths: BTreeMap::new(),
+            tombstones: Tombstones::new(sizes.tombstones, counts.tombstone_overflows.clone()),
+            prefixes: PrefixTimes::new(sizes.prefix_times, hasher.clone()),
+            counts: counts.clone(),
             known_from: Moment::NEVER,
-            writes,
+            history: has_tier.then(|| History::new(sizes.history, hasher.clone())),
+            writes: Recent::new(sizes.writes),
             last_unapplied_write: None,
-            tombstones,
-            prefixes,
-            history,
             evictions_due: Moment::NEVER,
             retention,
         }
@@ -84,42 +73,46 @@ impl Fences {
 
     /// The key's fence: its tombstone combined with the prefixes that it is under.
     pub fn of(&self, key: &[u8], hash: u64, now: Moment) -> Fence {
-        self.tombstones.fence(hash).with_break(self.prefixes.invalidated(key, now.back(self.retention), now).last)
+        self.tombstones.fence(hash).with_break(self.prefixes.last(key, now.back(self.retention)))
     }
 
     /// Fences the key's fills from before `at`, unless they have this version or a higher one.
     pub fn raise(&mut self, key: &[u8], hash: u64, version: Option<Version>, at: Moment) {
+        let Some(version) = version else { return self.raise_hash(hash, at) };
         let horizon = at.back(self.retention);
-        self.tombstones.update(hash, horizon, |mut fence| match version {
-            None => fence.with_break(at),
-            Some(version) => {
-                // The highest version holds only if it is recent and no prefix has come since.
-                if fence.last <= horizon || self.prefixes.invalidated(key, fence.last, at).last > fence.last {
-                    fence.floor = None;
-                }
-                fence.with_version(at, version)
+        self.tombstones.update(hash, horizon, |mut fence| {
+            // The highest version holds only if it is recent and no prefix has come since.
+            if fence.last <= horizon || self.prefixes.last(key, fence.last) > fence.last {
+                fence.floor = None;
             }
+            fence.with_version(at, version)
         });
     }
 
-    /// Remembers the invalidation of a prefix with this length and hash for `last_invalidation`.
-    pub fn raise_prefix(&mut self, length: usize, hash: u64, at: Moment) {
-        if length <= MAX_KEY_BYTES {
-            self.prefix_lengths.insert(length, at);
-            self.tombstones.update(as_prefix(hash), at.back(self.retention), |fence| fence.with_break(at));
+    /// Fences the fills from before `at` of every key under the prefix.
+    pub fn raise_prefix(&mut self, prefix: &[u8], at: Moment) {
+        if self.prefixes.note(prefix, at) > at.back(self.retention) {
+            self.counts.prefix_overflows.inc();
         }
     }
 
-    /// The last invalidation of the key or any prefix of it, within `BARE_RETENTION`. It may err toward the present.
-    pub fn last_invalidation(&self, key: &[u8], hash: u64, hasher: &KeyHasher, now: Moment) -> Moment {
-        let lengths = self.prefix_lengths.range(..=key.len()).filter(|&(_, &at)| at + BARE_RETENTION > now);
-        let of_prefixes =
-            lengths.map(|(&length, &at)| self.tombstones.fence(as_prefix(hasher.hash(&key[..length]))).last.min(at));
-        of_prefixes.fold(self.tombstones.fence(hash).last, Moment::max)
+    /// Fences the fills from before `at` of every key with this hash.
+    pub fn raise_hash(&mut self, hash: u64, at: Moment) {
+        self.tombstones.update(hash, at.back(self.retention), |fence| fence.with_break(at));
     }
 
-    pub fn written(&mut self, hash: u64) -> &mut Moment {
-        &mut self.writes[bucket_of(hash, WRITE_BUCKETS)]
+    /// The last invalidation of the key or any prefix of it, within `BARE_RETENTION`. It may err toward the present.
+    pub fn last_invalidation(&self, key: &[u8], hash: u64, now: Moment) -> Moment {
+        self.tombstones.fence(hash).last.max(self.prefixes.last(key, now.back(BARE_RETENTION)))
+    }
+
+    pub fn note_write(&mut self, hash: u64, at: Moment) {
+        self.writes.note(hash, at);
+    }
+
+    /// It may err toward the present.
+    pub fn last_write(&self, hash: u64) -> Moment {
+        self.writes.at_most(hash)
     }
 
     /// A hint that the keys with these hashes are about to be invalidated.
@@ -136,9 +129,4 @@ impl Fences {
     pub fn evictions_due(&self) -> Moment {
         self.evictions_due
     }
-}
-
-/// Keeps a prefix's tombstone apart from that of the key with the same bytes.
-fn as_prefix(hash: u64) -> u64 {
-    (!hash).max(1)
 }

@@ -8,12 +8,13 @@ use super::{
     codec::Value,
     hot::{HotKey, HotKeys},
     map_budget::MapBudget,
+    prefixes::Prefixes,
     receipt::Receipt,
     table::{Entry, EvictionObserver, Flags, Id, NewEntry, Table},
 };
 use crate::{
     counts::Counter,
-    fences::{InvalidationTimes, Prefixes},
+    fences::{InvalidationTimes, Mark},
     hash::KeyHasher,
     namespaces::Namespaces,
     refusal::Refusal,
@@ -110,18 +111,15 @@ impl Store {
     pub(super) fn invalidated(&self, id: Id, now: Moment) -> InvalidationTimes {
         let (stored, dependencies) = (self.table.entry(id).stored, &self.table.dependencies);
         let has_prefixes = self.prefixes.latest() >= stored;
-        let mut times = if has_prefixes {
-            self.prefixes.invalidated(self.table.key(id), stored, now)
-        } else {
-            InvalidationTimes::default()
-        };
+        let of_key = has_prefixes.then(|| self.prefixes.invalidated([self.table.key(id)].into_iter(), now));
+        let mut times = of_key.unwrap_or_default();
         if let Some(depends) = (has_prefixes || dependencies.latest >= stored).then(|| self.table.depends(id)).flatten()
         {
             let marked = depends.slots().filter(|&slot| dependencies.is_marked(slot));
-            times = marked.fold(times, |times, slot| times.and(dependencies.slot(slot).mark.invalidated(now)));
+            times = marked.fold(times, |times, slot| times.and(dependencies.mark_of(slot).invalidated(now)));
             if has_prefixes {
-                let keys = depends.slots().map(|slot| &*dependencies.slot(slot).key);
-                times = times.and(self.prefixes.invalidated_among(keys, now));
+                let keys = depends.slots().map(|slot| dependencies.key(slot));
+                times = times.and(self.prefixes.invalidated(keys, now));
             }
         }
         times
@@ -214,17 +212,24 @@ impl Store {
         }
     }
 
-    /// Whatever depends on the key ends at `due`.
-    pub fn end_dependents(&mut self, key: &[u8], hash: u64, at: Moment, due: Moment) {
-        if self.table.dependencies.mark(key, hash, at, due) {
-            self.map().into_iter().for_each(|map| map.end_dependents(key));
+    /// Whatever depends on a key with this hash ends at `due`.
+    pub fn end_dependents(&mut self, hash: u64, at: Moment, due: Moment) {
+        if self.table.mark_dependents(hash, Mark::new(at, due)) {
             self.next_expiry = self.next_expiry.min(due);
+        }
+    }
+
+    /// The entries whose keys have this hash end at `due`.
+    pub fn end_hash(&mut self, hash: u64, due: Moment, now: Moment) {
+        for key in self.table.keys_with(hash) {
+            self.end_key(&key, hash, None, due, now);
+            self.observers.tracking.changed(&key);
         }
     }
 
     pub(super) fn dependencies_of(&self, id: Id) -> impl Iterator<Item = &[u8]> {
         let slots = self.table.depends(id).into_iter().flat_map(|depends| depends.slots());
-        slots.map(|slot| &*self.table.dependencies.slot(slot).key)
+        slots.map(|slot| self.table.dependencies.key(slot))
     }
 
     /// The entries under the prefix end at `due`. The prefix is added under the store's lock, because a sweep that sees

@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 
+use fenceline_schemas::MAX_KEY_BYTES;
 use serde::Serialize;
 
 /// One read in this many is counted.
@@ -40,6 +41,9 @@ impl HotKeys {
     }
 
     pub fn count(&mut self, key: &[u8], hash: u64, samples: u32) {
+        if key.len() > MAX_KEY_BYTES {
+            return;
+        }
         let column = |row: usize| (hash >> (16 * row)) as usize % WIDTH;
         let count = (0..4).fold(u32::MAX, |least, row| least.min(self.rows[row][column(row)])).saturating_add(samples);
         for (row, counters) in self.rows.iter_mut().enumerate() {

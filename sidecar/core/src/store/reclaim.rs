@@ -59,8 +59,18 @@ impl Store {
         store.map().into_iter().for_each(|map| map.end_sweep());
     }
 
-    /// Gives back the nodes of entries that are gone. It must not run beside a sweep, since it changes ids.
+    /// Gives back the nodes and the dependencies' slots of entries that are gone. It must not run beside a sweep or
+    /// itself, since it changes ids.
     pub fn compact(store: &mut MutexGuard<'_, Store>) {
+        if store.table.dependencies.begin_compaction() {
+            for id in 0..store.table.id_limit() {
+                if id % SLICE == 0 {
+                    MutexGuard::bump(store);
+                }
+                store.table.lower_dependencies(id);
+            }
+            store.table.dependencies.end_compaction();
+        }
         if store.table.is_sparse() {
             while store.table.compact(SLICE as usize) {
                 MutexGuard::bump(store);

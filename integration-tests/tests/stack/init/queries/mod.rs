@@ -11,7 +11,7 @@ use fenceline_integration_tests::Topics;
 use fenceline_schemas::{
     Invalidation,
     coverage::{Coverage, Schema, Tracking},
-    tags,
+    tags::{self, TagHash},
 };
 use fenceline_service::unix_ms;
 use rdkafka::{
@@ -55,13 +55,14 @@ impl Watched {
         watched
     }
 
-    /// What is invalidated until a watermark passes this moment. A prefix ends in `...`.
+    /// What is invalidated until a watermark passes this moment. A prefix ends in `...`, and a tag is its hash.
     fn catch_up(&mut self) -> BTreeSet<String> {
         let (now_ms, mut seen) = (unix_ms(), BTreeSet::new());
         eventually("a watermark passes the write", || {
             while let Some(event) = self.tail.poll(Duration::from_millis(100)) {
                 let TailEvent::Record { record: Ok(record), .. } = event else { continue };
                 seen.extend(record.invalidations.iter().map(|invalidation| self.shown(invalidation)));
+                seen.extend(record.tags.iter().map(|hash| format!("{hash:?}")));
                 for piece in &record.pieces {
                     self.schema = Coverage::decode(piece.coverage, &piece.text).unwrap().schema.as_deref().cloned();
                 }
@@ -89,7 +90,15 @@ impl Watched {
     #[track_caller]
     fn expect(&mut self, expected: &str, write: impl FnOnce()) {
         write();
-        assert_eq!(self.catch_up(), expected.split_whitespace().map(str::to_owned).collect());
+        let mut seen = self.catch_up();
+        for name in expected.split_whitespace().filter(|name| !name.ends_with("...")) {
+            let hashes =
+                [&self.start, &self.source_prefix].map(|start| TagHash::of(format!("{start}{name}").as_bytes()));
+            if hashes.iter().flatten().any(|hash| seen.remove(&format!("{hash:?}"))) {
+                seen.insert(name.to_owned());
+            }
+        }
+        assert_eq!(seen, expected.split_whitespace().map(str::to_owned).collect());
     }
 
     /// The table's tag columns, or how else the coverage lists it.

@@ -1,5 +1,7 @@
 //! What happens when memory or a table is full.
 
+use fenceline_schemas::stamp::Basis;
+
 use super::*;
 
 #[test]
@@ -37,11 +39,11 @@ fn evicted_tombstone_still_fences() {
 
 #[test]
 fn full_prefix_table_widens_and_spares_other_namespaces() {
-    let mut rig = Rig::with_table_sizes("", |table_sizes| table_sizes.prefixes = 4096);
+    let rig = Rig::with_table_sizes("", |table_sizes| table_sizes.prefixes = 4096);
     let keys: Vec<_> = (0..500).map(|n| format!("ref:{n}/main")).collect();
     keys.iter().chain([&"cold:1".to_owned()]).for_each(|key| rig.cache(key, "old", None));
     for n in 0..500 {
-        rig.invalidate(prefix(&format!("ref:{n}/")));
+        rig.cache.invalidate_now(&prefix(&format!("ref:{n}/")), rig.now());
         assert!(rig.cache.store_stats().prefixes <= 32);
     }
     assert!(keys.iter().all(|key| rig.held(key).is_none()));
@@ -83,4 +85,62 @@ fn prefix_that_arrives_late_is_not_forgotten_before_it_is_swept() {
     rig.cache.invalidate_now(&prefix("ref:"), rig.now());
     rig.cache.prefixes.forget(applied, Moment::FOREVER);
     assert_eq!(rig.held(KEY), None);
+}
+
+/// The tables of a sidecar with the default `memory`.
+fn default_rig(config: &str) -> Rig {
+    Rig::with_table_sizes(config, |sizes| *sizes = TableSizes::of(256 << 20))
+}
+
+#[test]
+fn hundred_thousand_prefixes_at_any_pace_spare_other_entries_stamps_and_fills() {
+    let config = format!("[shared_tier]\nnodes = ['redis://redis']\n{LONG_TTL}");
+    for ms_per_thousand in [0, 1000] {
+        let (mut rig, keys) = (default_rig(&config), Vec::from_iter((0..300).map(|n| format!("ref:7777{n:03}/main"))));
+        let (stamped, ended) = (Vec::from_iter(keys.iter().map(|key| rig.stamped(key))), rig.stamped("ref:0/main"));
+        rig.jitter_ms = 50;
+        for thousand in 0..100 {
+            let invalidations = (0..1000).map(|n| prefix(&format!("ref:{}/", thousand * 1000 + n))).collect();
+            rig.apply(Record { invalidations, ..Record::default() });
+            rig.pass(ms_per_thousand);
+            (ms_per_thousand > 0 && thousand % 2 == 0).then(|| rig.cache.sweep(rig.now()));
+        }
+        assert!(keys.iter().all(|key| rig.held(key).is_some()) && rig.held("ref:0/main").is_none());
+        assert!(keys.iter().zip(&stamped).filter(|(key, entry)| rig.adopt(key, entry).is_ok()).count() >= 297);
+        assert_eq!(rig.adopt("ref:0/main", &ended), Err(StampRejection::Invalidated));
+        let is_sure = |key: &&String| rig.stamped(&format!("{key}2")).stamp.basis == Basis::Proved;
+        assert!(keys.iter().filter(is_sure).count() >= if ms_per_thousand > 0 { 297 } else { 200 });
+    }
+}
+
+#[test]
+fn unrelated_writes_during_a_load_refuse_no_fill_and_a_related_one_does() {
+    let rig = default_rig(LONG_TTL);
+    for page in 0..100 {
+        let (key, depends) =
+            (format!("page:{page}"), Vec::from_iter((0..100).map(|n| format!("ref:{page}/{n}").into())));
+        let lease = Some(rig.lease(&key));
+        (0..50).for_each(|n| rig.cache.end_dependents(format!("note:{page}/{n}").as_bytes(), rig.now()));
+        (page == 99).then(|| rig.cache.end_dependents(b"ref:99/0", rig.now()));
+        assert_eq!(rig.offer(&key, Fill { lease, depends: &depends, ..of("x") }).stored.is_ok(), page < 99);
+    }
+}
+
+#[test]
+fn dependencies_count_towards_a_quota() {
+    let rig = default_rig("[[namespace]]\nprefix = 'page:'\nquota = '1MiB'");
+    for page in 0..2000 {
+        let (key, depends) =
+            (format!("page:{page}"), Vec::from_iter((0..20).map(|n| format!("ref:{page}/{n}").into())));
+        rig.offer(&key, Fill { lease: Some(rig.lease(&key)), depends: &depends, ..of("x") }).stored.unwrap();
+    }
+    assert!((900 << 10..=1 << 20).contains(&rig.cache.store_stats().bytes), "{}", rig.cache.store_stats().bytes);
+}
+
+#[test]
+fn key_that_is_too_long_to_store_is_never_hot() {
+    let (rig, key) = (Rig::new(""), "x".repeat(2000));
+    (0..1000).for_each(|_| _ = (rig.read(&key), rig.read(KEY)));
+    rig.cache.tick(0, 0);
+    assert_eq!(Vec::from_iter(rig.cache.hot_keys().into_iter().map(|hot| hot.key)), [KEY]);
 }

@@ -118,6 +118,8 @@ impl Rig {
         let mut table_sizes = TableSizes {
             tombstones: 16 << 10,
             prefixes: 1 << 20,
+            prefix_times: 16 << 10,
+            writes: 16 << 10,
             misses: 1 << 20,
             tracking: 1 << 20,
             history: 16 << 10,

@@ -1,5 +1,7 @@
 //! Cached results, and other values that take the tags of their queries.
 
+use fenceline_schemas::tags::TagHash;
+
 use super::{scopes::fill_from, *};
 
 const RESULT: &str = "fl:q:1";
@@ -7,9 +9,8 @@ const ITEMS: &str = "fl:t:db:public.item:*";
 const PAGE: &str = "page:1";
 /// A pattern that matches every key, to show that it takes none of the query cache's.
 const CONFIG: &str = "[[source]]\nname = 'db'\ntopic_prefix = 'db'\nheartbeat_table = 'public.beat'\nproof = 'order'
-    [[rule]]\ntable = 'public.item'\nkey = 'fl:t:db:public.item:*'
-    [[rule]]\ntable = 'public.item'\nkey = 'fl:t:db:public.item:id={id}'
-    [[rule]]\ntable = 'public.user'\nkey = 'fl:t:db:public.user:id={id}'
+    connect_url = 'http://connect'\ndatabase_url = 'postgres://db'
+    [source.tracked]\n'public.item' = ['id']\n'public.user' = ['id']
     [[namespace]]\npattern = '*'\nttl = '10m'";
 
 fn rig() -> Rig {
@@ -34,7 +35,7 @@ fn page(rig: &Rig, key: &str, tags: &[String], uses: &[Receipt], is_complete: bo
 }
 
 fn change(rig: &mut Rig, tag: &str) {
-    rig.invalidate(changed(tag, None));
+    rig.apply(Record { tags: Vec::from_iter(TagHash::of(tag.as_bytes())), ..Record::default() });
     rig.pass(1);
 }
 
@@ -118,4 +119,16 @@ fn while_the_gate_is_closed_a_result_is_served_only_if_a_late_replicas_would_be_
     assert!(matches!(rig.read(RESULT), Read::Hit(_)));
     rig.pass(1001);
     assert!(matches!(rig.read(RESULT), Read::Miss(_)));
+}
+
+#[test]
+fn hash_of_a_tag_ends_its_own_entry_its_fills_and_its_stamps() {
+    let mut rig = Rig::new(&format!(
+        "{CONFIG}\n[[namespace]]\nprefix = 'fl:t:'\nmax_value = 9\n[shared_tier]\nnodes = ['redis://redis']"
+    ));
+    let (entry, spared, lease) = (rig.stamped(&item(1)), rig.stamped(&item(2)), rig.lease(RESULT));
+    change(&mut rig, &item(1));
+    assert_eq!([1, 2].map(|id| rig.held(&item(id)).is_some()), [false, true]);
+    assert_eq!(fill_from(&rig, RESULT, lease, &[&item(1)], Inputs::default()), Err(Refusal::Invalidated));
+    assert_eq!([rig.adopt(&item(1), &entry), rig.adopt(&item(2), &spared)], [Err(StampRejection::Invalidated), Ok(())]);
 }

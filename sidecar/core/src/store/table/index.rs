@@ -1,7 +1,12 @@
 //! From a key's hash to its entry. It is an `scc` map because that resizes a few buckets at a time, where a plain table
 //! would stop every read for as long as it takes to move a million entries.
 
-use std::hash::{BuildHasherDefault, Hash, Hasher};
+use std::{
+    cell::RefCell,
+    hash::{BuildHasherDefault, Hash, Hasher},
+};
+
+use smallvec::SmallVec;
 
 use super::Id;
 
@@ -59,6 +64,16 @@ impl HashIndex {
     #[inline]
     pub fn find(&self, hash: u64, matches: &dyn Fn(Id) -> bool) -> Option<Id> {
         self.0.read_sync(&Probe { hash: hash as u32, matches }, |indexed, ()| indexed.id)
+    }
+
+    /// The ids of all keys with this hash, and rarely of others.
+    pub fn candidates(&self, hash: u64) -> SmallVec<[Id; 2]> {
+        let ids = RefCell::new(SmallVec::new());
+        self.find(hash, &|id| {
+            ids.borrow_mut().push(id);
+            false
+        });
+        ids.into_inner()
     }
 
     pub fn insert(&mut self, hash: u64, id: Id) {

@@ -29,10 +29,10 @@ impl Table {
             None => Extra::None,
         };
         let (pool, cost) = (self.pool_of[usize::from(new.entry.namespace)], node.cost());
-        let quota = self.pools[pool].quota_bytes;
+        let (quota, room) = (self.pools[pool].quota_bytes, cost + new.depends.most_slot_bytes());
         let lacking = (self.bytes() + cost).saturating_sub(self.soft_limit);
         self.was_full = lacking > 0;
-        if cost > quota.min(self.soft_limit) && self.pools[pool].policy != Policy::Pinned {
+        if room > quota.min(self.soft_limit) && self.pools[pool].policy != Policy::Pinned {
             return false;
         }
         // Check a large entry for admission before evicting for it. A small one is checked when it leaves the window.
@@ -46,12 +46,11 @@ impl Table {
             observer.evicted(new.key);
             return true;
         }
-        while self.pools[pool].bytes() + cost > quota {
+        while self.pools[pool].bytes() + self.pools[pool].dependency_bytes + room > quota {
             if !self.evict_from(pool, cost, observer) {
                 return false;
             }
         }
-        let room = cost + new.depends.most_slot_bytes();
         while self.bytes() + room > self.soft_limit && self.evict(room, observer) {}
         if self.bytes() + room > self.hard_limit {
             return false;
@@ -69,6 +68,7 @@ impl Table {
             self.nodes.extend_from_slice(&[node]);
         }
         self.pools[pool].add(&mut self.nodes, id);
+        self.pools[pool].dependency_bytes += room - cost;
         self.index.insert(hash, id);
         (self.entries, self.bytes) = (self.entries + 1, self.bytes + cost);
         true

@@ -27,7 +27,7 @@ use pool::Pool;
 use records::Records;
 use smallvec::SmallVec;
 
-use crate::{hash::KeyHasher, prefetch::prefetch, time::Moment};
+use crate::{fences::Mark, hash::KeyHasher, prefetch::prefetch, time::Moment};
 
 const MIN_SPARE_NODES: usize = 1024;
 /// Past this many cache lines the processor streams a value in by itself.
@@ -126,6 +126,12 @@ impl Table {
         self.index.find(hash, &|id| self.entry(id).stored == stored)
     }
 
+    /// The keys that have this hash.
+    pub fn keys_with(&self, hash: u64) -> Vec<Vec<u8>> {
+        let keys = self.index.candidates(hash).into_iter().map(|id| self.key(id));
+        keys.filter(|key| self.hash(key) == hash).map(Vec::from).collect()
+    }
+
     /// Like `find`, but the value and the list neighbours are already on their way while the key is compared.
     pub fn find_to_read(&self, key: &[u8], hash: u64) -> Option<Id> {
         if let Some(&(_, id)) = self.prefetched.iter().find(|&&(prefetched, _)| prefetched == hash)
@@ -203,6 +209,25 @@ impl Table {
         dependencies_in(&self.records, &self.nodes[id as usize])
     }
 
+    /// Marks the dependents of every key with this hash, also in the map. Returns whether there are any.
+    pub fn mark_dependents(&mut self, hash: u64, mark: Mark) -> bool {
+        let slots = self.dependencies.mark(hash, mark, &self.hasher);
+        if let Some(copies) = &mut self.copies {
+            slots.iter().for_each(|&slot| copies.writer.end_dependents(self.dependencies.key(slot)));
+        }
+        !slots.is_empty()
+    }
+
+    /// One step of a compaction of the dependencies.
+    pub fn lower_dependencies(&mut self, id: Id) {
+        if let Some(node) = self.nodes.get(id as usize).filter(|_| self.holds(id))
+            && node.extra == Extra::Dependencies
+        {
+            let record = self.records.get_mut(node.record_length(), node.slot);
+            self.dependencies.lower(&mut record[node.key_length.into()..], &self.hasher);
+        }
+    }
+
     /// Tells the policy of a read.
     pub fn touch(&mut self, id: Id, hash: u64) {
         let pool = self.pool_of[usize::from(self.entry(id).namespace)];
@@ -219,7 +244,7 @@ impl Table {
         (self.entries, self.bytes) = (self.entries - 1, self.bytes - node.cost());
         self.flushed.1 -= usize::from(node.entry.stored < self.flushed.0);
         if let Some(depends) = dependencies_in(&self.records, node) {
-            self.dependencies.release(depends, &self.hasher);
+            self.pools[pool].dependency_bytes -= self.dependencies.release(depends, &self.hasher);
         }
         let slot = node.slot;
         if let Some(moved) = self.records.remove(node.record_length(), slot) {

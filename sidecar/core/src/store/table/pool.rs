@@ -42,6 +42,8 @@ struct Usage {
 pub struct Pool {
     pub policy: Policy,
     pub quota_bytes: usize,
+    /// What its entries' dependencies would take if none were shared. It counts towards the quota.
+    pub dependency_bytes: usize,
     entries: usize,
     window: List,
     probation: List,
@@ -57,7 +59,17 @@ impl Pool {
     pub fn new(policy: Policy, quota_bytes: usize) -> Pool {
         let window_share = if policy == Policy::TinyLfu { FIRST_WINDOW_SHARE } else { 1.0 };
         let [window, probation, protected] = Default::default();
-        Pool { policy, quota_bytes, entries: 0, window, probation, protected, window_share, usage: None }
+        Pool {
+            policy,
+            quota_bytes,
+            dependency_bytes: 0,
+            entries: 0,
+            window,
+            probation,
+            protected,
+            window_share,
+            usage: None,
+        }
     }
 
     pub fn bytes(&self) -> usize {

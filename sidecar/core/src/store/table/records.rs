@@ -34,6 +34,11 @@ impl Records {
         &self.0[class][slot as usize * size + OWNER_BYTES..][..length]
     }
 
+    pub fn get_mut(&mut self, length: usize, slot: u32) -> &mut [u8] {
+        let (class, size) = class_of(length);
+        &mut self.0[class][slot as usize * size + OWNER_BYTES..][..length]
+    }
+
     pub fn add(&mut self, owner: u32, parts: &[&[u8]]) -> u32 {
         let (class, size) = class_of(parts.iter().map(|part| part.len()).sum());
         if self.0.len() <= class {

@@ -187,3 +187,67 @@ fn large_value_displaces_small_ones_only_if_they_are_unread_or_it_is_hot() {
         assert_eq!((rig.0.find(b"large", hash).is_some(), rig.0.len() < 8000), (is_kept, is_kept));
     }
 }
+
+impl Rig {
+    fn put_dependent(&mut self, key: &str, keys: &[Vec<u8>]) {
+        let depends = Depends { keys, other_sources: 0 };
+        let new = NewEntry { depends, key: key.as_bytes(), version: None, value: b"v", entry: Entry::default() };
+        assert!(self.0.insert(new, self.0.hash(key.as_bytes()), &self.1));
+    }
+}
+
+#[test]
+fn few_survivors_do_not_keep_the_dependencies_of_all_the_others() {
+    let mut rig = Rig::new(&[SHARED], usize::MAX);
+    (0..5000)
+        .for_each(|n| rig.put_dependent(&n.to_string(), &Vec::from_iter((0..10).map(|at| format!("{n}/{at}").into()))));
+    let before = rig.0.dependencies.touched_bytes();
+    (0..5000).filter(|id| id % 100 != 99).for_each(|id| rig.0.remove(id));
+    assert!(rig.0.dependencies.begin_compaction());
+    (0..5000).for_each(|id| rig.0.lower_dependencies(id));
+    rig.0.dependencies.end_compaction();
+    assert!(rig.0.dependencies.touched_bytes() < before / 30 && !rig.0.dependencies.begin_compaction());
+}
+
+/// Entries come and go during each compaction, so some keep the number of a slot that has moved, or moved twice.
+#[test]
+fn every_dependent_sees_its_keys_and_their_marks_through_compactions() {
+    let (mut rig, mut random) = (Rig::new(&[SHARED], usize::MAX), fastrand::Rng::with_seed(1));
+    let (mut model, mut marks, mut clock) = (HashMap::<String, (Vec<Vec<u8>>, Moment)>::new(), HashMap::new(), 0);
+    let mut step = |rig: &mut Rig, random: &mut fastrand::Rng| {
+        let (key, row) = (format!("page{}", random.u8(..30)), format!("row{}", random.u8(..60)).into_bytes());
+        clock += 1;
+        match (random.u8(..3), rig.find(&key)) {
+            (0, _) => {
+                rig.0.mark_dependents(rig.0.hash(&row), Mark::new(Moment(clock), Moment(clock)));
+                marks.insert(row, Moment(clock));
+            }
+            (1, Some(id)) => (rig.0.remove(id), model.remove(&key)).0,
+            _ => {
+                let rows = vec![row, format!("row{}", random.u8(..60)).into_bytes()];
+                rig.put_dependent(&key, &rows);
+                model.insert(key, (rows, Moment(clock)));
+            }
+        }
+        for (key, (rows, stored)) in &model {
+            let dependencies = &rig.0.dependencies;
+            for (slot, row) in rig.0.depends(rig.find(key).unwrap()).unwrap().slots().zip(rows) {
+                let is_ended = dependencies.is_marked(slot) && dependencies.mark_of(slot).at > *stored;
+                assert_eq!((dependencies.key(slot), is_ended), (&row[..], marks.get(row) > Some(stored)));
+            }
+        }
+    };
+    for _ in 0..150 {
+        rig.put_dependent("burst", &Vec::from_iter((0..1200).map(|n| format!("burst{n}").into())));
+        (0..30).for_each(|_| step(&mut rig, &mut random));
+        rig.0.remove(rig.find("burst").unwrap());
+        assert!(rig.0.dependencies.begin_compaction());
+        for id in 0..rig.0.id_limit() {
+            rig.0.lower_dependencies(id);
+            random.bool().then(|| step(&mut rig, &mut random));
+        }
+        rig.0.dependencies.end_compaction();
+    }
+    (0..rig.0.id_limit()).for_each(|id| _ = rig.0.holds(id).then(|| rig.0.remove(id)));
+    assert_eq!((rig.0.bytes(), rig.0.pools[0].dependency_bytes), (0, 0));
+}

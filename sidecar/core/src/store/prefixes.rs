@@ -1,5 +1,6 @@
-//! Prefix invalidations. Adding one touches no entry: reads consult this table until a sweep has removed the entries
-//! under the prefix. When the table is full its prefixes are cut shorter, so they match more keys.
+//! The prefixes that have been invalidated and not yet swept. Adding one touches no entry: reads consult this table
+//! until a sweep has removed the entries under the prefix. If it fills up all the same, its prefixes are cut shorter, so
+//! they match more keys.
 
 use std::collections::BTreeSet;
 
@@ -8,53 +9,12 @@ use parking_lot::RwLock;
 
 use crate::{
     counts::Counter,
+    fences::{InvalidationTimes, Mark},
     time::{AtomicMoment, Moment},
 };
 
 /// What a prefix costs beyond its bytes, with the hash table at its emptiest.
 const OVERHEAD_BYTES: usize = 128;
-
-/// The invalidations of one prefix, or of one key that entries depend on.
-#[derive(Clone, Copy, Default)]
-pub struct Mark {
-    at: Moment,
-    /// When this sidecar's jitter slot for `at` comes.
-    due: Moment,
-    /// The invalidation before `at`. It counts as due, so that a new one never revives an entry.
-    earlier: Moment,
-}
-
-impl Mark {
-    pub fn new(at: Moment, due: Moment) -> Mark {
-        Mark { at, due, earlier: Moment::NEVER }
-    }
-
-    #[inline]
-    pub fn invalidated(self, now: Moment) -> InvalidationTimes {
-        InvalidationTimes { last: self.at, evicted: if now >= self.due { self.at } else { self.earlier } }
-    }
-
-    pub fn merge(self, other: Mark) -> Mark {
-        let (old, new) = if self.at < other.at { (self, other) } else { (other, self) };
-        Mark { earlier: new.earlier.max(old.at), ..new }
-    }
-}
-
-/// When a key was invalidated by way of its prefixes or dependencies.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct InvalidationTimes {
-    /// The last such invalidation.
-    pub last: Moment,
-    /// The last such invalidation whose eviction is due.
-    pub evicted: Moment,
-}
-
-impl InvalidationTimes {
-    #[inline]
-    pub fn and(self, other: InvalidationTimes) -> InvalidationTimes {
-        InvalidationTimes { last: self.last.max(other.last), evicted: self.evicted.max(other.evicted) }
-    }
-}
 
 #[derive(Default)]
 struct Table {
@@ -108,17 +68,8 @@ impl Prefixes {
         }
     }
 
-    /// The invalidations of the key's prefixes. It may leave out those from before `since`.
-    pub fn invalidated(&self, key: &[u8], since: Moment, now: Moment) -> InvalidationTimes {
-        if self.latest.get() < since {
-            InvalidationTimes::default()
-        } else {
-            self.invalidated_among([key].into_iter(), now)
-        }
-    }
-
     /// The latest invalidations of any prefix of any of the keys.
-    pub fn invalidated_among<'a>(&self, keys: impl Iterator<Item = &'a [u8]>, now: Moment) -> InvalidationTimes {
+    pub fn invalidated<'a>(&self, keys: impl Iterator<Item = &'a [u8]>, now: Moment) -> InvalidationTimes {
         let (table, mut invalidated) = (self.table.read(), InvalidationTimes::default());
         for key in keys {
             for mark in table.lengths.range(..=key.len()).filter_map(|&length| table.marks.get(&key[..length])) {
@@ -132,10 +83,19 @@ impl Prefixes {
         self.latest.get()
     }
 
-    /// Drops the marks that no longer matter. The caller has removed the entries under the prefixes up to `applied`,
-    /// and no fill from before `horizon` can still come.
-    pub fn forget(&self, applied: Moment, horizon: Moment) {
-        let (mut table, matters) = (self.table.write(), |mark: &Mark| mark.at > applied || mark.due >= horizon);
+    /// Whether it is time for a sweep, before the table fills up.
+    pub fn is_crowded(&self) -> bool {
+        self.table.read().bytes > self.max_bytes / 2
+    }
+
+    /// Brings every eviction forward to `now`, so that the next sweep leaves no mark behind.
+    pub fn hasten(&self, now: Moment) {
+        self.table.write().marks.values_mut().for_each(|mark| mark.due = mark.due.min(now));
+    }
+
+    /// Drops the marks that no longer matter. The caller has swept at `now`, after the prefixes up to `applied` came.
+    pub fn forget(&self, applied: Moment, now: Moment) {
+        let (mut table, matters) = (self.table.write(), |mark: &Mark| mark.at > applied || mark.due > now);
         if !table.marks.values().all(matters) {
             table.rebuild(usize::MAX, matters);
         }
