@@ -32,11 +32,14 @@ fn left(per_s: usize, has_tier: bool) -> f64 {
     let (keys, mut redis) = (Vec::from_iter((0..KEYS).map(|n| format!("ref:777{n:04}/main"))), fleet.a.redis());
     keys.iter().for_each(|key| assert_eq!(redis.call(&["FL.WRITE", key, "kept"]).text(), "OK"));
     let count = AtomicU32::new(0);
-    let next = || Invalidation::Prefix { prefix: format!("ref:{}/", count.fetch_add(1, Relaxed)).into() };
+    let next = || Invalidation::Prefix { prefix: format!("ref:{:07}/", count.fetch_add(1, Relaxed)).into() };
     fleet.invalidating()(per_s, Duration::from_secs(100), &next);
     let reader: &mut Pod = if has_tier { &mut fleet.b } else { &mut fleet.a };
     reader.catch_up();
     assert_eq!(count.load(Relaxed) as usize, 100 * per_s);
     let mut redis = reader.redis();
-    100.0 * keys.iter().filter(|key| redis.call(&["FL.PEEK", key]).text().contains("kept")).count() as f64 / KEYS as f64
+    100.0
+        * keys.iter().filter(|key| redis.call(&["FL.LOOKUP", "READ", "0", "-", key]).text().contains("kept")).count()
+            as f64
+        / KEYS as f64
 }

@@ -50,10 +50,8 @@ fn run(stack: &Stack, cells: usize, sidecars: usize) {
     let _invalidators: Vec<_> = deployments.iter().map(Deployment::invalidator).collect();
     let mut pods: Vec<_> = (0..sidecars).map(|at| deployments[at % cells].pod()).collect();
     let keys: Vec<_> = (0..PROBES).map(|probe| format!("ref:1/b{probe}")).collect();
-    for pod in &mut pods {
-        pod.catch_up();
-        pod.cache_all(&keys, "old");
-    }
+    thread::scope(|scope| pods.iter_mut().for_each(|pod| drop(scope.spawn(|| pod.catch_up()))));
+    pods.iter_mut().for_each(|pod| pod.cache_all(&keys, "old"));
     // Poll the latest slot first. The other pods have then nearly always evicted by their turn.
     pods.sort_by_cached_key(|pod| std::cmp::Reverse((slot(pod) * 1e6) as u64));
     let latest_slot_ms = slot(&pods[0]) * 50.0;

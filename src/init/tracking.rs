@@ -7,7 +7,7 @@ use fenceline_config::{MAX_TAG_COLUMNS, Tracked};
 use fenceline_invalidator::{
     database::{Engine, Session, mysql_literal},
     profile::{
-        catalog::{Table, TableKind},
+        catalog::{Column, Table, TableKind},
         judge::{Tables, tag_encoding},
     },
 };
@@ -86,7 +86,10 @@ impl<'a> Chooser<'a> {
         let can_have_tags = |column: &&String| {
             Tracked::is_column_name(column)
                 && family.iter().all(|member| {
-                    member.column(column).is_some_and(|column| tag_encoding(catalog, member, column).is_some())
+                    let is_secret = |column: &Column| column.kind == "uuid" && may_be_secret(&table.name, &column.name);
+                    member
+                        .column(column)
+                        .is_some_and(|column| tag_encoding(catalog, member, column).is_some() && !is_secret(column))
                 })
         };
         let searched = self.searched.get(&name).into_iter().flatten();
@@ -128,6 +131,14 @@ impl<'a> Chooser<'a> {
             |column: &&String| plan.tables.iter().filter(|plan| plan.is_published).all(|plan| plan.logs(column));
         Ok(columns.iter().filter(is_logged).cloned().collect())
     }
+}
+
+/// A UUID can be a credential, and a tag column's values go to Kafka.
+fn may_be_secret(table: &str, column: &str) -> bool {
+    let names = format!("{table} {column}").to_lowercase();
+    "apikey api_key confirm credential invit nonce password reset secret session token verif"
+        .split(' ')
+        .any(|word| names.contains(word))
 }
 
 /// An indexed column whose name ends in `_id` counts as referring to another table. A polymorphic association has no

@@ -122,7 +122,7 @@ pub(crate) fn read_invalidator(table: &mut Table<'_>, kafka: &Kafka) -> Invalida
         admin: read_admin(table, 9471),
         // Two cells that shared a group would each see half of the changes, so the default is named after the bus.
         group: table.get("group", scalar::name()).unwrap_or_else(|| format!("{}.invalidator", kafka.bus)),
-        linger: table.get_or("linger", scalar::duration(), "10ms"),
+        linger: table.get_or("linger", scalar::duration(), "20ms"),
     }
 }
 

@@ -66,6 +66,10 @@ impl Connection {
         !self.driver.task.is_finished()
     }
 
+    pub(crate) fn has_grown(&self) -> bool {
+        self.meter.as_ref().is_some_and(|meter| meter.has_grown())
+    }
+
     /// Sends the commands with no others between them. Redis's errors are returned as ordinary replies.
     pub(crate) async fn send(&mut self, commands: &[Cmd]) -> redis::RedisResult<Vec<Value>> {
         let mut pipeline = redis::pipe();

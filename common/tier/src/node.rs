@@ -211,6 +211,14 @@ impl Node {
         }
     }
 
+    /// Lets go of the connections whose buffers have grown. Each closes when its last command has been answered.
+    pub fn drop_grown_connections(&self) {
+        self.spare.lock().retain(|(_, connection)| !connection.has_grown());
+        for mut slot in self.lanes.lock().values().flatten().filter_map(|slot| slot.try_lock().ok()) {
+            slot.take_if(|connection| connection.has_grown());
+        }
+    }
+
     pub async fn listen(&self, listener: PushListener) -> Result<Subscription, Error> {
         let NodeContext { dialer, settings, .. } = &*self.context;
         let dialed = async {

@@ -1,6 +1,6 @@
 //! Bounds the memory that connections take. The `redis` crate buffers a whole reply, whose size is not known in advance,
 //! and never shrinks a buffer. So only a few connections may be reading a large reply at once, and only a few may keep
-//! the buffers afterwards.
+//! the buffers for a while afterwards.
 
 use std::{
     io,
@@ -78,6 +78,10 @@ pub struct Meter {
 impl Meter {
     pub fn new(budget: Arc<ReplyBudget>) -> Meter {
         Meter { budget, pending_bytes: AtomicUsize::new(0), turns: Mutex::default(), kept_bytes: Default::default() }
+    }
+
+    pub fn has_grown(&self) -> bool {
+        self.kept_bytes.iter().any(|kept| kept.load(Relaxed) > 4 * SMALL_BYTES)
     }
 
     pub fn is_over_limit(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, Weak},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
@@ -10,7 +10,7 @@ use fenceline_config::{NodeUrl, SharedTier};
 use fenceline_service::Registry;
 use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::sleep};
 
 use crate::{
     ReplyLimit, Route,
@@ -20,6 +20,9 @@ use crate::{
     reply_limit::ReplyBudget,
     topology::Topology,
 };
+
+/// A connection whose buffers have grown is replaced within this time.
+const GROWN_BUFFERS_LIFE: Duration = Duration::from_secs(10);
 
 /// A client of the shared tier, in any of its topologies.
 pub struct Tier {
@@ -43,9 +46,16 @@ impl Tier {
         })
     }
 
-    /// Applies to connections opened from now on. Only the first call has an effect.
-    pub fn limit_replies(&self, reply_limit: ReplyLimit) {
+    /// Applies to connections opened from now on. Call it once.
+    pub fn limit_replies(self: &Arc<Self>, reply_limit: ReplyLimit) {
         self.context.dialer.budget.get_or_init(|| Arc::new(ReplyBudget::new(reply_limit)));
+        let tier = self.clone();
+        tokio::spawn(async move {
+            loop {
+                sleep(GROWN_BUFFERS_LIFE).await;
+                tier.topology().nodes().for_each(|node| node.drop_grown_connections());
+            }
+        });
     }
 
     pub fn settings(&self) -> &SharedTier {

@@ -7,8 +7,8 @@ const BINARY: &str = env!("CARGO_BIN_EXE_fenceline");
 /// What the budgets admit on the heap, as shares of `memory`: buffers, large values and libraries' copies of them,
 /// connections to Redis, fills and unlinks for the tier, misses, tracked keys, prefixes, and the entries' index.
 const BUDGETS: [f64; 8] = [1. / 16., 2. / 16., 1. / 16., 1. / 32., 1. / 32., 1. / 64., 1. / 64., 1. / 16.];
-/// What may stay after a load: the buffers of connections to Redis, and the misses of the last minute.
-const KEPT: f64 = 2. / 32.;
+/// What may stay after a load: the misses of the last minute.
+const KEPT: f64 = 1. / 32.;
 
 fn assert_within_memory(scenario: usize, memory_mib: usize) {
     let ((name, run), pressure) = (SCENARIOS[scenario], Pressure::new(BINARY, memory_mib));

@@ -8,7 +8,7 @@ use fenceline_schemas::{
 use foldhash::{HashMap, HashSet};
 
 /// Past this many changes of one table in a batch, its prefix costs the bus and the sidecars less than their tags.
-pub const MAX_CHANGES: usize = 128;
+pub const MAX_CHANGES: usize = 256;
 
 /// The tags that wait to be published. Their order does not matter, since none has a version.
 #[derive(Default)]

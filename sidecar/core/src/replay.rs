@@ -55,9 +55,14 @@ pub enum Traffic {
     Prefixes,
 }
 
+/// All are of one length, and even numbers are invalidated.
+fn start_of(number: usize) -> String {
+    format!("ref:{number:08}/")
+}
+
 /// The share of untouched keys for which `is_hurt` holds.
 fn share_of_keys(is_hurt: impl Fn(&[u8], u64) -> bool) -> f64 {
-    let keys = (0..TRIES).map(|n| format!("ref:9{n:08}/main").into_bytes());
+    let keys = (0..TRIES).map(|n| format!("{}main", start_of(2 * n + 1)).into_bytes());
     keys.filter(|key| is_hurt(key, KeyHasher::new(1).hash(key))).count() as f64 / TRIES as f64
 }
 
@@ -66,7 +71,7 @@ pub fn false_misses(memory_bytes: usize, traffic: Traffic, count: usize) -> f64 
     let (at, hasher) = (|offset| Position { bus: BusId(1), offset }, KeyHasher::new(1));
     let mut history = History::new(TableSizes::of(memory_bytes).history, hasher.clone());
     history.restart(Some(at(0)), Moment::START);
-    for name in (0..count).map(|n| format!("ref:{n}/")) {
+    for name in (0..count).map(|n| start_of(2 * n)) {
         match traffic {
             Traffic::Keys => history.note_key(hasher.hash(name.as_bytes()), at(1)),
             Traffic::Prefixes => history.note_prefix(name.as_bytes(), at(1)),
@@ -83,7 +88,7 @@ pub fn false_doubts(memory_bytes: usize, traffic: Traffic, per_s: u32) -> f64 {
     let hasher = KeyHasher::new(1);
     let mut fences = Fences::new(TableSizes::of(memory_bytes), false, &hasher, &Counts::default(), 3 * ALLOWANCE);
     for n in 0..2 * ALLOWANCE.as_secs() as u32 * per_s {
-        let (name, at) = (format!("ref:{n}/"), Moment::START + Duration::from_secs(1) * n / per_s);
+        let (name, at) = (start_of(2 * n as usize), Moment::START + Duration::from_secs(1) * n / per_s);
         match traffic {
             Traffic::Keys => fences.raise_hash(hasher.hash(name.as_bytes()), at),
             Traffic::Prefixes => fences.raise_prefix(name.as_bytes(), at),

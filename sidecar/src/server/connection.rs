@@ -35,7 +35,7 @@ const STALL: Duration = Duration::from_secs(10);
 /// A client that stops reading for this long is disconnected if its reply may hold transit budget that others wait for.
 const LARGE_REPLY_STALL: Duration = Duration::from_secs(2);
 /// More output than this is charged to the transit budget, and not to the buffer budget.
-const LARGE_OUTPUT_BYTES: usize = 2 * BUFFER_BYTES;
+const LARGE_OUTPUT_BYTES: usize = FLUSH_BYTES + BUFFER_BYTES;
 /// Replies are sent, and other clients get a turn, once the output has this many bytes.
 const FLUSH_BYTES: usize = BUFFER_BYTES / 2;
 /// The most replies that may be deferred while later requests run.

@@ -23,7 +23,7 @@ WARM_UP_ACTIONS = {"oscar": 80, "redmine": 500}
 MEASURE_S = int(os.environ.get("FENCELINE_SECONDS", "130"))
 SEED = int(os.environ.get("FENCELINE_SEED", "1"))
 PAGE_SAMPLES = 15
-MOST_RUN = 60
+MOST_RUN = 15
 
 
 def start_sites(name, setup, logs, peers, stack):

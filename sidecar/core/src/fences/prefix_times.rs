@@ -1,8 +1,8 @@
 //! When each prefix was last invalidated, in a fixed amount of memory.
 //!
 //! A key is looked up once for each length of prefix that has been invalidated. Where a prefix has been forgotten, the
-//! answer is the last time of any prefix with its length and its *head*, the text before its first colon. So a flood of
-//! prefixes under `ref:` never reaches a key under `session:`.
+//! answer is the last time of any prefix with its *form*: its length, its last byte, and the text before its first colon.
+//! So a flood of prefixes under `ref:` never reaches a key under `session:`.
 
 use std::collections::BTreeMap;
 
@@ -11,13 +11,13 @@ use fenceline_schemas::MAX_KEY_BYTES;
 use super::recent::Recent;
 use crate::hash::KeyHasher;
 
-/// The heads take the table's size divided by this.
-const HEAD_PARTS: usize = 32;
+/// The forms take the table's size divided by this.
+const FORM_PARTS: usize = 32;
 
 /// `T` is a moment or an offset, as in `Recent`.
 pub struct PrefixTimes<T, const WAYS: usize> {
     prefixes: Recent<T, WAYS>,
-    heads: Recent<T, WAYS>,
+    forms: Recent<T, WAYS>,
     lengths: BTreeMap<usize, T>,
     latest: T,
     hasher: KeyHasher,
@@ -25,18 +25,18 @@ pub struct PrefixTimes<T, const WAYS: usize> {
 
 impl<T: Copy + Default + Ord, const WAYS: usize> PrefixTimes<T, WAYS> {
     pub fn new(bytes: usize, hasher: KeyHasher) -> Self {
-        let (prefixes, heads) = (Recent::new(bytes - bytes / HEAD_PARTS), Recent::new(bytes / HEAD_PARTS));
-        PrefixTimes { prefixes, heads, lengths: BTreeMap::new(), latest: T::default(), hasher }
+        let (prefixes, forms) = (Recent::new(bytes - bytes / FORM_PARTS), Recent::new(bytes / FORM_PARTS));
+        PrefixTimes { prefixes, forms, lengths: BTreeMap::new(), latest: T::default(), hasher }
     }
 
     pub fn clear(&mut self) {
         self.prefixes.clear();
-        self.heads.clear();
+        self.forms.clear();
         (self.lengths, self.latest) = Default::default();
     }
 
-    fn head_hash(&self, prefix: &[u8]) -> u64 {
-        self.hasher.hash_of((prefix.split(|&byte| byte == b':').next(), prefix.len()))
+    fn form_hash(&self, prefix: &[u8]) -> u64 {
+        self.hasher.hash_of((prefix.split(|&byte| byte == b':').next(), prefix.len(), prefix.last()))
     }
 
     /// Returns the time of the prefix that was forgotten to make room.
@@ -44,7 +44,7 @@ impl<T: Copy + Default + Ord, const WAYS: usize> PrefixTimes<T, WAYS> {
         let prefix = &prefix[..prefix.len().min(MAX_KEY_BYTES)];
         self.lengths.insert(prefix.len(), at);
         self.latest = at;
-        self.heads.note(self.head_hash(prefix), at);
+        self.forms.note(self.form_hash(prefix), at);
         self.prefixes.note(self.hasher.hash_of(prefix), at)
     }
 
@@ -57,7 +57,7 @@ impl<T: Copy + Default + Ord, const WAYS: usize> PrefixTimes<T, WAYS> {
             let (prefix, known) = (&key[..length], last.max(since));
             let at = Some(of_length).filter(|&at| at > known);
             let at = at.map(|at| at.min(self.prefixes.at_most(self.hasher.hash_of(prefix)))).filter(|&at| at > known);
-            at.map_or(last, |at| last.max(at.min(self.heads.at_most(self.head_hash(prefix)))))
+            at.map_or(last, |at| last.max(at.min(self.forms.at_most(self.form_hash(prefix)))))
         })
     }
 }
@@ -80,7 +80,7 @@ mod tests {
     }
 
     #[test]
-    fn flood_under_one_head_spares_the_others() {
+    fn flood_of_one_form_spares_the_others() {
         let mut times = PrefixTimes::<u32, 7>::new(4096, KeyHasher::new(1));
         (1..10_000).for_each(|n| _ = times.note(format!("ref:{n}/").as_bytes(), n));
         assert!(times.last(b"ref:1/main", 0) > 0);

@@ -7,7 +7,8 @@ const UUID: &str = "0a1b2c3d-0000-4000-8000-00000000abcd";
 const SHOP: &str = "
     create domain count as int; create role clerk; create role staff; create schema tenant;
     create table shop (id bigint primary key); insert into shop values (1), (2);
-    create table product (id int primary key, shop_id bigint references shop on delete cascade, code uuid unique, rank count, note text, price int, about_id int);
+    create table product (id int primary key, shop_id bigint references shop on delete cascade, code uuid unique, rank count, note text, price int, about_id int,
+        reset_token uuid unique);
     create index on product (rank, price); create index on product (note, about_id);
     create table session (key text primary key, data text); create table log (line text);
     create table event (id int, month int, primary key (id, month)) partition by list (month);
