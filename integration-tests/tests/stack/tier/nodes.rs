@@ -107,7 +107,7 @@ fn tls_with_a_client_certificate_a_password_and_the_documented_rights_works_and_
     let commands = manual.split_once("Give the Redis user").unwrap().1.split_once(".\n").unwrap().0.split('`');
     let rights: String = commands.skip(1).step_by(2).map(|name| format!(" +{}", name.replace(' ', "|"))).collect();
     let node = RedisNode::start(&format!(
-        "port 0\ntls-port $PORT\ntls-cert-file {trusted}.crt\ntls-key-file {trusted}.key\ntls-ca-cert-file {trusted}.crt\nuser cache on >hunter2 ~*{rights}"
+        "port 0\ntls-port $PORT\ntls-cert-file {trusted}.crt\ntls-key-file {trusted}.key\ntls-ca-cert-file {trusted}.crt\nuser cache on >hunter2 ~* &news +subscribe +publish{rights}"
     ));
     fs::write(path("password"), "hunter2\n").unwrap();
     let settings = format!(
@@ -120,12 +120,20 @@ fn tls_with_a_client_certificate_a_password_and_the_documented_rights_works_and_
     pod.cache(MAIN, "value");
     node.until("INFO keyspace", "db2:keys=1,");
     cell.pod().assert_hit(MAIN, "value");
+    let mut subscriber = pod.redis();
+    assert_eq!(subscriber.ask("SUBSCRIBE news"), "[subscribe news 1]");
+    assert!(subscriber.ask("SUBSCRIBE other").starts_with("-NOPERM"));
+    assert_eq!(pod.redis().ask("PUBLISH news hello"), "1");
+    assert_eq!(subscriber.receive().unwrap().text(), "[message news hello]");
     let untrusting = cell.source.deployment.pod_with(&[("FENCELINE_SHARED_TIER_CA_FILE", &path("other.crt"))]);
     assert!(untrusting.redis().ask("INCR s:1").contains("certificate verify failed"));
     fs::write(path("password"), "hunter3").unwrap();
-    let reply = cell.pod().redis().ask("INCR s:1");
-    assert!(
-        reply.contains("nothing was done") && reply.to_lowercase().contains("password") && !reply.contains("hunter"),
-        "{reply}"
-    );
+    for reply in ["INCR s:1", "SUBSCRIBE news"].map(|command| cell.pod().redis().ask(command)) {
+        assert!(
+            reply.contains("nothing was done")
+                && reply.to_lowercase().contains("password")
+                && !reply.contains("hunter"),
+            "{reply}"
+        );
+    }
 }
