@@ -29,10 +29,11 @@ fn left(per_s: usize, has_tier: bool) -> f64 {
     let tier = has_tier.then(|| RedisTier::plain(1));
     let config = format!("{CONFIG}{}", tier.as_ref().map_or("", |tier| &tier.config));
     let mut fleet = Fleet::new(env!("CARGO_BIN_EXE_fenceline"), &config);
-    let (keys, mut redis) = (Vec::from_iter((0..KEYS).map(|n| format!("ref:777{n:04}/main"))), fleet.a.redis());
+    let (keys, mut redis) =
+        (Vec::from_iter((0..KEYS).map(|n| format!("ref:{:07}/main", 100 * n + 1))), fleet.a.redis());
     keys.iter().for_each(|key| assert_eq!(redis.call(&["FL.WRITE", key, "kept"]).text(), "OK"));
     let count = AtomicU32::new(0);
-    let next = || Invalidation::Prefix { prefix: format!("ref:{:07}/", count.fetch_add(1, Relaxed)).into() };
+    let next = || Invalidation::Prefix { prefix: format!("ref:{:07}/", 2 * count.fetch_add(1, Relaxed)).into() };
     fleet.invalidating()(per_s, Duration::from_secs(100), &next);
     let reader: &mut Pod = if has_tier { &mut fleet.b } else { &mut fleet.a };
     reader.catch_up();

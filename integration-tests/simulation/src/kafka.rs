@@ -99,7 +99,7 @@ impl Kafka {
             record.invalidations = ["ref:", "tag:"].map(|prefix| Invalidation::Prefix { prefix: prefix.into() }).into();
             record.relay_gaps = vec!["db".to_owned()];
         }
-        // A wider prefix is always allowed. The map has another way for one that does not end in a separator.
+        // A wider prefix is always allowed. These do not end in a separator.
         for invalidation in record.invalidations.iter_mut().filter(|_| now / TICK % 2 == 0) {
             if let Invalidation::Prefix { prefix } = invalidation {
                 prefix.pop_if(|byte| *byte == b':');

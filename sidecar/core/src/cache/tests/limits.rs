@@ -96,12 +96,13 @@ fn default_rig(config: &str) -> Rig {
 fn hundred_thousand_prefixes_at_any_pace_spare_other_entries_stamps_and_fills() {
     let config = format!("[shared_tier]\nnodes = ['redis://redis']\n{LONG_TTL}");
     for ms_per_thousand in [0, 1000] {
-        let (mut rig, keys) = (default_rig(&config), Vec::from_iter((0..300).map(|n| format!("ref:777{n:03}/main"))));
+        let (mut rig, keys) =
+            (default_rig(&config), Vec::from_iter((0..300).map(|n| format!("ref:{:06}/main", 600 * n + 1))));
         let (stamped, ended) =
             (Vec::from_iter(keys.iter().map(|key| rig.stamped(key))), rig.stamped("ref:000000/main"));
         rig.jitter_ms = 50;
         for thousand in 0..100 {
-            let invalidations = (0..1000).map(|n| prefix(&format!("ref:{:06}/", thousand * 1000 + n))).collect();
+            let invalidations = (0..1000).map(|n| prefix(&format!("ref:{:06}/", 2 * (thousand * 1000 + n)))).collect();
             rig.apply(Record { invalidations, ..Record::default() });
             rig.pass(ms_per_thousand);
             (ms_per_thousand > 0 && thousand % 2 == 0).then(|| rig.cache.sweep(rig.now()));
