@@ -32,7 +32,9 @@ fn messages_and_large_values_pass_and_a_failed_task_comes_back_with_init() {
     assert_only(&mut pod, &["product:1", "note:x", "raw:0a"], &["product:2", "note:y", "raw:0b"], || {
         sql("update product set note = 'x', raw = '\\x0a' where id = 1");
     });
-    let large = "update product set note = repeat('x', 2000000), raw = repeat('x', 2000000)::bytea, tags = array[repeat('x', 2000000)] where id = 1";
+    // 2 MB that do not shrink when the connector compresses them.
+    let large = "update product set note = text, raw = reverse(text)::bytea, tags = array[upper(text)]
+                 from (select string_agg(md5(n::text), '') from generate_series(1, 62500) n) noise (text) where id = 1";
     assert_only(&mut pod, &["product:1", "note:x"], &["product:2"], || sql(large));
 
     // This task fails on the same record at each restart.
