@@ -29,6 +29,8 @@ impl MariaDb {
                 mysql.as_ref().map_or(of_mariadb.into(), |bin| bin.join("mysqld")),
             );
             tool.arg("--no-defaults").arg(format!("--datadir={}", data.display()));
+            // MariaDB deletes the temporary tables that it finds at its start, those of other servers too.
+            tool.args(mysql.is_none().then(|| format!("--tmpdir={}", data.display())));
             tool.arg(if mysql.is_some() { "--innodb-redo-log-capacity=16M" } else { "--innodb-log-file-size=16M" });
             tool.args(arguments[usize::from(mysql.is_some())]);
             tool

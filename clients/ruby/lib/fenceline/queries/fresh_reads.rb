@@ -20,7 +20,7 @@ module Fenceline
       class << self
         def install
           wrap(ActiveRecord::Base, %i[reload])
-          # `save` validates in a transaction. Other uses of `valid?` are mostly for a search form, and need no fresh rows.
+          # `save` validates in a transaction. Other uses of `valid?`, mostly for a search form, need no fresh rows.
           wrap(ActiveRecord::Validations::UniquenessValidator, %i[validate_each])
           wrap(ActiveRecord::Base.singleton_class, %i[destroy update update!])
           wrap(ActiveRecord::Relation, ON_RELATIONS)

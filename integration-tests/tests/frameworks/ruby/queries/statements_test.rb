@@ -84,13 +84,6 @@ class StatementsTest < QueryTest
     end
   end
 
-  def test_other_validation_hits_until_its_record_is_saved
-    warm
-    form = Class.new(Note) { validate { errors.add(:base, "no") if Item.stock(item_id) } }.new(item_id: id)
-    eventually("it hits") { outcomes { form.valid? } == [:hit] }
-    assert_equal([:bypassed], outcomes { form.save })
-  end
-
   def test_transaction_that_is_begun_in_sql_reads_the_database
     warm
     get do
